@@ -1,0 +1,5 @@
+"""`python -m hoopejax`."""
+
+from .cli import main
+
+main()

@@ -1,0 +1,31 @@
+"""The list of commands, and the one place that turns bad input into exit status 2."""
+
+import os
+import sys
+
+import platformdirs
+import typer
+
+from .._errors import InputError
+from ._terminal import say
+
+app = typer.Typer(
+    help="Differentiable data assimilation in JAX.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
+app.add_typer(simulate, name="simulate")
+
+
+def main() -> None:
+    """Run the command line."""
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(platformdirs.user_cache_path("hoopejax") / "xla"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    try:
+        app(prog_name="hoopejax")
+    except (InputError, OSError) as error:
+        say(f"Error: {error}")
+        sys.exit(2)

@@ -1,0 +1,60 @@
+"""What the commands share: the output folder, progress bars and messages."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+from .._errors import InputError
+
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Folder for the results. Default: a new one under results/."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Seed of every random draw.")]
+
+_RESULT_SUFFIXES = {".nc", ".png", ".json"}
+
+
+def say(message: str) -> None:
+    """Print plain text, never markup, to standard error."""
+    typer.echo(message, err=True)
+
+
+def output_folder(out: Path | None, name: str, *, overwrite: bool, keep: tuple[Path, ...] = ()) -> Path:
+    """Where a command may write, checked before its work starts. The folder is made by the first write.
+
+    Args:
+        out: The user's choice. None picks the first free one of results/NAME, results/NAME-2, ...
+        name: That NAME.
+        overwrite: Whether results in the folder may be replaced.
+        keep: Files that this command reads and does not write, which may stay in the folder.
+    """
+    if out is None:
+        names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+        out = next(path for path in (Path("results", n) for n in names) if overwrite or not path.exists())
+    existing = next(path for path in (out, *out.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"--out {out}: {existing} is not a folder that can be written to.")
+    kept = {path.resolve() for path in keep}
+    held = sorted(p.name for p in out.glob("*") if p.suffix in _RESULT_SUFFIXES and p.resolve() not in kept)
+    if held and not overwrite:
+        raise InputError(f"--out {out} already holds {held[0]}. Name another folder, or add --overwrite.")
+    return out
+
+
+@contextlib.contextmanager
+def progress_bar(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """A bar on standard error, and a function that sets how much of `total` is done."""
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True)) as progress:
+        task = progress.add_task(f"{description:<24}", total=total)
+        yield lambda done: progress.update(task, completed=done)
+        progress.update(task, total=total or 1, completed=total or 1)

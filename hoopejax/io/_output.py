@@ -1,0 +1,86 @@
+"""Writing files whole or not at all, with a record of how they were made."""
+
+import contextlib
+import importlib.metadata
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+_RECORDED_PACKAGES = ("hoopejax", "jax", "jaxlib", "equinox", "optax", "blackjax", "gpjax", "diffrax")
+
+
+@contextlib.contextmanager
+def whole_file(path: str | Path) -> Iterator[Path]:
+    """A temporary path that replaces `path` when the block ends without an error."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def package_versions() -> dict[str, str]:
+    """The versions of the packages that a result depends on."""
+    return {name: importlib.metadata.version(name) for name in _RECORDED_PACKAGES}
+
+
+def strict_json(value: Any) -> Any:
+    """`value` in JSON's own types, with null for every number that is not finite."""
+    if isinstance(value, Mapping):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    if hasattr(value, "__array__"):
+        return strict_json(np.asarray(value).tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def write_json(content: Mapping[str, Any], path: str | Path, settings: Mapping[str, Any]) -> None:
+    """Write strict JSON with the format version, the settings and the package versions."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        **content,
+        "settings": settings,
+        "versions": package_versions(),
+    }
+    with whole_file(path) as partial:
+        partial.write_text(json.dumps(strict_json(record), indent=2, allow_nan=False) + "\n", "utf-8")
+
+
+def write_netcdf(dataset: "xr.Dataset", path: str | Path, settings: Mapping[str, Any] | None = None) -> None:
+    """Write CF-style NetCDF with the format version, the settings and the package versions."""
+    dataset = dataset.assign_attrs(
+        Conventions="CF-1.10",
+        format_version=FORMAT_VERSION,
+        settings=json.dumps(strict_json(settings or {})),
+        versions=json.dumps(package_versions()),
+    )
+    for coordinate in dataset.coords.values():  # CF allows no missing value in a coordinate.
+        coordinate.encoding["_FillValue"] = None
+    with whole_file(path) as partial:
+        dataset.to_netcdf(partial, engine="netcdf4")
+
+
+def write_figure(figure: "Figure", path: str | Path) -> None:
+    """Write a PNG."""
+    with whole_file(path) as partial:
+        figure.savefig(partial, format="png", dpi=130)

@@ -1,0 +1,1 @@
+"""Models: advance a state, given parameters."""

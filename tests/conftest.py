@@ -1,0 +1,55 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """A function from a name such as "letkf/ring_expected.nc" to that reference file."""
+    folder = os.environ.get("HOOPEJAX_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("HOOPEJAX_REFERENCE_DATA is not set")
+
+    def find(name):
+        path = Path(folder, name)
+        assert path.exists(), f"HOOPEJAX_REFERENCE_DATA is set, but {path} is missing"
+        return path
+
+    return find
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Run `hoopejax` in a process of its own, in an empty folder."""
+
+    def run(*arguments, env=None):
+        return subprocess.run(
+            [sys.executable, "-m", "hoopejax", *map(str, arguments)],
+            cwd=tmp_path,
+            env={**os.environ, **(env or {})},
+            capture_output=True,
+            text=True,
+        )
+
+    return run
