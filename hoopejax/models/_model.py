@@ -1,18 +1,23 @@
 """What the cycle asks of a model."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
+from .._errors import InputError
+from ..geometry._grid import Grid
+
 
 class Model(eqx.Module):
     """A pure step from one state to the next.
 
     A subclass gives `step_size` and `step`. One whose state is not what the filter analyses (spectral
-    coefficients, two time levels) also overrides `fields` and `add_increments`.
+    coefficients, two time levels) also overrides `fields` and `add_increments`. One whose fields lie on a
+    `Grid` has it as its `grid`, which localization and interpolation then use.
     """
 
     step_size: eqx.AbstractVar[float]
@@ -37,3 +42,24 @@ class Model(eqx.Module):
     def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
         """One member's state after an analysis has added `increments` to its `fields`."""
         return jax.tree.map(jnp.add, state, increments)
+
+
+def grid_of(model: Model) -> Grid | None:
+    """The model's grid, if it has one."""
+    grid = getattr(model, "grid", None)
+    return grid if isinstance(grid, Grid) else None
+
+
+def steps_in(model: Model, interval: float | None, name: str = "interval") -> int:
+    """How many of the model's steps make an interval. None is one step."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model, such as Lorenz96(), not {type(model).__name__}.")
+    if interval is None:
+        return 1
+    ratio = interval / model.step_size
+    if not math.isfinite(ratio) or round(ratio) < 1 or not math.isclose(ratio, round(ratio), rel_tol=1e-6):
+        raise InputError(
+            f"The {name}, {interval:g}, is not a whole multiple of the model's step_size, {model.step_size:g}. "
+            "Change one of them."
+        )
+    return round(ratio)

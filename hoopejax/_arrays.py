@@ -1,0 +1,166 @@
+"""Small array tools that every layer uses: settings as leaves, their checks, and quick short sums."""
+
+import functools
+import hashlib
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PyTree, Shaped
+
+from ._errors import InputError
+
+Leaf = Array | np.ndarray
+LONGEST_UNROLLED_SUM = 64
+
+
+def as_leaf(value: Any, name: str) -> Leaf:
+    """A setting as an array leaf.
+
+    Python numbers become NumPy arrays. They start no backend, keep all their digits until the
+    precision of the run is known, and can still be checked inside `jit`.
+    """
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
+            return jnp.asarray(value)
+        if value is None or isinstance(value, str):
+            raise TypeError
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(np.nan)
+        array = np.asarray(value)
+        return array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
+
+
+def as_leaves(tree: PyTree, name: str) -> PyTree:
+    """`as_leaf` on every field of a pytree, where a list of numbers counts as one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, numbers.Real) for x in jax.tree.leaves(node))
+
+    return jax.tree.map(lambda leaf: as_leaf(leaf, name), tree, is_leaf=is_array)
+
+
+def checked(
+    tree: PyTree,
+    name: str,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+) -> PyTree:
+    """`as_leaves`, after a check that the values are finite and in range. Traced values pass unchecked."""
+    tree = as_leaves(tree, name)
+    rules = [
+        (above, np.greater, "above"),
+        (least, np.greater_equal, "at least"),
+        (most, np.less_equal, "at most"),
+    ]
+    rules = [rule for rule in rules if rule[0] is not None]
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, Tracer):
+            continue
+        values = np.asarray(leaf)
+        good = np.isfinite(values)
+        for limit, holds, _ in rules:
+            good = good & holds(values, limit)
+        if not good.all():
+            wanted = " and ".join(["finite", *(f"{words} {limit:g}" for limit, _, words in rules)])
+            raise InputError(f"{name} must be {wanted}, but holds {values[~good].flat[0]:g}.")
+    return tree
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
+    """One value, or one per field, spread to the shape and type of one member of each field."""
+
+    def spread(value: Leaf, field: Array) -> Array:
+        try:
+            return jnp.broadcast_to(jnp.asarray(value, field.dtype), field.shape[1:])
+        except (ValueError, TypeError):
+            raise InputError(
+                f"{name} has shape {value.shape}, but its field has {field.shape[1:]}."
+            ) from None
+
+    try:
+        parts = jax.tree.structure(setting).flatten_up_to(fields)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{name} must be one value or one per field: it has {jax.tree.structure(setting)}, "
+            f"and the fields are {jax.tree.structure(fields)}."
+        ) from None
+    leaves = [
+        spread(value, field)
+        for value, part in zip(jax.tree.leaves(setting), parts, strict=True)
+        for field in jax.tree.leaves(part)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(fields), leaves)
+
+
+def field_names(fields: PyTree, bare: str) -> list[str]:
+    """The name of each leaf: its keys joined by dots, or `bare` for a lone array."""
+    paths = jax.tree.leaves_with_path(fields)
+    return [jax.tree_util.keystr(path, simple=True, separator=".") or bare for path, _ in paths]
+
+
+def digest(*parts: Any) -> str:
+    """A fingerprint of arrays and plain values."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray | jax.Array):
+            hasher.update(f"{part.dtype}{part.shape}".encode() + np.asarray(part).tobytes())
+        else:
+            hasher.update(repr(part).encode())
+    return hasher.hexdigest()
+
+
+@jax.custom_jvp
+def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
+    """The sum over the first axis.
+
+    XLA's CPU backend does not vectorise a reduction over a leading axis. Written out as additions, a
+    short one is ten times quicker. The barrier stops XLA from repeating it inside each consumer.
+    """
+    if not 0 < len(terms) <= LONGEST_UNROLLED_SUM or terms.ndim == 1:
+        return terms.sum(0)
+    rows = [jax.lax.slice_in_dim(terms, row, row + 1) for row in range(len(terms))]
+    return jax.lax.optimization_barrier(functools.reduce(jax.lax.add, rows)[0])
+
+
+total.defjvp(lambda primals, tangents: (total(*primals), tangents[0].sum(0)))
+
+
+def centre(
+    members: Float[Array, "members *shape"],
+) -> tuple[Float[Array, "*shape"], Float[Array, "members *shape"]]:
+    """The mean and the anomalies. Summing offsets from one member keeps the spread of a large value."""
+    offsets = members - members[0]
+    mean_offset = total(offsets) / len(members)
+    return members[0] + mean_offset, offsets - mean_offset
+
+
+def variance(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
+    """The unbiased variance over members."""
+    return total(anomalies**2) / (len(anomalies) - 1)
+
+
+def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of zero at zero."""
+    zero = value <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+matmul = functools.partial(jnp.matmul, precision="highest")
+einsum = functools.partial(jnp.einsum, precision="highest")

@@ -1,0 +1,228 @@
+"""`vmap` that keeps the mapped axis last in every intermediate array.
+
+A small model has no axis long enough to fill a processor's vector lanes, but a batch of settings has.
+`jax.vmap` moves that batch to the front whenever an operation mixes mapped and unmapped operands, and at
+every loop. `vmap_last` walks the jaxpr itself and keeps it at the back. An operation with no rule here goes
+through `jax.vmap`, so any function gives the right answer.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, PyTree
+
+from ._arrays import LONGEST_UNROLLED_SUM, total
+
+_ELEMENTWISE = frozenset(
+    "abs add add_any and atan2 clamp convert_element_type copy cos div eq erf_inv exp expm1 ge gt integer_pow "
+    "is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt square "
+    "stop_gradient sub tanh xor".split()
+)
+# Their parameters count axes from the front, so one more axis at the back changes nothing.
+_LEADING_AXES = frozenset(
+    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod rev split "
+    "squeeze stack unstack".split()
+)
+
+
+class _Value(NamedTuple):
+    array: Any
+    mapped: bool
+
+
+def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The same results as `jax.vmap(function, in_axes=-1, out_axes=-1)`, in a layout that vectorises."""
+
+    def mapped(*arguments: PyTree) -> PyTree:
+        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], jnp.result_type(x)), arguments)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+        return jax.tree.unflatten(jax.tree.structure(shapes), run_jaxpr(closed.jaxpr, closed.consts, leaves))
+
+    return mapped
+
+
+def run_jaxpr(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Array]) -> list[Array]:
+    """Evaluate a jaxpr on arguments that all have one more axis, at the back."""
+    walker = _Walker(arguments[0].shape[-1])
+    results = walker.run(ClosedJaxpr(jaxpr, constants), [_Value(x, True) for x in arguments])
+    return [walker.spread(result) for result in results]
+
+
+def _bind(equation: JaxprEqn, arrays: Sequence[Any], **changes: Any) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*arrays, **primitive.get_bind_params({**equation.params, **changes}))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def _all_mapped(arrays: Sequence[Any]) -> list[_Value]:
+    return [_Value(array, True) for array in arrays]
+
+
+def _arrays(values: Sequence[_Value]) -> list[Any]:
+    return [value.array for value in values]
+
+
+def _like(arrays: Sequence[Any], values: Sequence[_Value]) -> list[_Value]:
+    return [_Value(array, value.mapped) for array, value in zip(arrays, values, strict=True)]
+
+
+def _mapped_results(jaxpr: Jaxpr, mapped: Sequence[bool]) -> list[bool]:
+    """Which results depend on a mapped argument. It may say so of too many, never of too few."""
+    tainted = {variable for variable, flag in zip(jaxpr.invars, mapped, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(v, Literal) and v in tainted for v in equation.invars]
+        if any(flags):
+            tainted.update(equation.outvars)
+    return [not isinstance(v, Literal) and v in tainted for v in jaxpr.outvars]
+
+
+class _Walker:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+
+    def spread(self, value: _Value) -> Array:
+        if value.mapped:
+            return value.array
+        shape = jnp.shape(value.array)
+        return lax.broadcast_in_dim(value.array, (*shape, self.lanes), tuple(range(len(shape))))
+
+    def conform(self, values: Sequence[_Value], flags: Sequence[bool]) -> list[Any]:
+        return [self.spread(v) if flag else v.array for v, flag in zip(values, flags, strict=True)]
+
+    def run(self, closed: ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
+        jaxpr = closed.jaxpr
+        known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        known.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atom: Any) -> _Value:
+            return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            results = self.apply(equation, [read(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def apply(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
+        if not any(value.mapped for value in values):
+            return [_Value(array, False) for array in _bind(equation, _arrays(values))]
+        match equation.primitive.name:
+            case "jit":
+                return self.run(equation.params["jaxpr"], values)
+            case "scan":
+                return self.scan(equation, values)
+            case "custom_jvp_call":
+                return _all_mapped(self.custom_jvp(equation, values))
+            case "cond" if not values[0].mapped:
+                return _all_mapped(self.cond(equation, values))
+            case "optimization_barrier":
+                return _like(_bind(equation, _arrays(values)), values)
+        return _all_mapped(self.array_operation(equation, values) or self.through_vmap(equation, values))
+
+    def through_vmap(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
+        axes = tuple(-1 if value.mapped else None for value in values)
+        return jax.vmap(lambda *arrays: _bind(equation, arrays), axes, -1)(*_arrays(values))
+
+    def array_operation(self, equation: JaxprEqn, values: list[_Value]) -> list[Array] | None:
+        """The results of an operation on arrays, or None where there is no rule."""
+        name, settings, lanes = equation.primitive.name, equation.params, self.lanes
+        first = values[0].array
+        if name in _LEADING_AXES:
+            return _bind(equation, [self.spread(value) for value in values])
+        shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
+        if name in _ELEMENTWISE:
+            return _bind(equation, [self.to_shape(value, shape) for value in values])
+        if name == "dynamic_update_slice" and not any(value.mapped for value in values[2:]):
+            starts = _arrays(values[2:])
+            whole, part = (self.spread(value) for value in values[:2])
+            return _bind(equation, [whole, part, *starts, jnp.zeros_like(starts[0])]) if starts else None
+        if any(value.mapped for value in values[1:]):
+            return None
+        rest, last = _arrays(values[1:]), first.ndim - 1
+        match name:
+            case "broadcast_in_dim":
+                return [
+                    lax.broadcast_in_dim(first, shape, (*settings["broadcast_dimensions"], len(shape) - 1))
+                ]
+            case "reshape" if settings["dimensions"] is None:
+                return [lax.reshape(first, shape)]
+            case "transpose":
+                return [lax.transpose(first, (*settings["permutation"], last))]
+            case "slice":
+                strides = settings["strides"] and (*settings["strides"], 1)
+                starts, limits = (*settings["start_indices"], 0), (*settings["limit_indices"], lanes)
+                return [lax.slice(first, starts, limits, strides)]
+            case "pad":
+                return [lax.pad(first, rest[0], (*settings["padding_config"], (0, 0, 0)))]
+            case "dynamic_slice" if rest:
+                return _bind(equation, [first, *rest, jnp.zeros_like(rest[0])], slice_sizes=shape)
+            case "gather":
+                numbers = settings["dimension_numbers"]
+                numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
+                sizes = (*settings["slice_sizes"], lanes)
+                return _bind(equation, [first, *rest], dimension_numbers=numbers, slice_sizes=sizes)
+            case "reduce_sum":
+                axes = tuple(settings["axes"])
+                terms = math.prod(first.shape[axis] for axis in axes)
+                if terms > LONGEST_UNROLLED_SUM:
+                    return _bind(equation, [first])
+                leading = jnp.moveaxis(first, axes, tuple(range(len(axes))))
+                return [total(leading.reshape(terms, *shape)).astype(first.dtype)]
+        return None
+
+    def to_shape(self, value: _Value, shape: tuple[int, ...]) -> Any:
+        rank = jnp.ndim(value.array) - value.mapped
+        if jnp.shape(value.array) == shape and value.mapped:
+            return value.array
+        axes = (*range(rank), len(shape) - 1) if value.mapped else tuple(range(rank))
+        return lax.broadcast_in_dim(value.array, shape, axes)
+
+    def scan(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
+        settings = equation.params
+        body, fixed, carried = settings["jaxpr"], settings["num_consts"], settings["num_carry"]
+        constants, start, inputs = values[:fixed], values[fixed : fixed + carried], values[fixed + carried :]
+        flags = [value.mapped for value in start]
+        while True:
+            results = _mapped_results(
+                body.jaxpr, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)]
+            )
+            grown = [before or after for before, after in zip(flags, results, strict=False)]
+            if grown == flags:
+                break
+            flags = grown
+        flags += results[carried:]
+
+        def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            arguments = [*constants, *map(_Value, carry, flags), *_like(row, inputs)]
+            arrays = self.conform(self.run(body, arguments), flags)
+            return arrays[:carried], arrays[carried:]
+
+        first = self.conform(start, flags[:carried])
+        loop = {name: settings[name] for name in ("length", "reverse", "unroll")}
+        last, rows = lax.scan(step, first, _arrays(inputs), **loop)
+        return list(map(_Value, [*last, *rows], flags))
+
+    def cond(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
+        def branch(closed: ClosedJaxpr) -> Callable[[], list[Array]]:
+            return lambda: [self.spread(result) for result in self.run(closed, values[1:])]
+
+        return lax.switch(values[0].array, [branch(closed) for closed in equation.params["branches"]])
+
+    def custom_jvp(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
+        """The value in our layout, and the derivative by the function's own rule."""
+
+        @jax.custom_jvp
+        def call(*arrays: Array) -> list[Array]:
+            return [self.spread(x) for x in self.run(equation.params["call_jaxpr"], _like(arrays, values))]
+
+        @call.defjvp
+        def _(primals: Sequence[Array], tangents: Sequence[Array]) -> Any:
+            return jax.jvp(lambda *x: self.through_vmap(equation, _like(x, values)), primals, tangents)
+
+        return call(*_arrays(values))

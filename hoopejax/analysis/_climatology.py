@@ -1,0 +1,93 @@
+"""The Gaussian that HOOPE holds the parameters to."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._arrays import Leaf, as_leaf, broadcast_setting, checked, count, matmul
+from .._errors import InputError
+
+
+class Climatology(eqx.Module):
+    """N(θ_c, C): what the parameters are like in the long run.
+
+    Args:
+        mean, std: One number for all parameters, an array of a field's shape, or a pytree with one of those
+            per field.
+        correlation: The correlation matrix of all parameter values, flattened in the order of
+            `jax.tree.leaves` (a dict's keys sorted). None makes them independent, as in the paper.
+    """
+
+    mean: PyTree[Leaf]
+    std: PyTree[Leaf]
+    correlation: Leaf | None
+
+    def __init__(
+        self, mean: PyTree[ArrayLike], std: PyTree[ArrayLike], correlation: ArrayLike | None = None
+    ) -> None:
+        self.mean = checked(mean, "The climatology's mean")
+        self.std = checked(std, "The climatology's std", above=0)
+        self.correlation = None if correlation is None else _correlation(correlation)
+
+    @classmethod
+    def from_covariance(cls, mean: PyTree[ArrayLike], covariance: ArrayLike) -> Self:
+        """From a mean with the parameters' own shapes, and the covariance of its flattened values."""
+        mean, matrix = checked(mean, "mean"), as_leaf(covariance, "covariance")
+        leaves, structure = jax.tree.flatten(mean)
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        if matrix.shape != (ends[-1], ends[-1]):
+            raise InputError(f"covariance has shape {matrix.shape}, but the mean holds {ends[-1]} values.")
+        std = checked(matrix.diagonal(), "The diagonal of covariance", above=0) ** 0.5
+        parts = [
+            std[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)
+        ]
+        return cls(mean, jax.tree.unflatten(structure, parts), matrix / std / std[:, None])
+
+    def sample(self, key: PRNGKeyArray, members: int, like: PyTree[ArrayLike] = None) -> PyTree[Array]:
+        """Draws, members first, in the shapes of one member's parameters `like`. The default is the mean's."""
+        one = jax.tree.map(lambda x: jnp.asarray(x, float), self.mean if like is None else like)
+        mean, std = (ravel_pytree(x)[0] for x in moments(self, jax.tree.map(lambda x: x[None], one)))
+        noise = jax.random.normal(key, (count(members, "members"), len(mean)), mean.dtype)
+        if self.correlation is not None:
+            noise = matmul(noise, correlation_root(self, mean).T)
+        return jax.vmap(ravel_pytree(one)[1])(mean + std * noise)
+
+
+def _correlation(values: ArrayLike) -> Leaf:
+    matrix = as_leaf(values, "correlation")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}.")
+    if not isinstance(matrix, Tracer):
+        known = np.asarray(checked(matrix, "correlation"))
+        sound = np.allclose(known, known.T, atol=1e-5) and np.allclose(known.diagonal(), 1, atol=1e-5)
+        if not sound or np.linalg.eigvalsh(known)[0] <= 0:
+            raise InputError(
+                "correlation must be symmetric and positive definite, with ones on its diagonal."
+            )
+    return matrix
+
+
+def moments(climatology: Climatology, parameters: PyTree[Array]) -> tuple[PyTree[Array], PyTree[Array]]:
+    """The mean and the standard deviation, in the shapes of one member of `parameters`."""
+    return (
+        broadcast_setting(climatology.mean, parameters, "The climatology's mean"),
+        broadcast_setting(climatology.std, parameters, "The climatology's std"),
+    )
+
+
+def correlation_root(
+    climatology: Climatology, values: Float[Array, " values"]
+) -> Float[Array, "values values"]:
+    """The lower Cholesky factor of the correlation of these flattened parameters."""
+    matrix = jnp.asarray(climatology.correlation, values.dtype)
+    if len(matrix) != len(values):
+        raise InputError(
+            f"correlation has shape {matrix.shape}, but the parameters hold {len(values)} values."
+        )
+    return jnp.linalg.cholesky(matrix)

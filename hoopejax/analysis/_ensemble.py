@@ -1,0 +1,50 @@
+"""An ensemble of states and parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._arrays import field_names
+from .._errors import InputError
+
+
+class Ensemble(eqx.Module):
+    """Members of the state and, if any are estimated, of the parameters.
+
+    Each is an array or a pytree of named arrays, with the members on the first axis.
+    """
+
+    state: PyTree
+    parameters: PyTree = None
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return len(jax.tree.leaves(self.state)[0])
+
+
+def floating(tree: PyTree) -> PyTree[Array]:
+    """Every leaf as a JAX array of the one floating-point type that holds them all."""
+    tree = jax.tree.map(jnp.asarray, tree)
+    dtype = jnp.result_type(float, *jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(dtype, jnp.float32)), tree)
+
+
+def check_members(ensemble: Any, least: int = 2) -> None:
+    """Refuse an ensemble that has too few members, or whose fields disagree about their number."""
+    if not isinstance(ensemble, Ensemble):
+        raise InputError(f"ensemble must be an Ensemble(state, parameters), not {type(ensemble).__name__}.")
+    names = field_names(ensemble.state, "state") + field_names(ensemble.parameters, "parameters")
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(ensemble)]
+    if not jax.tree.leaves(ensemble.state) or () in shapes or len({shape[0] for shape in shapes}) > 1:
+        listed = ", ".join(
+            f"{name} has shape {shape}" for name, shape in zip(names[:6], shapes, strict=False)
+        )
+        raise InputError(
+            f"Every field of the ensemble needs the members on its first axis, but {listed or 'it has none'}."
+        )
+    if ensemble.size < least:
+        raise InputError(f"An ensemble needs at least {least} members, but this one has {ensemble.size}.")

@@ -1,0 +1,125 @@
+"""Which fields share their local transforms, and how they are stacked for the kernel."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import count
+from .._errors import InputError
+from ..geometry._grid import Grid
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Update:
+    """How one field is analysed.
+
+    Args:
+        every: Analyse the field in every n-th cycle, first in the n-th. In the others it is neither inflated
+            nor constrained. 0 never analyses it, though it can still be observed.
+        kinds: The observations that may change it, by their `variable`. None allows all.
+        level: The index of the level at which a field without levels lies. None means the grid's surface.
+    """
+
+    every: int = 1
+    kinds: Sequence[str] | None = None
+    level: int | None = None
+
+    def __post_init__(self) -> None:
+        count(self.every, "every", least=0)
+        if self.kinds is not None:
+            kinds = [self.kinds] if isinstance(self.kinds, str) else self.kinds
+            object.__setattr__(self, "kinds", tuple(sorted(kinds)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """Where a field lies: at which levels, and on how many horizontal points. A global field has one of each."""
+
+    shape: tuple[int, ...]
+    local: bool
+    levels: tuple[int, ...]
+    points: int
+
+    @property
+    def rows(self) -> int:
+        """How many values the field has at one point of one level."""
+        return math.prod(self.shape) // (len(self.levels) * self.points)
+
+
+def locate(name: str, shape: tuple[int, ...], update: Update, grid: Grid | None, *, vertical: bool) -> Place:
+    """The place of one member's field. `grid` is None with no localization. A scalar is always global."""
+    if grid is None or shape == ():
+        return Place(shape, False, (0,), 1)
+    rank = len(grid.shape)
+    if shape[-rank:] != grid.shape:
+        raise InputError(
+            f"{name} has shape {shape} in each member, which does not end in the grid's {grid.shape}. "
+            "Give each global value as a field of its own, with shape (members,)."
+        )
+    levels = (0,)
+    if vertical and grid.levels is not None:
+        depth = len(grid.levels)
+        if len(shape) == rank:
+            if not -depth <= (level := grid.surface if update.level is None else update.level) < depth:
+                raise InputError(f"{name} is placed at level {level}, but the grid has {depth} levels.")
+            levels = (level % depth,)
+        elif shape[-rank - 1] == depth:
+            levels = tuple(range(depth))
+        else:
+            raise InputError(f"{name} has shape {shape} in each member, but the grid has {depth} levels.")
+    return Place(shape, True, levels, math.prod(grid.shape))
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Fields, by their index, that see the same observations in the same cycles."""
+
+    local: bool
+    every: int
+    kinds: Sequence[str] | None
+    places: dict[int, Place]
+
+    @property
+    def levels(self) -> list[int]:
+        """The levels at which any of the fields lies."""
+        return sorted({level for place in self.places.values() for level in place.levels})
+
+    def expand(self, array: Array, place: Place) -> Float[Array, "*lead rows levels points"]:
+        """A field on the group's levels, with zero at those where it does not lie."""
+        lead = array.shape[: array.ndim - len(place.shape)]
+        array = array.reshape(*lead, place.rows, len(place.levels), place.points)
+        if list(place.levels) == self.levels:
+            return array
+        layers = dict(zip(place.levels, jnp.unstack(array, axis=-2), strict=True))
+        return jnp.stack([layers.get(level, jnp.zeros_like(array[..., 0, :])) for level in self.levels], -2)
+
+    def stack(self, arrays: Sequence[Array]) -> Float[Array, "*lead fields levels points"]:
+        """The group's fields, picked from all the fields, as one array."""
+        return jnp.concatenate(
+            [self.expand(arrays[index], place) for index, place in self.places.items()], -3
+        )
+
+    def unstack(self, stacked: Float[Array, "*lead fields levels points"]) -> dict[int, Array]:
+        """The inverse of `stack`, by field index."""
+        fields, start = {}, 0
+        for index, place in self.places.items():
+            first = self.levels.index(place.levels[0])
+            part = stacked[..., start : start + place.rows, first : first + len(place.levels), :]
+            fields[index] = part.reshape((*stacked.shape[:-3], *place.shape))
+            start += place.rows
+        return fields
+
+
+def group_fields(places: Sequence[Place], updates: Sequence[Update]) -> list[Group]:
+    """The groups of the fields that are ever analysed."""
+    groups: dict[tuple, Group] = {}
+    for index, (place, update) in enumerate(zip(places, updates, strict=True)):
+        if update.every and math.prod(place.shape):
+            key = (place.local, update.every, update.kinds)
+            groups.setdefault(key, Group(*key, {})).places[index] = place
+    return list(groups.values())

@@ -1,0 +1,121 @@
+"""HOOPE's two ways to add the climatological term of Eq. 12 to the LETKF."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.linalg
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import matmul, variance
+from .._errors import InputError
+from ._climatology import Climatology, correlation_root, moments
+
+
+class PSO(eqx.Module):
+    """Pseudo-observations: the climatological mean is observed, with the climatological error (Eq. 13).
+
+    Args:
+        climatology: The climatology.
+        joint: False, as in the paper, lets a pseudo-observation update only its own parameter value. True
+            lets each update the whole state and all parameters, which minimises Eq. 12 exactly. That needs
+            an analysis with no localization, and allows a correlated climatology.
+    """
+
+    climatology: Climatology
+    joint: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check_climatology(self.climatology)
+        if self.climatology.correlation is not None and not self.joint:
+            raise InputError("A correlated climatology needs PSO(climatology, joint=True), or RTC.")
+
+
+class RTC(eqx.Module):
+    """Regression to climatology: before the analysis, move the parameters to the product of their inflated
+    prior and the climatology (Eqs. 23 and 24, or Eqs. 16 and 20-22 if the climatology is correlated).
+    """
+
+    climatology: Climatology
+
+    def __check_init__(self) -> None:
+        _check_climatology(self.climatology)
+
+
+def _check_climatology(climatology: object) -> None:
+    if not isinstance(climatology, Climatology):
+        raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
+
+
+def whitened(
+    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
+) -> tuple[Float[Array, "members values"], Float[Array, " values"]]:
+    """C^-½ times the flattened anomalies, and times θ_c minus the mean."""
+    target, std = (ravel_pytree(part)[0] for part in moments(climatology, anomalies))
+    rows = jnp.vstack([_flatten(anomalies), target - ravel_pytree(means)[0]]) / std
+    if climatology.correlation is not None:
+        rows = solve_triangular(correlation_root(climatology, std), rows.T, lower=True).T
+    return rows[:-1], rows[-1]
+
+
+def regress(
+    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
+) -> tuple[PyTree[Array], PyTree[Array]]:
+    """RTC: the shift of the mean, and the new anomalies, from anomalies that are already inflated."""
+    if climatology.correlation is not None:
+        return _transport(climatology, means, anomalies)
+    targets, stds = moments(climatology, anomalies)
+    ratios = jax.tree.map(lambda x, std: variance(x) / std**2, anomalies, stds)
+    shifts = jax.tree.map(
+        lambda ratio, target, mean: ratio / (1 + ratio) * (target - mean), ratios, targets, means
+    )
+    return shifts, jax.tree.map(
+        lambda x, ratio: x * jax.lax.optimization_barrier(jax.lax.rsqrt(1 + ratio)), anomalies, ratios
+    )
+
+
+def _flatten(members: PyTree[Array]) -> Float[Array, "members values"]:
+    return jax.vmap(lambda member: ravel_pytree(member)[0])(members)
+
+
+def _transport(
+    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
+) -> tuple[PyTree[Array], PyTree[Array]]:
+    """The optimal transport of Eq. 22, in the span of the ensemble, so that B_θ may be singular.
+
+    With B_θ = R Rᵀ, the target covariance is R K (R K)ᵀ, where K Kᵀ = (1 + Rᵀ C⁻¹ R)⁻¹. The anomalies R K U have
+    it for every orthogonal U, and the U that moves the members least is the polar factor of Kᵀ Rᵀ R.
+    """
+    flat = _flatten(anomalies)
+    members, values = flat.shape
+    scale = math.sqrt(members - 1)
+    basis = jnp.asarray(scipy.linalg.helmert(members).T, flat.dtype)
+    if values < members - 1:
+        basis = matmul(basis, jnp.linalg.qr(matmul(basis.T, flat))[0])
+    white, innovation = whitened(climatology, means, anomalies)
+    root, white = matmul(flat.T, basis) / scale, matmul(white.T, basis) / scale
+    lower = jnp.linalg.cholesky(jnp.eye(basis.shape[1], dtype=flat.dtype) + matmul(white.T, white))
+    shift = matmul(root, cho_solve((lower, True), matmul(white.T, innovation)))
+    target = solve_triangular(lower, root.T, lower=True)
+    moved = scale * matmul(matmul(basis, _polar(matmul(target, root)).T), target)
+    unflatten = ravel_pytree(means)[1]
+    return unflatten(shift), jax.vmap(unflatten)(moved)
+
+
+@jax.custom_jvp
+def _polar(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    left, _, right = jnp.linalg.svd(matrix)
+    return matmul(left, right)
+
+
+@_polar.defjvp
+def _polar_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Unlike that of the singular vectors, it is finite where singular values repeat."""
+    left, values, right = jnp.linalg.svd(primals[0])
+    change = matmul(matmul(left.T, tangents[0]), right.T)
+    sums = values + values[:, None]
+    turn = (change - change.T) / jnp.where(sums > 0, sums, 1)
+    return matmul(left, right), matmul(matmul(left, turn), right)

@@ -1,0 +1,113 @@
+"""Keeping the spread up: inflation before the analysis and relaxation after it."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._arrays import Leaf, checked, safe_sqrt, variance
+
+
+class LocalStatistics(NamedTuple):
+    """Sums over a point's observations, each weighted by its taper, before any inflation."""
+
+    squared_innovation: Array
+    """Of the squared innovation over the error variance."""
+    forecast_variance: Array
+    """Of the forecast variance over the error variance."""
+    weight: Array
+    """Of one."""
+
+
+class Multiplicative(eqx.Module):
+    """Fixed factors on the prior covariance of the state and of the parameters (Eqs. 29 and 30).
+
+    Each is one number, an array of a field's shape, or a pytree with one of those per field.
+    """
+
+    state: PyTree[Leaf]
+    parameters: PyTree[Leaf]
+
+    def __init__(self, state: PyTree[ArrayLike] = 1.0, parameters: PyTree[ArrayLike] = 1.0) -> None:
+        self.state = checked(state, "The state's inflation", above=0)
+        self.parameters = checked(parameters, "The parameters' inflation", above=0)
+
+
+class Adaptive(eqx.Module):
+    """Miyoshi's (2011) estimate of a factor on the prior covariance, for each field at each grid point.
+
+    Args:
+        state, parameters: The factors to start from, as in `Multiplicative`.
+        prior_std: How far a factor is thought to move in one cycle.
+        floor: The smallest factor. None sets no limit.
+    """
+
+    state: PyTree[Leaf]
+    parameters: PyTree[Leaf]
+    prior_std: Leaf
+    floor: Leaf | None
+
+    def __init__(
+        self,
+        state: PyTree[ArrayLike] = 1.0,
+        parameters: PyTree[ArrayLike] = 1.0,
+        *,
+        prior_std: ArrayLike = 0.04,
+        floor: ArrayLike | None = 1.0,
+    ) -> None:
+        start = Multiplicative(state, parameters)
+        self.state, self.parameters = start.state, start.parameters
+        self.prior_std = checked(prior_std, "prior_std", least=0)
+        self.floor = checked(floor, "floor", above=0)
+
+
+def next_factor(
+    inflation: Adaptive, factor: Float[Array, "*shape"], local: LocalStatistics
+) -> Float[Array, "*shape"]:
+    """The Gaussian update of a factor by what the innovations say of it, written to be safe with no observation."""
+    squared, forecast, weight = local
+    expected = jnp.where(weight > 0, factor * forecast + weight, 1)
+    share = forecast / expected
+    trust = jnp.asarray(inflation.prior_std, factor.dtype) ** 2 * weight * share / 2
+    moved = factor + trust * (squared / expected - 1) / (1 + trust * share)
+    return (
+        moved if inflation.floor is None else jnp.maximum(moved, jnp.asarray(inflation.floor, factor.dtype))
+    )
+
+
+class Relaxation(eqx.Module):
+    """A move of the analysis anomalies back toward the prior's: by none at 0, and all the way at 1."""
+
+    state: PyTree[Leaf]
+    parameters: PyTree[Leaf]
+
+    def __init__(self, state: PyTree[ArrayLike] = 0.0, parameters: PyTree[ArrayLike] = 0.0) -> None:
+        self.state = checked(state, "The state's relaxation", least=0)
+        self.parameters = checked(parameters, "The parameters' relaxation", least=0)
+
+    @abc.abstractmethod
+    def relax(
+        self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
+    ) -> Float[Array, "members *shape"]:
+        """The relaxed anomalies."""
+
+
+class RTPP(Relaxation):
+    """Relaxation to prior perturbations (Zhang, Snyder and Sun 2004): (1 - α) Xᵃ + α Xᵇ."""
+
+    def relax(
+        self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
+    ) -> Float[Array, "members *shape"]:
+        return posterior + share * (prior - posterior)
+
+
+class RTPS(Relaxation):
+    """Relaxation to prior spread (Whitaker and Hamill 2012): the spread becomes (1 - α) σᵃ + α σᵇ."""
+
+    def relax(
+        self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
+    ) -> Float[Array, "members *shape"]:
+        before, after = safe_sqrt(variance(prior)), safe_sqrt(variance(posterior))
+        return posterior * (1 + share * (before - after) / jnp.where(after > 0, after, 1))

@@ -1,0 +1,118 @@
+"""What a run saves and returns."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._arrays import count
+from ..analysis._ensemble import Ensemble
+from ..analysis._update import Counts
+from ._scores import Tally
+
+
+class Save(eqx.Module):
+    """What a run keeps of its cycles. The default is the analysis mean and spread of each.
+
+    Args:
+        mean, spread, members: Of the analysis.
+        inflation: The factors that an adaptive inflation has reached.
+        innovations: Each observation's innovation and forecast variance.
+        every: Keep only every n-th cycle, first the n-th.
+    """
+
+    mean: bool = eqx.field(static=True, default=True, kw_only=True)
+    spread: bool = eqx.field(static=True, default=True, kw_only=True)
+    members: bool = eqx.field(static=True, default=False, kw_only=True)
+    inflation: bool = eqx.field(static=True, default=False, kw_only=True)
+    innovations: bool = eqx.field(static=True, default=False, kw_only=True)
+    every: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        count(self.every, "every")
+
+    @classmethod
+    def scores_only(cls) -> "Save":
+        """No cycle is kept, so memory does not grow with their number."""
+        return cls(mean=False, spread=False)
+
+
+class Series(eqx.Module):
+    """The saved cycles of the state's fields or of the parameters, time first. What was not saved is None."""
+
+    mean: PyTree
+    spread: PyTree
+    members: PyTree
+    inflation: PyTree
+
+
+class Scores(eqx.Module):
+    """A `Score` in the place of each field of the truth."""
+
+    state: PyTree
+    parameters: PyTree
+
+
+class Status(eqx.Module):
+    """Numerical trouble, as data.
+
+    Attributes:
+        diverged_at: The index of the first cycle whose analysis was not finite, or -1.
+        ill_conditioned: The number of cycles in which an analysis lost digits. See `Analysis`.
+        capacity_exceeded: Whether a traced radius outgrew the taper's capacity. The run is then NaN.
+    """
+
+    diverged_at: Int[Array, "..."]
+    ill_conditioned: Int[Array, "..."]
+    capacity_exceeded: Bool[Array, "..."]
+
+    @property
+    def diverged(self) -> Bool[Array, "..."]:
+        """Whether any analysis was not finite."""
+        return self.diverged_at >= 0
+
+
+class Checkpoint(eqx.Module):
+    """All that one cycle hands to the next. Pass it to `assimilate` in place of an ensemble to go on.
+
+    Attributes:
+        ensemble: The last analysis, with the model's own states.
+        cycle: The number of cycles done.
+        factors: The adaptive inflation factors, or None.
+        counts, status: Over all cycles done.
+    """
+
+    ensemble: Ensemble
+    cycle: Int[Array, ""]
+    factors: Ensemble | None
+    counts: Counts
+    status: Status
+    _tallies: dict[int, Tally]
+
+
+class Result(eqx.Module):
+    """The outcome of `assimilate`. Entry i of a series is the analysis at `times[i]`.
+
+    Attributes:
+        times: The model times of the saved cycles, or None if none is saved.
+        state, parameters: The saved cycles.
+        innovation, forecast_variance: See `Analysis`. None unless saved.
+        scores: None without a truth.
+        final: Where the run ended.
+    """
+
+    times: Float[Array, " saved"] | None
+    state: Series
+    parameters: Series
+    innovation: Float[Array, "saved observations"] | None
+    forecast_variance: Float[Array, "saved observations"] | None
+    scores: Scores | None
+    final: Checkpoint
+
+    @property
+    def status(self) -> Status:
+        """Whether the run met numerical trouble."""
+        return self.final.status
+
+    @property
+    def counts(self) -> Counts:
+        """How many observations were used, missing and rejected, over all cycles."""
+        return self.final.counts

@@ -1,0 +1,1 @@
+"""Where things are: grids, distances, interpolation weights and neighbours."""

@@ -1,0 +1,168 @@
+"""Lorenz's models, stepped by the classical fourth-order Runge-Kutta method."""
+
+import abc
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
+
+from .._arrays import Leaf, checked, count
+from .._errors import InputError
+from ..geometry._grid import Grid
+from ._model import Model
+
+
+class RungeKutta(Model):
+    """A model given by its time derivative. A subclass gives `step_size` and `tendency`."""
+
+    @abc.abstractmethod
+    def tendency(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        """The time derivative of one member's state."""
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        size = self.step_size
+        slopes = [self.tendency(state, parameters, time)]
+        for ahead in (size / 2, size / 2, size):
+            trial = jax.tree.map(lambda x, slope, ahead=ahead: x + ahead * slope, state, slopes[-1])
+            slopes.append(self.tendency(trial, parameters, time + ahead))
+        return jax.tree.map(lambda x, a, b, c, d: x + size / 6 * (a + 2 * (b + c) + d), state, *slopes)
+
+
+def _step_size(value: float) -> float:
+    return float(checked(value, "step_size", above=0))
+
+
+def _fitted(value: ArrayLike, shape: tuple[int, ...], name: str, *, or_scalar: bool = False) -> None:
+    found = getattr(value, "shape", () if isinstance(value, int | float) else None)
+    if found != shape and not (or_scalar and found == ()):
+        given = f"a {type(value).__name__}" if found is None else f"shape {found}"
+        raise InputError(f"{name} must be an array of shape {shape} in each member, not {given}.")
+
+
+def _wrap(ring: Float[Array, " points"], before: int, after: int) -> Float[Array, " padded"]:
+    """The ring with a halo. Slices of one copy vectorise, where three `jnp.roll`s do not."""
+    return jax.lax.optimization_barrier(jnp.concatenate([ring[-before:], ring, ring[:after]]))
+
+
+def _advection_and_damping(x: Float[Array, " points"]) -> Float[Array, " points"]:
+    padded = _wrap(x, 2, 1)
+    return (padded[3:] - padded[:-3]) * padded[1:-2] - padded[2:-1]
+
+
+class Lorenz96(RungeKutta):
+    """dXₖ/dt = (Xₖ₊₁ - Xₖ₋₂) Xₖ₋₁ - Xₖ + Fₖ on a ring (Eq. 28).
+
+    The state has shape (size,). The parameters are F, as one number or one per point. With no parameters the
+    model uses `forcing`.
+    """
+
+    size: int = eqx.field(static=True)
+    forcing: Leaf
+    step_size: float = eqx.field(static=True)
+    grid: Grid
+
+    def __init__(self, size: int = 40, forcing: ArrayLike = 8.0, step_size: float = 0.05) -> None:
+        self.size = count(size, "size", least=4)
+        self.forcing = checked(forcing, "forcing")
+        self.step_size = _step_size(step_size)
+        self.grid = Grid.ring(size)
+
+    def tendency(
+        self, state: Float[Array, " size"], parameters: PyTree, time: ScalarLike
+    ) -> Float[Array, " size"]:
+        forcing = self.forcing if parameters is None else parameters
+        _fitted(state, (self.size,), "Lorenz96's state")
+        _fitted(forcing, (self.size,), "Lorenz96's forcing", or_scalar=True)
+        return _advection_and_damping(state) + jnp.asarray(forcing, state.dtype)
+
+
+class TwoScaleLorenz96(RungeKutta):
+    """Lorenz96 coupled to a ring of small, fast variables (Eqs. 25-27). The defaults are the paper's.
+
+    The state is {"x": (size,), "v": (size, small_size)}, where "v", flattened, is one ring. The parameters are
+    S, or None for `forcing`.
+
+    Args:
+        size, small_size: Nₓ and N_z.
+        forcing: S.
+        time_scale: ξ.
+        feedback: hₓ, from the small scale to the large.
+        coupling: h_z, from the large scale to the small.
+        step_size: The time step.
+    """
+
+    size: int = eqx.field(static=True)
+    small_size: int = eqx.field(static=True)
+    forcing: Leaf
+    time_scale: Leaf
+    feedback: Leaf
+    coupling: Leaf
+    step_size: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        size: int = 9,
+        small_size: int = 20,
+        *,
+        forcing: ArrayLike = 14.0,
+        time_scale: ArrayLike = 0.7,
+        feedback: ArrayLike = -2.0,
+        coupling: ArrayLike = 1.0,
+        step_size: float = 0.0005,
+    ) -> None:
+        self.size, self.small_size = count(size, "size", least=4), count(small_size, "small_size")
+        self.forcing, self.feedback = checked(forcing, "forcing"), checked(feedback, "feedback")
+        self.time_scale, self.coupling = (
+            checked(time_scale, "time_scale", above=0),
+            checked(coupling, "coupling"),
+        )
+        self.step_size = _step_size(step_size)
+
+    def effective_forcing(
+        self, state: Mapping[str, Array], parameters: PyTree = None
+    ) -> Float[Array, " size"]:
+        """S + Uₖ: the F that makes the one-scale model exact."""
+        forcing = self.forcing if parameters is None else parameters
+        return (forcing + self.feedback * state["v"].mean(-1)).astype(state["v"].dtype)
+
+    def tendency(self, state: Mapping[str, Array], parameters: PyTree, time: ScalarLike) -> dict[str, Array]:
+        x, v = state["x"], state["v"]
+        _fitted(x, (self.size,), 'The state\'s "x"')
+        _fitted(v, (self.size, self.small_size), 'The state\'s "v"')
+        padded = _wrap(v.ravel(), 1, 2)
+        small = ((padded[:-3] - padded[3:]) * padded[2:-1] - padded[1:-2]).reshape(v.shape)
+        return {
+            "x": _advection_and_damping(x) + self.effective_forcing(state, parameters),
+            "v": ((small + self.coupling * x[:, None]) / self.time_scale).astype(v.dtype),
+        }
+
+
+class Lorenz63(RungeKutta):
+    """Lorenz's (1963) convection model. The state is (x, y, z).
+
+    The parameters are None, or a dict that replaces any of "sigma", "rho" and "beta".
+    """
+
+    sigma: Leaf
+    rho: Leaf
+    beta: Leaf
+    step_size: float = eqx.field(static=True)
+
+    def __init__(
+        self, sigma: ArrayLike = 10.0, rho: ArrayLike = 28.0, beta: ArrayLike = 8 / 3, step_size: float = 0.01
+    ) -> None:
+        self.sigma, self.rho, self.beta = checked(sigma, "sigma"), checked(rho, "rho"), checked(beta, "beta")
+        self.step_size = _step_size(step_size)
+
+    def tendency(self, state: Float[Array, "3"], parameters: PyTree, time: ScalarLike) -> Float[Array, "3"]:
+        constants = {"sigma": self.sigma, "rho": self.rho, "beta": self.beta}
+        if parameters is not None and not (
+            isinstance(parameters, Mapping) and set(parameters) <= set(constants)
+        ):
+            raise InputError("Lorenz63's parameters must be a dict with any of the keys sigma, rho and beta.")
+        _fitted(state, (3,), "Lorenz63's state")
+        sigma, rho, beta = (jnp.asarray(c, state.dtype) for c in {**constants, **(parameters or {})}.values())
+        x, y, z = state
+        return jnp.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])

@@ -1,0 +1,1 @@
+"""Observations: values, errors, places, masks and operators."""

@@ -1,0 +1,50 @@
+"""The observation operator that is used when the user gives none."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import field_names, total
+from .._errors import InputError
+from ..geometry._grid import Grid
+from ..geometry._interpolation import stencil
+from ._network import Network, levels_on
+
+
+def interpolate(fields: PyTree, grid: Grid, network: Network) -> Float[Array, " observations"]:
+    """One member's fields, interpolated linearly to a network's places and levels."""
+    named = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
+    if network.variable is None and len(named) > 1:
+        raise InputError(
+            f"The state has the fields {', '.join(named)}. Say which is observed: Network(variable=...)."
+        )
+    if not (inside := network.inside(grid)).all():
+        raise InputError(
+            f"Observation {np.argmin(inside)} lies outside the grid. Keep those that `network.inside(grid)` marks."
+        )
+    if isinstance(fields, jax.Array | np.ndarray) or network.variable is None:
+        variables = np.full(len(network), next(iter(named)))
+    else:
+        variables = network.variable
+    levels = levels_on(grid, network)
+    parts, order = [], []
+    for name in map(str, np.unique(variables)):
+        if name not in named:
+            raise InputError(f"The network observes {name!r}, but the state's fields are {', '.join(named)}.")
+        field, chosen = jnp.asarray(named[name]), np.flatnonzero(variables == name)
+        layered = grid.levels is not None and field.shape == (len(grid.levels), *grid.shape)
+        if not layered and field.shape != grid.shape:
+            raise InputError(
+                f"{name!r} has shape {field.shape}, which does not fit {grid}. Give an operator."
+            )
+        places = {axis: values[chosen] for axis, values in network.coordinates.items()}
+        indices, weights, _ = stencil(
+            grid, places, levels[chosen] if layered and levels is not None else None
+        )
+        corners = field.ravel()[indices]
+        parts.append(corners[0] if len(corners) == 1 else total(corners * jnp.asarray(weights, field.dtype)))
+        order.append(chosen)
+    if len(parts) < 2:
+        return parts[0] if parts else jnp.zeros(0, next(iter(named.values())).dtype)
+    return jnp.concatenate(parts)[np.argsort(np.concatenate(order))]
