@@ -1,0 +1,122 @@
+"""Numbers from the cells of a table, with one decimal mark for the whole file."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import InputError
+from ._table import EMPTY, Table
+
+_OTHER = {".": ",", ",": "."}
+_NAME = {".": "point", ",": "comma"}
+_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
+_PLAIN = {mark: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}") for mark in _OTHER}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
+    for mark, other in _OTHER.items()
+}
+_SIGNS = str.maketrans("−–", "--")
+
+
+def _normal(cell: str) -> str:
+    # NFKC would turn the exponent of 10² into one more digit.
+    if cell.isascii() or any(unicodedata.category(letter) == "No" for letter in cell):
+        return cell
+    return unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+
+
+def _reads_with(cell: str, mark: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell))
+
+
+def _cells_with(table: Table, columns: Sequence[str], sign: str) -> Iterator[tuple[str, int, str]]:
+    for column in columns:
+        cells = table.cells[column]
+        for index in np.flatnonzero(np.strings.find(cells, sign) >= 0):
+            yield column, int(index), _normal(cells[index])
+
+
+def _decimal_mark(table: Table, columns: Sequence[str]) -> str:
+    """The mark that the cells prove. "1,234" alone proves nothing."""
+    commas = (found for found in _cells_with(table, columns, ",") if found[2].strip(",").strip())
+    comma = next(commas, None)
+    if comma is None:
+        return "."
+    for sign in ",.":
+        for _, _, cell in _cells_with(table, columns, sign):
+            marks = [mark for mark in _OTHER if _reads_with(cell, mark)]
+            if len(marks) == 1:
+                _refuse_lone_grouping(table, columns, marks[0])
+                return marks[0]
+    if _reads_with(comma[2], ","):
+        raise table.error(*comma[:2], "has a decimal comma or a thousands comma. Say which with --decimal.")
+    return "."
+
+
+def _refuse_lone_grouping(table: Table, columns: Sequence[str], mark: str) -> None:
+    """Among decimal commas, "1.234" has thousands only if a cell such as "1.234,5" shows that habit."""
+    other, doubtful = _OTHER[mark], None
+    for column, index, cell in _cells_with(table, columns, other):
+        if _GROUPED[mark].fullmatch(cell):
+            if not _reads_with(cell, other):
+                return
+            doubtful = doubtful or (column, index)
+    if doubtful:
+        raise table.error(
+            *doubtful,
+            f"is ambiguous, since other cells have a decimal {_NAME[mark]}. Use one decimal mark, or add "
+            f"--decimal {_NAME[mark]} if this {_NAME[other]} separates thousands.",
+        )
+
+
+def _column(table: Table, column: str, mark: str) -> Float[np.ndarray, " rows"]:
+    cells = table.cells[column]
+    # Python's own conversion is fast, but it would take "1_0", and "1.234" in a file of decimal commas.
+    risky = (np.strings.find(cells, _OTHER[mark]) >= 0) | (np.strings.find(cells, "_") >= 0)
+    values = []
+    for index, (cell, careful) in enumerate(zip(cells.tolist(), risky.tolist(), strict=True)):
+        try:
+            values.append(_one(table, column, index, mark) if careful else float(cell.replace(",", ".")))
+        except InputError:
+            raise
+        except ValueError:
+            values.append(_one(table, column, index, mark))
+    numbers = np.array(values, np.float64)
+    if (infinite := np.isinf(numbers)).any():
+        raise table.error(column, int(infinite.argmax()), "is not finite. Correct it, or empty the cell.")
+    return numbers
+
+
+def _one(table: Table, column: str, index: int, mark: str) -> float:
+    cell = _normal(table.cells[column][index])
+    if cell.casefold() in EMPTY:
+        return math.nan
+    if _PLAIN[mark].fullmatch(cell):
+        return float(cell.replace(",", ".").lower().replace("d", "e"))
+    if grouped := _GROUPED[mark].fullmatch(cell):
+        return float(cell.replace(grouped[1], "").replace(",", "."))
+    if _reads_with(cell, _OTHER[mark]):
+        raise table.error(column, index, f"does not have the file's decimal {_NAME[mark]}. Use one mark.")
+    raise table.error(column, index, "is not a number. Write it like -12.5, or empty the cell.")
+
+
+def read_numbers(
+    table: Table, columns: Sequence[str], decimal: str | None = None
+) -> dict[str, Float[np.ndarray, " rows"]]:
+    """Those of `columns` that the table has, with NaN for an empty cell.
+
+    Args:
+        table: The cells.
+        columns: Every column of numbers, since one may prove the decimal mark of another.
+        decimal: "point" or "comma". Default: what the cells prove.
+    """
+    marks = {name: mark for mark, name in _NAME.items()}
+    if decimal is not None and decimal not in marks:
+        raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}.")
+    columns = [column for column in columns if column in table.cells]
+    mark = marks[decimal] if decimal else _decimal_mark(table, columns)
+    return {column: _column(table, column, mark) for column in columns}

@@ -1,0 +1,234 @@
+"""Tables of text as people save them: finding the header, the separator and the cells."""
+
+import contextlib
+import csv
+import dataclasses
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int, Shaped
+
+from .._errors import InputError
+from ._text import ENCODING_MEND, UNREADABLE, listing, read_text, tidy
+
+# A column's accepted headings, in groups of falling priority.
+Headings = Sequence[Sequence[str]]
+Cells = Shaped[np.ndarray, " rows"]
+
+EMPTY = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing"})
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_HEADER_LINES = 1000
+_CHUNK = 512  # Rows held as Python lists at a time. Many more would keep the garbage collector busy.
+_WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_NUMBER = re.compile(r"[-+−(.,]*\d")
+_SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_STRING = np.dtypes.StringDType()
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The wanted columns of a file, still as text.
+
+    Attributes:
+        path: The file.
+        cells: Each column that was found, without padding.
+        units: What the header says of each column's units, or "".
+        rows: The line of the file on which each row ends, from 1.
+    """
+
+    path: Path
+    cells: dict[str, Cells]
+    units: dict[str, str]
+    rows: Int[np.ndarray, " rows"]
+
+    def error(self, column: str, index: int, problem: str) -> InputError:
+        """The exception for one cell. `problem` goes on from the cell's text and ends with the mend."""
+        cell = str(self.cells[column][index])
+        if UNREADABLE in cell:
+            problem = f"holds a byte that cannot be decoded. {ENCODING_MEND}"
+        return InputError(f"{self.path}, row {self.rows[index]}: {column} {cell[:60]!r} {problem}")
+
+    def text(self, column: str) -> pd.Categorical:
+        """A column of names. "NA" and "001" stay as they are."""
+        cells = self.cells[column].tolist()
+        names = {cell: tidy(cell) for cell in dict.fromkeys(cells)}
+        for cell in names:
+            if UNREADABLE in cell:
+                raise self.error(column, cells.index(cell), "")
+        return pd.Categorical([names[cell] for cell in cells])
+
+
+def heading_key(heading: str) -> str:
+    """A heading without its case, spaces and punctuation: "Error Std" and "error_std" agree."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", heading).casefold()))
+
+
+def _split_units(heading: str) -> tuple[str, str]:
+    match = _WITH_UNITS.fullmatch(heading.strip())
+    return (match[1], match[2].strip()) if match else (heading, "")
+
+
+def match_headings(found: Sequence[str], columns: Mapping[str, Headings]) -> dict[str, list[int]]:
+    """For each column that is in `found`, the positions of its best headings: one, unless it is ambiguous."""
+    keys = [{heading_key(heading), heading_key(_split_units(heading)[0])} - {""} for heading in found]
+    matches: dict[str, list[int]] = {}
+    for rank in range(max(map(len, columns.values()))):
+        for column, groups in columns.items():
+            if column not in matches and rank < len(groups):
+                accepted = set(map(heading_key, groups[rank]))
+                taken = set(itertools.chain(*matches.values()))
+                if at := [index for index, key in enumerate(keys) if key & accepted and index not in taken]:
+                    matches[column] = at
+    return matches
+
+
+def absent_columns(matches: Collection[str], required: Sequence[Sequence[str]]) -> list[str]:
+    """The first name of each group in `required` of which no column was found."""
+    return [group[0] for group in required if not any(column in matches for column in group)]
+
+
+def _reader(text: str, separator: str) -> Iterator[list[str]]:
+    if separator == " ":
+        text = re.sub(r"(?m) +$", "", text.replace("\t", " "))
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+
+
+def _find_header(
+    path: Path, lines: Sequence[str], columns: Mapping[str, Headings], required: Sequence[Sequence[str]]
+) -> tuple[int, str, list[str], dict[str, list[int]]]:
+    """The first line that names the required columns: its index, separator, headings and matches."""
+    nearest: tuple[int, list[str], dict[str, list[int]]] | None = None
+    for index, line in enumerate(lines):
+        # A line that a separator splits is not split at spaces, or a title could pass for the header.
+        for separator in [mark for mark in _SEPARATORS[:-1] if mark in line] or [" "]:
+            headings = []
+            with contextlib.suppress(csv.Error):
+                headings = next(_reader(line.lstrip("#%!") if separator == " " else line, separator), [])
+            matches = match_headings(headings, columns)
+            if not absent_columns(matches, required):
+                if separator != " " or not _looks_separated(lines[index + 1 :]):
+                    return index, separator, headings, matches
+            elif len(matches) > (len(nearest[2]) if nearest else 0):
+                nearest = index, headings, matches
+    needed = listing(group[0] for group in required)
+    if nearest is None:
+        raise InputError(f"{path} has no header. Add a first row that names the columns {needed}.")
+    index, headings, matches = nearest
+    raise InputError(
+        f"{path}, row {index + 1}: no column {listing(absent_columns(matches, required))} among "
+        f"{listing(headings)}. Add or rename columns so that there are {needed}."
+    )
+
+
+def _looks_separated(lines: Sequence[str]) -> bool:
+    """Whether the next line with content is one word with separators in it."""
+    words = next((line.split() for line in lines if line.strip()), [])
+    return len(words) == 1 and any(separator in words[0] for separator in ",;|")
+
+
+def _is_remark(row: list[str], width: int, first_is_read: bool) -> bool:
+    """Whether a row is empty or a comment. In a column that is not read, "#12" may be a station's name."""
+    if not "".join(row).strip(" \t\xa0\0") or row[0].startswith("```"):
+        return True
+    commented = row[0].startswith("#") and not _SHEET_ERROR.fullmatch(row[0])
+    return commented and (first_is_read or len(row) != width)
+
+
+def _data_rows(
+    path: Path, text: str, separator: str, above: int, headings: list[str], first_is_read: bool
+) -> Iterator[tuple[list[str], int]]:
+    """Each row below the header that holds data, with its line."""
+    width = len(headings)
+    named = max(index for index, heading in enumerate(headings) if heading.strip()) + 1
+    first_width = None
+    reader = _reader(text, separator)
+    line = above
+    try:
+        for row in reader:
+            start, line = line + 1, above + reader.line_num  # pyright: ignore[reportAttributeAccessIssue]
+            unusual = len(row) != width or row[0][:1] in "#`\t\xa0\0"  # An empty first cell too.
+            if (unusual and _is_remark(row, width, first_is_read)) or row == headings:
+                continue
+            if line > start and any(cell.count(separator) >= named - 1 for cell in row if "\n" in cell):
+                raise InputError(f"{path}, row {start}: a quotation mark is not closed. Close or remove it.")
+            first_width = first_width or len(row)
+            if len(row) < named:
+                raise InputError(
+                    f"{path}, row {start}: {len(row)} cells where the header has {named}. If the file is "
+                    "truncated, copy it again; otherwise fill in the row, or start a remark with #."
+                )
+            if len(row) > named and ("".join(row[named:]).strip() or len(row) > max(width, first_width)):
+                raise InputError(
+                    f"{path}, row {start}: {len(row)} cells where the header has {named}. Name every "
+                    f"column, and put quotation marks round a cell that holds {separator!r}."
+                )
+            yield row, line
+    except csv.Error:
+        raise InputError(
+            f"{path}, row {line + 1}: a quotation mark is not closed, or the file is not text. Mend the row."
+        ) from None
+
+
+def read_table(
+    path: Path,
+    columns: Mapping[str, Headings],
+    required: Sequence[Sequence[str]],
+    *,
+    numeric: Collection[str],
+    encoding: str | None = None,
+    expected: Collection[str] = (),
+) -> Table:
+    """Read the wanted columns of a text table.
+
+    Titles, remarks, empty rows and other columns are passed over.
+
+    Args:
+        path: The file.
+        columns: The accepted headings of each wanted column.
+        required: Groups of columns. The header must have one of each group.
+        numeric: The columns of numbers. A first row with units in them belongs to the header.
+        encoding: As for `read_text`.
+        expected: As for `read_text`.
+    """
+    text = read_text(path, encoding, expected=expected, strict=False)
+    lines = text.split("\n", _HEADER_LINES)
+    index, separator, headings, matches = _find_header(path, lines[:_HEADER_LINES], columns, required)
+    for column, at in matches.items():
+        if len(at) > 1:
+            raise InputError(
+                f"{path}, row {index + 1}: the columns {listing(headings[i] for i in at)} could each be "
+                f"{column!r}. Rename or remove all but one."
+            )
+    positions = {column: at[0] for column, at in matches.items()}
+    units = {column: _split_units(headings[at])[1] for column, at in positions.items()}
+    body = "\n".join(lines[index + 1 :])
+    del text, lines
+    rows = _data_rows(path, body, separator, index + 1, headings, 0 in positions.values())
+
+    first = list(itertools.islice(rows, 1))
+    if first and _holds_units([first[0][0][at] for column, at in positions.items() if column in numeric]):
+        below = first.pop()[0]
+        units = {column: units[column] or below[at].strip("()[] ") for column, at in positions.items()}
+    rows = itertools.chain(first, rows)
+
+    parts: dict[str, list[np.ndarray]] = {column: [np.array([], _STRING)] for column in positions}
+    numbers: list[int] = []
+    while chunk := list(itertools.islice(rows, _CHUNK)):
+        numbers.extend(line for _, line in chunk)
+        for column, at in positions.items():
+            parts[column].append(np.array([row[at].strip() for row, _ in chunk], _STRING))
+    cells = {column: np.concatenate(parts.pop(column)) for column in positions}
+    return Table(path, cells, units, np.array(numbers, np.int64))
+
+
+def _holds_units(cells: Sequence[str]) -> bool:
+    """Whether cells that should be numbers hold words, and none holds anything like a number."""
+    words = {word.casefold() for cell in cells for word in cell.split()}
+    return bool(words - (EMPTY - {"-"})) and not any(map(_NUMBER.match, words))
