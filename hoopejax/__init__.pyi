@@ -33,6 +33,7 @@ from .models._lorenz import RungeKutta as RungeKutta
 from .models._lorenz import TwoScaleLorenz96 as TwoScaleLorenz96
 from .models._model import Model as Model
 from .models._simulate import simulate as simulate
+from .models.speedy._speedy import Speedy as Speedy
 from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
 

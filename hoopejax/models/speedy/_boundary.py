@@ -1,0 +1,145 @@
+"""The lower boundary: as the user gives it, and as the model keeps it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.interpolate
+import scipy.ndimage
+from jaxtyping import Array, Float
+
+from ..._errors import InputError
+from ._constants import GRAVITY
+from ._sphere import Sphere, gaussian_latitudes
+
+_SMALLEST_FRACTION = 0.1  # A grid box with less land, or less sea, than this has none.
+_FIXED_RANGES = {"orography": (-500, 9000), "land_fraction": (0, 1), "bare_albedo": (0, 1)}
+# Each monthly field: whether it belongs to the land, its range, and its value outside its tile.
+_MONTHLY = {
+    "land_temperature": (True, (150, 400), 273.0),
+    "snow_depth": (True, (0, 20000), 0.0),
+    "soil_wetness": (True, (0, 1), 0.0),
+    "sea_surface_temperature": (False, (150, 400), 273.0),
+    "sea_ice_fraction": (False, (0, 1), 0.0),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Boundary:
+    """Orography and monthly surface climatology on a Gaussian grid, south to north and eastward from 0°.
+
+    Land fields may be NaN where the land fraction is under 0.1, and sea fields where it is over 0.9. A
+    model on another grid interpolates them.
+
+    Attributes:
+        orography: In m.
+        land_fraction: From 0 to 1.
+        bare_albedo: Of land without snow.
+        land_temperature: In K, January first.
+        snow_depth: In kg/m² of water.
+        soil_wetness: From 0 to 1: how freely the land evaporates.
+        sea_surface_temperature: In K, the mean over open water and ice.
+        sea_ice_fraction: From 0 to 1.
+    """
+
+    orography: Float[np.ndarray, "lat lon"]
+    land_fraction: Float[np.ndarray, "lat lon"]
+    bare_albedo: Float[np.ndarray, "lat lon"]
+    land_temperature: Float[np.ndarray, "12 lat lon"]
+    snow_depth: Float[np.ndarray, "12 lat lon"]
+    soil_wetness: Float[np.ndarray, "12 lat lon"]
+    sea_surface_temperature: Float[np.ndarray, "12 lat lon"]
+    sea_ice_fraction: Float[np.ndarray, "12 lat lon"]
+
+    def __post_init__(self) -> None:
+        grid = np.shape(self.orography)
+        if len(grid) != 2 or min(grid) < 2:
+            raise InputError(f"The boundary's orography has shape {grid}. Give it as (lat, lon).")
+        for name, limits in _FIXED_RANGES.items():
+            self._keep(name, grid, limits, np.ones(grid, dtype=bool))
+        for name, (is_land, limits, _) in _MONTHLY.items():
+            self._keep(name, (12, *grid), limits, _has_tile(self.land_fraction, is_land))
+
+    def _keep(self, name: str, shape: tuple[int, ...], limits: tuple[int, int], needed: np.ndarray) -> None:
+        field = np.array(getattr(self, name), dtype=np.float64)
+        if field.shape != shape:
+            raise InputError(f"The boundary's {name} has shape {field.shape}. Give it as {shape}.")
+        is_bad = needed & ~((field >= limits[0]) & (field <= limits[1]))
+        if is_bad.any():
+            index = tuple(np.argwhere(is_bad)[0].tolist())
+            raise InputError(
+                f"The boundary's {name} is {field[index]:g} at index {index}. "
+                f"Give values from {limits[0]} to {limits[1]}."
+            )
+        object.__setattr__(self, name, field)
+
+    @classmethod
+    def aquaplanet(cls) -> "Boundary":
+        """An ocean with no ice, at 27 °C × [1 - (s² + s⁴)/2] with s = sin(1.5 φ), and at 0 °C beyond 60°."""
+        latitudes = np.radians(np.clip(gaussian_latitudes(48), -60, 60))
+        s = np.sin(1.5 * latitudes)[:, None]
+        fixed, monthly = np.zeros((48, 96)), np.zeros((12, 48, 96))
+        return cls(
+            orography=fixed,
+            land_fraction=fixed,
+            bare_albedo=fixed,
+            land_temperature=monthly + np.nan,
+            snow_depth=monthly,
+            soil_wetness=monthly,
+            sea_surface_temperature=monthly + 273.15 + 27 * (1 - (s**2 + s**4) / 2),
+            sea_ice_fraction=monthly,
+        )
+
+
+class Surface(NamedTuple):
+    """A boundary on the model's grid, with no gaps and with the orography truncated."""
+
+    spectral_geopotential: Float[Array, "2 m n"]
+    geopotential: Float[Array, "lat lon"]
+    land_fraction: Float[Array, "lat lon"]
+    bare_albedo: Float[Array, "lat lon"]
+    land_temperature: Float[Array, "12 lat lon"]
+    snow_depth: Float[Array, "12 lat lon"]
+    soil_wetness: Float[Array, "12 lat lon"]
+    sea_surface_temperature: Float[Array, "12 lat lon"]
+    sea_ice_fraction: Float[Array, "12 lat lon"]
+
+
+def surface_of(boundary: Boundary, sphere: Sphere) -> Surface:
+    """The boundary as the model on this sphere sees it."""
+    land = _regrid(boundary.land_fraction, sphere)
+    monthly = {}
+    for name, (is_land, _, filler) in _MONTHLY.items():
+        field = _fill_gaps(getattr(boundary, name), _has_tile(boundary.land_fraction, is_land))
+        monthly[name] = jnp.asarray(np.where(_has_tile(land, is_land), _regrid(field, sphere), filler))
+    geopotential = sphere.to_spectral(jnp.asarray(GRAVITY * _regrid(boundary.orography, sphere)))
+    return Surface(
+        spectral_geopotential=geopotential,
+        geopotential=sphere.to_grid(geopotential),
+        land_fraction=jnp.asarray(np.where(_has_tile(land, False), land * _has_tile(land, True), 1.0)),
+        bare_albedo=jnp.asarray(_regrid(boundary.bare_albedo, sphere)),
+        **monthly,
+    )
+
+
+def _has_tile(land_fraction: np.ndarray, is_land: bool) -> np.ndarray:
+    return (land_fraction if is_land else 1 - land_fraction) >= _SMALLEST_FRACTION
+
+
+def _fill_gaps(field: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """With the nearest known value, so that interpolation near a coast meets no gap."""
+    nearest = scipy.ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
+    return field[:, *np.asarray(nearest)] if is_known.any() else np.zeros_like(field)
+
+
+def _regrid(field: Float[np.ndarray, "... lat lon"], sphere: Sphere) -> np.ndarray:
+    """Bilinear interpolation between Gaussian grids."""
+    *_, rows, columns = field.shape
+    if (rows, columns) == sphere.shape:
+        return field
+    latitudes, longitudes = gaussian_latitudes(rows), np.linspace(0, 360, columns + 1)
+    closed = np.concatenate([field, field[..., :1]], axis=-1)
+    field = scipy.interpolate.make_interp_spline(longitudes, closed, k=1, axis=-1)(sphere.longitudes)
+    inside = np.clip(sphere.latitudes, latitudes[0], latitudes[-1])
+    return scipy.interpolate.make_interp_spline(latitudes, field, k=1, axis=-2)(inside)

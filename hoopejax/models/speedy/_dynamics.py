@@ -1,0 +1,148 @@
+"""The primitive equations in sigma, with their gravity waves treated semi-implicitly.
+
+Temperature is split as T = T̄(σ) + T'. The terms that are linear about a resting atmosphere at T̄ are
+
+    ∂D/∂t = -∇²(Φ + R T̄ ln p),    ∂T/∂t = H D,    ∂ln p/∂t = -Δσ·D,
+
+and are averaged between the two ends of a step. Everything else is evaluated on the grid, at its middle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._constants import (
+    GAS_CONSTANT,
+    GRAVITY,
+    KAPPA,
+    ROTATION_RATE,
+    STANDARD_LAPSE_RATE,
+    STANDARD_TEMPERATURE,
+    Constant,
+)
+from ._levels import (
+    HYDROSTATIC,
+    INTERFACES,
+    LEVELS,
+    SIGMA,
+    STRATOSPHERE,
+    THICKNESS,
+    ZONAL_HYDROSTATIC,
+    level_above,
+    level_below,
+    mix_levels,
+    per_level,
+)
+from ._sphere import Spectral, Sphere
+from ._state import Atmosphere
+
+_BASIC_TEMPERATURE = STANDARD_TEMPERATURE * np.maximum(SIGMA, 0.2) ** (
+    GAS_CONSTANT * STANDARD_LAPSE_RATE / GRAVITY
+)
+
+# dσ/dt at the nine interfaces, from the mass divergence of the layers.
+_CONTINUITY = (INTERFACES[:, None] - np.tri(LEVELS + 1, LEVELS, -1)) * THICKNESS
+
+# H: the vertical advection of T̄ and its adiabatic change, per unit of mass divergence.
+_BASIC_JUMP = np.pad(np.diff(_BASIC_TEMPERATURE), 1)[:, None] * _CONTINUITY
+_ADIABATIC = KAPPA * _BASIC_TEMPERATURE[:, None] * (
+    (_CONTINUITY[1:] + _CONTINUITY[:-1]) / (2 * SIGMA[:, None]) - THICKNESS
+) - (_BASIC_JUMP[1:] + _BASIC_JUMP[:-1]) / (2 * THICKNESS[:, None])
+
+# The vertical normal modes, in which the implicit equation for divergence is diagonal.
+_SQUARED_WAVE_SPEEDS, _MODES = np.linalg.eig(
+    GAS_CONSTANT * np.outer(_BASIC_TEMPERATURE, THICKNESS) - HYDROSTATIC @ _ADIABATIC
+)
+
+
+class Sources(NamedTuple):
+    """The tendencies that physics adds. Only the lowest level has friction."""
+
+    u: Float[Array, "*columns"]
+    v: Float[Array, "*columns"]
+    temperature: Float[Array, "level *columns"]
+    humidity: Float[Array, "level *columns"]
+
+
+def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | None) -> Atmosphere:
+    """Every term but the linear ones: advection, rotation, conversion of energy, and the sources."""
+    u, v = sphere.winds(middle.vorticity, middle.divergence)
+    absolute_vorticity = sphere.to_grid(middle.vorticity) + 2 * ROTATION_RATE * sphere.sine
+    divergence = sphere.to_grid(middle.divergence)
+    temperature = sphere.to_grid(middle.temperature)
+    humidity = sphere.to_grid(middle.humidity)
+    anomaly = temperature - per_level(_BASIC_TEMPERATURE, u)
+    eastward_slope, northward_slope = sphere.gradient(middle.log_pressure)
+
+    pressure_advection = u * eastward_slope + v * northward_slope
+    of_advection = mix_levels(np.vstack([_ADIABATIC, THICKNESS]), pressure_advection)
+    basic_warming, mean_advection = of_advection[:-1], of_advection[-1]
+    of_outflow = mix_levels(np.vstack([_CONTINUITY, THICKNESS]), divergence + pressure_advection)
+    sinking_above, sinking_below, mean_outflow = of_outflow[:-2], of_outflow[1:-1], of_outflow[-1]
+
+    def vertical_advection(field: Array, first_open_interface: int = 0) -> Array:
+        weight = (np.arange(LEVELS + 1) >= first_open_interface) / 2
+        from_above = per_level(weight[:-1] / THICKNESS, u) * sinking_above * (level_above(field) - field)
+        from_below = per_level(weight[1:] / THICKNESS, u) * sinking_below * (field - level_below(field))
+        return from_above + from_below
+
+    u_rate = v * absolute_vorticity - GAS_CONSTANT * anomaly * eastward_slope + vertical_advection(u)
+    v_rate = -u * absolute_vorticity - GAS_CONSTANT * anomaly * northward_slope + vertical_advection(v)
+    compression = (sinking_above + sinking_below) * per_level(0.5 / SIGMA, u) - mean_outflow
+    warming = (
+        anomaly * (divergence + KAPPA * compression)
+        + KAPPA * temperature * pressure_advection
+        + vertical_advection(anomaly)
+        + basic_warming
+    )
+    moistening = humidity * divergence + vertical_advection(humidity, STRATOSPHERE + 1)
+    if sources is not None:
+        is_lowest = per_level(np.arange(LEVELS) == LEVELS - 1, u)
+        u_rate, v_rate = u_rate + is_lowest * sources.u, v_rate + is_lowest * sources.v
+        warming, moistening = warming + sources.temperature, moistening + sources.humidity
+
+    def transported(field: Array, local_rate: Array) -> Spectral:
+        return sphere.to_spectral(local_rate) - sphere.curl_and_divergence(u * field, v * field)[1]
+
+    curl, spreading = sphere.curl_and_divergence(u_rate, v_rate)
+    return Atmosphere(
+        vorticity=curl,
+        divergence=spreading + sphere.minus_laplacian * sphere.to_spectral((u**2 + v**2) / 2),
+        temperature=transported(anomaly, warming),
+        humidity=transported(humidity, moistening),
+        log_pressure=-sphere.to_spectral(mean_advection),
+    )
+
+
+def with_gravity_waves(
+    sphere: Sphere, explicit: Atmosphere, start: Atmosphere, ground: Spectral, interval: Constant
+) -> Atmosphere:
+    """The whole adiabatic tendency over `interval` seconds from `start`. `ground` is Φ at σ = 1."""
+    half = interval / 2
+
+    def driven_by(divergence: Spectral) -> tuple[Spectral, Spectral]:
+        linear = mix_levels(np.vstack([_ADIABATIC, THICKNESS]), divergence)
+        return explicit.temperature + linear[:-1], (explicit.log_pressure - linear[-1]) * sphere.is_wave
+
+    warming, pressure_rise = driven_by(start.divergence)
+    zonal_part = mix_levels(ZONAL_HYDROSTATIC, start.temperature[:, :, :1]) * sphere.is_zonal
+    potential = (
+        ground
+        + mix_levels(HYDROSTATIC, start.temperature + half * warming)
+        + zonal_part
+        + per_level(GAS_CONSTANT * _BASIC_TEMPERATURE, warming) * (start.log_pressure + half * pressure_rise)
+    )
+    forcing = (explicit.divergence + sphere.minus_laplacian * potential) * sphere.is_wave
+    stiffness = per_level(_SQUARED_WAVE_SPEEDS, forcing) * sphere.minus_laplacian * half**2
+    spreading = mix_levels(_MODES, mix_levels(np.linalg.inv(_MODES), forcing) / (1 + stiffness))
+    warming, pressure_rise = driven_by(start.divergence + half * spreading)
+    return explicit._replace(divergence=spreading, temperature=warming, log_pressure=pressure_rise)
+
+
+def grid_geopotential(
+    sphere: Sphere, coefficients: Spectral, temperature: Float[Array, "level lat lon"], ground: Array
+) -> Float[Array, "level lat lon"]:
+    """Φ in m²/s², from temperature given both as `coefficients` and on the grid."""
+    zonal_part = mix_levels(ZONAL_HYDROSTATIC, sphere.zonal_mean(coefficients))
+    return mix_levels(HYDROSTATIC, temperature) + ground + zonal_part

@@ -1,0 +1,132 @@
+"""Sunlight as a daily mean, in a visible and a near-infrared band."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ._clouds import Sky
+from ._constants import Constant, Constants
+from ._humidity import Air
+from ._levels import LEVELS, LOWEST, SIGMA, STRATOSPHERE, THICKNESS, per_level
+
+# Spencer's Fourier series in the angle of the year: the mean, then cosine and sine terms.
+_DECLINATION = (0.006918, (-0.399912, 0.070257), (-0.006758, 0.000907), (-0.002697, 0.00148))
+_INVERSE_SQUARE_DISTANCE = (1.00011, (0.034221, 0.00128), (0.000719, 0.000077))
+_OBLIQUITY = np.radians(23.45)
+
+
+class Shortwave(Constants):
+    """Absorption by ozone, air, aerosol, vapour and cloud; reflection by cloud tops and the surface.
+
+    Absorptivities are optical depths per 1000 hPa, and for vapour and cloud water also per g/kg.
+
+    Attributes:
+        solar_constant: In W/m².
+        infrared_share: Of sunlight. Only vapour absorbs it, and nothing reflects it.
+        ozone_absorption: The scale of the share of sunlight that ozone absorbs.
+        air_absorptivity: Visible.
+        aerosol_absorptivity: Visible, at the ground. It falls off as σ².
+        vapour_absorptivity: Visible.
+        infrared_vapour_absorptivity: Near-infrared.
+        cloud_absorptivity: Visible, per g/kg of humidity at the cloud base.
+        maximum_cloud_absorptivity: The limit of that product.
+        cloud_albedo: At full cover.
+        stratiform_albedo: At full cover.
+    """
+
+    solar_constant: Constant = 1368.0
+    infrared_share: Constant = 0.05
+    ozone_absorption: Constant = 0.02
+    air_absorptivity: Constant = 0.033
+    aerosol_absorptivity: Constant = 0.033
+    vapour_absorptivity: Constant = 0.022
+    infrared_vapour_absorptivity: Constant = 15.0
+    cloud_absorptivity: Constant = 0.015
+    maximum_cloud_absorptivity: Constant = 0.15
+    cloud_albedo: Constant = 0.43
+    stratiform_albedo: Constant = 0.5
+
+
+class Sun(NamedTuple):
+    """One day's sunlight, by latitude."""
+
+    insolation: Array  # W/m² at the top
+    slant: Array  # The length of the path through the air, relative to the vertical.
+    upper_ozone: Array  # W/m² absorbed in the top layer, under the reference pressure
+    lower_ozone: Array  # and in the next
+
+
+class SolarFluxes(NamedTuple):
+    """In W/m²."""
+
+    absorbed: Float[Array, "level *columns"]
+    down_at_surface: Float[Array, "*columns"]
+    net_at_surface: Float[Array, "*columns"]
+    net_at_top: Float[Array, "*columns"]
+
+
+def daily_sun(scheme: Shortwave, year_fraction: ArrayLike, sine: np.ndarray) -> Sun:
+    """The sun at the latitudes with this `sine`."""
+    cosine = np.sqrt(1 - sine**2)
+    angle = 2 * np.pi * jnp.asarray(year_fraction)
+
+    def series(mean: float, *terms: tuple[float, float]) -> Array:
+        waves = (a * jnp.cos(k * angle) + b * jnp.sin(k * angle) for k, (a, b) in enumerate(terms, 1))
+        return sum(waves, jnp.asarray(mean))
+
+    declination = series(*_DECLINATION)
+    sunset = jnp.arccos(jnp.clip(-jnp.tan(declination) * sine / cosine, -1, 1))
+    height = sunset * sine * jnp.sin(declination) + jnp.sin(sunset) * cosine * jnp.cos(declination)
+    insolation = scheme.solar_constant / np.pi * series(*_INVERSE_SQUARE_DISTANCE) * height
+
+    winter = jnp.cos(angle + 2 * np.pi * 10 / 365)  # 1 at the December solstice.
+    slant = 1 + (1 - cosine * jnp.cos(_OBLIQUITY * winter) + sine * jnp.sin(_OBLIQUITY * winter)) ** 2
+    ozone = scheme.ozone_absorption * insolation * slant
+    lower_share = 0.4 * (1 + jnp.maximum(winter, 0) * sine + 0.9 * (3 * sine**2 - 1))
+    return Sun(insolation, slant, 0.5 * ozone, lower_share * ozone)
+
+
+def absorb_sunlight(
+    scheme: Shortwave, air: Air, sky: Sky, sun: Sun, surface_albedo: Float[Array, "*columns"]
+) -> SolarFluxes:
+    """One pass down and one up."""
+    level = per_level(np.arange(LEVELS), air.humidity)
+    path = per_level(THICKNESS, air.humidity) * (air.pressure * sun.slant)
+    humidity = jnp.where(level > 0, air.humidity, 0)
+    aerosol = per_level(scheme.aerosol_absorptivity * SIGMA**2, path) * (level > 0)
+    droplets = scheme.cloud_absorptivity * air.humidity[LOWEST - 1]
+    cloud = sky.cover * jnp.minimum(droplets, scheme.maximum_cloud_absorptivity)
+    cloud = jnp.where((level >= sky.top) & (level < LOWEST), cloud, 0)
+    visible_depth = scheme.air_absorptivity + aerosol + scheme.vapour_absorptivity * humidity + cloud
+    visible_transmissivity = jnp.exp(-path * visible_depth)
+    infrared_transmissivity = jnp.exp(-path * scheme.infrared_vapour_absorptivity * humidity)
+
+    def descend(beams: tuple[Array, Array], layer: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
+        (visible, infrared), (k, visible_passed, infrared_passed) = beams, layer
+        albedo = jnp.where((k == sky.top) & (k >= STRATOSPHERE), scheme.cloud_albedo * sky.cover, 0)
+        albedo = jnp.where(k == LOWEST, scheme.stratiform_albedo * sky.stratiform_cover, albedo)
+        ozone = ((k == 0) * sun.upper_ozone + (k == 1) * sun.lower_ozone) * air.pressure
+        reflected = albedo * visible
+        beams = (visible - reflected - ozone) * visible_passed, infrared * infrared_passed
+        return beams, (reflected, (visible - reflected - beams[0]) + (infrared - beams[1]))
+
+    def ascend(beam: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+        passed, reflected = layer
+        return beam * passed + reflected, beam * (1 - passed)
+
+    insolation = jnp.broadcast_to(sun.insolation, air.pressure.shape)
+    (visible, infrared), (reflected, absorbed_down) = jax.lax.scan(
+        descend,
+        ((1 - scheme.infrared_share) * insolation, scheme.infrared_share * insolation),
+        (jnp.arange(LEVELS), visible_transmissivity, infrared_transmissivity),
+    )
+    escaping, absorbed_up = jax.lax.scan(
+        ascend, surface_albedo * visible, (visible_transmissivity, reflected), reverse=True
+    )
+    down = visible + infrared
+    return SolarFluxes(
+        absorbed_down + absorbed_up, down, down - surface_albedo * visible, insolation - escaping
+    )

@@ -1,0 +1,150 @@
+"""Spherical harmonics with triangular truncation on a Gaussian grid.
+
+Coefficients are real arrays `[..., part, m, n]`: the real and the imaginary part, the zonal wavenumber m, and
+n = l - m for the total wavenumber l. A field is Σ c_m Re[X exp(i m λ)] P_lm(sin φ), with c_0 = 1, c_m = 2 and
+∫ P² d(sin φ) = 1. There is room for l = truncation + 1, which meridional derivatives reach.
+
+Both halves of a transform are dense real products. One field of eight levels stays in a core's cache from the
+first to the second, which on a CPU gains more than larger products or the symmetries of the grid do.
+"""
+
+import functools
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._constants import EARTH_RADIUS
+
+Spectral: TypeAlias = Float[Array, "... 2 m n"]
+Gridded: TypeAlias = Float[Array, "... lat lon"]
+
+
+def gaussian_latitudes(count: int) -> Float[np.ndarray, " lat"]:
+    """Degrees, from south to north."""
+    return np.degrees(np.arcsin(np.polynomial.legendre.leggauss(count)[0]))
+
+
+@functools.cache
+def sphere(truncation: int) -> "Sphere":
+    """The one set of tables for a truncation."""
+    return Sphere(truncation)
+
+
+class Sphere:
+    """Transforms and derivatives on the smallest grid, in eights of longitudes, that is free of aliasing."""
+
+    def __init__(self, truncation: int) -> None:
+        longitude_count = -(-(3 * truncation + 1) // 8) * 8
+        self.shape = (longitude_count // 2, longitude_count)
+        self.longitudes = np.arange(longitude_count) * 360 / longitude_count
+        self.latitudes = gaussian_latitudes(self.shape[0])
+        sine, self.weights = np.polynomial.legendre.leggauss(self.shape[0])
+        cosine = np.sqrt(1 - sine**2)
+        self.sine, self.cosine = sine[:, None], cosine[:, None]
+
+        m = np.arange(truncation + 1)[:, None]
+        n = np.arange(truncation + 2)
+        total = m + n
+        self.is_zonal = m == 0
+        self.is_resolved = total <= truncation
+        self.is_wave = total > 0
+        self.minus_laplacian = total * (total + 1) / EARTH_RADIUS**2
+        self.relative_scale = total * (total + 1) / (truncation * (truncation + 1))
+        self._inverse_laplacian = -(self.is_wave / np.where(self.is_wave, self.minus_laplacian, 1))
+
+        # sin φ P_l = ε_l P_(l-1) + ε_(l+1) P_(l+1)
+        epsilon, epsilon_next = (np.sqrt((k**2 - m**2) / (4 * k**2 - 1)) for k in (total, total + 1))
+        legendre = _legendre_functions(epsilon, sine, cosine) * (total <= truncation + 1)[..., None]
+        self._synthesis = legendre
+        self._vector_synthesis = legendre / cosine
+        # SPEEDY's analysis stops at n = truncation, which leaves out the last zonal mode.
+        self._analysis = (legendre * self.weights * (n <= truncation)[:, None]).transpose(0, 2, 1)
+        self._vector_analysis = self._analysis / cosine[:, None]
+
+        angle = m * np.radians(self.longitudes)
+        waves = np.stack([np.cos(angle), -np.sin(angle)], axis=1)
+        self._fourier_analysis = waves.reshape(-1, longitude_count) / longitude_count
+        self._fourier_synthesis = (waves * np.where(m, 2, 1)[..., None]).reshape(-1, longitude_count)
+
+        self._zonal_factor = np.stack([-m, m]) / EARTH_RADIUS
+        self._gradient_factors = np.stack([(1 - total) * epsilon, (total + 2) * epsilon_next]) / EARTH_RADIUS
+        self._flux_factors = np.stack([-(total + 1) * epsilon, total * epsilon_next]) / EARTH_RADIUS
+
+    def to_grid(self, coefficients: Spectral) -> Gridded:
+        """The field with these coefficients."""
+        return self._synthesise(coefficients, self._synthesis)
+
+    def to_spectral(self, field: Gridded) -> Spectral:
+        """The coefficients of a field, up to the truncation."""
+        return self._analyse(field, self._analysis) * self.is_resolved
+
+    def zonal_mean(self, coefficients: Spectral) -> Float[Array, "... lat 1"]:
+        """The zonal mean of the field with these coefficients."""
+        return jnp.matmul(coefficients[..., 0, 0, :], self._synthesis[0], precision="highest")[..., None]
+
+    def gradient(self, coefficients: Spectral) -> tuple[Gridded, Gridded]:
+        """The eastward and the northward derivative, per metre."""
+        return (
+            self._synthesise(self._eastward(coefficients), self._vector_synthesis),
+            self._synthesise(_neighbours(coefficients, self._gradient_factors), self._vector_synthesis),
+        )
+
+    def winds(self, vorticity: Spectral, divergence: Spectral) -> tuple[Gridded, Gridded]:
+        """(u, v) = k × ∇ψ + ∇χ, where ∇²ψ is the vorticity and ∇²χ the divergence."""
+        stream, potential = vorticity * self._inverse_laplacian, divergence * self._inverse_laplacian
+        u = self._eastward(potential) - _neighbours(stream, self._gradient_factors)
+        v = self._eastward(stream) + _neighbours(potential, self._gradient_factors)
+        return self._synthesise(u, self._vector_synthesis), self._synthesise(v, self._vector_synthesis)
+
+    def curl_and_divergence(self, eastward: Gridded, northward: Gridded) -> tuple[Spectral, Spectral]:
+        """Of a vector field, up to the truncation."""
+        u, v = (self._analyse(component, self._vector_analysis) for component in (eastward, northward))
+        curl = self._eastward(v) - _neighbours(u, self._flux_factors)
+        divergence = self._eastward(u) + _neighbours(v, self._flux_factors)
+        return curl * self.is_resolved, divergence * self.is_resolved
+
+    def _eastward(self, coefficients: Spectral) -> Spectral:
+        """The product with i m / a."""
+        return coefficients[..., ::-1, :, :] * self._zonal_factor
+
+    def _synthesise(self, coefficients: Spectral, legendre: np.ndarray) -> Gridded:
+        *leading, _, m, n = coefficients.shape
+        by_wave = coefficients.reshape(-1, 2, m, n).transpose(2, 1, 0, 3).reshape(m, -1, n)
+        fourier = jnp.matmul(by_wave, legendre, precision="highest").reshape(2 * m, -1)
+        field = _contract(fourier, self._fourier_synthesis, axis=0)
+        return field.reshape(*leading, *self.shape)
+
+    def _analyse(self, field: Gridded, legendre: np.ndarray) -> Spectral:
+        m, latitude_count, n = legendre.shape
+        fourier = _contract(self._fourier_analysis, field.reshape(-1, self.shape[1]), axis=1)
+        by_wave = jnp.matmul(fourier.reshape(m, -1, latitude_count), legendre, precision="highest")
+        return by_wave.reshape(m, 2, -1, n).transpose(2, 1, 0, 3).reshape(*field.shape[:-2], 2, m, n)
+
+
+def _contract(left: Array | np.ndarray, right: Array | np.ndarray, axis: int) -> Array:
+    """The product of two matrices over the same axis of both."""
+    dimensions = (((axis,), (axis,)), ((), ()))
+    return jax.lax.dot_general(jnp.asarray(left), jnp.asarray(right), dimensions, precision="highest")
+
+
+def _neighbours(coefficients: Spectral, factors: Float[np.ndarray, "2 m n"]) -> Spectral:
+    """factors[0] X_(l-1) + factors[1] X_(l+1), the form of every meridional derivative."""
+    unpadded = [(0, 0)] * (coefficients.ndim - 1)
+    lower = jnp.pad(coefficients[..., :-1], [*unpadded, (1, 0)])
+    higher = jnp.pad(coefficients[..., 1:], [*unpadded, (0, 1)])
+    return factors[0] * lower + factors[1] * higher
+
+
+def _legendre_functions(
+    epsilon: Float[np.ndarray, "m n"], sine: np.ndarray, cosine: np.ndarray
+) -> Float[np.ndarray, "m n lat"]:
+    """By recurrence in l from the sectoral functions P_mm."""
+    m = np.arange(len(epsilon))[:, None]
+    norm = np.sqrt(np.cumprod((2 * m + 1) / np.maximum(2 * m, 1), axis=0) / 2)
+    functions = [np.zeros((len(m), len(sine))), norm * cosine**m]
+    for n in range(1, epsilon.shape[1]):
+        functions.append((sine * functions[-1] - epsilon[:, [n - 1]] * functions[-2]) / epsilon[:, [n]])
+    return np.stack(functions[1:], axis=1)
