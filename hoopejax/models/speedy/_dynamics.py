@@ -21,6 +21,7 @@ from ._constants import (
     STANDARD_TEMPERATURE,
     Constant,
 )
+from ._fusion import stored
 from ._levels import (
     HYDROSTATIC,
     INTERFACES,
@@ -103,7 +104,7 @@ def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | N
         warming, moistening = warming + sources.temperature, moistening + sources.humidity
 
     def transported(field: Array, local_rate: Array) -> Spectral:
-        return sphere.to_spectral(local_rate) - sphere.curl_and_divergence(u * field, v * field)[1]
+        return sphere.to_spectral(local_rate) - sphere.divergence(u * field, v * field)
 
     curl, spreading = sphere.curl_and_divergence(u_rate, v_rate)
     return Atmosphere(
@@ -119,7 +120,7 @@ def with_gravity_waves(
     sphere: Sphere, explicit: Atmosphere, start: Atmosphere, ground: Spectral, interval: Constant
 ) -> Atmosphere:
     """The whole adiabatic tendency over `interval` seconds from `start`. `ground` is Φ at σ = 1."""
-    half = interval / 2
+    half, explicit = interval / 2, stored(explicit)
 
     def driven_by(divergence: Spectral) -> tuple[Spectral, Spectral]:
         linear = mix_levels(np.vstack([_ADIABATIC, THICKNESS]), divergence)

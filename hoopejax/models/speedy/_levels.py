@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
+from ._fusion import stored
 
 INTERFACES = np.array([0.0, 0.05, 0.14, 0.26, 0.42, 0.6, 0.77, 0.9, 1.0])
 SIGMA = (INTERFACES[1:] + INTERFACES[:-1]) / 2
@@ -37,7 +38,7 @@ def per_level(profile: ArrayLike, like: Float[Array, "level ..."]) -> Float[Arra
 
 def mix_levels(matrix: np.ndarray, field: Float[Array, "level *rest"]) -> Float[Array, "row *rest"]:
     """`matrix @ field` along the levels."""
-    columns = field.reshape(len(field), -1)
+    columns = stored(field).reshape(len(field), -1)
     return jnp.matmul(matrix, columns, precision="highest").reshape(len(matrix), *field.shape[1:])
 
 
@@ -63,4 +64,4 @@ def _take(field: Array, levels: np.ndarray) -> Array:
 def stack_levels(values: dict[int, Float[Array, "*columns"]]) -> Float[Array, "level *columns"]:
     """A field from its values by level. It is zero at the levels left out."""
     zero = jnp.zeros_like(next(iter(values.values())))
-    return jnp.stack([values.get(level, zero) for level in range(LEVELS)])
+    return stored(jnp.stack([values.get(level, zero) for level in range(LEVELS)]))

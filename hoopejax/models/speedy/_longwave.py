@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ._clouds import Sky
 from ._constants import STEFAN_BOLTZMANN, Constant, Constants
+from ._fusion import stored
 from ._humidity import Air
 from ._levels import LEVELS, LOWEST, STRATOSPHERE, THICKNESS, per_level, stack_levels, under
 from ._state import HeldRadiation
@@ -99,13 +99,16 @@ def band_shares(scheme: Longwave, temperature: Float[Array, "*columns"]) -> Floa
 def black_body_emission(temperature: Float[Array, "level *columns"]) -> Emission:
     """Stratospheric layers emit at their mean temperature, the others with their lapse rate."""
     edge = [under(temperature, level) for level in range(LOWEST)]
-    means = [0.75 * temperature[0] + 0.25 * edge[0], 0.5 * temperature[1] + 0.25 * (edge[0] + edge[1])]
-    emitting = jnp.concatenate([jnp.stack(means), temperature[STRATOSPHERE:]])
+    emitting = {
+        0: 0.75 * temperature[0] + 0.25 * edge[0],
+        1: 0.5 * temperature[1] + 0.25 * (edge[0] + edge[1]),
+    }
+    emitting |= {level: temperature[level] for level in range(STRATOSPHERE, LEVELS)}
     rise = {level: (edge[level] - edge[level - 1]) / 2 for level in range(STRATOSPHERE, LOWEST)}
     rise[LOWEST] = temperature[LOWEST] - edge[-1]
     return Emission(
-        STEFAN_BOLTZMANN * emitting**4,
-        4 * STEFAN_BOLTZMANN * temperature**3 * jnp.maximum(stack_levels(rise), 0),
+        stack_levels({k: STEFAN_BOLTZMANN * value**4 for k, value in emitting.items()}),
+        stack_levels({k: 4 * STEFAN_BOLTZMANN * temperature[k] ** 3 * jnp.maximum(rise[k], 0) for k in rise}),
     )
 
 
@@ -117,7 +120,7 @@ def radiate_down(
     by_band, absorbed = _traverse(scheme, dark, temperature, emission, held.transmissivity, upward=False)
     black = scheme.black_share * emissivity * emission.middle[LOWEST]
     absorbed -= _only(LOWEST, absorbed) * black
-    return ThermalFluxes(absorbed, by_band, emissivity * _all_bands(by_band) + black)
+    return ThermalFluxes(absorbed, by_band, stored(emissivity * _all_bands(by_band) + black))
 
 
 def radiate_up(
@@ -134,6 +137,7 @@ def radiate_up(
     by_band, absorbed = _traverse(scheme, entering, temperature, emission, held.transmissivity, upward=True)
     upper = THICKNESS[0] * held.stratospheric_emissivity * emission.middle[0] + held.polar_night_cooling
     lower = THICKNESS[1] * held.stratospheric_emissivity * emission.middle[1]
+    upper, lower = stored((upper, lower))
     absorbed += _only(LOWEST, absorbed) * scheme.black_share * emitted
     absorbed -= _only(0, absorbed) * upper + _only(1, absorbed) * lower
     return ThermalFluxes(absorbed, by_band, _all_bands(by_band) + upper + lower)
@@ -144,14 +148,16 @@ def _traverse(
 ) -> tuple[Float[Array, "band *columns"], Float[Array, "level *columns"]]:
     """The flux that leaves the last layer, and what each layer absorbs less what it emits."""
 
-    def cross(flux: Array, layer: tuple[Array, ...]) -> tuple[Array, Array]:
-        temperature, middle, gradient, transmissivity = layer
-        opacity = 1 - transmissivity
-        source = band_shares(scheme, temperature) * (middle + opacity * (-gradient if upward else gradient))
-        absorbed = opacity * (flux - source)
-        return flux - absorbed, _all_bands(absorbed)
-
-    return jax.lax.scan(cross, entering, (temperature, *emission, passed), reverse=upward)
+    levels = range(LEVELS)[:: -1 if upward else 1]
+    flux, totals = stored(entering), []
+    for k in levels:
+        totals.append(_all_bands(flux))
+        opacity = 1 - passed[k]
+        edge = emission.middle[k] + opacity * (-emission.gradient[k] if upward else emission.gradient[k])
+        flux = stored(flux + opacity * (band_shares(scheme, temperature[k]) * edge - flux))
+    totals.append(_all_bands(flux))
+    interfaces = stored(jnp.stack(totals[::-1] if upward else totals))
+    return flux, (interfaces[1:] - interfaces[:-1]) * (1 if upward else -1)
 
 
 def _all_bands(flux: Float[Array, "band *columns"]) -> Float[Array, "*columns"]:

@@ -13,6 +13,7 @@ from ._condensation import Condensation, condense
 from ._constants import HEAT_CAPACITY
 from ._convection import Convection, convect, humidity_thresholds
 from ._dynamics import Sources
+from ._fusion import stored
 from ._humidity import Air
 from ._levels import LAYER_MASS, LEVELS, LOWEST, NO_LEVEL, per_level
 from ._longwave import (
@@ -72,8 +73,8 @@ def run_physics(
     def renewed() -> HeldRadiation:
         rain = updraught.precipitation + condensate.precipitation
         top = jnp.minimum(updraught.top, condensate.top)
-        sky = form_clouds(physics.clouds, air, rain, top, ground.land_fraction)
-        sun = daily_sun(physics.shortwave, year_fraction, ground.sine_of_latitude)
+        sky = stored(form_clouds(physics.clouds, air, rain, top, ground.land_fraction))
+        sun = stored(daily_sun(physics.shortwave, year_fraction, ground.sine_of_latitude))
         albedo = ground.mean(*albedos(physics.surface_fluxes, ground))
         solar = absorb_sunlight(physics.shortwave, air, sky, sun, albedo)
         return HeldRadiation(
@@ -88,7 +89,7 @@ def run_physics(
     emissivity = physics.surface_fluxes.emissivity
     emission = black_body_emission(air.temperature)
     down = radiate_down(physics.longwave, air.temperature, emission, held, emissivity)
-    surface = exchange(physics.surface_fluxes, air, wind, ground, held.surface_sunlight, down.leaving)
+    surface = stored(exchange(physics.surface_fluxes, air, wind, ground, held.surface_sunlight, down.leaving))
     up = radiate_up(
         physics.longwave,
         air.temperature,
@@ -111,7 +112,10 @@ def run_physics(
         humidity=water * per_mass + condensate.moistening + mixed_water,
     )
     return Effects(
-        sources, surface, held, Diagnostics(updraught.precipitation, condensate.precipitation, up.leaving)
+        stored(sources),
+        surface,
+        held,
+        Diagnostics(updraught.precipitation, condensate.precipitation, up.leaving),
     )
 
 

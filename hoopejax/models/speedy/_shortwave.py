@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._clouds import Sky
 from ._constants import Constant, Constants
+from ._fusion import stored
 from ._humidity import Air
 from ._levels import LEVELS, LOWEST, SIGMA, STRATOSPHERE, THICKNESS, per_level
 
@@ -101,32 +101,27 @@ def absorb_sunlight(
     cloud = sky.cover * jnp.minimum(droplets, scheme.maximum_cloud_absorptivity)
     cloud = jnp.where((level >= sky.top) & (level < LOWEST), cloud, 0)
     visible_depth = scheme.air_absorptivity + aerosol + scheme.vapour_absorptivity * humidity + cloud
-    visible_transmissivity = jnp.exp(-path * visible_depth)
-    infrared_transmissivity = jnp.exp(-path * scheme.infrared_vapour_absorptivity * humidity)
+    visible_passed = jnp.exp(-path * visible_depth)
+    infrared_passed = jnp.exp(-path * scheme.infrared_vapour_absorptivity * humidity)
 
-    def descend(beams: tuple[Array, Array], layer: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
-        (visible, infrared), (k, visible_passed, infrared_passed) = beams, layer
-        albedo = jnp.where((k == sky.top) & (k >= STRATOSPHERE), scheme.cloud_albedo * sky.cover, 0)
-        albedo = jnp.where(k == LOWEST, scheme.stratiform_albedo * sky.stratiform_cover, albedo)
-        ozone = ((k == 0) * sun.upper_ozone + (k == 1) * sun.lower_ozone) * air.pressure
-        reflected = albedo * visible
-        beams = (visible - reflected - ozone) * visible_passed, infrared * infrared_passed
-        return beams, (reflected, (visible - reflected - beams[0]) + (infrared - beams[1]))
-
-    def ascend(beam: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
-        passed, reflected = layer
-        return beam * passed + reflected, beam * (1 - passed)
-
+    ozone = (sun.upper_ozone * air.pressure, sun.lower_ozone * air.pressure)
     insolation = jnp.broadcast_to(sun.insolation, air.pressure.shape)
-    (visible, infrared), (reflected, absorbed_down) = jax.lax.scan(
-        descend,
-        ((1 - scheme.infrared_share) * insolation, scheme.infrared_share * insolation),
-        (jnp.arange(LEVELS), visible_transmissivity, infrared_transmissivity),
-    )
-    escaping, absorbed_up = jax.lax.scan(
-        ascend, surface_albedo * visible, (visible_transmissivity, reflected), reverse=True
-    )
-    down = visible + infrared
-    return SolarFluxes(
-        absorbed_down + absorbed_up, down, down - surface_albedo * visible, insolation - escaping
-    )
+    visible, infrared = (1 - scheme.infrared_share) * insolation, scheme.infrared_share * insolation
+    net, albedos, arriving = [insolation], {}, {}  # The net downward flux at each interface.
+    for k in range(LEVELS):
+        if k < STRATOSPHERE:
+            visible -= ozone[k]
+        else:
+            deep = jnp.where(sky.top == k, scheme.cloud_albedo * sky.cover, 0)
+            albedos[k] = scheme.stratiform_albedo * sky.stratiform_cover if k == LOWEST else deep
+            arriving[k], visible = visible, visible * (1 - albedos[k])
+        visible, infrared = stored((visible * visible_passed[k], infrared * infrared_passed[k]))
+        net.append(visible + infrared)
+
+    down_at_surface, rising = net[-1], surface_albedo * visible
+    net[-1] -= rising
+    for k in reversed(range(LEVELS)):
+        rising = stored(rising * visible_passed[k] + albedos.get(k, 0) * arriving.get(k, 0))
+        net[k] -= rising
+    interfaces = stored(jnp.stack(net))
+    return SolarFluxes(interfaces[:-1] - interfaces[1:], down_at_surface, net[-1], net[0])

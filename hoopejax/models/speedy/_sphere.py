@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._constants import EARTH_RADIUS
+from ._fusion import stored
 
 Spectral: TypeAlias = Float[Array, "... 2 m n"]
 Gridded: TypeAlias = Float[Array, "... lat lon"]
@@ -71,7 +72,10 @@ class Sphere:
 
         self._zonal_factor = np.stack([-m, m]) / EARTH_RADIUS
         self._gradient_factors = np.stack([(1 - total) * epsilon, (total + 2) * epsilon_next]) / EARTH_RADIUS
-        self._flux_factors = np.stack([-(total + 1) * epsilon, total * epsilon_next]) / EARTH_RADIUS
+        # Integration by parts turns a meridional derivative of a flux into one of the Legendre functions.
+        padded = np.pad(self._vector_analysis, [(0, 0), (0, 0), (1, 1)]) / EARTH_RADIUS
+        lower, higher = ((total + 1) * epsilon)[:, None], (total * epsilon_next)[:, None]
+        self._northward_analysis = higher * padded[..., 2:] - lower * padded[..., :-2]
 
     def to_grid(self, coefficients: Spectral) -> Gridded:
         """The field with these coefficients."""
@@ -89,26 +93,37 @@ class Sphere:
         """The eastward and the northward derivative, per metre."""
         return (
             self._synthesise(self._eastward(coefficients), self._vector_synthesis),
-            self._synthesise(_neighbours(coefficients, self._gradient_factors), self._vector_synthesis),
+            self._synthesise(self._northward(coefficients), self._vector_synthesis),
         )
 
     def winds(self, vorticity: Spectral, divergence: Spectral) -> tuple[Gridded, Gridded]:
         """(u, v) = k × ∇ψ + ∇χ, where ∇²ψ is the vorticity and ∇²χ the divergence."""
         stream, potential = vorticity * self._inverse_laplacian, divergence * self._inverse_laplacian
-        u = self._eastward(potential) - _neighbours(stream, self._gradient_factors)
-        v = self._eastward(stream) + _neighbours(potential, self._gradient_factors)
+        u = self._eastward(potential) - self._northward(stream)
+        v = self._eastward(stream) + self._northward(potential)
         return self._synthesise(u, self._vector_synthesis), self._synthesise(v, self._vector_synthesis)
 
     def curl_and_divergence(self, eastward: Gridded, northward: Gridded) -> tuple[Spectral, Spectral]:
         """Of a vector field, up to the truncation."""
-        u, v = (self._analyse(component, self._vector_analysis) for component in (eastward, northward))
-        curl = self._eastward(v) - _neighbours(u, self._flux_factors)
-        divergence = self._eastward(u) + _neighbours(v, self._flux_factors)
-        return curl * self.is_resolved, divergence * self.is_resolved
+        curl = self._eastward(self._analyse(northward, self._vector_analysis))
+        curl -= self._analyse(eastward, self._northward_analysis)
+        return curl * self.is_resolved, self.divergence(eastward, northward)
+
+    def divergence(self, eastward: Gridded, northward: Gridded) -> Spectral:
+        """Of a vector field, up to the truncation."""
+        zonal = self._eastward(self._analyse(eastward, self._vector_analysis))
+        return (zonal + self._analyse(northward, self._northward_analysis)) * self.is_resolved
 
     def _eastward(self, coefficients: Spectral) -> Spectral:
         """The product with i m / a."""
         return coefficients[..., ::-1, :, :] * self._zonal_factor
+
+    def _northward(self, coefficients: Spectral) -> Spectral:
+        """cos φ times the northward derivative, which couples l to l - 1 and l + 1."""
+        unpadded = [(0, 0)] * (coefficients.ndim - 1)
+        lower = jnp.pad(coefficients[..., :-1], [*unpadded, (1, 0)])
+        higher = jnp.pad(coefficients[..., 1:], [*unpadded, (0, 1)])
+        return self._gradient_factors[0] * lower + self._gradient_factors[1] * higher
 
     def _synthesise(self, coefficients: Spectral, legendre: np.ndarray) -> Gridded:
         *leading, _, m, n = coefficients.shape
@@ -119,7 +134,7 @@ class Sphere:
 
     def _analyse(self, field: Gridded, legendre: np.ndarray) -> Spectral:
         m, latitude_count, n = legendre.shape
-        fourier = _contract(self._fourier_analysis, field.reshape(-1, self.shape[1]), axis=1)
+        fourier = _contract(self._fourier_analysis, stored(field).reshape(-1, self.shape[1]), axis=1)
         by_wave = jnp.matmul(fourier.reshape(m, -1, latitude_count), legendre, precision="highest")
         return by_wave.reshape(m, 2, -1, n).transpose(2, 1, 0, 3).reshape(*field.shape[:-2], 2, m, n)
 
@@ -128,14 +143,6 @@ def _contract(left: Array | np.ndarray, right: Array | np.ndarray, axis: int) ->
     """The product of two matrices over the same axis of both."""
     dimensions = (((axis,), (axis,)), ((), ()))
     return jax.lax.dot_general(jnp.asarray(left), jnp.asarray(right), dimensions, precision="highest")
-
-
-def _neighbours(coefficients: Spectral, factors: Float[np.ndarray, "2 m n"]) -> Spectral:
-    """factors[0] X_(l-1) + factors[1] X_(l+1), the form of every meridional derivative."""
-    unpadded = [(0, 0)] * (coefficients.ndim - 1)
-    lower = jnp.pad(coefficients[..., :-1], [*unpadded, (1, 0)])
-    higher = jnp.pad(coefficients[..., 1:], [*unpadded, (0, 1)])
-    return factors[0] * lower + factors[1] * higher
 
 
 def _legendre_functions(

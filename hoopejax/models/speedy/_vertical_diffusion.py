@@ -5,14 +5,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._constants import HEAT_CAPACITY, HOUR, LATENT_HEAT, Constant, Constants
+from ._fusion import stored
 from ._humidity import Air
-from ._levels import INTERFACES, LEVELS, LOWEST, SIGMA, THICKNESS, level_below, mix_levels, stack_levels
+from ._levels import INTERFACES, LEVELS, LOWEST, SIGMA, THICKNESS, mix_levels, per_level, stack_levels
 
 _MEAN_THICKNESS = THICKNESS[1:LOWEST].mean()
 _DIFFUSING = [level for level in range(LOWEST) if INTERFACES[level + 1] > 0.5]
+_SHALLOW_EXCHANGE = (np.eye(LEVELS)[LOWEST - 1] - np.eye(LEVELS)[LOWEST]) / THICKNESS
 
 # Heat given to an unstable layer (column) is taken evenly from all the air under it (rows).
-_DRY_ADJUSTMENT = np.diag(1 / THICKNESS) - np.tri(LEVELS, k=-1) / np.append(1 - INTERFACES[1:-1], np.inf)
+_DRY_ADJUSTMENT = np.diag(1 / THICKNESS)[:, :-1] - np.tri(LEVELS, LOWEST, -1) / (1 - INTERFACES[1:-1])
 
 
 class VerticalDiffusion(Constants):
@@ -53,18 +55,11 @@ def diffuse(
     shallow_water = rate * air.saturation[LOWEST] * jnp.maximum(contrast[upper], 0)
     water_flux[upper] = jnp.where(buoyancy >= 0, shallow_water, water_flux[upper])
     shallow_heat = rate * jnp.maximum(buoyancy, 0) / HEAT_CAPACITY
-    shallow = stack_levels(
-        {upper: shallow_heat / THICKNESS[upper], LOWEST: -shallow_heat / THICKNESS[LOWEST]}
-    )
 
-    stable = level_below(energy) + scheme.minimum_stability * (
-        air.geopotential - level_below(air.geopotential)
-    )
-    shortfall = jnp.maximum(stable - energy, 0) * (
-        _MEAN_THICKNESS / HEAT_CAPACITY / scheme.dry_adjustment_time
-    )
-    moistening = {
-        k: (water_flux.get(k, 0) - water_flux.get(k - 1, 0)) / THICKNESS[k]
-        for k in range(_DIFFUSING[0], LEVELS)
-    }
-    return shallow + mix_levels(_DRY_ADJUSTMENT, shortfall), stack_levels(moistening)
+    stable = energy[1:] + scheme.minimum_stability * (air.geopotential[:-1] - air.geopotential[1:])
+    rate = _MEAN_THICKNESS / HEAT_CAPACITY / scheme.dry_adjustment_time
+    dry = mix_levels(_DRY_ADJUSTMENT, rate * jnp.maximum(stable - energy[:-1], 0))
+    water_flux = stored(water_flux)
+    moist_levels = range(_DIFFUSING[0], LEVELS)
+    moistening = {k: (water_flux.get(k, 0) - water_flux.get(k - 1, 0)) / THICKNESS[k] for k in moist_levels}
+    return dry + per_level(_SHALLOW_EXCHANGE, dry) * stored(shallow_heat), stack_levels(moistening)
