@@ -1,3 +1,4 @@
+from . import experiments as experiments
 from . import io as io
 from . import plots as plots
 from ._errors import InputError as InputError
@@ -16,7 +17,15 @@ from .analysis._localization import GaussianTaper as GaussianTaper
 from .analysis._localization import Taper as Taper
 from .analysis._update import Analysis as Analysis
 from .analysis._update import Counts as Counts
+from .calibration._calibrate import Calibration as Calibration
+from .calibration._calibrate import calibrate as calibrate
+from .calibration._runs import ClimateRuns as ClimateRuns
+from .calibration._runs import climate_runs as climate_runs
+from .calibration._runs import parameter_design as parameter_design
+from .calibration._statistics import autocorrelation as autocorrelation
+from .calibration._statistics import window_variance as window_variance
 from .cycle._assimilate import assimilate as assimilate
+from .cycle._devices import use_all_cores as use_all_cores
 from .cycle._result import Checkpoint as Checkpoint
 from .cycle._result import Result as Result
 from .cycle._result import Save as Save
@@ -26,7 +35,9 @@ from .cycle._scores import Score as Score
 from .cycle._scores import Truth as Truth
 from .cycle._scores import correlation as correlation
 from .cycle._scores import rmse as rmse
+from .experiments._experiment import Experiment as Experiment
 from .geometry._grid import Grid as Grid
+from .io._sweep import sweep as sweep
 from .models._lorenz import Lorenz63 as Lorenz63
 from .models._lorenz import Lorenz96 as Lorenz96
 from .models._lorenz import RungeKutta as RungeKutta
@@ -36,5 +47,6 @@ from .models._simulate import simulate as simulate
 from .models.speedy._speedy import Speedy as Speedy
 from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
+from .observations._synthetic import observe as observe
 
 __version__: str

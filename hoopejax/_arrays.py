@@ -109,6 +109,13 @@ def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(fields), leaves)
 
 
+def floating(tree: PyTree) -> PyTree[Array]:
+    """Every leaf as a JAX array of the one floating-point type that holds them all."""
+    tree = jax.tree.map(jnp.asarray, tree)
+    dtype = jnp.result_type(float, *jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(dtype, jnp.float32)), tree)
+
+
 def field_names(fields: PyTree, bare: str) -> list[str]:
     """The name of each leaf: its keys joined by dots, or `bare` for a lone array."""
     paths = jax.tree.leaves_with_path(fields)

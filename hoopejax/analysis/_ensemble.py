@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._arrays import field_names
 from .._errors import InputError
@@ -24,13 +24,6 @@ class Ensemble(eqx.Module):
     def size(self) -> int:
         """The number of members."""
         return len(jax.tree.leaves(self.state)[0])
-
-
-def floating(tree: PyTree) -> PyTree[Array]:
-    """Every leaf as a JAX array of the one floating-point type that holds them all."""
-    tree = jax.tree.map(jnp.asarray, tree)
-    dtype = jnp.result_type(float, *jax.tree.leaves(tree))
-    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(dtype, jnp.float32)), tree)
 
 
 def check_members(ensemble: Any, least: int = 2) -> None:

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._arrays import Leaf, checked, field_names
+from .._arrays import Leaf, checked, field_names, floating
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ..observations._observations import Observations
-from ._ensemble import Ensemble, check_members, floating
+from ._ensemble import Ensemble, check_members
 from ._groups import Update
 from ._hoope import PSO, RTC
 from ._inflation import Adaptive, Multiplicative, Relaxation

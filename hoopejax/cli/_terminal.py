@@ -1,17 +1,14 @@
 """What the commands share: the output folder, progress bars and messages."""
 
-import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 
 from .._errors import InputError
+from ..io._progress import progress_bar as progress_bar
 
 Out = Annotated[
     Path | None,
@@ -48,13 +45,3 @@ def output_folder(out: Path | None, name: str, *, overwrite: bool, keep: tuple[P
     if held and not overwrite:
         raise InputError(f"--out {out} already holds {held[0]}. Name another folder, or add --overwrite.")
     return out
-
-
-@contextlib.contextmanager
-def progress_bar(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error, and a function that sets how much of `total` is done."""
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True)) as progress:
-        task = progress.add_task(f"{description:<24}", total=total)
-        yield lambda done: progress.update(task, completed=done)
-        progress.update(task, total=total or 1, completed=total or 1)

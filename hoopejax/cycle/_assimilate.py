@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import centre, count, field_names, safe_sqrt, variance
+from .._arrays import centre, count, field_names, floating, safe_sqrt, variance
 from .._errors import InputError
-from ..analysis._ensemble import Ensemble, check_members, floating
-from ..analysis._inflation import Adaptive
+from ..analysis._ensemble import Ensemble, check_members
+from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF, prepared
 from ..analysis._update import Counts, per_field, update, with_factors
 from ..models._model import Model, grid_of, steps_in
@@ -47,15 +47,15 @@ def assimilate(
         start_time: The model time at which the first piece starts.
     """
     steps = steps_in(model, observations.interval, "observations' interval")
-    if observations.values.ndim != 2:
+    if observations.values.ndim != 2 or len(observations) == 0:
         raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
     check_members(members)
     fields = eqx.filter_eval_shape(_fields, model, members)
     letkf = prepared(letkf, fields, observations, grid_of(model), key)
-    _true_fields(truth, fields, len(observations))
+    start = _start(model, letkf.inflation, ensemble, _true_fields(truth, fields, len(observations)))
     numbers = jnp.asarray(count(spin_up, "spin_up", least=0)), jnp.asarray(start_time, float)
-    return _assimilate(model, letkf, ensemble, observations, truth, save or Save(), key, *numbers, steps)
+    return _assimilate(model, letkf, start, observations, truth, save or Save(), key, *numbers, steps)
 
 
 def _fields(model: Model, ensemble: Ensemble) -> Ensemble:
@@ -86,7 +86,10 @@ def _true_fields(truth: Truth | None, fields: Ensemble, cycles: int) -> dict[int
     return found
 
 
-def _start(model: Model, letkf: LETKF, given: Ensemble | Checkpoint, true: dict[int, Array]) -> Checkpoint:
+@eqx.filter_jit
+def _start(
+    model: Model, inflation: Multiplicative | Adaptive, given: Ensemble | Checkpoint, true: dict[int, Array]
+) -> Checkpoint:
     """The checkpoint to start from. A given one gains the factors and tallies that this run needs."""
     if isinstance(given, Ensemble):
         zero = jnp.zeros((), jnp.int32)
@@ -99,8 +102,8 @@ def _start(model: Model, letkf: LETKF, given: Ensemble | Checkpoint, true: dict[
     if type(model).fields is Model.fields:
         state = fields.state
     factors = None
-    if isinstance(letkf.inflation, Adaptive):
-        factors = per_field(letkf.inflation, fields) if given.factors is None else given.factors
+    if isinstance(inflation, Adaptive):
+        factors = per_field(inflation, fields) if given.factors is None else given.factors
     tallies = given._tallies or {
         index: Tally.empty(values[0].astype(dtype)) for index, values in true.items()
     }
@@ -113,7 +116,7 @@ def _start(model: Model, letkf: LETKF, given: Ensemble | Checkpoint, true: dict[
 def _assimilate(
     model: Model,
     letkf: LETKF,
-    ensemble: Ensemble | Checkpoint,
+    start: Checkpoint,
     observations: Observations,
     truth: Truth | None,
     save: Save,
@@ -123,9 +126,7 @@ def _assimilate(
     steps: int,
 ) -> Result:
     interval, cycles = steps * model.step_size, len(observations)
-    members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
-    true = _true_fields(truth, _fields(model, members), cycles)
-    start = _start(model, letkf, ensemble, true)
+    true = _true_fields(truth, _fields(model, start.ensemble), cycles)
 
     def cycle(last: Checkpoint, inputs: tuple[Array, dict[int, Array]]) -> tuple[Checkpoint, PyTree]:
         row, true_now = inputs
@@ -145,7 +146,7 @@ def _assimilate(
         done = last.cycle + 1
         tallies = {
             index: tally.add(
-                means[index], variances[index], true_now[index].astype(fields[0].dtype), done - spin_up
+                means[index], variances[index], true_now[index].astype(fields[0].dtype), done > spin_up
             )
             for index, tally in last._tallies.items()
         }
@@ -179,7 +180,7 @@ def _assimilate(
         times = start_time + (start.cycle + save.every * jnp.arange(1, cycles // save.every + 1)) * interval
     scores = None
     if truth is not None:
-        each = [final._tallies[index].score(final.cycle - spin_up) for index in true]
+        each = [final._tallies[index].score() for index in true]
         scored = jax.tree.unflatten(jax.tree.structure(truth), each)
         scores = Scores(scored.state, scored.parameters)
     return Result(times, *series, *innovations, scores, final)

@@ -1,12 +1,14 @@
 """What a run saves and returns."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import count
+from .._arrays import count, field_names
 from ..analysis._ensemble import Ensemble
 from ..analysis._update import Counts
-from ._scores import Tally
+from ._scores import Score, Tally
 
 
 class Save(eqx.Module):
@@ -116,3 +118,21 @@ class Result(eqx.Module):
     def counts(self) -> Counts:
         """How many observations were used, missing and rejected, over all cycles."""
         return self.final.counts
+
+    def summary(self) -> dict[str, Array]:
+        """The scores and the status as named numbers, such as "state_rmse", "parameter_rmse" and "diverged".
+
+        A named field's scores carry its name: "u_rmse". The scores of a run that diverged are NaN.
+        """
+        status, numbers = self.status, {}
+        if self.scores is not None:
+            for part, bare in ((self.scores.state, "state"), (self.scores.parameters, "parameter")):
+                names = field_names(jax.tree.map(lambda score: 0, part, is_leaf=_is_score), bare)
+                for name, score in zip(names, jax.tree.leaves(part, is_leaf=_is_score), strict=True):
+                    for measure, value in vars(score).items():
+                        numbers[f"{name}_{measure}"] = jnp.where(status.diverged, jnp.nan, value)
+        return {**numbers, "diverged": status.diverged, **vars(status)}
+
+
+def _is_score(node: object) -> bool:
+    return isinstance(node, Score)

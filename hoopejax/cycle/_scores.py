@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._arrays import safe_sqrt
 from .._errors import InputError
@@ -69,39 +69,33 @@ class Tally(eqx.Module):
     moments: Float[Array, "6 *shape"]
     """Of the error, the truth, their squares, their product, and the ensemble variance."""
     spatial_rms: Float[Array, ""]
+    cycles: Int[Array, ""]
 
     @staticmethod
     def empty(truth: Float[Array, "*shape"]) -> "Tally":
         """No cycle yet."""
-        return Tally(truth.mean(), jnp.zeros((6, *truth.shape), truth.dtype), jnp.zeros((), truth.dtype))
+        moments = jnp.zeros((6, *truth.shape), truth.dtype)
+        return Tally(truth.mean(), moments, jnp.zeros((), truth.dtype), jnp.zeros((), jnp.int32))
 
-    def add(self, mean: Array, variance: Array, truth: Array, scored: Int[Array, ""]) -> "Tally":
-        """With one more cycle, which is the `scored`-th after the spin-up. Below 1 it changes nothing."""
+    def add(self, mean: Array, variance: Array, truth: Array, counted: Bool[Array, ""]) -> "Tally":
+        """With one more cycle, if it is `counted`."""
         error, truth = mean - truth, truth - self.origin
-        new = jnp.stack([error, truth, error**2, truth**2, error * truth, variance])
+        moments = jnp.stack([error, truth, error**2, truth**2, error * truth, variance])
+        share = 1 / (self.cycles + 1).astype(truth.dtype)
 
         def blend(old: Array, new: Array) -> Array:
-            return jnp.where(
-                scored > 0, old + (new - old) * (1 / jnp.maximum(scored, 1).astype(old.dtype)), old
-            )
+            return jnp.where(counted, old + share * (new - old), old)
 
-        return Tally(
-            self.origin, blend(self.moments, new), blend(self.spatial_rms, safe_sqrt(jnp.mean(error**2)))
-        )
+        spatial_rms = blend(self.spatial_rms, safe_sqrt(jnp.mean(error**2)))
+        return Tally(self.origin, blend(self.moments, moments), spatial_rms, self.cycles + counted)
 
-    def score(self, scored: Int[Array, ""]) -> Score:
-        """The scores so far; NaN while no cycle is scored."""
+    def score(self) -> Score:
+        """The scores so far; NaN while no cycle is counted."""
         error, truth, squared, truth_squared, product, variance = self.moments.reshape(6, -1).mean(1)
         truth_variance, covariance = truth_squared - truth**2, product - error * truth
         estimate_variance = truth_variance + 2 * covariance + squared - error**2
         scale = safe_sqrt(truth_variance * estimate_variance)
         linked = jnp.where(scale > 0, (truth_variance + covariance) / jnp.where(scale > 0, scale, 1), jnp.nan)
-        values = (
-            safe_sqrt(squared),
-            linked,
-            self.spatial_rms,
-            error,
-            safe_sqrt(variance),
-            safe_sqrt(truth_variance),
-        )
-        return Score(*(jnp.where(scored > 0, value, jnp.nan) for value in values))
+        spread, constant = safe_sqrt(variance), safe_sqrt(truth_variance)
+        values = (safe_sqrt(squared), linked, self.spatial_rms, error, spread, constant)
+        return Score(*(jnp.where(self.cycles > 0, value, jnp.nan) for value in values))

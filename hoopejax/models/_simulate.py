@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import as_leaves, count
+from .._arrays import count, floating
 from ._model import Model, steps_in
 
 
@@ -37,15 +37,10 @@ def simulate(
     """
     steps = steps_in(model, interval)
     start = jnp.asarray(start_time, float)
-    return _simulate(model, *_as_arrays((state, parameters)), start, count(cycles, "cycles"), steps, keep)
-
-
-def _as_arrays(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.asarray, jax.tree.map(_number, tree, is_leaf=lambda node: isinstance(node, list)))
-
-
-def _number(node: PyTree) -> PyTree:
-    return node if hasattr(node, "dtype") else as_leaves(node, "state")
+    state, parameters = jax.tree.map(jnp.asarray, (state, parameters))
+    if type(model).fields is Model.fields:
+        state = floating(state)
+    return _simulate(model, state, parameters, start, count(cycles, "cycles"), steps, keep)
 
 
 @eqx.filter_jit

@@ -14,7 +14,7 @@ from .._arrays import Leaf, as_leaf, checked
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._network import Network
-from ._operators import interpolate
+from ._operators import apply_operator
 
 
 class Observations(eqx.Module):
@@ -92,16 +92,11 @@ class Observations(eqx.Module):
 
     def predict(self, fields: PyTree, grid: Grid | None = None) -> Float[Array, " observations"]:
         """What would be observed, with no error, if one member's `fields` were the truth."""
-        if self.operator is not None:
-            predicted, source = jnp.asarray(self.operator(fields)), "The operator returns"
-        elif self.network is None:
-            predicted = jnp.concatenate([jnp.ravel(field) for field in jax.tree.leaves(fields)])
-            source = "With no network and no operator the whole state is observed. It has"
-        elif grid is None:
-            raise InputError("Interpolation to a network needs a grid. Give a grid, or an operator.")
-        else:
-            return interpolate(fields, grid, self.network)
+        predicted = apply_operator(fields, self.operator, self.network, grid)
         if predicted.shape != self.values.shape[-1:]:
+            source = (
+                "The operator returns" if self.operator else "With no network or operator, the state gives"
+            )
             raise InputError(
                 f"{source} shape {predicted.shape}, but a row of values has {self.values.shape[-1:]}."
             )

@@ -1,4 +1,6 @@
-"""The observation operator that is used when the user gives none."""
+"""Observation operators: the user's own, interpolation, or the identity."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,19 @@ from .._errors import InputError
 from ..geometry._grid import Grid
 from ..geometry._interpolation import stencil
 from ._network import Network, levels_on
+
+
+def apply_operator(
+    fields: PyTree, operator: Callable[[PyTree], Array] | None, network: Network | None, grid: Grid | None
+) -> Float[Array, " observations"]:
+    """One member's fields in observation space."""
+    if operator is not None:
+        return jnp.asarray(operator(fields))
+    if network is None:
+        return jnp.concatenate([jnp.ravel(field) for field in jax.tree.leaves(fields)])
+    if grid is None:
+        raise InputError("Interpolation to a network needs a grid. Give a grid, or an operator.")
+    return interpolate(fields, grid, network)
 
 
 def interpolate(fields: PyTree, grid: Grid, network: Network) -> Float[Array, " observations"]:

@@ -1,0 +1,203 @@
+"""From climate runs and an observed climate to a climatology (section 2.2 and Appendix B)."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from .._arrays import checked, count, field_names
+from .._errors import InputError
+from ..analysis._climatology import Climatology
+from ._runs import ClimateRuns
+from ._samplers import metropolis, nuts
+from ._surrogate import fit_surrogate
+
+_SAMPLERS = {"metropolis": (metropolis, 2000, 10_000), "nuts": (nuts, 500, 1000)}
+_FORMS = ("statistic", "misfit", "mean_misfit")
+
+
+class Calibration(eqx.Module):
+    """The posterior of the time-invariant parameters, and its Gaussian fit.
+
+    Attributes:
+        climatology: The samples' mean and standard deviation, with independent parameters as in the paper.
+        correlation: Their correlation, for `Climatology(mean, std, correlation)`.
+        samples: A pytree like the bounds, with (chains, samples) in front.
+        r_hat, effective_sample_size: Of each parameter: rank-normalised and split (Vehtari et al. 2021).
+        acceptance: The acceptance rate of each chain.
+        failed_runs: How many runs blew up and were left out.
+        runs: The runs.
+    """
+
+    climatology: Climatology
+    correlation: Float[Array, "values values"]
+    samples: PyTree[Array]
+    r_hat: PyTree[Array]
+    effective_sample_size: PyTree[Array]
+    acceptance: Float[Array, " chains"]
+    failed_runs: Int[Array, ""]
+    runs: ClimateRuns
+
+    def problems(self) -> list[str]:
+        """Reasons to doubt the climatology, in words. Call it outside `jit`."""
+        found = []
+        if self.failed_runs:
+            found.append(f"{self.failed_runs} of {len(self.runs.statistics)} runs blew up and were left out.")
+        for chain in np.flatnonzero(~(np.asarray(self.acceptance) > 0.02)):
+            found.append(f"Chain {chain} is stuck: it accepted {self.acceptance[chain]:.1%} of its steps.")
+        parts = (self.samples, self.r_hat, self.effective_sample_size, self.runs.lower, self.runs.upper)
+        for name, samples, *rest in zip(
+            field_names(self.r_hat, "the parameter"), *map(jax.tree.leaves, parts), strict=True
+        ):
+            for index in np.ndindex(samples.shape[2:]):
+                label = f"{name}{list(index)}" if index else name
+                values = np.asarray(samples, float)[(..., *index)].ravel()
+                found += _problems(label, values, *(float(np.asarray(part)[index]) for part in rest))
+        return found
+
+
+def _problems(
+    name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float
+) -> list[str]:
+    from scipy import stats
+
+    found = []
+    if not (r_hat < 1.05 and size > 100):
+        found.append(
+            f"The chains of {name} have not mixed (R-hat {r_hat:.2f}, effective sample size {size:.0f}). "
+            "Draw more samples."
+        )
+    if not (std := values.std()) > 0:
+        return found
+    # The density in the last fifth of a standard deviation, against the peak of the Gaussian fit.
+    for side, bound in (("lower", lower), ("upper", upper)):
+        if np.mean(np.abs(values - bound) < std / 5) * 5 > 0.25 * stats.norm.pdf(0):
+            found.append(
+                f"The posterior of {name} presses against its {side} bound, {bound:g}. Widen the box."
+            )
+    gap = np.abs(stats.norm.cdf(np.sort(values), values.mean(), std) - np.linspace(0, 1, len(values))).max()
+    if gap > 0.1:
+        found.append(
+            f"The posterior of {name} is far from Gaussian: its distribution function is up to {gap:.2f} from the "
+            "fit's. Consider a transform of the parameter."
+        )
+    return found
+
+
+def calibrate(
+    runs: ClimateRuns,
+    observed: ArrayLike | list,
+    error_variance: ArrayLike | list,
+    key: PRNGKeyArray,
+    *,
+    surrogate: Literal["statistic", "misfit", "mean_misfit"] = "statistic",
+    sampler: Literal["metropolis", "nuts"] = "metropolis",
+    chains: int = 4,
+    warmup: int | None = None,
+    samples: int | None = None,
+) -> Calibration:
+    """Find the parameters whose climate is the observed one. It can be jitted.
+
+    The prior is uniform on the runs' box, less the part that is nearest to a run that blew up.
+
+    Args:
+        runs: The model's climate at many parameter values.
+        observed: The observed climate γᵒ.
+        error_variance: R_o: one number, or with surrogate="statistic" one per statistic.
+        key: For the chains.
+        surrogate: What the Gaussian process learns. "statistic": each statistic (Eqs. 4a and B2). "misfit": the
+            sum of their squared differences from `observed` (Eqs. 4b and B3), for when they are many.
+            "mean_misfit": the mean in place of that sum, which gives a wider posterior.
+        sampler: Metropolis-Hastings or NUTS.
+        chains: The number of chains.
+        warmup, samples: The steps of each chain that are dropped and kept. The defaults are 2,000 and 10,000 for
+            Metropolis-Hastings, and 500 and 1,000 for NUTS.
+    """
+    for name, value, allowed in (("surrogate", surrogate, _FORMS), ("sampler", sampler, _SAMPLERS)):
+        if value not in allowed:
+            raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+    observed = checked(observed, "observed").reshape(-1)
+    error_variance = checked(error_variance, "error_variance", above=0).reshape(-1)
+    if len(observed) != runs.statistics.shape[1]:
+        raise InputError(
+            f"observed holds {len(observed)} statistics, but each run has {runs.statistics.shape[1]}."
+        )
+    if len(error_variance) not in (1, len(observed) if surrogate == "statistic" else 1):
+        raise InputError(
+            f"error_variance holds {len(error_variance)} values. Give one, or one per surrogate output."
+        )
+    if not isinstance(runs.statistics, Tracer) and np.isfinite(runs.statistics).all(1).sum() < 3:
+        raise InputError(
+            "Fewer than 3 runs have finite statistics. Narrow the box, or shorten the model's step."
+        )
+    _, usual_warmup, usual_samples = _SAMPLERS[sampler]
+    lengths = (
+        count(chains, "chains", least=2),
+        count(usual_warmup if warmup is None else warmup, "warmup"),
+        count(usual_samples if samples is None else samples, "samples", least=8),
+    )
+    return _calibrate(runs, observed, error_variance, key, surrogate, sampler, *lengths)
+
+
+@eqx.filter_jit
+def _calibrate(
+    runs: ClimateRuns,
+    observed: Array,
+    error_variance: Array,
+    key: PRNGKeyArray,
+    form: str,
+    sampler: str,
+    chains: int,
+    warmup: int,
+    samples: int,
+) -> Calibration:
+    from blackjax import diagnostics
+
+    (low, unflatten), (high, _) = ravel_pytree(runs.lower), ravel_pytree(runs.upper)
+    design = (jax.vmap(lambda run: ravel_pytree(run)[0])(runs.parameters).astype(low.dtype) - low) / (
+        high - low
+    )
+    outputs = jnp.asarray(runs.statistics, low.dtype)
+    if form != "statistic":
+        outputs = (jnp.sum if form == "misfit" else jnp.mean)((outputs - observed) ** 2, 1, keepdims=True)
+    valid = jnp.isfinite(outputs).all(1)
+    surrogate = fit_surrogate(design, outputs, valid)
+
+    def log_density(unit: Array) -> Array:
+        mean, variance = surrogate(unit)
+        misfit = (observed - mean) ** 2 if form == "statistic" else mean
+        # Where runs blew up R_gp is large, and Eq. B2 would call that a good fit.
+        stable = valid[jnp.argmin(jnp.sum((design - unit) ** 2, 1))]
+        return jnp.where(stable, -jnp.sum(misfit / (variance + error_variance)) / 2, -jnp.inf).astype(
+            low.dtype
+        )
+
+    start_key, chain_key = jax.random.split(key)
+    # Chains start at different runs, drawn from the better fits but not only the best, so that R-hat can tell.
+    rank = jnp.argsort(jnp.argsort(-jax.vmap(log_density)(design)))
+    starts = design[
+        jax.random.choice(start_key, len(design), (chains,), p=(rank < (valid.sum() + 1) // 2) * 1.0)
+    ]
+    run_chain = _SAMPLERS[sampler][0]
+    units, acceptance = jax.vmap(lambda start, key: run_chain(log_density, start, key, warmup, samples))(
+        starts, jax.random.split(chain_key, chains)
+    )
+    pooled = units.reshape(-1, len(low))
+    mean, std = low + (high - low) * pooled.mean(0), (high - low) * pooled.std(0, ddof=1)
+    with jax.default_matmul_precision("highest"):
+        correlation = jnp.atleast_2d(jnp.corrcoef(pooled, rowvar=False))
+    return Calibration(
+        Climatology(unflatten(mean), unflatten(std)),
+        correlation,
+        jax.vmap(jax.vmap(unflatten))(low + (high - low) * units),
+        unflatten(diagnostics.rhat(units).reshape(-1).astype(low.dtype)),
+        unflatten(diagnostics.ess_bulk(units).reshape(-1).astype(low.dtype)),
+        acceptance,
+        jnp.sum(~valid),
+        runs,
+    )

@@ -1,0 +1,96 @@
+"""Long runs with fixed parameters, spread over the prior's box."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._arrays import Leaf, as_leaf, as_leaves, checked, count
+from .._errors import InputError
+from .._lanes import vmap_last
+
+
+def _checked_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
+    lower, upper = checked(lower, "lower"), checked(upper, "upper")
+    if jax.tree.map(jnp.shape, lower) != jax.tree.map(jnp.shape, upper) or not jax.tree.leaves(lower):
+        raise InputError("lower and upper must name the same parameters, with the same shapes.")
+    for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
+        if (
+            not isinstance(low, Tracer)
+            and not isinstance(high, Tracer)
+            and np.any(np.asarray(low) >= np.asarray(high))
+        ):
+            raise InputError(f"lower must be below upper, but {low} is not below {high}.")
+    return lower, upper
+
+
+class ClimateRuns(eqx.Module):
+    """The climate of a model at many parameter values. Get it from `climate_runs`, or from runs made elsewhere.
+
+    Args:
+        parameters: A pytree like `lower`, with the runs on a first axis.
+        statistics: γᶠ of each run, shape (runs, statistics). A run that blew up holds NaN.
+        lower, upper: The box of the uniform prior.
+    """
+
+    parameters: PyTree[Leaf]
+    statistics: Leaf
+    lower: PyTree[Leaf]
+    upper: PyTree[Leaf]
+
+    def __init__(
+        self,
+        parameters: PyTree[ArrayLike],
+        statistics: ArrayLike,
+        lower: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike],
+    ) -> None:
+        self.lower, self.upper = _checked_box(lower, upper)
+        self.parameters, statistics = as_leaves(parameters, "parameters"), as_leaf(statistics, "statistics")
+        runs = count(len(statistics) if statistics.ndim else 0, "The number of runs", least=3)
+        self.statistics = statistics.reshape(runs, -1)
+        shapes = jax.tree.map(jnp.shape, self.parameters)
+        if shapes != (wanted := jax.tree.map(lambda bound: (runs, *bound.shape), self.lower)):
+            raise InputError(f"parameters has shapes {shapes}, but {runs} runs in this box need {wanted}.")
+
+
+def parameter_design(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], runs: int = 100) -> PyTree[Array]:
+    """Parameter values that fill a box, runs first: even steps for one parameter, else a Halton sequence."""
+    from scipy.stats import qmc
+
+    (low, unflatten), (high, _) = map(ravel_pytree, _checked_box(lower, upper))
+    runs = count(runs, "runs", least=3)
+    unit = np.linspace(0, 1, runs)[:, None] if len(low) == 1 else qmc.Halton(len(low), rng=0).random(runs)
+    return jax.vmap(unflatten)(low + (high - low) * jnp.asarray(unit, low.dtype))
+
+
+def climate_runs(
+    statistic: Callable[[PyTree, PRNGKeyArray], Float[Array, " statistics"]],
+    lower: PyTree[ArrayLike],
+    upper: PyTree[ArrayLike],
+    key: PRNGKeyArray,
+    *,
+    runs: int = 100,
+) -> ClimateRuns:
+    """Run a model at parameter values that fill a box, all in one batch.
+
+    Args:
+        statistic: From one set of parameters and a key to the climate γᶠ of a long run, say by `simulate`.
+        lower, upper: The bounds of the parameters: numbers, or pytrees of them.
+        key: Each run gets a key of its own from it.
+        runs: The number of runs.
+    """
+    design = parameter_design(lower, upper, runs)
+
+    def one(parameters: PyTree, index: Array) -> Array:
+        return jnp.ravel(statistic(parameters, jax.random.fold_in(key, index)))
+
+    # Whole vectors of lanes are quicker, so the last run is repeated up to a multiple of 8.
+    index = jnp.minimum(jnp.arange(runs + -runs % 8), runs - 1)
+    statistics = jax.jit(vmap_last(one))(jax.tree.map(lambda x: jnp.moveaxis(x[index], 0, -1), design), index)
+    return ClimateRuns(design, statistics.T[:runs], lower, upper)

@@ -1,0 +1,95 @@
+"""A Gaussian process with a Matérn 5/2 kernel for each output of the runs (Eqs. 4a and 4b)."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+_FITTING_STEPS = 150
+# Bounds on the length scales, in units of the prior's box, and on the signal's and the noise's standard
+# deviation, in units of the output's. They keep the Gram matrix within what float32 can factorise.
+_LENGTH, _SIGNAL = (0.02, 5.0), (0.1, 3.0)
+_SMALLEST_NOISE = {"float32": 1e-2, "float64": 1e-5}
+_FAR = 1e3
+
+
+class Surrogate(eqx.Module):
+    """The fitted processes. Inputs are in the unit box."""
+
+    inputs: Float[Array, "runs parameters"]
+    kernels: Any
+    weights: Float[Array, "outputs runs"]
+    whiteners: Float[Array, "outputs runs runs"]
+    offset: Float[Array, " outputs"]
+    scale: Float[Array, " outputs"]
+
+    def __call__(
+        self, unit: Float[Array, " parameters"]
+    ) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
+        """The mean, and the variance R_gp.
+
+        It multiplies by the inverse of GPJax's Cholesky factor. GPJax's own prediction solves with the factor,
+        which is a call out to LAPACK at every step of every chain.
+        """
+
+        def one(kernel: Any, weights: Array, whitener: Array) -> tuple[Array, Array]:
+            cross = kernel.cross_covariance(self.inputs, unit[None])[:, 0]
+            return cross @ weights, kernel(unit, unit) - jnp.sum((whitener @ cross) ** 2)
+
+        with jax.default_matmul_precision("highest"):
+            mean, variance = eqx.filter_vmap(one)(self.kernels, self.weights, self.whiteners)
+        return self.offset + self.scale * mean, self.scale**2 * jnp.maximum(variance, 0)
+
+
+def fit_surrogate(
+    inputs: Float[Array, "runs parameters"],
+    outputs: Float[Array, "runs outputs"],
+    valid: Bool[Array, " runs"],
+) -> Surrogate:
+    """Maximise each output's marginal likelihood over the `valid` runs.
+
+    Shapes cannot depend on data under `jit`. So the other runs are moved far from the box and from one another,
+    where they are independent of all else, and their own known share of the likelihood is taken out.
+    """
+    import gpjax
+
+    dtype = inputs.dtype
+    inputs = jnp.where(valid[:, None], inputs, _FAR * (1 + jnp.arange(len(inputs), dtype=dtype)[:, None]))
+    outputs = jnp.where(valid[:, None], outputs, jnp.nan)
+    offset, scale = jnp.nanmean(outputs, 0), jnp.nanstd(outputs, 0)
+    targets = jnp.where(valid[:, None], (outputs - offset) / jnp.where(scale > 0, scale, 1), 0)
+    bounds = [_LENGTH] * inputs.shape[1] + [_SIGNAL, (_SMALLEST_NOISE[dtype.name], 1.0)]
+    low, high = jnp.log(jnp.array(bounds, dtype)).T
+
+    def condition(free: Array, target: Array) -> tuple[Any, Array]:
+        values = jnp.exp(low + (high - low) * jax.nn.sigmoid(free))
+        kernel = gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2)
+        prior = gpjax.gps.Prior(mean_function=gpjax.mean_functions.Zero(), kernel=kernel, jitter=0.0)
+        model = prior * gpjax.likelihoods.Gaussian(obs_stddev=values[-1])
+        return model.condition(gpjax.Dataset(inputs, target[:, None])), jnp.sum(values[-2:] ** 2)
+
+    def loss(free: Array, target: Array) -> Array:
+        posterior, lone_variance = condition(free, target)
+        return -posterior.log_marginal_likelihood - jnp.sum(~valid) * jnp.log(lone_variance) / 2
+
+    def fit(target: Array) -> tuple[Any, Array, Array]:
+        optimiser = optax.adam(optax.cosine_decay_schedule(0.3, _FITTING_STEPS), b2=0.9)
+
+        def step(_: Array, carry: tuple) -> tuple:
+            change, state = optimiser.update(jnp.nan_to_num(jax.grad(loss)(carry[0], target)), carry[1])
+            return optax.apply_updates(carry[0], change), state
+
+        start = jnp.zeros_like(low)
+        free, _ = jax.lax.fori_loop(0, _FITTING_STEPS, step, (start, optimiser.init(start)))
+        posterior, _ = condition(free, target)
+        identity = jnp.eye(len(inputs), dtype=dtype)
+        whitener = jax.scipy.linalg.solve_triangular(posterior.cholesky_factor, identity, lower=True)
+        return posterior.prior.kernel, posterior.representer_weights[:, 0], whitener
+
+    with warnings.catch_warnings(), jax.default_matmul_precision("highest"):
+        warnings.filterwarnings("ignore", ". is not of type float64")
+        return Surrogate(inputs, *eqx.filter_vmap(fit)(targets.T), offset, scale)

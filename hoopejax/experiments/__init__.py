@@ -1,0 +1,5 @@
+"""Named set-ups: the paper's and the standard ones."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

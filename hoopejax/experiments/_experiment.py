@@ -1,0 +1,42 @@
+"""An assimilation problem, ready to run."""
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from ..analysis._ensemble import Ensemble
+from ..analysis._letkf import LETKF
+from ..cycle._assimilate import assimilate
+from ..cycle._result import Result, Save
+from ..cycle._scores import Truth
+from ..models._model import Model
+from ..observations._observations import Observations
+
+
+class Experiment(eqx.Module):
+    """The arguments of `assimilate` that make up a problem. One with a truth is a twin experiment.
+
+    Attributes:
+        letkf: The set-up's usual filter, with no climatology.
+        model, ensemble, observations, truth, spin_up, key: See `assimilate`.
+    """
+
+    model: Model
+    letkf: LETKF
+    ensemble: Ensemble
+    observations: Observations
+    truth: Truth | None = None
+    spin_up: int = eqx.field(static=True, default=0)
+    key: PRNGKeyArray | None = None
+
+    def run(self, letkf: LETKF | None = None, *, save: Save | None = None) -> Result:
+        """Assimilate all the observations, with the usual filter or another."""
+        return assimilate(
+            self.model,
+            self.letkf if letkf is None else letkf,
+            self.ensemble,
+            self.observations,
+            truth=self.truth,
+            spin_up=self.spin_up,
+            save=save,
+            key=self.key,
+        )
