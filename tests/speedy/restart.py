@@ -21,6 +21,7 @@ def restarted(boundary, restart, *, physics=True):
 
     def atmosphere(index):
         level = restart.isel(time_level=index).transpose(..., "m", "n")
+        level = level.pad(m=(0, level.sizes["m"] % 2), constant_values=0)
         parts = ([level[f"{name}_re"], level[f"{name}_im"]] for name in ("vor", "div", "t", "q", "lnps"))
         return Atmosphere(*(jnp.asarray(np.stack(pair, axis=-3)) for pair in parts))
 

@@ -104,9 +104,9 @@ def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | N
         warming, moistening = warming + sources.temperature, moistening + sources.humidity
 
     def transported(field: Array, local_rate: Array) -> Spectral:
-        return sphere.to_spectral(local_rate) - sphere.divergence(u * field, v * field)
+        return sphere.to_spectral(stored(local_rate)) - sphere.divergence(u * field, v * field)
 
-    curl, spreading = sphere.curl_and_divergence(u_rate, v_rate)
+    curl, spreading = sphere.curl_and_divergence(*stored((u_rate, v_rate)))
     return Atmosphere(
         vorticity=curl,
         divergence=spreading + sphere.minus_laplacian * sphere.to_spectral((u**2 + v**2) / 2),

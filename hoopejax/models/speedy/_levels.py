@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._arrays import matmul
 from ._constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
 from ._fusion import stored
 
@@ -39,7 +40,7 @@ def per_level(profile: ArrayLike, like: Float[Array, "level ..."]) -> Float[Arra
 def mix_levels(matrix: np.ndarray, field: Float[Array, "level *rest"]) -> Float[Array, "row *rest"]:
     """`matrix @ field` along the levels."""
     columns = stored(field).reshape(len(field), -1)
-    return jnp.matmul(matrix, columns, precision="highest").reshape(len(matrix), *field.shape[1:])
+    return matmul(matrix, columns).reshape(len(matrix), *field.shape[1:])
 
 
 def under(field: Float[Array, "level *columns"], level: int) -> Float[Array, "*columns"]:

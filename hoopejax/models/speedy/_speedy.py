@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from ..._arrays import count
 from ..._errors import InputError
+from ...geometry._grid import Grid
 from .._model import Model
 from . import _inputs, _stepping
 from ._boundary import Boundary, Surface, surface_of
@@ -100,6 +101,11 @@ class Speedy(Model):
         return SIGMA.copy()
 
     @property
+    def grid(self) -> Grid:
+        """For observations and localization. Its vertical coordinate is ln σ."""
+        return Grid.sphere(lon=self.longitudes, lat=self.latitudes, levels=np.log(SIGMA))
+
+    @property
     def area_weights(self) -> Float[np.ndarray, "lat lon"]:
         """Each grid box's share of the globe."""
         grid = sphere(self.truncation)
@@ -163,7 +169,7 @@ class Speedy(Model):
     def add_increments(self, state: State, increments: Mapping[str, ArrayLike]) -> State:
         """The state with increments to any of its fields, as truncated.
 
-        Both time levels get the same increment, so that the leapfrog's computational mode gets none.
+        Both time levels get the same increment, so the leapfrog's computational mode gets none.
         """
         self._check(state, members=False)
         grid = sphere(self.truncation)

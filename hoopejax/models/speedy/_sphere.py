@@ -4,23 +4,26 @@ Coefficients are real arrays `[..., part, m, n]`: the real and the imaginary par
 n = l - m for the total wavenumber l. A field is Σ c_m Re[X exp(i m λ)] P_lm(sin φ), with c_0 = 1, c_m = 2 and
 ∫ P² d(sin φ) = 1. There is room for l = truncation + 1, which meridional derivatives reach.
 
-Both halves of a transform are dense real products. One field of eight levels stays in a core's cache from the
-first to the second, which on a CPU gains more than larger products or the symmetries of the grid do.
+Both halves of a transform are real matrix products. The Fourier half covers 180° of longitude, for even and
+odd m apart, since the other 180° differ only in the sign of the odd waves; so m has an even number of values.
+A field of eight levels stays in a core's cache throughout, which gains more than larger products would.
 """
 
 import functools
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arrays import einsum, matmul
 from ._constants import EARTH_RADIUS
 from ._fusion import stored
 
 Spectral: TypeAlias = Float[Array, "... 2 m n"]
 Gridded: TypeAlias = Float[Array, "... lat lon"]
+
+_HALF_TURN = np.array([1.0, -1.0])  # What 180° of longitude does to even and to odd waves.
 
 
 def gaussian_latitudes(count: int) -> Float[np.ndarray, " lat"]:
@@ -46,7 +49,7 @@ class Sphere:
         cosine = np.sqrt(1 - sine**2)
         self.sine, self.cosine = sine[:, None], cosine[:, None]
 
-        m = np.arange(truncation + 1)[:, None]
+        m = np.arange(truncation // 2 * 2 + 2)[:, None]
         n = np.arange(truncation + 2)
         total = m + n
         self.is_zonal = m == 0
@@ -58,17 +61,20 @@ class Sphere:
 
         # sin φ P_l = ε_l P_(l-1) + ε_(l+1) P_(l+1)
         epsilon, epsilon_next = (np.sqrt((k**2 - m**2) / (4 * k**2 - 1)) for k in (total, total + 1))
-        legendre = _legendre_functions(epsilon, sine, cosine) * (total <= truncation + 1)[..., None]
+        legendre = (
+            _legendre_functions(epsilon, sine, cosine)
+            * ((total <= truncation + 1) & (m <= truncation))[..., None]
+        )
         self._synthesis = legendre
         self._vector_synthesis = legendre / cosine
         # SPEEDY's analysis stops at n = truncation, which leaves out the last zonal mode.
         self._analysis = (legendre * self.weights * (n <= truncation)[:, None]).transpose(0, 2, 1)
         self._vector_analysis = self._analysis / cosine[:, None]
 
-        angle = m * np.radians(self.longitudes)
+        angle = _even_waves_first(m) * np.radians(self.longitudes[: longitude_count // 2])
         waves = np.stack([np.cos(angle), -np.sin(angle)], axis=1)
-        self._fourier_analysis = waves.reshape(-1, longitude_count) / longitude_count
-        self._fourier_synthesis = (waves * np.where(m, 2, 1)[..., None]).reshape(-1, longitude_count)
+        self._fourier_analysis = waves.reshape(2, len(m), -1) / longitude_count
+        self._fourier_synthesis = np.concatenate([waves[:1], 2 * waves[1:]]).reshape(2, len(m), -1)
 
         self._zonal_factor = np.stack([-m, m]) / EARTH_RADIUS
         self._gradient_factors = np.stack([(1 - total) * epsilon, (total + 2) * epsilon_next]) / EARTH_RADIUS
@@ -87,7 +93,7 @@ class Sphere:
 
     def zonal_mean(self, coefficients: Spectral) -> Float[Array, "... lat 1"]:
         """The zonal mean of the field with these coefficients."""
-        return jnp.matmul(coefficients[..., 0, 0, :], self._synthesis[0], precision="highest")[..., None]
+        return matmul(coefficients[..., 0, 0, :], self._synthesis[0])[..., None]
 
     def gradient(self, coefficients: Spectral) -> tuple[Gridded, Gridded]:
         """The eastward and the northward derivative, per metre."""
@@ -127,22 +133,24 @@ class Sphere:
 
     def _synthesise(self, coefficients: Spectral, legendre: np.ndarray) -> Gridded:
         *leading, _, m, n = coefficients.shape
-        by_wave = coefficients.reshape(-1, 2, m, n).transpose(2, 1, 0, 3).reshape(m, -1, n)
-        fourier = jnp.matmul(by_wave, legendre, precision="highest").reshape(2 * m, -1)
-        field = _contract(fourier, self._fourier_synthesis, axis=0)
-        return field.reshape(*leading, *self.shape)
+        by_wave = stored(coefficients).reshape(-1, 2, m // 2, 2, n).transpose(3, 2, 1, 0, 4).reshape(m, -1, n)
+        fourier = matmul(by_wave, _even_waves_first(legendre)).reshape(2, m, -1)
+        even, odd = einsum("pwr,pwx->prx", fourier, self._fourier_synthesis)
+        field = even[:, None] + _HALF_TURN[:, None] * odd[:, None]
+        return stored(field).reshape(*leading, *self.shape)
 
     def _analyse(self, field: Gridded, legendre: np.ndarray) -> Spectral:
         m, latitude_count, n = legendre.shape
-        fourier = _contract(self._fourier_analysis, stored(field).reshape(-1, self.shape[1]), axis=1)
-        by_wave = jnp.matmul(fourier.reshape(m, -1, latitude_count), legendre, precision="highest")
-        return by_wave.reshape(m, 2, -1, n).transpose(2, 1, 0, 3).reshape(*field.shape[:-2], 2, m, n)
+        halves = field.reshape(-1, 2, self.shape[1] // 2)
+        folded = stored(halves[:, 0] + _HALF_TURN[:, None, None] * halves[:, 1])
+        fourier = einsum("pwx,prx->pwr", self._fourier_analysis, folded)
+        by_wave = matmul(fourier.reshape(m, -1, latitude_count), _even_waves_first(legendre))
+        coefficients = by_wave.reshape(2, m // 2, 2, -1, n).transpose(3, 2, 1, 0, 4)
+        return coefficients.reshape(*field.shape[:-2], 2, m, n)
 
 
-def _contract(left: Array | np.ndarray, right: Array | np.ndarray, axis: int) -> Array:
-    """The product of two matrices over the same axis of both."""
-    dimensions = (((axis,), (axis,)), ((), ()))
-    return jax.lax.dot_general(jnp.asarray(left), jnp.asarray(right), dimensions, precision="highest")
+def _even_waves_first(table: Float[np.ndarray, "m ..."]) -> Float[np.ndarray, "m ..."]:
+    return np.concatenate([table[0::2], table[1::2]])
 
 
 def _legendre_functions(
