@@ -7,6 +7,7 @@ import platformdirs
 import typer
 
 from .._errors import InputError
+from ._simulate_speedy import simulate_speedy
 from ._terminal import say
 
 app = typer.Typer(
@@ -18,6 +19,7 @@ app = typer.Typer(
 )
 simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
 app.add_typer(simulate, name="simulate")
+simulate.command("speedy")(simulate_speedy)
 
 
 def main() -> None:

@@ -1,0 +1,1 @@
+from ._maps import maps as maps

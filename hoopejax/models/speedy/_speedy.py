@@ -154,7 +154,7 @@ class Speedy(Model):
         return _run(self, state, self._thresholds(parameters), steps)
 
     def fields(self, state: State) -> Fields:
-        """The grid fields "u", "v", "t", "q" and "ps" at the state's date. Truncation can leave q negative."""
+        """ "u", "v", "t", "q" and "ps" at the state's date. Truncation can leave q negative."""
         grid, now = sphere(self.truncation), state.now
         u, v = grid.winds(now.vorticity, now.divergence)
         pressure = REFERENCE_PRESSURE * jnp.exp(grid.to_grid(now.log_pressure))
