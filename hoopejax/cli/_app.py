@@ -7,6 +7,7 @@ import platformdirs
 import typer
 
 from .._errors import InputError
+from ._analyze import analyze
 from ._simulate_speedy import simulate_speedy
 from ._terminal import say
 
@@ -17,6 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(analyze)
 simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
 app.add_typer(simulate, name="simulate")
 simulate.command("speedy")(simulate_speedy)

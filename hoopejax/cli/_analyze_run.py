@@ -1,0 +1,194 @@
+"""`hoopejax analyze`: check, read, analyse, write and report."""
+
+import dataclasses
+import glob
+import math
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import typer
+import xarray as xr
+
+from .._errors import InputError
+from ..analysis._ensemble import Ensemble
+from ..analysis._letkf import LETKF
+from ..analysis._update import Analysis
+from ..geometry._grid import Grid
+from ..io._ensemble_files import EnsembleFiles, read_ensemble
+from ..io._ensemble_output import writing_ensemble
+from ..io._inflation_file import read_inflation, write_inflation
+from ..observations._network import Network
+from ..observations._observations import Observations
+from ._analyze import Options
+from ._analyze_filter import (
+    build_constraint,
+    build_inflation,
+    build_taper,
+    check_settings,
+    climatology_sources,
+)
+from ._analyze_grid import build_geometry
+from ._analyze_observations import Matched, match_observations
+from ._terminal import say
+
+
+def _expand(paths: list[Path]) -> list[Path]:
+    """The files, with a pattern that the shell left alone replaced by those that fit it."""
+    found = []
+    for path in paths:
+        pattern = glob.escape(str(path)).replace("[*]", "*").replace("[?]", "?")  # Brackets are text.
+        fitting = [] if path.exists() else sorted(glob.glob(pattern))  # noqa: PTH207
+        found += map(Path, fitting or [path])
+    return found
+
+
+def _same(first: Path, second: Path) -> bool:
+    return (
+        first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
+    )
+
+
+def _check_writable(flag: str, path: Path) -> None:
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    if (path.exists() and not path.is_file()) or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{flag} {path} is not a file that can be written. Name another.")
+
+
+def _outputs(options: Options) -> list[Path]:
+    """Where each of the ensemble's files goes, checked before any work."""
+    members, output = options.ensemble, options.output
+    if len(members) == 1 and not output.is_dir():
+        outputs = [output]
+    elif output.is_file() or (output.suffix.lower() == ".nc" and not output.is_dir()):
+        raise InputError(
+            f"--output {output}: the ensemble is {len(members)} files, so name a folder for them."
+        )
+    else:
+        whole = [Path(os.path.normpath(path.absolute())) for path in members]
+        common = os.path.commonpath([path.parent for path in whole])
+        outputs = [output / path.relative_to(common) for path in whole]
+
+    inputs = [
+        *options.observations,
+        *(s for s in climatology_sources(options).values() if isinstance(s, Path)),
+    ]
+    for index, path in enumerate(options.observations):
+        if any(_same(path, other) for other in options.observations[:index]):
+            raise InputError(f"--observations {path} is given twice. Name each file once.")
+    if kept := options.inflation_file:
+        _check_writable("--inflation-file", kept)
+        if any(_same(kept, other) for other in (*members, *inputs, *outputs)):
+            raise InputError(
+                f"--inflation-file {kept} is also an input or the output. Name a file of its own."
+            )
+    for path in outputs:
+        _check_writable("--output", path)
+        if any(_same(path, other) for other in inputs):
+            raise InputError(f"--output {path} is an input, and not of the ensemble. Name another file.")
+        if path.exists() and not options.overwrite:
+            what = "is an input" if any(_same(path, member) for member in members) else "exists"
+            raise InputError(f"--output {path} {what}. Name another, or add --overwrite.")
+    return outputs
+
+
+def _analyse(
+    ensemble: EnsembleFiles, grid: Grid | None, matched: Matched, stored: xr.Dataset | None, options: Options
+) -> Analysis:
+    parameters = [name for name in ensemble.fields if name in (options.parameter or ())]
+    state = [name for name in ensemble.fields if name not in parameters]
+    if not state:
+        raise InputError(f"Every field of {ensemble.path} is a --parameter. Leave at least one as the state.")
+    # A masked point gets no spread, so the filter leaves it alone.
+    state_values, parameter_values = (
+        {name: np.where(ensemble.fields[name].masked(), 0.0, ensemble.fields[name].values) for name in names}
+        for names in (state, parameters)
+    )
+    table = matched.table
+    values, error_std = table["value"].to_numpy(), table["error_std"].fillna(1.0).to_numpy()
+    # The filter counts an innovation in errors alone. One that the ensemble's spread explains is no blunder.
+    limits = options.gross_error * np.sqrt(1 + matched.predicted.var(0, ddof=1) / error_std**2)
+    letkf = LETKF(
+        build_taper(options) if grid else None,
+        build_inflation(options, state_values, parameter_values, stored),
+        build_constraint(options, ensemble),
+        gross_error=None if math.isinf(options.gross_error) else limits,
+    )
+    network = Network(**{role: table[role].to_numpy() for role in ensemble.axes}) if grid else None
+    with jax.enable_x64():
+        analysis = letkf.analyse(
+            Ensemble(state_values, parameter_values or None),
+            Observations(values, error_std, network=network),
+            grid,
+            predicted=matched.predicted,
+        )
+        return jax.tree.map(np.asarray, analysis)
+
+
+def _by_name(state: dict[str, np.ndarray], parameters: object) -> dict[str, np.ndarray]:
+    return state | (parameters if isinstance(parameters, dict) else {})
+
+
+def _report(matched: Matched, analysis: Analysis, notes: list[str]) -> None:
+    counts, table = matched.counts, matched.table
+    used, gross = int(analysis.counts.used), int(analysis.counts.rejected)
+    if gross:
+        first = table.loc[np.isnan(analysis.innovation) & table["value"].notna()].iloc[0]
+        notes.append(f"The first observation beyond --gross-error is {first['source']} {first['row']}.")
+    if not used:
+        notes.append("No observation was used. Check their places and units.")
+    if analysis.ill_conditioned:
+        notes.append("Some errors are so far below the ensemble's spread that the analysis has lost digits.")
+    for note in notes:
+        say(f"Note: {note}")
+    skipped = f", {counts['skipped']} skipped" if counts["skipped"] else ""
+    typer.echo(
+        f"Observations: {used} used, {counts['missing']} missing, {counts['rejected'] + gross} rejected, "
+        f"{counts['outside']} outside the grid{skipped}"
+    )
+
+
+def run(options: Options) -> None:
+    """Do what the command line asks. Nothing is written unless all of it succeeds."""
+    options = dataclasses.replace(
+        options,
+        ensemble=_expand([*options.ensemble, *(options.more_members or ())]),
+        observations=_expand(options.observations),
+    )
+    check_settings(options)
+    outputs = _outputs(options)
+    ensemble = read_ensemble(
+        options.ensemble,
+        members=options.member_dimension,
+        variables=options.variable or (),
+        parameters=options.parameter or (),
+    )
+    geometry = build_geometry(ensemble, options)
+    stored = read_inflation(options.inflation_file, ensemble) if options.inflation_file else None
+    matched = match_observations(ensemble, geometry, options)
+    analysis = _analyse(ensemble, geometry.grid, matched, stored, options)
+
+    fields = {}
+    for name, values in _by_name(analysis.ensemble.state, analysis.ensemble.parameters).items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The analysis of {name!r} is not finite, so nothing was written. Look for huge values or an "
+                f"undeclared fill value in {ensemble.path}, and for tiny errors among the observations."
+            )
+        fields[name] = np.where(ensemble.fields[name].masked(), np.nan, values)
+    with writing_ensemble(ensemble, fields, outputs) as written:
+        if options.inflation_file and stored is not None:
+            factors = _by_name(analysis.inflation.state, analysis.inflation.parameters)
+            recorded = (
+                "radius",
+                "vertical_radius",
+                "period",
+                "taper",
+                "inflation",
+                "inflation_floor",
+                "method",
+            )
+            settings = {name: getattr(options, name) for name in recorded}
+            write_inflation(options.inflation_file, stored, factors, ensemble, settings)
+    _report(matched, analysis, [*ensemble.notes, *geometry.notes, *matched.notes, *written])
