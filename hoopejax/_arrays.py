@@ -133,20 +133,51 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()
 
 
+@jax.jit
+def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """The same array, which XLA stores rather than computing it again wherever it is read.
+
+    The CPU backend fuses every cheap operation into its consumers, even into a broadcast, and it drops
+    optimization barriers first. But it does not repeat a division. This one, by ones that are hidden until
+    fusion is over, is then folded away and costs nothing.
+    """
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array / jax.lax.optimization_barrier(jnp.ones_like(array))
+
+
+def _written_out(*factors: Array) -> Array:
+    shape = jnp.broadcast_shapes(*(factor.shape for factor in factors))
+    if not 0 < shape[0] <= LONGEST_UNROLLED_SUM or len(shape) == 1:
+        return functools.reduce(jnp.multiply, factors).sum(0)
+    result = None
+    for row in range(shape[0]):
+        term = functools.reduce(jax.lax.mul, [jax.lax.slice_in_dim(x, row, row + 1) for x in factors])
+        result = term if result is None else jax.lax.add(result, term)
+    return computed_once(jnp.squeeze(result, 0))
+
+
 @jax.custom_jvp
 def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
     """The sum over the first axis.
 
-    XLA's CPU backend does not vectorise a reduction over a leading axis. Written out as additions, a
-    short one is ten times quicker. The barrier stops XLA from repeating it inside each consumer.
+    XLA's CPU backend does not vectorise a reduction over a leading axis. Written out as additions, a short one
+    is ten times quicker.
     """
-    if not 0 < len(terms) <= LONGEST_UNROLLED_SUM or terms.ndim == 1:
-        return terms.sum(0)
-    rows = [jax.lax.slice_in_dim(terms, row, row + 1) for row in range(len(terms))]
-    return jax.lax.optimization_barrier(functools.reduce(jax.lax.add, rows)[0])
+    return jax.jit(_written_out)(terms)
+
+
+@jax.custom_jvp
+def dot(first: Float[Array, "terms *#rest"], second: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
+    """`total(first * second)` for arrays of one rank, without storing the products."""
+    return jax.jit(_written_out)(first, second)
 
 
 total.defjvp(lambda primals, tangents: (total(*primals), tangents[0].sum(0)))
+dot.defjvps(
+    lambda change, _, __, second: (change * second).sum(0),
+    lambda change, _, first, __: (first * change).sum(0),
+)
 
 
 def centre(
@@ -160,7 +191,7 @@ def centre(
 
 def variance(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
     """The unbiased variance over members."""
-    return total(anomalies**2) / (len(anomalies) - 1)
+    return dot(anomalies, anomalies) / (len(anomalies) - 1)
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from ._arrays import LONGEST_UNROLLED_SUM, total
+from ._arrays import LONGEST_UNROLLED_SUM, computed_once, total
 
 _ELEMENTWISE = frozenset(
     "abs add add_any and atan2 clamp convert_element_type copy cos div eq erf_inv exp expm1 ge gt integer_pow "
@@ -113,6 +113,8 @@ class _Walker:
         if not any(value.mapped for value in values):
             return [_Value(array, False) for array in _bind(equation, _arrays(values))]
         match equation.primitive.name:
+            case "jit" if equation.params["name"] == computed_once.__name__:
+                return _all_mapped([computed_once(values[0].array)])
             case "jit":
                 return self.run(equation.params["jaxpr"], values)
             case "scan":
@@ -121,8 +123,6 @@ class _Walker:
                 return _all_mapped(self.custom_jvp(equation, values))
             case "cond" if not values[0].mapped:
                 return _all_mapped(self.cond(equation, values))
-            case "optimization_barrier":
-                return _like(_bind(equation, _arrays(values)), values)
         return _all_mapped(self.array_operation(equation, values) or self.through_vmap(equation, values))
 
     def through_vmap(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:

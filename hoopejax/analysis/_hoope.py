@@ -72,9 +72,7 @@ def regress(
     shifts = jax.tree.map(
         lambda ratio, target, mean: ratio / (1 + ratio) * (target - mean), ratios, targets, means
     )
-    return shifts, jax.tree.map(
-        lambda x, ratio: x * jax.lax.optimization_barrier(jax.lax.rsqrt(1 + ratio)), anomalies, ratios
-    )
+    return shifts, jax.tree.map(lambda x, ratio: x * jax.lax.rsqrt(1 + ratio), anomalies, ratios)
 
 
 def _flatten(members: PyTree[Array]) -> Float[Array, "members values"]:

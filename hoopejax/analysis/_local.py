@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import einsum, safe_sqrt, total
+from .._arrays import computed_once, dot, einsum, safe_sqrt, total, variance
 from ._inflation import LocalStatistics
 from ._plan import Plan
 from ._transform import Pseudo, in_ensemble_space, in_observation_space
@@ -87,7 +87,7 @@ def analyse_points(
             here, nearby, prior = arguments
             there = _take(candidates, nearby, 1)
             weights = taper(there if there.ndim == 3 else there[..., None], here[:, None])
-            return analyse(nearby, lax.optimization_barrier(weights), prior)
+            return analyse(nearby, computed_once(weights), prior)
 
         return _map(one_tile, (points, plan.nearby, arguments[1]))
 
@@ -100,7 +100,7 @@ _TileAnalysis = Callable[[Array | None, Float[Array, "nearby tile"], Prior], Pos
 def _observation_space(plan: Plan, observed: Observed, level_weights: Array) -> _TileAnalysis:
     """Each point takes its own few observations."""
     degrees = len(observed.anomalies) - 1
-    variances = total(observed.anomalies**2) / degrees
+    variances = variance(observed.anomalies)
 
     def analyse(nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
         def local(array: Array) -> Array:
@@ -108,11 +108,11 @@ def _observation_space(plan: Plan, observed: Observed, level_weights: Array) -> 
 
         weights, innovation = weights * local(level_weights), local(observed.innovation)
         root = safe_sqrt(weights / degrees)
-        scale = lax.optimization_barrier(root * safe_sqrt(prior.observed_inflation))
+        scale = computed_once(root * safe_sqrt(prior.observed_inflation))
         increments = in_observation_space(
             local(observed.anomalies), scale, root * innovation, prior.anomalies, prior.pseudo
         )
-        sums = (total(weights * innovation**2), total(weights * local(variances)), total(weights))
+        sums = (dot(weights, innovation**2), dot(weights, local(variances)), total(weights))
         return Posterior(*increments, LocalStatistics(*sums))
 
     return analyse

@@ -23,8 +23,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import special
 
-from .._arrays import total
-from ._tridiagonal import rotate, solve_shifted, tridiagonalize
+from .._arrays import computed_once, dot
+from ._tridiagonal import dot_rows, map_rows, rotate, solve_shifted, tridiagonalize
 
 
 class Pseudo(NamedTuple):
@@ -69,31 +69,31 @@ def _combine(
     """
     shifts, weights = (jnp.asarray(part) for part in _poles(matrix.dtype))
     form = tridiagonalize(lax.stop_gradient(matrix))
-    rotated = rotate(form, jnp.concatenate([vectors, right[:, None]], axis=1))
-    vectors, right = rotated[:, :-1], rotated[:, -1]
+    rotated = rotate(form, computed_once(jnp.concatenate([vectors, right[:, None]], axis=1)))
+    vectors, right = rotated[:, None, :-1], rotated[:, -1:]
     if smooth:
         reduced = rotate(form, rotate(form, matrix).swapaxes(0, 1))
         solved = lax.custom_linear_solve(
-            lambda x: total(reduced[:, :, None, None] * x[:, None]) + shifts[:, None, None] * x,
-            jnp.broadcast_to(vectors[:, None], (len(vectors), len(shifts), *vectors.shape[1:])),
-            lambda _, x: solve_shifted(form, shifts, x),
+            lambda x: dot(reduced[:, :, None, None], x[:, None]) + shifts[:, None, None] * x,
+            jnp.broadcast_to(vectors, (len(vectors), len(shifts), *vectors.shape[2:])),
+            lambda _, x: map_rows(lambda row: row, solve_shifted(form, shifts, x)),
             symmetric=True,
         )
     else:
-        solved = solve_shifted(form, shifts, vectors[:, None])
-    increment = total(solved[:, 0] * right[:, None])
+        solved = solve_shifted(form, shifts, vectors)
+    increment = dot_rows([row[0] for row in solved] if isinstance(solved, list) else solved[:, 0], right)
     weights = (weights if squares is None else weights / shifts)[:, None, None]
     own_change = None
     if pseudo is not None:
-        quadratic = total(solved * vectors[:, None])
+        quadratic = dot_rows(solved, vectors)
         if squares is not None:
             quadratic = (squares - quadratic) / shifts[:, None, None]
         damping = 1 / (1 + pseudo.precision * quadratic)
         increment = damping[0] * (increment + pseudo.precision * quadratic[0] * pseudo.innovation)
-        own_change = total(weights * (damping - 1))
+        own_change = dot(weights, damping - 1)
         weights = weights * damping
-    combined = total((weights * solved)[:, 1:].swapaxes(0, 1))
-    return rotate(form, combined, back=True), increment, own_change
+    combined = map_rows(lambda row: dot(weights[1:], row[1:]), solved)
+    return rotate(form, computed_once(combined), back=True), increment, own_change
 
 
 @jax.custom_jvp
@@ -123,10 +123,10 @@ def in_observation_space(
     pseudo: Pseudo | None,
 ) -> tuple[Float[Array, "members fields lanes"], Float[Array, "fields lanes"]]:
     """The same increments from Z = scale × observed and d. Lanes that share `observed` share its products."""
-    gram = total(observed[:, :, None] * observed[:, None]) * scale[:, None] * scale
-    projected = total(observed[:, :, None] * anomalies[:, None]) * scale[:, None]
-    squares = total(anomalies**2) if pseudo is not None else jnp.zeros_like(anomalies[0])
+    gram = dot(observed[:, :, None], observed[:, None]) * scale[:, None] * scale
+    projected = dot(observed[:, :, None], anomalies[:, None]) * scale[:, None]
+    squares = dot(anomalies, anomalies) if pseudo is not None else jnp.zeros_like(anomalies[0])
     combined, increment, own_change = _solve(gram, projected, innovation, squares, pseudo)
-    coefficients = lax.optimization_barrier(combined * scale[:, None])
+    coefficients = computed_once(combined * scale[:, None])
     change = -sum(observed[:, row, None] * coefficients[row] for row in range(len(scale)))
     return (change if own_change is None else change + own_change * anomalies), increment

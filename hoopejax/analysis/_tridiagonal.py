@@ -5,64 +5,81 @@ lanes each take one. The work is fixed: nothing iterates to convergence. Nothing
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import total
+from .._arrays import computed_once, dot
 
 # Up to this size the steps are written out. Above it they loop, which compiles sooner.
 _LARGEST_UNROLLED = 6
 
 
+# One entry per row: a short list, which keeps the rows in arrays of their own, or one stacked array.
+Rows = list[Array] | Array
+
+
 class Tridiagonal(NamedTuple):
-    """A = Q T Qᵀ. Q is a product of reflections I - v vᵀ, in stages that each act on fewer rows."""
+    """A = Q T Qᵀ, where Q is a product of reflections I - v vᵀ."""
 
-    diagonal: Float[Array, "size lanes"]
-    below: Float[Array, "size-1 lanes"]
-    reflections: list[Float[Array, "_steps _rows lanes"]]
+    diagonal: Rows
+    below: Rows
+    """It ends with a zero."""
+    normals: Rows
 
 
-def _eliminate(matrix: Array, row: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
+def _eliminate(
+    matrix: Float[Array, "size size lanes"], row: Array | int
+) -> tuple[Array, tuple[Array, Array, Array]]:
     """Reflect away what lies beyond the neighbour of the diagonal in one row and column."""
     index = jnp.arange(len(matrix))[:, None]
-    entries = lax.dynamic_index_in_dim(matrix, row, keepdims=False)
+    entries = computed_once(lax.dynamic_index_in_dim(matrix, row, keepdims=False))
     diagonal, pivot = (lax.dynamic_index_in_dim(entries, row + step, keepdims=False) for step in (0, 1))
     tail = jnp.where(index > row, entries, 0)
-    square = total(tail**2)
+    square = dot(tail, tail)
     info = jnp.finfo(matrix.dtype)
-    empty = square < info.tiny / info.eps**2
     signed = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
-    scale = jnp.where(empty, 0, lax.rsqrt(square + signed * pivot))
-    signed, scale = lax.optimization_barrier((signed, scale))
-    normal = lax.optimization_barrier(scale * (tail + jnp.where(index == row + 1, signed, 0)))
-    image = total(matrix * normal[:, None])
-    partner = lax.optimization_barrier(image - total(image * normal) / 2 * normal)
-    matrix = matrix - normal[:, None] * partner - partner[:, None] * normal
-    return matrix, (diagonal, -signed, normal)
+    scale = jnp.where(square < info.tiny / info.eps**2, 0, lax.rsqrt(square + signed * pivot))
+    normal = computed_once(scale * (tail + jnp.where(index == row + 1, signed, 0)))
+    image = dot(matrix, normal[:, None])
+    partner = computed_once(image - dot(image, normal) / 2 * normal)
+    return matrix - normal[:, None] * partner - partner[:, None] * normal, (diagonal, -signed, normal)
 
 
 def tridiagonalize(matrix: Float[Array, "size size lanes"]) -> Tridiagonal:
-    """Reduce symmetric matrices to tridiagonal form."""
+    """Reduce symmetric matrices to tridiagonal form. Finished rows are dropped after each stage."""
     size = len(matrix)
-    stages = [1] * (size - 2) if size <= _LARGEST_UNROLLED else [size // 2, size - 2 - size // 2]
-    diagonals, belows, reflections = [], [], []
-    for steps in stages:
-        if steps == 1:
-            matrix, found = _eliminate(matrix, 0)
-            diagonal, below, normals = (part[None] for part in found)
+    short = size <= _LARGEST_UNROLLED
+    stages = []
+    for steps in [1] * (size - 2) if short else [size // 2, size - 2 - size // 2]:
+        padding = [(size - len(matrix), 0), (0, 0)]
+        if short:
+            matrix, (diagonal, below, normal) = _eliminate(matrix, 0)
         else:
-            matrix, (diagonal, below, normals) = lax.scan(_eliminate, matrix, jnp.arange(steps))
+            matrix, (diagonal, below, normal) = lax.scan(_eliminate, matrix, jnp.arange(steps))
+            padding.insert(0, (0, 0))
         matrix = matrix[steps:, steps:]
-        diagonals.append(diagonal)
-        belows.append(below)
-        reflections.append(normals[:, 1:])
-    diagonals += [matrix[row, row][None] for row in range(len(matrix))]
-    belows.append(matrix[0, 1:])
-    return Tridiagonal(jnp.concatenate(diagonals), jnp.concatenate(belows), reflections)
+        stages.append((diagonal, below, jnp.pad(normal, padding)))
+    diagonals, belows, normals = ([stage[part] for stage in stages] for part in range(3))
+    last_diagonal = [matrix[row, row] for row in range(len(matrix))]
+    last_below = [*matrix[0, 1:], jnp.zeros_like(matrix[0, 0])]
+    if short:
+        return Tridiagonal(diagonals + last_diagonal, belows + last_below, normals)
+    whole = ([*diagonals, jnp.stack(last_diagonal)], [*belows, jnp.stack(last_below)], normals)
+    return Tridiagonal(*map(jnp.concatenate, whole))
+
+
+def _scan(step: Callable, carry: Any, rows: tuple[Rows, ...], *, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan`, written out if the first of `rows` is a list."""
+    if not isinstance(rows[0], list):
+        return lax.scan(step, carry, rows, reverse=reverse)
+    outputs: list[Any] = [()] * len(rows[0])
+    for index in reversed(range(len(outputs))) if reverse else range(len(outputs)):
+        carry, outputs[index] = step(carry, [part[index] for part in rows])
+    return carry, tuple(map(list, zip(*outputs, strict=True)))
 
 
 def rotate(
@@ -70,46 +87,41 @@ def rotate(
 ) -> Float[Array, "size vectors lanes"]:
     """Qᵀ times the vectors, or Q times them if `back`."""
 
-    def reflect(vectors: Array, normal: Array) -> tuple[Array, None]:
-        return vectors - normal[:, None] * total(normal[:, None] * vectors), None
+    def reflect(vectors: Array, row: tuple[Array]) -> tuple[Array, tuple]:
+        normal = row[0][:, None]
+        return computed_once(vectors - normal * dot(normal, vectors)), ()
 
-    size = len(vectors)
-    padded = [jnp.pad(stage, ((0, 0), (size - stage.shape[1], 0), (0, 0))) for stage in form.reflections]
-    if size > _LARGEST_UNROLLED:
-        return lax.scan(reflect, vectors, jnp.concatenate(padded), reverse=back)[0]
-    for stage in reversed(padded) if back else padded:
-        vectors = lax.optimization_barrier(reflect(vectors, stage[0])[0])
-    return vectors
+    return _scan(reflect, vectors, (form.normals,), reverse=back)[0]
 
 
-def _sweep(step: Callable, carry: tuple, rows: tuple, *, reverse: bool = False) -> tuple:
-    """`lax.scan` of a step whose output is its carry, written out when it is short."""
-    length = len(rows[0])
-    if length > _LARGEST_UNROLLED:
-        return lax.scan(lambda carry, row: (step(carry, row),) * 2, carry, rows, reverse=reverse)[1]
-    outputs = []
-    for index in reversed(range(length)) if reverse else range(length):
-        carry = step(carry, tuple(part[index] for part in rows))
-        outputs.append(carry)
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *(outputs[::-1] if reverse else outputs))
+def solve_shifted(form: Tridiagonal, shifts: Float[Array, " shifts"], right: Rows) -> Rows:
+    """(T + s)⁻¹ times the right-hand sides, for each shift s. T + s is positive definite: no pivoting.
+
+    A row of `right` is (shifts or 1, vectors, lanes), and a row of the result (shifts, vectors, lanes).
+    """
+
+    def down(carry: tuple[Array, Array], row: tuple) -> tuple:
+        (lost, owed), (diagonal, coupling, value) = carry, row
+        inverse = 1 / (diagonal + shifts[:, None, None] - lost)
+        partial = computed_once((value - owed) * inverse)
+        return (coupling**2 * inverse, coupling * partial), (coupling * inverse, partial)
+
+    def up(later: Array, row: tuple) -> tuple:
+        ratio, partial = row
+        return (solved := computed_once(partial - ratio * later)), (solved,)
+
+    zeros = jnp.zeros((len(shifts), *right[0].shape[1:]), right[0].dtype)
+    _, eliminated = _scan(down, (zeros[:, :1], zeros), (form.diagonal, form.below, right))
+    return _scan(up, zeros, eliminated, reverse=True)[1][0]
 
 
-def solve_shifted(
-    form: Tridiagonal, shifts: Float[Array, " shifts"], right: Float[Array, "size #shifts vectors lanes"]
-) -> Float[Array, "size shifts vectors lanes"]:
-    """(T + s)⁻¹ times the right-hand sides, for each shift s. T + s is positive definite: no pivoting."""
+def dot_rows(rows: Rows, factors: Float[Array, "size *rest"]) -> Array:
+    """The sum over the rows of each times its factor."""
+    if isinstance(rows, list):
+        return computed_once(sum(row * factor for row, factor in zip(rows, factors, strict=True)))  # pyright: ignore
+    return dot(rows, factors)
 
-    def down(carry: tuple, row: tuple) -> tuple:
-        (inverse, partial), (diagonal, coupling, value) = carry, row
-        ratio = coupling * inverse
-        return 1 / (diagonal + shifts[:, None, None] - ratio * coupling), value - ratio * partial
 
-    def up(carry: tuple, row: tuple) -> tuple:
-        inverse, partial, coupling = row
-        return ((partial - coupling * carry[0]) * inverse,)
-
-    zero = jnp.zeros_like(form.diagonal[:1])
-    solved = jnp.zeros((len(shifts), *right.shape[2:]), right.dtype)
-    rows = (form.diagonal, jnp.concatenate([zero, form.below]), right)
-    inverses, partials = _sweep(down, (solved[:, :1], solved), rows)
-    return _sweep(up, (solved,), (inverses, partials, jnp.concatenate([form.below, zero])), reverse=True)[0]
+def map_rows(function: Callable[[Array], Array], rows: Rows) -> Float[Array, "size *rest"]:
+    """A function of each row, stacked."""
+    return jnp.stack([function(row) for row in rows]) if isinstance(rows, list) else jax.vmap(function)(rows)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import broadcast_setting, centre, einsum, field_names, matmul, variance
+from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, variance
 from .._errors import InputError
 from ..geometry._grid import Grid, distance
 from ..observations._network import Network, levels_on
@@ -184,7 +184,7 @@ def _screen(
     observed = Observed(jnp.where(used, anomalies, 0) / error_std, jnp.where(used, innovation, 0) / error_std)
     counts = Counts(*(flags.sum(dtype=jnp.int32) for flags in (used, ~present, present & ~used)))
     report = (counts, jnp.where(used, innovation, jnp.nan), variance(anomalies))
-    return jax.lax.optimization_barrier(observed), used, report
+    return jax.tree.map(computed_once, observed), used, report
 
 
 def _prior(
@@ -193,8 +193,7 @@ def _prior(
     """The inflated and constrained fields, and joint PSO's pseudo-observations."""
     split = len(jax.tree.leaves(forecast.state))
     factors = jax.tree.leaves(per_field(letkf.inflation, forecast))
-    roots = jax.lax.optimization_barrier([jnp.sqrt(factor) for factor in factors])
-    anomalies = [x * root for x, root in zip(anomalies, roots, strict=True)]
+    anomalies = [x * jnp.sqrt(factor) for x, factor in zip(anomalies, factors, strict=True)]
     shifts, pseudo, extra = [jnp.zeros_like(mean) for mean in means], None, None
 
     def parameters(leaves: list[Array]) -> PyTree[Array]:

@@ -7,8 +7,11 @@ import platformdirs
 import typer
 
 from .._errors import InputError
+from . import _simulate_lorenz
 from ._analyze import analyze
+from ._run import calibrate, run
 from ._simulate_speedy import simulate_speedy
+from ._sweep import sweep
 from ._terminal import say
 
 app = typer.Typer(
@@ -19,8 +22,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(analyze)
+app.command()(run)
+app.command()(calibrate)
+app.command()(sweep)
 simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
 app.add_typer(simulate, name="simulate")
+simulate.command()(_simulate_lorenz.lorenz96)
+simulate.command()(_simulate_lorenz.two_scale_lorenz96)
+simulate.command()(_simulate_lorenz.lorenz63)
 simulate.command("speedy")(simulate_speedy)
 
 

@@ -45,3 +45,11 @@ def output_folder(out: Path | None, name: str, *, overwrite: bool, keep: tuple[P
     if held and not overwrite:
         raise InputError(f"--out {out} already holds {held[0]}. Name another folder, or add --overwrite.")
     return out
+
+
+def use_precision(*, float64: bool) -> None:
+    """Switch JAX to double precision if asked. Otherwise it follows the user's own setting."""
+    if float64:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)

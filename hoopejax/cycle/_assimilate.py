@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import centre, count, field_names, floating, safe_sqrt, variance
+from .._arrays import centre, computed_once, count, field_names, floating, safe_sqrt, variance
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._inflation import Adaptive, Multiplicative
@@ -140,7 +140,7 @@ def _assimilate(
         analysis = update(now, forecast, observations[row], grid_of(model), draw, None, last.cycle)
         state = jax.vmap(model.add_increments)(state, analysis.increments.state)
 
-        fields, structure = jax.tree.flatten(jax.lax.optimization_barrier(analysis.ensemble))
+        fields, structure = jax.tree.flatten(jax.tree.map(computed_once, analysis.ensemble))
         means, anomalies = zip(*map(centre, fields), strict=True)
         variances = [variance(x) for x in anomalies]
         done = last.cycle + 1

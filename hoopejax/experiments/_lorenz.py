@@ -76,8 +76,8 @@ def two_scale_lorenz96(
     observations = observe(
         truth.state, 0.1, error_key, network=network, grid=model.grid, interval=_PAPER_INTERVAL
     )
-    noise = jax.random.normal(member_key, (2, count(members, "members", least=2), len(start)))
-    ensemble = Ensemble(start + noise[0], 14.0 + 3.0 * noise[1])
+    noise = jax.random.normal(member_key, (count(members, "members", least=2), 2, len(start)))
+    ensemble = Ensemble(start + noise[:, 0], 14.0 + 3.0 * noise[:, 1])
     letkf = LETKF(GaussianTaper(3.0), Adaptive())
     return Experiment(model, letkf, ensemble, observations, truth, spin_up=cycles * 2500 // 7200)
 

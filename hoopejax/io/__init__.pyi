@@ -1,4 +1,9 @@
+from ._climatology import read_climatology as read_climatology
+from ._climatology import write_climatology as write_climatology
 from ._observations import read_observations as read_observations
+from ._output import write_netcdf as write_netcdf
+from ._results import fields_dataset as fields_dataset
+from ._results import to_dataset as to_dataset
 from ._speedy_boundary import read_speedy_boundary as read_speedy_boundary
 from ._speedy_output import speedy_dataset as speedy_dataset
 from ._stations import read_stations as read_stations

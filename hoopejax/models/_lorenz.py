@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, checked, count
+from .._arrays import Leaf, checked, computed_once, count
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._model import Model
@@ -43,7 +43,7 @@ def _fitted(value: ArrayLike, shape: tuple[int, ...], name: str, *, or_scalar: b
 
 def _wrap(ring: Float[Array, " points"], before: int, after: int) -> Float[Array, " padded"]:
     """The ring with a halo. Slices of one copy vectorise, where three `jnp.roll`s do not."""
-    return jax.lax.optimization_barrier(jnp.concatenate([ring[-before:], ring, ring[:after]]))
+    return computed_once(jnp.concatenate([ring[-before:], ring, ring[:after]]))
 
 
 def _advection_and_damping(x: Float[Array, " points"]) -> Float[Array, " points"]:

@@ -1,1 +1,5 @@
+from ._estimates import hovmoller as hovmoller
+from ._estimates import posterior as posterior
+from ._estimates import time_series as time_series
+from ._heat_maps import heat_maps as heat_maps
 from ._maps import maps as maps

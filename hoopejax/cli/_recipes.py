@@ -1,0 +1,88 @@
+"""The experiments that the commands know by name."""
+
+import dataclasses
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import Array, PRNGKeyArray
+
+from .._errors import InputError
+from ..calibration._calibrate import Calibration
+from ..cycle._result import Result
+from ..experiments import _lorenz
+from ..experiments._experiment import Experiment
+
+_FEWEST_CALIBRATION_CYCLES = 4000
+
+
+def _dapper_scores(result: Result) -> dict[str, Array]:
+    """The published scores of these set-ups are time means of the spatial RMS error."""
+    summary = result.summary()
+    return {**summary, "state_rmse": summary["state_mean_rmse"]}
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How the commands make, calibrate and score one experiment.
+
+    Attributes:
+        name: For folders and messages.
+        build: From a key, `cycles` and `members` to the experiment. A smaller ensemble is the first members of a
+            larger one, and nothing else depends on its size.
+        cycles, members: The defaults.
+        full_cycles: The length of the published run, if the default is shorter.
+        calibrate: From the experiment, the key that built it, a key of its own and options to the offline step.
+        scores: A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`.
+        label: The name, in figures, of the field that they show.
+        sweep_members, state_inflation, parameter_inflation: A sweep's ensemble sizes and the ends of its axes.
+    """
+
+    name: str
+    build: Callable[..., Experiment]
+    cycles: int
+    members: int
+    full_cycles: int | None = None
+    calibrate: Callable[..., Calibration] | None = None
+    scores: Callable[[Result], dict[str, Array]] = Result.summary
+    label: str = "state"
+    sweep_members: tuple[int, ...] = ()
+    state_inflation: tuple[float, float] = (1.0, 1.3)
+    parameter_inflation: tuple[float, float] = (1.0, 1.3)
+
+
+def _calibrate_lorenz96(
+    twin: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
+) -> Calibration:
+    observations = twin.observations
+    if len(observations) < _FEWEST_CALIBRATION_CYCLES:
+        observations = _lorenz.two_scale_lorenz96(twin_key, cycles=_FEWEST_CALIBRATION_CYCLES).observations
+    return _lorenz.calibrate_lorenz96(twin.model, observations, key, **options)
+
+
+_RECIPES = (
+    Recipe(
+        "lorenz96",
+        _lorenz.two_scale_lorenz96,
+        cycles=7200,
+        members=20,
+        full_cycles=_lorenz.PAPER_CYCLES,
+        calibrate=_calibrate_lorenz96,
+        label="forcing F",
+        sweep_members=(10, 20, 40),
+        state_inflation=(1.05, 2.55),
+        parameter_inflation=(1.05, 7.05),
+    ),
+    Recipe("sakov2008", _lorenz.sakov2008, cycles=10_000, members=7, scores=_dapper_scores),
+    Recipe("sakov2012", _lorenz.sakov2012, cycles=20_000, members=10, scores=_dapper_scores),
+)
+
+
+def find_recipe(name: str) -> Recipe:
+    """The recipe that the EXPERIMENT argument names."""
+    recipes = {recipe.name: recipe for recipe in _RECIPES}
+    if name.lower() not in recipes:
+        close = difflib.get_close_matches(name.lower(), recipes, 1)
+        hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(recipes)}."
+        raise InputError(f"There is no experiment {name!r}. {hint}")
+    return recipes[name.lower()]

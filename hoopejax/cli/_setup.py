@@ -1,0 +1,168 @@
+"""The first steps of every experiment command: make the problem, find its climatology, and choose the filters."""
+
+import copy
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from .._arrays import checked, count
+from .._errors import InputError
+from ..analysis._climatology import Climatology
+from ..analysis._hoope import PSO, RTC
+from ..analysis._letkf import LETKF
+from ..analysis._localization import GaussianTaper
+from ..calibration._calibrate import Calibration
+from ..experiments._experiment import Experiment
+from ..io._climatology import write_climatology
+from ..io._output import write_figure
+from ..models._model import steps_in
+from ..plots._estimates import posterior
+from ._options import Method, numbers, parse_climatology, parse_inflation
+from ._recipes import Recipe
+from ._terminal import progress_bar, say
+
+TITLES = {"nohoope": "NOHOOPE", "pso": "HOOPE-PSO", "rtc": "HOOPE-RTC", "letkf": "LETKF"}
+
+
+def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The experiment's key, which is the one that `jax.random.key(seed)` gives in Python, and the calibration's."""
+    return (key := jax.random.key(seed)), jax.random.fold_in(key, 2**31 - 1)
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """A copy of a module with other values, static ones too, and no new checks."""
+    module = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def build(
+    recipe: Recipe,
+    seed: int,
+    cycles: int | None,
+    members: int | None,
+    *,
+    inflation: str | None = None,
+    radius: str | None = None,
+    step_size: float | None = None,
+) -> Experiment:
+    """The experiment, with the flags applied to its model and its usual filter."""
+    cycles = count(recipe.cycles if cycles is None else cycles, "--cycles")
+    members = count(recipe.members if members is None else members, "--members", least=2)
+    with progress_bar("Set-up"):
+        experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles, members=members))
+    letkf, model = experiment.letkf, experiment.model
+    if inflation is not None:
+        has_parameters = experiment.ensemble.parameters is not None
+        letkf = letkf.with_inflation(parse_inflation(inflation, has_parameters=has_parameters))
+    if radius is not None and radius.strip().lower() == "none":
+        letkf = replaced(letkf, localization=None)
+    elif radius is not None:
+        if len(values := numbers(radius) or []) != 1:
+            raise InputError(f"--radius must be a number or 'none', not {radius!r}.")
+        taper = letkf.localization or GaussianTaper(1.0)
+        letkf = replaced(letkf, localization=replaced(taper, radius=checked(values[0], "--radius", above=0)))
+    if step_size is not None:
+        if "step_size" not in {field.name for field in dataclasses.fields(model)}:
+            raise InputError(f"--step-size: the model of {recipe.name} has a fixed step.")
+        model = replaced(model, step_size=float(checked(step_size, "--step-size", above=0)))
+        steps_in(model, experiment.observations.interval, "observations' interval")
+    return dataclasses.replace(experiment, model=model, letkf=letkf)
+
+
+def choose_methods(recipe: Recipe, experiment: Experiment, chosen: list[Method] | None) -> list[str]:
+    """The methods to run, each once."""
+    allowed = ["letkf"] if experiment.ensemble.parameters is None else ["nohoope", "pso", "rtc"]
+    for method in chosen or ():
+        if method not in allowed:
+            raise InputError(
+                f"--method {method} does not apply to {recipe.name}. Choose from {', '.join(allowed)}."
+            )
+    return list(dict.fromkeys(map(str, chosen))) if chosen else allowed
+
+
+def calibration_of(recipe: Recipe, experiment: Experiment, seed: int, **options: Any) -> Calibration:
+    """The offline step. Options that are None take their defaults."""
+    if recipe.calibrate is None:
+        raise InputError(
+            f"{recipe.name} has no offline step. If it has parameters, give --climatology MEAN,STD."
+        )
+    options = {name: value for name, value in options.items() if value is not None}
+    with progress_bar("Calibration"):
+        calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **options))
+    for problem in calibration.problems():
+        say(f"Warning: {problem}")
+    return calibration
+
+
+def find_climatology(
+    recipe: Recipe,
+    experiment: Experiment,
+    methods: list[str],
+    source: str | None,
+    seed: int,
+    window: int | None,
+) -> tuple[Climatology | None, Calibration | None]:
+    """The climatology that was given, or else a calibrated one if any method needs it."""
+    if source is not None:
+        if experiment.ensemble.parameters is None:
+            raise InputError(f"--climatology does not apply to {recipe.name}, which has no parameters.")
+        return parse_climatology(source), None
+    if not {"pso", "rtc"} & set(methods):
+        return None, None
+    calibration = calibration_of(recipe, experiment, seed, window=window)
+    return calibration.climatology, calibration
+
+
+def filter_for(method: str, letkf: LETKF, climatology: Climatology | None) -> LETKF:
+    """The experiment's filter with a method's constraint."""
+    constraint = {"pso": PSO, "rtc": RTC}.get(method)
+    return replaced(letkf, constraint=constraint(climatology) if constraint and climatology else None)
+
+
+def save_climatology(
+    climatology: Climatology | None,
+    calibration: Calibration | None,
+    recipe: Recipe,
+    out: Path,
+    settings: dict[str, Any],
+) -> dict[str, Any]:
+    """Write a calibration's file and figure, and return what summary.json says of the climatology."""
+    entries: dict[str, Any] = {"climatology": None}
+    if climatology is not None:
+        entries["climatology"] = {name: part for name, part in vars(climatology).items() if part is not None}
+    if calibration is not None:
+        write_climatology(calibration, out / "climatology.nc", settings)
+        write_figure(posterior(calibration, recipe.label), out / "posterior.png")
+        names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
+        entries["calibration"] = {name: getattr(calibration, name) for name in names}
+        entries["calibration"]["problems"] = calibration.problems()
+    return entries
+
+
+def _plain(setting: Any) -> Any:
+    """A filter or a part of one as JSON can hold it."""
+    if dataclasses.is_dataclass(setting):
+        return {"kind": type(setting).__name__, **_plain(vars(setting))}
+    if isinstance(setting, dict):
+        return {name: _plain(value) for name, value in setting.items()}
+    return setting
+
+
+def describe(recipe: Recipe, experiment: Experiment, seed: int, **more: Any) -> dict[str, Any]:
+    """The settings that every output file records."""
+    return {
+        "experiment": recipe.name,
+        "seed": seed,
+        "members": experiment.ensemble.size,
+        "cycles": len(experiment.observations),
+        "spin_up": experiment.spin_up,
+        "step_size": experiment.model.step_size,
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+        "filter": _plain(experiment.letkf),
+        **more,
+    }

@@ -1,0 +1,106 @@
+"""Posteriors and estimates through time."""
+
+import math
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.figure import Figure
+
+from .._arrays import field_names
+from ..calibration._calibrate import Calibration
+
+ESTIMATE, OTHER = "#D55E00", "#0072B2"
+
+
+def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
+    """The samples of each parameter value with their Gaussian fit, as in the paper's Figure 2.
+
+    Args:
+        calibration: From `calibrate`.
+        label: The name of a lone parameter.
+    """
+    columns = {
+        f"{name}{list(index) if index else ''}": np.asarray(samples)[(..., *index)].ravel()
+        for name, samples in zip(
+            field_names(calibration.samples, label), jax.tree.leaves(calibration.samples), strict=True
+        )
+        for index in np.ndindex(samples.shape[2:])
+    }
+    across = min(3, len(columns))
+    down = math.ceil(len(columns) / across)
+    figure = Figure(figsize=(1.5 + 4 * across, 0.4 + 3.2 * down), layout="constrained")
+    for number, (name, values) in enumerate(columns.items(), 1):
+        axes = figure.add_subplot(down, across, number)
+        mean, std = values.mean(), values.std(ddof=1)
+        axes.hist(values, bins=60, density=True, color=OTHER, alpha=0.6, label="MCMC samples")
+        if std > 0:
+            x = np.linspace(mean - 4 * std, mean + 4 * std, 200)
+            density = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * math.sqrt(2 * math.pi))
+            axes.plot(x, density, "--", color=ESTIMATE, label=f"Gaussian fit\n{mean:.3g} ± {std:.3g}")
+        axes.set(xlabel=name, ylabel="probability density")
+        axes.legend(frameon=False)
+    figure.suptitle("Posterior of the time-invariant parameters")
+    return figure
+
+
+def hovmoller(
+    fields: Mapping[str, ArrayLike], times: ArrayLike, *, label: str = "", positions: ArrayLike | None = None
+) -> Figure:
+    """Fields of shape (time, position) on one colour scale, as in the paper's Figure 7.
+
+    Args:
+        fields: By title. The last, usually the truth, sets the scale.
+        times: The time of each row.
+        label: The colour bar's label.
+        positions: The position of each column. The default counts from 0.
+    """
+    arrays = {title: np.asarray(values).reshape(np.size(times), -1) for title, values in fields.items()}
+    last = list(arrays.values())[-1]
+    low, high = np.percentile(last[np.isfinite(last)], [0.2, 99.8]) if np.isfinite(last).any() else (0, 1)
+    figure = Figure(figsize=(9, 0.7 + 1.6 * len(arrays)), layout="constrained")
+    panels = figure.subplots(len(arrays), sharex=True, squeeze=False)[:, 0]
+    for axes, (title, values) in zip(panels, arrays.items(), strict=True):
+        across = np.arange(values.shape[1]) if positions is None else np.asarray(positions)
+        axes.pcolormesh(np.asarray(times), across, values.T, vmin=low, vmax=high, shading="nearest")
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.set_ylabel("grid point" if positions is None else "position")
+    panels[-1].set_xlabel("model time")
+    figure.colorbar(panels[-1].collections[0], ax=list(panels), label=label, extend="both", aspect=35)
+    return figure
+
+
+def time_series(
+    estimates: Mapping[str, tuple[ArrayLike, ArrayLike | None]],
+    times: ArrayLike,
+    truth: ArrayLike | None = None,
+    *,
+    label: str = "",
+) -> Figure:
+    """Estimates of one value with their spread, as in the paper's Figure 8.
+
+    Args:
+        estimates: The mean and the spread, each of shape (time,), by title. The spread may be None.
+        times: The times.
+        truth: The true values, if they are known.
+        label: The name of the value.
+    """
+    times = np.asarray(times)
+    figure = Figure(figsize=(9, 0.9 + 1.8 * len(estimates)), layout="constrained")
+    panels = figure.subplots(len(estimates), sharex=True, sharey=True, squeeze=False)[:, 0]
+    for axes, (title, (mean, spread)) in zip(panels, estimates.items(), strict=True):
+        axes.plot(times, np.asarray(mean), color=ESTIMATE, lw=1.2, label="analysis mean")
+        if spread is not None:
+            band = np.subtract(mean, spread), np.add(mean, spread)
+            axes.fill_between(times, *band, color=ESTIMATE, alpha=0.2, lw=0, label="± spread")
+        if truth is not None:
+            axes.plot(times, np.asarray(truth), color="black", lw=1.2, label="truth")
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.set_ylabel(label)
+        axes.margins(x=0)
+    panels[-1].set_xlabel("model time")
+    handles, labels = panels[0].get_legend_handles_labels()
+    if len(handles) > 1:
+        figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)
+    return figure
