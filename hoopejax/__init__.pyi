@@ -27,6 +27,7 @@ from .calibration._statistics import window_variance as window_variance
 from .cycle._assimilate import assimilate as assimilate
 from .cycle._devices import use_all_cores as use_all_cores
 from .cycle._result import Checkpoint as Checkpoint
+from .cycle._result import Cycle as Cycle
 from .cycle._result import Result as Result
 from .cycle._result import Save as Save
 from .cycle._result import Series as Series
@@ -35,6 +36,7 @@ from .cycle._scores import Score as Score
 from .cycle._scores import Truth as Truth
 from .cycle._scores import correlation as correlation
 from .cycle._scores import rmse as rmse
+from .cycle._smoother import Smoother as Smoother
 from .experiments._experiment import Experiment as Experiment
 from .geometry._grid import Grid as Grid
 from .io._sweep import sweep as sweep
@@ -45,6 +47,7 @@ from .models._lorenz import TwoScaleLorenz96 as TwoScaleLorenz96
 from .models._model import Model as Model
 from .models._simulate import simulate as simulate
 from .models.speedy._speedy import Speedy as Speedy
+from .observations._network import MovingNetwork as MovingNetwork
 from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
 from .observations._synthetic import observe as observe

@@ -78,8 +78,13 @@ def _mapped_results(jaxpr: Jaxpr, mapped: Sequence[bool]) -> list[bool]:
     tainted = {variable for variable, flag in zip(jaxpr.invars, mapped, strict=True) if flag}
     for equation in jaxpr.eqns:
         flags = [not isinstance(v, Literal) and v in tainted for v in equation.invars]
-        if any(flags):
-            tainted.update(equation.outvars)
+        if not any(flags):
+            continue
+        reached = [True] * len(equation.outvars)
+        if equation.primitive.name in ("jit", "remat2"):
+            inner = equation.params["jaxpr"]
+            reached = _mapped_results(getattr(inner, "jaxpr", inner), flags)
+        tainted.update(variable for variable, flag in zip(equation.outvars, reached, strict=True) if flag)
     return [not isinstance(v, Literal) and v in tainted for v in jaxpr.outvars]
 
 
@@ -117,6 +122,8 @@ class _Walker:
                 return _all_mapped([computed_once(values[0].array)])
             case "jit":
                 return self.run(equation.params["jaxpr"], values)
+            case "remat2":
+                return self.checkpoint(equation, values)
             case "scan":
                 return self.scan(equation, values)
             case "custom_jvp_call":
@@ -207,6 +214,16 @@ class _Walker:
         loop = {name: settings[name] for name in ("length", "reverse", "unroll")}
         last, rows = lax.scan(step, first, _arrays(inputs), **loop)
         return list(map(_Value, [*last, *rows], flags))
+
+    def checkpoint(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
+        body, settings = ClosedJaxpr(equation.params["jaxpr"], ()), equation.params
+        flags = _mapped_results(body.jaxpr, [value.mapped for value in values])
+        again = jax.checkpoint(  # pyright: ignore[reportPrivateImportUsage]
+            lambda: self.conform(self.run(body, values), flags),
+            prevent_cse=settings["prevent_cse"] is not False,
+            policy=settings["policy"],
+        )
+        return list(map(_Value, again(), flags))
 
     def cond(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
         def branch(closed: ClosedJaxpr) -> Callable[[], list[Array]]:

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._arrays import Leaf, checked, field_names, floating
 from .._errors import InputError
 from ..geometry._grid import Grid
+from ..observations._network import Network, check_inside
 from ..observations._observations import Observations
 from ._ensemble import Ensemble, check_members
 from ._groups import Update
@@ -108,9 +110,9 @@ class LETKF(eqx.Module):
             raise InputError(
                 f"One analysis takes one row of values, not shape {observations.values.shape}. Pass observations[cycle]."
             )
-        letkf = prepared(self, ensemble, observations, grid, key)
-        arrays = jax.tree.map(jax.numpy.asarray, (predicted, cycle))
-        return _update(letkf, floating(ensemble), observations, grid, key, *arrays)
+        letkf = prepared(self, ensemble, observations, grid, key, interpolated=predicted is None)
+        arrays = jax.tree.map(jnp.asarray, (predicted, cycle))
+        return _update(letkf, floating(ensemble), observations, grid, key, *arrays)[0]
 
     def with_inflation(self, inflation: Multiplicative | Adaptive) -> "LETKF":
         """The same filter with another inflation."""
@@ -121,7 +123,13 @@ _update = eqx.filter_jit(update)
 
 
 def prepared(
-    letkf: LETKF, fields: Ensemble, observations: Observations, grid: Grid | None, key: PRNGKeyArray | None
+    letkf: LETKF,
+    fields: Ensemble,
+    observations: Observations,
+    grid: Grid | None,
+    key: PRNGKeyArray | None,
+    *,
+    interpolated: bool = True,
 ) -> LETKF:
     """The filter checked against its problem, with its capacity fixed while the radius may still be known."""
     names = field_names(fields.state, "state") + field_names(fields.parameters, "parameters")
@@ -139,6 +147,8 @@ def prepared(
         )
     if letkf.rotate and key is None:
         raise InputError("rotate=True draws random numbers. Pass a key.")
+    if interpolated and observations.operator is None and network is not None and grid is not None:
+        check_inside(grid, network)
     if (taper := letkf.localization) is None:
         return letkf
     if grid is None or network is None:
@@ -147,7 +157,7 @@ def prepared(
         )
     if taper.vertical_radius is not None and grid.levels is None:
         raise InputError("vertical_radius needs a grid with levels.")
-    if len(network) == 0:
+    if not isinstance(network, Network) or len(network) == 0:
         return letkf
     fixed = copy.copy(taper)
     object.__setattr__(fixed, "capacity", capacity_for(taper, grid, network))

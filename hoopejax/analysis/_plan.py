@@ -8,10 +8,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Float, Int
 
+from .._arrays import Leaf
 from .._errors import InputError
 from ..geometry._grid import Grid, point_positions, positions
 from ..geometry._neighbours import Neighbours
-from ..observations._network import Network
+from ..observations._network import MovingNetwork, Network
 from ._localization import Taper
 
 _MOST_PAIRS_WITHOUT_CAPACITY = 2 * 10**7
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
     """Points are analysed a tile at a time, each from its candidates: observations, or sites if there are `sites`."""
 
     points: Float[np.ndarray, "tiles space tile"]
-    candidates: Float[np.ndarray, "space candidates"]
+    candidates: Float[Leaf, "space candidates"]
     nearby: Int[np.ndarray, "tiles nearby *tile"] | None
     """The candidates of each point, or of each tile if there are `sites`, padded with their number. None: all."""
     sites: Sites | None
@@ -136,3 +137,11 @@ def local_plan(grid: Grid, network: Network, capacity: int, members: int) -> Pla
     if nearby is not None and 3 * nearby.shape[1] > 2 * sites:
         nearby = None
     return Plan(tiles, search.site_places, nearby, _group(search.site_of_observation))
+
+
+def moving_plan(grid: Grid, network: MovingNetwork, members: int) -> Plan:
+    """One analysis for each horizontal point, among one cycle's observations, whose places are traced."""
+    points, places = point_positions(grid), positions(grid, network.coordinates)
+    if _fewer_observations(len(network), members):
+        return Plan(_tiles(points, _tile_size(len(network) + 4)), places, None, None)
+    return Plan(_tiles(points, _tile_size(members)), places, None, _group(np.arange(len(network))))

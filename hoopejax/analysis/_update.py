@@ -1,5 +1,6 @@
 """One analysis, in order: screen the observations, inflate and constrain, transform, relax and rotate."""
 
+import dataclasses
 import functools
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, variance
 from .._errors import InputError
 from ..geometry._grid import Grid, distance
-from ..observations._network import Network, levels_on
+from ..observations._network import AnyNetwork, Network, levels_on
 from ..observations._observations import Observations
 from ._climatology import moments
 from ._ensemble import Ensemble
@@ -22,7 +23,8 @@ from ._groups import Group, Place, Update, group_fields, locate
 from ._hoope import PSO, RTC, regress, whitened
 from ._inflation import Adaptive, LocalStatistics, Multiplicative, Relaxation, next_factor
 from ._local import Observed, Posterior, Prior, analyse_points
-from ._plan import global_plan, local_plan, reach
+from ._localization import Taper
+from ._plan import global_plan, local_plan, moving_plan, reach
 from ._transform import Pseudo, largest_condition
 
 if TYPE_CHECKING:
@@ -63,8 +65,15 @@ class Analysis(eqx.Module):
     capacity_exceeded: Bool[Array, ""]
 
 
+class Earlier(NamedTuple):
+    """A smoother's earlier analyses, as (members, lag, ...), and the factor on the increments of each."""
+
+    fields: Ensemble
+    damping: Float[Array, " lag"]
+
+
 class _Fields(NamedTuple):
-    """The forecast, field by field: first the state's, then the parameters'."""
+    """The forecast, field by field: first the state's, then the parameters', then those of `Earlier`."""
 
     factors: list[Array]
     anomalies: list[Array]
@@ -100,8 +109,9 @@ def update(
     key: PRNGKeyArray | None,
     predicted: Float[Array, "members observations"] | None,
     cycle: Int[Array, ""],
-) -> Analysis:
-    """The analysis by a filter that `prepared` has passed."""
+    earlier: Earlier | None = None,
+) -> tuple[Analysis, Ensemble | None]:
+    """The analysis by a filter that `prepared` has passed, and the earlier analyses revised."""
     members, structure = jax.tree.flatten(forecast)
     dtype = members[0].dtype
     if predicted is None:
@@ -120,6 +130,11 @@ def update(
     ]
     means, anomalies = (list(part) for part in zip(*map(centre, members), strict=True))
     fields, extra = _prior(letkf, forecast, means, anomalies, places)
+    present = len(members)
+    if earlier is not None:
+        fields = _with_earlier(fields, jax.tree.leaves(earlier.fields))
+        members, rules = members + jax.tree.leaves(earlier.fields), rules * 2
+        anomalies = anomalies + fields.anomalies[present:]
     shares = letkf.relaxation and jax.tree.leaves(per_field(letkf.relaxation, forecast))
 
     def analyse(group: Group) -> tuple[dict[int, Array], dict[int, Array], Array]:
@@ -128,7 +143,7 @@ def update(
         increments = {}
         for index in group.places:
             prior, change = fields.anomalies[index], changes[index]
-            if letkf.relaxation is not None and shares:
+            if letkf.relaxation is not None and shares and index < present:
                 change = letkf.relaxation.relax(prior, prior + change, shares[index]) - prior
             increments[index] = (prior - anomalies[index]) + change + (fields.shifts[index] + moves[index])
         return increments, _next_factors(letkf, group, fields, posterior.statistics), ill_conditioned
@@ -139,33 +154,55 @@ def update(
 
     increments, factors = dict(enumerate(map(jnp.zeros_like, members))), dict(enumerate(fields.factors))
     ill_conditioned = jnp.asarray(False)
-    for group in group_fields(places, rules):
+    for group in group_fields(fields.places, rules):
         run, wait = functools.partial(analyse, group), functools.partial(skip, group)
         results = run() if group.every == 1 else jax.lax.cond((cycle + 1) % group.every == 0, run, wait)
         increments |= results[0]
         factors |= results[1]
         ill_conditioned |= results[2]
     steps = list(increments.values())
+    if earlier is not None:
+        steps[present:] = [
+            x * earlier.damping.astype(dtype).reshape(-1, *[1] * (x.ndim - 2)) for x in steps[present:]
+        ]
 
     if letkf.rotate and key is not None:
         turn = _rotation(key, forecast.size, dtype) - jnp.eye(forecast.size, dtype=dtype)
         steps = [s + einsum("ij,j...->i...", turn, x + s) for x, s in zip(anomalies, steps, strict=True)]
-    exceeded = jnp.asarray(False)
-    if (
-        taper
-        and taper.capacity
-        and grid
-        and network
-        and math.isfinite(limit := reach(grid, network, taper.capacity))
-    ):
-        exceeded = taper.support * jnp.asarray(taper.radius) > limit
+    exceeded = _capacity_exceeded(taper, grid, network)
+    if exceeded is not None:
         steps = [jnp.where(exceeded, jnp.nan, step) for step in steps]
     inflation = letkf.inflation
     if isinstance(inflation, Adaptive):
-        inflation = with_factors(inflation, jax.tree.unflatten(structure, list(factors.values())))
-    step = jax.tree.unflatten(structure, steps)
-    return Analysis(
-        jax.tree.map(jnp.add, forecast, step), step, inflation, *report, ill_conditioned, exceeded
+        inflation = with_factors(inflation, structure.unflatten(list(factors.values())[:present]))
+    members = [field + step for field, step in zip(members, steps, strict=True)]
+    ensembles = structure.unflatten(members[:present]), structure.unflatten(steps[:present])
+    analysis = Analysis(
+        *ensembles, inflation, *report, ill_conditioned, jnp.asarray(False if exceeded is None else exceeded)
+    )
+    return analysis, None if earlier is None else structure.unflatten(members[present:])
+
+
+def _capacity_exceeded(taper: Taper | None, grid: Grid | None, network: AnyNetwork | None) -> Array | None:
+    """Whether the radius reaches past the neighbour lists. None if they hold every site."""
+    if not (taper and taper.capacity and grid and network and isinstance(network, Network)):
+        return None
+    limit = reach(grid, network, taper.capacity)
+    return taper.support * jnp.asarray(taper.radius) > limit if math.isfinite(limit) else None
+
+
+def _with_earlier(fields: _Fields, earlier: list[Array]) -> _Fields:
+    """With a smoother's fields, which lie where the present ones do, but are neither inflated nor constrained."""
+    zeros = [jnp.zeros_like(x[0]) for x in earlier]
+    places = [
+        dataclasses.replace(place, shape=x.shape) for place, x in zip(fields.places, zeros, strict=True)
+    ]
+    return fields._replace(
+        factors=fields.factors + [zero + 1 for zero in zeros],
+        anomalies=fields.anomalies + [centre(x)[1] for x in earlier],
+        shifts=fields.shifts + zeros,
+        pseudo=fields.pseudo and Pseudo(*(part + zeros for part in fields.pseudo)),
+        places=fields.places + places,
     )
 
 
@@ -237,7 +274,7 @@ def _transform(
     used: Array,
     extra: Observed | None,
     grid: Grid | None,
-    network: Network | None,
+    network: AnyNetwork | None,
 ) -> tuple[Posterior, Bool[Array, ""]]:
     """A group's local analyses, and whether any was ill-conditioned."""
     members, dtype = len(observed.anomalies), observed.anomalies.dtype
@@ -248,11 +285,14 @@ def _transform(
         used &= np.isin(network.variable, list(group.kinds))
     weights = jnp.broadcast_to(used.astype(dtype), (len(group.levels), len(used)))
     taper = letkf.localization
-    if group.local and taper and taper.capacity and grid and network:
+    if group.local and taper and grid and network:
         if taper.vertical_radius is not None and grid.levels is not None:
-            apart = np.abs(grid.levels[group.levels, None] - levels_on(grid, network))
+            apart = abs(grid.levels[group.levels, None] - levels_on(grid, network))
             weights *= taper.weight(jnp.asarray(apart, dtype), taper.vertical_radius)
-        plan = local_plan(grid, network, taper.capacity, members)
+        if isinstance(network, Network):
+            plan = local_plan(grid, network, taper.capacity or len(network), members)
+        else:
+            plan = moving_plan(grid, network, members)
 
         def horizontal(there: Array, here: Array) -> Array:
             return taper.weight(distance(grid, there, here), taper.radius)

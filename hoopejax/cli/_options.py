@@ -24,7 +24,12 @@ class Method(enum.StrEnum):
 
 
 ExperimentName = Annotated[
-    str, typer.Argument(metavar="EXPERIMENT", help="lorenz96, sakov2008 or sakov2012.", show_default=False)
+    str,
+    typer.Argument(
+        metavar="EXPERIMENT",
+        help="lorenz96, speedy, sakov2008, sakov2012 or a TOML file.",
+        show_default=False,
+    ),
 ]
 Methods = Annotated[
     list[Method] | None,

@@ -9,13 +9,22 @@ import numpy as np
 from ..analysis._letkf import LETKF
 from ..cycle._assimilate import assimilate
 from ..cycle._result import Result, Save
+from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
 
 _MOST_PIECES = 40
 
 
-def run_in_pieces(experiment: Experiment, letkf: LETKF, save: Save, advance: Callable[[int], None]) -> Result:
+def run_in_pieces(
+    experiment: Experiment,
+    letkf: LETKF,
+    save: Save,
+    advance: Callable[[int], None],
+    smoother: Smoother | None,
+) -> Result:
     """The result of `experiment.run`. The pieces are equal, so that they share one compilation."""
+    if smoother is not None:  # Each piece would end in entries that are not fully smoothed.
+        return experiment.run(letkf, save=save, smoother=smoother)
     cycles = len(experiment.observations)
     length = cycles // max(pieces for pieces in range(1, _MOST_PIECES + 1) if cycles % pieces == 0)
     observations, truth = jax.device_get((experiment.observations, experiment.truth))

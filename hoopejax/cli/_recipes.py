@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray
@@ -19,7 +20,9 @@ _FEWEST_CALIBRATION_CYCLES = 4000
 def _dapper_scores(result: Result) -> dict[str, Array]:
     """The published scores of these set-ups are time means of the spatial RMS error."""
     summary = result.summary()
-    return {**summary, "state_rmse": summary["state_mean_rmse"]}
+    return summary | {
+        name.replace("_mean", ""): x for name, x in summary.items() if name.endswith("_mean_rmse")
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +83,10 @@ _RECIPES = (
 
 def find_recipe(name: str) -> Recipe:
     """The recipe that the EXPERIMENT argument names."""
+    if name.lower().endswith(".toml"):
+        from ._toml_recipe import recipe_from_toml
+
+        return recipe_from_toml(Path(name))
     recipes = {recipe.name: recipe for recipe in _RECIPES}
     if name.lower() not in recipes:
         close = difflib.get_close_matches(name.lower(), recipes, 1)

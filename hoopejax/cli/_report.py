@@ -53,6 +53,11 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
         rows = [
             [TITLES.get(method, method), *(row.get(name) for name in shown)] for method, row in scores.items()
         ]
+        rows += [
+            [f"{TITLES.get(method, method)}, smoothed", *(row.get(f"smoothed_{name}") for name in shown)]
+            for method, row in scores.items()
+            if any(f"smoothed_{name}" in row for name in shown)
+        ]
         sound = next((row for row in scores.values() if not row["diverged"]), {})
         constant = [
             sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from .._errors import InputError
 from . import _options as options
 from ._terminal import Out, Overwrite, Seed, output_folder, progress_bar, say, use_precision
 
@@ -25,6 +26,14 @@ def run(
     seed: Seed = 0,
     inflation: options.Inflation = None,
     climatology: options.ClimatologySource = None,
+    tuned: Annotated[
+        Path | None, typer.Option(metavar="DIR|FILE", help="Use the settings that `hoopejax tune` found.")
+    ] = None,
+    lag: Annotated[int, typer.Option(min=0, metavar="N", help="Also smooth with the next N cycles.")] = 0,
+    lag_damping: Annotated[
+        float,
+        typer.Option(min=0, max=1, metavar="X", help="Factor on the smoother's increments per cycle of lag."),
+    ] = 0.9,
     window: options.Window = None,
     radius: options.Radius = None,
     step_size: options.StepSize = None,
@@ -42,6 +51,7 @@ def run(
     """
     use_precision(float64=float64)
     from ..cycle._result import Save
+    from ..cycle._smoother import Smoother
     from ..io._output import write_json
     from . import _report, _setup
     from ._pieces import run_in_pieces
@@ -57,19 +67,40 @@ def run(
     cycles, members = len(experiment.observations), experiment.ensemble.size
     if recipe.full_cycles and cycles < recipe.full_cycles:
         say(f"A shortened run of {cycles:,} cycles. The published length is --cycles {recipe.full_cycles}.")
-    found, calibration = _setup.find_climatology(recipe, experiment, methods, climatology, seed, window)
+    found = calibration = None
+    if tuned is not None:
+        from ._tuned import apply_tuned
+
+        if inflation or climatology or radius:
+            raise InputError(
+                "--tuned sets the inflation, the radius and the climatology. Leave those flags out."
+            )
+        experiment, found, tuned_method = apply_tuned(tuned, experiment)
+        methods = methods if method else [tuned_method]
+    if found is None:
+        found, calibration = _setup.find_climatology(recipe, experiment, methods, climatology, seed, window)
+    smoother = Smoother(lag, lag_damping) if lag else None
 
     results = {}
     for each in methods:
         with progress_bar(_setup.TITLES[each], cycles) as advance:
             letkf = _setup.filter_for(each, experiment.letkf, found)
-            results[each] = run_in_pieces(experiment, letkf, Save(inflation=True), advance)
+            results[each] = run_in_pieces(experiment, letkf, Save(inflation=True), advance, smoother)
     scores = {
         each: {**recipe.scores(result), "observations": vars(result.counts)}
         for each, result in results.items()
     }
 
-    settings = _setup.describe(recipe, experiment, seed, climatology=climatology, window=window)
+    settings = _setup.describe(
+        recipe,
+        experiment,
+        seed,
+        climatology=climatology,
+        window=window,
+        tuned=tuned,
+        lag=lag,
+        lag_damping=lag_damping,
+    )
     summary = _setup.save_climatology(found, calibration, recipe, out, settings)
     _report.save_results(recipe, experiment, results, out, settings)
     write_json({**summary, "methods": scores}, out / "summary.json", settings)

@@ -2,22 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import centre, computed_once, count, field_names, floating, safe_sqrt, variance
+from .._arrays import centre, computed_once, count, safe_sqrt, variance
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF, prepared
-from ..analysis._update import Counts, per_field, update, with_factors
+from ..analysis._update import Counts, Earlier, per_field, update, with_factors
 from ..models._model import Model, grid_of, steps_in
 from ..observations._observations import Observations
-from ._result import Checkpoint, Result, Save, Scores, Series, Status
-from ._scores import Tally, Truth
+from ._forecast import fields_of, forecast
+from ._result import Checkpoint, Cycle, Result, Save, Scores, Series, Smoothed, Status
+from ._scores import Tally, Truth, true_fields
+from ._smoother import Recent, Smoother, aligned, damping_by_age
 
 
 def assimilate(
@@ -31,8 +34,12 @@ def assimilate(
     save: Save | None = None,
     key: PRNGKeyArray | None = None,
     start_time: ScalarLike = 0.0,
+    smoother: Smoother | None = None,
+    gradient_cut: int | None = None,
 ) -> Result:
     """Forecast to each row of observations in turn, and analyse it. It can be jitted, vmapped and differentiated.
+
+    Reverse mode keeps one `Checkpoint` per cycle and computes the rest again.
 
     Args:
         model: Advances the state. The parameters stay as they are during a forecast.
@@ -45,145 +52,175 @@ def assimilate(
         save: What to keep of each cycle.
         key: For the filter's random rotation.
         start_time: The model time at which the first piece starts.
+        smoother: Gives the result a `smoothed` part. It does not change the filter.
+        gradient_cut: After every so many cycles, treat the ensemble as a constant. That changes no value, but
+            stops chaos from blowing up the gradient of a long run.
     """
-    steps = steps_in(model, observations.interval, "observations' interval")
+    steps, save = steps_in(model, observations.interval, "observations' interval"), save or Save()
     if observations.values.ndim != 2 or len(observations) == 0:
         raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
+    if observations.offset is not None and observations.interval is None:
+        raise InputError("Observations with an offset need an interval.")
+    if smoother is not None and save.every != 1:
+        raise InputError("A smoother needs Save(every=1).")
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
     check_members(members)
-    fields = eqx.filter_eval_shape(_fields, model, members)
+    fields = eqx.filter_eval_shape(fields_of, model, members)
     letkf = prepared(letkf, fields, observations, grid_of(model), key)
-    start = _start(model, letkf.inflation, ensemble, _true_fields(truth, fields, len(observations)))
+    true = true_fields(truth, fields, len(observations))
+    start = _start(model, letkf.inflation, ensemble, true, 0 if smoother is None else smoother.lag)
+    cut = None if gradient_cut is None else count(gradient_cut, "gradient_cut")
     numbers = jnp.asarray(count(spin_up, "spin_up", least=0)), jnp.asarray(start_time, float)
-    return _assimilate(model, letkf, start, observations, truth, save or Save(), key, *numbers, steps)
-
-
-def _fields(model: Model, ensemble: Ensemble) -> Ensemble:
-    return floating(Ensemble(jax.vmap(model.fields)(ensemble.state), ensemble.parameters))
-
-
-def _true_fields(truth: Truth | None, fields: Ensemble, cycles: int) -> dict[int, Array]:
-    """The truth's arrays, in their order, by the index of the field that each scores."""
-    if truth is None:
-        return {}
-    if not isinstance(truth, Truth):
-        raise InputError(f"truth must be a Truth(state, parameters), not {type(truth).__name__}.")
-    found, start = {}, 0
-    for part in ("state", "parameters"):
-        names, shapes = field_names(getattr(fields, part), part), jax.tree.leaves(getattr(fields, part))
-        true = getattr(truth, part)
-        for name, values in zip(field_names(true, part), jax.tree.leaves(true), strict=True):
-            if name not in names:
-                raise InputError(
-                    f"The truth has {name!r}, but the ensemble's {part} has {', '.join(names) or 'no field'}."
-                )
-            if values.shape != (wanted := (cycles, *shapes[names.index(name)].shape[1:])):
-                raise InputError(
-                    f"The truth's {name} has shape {values.shape}, but {cycles} cycles need {wanted}."
-                )
-            found[start + names.index(name)] = values
-        start += len(names)
-    return found
-
-
-@eqx.filter_jit
-def _start(
-    model: Model, inflation: Multiplicative | Adaptive, given: Ensemble | Checkpoint, true: dict[int, Array]
-) -> Checkpoint:
-    """The checkpoint to start from. A given one gains the factors and tallies that this run needs."""
-    if isinstance(given, Ensemble):
-        zero = jnp.zeros((), jnp.int32)
-        given = Checkpoint(given, zero, None, Counts(zero, zero, zero), Status(zero - 1, zero, zero > 0), {})
-    elif set(given._tallies) != set(true):
-        given = dataclasses.replace(given, _tallies={})
-    fields = _fields(model, given.ensemble)
-    dtype = jax.tree.leaves(fields)[0].dtype
-    state = jax.tree.map(jnp.asarray, given.ensemble.state)
-    if type(model).fields is Model.fields:
-        state = fields.state
-    factors = None
-    if isinstance(inflation, Adaptive):
-        factors = per_field(inflation, fields) if given.factors is None else given.factors
-    tallies = given._tallies or {
-        index: Tally.empty(values[0].astype(dtype)) for index, values in true.items()
-    }
-    return dataclasses.replace(
-        given, ensemble=Ensemble(state, fields.parameters), factors=factors, _tallies=tallies
+    return _assimilate(
+        _Run(model, letkf, observations, save, smoother, key, *numbers, steps, cut), start, truth
     )
 
 
 @eqx.filter_jit
-def _assimilate(
+def _start(
     model: Model,
-    letkf: LETKF,
-    start: Checkpoint,
-    observations: Observations,
-    truth: Truth | None,
-    save: Save,
-    key: PRNGKeyArray | None,
-    spin_up: Int[Array, ""],
-    start_time: Array,
-    steps: int,
-) -> Result:
-    interval, cycles = steps * model.step_size, len(observations)
-    true = _true_fields(truth, _fields(model, start.ensemble), cycles)
+    inflation: Multiplicative | Adaptive,
+    given: Ensemble | Checkpoint,
+    true: dict[int, Array],
+    lag: int,
+) -> Checkpoint:
+    """The checkpoint to start from. A given one gains the factors and tallies that this run needs."""
+    if isinstance(given, Ensemble):
+        zero = jnp.zeros((), jnp.int32)
+        counts, status = Counts(zero, zero, zero), Status(zero - 1, zero, zero > 0)
+        given = Checkpoint(given, zero, None, counts, status, {}, None, {}, zero)
+    fields = fields_of(model, given.ensemble)
+    true = jax.tree.map(lambda x: x.astype(jax.tree.leaves(fields)[0].dtype), true)
+    state = fields.state if type(model).fields is Model.fields else given.ensemble.state
+    changes = {"ensemble": Ensemble(state, fields.parameters), "factors": None}
+    if isinstance(inflation, Adaptive):
+        changes["factors"] = per_field(inflation, fields) if given.factors is None else given.factors
+    empty = {index: Tally.empty(values[0]) for index, values in true.items()}
+    if other_truth := set(given._tallies) != set(true):
+        changes["_tallies"] = empty
+    if other_truth or lag != (given._recent and jax.tree.leaves(given._recent.fields)[0].shape[1]):
+        recent, tallies = (Recent.filled(lag, fields, true), empty) if lag else (None, {})
+        changes |= {"_recent": recent, "_smoothed_tallies": tallies, "_smoothing_since": given.cycle}
+    return dataclasses.replace(given, **changes)
 
-    def cycle(last: Checkpoint, inputs: tuple[Array, dict[int, Array]]) -> tuple[Checkpoint, PyTree]:
-        row, true_now = inputs
-        parameters = last.ensemble.parameters
-        state = model.advance(last.ensemble.state, parameters, start_time + last.cycle * interval, steps)
-        now = letkf
-        if isinstance(letkf.inflation, Adaptive) and last.factors is not None:
-            now = letkf.with_inflation(with_factors(letkf.inflation, last.factors))
-        draw = None if key is None else jax.random.fold_in(key, last.cycle)
-        forecast = _fields(model, Ensemble(state, parameters))
-        analysis = update(now, forecast, observations[row], grid_of(model), draw, None, last.cycle)
-        state = jax.vmap(model.add_increments)(state, analysis.increments.state)
 
-        fields, structure = jax.tree.flatten(jax.tree.map(computed_once, analysis.ensemble))
-        means, anomalies = zip(*map(centre, fields), strict=True)
-        variances = [variance(x) for x in anomalies]
-        done = last.cycle + 1
-        tallies = {
-            index: tally.add(
-                means[index], variances[index], true_now[index].astype(fields[0].dtype), done > spin_up
-            )
-            for index, tally in last._tallies.items()
-        }
-        finite = jnp.isfinite(sum(part.sum() for part in variances))
-        status = Status(
-            jnp.where(finite | last.status.diverged, last.status.diverged_at, last.cycle),
-            last.status.ill_conditioned + analysis.ill_conditioned,
-            last.status.capacity_exceeded | analysis.capacity_exceeded,
-        )
-        factors = None if last.factors is None else per_field(analysis.inflation, forecast)
-        counts = jax.tree.map(jnp.add, last.counts, analysis.counts)
-        kept = (
-            structure.unflatten(means) if save.mean else None,
-            structure.unflatten(map(safe_sqrt, variances)) if save.spread else None,
-            analysis.ensemble if save.members else None,
-            factors if save.inflation else None,
-            (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None),
-        )
-        following = Ensemble(state, analysis.ensemble.parameters)
-        return Checkpoint(following, done, factors, counts, status, tallies), kept
+class _Run(NamedTuple):
+    """What stays the same in every cycle."""
 
+    model: Model
+    letkf: LETKF
+    observations: Observations
+    save: Save
+    smoother: Smoother | None
+    key: PRNGKeyArray | None
+    spin_up: Int[Array, ""]
+    start_time: Array
+    steps: int
+    gradient_cut: int | None
+
+    def time(self, cycles: Array) -> Array:
+        return self.start_time + cycles * (self.steps * self.model.step_size)
+
+
+class _Saved(NamedTuple):
+    """What one cycle reports. Each of `series` and `smoothed` holds an ensemble for each part of a `Series`."""
+
+    series: tuple
+    smoothed: tuple | None
+    innovations: tuple
+    extra: PyTree
+
+
+def _cycle(run: _Run, last: Checkpoint, row: Array, true: dict[int, Array]) -> tuple[Checkpoint, _Saved]:
+    model, letkf, save, observations = run.model, run.letkf, run.save, run.observations[row]
+    if isinstance(letkf.inflation, Adaptive) and last.factors is not None:
+        letkf = letkf.with_inflation(with_factors(letkf.inflation, last.factors))
+    key = None if run.key is None else jax.random.fold_in(run.key, last.cycle)
+    earlier = run.smoother and last._recent and Earlier(last._recent.fields, damping_by_age(run.smoother))
+
+    states, prior, predicted = forecast(model, last.ensemble, observations, run.time(last.cycle), run.steps)
+    analysis, revised = update(
+        letkf, prior, observations, grid_of(model), key, predicted, last.cycle, earlier
+    )
+    states = jax.vmap(model.add_increments)(states, analysis.increments.state)
+
+    done = last.cycle + 1
+    true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
+    factors = None if last.factors is None else per_field(analysis.inflation, prior)
+    series, tallies, finite = _describe(analysis.ensemble, save, last._tallies, true, done > run.spin_up)
+    recent, smoothed, smoothed_tallies = last._recent, None, last._smoothed_tallies
+    if recent is not None and run.smoother is not None and revised is not None:
+        recent = recent._replace(fields=revised)
+        oldest, its_truth = recent.oldest()
+        counted = done - run.smoother.lag > jnp.maximum(run.spin_up, last._smoothing_since)
+        smoothed, smoothed_tallies, _ = _describe(oldest, save, smoothed_tallies, its_truth, counted)
+        recent = recent.shifted(analysis.ensemble, true)
+    status = Status(
+        jnp.where(finite | last.status.diverged, last.status.diverged_at, last.cycle),
+        last.status.ill_conditioned + analysis.ill_conditioned,
+        last.status.capacity_exceeded | analysis.capacity_exceeded,
+    )
+    carried = (Ensemble(states, analysis.ensemble.parameters), factors)
+    if run.gradient_cut is not None:
+        cut = done % run.gradient_cut == 0
+        carried = jax.tree.map(lambda x: jnp.where(cut, jax.lax.stop_gradient(x), x), carried)
+    counts = jax.tree.map(jnp.add, last.counts, analysis.counts)
+    private = (tallies, recent, smoothed_tallies, last._smoothing_since)
+    return Checkpoint(carried[0], done, carried[1], counts, status, *private), _Saved(
+        (*series, factors if save.inflation else None),
+        smoothed,
+        (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None),
+        save.extra
+        and save.extra(Cycle(last.cycle, run.time(done), letkf, observations, prior, predicted, analysis)),
+    )
+
+
+def _describe(
+    ensemble: Ensemble, save: Save, tallies: dict[int, Tally], true: dict[int, Array], counted: Array | bool
+) -> tuple[tuple, dict[int, Tally], Array]:
+    """What is saved of an ensemble, the tallies with it, and whether it is finite."""
+    fields, structure = jax.tree.flatten(jax.tree.map(computed_once, ensemble))
+    means, anomalies = zip(*map(centre, fields), strict=True)
+    variances = [variance(x) for x in anomalies]
+    saved = (
+        structure.unflatten(means) if save.mean else None,
+        structure.unflatten(map(safe_sqrt, variances)) if save.spread else None,
+        ensemble if save.members else None,
+    )
+    tallies = {
+        i: tally.add(means[i], variances[i], true[i], jnp.asarray(counted)) for i, tally in tallies.items()
+    }
+    return saved, tallies, jnp.isfinite(sum(part.sum() for part in variances))
+
+
+@eqx.filter_jit
+def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
+    cycles, every = len(run.observations), run.save.every
+    true = true_fields(truth, fields_of(run.model, start.ensemble), cycles)
+    cycle = jax.checkpoint(lambda last, inputs: _cycle(run, last, *inputs), prevent_cse=False)  # pyright: ignore
     inputs = (jnp.arange(cycles), true)
-    if save.every == 1:
-        final, saved = jax.lax.scan(cycle, start, inputs)
-    else:
-        final, saved = _scan_sparsely(cycle, start, inputs, save.every)
-    *ensembles, innovations = saved
-    series = [Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters")]
-    times = None
+    final, saved = (
+        jax.lax.scan(cycle, start, inputs) if every == 1 else _scan_sparsely(cycle, start, inputs, every)
+    )
+
+    def report(ensembles: tuple, tallies: dict[int, Tally]) -> tuple[Series, Series, Scores | None]:
+        state, parameters = (
+            Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters")
+        )
+        scored = jax.tree.unflatten(jax.tree.structure(truth), [tallies[index].score() for index in true])
+        return state, parameters, scored and Scores(scored.state, scored.parameters)
+
+    smoothed = times = None
+    if final._recent is not None:
+        pending = jax.vmap(lambda fields: _describe(fields, run.save, {}, {}, False)[0], 1)(
+            final._recent.fields
+        )
+        smoothed = Smoothed(*report((*aligned(saved.smoothed, pending), None), final._smoothed_tallies))
     if jax.tree.leaves(saved):
-        times = start_time + (start.cycle + save.every * jnp.arange(1, cycles // save.every + 1)) * interval
-    scores = None
-    if truth is not None:
-        each = [final._tallies[index].score() for index in true]
-        scored = jax.tree.unflatten(jax.tree.structure(truth), each)
-        scores = Scores(scored.state, scored.parameters)
-    return Result(times, *series, *innovations, scores, final)
+        times = run.time(start.cycle + every * jnp.arange(1, cycles // every + 1))
+    return Result(
+        times, *report(saved.series, final._tallies), *saved.innovations, saved.extra, smoothed, final
+    )
 
 
 def _scan_sparsely(

@@ -1,5 +1,7 @@
 """What a run saves and returns."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,8 +9,32 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import count, field_names
 from ..analysis._ensemble import Ensemble
-from ..analysis._update import Counts
+from ..analysis._letkf import LETKF
+from ..analysis._update import Analysis, Counts
+from ..observations._observations import Observations
 from ._scores import Score, Tally
+from ._smoother import Recent
+
+
+class Cycle(eqx.Module):
+    """All that one cycle knows, for `Save(extra=...)`.
+
+    Attributes:
+        index, time: The cycle's number, from 0, and the model time of its analysis.
+        letkf: The filter, with the inflation factors that this cycle used.
+        observations: This cycle's row.
+        forecast: The fields before inflation and analysis.
+        predicted: Each member's forecast of the observations.
+        analysis: The analysis.
+    """
+
+    index: Int[Array, ""]
+    time: Float[Array, ""]
+    letkf: LETKF
+    observations: Observations
+    forecast: Ensemble
+    predicted: Float[Array, "members observations"]
+    analysis: Analysis
 
 
 class Save(eqx.Module):
@@ -18,6 +44,7 @@ class Save(eqx.Module):
         mean, spread, members: Of the analysis.
         inflation: The factors that an adaptive inflation has reached.
         innovations: Each observation's innovation and forecast variance.
+        extra: A function from a `Cycle` to any arrays, which the result holds as `extra`.
         every: Keep only every n-th cycle, first the n-th.
     """
 
@@ -26,6 +53,7 @@ class Save(eqx.Module):
     members: bool = eqx.field(static=True, default=False, kw_only=True)
     inflation: bool = eqx.field(static=True, default=False, kw_only=True)
     innovations: bool = eqx.field(static=True, default=False, kw_only=True)
+    extra: Callable[[Cycle], PyTree] | None = eqx.field(default=None, kw_only=True)
     every: int = eqx.field(static=True, default=1, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -51,6 +79,17 @@ class Scores(eqx.Module):
 
     state: PyTree
     parameters: PyTree
+
+
+class Smoothed(eqx.Module):
+    """The smoother's estimates, at the same times as the filter's.
+
+    The last `lag` entries have seen fewer later cycles, and the scores leave them out.
+    """
+
+    state: Series
+    parameters: Series
+    scores: Scores | None
 
 
 class Status(eqx.Module):
@@ -88,6 +127,9 @@ class Checkpoint(eqx.Module):
     counts: Counts
     status: Status
     _tallies: dict[int, Tally]
+    _recent: Recent | None
+    _smoothed_tallies: dict[int, Tally]
+    _smoothing_since: Int[Array, ""]
 
 
 class Result(eqx.Module):
@@ -96,17 +138,21 @@ class Result(eqx.Module):
     Attributes:
         times: The model times of the saved cycles, or None if none is saved.
         state, parameters: The saved cycles.
-        innovation, forecast_variance: See `Analysis`. None unless saved.
         scores: None without a truth.
+        innovation, forecast_variance: See `Analysis`. None unless saved.
+        extra: What `Save(extra=...)` returned, time first.
+        smoothed: None without a smoother.
         final: Where the run ended.
     """
 
     times: Float[Array, " saved"] | None
     state: Series
     parameters: Series
+    scores: Scores | None
     innovation: Float[Array, "saved observations"] | None
     forecast_variance: Float[Array, "saved observations"] | None
-    scores: Scores | None
+    extra: PyTree
+    smoothed: Smoothed | None
     final: Checkpoint
 
     @property
@@ -122,16 +168,22 @@ class Result(eqx.Module):
     def summary(self) -> dict[str, Array]:
         """The scores and the status as named numbers, such as "state_rmse", "parameter_rmse" and "diverged".
 
-        A named field's scores carry its name: "u_rmse". The scores of a run that diverged are NaN.
+        A named field's scores carry its name, as in "u_rmse", and a smoother's start with "smoothed_". The scores
+        of a run that diverged are NaN.
         """
-        status, numbers = self.status, {}
-        if self.scores is not None:
-            for part, bare in ((self.scores.state, "state"), (self.scores.parameters, "parameter")):
-                names = field_names(jax.tree.map(lambda score: 0, part, is_leaf=_is_score), bare)
-                for name, score in zip(names, jax.tree.leaves(part, is_leaf=_is_score), strict=True):
-                    for measure, value in vars(score).items():
-                        numbers[f"{name}_{measure}"] = jnp.where(status.diverged, jnp.nan, value)
+        status = self.status
+        numbers = _named(self.scores, "") | _named(self.smoothed and self.smoothed.scores, "smoothed_")
+        numbers = {name: jnp.where(status.diverged, jnp.nan, value) for name, value in numbers.items()}
         return {**numbers, "diverged": status.diverged, **vars(status)}
+
+
+def _named(scores: Scores | None, prefix: str) -> dict[str, Array]:
+    numbers = {}
+    for part, bare in () if scores is None else ((scores.state, "state"), (scores.parameters, "parameter")):
+        names = field_names(jax.tree.map(lambda score: 0, part, is_leaf=_is_score), bare)
+        for name, score in zip(names, jax.tree.leaves(part, is_leaf=_is_score), strict=True):
+            numbers |= {f"{prefix}{name}_{measure}": value for measure, value in vars(score).items()}
+    return numbers
 
 
 def _is_score(node: object) -> bool:

@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._arrays import safe_sqrt
+from .._arrays import field_names, safe_sqrt
 from .._errors import InputError
+from ..analysis._ensemble import Ensemble
 
 
 class Truth(eqx.Module):
@@ -21,6 +22,30 @@ class Truth(eqx.Module):
     def __getitem__(self, cycles: int | slice) -> "Truth":
         """The truth at one cycle, or over a slice of them."""
         return jax.tree.map(lambda field: field[cycles], self)
+
+
+def true_fields(truth: Truth | None, fields: Ensemble, cycles: int) -> dict[int, Array]:
+    """The truth's arrays, in their order, by the index of the field that each scores."""
+    if truth is None:
+        return {}
+    if not isinstance(truth, Truth):
+        raise InputError(f"truth must be a Truth(state, parameters), not {type(truth).__name__}.")
+    found, start = {}, 0
+    for part in ("state", "parameters"):
+        names, shapes = field_names(getattr(fields, part), part), jax.tree.leaves(getattr(fields, part))
+        true = getattr(truth, part)
+        for name, values in zip(field_names(true, part), jax.tree.leaves(true), strict=True):
+            if name not in names:
+                raise InputError(
+                    f"The truth has {name!r}, but the ensemble's {part} has {', '.join(names) or 'no field'}."
+                )
+            if values.shape != (wanted := (cycles, *shapes[names.index(name)].shape[1:])):
+                raise InputError(
+                    f"The truth's {name} has shape {values.shape}, but {cycles} cycles need {wanted}."
+                )
+            found[start + names.index(name)] = values
+        start += len(names)
+    return found
 
 
 class Score(eqx.Module):

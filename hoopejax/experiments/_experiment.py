@@ -1,12 +1,14 @@
 """An assimilation problem, ready to run."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..cycle._assimilate import assimilate
-from ..cycle._result import Result, Save
+from ..cycle._result import Result
 from ..cycle._scores import Truth
 from ..models._model import Model
 from ..observations._observations import Observations
@@ -28,8 +30,8 @@ class Experiment(eqx.Module):
     spin_up: int = eqx.field(static=True, default=0)
     key: PRNGKeyArray | None = None
 
-    def run(self, letkf: LETKF | None = None, *, save: Save | None = None) -> Result:
-        """Assimilate all the observations, with the usual filter or another."""
+    def run(self, letkf: LETKF | None = None, **options: Any) -> Result:
+        """Assimilate all the observations, with the usual filter or another. `options` go to `assimilate`."""
         return assimilate(
             self.model,
             self.letkf if letkf is None else letkf,
@@ -37,6 +39,6 @@ class Experiment(eqx.Module):
             self.observations,
             truth=self.truth,
             spin_up=self.spin_up,
-            save=save,
             key=self.key,
+            **options,
         )

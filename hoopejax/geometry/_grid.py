@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import checked, count, digest, safe_sqrt
+from .._arrays import Leaf, checked, count, digest, safe_sqrt
 from .._errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
@@ -109,7 +109,7 @@ class Grid(Static):
         return tuple(len(axis) for axis in self.axes.values())
 
 
-def positions(grid: Grid, coordinates: dict[str, Any]) -> Float[ArrayLike, "space points"]:
+def positions(grid: Grid, coordinates: dict[str, Any]) -> Float[Leaf, "space *points"]:
     """Places in the Cartesian form that `distance` takes: unit vectors on a sphere, else offsets on the axes."""
     if set(coordinates) != set(grid.axes):
         raise InputError(

@@ -69,14 +69,24 @@ def to_dataset(result: Result, grid: Grid | None = None) -> xr.Dataset:
     if result.times is None or np.ndim(result.times) != 1:
         raise InputError("to_dataset needs the result of one run that saved some cycles.")
     variables: dict[str, Any] = {}
-    for series, bare in ((result.state, "state"), (result.parameters, "parameter")):
+    parts = [(result.state, "state", ""), (result.parameters, "parameter", "")]
+    if result.smoothed is not None:
+        parts += [
+            (result.smoothed.state, "state", "smoothed_"),
+            (result.smoothed.parameters, "parameter", "smoothed_"),
+        ]
+    for series, bare, prefix in parts:
         for kind, meaning in _SERIES.items():
             leading = ["time", "member"] if kind == "members" else ["time"]
             for name, values in named(getattr(series, kind), bare).items():
-                if (label := f"{name}_{kind}") in variables:
+                if (label := f"{prefix}{name}_{kind}") in variables:
                     raise InputError(f"The state and the parameters both have a field {name!r}. Rename one.")
                 dimensions = leading + _dimensions(name, values.shape[len(leading) :], grid)
-                variables[label] = (dimensions, values, {"long_name": f"{name}: {meaning}"})
+                variables[label] = (
+                    dimensions,
+                    values,
+                    {"long_name": f"{prefix.replace('_', ' ')}{name}: {meaning}"},
+                )
     for name in ("innovation", "forecast_variance"):
         if (values := getattr(result, name)) is not None:
             variables[name] = (

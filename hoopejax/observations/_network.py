@@ -1,15 +1,33 @@
 """Where observations are made, and of what."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from .._arrays import as_leaf, checked, digest
+from .._arrays import Leaf, as_leaf, checked, digest
 from .._errors import InputError
 from ..geometry._grid import Grid, Static, positions
 from ..geometry._interpolation import stencil
+
+Column = ArrayLike | Sequence[float] | None
+Labels = str | Sequence[str] | np.ndarray | None
+
+
+def _columns(places: dict[str, Column], level: Column, variable: Labels) -> dict[str, Any]:
+    columns = {name: checked(as_leaf(x, name), name) for name, x in places.items() if x is not None}
+    if set(columns) not in ({"x"}, {"x", "y"}, {"lon", "lat"}):
+        raise InputError("A network needs x, or x and y, or lon and lat.")
+    checked(columns.get("lat"), "lat", least=-90, most=90)
+    if level is not None:
+        columns["level"] = as_leaf(level, "level")
+    if variable is not None:
+        columns["variable"] = np.array(variable, str)
+    return columns
 
 
 @jax.tree_util.register_static
@@ -29,33 +47,24 @@ class Network(Static):
     def __init__(
         self,
         *,
-        x: ArrayLike | Sequence[float] | None = None,
-        y: ArrayLike | Sequence[float] | None = None,
-        lon: ArrayLike | Sequence[float] | None = None,
-        lat: ArrayLike | Sequence[float] | None = None,
-        level: ArrayLike | Sequence[float] | None = None,
-        variable: str | Sequence[str] | np.ndarray | None = None,
+        x: Column = None,
+        y: Column = None,
+        lon: Column = None,
+        lat: Column = None,
+        level: Column = None,
+        variable: Labels = None,
     ) -> None:
-        places = {"x": x, "y": y, "lon": lon, "lat": lat}
-        columns = {
-            name: np.array(checked(as_leaf(values, name), name), float)
-            for name, values in places.items()
-            if values is not None
-        }
-        if set(columns) not in ({"x"}, {"x", "y"}, {"lon", "lat"}):
-            raise InputError("A Network needs x, or x and y, or lon and lat.")
-        checked(columns.get("lat"), "lat", least=-90, most=90)
-        if level is not None:
-            columns["level"] = np.array(as_leaf(level, "level"), float)
-        if variable is not None:
-            columns["variable"] = np.array(variable, str)
+        columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable)
         shapes = {name: values.shape for name, values in columns.items() if values.ndim}
         if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
             raise InputError(
                 f"A Network needs one entry per observation in each list, but got shapes {shapes}."
             )
         shape = next(iter(shapes.values()), (1,))
-        columns = {name: np.broadcast_to(values, shape) for name, values in columns.items()}
+        columns = {
+            name: np.broadcast_to(np.array(values, str if name == "variable" else float), shape)
+            for name, values in columns.items()
+        }
         self._fingerprint = digest(list(columns), *columns.values())
         self.level = columns.pop("level", None)
         self.variable = columns.pop("variable", None)
@@ -69,13 +78,77 @@ class Network(Static):
 
     def inside(self, grid: Grid) -> Bool[np.ndarray, " observations"]:
         """Which observations the grid surrounds, so that a field can be interpolated to them."""
-        positions(grid, self.coordinates)
-        return np.asarray(stencil(grid, self.coordinates, levels_on(grid, self)).inside)
+        return np.asarray(inside(grid, self))
 
 
-def levels_on(grid: Grid, network: Network) -> Float[np.ndarray, " observations"] | None:
+class MovingNetwork(eqx.Module):
+    """Observations whose places change from cycle to cycle.
+
+    The arguments are those of `Network`, but places and levels have the shape (cycles, observations). Each
+    column keeps its `variable`. Every grid point weighs every observation of its cycle, so this suits up to
+    some thousands per cycle. A missing observation still needs a finite place inside the grid.
+    """
+
+    coordinates: dict[str, Leaf]
+    level: Leaf | None
+    _labels: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        x: Column = None,
+        y: Column = None,
+        lon: Column = None,
+        lat: Column = None,
+        level: Column = None,
+        variable: Labels = None,
+    ) -> None:
+        columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable)
+        shapes = {name: values.shape for name, values in columns.items()}
+        labels = columns.pop("variable", None)
+        shape = max(shapes.values(), key=len)
+        fits = all(given in ((), shape[1:], shape) for given in shapes.values())
+        if len(shape) != 2 or not fits or len(shapes.get("variable", ())) > 1:
+            raise InputError(
+                f"A MovingNetwork needs places of shape (cycles, observations), but got {shapes}."
+            )
+        columns = {name: values + np.zeros(shape, values.dtype) for name, values in columns.items()}
+        self.level = columns.pop("level", None)
+        self.coordinates = columns
+        self._labels = None if labels is None else tuple(np.broadcast_to(labels, shape[1:]).tolist())
+
+    @property
+    def variable(self) -> np.ndarray | None:
+        """The name of the field that each column observes."""
+        return None if self._labels is None else np.array(self._labels, str)
+
+    def __len__(self) -> int:
+        return next(iter(self.coordinates.values())).shape[-1]
+
+
+AnyNetwork = Network | MovingNetwork
+
+
+def levels_on(grid: Grid, network: AnyNetwork) -> Float[Leaf, "*cycles observations"] | None:
     """Each observation's vertical coordinate, or None if the grid has no levels."""
     if grid.levels is None:
         return None
-    given = np.full(len(network), np.nan) if network.level is None else network.level
-    return np.where(np.isnan(given), grid.levels[grid.surface], given)
+    given = next(iter(network.coordinates.values())) * np.nan if network.level is None else network.level
+    xp = jnp if isinstance(given, jax.Array) else np
+    return xp.where(xp.isnan(given), grid.levels[grid.surface], given)
+
+
+def inside(grid: Grid, network: AnyNetwork) -> Bool[ArrayLike, "*cycles observations"]:
+    """Which observations the grid surrounds."""
+    positions(grid, network.coordinates)
+    return stencil(grid, network.coordinates, levels_on(grid, network)).inside
+
+
+def check_inside(grid: Grid, network: AnyNetwork) -> None:
+    """Refuse a network that cannot be interpolated to. Traced places pass unchecked."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(network)):
+        return
+    if not (marks := np.asarray(inside(grid, jax.device_get(network)))).all():
+        *cycle, observation = np.argwhere(~marks)[0]
+        when = "".join(f" of cycle {index}" for index in cycle)
+        raise InputError(f"Observation {observation}{when} lies outside the grid. Leave it out.")

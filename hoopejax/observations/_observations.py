@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._arrays import Leaf, as_leaf, checked
 from .._errors import InputError
 from ..geometry._grid import Grid
-from ._network import Network
+from ._network import AnyNetwork
 from ._operators import apply_operator
 
 
@@ -29,12 +29,15 @@ class Observations(eqx.Module):
             the network, or, with no network, observes every value of the state.
         interval: The model time between rows. The first row is one interval after the initial ensemble.
         mask: False where a value is to be left out. It has the same effect as NaN.
+        offset: When each observation was made, counted from its cycle's analysis: from minus one interval up
+            to 0. It is then compared with the forecast at its own time. None puts all at the analysis time.
     """
 
     values: Leaf
     error_std: Leaf
-    network: Network | None
+    network: AnyNetwork | None
     operator: Callable[[PyTree], Array] | None
+    offset: Leaf | None
     interval: float | None = eqx.field(static=True)
 
     def __init__(
@@ -42,10 +45,11 @@ class Observations(eqx.Module):
         values: ArrayLike | list,
         error_std: ArrayLike | list,
         *,
-        network: Network | None = None,
+        network: AnyNetwork | None = None,
         operator: Callable[[PyTree], Array] | None = None,
         interval: float | None = None,
         mask: ArrayLike | list | None = None,
+        offset: ArrayLike | list | None = None,
     ) -> None:
         values, error_std = as_leaf(values, "values"), as_leaf(error_std, "error_std")
         if values.ndim not in (1, 2):
@@ -56,6 +60,8 @@ class Observations(eqx.Module):
             raise InputError(
                 f"values has shape {values.shape}, but the network has {len(network)} observations."
             )
+        for places in jax.tree.leaves(network):
+            _check_fits(places, values, "The network")
         _check_fits(error_std, values, "error_std")
         if mask is not None:
             mask = as_leaf(mask, "mask")
@@ -69,6 +75,12 @@ class Observations(eqx.Module):
             checked(np.where(present | ~np.isnan(error_std), error_std, 1), "error_std", above=0)
         self.values, self.error_std, self.network, self.operator = values, error_std, network, operator
         self.interval = None if interval is None else float(checked(interval, "interval", above=0))
+        self.offset = None if offset is None else as_leaf(offset, "offset")
+        if self.offset is not None:
+            _check_fits(self.offset, values, "offset")
+            if not isinstance(self.offset, Tracer):
+                earliest = self.interval and -self.interval * (1 + 1e-6)
+                checked(np.nan_to_num(self.offset), "offset", least=earliest, most=0)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -88,7 +100,11 @@ class Observations(eqx.Module):
             whole = jnp if isinstance(cycles, Tracer) or isinstance(array, jax.Array) else np
             return whole.broadcast_to(array, self.values.shape)[cycles]
 
-        return eqx.tree_at(lambda o: (o.values, o.error_std), self, (rows(self.values), rows(self.error_std)))
+        def by_cycle(observations: Observations) -> list[Leaf]:
+            parts = (observations.values, observations.error_std, observations.offset, observations.network)
+            return jax.tree.leaves(parts)
+
+        return eqx.tree_at(by_cycle, self, replace_fn=rows)
 
     def predict(self, fields: PyTree, grid: Grid | None = None) -> Float[Array, " observations"]:
         """What would be observed, with no error, if one member's `fields` were the truth."""

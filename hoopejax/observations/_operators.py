@@ -11,11 +11,11 @@ from .._arrays import field_names, total
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ..geometry._interpolation import stencil
-from ._network import Network, levels_on
+from ._network import AnyNetwork, check_inside, levels_on
 
 
 def apply_operator(
-    fields: PyTree, operator: Callable[[PyTree], Array] | None, network: Network | None, grid: Grid | None
+    fields: PyTree, operator: Callable[[PyTree], Array] | None, network: AnyNetwork | None, grid: Grid | None
 ) -> Float[Array, " observations"]:
     """One member's fields in observation space."""
     if operator is not None:
@@ -27,17 +27,14 @@ def apply_operator(
     return interpolate(fields, grid, network)
 
 
-def interpolate(fields: PyTree, grid: Grid, network: Network) -> Float[Array, " observations"]:
+def interpolate(fields: PyTree, grid: Grid, network: AnyNetwork) -> Float[Array, " observations"]:
     """One member's fields, interpolated linearly to a network's places and levels."""
     named = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
     if network.variable is None and len(named) > 1:
         raise InputError(
             f"The state has the fields {', '.join(named)}. Say which is observed: Network(variable=...)."
         )
-    if not (inside := network.inside(grid)).all():
-        raise InputError(
-            f"Observation {np.argmin(inside)} lies outside the grid. Keep those that `network.inside(grid)` marks."
-        )
+    check_inside(grid, network)
     if isinstance(fields, jax.Array | np.ndarray) or network.variable is None:
         variables = np.full(len(network), next(iter(named)))
     else:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import checked
 from ..geometry._grid import Grid
-from ._network import Network
+from ._network import AnyNetwork
 from ._observations import Observations
 from ._operators import apply_operator
 
@@ -19,7 +19,7 @@ def observe(
     error_std: ArrayLike | list,
     key: PRNGKeyArray,
     *,
-    network: Network | None = None,
+    network: AnyNetwork | None = None,
     grid: Grid | None = None,
     operator: Callable[[PyTree], Array] | None = None,
     interval: float | None = None,
@@ -33,7 +33,7 @@ def observe(
         grid: Where the fields lie, for interpolation to `network`.
         error_std, network, operator, interval, mask: As in `Observations`.
     """
-    exact = jax.vmap(lambda row: apply_operator(row, operator, network, grid))(fields)
+    exact = jax.vmap(lambda row, places: apply_operator(row, operator, places, grid))(fields, network)
     checked(error_std, "error_std", above=0)
     clean = Observations(exact, error_std, network=network, operator=operator, interval=interval, mask=mask)
     noise = jnp.asarray(clean.error_std, exact.dtype) * jax.random.normal(key, exact.shape, exact.dtype)

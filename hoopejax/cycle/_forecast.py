@@ -1,0 +1,45 @@
+"""The forecast of one cycle, and what it predicts for the observations."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, ScalarLike
+
+from .._arrays import floating
+from ..analysis._ensemble import Ensemble
+from ..models._model import Model, grid_of
+from ..observations._observations import Observations
+
+
+def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
+    """The ensemble as the analysis sees it."""
+    return floating(Ensemble(jax.vmap(model.fields)(ensemble.state), ensemble.parameters))
+
+
+def forecast(
+    model: Model, ensemble: Ensemble, observations: Observations, time: ScalarLike, steps: int
+) -> tuple[PyTree, Ensemble, Float[Array, "members observations"]]:
+    """The states after `steps` steps, their fields, and each member's prediction of one row of observations.
+
+    An observation with an offset is predicted at its own time, linearly between the two steps around it.
+    """
+
+    def look(states: PyTree) -> tuple[Ensemble, Array]:
+        fields = fields_of(model, Ensemble(states, ensemble.parameters))
+        return fields, jax.vmap(lambda member: observations.predict(member, grid_of(model)))(fields.state)
+
+    if observations.offset is None:
+        states = model.advance(ensemble.state, ensemble.parameters, time, steps)
+        return states, *look(states)
+
+    position = jnp.clip(steps + jnp.nan_to_num(observations.offset) / model.step_size, 0, steps)
+
+    def share(states: PyTree, index: Array | int) -> Array:
+        predicted = look(states)[1]
+        return jnp.maximum(0, 1 - jnp.abs(position - index)).astype(predicted.dtype) * predicted
+
+    def step(carry: tuple[PyTree, Array], index: Array) -> tuple[tuple[PyTree, Array], None]:
+        states = model.advance(carry[0], ensemble.parameters, time + index * model.step_size, 1)
+        return (states, carry[1] + share(states, index + 1)), None
+
+    (states, predicted), _ = jax.lax.scan(step, (ensemble.state, share(ensemble.state, 0)), jnp.arange(steps))
+    return states, look(states)[0], predicted
