@@ -33,7 +33,7 @@ class Options:
     ]
     output: Annotated[Path, _option("PATH", "The analysis: a file, or a folder if there are several.")]
     more_members: Annotated[
-        list[Path] | None, typer.Argument(metavar="[FILE]...", help="More files of the ensemble.")
+        list[Path] | None, typer.Argument(metavar="FILE", help="More files of the ensemble.")
     ] = None
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an output that is there, even the ensemble itself.")

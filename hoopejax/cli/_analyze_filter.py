@@ -38,9 +38,7 @@ def check_settings(options: Options) -> None:
             raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a number above zero.")
     starting_factors(options)
     if options.inflation == "adaptive" and options.inflation_file is None:
-        raise InputError(
-            "--inflation adaptive carries its factors to the next call in a file. Add --inflation-file FILE."
-        )
+        raise InputError("--inflation adaptive keeps its factors in a file. Add --inflation-file FILE.")
     if options.method == "nohoope" and options.climatology:
         raise InputError("--climatology has no effect without HOOPE. Add --method pso or --method rtc.")
     if options.method != "nohoope" and not (options.parameter and options.climatology):
@@ -54,8 +52,8 @@ def starting_factors(options: Options) -> tuple[float, float]:
     factors = [1.0] if options.inflation == "adaptive" else _numbers(options.inflation)
     if len(factors) not in (1, 2) or min(factors) <= 0:
         raise InputError(
-            f"--inflation {options.inflation}: give a factor above zero such as 1.1, one for the state and one "
-            "for the parameters such as 1.1,1.5, or adaptive."
+            f"--inflation {options.inflation}: give a factor above zero such as 1.1, one for the state "
+            "and one for the parameters such as 1.1,1.5, or adaptive."
         )
     if len(factors) == 2 and not options.parameter and "." not in options.inflation:
         raise InputError(
@@ -70,7 +68,7 @@ def build_taper(options: Options) -> Taper | None:
     radius, vertical = options.radius or math.inf, options.vertical_radius or math.inf
     if math.isinf(radius) and math.isinf(vertical):
         return None
-    kind = GaussianTaper if options.taper == "gaussian" else GaspariCohn
+    kind: Any = GaussianTaper if options.taper == "gaussian" else GaspariCohn
     return kind(min(radius, _UNBOUNDED), None if math.isinf(vertical) else vertical)
 
 
@@ -101,13 +99,11 @@ def climatology_sources(options: Options) -> dict[str, list[float] | Path]:
         source = text if name is None else text[len(name) + 1 :]
         if len(_numbers(source)) != 2 and not Path(source).is_file():
             raise InputError(
-                f"--climatology {text} is neither MEAN,STD nor a file. Either may follow NAME=, where NAME is "
-                f"one of {listing(parameters)}."
+                f"--climatology {text} is neither MEAN,STD nor a file. Either may follow NAME=, where NAME "
+                f"is one of {listing(parameters)}."
             )
         if name in given:
-            raise InputError(
-                f"--climatology {text} is a second one. Give one for each parameter, after NAME=."
-            )
+            raise InputError(f"--climatology {text} is a second one. Give each parameter one, after NAME=.")
         given[name] = Path(source) if Path(source).is_file() else _numbers(source)
     if given and None not in given and (lacking := [name for name in parameters if name not in given]):
         raise InputError(f"{lacking[0]!r} has no climatology. Add --climatology {lacking[0]}=MEAN,STD.")

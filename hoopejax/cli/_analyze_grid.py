@@ -89,8 +89,8 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
             and _LARGEST_LOG_RADIUS < (options.vertical_radius or 0) < np.inf
         ):
             raise InputError(
-                f"--vertical-radius {options.vertical_radius:g} is measured in ln p, since {path} has pressure "
-                f"levels, and 0.1 to 1 is usual. Add --vertical-scale linear if it is in {level.units or 'their units'}."
+                f"--vertical-radius {options.vertical_radius:g} is measured in ln p, since {path} has "
+                "pressure levels, and 0.1 to 1 is usual. If it is a pressure, add --vertical-scale linear."
             )
         levels = np.log(level.values) if logarithmic else level.values
         surface = {"first": 0, "last": -1}[options.surface] if options.surface else _surface(level)

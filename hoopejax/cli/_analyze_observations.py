@@ -119,8 +119,8 @@ def _conversions(table: pd.DataFrame, column: str, rows: np.ndarray, target: str
         mend = "Convert it, or correct its units"
         mend += " with --level-units." if column == "level_units" else "."
         raise InputError(
-            f"{where(table, rows[np.argmax(codes == code)])}: units of {found[code]!r} cannot be converted to "
-            f"the {target!r} of the ensemble's {name!r}. {mend}"
+            f"{where(table, rows[np.argmax(codes == code)])}: units of {found[code]!r} cannot be converted "
+            f"to the {target!r} of the ensemble's {name!r}. {mend}"
         )
     return np.array(changes).reshape(-1, 2)[codes].T
 
@@ -204,7 +204,8 @@ def _read(path: Path, ensemble: EnsembleFiles, options: Options, matched: Matche
         empty = np.asarray(pd.isna(values)) & (layered if column == "level" else True)
         if (lost := empty & ~np.isnan(value)).any():
             matched.notes.append(
-                f"{where(table, int(lost.argmax()))}: no {column}, so it counts as missing ({lost.sum():,} in all)."
+                f"{where(table, int(lost.argmax()))}: no {column}, so it counts as missing "
+                f"({lost.sum():,} in all)."
             )
         value[empty] = np.nan
         placed &= ~empty | (column not in places)
@@ -226,8 +227,9 @@ def _read(path: Path, ensemble: EnsembleFiles, options: Options, matched: Matche
 def _predict(table: pd.DataFrame, ensemble: EnsembleFiles, geometry: Geometry) -> np.ndarray:
     """The members interpolated to the observations: NaN outside the grid, or beside a masked point."""
     members = sum(source.count for source in ensemble.sources)
+    sites = len(table[list(geometry.grid.axes)].drop_duplicates()) if geometry.grid else 0
     require_memory(
-        len(table) * members * 8 * (10 + 2 * members),
+        8 * members * (10 * len(table) + 2 * members * sites),  # The filter keeps a matrix for each site.
         f"An analysis of {len(table):,} observations and {members} members",
         "Thin the observations, or choose some with --skip, --start and --end.",
     )
@@ -255,7 +257,9 @@ def match_observations(ensemble: EnsembleFiles, geometry: Geometry, options: Opt
         raise InputError(f"--level-units {options.level_units} is not known. Examples: Pa, hPa, m, km.")
     matched = Matched(pd.DataFrame(), np.empty((0, 0)), collections.Counter(), [])
     table = pd.concat([_read(path, ensemble, options, matched) for path in options.observations])
-    if table["value"].isna().sum() > len(table) / 2:  # Such as a gridded product that is mostly gaps.
+    if (
+        np.isnan(table["value"].to_numpy()).sum() > len(table) / 2
+    ):  # Such as a gridded product that is mostly gaps.
         table = table.loc[table["value"].notna()]
     if "level" in table:
         table = table.assign(level=geometry.vertical(table["level"].to_numpy()))

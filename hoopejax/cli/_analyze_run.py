@@ -2,7 +2,6 @@
 
 import dataclasses
 import glob
-import math
 import os
 from pathlib import Path
 
@@ -108,12 +107,13 @@ def _analyse(
     table = matched.table
     values, error_std = table["value"].to_numpy(), table["error_std"].fillna(1.0).to_numpy()
     # The filter counts an innovation in errors alone. One that the ensemble's spread explains is no blunder.
-    limits = options.gross_error * np.sqrt(1 + matched.predicted.var(0, ddof=1) / error_std**2)
+    with np.errstate(over="ignore"):
+        limits = options.gross_error * np.hypot(1, matched.predicted.std(0, ddof=1) / error_std)
     letkf = LETKF(
         build_taper(options) if grid else None,
         build_inflation(options, state_values, parameter_values, stored),
         build_constraint(options, ensemble),
-        gross_error=None if math.isinf(options.gross_error) else limits,
+        gross_error=np.minimum(limits, np.finfo(float).max),
     )
     network = Network(**{role: table[role].to_numpy() for role in ensemble.axes}) if grid else None
     with jax.enable_x64():

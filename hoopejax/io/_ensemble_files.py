@@ -17,7 +17,8 @@ from ._netcdf import attribute, is_numeric, open_netcdf, read_values
 from ._text import listing, suggestion
 
 # Peak memory of reading, analysing and writing, for each value of each member.
-BYTES_PER_VALUE = 100
+_BYTES_PER_VALUE = 100
+_LARGEST = 1e100  # Squares and products of larger values would overflow.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,7 +179,7 @@ def _check_members(sources: Sequence[Source], name: str, field: Field) -> list[s
     ]
     for failed, what in (
         (absent.all(1) & ~absent.all(), "is all NaN or missing"),
-        (np.isinf(flat).any(1), "holds an infinity"),
+        ((np.abs(flat) > _LARGEST).any(1), f"holds an infinity or a value beyond {_LARGEST:g}"),
     ):
         if failed.any():
             raise InputError(
@@ -229,7 +230,7 @@ def read_ensemble(
         }
     size = count * sum(math.prod(extent.values()) for extent in extents.values())
     require_memory(
-        size * BYTES_PER_VALUE,
+        size * _BYTES_PER_VALUE,
         f"Analysing the {size:,} values of {path}",
         "Analyse fewer fields at a time with --variable, or a smaller region.",
     )
@@ -241,8 +242,8 @@ def read_ensemble(
     ]
     if not varying:
         raise InputError(
-            f"{path}: no variable of real numbers differs between the members, so there is nothing to analyse. "
-            "Perturb the members, or name a variable of integers with --variable."
+            f"{path}: no variable of real numbers differs between the members, so there is nothing to "
+            "analyse. Perturb the members, or name a variable of integers with --variable."
         )
     votes = collections.Counter(frozenset(extents[name]) for name in varying)
     widest = max(varying, key=lambda name: (len(extents[name]), votes[frozenset(extents[name])]))

@@ -135,10 +135,11 @@ def find_axes(path: Path, file: netCDF4.Dataset, dimensions: Sequence[str]) -> d
     for role, axis in found:
         if role == "time":
             raise InputError(
-                f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Save the one to be analysed "
-                "in a file of its own, or, if these are members, add --member-dimension."
+                f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Save the one to be "
+                "analysed in a file of its own, or, if these are members, add --member-dimension."
             )
     roles = [role for role, _ in found]
+    horizontal: dict[str, Axis]
     if "lon" in roles and "lat" in roles:
         horizontal = {role: found[roles.index(role)][1] for role in ("lat", "lon")}
         if unplaced := [axis.dimension for axis in horizontal.values() if not axis.name]:

@@ -35,6 +35,7 @@ ELEMENTS = {
 _CONVERTED = {"ps": (100.0, "Pa"), "tcmip": (100.0, "Pa"), "rh": (0.01, "fraction")}
 _SURFACE = ("z", "rain", "ps", "tclon", "tclat", "tcmip")
 _OCEAN = ("z", "s")
+_UNDEFINED = -9.99e33
 
 
 def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
@@ -72,7 +73,7 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
     names = np.array([ELEMENTS.get(int(number), str(number)) for number in codes])
     scale, units = zip(*(_CONVERTED.get(str(name), (1.0, "")) for name in names), strict=True)
     for column in (level, value, error):
-        column[np.isin(column, np.float32([-9.99e33, *request.missing_values]))] = np.nan
+        column[np.isin(column, np.array([_UNDEFINED, *request.missing_values], np.float32))] = np.nan
     ocean = np.isin(names, _OCEAN).any()
     x, y = ("x", "y") if request.coordinates and "x" in request.coordinates else ("lon", "lat")
     columns = {

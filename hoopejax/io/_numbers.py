@@ -19,6 +19,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
     for mark, other in _OTHER.items()
 }
+_CHUNK = 256
 _SIGNS = str.maketrans("−–", "--")
 
 
@@ -35,9 +36,8 @@ def _reads_with(cell: str, mark: str) -> bool:
 
 def _cells_with(table: Table, columns: Sequence[str], sign: str) -> Iterator[tuple[str, int, str]]:
     for column in columns:
-        cells = table.cells[column]
-        for index in np.flatnonzero(np.strings.find(cells, sign) >= 0):
-            yield column, int(index), _normal(cells[index])
+        if sign in "".join(cells := table.cells[column]):
+            yield from ((column, index, _normal(cell)) for index, cell in enumerate(cells) if sign in cell)
 
 
 def _decimal_mark(table: Table, columns: Sequence[str]) -> str:
@@ -73,19 +73,24 @@ def _refuse_lone_grouping(table: Table, columns: Sequence[str], mark: str) -> No
         )
 
 
+def _plain(cells: list[str], mark: str) -> list[float] | None:
+    """The cells by Python's own quick conversion, or None if any needs a closer look."""
+    joined = "".join(cells)
+    if _OTHER[mark] in joined or "_" in joined:  # `float` would take "1_0", and "1.234" among decimal commas.
+        return None
+    try:
+        return [float(cell.replace(",", ".") or "nan") for cell in cells]
+    except ValueError:
+        return None
+
+
 def _column(table: Table, column: str, mark: str) -> Float[np.ndarray, " rows"]:
     cells = table.cells[column]
-    # Python's own conversion is fast, but it would take "1_0", and "1.234" in a file of decimal commas.
-    risky = (np.strings.find(cells, _OTHER[mark]) >= 0) | (np.strings.find(cells, "_") >= 0)
-    values = []
-    for index, (cell, careful) in enumerate(zip(cells.tolist(), risky.tolist(), strict=True)):
-        try:
-            values.append(_one(table, column, index, mark) if careful else float(cell.replace(",", ".")))
-        except InputError:
-            raise
-        except ValueError:
-            values.append(_one(table, column, index, mark))
-    numbers = np.array(values, np.float64)
+    numbers = np.empty(len(cells))
+    for start in range(0, len(cells), _CHUNK):
+        chunk = cells[start : start + _CHUNK]
+        rows = range(start, start + len(chunk))
+        numbers[start : rows.stop] = _plain(chunk, mark) or [_one(table, column, row, mark) for row in rows]
     if (infinite := np.isinf(numbers)).any():
         raise table.error(column, int(infinite.argmax()), "is not finite. Correct it, or empty the cell.")
     return numbers
@@ -99,6 +104,8 @@ def _one(table: Table, column: str, index: int, mark: str) -> float:
         return float(cell.replace(",", ".").lower().replace("d", "e"))
     if grouped := _GROUPED[mark].fullmatch(cell):
         return float(cell.replace(grouped[1], "").replace(",", "."))
+    if cell.casefold().lstrip("+-") in ("inf", "infinity", "nan"):
+        return float(cell)
     if _reads_with(cell, _OTHER[mark]):
         raise table.error(column, index, f"does not have the file's decimal {_NAME[mark]}. Use one mark.")
     raise table.error(column, index, "is not a number. Write it like -12.5, or empty the cell.")

@@ -12,14 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Int
 
 from .._errors import InputError
 from ._text import ENCODING_MEND, UNREADABLE, listing, read_text, tidy
 
 # A column's accepted headings, in groups of falling priority.
 Headings = Sequence[Sequence[str]]
-Cells = Shaped[np.ndarray, " rows"]
 
 EMPTY = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing"})
 
@@ -29,7 +28,6 @@ _CHUNK = 512  # Rows held as Python lists at a time. Many more would keep the ga
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMBER = re.compile(r"[-+−(.,]*\d")
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_STRING = np.dtypes.StringDType()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,25 +42,25 @@ class Table:
     """
 
     path: Path
-    cells: dict[str, Cells]
+    cells: dict[str, list[str]]
     units: dict[str, str]
     rows: Int[np.ndarray, " rows"]
 
     def error(self, column: str, index: int, problem: str) -> InputError:
         """The exception for one cell. `problem` goes on from the cell's text and ends with the mend."""
-        cell = str(self.cells[column][index])
+        cell = self.cells[column][index]
         if UNREADABLE in cell:
             problem = f"holds a byte that cannot be decoded. {ENCODING_MEND}"
         return InputError(f"{self.path}, row {self.rows[index]}: {column} {cell[:60]!r} {problem}")
 
     def text(self, column: str) -> pd.Categorical:
         """A column of names. "NA" and "001" stay as they are."""
-        cells = self.cells[column].tolist()
-        names = {cell: tidy(cell) for cell in dict.fromkeys(cells)}
+        cells = self.cells[column]
+        names = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
         for cell in names:
             if UNREADABLE in cell:
                 raise self.error(column, cells.index(cell), "")
-        return pd.Categorical([names[cell] for cell in cells])
+        return pd.Categorical([tidy(cell) for cell in names])[np.array([names[cell] for cell in cells], int)]
 
 
 def heading_key(heading: str) -> str:
@@ -218,13 +216,14 @@ def read_table(
         units = {column: units[column] or below[at].strip("()[] ") for column, at in positions.items()}
     rows = itertools.chain(first, rows)
 
-    parts: dict[str, list[np.ndarray]] = {column: [np.array([], _STRING)] for column in positions}
+    cells: dict[str, list[str]] = {column: [] for column in positions}
     numbers: list[int] = []
     while chunk := list(itertools.islice(rows, _CHUNK)):
-        numbers.extend(line for _, line in chunk)
+        some_rows, their_lines = zip(*chunk, strict=True)
+        numbers += their_lines
+        across = list(zip(*some_rows, strict=False))
         for column, at in positions.items():
-            parts[column].append(np.array([row[at].strip() for row, _ in chunk], _STRING))
-    cells = {column: np.concatenate(parts.pop(column)) for column in positions}
+            cells[column] += map(str.strip, across[at])
     return Table(path, cells, units, np.array(numbers, np.int64))
 
 

@@ -85,6 +85,7 @@ def test_spellings_give_the_same_table(saved, spelling):
         (PLAIN.replace("295.25", "10²"), "row 2: value '10²' is not a number"),
         (PLAIN.replace("295.25", "inf"), "row 2: value 'inf' is not finite"),
         (HEADER + "t,10E,15S,295K,1K\n", "row 2: lon '10E' is not a number"),
+        (PLAIN + "Total,,,101620.75,101.5\n", "row 4: variable 'Total' starts a row of totals"),
         (PLAIN.replace("20.25", "120"), "row 3: lat 120 is not within"),
         (PLAIN.replace("\nps", "\n"), "row 3: the variable is empty"),
         (HEADER + 't,1,2,"1,234",1\n', "row 2: value '1,234' has a decimal comma or a thousands comma"),
@@ -162,6 +163,8 @@ def test_zones_model_times_and_a_separate_date(saved):
     assert list(table["time"]) == [midnight] * 3
     assert list(read_observations(saved(_timed("0,5", "2024", "1e2")))["time"]) == [0.5, 2024, 100]
     assert read_observations(saved(_timed("01/02/2024")), date_order="dmy").loc[0, "time"] == midnight
+    serial = saved(_timed("45323,25").replace("time", "date"))
+    assert read_observations(serial).loc[0, "time"] == midnight.replace(hour=6)
     two = saved("variable,x,value,error_std,date,time\nu,1,1,1,2024-02-01,06:30\n")
     assert read_observations(two).loc[0, "time"] == midnight.replace(hour=6, minute=30)
 
