@@ -1,0 +1,55 @@
+"""Runs of a model that are made once and kept in a folder."""
+
+import importlib.metadata
+import json
+import shutil
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+import filelock
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._arrays import digest
+from ..cycle._rows import RowFiles
+
+_FORMAT_VERSION = 1
+
+
+def stored(
+    folder: Path | None, name: str, inputs: PyTree, rows: Callable[[], Iterable[Mapping[str, ArrayLike]]]
+) -> dict[str, np.ndarray]:
+    """The `rows`, stacked by name. With a folder they go straight to disk, and later calls only read them.
+
+    Args:
+        folder: None keeps them in memory.
+        name: What they are, for whoever looks into the folder.
+        inputs: All that they depend on.
+        rows: Makes them.
+    """
+    if folder is None:
+        made = [jax.device_get(row) for row in rows()]
+        return {key: np.stack([row[key] for row in made]) for key in made[0]}
+    identity = digest(_FORMAT_VERSION, importlib.metadata.version("hoopejax"), *jax.tree.leaves(inputs))
+    place = folder / f"{name}-{identity[:16]}"
+    folder.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(folder / f".{place.name}.lock"):
+        if (files := _found(place)) is None:
+            shutil.rmtree(place, ignore_errors=True)
+            files = RowFiles(place)
+            for row in rows():
+                files.append({key: np.asarray(values)[None] for key, values in row.items()})
+            files.sync()
+            # The index comes last, and half of one is no JSON.
+            index = {"format_version": _FORMAT_VERSION, "arrays": files.index}
+            (place / "index.json").write_text(json.dumps(index), "utf-8")
+    return files.arrays()
+
+
+def _found(place: Path) -> RowFiles | None:
+    try:
+        files = RowFiles(place, json.loads((place / "index.json").read_bytes())["arrays"])
+        return files if files.is_whole() else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
