@@ -26,6 +26,11 @@ from .calibration._statistics import autocorrelation as autocorrelation
 from .calibration._statistics import window_variance as window_variance
 from .cycle._assimilate import assimilate as assimilate
 from .cycle._devices import use_all_cores as use_all_cores
+from .cycle._diagnostics import Departures as Departures
+from .cycle._diagnostics import Diagnostics as Diagnostics
+from .cycle._diagnostics import departures as departures
+from .cycle._diagnostics import diagnose as diagnose
+from .cycle._python_loop import assimilate_external as assimilate_external
 from .cycle._result import Checkpoint as Checkpoint
 from .cycle._result import Cycle as Cycle
 from .cycle._result import Result as Result
@@ -37,19 +42,25 @@ from .cycle._scores import Truth as Truth
 from .cycle._scores import correlation as correlation
 from .cycle._scores import rmse as rmse
 from .cycle._smoother import Smoother as Smoother
+from .cycle._verification import crps as crps
+from .cycle._verification import rank_histogram as rank_histogram
 from .experiments._experiment import Experiment as Experiment
 from .geometry._grid import Grid as Grid
 from .io._sweep import sweep as sweep
+from .models._external import ExternalModel as ExternalModel
+from .models._function import StepModel as StepModel
 from .models._lorenz import Lorenz63 as Lorenz63
 from .models._lorenz import Lorenz96 as Lorenz96
 from .models._lorenz import RungeKutta as RungeKutta
 from .models._lorenz import TwoScaleLorenz96 as TwoScaleLorenz96
 from .models._model import Model as Model
+from .models._ode import ODEModel as ODEModel
 from .models._simulate import simulate as simulate
 from .models.speedy._speedy import Speedy as Speedy
 from .observations._network import MovingNetwork as MovingNetwork
 from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
+from .observations._pressure import PressureLevels as PressureLevels
 from .observations._synthetic import observe as observe
 
 __version__: str

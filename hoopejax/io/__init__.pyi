@@ -1,3 +1,5 @@
+from ._binning import Binned as Binned
+from ._binning import bin_observations as bin_observations
 from ._climatology import read_climatology as read_climatology
 from ._climatology import write_climatology as write_climatology
 from ._observations import read_observations as read_observations

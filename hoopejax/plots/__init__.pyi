@@ -1,3 +1,5 @@
+from ._diagnostics import diagnostics as diagnostics
+from ._diagnostics import rank_histogram as rank_histogram
 from ._estimates import hovmoller as hovmoller
 from ._estimates import posterior as posterior
 from ._estimates import time_series as time_series

@@ -1,0 +1,110 @@
+"""A model from the user's own step function, and what every model made of a function shares."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree, ScalarLike
+
+from .._arrays import as_leaves, checked, field_names
+from .._errors import InputError
+from ..geometry._grid import Grid
+from ._model import Model
+
+Function = Callable[[PyTree, PyTree, Any], PyTree]
+
+_UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+def checked_function(function: Function, name: str) -> Function:
+    """The function, if it is one."""
+    if not callable(function):
+        raise InputError(
+            f"{name} must be a function of (state, parameters, time), not {type(function).__name__}."
+        )
+    return function
+
+
+def checked_grid(grid: Grid | None) -> Grid | None:
+    """The grid, if it is one or None."""
+    if grid is not None and not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, such as Grid.ring(40), not {type(grid).__name__}.")
+    return grid
+
+
+def with_constants(constants: PyTree, parameters: PyTree) -> PyTree:
+    """What a user's function gets: the estimated parameters, and the constants that they do not replace."""
+    if parameters is None or constants is None:
+        return constants if parameters is None else parameters
+    if isinstance(constants, Mapping) != isinstance(parameters, Mapping):
+        raise InputError("The model's constants and the parameters must both be dicts, or neither.")
+    return {**constants, **parameters} if isinstance(constants, Mapping) else parameters
+
+
+def check_returned(returned: PyTree, state: PyTree, name: str) -> None:
+    """Refuse what a user's function returned, unless it has the fields and the shapes of the state."""
+
+    def layout(tree: PyTree) -> str:
+        pairs = zip(field_names(tree, "an array"), jax.tree.leaves(tree), strict=True)
+        return ", ".join(f"{field} of shape {jnp.shape(leaf)}" for field, leaf in pairs) or "nothing"
+
+    if jax.tree.structure(returned) != jax.tree.structure(state) or layout(returned) != layout(state):
+        raise InputError(
+            f"{name}(state, parameters, time) returns {layout(returned)}, but the state is {layout(state)}. "
+            "Return the same fields, in the same kind of container."
+        )
+
+
+@contextlib.contextmanager
+def _tracing(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _UNTRACEABLE as error:
+        raise InputError(
+            f"JAX cannot trace {name}. Use jax.numpy for numpy and math, and jnp.where for if, or make it an "
+            "external model."
+        ) from error
+
+
+def call_traced(function: Function, name: str, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+    """What a user's JAX function returns, in the state's types."""
+    with _tracing(name):
+        returned = function(jax.tree.map(jnp.asarray, state), jax.tree.map(jnp.asarray, parameters), time)
+    check_returned(returned, state, name)
+    return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), returned, state)
+
+
+class StepModel(Model):
+    """A model from a step function written in JAX.
+
+    Args:
+        step: `step(state, parameters, time)` returns one member's state at `time + step_size`. The state is an
+            array or any pytree of arrays. It may be an Equinox module, whose arrays can then be differentiated.
+        step_size: The model time that one call covers.
+        constants: What `step` gets as its `parameters` when none is estimated. If they are a dict, the estimated
+            parameters replace only the entries of their own names.
+        grid: Where the fields lie. Localization and interpolation need it.
+    """
+
+    function: Function
+    constants: PyTree
+    grid: Grid | None
+    _step_size: float = eqx.field(static=True)
+
+    def __init__(
+        self, step: Function, step_size: float = 1.0, *, constants: PyTree = None, grid: Grid | None = None
+    ) -> None:
+        self.function, self.grid = checked_function(step, "step"), checked_grid(grid)
+        self.constants = as_leaves(constants, "constants")
+        self._step_size = float(checked(step_size, "step_size", above=0))
+
+    @property
+    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """It belongs to the function, and so is no setting."""
+        return self._step_size
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        return call_traced(self.function, "step", state, with_constants(self.constants, parameters), time)

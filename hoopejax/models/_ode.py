@@ -1,0 +1,173 @@
+"""A model from the user's own vector field, solved by diffrax."""
+
+import difflib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
+
+from .._arrays import Leaf, as_leaves, checked, count, floating, matmul
+from .._errors import InputError
+from ..geometry._grid import Grid
+from ._function import Function, call_traced, checked_function, checked_grid, with_constants
+from ._model import Model
+
+# Up to this many inputs, one forward-mode solve for the whole Jacobian is cheaper than diffrax's reversible loop.
+_MOST_INPUTS_OF_A_JACOBIAN = 32
+
+
+def _solver(given: Any) -> Any:
+    import diffrax
+
+    if isinstance(given, diffrax.AbstractSolver):
+        return given
+    if not isinstance(given, str):
+        raise InputError(f"solver must be a name such as 'Tsit5', or diffrax.Tsit5(), not {given!r}.")
+    known = {
+        name.casefold(): kind
+        for name, kind in vars(diffrax).items()
+        if getattr(kind, "term_structure", None) is diffrax.AbstractTerm
+    }
+    if given.casefold() not in known:
+        close = difflib.get_close_matches(given.casefold(), known, 1)
+        hint = (
+            f"Did you mean {known[close[0]].__name__!r}?" if close else "Try 'Tsit5', or 'Kvaerno5' if stiff."
+        )
+        raise InputError(f"diffrax has no solver {given!r} for one vector field. {hint}")
+    return known[given.casefold()]()
+
+
+class ODEModel(Model):
+    """A model from a vector field written in JAX. Each member is solved on its own, with its own steps.
+
+    A solve that fails gives NaN, which a run reports as divergence.
+
+    Args:
+        vector_field: `vector_field(state, parameters, time)` returns the time derivative of one member's state.
+        step_size: The time between the states that the filter can see. The solver divides it as it needs.
+        solver: A diffrax solver or its name: "Tsit5", or "Kvaerno5" for a stiff system. One with no error
+            estimate, such as "Euler", takes one step of `step_size`.
+        rtol, atol: The tolerances of a step.
+        max_steps: The most steps, accepted or not, within one `step_size`.
+        adjoint: A diffrax adjoint, which then decides how the model can be differentiated. The default allows
+            both forward and reverse mode.
+        constants, grid: As in `StepModel`.
+    """
+
+    vector_field: Function
+    constants: PyTree
+    grid: Grid | None
+    solver: Any
+    rtol: Leaf
+    atol: Leaf
+    adjoint: Any
+    step_size: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        vector_field: Function,
+        step_size: float,
+        *,
+        solver: Any = "Tsit5",
+        rtol: ArrayLike = 1e-5,
+        atol: ArrayLike = 1e-6,
+        max_steps: int = 4096,
+        adjoint: Any = None,
+        constants: PyTree = None,
+        grid: Grid | None = None,
+    ) -> None:
+        self.vector_field, self.grid = checked_function(vector_field, "vector_field"), checked_grid(grid)
+        self.constants = as_leaves(constants, "constants")
+        self.step_size = float(checked(step_size, "step_size", above=0))
+        self.solver, self.adjoint = _solver(solver), adjoint
+        self.rtol, self.atol = checked(rtol, "rtol", least=0), checked(atol, "atol", above=0)
+        self.max_steps = count(max_steps, "max_steps")
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        state, parameters = floating(state), with_constants(self.constants, parameters)
+        flat, unflatten = ravel_pytree(state)
+
+        def slope(elapsed: Array, values: Array) -> Array:
+            change = call_traced(
+                self.vector_field, "vector_field", unflatten(values), parameters, time + elapsed
+            )
+            return ravel_pytree(change)[0]
+
+        # The solver's clock starts from 0 in every step, so that a late model time costs it no digits.
+        zero = jnp.zeros((), flat.dtype)
+        traced = jax.make_jaxpr(slope)(zero, flat)
+        problem = _Problem(
+            lambda elapsed, values, inputs: jax.core.eval_jaxpr(traced.jaxpr, inputs, elapsed, values)[0],
+            self.solver,
+            self.step_size,
+            self.max_steps,
+        )
+        tolerances = jnp.asarray([self.rtol, self.atol], flat.dtype)
+        arrays = (flat, [jnp.asarray(x) for x in traced.consts])
+        if self.adjoint is not None:
+            return unflatten(problem.solve(*arrays, tolerances, self.adjoint))
+        return unflatten(_solve_for_both_modes(arrays, problem, jax.lax.stop_gradient(tolerances)))
+
+
+class _Problem(eqx.Module):
+    """One step on flat arrays. All that the vector field closed over has become its `inputs`."""
+
+    slope: Any
+    solver: Any
+    duration: float
+    max_steps: int
+
+    def solve(self, start: Array, inputs: list[Array], tolerances: Array, adjoint: Any) -> Array:
+        import diffrax
+
+        adaptive = isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
+        zero = jnp.zeros((), start.dtype)
+        # A member that has diverged would use up `max_steps` in every later step.
+        sound = jnp.isfinite(start).all()
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(self.slope),
+            self.solver,
+            zero,
+            jnp.where(sound, self.duration, zero) if adaptive else zero + self.duration,
+            None if adaptive else zero + self.duration,
+            jnp.where(sound, start, 1),
+            inputs,
+            stepsize_controller=(
+                diffrax.PIDController(*tolerances) if adaptive else diffrax.ConstantStepSize()
+            ),
+            adjoint=adjoint,
+            max_steps=self.max_steps if adaptive else 1,
+            throw=False,
+        )
+        end = solution.ys[0]  # pyright: ignore[reportOptionalSubscript]
+        return jnp.where(sound & (solution.result == diffrax.RESULTS.successful), end, jnp.nan)
+
+
+@eqx.filter_custom_jvp
+def _solve_for_both_modes(arrays: tuple[Array, list[Array]], problem: _Problem, tolerances: Array) -> Array:
+    """diffrax's quickest loop cannot be reversed, so it gives way to another where there is a derivative."""
+    import diffrax
+
+    return problem.solve(*arrays, tolerances, diffrax.ForwardMode())
+
+
+@_solve_for_both_modes.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    import diffrax
+
+    arrays, problem, tolerances = primals
+    varies = jax.tree.map(lambda _, change: change is not None, arrays, tangents[0])
+    varying, fixed = eqx.partition(arrays, varies)
+    (point, unflatten), (change, _) = ravel_pytree(varying), ravel_pytree(tangents[0])
+
+    def solve(point: Array, adjoint: Any) -> Array:
+        return problem.solve(*eqx.combine(unflatten(point), fixed), tolerances, adjoint)
+
+    if len(point) > _MOST_INPUTS_OF_A_JACOBIAN:
+        return jax.jvp(lambda x: solve(x, diffrax.DirectAdjoint()), (point,), (change,))
+    jacobian, end = jax.jacfwd(lambda x: (solve(x, diffrax.ForwardMode()),) * 2, has_aux=True)(point)
+    return end, matmul(jacobian, change).astype(end.dtype)

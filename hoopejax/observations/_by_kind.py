@@ -1,0 +1,68 @@
+"""Observations that are predicted kind by kind, so that no operator needs to know the order of the columns."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import field_names
+from .._errors import InputError
+from ..geometry._grid import Grid
+from ._observations import Observations
+from ._operators import interpolate
+
+
+class ObservationsByKind(Observations):
+    """Each kind is a field of the state, or a function of the fields, and is taken at the network's places.
+
+    With no grid, a place is an index into the flattened field, and -1 says that the field is one number.
+    """
+
+    operators: dict[str, Callable[[PyTree], Array]]
+
+    def __init__(
+        self, *arguments: Any, operators: Mapping[str, Callable[[PyTree], Array]], **options: Any
+    ) -> None:
+        super().__init__(*arguments, **options)
+        self.operators = dict(operators)
+
+    def predict(self, fields: PyTree, grid: Grid | None = None) -> Float[Array, " observations"]:
+        """What would be observed, with no error, if one member's `fields` were the truth."""
+        network = self.network
+        assert network is not None and network.variable is not None
+        kinds = sorted(set(network.variable.tolist()))
+        sources = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
+        direct = [kind for kind in kinds if kind not in self.operators]
+        if (
+            len(direct) == 1
+            and (direct == ["state"] or not isinstance(fields, Mapping))
+            and len(sources) == 1
+        ):
+            sources = dict(zip(direct, sources.values(), strict=True))
+        if unknown := [kind for kind in direct if kind not in sources]:
+            raise InputError(
+                f"{unknown[0]!r} is observed, but the state's fields are {', '.join(sources)}. "
+                "Rename it, or give it an operator."
+            )
+        sources = {
+            kind: jnp.asarray(sources[kind] if kind in direct else self.operators[kind](fields))
+            for kind in kinds
+        }
+        if grid is not None:
+            spread = {kind: x if x.ndim else jnp.broadcast_to(x, grid.shape) for kind, x in sources.items()}
+            return interpolate(spread, grid, network)
+
+        indices, start = np.array(network.coordinates["x"], int), 0
+        for kind, source in sources.items():
+            chosen = network.variable == kind
+            if indices[chosen].max() >= source.size or (indices[chosen].min() < 0 and source.size > 1):
+                raise InputError(
+                    f"{kind!r} has {source.size} values and there is no grid, so its observations need a "
+                    f"column 'x' with an index from 0 to {source.size - 1}."
+                )
+            indices[chosen] = start + np.maximum(indices[chosen], 0)
+            start += source.size
+        return jnp.concatenate([source.ravel() for source in sources.values()])[indices]
