@@ -35,7 +35,7 @@ _VARIABLES = {
 def speedy_dataset(
     model: Speedy, fields: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()
 ) -> xr.Dataset:
-    """Fields, diagnostics or thresholds with CF names, units and coordinates, and the model's land and orography.
+    """Fields, diagnostics or thresholds with CF names, units and coordinates, and the land and orography.
 
     Args:
         model: The model that they come from.

@@ -1,8 +1,10 @@
 """The lower boundary: as the user gives it, and as the model keeps it."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.interpolate
@@ -113,14 +115,18 @@ def surface_of(boundary: Boundary, sphere: Sphere) -> Surface:
     for name, (is_land, _, filler) in _MONTHLY.items():
         field = _fill_gaps(getattr(boundary, name), _has_tile(boundary.land_fraction, is_land))
         monthly[name] = jnp.asarray(np.where(_has_tile(land, is_land), _regrid(field, sphere), filler))
-    geopotential = sphere.to_spectral(jnp.asarray(GRAVITY * _regrid(boundary.orography, sphere)))
     return Surface(
-        spectral_geopotential=geopotential,
-        geopotential=sphere.to_grid(geopotential),
+        *_truncated(sphere, GRAVITY * _regrid(boundary.orography, sphere)),
         land_fraction=jnp.asarray(np.where(_has_tile(land, False), land * _has_tile(land, True), 1.0)),
         bare_albedo=jnp.asarray(_regrid(boundary.bare_albedo, sphere)),
         **monthly,
     )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _truncated(sphere: Sphere, field: Array) -> tuple[Array, Array]:
+    coefficients = sphere.to_spectral(field)
+    return coefficients, sphere.to_grid(coefficients)
 
 
 def _has_tile(land_fraction: np.ndarray, is_land: bool) -> np.ndarray:

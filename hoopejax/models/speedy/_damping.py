@@ -1,5 +1,6 @@
 """What keeps the dynamics smooth: horizontal diffusion, stratospheric drag and the time filter."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -72,8 +73,8 @@ def damped(
         return diffused(diffused(tendency, field, rate) - drag * field, field, slow)
 
     cooling = damping.lapse_rate / GRAVITY
-    temperature_profile = (level > 0) * cooling * SIGMA ** (GAS_CONSTANT * cooling)
-    humidity_profile = (level >= STRATOSPHERE) * SIGMA**damping.humidity_exponent
+    temperature_profile = (level > 0) * cooling * jnp.exp(np.log(SIGMA) * GAS_CONSTANT * cooling)
+    humidity_profile = (level >= STRATOSPHERE) * jnp.exp(np.log(SIGMA) * damping.humidity_exponent)
     temperature = start.temperature + per_level(temperature_profile, start.temperature) * ground
     humidity = start.humidity + per_level(humidity_profile, start.humidity) * humidity_correction
     return Atmosphere(

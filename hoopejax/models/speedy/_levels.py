@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..._arrays import matmul
 from ._constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
@@ -32,15 +32,15 @@ _LAPSE_WEIGHT = GAS_CONSTANT * _HALF_LAYER**2 / (2 * np.log(SIGMA[2:] / SIGMA[:-
 ZONAL_HYDROSTATIC = np.pad(_LAPSE_WEIGHT, 1)[:, None] * (np.eye(LEVELS, k=1) - np.eye(LEVELS, k=-1))
 
 
-def per_level(profile: ArrayLike, like: Float[Array, "level ..."]) -> Float[Array, "level ..."]:
+def per_level(profile: Array | np.ndarray, like: Float[Array, "level ..."]) -> Float[Array, "level ..."]:
     """A profile shaped to broadcast against a field whose first axis is the level."""
-    return jnp.reshape(profile, (-1,) + (1,) * (like.ndim - 1))
+    return jnp.asarray(profile.reshape((-1,) + (1,) * (like.ndim - 1)))
 
 
 def mix_levels(matrix: np.ndarray, field: Float[Array, "level *rest"]) -> Float[Array, "row *rest"]:
     """`matrix @ field` along the levels."""
     columns = stored(field).reshape(len(field), -1)
-    return matmul(matrix, columns).reshape(len(matrix), *field.shape[1:])
+    return matmul(matrix.astype(columns.dtype), columns).reshape(len(matrix), *field.shape[1:])
 
 
 def under(field: Float[Array, "level *columns"], level: int) -> Float[Array, "*columns"]:

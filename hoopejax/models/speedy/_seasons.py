@@ -43,7 +43,7 @@ def season_of(day: Int[Array, ""]) -> Season:
     from_march = (5 * in_year + 2) // 153
     noon = in_year - (153 * from_march + 2) // 5 + 0.5
     month = (from_march + 2) % 12
-    start, length = (jnp.asarray(table, dtype=float)[month] for table in (_MONTH_STARTS, _MONTH_LENGTHS))
+    start, length = (jnp.asarray(table.astype(float))[month] for table in (_MONTH_STARTS, _MONTH_LENGTHS))
     return Season(month, noon / length, (start + noon) / 365)
 
 

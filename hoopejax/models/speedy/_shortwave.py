@@ -68,9 +68,9 @@ class SolarFluxes(NamedTuple):
     net_at_top: Float[Array, "*columns"]
 
 
-def daily_sun(scheme: Shortwave, year_fraction: ArrayLike, sine: np.ndarray) -> Sun:
+def daily_sun(scheme: Shortwave, year_fraction: ArrayLike, sine: Array | np.ndarray) -> Sun:
     """The sun at the latitudes with this `sine`."""
-    cosine = np.sqrt(1 - sine**2)
+    cosine = jnp.sqrt(1 - sine**2)
     angle = 2 * np.pi * jnp.asarray(year_fraction)
 
     def series(mean: float, *terms: tuple[float, float]) -> Array:

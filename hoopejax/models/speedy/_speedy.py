@@ -155,16 +155,8 @@ class Speedy(Model):
 
     def fields(self, state: State) -> Fields:
         """ "u", "v", "t", "q" and "ps" at the state's date. Truncation can leave q negative."""
-        grid, now = sphere(self.truncation), state.now
-        u, v = grid.winds(now.vorticity, now.divergence)
-        pressure = REFERENCE_PRESSURE * jnp.exp(grid.to_grid(now.log_pressure))
-        return {
-            "u": u,
-            "v": v,
-            "t": grid.to_grid(now.temperature),
-            "q": grid.to_grid(now.humidity),
-            "ps": pressure,
-        }
+        self._check(state, members=False)
+        return _fields(self, state.now)
 
     def add_increments(self, state: State, increments: Mapping[str, ArrayLike]) -> State:
         """The state with increments to any of its fields, as truncated.
@@ -172,11 +164,8 @@ class Speedy(Model):
         Both time levels get the same increment, so the leapfrog's computational mode gets none.
         """
         self._check(state, members=False)
-        grid = sphere(self.truncation)
-        given = _inputs.grid_fields("increments", increments, grid.shape, complete=False)
-        change = _transformed(self, given, jnp.log1p(given["ps"] / self.fields(state)["ps"]))
-        now, ahead = (jax.tree.map(jnp.add, level, change) for level in (state.now, state.ahead))
-        return state._replace(now=now, ahead=ahead)
+        given = _inputs.grid_fields("increments", increments, sphere(self.truncation).shape, complete=False)
+        return _incremented(self, state, given)
 
     def convection_thresholds(self, state: State) -> Fields:
         """RH_cnv × q_sat as {"qthr1", "qthr2"}: the parameters that give the same next step as None."""
@@ -184,7 +173,6 @@ class Speedy(Model):
             raise InputError(
                 "A model with physics=False has no convection thresholds. Build it with physics."
             )
-        self._check(state, members=False)
         fields = self.fields(state)
         pressure = per_level(SIGMA, fields["t"]) * fields["ps"] / REFERENCE_PRESSURE
         lowest, second = humidity_thresholds(
@@ -222,6 +210,27 @@ class Speedy(Model):
             raise InputError(
                 f"The state is not on the grid of truncation {self.truncation}. Use its own model."
             )
+
+
+@jax.jit
+def _fields(model: Speedy, now: Atmosphere) -> Fields:
+    grid = sphere(model.truncation)
+    u, v = grid.winds(now.vorticity, now.divergence)
+    pressure = REFERENCE_PRESSURE * jnp.exp(grid.to_grid(now.log_pressure))
+    return {
+        "u": u,
+        "v": v,
+        "t": grid.to_grid(now.temperature),
+        "q": grid.to_grid(now.humidity),
+        "ps": pressure,
+    }
+
+
+@jax.jit
+def _incremented(model: Speedy, state: State, increments: Fields) -> State:
+    change = _transformed(model, increments, jnp.log1p(increments["ps"] / _fields(model, state.now)["ps"]))
+    now, ahead = (jax.tree.map(jnp.add, level, change) for level in (state.now, state.ahead))
+    return state._replace(now=now, ahead=ahead)
 
 
 def _transformed(model: Speedy, fields: Fields, log_pressure: Float[Array, "lat lon"]) -> Atmosphere:

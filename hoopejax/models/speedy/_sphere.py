@@ -31,9 +31,14 @@ def gaussian_latitudes(count: int) -> Float[np.ndarray, " lat"]:
     return np.degrees(np.arcsin(np.polynomial.legendre.leggauss(count)[0]))
 
 
-@functools.cache
 def sphere(truncation: int) -> "Sphere":
-    """The one set of tables for a truncation."""
+    """The tables for a truncation."""
+    return _sphere(truncation, jnp.result_type(float))
+
+
+@functools.cache
+def _sphere(truncation: int, precision: np.dtype) -> "Sphere":
+    """JAX remembers the precision in which it first met a NumPy array, so each precision has its own arrays."""
     return Sphere(truncation)
 
 

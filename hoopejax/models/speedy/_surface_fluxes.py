@@ -74,7 +74,7 @@ class SurfaceFluxes(Constants):
 class Ground(NamedTuple):
     """What lies under each column."""
 
-    sine_of_latitude: np.ndarray
+    sine_of_latitude: Array | np.ndarray
     geopotential: Array
     land_fraction: Array
     bare_albedo: Array
