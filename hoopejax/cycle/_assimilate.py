@@ -76,6 +76,11 @@ def assimilate(
     )
 
 
+def first_checkpoint(model: Model, letkf: LETKF, ensemble: Ensemble) -> Checkpoint:
+    """The ensemble in the form of `final`, for a loop around `assimilate` with no truth and no smoother."""
+    return _start(model, letkf.inflation, ensemble, {}, 0)
+
+
 @eqx.filter_jit
 def _start(
     model: Model,
@@ -147,14 +152,16 @@ def _cycle(run: _Run, last: Checkpoint, row: Array, true: dict[int, Array]) -> t
     done = last.cycle + 1
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
     factors = None if last.factors is None else per_field(analysis.inflation, prior)
-    series, tallies, finite = _describe(analysis.ensemble, save, last._tallies, true, done > run.spin_up)
+    whole = jax.vmap(model.whole_parameters)(states, analysis.ensemble.parameters)
+    reported = Ensemble(analysis.ensemble.state, whole)
+    series, tallies, finite = _describe(reported, save, last._tallies, true, done > run.spin_up)
     recent, smoothed, smoothed_tallies = last._recent, None, last._smoothed_tallies
     if recent is not None and run.smoother is not None and revised is not None:
         recent = recent._replace(fields=revised)
         oldest, its_truth = recent.oldest()
         counted = done - run.smoother.lag > jnp.maximum(run.spin_up, last._smoothing_since)
         smoothed, smoothed_tallies, _ = _describe(oldest, save, smoothed_tallies, its_truth, counted)
-        recent = recent.shifted(analysis.ensemble, true)
+        recent = recent.shifted(reported, true)
     status = Status(
         jnp.where(finite | last.status.diverged, last.status.diverged_at, last.cycle),
         last.status.ill_conditioned + analysis.ill_conditioned,

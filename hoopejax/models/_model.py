@@ -43,6 +43,10 @@ class Model(eqx.Module):
         """One member's state after an analysis has added `increments` to its `fields`."""
         return jax.tree.map(jnp.add, state, increments)
 
+    def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
+        """The parameters of one member that are saved and scored. A model that adds a part of its own adds it here."""
+        return parameters
+
 
 def grid_of(model: Model) -> Grid | None:
     """The model's grid, if it has one."""
