@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from ._arrays import LONGEST_UNROLLED_SUM, computed_once, total
+from ._arrays import LONGEST_UNROLLED_SUM, computed_once, one_kernel, total
 
 _ELEMENTWISE = frozenset(
     "abs add add_any and atan2 clamp convert_element_type copy cos div eq erf_inv exp expm1 ge gt integer_pow "
@@ -49,9 +49,7 @@ def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def run_jaxpr(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Array]) -> list[Array]:
     """Evaluate a jaxpr on arguments that all have one more axis, at the back."""
-    walker = _Walker(arguments[0].shape[-1])
-    results = walker.run(ClosedJaxpr(jaxpr, constants), [_Value(x, True) for x in arguments])
-    return [walker.spread(result) for result in results]
+    return _Walker(arguments[0].shape[-1]).all_mapped(ClosedJaxpr(jaxpr, constants), _all_mapped(arguments))
 
 
 def _bind(equation: JaxprEqn, arrays: Sequence[Any], **changes: Any) -> list[Any]:
@@ -114,12 +112,17 @@ class _Walker:
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
+    def all_mapped(self, closed: ClosedJaxpr, arguments: Sequence[_Value]) -> list[Array]:
+        return [self.spread(result) for result in self.run(closed, arguments)]
+
     def apply(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
         if not any(value.mapped for value in values):
             return [_Value(array, False) for array in _bind(equation, _arrays(values))]
         match equation.primitive.name:
             case "jit" if equation.params["name"] == computed_once.__name__:
                 return _all_mapped([computed_once(values[0].array)])
+            case "jit" if (equation.ctx.xla_metadata or {}).get("xla_cpu_small_call") == "true":
+                return _all_mapped(one_kernel(lambda: self.all_mapped(equation.params["jaxpr"], values)))
             case "jit":
                 return self.run(equation.params["jaxpr"], values)
             case "remat2":
@@ -227,7 +230,7 @@ class _Walker:
 
     def cond(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
         def branch(closed: ClosedJaxpr) -> Callable[[], list[Array]]:
-            return lambda: [self.spread(result) for result in self.run(closed, values[1:])]
+            return lambda: self.all_mapped(closed, values[1:])
 
         return lax.switch(values[0].array, [branch(closed) for closed in equation.params["branches"]])
 
@@ -236,7 +239,7 @@ class _Walker:
 
         @jax.custom_jvp
         def call(*arrays: Array) -> list[Array]:
-            return [self.spread(x) for x in self.run(equation.params["call_jaxpr"], _like(arrays, values))]
+            return self.all_mapped(equation.params["call_jaxpr"], _like(arrays, values))
 
         @call.defjvp
         def _(primals: Sequence[Array], tangents: Sequence[Array]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import computed_once, dot, einsum, safe_sqrt, total, variance
+from .._arrays import computed_once, dot, einsum, matmul, safe_sqrt, total, variance
 from ._inflation import LocalStatistics
 from ._plan import Plan
 from ._transform import Pseudo, in_ensemble_space, in_observation_space
@@ -71,79 +71,86 @@ def analyse_points(
     count = prior.anomalies.shape[-1]
     points, candidates = jnp.asarray(plan.points, dtype), jnp.asarray(plan.candidates, dtype)
 
+    space = (_ObservationSpace if plan.sites is None else _EnsembleSpace)(plan, observed)
+    by_level = _map(space.prepare, level_weights)
+
     def split(array: Array) -> Array:
         array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, tiles * tile - count)])
-        return jnp.moveaxis(array.reshape(*array.shape[:-1], tiles, tile), (-3, -2), (0, 1))
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], tiles, tile), (-2, -3), (0, 1))
 
     def join(array: Array) -> Array:
-        array = jnp.moveaxis(array, (0, 1), (-3, -2))
+        array = jnp.moveaxis(array, (0, 1), (-2, -3))
         return array.reshape(*array.shape[:-2], tiles * tile)[..., :count]
 
-    def level(arguments: tuple[Array, Prior]) -> Posterior:
-        prepare = _observation_space if plan.sites is None else _ensemble_space
-        analyse = prepare(plan, observed, arguments[0])
+    def one_tile(arguments: tuple[Array, Array | None, Prior]) -> Posterior:
+        here, nearby, prior = arguments
+        there = _take(candidates, nearby, 1)
+        weights = computed_once(taper(there if there.ndim == 3 else there[..., None], here[:, None]))
+        return _map(lambda level: space.analyse(level[0], nearby, weights, level[1]), (by_level, prior))
 
-        def one_tile(arguments: tuple[Array, Array | None, Prior]) -> Posterior:
-            here, nearby, prior = arguments
-            there = _take(candidates, nearby, 1)
-            weights = taper(there if there.ndim == 3 else there[..., None], here[:, None])
-            return analyse(nearby, computed_once(weights), prior)
-
-        return _map(one_tile, (points, plan.nearby, arguments[1]))
-
-    return jax.tree.map(join, _map(level, (level_weights, jax.tree.map(split, prior))))
+    return jax.tree.map(join, _map(one_tile, (points, plan.nearby, jax.tree.map(split, prior))))
 
 
-_TileAnalysis = Callable[[Array | None, Float[Array, "nearby tile"], Prior], Posterior]
-
-
-def _observation_space(plan: Plan, observed: Observed, level_weights: Array) -> _TileAnalysis:
+class _ObservationSpace(NamedTuple):
     """Each point takes its own few observations."""
-    degrees = len(observed.anomalies) - 1
-    variances = variance(observed.anomalies)
 
-    def analyse(nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
+    plan: Plan
+    observed: Observed
+
+    def prepare(self, level_weights: Float[Array, " observations"]) -> Array:
+        return level_weights
+
+    def analyse(self, level_weights: Array, nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
         def local(array: Array) -> Array:
             return array[..., None] if nearby is None else _take(array, nearby, array.ndim - 1)
 
-        weights, innovation = weights * local(level_weights), local(observed.innovation)
-        root = safe_sqrt(weights / degrees)
+        observed, innovation = map(local, self.observed)
+        weights = weights * local(level_weights)
+        root = safe_sqrt(weights / (len(observed) - 1))
         scale = computed_once(root * safe_sqrt(prior.observed_inflation))
-        increments = in_observation_space(
-            local(observed.anomalies), scale, root * innovation, prior.anomalies, prior.pseudo
-        )
-        sums = (dot(weights, innovation**2), dot(weights, local(variances)), total(weights))
+        increments = in_observation_space(observed, scale, root * innovation, prior.anomalies, prior.pseudo)
+        sums = (dot(weights, innovation**2), dot(weights, variance(observed)), total(weights))
         return Posterior(*increments, LocalStatistics(*sums))
 
-    return analyse
 
+class _EnsembleSpace(NamedTuple):
+    """Each site's observations are summed into one Gram matrix. A tile's are one product of those and its weights.
 
-def _ensemble_space(plan: Plan, observed: Observed, level_weights: Array) -> _TileAnalysis:
-    """Each site's observations are summed into one Gram matrix. A tile's are one product of those and its weights."""
-    assert plan.sites is not None
-    members = len(observed.anomalies)
-    rows, site_of_row = plan.sites
-    weights = _take(level_weights, rows, 0)
-    anomalies, innovation = _take(observed.anomalies.T, rows, 0), _take(observed.innovation, rows, 0)
-    weighted = anomalies * weights[..., None] / (members - 1)
-    if rows.shape[1] == 1:
-        grams = weighted[:, 0, :, None] * anomalies
-    else:
-        grams = einsum("soi,soj->sij", weighted, anomalies)
-    sums = [(weights * innovation**2).sum(1), (weighted * anomalies).sum((1, 2)), weights.sum(1)]
-    parts = [grams.reshape(len(rows), -1), (weighted * innovation[..., None]).sum(1), jnp.stack(sums, 1)]
-    if len(rows) > (sites := plan.candidates.shape[1]):
-        parts = [jax.ops.segment_sum(part, site_of_row, sites, indices_are_sorted=True) for part in parts]
+    The innovation goes in as one more member, so the matrix also holds Zᵀd and dᵀd. Only a triangle is multiplied.
+    """
 
-    def analyse(nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
-        factor = prior.observed_inflation
-        gram, projected, sums = (
-            einsum("sv,sp->vp", _take(part, nearby, 0), weights * scale)
-            for part, scale in zip(parts, (factor, safe_sqrt(factor), 1), strict=True)
-        )
-        increments = in_ensemble_space(
-            gram.reshape(members, members, -1), projected, prior.anomalies, prior.pseudo
-        )
-        return Posterior(*increments, LocalStatistics(*sums))
+    plan: Plan
+    observed: Observed
 
-    return analyse
+    def prepare(self, level_weights: Float[Array, " observations"]) -> Float[Array, "entries sites"]:
+        assert self.plan.sites is not None
+        (rows, site_of_row), sites = self.plan.sites, self.plan.candidates.shape[1]
+        columns = jnp.concatenate([self.observed.anomalies, self.observed.innovation[None]])
+        first, second = np.tril_indices(len(columns))
+        if rows.size == len(rows) == len(level_weights):
+            weights, columns = level_weights[rows[:, 0]], computed_once(columns[:, rows[:, 0]])
+            entries = computed_once(columns * weights)[first] * columns[second]
+        else:
+            weights, columns = _take(level_weights, rows, 0), _take(columns.T, rows, 0)
+            entries = einsum("soi,soj->sij", columns * weights[..., None], columns)[:, first, second].T
+            weights = weights.sum(1)
+        entries = jnp.concatenate([entries, weights[None]])
+        if len(rows) > sites:
+            entries = jax.ops.segment_sum(entries.T, site_of_row, sites, indices_are_sorted=True).T
+        return entries
+
+    def analyse(self, entries: Array, nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
+        members, factor = len(prior.anomalies), prior.observed_inflation
+        sums = matmul(_take(entries, nearby, 1), weights)
+        index = np.zeros((members + 1, members + 1), np.int32)
+        index[np.tril_indices(members + 1)] = np.arange(len(sums) - 1)
+        index = np.maximum(index, index.T)
+
+        def rows(chosen: np.ndarray) -> Array:
+            return sums.at[chosen].get(mode="promise_in_bounds")
+
+        gram = rows(index[:-1, :-1]) * (factor / (members - 1))
+        projected = rows(index[-1, :-1]) * (safe_sqrt(factor) / (members - 1))
+        trace = total(rows(index.diagonal()[:-1])) / (members - 1)
+        increments = in_ensemble_space(gram, projected, prior.anomalies, prior.pseudo)
+        return Posterior(*increments, LocalStatistics(sums[-2], trace, sums[-1]))

@@ -109,7 +109,7 @@ def _fewer_observations(observations: int, members: int) -> bool:
 
 
 def _tile_size(size: int) -> int:
-    return int(np.clip(_VALUES_PER_TILE // size**2 // 16 * 16, 16, 512))
+    return int(np.clip(_VALUES_PER_TILE // size**2 // 32 * 32, 32, 512))
 
 
 def global_plan(observations: int, members: int, points: int) -> Plan:

@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import special
 
-from .._arrays import computed_once, dot
+from .._arrays import LONGEST_UNROLLED_SUM, computed_once, dot, one_kernel
 from ._tridiagonal import dot_rows, map_rows, rotate, solve_shifted, tridiagonalize
 
 
@@ -98,7 +98,10 @@ def _combine(
 
 @jax.custom_jvp
 def _solve(*arguments: Any) -> tuple[Array, Array, Array | None]:
-    return _combine(*arguments, smooth=False)
+    combine = functools.partial(_combine, smooth=False)
+    return (
+        one_kernel(combine, *arguments) if len(arguments[0]) <= LONGEST_UNROLLED_SUM else combine(*arguments)
+    )
 
 
 _solve.defjvp(lambda primals, tangents: jax.jvp(functools.partial(_combine, smooth=True), primals, tangents))
