@@ -92,11 +92,8 @@ def simulate_speedy(
     with (
         speedy_history(folder / "speedy.nc", model, first_date, settings) as append,
         progress_bar("SPEEDY", 24 * days) as show,
-        contextlib.closing(
-            _records(model, start, parameters, members, seed, 24 * days, save_every)
-        ) as records,
     ):
-        for length, fields, means in records:
+        for length, fields, means in _records(model, start, parameters, members, seed, 24 * days, save_every):
             hours += length
             append(first_date + np.timedelta64(hours, "h"), fields, means)
             show(hours)

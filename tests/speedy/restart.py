@@ -8,6 +8,8 @@ from hoopejax.models.speedy._inputs import clock_at
 from hoopejax.models.speedy._state import Atmosphere
 from hoopejax.models.speedy._stepping import unstarted
 
+from .quick import quick_jit
+
 
 def restarted(boundary, restart, *, physics=True):
     """The model that the file describes, and its state."""
@@ -26,7 +28,7 @@ def restarted(boundary, restart, *, physics=True):
         return Atmosphere(*(jnp.asarray(np.stack(pair, axis=-3)) for pair in parts))
 
     date = f"{int(restart.year):04}-{int(restart.month):02}-{int(restart.day):02}"
-    state = unstarted(model, atmosphere(0), jnp.asarray(clock_at(date, model.steps_per_day)))
+    state = quick_jit(unstarted)(model, atmosphere(0), jnp.asarray(clock_at(date, model.steps_per_day)))
     return model, state._replace(
         ahead=atmosphere(1),
         land_temperature=on_whole_grid(restart, "stl", state.land_temperature),

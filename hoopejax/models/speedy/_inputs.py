@@ -1,5 +1,6 @@
 """Checks of what the user hands to the model."""
 
+import contextlib
 import datetime
 import warnings
 from collections.abc import Mapping
@@ -22,11 +23,11 @@ _PLAUSIBLE = {"t": (100, 400, "K"), "ps": (2e4, 2e5, "Pa")}
 
 def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> Int[np.ndarray, ""]:
     """The number of steps from 1970 to `date`."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # NumPy warns as it converts a time zone to UTC.
-            moment = np.datetime64(date, "s") if not isinstance(date, int) else np.datetime64("NaT")
-    except (TypeError, ValueError):
-        moment = np.datetime64("NaT")
+    moment = np.datetime64("NaT", "s")
+    # NumPy warns as it converts a time zone to UTC.
+    with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        if isinstance(date, str | datetime.date | np.datetime64):
+            moment = np.array(date, "datetime64[s]")[()]
     if not np.datetime64("0001") <= moment < np.datetime64("10000"):
         raise InputError(f"The date {date!r} cannot be read. Write it like 1982-01-01 or 1982-01-01T06:00.")
     step_size = int(DAY) // steps_per_day

@@ -141,7 +141,8 @@ class Speedy(Model):
     def advance(self, states: State, parameters: Parameters, time: ScalarLike, steps: int) -> State:
         """An ensemble, members first on every leaf, `steps` steps later.
 
-        Members run in turn, so that each stays in the cache. Gradients keep one state a step.
+        Members run in turn, so that each stays in the cache. A gradient holds the steps of one
+        member at a time, and recomputes the rest.
         """
         self._check(states, members=True)
         thresholds = self._thresholds(parameters, members=len(states.clock))
@@ -250,8 +251,9 @@ def _named(diagnostics: Diagnostics) -> Fields:
     }
 
 
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 _leapfrog = jax.jit(_stepping.leapfrog)
-_recomputed_leapfrog = jax.checkpoint(_leapfrog, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+_recomputed_leapfrog = _recomputed(_leapfrog)
 
 
 @jax.jit
@@ -282,4 +284,5 @@ def _advance(model: Speedy, states: State, thresholds: tuple | None, steps: int)
 
         return jax.lax.scan(body, inputs[0], length=steps)[0]
 
-    return jax.lax.map(member, (states, thresholds))
+    is_large = len(states.clock) > 1 and steps > 1
+    return jax.lax.map(_recomputed(member) if is_large else member, (states, thresholds))

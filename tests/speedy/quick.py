@@ -1,0 +1,10 @@
+"""Compilation without LLVM's optimisations: a third of the time, for tests that take few steps."""
+
+import functools
+
+import jax
+
+_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+quick_jit = functools.partial(jax.jit, compiler_options=_OPTIONS)
+QUICK_FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in _OPTIONS.items())
