@@ -2,6 +2,7 @@ from . import experiments as experiments
 from . import io as io
 from . import plots as plots
 from ._errors import InputError as InputError
+from ._shards import sharded as sharded
 from .analysis._climatology import Climatology as Climatology
 from .analysis._ensemble import Ensemble as Ensemble
 from .analysis._groups import Update as Update
@@ -30,6 +31,7 @@ from .cycle._diagnostics import Departures as Departures
 from .cycle._diagnostics import Diagnostics as Diagnostics
 from .cycle._diagnostics import departures as departures
 from .cycle._diagnostics import diagnose as diagnose
+from .cycle._lead_time import forecast as forecast
 from .cycle._python_loop import assimilate_external as assimilate_external
 from .cycle._result import Checkpoint as Checkpoint
 from .cycle._result import Cycle as Cycle
@@ -47,6 +49,8 @@ from .cycle._verification import rank_histogram as rank_histogram
 from .experiments._experiment import Experiment as Experiment
 from .geometry._grid import Grid as Grid
 from .io._sweep import sweep as sweep
+from .models._bounded import Bounded as Bounded
+from .models._closure import StateDependent as StateDependent
 from .models._external import ExternalModel as ExternalModel
 from .models._function import StepModel as StepModel
 from .models._lorenz import Lorenz63 as Lorenz63
@@ -62,5 +66,18 @@ from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
 from .observations._pressure import PressureLevels as PressureLevels
 from .observations._synthetic import observe as observe
+from .variational._closures import add_closure as add_closure
+from .variational._covariance import EnsembleCovariance as EnsembleCovariance
+from .variational._covariance import HybridCovariance as HybridCovariance
+from .variational._covariance import MatrixCovariance as MatrixCovariance
+from .variational._covariance import StaticCovariance as StaticCovariance
+from .variational._four_d_var import FourDVar as FourDVar
+from .variational._four_d_var import VariationalAnalysis as VariationalAnalysis
+from .variational._four_d_var import VariationalResult as VariationalResult
+from .variational._minimise import Convergence as Convergence
+from .variational._skill import ForecastSkill as ForecastSkill
+from .variational._skill import forecast_skill as forecast_skill
+from .variational._tune import Tuning as Tuning
+from .variational._tune import tune as tune
 
 __version__: str

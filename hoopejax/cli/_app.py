@@ -13,6 +13,7 @@ from ._run import calibrate, run
 from ._simulate_speedy import simulate_speedy
 from ._sweep import sweep
 from ._terminal import say
+from ._tune import tune
 
 app = typer.Typer(
     help="Differentiable data assimilation in JAX.",
@@ -25,6 +26,7 @@ app.command()(analyze)
 app.command()(run)
 app.command()(calibrate)
 app.command()(sweep)
+app.command()(tune)
 simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
 app.add_typer(simulate, name="simulate")
 simulate.command()(_simulate_lorenz.lorenz96)

@@ -9,3 +9,5 @@ from ._results import to_dataset as to_dataset
 from ._speedy_boundary import read_speedy_boundary as read_speedy_boundary
 from ._speedy_output import speedy_dataset as speedy_dataset
 from ._stations import read_stations as read_stations
+from ._tuned import read_tuned as read_tuned
+from ._tuned import write_tuned as write_tuned

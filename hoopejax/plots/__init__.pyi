@@ -5,3 +5,5 @@ from ._estimates import posterior as posterior
 from ._estimates import time_series as time_series
 from ._heat_maps import heat_maps as heat_maps
 from ._maps import maps as maps
+from ._tuning import skill_curves as skill_curves
+from ._tuning import tuning_history as tuning_history

@@ -1,0 +1,107 @@
+"""Forecasts past the last analysis, in which the parameters relax toward their climatology."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PRNGKeyArray, PyTree, ScalarLike
+
+from .._arrays import as_leaf, count
+from .._errors import InputError
+from ..analysis._climatology import Climatology, moments
+from ..analysis._ensemble import Ensemble, check_members
+from ..models._model import Model, steps_in
+from ._forecast import fields_of
+
+
+def forecast(
+    model: Model,
+    ensemble: Ensemble,
+    *,
+    cycles: int,
+    interval: float | None = None,
+    climatology: Climatology | None = None,
+    time_scale: ScalarLike = math.inf,
+    key: PRNGKeyArray | None = None,
+    start_time: ScalarLike = 0.0,
+) -> Ensemble:
+    """An ensemble forecast. Each step takes θ to θ_c + a (θ - θ_c), with a = exp(-step_size / time_scale).
+
+    Args:
+        model: The model. With a `StateDependent` one, it is the remainder that relaxes.
+        ensemble: The members at `start_time`, such as `result.final.ensemble`.
+        cycles: The number of outputs. The first is one interval after the start.
+        interval: The time between outputs. The default is one step.
+        climatology: N(θ_c, C).
+        time_scale: In model time. Infinity keeps the parameters as they are, and 0 sets them to θ_c at once.
+        key: With it, each step also adds noise of covariance (1 - a²) C, so that the members tend to the whole
+            climatology and not to its mean alone.
+        start_time: The time of the ensemble.
+
+    Returns:
+        The members' fields and whole parameters, as (cycles, members, ...).
+    """
+    steps = steps_in(model, interval)
+    check_members(ensemble, least=1)
+    check_relaxation(climatology, scale := as_leaf(time_scale, "time_scale"), ensemble)
+    if scale.ndim:
+        raise InputError("time_scale must be one number. To try several, use `jax.vmap`.")
+    start = jnp.asarray(start_time, float)
+    return _forecast(model, ensemble, count(cycles, "cycles"), steps, climatology, scale, key, start)
+
+
+def check_relaxation(
+    climatology: Climatology | None, time_scale: Array | np.ndarray, ensemble: Ensemble
+) -> None:
+    """Refuse time scales that are negative, or that have nothing to relax or to relax to."""
+    if not isinstance(climatology, Climatology | None):
+        raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
+    if climatology is not None and not jax.tree.leaves(ensemble.parameters):
+        raise InputError("Parameters relax toward a climatology, but the ensemble has none.")
+    traced = isinstance(time_scale, Tracer)
+    if not traced and not np.all(np.asarray(time_scale) >= 0):
+        raise InputError(f"A time scale must be at least 0, not {time_scale}.")
+    if climatology is None and (traced or np.isfinite(np.asarray(time_scale)).any()):
+        raise InputError("A finite time scale needs a climatology to relax toward.")
+
+
+@eqx.filter_jit
+def _forecast(
+    model: Model,
+    ensemble: Ensemble,
+    cycles: int,
+    steps: int,
+    climatology: Climatology | None,
+    time_scale: Array,
+    key: PRNGKeyArray | None,
+    start: Array,
+) -> Ensemble:
+    fields = fields_of(model, ensemble)
+    kept = jnp.exp(-model.step_size / time_scale).astype(jax.tree.leaves(fields)[0].dtype)
+
+    def relaxed(parameters: PyTree, index: Array) -> PyTree:
+        if climatology is None:
+            return parameters
+        mean = moments(climatology, parameters)[0]
+        parameters = jax.tree.map(lambda x, mean: x + (1 - kept) * (mean - x), parameters, mean)
+        if key is None:
+            return parameters
+        draws = climatology.sample(jax.random.fold_in(key, index), ensemble.size, mean)
+        noise = jax.tree.map(lambda draw, mean: jnp.sqrt(1 - kept**2) * (draw - mean), draws, mean)
+        return jax.tree.map(lambda x, noise: x + noise.astype(x.dtype), parameters, noise)
+
+    def step(last: Ensemble, index: Array) -> tuple[Ensemble, None]:
+        parameters = relaxed(last.parameters, index)
+        states = model.advance(last.state, parameters, start + index * model.step_size, 1)
+        return Ensemble(states, parameters), None
+
+    def cycle(last: Ensemble, index: Array) -> tuple[Ensemble, Ensemble]:
+        now = jax.lax.scan(step, last, index * steps + jnp.arange(steps))[0]
+        whole = jax.vmap(model.whole_parameters)(now.state, now.parameters)
+        return now, Ensemble(fields_of(model, now).state, whole)
+
+    first = fields if type(model).fields is Model.fields else Ensemble(ensemble.state, fields.parameters)
+    return jax.lax.scan(cycle, first, jnp.arange(cycles))[1]

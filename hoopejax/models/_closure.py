@@ -1,0 +1,173 @@
+"""A state-dependent climatology: a closure predicts the parameters from the local state."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
+
+from .._arrays import Leaf, as_leaf, checked, computed_once, count
+from .._errors import InputError
+from ..geometry._grid import Grid
+from ._model import Model, grid_of, steps_in
+
+
+class _Remembering(NamedTuple):
+    """One member of `StateDependent`: the wrapped model's state, and the running means of its local values."""
+
+    inner: PyTree
+    means: Float[Array, "memory values *points"]
+
+
+class StateDependent(Model):
+    """A model whose parameters are θ + closure(local state), where the filter estimates the remainder θ.
+
+    A constraint holds θ to its climatology, so the climatology of the whole parameter follows the state. A run
+    saves and scores the whole parameter. `add_closure` builds this model and its ensemble from an experiment.
+
+    The same closure serves every grid point, once per step. Its input is one vector. With v the values of all
+    fields that lie at a point, less `mean` and over `std`, it holds in turn:
+
+    - v;
+    - along each axis of the grid, v at the points -n, ..., -1, 1, ..., n places away;
+    - for each running mean of v, its difference from the one before it, or from v for the first.
+
+    Its output has one entry for each parameter value at a point, in units of `scale`. A global parameter gets
+    the mean over the points. A model with no grid counts as one point.
+
+    Args:
+        model: The model to wrap.
+        closure: Any function or Equinox module from a vector to a vector, such as `eqx.nn.MLP`.
+        neighbours: That n. Beyond an edge of the grid, the edge's value repeats.
+        memory: The e-folding times of the running means, in model time.
+        mean, std: One number, or one for each entry of v.
+        scale: One number, or one for each output.
+    """
+
+    model: Model
+    closure: Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]]
+    neighbours: int = eqx.field(static=True)
+    memory: Leaf
+    mean: Leaf
+    std: Leaf
+    scale: Leaf
+
+    def __init__(
+        self,
+        model: Model,
+        closure: Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]],
+        *,
+        neighbours: int = 0,
+        memory: ArrayLike | Sequence[float] = (),
+        mean: ArrayLike = 0.0,
+        std: ArrayLike = 1.0,
+        scale: ArrayLike = 1.0,
+    ) -> None:
+        steps_in(model, None)
+        if not callable(closure):
+            raise InputError(f"closure must be a module such as eqx.nn.MLP, not {type(closure).__name__}.")
+        self.model, self.closure, self.neighbours = model, closure, count(neighbours, "neighbours", least=0)
+        self.memory = checked(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
+        self.mean, self.std = checked(mean, "mean"), checked(std, "std", above=0)
+        self.scale = checked(scale, "scale")
+
+    @property
+    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The wrapped model's."""
+        return self.model.step_size
+
+    @property
+    def grid(self) -> Grid | None:
+        """The wrapped model's."""
+        return grid_of(self.model)
+
+    def start(self, state: PyTree) -> PyTree:
+        """One member's state, from the wrapped model's. The running means start at the present values."""
+        state = jax.tree.map(jnp.asarray, state)
+        values = local_values(self.model.fields(state), self.grid)
+        return _Remembering(state, jnp.broadcast_to(values, (len(self.memory), *values.shape)))
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        whole = self._completed(state, parameters)
+        return self._remember(state, self.model.step(state.inner, whole, time))
+
+    def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
+        def body(states: _Remembering, index: Array) -> tuple[_Remembering, None]:
+            whole = jax.tree.map(computed_once, jax.vmap(self._completed)(states, parameters))
+            inner = self.model.advance(states.inner, whole, time + index * self.step_size, 1)
+            return jax.vmap(self._remember)(states, inner), None
+
+        return jax.lax.scan(body, states, jnp.arange(steps))[0]
+
+    def fields(self, state: PyTree) -> PyTree:
+        if not isinstance(state, _Remembering):
+            raise InputError("A StateDependent model has states of its own. Make each with its `start`.")
+        return self.model.fields(state.inner)
+
+    def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
+        return state._replace(inner=self.model.add_increments(state.inner, increments))
+
+    def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
+        return self.model.whole_parameters(state.inner, self._completed(state, parameters))
+
+    def _completed(self, state: _Remembering, parameters: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(parameters)
+        if not leaves:
+            raise InputError("A closure predicts parameters, but the ensemble has none.")
+        inputs, rows = self._inputs(state), [rows_of(leaf.shape, self.grid) for leaf in leaves]
+        with jax.default_matmul_precision("highest"):
+            outputs = jax.vmap(self.closure, -1, -1)(inputs.reshape(len(inputs), -1))
+        outputs = outputs.reshape(-1, outputs.shape[-1])
+        if len(outputs) != sum(rows):
+            raise InputError(f"The closure returns {len(outputs)} values, but a point has {sum(rows)}.")
+        outputs = outputs * jnp.reshape(self.scale, (-1, 1))
+        parts = jnp.split(outputs, np.cumsum(rows)[:-1])
+        return structure.unflatten(
+            leaf + (part if part.size == leaf.size else part.mean(-1)).reshape(leaf.shape).astype(leaf.dtype)
+            for leaf, part in zip(leaves, parts, strict=True)
+        )
+
+    def _inputs(self, state: _Remembering) -> Float[Array, "inputs *points"]:
+        values = local_values(self.fields(state), self.grid)
+        mean, std = (_per_row(x, values) for x in (self.mean, self.std))
+        history = jnp.concatenate([values[None], state.means])
+        values = (values - mean) / std
+        parts, reach = [values], self.neighbours
+        for axis in range(1, values.ndim) if reach and self.grid else ():
+            closes = axis == values.ndim - 1 and self.grid is not None and self.grid.period is not None
+            widths = [(reach, reach) if each == axis else (0, 0) for each in range(values.ndim)]
+            padded = computed_once(jnp.pad(values, widths, "wrap" if closes else "edge"))
+            starts = (start for start in range(2 * reach + 1) if start != reach)
+            parts += [jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in starts]
+        return jnp.concatenate([*parts, *((history[1:] - history[:-1]) / std)])
+
+    def _remember(self, state: _Remembering, inner: PyTree) -> _Remembering:
+        before, after = (local_values(self.model.fields(x), self.grid) for x in (state.inner, inner))
+        share = -jnp.expm1(-self.step_size / _per_row(self.memory, state.means))
+        return _Remembering(inner, state.means + share * ((before + after) / 2 - state.means))
+
+
+def _per_row(setting: Leaf, array: Array) -> Array:
+    return jnp.asarray(setting, array.dtype).reshape(np.size(setting), *[1] * (array.ndim - 1))
+
+
+def _on_grid(shape: tuple[int, ...], grid: Grid | None) -> bool:
+    return grid is None or shape[-len(grid.shape) :] == grid.shape
+
+
+def rows_of(shape: tuple[int, ...], grid: Grid | None) -> int:
+    """How many values a field of one member has at a point. All of a global field's count."""
+    return math.prod(shape[: -len(grid.shape)] if grid and _on_grid(shape, grid) else shape)
+
+
+def local_values(fields: PyTree, grid: Grid | None) -> Float[Array, "values *points"]:
+    """One member's fields that lie on the grid, stacked."""
+    points = grid.shape if grid else ()
+    rows = [x.reshape(-1, *points) for x in jax.tree.leaves(fields) if _on_grid(x.shape, grid)]
+    if not rows:
+        raise InputError(f"A closure reads the fields that lie on the model's grid, but none lies on {grid}.")
+    return jnp.concatenate(rows)

@@ -1,0 +1,64 @@
+"""The course of a tuning, and forecast skill against lead time."""
+
+import math
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._arrays import field_names
+from ..variational._skill import ForecastSkill
+from ..variational._tune import Tuning
+from ._estimates import ESTIMATE, OTHER
+
+
+def _panels(number: int, height: float) -> tuple[Figure, list]:
+    across = min(3, number)
+    down = math.ceil(number / across)
+    figure = Figure(figsize=(0.6 + 3.1 * across, 0.3 + height * down), layout="constrained")
+    return figure, [figure.add_subplot(down, across, index + 1) for index in range(number)]
+
+
+def tuning_history(tuning: Tuning) -> Figure:
+    """The loss of each step, and the path of every learned setting that is one number."""
+    figure, panels = _panels(1 + len(tuning.history), 2.2)
+    panels[0].plot(np.arange(1, len(tuning.loss) + 1), tuning.loss, color=OTHER, lw=1)
+    panels[0].set_title("loss per observation", loc="left", fontsize="medium")
+    if np.isfinite(tuning.loss).any() and np.nanmax(tuning.loss) - np.nanmedian(tuning.loss) > 10:
+        panels[0].set_yscale("symlog")
+    for axes, (name, values) in zip(panels[1:], tuning.history.items(), strict=True):
+        axes.plot(values, color=ESTIMATE)
+        axes.set_title(f"{name}: {values[-1]:.3g}", loc="left", fontsize="medium")
+    figure.supxlabel("gradient step", fontsize="medium")
+    return figure
+
+
+def skill_curves(skill: ForecastSkill, label: str = "parameter") -> Figure:
+    """The RMSE of each scored field against lead time, with one curve for each time scale of relaxation.
+
+    Args:
+        skill: From `forecast_skill`.
+        label: The name of a lone parameter.
+    """
+    parts = (
+        {"state": skill.state, label: skill.parameters}
+        if skill.parameters is not None
+        else {"state": skill.state}
+    )
+    errors = {
+        name: values
+        for bare, part in parts.items()
+        for name, values in zip(field_names(part, bare), jax.tree.leaves(part), strict=True)
+    }
+    errors["observations, over their errors"] = skill.observations
+    figure, panels = _panels(len(errors), 3.0)
+    for axes, (name, values) in zip(panels, errors.items(), strict=True):
+        for scale, curve in zip(np.asarray(skill.time_scales), np.asarray(values), strict=True):
+            style = {"color": "black", "ls": "--"} if np.isinf(scale) else {}
+            words = "persistence" if np.isinf(scale) else f"relaxed in {scale:.3g}"
+            axes.plot(np.asarray(skill.lead_times), curve, marker=".", ms=3, label=words, **style)
+        axes.set_title(name, loc="left", fontsize="medium")
+        axes.set(xlabel="lead time", ylim=(0, None))
+    panels[0].set_ylabel("RMSE")
+    panels[0].legend(frameon=False, fontsize="small")
+    return figure

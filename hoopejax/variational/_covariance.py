@@ -1,0 +1,307 @@
+"""Background and model-error covariances, each as a transform U from white control variables, with B = U Uᵀ."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._arrays import Leaf, as_leaf, broadcast_setting, centre, checked, einsum, matmul
+from .._errors import InputError
+from ..analysis._ensemble import Ensemble
+from ..analysis._inflation import Multiplicative
+from ..analysis._update import per_field
+from ..geometry._grid import Grid, distance, point_positions
+
+_MOST_CORRELATED_POINTS = 20_000
+
+
+class Transform(NamedTuple):
+    """A zero control, and the linear map from a control and the members' fields to one member's increments."""
+
+    zero: PyTree
+    increments: Callable[[PyTree, Ensemble | None], Ensemble]
+
+
+class Covariance(eqx.Module):
+    """A covariance of the state's fields and the parameters together."""
+
+    @property
+    def needs_ensemble(self) -> bool:
+        """Whether it is made from members."""
+        return True
+
+    @abc.abstractmethod
+    def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
+        """Its square root, for fields with the shapes of the ensemble `like`."""
+
+
+class StaticCovariance(Covariance):
+    """A fixed covariance: a standard deviation for each value, and a Gaussian correlation within each field.
+
+    Args:
+        state, parameters: The standard deviations: one number, an array of a field's shape, or a pytree with one
+            of those per field. Zero holds a value fixed.
+        radius: The σ of the correlation exp(-r² / 2σ²), in the grid's unit of distance. None is no correlation.
+        vertical_radius: The same along the grid's levels.
+    """
+
+    state: PyTree[Leaf]
+    parameters: PyTree[Leaf]
+    radius: Leaf | None
+    vertical_radius: Leaf | None
+
+    def __init__(
+        self,
+        state: PyTree[ArrayLike],
+        parameters: PyTree[ArrayLike] = 0.0,
+        *,
+        radius: ArrayLike | None = None,
+        vertical_radius: ArrayLike | None = None,
+    ) -> None:
+        self.state = checked(state, "The state's standard deviation", least=0)
+        self.parameters = checked(parameters, "The parameters' standard deviation", least=0)
+        self.radius, self.vertical_radius = _radii(radius, vertical_radius)
+
+    @property
+    def needs_ensemble(self) -> bool:
+        return False
+
+    def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
+        std = _per_field(self.state, self.parameters, like)
+        roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
+
+        def increments(control: Ensemble, _: Ensemble | None) -> Ensemble:
+            return jax.tree.map(lambda white, std: std * roots.correlated(white), control, std)
+
+        return Transform(jax.tree.map(jnp.zeros_like, std), increments)
+
+
+class MatrixCovariance(Covariance):
+    """A fixed covariance that is written out in full. It may be singular.
+
+    Args:
+        matrix: Of the state's values, then the parameters', flattened in the order of `jax.tree.leaves`. One that
+            covers only the state holds the parameters fixed.
+        scale: A factor on it.
+    """
+
+    root: Leaf
+    scale: Leaf
+
+    def __init__(self, matrix: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        matrix = checked(as_leaf(matrix, "matrix"), "matrix")
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise InputError(f"matrix must be square, not of shape {matrix.shape}.")
+        self.root = jnp.linalg.cholesky(matrix) if isinstance(matrix, Tracer) else _root(np.asarray(matrix))
+        self.scale = checked(scale, "scale", least=0)
+
+    @classmethod
+    def from_samples(cls, state: PyTree, parameters: PyTree = None, scale: ArrayLike = 1.0) -> Self:
+        """The covariance of samples on the first axis, such as the outputs of a free run."""
+        leaves = [np.atleast_1d(np.asarray(x, float)) for x in jax.tree.leaves((state, parameters))]
+        if len(lengths := {len(x) for x in leaves}) != 1 or min(lengths) < 2:
+            raise InputError("Every field needs the same number of samples, at least 2, on its first axis.")
+        samples = np.concatenate([x.reshape(len(x), -1) for x in leaves], 1)
+        return cls(np.atleast_2d(np.cov(samples, rowvar=False)), scale)
+
+    @property
+    def needs_ensemble(self) -> bool:
+        return False
+
+    def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
+        one = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), like)
+        flat, unflatten = ravel_pytree(one)
+        size, sizes = len(self.root), sorted({len(ravel_pytree(one.state)[0]), len(flat)})
+        if size not in sizes:
+            wanted = ", or with the parameters ".join(map(str, sizes))
+            raise InputError(f"matrix covers {size} values, but the state has {wanted}.")
+        root = (jnp.sqrt(self.scale) * self.root).astype(flat.dtype)
+
+        def increments(control: Array, _: Ensemble | None) -> Ensemble:
+            return unflatten(jnp.pad(matmul(root, control), (0, len(flat) - size)))
+
+        return Transform(flat[:size], increments)
+
+
+class EnsembleCovariance(Covariance):
+    """The members' covariance, times a Gaussian of the distance between each two values (Lorenc 2003).
+
+    Args:
+        radius, vertical_radius: That Gaussian's σ. None does not localize. A global value is linked to every
+            point, by a weight that is near 1 only if the radius spans the grid.
+        inflation: Factors on the covariance.
+    """
+
+    radius: Leaf | None
+    vertical_radius: Leaf | None
+    inflation: Multiplicative
+
+    def __init__(
+        self,
+        radius: ArrayLike | None = None,
+        vertical_radius: ArrayLike | None = None,
+        *,
+        inflation: Multiplicative | None = None,
+    ) -> None:
+        if not isinstance(inflation, Multiplicative | None):
+            raise InputError(f"inflation must be a Multiplicative(state, parameters), not {inflation!r}.")
+        self.radius, self.vertical_radius = _radii(radius, vertical_radius)
+        self.inflation = inflation or Multiplicative()
+
+    def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
+        if like.size < 2:
+            raise InputError("An ensemble covariance needs at least 2 members.")
+        roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
+        scales = jax.tree.map(lambda x: jnp.sqrt(x / (like.size - 1)), per_field(self.inflation, like))
+        shape = (1 if root is None else len(root) for root in (roots.vertical, roots.horizontal))
+
+        def increments(control: Array, members: Ensemble | None) -> Ensemble:
+            weights = roots.applied(control)
+
+            def combined(field: Array, scale: Array) -> Array:
+                return scale * (centre(field)[1] * roots.placed(weights, control, field.shape[1:])).sum(0)
+
+            return jax.tree.map(combined, members, scales)
+
+        return Transform(jnp.zeros((like.size, *shape), jax.tree.leaves(like)[0].dtype), increments)
+
+
+class HybridCovariance(Covariance):
+    """(1 - weight) × a fixed covariance + weight × an `EnsembleCovariance`."""
+
+    static: Covariance
+    ensemble: Covariance
+    weight: Leaf
+
+    def __init__(self, static: Covariance, ensemble: Covariance, weight: ArrayLike = 0.5) -> None:
+        self.static, self.ensemble = (
+            check_covariance(static, "static"),
+            check_covariance(ensemble, "ensemble"),
+        )
+        self.weight = checked(weight, "weight", least=0, most=1)
+
+    @property
+    def needs_ensemble(self) -> bool:
+        return self.static.needs_ensemble or self.ensemble.needs_ensemble
+
+    def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
+        parts = self.static.transform(like, grid), self.ensemble.transform(like, grid)
+        weight = jnp.asarray(self.weight, jax.tree.leaves(like)[0].dtype)
+
+        def increments(control: tuple, members: Ensemble | None) -> Ensemble:
+            both = (part.increments(own, members) for part, own in zip(parts, control, strict=True))
+            return jax.tree.map(lambda a, b: jnp.sqrt(1 - weight) * a + jnp.sqrt(weight) * b, *both)
+
+        return Transform(tuple(part.zero for part in parts), increments)
+
+
+def check_covariance(value: Covariance, name: str) -> Covariance:
+    """Refuse anything else."""
+    if not isinstance(value, Covariance):
+        raise InputError(
+            f"{name} must be a covariance such as StaticCovariance(std) or MatrixCovariance(matrix), "
+            f"not {type(value).__name__}."
+        )
+    return value
+
+
+def _radii(radius: ArrayLike | None, vertical_radius: ArrayLike | None) -> tuple[Leaf | None, Leaf | None]:
+    radii = checked(radius, "radius", above=0), checked(vertical_radius, "vertical_radius", above=0)
+    if any(jnp.ndim(value) for value in radii if value is not None):
+        raise InputError("A radius must be one number.")
+    return radii
+
+
+def _per_field(state: PyTree, parameters: PyTree, like: Ensemble) -> Ensemble:
+    if jax.tree.leaves(like.parameters):
+        parameters = broadcast_setting(parameters, like.parameters, "StaticCovariance's parameters")
+    else:
+        parameters = like.parameters
+    return Ensemble(broadcast_setting(state, like.state, "StaticCovariance's state"), parameters)
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """A square root, from the correlations, so that fields of very different size keep their digits."""
+    std = np.sqrt(np.abs(matrix.diagonal()), dtype=float)
+    scaled = matrix / np.outer(*[np.where(std > 0, std, 1)] * 2)
+    values, vectors = np.linalg.eigh(scaled)
+    if not np.allclose(scaled, scaled.T, atol=1e-5) or values[0] < -1e-5 * max(values[-1], 1):
+        raise InputError("matrix must be symmetric, with no negative eigenvalue.")
+    return std[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _kernel(distances: Float[Array, "points points"], radius: Leaf) -> Float[Array, "points points"]:
+    """W, such that W Wᵀ has a unit diagonal and is near exp(-r² / 2σ²): two Gaussians of σ / √2, convolved.
+
+    Unlike the Gaussian itself, that product is a valid correlation on a ring or a sphere.
+    """
+    kernel = jnp.exp(-((distances / jnp.asarray(radius, distances.dtype)) ** 2))
+    kernel = jnp.where(kernel > 1e-9, kernel, 0)  # Products that underflow are slow.
+    kernel *= jax.lax.rsqrt(kernel.sum(0))  # Where points crowd, each stands for less space.
+    return kernel * jax.lax.rsqrt((kernel**2).sum(1, keepdims=True))
+
+
+class _Roots(NamedTuple):
+    """The square roots of the horizontal and the vertical correlation. None where no radius is given."""
+
+    grid: Grid | None
+    horizontal: Float[Array, "points points"] | None
+    vertical: Float[Array, "levels levels"] | None
+
+    @staticmethod
+    def of(grid: Grid | None, radius: Leaf | None, vertical_radius: Leaf | None, like: Ensemble) -> "_Roots":
+        dtype, horizontal, vertical = jax.tree.leaves(like)[0].dtype, None, None
+        if radius is not None:
+            if grid is None:
+                raise InputError("A radius needs a model with a grid.")
+            if (points := math.prod(grid.shape)) > _MOST_CORRELATED_POINTS:
+                raise InputError(
+                    f"A radius links every two of {points} points, and {_MOST_CORRELATED_POINTS} is the most. "
+                    "Use a coarser grid, or no radius."
+                )
+            places = jnp.asarray(point_positions(grid), dtype)
+            horizontal = _kernel(distance(grid, places[:, :, None], places[:, None]), radius)
+        if vertical_radius is not None:
+            if grid is None or grid.levels is None:
+                raise InputError("vertical_radius needs a grid with levels.")
+            vertical = _kernel(jnp.asarray(grid.levels[:, None] - grid.levels, dtype), vertical_radius)
+        return _Roots(grid, horizontal, vertical)
+
+    def _lies(self, shape: tuple[int, ...]) -> tuple[bool, bool]:
+        """Whether a field lies on the grid, and whether at every level."""
+        if self.grid is None or shape[-len(self.grid.shape) :] != self.grid.shape:
+            return False, False
+        levels = self.grid.levels
+        return True, levels is not None and shape[: -len(self.grid.shape)][-1:] == levels.shape
+
+    def applied(self, white: Float[Array, "rows levels points"]) -> Float[Array, "rows levels points"]:
+        if self.vertical is not None and white.shape[1] > 1:
+            white = einsum("kl,rlp->rkp", self.vertical, white)
+        return white if self.horizontal is None else einsum("rlq,pq->rlp", white, self.horizontal)
+
+    def correlated(self, white: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """White noise in a field's shape, correlated as far as the field lies on the grid."""
+        local, layered = self._lies(white.shape)
+        if not local or self.grid is None:
+            return white
+        levels = white.shape[-len(self.grid.shape) - 1] if layered else 1
+        return self.applied(white.reshape(-1, levels, math.prod(self.grid.shape))).reshape(white.shape)
+
+    def placed(self, weights: Array, white: Array, shape: tuple[int, ...]) -> Float[Array, "members *#shape"]:
+        """Each member's weight, of unit variance, at each value of a field. `weights` is `applied(white)`."""
+        local, layered = self._lies(shape)
+        if not local or self.grid is None:
+            return white.sum((1, 2)).reshape(-1, *[1] * len(shape)) / math.sqrt(white[0].size)
+        across = (1,) * len(self.grid.shape) if self.horizontal is None else self.grid.shape
+        if self.vertical is not None and not layered:
+            weights = weights[:, self.grid.surface, None]
+        own = (weights.shape[1], *across) if layered else across
+        return weights.reshape(-1, *[1] * (len(shape) - len(own)), *own)

@@ -1,0 +1,134 @@
+"""The skill of forecasts from a filter's analyses, against lead time."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._arrays import as_leaf, count
+from .._errors import InputError
+from ..analysis._climatology import Climatology
+from ..cycle._assimilate import assimilate, first_checkpoint
+from ..cycle._forecast import fields_of
+from ..cycle._lead_time import check_relaxation, forecast
+from ..cycle._result import Checkpoint, Save
+from ..cycle._scores import true_fields
+from ..experiments._experiment import Experiment
+from ..models._model import grid_of, steps_in
+
+
+class ForecastSkill(eqx.Module):
+    """The RMSE of the ensemble mean, over all starts, as (time_scales, lead_times).
+
+    Attributes:
+        lead_times, time_scales: In model time.
+        state, parameters: Against each field of the truth. None where there is none.
+        observations: Against the observations, in units of their errors. It needs no truth.
+        starts: The number of forecasts.
+    """
+
+    lead_times: Float[Array, " leads"]
+    time_scales: Float[Array, " scales"]
+    state: PyTree
+    parameters: PyTree
+    observations: Float[Array, "scales leads"]
+    starts: int = eqx.field(static=True)
+
+
+def forecast_skill(
+    experiment: Experiment,
+    *,
+    leads: int,
+    time_scales: ArrayLike | Sequence[float] = (math.inf,),
+    climatology: Climatology | None = None,
+    every: int | None = None,
+) -> ForecastSkill:
+    """Run the experiment's filter, and score a `forecast` from every n-th analysis after the spin-up.
+
+    Args:
+        experiment: The problem, with the filter to use.
+        leads: The length of each forecast, in cycles.
+        time_scales: Those to compare, for the parameters' relaxation. Infinity is persistence.
+        climatology: What they relax toward. The default is that of the filter's constraint.
+        every: That n. The default is `leads`.
+    """
+    leads = count(leads, "leads")
+    every = leads if every is None else count(every, "every")
+    if climatology is None and experiment.letkf.constraint is not None:
+        climatology = experiment.letkf.constraint.climatology
+    scales = as_leaf(time_scales, "time_scales").reshape(-1)
+    check_relaxation(climatology, scales, experiment.ensemble)
+    if not len(scales):
+        raise InputError("time_scales is empty. Give at least one, such as math.inf.")
+    starts = count_starts(experiment, leads, every)
+    return _skill(experiment, leads, every, starts, climatology, scales)
+
+
+def count_starts(experiment: Experiment, leads: int, every: int) -> int:
+    """How many forecasts start after the spin-up and end within the run. None is an error."""
+    cycles = len(experiment.observations)
+    starts = (cycles - leads) // every - max(math.ceil(experiment.spin_up / every), 1) + 1
+    if starts < 1:
+        raise InputError(
+            f"No forecast of {leads} cycles fits between the spin-up of {experiment.spin_up} and the end at "
+            f"{cycles}. Give more cycles or a shorter forecast."
+        )
+    return starts
+
+
+@eqx.filter_jit
+def _skill(
+    experiment: Experiment,
+    leads: int,
+    every: int,
+    starts: int,
+    climatology: Climatology | None,
+    scales: Array,
+) -> ForecastSkill:
+    model, observations, truth = experiment.model, experiment.observations, experiment.truth
+    interval = steps_in(model, observations.interval) * model.step_size
+    blocks = (len(observations) - leads) // every
+    true = true_fields(truth, fields_of(model, experiment.ensemble), len(observations))
+
+    def squared_errors(last: Checkpoint, scale: Array) -> tuple[list[Array], Array, Array]:
+        relaxation = {} if climatology is None else {"climatology": climatology, "time_scale": scale}
+        time, ahead = last.cycle * interval, last.cycle + jnp.arange(leads)
+        members = forecast(
+            model, last.ensemble, cycles=leads, interval=interval, start_time=time, **relaxation
+        )
+        means = [x.mean(1) for x in jax.tree.leaves(members)]
+
+        def misfit(index: Array, fields: PyTree) -> tuple[Array, Array]:
+            row = observations[index]
+            predicted = jax.vmap(lambda member: row.predict(member, grid_of(model)))(fields).mean(0)
+            present = ~jnp.isnan(row.values) & (row.offset is None or jnp.nan_to_num(row.offset) == 0)
+            squares = jnp.where(present, (row.values - predicted) / row.error_std, 0) ** 2
+            return squares.sum(), present.sum()
+
+        errors = [((means[i] - values[ahead]) ** 2).reshape(leads, -1).mean(1) for i, values in true.items()]
+        return errors, *jax.vmap(misfit)(ahead, members.state)
+
+    def scored(last: Checkpoint) -> PyTree:
+        return jax.lax.map(lambda scale: squared_errors(last, scale), scales)
+
+    def block(last: Checkpoint, index: Array) -> tuple[Checkpoint, PyTree]:
+        rows, save = observations[last.cycle + jnp.arange(every)], Save.scores_only()
+        last = assimilate(model, experiment.letkf, last, rows, save=save, key=experiment.key).final
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(scored, last))
+        return last, jax.lax.cond(index >= blocks - starts, scored, lambda _: nothing, last)
+
+    first = first_checkpoint(model, experiment.letkf, experiment.ensemble)
+    sums = jax.tree.map(lambda x: x.sum(0), jax.lax.scan(block, first, jnp.arange(blocks))[1])
+    errors = jax.tree.unflatten(jax.tree.structure(truth), [jnp.sqrt(x / starts) for x in sums[0]])
+    return ForecastSkill(
+        interval * jnp.asarray(np.arange(1, leads + 1)),
+        scales,
+        errors and errors.state,
+        errors and errors.parameters,
+        jnp.sqrt(sums[1] / sums[2]),
+        starts,
+    )
