@@ -222,7 +222,13 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
         pending = jax.vmap(lambda fields: _describe(fields, run.save, {}, {}, False)[0], 1)(
             final._recent.fields
         )
-        smoothed = Smoothed(*report((*aligned(saved.smoothed, pending), None), final._smoothed_tallies))
+        earlier = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts)[: len(parts[1])], saved.smoothed, pending
+        )
+        smoothed = Smoothed(
+            *report((*aligned(saved.smoothed, pending), None), final._smoothed_tallies),
+            report((*earlier, None), final._smoothed_tallies)[:2],
+        )
     if jax.tree.leaves(saved):
         times = run.time(start.cycle + every * jnp.arange(1, cycles // every + 1))
     return Result(

@@ -90,6 +90,8 @@ class Smoothed(eqx.Module):
     state: Series
     parameters: Series
     scores: Scores | None
+    _earlier: tuple[Series, Series] | None = None
+    """The `lag` entries before the first, as this run revised them: what joins it to the piece before."""
 
 
 class Status(eqx.Module):
