@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import computed_once, dot, einsum, matmul, safe_sqrt, total, variance
+from .._shards import over_devices
 from ._inflation import LocalStatistics
 from ._plan import Plan
 from ._transform import Pseudo, in_ensemble_space, in_observation_space
@@ -88,7 +89,8 @@ def analyse_points(
         weights = computed_once(taper(there if there.ndim == 3 else there[..., None], here[:, None]))
         return _map(lambda level: space.analyse(level[0], nearby, weights, level[1]), (by_level, prior))
 
-    return jax.tree.map(join, _map(one_tile, (points, plan.nearby, jax.tree.map(split, prior))))
+    by_tile = (points, plan.nearby, jax.tree.map(split, prior))
+    return jax.tree.map(join, over_devices(lambda some: _map(one_tile, some), by_tile))
 
 
 class _ObservationSpace(NamedTuple):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from .._arrays import floating
+from .._shards import over_devices
 from ..analysis._ensemble import Ensemble
 from ..models._model import Model, grid_of
 from ..observations._observations import Observations
@@ -27,8 +28,11 @@ def forecast(
         fields = fields_of(model, Ensemble(states, ensemble.parameters))
         return fields, jax.vmap(lambda member: observations.predict(member, grid_of(model)))(fields.state)
 
+    def advance(states: PyTree, time: ScalarLike, steps: int) -> PyTree:
+        return over_devices(lambda some: model.advance(*some, time, steps), (states, ensemble.parameters))
+
     if observations.offset is None:
-        states = model.advance(ensemble.state, ensemble.parameters, time, steps)
+        states = advance(ensemble.state, time, steps)
         return states, *look(states)
 
     position = jnp.clip(steps + jnp.nan_to_num(observations.offset) / model.step_size, 0, steps)
@@ -38,7 +42,7 @@ def forecast(
         return jnp.maximum(0, 1 - jnp.abs(position - index)).astype(predicted.dtype) * predicted
 
     def step(carry: tuple[PyTree, Array], index: Array) -> tuple[tuple[PyTree, Array], None]:
-        states = model.advance(carry[0], ensemble.parameters, time + index * model.step_size, 1)
+        states = advance(carry[0], time + index * model.step_size, 1)
         return (states, carry[1] + share(states, index + 1)), None
 
     (states, predicted), _ = jax.lax.scan(step, (ensemble.state, share(ensemble.state, 0)), jnp.arange(steps))
