@@ -3,7 +3,7 @@
 import enum
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -64,6 +64,36 @@ Window = Annotated[
     ),
 ]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on with the stopped run in --out, if there is one.")
+]
+Cores = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="CPU cores to share the work. Default: all for speedy.")
+]
+Stations = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE.csv", help="speedy: columns lon and lat. Default: 416, placed like radiosondes."
+    ),
+]
+Boundary = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DIR|aquaplanet", help="speedy: boundary data. Default: the Earth's, downloaded once."
+    ),
+]
+Truncation = Annotated[
+    int | None, typer.Option(min=5, max=106, metavar="N", help="speedy: largest wavenumber. Default: 30.")
+]
+SpinUpDays = Annotated[
+    int | None,
+    typer.Option(min=0, max=36_500, metavar="N", help="speedy: days from rest to 1982. Default: 365."),
+]
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """Those of the flags that the user gave."""
+    return {name: value for name, value in flags.items() if value is not None and value is not False}
 
 
 def numbers(text: str) -> list[float] | None:

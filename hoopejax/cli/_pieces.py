@@ -1,18 +1,76 @@
-"""A run in pieces of the scan, so that it can show its progress."""
+"""A run in pieces of the scan, so that it can show its progress, stream its output and be resumed."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int, PyTree
 
+from .._errors import InputError
+from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..cycle._assimilate import assimilate
-from ..cycle._result import Result, Save
+from ..cycle._result import Checkpoint, Result, Save, Smoothed
+from ..cycle._rows import RowFiles, by_name, from_names, release
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
+from ..io._checkpoint import START_AGAIN, read_checkpoint, write_checkpoint
 
-_MOST_PIECES = 40
+_USUAL_PIECES = 40
+_MANY_PIECES = 400
+_MOST_CYCLES = 5000
+_MOST_VALUES = 2**22  # Of one member, summed over the cycles of a piece.
+_MONITORED = "monitor."
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces:
+    """How a run is cut up, and what is kept of it.
+
+    Attributes:
+        longest: The most cycles in a piece. The default suits the size of the state.
+        keep_every: Of the saved cycles, keep every n-th and the last.
+        monitor: From the experiment of a piece and its result to named arrays with a row for every cycle.
+            They become the run's `extra`.
+        stop_if_diverged: Whether to spare the rest of a run that is NaN.
+    """
+
+    longest: int | None = None
+    keep_every: int = 1
+    monitor: Callable[[Experiment, Result], Mapping[str, np.ndarray]] | None = None
+    stop_if_diverged: bool = False
+
+    def length(self, experiment: Experiment) -> int:
+        """The cycles in a piece. If it divides the run, all pieces share one compilation."""
+        cycles = len(experiment.observations)
+        values = sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(experiment.ensemble))
+        longest = self.longest or max(1, min(_MOST_CYCLES, _MOST_VALUES // values, cycles // 4))
+        divisors = [length for length in range(1, longest + 1) if cycles % length == 0]
+        length = next((x for x in divisors if x * _USUAL_PIECES >= cycles), divisors[-1])
+        return length if 4 * length >= longest or length * _MANY_PIECES >= cycles else longest
+
+    def kept(self, indices: Int[np.ndarray, " rows"], cycles: int) -> Int[np.ndarray, " kept"]:
+        """The places, among these cycle numbers, of those that a run of so many cycles keeps."""
+        return np.flatnonzero(
+            (indices >= 0) & (((indices + 1) % self.keep_every == 0) | (indices == cycles - 1))
+        )
+
+
+class _RowsInMemory:
+    def __init__(self) -> None:
+        self._parts: dict[str, list[np.ndarray]] = {}
+
+    def append(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, values in arrays.items():
+            self._parts.setdefault(name, []).append(values)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
 
 
 def run_in_pieces(
@@ -21,28 +79,100 @@ def run_in_pieces(
     save: Save,
     advance: Callable[[int], None],
     smoother: Smoother | None,
+    *,
+    pieces: Pieces | None = None,
+    folder: Path | None = None,
+    seconds: float = 0.0,
 ) -> Result:
-    """The result of `experiment.run`. The pieces are equal, so that they share one compilation."""
-    if smoother is not None:  # Each piece would end in entries that are not fully smoothed.
-        return experiment.run(letkf, save=save, smoother=smoother)
-    cycles = len(experiment.observations)
-    length = cycles // max(pieces for pieces in range(1, _MOST_PIECES + 1) if cycles % pieces == 0)
+    """The result of `experiment.run`.
+
+    With a folder, the series go there piece by piece and the result's arrays are views of them. A checkpoint
+    is written at the end, and whenever `seconds` have passed. If there is one, the run goes on from it.
+    The pieces do not depend on when that was, so neither does the result.
+    """
+    pieces, cycles = pieces or Pieces(), len(experiment.observations)
+    length = pieces.length(experiment)
     observations, truth = jax.device_get((experiment.observations, experiment.truth))
-    start, scores, results = experiment.ensemble, None, []
-    for first in range(0, cycles, length):
+
+    def piece(first: int) -> Experiment:
         rows = slice(first, first + length)
-        result = assimilate(
-            experiment.model,
-            letkf,
-            start,
-            observations[rows],
-            truth=truth and truth[rows],
-            spin_up=experiment.spin_up,
-            save=save,
-            key=experiment.key,
+        return dataclasses.replace(experiment, observations=observations[rows], truth=truth and truth[rows])
+
+    def run(part: Experiment, start: Ensemble | Checkpoint) -> Result:
+        options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key}
+        return assimilate(
+            part.model, letkf, start, part.observations, save=save, smoother=smoother, **options
         )
-        start, scores = result.final, result.scores
-        results.append(jax.device_get(dataclasses.replace(result, scores=None, final=None)))
-        advance(first + length)
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
-    return dataclasses.replace(joined, scores=scores, final=start)
+
+    result, done = None, 0
+    rows = _RowsInMemory() if folder is None else RowFiles(folder)
+    if folder is not None and (folder / "checkpoint.npz").exists():
+        result, rows = _restored(folder, jax.eval_shape(lambda: run(piece(0), experiment.ensemble)))
+        advance(done := int(result.final.cycle))
+
+    def is_over() -> bool:
+        return done == cycles or bool(pieces.stop_if_diverged and result and result.status.diverged)
+
+    written = time.monotonic()
+    while not is_over():
+        part = piece(done)
+        result = run(part, experiment.ensemble if result is None else result.final)
+        rows.append(_rows(result, part, done, cycles, pieces))
+        release((truth, observations))
+        done += len(part.observations)
+        if isinstance(rows, RowFiles) and (is_over() or time.monotonic() - written >= seconds):
+            rows.sync()
+            write_checkpoint(rows.folder / "checkpoint.npz", _carried(result), {"series": rows.index})
+            written = time.monotonic()
+        advance(done)
+    assert result is not None
+    arrays = rows.arrays()
+    joined = _with_carried(from_names(_series(result), arrays), _carried(result))
+    if pieces.monitor is None:
+        return joined
+    monitored = {
+        name.removeprefix(_MONITORED): x for name, x in arrays.items() if name.startswith(_MONITORED)
+    }
+    return dataclasses.replace(joined, extra=monitored)
+
+
+def _carried(result: Result) -> dict[str, PyTree]:
+    """All of a result that has no time axis."""
+    smoothed = result.smoothed and result.smoothed.scores
+    return {"final": result.final, "scores": result.scores, "smoothed_scores": smoothed}
+
+
+def _with_carried(result: Result, carried: Mapping[str, Any]) -> Result:
+    smoothed = result.smoothed and dataclasses.replace(result.smoothed, scores=carried["smoothed_scores"])
+    return dataclasses.replace(result, final=carried["final"], scores=carried["scores"], smoothed=smoothed)
+
+
+def _series(result: Result) -> Result:
+    """All of a result that has a row for each cycle."""
+    smoothed = result.smoothed and Smoothed(result.smoothed.state, result.smoothed.parameters, None)
+    return dataclasses.replace(result, final=None, scores=None, smoothed=smoothed)
+
+
+def _rows(result: Result, part: Experiment, first: int, cycles: int, pieces: Pieces) -> dict[str, np.ndarray]:
+    """What a piece adds to the series."""
+    series, end = jax.device_get(_series(result)), first + len(part.observations)
+    kept = pieces.kept(np.arange(first, end), cycles)
+    rows = {name: values[kept] for name, values in by_name(series).items()}
+    if result.smoothed is not None:
+        # The piece has completed the last entries before it, and the next will complete its own last ones.
+        earlier = Smoothed(*jax.device_get(result.smoothed._earlier), None)
+        own = by_name({"smoothed": series.smoothed})
+        for name, before in by_name({"smoothed": earlier}).items():
+            indices = np.arange(first - len(before), end if end == cycles else end - len(before))
+            rows[name] = np.concatenate([before, own[name]])[pieces.kept(indices, cycles)]
+    if pieces.monitor is not None:
+        rows |= {_MONITORED + name: values for name, values in pieces.monitor(part, series).items()}
+    return rows
+
+
+def _restored(folder: Path, like: Result) -> tuple[Result, RowFiles]:
+    carried, header = read_checkpoint(folder / "checkpoint.npz", _carried(like))
+    rows = RowFiles(folder, header["series"])
+    if not (rows.is_whole() and set(by_name(_series(like))) <= set(rows.index)):
+        raise InputError(f"{folder} has lost some of the output so far. {START_AGAIN}")
+    return _with_carried(like, carried), rows

@@ -2,17 +2,19 @@
 
 import dataclasses
 import difflib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import InputError
+from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
 from ..cycle._result import Result
 from ..experiments import _lorenz
 from ..experiments._experiment import Experiment
+from ._pieces import Pieces
 
 _FEWEST_CALIBRATION_CYCLES = 4000
 
@@ -31,14 +33,19 @@ class Recipe:
 
     Attributes:
         name: For folders and messages.
-        build: From a key, `cycles` and `members` to the experiment. A smaller ensemble is the first members of a
-            larger one, and nothing else depends on its size.
+        build: From a key, `cycles` and `members` to the experiment. A smaller ensemble is the first members
+            of a larger one, and nothing else depends on its size.
         cycles, members: The defaults.
         full_cycles: The length of the published run, if the default is shorter.
-        calibrate: From the experiment, the key that built it, a key of its own and options to the offline step.
+        calibrate: From the experiment, the key that built it, its own key and options to the offline step.
         scores: A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`.
         label: The name, in figures, of the field that they show.
-        sweep_members, state_inflation, parameter_inflation: A sweep's ensemble sizes and the ends of its axes.
+        sweep_members, state_inflation, parameter_inflation: A sweep's ensemble sizes and its axes' ends.
+        climatology: Gives a ready-made one, which spares the offline step.
+        pieces: How `run` cuts up a run, and what it keeps.
+        report: Writes a run's files and figures in its own way, and returns more scores by method.
+        flags: The values of flags that only this experiment has.
+        large: Whether `run` uses all cores, and gives `build` a `truth_folder`.
     """
 
     name: str
@@ -52,6 +59,11 @@ class Recipe:
     sweep_members: tuple[int, ...] = ()
     state_inflation: tuple[float, float] = (1.0, 1.3)
     parameter_inflation: tuple[float, float] = (1.0, 1.3)
+    climatology: Callable[[], Climatology] | None = None
+    pieces: Pieces = dataclasses.field(default_factory=Pieces)
+    report: Callable[..., dict[str, dict[str, float]]] | None = None
+    flags: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    large: bool = False
 
 
 def _calibrate_lorenz96(
@@ -81,15 +93,22 @@ _RECIPES = (
 )
 
 
-def find_recipe(name: str) -> Recipe:
-    """The recipe that the EXPERIMENT argument names."""
+def find_recipe(name: str, **speedy_flags: Any) -> Recipe:
+    """The recipe that the EXPERIMENT argument names. `speedy_flags` are the ones that were given."""
+    if name.lower() == "speedy":
+        from ._speedy_recipe import SpeedyFlags
+
+        return SpeedyFlags(**speedy_flags).recipe()
+    for flag in speedy_flags:
+        raise InputError(f"--{flag.replace('_', '-')} applies only to speedy. Leave it out.")
     if name.lower().endswith(".toml"):
         from ._toml_recipe import recipe_from_toml
 
         return recipe_from_toml(Path(name))
     recipes = {recipe.name: recipe for recipe in _RECIPES}
     if name.lower() not in recipes:
-        close = difflib.get_close_matches(name.lower(), recipes, 1)
-        hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(recipes)}."
+        names = [*recipes, "speedy"]
+        close = difflib.get_close_matches(name.lower(), names, 1)
+        hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(names)}."
         raise InputError(f"There is no experiment {name!r}. {hint}")
     return recipes[name.lower()]

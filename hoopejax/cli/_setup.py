@@ -1,4 +1,4 @@
-"""The first steps of every experiment command: make the problem, find its climatology, and choose the filters."""
+"""The first steps of an experiment command: make the problem, find its climatology, choose the filters."""
 
 import copy
 import dataclasses
@@ -18,6 +18,7 @@ from ..calibration._calibrate import Calibration
 from ..experiments._experiment import Experiment
 from ..io._climatology import write_climatology
 from ..io._output import write_figure
+from ..models._bounded import Bounded
 from ..models._model import steps_in
 from ..plots._estimates import posterior
 from ._options import Method, numbers, parse_climatology, parse_inflation
@@ -28,7 +29,7 @@ TITLES = {"nohoope": "NOHOOPE", "pso": "HOOPE-PSO", "rtc": "HOOPE-RTC", "letkf":
 
 
 def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-    """The experiment's key, which is the one that `jax.random.key(seed)` gives in Python, and the calibration's."""
+    """The experiment's key, which is `jax.random.key(seed)` as in Python, and the calibration's."""
     return (key := jax.random.key(seed)), jax.random.fold_in(key, 2**31 - 1)
 
 
@@ -67,11 +68,20 @@ def build(
         taper = letkf.localization or GaussianTaper(1.0)
         letkf = replaced(letkf, localization=replaced(taper, radius=checked(values[0], "--radius", above=0)))
     if step_size is not None:
-        if "step_size" not in {field.name for field in dataclasses.fields(model)}:
+        if recipe.large or "step_size" not in {field.name for field in dataclasses.fields(model)}:
             raise InputError(f"--step-size: the model of {recipe.name} has a fixed step.")
         model = replaced(model, step_size=float(checked(step_size, "--step-size", above=0)))
         steps_in(model, experiment.observations.interval, "observations' interval")
     return dataclasses.replace(experiment, model=model, letkf=letkf)
+
+
+def with_bounds(experiment: Experiment, text: str) -> Experiment:
+    """The experiment with --bounds applied to its model."""
+    if experiment.ensemble.parameters is None:
+        raise InputError("--bounds does not apply to an experiment with no parameters. Leave it out.")
+    if len(ends := numbers(text) or []) != 2 or not ends[0] < ends[1]:
+        raise InputError(f"--bounds must be LOWER,UPPER, such as 1,20 or 0,inf, not {text!r}.")
+    return dataclasses.replace(experiment, model=Bounded(experiment.model, ends[0], ends[1]))
 
 
 def choose_methods(recipe: Recipe, experiment: Experiment, chosen: list[Method] | None) -> list[str]:
@@ -114,6 +124,10 @@ def find_climatology(
         return parse_climatology(source), None
     if not {"pso", "rtc"} & set(methods):
         return None, None
+    if recipe.climatology is not None:
+        if window is not None:
+            raise InputError(f"--window does not apply to {recipe.name}. Leave it out.")
+        return recipe.climatology(), None
     calibration = calibration_of(recipe, experiment, seed, window=window)
     return calibration.climatology, calibration
 
@@ -138,10 +152,14 @@ def save_climatology(
     if calibration is not None:
         write_climatology(calibration, out / "climatology.nc", settings)
         write_figure(posterior(calibration, recipe.label), out / "posterior.png")
-        names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
-        entries["calibration"] = {name: getattr(calibration, name) for name in names}
-        entries["calibration"]["problems"] = calibration.problems()
+        entries["calibration"] = calibration_entry(calibration)
     return entries
+
+
+def calibration_entry(calibration: Calibration) -> dict[str, Any]:
+    """What summary.json says of the offline step."""
+    names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
+    return {**{name: getattr(calibration, name) for name in names}, "problems": calibration.problems()}
 
 
 def _plain(setting: Any) -> Any:

@@ -58,26 +58,26 @@ def speedy(
 ) -> Experiment:
     """Section 3.2 of the paper: find SPEEDY's two convection thresholds at every grid point.
 
-    The truth has RH_cnv = 0.5 and starts on 1 January 1982. Stations observe u, v, T, q and pₛ every 6 hours, with
-    errors of 1 m/s, 1 K, 1 g/kg and 1 hPa. The filter never updates q, and updates the thresholds every 2 days.
-    Each member starts from unrelated weather, with global thresholds drawn from N(10.5, 3²) g/kg. The scores
-    leave out the first half of the run, or its first 31 days if that is less.
+    The truth has RH_cnv = 0.5 and starts on 1 January 1982. Stations observe u, v, T, q and pₛ every 6
+    hours, with errors of 1 m/s, 1 K, 1 g/kg and 1 hPa. The filter never updates q, and updates the thresholds
+    every 2 days. Each member starts from unrelated weather, with global thresholds drawn from N(10.5, 3²)
+    g/kg. The scores leave out the first half of the run, or its first 31 days if that is less.
 
     Args:
         key: For the observations' errors and the first thresholds. The weather does not depend on it.
         boundary: From `hoopejax.io.read_speedy_boundary`.
         cycles: The length. The paper's is 1,820.
         members: The size of the ensemble.
-        stations: Longitude and latitude in degrees, shape (stations, 2). A station that is listed twice reports
+        stations: Longitude and latitude in degrees, shape (stations, 2). One that is listed twice reports
             twice, with independent errors. The default is 416 stations, placed like radiosondes.
-        pressure_levels: Observe at these pressures, in Pa, and not at the model's levels. One that is below the
-            lowest level or above the top is missing.
+        pressure_levels: Observe at these pressures, in Pa, and not at the model's levels. One that is below
+            the lowest level or above the top is missing.
         perfect_model: Give the members the true RH_cnv, and estimate no parameter.
         truncation: The model's.
         spin_up_days: How long before 1982 the atmosphere starts from rest.
         cache: A folder that keeps the spin-up for later calls.
-        truth_folder: A folder for the truth and the observations, which then need no memory. They take 0.7 MB a
-            cycle at T30.
+        truth_folder: A folder for the truth and the observations, which then need no memory. They take
+            0.7 MB a cycle at T30.
     """
     cycles, members = count(cycles, "cycles"), count(members, "members", least=2)
     nature = _nature(boundary, truncation, spin_up_days, cache)
@@ -121,10 +121,11 @@ def calibrate_speedy(
     progress: Callable[[int], None] | None = None,
     **options: Any,
 ) -> Calibration:
-    """The paper's offline step: the one fixed threshold, in 1 to 20 g/kg, that gives the observed mean humidity.
+    """The paper's offline step: the fixed threshold in 1 to 20 g/kg that gives the observed mean humidity.
 
     The surrogate learns the mean squared difference over all stations and levels (Eqs. 4b and B3), and R_o is
-    1 (g/kg)². Each of JAX's local devices makes one run at a time.
+    1 (g/kg)². The result's `runs.statistics` are those differences. Each of JAX's local devices makes one run
+    at a time.
 
     Args:
         key: For the observations' errors and the chains.
@@ -154,8 +155,8 @@ def calibrate_speedy(
     options = {"surrogate": "mean_misfit", **options}
     if options.get("sampler", "metropolis") == "metropolis":  # The paper's totals, over four chains.
         options = {"warmup": 25_000, "samples": 100_000, **options}
-    made = ClimateRuns(np.array(thresholds), np.stack(means[1:]), *_BOX)
-    return calibrate(made, observed, ERROR_STD["q"] ** 2, chain_key, **options)
+    made = ClimateRuns(np.array(thresholds), np.stack(means[1:]) - observed, *_BOX)
+    return calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
 
 
 def threshold_design(runs: int) -> list[float]:

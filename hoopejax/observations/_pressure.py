@@ -16,14 +16,14 @@ from ._operators import interpolate
 
 
 class PressureLevels(eqx.Module):
-    """An operator for `Observations` that interpolates linearly in ln p, with each member's own surface pressure.
+    """An operator for `Observations` that interpolates in ln p, with each member's own surface pressure.
 
     Beyond the top or the lowest level it takes that level's value. `covered` tells where that happens.
 
     Args:
         grid: Its levels must be ln σ, as SPEEDY's are.
-        network: Where each observation is, and of what. Its levels only serve localization: give ln(p / pₛ) for
-            a usual surface pressure pₛ.
+        network: Where each observation is, and of what. Its levels only serve localization: give ln(p / pₛ)
+            for a usual surface pressure pₛ.
         pressure: That of each observation, in the unit of the surface pressure. NaN means the surface.
         surface_pressure: The name of that field.
     """
