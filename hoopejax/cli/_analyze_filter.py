@@ -1,6 +1,5 @@
 """`hoopejax analyze`: the filter that the options describe."""
 
-import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,9 +13,10 @@ from ..analysis._climatology import Climatology
 from ..analysis._hoope import PSO, RTC
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._localization import GaspariCohn, GaussianTaper, Taper
+from ..io._climatology import read_climatology
 from ..io._ensemble_files import EnsembleFiles
 from ..io._netcdf import SIGNATURES, open_netcdf, read_values
-from ..io._text import first_bytes, listing, read_text
+from ..io._text import first_bytes, listing
 from ._analyze import Options
 
 _UNBOUNDED = 1e30  # A taper needs a finite radius. At this one every weight is 1.
@@ -110,32 +110,50 @@ def climatology_sources(options: Options) -> dict[str, list[float] | Path]:
     return {name: given.get(name) or given[None] for name in parameters} if given else {}
 
 
-def _moment_in_file(path: Path, moment: str, name: str, ensemble: EnsembleFiles) -> Any:
-    """The "mean" or "std" of a parameter, from JSON such as a run's summary or from NetCDF."""
+def _own_moments(path: Path, name: str, ensemble: EnsembleFiles) -> list[np.ndarray] | None:
+    """The variables NAME_mean and NAME_std, if a NetCDF file has them."""
     if not first_bytes(path).startswith(SIGNATURES):
-        text = read_text(path)
-        try:
-            content = json.loads(text)
-            value = content.get("climatology", content)[moment]
-            return np.array(value[name] if isinstance(value, Mapping) else value, float)
-        except (ValueError, TypeError, LookupError, AttributeError):
-            raise InputError(
-                f'{path} has no {moment} for {name!r}. Give NetCDF, or JSON like {{"mean": 8, "std": 2}}.'
-            ) from None
+        return None
+    moments, wanted = [], ensemble.fields[name].dimensions
     with open_netcdf(path) as file:
-        keys = (f"{name}_{moment}", f"climatology_{moment}", moment)
-        if (key := next((key for key in keys if key in file.variables), None)) is None:
-            raise InputError(f"{path} has no {moment} for {name!r}. Add a variable {keys[0]!r}.")
-        variable, wanted = file.variables[key], ensemble.fields[name].dimensions
-        values = xr.Variable(variable.dimensions, read_values(variable)).squeeze()
+        keys = (f"{name}_mean", f"{name}_std")
+        if not all(key in file.variables for key in keys):
+            if "format_version" in file.ncattrs():
+                return None
+            raise InputError(f"{path} holds no climatology of {name!r}. Add the variables {listing(keys)}.")
         for axis in ensemble.axes.values():
-            if axis.dimension in values.dims and axis.name in file.variables:
+            if axis.name in file.variables:
                 own = read_values(file.variables[axis.name])
                 if own.shape != axis.values.shape or not np.allclose(own, axis.values, rtol=1e-6, atol=0):
                     raise InputError(f"{path} has other {axis.name!r} than {ensemble.path}. Use one grid.")
-        if values.dims and set(values.dims) != set(wanted):
-            raise InputError(f"{path}: {key!r} must be one number, or have the dimensions {listing(wanted)}.")
-        return values.transpose(*wanted).values if values.dims else values.values
+        for key in keys:
+            values = xr.Variable(file.variables[key].dimensions, read_values(file.variables[key])).squeeze()
+            if values.dims and set(values.dims) != set(wanted):
+                raise InputError(
+                    f"{path}: {key!r} must be one number, or have the dimensions {listing(wanted)}."
+                )
+            moments.append(values.transpose(*wanted).values if values.dims else values.values)
+    return moments
+
+
+def _calibrated_moments(path: Path, name: str, only: bool) -> list[Any]:
+    """A parameter's part of a climatology that hoopejax wrote. The `only` one may have any name."""
+    climatology = read_climatology(path)
+    if climatology.correlation is not None and len(climatology.correlation) > 1:
+        raise InputError(
+            f"{path} holds a correlated climatology, but analyze takes parameters as independent. Give each "
+            "as --climatology NAME=MEAN,STD."
+        )
+    moments = []
+    for part in (climatology.mean, climatology.std):
+        if isinstance(part, Mapping):
+            if name not in part and not (only and len(part) == 1):
+                raise InputError(
+                    f"{path} has {listing(part)}, but not {name!r}. Add --climatology {name}=MEAN,STD."
+                )
+            part = part.get(name, next(iter(part.values())))
+        moments.append(part)
+    return moments
 
 
 def build_constraint(options: Options, ensemble: EnsembleFiles) -> PSO | RTC | None:
@@ -147,8 +165,11 @@ def build_constraint(options: Options, ensemble: EnsembleFiles) -> PSO | RTC | N
             source if isinstance(source, Path) else "--climatology",
         )
         if isinstance(source, Path):
-            source = [_moment_in_file(source, moment, name, ensemble) for moment in ("mean", "std")]
-        if any(np.shape(moment) not in ((), masked.shape) for moment in source):
+            only = len(options.parameter or ()) == 1
+            source = _own_moments(source, name, ensemble) or _calibrated_moments(source, name, only)
+        if any(
+            isinstance(moment, Mapping) or np.shape(moment) not in ((), masked.shape) for moment in source
+        ):
             raise InputError(
                 f"{origin}: give {name!r} one mean and std, or arrays of the shape {masked.shape}."
             )

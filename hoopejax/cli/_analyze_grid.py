@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ..io._ensemble_files import EnsembleFiles
-from ..io._ensemble_layout import Axis
+from ..io._ensemble_layout import Axis, is_geographic
 from ..io._table import heading_key
 from ..io._units import quantity
 from ._analyze import Options
@@ -70,6 +70,9 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
     if options.radius is None:
         units = "km" if "lon" in axes else f"the units of {axes['x'].dimension!r}"
         raise InputError(f"--radius is missing. Give the taper's σ in {units}, or inf for no localization.")
+
+    if "lon" not in axes and any(is_geographic(axis) for axis in axes.values()):
+        notes.append(f"{path} is not on a longitude-latitude grid, so --radius is in degrees, not km.")
 
     levels, surface, logarithmic = None, None, False
     if level is not None:

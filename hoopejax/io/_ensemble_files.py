@@ -224,6 +224,7 @@ def read_ensemble(
     sources = _sources(paths, members)
     path, count = paths[0], sum(source.count for source in sources)
     with open_netcdf(path) as file:
+        notes = [f"The groups {listing(file.groups)} are copied as they are."] if file.groups else []
         extents = {
             n: _extent(file.variables[n], sources[0])
             for n in _candidates(file, sources[0], variables, parameters)
@@ -251,7 +252,7 @@ def read_ensemble(
     full = tuple(axis.dimension for axis in axes.values())
     flat = full[1:] if "level" in axes else full
 
-    fields, notes = {}, []
+    fields = {}
     for name, field in found.items():
         named = name in (*variables, *parameters)
         shapes = (full, flat, ()) if named else (full, flat)

@@ -92,6 +92,11 @@ def _role(name: str, variable: netCDF4.Variable | None) -> str | None:
     return next(by_name, None) or next(by_axis, None)
 
 
+def is_geographic(axis: Axis) -> bool:
+    """Whether an axis is one of longitudes or latitudes."""
+    return quantity(axis.units) == "angle" or _role(axis.name, None) in ("lon", "lat")
+
+
 def coordinate_names(file: netCDF4.Dataset) -> set[str]:
     """The variables that describe the grid or the time, and so are no part of the state."""
     names = set(file.dimensions)

@@ -73,12 +73,14 @@ def _refuse_lone_grouping(table: Table, columns: Sequence[str], mark: str) -> No
         )
 
 
-def _plain(cells: list[str], mark: str) -> list[float] | None:
+def _plain(cells: Sequence[str], mark: str) -> list[float] | None:
     """The cells by Python's own quick conversion, or None if any needs a closer look."""
     joined = "".join(cells)
     if _OTHER[mark] in joined or "_" in joined:  # `float` would take "1_0", and "1.234" among decimal commas.
         return None
     try:
+        if mark == "." and "" not in cells:
+            return list(map(float, cells))
         return [float(cell.replace(",", ".") or "nan") for cell in cells]
     except ValueError:
         return None

@@ -1,5 +1,6 @@
 """Tables of text as people save them: finding the header, the separator and the cells."""
 
+import array
 import contextlib
 import csv
 import dataclasses
@@ -24,7 +25,7 @@ EMPTY = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat"
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_LINES = 1000
-_CHUNK = 512  # Rows held as Python lists at a time. Many more would keep the garbage collector busy.
+_CHUNK = 128  # Rows held as Python lists at a time. Many more would keep the garbage collector busy.
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _NUMBER = re.compile(r"[-+−(.,]*\d")
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -42,7 +43,7 @@ class Table:
     """
 
     path: Path
-    cells: dict[str, list[str]]
+    cells: Mapping[str, Sequence[str]]
     units: dict[str, str]
     rows: Int[np.ndarray, " rows"]
 
@@ -216,14 +217,16 @@ def read_table(
         units = {column: units[column] or below[at].strip("()[] ") for column, at in positions.items()}
     rows = itertools.chain(first, rows)
 
-    cells: dict[str, list[str]] = {column: [] for column in positions}
-    numbers: list[int] = []
+    # Tuples of text, unlike long lists, are not searched again and again by the garbage collector.
+    parts: dict[str, list[tuple[str, ...]]] = {column: [] for column in positions}
+    numbers = array.array("q")
     while chunk := list(itertools.islice(rows, _CHUNK)):
         some_rows, their_lines = zip(*chunk, strict=True)
-        numbers += their_lines
+        numbers.extend(their_lines)
         across = list(zip(*some_rows, strict=False))
         for column, at in positions.items():
-            cells[column] += map(str.strip, across[at])
+            parts[column].append(tuple(map(str.strip, across[at])))
+    cells = {column: tuple(itertools.chain.from_iterable(parts[column])) for column in positions}
     return Table(path, cells, units, np.array(numbers, np.int64))
 
 

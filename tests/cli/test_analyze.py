@@ -11,6 +11,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hoopejax import Climatology
+from hoopejax.io import write_climatology
 from tests.cli.analyze_cases import (
     FILES,
     MEMBERS,
@@ -326,9 +328,10 @@ def test_hoope_holds_a_parameter_to_its_climatology(analyze, method):
     np.testing.assert_allclose(
         result["F"].mean("member"), variance * (ensemble["F"].mean("member") / prior + 20), rtol=1e-12
     )
-    Path("summary.json").write_text('{"climatology": {"mean": 5, "std": 0.5}}')
+    Path("summary.json").write_text('{"format_version": 1, "climatology": {"mean": 5, "std": 0.5}}')
     xr.Dataset({"F_mean": ("x", np.full(8, 5.0)), "F_std": 0.5}).to_netcdf("c.nc")
-    for source in ("F=5,0.5", "summary.json", "F=c.nc"):
+    write_climatology(Climatology({"F": 5.0, "G": 0.0}, {"F": 0.5, "G": 1.0}), "calibrated.nc")
+    for source in ("F=5,0.5", "summary.json", "F=c.nc", "calibrated.nc"):
         xr.testing.assert_identical(analyze(flags, source).result, result)
 
 
@@ -383,3 +386,19 @@ def test_members_units_and_turns_round_the_ring_do_not_matter(analyze, order, sh
         table.assign(x=table["x"] + 8 * turns, value=table["value"] + shift),
     )
     xr.testing.assert_allclose(analyze(RING, "--overwrite").result, expected, rtol=0, atol=1e-10)
+
+
+def test_big_endian_values_groups_and_a_ring_of_longitudes(analyze):
+    save(ring(), ring_observations())
+    expected = analyze(RING).result
+    with netCDF4.Dataset("e.nc", "w") as file:
+        file.createGroup("log").createVariable("steps", "i4")[...] = 7
+        for name, size in (("member", MEMBERS), ("lon", 8)):
+            file.createDimension(name, size)
+        file.createVariable("lon", "f4", "lon")[:] = ring()["x"].values
+        for name, field in ring().items():
+            file.createVariable(name, ">f8", ("member", "lon"), endian="big")[:] = field.values
+    run = analyze(RING, "--overwrite")
+    np.testing.assert_array_equal(run.result["u"], expected["u"])
+    assert xr.load_dataset("a.nc", group="log")["steps"] == 7
+    assert "groups 'log' are copied" in run.err and "in degrees, not km" in run.err
