@@ -44,6 +44,7 @@ class Recipe:
         climatology: Gives a ready-made one, which spares the offline step.
         pieces: How `run` cuts up a run, and what it keeps.
         report: Writes a run's files and figures in its own way, and returns more scores by method.
+        extra: From the model to the function that `run` saves of each cycle.
         flags: The values of flags that only this experiment has.
         large: Whether `run` uses all cores, and gives `build` a `truth_folder`.
     """
@@ -62,6 +63,7 @@ class Recipe:
     climatology: Callable[[], Climatology] | None = None
     pieces: Pieces = dataclasses.field(default_factory=Pieces)
     report: Callable[..., dict[str, dict[str, float]]] | None = None
+    extra: Callable[..., Callable] | None = None
     flags: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     large: bool = False
 

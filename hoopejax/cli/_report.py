@@ -49,7 +49,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
     """One row per method, beside the best constant. Numerical trouble goes to standard error."""
-    if shown := [name for name in SCORES if any(name in row for row in scores.values())]:
+    if shown := [name for name in SCORES if any(row.get(name) is not None for row in scores.values())]:
         rows = [
             [TITLES.get(method, method), *(row.get(name) for name in shown)] for method, row in scores.items()
         ]

@@ -115,5 +115,6 @@ def run_method(
     letkf = _setup.filter_for(method, experiment.letkf, climatology)
     smoother = Smoother(settings["lag"], settings["lag_damping"]) if settings["lag"] else None
     options = {"pieces": recipe.pieces, "folder": folder.work / method, "seconds": seconds}
+    save = Save(inflation=True, extra=recipe.extra and recipe.extra(experiment.model))
     with progress_bar(_setup.TITLES[method], len(experiment.observations)) as advance:
-        return run_in_pieces(experiment, letkf, Save(inflation=True), advance, smoother, **options)
+        return run_in_pieces(experiment, letkf, save, advance, smoother, **options)
