@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from ._errors import InputError
 
@@ -212,6 +213,11 @@ def centre(
 def variance(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
     """The unbiased variance over members."""
     return dot(anomalies, anomalies) / (len(anomalies) - 1)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> Float[Array, "..."]:
+    """Standard normal draws. A flat draw has the same values, and compiles several times sooner."""
+    return jax.random.normal(key, (math.prod(shape),), dtype).reshape(shape)
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

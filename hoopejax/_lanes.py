@@ -180,10 +180,12 @@ class _Walker:
             case "reduce_sum":
                 axes = tuple(settings["axes"])
                 terms = math.prod(first.shape[axis] for axis in axes)
-                if terms > LONGEST_UNROLLED_SUM:
-                    return _bind(equation, [first])
-                leading = jnp.moveaxis(first, axes, tuple(range(len(axes))))
-                return [total(leading.reshape(terms, *shape)).astype(first.dtype)]
+                rows = jnp.moveaxis(first, axes, tuple(range(len(axes)))).reshape(terms, *shape)
+                if terms <= LONGEST_UNROLLED_SUM:
+                    return [total(rows).astype(first.dtype)]
+                if jnp.issubdtype(first.dtype, jnp.floating):
+                    return [jnp.tensordot(jnp.ones(terms, first.dtype), rows, 1, precision="highest")]
+                return _bind(equation, [first])
         return None
 
     def to_shape(self, value: _Value, shape: tuple[int, ...]) -> Any:

@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, broadcast_setting, checked, count, matmul
+from .._arrays import Leaf, as_leaf, broadcast_setting, checked, count, matmul, normal
 from .._errors import InputError
 
 
@@ -53,7 +53,7 @@ class Climatology(eqx.Module):
         """Draws, members first, in the shapes of one member's parameters `like`. The default is the mean's."""
         one = jax.tree.map(lambda x: jnp.asarray(x, float), self.mean if like is None else like)
         mean, std = (ravel_pytree(x)[0] for x in moments(self, jax.tree.map(lambda x: x[None], one)))
-        noise = jax.random.normal(key, (count(members, "members"), len(mean)), mean.dtype)
+        noise = normal(key, (count(members, "members"), len(mean)), mean.dtype)
         if self.correlation is not None:
             noise = matmul(noise, correlation_root(self, mean).T)
         return jax.vmap(ravel_pytree(one)[1])(mean + std * noise)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, variance
+from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, normal, variance
 from .._errors import InputError
 from ..geometry._grid import Grid, distance
 from ..observations._network import AnyNetwork, Network, levels_on
@@ -335,5 +335,5 @@ def _next_factors(letkf: "LETKF", group: Group, fields: _Fields, local: LocalSta
 def _rotation(key: PRNGKeyArray, members: int, dtype: np.dtype) -> Float[Array, "members members"]:
     """A uniformly random orthogonal matrix that leaves the mean over members as it is."""
     basis = jnp.asarray(scipy.linalg.helmert(members), dtype)
-    turn, upper = jnp.linalg.qr(jax.random.normal(key, (members - 1, members - 1), dtype))
+    turn, upper = jnp.linalg.qr(normal(key, (members - 1, members - 1), dtype))
     return matmul(basis.T, matmul(turn * jnp.sign(upper.diagonal()), basis)) + 1 / members

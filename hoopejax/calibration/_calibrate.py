@@ -17,7 +17,7 @@ from ._runs import ClimateRuns
 from ._samplers import metropolis, nuts
 from ._surrogate import fit_surrogate
 
-_SAMPLERS = {"metropolis": (metropolis, 2000, 10_000), "nuts": (nuts, 500, 1000)}
+_SAMPLERS = {"metropolis": (metropolis, 1000, 5000), "nuts": (nuts, 500, 1000)}
 _FORMS = ("statistic", "misfit", "mean_misfit")
 
 
@@ -28,7 +28,7 @@ class Calibration(eqx.Module):
         climatology: The samples' mean and standard deviation, with independent parameters as in the paper.
         correlation: Their correlation, for `Climatology(mean, std, correlation)`.
         samples: A pytree like the bounds, with (chains, samples) in front.
-        r_hat, effective_sample_size: Of each parameter: rank-normalised and split (Vehtari et al. 2021).
+        r_hat, effective_sample_size: Of each parameter: from chains split in half, so that a drift shows.
         acceptance: The acceptance rate of each chain.
         failed_runs: How many runs blew up and were left out.
         runs: The runs.
@@ -115,7 +115,7 @@ def calibrate(
             "mean_misfit": the mean in place of that sum, which gives a wider posterior.
         sampler: Metropolis-Hastings or NUTS.
         chains: The number of chains.
-        warmup, samples: The steps of each chain that are dropped and kept. The defaults are 2,000 and 10,000 for
+        warmup, samples: The steps of each chain that are dropped and kept. The defaults are 1,000 and 5,000 for
             Metropolis-Hastings, and 500 and 1,000 for NUTS.
     """
     for name, value, allowed in (("surrogate", surrogate, _FORMS), ("sampler", sampler, _SAMPLERS)):
@@ -177,16 +177,14 @@ def _calibrate(
             low.dtype
         )
 
-    start_key, chain_key = jax.random.split(key)
-    # Chains start at different runs, drawn from the better fits but not only the best, so that R-hat can tell.
-    rank = jnp.argsort(jnp.argsort(-jax.vmap(log_density)(design)))
-    starts = design[
-        jax.random.choice(start_key, len(design), (chains,), p=(rank < (valid.sum() + 1) // 2) * 1.0)
-    ]
+    # Chains start at runs spread over the better half of the fits, far enough apart for R-hat to tell.
+    order = jnp.argsort(-jax.vmap(log_density)(design))
+    starts = design[order[jnp.arange(chains) * (valid.sum() // 2) // (chains - 1)]]
     run_chain = _SAMPLERS[sampler][0]
     units, acceptance = jax.vmap(lambda start, key: run_chain(log_density, start, key, warmup, samples))(
-        starts, jax.random.split(chain_key, chains)
+        starts, jax.random.split(key, chains)
     )
+    halves = units[:, samples % 2 :].reshape(2 * chains, samples // 2, len(low))
     pooled = units.reshape(-1, len(low))
     mean, std = low + (high - low) * pooled.mean(0), (high - low) * pooled.std(0, ddof=1)
     with jax.default_matmul_precision("highest"):
@@ -195,8 +193,8 @@ def _calibrate(
         Climatology(unflatten(mean), unflatten(std)),
         correlation,
         jax.vmap(jax.vmap(unflatten))(low + (high - low) * units),
-        unflatten(diagnostics.rhat(units).reshape(-1).astype(low.dtype)),
-        unflatten(diagnostics.ess_bulk(units).reshape(-1).astype(low.dtype)),
+        unflatten(diagnostics.potential_scale_reduction(halves).reshape(-1).astype(low.dtype)),
+        unflatten(diagnostics.effective_sample_size(halves).reshape(-1).astype(low.dtype)),
         acceptance,
         jnp.sum(~valid),
         runs,

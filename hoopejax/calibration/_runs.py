@@ -91,6 +91,10 @@ def climate_runs(
         return jnp.ravel(statistic(parameters, jax.random.fold_in(key, index)))
 
     # Whole vectors of lanes are quicker, so the last run is repeated up to a multiple of 8.
-    index = jnp.minimum(jnp.arange(runs + -runs % 8), runs - 1)
-    statistics = jax.jit(vmap_last(one))(jax.tree.map(lambda x: jnp.moveaxis(x[index], 0, -1), design), index)
-    return ClimateRuns(design, statistics.T[:runs], lower, upper)
+    index = np.minimum(np.arange(runs + -runs % 8), runs - 1)
+
+    @jax.jit
+    def batch(design: PyTree) -> Array:
+        return vmap_last(one)(jax.tree.map(lambda x: jnp.moveaxis(x[index], 0, -1), design), index).T[:runs]
+
+    return ClimateRuns(design, batch(design), lower, upper)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import normal
+
 LogDensity = Callable[[Float[Array, " parameters"]], Float[Array, ""]]
 Chain = tuple[Float[Array, "samples parameters"], Float[Array, ""]]
 
@@ -35,7 +37,7 @@ def metropolis(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup:
         )
 
     length, (step_key, noise_key) = warmup + samples, jax.random.split(key)
-    noise = jax.random.normal(noise_key, (length, len(start)), start.dtype)
+    noise = normal(noise_key, (length, len(start)), start.dtype)
     first = (random_walk.init(start, boxed), 0.1 * jnp.eye(len(start), dtype=start.dtype))
     _, (positions, accepted) = jax.lax.scan(
         step, first, (jnp.arange(length), jax.random.split(step_key, length), noise)

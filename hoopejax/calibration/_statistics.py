@@ -6,21 +6,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._arrays import count
+from .._arrays import count, floating
 from .._errors import InputError
 
 
 def autocorrelation(series: Float[ArrayLike, "time *sites"], lags: Sequence[int]) -> Float[Array, " lags"]:
     """The correlation of a series with itself `lags` rows later, pooled over its sites. NaN is left out."""
-    series = jnp.asarray(series)
-    values = []
-    for lag in lags:
-        if count(lag, "A lag") > len(series) - 2:
-            raise InputError(f"A lag of {lag} needs a series of more than {len(series)} rows.")
-        both = ~jnp.isnan(series[lag:]) & ~jnp.isnan(series[:-lag])
-        early, late = (jnp.where(both, x - jnp.mean(x, where=both), 0) for x in (series[:-lag], series[lag:]))
-        values.append(jnp.sum(early * late) / jnp.sqrt(jnp.sum(early**2) * jnp.sum(late**2)))
-    return jnp.stack(values)
+    series = floating(jnp.asarray(series))
+    longest = max(count(lag, "A lag") for lag in lags)
+    if longest > len(series) - 2:
+        raise InputError(f"A lag of {longest} needs a series of more than {len(series)} rows.")
+    padded = jnp.concatenate([series, jnp.full_like(series[:longest], jnp.nan)])
+
+    def at(lag: Array) -> Array:
+        later = jax.lax.dynamic_slice_in_dim(padded, lag, len(series))
+        both = ~jnp.isnan(series + later)
+        pairs = jnp.sum(both, dtype=series.dtype)
+        early, late = (jnp.where(both, x - jnp.where(both, x, 0).sum() / pairs, 0) for x in (series, later))
+        return jnp.sum(early * late) / jnp.sqrt(jnp.sum(early**2) * jnp.sum(late**2))
+
+    return jax.lax.map(at, jnp.asarray(lags))
 
 
 def window_variance(
@@ -39,7 +44,8 @@ def window_variance(
     series = series.reshape(len(series), -1)
     if count(window, "window", least=2) > len(series):
         raise InputError(f"window is {window}, but the series has only {len(series)} rows.")
-    limits = jnp.array([len(series) - window + 1, series.shape[1]])
-    corners = jax.random.randint(key, (count(windows, "windows", least=2), 2), 0, limits)
+    starts = len(series) - window + 1
+    shares = jax.random.uniform(key, (2 * count(windows, "windows", least=2),)).reshape(-1, 2)
+    corners = (shares * jnp.array([starts, series.shape[1]])).astype(int)
     pieces = jax.vmap(lambda corner: jax.lax.dynamic_slice(series, corner, (window, 1))[:, 0])(corners)
     return jnp.nanvar(jax.vmap(statistic)(pieces), axis=0, ddof=1)

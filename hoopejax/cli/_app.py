@@ -39,6 +39,8 @@ def main() -> None:
     """Run the command line."""
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(platformdirs.user_cache_path("hoopejax") / "xla"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Our LAPACK calls are small. Threads only spin in them, at great cost when the cores are busy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="hoopejax")
     except (InputError, OSError) as error:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import count
+from .._arrays import count, normal
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
@@ -37,7 +37,7 @@ def on_attractor(model: Model, state: object, parameters: object = None) -> Arra
 
 def two_scale_start(model: TwoScaleLorenz96, key: PRNGKeyArray) -> dict[str, Array]:
     """A random state of the two-scale model, not yet on its attractor."""
-    noise = jax.random.normal(key, (model.size, 1 + model.small_size))
+    noise = normal(key, (model.size, 1 + model.small_size))
     return {"x": noise[:, 0], "v": noise[:, 1:]}
 
 
@@ -49,9 +49,8 @@ def _two_scale_nature(key: PRNGKeyArray, cycles: int) -> tuple[Array, Truth]:
         return Truth(state["x"], nature.effective_forcing(state))
 
     skipped = round(_TIME_TO_ATTRACTOR / _PAPER_INTERVAL)
-    _, truth = simulate(
-        nature, two_scale_start(nature, key), cycles=skipped + cycles, interval=_PAPER_INTERVAL, keep=keep
-    )
+    start = two_scale_start(nature, key)
+    _, truth = simulate(nature, start, cycles=skipped + cycles, interval=_PAPER_INTERVAL, keep=keep)
     return truth.state[skipped - 1], truth[skipped:]
 
 
@@ -76,7 +75,7 @@ def two_scale_lorenz96(
     observations = observe(
         truth.state, 0.1, error_key, network=network, grid=model.grid, interval=_PAPER_INTERVAL
     )
-    noise = jax.random.normal(member_key, (count(members, "members", least=2), 2, len(start)))
+    noise = normal(member_key, (count(members, "members", least=2), 2, len(start)))
     ensemble = Ensemble(start + noise[:, 0], 14.0 + 3.0 * noise[:, 1])
     letkf = LETKF(GaussianTaper(3.0), Adaptive())
     return Experiment(model, letkf, ensemble, observations, truth, spin_up=cycles * 2500 // 7200)
@@ -101,10 +100,10 @@ def calibrate_lorenz96(
     predict = functools.partial(observations.predict, grid=model.grid)
 
     def climate(forcing: Array, key: PRNGKeyArray) -> Array:
-        start = jax.random.normal(key, (model.size,))
+        start = jax.random.uniform(key, (model.size,))
         _, series = simulate(model, start, forcing, cycles=skipped + cycles, interval=interval, keep=predict)
         # With the observations' noise, a run that settles to rest has an autocorrelation of 0 rather than 0/0.
-        noise = jax.random.normal(runs_key, series[skipped:].shape) * jnp.nanmean(observations.error_std)
+        noise = normal(runs_key, series[skipped:].shape) * jnp.nanmean(observations.error_std)
         return statistic(series[skipped:] + noise)
 
     @jax.jit
@@ -126,12 +125,12 @@ def _perfect_model(
     members: int,
 ) -> Experiment:
     nature_key, error_key, member_key, rotation_key = jax.random.split(key, 4)
-    start = on_attractor(model, jax.random.normal(nature_key, (size,)))
+    start = on_attractor(model, normal(nature_key, (size,)))
     _, truth = simulate(model, start, cycles=cycles, interval=interval)
     grid = grid_of(model)
     network = grid and Network(x=grid.axes["x"])
     observations = observe(truth, error_std, error_key, network=network, grid=grid, interval=interval)
-    ensemble = Ensemble(start + jax.random.normal(member_key, (count(members, "members", least=2), size)))
+    ensemble = Ensemble(start + normal(member_key, (count(members, "members", least=2), size)))
     return Experiment(model, letkf, ensemble, observations, Truth(truth), min(400, cycles // 5), rotation_key)
 
 
