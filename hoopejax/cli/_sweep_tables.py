@@ -18,6 +18,7 @@ from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
 from ..calibration._calibrate import Calibration
+from ..cycle._diagnostics import squared_innovations
 from ..cycle._result import Save
 from ..experiments._experiment import Experiment
 from ..io._output import strict_json, write_figure, write_json, write_netcdf
@@ -31,8 +32,9 @@ from ._terminal import output_folder, progress_bar, say
 _UNFINISHED = "unfinished-sweep"
 _COSTS = ("cpu_seconds", "wall_seconds", "compile_seconds")
 _AXES = ("state_inflation", "parameter_inflation")
+_TITLES = {**SCORES, "innovation_rmse": "RMS innovation, in observation errors"}
 # The best cell of a short run may diverge in a long one, so this many go on, by each of RMSE and R.
-_FINALISTS = 8
+_FINALISTS = 16
 
 
 def claim_folder(out: Path | None, name: str, *, resume: bool, overwrite: bool) -> tuple[Path, bool]:
@@ -49,7 +51,7 @@ def claim_folder(out: Path | None, name: str, *, resume: bool, overwrite: bool) 
 
 @dataclasses.dataclass
 class InflationSweep:
-    """Every method at every ensemble size. Until it ends, its finished blocks stay in a folder inside `out`."""
+    """Every method at every ensemble size. Until it ends, finished blocks stay in a folder in `out`."""
 
     recipe: Recipe
     out: Path
@@ -74,12 +76,11 @@ class InflationSweep:
         calibration: Calibration | None,
     ) -> None:
         """Sweep `experiment`, score the best cells and adaptive inflation on `final`, and write it all."""
-        if experiment.truth is None:
-            raise InputError(f"{self.recipe.name} has no truth to score a sweep against.")
         if leader := jax.process_index() == 0:
             write_json({}, self.out / _UNFINISHED / "settings.json", self.settings)
         methods, sizes = self.settings["methods"], self.settings["members"]
-        part = "state" if experiment.truth.parameters is None else "parameter"
+        truth = experiment.truth
+        part = "innovation" if truth is None else "state" if truth.parameters is None else "parameter"
         grids, tables = [], {method: {} for method in methods}
         for method in methods:
             letkf = filter_for(method, experiment.letkf, climatology)
@@ -104,8 +105,13 @@ class InflationSweep:
             shutil.rmtree(self.out / _UNFINISHED)
 
     def _scores(self, experiment: Experiment, letkf: LETKF) -> dict[str, Array]:
-        scores = self.recipe.scores(experiment.run(letkf, save=Save.scores_only()))
-        return {name: scores[name] for name in (*SCORES, "diverged", "ill_conditioned") if name in scores}
+        extra = squared_innovations if experiment.truth is None else None
+        result = experiment.run(letkf, save=Save(mean=False, spread=False, extra=extra))
+        scores = self.recipe.scores(result)
+        if extra is not None:
+            total, number = result.extra[experiment.spin_up :].sum(0)
+            scores["innovation_rmse"] = jnp.where(result.status.diverged, jnp.nan, jnp.sqrt(total / number))
+        return {name: scores[name] for name in (*_TITLES, "diverged", "ill_conditioned") if name in scores}
 
     def _sweep(self, function: Any, axes: dict[str, np.ndarray], label: str) -> xr.Dataset:
         checkpoint = self.out / _UNFINISHED / f"{label.replace(', ', '-').replace(' ', '-').lower()}.npz"
@@ -130,7 +136,7 @@ class InflationSweep:
     def _finalists(
         self, cells: xr.Dataset, part: str, final: Experiment, letkf: LETKF, label: str
     ) -> xr.Dataset:
-        orders = (np.argsort(cells[f"{part}_rmse"].values), np.argsort(-cells[f"{part}_correlation"].values))
+        orders = _orders(cells, part).values()
         cells = cells.isel(cell=np.concatenate([order[:_FINALISTS] for order in orders]))
 
         def cell(factors: Array) -> dict[str, Array]:
@@ -141,7 +147,7 @@ class InflationSweep:
 
     def _write(self, scores: xr.Dataset, tables: dict[str, dict], part: str, summary: dict[str, Any]) -> None:
         write_netcdf(scores, self.out / "sweep.nc", self.settings)
-        for name in SCORES:
+        for name in _TITLES:
             if name in scores:
                 figure = heat_maps(scores[name], larger_is_better=name.endswith("correlation"))
                 write_figure(figure, self.out / f"{name}.png")
@@ -152,6 +158,8 @@ class InflationSweep:
             methods[method] = {**overall, "by_members": by_size}
         write_json({**summary, "methods": methods, **self.cost}, self.out / "summary.json", self.settings)
         for name, choice in ((f"{part}_rmse", "least_rmse"), (f"{part}_correlation", "greatest_correlation")):
+            if name not in scores:
+                continue
             header = [
                 "members",
                 *(f"{TITLES[method]}\n{kind}" for method in tables for kind in ("optimal", "adaptive")),
@@ -163,10 +171,11 @@ class InflationSweep:
                 ]
                 for size in self.settings["members"]
             ]
-            print_table(SCORES[name], header, rows)
+            print_table(_TITLES[name], header, rows)
         if lost := int(((scores["ill_conditioned"] > 0) & ~scores["diverged"]).sum()):
             say(
-                f"Warning: {lost} cells that did not diverge lost digits in some cycle. See ill_conditioned in sweep.nc."
+                f"Warning: {lost} cells that did not diverge lost digits in some cycle. "
+                "See ill_conditioned in sweep.nc."
             )
         say(f"Results and figures are in {self.out}")
 
@@ -175,12 +184,17 @@ def _first(experiment: Experiment, members: int) -> Experiment:
     return dataclasses.replace(experiment, ensemble=jax.tree.map(lambda x: x[:members], experiment.ensemble))
 
 
+def _orders(cells: xr.Dataset, part: str) -> dict[str, np.ndarray]:
+    """The cells from best to worst, by RMSE and, where there is one, by correlation. NaN sorts last."""
+    orders = {"least_rmse": np.argsort(cells[f"{part}_rmse"].values)}
+    if f"{part}_correlation" in cells:
+        orders["greatest_correlation"] = np.argsort(-cells[f"{part}_correlation"].values)
+    return orders
+
+
 def _best(cells: xr.Dataset, part: str) -> dict[str, dict[str, Any]]:
-    """The cells with the least RMSE and with the greatest correlation. NaN sorts last."""
-    keys = {"least_rmse": cells[f"{part}_rmse"], "greatest_correlation": -cells[f"{part}_correlation"]}
+    """The first cell in each of `_orders`."""
     return {
-        choice: {
-            str(name): values.values[np.argsort(key.values)[0]] for name, values in cells.variables.items()
-        }
-        for choice, key in keys.items()
+        choice: {str(name): values.values[order[0]] for name, values in cells.variables.items()}
+        for choice, order in _orders(cells, part).items()
     }

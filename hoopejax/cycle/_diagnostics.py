@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._arrays import centre, count, variance
 from .._errors import InputError
@@ -25,9 +25,9 @@ class Departures(eqx.Module):
     """Forecasts and analyses against the observations. A result's `extra` has the cycles on a first axis.
 
     Attributes:
-        innovation, residual: Each observation minus the mean of its forecast, and of its analysis. NaN if it is
-            missing or was rejected.
-        forecast_variance: Of each observation's forecast, times the state's mean inflation factor.
+        innovation, residual: Each observation minus the mean of its forecast, and of its analysis. NaN if it
+            is missing or was rejected.
+        forecast_variance: Of each observation's forecast, after inflation.
         error_variance: The observation errors that the filter assumed.
         crps: Of that inflated forecast, allowing for the observation's error.
         ranks: The same forecast's rank histogram for each kind, in the order of their sorted names.
@@ -49,13 +49,13 @@ class _Record(eqx.Module):
     def __call__(self, cycle: Cycle) -> Departures:
         observations, innovation = cycle.observations, cycle.analysis.innovation
 
-        def observed_mean(state: PyTree) -> Array:
-            return centre(jax.vmap(lambda member: observations.predict(member, self.grid))(state))[0]
-
-        increment = observed_mean(cycle.analysis.ensemble.state) - observed_mean(cycle.forecast.state)
-        factors = jax.tree.leaves(per_field(cycle.letkf.inflation, cycle.forecast).state)
-        factor = sum(part.sum() for part in factors) / sum(part.size for part in factors)
-        anomalies = centre(cycle.predicted)[1] * jnp.sqrt(factor)
+        observe = jax.vmap(lambda member: observations.predict(member, self.grid))
+        prior, factors = cycle.forecast.state, per_field(cycle.letkf.inflation, cycle.forecast).state
+        inflated = jax.tree.map(lambda x, factor: centre(x)[0] + factor**0.5 * centre(x)[1], prior, factors)
+        # Changes are seen at the analysis time, and added to forecasts that may be for an earlier one.
+        before = observe(prior)
+        increment = (observe(cycle.analysis.ensemble.state) - before).mean(0)
+        anomalies = centre(cycle.predicted + (observe(inflated) - before))[1]
         error_std = jnp.broadcast_to(jnp.asarray(observations.error_std, innovation.dtype), innovation.shape)
         labels = getattr(observations.network, "variable", None)
         kinds = np.full(len(innovation), "all") if labels is None else labels
@@ -93,7 +93,7 @@ def squared_innovations(cycle: Cycle) -> Float[Array, "2"]:
 
 @dataclasses.dataclass(frozen=True)
 class Diagnostics:
-    """One kind of observation over a run. With d the innovation and a the residual, ⟨ ⟩ is the mean over all used.
+    """One kind of observation over a run. d is the innovation, a the residual, and ⟨ ⟩ a mean.
 
     Attributes:
         count: How many were used. With none, the rest is NaN.
@@ -105,8 +105,8 @@ class Diagnostics:
             `error_std` and `spread` if those are right. NaN if the mean is negative.
         crps: The mean of `Departures.crps`.
         rank_histogram: The counts of each rank.
-        expected_rms, actual_rms: In equal groups of rising √(forecast variance + error variance), the root of its
-            mean square, and √⟨d²⟩. They agree if the spread foretells the skill.
+        expected_rms, actual_rms: In equal groups of rising √(forecast variance + error variance), the root of
+            its mean square, and √⟨d²⟩. They agree if the spread foretells the skill.
     """
 
     count: int
@@ -125,16 +125,16 @@ class Diagnostics:
 
 
 def by_kind(recorded: Departures, spin_up: int) -> dict[str, Departures]:
-    """The cycles after the spin-up in float64, kind by kind, with a NaN innovation wherever one is not usable."""
+    """The cycles after the spin-up in float64, kind by kind. An unusable innovation is NaN."""
     if not isinstance(recorded, Departures) or recorded.innovation.ndim != 2:
         raise InputError("Give `result.extra` of one run with Save(extra=departures(model)).")
     if count(spin_up, "spin_up", least=0) >= len(recorded.innovation):
         raise InputError(f"spin_up is {spin_up}, but only {len(recorded.innovation)} cycles were saved.")
     *columns, ranks = (np.asarray(x, float)[spin_up:] for x in jax.tree.leaves(recorded))
     columns[0] = np.where(np.isfinite(columns).all(0), columns[0], np.nan)
-    labels = np.array(recorded.kinds)
+    labels, structure = np.array(recorded.kinds), jax.tree.structure(recorded)
     return {
-        kind: Departures(*(x[:, labels == kind] for x in columns), ranks[:, index], (kind,))  # pyright: ignore
+        kind: jax.tree.unflatten(structure, [*(x[:, labels == kind] for x in columns), ranks[:, index]])
         for index, kind in enumerate(np.unique(labels).tolist())
     }
 

@@ -22,7 +22,7 @@ from ._scores import Truth, true_fields
 
 
 class _Tape(NamedTuple):
-    """One member's forecast: its states in order, the index of the present one, and the analysis' increments."""
+    """One member's forecast: its states in order, the present one's index, and the analysis' increments."""
 
     states: PyTree
     position: ArrayLike

@@ -89,8 +89,8 @@ def rank_histogram(
     Args:
         members: The ensemble.
         verifying: The truth, or observations. NaN is left out, and a tie is shared between its ranks.
-        error_std: The observations' error. The counts are then those expected if each member were given such an
-            error too, which takes no random numbers.
+        error_std: The observations' error. The counts are then those expected if each member were given such
+            an error too, which takes no random numbers.
     """
     shares = rank_shares(members, verifying, error_std)
     return shares.reshape(len(shares), -1).sum(1)

@@ -37,7 +37,8 @@ class Binned:
         used: The rows that they hold.
         missing: Rows with no value, error, time or place.
         rejected: Rows whose `quality` is too poor.
-        outside_period, outside_grid: Rows that no cycle takes, and those of the rest that the grid does not surround.
+        outside_period, outside_grid: Rows that no cycle takes, and those of the rest that the grid does not
+            surround.
     """
 
     observations: Observations
@@ -49,9 +50,9 @@ class Binned:
 
     def __str__(self) -> str:
         return (
-            f"{self.used:,} observations in {len(self.observations):,} cycles. Left out: {self.missing:,} missing, "
-            f"{self.rejected:,} rejected, {self.outside_period:,} outside the period, "
-            f"{self.outside_grid:,} outside the grid."
+            f"{self.used:,} observations in {len(self.observations):,} cycles. Left out: "
+            f"{self.missing:,} missing, {self.rejected:,} rejected, {self.outside_period:,} outside the "
+            f"period, {self.outside_grid:,} outside the grid."
         )
 
 
@@ -127,7 +128,7 @@ def _check_one_unit(table: pd.DataFrame, kinds: np.ndarray) -> None:
 
 
 def _layout(rows: pd.DataFrame, keys: list[str]) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
-    """Each row's column, and the first row of each column's group. Rows that share their `keys` take turns."""
+    """Each row's column, and the first row of each column's group. Rows with equal `keys` take turns."""
     group = rows.groupby(keys).ngroup().to_numpy()
     turn = rows.groupby([group, rows["cycle"].to_numpy()]).cumcount().to_numpy()
     widths = np.zeros(group.max() + 1, int)
@@ -159,17 +160,17 @@ def bin_observations(
     """Sort observations at any times and places into cycles. None is averaged with another.
 
     Args:
-        table: What `read_observations` returns, or any table or dict with the columns `time`, `value`, `error_std`
-            and the grid's coordinates. `variable` names the observed field, if there are several. With no grid,
-            `x` is an index into a field that has several values.
+        table: What `read_observations` returns, or any table or dict with the columns `time`, `value`,
+            `error_std` and the grid's coordinates. `variable` names the observed field, if there are several.
+            With no grid, `x` is an index into a field that has several values.
         interval: The model time between analyses.
         grid: The model's grid.
         start: The time of the first ensemble: a number or a date, like the table's times.
         time_unit: With dates, one unit of model time: "second", "minute", "hour", "day", "week" or "year" (of
             365.25 days).
         cycles: The default ends with the last observation.
-        timing: "exact" gives an observation to the next analysis, and compares it with the forecast at its own
-            time. "nearest" treats it as made at the nearest analysis.
+        timing: "exact" gives an observation to the next analysis, and compares it with the forecast at its
+            own time. "nearest" treats it as made at the nearest analysis.
         operators: For each `variable` that is no field, a function from one member's fields to a number or a
             field, which is then interpolated like any other.
         max_quality: A row whose `quality` is above this is rejected.
@@ -197,8 +198,8 @@ def bin_observations(
     lost = [int(x.sum()) for x in (~whole, whole & ~good, good & ~timely, timely & ~used)]
     if not used.any():
         raise InputError(
-            "No observation is left: {:,} are missing, {:,} rejected, {:,} outside the period and {:,} outside "
-            "the grid. Check start, interval and the coordinates.".format(*lost)
+            "No observation is left: {:,} are missing, {:,} rejected, {:,} outside the period and {:,} "
+            "outside the grid. Check start, interval and the coordinates.".format(*lost)
         )
     cycles = int(cycle[used].max()) + 1 if cycles is None else cycles
     require_memory(cycles * _BYTES_PER_CELL, f"A run of {cycles:,} cycles", "Check start and interval.")

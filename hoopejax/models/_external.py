@@ -27,8 +27,8 @@ class ExternalModel(Model):
     Free runs, calibration and sweeps call it back from compiled code. It has no gradient.
 
     Args:
-        step: `step(state, parameters, time)` returns one member's state at `time + step_size`. It gets its own
-            copies, as NumPy arrays of float64. It is not called for a member that is no longer finite.
+        step: `step(state, parameters, time)` returns one member's state at `time + step_size`. It gets its
+            own copies, as NumPy arrays of float64. It is not called for a member that is no longer finite.
         step_size, constants, grid: As in `StepModel`.
         workers: How many members run at once, each in a thread. That pays when `step` waits for a process.
     """

@@ -81,11 +81,12 @@ class StepModel(Model):
     """A model from a step function written in JAX.
 
     Args:
-        step: `step(state, parameters, time)` returns one member's state at `time + step_size`. The state is an
-            array or any pytree of arrays. It may be an Equinox module, whose arrays can then be differentiated.
+        step: `step(state, parameters, time)` returns one member's state at `time + step_size`. The state is
+            an array or any pytree of arrays. It may be an Equinox module, whose arrays can then be
+            differentiated.
         step_size: The model time that one call covers.
-        constants: What `step` gets as its `parameters` when none is estimated. If they are a dict, the estimated
-            parameters replace only the entries of their own names.
+        constants: What `step` gets as its `parameters` when none is estimated. If they are a dict, the
+            estimated parameters replace only the entries of their own names.
         grid: Where the fields lie. Localization and interpolation need it.
     """
 

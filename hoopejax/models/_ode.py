@@ -15,7 +15,7 @@ from ..geometry._grid import Grid
 from ._function import Function, call_traced, checked_function, checked_grid, with_constants
 from ._model import Model
 
-# Up to this many inputs, one forward-mode solve for the whole Jacobian is cheaper than diffrax's reversible loop.
+# Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.
 _MOST_INPUTS_OF_A_JACOBIAN = 32
 
 
@@ -46,7 +46,8 @@ class ODEModel(Model):
     A solve that fails gives NaN, which a run reports as divergence.
 
     Args:
-        vector_field: `vector_field(state, parameters, time)` returns the time derivative of one member's state.
+        vector_field: `vector_field(state, parameters, time)` returns the time derivative of one member's
+            state.
         step_size: The time between the states that the filter can see. The solver divides it as it needs.
         solver: A diffrax solver or its name: "Tsit5", or "Kvaerno5" for a stiff system. One with no error
             estimate, such as "Euler", takes one step of `step_size`.

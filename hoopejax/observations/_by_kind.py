@@ -1,4 +1,4 @@
-"""Observations that are predicted kind by kind, so that no operator needs to know the order of the columns."""
+"""Observations that are predicted kind by kind, so that no operator depends on the order of the columns."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

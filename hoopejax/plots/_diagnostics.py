@@ -84,8 +84,9 @@ def diagnostics(recorded: Departures, *, spin_up: int = 0) -> Figure:
         _spread_and_skill(panels[2], found)
         _ranks(panels[3], found.rank_histogram)
         row.suptitle(
-            f"{kind}: {found.count:,} observations, consistency {found.consistency:.2f}, CRPS {found.crps:.3g}, "
-            f"error {found.error_std:.3g} assumed and {found.desroziers_error_std:.3g} by Desroziers",
+            f"{kind}: {found.count:,} observations, consistency {found.consistency:.2f}, "
+            f"CRPS {found.crps:.3g}, error {found.error_std:.3g} assumed and "
+            f"{found.desroziers_error_std:.3g} by Desroziers",
             parse_math=False,
         )
     return figure
