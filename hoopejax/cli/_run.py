@@ -89,6 +89,10 @@ def run(
         cycles = _run_steps.published_cycles(recipe, cycles)
     if tuned is not None and (inflation or climatology or radius):
         raise InputError("--tuned sets the inflation, the radius and the climatology. Leave those flags out.")
+    if recipe.large and inflation is not None:  # Not only after a long set-up.
+        options.parse_inflation(inflation, has_parameters=not perfect_model)
+    if recipe.large and climatology is not None:
+        options.parse_climatology(climatology)
     changes = {"inflation": inflation, "radius": radius, "step_size": step_size}
     chosen = {
         "climatology": climatology,
