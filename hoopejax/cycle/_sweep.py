@@ -19,9 +19,9 @@ from .._lanes import run_jaxpr
 from ._result import Result
 
 # How many values the loop of one block may carry: on a CPU, what keeps a cycle's arrays in a core's own cache.
-_CARRIED_VALUES = {"cpu": 2**16}
-_CARRIED_VALUES_ON_ACCELERATOR = 2**23
-_MOST_CPU_LANES = 64
+_CARRIED_ON_CPU, _CARRIED_ON_ACCELERATOR = 2**16, 2**23
+# LLVM unrolls a shorter loop over the lanes, and then fails to vectorise it.
+_FEWEST_LANES = 32
 
 
 def _largest_carry(jaxpr: Jaxpr) -> int:
@@ -37,12 +37,12 @@ def _largest_carry(jaxpr: Jaxpr) -> int:
 
 def _lanes(jaxpr: Jaxpr, platform: str, share: int) -> int:
     """The settings in one device's block, when it has `share` of them to do."""
-    most = _CARRIED_VALUES.get(platform, _CARRIED_VALUES_ON_ACCELERATOR) // _largest_carry(jaxpr)
-    if platform == "cpu":
-        most = min(most, _MOST_CPU_LANES) // 8 * 8
-    if most < 8 or share == 1:
+    most = (_CARRIED_ON_CPU if platform == "cpu" else _CARRIED_ON_ACCELERATOR) // _largest_carry(jaxpr)
+    if min(most, share) < _FEWEST_LANES // 4:  # Too few to fill the lanes, so the model's own axes must.
         return 1
-    return 8 * math.ceil(share / math.ceil(share / most) / 8)
+    if platform == "cpu":
+        return _FEWEST_LANES * (2 if min(most, share / 2) >= 2 * _FEWEST_LANES else 1)
+    return _FEWEST_LANES * math.ceil(share / math.ceil(share / most) / _FEWEST_LANES)
 
 
 class Blocks:
