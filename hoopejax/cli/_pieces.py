@@ -158,11 +158,11 @@ def _rows(result: Result, part: Experiment, first: int, cycles: int, pieces: Pie
     series, end = jax.device_get(_series(result)), first + len(part.observations)
     kept = pieces.kept(np.arange(first, end), cycles)
     rows = {name: values[kept] for name, values in by_name(series).items()}
-    if result.smoothed is not None:
+    if result.smoothed is not None and result.smoothed._earlier is not None:
         # The piece has completed the last entries before it, and the next will complete its own last ones.
-        earlier = Smoothed(*jax.device_get(result.smoothed._earlier), None)
+        state, parameters = jax.device_get(result.smoothed._earlier)
         own = by_name({"smoothed": series.smoothed})
-        for name, before in by_name({"smoothed": earlier}).items():
+        for name, before in by_name({"smoothed": Smoothed(state, parameters, None)}).items():
             indices = np.arange(first - len(before), end if end == cycles else end - len(before))
             rows[name] = np.concatenate([before, own[name]])[pieces.kept(indices, cycles)]
     if pieces.monitor is not None:

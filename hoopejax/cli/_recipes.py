@@ -74,7 +74,7 @@ def _calibrate_lorenz96(
     observations = twin.observations
     if len(observations) < _FEWEST_CALIBRATION_CYCLES:
         observations = _lorenz.two_scale_lorenz96(twin_key, cycles=_FEWEST_CALIBRATION_CYCLES).observations
-    return _lorenz.calibrate_lorenz96(twin.model, observations, key, **options)
+    return _lorenz.calibrate_lorenz96(twin.model, observations, key, **options)  # pyright: ignore
 
 
 _RECIPES = (

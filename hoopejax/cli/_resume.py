@@ -10,6 +10,7 @@ from typing import Any
 
 import filelock
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import digest
@@ -181,5 +182,5 @@ def fingerprints(experiment: Experiment, climatology: Climatology | None) -> dic
 
 def _is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
-        return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     return isinstance(leaf, np.ndarray | int | float)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import Leaf, as_leaf, checked
@@ -45,7 +46,7 @@ class PressureLevels(eqx.Module):
             raise InputError(
                 f"pressure has shape {self.pressure.shape}, but the network has {len(network)} observations."
             )
-        if not isinstance(self.pressure, jax.core.Tracer):
+        if not isinstance(self.pressure, Tracer):
             checked(np.where(np.isnan(self.pressure), 1, self.pressure), "pressure", above=0)
         self.grid, self.network, self.surface_pressure = grid, network, surface_pressure
 
