@@ -3,9 +3,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# LAPACK's threads only spin on our small matrices, and starve the other test workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
 
 settings.register_profile(
     "quick",
@@ -37,6 +41,14 @@ def reference():
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(scope="module")
+def quick_compile():
+    """For tests whose time is all compilation: XLA's own passes run as usual, but LLVM's do not."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

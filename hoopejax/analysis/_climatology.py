@@ -31,6 +31,8 @@ class Climatology(eqx.Module):
     def __init__(
         self, mean: PyTree[ArrayLike], std: PyTree[ArrayLike], correlation: ArrayLike | None = None
     ) -> None:
+        if mean is None or std is None:
+            raise InputError("A climatology needs a mean and a std.")
         self.mean = checked(mean, "The climatology's mean")
         self.std = checked(std, "The climatology's std", above=0)
         self.correlation = None if correlation is None else _correlation(correlation)
