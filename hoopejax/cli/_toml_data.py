@@ -27,6 +27,13 @@ from ..io._text import listing, suggestion
 from ._toml_schema import FieldSection, ObservationsSection, ObserveSection, Specification
 
 _BYTES_PER_VALUE = 100
+# The readers' messages name the flags of `analyze`.
+_KEYS_FOR_FLAGS = {
+    "date-order": "date_order",
+    "decimal": "decimal",
+    "encoding": "encoding",
+    "format": "format",
+}
 
 
 def _shape(key: str, field: FieldSection, grid: Grid | None) -> tuple[int, ...]:
@@ -119,9 +126,14 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
     """The table of observations.file, whose kinds are all among `known`."""
     kinds = section.kinds | dict.fromkeys(section.skip)
     choices = (section.encoding, section.decimal, section.date_order, section.missing_values)
-    table = rename_kinds(
-        read_requested(path, section.format, Request(*choices, None, [*known, *kinds])), kinds
-    )
+    try:
+        table = read_requested(path, section.format, Request(*choices, None, [*known, *kinds]))
+    except InputError as error:
+        message = str(error)
+        for flag, key in _KEYS_FOR_FLAGS.items():
+            message = message.replace(f" --{flag}", f" observations.{key}")
+        raise InputError(message) from None
+    table = rename_kinds(table, kinds)
     if "time" not in table:
         raise InputError(f"{path} has no times. Add a column 'time'.")
     names = {"": None}

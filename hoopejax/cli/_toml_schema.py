@@ -12,7 +12,7 @@ import pydantic
 from pydantic import Field, PlainValidator
 
 from .._errors import InputError
-from ..io._text import listing, read_text, suggestion
+from ..io._text import ENCODING_MEND, listing, read_text, suggestion
 
 FORMAT_VERSION = 1
 
@@ -26,6 +26,8 @@ _KEYS_OF_A_KIND = {
 _GRID_KEYS = {"line": {"x"}, "ring": {"x"}, "plane": {"x", "y"}, "sphere": {"lon", "lat"}}
 _SYNTAX_HINTS = (
     (r'"[^"]*\\', "Write a path with / in place of \\."),
+    (r"^```", "Remove the lines of backticks."),
+    (r"[\u00a0\u200b\u3000]", "The line holds an unusual space. Type it again."),
     (r"[“”‘’]", "Use straight quotes."),
     (r"=\s*[-+]?\d+,\d", "Write a decimal point."),
     (r"=\s*(?!true|false)[^\W\d]", "Put text in quotes."),
@@ -322,7 +324,10 @@ def _message(error: Mapping[str, Any]) -> str:
 
 def read_specification(path: Path) -> Specification:
     """Read and check an experiment file. It runs none of the user's code."""
-    text = read_text(path)
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise InputError(str(error).replace(ENCODING_MEND, "Save it as UTF-8, as TOML requires.")) from None
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

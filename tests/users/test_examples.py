@@ -1,0 +1,40 @@
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"inflation": {"trend": [1.15, 1.6], "seasons": [1.05], "growth": [1.3]}}, id="short"),
+        pytest.param({}, id="whole", marks=pytest.mark.slow),
+    ],
+)
+def test_mauna_loa_growth_rate(options, tmp_path):
+    main = runpy.run_path(str(EXAMPLES / "mauna_loa/growth_rate.py"))["main"]
+    scores, rates = main(str(tmp_path / "growth.png"), **options)
+    assert (tmp_path / "growth.png").exists()
+    filters, simple = scores.iloc[:3], scores.iloc[3:]
+    assert (filters.max() < simple.min()).all()
+    assert rates["fixed growth rate"].std() < 1e-3
+    # Growth slowed after Pinatubo and leapt in the El Niño of 1998.
+    for method in ("HOOPE-RTC", "NOHOOPE"):
+        assert rates[method]["1992":"1993"].mean() < rates["fixed growth rate"].mean()
+        assert rates[method]["1998":"1998"].mean() > rates["fixed growth rate"].mean()
+        assert rates[method].corr(rates["rise over the past year"]) > 0.5
+
+
+@pytest.mark.slow
+def test_the_twin_of_a_vector_field_is_calibrated_and_beats_a_constant(command, tmp_path):
+    done = command("run", EXAMPLES / "own_model/twin.toml", "--method", "rtc", "--out", "out")
+    assert done.returncode == 0, done.stderr
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    # The true source has a mean of 2 and a standard deviation of 0.71.
+    assert summary["climatology"]["mean"]["source"] == pytest.approx(2, abs=0.3)
+    assert summary["calibration"]["problems"] == []
+    scores = summary["methods"]["rtc"]
+    assert scores["parameter_rmse"] < scores["parameter_constant_rmse"] / 2
