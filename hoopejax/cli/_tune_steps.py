@@ -62,7 +62,7 @@ def starting_points(
     *,
     fix: bool,
 ) -> dict[str, Experiment]:
-    """By method, the experiment to tune. `fix` trades an adaptive inflation for factors amid a sweep's axes."""
+    """By method, the experiment to tune. `fix` trades adaptive inflation for factors amid a sweep's axes."""
     letkf, parameters = experiment.letkf, experiment.ensemble.parameters
     if fix and isinstance(letkf.inflation, Adaptive):
         ends = recipe.state_inflation, recipe.parameter_inflation
@@ -159,7 +159,7 @@ def _held_out(experiment: Experiment, smoother: Smoother | None) -> tuple[Result
 
 
 def _forecasts(experiment: Experiment, leads: int, recipe: Recipe, figure: Path) -> dict[str, Any]:
-    """Draw the skill of persistence and, given a climatology, of some relaxations. Return the summary's entry."""
+    """Draw the skill of persistence and of any relaxations, and return the summary's entry."""
     interval = steps_in(experiment.model, experiment.observations.interval) * experiment.model.step_size
     scales = _RELAXATION_CYCLES if experiment.letkf.constraint else _RELAXATION_CYCLES[:1]
     skill = forecast_skill(experiment, leads=leads, time_scales=[interval * each for each in scales])

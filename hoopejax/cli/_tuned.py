@@ -14,7 +14,7 @@ def tuned_file(folder: Path, method: str) -> Path:
 
 
 def apply_tuned(path: Path, experiment: Experiment) -> tuple[Experiment, Climatology | None, str]:
-    """The experiment with the settings in a file or in `tune`'s folder, their climatology, and their method."""
+    """The experiment with the settings of a file or of `tune`'s folder, their climatology and method."""
     if path.is_dir():
         files = sorted(path.glob(tuned_file(path, "*").name))
         if not files:

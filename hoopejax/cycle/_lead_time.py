@@ -37,8 +37,8 @@ def forecast(
         interval: The time between outputs. The default is one step.
         climatology: N(θ_c, C).
         time_scale: In model time. Infinity keeps the parameters as they are, and 0 sets them to θ_c at once.
-        key: With it, each step also adds noise of covariance (1 - a²) C, so that the members tend to the whole
-            climatology and not to its mean alone.
+        key: With it, each step also adds noise of covariance (1 - a²) C, so that the members tend to the
+            whole climatology and not to its mean alone.
         start_time: The time of the ensemble.
 
     Returns:

@@ -84,7 +84,7 @@ def _weights(closure: PyTree) -> dict[str, Any]:
 def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
     """The experiment with the settings that `write_tuned` or `hoopejax tune` wrote.
 
-    Its ensemble size, observations and length may be others than those of the tuning. For a closure of your own
+    Its ensemble size, observations and length may differ from those of the tuning. For a closure of your own
     design, pass an experiment that has one of the same shape.
     """
     path = Path(path)

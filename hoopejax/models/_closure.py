@@ -17,7 +17,7 @@ from ._model import Model, grid_of, steps_in
 
 
 class _Remembering(NamedTuple):
-    """One member of `StateDependent`: the wrapped model's state, and the running means of its local values."""
+    """One member of `StateDependent`: the wrapped model's state, and running means of its local values."""
 
     inner: PyTree
     means: Float[Array, "memory values *points"]
@@ -26,8 +26,8 @@ class _Remembering(NamedTuple):
 class StateDependent(Model):
     """A model whose parameters are θ + closure(local state), where the filter estimates the remainder θ.
 
-    A constraint holds θ to its climatology, so the climatology of the whole parameter follows the state. A run
-    saves and scores the whole parameter. `add_closure` builds this model and its ensemble from an experiment.
+    A constraint holds θ to its climatology, so the climatology of the whole parameter follows the state. A
+    run saves and scores the whole parameter. `add_closure` builds this model and its ensemble.
 
     The same closure serves every grid point, once per step. Its input is one vector. With v the values of all
     fields that lie at a point, less `mean` and over `std`, it holds in turn:
@@ -115,7 +115,7 @@ class StateDependent(Model):
         return self.model.whole_parameters(state.inner, self._completed(state, parameters))
 
     def _completed(self, state: _Remembering, parameters: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(parameters)
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, parameters))
         if not leaves:
             raise InputError("A closure predicts parameters, but the ensemble has none.")
         inputs, rows = self._inputs(state), [rows_of(leaf.shape, self.grid) for leaf in leaves]

@@ -97,7 +97,7 @@ def add_closure(
 
 
 def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Experiment:
-    """The experiment with a `StateDependent` model, in place of any that it has, and with that model's states."""
+    """The experiment with a `StateDependent` model, in place of any that it has, and its states."""
     inner, states = experiment.model, experiment.ensemble.state
     if isinstance(inner, StateDependent):
         inner, states = inner.model, states.inner
@@ -109,7 +109,7 @@ def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Exp
 
 
 def _climate(model: Model, ensemble: Ensemble, interval: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of each local value, in the ensemble and in a free run of its first member."""
+    """The mean and standard deviation of each local value, over the ensemble and a free run."""
     state = jax.tree.map(lambda x: x[0], ensemble.state)
     parameters = jax.tree.map(lambda x: np.mean(np.asarray(x), 0), ensemble.parameters)
     series = simulate(model, state, parameters, cycles=_FREE_RUN_CYCLES, interval=interval)[1]

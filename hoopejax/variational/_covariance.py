@@ -1,4 +1,4 @@
-"""Background and model-error covariances, each as a transform U from white control variables, with B = U Uᵀ."""
+"""Covariances for 4D-Var, each as a transform U from white control variables, with B = U Uᵀ."""
 
 import abc
 import math
@@ -24,7 +24,7 @@ _MOST_CORRELATED_POINTS = 20_000
 
 
 class Transform(NamedTuple):
-    """A zero control, and the linear map from a control and the members' fields to one member's increments."""
+    """A zero control, and the linear map from a control and the members to one member's increments."""
 
     zero: PyTree
     increments: Callable[[PyTree, Ensemble | None], Ensemble]
@@ -47,9 +47,9 @@ class StaticCovariance(Covariance):
     """A fixed covariance: a standard deviation for each value, and a Gaussian correlation within each field.
 
     Args:
-        state, parameters: The standard deviations: one number, an array of a field's shape, or a pytree with one
-            of those per field. Zero holds a value fixed.
-        radius: The σ of the correlation exp(-r² / 2σ²), in the grid's unit of distance. None is no correlation.
+        state, parameters: The standard deviations: one number, an array of a field's shape, or a pytree with
+            one of those per field. Zero holds a value fixed.
+        radius: The σ of the correlation exp(-r² / 2σ²), in the grid's unit of distance. None is none.
         vertical_radius: The same along the grid's levels.
     """
 
@@ -88,8 +88,8 @@ class MatrixCovariance(Covariance):
     """A fixed covariance that is written out in full. It may be singular.
 
     Args:
-        matrix: Of the state's values, then the parameters', flattened in the order of `jax.tree.leaves`. One that
-            covers only the state holds the parameters fixed.
+        matrix: Of the state's values, then the parameters', flattened in the order of `jax.tree.leaves`. One
+            that covers only the state holds the parameters fixed.
         scale: A factor on it.
     """
 
@@ -238,14 +238,38 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     return std[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _kernel(distances: Float[Array, "points points"], radius: Leaf) -> Float[Array, "points points"]:
+def _widths(axis: np.ndarray, period: float | None = None) -> Float[np.ndarray, " points"]:
+    """The length that each coordinate stands for."""
+    if len(axis) == 1:
+        return np.ones(1)
+    order = np.argsort(axis)
+    gaps = np.diff(axis[order])
+    around = math.inf if period is None else period - gaps.sum()
+    ends = (around, around) if 0 < around <= 2 * gaps.max() else (gaps[0], gaps[-1])
+    gaps = np.concatenate([ends[:1], gaps, ends[1:]])
+    return ((gaps[1:] + gaps[:-1]) / 2)[np.argsort(order)]
+
+
+def _areas(grid: Grid) -> Float[np.ndarray, " points"]:
+    """The space that each point stands for."""
+    *rows, columns = grid.axes.values()
+    heights = _widths(rows[0]) if rows else np.ones(1)
+    if grid.kind == "sphere":
+        south, north = (np.radians(np.clip(rows[0] + side * heights / 2, -90, 90)) for side in (-1, 1))
+        heights = np.sin(north) - np.sin(south)
+    return np.outer(heights, _widths(columns, grid.period)).ravel()
+
+
+def _kernel(
+    distances: Float[Array, "points points"], sizes: np.ndarray, radius: Leaf
+) -> Float[Array, "points points"]:
     """W, such that W Wᵀ has a unit diagonal and is near exp(-r² / 2σ²): two Gaussians of σ / √2, convolved.
 
     Unlike the Gaussian itself, that product is a valid correlation on a ring or a sphere.
     """
     kernel = jnp.exp(-((distances / jnp.asarray(radius, distances.dtype)) ** 2))
     kernel = jnp.where(kernel > 1e-9, kernel, 0)  # Products that underflow are slow.
-    kernel *= jax.lax.rsqrt(kernel.sum(0))  # Where points crowd, each stands for less space.
+    kernel *= jnp.asarray(np.sqrt(sizes / sizes.max()), kernel.dtype)
     return kernel * jax.lax.rsqrt((kernel**2).sum(1, keepdims=True))
 
 
@@ -264,15 +288,16 @@ class _Roots(NamedTuple):
                 raise InputError("A radius needs a model with a grid.")
             if (points := math.prod(grid.shape)) > _MOST_CORRELATED_POINTS:
                 raise InputError(
-                    f"A radius links every two of {points} points, and {_MOST_CORRELATED_POINTS} is the most. "
+                    f"A radius links all {points} points, and {_MOST_CORRELATED_POINTS} is the most. "
                     "Use a coarser grid, or no radius."
                 )
             places = jnp.asarray(point_positions(grid), dtype)
-            horizontal = _kernel(distance(grid, places[:, :, None], places[:, None]), radius)
+            horizontal = _kernel(distance(grid, places[:, :, None], places[:, None]), _areas(grid), radius)
         if vertical_radius is not None:
             if grid is None or grid.levels is None:
                 raise InputError("vertical_radius needs a grid with levels.")
-            vertical = _kernel(jnp.asarray(grid.levels[:, None] - grid.levels, dtype), vertical_radius)
+            apart = jnp.asarray(grid.levels[:, None] - grid.levels, dtype)
+            vertical = _kernel(apart, _widths(grid.levels), vertical_radius)
         return _Roots(grid, horizontal, vertical)
 
     def _lies(self, shape: tuple[int, ...]) -> tuple[bool, bool]:

@@ -29,7 +29,7 @@ class VariationalAnalysis(eqx.Module):
     """The outcome of one window.
 
     Attributes:
-        start: The analysis at the start of the window, as an ensemble of one member. For 3D-Var it equals `end`.
+        start: The analysis at the start of the window, as an ensemble of one. For 3D-Var it is `end`.
         end: The same at the last row: the background of a window that starts there.
         state, parameters: The analysed fields and parameters at each row, time first.
         convergence: How the minimisation went.
@@ -65,7 +65,7 @@ class VariationalResult(eqx.Module):
     end: Ensemble
 
     def summary(self) -> dict[str, Array]:
-        """The numbers of `Result.summary`, the share of windows that "converged", and their mean "iterations"."""
+        """Those of `Result.summary`, the share of windows "converged", and their mean "iterations"."""
         diverged = self.status.diverged
         scores = {name: jnp.where(diverged, jnp.nan, x) for name, x in _named(self.scores, "").items()}
         means = {name: getattr(self.convergence, name).mean(-1) for name in ("converged", "iterations")}
@@ -82,8 +82,8 @@ class FourDVar(eqx.Module):
     Args:
         background: B: a `StaticCovariance`, `MatrixCovariance`, `EnsembleCovariance` or `HybridCovariance`.
         window: The number of intervals between observations in one window. 0 is 3D-Var.
-        shift: By how many intervals the window moves on. The default is its length. Where windows overlap, each
-            takes only the rows that no earlier one has taken.
+        shift: By how many intervals the window moves on. The default is its length. Where windows overlap,
+            each takes only the rows that no earlier one has taken.
         model_error: Q, over one interval. It makes the constraint weak.
         climatology: N(θ_c, C). It adds the last term, Eq. 12's, and makes this HOOPE-4D-Var.
         iterations: The most that a window may take.
@@ -232,7 +232,7 @@ def _rows(observations: Observations, indices: Array, wanted: Array | bool = Tru
 def _members(
     method: FourDVar, experiment: Experiment, companion: Checkpoint | None, first: Array
 ) -> tuple[Ensemble | None, Checkpoint | None]:
-    """The companion filter's fields where this window's control applies, and that filter at the next window's start."""
+    """The companion filter's fields where the control applies, and that filter at the next window."""
     if companion is None:
         return None, None
     rows = _rows(experiment.observations, first + jnp.arange(method.shift))

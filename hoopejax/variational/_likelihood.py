@@ -16,9 +16,9 @@ from ..geometry._grid import Grid
 class InnovationLoss(eqx.Module):
     """-Σ ln N(dᵢ; 0, sᵢ² + σᵢ²) over one cycle's innovations dᵢ, and their number.
 
-    sᵢ² is the inflated forecast variance and σᵢ² the error variance. Covariances between observations are left
-    out: an ensemble estimates them poorly, and the filter itself localizes them. An observation that the filter
-    rejects as a gross error counts as if it lay on the limit, so that rejecting it gains nothing.
+    sᵢ² is the inflated forecast variance and σᵢ² the error variance. Covariances between observations are
+    left out: an ensemble estimates them poorly, and the filter itself localizes them. An observation that is
+    rejected as a gross error counts as if it lay on the limit, so that rejecting it gains nothing.
     """
 
     grid: Grid | None

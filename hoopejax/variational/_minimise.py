@@ -16,8 +16,8 @@ class Convergence(eqx.Module):
 
     Attributes:
         initial_cost, cost: At the background, and at the analysis.
-        gradient_ratio: The norm of the cost's gradient at the analysis, over that at the background or over 1 if
-            that is larger.
+        gradient_ratio: The norm of the cost's gradient at the analysis, over that at the background or over
+            1 if that is larger.
         iterations: How many were taken.
         converged: Whether the ratio fell to the tolerance, or the cost stopped falling with a gradient that
             promises less than its rounding error.

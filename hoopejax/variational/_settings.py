@@ -29,7 +29,7 @@ _WEIGHT_STEP = 0.5
 
 
 class Setting(NamedTuple):
-    """One leaf of the experiment: its start plus `step` × the free variable, or, with no step, times its exponential."""
+    """A leaf of the experiment. At the free variable u it is its start + step × u, or with no step × eᵘ."""
 
     name: str
     index: int
@@ -143,12 +143,13 @@ def _room(experiment: Experiment) -> float:
 
 
 def _spreads(setting: PyTree, parameters: PyTree) -> list[float]:
-    """For each leaf of a setting, the ensemble's spread in the parameters that it applies to."""
+    """For each leaf of a setting, the ensemble's spread in the parameters that it applies to.
+
+    One digit is enough for a step, and lets similar ensembles share a compilation.
+    """
     parts = jax.tree.structure(setting).flatten_up_to(parameters)
-    return [
-        min(float(np.sqrt(np.var(np.asarray(x), 0).mean())) for x in jax.tree.leaves(part)) or 1.0
-        for part in parts
-    ]
+    variances = [min(np.var(np.asarray(x), 0).mean() for x in jax.tree.leaves(part)) for part in parts]
+    return [float(f"{variance**0.5:.1g}") or 1.0 for variance in variances]
 
 
 @dataclasses.dataclass(frozen=True)

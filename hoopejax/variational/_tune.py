@@ -56,7 +56,7 @@ def tune(
 ) -> Tuning:
     """Move the settings of `experiment.letkf` to where its forecasts make the observations most probable.
 
-    The filter runs through the training cycles again and again. After each window, the gradient of that window's
+    The filter runs through the training cycles again and again. After each window, the gradient of its
     innovation likelihood moves the settings, and the ensemble goes on, warm. The truth is never read.
 
     Args:
@@ -65,9 +65,9 @@ def tune(
             "observation_errors" (one factor on them all), or a function that picks other arrays, such as
             `lambda experiment: experiment.model.forcing`. The default is those of the first four that apply.
         steps: The number of gradient steps.
-        training_cycles: How many of the first cycles to use. The default is the spin-up, but at least a third.
-        window: The cycles in one step. The gradient reaches no further back. The default is 100, or a quarter of
-            a short training stretch.
+        training_cycles: How many first cycles to use. The default is the spin-up, but at least a third.
+        window: The cycles in one step. The gradient reaches no further back. The default is 100, or a
+            quarter of a short training stretch.
         learning_rate: Adam's largest step, about the relative change of a setting. It decays along a cosine.
         optimizer: Replaces that Adam. It acts on the logarithms of positive settings.
         progress: Called with the number of steps done.

@@ -1,5 +1,6 @@
 """The cost of one window, and its minimum."""
 
+import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Window(NamedTuple):
-    """What all windows of a run share. An estimate is an `Ensemble` of one member, with the model's own state."""
+    """What all windows of a run share. An estimate is an `Ensemble` of one, with the model's own state."""
 
     method: "FourDVar"
     model: Model
@@ -39,8 +40,8 @@ class Window(NamedTuple):
     ) -> tuple[Ensemble, Ensemble, Convergence]:
         """The analysis where the control applies, and its trajectory with one entry per row.
 
-        `background` is valid at `time`, one interval before the first row. `members` are fields at that time, or,
-        for 3D-Var, at the row's.
+        `background` is valid at `time`, one interval before the first row. `members` are fields at that
+        time, or, for 3D-Var, at the row's.
         """
         length, first_guess = len(rows), None
         if self.method.window == 0:
@@ -68,7 +69,9 @@ class Window(NamedTuple):
         )
         zero = (self.background.zero, errors)
         control, convergence = minimise(cost, zero, self.method.iterations, self.method.tolerance)
-        return *trajectory(control)[:2], convergence
+        start, path, _ = trajectory(control)
+        converged = convergence.converged & jnp.isfinite(sum(x.sum() for x in jax.tree.leaves(path)))
+        return start, path, dataclasses.replace(convergence, converged=converged)
 
     def _run(
         self, start: Ensemble, errors: PyTree, members: Ensemble | None, rows: Observations, time: Array

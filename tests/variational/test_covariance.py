@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import hoopejax as hj
+
+from ..speedy.quick import quick_jit
+
+RANDOM = np.random.default_rng(0)
+RING, PLACES = hj.Grid.ring(24), np.arange(24)
+APART = np.minimum(abs(PLACES[:, None] - PLACES), 24 - abs(PLACES[:, None] - PLACES))
+
+
+def written_out(covariance, members, grid):
+    """U Uᵀ."""
+
+    @quick_jit
+    def root(members):
+        transform = covariance.transform(members, grid)
+        zero, unflatten = ravel_pytree(transform.zero)
+        return jax.jacfwd(lambda v: ravel_pytree(transform.increments(unflatten(v), members))[0])(zero)
+
+    matrix = np.asarray(root(members), float)
+    return matrix @ matrix.T
+
+
+def test_a_hybrid_is_the_weighted_sum_of_a_gaussian_and_the_localized_members():
+    state, forcing = RANDOM.standard_normal((2, 5, 24))
+    static = hj.StaticCovariance(2.0, 0.5, radius=1.5)
+    ensemble = hj.EnsembleCovariance(2.5, inflation=hj.Multiplicative(4.0, 1.0))
+
+    found = written_out(hj.HybridCovariance(static, ensemble, 0.3), hj.Ensemble(state, forcing), RING)
+
+    fixed = np.kron(np.diag([4, 0.25]), np.exp(-((APART / 1.5) ** 2) / 2))
+    sampled = np.cov(np.hstack([2 * state, forcing]).T) * np.tile(np.exp(-((APART / 2.5) ** 2) / 2), (2, 2))
+    np.testing.assert_allclose(found, 0.7 * fixed + 0.3 * sampled, atol=1e-3)
+
+
+def test_localization_keeps_every_variance_with_levels_surfaces_and_global_values():
+    grid = hj.Grid.line(6, levels=np.arange(12.0))
+    state = {"a": RANDOM.standard_normal((4, 12, 6)), "b": RANDOM.standard_normal((4, 6))}
+    members = hj.Ensemble(state, RANDOM.standard_normal(4))
+    sampled = np.cov(np.hstack([x.reshape(4, -1) for x in jax.tree.leaves(members)]).T)
+
+    weights = written_out(hj.EnsembleCovariance(1.0, 1.5), members, grid) / sampled
+
+    np.testing.assert_allclose(weights.diagonal(), 1, atol=1e-4)
+    assert weights[5 * 6, 7 * 6] == pytest.approx(np.exp(-((2 / 1.5) ** 2) / 2), abs=0.01)
+    assert weights[11 * 6, 12 * 6] == pytest.approx(1, abs=1e-4)  # The surface field lies at the last level.
+    assert abs(weights[0, 12 * 6]) < 1e-4
+
+
+def test_the_correlation_on_a_sphere_follows_the_great_circle():
+    lon, lat = np.arange(0, 360, 15.0), np.arange(-82.5, 90, 15)
+    members = hj.Ensemble(np.zeros((1, len(lat), len(lon))))
+    found = written_out(hj.StaticCovariance(1.0, radius=2200.0), members, hj.Grid.sphere(lon=lon, lat=lat))
+    east, north = (np.radians(x).ravel() for x in np.meshgrid(lon, lat))
+    cosine = np.outer(np.sin(north), np.sin(north))
+    cosine += np.outer(np.cos(north), np.cos(north)) * np.cos(east[:, None] - east)
+    np.testing.assert_allclose(
+        found, np.exp(-((6371 * np.arccos(cosine.clip(-1, 1)) / 2200) ** 2) / 2), atol=0.03
+    )
+
+
+def test_samples_give_their_covariance_even_if_it_is_singular_and_badly_scaled():
+    scales = np.array([1e5, 1, 1, 1e-4, 1, 1])
+    samples = RANDOM.standard_normal((3, 6)) * scales
+    covariance = hj.MatrixCovariance.from_samples(samples[:, :5], samples[:, 5], scale=0.5)
+    found = written_out(covariance, hj.Ensemble(samples[:, :5], samples[:, 5]), None)
+    np.testing.assert_allclose(found / np.outer(scales, scales), np.cov((samples / scales).T) / 2, atol=1e-5)
