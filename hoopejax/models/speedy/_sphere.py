@@ -38,7 +38,7 @@ def sphere(truncation: int) -> "Sphere":
 
 @functools.cache
 def _sphere(truncation: int, precision: np.dtype) -> "Sphere":
-    """JAX remembers the precision in which it first met a NumPy array, so each precision has its own arrays."""
+    """JAX remembers the precision in which it first met a NumPy array, so each has arrays of its own."""
     return Sphere(truncation)
 
 
