@@ -131,6 +131,8 @@ class _Walker:
                 return self.scan(equation, values)
             case "custom_jvp_call":
                 return _all_mapped(self.custom_jvp(equation, values))
+            case "unvmap_all" | "unvmap_any" | "unvmap_max":  # Equinox's, with one result for all lanes.
+                return [_Value(array, False) for array in _bind(equation, _arrays(values))]
             case "cond" if not values[0].mapped:
                 return _all_mapped(self.cond(equation, values))
         return _all_mapped(self.array_operation(equation, values) or self.through_vmap(equation, values))

@@ -101,6 +101,12 @@ def test_a_step_function_may_be_a_module_over_any_pytree():
     assert eqx.filter_grad(lambda model: end(model)[0])(model).function.factor == 12.0
 
 
+def test_a_runtime_check_that_holds_stays_quiet_in_a_sweep():
+    model = hj.StepModel(lambda state, factor, time: factor * eqx.error_if(state, factor < 0, "negative"))
+    found = hj.sweep(lambda factor: hj.simulate(model, 1.0, factor, cycles=2)[0], {"factor": [2.0, 3.0]})
+    assert found["value"].values.tolist() == [4, 9]
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
