@@ -103,7 +103,7 @@ def _start(
     empty = {index: Tally.empty(values[0]) for index, values in true.items()}
     if other_truth := set(given._tallies) != set(true):
         changes["_tallies"] = empty
-    if other_truth or lag != (given._recent and jax.tree.leaves(given._recent.fields)[0].shape[1]):
+    if other_truth or lag != (jax.tree.leaves(given._recent.fields)[0].shape[1] if given._recent else 0):
         recent, tallies = (Recent.filled(lag, fields, true), empty) if lag else (None, {})
         changes |= {"_recent": recent, "_smoothed_tallies": tallies, "_smoothing_since": given.cycle}
     return dataclasses.replace(given, **changes)
@@ -204,11 +204,12 @@ def _describe(
 def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
     cycles, every = len(run.observations), run.save.every
     true = true_fields(truth, fields_of(run.model, start.ensemble), cycles)
-    cycle = jax.checkpoint(lambda last, inputs: _cycle(run, last, *inputs), prevent_cse=False)  # pyright: ignore
-    inputs = (jnp.arange(cycles), true)
-    final, saved = (
-        jax.lax.scan(cycle, start, inputs) if every == 1 else _scan_sparsely(cycle, start, inputs, every)
-    )
+
+    def cycle(last: Checkpoint) -> tuple[Checkpoint, _Saved]:
+        row = last.cycle - start.cycle
+        return _cycle(run, last, row, jax.tree.map(lambda x: x[row], true))
+
+    final, saved = _scan(jax.checkpoint(cycle, prevent_cse=False), start, cycles, every)  # pyright: ignore
 
     def report(ensembles: tuple, tallies: dict[int, Tally]) -> tuple[Series, Series, Scores | None]:
         state, parameters = (
@@ -236,21 +237,20 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
     )
 
 
-def _scan_sparsely(
-    cycle: Callable, start: Checkpoint, inputs: PyTree, every: int
-) -> tuple[Checkpoint, PyTree]:
+def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int) -> tuple[Checkpoint, _Saved]:
     """`lax.scan` that keeps every n-th output. Each cycle overwrites its slot; a spare one takes the remainder."""
-    slots = len(inputs[0]) // every
-    shapes = jax.eval_shape(cycle, start, jax.tree.map(lambda x: x[0], inputs))[1]
+    if every == 1:
+        return jax.lax.scan(lambda last, _: cycle(last), start, length=cycles)
 
-    def body(carry: tuple[Checkpoint, PyTree], row: PyTree) -> tuple[tuple[Checkpoint, PyTree], None]:
-        following, kept = cycle(carry[0], row)
-        slot = row[0] // every
+    def body(carry: tuple[Checkpoint, _Saved], _: None) -> tuple[tuple[Checkpoint, _Saved], None]:
+        following, kept = cycle(carry[0])
+        slot = (carry[0].cycle - start.cycle) // every
         store = jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), carry[1], kept
         )
         return (following, store), None
 
+    slots, shapes = cycles // every, jax.eval_shape(cycle, start)[1]
     empty = jax.tree.map(lambda shape: jnp.zeros((slots + 1, *shape.shape), shape.dtype), shapes)
-    (final, store), _ = jax.lax.scan(body, (start, empty), inputs)
+    (final, store), _ = jax.lax.scan(body, (start, empty), length=cycles)
     return final, jax.tree.map(lambda x: x[:slots], store)

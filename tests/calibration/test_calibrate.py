@@ -1,0 +1,98 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hoopejax as hj
+
+KEY = jax.random.key(0)
+LINE = np.linspace(0, 10, 40)
+
+
+def on_a_line(statistics, observed, variance, **options):
+    return hj.calibrate(hj.ClimateRuns(LINE, statistics, 0.0, 10.0), [observed], variance, KEY, **options)
+
+
+def test_two_parameters_have_the_linear_gaussian_posterior():
+    matrix, variances = np.array([[1.0, 0.5], [0.0, 1.0], [1.0, 1.0]]), np.array([0.25, 1.0, 0.5])
+    runs = hj.climate_runs(
+        lambda theta, key: matrix @ jnp.stack([theta["a"], theta["b"]]),
+        {"a": -4, "b": -3},
+        {"a": 6, "b": 7},
+        KEY,
+        runs=60,
+    )
+    calibration = hj.calibrate(runs, matrix @ [1.0, 2.0], variances, KEY)
+    covariance = np.linalg.inv(matrix.T / variances @ matrix)
+    std, found = np.sqrt(np.diag(covariance)), calibration.climatology
+    np.testing.assert_allclose([found.mean["a"], found.mean["b"]], [1, 2], atol=0.08)
+    np.testing.assert_allclose([found.std["a"], found.std["b"]], std, rtol=0.08)
+    assert calibration.correlation[0, 1] == pytest.approx(covariance[0, 1] / std.prod(), abs=0.05)
+    assert calibration.samples["a"].shape == (4, 5000)
+    assert calibration.problems() == []
+
+
+def test_nuts_on_the_misfit_has_the_posterior_of_equation_b3(float64):
+    calibration = on_a_line(2 * LINE, 8.0, 4.0, surrogate="misfit", sampler="nuts", chains=2)
+    assert calibration.climatology.mean == pytest.approx(4, abs=0.15)
+    assert calibration.climatology.std == pytest.approx(1, rel=0.1)
+
+
+def test_runs_that_blew_up_are_left_out_counted_and_never_sampled():
+    calibration = on_a_line(np.where(LINE > 7, np.nan, LINE), 3.0, 0.25)
+    assert calibration.failed_runs == np.sum(LINE > 7)
+    assert calibration.samples.max() < 7.1
+    assert calibration.climatology.mean == pytest.approx(3, abs=0.05)
+    assert calibration.climatology.std == pytest.approx(0.5, rel=0.05)
+    assert calibration.problems() == ["12 of 40 runs blew up and were left out."]
+
+
+@pytest.mark.parametrize(
+    ("statistics", "observed", "variance", "words"),
+    [
+        (LINE, 10.0, 1.0, "presses against its upper bound"),
+        (LINE, 0.2, 1.0, "presses against its lower bound"),
+        ((LINE - 5) ** 2, 9.0, 9.0, "far from Gaussian"),
+        (np.cos(LINE * 1.2), 1.0, 1e-4, "have not mixed"),
+    ],
+)
+def test_a_doubtful_posterior_is_reported(statistics, observed, variance, words):
+    assert words in " ".join(on_a_line(statistics, observed, variance).problems())
+
+
+def test_a_stuck_chain_is_reported():
+    calibration = on_a_line(LINE, 5.0, 1.0)
+    assert calibration.problems() == []
+    stuck = type(calibration)(**vars(calibration) | {"acceptance": np.array([0.4, 0.0, 0.4, 0.4])})
+    assert stuck.problems() == ["Chain 1 is stuck: it accepted 0.0% of its steps."]
+
+
+def test_autocorrelation_is_that_of_the_pairs_that_are_present(float64):
+    series = np.cumsum(np.random.default_rng(0).normal(size=(60, 2)), 0)
+    series[7, 1] = np.nan
+    for lag, found in zip((1, 4), hj.autocorrelation(series, (1, 4)), strict=True):
+        pairs = np.stack([series[:-lag].ravel(), series[lag:].ravel()])
+        assert found == pytest.approx(np.corrcoef(pairs[:, np.isfinite(pairs).all(0)])[0, 1])
+
+
+def test_the_window_variance_of_a_mean_of_white_noise_is_one_over_the_window():
+    noise = np.random.default_rng(0).normal(size=(20_000, 3))
+    found = hj.window_variance(lambda window: window.mean(keepdims=True), noise, KEY, window=25, windows=4000)
+    assert found[0] == pytest.approx(1 / 25, rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: hj.parameter_design(3.0, 1.0), "lower must be below upper"),
+        (lambda: hj.parameter_design({"a": 0}, {"b": 1}), "same parameters"),
+        (lambda: hj.ClimateRuns(LINE[:5], LINE, 0, 10), "40 runs in this box need"),
+        (lambda: on_a_line(LINE * np.nan, 1.0, 1.0), "Fewer than 3 runs"),
+        (lambda: on_a_line(LINE, 1.0, -1.0), "error_variance must be"),
+        (lambda: on_a_line(np.ones((40, 2)), 1.0, 1.0), "each run has 2"),
+        (lambda: on_a_line(LINE, 1.0, 1.0, sampler="gibbs"), "sampler must be one of metropolis, nuts"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(hj.InputError, match=message):
+        call()
