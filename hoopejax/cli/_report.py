@@ -102,7 +102,10 @@ def save_results(
     if several and grid is not None and len(grid.shape) == 1:
         panels = means if true is None else {**means, "Truth": true}
         write_figure(hovmoller(panels, times, label=name), out / "hovmoller.png")  # pyright: ignore
-    pairs = {title: (means[title], recent(saved.spread)) for title, saved in series.items()}
-    first_values, first_true = jax.tree.map(lambda values: values[:, 0], (pairs, true))
-    figure = time_series(first_values, times, first_true, label=f"{name} [0]" if several else name)
+
+    def first_value(values: Any) -> Any:
+        return jax.tree.map(lambda columns: columns[:, 0], values)
+
+    pairs = {title: first_value((means[title], recent(saved.spread))) for title, saved in series.items()}
+    figure = time_series(pairs, times, first_value(true), label=f"{name} [0]" if several else name)
     write_figure(figure, out / "time_series.png")

@@ -65,6 +65,7 @@ def hovmoller(
         across = np.arange(values.shape[1]) if positions is None else np.asarray(positions)
         axes.pcolormesh(np.asarray(times), across, values.T, vmin=low, vmax=high, shading="nearest")
         axes.set_title(title, loc="left", fontsize="medium")
+        axes.locator_params("y", integer=positions is None, nbins=5)
         axes.set_ylabel("grid point" if positions is None else "position")
     panels[-1].set_xlabel("model time")
     figure.colorbar(panels[-1].collections[0], ax=list(panels), label=label, extend="both", aspect=35)
