@@ -34,7 +34,7 @@ def as_leaf(value: Any, name: str) -> Leaf:
         if value is None or isinstance(value, str):
             raise TypeError
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         return array if array.dtype.kind == "f" else array.astype(float)
     except (TypeError, ValueError):
@@ -171,11 +171,10 @@ def _written_out(*factors: Array) -> Array:
     shape = jnp.broadcast_shapes(*(factor.shape for factor in factors))
     if not 0 < shape[0] <= LONGEST_UNROLLED_SUM or len(shape) == 1:
         return functools.reduce(jnp.multiply, factors).sum(0)
-    result = None
-    for row in range(shape[0]):
-        term = functools.reduce(jax.lax.mul, [jax.lax.slice_in_dim(x, row, row + 1) for x in factors])
-        result = term if result is None else jax.lax.add(result, term)
-    return computed_once(jnp.squeeze(result, 0))
+    rows = ([jax.lax.slice_in_dim(x, row, row + 1) for x in factors] for row in range(shape[0]))
+    return computed_once(
+        functools.reduce(jax.lax.add, (functools.reduce(jax.lax.mul, row) for row in rows))[0]
+    )
 
 
 @jax.custom_jvp

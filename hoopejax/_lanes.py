@@ -119,7 +119,7 @@ class _Walker:
         if not any(value.mapped for value in values):
             return [_Value(array, False) for array in _bind(equation, _arrays(values))]
         match equation.primitive.name:
-            case "jit" if equation.params["name"] == computed_once.__name__:
+            case "jit" if equation.params["name"] == "computed_once":
                 return _all_mapped([computed_once(values[0].array)])
             case "jit" if (equation.ctx.xla_metadata or {}).get("xla_cpu_small_call") == "true":
                 return _all_mapped(one_kernel(lambda: self.all_mapped(equation.params["jaxpr"], values)))

@@ -108,7 +108,7 @@ class LETKF(eqx.Module):
         check_members(ensemble)
         if observations.values.ndim != 1:
             raise InputError(
-                f"One analysis takes one row of values, not shape {observations.values.shape}. Pass observations[cycle]."
+                f"One analysis takes one row, not shape {observations.values.shape}. Pass observations[cycle]."
             )
         letkf = prepared(self, ensemble, observations, grid, key, interpolated=predicted is None)
         arrays = jax.tree.map(jnp.asarray, (predicted, cycle))

@@ -53,12 +53,16 @@ class Taper(eqx.Module):
 class GaussianTaper(Taper):
     """exp(-r² / 2σ²), cut off at 2√(10/3) σ (Eqs. 31 and 34). See `Taper` for the arguments."""
 
+    __init__ = Taper.__init__
+
     def profile(self, radii: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.exp(-(radii**2) / 2)
 
 
 class GaspariCohn(Taper):
     """Gaspari and Cohn's fifth-order function, with half-width √(10/3) σ. See `Taper` for the arguments."""
+
+    __init__ = Taper.__init__
 
     def profile(self, radii: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         z = 2 * radii / self.support

@@ -131,5 +131,7 @@ def in_observation_space(
     squares = dot(anomalies, anomalies) if pseudo is not None else jnp.zeros_like(anomalies[0])
     combined, increment, own_change = _solve(gram, projected, innovation, squares, pseudo)
     coefficients = computed_once(combined * scale[:, None])
-    change = -sum(observed[:, row, None] * coefficients[row] for row in range(len(scale)))
+    change = -functools.reduce(
+        jnp.add, (observed[:, row, None] * part for row, part in enumerate(coefficients))
+    )
     return (change if own_change is None else change + own_change * anomalies), increment

@@ -80,8 +80,8 @@ class _Fields(NamedTuple):
     """After inflation and RTC."""
     shifts: list[Array]
     """RTC's move of the mean."""
-    pseudo: Pseudo | None
-    """Lists, with zeros for the state."""
+    pseudo: tuple[list[Array], list[Array]] | None
+    """The two parts of `Pseudo`, with zeros for the state."""
     places: list[Place]
     state_count: int
 
@@ -201,7 +201,7 @@ def _with_earlier(fields: _Fields, earlier: list[Array]) -> _Fields:
         factors=fields.factors + [zero + 1 for zero in zeros],
         anomalies=fields.anomalies + [centre(x)[1] for x in earlier],
         shifts=fields.shifts + zeros,
-        pseudo=fields.pseudo and Pseudo(*(part + zeros for part in fields.pseudo)),
+        pseudo=fields.pseudo and (fields.pseudo[0] + zeros, fields.pseudo[1] + zeros),
         places=fields.places + places,
     )
 
@@ -246,7 +246,7 @@ def _prior(
             targets, stds = map(jax.tree.leaves, moments(climatology, forecast.parameters))
             precisions = [1 / ((forecast.size - 1) * std**2) for std in stds]
             innovations = [target - mean for target, mean in zip(targets, means[split:], strict=True)]
-            pseudo = Pseudo(shifts[:split] + precisions, shifts[:split] + innovations)
+            pseudo = (shifts[:split] + precisions, shifts[:split] + innovations)
     return _Fields(factors, anomalies, shifts, pseudo, places, split), extra
 
 

@@ -121,8 +121,8 @@ def calibrate(
     for name, value, allowed in (("surrogate", surrogate, _FORMS), ("sampler", sampler, _SAMPLERS)):
         if value not in allowed:
             raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
-    observed = checked(observed, "observed").reshape(-1)
-    error_variance = checked(error_variance, "error_variance", above=0).reshape(-1)
+    observed = jnp.ravel(checked(observed, "observed"))
+    error_variance = jnp.ravel(checked(error_variance, "error_variance", above=0))
     if len(observed) != runs.statistics.shape[1]:
         raise InputError(
             f"observed holds {len(observed)} statistics, but each run has {runs.statistics.shape[1]}."

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._arrays import count, floating
+from .._arrays import count
 from .._errors import InputError
 
 
 def autocorrelation(series: Float[ArrayLike, "time *sites"], lags: Sequence[int]) -> Float[Array, " lags"]:
     """The correlation of a series with itself `lags` rows later, pooled over its sites. NaN is left out."""
-    series = floating(jnp.asarray(series))
+    series = jnp.asarray(series, float)
     longest = max(count(lag, "A lag") for lag in lags)
     if longest > len(series) - 2:
         raise InputError(f"A lag of {longest} needs a series of more than {len(series)} rows.")

@@ -67,7 +67,7 @@ def fit_surrogate(
 
     def condition(free: Array, target: Array) -> tuple[Any, Array]:
         values = jnp.exp(low + (high - low) * jax.nn.sigmoid(free))
-        kernel = gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2)
+        kernel = gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2)  # pyright: ignore
         prior = gpjax.gps.Prior(mean_function=gpjax.mean_functions.Zero(), kernel=kernel, jitter=0.0)
         model = prior * gpjax.likelihoods.Gaussian(obs_stddev=values[-1])
         return model.condition(gpjax.Dataset(inputs, target[:, None])), jnp.sum(values[-2:] ** 2)
@@ -92,4 +92,5 @@ def fit_surrogate(
 
     with warnings.catch_warnings(), jax.default_matmul_precision("highest"):
         warnings.filterwarnings("ignore", ". is not of type float64")
-        return Surrogate(inputs, *eqx.filter_vmap(fit)(targets.T), offset, scale)
+        kernels, weights, whiteners = eqx.filter_vmap(fit)(targets.T)
+    return Surrogate(inputs, kernels, weights, whiteners, offset, scale)

@@ -232,9 +232,9 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
         )
     if jax.tree.leaves(saved):
         times = run.time(start.cycle + every * jnp.arange(1, cycles // every + 1))
-    return Result(
-        times, *report(saved.series, final._tallies), *saved.innovations, saved.extra, smoothed, final
-    )
+    state, parameters, scores = report(saved.series, final._tallies)
+    innovation, variances = saved.innovations
+    return Result(times, state, parameters, scores, innovation, variances, saved.extra, smoothed, final)
 
 
 def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int) -> tuple[Checkpoint, _Saved]:

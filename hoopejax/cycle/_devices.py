@@ -24,5 +24,5 @@ def use_all_cores(cores: int | None = None) -> None:
     except RuntimeError:
         if (started := jax.local_device_count("cpu")) != cores:
             raise InputError(
-                f"JAX has already started with {started} CPU device(s). Call use_all_cores() before any other use of JAX."
+                f"JAX has already started with {started} CPU device(s). Call use_all_cores() before you use JAX."
             ) from None

@@ -124,7 +124,7 @@ class Blocks:
 
 
 def _is_key(value: Any) -> bool:
-    return jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+    return jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
 
 
 def _on_host(constant: Any) -> np.ndarray:

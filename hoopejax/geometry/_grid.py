@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Leaf, checked, count, digest, safe_sqrt
+from .._arrays import Leaf, checked, count, digest, dot, safe_sqrt
 from .._errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
@@ -137,7 +137,7 @@ def distance(
     """The shortest way between `positions`: around a ring, or along a great circle."""
 
     def length(vectors: Array) -> Array:
-        return jnp.abs(vectors[0]) if len(vectors) == 1 else safe_sqrt(sum(part**2 for part in vectors))
+        return jnp.abs(vectors[0]) if len(vectors) == 1 else safe_sqrt(dot(vectors, vectors))
 
     straight = length(first - second)
     if grid.kind == "sphere":

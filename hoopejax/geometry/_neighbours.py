@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,7 +19,7 @@ class Neighbours:
     def __init__(self, grid: Grid, sites: Float[np.ndarray, "space sites"]) -> None:
         self._on_sphere = grid.kind == "sphere"
         self._points = point_positions(grid).T
-        self._tree = KDTree(sites.T, boxsize=grid.period if grid.kind == "ring" else None)
+        self._tree: Any = KDTree(sites.T, boxsize=grid.period if grid.kind == "ring" else None)
 
     def _straight(self, distance: float) -> float:
         """The tree's distance, which on a sphere is the chord."""

@@ -125,7 +125,7 @@ class TwoScaleLorenz96(RungeKutta):
     ) -> Float[Array, " size"]:
         """S + Uₖ: the F that makes the one-scale model exact."""
         forcing = self.forcing if parameters is None else parameters
-        return (forcing + self.feedback * state["v"].mean(-1)).astype(state["v"].dtype)
+        return jnp.asarray(forcing + self.feedback * state["v"].mean(-1), state["v"].dtype)
 
     def tendency(self, state: Mapping[str, Array], parameters: PyTree, time: ScalarLike) -> dict[str, Array]:
         x, v = state["x"], state["v"]

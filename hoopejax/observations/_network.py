@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float
 
 from .._arrays import Leaf, as_leaf, checked, digest
@@ -146,7 +147,7 @@ def inside(grid: Grid, network: AnyNetwork) -> Bool[ArrayLike, "*cycles observat
 
 def check_inside(grid: Grid, network: AnyNetwork) -> None:
     """Refuse a network that cannot be interpolated to. Traced places pass unchecked."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(network)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(network)):
         return
     if not (marks := np.asarray(inside(grid, jax.device_get(network)))).all():
         *cycle, observation = np.argwhere(~marks)[0]
