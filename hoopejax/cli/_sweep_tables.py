@@ -127,7 +127,8 @@ class InflationSweep:
             )
 
         axes = {
-            name: np.linspace(*getattr(self.recipe, name), self.settings["grid"]).round(10) for name in _AXES
+            name: np.linspace(*getattr(self.recipe, name), num=self.settings["grid"]).round(10)
+            for name in _AXES
         }
         if experiment.ensemble.parameters is None:
             axes["parameter_inflation"] = np.ones(1)

@@ -136,7 +136,7 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
     table = rename_kinds(table, kinds)
     if "time" not in table:
         raise InputError(f"{path} has no times. Add a column 'time'.")
-    names = {"": None}
+    names: dict[str, str] = {}
     for kind in filter(None, table["variable"].unique()):
         alike = [name for name in known if name.casefold() == kind.casefold()]
         if kind not in alike and len(alike) != 1:
@@ -146,7 +146,7 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
                 "observations.kinds, or leave it out with observations.skip."
             )
         names[kind] = kind if kind in alike else alike[0]
-    return table.assign(variable=table["variable"].astype(object).map(names))
+    return table.assign(variable=table["variable"].astype(object).map(names.get))
 
 
 def _every_place(source: Any, grid: Grid | None) -> dict[str, np.ndarray]:

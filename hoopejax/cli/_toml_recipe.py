@@ -46,7 +46,7 @@ _BYTES_PER_OBSERVATION = 500
 def _filter(section: FilterSection) -> LETKF:
     taper = GaussianTaper if section.taper == "gaussian" else GaspariCohn
     return LETKF(
-        None if section.radius is None else taper(section.radius, section.vertical_radius),
+        None if section.radius is None else taper(section.radius, section.vertical_radius, capacity=None),
         Adaptive() if section.inflation == "adaptive" else Multiplicative(*section.inflation),
         rotate=section.rotate,
         gross_error=section.gross_error,
@@ -189,5 +189,6 @@ def recipe_from_toml(path: Path) -> Recipe:
         parameter_inflation=(given.sweep.parameter_inflation[0], given.sweep.parameter_inflation[1]),
         climatology=None if climatology is None else lambda: climatology,
         extra=departures,
+        flags={"model.file": file.code.path},  # So that a run is not resumed with other code.
     )
     return dataclasses.replace(recipe, report=functools.partial(report_with_diagnostics, recipe))

@@ -4,16 +4,17 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import checked, floating
+from .._arrays import checked
 from .._errors import InputError
 
 
 def _errors(members: ArrayLike, verifying: ArrayLike) -> tuple[Array, Array]:
     """The members minus the verifying values, with 0 where those are missing, and where they are not."""
-    members, verifying = floating((jnp.asarray(members), jnp.asarray(verifying)))
+    members, verifying = jnp.asarray(members, float), jnp.asarray(verifying, float)
     if members.ndim == 0 or len(members) == 0 or members.shape[1:] != verifying.shape:
         raise InputError(
             f"members has shape {members.shape}, but needs (members, ...) around the verifying values' "
@@ -24,7 +25,7 @@ def _errors(members: ArrayLike, verifying: ArrayLike) -> tuple[Array, Array]:
 
 
 def _std(error_std: ArrayLike, present: Array) -> Array:
-    if not isinstance(error_std, jax.core.Tracer):
+    if not isinstance(error_std, Tracer):
         checked(jnp.where(jnp.isnan(jnp.asarray(error_std)), 1, error_std), "error_std", above=0)
     return jnp.where(present, error_std, 1)
 

@@ -59,7 +59,7 @@ class ExternalModel(Model):
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         lone = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
-        return jax.tree.map(lambda x: x[0], self.advance(*lone, time, 1))
+        return jax.tree.map(lambda x: x[0], self.advance(lone[0], lone[1], time, 1))
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
         shapes = jax.eval_shape(lambda x: x, states)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
@@ -102,7 +103,7 @@ class ODEModel(Model):
         zero = jnp.zeros((), flat.dtype)
         traced = jax.make_jaxpr(slope)(zero, flat)
         problem = _Problem(
-            lambda elapsed, values, inputs: jax.core.eval_jaxpr(traced.jaxpr, inputs, elapsed, values)[0],
+            lambda elapsed, values, inputs: eval_jaxpr(traced.jaxpr, inputs, elapsed, values)[0],
             self.solver,
             self.step_size,
             self.max_steps,

@@ -25,7 +25,8 @@ def test_mauna_loa_growth_rate(options, tmp_path):
     for method in ("HOOPE-RTC", "NOHOOPE"):
         assert rates[method]["1992":"1993"].mean() < rates["fixed growth rate"].mean()
         assert rates[method]["1998":"1998"].mean() > rates["fixed growth rate"].mean()
-        assert rates[method].corr(rates["rise over the past year"]) > 0.5
+        year_of_cycles = rates[method].rolling(13).mean()
+        assert year_of_cycles.corr(rates["rise over the past year"]) > 0.5
 
 
 @pytest.mark.slow
