@@ -62,7 +62,10 @@ def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
         constant = [
             sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown
         ]
-        print_table(title, ["method", *map(SCORES.get, shown)], [*rows, ["best constant", *constant]])  # pyright: ignore
+        rows.append(["best constant", *constant])
+        if (fixed := next(iter(scores.values())).get("parameter_climatology_rmse")) is not None:
+            rows.append(["climatology", *(fixed if name == "parameter_rmse" else None for name in shown)])
+        print_table(title, ["method", *map(SCORES.get, shown)], rows)  # pyright: ignore
     for method, row in scores.items():
         name = TITLES.get(method, method)
         if row["diverged"]:
