@@ -65,7 +65,7 @@ def test_the_gradient_through_the_cycle_matches_differences(model, float64):
     experiment = twin(model)
     error = jax.jit(jax.value_and_grad(lambda factor: scores(experiment, factor)["source_rmse"]))
     difference = (error(1.2 + 1e-4)[0] - error(1.2 - 1e-4)[0]) / 2e-4
-    assert error(1.2)[1] == pytest.approx(difference, rel=1e-4)
+    np.testing.assert_allclose(error(1.2)[1], difference, rtol=1e-4)
 
 
 @pytest.mark.slow
