@@ -63,22 +63,15 @@ def paper(seeds: list[int]) -> None:
     compiled = {}
     for seed in seeds:
         twin = hj.experiments.two_scale_lorenz96(jax.random.key(seed), cycles=3000)
-        for label, climatology in (("4D-Var", None), ("HOOPE-4D-Var", CLIMATOLOGY)):
-            letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(), climatology and hj.RTC(climatology))
-            backgrounds = {f"static, F std {std}": hj.StaticCovariance(0.3, std) for std in PARAMETER_STDS}
-            backgrounds["hybrid"] = hj.HybridCovariance(
-                hj.StaticCovariance(0.3, 1.0), hj.EnsembleCovariance(3.0)
-            )
-            for name, background in backgrounds.items():
+        backgrounds = {f"static, F std {std}": hj.StaticCovariance(0.3, std) for std in PARAMETER_STDS}
+        backgrounds["hybrid"] = hj.HybridCovariance(hj.StaticCovariance(0.3, 1.5), hj.EnsembleCovariance(3.0))
+        for name, background in backgrounds.items():
+            for label, climatology in (("4D-Var", None), ("HOOPE-4D-Var", CLIMATOLOGY)):
+                letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(), climatology and hj.RTC(climatology))
                 method = hj.FourDVar(background, window=4, climatology=climatology)
                 summary = timed(method, dataclasses.replace(twin, letkf=letkf), compiled)
-                show(
-                    f"{label}, {name}, seed {seed}",
-                    summary,
-                    "state_rmse",
-                    "parameter_rmse",
-                    "parameter_correlation",
-                )
+                scores = ("state_rmse", "parameter_rmse", "parameter_correlation")
+                show(f"{label}, {name}, seed {seed}", summary, *scores)
 
 
 if __name__ == "__main__":

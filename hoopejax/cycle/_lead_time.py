@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import as_leaf, count
+from .._arrays import Leaf, as_leaf, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble, check_members
@@ -53,9 +53,7 @@ def forecast(
     return _forecast(model, ensemble, count(cycles, "cycles"), steps, climatology, scale, key, start)
 
 
-def check_relaxation(
-    climatology: Climatology | None, time_scale: Array | np.ndarray, ensemble: Ensemble
-) -> None:
+def check_relaxation(climatology: Climatology | None, time_scale: Leaf, ensemble: Ensemble) -> None:
     """Refuse time scales that are negative, or that have nothing to relax or to relax to."""
     if not isinstance(climatology, Climatology | None):
         raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
@@ -75,7 +73,7 @@ def _forecast(
     cycles: int,
     steps: int,
     climatology: Climatology | None,
-    time_scale: Array,
+    time_scale: Leaf,
     key: PRNGKeyArray | None,
     start: Array,
 ) -> Ensemble:

@@ -39,7 +39,8 @@ def method_of(experiment: Experiment) -> str:
 
 def filter_record(experiment: Experiment) -> dict[str, Any]:
     """The settings of its filter that tuning can move, as JSON can hold them."""
-    letkf, record = experiment.letkf, {"method": method_of(experiment)}
+    letkf = experiment.letkf
+    record: dict[str, Any] = {"method": method_of(experiment)}
     for name, kinds in _PARTS.items():
         part = getattr(letkf, name)
         kind = next((key for key, known in kinds.items() if type(part) is known), None)

@@ -97,7 +97,8 @@ class MatrixCovariance(Covariance):
     scale: Leaf
 
     def __init__(self, matrix: ArrayLike, scale: ArrayLike = 1.0) -> None:
-        matrix = checked(as_leaf(matrix, "matrix"), "matrix")
+        matrix = as_leaf(matrix, "matrix")
+        checked(matrix, "matrix")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise InputError(f"matrix must be square, not of shape {matrix.shape}.")
         self.root = jnp.linalg.cholesky(matrix) if isinstance(matrix, Tracer) else _root(np.asarray(matrix))
@@ -256,7 +257,9 @@ def _areas(grid: Grid) -> Float[np.ndarray, " points"]:
     heights = _widths(rows[0]) if rows else np.ones(1)
     if grid.kind == "sphere":
         south, north = (np.radians(np.clip(rows[0] + side * heights / 2, -90, 90)) for side in (-1, 1))
-        heights = np.sin(north) - np.sin(south)
+        polar = (np.abs(rows[0]) + heights > 90) & (np.abs(rows[0]) < 90)
+        # Euler and Maclaurin's end correction: the midpoint rule gives a polar cap a twelfth too much.
+        heights = (np.sin(north) - np.sin(south)) * np.where(polar, 11 / 12, 1)
     return np.outer(heights, _widths(columns, grid.period)).ravel()
 
 

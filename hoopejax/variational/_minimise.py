@@ -61,10 +61,9 @@ def minimise(
         flatter = jnp.linalg.norm(slope) < jnp.linalg.norm(last.slope)
         level = (value <= jnp.minimum(last.cost * (1 + rounding), first_cost)) & flatter
         better = ((value < last.cost) | level) & jnp.isfinite(slope).all()
-        kept = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old), (last.control + change, value, slope), last[:3]
-        )
-        return _Search(*kept, memory, last.iterations + 1, ~better)
+        moved = (optax.apply_updates(last.control, change), value, slope)
+        control, value, slope = jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, last[:3])
+        return _Search(control, value, slope, memory, last.iterations + 1, ~better)
 
     first = _Search(flat, first_cost, first_slope, solver.init(flat), jnp.int32(0), jnp.asarray(False))
     end = jax.lax.while_loop(unfinished, iterate, first)

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._arrays import as_leaf, count
+from .._arrays import Leaf, as_leaf, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..cycle._assimilate import assimilate, first_checkpoint
@@ -43,7 +43,7 @@ def forecast_skill(
     experiment: Experiment,
     *,
     leads: int,
-    time_scales: ArrayLike | Sequence[float] = (math.inf,),
+    time_scales: LeafLike | Sequence[float] = (math.inf,),
     climatology: Climatology | None = None,
     every: int | None = None,
 ) -> ForecastSkill:
@@ -87,7 +87,7 @@ def _skill(
     every: int,
     starts: int,
     climatology: Climatology | None,
-    scales: Array,
+    scales: Leaf,
 ) -> ForecastSkill:
     model, observations, truth = experiment.model, experiment.observations, experiment.truth
     interval = steps_in(model, observations.interval) * model.step_size
@@ -126,7 +126,7 @@ def _skill(
     errors = jax.tree.unflatten(jax.tree.structure(truth), [jnp.sqrt(x / starts) for x in sums[0]])
     return ForecastSkill(
         interval * jnp.asarray(np.arange(1, leads + 1)),
-        scales,
+        jnp.asarray(scales),
         errors and errors.state,
         errors and errors.parameters,
         jnp.sqrt(sums[1] / sums[2]),

@@ -95,9 +95,19 @@ def small_mlp(seed):
     return lambda inputs, outputs: eqx.nn.MLP(inputs, outputs, 3, 1, key=jax.random.key(seed))
 
 
-@pytest.mark.parametrize("closure", ["linear", "network", small_mlp(0)])
-def test_a_file_gives_back_the_same_filter_and_closure(drifting, tmp_path, closure):
-    tuned = hj.add_closure(drifting, closure, neighbours=1)
+CLIMATOLOGY = hj.Climatology(np.arange(4.0), 2.0)
+
+
+@pytest.mark.parametrize(
+    ("closure", "letkf"),
+    [
+        ("linear", hj.LETKF(hj.GaussianTaper(1.5), hj.Multiplicative(1.2, 1.3), hj.RTC(CLIMATOLOGY))),
+        ("network", hj.LETKF(hj.GaspariCohn(1.5, 2.0), hj.Adaptive(floor=None), relaxation=hj.RTPS(0.3))),
+        (small_mlp(0), hj.LETKF(constraint=hj.PSO(CLIMATOLOGY, joint=True))),
+    ],
+)
+def test_a_file_gives_back_the_same_filter_and_closure(drifting, tmp_path, closure, letkf):
+    tuned = hj.add_closure(dataclasses.replace(drifting, letkf=letkf), closure, neighbours=1)
     arrays, rest = eqx.partition(tuned.model.closure, eqx.is_array)
     moved = eqx.combine(jax.tree.map(lambda x: np.asarray(x) + np.float32(0.1), arrays), rest)
     tuned = eqx.tree_at(lambda experiment: experiment.model.closure, tuned, moved)
