@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._arrays import Leaf, as_leaf, count
 from .._errors import InputError
@@ -43,7 +43,7 @@ def forecast_skill(
     experiment: Experiment,
     *,
     leads: int,
-    time_scales: LeafLike | Sequence[float] = (math.inf,),
+    time_scales: ArrayLike | Sequence[float] = (math.inf,),
     climatology: Climatology | None = None,
     every: int | None = None,
 ) -> ForecastSkill:
