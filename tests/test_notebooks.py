@@ -1,0 +1,85 @@
+import os
+import re
+import sys
+import tempfile
+import types
+from pathlib import Path
+from unittest import mock
+
+import nbformat
+import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_client.kernelspec import KernelSpecManager
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+FIGURES = {
+    "1_hoope_in_five_minutes": 4,
+    "2_a_thousand_inflation_settings": 3,
+    "3_gradients": 4,
+    "4_speedy_convection": 4,
+    "5_your_own_model_and_data": 3,
+}
+SIZES = {"tiny": {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}, "cpu": {}}
+
+
+def read(name):
+    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+
+
+def code_cells(notebook):
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def outputs_of(name, size, folder):
+    notebook = read(name)
+    # A socket's path may have only about 100 characters, which pytest's folders can exceed.
+    with tempfile.TemporaryDirectory() as sockets:
+        kernel = AsyncKernelManager(
+            # With no folder to search, "python3" is this interpreter rather than a kernel of the user's.
+            kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),
+            **({} if os.name == "nt" else {"transport": "ipc", "ip": f"{sockets}/kernel"}),
+        )
+        NotebookClient(notebook, kernel, timeout=1800, startup_timeout=300).execute(
+            cwd=str(folder),
+            env={**os.environ, **SIZES[size], "HOOPEJAX_NOTEBOOK_SIZE": size},
+            cleanup_kc=True,
+        )
+    return [output for cell in code_cells(notebook) for output in cell.outputs]
+
+
+@pytest.mark.parametrize("size", ["tiny", pytest.param("cpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", FIGURES)
+def test_it_runs_and_draws_its_figures(name, size, tmp_path):
+    outputs = outputs_of(name, size, tmp_path)
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == FIGURES[name]
+    text = "\n".join(output.get("text") or output.data.get("text/plain", "") for output in outputs)
+    assert not re.search(r"\bnan\b|Diverged: True", text, re.IGNORECASE), text
+    if "inflation" in name:  # A benchmark means nothing unless the baseline computes the same.
+        assert float(re.search(r"Largest relative difference .*: (\S+)", text)[1]) < 1e-2
+
+
+def test_all_are_listed_valid_and_without_outputs():
+    assert {path.stem for path in FOLDER.glob("*.ipynb")} == set(FIGURES)
+    for notebook in map(read, FIGURES):
+        nbformat.validate(notebook)
+        assert not any(cell.outputs or cell.execution_count for cell in code_cells(notebook))
+
+
+@pytest.mark.parametrize(
+    ("on_colab", "installed", "installs"), [(True, False, True), (True, True, False), (False, False, False)]
+)
+def test_the_first_cell_installs_only_on_colab_and_only_once(on_colab, installed, installs, monkeypatch):
+    (cell,) = {read(name).cells[0].source for name in FIGURES}
+    monkeypatch.delitem(sys.modules, "google.colab", raising=False)
+    if on_colab:
+        monkeypatch.setitem(sys.modules, "google.colab", types.ModuleType("google.colab"))
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name] * installed)
+    monkeypatch.setattr("subprocess.run", run := mock.Mock())
+
+    if installs:
+        with pytest.raises(ValueError, match="Set SOURCE"):
+            exec(cell, {})
+    exec(cell.replace('SOURCE = ""', 'SOURCE = "my copy.whl"'), {})
+    wanted = mock.call([sys.executable, "-m", "pip", "install", "--quiet", "my copy.whl"], check=True)
+    assert run.call_args_list == [wanted] * installs
