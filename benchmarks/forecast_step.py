@@ -32,6 +32,4 @@ def compare(twin: hj.Experiment, method: str, steps: list[float]) -> None:
 
 if __name__ == "__main__":
     hj.use_all_cores(1)
-    compare(
-        hj.experiments.two_scale_lorenz96(jax.random.key(2)), sys.argv[1], [float(x) for x in sys.argv[2:]]
-    )
+    compare(hj.experiments.two_scale_lorenz96(jax.random.key(2)), sys.argv[1], [float(x) for x in sys.argv[2:]])

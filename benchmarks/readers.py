@@ -66,9 +66,7 @@ def write_obs_seq_text(table: pd.DataFrame, path: Path) -> None:
     with path.open("w") as file:
         file.write("obs_sequence\nobs_type_definitions\n1\n1 T\nnum_copies: 1 num_qc: 0\n")
         file.write(f"num_obs: {count} max_num_obs: {count}\nobservation\nfirst: 1 last: {count}\n")
-        for key, (lon, lat, level, value) in enumerate(
-            table[["lon", "lat", "level", "value"]].to_numpy().tolist(), 1
-        ):
+        for key, (lon, lat, level, value) in enumerate(table[["lon", "lat", "level", "value"]].to_numpy().tolist(), 1):
             file.write(
                 f" OBS {key:12}\n{value:22.14f}\n{key - 1:12}{key + 1 if key < count else -1:12}{-1:12}\n"
                 f"obdef\nloc3d\n{lon / 57.3:26.16f}{lat / 57.3:26.16f}{level:26.11f}      2\n"
@@ -108,10 +106,7 @@ def main() -> None:
             for name, write in WRITERS.items():
                 write(table, path)
                 cpu, wall = timed(functools.partial(read_observations, path), count)
-                print(
-                    f"{name:28}{count:10}{cpu:8.2f}{wall:8.2f}"
-                    f"{cpu / baseline[0]:11.1f}{wall / baseline[1]:12.1f}"
-                )
+                print(f"{name:28}{count:10}{cpu:8.2f}{wall:8.2f}{cpu / baseline[0]:11.1f}{wall / baseline[1]:12.1f}")
 
 
 if __name__ == "__main__":

@@ -69,9 +69,7 @@ def swept(seed: int) -> None:
     axes = {"state": np.linspace(1.35, 1.8, 10), "parameters": np.linspace(1.65, 2.65, 6)}
     errors = hj.sweep(run, axes).parameter_rmse
     best = errors.isel(errors.argmin(...))
-    print(
-        f"seed {seed}  parameter_rmse {best.item():.3f} at", [best[name].item() for name in axes], flush=True
-    )
+    print(f"seed {seed}  parameter_rmse {best.item():.3f} at", [best[name].item() for name in axes], flush=True)
 
 
 if __name__ == "__main__":

@@ -47,9 +47,7 @@ def paper_problem(cycles: int) -> tuple[Any, Callable]:
     twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=cycles)
 
     def run(state: jax.Array, parameters: jax.Array, **options: Any) -> hj.Result:
-        letkf = hj.LETKF(
-            hj.GaussianTaper(3.0), hj.Multiplicative(state, parameters), hj.RTC(hj.Climatology(12.0, 3.0))
-        )
+        letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Multiplicative(state, parameters), hj.RTC(hj.Climatology(12.0, 3.0)))
         return twin.run(letkf, save=hj.Save.scores_only(), **options)
 
     return twin, run
@@ -68,9 +66,7 @@ def our_sweep() -> Figures:
     hj.use_all_cores()
     cycles = 1000
     sweeps = [hj.sweep(paper_problem(cycles)[1], inflation_axes(), progress=False).attrs for _ in range(3)]
-    least = {
-        name: min(sweep[f"{name}_seconds"] for sweep in sweeps) / (961 * cycles) for name in ("cpu", "wall")
-    }
+    least = {name: min(sweep[f"{name}_seconds"] for sweep in sweeps) / (961 * cycles) for name in ("cpu", "wall")}
     return least | {"compile": sweeps[0]["compile_seconds"]}
 
 
@@ -93,9 +89,7 @@ def our_sakov2008() -> Figures:
     import hoopejax as hj
 
     experiment = hj.experiments.sakov2008(jax.random.key(0), cycles=3000, members=20)
-    return timed(
-        lambda: (lambda result: (result.scores.state.mean_rmse, result))(experiment.run()), units=3000
-    )
+    return timed(lambda: (lambda result: (result.scores.state.mean_rmse, result))(experiment.run()), units=3000)
 
 
 def ring(size: int) -> Figures:
@@ -156,9 +150,7 @@ def eigh_alone() -> Figures:
     import numpy as np
 
     observed = np.random.default_rng(0).normal(size=(36_864, 30, 40)).astype("float32")
-    return timed(
-        jnp.linalg.eigh, 29 * np.eye(30, dtype="float32") + observed @ observed.swapaxes(1, 2), repeats=3
-    )
+    return timed(jnp.linalg.eigh, 29 * np.eye(30, dtype="float32") + observed @ observed.swapaxes(1, 2), repeats=3)
 
 
 def score_of_run(*, gradient: bool) -> Figures:
@@ -246,9 +238,7 @@ def scaling() -> None:
     small, large = measure("4,000 variables"), measure("40,000 variables")
     ratio("40,000 over 4,000", large, small)
     for key, words in (("bytes", "XLA's buffers"), ("resident", "growth of the process")):
-        print(
-            f"  => {words}: {small[key] / 1e6:.1f} and {large[key] / 1e6:.1f} MB, {large[key] / small[key]:.1f}x"
-        )
+        print(f"  => {words}: {small[key] / 1e6:.1f} and {large[key] / 1e6:.1f} MB, {large[key] / small[key]:.1f}x")
 
 
 def atmosphere() -> None:

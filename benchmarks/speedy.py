@@ -91,10 +91,7 @@ def main(jcm_python: str) -> None:
     ]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    workers = [
-        subprocess.Popen([python, __file__, *what], env=environment, **options)
-        for python, *what in contenders
-    ]
+    workers = [subprocess.Popen([python, __file__, *what], env=environment, **options) for python, *what in contenders]
 
     def turn(worker: subprocess.Popen) -> list[float]:
         print(file=worker.stdin, flush=True)
@@ -105,9 +102,7 @@ def main(jcm_python: str) -> None:
     for index, (_, name, cores) in enumerate(contenders):
         workers[index].communicate()
         cpu, wall = ([each[index][k] / each[index][2] for each in rounds] for k in (0, 1))
-        ratio = statistics.median(
-            cost / (each[0][0] / each[0][2]) for cost, each in zip(cpu, rounds, strict=True)
-        )
+        ratio = statistics.median(cost / (each[0][0] / each[0][2]) for cost, each in zip(cpu, rounds, strict=True))
         compilation = first[index][0] - statistics.median(cpu) * first[index][2]
         print(
             f"{name:<10}{cores:<7}{statistics.median(cpu):.3f} ({min(cpu):.3f} to {max(cpu):.3f})    "

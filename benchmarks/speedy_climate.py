@@ -44,9 +44,7 @@ def climate_run(reference: xr.Dataset) -> tuple[Speedy, xr.Dataset]:
     return model, daily_run(model, 365 + 365 + 366)
 
 
-def compare(
-    model: Speedy, run: xr.Dataset, reference: xr.Dataset, season: str
-) -> dict[str, tuple[float, float]]:
+def compare(model: Speedy, run: xr.Dataset, reference: xr.Dataset, season: str) -> dict[str, tuple[float, float]]:
     """Without the first year: our global mean fluxes and the reference's; and for zonal means, the rms
     difference and the rms of the reference's year-to-year standard deviation."""
     kept = run.isel(time=slice(365, None))

@@ -90,9 +90,7 @@ def main(iterations: int) -> bool:
             sep="  ",
         )
         improved &= all(new[name] < old[name] for name in ERRORS)
-    peak = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     print(f"peak memory {peak:.2f} GB")
     return improved and peak < 8
 

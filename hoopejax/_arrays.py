@@ -93,9 +93,7 @@ def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
         try:
             return jnp.broadcast_to(jnp.asarray(value, field.dtype), field.shape[1:])
         except (ValueError, TypeError):
-            raise InputError(
-                f"{name} has shape {value.shape}, but its field has {field.shape[1:]}."
-            ) from None
+            raise InputError(f"{name} has shape {value.shape}, but its field has {field.shape[1:]}.") from None
 
     try:
         parts = jax.tree.structure(setting).flatten_up_to(fields)
@@ -172,9 +170,7 @@ def _written_out(*factors: Array) -> Array:
     if not 0 < shape[0] <= LONGEST_UNROLLED_SUM or len(shape) == 1:
         return functools.reduce(jnp.multiply, factors).sum(0)
     rows = ([jax.lax.slice_in_dim(x, row, row + 1) for x in factors] for row in range(shape[0]))
-    return computed_once(
-        functools.reduce(jax.lax.add, (functools.reduce(jax.lax.mul, row) for row in rows))[0]
-    )
+    return computed_once(functools.reduce(jax.lax.add, (functools.reduce(jax.lax.mul, row) for row in rows))[0])
 
 
 @jax.custom_jvp

@@ -159,9 +159,7 @@ class _Walker:
         rest, last = _arrays(values[1:]), first.ndim - 1
         match name:
             case "broadcast_in_dim":
-                return [
-                    lax.broadcast_in_dim(first, shape, (*settings["broadcast_dimensions"], len(shape) - 1))
-                ]
+                return [lax.broadcast_in_dim(first, shape, (*settings["broadcast_dimensions"], len(shape) - 1))]
             case "reshape" if settings["dimensions"] is None:
                 return [lax.reshape(first, shape)]
             case "transpose":
@@ -203,9 +201,7 @@ class _Walker:
         constants, start, inputs = values[:fixed], values[fixed : fixed + carried], values[fixed + carried :]
         flags = [value.mapped for value in start]
         while True:
-            results = _mapped_results(
-                body.jaxpr, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)]
-            )
+            results = _mapped_results(body.jaxpr, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)])
             grown = [before or after for before, after in zip(flags, results, strict=False)]
             if grown == flags:
                 break

@@ -51,6 +51,4 @@ def over_devices(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     def share(rows: PyTree) -> PyTree:
         return jax.tree.map(lambda part: jax.lax.all_gather(part, _AXIS, tiled=True)[:length], function(rows))
 
-    return jax.shard_map(share, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(), check_vma=False)(
-        rows
-    )
+    return jax.shard_map(share, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(), check_vma=False)(rows)

@@ -9,25 +9,23 @@ from pathlib import Path
 import pytest
 
 import hoopejax as hj
+from tests.io.fortran_files import observation, write_obs_seq_text
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if BLOCK.search(page.read_text("utf-8"))
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
 ]
 
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.stem, marks=() if page.stem == "README" else pytest.mark.slow)
-        for page in PAGES
-    ],
+    [pytest.param(page, id=page.stem, marks=() if page.stem == "README" else pytest.mark.slow) for page in PAGES],
 )
 def test_the_code_runs(page, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / "stations.csv").write_text("lon,lat\n10,50\n")
+    write_obs_seq_text(tmp_path / "obs_seq.out", {1: "RADIOSONDE_TEMPERATURE"}, [observation()])
     (tmp_path / "page.py").write_text("\n".join(BLOCK.findall(page.read_text("utf-8"))), "utf-8")
     environment = {**os.environ, "MPLBACKEND": "agg"}
     finished = subprocess.run(

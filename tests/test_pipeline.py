@@ -24,12 +24,8 @@ assert jax.device_count() == 3
 
 
 def pipeline(key, twin):
-    climatology = hj.experiments.calibrate_lorenz96(
-        twin.model, twin.observations, key, samples=500
-    ).climatology
-    letkfs = [
-        hj.LETKF(twin.letkf.localization, hj.Adaptive(), method(climatology)) for method in (hj.PSO, hj.RTC)
-    ]
+    climatology = hj.experiments.calibrate_lorenz96(twin.model, twin.observations, key, samples=500).climatology
+    letkfs = [hj.LETKF(twin.letkf.localization, hj.Adaptive(), method(climatology)) for method in (hj.PSO, hj.RTC)]
     return jnp.stack([twin.run(letkf).scores.parameters.rmse for letkf in letkfs])
 
 
@@ -39,9 +35,7 @@ def twin():
 
 
 def test_surrogate_mcmc_and_cycle_lower_as_one_function_for_cuda_and_tpu(twin):
-    exported = jax.export.export(jax.jit(lambda key: pipeline(key, twin)), platforms=["cuda", "tpu"])(
-        jax.random.key(0)
-    )
+    exported = jax.export.export(jax.jit(lambda key: pipeline(key, twin)), platforms=["cuda", "tpu"])(jax.random.key(0))
     module = exported.mlir_module()
     assert exported.out_avals[0].dtype == np.float32
     assert "f64" not in module
@@ -64,8 +58,6 @@ def test_rtc_is_stable_at_a_parameter_inflation_of_500(twin):
 def test_the_truth_has_the_known_climate_and_the_stated_errors(twin):
     assert twin.truth.parameters.mean() == pytest.approx(11.48, abs=0.15)
     assert twin.truth.parameters.std() == pytest.approx(2.47, abs=0.1)
-    assert np.std(twin.observations.values - twin.truth.state[:, [0, 1, 4, 5]]) == pytest.approx(
-        0.1, rel=0.03
-    )
+    assert np.std(twin.observations.values - twin.truth.state[:, [0, 1, 4, 5]]) == pytest.approx(0.1, rel=0.03)
     smaller = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=2000, members=10)
     np.testing.assert_array_equal(smaller.ensemble.parameters, twin.ensemble.parameters[:10])

@@ -28,9 +28,7 @@ class Climatology(eqx.Module):
     std: PyTree[Leaf]
     correlation: Leaf | None
 
-    def __init__(
-        self, mean: PyTree[ArrayLike], std: PyTree[ArrayLike], correlation: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, mean: PyTree[ArrayLike], std: PyTree[ArrayLike], correlation: ArrayLike | None = None) -> None:
         if mean is None or std is None:
             raise InputError("A climatology needs a mean and a std.")
         self.mean = checked(mean, "The climatology's mean")
@@ -46,9 +44,7 @@ class Climatology(eqx.Module):
         if matrix.shape != (ends[-1], ends[-1]):
             raise InputError(f"covariance has shape {matrix.shape}, but the mean holds {ends[-1]} values.")
         std = checked(matrix.diagonal(), "The diagonal of covariance", above=0) ** 0.5
-        parts = [
-            std[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)
-        ]
+        parts = [std[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
         return cls(mean, jax.tree.unflatten(structure, parts), matrix / std / std[:, None])
 
     def sample(self, key: PRNGKeyArray, members: int, like: PyTree[ArrayLike] = None) -> PyTree[Array]:
@@ -69,9 +65,7 @@ def _correlation(values: ArrayLike) -> Leaf:
         known = np.asarray(checked(matrix, "correlation"))
         sound = np.allclose(known, known.T, atol=1e-5) and np.allclose(known.diagonal(), 1, atol=1e-5)
         if not sound or np.linalg.eigvalsh(known)[0] <= 0:
-            raise InputError(
-                "correlation must be symmetric and positive definite, with ones on its diagonal."
-            )
+            raise InputError("correlation must be symmetric and positive definite, with ones on its diagonal.")
     return matrix
 
 
@@ -83,13 +77,9 @@ def moments(climatology: Climatology, parameters: PyTree[Array]) -> tuple[PyTree
     )
 
 
-def correlation_root(
-    climatology: Climatology, values: Float[Array, " values"]
-) -> Float[Array, "values values"]:
+def correlation_root(climatology: Climatology, values: Float[Array, " values"]) -> Float[Array, "values values"]:
     """The lower Cholesky factor of the correlation of these flattened parameters."""
     matrix = jnp.asarray(climatology.correlation, values.dtype)
     if len(matrix) != len(values):
-        raise InputError(
-            f"correlation has shape {matrix.shape}, but the parameters hold {len(values)} values."
-        )
+        raise InputError(f"correlation has shape {matrix.shape}, but the parameters hold {len(values)} values.")
     return jnp.linalg.cholesky(matrix)

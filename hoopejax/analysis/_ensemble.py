@@ -33,9 +33,7 @@ def check_members(ensemble: Any, least: int = 2) -> None:
     names = field_names(ensemble.state, "state") + field_names(ensemble.parameters, "parameters")
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(ensemble)]
     if not jax.tree.leaves(ensemble.state) or () in shapes or len({shape[0] for shape in shapes}) > 1:
-        listed = ", ".join(
-            f"{name} has shape {shape}" for name, shape in zip(names[:6], shapes, strict=False)
-        )
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in zip(names[:6], shapes, strict=False))
         raise InputError(
             f"Every field of the ensemble needs the members on its first axis, but {listed or 'it has none'}."
         )

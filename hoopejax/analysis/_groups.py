@@ -100,9 +100,7 @@ class Group:
 
     def stack(self, arrays: Sequence[Array]) -> Float[Array, "*lead fields levels points"]:
         """The group's fields, picked from all the fields, as one array."""
-        return jnp.concatenate(
-            [self.expand(arrays[index], place) for index, place in self.places.items()], -3
-        )
+        return jnp.concatenate([self.expand(arrays[index], place) for index, place in self.places.items()], -3)
 
     def unstack(self, stacked: Float[Array, "*lead fields levels points"]) -> dict[int, Array]:
         """The inverse of `stack`, by field index."""

@@ -69,9 +69,7 @@ def regress(
         return _transport(climatology, means, anomalies)
     targets, stds = moments(climatology, anomalies)
     ratios = jax.tree.map(lambda x, std: variance(x) / std**2, anomalies, stds)
-    shifts = jax.tree.map(
-        lambda ratio, target, mean: ratio / (1 + ratio) * (target - mean), ratios, targets, means
-    )
+    shifts = jax.tree.map(lambda ratio, target, mean: ratio / (1 + ratio) * (target - mean), ratios, targets, means)
     return shifts, jax.tree.map(lambda x, ratio: x * jax.lax.rsqrt(1 + ratio), anomalies, ratios)
 
 

@@ -63,18 +63,14 @@ class Adaptive(eqx.Module):
         self.floor = checked(floor, "floor", above=0)
 
 
-def next_factor(
-    inflation: Adaptive, factor: Float[Array, "*shape"], local: LocalStatistics
-) -> Float[Array, "*shape"]:
+def next_factor(inflation: Adaptive, factor: Float[Array, "*shape"], local: LocalStatistics) -> Float[Array, "*shape"]:
     """The Gaussian update of a factor by what the innovations say of it, written to be safe with no observation."""
     squared, forecast, weight = local
     expected = jnp.where(weight > 0, factor * forecast + weight, 1)
     share = forecast / expected
     trust = jnp.asarray(inflation.prior_std, factor.dtype) ** 2 * weight * share / 2
     moved = factor + trust * (squared / expected - 1) / (1 + trust * share)
-    return (
-        moved if inflation.floor is None else jnp.maximum(moved, jnp.asarray(inflation.floor, factor.dtype))
-    )
+    return moved if inflation.floor is None else jnp.maximum(moved, jnp.asarray(inflation.floor, factor.dtype))
 
 
 class Relaxation(eqx.Module):

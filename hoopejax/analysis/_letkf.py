@@ -66,10 +66,7 @@ class LETKF(eqx.Module):
             ),
             ("constraint", constraint, PSO | RTC, "PSO(climatology) or RTC(climatology)"),
             ("relaxation", relaxation, Relaxation, "RTPS(state) or RTPP(state)"),
-            *(
-                (f"updates[{name!r}]", value, Update, "Update(every=2)")
-                for name, value in (updates or {}).items()
-            ),
+            *((f"updates[{name!r}]", value, Update, "Update(every=2)") for name, value in (updates or {}).items()),
         ):
             if value is not None and not isinstance(value, kinds):
                 raise InputError(f"{name} must be an object such as {example}, not {type(value).__name__}.")
@@ -138,13 +135,9 @@ def prepared(
         if name not in names:
             raise InputError(f"updates names {name!r}, but the fields are {', '.join(names)}.")
         if rule.kinds is not None and (network is None or network.variable is None):
-            raise InputError(
-                f"updates[{name!r}] chooses kinds, so the observations need Network(variable=...)."
-            )
+            raise InputError(f"updates[{name!r}] chooses kinds, so the observations need Network(variable=...).")
     if letkf.constraint is not None and not jax.tree.leaves(fields.parameters):
-        raise InputError(
-            "A constraint holds parameters to a climatology, but the ensemble has no parameters."
-        )
+        raise InputError("A constraint holds parameters to a climatology, but the ensemble has no parameters.")
     if letkf.rotate and key is None:
         raise InputError("rotate=True draws random numbers. Pass a key.")
     if interpolated and observations.operator is None and network is not None and grid is not None:
@@ -152,9 +145,7 @@ def prepared(
     if (taper := letkf.localization) is None:
         return letkf
     if grid is None or network is None:
-        raise InputError(
-            "Localization needs a grid, and observations with a network that says where they are."
-        )
+        raise InputError("Localization needs a grid, and observations with a network that says where they are.")
     if taper.vertical_radius is not None and grid.levels is None:
         raise InputError("vertical_radius needs a grid with levels.")
     if not isinstance(network, Network) or len(network) == 0:

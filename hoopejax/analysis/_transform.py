@@ -49,9 +49,7 @@ def _poles(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     quarter = special.ellipkm1(1 / top)
     # sc(u | 1 - 1/top) as a sum of hyperbolic functions, which stays accurate as the modulus nears 1.
     rate = np.pi / (2 * special.ellipk(1 / top))
-    phases = rate * (
-        quarter * (np.arange(terms) + 0.5) / terms - quarter * (2 * np.arange(-3, 5)[:, None] - 1)
-    )
+    phases = rate * (quarter * (np.arange(terms) + 0.5) / terms - quarter * (2 * np.arange(-3, 5)[:, None] - 1))
     nodes = -rate * np.sqrt(top) * np.sum(1 / np.sinh(phases), 0)
     weights = np.sqrt((1 + nodes**2) * (1 + nodes**2 / top))
     shifts = 1 + nodes**2
@@ -99,9 +97,7 @@ def _combine(
 @jax.custom_jvp
 def _solve(*arguments: Any) -> tuple[Array, Array, Array | None]:
     combine = functools.partial(_combine, smooth=False)
-    return (
-        one_kernel(combine, *arguments) if len(arguments[0]) <= LONGEST_UNROLLED_SUM else combine(*arguments)
-    )
+    return one_kernel(combine, *arguments) if len(arguments[0]) <= LONGEST_UNROLLED_SUM else combine(*arguments)
 
 
 _solve.defjvp(lambda primals, tangents: jax.jvp(functools.partial(_combine, smooth=True), primals, tangents))
@@ -131,7 +127,5 @@ def in_observation_space(
     squares = dot(anomalies, anomalies) if pseudo is not None else jnp.zeros_like(anomalies[0])
     combined, increment, own_change = _solve(gram, projected, innovation, squares, pseudo)
     coefficients = computed_once(combined * scale[:, None])
-    change = -functools.reduce(
-        jnp.add, (observed[:, row, None] * part for row, part in enumerate(coefficients))
-    )
+    change = -functools.reduce(jnp.add, (observed[:, row, None] * part for row, part in enumerate(coefficients)))
     return (change if own_change is None else change + own_change * anomalies), increment

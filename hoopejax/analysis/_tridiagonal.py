@@ -31,9 +31,7 @@ class Tridiagonal(NamedTuple):
     normals: Rows
 
 
-def _eliminate(
-    matrix: Float[Array, "size size lanes"], row: Array | int
-) -> tuple[Array, tuple[Array, Array, Array]]:
+def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
     """Reflect away what lies beyond the neighbour of the diagonal in one row and column."""
     index = jnp.arange(len(matrix))[:, None]
     entries = computed_once(lax.dynamic_index_in_dim(matrix, row, keepdims=False))

@@ -162,9 +162,7 @@ def update(
         ill_conditioned |= results[2]
     steps = list(increments.values())
     if earlier is not None:
-        steps[present:] = [
-            x * earlier.damping.astype(dtype).reshape(-1, *[1] * (x.ndim - 2)) for x in steps[present:]
-        ]
+        steps[present:] = [x * earlier.damping.astype(dtype).reshape(-1, *[1] * (x.ndim - 2)) for x in steps[present:]]
 
     if letkf.rotate and key is not None:
         turn = _rotation(key, forecast.size, dtype) - jnp.eye(forecast.size, dtype=dtype)
@@ -194,9 +192,7 @@ def _capacity_exceeded(taper: Taper | None, grid: Grid | None, network: AnyNetwo
 def _with_earlier(fields: _Fields, earlier: list[Array]) -> _Fields:
     """With a smoother's fields, which lie where the present ones do, but are neither inflated nor constrained."""
     zeros = [jnp.zeros_like(x[0]) for x in earlier]
-    places = [
-        dataclasses.replace(place, shape=x.shape) for place, x in zip(fields.places, zeros, strict=True)
-    ]
+    places = [dataclasses.replace(place, shape=x.shape) for place, x in zip(fields.places, zeros, strict=True)]
     return fields._replace(
         factors=fields.factors + [zero + 1 for zero in zeros],
         anomalies=fields.anomalies + [centre(x)[1] for x in earlier],
@@ -253,9 +249,7 @@ def _prior(
 def _observed_inflation(group: Group, fields: _Fields) -> Float[Array, "levels points"]:
     """Forecasts of the observations are inflated as the state is at the point that is analysed."""
     state = range(fields.state_count)
-    sources = [i for i in state if i in group.places] or [
-        i for i in state if group.local and fields.places[i].local
-    ]
+    sources = [i for i in state if i in group.places] or [i for i in state if group.local and fields.places[i].local]
     shape = (len(group.levels), next(iter(group.places.values())).points)
     overall = sum(fields.factors[i].mean() for i in state) / len(state)
     if not sources:
@@ -302,9 +296,7 @@ def _transform(
             observed = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), observed, extra)
             weights = jnp.concatenate([weights, jnp.ones_like(extra.innovation)[None]], -1)
         if weights.size == 0:  # The kernel needs an observation, so it gets one of no weight.
-            observed, weights = jax.tree.map(
-                lambda x: jnp.zeros((*x.shape[:-1], 1), dtype), (observed, weights)
-            )
+            observed, weights = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), dtype), (observed, weights))
         plan = global_plan(weights.shape[-1], members, factor.shape[-1])
 
         def horizontal(there: Array, here: Array) -> Array:

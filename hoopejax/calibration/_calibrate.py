@@ -61,9 +61,7 @@ class Calibration(eqx.Module):
         return found
 
 
-def _problems(
-    name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float
-) -> list[str]:
+def _problems(name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float) -> list[str]:
     from scipy import stats
 
     found = []
@@ -77,9 +75,7 @@ def _problems(
     # The density in the last fifth of a standard deviation, against the peak of the Gaussian fit.
     for side, bound in (("lower", lower), ("upper", upper)):
         if np.mean(np.abs(values - bound) < std / 5) * 5 > 0.25 * stats.norm.pdf(0):
-            found.append(
-                f"The posterior of {name} presses against its {side} bound, {bound:g}. Widen the box."
-            )
+            found.append(f"The posterior of {name} presses against its {side} bound, {bound:g}. Widen the box.")
     gap = np.abs(stats.norm.cdf(np.sort(values), values.mean(), std) - np.linspace(0, 1, len(values))).max()
     if gap > 0.1:
         found.append(
@@ -124,17 +120,11 @@ def calibrate(
     observed = jnp.ravel(checked(observed, "observed"))
     error_variance = jnp.ravel(checked(error_variance, "error_variance", above=0))
     if len(observed) != runs.statistics.shape[1]:
-        raise InputError(
-            f"observed holds {len(observed)} statistics, but each run has {runs.statistics.shape[1]}."
-        )
+        raise InputError(f"observed holds {len(observed)} statistics, but each run has {runs.statistics.shape[1]}.")
     if len(error_variance) not in (1, len(observed) if surrogate == "statistic" else 1):
-        raise InputError(
-            f"error_variance holds {len(error_variance)} values. Give one, or one per surrogate output."
-        )
+        raise InputError(f"error_variance holds {len(error_variance)} values. Give one, or one per surrogate output.")
     if not isinstance(runs.statistics, Tracer) and np.isfinite(runs.statistics).all(1).sum() < 3:
-        raise InputError(
-            "Fewer than 3 runs have finite statistics. Narrow the box, or shorten the model's step."
-        )
+        raise InputError("Fewer than 3 runs have finite statistics. Narrow the box, or shorten the model's step.")
     _, usual_warmup, usual_samples = _SAMPLERS[sampler]
     lengths = (
         count(chains, "chains", least=2),
@@ -159,9 +149,7 @@ def _calibrate(
     from blackjax import diagnostics
 
     (low, unflatten), (high, _) = ravel_pytree(runs.lower), ravel_pytree(runs.upper)
-    design = (jax.vmap(lambda run: ravel_pytree(run)[0])(runs.parameters).astype(low.dtype) - low) / (
-        high - low
-    )
+    design = (jax.vmap(lambda run: ravel_pytree(run)[0])(runs.parameters).astype(low.dtype) - low) / (high - low)
     outputs = jnp.asarray(runs.statistics, low.dtype)
     if form != "statistic":
         outputs = (jnp.sum if form == "misfit" else jnp.mean)((outputs - observed) ** 2, 1, keepdims=True)
@@ -173,9 +161,7 @@ def _calibrate(
         misfit = (observed - mean) ** 2 if form == "statistic" else mean
         # Where runs blew up R_gp is large, and Eq. B2 would call that a good fit.
         stable = valid[jnp.argmin(jnp.sum((design - unit) ** 2, 1))]
-        return jnp.where(stable, -jnp.sum(misfit / (variance + error_variance)) / 2, -jnp.inf).astype(
-            low.dtype
-        )
+        return jnp.where(stable, -jnp.sum(misfit / (variance + error_variance)) / 2, -jnp.inf).astype(low.dtype)
 
     # Chains start at runs spread over the better half of the fits, far enough apart for R-hat to tell.
     order = jnp.argsort(-jax.vmap(log_density)(design))

@@ -20,11 +20,7 @@ def _checked_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Lea
     if jax.tree.map(jnp.shape, lower) != jax.tree.map(jnp.shape, upper) or not jax.tree.leaves(lower):
         raise InputError("lower and upper must name the same parameters, with the same shapes.")
     for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-        if (
-            not isinstance(low, Tracer)
-            and not isinstance(high, Tracer)
-            and np.any(np.asarray(low) >= np.asarray(high))
-        ):
+        if not isinstance(low, Tracer) and not isinstance(high, Tracer) and np.any(np.asarray(low) >= np.asarray(high)):
             raise InputError(f"lower must be below upper, but {low} is not below {high}.")
     return lower, upper
 

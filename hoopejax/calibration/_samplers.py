@@ -50,9 +50,7 @@ def nuts(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, 
     import blackjax
 
     def unbounded(free: Array) -> Array:
-        return log_density(jax.nn.sigmoid(free)) + jnp.sum(
-            jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
-        )
+        return log_density(jax.nn.sigmoid(free)) + jnp.sum(jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
 
     warmup_key, sample_key = jax.random.split(key)
     adaptation = blackjax.window_adaptation(blackjax.nuts, unbounded, is_mass_matrix_diagonal=False)

@@ -27,9 +27,7 @@ class Surrogate(eqx.Module):
     offset: Float[Array, " outputs"]
     scale: Float[Array, " outputs"]
 
-    def __call__(
-        self, unit: Float[Array, " parameters"]
-    ) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
+    def __call__(self, unit: Float[Array, " parameters"]) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
         """The mean, and the variance R_gp.
 
         It multiplies by the inverse of GPJax's Cholesky factor. GPJax's own prediction solves with the factor,

@@ -28,13 +28,11 @@ class Options:
     ensemble: Annotated[
         list[Path], _option("FILE", "NetCDF with a member dimension, or a file for each member: m*.nc.")
     ]
-    observations: Annotated[
-        list[Path], _option("FILE", "CSV, NetCDF, DART obs_seq or Miyoshi's records. Repeatable.")
-    ]
+    observations: Annotated[list[Path], _option("FILE", "CSV, NetCDF, DART obs_seq or Miyoshi's records. Repeatable.")]
     output: Annotated[Path, _option("PATH", "The analysis: a file, or a folder if there are several.")]
-    more_members: Annotated[
-        list[Path] | None, typer.Argument(metavar="FILE", help="More files of the ensemble.")
-    ] = None
+    more_members: Annotated[list[Path] | None, typer.Argument(metavar="FILE", help="More files of the ensemble.")] = (
+        None
+    )
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an output that is there, even the ensemble itself.")
     ] = False
@@ -53,21 +51,15 @@ class Options:
     period: Annotated[float | None, _option("N", "Close a line into a ring of this length.")] = None
     taper: Annotated[Taper, _option(None, "How weight falls with distance.")] = Taper["gaussian"]
 
-    inflation: Annotated[str, _option("X|STATE,PARAMETERS|adaptive", "Factors on the prior covariance.")] = (
-        "1"
-    )
+    inflation: Annotated[str, _option("X|STATE,PARAMETERS|adaptive", "Factors on the prior covariance.")] = "1"
     inflation_file: Annotated[
         Path | None,
         _option("FILE", "Adapt the inflation: read the factors from this file, if it exists, and update it."),
     ] = None
     inflation_floor: Annotated[float, _option("X", "The smallest adaptive factor.")] = 1.0
 
-    parameter: Annotated[list[str] | None, _option("NAME", "A variable that is a parameter. Repeatable.")] = (
-        None
-    )
-    method: Annotated[Method, _option(None, "How parameters are held to their climatology.")] = Method[
-        "nohoope"
-    ]
+    parameter: Annotated[list[str] | None, _option("NAME", "A variable that is a parameter. Repeatable.")] = None
+    method: Annotated[Method, _option(None, "How parameters are held to their climatology.")] = Method["nohoope"]
     climatology: Annotated[
         list[str] | None, _option("[NAME=]MEAN,STD|FILE", "For pso and rtc. Repeatable, with names.")
     ] = None
@@ -82,18 +74,12 @@ class Options:
     skip: Annotated[list[str] | None, _option("KIND", "Leave out a kind of observation. Repeatable.")] = None
     start: Annotated[str | None, _option("TIME", "Leave out observations before this time.")] = None
     end: Annotated[str | None, _option("TIME", "Leave out observations from this time on.")] = None
-    gross_error: Annotated[
-        float, _option("K", "Reject an innovation beyond K √(error² + spread²). inf: never.")
-    ] = 10.0
-    max_quality: Annotated[
-        float, _option("Q", "Reject a DART observation whose quality value is above Q.")
-    ] = 3.0
+    gross_error: Annotated[float, _option("K", "Reject an innovation beyond K √(error² + spread²). inf: never.")] = 10.0
+    max_quality: Annotated[float, _option("Q", "Reject a DART observation whose quality value is above Q.")] = 3.0
 
     format: Annotated[Format | None, _option(None, "Of the observations. Default: detected.")] = None
     encoding: Annotated[str | None, _option("NAME", "Of text that is not UTF-8, such as cp1252.")] = None
-    decimal: Annotated[Decimal | None, _option(None, "The decimal mark, if the numbers leave it open.")] = (
-        None
-    )
+    decimal: Annotated[Decimal | None, _option(None, "The decimal mark, if the numbers leave it open.")] = None
     date_order: Annotated[DateOrder | None, _option(None, "How to read 01/02/2024.")] = None
     missing_value: Annotated[
         list[float] | None, _option("X", "A number that means missing, such as -999. Repeatable.")

@@ -42,9 +42,7 @@ def check_settings(options: Options) -> None:
     if options.method == "nohoope" and options.climatology:
         raise InputError("--climatology has no effect without HOOPE. Add --method pso or --method rtc.")
     if options.method != "nohoope" and not (options.parameter and options.climatology):
-        raise InputError(
-            f"--method {options.method} needs --parameter NAME and --climatology MEAN,STD. Add both."
-        )
+        raise InputError(f"--method {options.method} needs --parameter NAME and --climatology MEAN,STD. Add both.")
 
 
 def starting_factors(options: Options) -> tuple[float, float]:
@@ -83,8 +81,7 @@ def build_inflation(
     if stored is None:
         return Multiplicative(*starts)
     factors = [
-        {n: stored[n].values if n in stored else np.full(v.shape[1:], start) for n, v in fields.items()}
-        or start
+        {n: stored[n].values if n in stored else np.full(v.shape[1:], start) for n, v in fields.items()} or start
         for fields, start in zip((state, parameters), starts, strict=True)
     ]
     return Adaptive(*factors, floor=options.inflation_floor)
@@ -129,9 +126,7 @@ def _own_moments(path: Path, name: str, ensemble: EnsembleFiles) -> list[np.ndar
         for key in keys:
             values = xr.Variable(file.variables[key].dimensions, read_values(file.variables[key])).squeeze()
             if values.dims and set(values.dims) != set(wanted):
-                raise InputError(
-                    f"{path}: {key!r} must be one number, or have the dimensions {listing(wanted)}."
-                )
+                raise InputError(f"{path}: {key!r} must be one number, or have the dimensions {listing(wanted)}.")
             moments.append(values.transpose(*wanted).values if values.dims else values.values)
     return moments
 
@@ -148,9 +143,7 @@ def _calibrated_moments(path: Path, name: str, only: bool) -> list[Any]:
     for part in (climatology.mean, climatology.std):
         if isinstance(part, Mapping):
             if name not in part and not (only and len(part) == 1):
-                raise InputError(
-                    f"{path} has {listing(part)}, but not {name!r}. Add --climatology {name}=MEAN,STD."
-                )
+                raise InputError(f"{path} has {listing(part)}, but not {name!r}. Add --climatology {name}=MEAN,STD.")
             part = part.get(name, next(iter(part.values())))
         moments.append(part)
     return moments
@@ -167,12 +160,8 @@ def build_constraint(options: Options, ensemble: EnsembleFiles) -> PSO | RTC | N
         if isinstance(source, Path):
             only = len(options.parameter or ()) == 1
             source = _own_moments(source, name, ensemble) or _calibrated_moments(source, name, only)
-        if any(
-            isinstance(moment, Mapping) or np.shape(moment) not in ((), masked.shape) for moment in source
-        ):
-            raise InputError(
-                f"{origin}: give {name!r} one mean and std, or arrays of the shape {masked.shape}."
-            )
+        if any(isinstance(moment, Mapping) or np.shape(moment) not in ((), masked.shape) for moment in source):
+            raise InputError(f"{origin}: give {name!r} one mean and std, or arrays of the shape {masked.shape}.")
         means[name], stds[name] = (np.where(masked, 1.0, moment) for moment in source)
         if not (np.isfinite(means[name]) & np.isfinite(stds[name]) & (stds[name] > 0)).all():
             raise InputError(f"{origin}: give {name!r} a finite mean and a standard deviation above zero.")

@@ -55,11 +55,7 @@ def _surface(axis: Axis) -> int | None:
 def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
     """The ensemble's grid, checked against the options."""
     axes, path = dict(ensemble.axes), ensemble.path
-    notes = [
-        f"{a.dimension!r} has no coordinates, so its points count from 0."
-        for a in axes.values()
-        if not a.name
-    ]
+    notes = [f"{a.dimension!r} has no coordinates, so its points count from 0." for a in axes.values() if not a.name]
     level = axes.pop("level", None)
     if options.period is not None and list(axes) != ["x"]:
         raise InputError(f"--period closes a line into a ring, but {path} is not on a line. Leave it out.")
@@ -78,19 +74,11 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
     if level is not None:
         positive = bool((level.values > 0).all())
         logarithmic = (
-            options.vertical_scale == "log"
-            if options.vertical_scale
-            else _is_air_pressure(level) and positive
+            options.vertical_scale == "log" if options.vertical_scale else _is_air_pressure(level) and positive
         )
         if logarithmic and not positive:
-            raise InputError(
-                f"--vertical-scale log needs levels above zero, unlike those of {path}. Use linear."
-            )
-        if (
-            logarithmic
-            and not options.vertical_scale
-            and _LARGEST_LOG_RADIUS < (options.vertical_radius or 0) < np.inf
-        ):
+            raise InputError(f"--vertical-scale log needs levels above zero, unlike those of {path}. Use linear.")
+        if logarithmic and not options.vertical_scale and _LARGEST_LOG_RADIUS < (options.vertical_radius or 0) < np.inf:
             raise InputError(
                 f"--vertical-radius {options.vertical_radius:g} is measured in ln p, since {path} has "
                 "pressure levels, and 0.1 to 1 is usual. If it is a pressure, add --vertical-scale linear."
@@ -99,9 +87,7 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
         surface = {"first": 0, "last": -1}[options.surface] if options.surface else _surface(level)
         if surface is None:
             surface = int(level.values.argmin())
-            if options.vertical_radius and any(
-                len(f.dimensions) == len(axes) for f in ensemble.fields.values()
-            ):
+            if options.vertical_radius and any(len(f.dimensions) == len(axes) for f in ensemble.fields.values()):
                 notes.append(
                     f"Fields without levels are placed at {level.dimension} = {level.values[surface]:g}. "
                     "If the surface is elsewhere, add --surface first or last."

@@ -50,9 +50,7 @@ def _coordinates(ensemble: EnsembleFiles) -> dict[str, Headings]:
         usual = COORDINATES[role]
         if role == "level":
             usual = [usual[0], _LEVEL_HEADINGS.get(vertical_kind(axis) or "", []), ["z", "vertical"]]
-        elif "y" in ensemble.axes and not {"x", "y"} & {
-            heading_key(a.dimension) for a in ensemble.axes.values()
-        }:
+        elif "y" in ensemble.axes and not {"x", "y"} & {heading_key(a.dimension) for a in ensemble.axes.values()}:
             usual = []
         headings[role] = [[axis.dimension, axis.name or axis.dimension], *usual]
     return headings
@@ -63,9 +61,7 @@ def _kinds(options: Options) -> dict[str, str | None]:
     for text in options.kind or ():
         kind, _, variable = (part.strip() for part in text.partition("="))
         if not kind or not variable or kinds.setdefault(kind, variable) != variable:
-            raise InputError(
-                f"--kind {text}: give each kind once, as KIND=VARIABLE, such as '*_TEMPERATURE=t'."
-            )
+            raise InputError(f"--kind {text}: give each kind once, as KIND=VARIABLE, such as '*_TEMPERATURE=t'.")
     return kinds | dict.fromkeys(options.skip or ())
 
 
@@ -80,9 +76,7 @@ def _in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows
         if "time" not in table:
             raise InputError(f"{flag} needs times, but {table.attrs['path']} has none. Add a column 'time'.")
         times = table["time"].to_numpy()
-        limit = read_times(
-            [text], lambda _, why, f=f"{flag} {text}": InputError(f"{f} {why}"), options.date_order
-        )
+        limit = read_times([text], lambda _, why, f=f"{flag} {text}": InputError(f"{f} {why}"), options.date_order)
         if limit.dtype.kind != times.dtype.kind:
             raise InputError(
                 f"{flag} {text} cannot be compared with the time {times[0]} at {where(table, 0)}. "
@@ -142,9 +136,7 @@ def _places(table: pd.DataFrame, ensemble: EnsembleFiles, options: Options, laye
         if role == "x" and "x_units" in table and table["x_units"].iloc[0] == "period":
             period = options.period or 1.0  # DART's low-order models have their first point at 0 of 1.
             if np.ptp(axis.values) > period:
-                raise InputError(
-                    f"{path} gives places as fractions of a ring. Add --period, the ring's length."
-                )
+                raise InputError(f"{path} gives places as fractions of a ring. Add --period, the ring's length.")
             values = values * period + (axis.values.min() if period != 1 else 0)
         else:
             values = values * _conversions(table, f"{role}_units", rows, axis.units, axis.dimension)[0]
@@ -169,11 +161,7 @@ def _read(path: Path, ensemble: EnsembleFiles, options: Options, matched: Matche
     table = table.loc[_in_window(table, options)]
     matched.counts["skipped"] += len(whole) - len(table)
     if options.level_units:
-        if (
-            "level" in table
-            and table.attrs["format"] == "miyoshi"
-            and table["level_units"].iloc[:1].eq("Pa").any()
-        ):
+        if "level" in table and table.attrs["format"] == "miyoshi" and table["level_units"].iloc[:1].eq("Pa").any():
             table = table.assign(level=table["level"] / 100)  # As the file has them.
         table = table.assign(level_units=options.level_units)
     if "time" in table and not request.needs_time and table["time"].min() < table["time"].max():
@@ -204,8 +192,7 @@ def _read(path: Path, ensemble: EnsembleFiles, options: Options, matched: Matche
         empty = np.asarray(pd.isna(values)) & (layered if column == "level" else True)
         if (lost := empty & ~np.isnan(value)).any():
             matched.notes.append(
-                f"{where(table, int(lost.argmax()))}: no {column}, so it counts as missing "
-                f"({lost.sum():,} in all)."
+                f"{where(table, int(lost.argmax()))}: no {column}, so it counts as missing ({lost.sum():,} in all)."
             )
         value[empty] = np.nan
         placed &= ~empty | (column not in places)
@@ -257,9 +244,7 @@ def match_observations(ensemble: EnsembleFiles, geometry: Geometry, options: Opt
         raise InputError(f"--level-units {options.level_units} is not known. Examples: Pa, hPa, m, km.")
     matched = Matched(pd.DataFrame(), np.empty((0, 0)), collections.Counter(), [])
     table = pd.concat([_read(path, ensemble, options, matched) for path in options.observations])
-    if (
-        np.isnan(table["value"].to_numpy()).sum() > len(table) / 2
-    ):  # Such as a gridded product that is mostly gaps.
+    if np.isnan(table["value"].to_numpy()).sum() > len(table) / 2:  # Such as a gridded product that is mostly gaps.
         table = table.loc[table["value"].notna()]
     if "level" in table:
         table = table.assign(level=geometry.vertical(table["level"].to_numpy()))

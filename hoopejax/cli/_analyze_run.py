@@ -44,9 +44,7 @@ def _expand(paths: list[Path]) -> list[Path]:
 
 
 def _same(first: Path, second: Path) -> bool:
-    return (
-        first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
-    )
+    return first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
 
 
 def _check_writable(flag: str, path: Path) -> None:
@@ -61,9 +59,7 @@ def _outputs(options: Options) -> list[Path]:
     if len(members) == 1 and not output.is_dir():
         outputs = [output]
     elif output.is_file() or (output.suffix.lower() == ".nc" and not output.is_dir()):
-        raise InputError(
-            f"--output {output}: the ensemble is {len(members)} files, so name a folder for them."
-        )
+        raise InputError(f"--output {output}: the ensemble is {len(members)} files, so name a folder for them.")
     else:
         whole = [Path(os.path.normpath(path.absolute())) for path in members]
         common = os.path.commonpath([path.parent for path in whole])
@@ -79,9 +75,7 @@ def _outputs(options: Options) -> list[Path]:
     if kept := options.inflation_file:
         _check_writable("--inflation-file", kept)
         if any(_same(kept, other) for other in (*members, *inputs, *outputs)):
-            raise InputError(
-                f"--inflation-file {kept} is also an input or the output. Name a file of its own."
-            )
+            raise InputError(f"--inflation-file {kept} is also an input or the output. Name a file of its own.")
     for path in outputs:
         _check_writable("--output", path)
         if any(_same(path, other) for other in inputs):

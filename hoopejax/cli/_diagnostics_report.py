@@ -43,8 +43,7 @@ def report_with_diagnostics(
         write_figure(diagnostics(result.extra, spin_up=experiment.spin_up), out / f"{method}_diagnostics.png")
         entries[method]["diagnostics"] = {kind: dataclasses.asdict(one) for kind, one in found.items()}
         rows += [
-            [f"{TITLES[method]}, {kind}", *(getattr(one, name) for name in _COLUMNS)]
-            for kind, one in found.items()
+            [f"{TITLES[method]}, {kind}", *(getattr(one, name) for name in _COLUMNS)] for kind, one in found.items()
         ]
     if rows:
         print_table("Innovations", ["method, variable", *_COLUMNS.values()], rows)

@@ -36,9 +36,7 @@ Methods = Annotated[
     typer.Option("--method", case_sensitive=False, help="Repeatable. Default: nohoope, pso and rtc."),
 ]
 Members = Annotated[int | None, typer.Option(metavar="N", help="Ensemble size. Default: the experiment's.")]
-Cycles = Annotated[
-    int | None, typer.Option(metavar="N", help="Number of analyses. Default: the experiment's.")
-]
+Cycles = Annotated[int | None, typer.Option(metavar="N", help="Number of analyses. Default: the experiment's.")]
 Inflation = Annotated[
     str | None,
     typer.Option(
@@ -59,28 +57,20 @@ StepSize = Annotated[
 ]
 Window = Annotated[
     int | None,
-    typer.Option(
-        metavar="N", help="Cycles in the windows behind R_o. Fewer give a wider climatology. Default: 30."
-    ),
+    typer.Option(metavar="N", help="Cycles in the windows behind R_o. Fewer give a wider climatology. Default: 30."),
 ]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
-Resume = Annotated[
-    bool, typer.Option("--resume", help="Go on with the stopped run in --out, if there is one.")
-]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the stopped run in --out, if there is one.")]
 Cores = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="CPU cores to share the work. Default: all for speedy.")
 ]
 Stations = Annotated[
     Path | None,
-    typer.Option(
-        metavar="FILE.csv", help="speedy: columns lon and lat. Default: 416, placed like radiosondes."
-    ),
+    typer.Option(metavar="FILE.csv", help="speedy: columns lon and lat. Default: 416, placed like radiosondes."),
 ]
 Boundary = Annotated[
     str | None,
-    typer.Option(
-        metavar="DIR|aquaplanet", help="speedy: boundary data. Default: the Earth's, downloaded once."
-    ),
+    typer.Option(metavar="DIR|aquaplanet", help="speedy: boundary data. Default: the Earth's, downloaded once."),
 ]
 Truncation = Annotated[
     int | None, typer.Option(min=5, max=106, metavar="N", help="speedy: largest wavenumber. Default: 30.")
@@ -112,9 +102,7 @@ def parse_inflation(text: str, *, has_parameters: bool) -> "Adaptive | Multiplic
         return Adaptive()
     factors = numbers(text) or []
     if len(factors) not in ((2,) if has_parameters else (1, 2)) or not all(0 < x < math.inf for x in factors):
-        example = (
-            "two positive factors such as 1.55,2.05" if has_parameters else "a positive factor such as 1.08"
-        )
+        example = "two positive factors such as 1.55,2.05" if has_parameters else "a positive factor such as 1.08"
         raise InputError(f"--inflation must be 'adaptive' or {example}, not {text!r}.")
     return Multiplicative(*factors)
 
@@ -127,9 +115,7 @@ def parse_climatology(text: str) -> "Climatology":
     if Path(text).is_file():
         return read_climatology(text)
     if (pair := numbers(text)) is None or len(pair) != 2:
-        raise InputError(
-            f"--climatology must be MEAN,STD, such as 12,3, or a file that exists, not {text!r}."
-        )
+        raise InputError(f"--climatology must be MEAN,STD, such as 12,3, or a file that exists, not {text!r}.")
     try:
         return Climatology(pair[0], pair[1])
     except InputError as error:

@@ -56,9 +56,7 @@ class Pieces:
 
     def kept(self, indices: Int[np.ndarray, " rows"], cycles: int) -> Int[np.ndarray, " kept"]:
         """The places, among these cycle numbers, of those that a run of so many cycles keeps."""
-        return np.flatnonzero(
-            (indices >= 0) & (((indices + 1) % self.keep_every == 0) | (indices == cycles - 1))
-        )
+        return np.flatnonzero((indices >= 0) & (((indices + 1) % self.keep_every == 0) | (indices == cycles - 1)))
 
 
 class _RowsInMemory:
@@ -100,9 +98,7 @@ def run_in_pieces(
 
     def run(part: Experiment, start: Ensemble | Checkpoint) -> Result:
         options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key}
-        return assimilate(
-            part.model, letkf, start, part.observations, save=save, smoother=smoother, **options
-        )
+        return assimilate(part.model, letkf, start, part.observations, save=save, smoother=smoother, **options)
 
     result, done = None, 0
     rows = _RowsInMemory() if folder is None else RowFiles(folder)
@@ -130,9 +126,7 @@ def run_in_pieces(
     joined = _with_carried(from_names(_series(result), arrays), _carried(result))
     if pieces.monitor is None:
         return joined
-    monitored = {
-        name.removeprefix(_MONITORED): x for name, x in arrays.items() if name.startswith(_MONITORED)
-    }
+    monitored = {name.removeprefix(_MONITORED): x for name, x in arrays.items() if name.startswith(_MONITORED)}
     return dataclasses.replace(joined, extra=monitored)
 
 

@@ -22,9 +22,7 @@ _FEWEST_CALIBRATION_CYCLES = 4000
 def _dapper_scores(result: Result) -> dict[str, Array]:
     """The published scores of these set-ups are time means of the spatial RMS error."""
     summary = result.summary()
-    return summary | {
-        name.replace("_mean", ""): x for name, x in summary.items() if name.endswith("_mean_rmse")
-    }
+    return summary | {name.replace("_mean", ""): x for name, x in summary.items() if name.endswith("_mean_rmse")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +66,7 @@ class Recipe:
     large: bool = False
 
 
-def _calibrate_lorenz96(
-    twin: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
-) -> Calibration:
+def _calibrate_lorenz96(twin: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> Calibration:
     observations = twin.observations
     if len(observations) < _FEWEST_CALIBRATION_CYCLES:
         observations = _lorenz.two_scale_lorenz96(twin_key, cycles=_FEWEST_CALIBRATION_CYCLES).observations

@@ -50,18 +50,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
     """One row per method, beside the best constant. Numerical trouble goes to standard error."""
     if shown := [name for name in SCORES if any(row.get(name) is not None for row in scores.values())]:
-        rows = [
-            [TITLES.get(method, method), *(row.get(name) for name in shown)] for method, row in scores.items()
-        ]
+        rows = [[TITLES.get(method, method), *(row.get(name) for name in shown)] for method, row in scores.items()]
         rows += [
             [f"{TITLES.get(method, method)}, smoothed", *(row.get(f"smoothed_{name}") for name in shown)]
             for method, row in scores.items()
             if any(f"smoothed_{name}" in row for name in shown)
         ]
         sound = next((row for row in scores.values() if not row["diverged"]), {})
-        constant = [
-            sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown
-        ]
+        constant = [sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown]
         rows.append(["best constant", *constant])
         if (fixed := next(iter(scores.values())).get("parameter_climatology_rmse")) is not None:
             rows.append(["climatology", *(fixed if name == "parameter_rmse" else None for name in shown)])

@@ -81,9 +81,7 @@ class RunFolder:
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise InputError(
-                f"Another run is writing to {self.out}. Stop it, or name another folder."
-            ) from None
+            raise InputError(f"Another run is writing to {self.out}. Stop it, or name another folder.") from None
         try:
             yield
             (self.work / "settings.json").unlink()
@@ -142,9 +140,7 @@ def _read(path: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged. {START_AGAIN}") from None
     if newer:
-        raise InputError(
-            f"{path} has format version {content['format_version']}. Upgrade hoopejax to read it."
-        )
+        raise InputError(f"{path} has format version {content['format_version']}. Upgrade hoopejax to read it.")
     return content
 
 
@@ -175,8 +171,7 @@ def fingerprints(experiment: Experiment, climatology: Climatology | None) -> dic
         "climatology": climatology,
     }
     return {
-        name: digest(*(leaf for leaf in jax.tree.leaves(part) if _is_numeric(leaf)))
-        for name, part in parts.items()
+        name: digest(*(leaf for leaf in jax.tree.leaves(part) if _is_numeric(leaf))) for name, part in parts.items()
     }
 
 

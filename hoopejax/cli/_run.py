@@ -79,12 +79,8 @@ def run(
     from ._resume import RunFolder, fingerprints
 
     _run_steps.use_cores(cores, all_by_default=name.lower() == "speedy")
-    own = options.given(
-        stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days
-    )
-    recipe = find_recipe(
-        name, **own, **options.given(pressure_levels=pressure_levels, perfect_model=perfect_model)
-    )
+    own = options.given(stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days)
+    recipe = find_recipe(name, **own, **options.given(pressure_levels=pressure_levels, perfect_model=perfect_model))
     if paper:
         cycles = _run_steps.published_cycles(recipe, cycles)
     if tuned is not None and (inflation or climatology or radius):
@@ -129,14 +125,11 @@ def run(
 
         with _run_steps.devices(share=recipe.large or cores is not None):
             results = {
-                each: _run_steps.run_method(
-                    folder, recipe, experiment, each, found, settings, checkpoint_every
-                )
+                each: _run_steps.run_method(folder, recipe, experiment, each, found, settings, checkpoint_every)
                 for each in methods
             }
         scores = {
-            each: {**recipe.scores(result), "observations": vars(result.counts)}
-            for each, result in results.items()
+            each: {**recipe.scores(result), "observations": vars(result.counts)} for each, result in results.items()
         }
         if recipe.report is None:
             _report.save_results(recipe, experiment, results, folder.out, settings)
@@ -154,12 +147,8 @@ def calibrate(
     cycles: options.Cycles = None,
     seed: Seed = 0,
     window: options.Window = None,
-    sampler: Annotated[
-        Sampler, typer.Option(case_sensitive=False, help="The MCMC method.")
-    ] = Sampler.metropolis,
-    samples: Annotated[
-        int | None, typer.Option(metavar="N", help="Samples kept from each of four chains.")
-    ] = None,
+    sampler: Annotated[Sampler, typer.Option(case_sensitive=False, help="The MCMC method.")] = Sampler.metropolis,
+    samples: Annotated[int | None, typer.Option(metavar="N", help="Samples kept from each of four chains.")] = None,
     step_size: options.StepSize = None,
     runs: Annotated[
         int | None, typer.Option(min=3, max=100, metavar="N", help="speedy: thresholds to run. Default: 100.")
@@ -190,18 +179,14 @@ def calibrate(
     from . import _report, _run_steps, _setup
     from ._recipes import find_recipe
 
-    own = options.given(
-        stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days
-    )
+    own = options.given(stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days)
     if name.lower() == "speedy":
         from . import _speedy_calibrate
 
         for flag in options.given(window=window, step_size=step_size):
             raise InputError(f"--{flag.replace('_', '-')} does not apply to speedy. Leave it out.")
         _run_steps.use_cores(cores, all_by_default=True)
-        chosen = options.given(
-            runs=runs, cycles=cycles, sampler=sampler == Sampler.nuts and "nuts", samples=samples
-        )
+        chosen = options.given(runs=runs, cycles=cycles, sampler=sampler == Sampler.nuts and "nuts", samples=samples)
         return _speedy_calibrate.calibrate(own, chosen, seed, out, resume=resume, overwrite=overwrite)
     recipe = find_recipe(name, **own, **options.given(runs=runs, cores=cores, resume=resume))
     out = output_folder(out, f"{recipe.name}-calibration", overwrite=overwrite)
@@ -222,12 +207,8 @@ def calibrate(
             r_hat[index],
             f"{size[index]:,.0f}",
         ]
-        for (label, mean), std, r_hat, size in zip(
-            named(found.mean, recipe.label).items(), *columns, strict=True
-        )
+        for (label, mean), std, r_hat, size in zip(named(found.mean, recipe.label).items(), *columns, strict=True)
         for index in np.ndindex(mean.shape)
     ]
-    _report.print_table(
-        f"{recipe.name}: climatology", ["parameter", "mean", "std", "R-hat", "effective samples"], rows
-    )
+    _report.print_table(f"{recipe.name}: climatology", ["parameter", "mean", "std", "R-hat", "effective samples"], rows)
     say(f"Use it with --climatology {out / 'climatology.nc'}")

@@ -42,9 +42,7 @@ def devices(*, share: bool) -> contextlib.AbstractContextManager:
 def published_cycles(recipe: Recipe, cycles: int | None) -> int:
     """The length that --paper stands for."""
     if recipe.full_cycles is None:
-        raise InputError(
-            f"--paper does not apply to {recipe.name}, which is not from the paper. Give --cycles."
-        )
+        raise InputError(f"--paper does not apply to {recipe.name}, which is not from the paper. Give --cycles.")
     if cycles not in (None, recipe.full_cycles):
         raise InputError(f"--paper means --cycles {recipe.full_cycles}. Give one of the two.")
     return recipe.full_cycles

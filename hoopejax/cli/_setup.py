@@ -19,6 +19,7 @@ from ..experiments._experiment import Experiment
 from ..io._climatology import write_climatology
 from ..io._output import write_figure
 from ..models._bounded import Bounded
+from ..models._closure import StateDependent
 from ..models._model import steps_in
 from ..plots._estimates import posterior
 from ._options import Method, numbers, parse_climatology, parse_inflation
@@ -81,7 +82,10 @@ def with_bounds(experiment: Experiment, text: str) -> Experiment:
         raise InputError("--bounds does not apply to an experiment with no parameters. Leave it out.")
     if len(ends := numbers(text) or []) != 2 or not ends[0] < ends[1]:
         raise InputError(f"--bounds must be LOWER,UPPER, such as 1,20 or 0,inf, not {text!r}.")
-    return dataclasses.replace(experiment, model=Bounded(experiment.model, ends[0], ends[1]))
+    model = experiment.model
+    if isinstance(model, StateDependent):  # The limits hold for the sum, which is what the inner model receives.
+        return dataclasses.replace(experiment, model=replaced(model, model=Bounded(model.model, ends[0], ends[1])))
+    return dataclasses.replace(experiment, model=Bounded(model, ends[0], ends[1]))
 
 
 def choose_methods(recipe: Recipe, experiment: Experiment, chosen: list[Method] | None) -> list[str]:
@@ -89,18 +93,14 @@ def choose_methods(recipe: Recipe, experiment: Experiment, chosen: list[Method] 
     allowed = ["letkf"] if experiment.ensemble.parameters is None else ["nohoope", "pso", "rtc"]
     for method in chosen or ():
         if method not in allowed:
-            raise InputError(
-                f"--method {method} does not apply to {recipe.name}. Choose from {', '.join(allowed)}."
-            )
+            raise InputError(f"--method {method} does not apply to {recipe.name}. Choose from {', '.join(allowed)}.")
     return list(dict.fromkeys(map(str, chosen))) if chosen else allowed
 
 
 def calibration_of(recipe: Recipe, experiment: Experiment, seed: int, **options: Any) -> Calibration:
     """The offline step. Options that are None take their defaults."""
     if recipe.calibrate is None:
-        raise InputError(
-            f"{recipe.name} has no offline step. If it has parameters, give --climatology MEAN,STD."
-        )
+        raise InputError(f"{recipe.name} has no offline step. If it has parameters, give --climatology MEAN,STD.")
     options = {name: value for name, value in options.items() if value is not None}
     with progress_bar("Calibration"):
         calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **options))

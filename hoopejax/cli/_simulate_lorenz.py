@@ -35,9 +35,7 @@ def lorenz96(
 
     model = Lorenz96(size, forcing, step_size)
     settings = {"model": "lorenz96", "seed": seed, "size": size, "forcing": forcing}
-    _free_run(
-        model, jax.random.normal(jax.random.key(seed), (size,)), cycles, interval, settings, out, overwrite
-    )
+    _free_run(model, jax.random.normal(jax.random.key(seed), (size,)), cycles, interval, settings, out, overwrite)
 
 
 def two_scale_lorenz96(
@@ -62,9 +60,7 @@ def two_scale_lorenz96(
     def keep(state: Any) -> Any:
         return {"state": state["x"], "forcing": model.effective_forcing(state)}
 
-    _free_run(
-        model, two_scale_start(model, jax.random.key(seed)), cycles, interval, settings, out, overwrite, keep
-    )
+    _free_run(model, two_scale_start(model, jax.random.key(seed)), cycles, interval, settings, out, overwrite, keep)
 
 
 def lorenz63(
@@ -133,7 +129,5 @@ def _free_run(
         write_figure(figure, out / f"{name}.png")
     climate = {name: {"mean": values.mean(), "std": values.std()} for name, values in fields.items()}
     write_json({"fields": climate}, out / "summary.json", settings)
-    print_table(
-        settings["model"], ["field", "mean", "std"], [[name, *row.values()] for name, row in climate.items()]
-    )
+    print_table(settings["model"], ["field", "mean", "std"], [[name, *row.values()] for name, row in climate.items()])
     say(f"Results and figures are in {out}")

@@ -20,18 +20,12 @@ _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members 
 
 def simulate_speedy(
     days: Annotated[int, typer.Option(min=1, metavar="N", help="Length of the run.")] = 30,
-    start: Annotated[
-        str, typer.Option(metavar="DATE", help="When the atmosphere is at rest.")
-    ] = "1982-01-01",
+    start: Annotated[str, typer.Option(metavar="DATE", help="When the atmosphere is at rest.")] = "1982-01-01",
     boundary: Annotated[
         str | None,
-        typer.Option(
-            metavar="DIR|aquaplanet", help="Boundary data. Default: the Earth's, downloaded on first use."
-        ),
+        typer.Option(metavar="DIR|aquaplanet", help="Boundary data. Default: the Earth's, downloaded on first use."),
     ] = None,
-    members: Annotated[
-        int, typer.Option(min=1, metavar="N", help="Ensemble size. Members share the cores.")
-    ] = 1,
+    members: Annotated[int, typer.Option(min=1, metavar="N", help="Ensemble size. Members share the cores.")] = 1,
     truncation: Annotated[int, typer.Option(min=5, max=106, metavar="N", help="Largest wavenumber.")] = 30,
     rh_cnv: Annotated[
         float | None,
@@ -40,9 +34,7 @@ def simulate_speedy(
     thresholds: Annotated[
         str | None, typer.Option(metavar="QTHR1,QTHR2", help="Fixed convection thresholds in g/kg instead.")
     ] = None,
-    save_every: Annotated[
-        int, typer.Option(min=2, metavar="HOURS", help="Time between records, an even number.")
-    ] = 24,
+    save_every: Annotated[int, typer.Option(min=2, metavar="HOURS", help="Time between records, an even number.")] = 24,
     seed: Seed = 0,
     out: Out = None,
     overwrite: Overwrite = False,
@@ -157,9 +149,7 @@ def _records(
     def for_each_member(function: Any) -> Any:
         """Each device takes its share of the members, one after another."""
         share = lambda *members: jax.lax.map(lambda one: function(*one), members)  # noqa: E731
-        return jax.jit(
-            jax.shard_map(share, mesh=mesh, in_specs=by_member, out_specs=by_member, check_vma=False)
-        )
+        return jax.jit(jax.shard_map(share, mesh=mesh, in_specs=by_member, out_specs=by_member, check_vma=False))
 
     rest = model.start_from_rest(start, parameters)
     shape = (len(model.sigma), *model.land_fraction.shape)

@@ -93,9 +93,7 @@ class SpeedyFlags:
                     f"not {self.pressure_levels!r}."
                 )
             levels = 100 * levels
-        return _speedy.speedy(
-            key, **self.set_up, pressure_levels=levels, perfect_model=self.perfect_model, **sizes
-        )
+        return _speedy.speedy(key, **self.set_up, pressure_levels=levels, perfect_model=self.perfect_model, **sizes)
 
     def _shipped(self) -> Climatology:
         say(f"Using the shipped climatology, from: {json.loads(SHIPPED.read_bytes())['command']}")
@@ -107,9 +105,7 @@ class SpeedyFlags:
 def posterior_record(calibration: Calibration) -> dict[str, Any]:
     """Enough of the offline step to draw it again, and small enough to ship."""
     runs = calibration.runs
-    density, edges = np.histogram(
-        calibration.samples, 38, (float(runs.lower), float(runs.upper)), density=True
-    )
+    density, edges = np.histogram(calibration.samples, 38, (float(runs.lower), float(runs.upper)), density=True)
     order, misfits = np.argsort(runs.parameters), np.mean(np.square(runs.statistics), 1)
     parts = {
         "thresholds": runs.parameters[order],

@@ -28,21 +28,15 @@ def sweep(
     radius: options.Radius = None,
     step_size: options.StepSize = None,
     float64: options.Float64 = False,
-    cores: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="CPU cores to use. Default: all.")
-    ] = None,
+    cores: Annotated[int | None, typer.Option(min=1, metavar="N", help="CPU cores to use. Default: all.")] = None,
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Share the work between the tasks of a Slurm or MPI job.")
     ] = False,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="With no such job: where process 0 listens.")
     ] = None,
-    processes: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="With --coordinator: how many.")
-    ] = None,
-    process_id: Annotated[
-        int | None, typer.Option(min=0, metavar="N", help="With --coordinator: which.")
-    ] = None,
+    processes: Annotated[int | None, typer.Option(min=1, metavar="N", help="With --coordinator: how many.")] = None,
+    process_id: Annotated[int | None, typer.Option(min=0, metavar="N", help="With --coordinator: which.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the stopped sweep in --out.")] = False,
     out: Out = None,
     overwrite: Overwrite = False,
@@ -65,9 +59,7 @@ def sweep(
 
     from ..cycle._devices import use_all_cores
 
-    chosen_elsewhere = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
+    chosen_elsewhere = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if cores is not None or not chosen_elsewhere:
         use_all_cores(cores)
     if coordinator is not None:
@@ -102,7 +94,5 @@ def sweep(
     work = InflationSweep(recipe, out, settings)
     if resuming:
         work.check_settings()
-    final = (
-        experiment if final_cycles is None else _setup.build(recipe, seed, final_cycles, sizes[-1], **flags)
-    )
+    final = experiment if final_cycles is None else _setup.build(recipe, seed, final_cycles, sizes[-1], **flags)
     work.run(experiment, final, *_setup.find_climatology(recipe, final, methods, climatology, seed, window))

@@ -97,9 +97,7 @@ class InflationSweep:
                         tables[method][size] = {**_best(cells, part), "adaptive": jax.device_get(adaptive)}
         if leader:
             scores = xr.combine_nested(grids, ["method", "members"], combine_attrs="drop")
-            scores = scores.assign_coords(method=methods, members=sizes).transpose(
-                "method", "members", *_AXES
-            )
+            scores = scores.assign_coords(method=methods, members=sizes).transpose("method", "members", *_AXES)
             summary = save_climatology(climatology, calibration, self.recipe, self.out, self.settings)
             self._write(scores, tables, part, summary)
             shutil.rmtree(self.out / _UNFINISHED)
@@ -122,21 +120,14 @@ class InflationSweep:
 
     def _grid(self, experiment: Experiment, letkf: LETKF, label: str) -> xr.Dataset:
         def cell(state_inflation: Array, parameter_inflation: Array) -> dict[str, Array]:
-            return self._scores(
-                experiment, letkf.with_inflation(Multiplicative(state_inflation, parameter_inflation))
-            )
+            return self._scores(experiment, letkf.with_inflation(Multiplicative(state_inflation, parameter_inflation)))
 
-        axes = {
-            name: np.linspace(*getattr(self.recipe, name), num=self.settings["grid"]).round(10)
-            for name in _AXES
-        }
+        axes = {name: np.linspace(*getattr(self.recipe, name), num=self.settings["grid"]).round(10) for name in _AXES}
         if experiment.ensemble.parameters is None:
             axes["parameter_inflation"] = np.ones(1)
         return self._sweep(cell, axes, label)
 
-    def _finalists(
-        self, cells: xr.Dataset, part: str, final: Experiment, letkf: LETKF, label: str
-    ) -> xr.Dataset:
+    def _finalists(self, cells: xr.Dataset, part: str, final: Experiment, letkf: LETKF, label: str) -> xr.Dataset:
         orders = _orders(cells, part).values()
         cells = cells.isel(cell=np.concatenate([order[:_FINALISTS] for order in orders]))
 

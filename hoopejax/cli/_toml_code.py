@@ -58,9 +58,7 @@ class UserCode:
     def get(self, name: str, key: str) -> Any:
         """What the file calls `name`, which the experiment file gives as `key`."""
         if name not in (known := vars(self._module)):
-            own = [
-                n for n, x in known.items() if not n.startswith("_") and not isinstance(x, types.ModuleType)
-            ]
+            own = [n for n, x in known.items() if not n.startswith("_") and not isinstance(x, types.ModuleType)]
             hint = suggestion(name, own) or f" It defines {listing(own)}."
             raise InputError(f"{key}: {self.path.name} does not define {name!r}.{hint}")
         return known[name]
@@ -91,6 +89,4 @@ def build_model(specification: Specification, code: UserCode) -> Model:
         return model
     make = {"step": StepModel, "vector_field": ODEModel, "external": ExternalModel}[kind]
     options = section.chosen("step_size", "solver", "rtol", "atol", "max_steps", "workers")
-    return make(
-        code.function(name, key), constants=section.constants, grid=_grid(specification.grid), **options
-    )
+    return make(code.function(name, key), constants=section.constants, grid=_grid(specification.grid), **options)

@@ -74,9 +74,7 @@ def _on_grid(values: np.ndarray, axes: Mapping[str, Any], grid: Grid | None, pat
 def _stored_members(path: Path, name: str, grid: Grid | None) -> np.ndarray:
     stored = read_ensemble([path], variables=[name])
     if np.isnan(values := stored.fields[name].values).any():
-        raise InputError(
-            f"{path}: {name!r} has missing values. A model's state needs a number at every point."
-        )
+        raise InputError(f"{path}: {name!r} has missing values. A model's state needs a number at every point.")
     return _on_grid(values, stored.axes, grid, path)
 
 
@@ -114,9 +112,7 @@ class Fields:
             if name in self._members:
                 away = self._members[name][:members] - mean
             else:
-                away = self._std[name] * jax.random.normal(
-                    jax.random.fold_in(key, index), (members, *mean.shape)
-                )
+                away = self._std[name] * jax.random.normal(jax.random.fold_in(key, index), (members, *mean.shape))
             drawn[name] = jnp.asarray((state or {}).get(name, mean) + away, float)
         state, parameters = ({name: drawn[name] for name in part or ()} for part in vars(self.mean).values())
         return Ensemble(state, parameters or None)
@@ -152,11 +148,7 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
 def _every_place(source: Any, grid: Grid | None) -> dict[str, np.ndarray]:
     if grid is None:
         return {"x": np.arange(math.prod(source.shape))}
-    axes = (
-        grid.axes
-        if source.ndim <= len(grid.shape) or grid.levels is None
-        else {"level": grid.levels, **grid.axes}
-    )
+    axes = grid.axes if source.ndim <= len(grid.shape) or grid.levels is None else {"level": grid.levels, **grid.axes}
     if source.ndim == 0:
         return {name: axis[:1] for name, axis in axes.items()}
     return dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values(), indexing="ij")), strict=True))
@@ -185,9 +177,7 @@ def twin_network(
     return pd.concat(tables, ignore_index=True)
 
 
-def read_truth(
-    path: Path, section: ObservationsSection, cycles: int, like: Ensemble, grid: Grid | None
-) -> Truth:
+def read_truth(path: Path, section: ObservationsSection, cycles: int, like: Ensemble, grid: Grid | None) -> Truth:
     """The variables of a NetCDF file that are named like fields, at the time of each analysis."""
     fields, found = like.state | (like.parameters or {}), {}
     with open_netcdf(path):
@@ -215,14 +205,8 @@ def read_truth(
             dimensions = [axis.dimension for axis in axes.values()]
         values = _on_grid(variable.transpose("time", *dimensions).to_numpy()[rows], axes, grid, path)
         if values.shape[1:] != fields[name].shape or not np.isfinite(values).all():
-            raise InputError(
-                f"{path}: {name!r} must have shape {fields[name].shape} at each time, and no gap."
-            )
+            raise InputError(f"{path}: {name!r} must have shape {fields[name].shape} at each time, and no gap.")
         found[name] = jnp.asarray(values, float)
     if not found:
-        raise InputError(
-            f"{path} has none of the fields {listing(fields)}, only {listing(dataset.data_vars)}."
-        )
-    return Truth(
-        *({name: found[name] for name in part or () if name in found} or None for part in vars(like).values())
-    )
+        raise InputError(f"{path} has none of the fields {listing(fields)}, only {listing(dataset.data_vars)}.")
+    return Truth(*({name: found[name] for name in part or () if name in found} or None for part in vars(like).values()))

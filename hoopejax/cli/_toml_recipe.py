@@ -144,13 +144,9 @@ class _File:
                 path = self.folder / given.truth.file
                 truth = read_truth(path, given.observations, cycles, self.fields.mean, self.grid)
             ensemble = self.fields.draw(member_key, members, state)
-        return Experiment(
-            self.model, _filter(given.filter), ensemble, observations, truth, spin_up, rotation_key
-        )
+        return Experiment(self.model, _filter(given.filter), ensemble, observations, truth, spin_up, rotation_key)
 
-    def calibrate(
-        self, experiment: Experiment, _: PRNGKeyArray, key: PRNGKeyArray, **options: Any
-    ) -> Calibration:
+    def calibrate(self, experiment: Experiment, _: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> Calibration:
         """See `Recipe.calibrate`."""
         with _naming(self.path), self.code.blamed():
             if not self.given.parameters:

@@ -41,9 +41,7 @@ def free_run(
     steps = steps_in(model, observations.interval, "observations' interval")
     interval = steps * model.step_size
 
-    def cycle(
-        carry: tuple[PyTree, PyTree], index: Array
-    ) -> tuple[tuple[PyTree, PyTree], tuple[Truth, Array]]:
+    def cycle(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], tuple[Truth, Array]]:
         parameters = parameters_at((index + 1) * interval)
         lone = jax.tree.map(lambda x: x[None], Ensemble(carry[0], parameters))
         outcome = forecast(model, lone, observations[jnp.maximum(index, 0)], index * interval, steps)
@@ -106,9 +104,7 @@ def calibrate_on_observations(
     **options: Any,
 ) -> Calibration:
     """The constant parameters under which the model, seen by the same network, has the observed climate."""
-    functions = [
-        _STATISTICS.get(name) or code.function(name, "calibration.statistics") for name in section.statistics
-    ]
+    functions = [_STATISTICS.get(name) or code.function(name, "calibration.statistics") for name in section.statistics]
     functions += [functools.partial(autocorrelation, lags=section.lags)] if section.lags else []
     if not functions:
         raise InputError("calibration needs some statistics or lags.")
@@ -125,9 +121,7 @@ def calibrate_on_observations(
 
     def climate(parameters: PyTree, _: PRNGKeyArray) -> Array:
         fixed = _spread(parameters, member.parameters, "calibration.lower")
-        run = free_run(
-            experiment.model, member.state, lambda _: fixed, observations, section.lead_in, noise_key
-        )
+        run = free_run(experiment.model, member.state, lambda _: fixed, observations, section.lead_in, noise_key)
         return jnp.where(jnp.isnan(run[2]).all(), jnp.nan, by_kind(statistic, run[2]))
 
     scatter = functools.partial(window_variance, statistic, key=window_key, window=window or section.window)

@@ -141,9 +141,7 @@ class GridSection(_Section):
     def _its_axes(self) -> Self:
         optional = {"kind", "levels", "surface", *(["period"] if self.kind == "ring" else [])}
         if (given := self.model_fields_set - optional) != (wanted := _GRID_KEYS[self.kind]):
-            raise ValueError(
-                f"of a {self.kind} needs {listing(sorted(wanted))}, not {listing(sorted(given))}."
-            )
+            raise ValueError(f"of a {self.kind} needs {listing(sorted(wanted))}, not {listing(sorted(given))}.")
         return self
 
 
@@ -285,9 +283,7 @@ class Specification(_Section):
         return self
 
 
-def _check_names(
-    where: str, given: Mapping[str, Any], known: Mapping[str, Any], *, every: bool = False
-) -> None:
+def _check_names(where: str, given: Mapping[str, Any], known: Mapping[str, Any], *, every: bool = False) -> None:
     if unknown := [name for name in given if name not in known]:
         hint = suggestion(unknown[0], known) or f" The parameters are {listing(known)}."
         raise ValueError(f"has no parameter {unknown[0]!r}, which {where} names.{hint}")

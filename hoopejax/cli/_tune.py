@@ -60,9 +60,7 @@ def tune(
     ] = None,
     memory: Annotated[
         str | None,
-        typer.Option(
-            metavar="N,N,...|none", help="Cycles in the running means that it sees. Default: 2,6,18."
-        ),
+        typer.Option(metavar="N,N,...|none", help="Cycles in the running means that it sees. Default: 2,6,18."),
     ] = None,
     steps: Annotated[int, typer.Option(min=1, metavar="N", help="Gradient steps.")] = 300,
     step_cycles: Annotated[
@@ -70,18 +68,14 @@ def tune(
     ] = None,
     training_cycles: Annotated[
         int | None,
-        typer.Option(
-            min=2, metavar="N", help="Learn from the first N. Default: the spin-up, at least a third."
-        ),
+        typer.Option(min=2, metavar="N", help="Learn from the first N. Default: the spin-up, at least a third."),
     ] = None,
     learning_rate: Annotated[float, typer.Option(metavar="X", help="Adam's largest step.")] = 0.05,
     lag: Annotated[int, typer.Option(min=0, metavar="N", help="Also smooth with the next N cycles.")] = 0,
     lag_damping: Annotated[
         float, typer.Option(min=0, max=1, metavar="X", help="Factor on its increments per cycle of lag.")
     ] = 0.9,
-    forecast: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Also score forecasts of up to N cycles.")
-    ] = 0,
+    forecast: Annotated[int, typer.Option(min=0, metavar="N", help="Also score forecasts of up to N cycles.")] = 0,
     step_size: options.StepSize = None,
     float64: options.Float64 = False,
     out: Out = None,
@@ -103,9 +97,7 @@ def tune(
     recipe = find_recipe(name)
     form = _tune_steps.closure_options(learn_closure, closure, neighbours, memory)
     out = output_folder(out, f"{recipe.name}-tuned", overwrite=overwrite)
-    experiment = _setup.build(
-        recipe, seed, cycles, members, inflation=inflation, radius=radius, step_size=step_size
-    )
+    experiment = _setup.build(recipe, seed, cycles, members, inflation=inflation, radius=radius, step_size=step_size)
     methods = _setup.choose_methods(recipe, experiment, method)
     starts = _tune_steps.starting_points(
         recipe,

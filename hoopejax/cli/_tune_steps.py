@@ -35,9 +35,7 @@ from ._tuned import tuned_file
 _RELAXATION_CYCLES = (math.inf, 16, 4, 1)
 
 
-def closure_options(
-    wanted: bool, form: str | None, neighbours: int | None, memory: str | None
-) -> dict | None:
+def closure_options(wanted: bool, form: str | None, neighbours: int | None, memory: str | None) -> dict | None:
     """The arguments of `add_closure` that the flags give, or None for no closure."""
     given = {"closure": form and str(form), "neighbours": neighbours, "memory": memory}
     given = {name: value for name, value in given.items() if value is not None}
@@ -70,6 +68,8 @@ def starting_points(
     if source is not None and parameters is None:
         raise InputError(f"--climatology does not apply to {recipe.name}, which has no parameters.")
     climatology = None if source is None else parse_climatology(source)
+    if climatology is None and recipe.climatology is not None:
+        climatology = recipe.climatology()
     if climatology is None and {"pso", "rtc"} & set(methods):
         climatology = Climatology(
             jax.tree.map(lambda x: np.mean(np.asarray(x), dtype=float), parameters),
@@ -139,9 +139,7 @@ def tune_and_report(
     summary = _setup.save_climatology(climatology, None, recipe, out, dict(settings))
     _report.save_results(recipe, first, results, out, settings)
     write_json({**summary, "methods": scores}, out / "summary.json", settings)
-    _report.print_table(
-        f"Learned from cycles 1 to {training:,}", ["method", "setting", "start", "tuned"], rows
-    )
+    _report.print_table(f"Learned from cycles 1 to {training:,}", ["method", "setting", "start", "tuned"], rows)
     title = f"{recipe.name}: {first.ensemble.size} members, cycles {first.spin_up + 1:,} to {cycles:,}"
     _report.print_scores(title, scores)
     say(f"Use it with: hoopejax run EXPERIMENT --tuned {tuned_file(out, list(starts)[-1])}")
@@ -166,9 +164,7 @@ def _forecasts(experiment: Experiment, leads: int, recipe: Recipe, figure: Path)
     write_figure(skill_curves(skill, recipe.label), figure)
     errors = named(skill.state, "state") | named(skill.parameters, "parameter")
     entry = {name: getattr(skill, name) for name in ("lead_times", "time_scales", "starts")}
-    return (
-        entry | {f"{name}_rmse": x for name, x in errors.items()} | {"observation_rmse": skill.observations}
-    )
+    return entry | {f"{name}_rmse": x for name, x in errors.items()} | {"observation_rmse": skill.observations}
 
 
 def _warn(title: str, tuning: Tuning, before: float, after: float) -> None:

@@ -71,9 +71,7 @@ def assimilate(
     start = _start(model, letkf.inflation, ensemble, true, 0 if smoother is None else smoother.lag)
     cut = None if gradient_cut is None else count(gradient_cut, "gradient_cut")
     numbers = jnp.asarray(count(spin_up, "spin_up", least=0)), jnp.asarray(start_time, float)
-    return _assimilate(
-        _Run(model, letkf, observations, save, smoother, key, *numbers, steps, cut), start, truth
-    )
+    return _assimilate(_Run(model, letkf, observations, save, smoother, key, *numbers, steps, cut), start, truth)
 
 
 def first_checkpoint(model: Model, letkf: LETKF, ensemble: Ensemble) -> Checkpoint:
@@ -144,9 +142,7 @@ def _cycle(run: _Run, last: Checkpoint, row: Array, true: dict[int, Array]) -> t
     earlier = run.smoother and last._recent and Earlier(last._recent.fields, damping_by_age(run.smoother))
 
     states, prior, predicted = forecast(model, last.ensemble, observations, run.time(last.cycle), run.steps)
-    analysis, revised = update(
-        letkf, prior, observations, grid_of(model), key, predicted, last.cycle, earlier
-    )
+    analysis, revised = update(letkf, prior, observations, grid_of(model), key, predicted, last.cycle, earlier)
     states = jax.vmap(model.add_increments)(states, analysis.increments.state)
 
     done = last.cycle + 1
@@ -177,8 +173,7 @@ def _cycle(run: _Run, last: Checkpoint, row: Array, true: dict[int, Array]) -> t
         (*series, factors if save.inflation else None),
         smoothed,
         (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None),
-        save.extra
-        and save.extra(Cycle(last.cycle, run.time(done), letkf, observations, prior, predicted, analysis)),
+        save.extra and save.extra(Cycle(last.cycle, run.time(done), letkf, observations, prior, predicted, analysis)),
     )
 
 
@@ -194,9 +189,7 @@ def _describe(
         structure.unflatten(map(safe_sqrt, variances)) if save.spread else None,
         ensemble if save.members else None,
     )
-    tallies = {
-        i: tally.add(means[i], variances[i], true[i], jnp.asarray(counted)) for i, tally in tallies.items()
-    }
+    tallies = {i: tally.add(means[i], variances[i], true[i], jnp.asarray(counted)) for i, tally in tallies.items()}
     return saved, tallies, jnp.isfinite(sum(part.sum() for part in variances))
 
 
@@ -212,20 +205,14 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
     final, saved = _scan(jax.checkpoint(cycle, prevent_cse=False), start, cycles, every)  # pyright: ignore
 
     def report(ensembles: tuple, tallies: dict[int, Tally]) -> tuple[Series, Series, Scores | None]:
-        state, parameters = (
-            Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters")
-        )
+        state, parameters = (Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters"))
         scored = jax.tree.unflatten(jax.tree.structure(truth), [tallies[index].score() for index in true])
         return state, parameters, scored and Scores(scored.state, scored.parameters)
 
     smoothed = times = None
     if final._recent is not None:
-        pending = jax.vmap(lambda fields: _describe(fields, run.save, {}, {}, False)[0], 1)(
-            final._recent.fields
-        )
-        earlier = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts)[: len(parts[1])], saved.smoothed, pending
-        )
+        pending = jax.vmap(lambda fields: _describe(fields, run.save, {}, {}, False)[0], 1)(final._recent.fields)
+        earlier = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: len(parts[1])], saved.smoothed, pending)
         smoothed = Smoothed(
             *report((*aligned(saved.smoothed, pending), None), final._smoothed_tallies),
             report((*earlier, None), final._smoothed_tallies)[:2],
@@ -245,9 +232,7 @@ def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int) -> tuple[
     def body(carry: tuple[Checkpoint, _Saved], _: None) -> tuple[tuple[Checkpoint, _Saved], None]:
         following, kept = cycle(carry[0])
         slot = (carry[0].cycle - start.cycle) // every
-        store = jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), carry[1], kept
-        )
+        store = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), carry[1], kept)
         return (following, store), None
 
     slots, shapes = cycles // every, jax.eval_shape(cycle, start)[1]

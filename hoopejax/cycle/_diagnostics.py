@@ -43,6 +43,18 @@ class Departures(eqx.Module):
     kinds: tuple[str, ...] = eqx.field(static=True)
 
 
+def inflated_anomalies(cycle: Cycle, grid: Grid | None) -> Float[Array, "members observations"]:
+    """The anomalies of a cycle's forecasts of its observations, after inflation."""
+    anomalies, factors = centre(cycle.predicted)[1], cycle.letkf.inflation.state
+    if isinstance(factors, jax.Array | np.ndarray) and factors.ndim == 0:
+        return anomalies * jnp.sqrt(jnp.asarray(factors, anomalies.dtype))
+    factors, fields = per_field(cycle.letkf.inflation, cycle.forecast).state, cycle.forecast.state
+    wider = jax.tree.map(lambda x, factor: x + (jnp.sqrt(factor) - 1) * centre(x)[1], fields, factors)
+    # The change is seen at the analysis time, and added to forecasts that may be for an earlier one.
+    predict = jax.vmap(lambda member: cycle.observations.predict(member, grid))
+    return anomalies + centre(predict(wider) - predict(fields))[1]
+
+
 class _Record(eqx.Module):
     grid: Grid | None
 
@@ -50,12 +62,8 @@ class _Record(eqx.Module):
         observations, innovation = cycle.observations, cycle.analysis.innovation
 
         observe = jax.vmap(lambda member: observations.predict(member, self.grid))
-        prior, factors = cycle.forecast.state, per_field(cycle.letkf.inflation, cycle.forecast).state
-        inflated = jax.tree.map(lambda x, factor: centre(x)[0] + factor**0.5 * centre(x)[1], prior, factors)
-        # Changes are seen at the analysis time, and added to forecasts that may be for an earlier one.
-        before = observe(prior)
-        increment = (observe(cycle.analysis.ensemble.state) - before).mean(0)
-        anomalies = centre(cycle.predicted + (observe(inflated) - before))[1]
+        increment = (observe(cycle.analysis.ensemble.state) - observe(cycle.forecast.state)).mean(0)
+        anomalies = inflated_anomalies(cycle, self.grid)
         error_std = jnp.broadcast_to(jnp.asarray(observations.error_std, innovation.dtype), innovation.shape)
         labels = getattr(observations.network, "variable", None)
         kinds = np.full(len(innovation), "all") if labels is None else labels
@@ -74,9 +82,7 @@ class _Record(eqx.Module):
 def departures(model: Model) -> Callable[[Cycle], Departures]:
     """The function for `Save(extra=...)` that records what `diagnose` needs of a run of this model."""
     if not isinstance(model, Model):
-        raise InputError(
-            f"departures takes the model, as in Save(extra=departures(model)), not {type(model)}."
-        )
+        raise InputError(f"departures takes the model, as in Save(extra=departures(model)), not {type(model)}.")
     return _Record(grid_of(model))
 
 

@@ -29,9 +29,7 @@ def forecast(
         return fields, jax.vmap(lambda member: observations.predict(member, grid_of(model)))(fields.state)
 
     def advance(states: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return over_devices(
-            lambda some: model.advance(some[0], some[1], time, steps), (states, ensemble.parameters)
-        )
+        return over_devices(lambda some: model.advance(some[0], some[1], time, steps), (states, ensemble.parameters))
 
     if observations.offset is None:
         states = advance(ensemble.state, time, steps)

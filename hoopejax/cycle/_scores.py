@@ -40,9 +40,7 @@ def true_fields(truth: Truth | None, fields: Ensemble, cycles: int) -> dict[int,
                     f"The truth has {name!r}, but the ensemble's {part} has {', '.join(names) or 'no field'}."
                 )
             if values.shape != (wanted := (cycles, *shapes[names.index(name)].shape[1:])):
-                raise InputError(
-                    f"The truth's {name} has shape {values.shape}, but {cycles} cycles need {wanted}."
-                )
+                raise InputError(f"The truth's {name} has shape {values.shape}, but {cycles} cycles need {wanted}.")
             found[start + names.index(name)] = values
         start += len(names)
     return found

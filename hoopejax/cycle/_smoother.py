@@ -46,9 +46,7 @@ class Recent(NamedTuple):
     def shifted(self, fields: Ensemble, truth: dict[int, Array]) -> "Recent":
         """Without the oldest analysis, and with a new one."""
         return Recent(
-            jax.tree.map(
-                lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], 1), self.fields, fields
-            ),
+            jax.tree.map(lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], 1), self.fields, fields),
             {index: jnp.concatenate([old[1:], truth[index][None]]) for index, old in self.truth.items()},
         )
 

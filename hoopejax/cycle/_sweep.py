@@ -26,9 +26,7 @@ _FEWEST_LANES = 32
 
 def _largest_carry(jaxpr: Jaxpr) -> int:
     sizes = [
-        sum(
-            getattr(variable.aval, "size", 1) for variable in equation.outvars[: equation.params["num_carry"]]
-        )
+        sum(getattr(variable.aval, "size", 1) for variable in equation.outvars[: equation.params["num_carry"]])
         for equation in jaxpr.eqns
         if equation.primitive.name == "scan"
     ]
@@ -60,27 +58,21 @@ class Blocks:
         devices: Sequence[Any] | None = None,
         block: int | None = None,
     ) -> None:
-        self._axes = [
-            np.asarray(values, jax.dtypes.canonicalize_dtype(values.dtype)) for values in axes.values()
-        ]
+        self._axes = [np.asarray(values, jax.dtypes.canonicalize_dtype(values.dtype)) for values in axes.values()]
         self.cells = math.prod(len(values) for values in self._axes)
 
         def named(*setting: Array) -> dict[str, Array]:
             result = function(**dict(zip(axes, setting, strict=True)))
             result = result.summary() if isinstance(result, Result) else result
             if not (leaves := jax.tree.leaves(result)):
-                raise InputError(
-                    "The swept function returns nothing. Return a Result, an array or a dict of arrays."
-                )
+                raise InputError("The swept function returns nothing. Return a Result, an array or a dict of arrays.")
             return dict(zip(field_names(result, "value"), leaves, strict=True))
 
         one = [jax.ShapeDtypeStruct(values.shape[1:], values.dtype) for values in self._axes]
         self._closed, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
         devices = list(jax.devices() if devices is None else devices)
         share = math.ceil(self.cells / count(len(devices), "The number of devices"))
-        lanes = (
-            _lanes(self._closed.jaxpr, devices[0].platform, share) if block is None else count(block, "block")
-        )
+        lanes = _lanes(self._closed.jaxpr, devices[0].platform, share) if block is None else count(block, "block")
         self._width = lanes * len(devices)
         self._mesh = Mesh(np.array(devices), ("settings",))
 
@@ -100,9 +92,7 @@ class Blocks:
             return [jnp.moveaxis(result, -1, 0) for result in results]
 
         def place(array: np.ndarray, spec: PartitionSpec) -> Array:
-            return jax.make_array_from_callback(
-                array.shape, NamedSharding(self._mesh, spec), array.__getitem__
-            )
+            return jax.make_array_from_callback(array.shape, NamedSharding(self._mesh, spec), array.__getitem__)
 
         def settings(first: int) -> list[Array]:
             cells = np.minimum(np.arange(first, first + self._width), self.cells - 1)
@@ -136,6 +126,4 @@ def _like(data: Array, original: Any) -> Array:
 
 
 def _gathered(array: Array) -> np.ndarray:
-    return np.asarray(
-        array if array.is_fully_addressable else multihost_utils.process_allgather(array, tiled=True)
-    )
+    return np.asarray(array if array.is_fully_addressable else multihost_utils.process_allgather(array, tiled=True))

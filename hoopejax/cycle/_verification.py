@@ -61,9 +61,7 @@ def crps(
     return jnp.where(present, score, jnp.nan)
 
 
-def rank_shares(
-    members: ArrayLike, verifying: ArrayLike, error_std: ArrayLike | None
-) -> Float[Array, "ranks *shape"]:
+def rank_shares(members: ArrayLike, verifying: ArrayLike, error_std: ArrayLike | None) -> Float[Array, "ranks *shape"]:
     """The chance that so many members lie below each verifying value. All are 0 where it is missing."""
     errors, present = _errors(members, verifying)
     ranks = jnp.arange(len(errors) + 1).reshape(-1, *[1] * present.ndim)

@@ -72,9 +72,7 @@ def two_scale_lorenz96(
     start, truth = _two_scale_nature(nature_key, count(cycles, "cycles"))
     model = Lorenz96(len(start), forcing=14.0, step_size=step_size)
     network = Network(x=[0, 1, 4, 5])
-    observations = observe(
-        truth.state, 0.1, error_key, network=network, grid=model.grid, interval=_PAPER_INTERVAL
-    )
+    observations = observe(truth.state, 0.1, error_key, network=network, grid=model.grid, interval=_PAPER_INTERVAL)
     noise = normal(member_key, (count(members, "members", least=2), 2, len(start)))
     ensemble = Ensemble(start + noise[:, 0], 14.0 + 3.0 * noise[:, 1])
     letkf = LETKF(GaussianTaper(3.0), Adaptive())
@@ -134,9 +132,7 @@ def _perfect_model(
     return Experiment(model, letkf, ensemble, observations, Truth(truth), min(400, cycles // 5), rotation_key)
 
 
-def sakov2008(
-    key: PRNGKeyArray, *, cycles: int = 10_000, members: int = 7, interval: float = 0.05
-) -> Experiment:
+def sakov2008(key: PRNGKeyArray, *, cycles: int = 10_000, members: int = 7, interval: float = 0.05) -> Experiment:
     """Lorenz96 with 40 variables and F = 8, all observed with unit error (Sakov and Oke 2008).
 
     The filter is the one behind DAPPER's recorded score: radius 4, anomalies inflated by 1.04, and rotation.

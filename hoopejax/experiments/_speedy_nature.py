@@ -99,9 +99,7 @@ class Nature:
 
     def _advance(self, state: State, cycles: int, parameters: PyTree = None) -> State:
         for _ in range(cycles):
-            state = jax.block_until_ready(
-                self.model.run(state, steps_in(self.model, INTERVAL), parameters)[0]
-            )
+            state = jax.block_until_ready(self.model.run(state, steps_in(self.model, INTERVAL), parameters)[0])
         return state
 
     def _identity(self) -> PyTree:
@@ -115,9 +113,7 @@ class Nature:
 
 
 @eqx.filter_jit
-def _observed(
-    model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: Array
-) -> dict[str, Array]:
+def _observed(model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: Array) -> dict[str, Array]:
     fields = model.fields(state)
     exact = template.predict(fields, model.grid)
     if isinstance(template.operator, PressureLevels):

@@ -92,9 +92,7 @@ class Grid(Static):
         return cls("plane", {"y": y, "x": x}, None, levels, surface)
 
     @classmethod
-    def sphere(
-        cls, *, lon: ArrayLike, lat: ArrayLike, levels: ArrayLike | None = None, surface: int = -1
-    ) -> Self:
+    def sphere(cls, *, lon: ArrayLike, lat: ArrayLike, levels: ArrayLike | None = None, surface: int = -1) -> Self:
         """All or part of the Earth, in degrees. Fields have the shape (lat, lon), and distances are in km."""
         lat = checked(np.asarray(lat), "lat", least=-90, most=90)
         return cls("sphere", {"lat": lat, "lon": lon}, 360.0, levels, surface)

@@ -106,9 +106,7 @@ def _places(table: pd.DataFrame, grid: Grid | None) -> dict[str, np.ndarray]:
     if grid is None:
         x = _numbers(table, "x") if "x" in table else np.full(len(table), np.nan)
         if {"y", "lon", "lat"} & set(table.columns) or (np.nan_to_num(x) % 1).any() or (x < 0).any():
-            raise InputError(
-                "The table has places, so it needs the model's grid. Without one, x is an index."
-            )
+            raise InputError("The table has places, so it needs the model's grid. Without one, x is an index.")
         return {"x": np.nan_to_num(x, nan=-1)}
     places = {name: _numbers(table, name) for name in grid.axes}
     if "x_units" in table and grid.kind == "ring":  # DART's low-order models count in fractions of the ring.

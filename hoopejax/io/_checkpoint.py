@@ -34,9 +34,7 @@ def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is damaged, or is no checkpoint. {START_AGAIN}") from None
     if newer:
-        raise InputError(
-            f"{path} has format version {header['format_version']}. Upgrade hoopejax to read it."
-        )
+        raise InputError(f"{path} has format version {header['format_version']}. Upgrade hoopejax to read it.")
     for name, wanted in by_name(like).items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (wanted.shape, wanted.dtype):
             raise InputError(f"{path} has no {name} of {wanted.dtype}{list(wanted.shape)}. {START_AGAIN}")

@@ -26,9 +26,7 @@ _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06
 Complaint = Callable[[int, str], InputError]
 
 
-def read_times(
-    cells: Sequence[str], complain: Complaint, date_order: str | None = None
-) -> Shaped[np.ndarray, " rows"]:
+def read_times(cells: Sequence[str], complain: Complaint, date_order: str | None = None) -> Shaped[np.ndarray, " rows"]:
     """Dates in UTC as `datetime64[us]`, or floats if every cell is a plain number.
 
     Args:
@@ -67,9 +65,7 @@ def _split(text: str) -> tuple[str, str]:
         return text, "00:00:00"
     hour, minute, second, half, zone = clock.groups()
     hour = int(hour) % 12 + 12 * (half == "pm") if half and int(hour) <= 12 else int(hour)
-    return text[
-        : clock.start()
-    ], f"{hour:02}:{minute or '00'}:{(second or '00').replace(',', '.')}{zone or ''}"
+    return text[: clock.start()], f"{hour:02}:{minute or '00'}:{(second or '00').replace(',', '.')}{zone or ''}"
 
 
 def _as_iso(texts: list[str], error: Complaint, date_order: str | None) -> list[str]:

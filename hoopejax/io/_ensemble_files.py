@@ -66,9 +66,7 @@ class EnsembleFiles:
 
 def _order(variable: netCDF4.Variable, source: Source, dimensions: Sequence[str]) -> list[int]:
     """The transposition that brings members and `dimensions` to the front."""
-    front = [
-        variable.dimensions.index(d) for d in (source.dimension, *dimensions) if d in variable.dimensions
-    ]
+    front = [variable.dimensions.index(d) for d in (source.dimension, *dimensions) if d in variable.dimensions]
     return front + [axis for axis in range(variable.ndim) if axis not in front]
 
 
@@ -109,18 +107,13 @@ def _sources(paths: Sequence[Path], chosen: str | None) -> list[Source]:
     return sources
 
 
-def _candidates(
-    file: netCDF4.Dataset, source: Source, only: Collection[str], also: Collection[str]
-) -> list[str]:
+def _candidates(file: netCDF4.Dataset, source: Source, only: Collection[str], also: Collection[str]) -> list[str]:
     """The variables with members that hold real numbers, or that the user named."""
     coordinates = coordinate_names(file)
     possible = [
         name
         for name, variable in file.variables.items()
-        if is_numeric(variable)
-        and _has_members(variable, source)
-        and name not in coordinates
-        and variable.size
+        if is_numeric(variable) and _has_members(variable, source) and name not in coordinates and variable.size
     ]
     for name in (*only, *also):
         if name not in possible:
@@ -132,9 +125,7 @@ def _candidates(
     def is_real(variable: netCDF4.Variable) -> bool:
         return variable.dtype.kind == "f" or bool({"scale_factor", "add_offset"} & set(variable.ncattrs()))
 
-    return [
-        name for name in possible if name in (*only, *also) or (not only and is_real(file.variables[name]))
-    ]
+    return [name for name in possible if name in (*only, *also) or (not only and is_real(file.variables[name]))]
 
 
 def _read(sources: Sequence[Source], extents: dict[str, dict[str, int]]) -> dict[str, Field]:
@@ -145,11 +136,7 @@ def _read(sources: Sequence[Source], extents: dict[str, dict[str, int]]) -> dict
         with open_netcdf(source.path) as file:
             for name, extent in extents.items():
                 variable = file.variables.get(name)
-                if (
-                    variable is None
-                    or _extent(variable, source) != extent
-                    or not _has_members(variable, source)
-                ):
+                if variable is None or _extent(variable, source) != extent or not _has_members(variable, source):
                     raise InputError(
                         f"{source.path} has no {name!r} with the dimensions {extent}, as {sources[0].path} "
                         "has. Give members of one model on one grid."
@@ -182,9 +169,7 @@ def _check_members(sources: Sequence[Source], name: str, field: Field) -> list[s
         ((np.abs(flat) > _LARGEST).any(1), f"holds an infinity or a value beyond {_LARGEST:g}"),
     ):
         if failed.any():
-            raise InputError(
-                f"{places[failed.argmax()]}: {name!r} {what}. Run that member again, or leave it out."
-            )
+            raise InputError(f"{places[failed.argmax()]}: {name!r} {what}. Run that member again, or leave it out.")
     if partly := (absent.any(0) & ~absent.all(0)).sum():
         worst = places[absent.sum(1).argmax()]
         return [f"{name!r} stays as it is at {partly:,} points that some members lack, most of all {worst}."]
@@ -226,8 +211,7 @@ def read_ensemble(
     with open_netcdf(path) as file:
         notes = [f"The groups {listing(file.groups)} are copied as they are."] if file.groups else []
         extents = {
-            n: _extent(file.variables[n], sources[0])
-            for n in _candidates(file, sources[0], variables, parameters)
+            n: _extent(file.variables[n], sources[0]) for n in _candidates(file, sources[0], variables, parameters)
         }
     size = count * sum(math.prod(extent.values()) for extent in extents.values())
     require_memory(

@@ -14,9 +14,7 @@ from ._table import heading_key
 from ._text import listing, suggestion
 from ._units import conversion, quantity
 
-_MEMBER_NAMES = (
-    "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"
-)
+_MEMBER_NAMES = "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"
 _NAMES = {
     "lon": "lon lons long longitude longitudes navlon xlong",
     "lat": "lat lats latitude latitudes navlat xlat",
@@ -81,14 +79,10 @@ def _role(name: str, variable: netCDF4.Variable | None) -> str | None:
                 return role
         if " since " in units:
             return "time"
-        if variable.dimensions == (name,) and (
-            attribute(variable, "positive") or quantity(units) == "pressure"
-        ):
+        if variable.dimensions == (name,) and (attribute(variable, "positive") or quantity(units) == "pressure"):
             return "level"
     by_name = (role for role, names in _NAMES.items() if heading_key(name) in names.split())
-    by_axis = (
-        role for role, axis in _AXES.items() if variable is not None and attribute(variable, "axis") == axis
-    )
+    by_axis = (role for role, axis in _AXES.items() if variable is not None and attribute(variable, "axis") == axis)
     return next(by_name, None) or next(by_axis, None)
 
 
@@ -116,17 +110,13 @@ def _axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None
         geographic = []
     name = next(iter(geographic + same), "")
     if not name:
-        return _role(dimension, None), Axis(
-            dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float)
-        )
+        return _role(dimension, None), Axis(dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float))
     variable, units = along[name], str(attribute(along[name], "units"))
     values = read_values(variable)
     if variable.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
         values = values.astype(np.float32).astype(str).astype(float)
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
-        raise InputError(
-            f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct."
-        )
+        raise InputError(f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct.")
     role = _role(name, variable)
     if role in ("lon", "lat"):
         values = values * (conversion(units, "degrees") or (1.0,))[0]

@@ -70,9 +70,7 @@ def _is_only_storage(variable: netCDF4.Variable, packing: Packing) -> bool:
 def _repack(variable: netCDF4.Variable, packing: Packing, values: Float[np.ndarray, " n"]) -> Packing:
     """Give a variable the packing that holds `values`, with a step no finer than it had."""
     low, high = packing.limits()
-    real = np.result_type(
-        np.float32, *(attribute(variable, n, np.float32(0)) for n in ("scale_factor", "add_offset"))
-    )
+    real = np.result_type(np.float32, *(attribute(variable, n, np.float32(0)) for n in ("scale_factor", "add_offset")))
     # The margin is for the rounding of the two attributes.
     span = np.ptp(values) + 8 * np.finfo(real).eps * np.abs(values).max()
     scale = real.type(max(abs(packing.scale), span / (high - low - 2)))

@@ -31,9 +31,7 @@ def read_inflation(path: Path, ensemble: EnsembleFiles) -> xr.Dataset:
         if (version := attribute(file, "format_version")) not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{path} has the format_version {version}. Upgrade hoopejax to read it.")
         stored = xr.Dataset({name: (v.dimensions, read_values(v)) for name, v in file.variables.items()})
-    other_grid = InputError(
-        f"{path} is for another grid than {ensemble.path}. Name a new file to start afresh."
-    )
+    other_grid = InputError(f"{path} is for another grid than {ensemble.path}. Name a new file to start afresh.")
     for dimension, values in coordinates.items():
         if dimension in stored.dims:
             old = stored[dimension].values

@@ -49,9 +49,7 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
         )
     first, stride = framing.record(raw, 0)
     marker = framing.order + framing.code
-    layout = np.dtype(
-        [("before", marker), ("words", f"{framing.order}f4", len(first) // 4), ("after", marker)]
-    )
+    layout = np.dtype([("before", marker), ("words", f"{framing.order}f4", len(first) // 4), ("after", marker)])
     records = np.frombuffer(raw, layout, len(raw) // stride)
     damaged = (records["before"] != len(first)) | (records["after"] != len(first))
     if damaged.any() or len(raw) % stride:

@@ -73,9 +73,7 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
     try:
         dataset = netCDF4.Dataset(path.absolute())
     except OSError:
-        raise (
-            damaged if start.startswith(SIGNATURES) else InputError(f"{path} is not a NetCDF file.")
-        ) from None
+        raise (damaged if start.startswith(SIGNATURES) else InputError(f"{path} is not a NetCDF file.")) from None
     with dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)

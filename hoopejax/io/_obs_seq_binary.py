@@ -62,9 +62,7 @@ def _header(path: Path, raw: bytes, framing: Framing) -> tuple[Header, int]:
         labels = [name(record()) for _ in range(copies + qualities)]
         first, last = integers(record(), 2)
     except (EOFError, struct.error):
-        raise damaged(
-            path, "header", f"the record before byte {position:,} is not as DART writes it"
-        ) from None
+        raise damaged(path, "header", f"the record before byte {position:,} is not as DART writes it") from None
     return Header(kinds, labels[:copies], labels[copies:], count, first, last), position
 
 
@@ -106,9 +104,7 @@ def _walk(
             position += read_head.size
             while True:
                 after = position + read_tail.size
-                if read_tail.unpack_from(raw, position) == tail_markers and (
-                    after == len(raw) or is_head(after)
-                ):
+                if read_tail.unpack_from(raw, position) == tail_markers and (after == len(raw) or is_head(after)):
                     break
                 position = head.framing.record(raw, position)[1]
             tails.append(position)
@@ -140,9 +136,7 @@ def read_obs_seq_binary(path: Path, request: Request) -> pd.DataFrame:
     code = "d" if real == 8 else "f"
     *copies, links, location, kind = head.offsets()
     time, variance = tail.offsets()
-    places = [
-        framing.gather(raw, heads + location + at * real, code) for at in range(min(3, location_size // real))
-    ]
+    places = [framing.gather(raw, heads + location + at * real, code) for at in range(min(3, location_size // real))]
     if location_type == "loc3d":
         places.append(framing.gather(raw, heads + location + 3 * real, "i"))
     quality_at = value_at if quality_at is None else len(header.copies) + quality_at

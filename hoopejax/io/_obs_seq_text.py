@@ -94,9 +94,7 @@ def read_obs_seq_text(path: Path, request: Request) -> pd.DataFrame:
     if starts and not _ends_whole(text, starts):
         raise damaged(path, f"observation {len(starts)}", "its last line is not complete")
 
-    value, quality, following, *location, kinds, seconds, days, variance = (
-        np.array(numbers).reshape(-1, 7 + size).T
-    )
+    value, quality, following, *location, kinds, seconds, days, variance = np.array(numbers).reshape(-1, 7 + size).T
     following, kinds, seconds, days = (a.astype(np.int64) for a in (following, kinds, seconds, days))
     body = Body(
         location_type or "loc1d",

@@ -39,9 +39,7 @@ def read_csv(path: Path, request: Request) -> pd.DataFrame:
             if request.needs_time:
                 raise
             notes.append(f"The times were not read. {error}")
-    return observation_table(
-        path, columns, table.rows, request, row_name="row", units=table.units, notes=notes
-    )
+    return observation_table(path, columns, table.rows, request, row_name="row", units=table.units, notes=notes)
 
 
 def _times(table: Table, date_order: str | None) -> np.ndarray:

@@ -90,9 +90,7 @@ def _table(path: Path, found: dict[str, netCDF4.Variable], request: Request, *, 
             and (column != "level" or set(variable.dimensions) <= set(value.dimensions))
         }
     if absent := absent_columns([*found, *(["variable"] if named else [])], request.required()):
-        raise InputError(
-            f"{path} has no variable {listing(absent)}. Add it, or rename the one that is meant."
-        )
+        raise InputError(f"{path} has no variable {listing(absent)}. Add it, or rename the one that is meant.")
     if "date" in found:
         found = {"time": found.pop("date"), **found}
     sizes = dict(zip(value.dimensions, value.shape, strict=True))

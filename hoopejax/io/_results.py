@@ -42,11 +42,7 @@ def _dataset(variables: Mapping[str, Any], times: ArrayLike, grid: Grid | None) 
     dataset = xr.Dataset(variables)
     axes = {"time": times} if grid is None else {"time": times, **grid.axes, "level": grid.levels}
     return dataset.assign_coords(
-        {
-            name: (name, np.asarray(axis), _COORDINATES[name])
-            for name, axis in axes.items()
-            if name in dataset.dims
-        }
+        {name: (name, np.asarray(axis), _COORDINATES[name]) for name, axis in axes.items() if name in dataset.dims}
     )
 
 

@@ -40,9 +40,7 @@ def read_speedy_boundary(source: str | Path | None = None) -> Boundary:
     if missing:
         lack = f"has no {', '.join(missing)}" if folder.is_dir() else "is not a folder"
         raise InputError(f"The boundary {folder} {lack}. Name a folder with all six files, or aquaplanet.")
-    data = {
-        key: field for name, keys in _VARIABLES.items() for key, field in _read(folder / name, keys).items()
-    }
+    data = {key: field for name, keys in _VARIABLES.items() for key, field in _read(folder / name, keys).items()}
     if len({field.shape[-2:] for field in data.values()}) > 1:
         raise InputError(f"The boundary files in {folder} are on different grids. Put them on one.")
 
@@ -66,27 +64,19 @@ def _read(path: Path, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
     try:
         dataset = xr.load_dataset(path, engine="netcdf4", decode_times=False)
     except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} cannot be read as NetCDF ({error}). Replace it with a whole copy."
-        ) from error
+        raise InputError(f"{path} cannot be read as NetCDF ({error}). Replace it with a whole copy.") from error
     dimensions = ("lat", "lon") if path.name == "surface.nc" else ("time", "lat", "lon")
     for key in keys:
         if key not in dataset or set(dataset[key].dims) != set(dimensions):
-            raise InputError(
-                f"{path} has no variable {key}({', '.join(dimensions)}). Use speedy.f90's layout."
-            )
+            raise InputError(f"{path} has no variable {key}({', '.join(dimensions)}). Use speedy.f90's layout.")
     if not {"lat", "lon"} <= set(dataset.coords):
         raise InputError(f"{path} has no coordinates lat and lon. Add them, in degrees.")
     dataset = dataset.assign_coords(lon=dataset["lon"] % 360).sortby(["lat", "lon"])
     rows, columns = dataset.sizes["lat"], dataset.sizes["lon"]
     gaussian = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(rows)[0]))
     regular = np.arange(columns) * 360 / columns
-    if not (
-        np.allclose(dataset["lat"], gaussian, atol=0.1) and np.allclose(dataset["lon"], regular, atol=0.1)
-    ):
-        raise InputError(
-            f"{path} is not on a global Gaussian grid with a longitude at 0°. Interpolate it to one."
-        )
+    if not (np.allclose(dataset["lat"], gaussian, atol=0.1) and np.allclose(dataset["lon"], regular, atol=0.1)):
+        raise InputError(f"{path} is not on a global Gaussian grid with a longitude at 0°. Interpolate it to one.")
     if dataset.sizes.get("time") != 12 and "time" in dimensions:
         raise InputError(f"{path} has {dataset.sizes['time']} times. Give 12 monthly means, January first.")
     fields = {key: dataset[key].transpose(*dimensions).to_numpy().astype(np.float64) for key in keys}

@@ -86,9 +86,7 @@ def _uv_indexes() -> dict[str, str]:
     default = [os.environ.get("UV_DEFAULT_INDEX"), os.environ.get("UV_INDEX_URL")]
     extra = f"{os.environ.get('UV_INDEX', '')} {os.environ.get('UV_EXTRA_INDEX_URL', '')}".split()
     for settings in _uv_settings():
-        indexes = [
-            index for index in settings.get("index", []) if "url" in index and not index.get("explicit")
-        ]
+        indexes = [index for index in settings.get("index", []) if "url" in index and not index.get("explicit")]
         default += [index["url"] for index in indexes if index.get("default")] + [settings.get("index-url")]
         extra += [index["url"] for index in indexes if not index.get("default")]
         extra += settings.get("extra-index-url", [])

@@ -32,9 +32,7 @@ _VARIABLES = {
 }
 
 
-def speedy_dataset(
-    model: Speedy, fields: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()
-) -> xr.Dataset:
+def speedy_dataset(model: Speedy, fields: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()) -> xr.Dataset:
     """Fields, diagnostics or thresholds with CF names, units and coordinates, and the land and orography.
 
     Args:
@@ -95,9 +93,7 @@ def speedy_history(
         file: netCDF4.Dataset | None = None
         previous = 0.0
 
-        def append(
-            date: np.datetime64, fields: Mapping[str, ArrayLike], means: Mapping[str, ArrayLike]
-        ) -> None:
+        def append(date: np.datetime64, fields: Mapping[str, ArrayLike], means: Mapping[str, ArrayLike]) -> None:
             nonlocal file, previous
             if file is None:
                 write_netcdf(_no_records(model, start, fields, means), partial, settings)

@@ -58,9 +58,7 @@ def sweep(
     done, leader = 0, jax.process_index() == 0
     identity = {}
     if checkpoint is not None:
-        identity = {
-            f"axis {name!r}": digest(index, axis) for index, (name, axis) in enumerate(values.items())
-        }
+        identity = {f"axis {name!r}": digest(index, axis) for index, (name, axis) in enumerate(values.items())}
         identity["function, or the data that it uses"] = blocks.fingerprint()
         if Path(checkpoint).exists():
             done, results = _read(Path(checkpoint), identity, results)
@@ -93,9 +91,7 @@ def _axis(name: str, given: Any) -> np.ndarray:
     except (TypeError, ValueError):
         values = np.asarray(None)
     if values.ndim == 0 or len(values) == 0 or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"The axis {name!r} must be a list of numbers or of arrays. To sweep keys, give seeds."
-        )
+        raise InputError(f"The axis {name!r} must be a list of numbers or of arrays. To sweep keys, give seeds.")
     return values
 
 
@@ -121,9 +117,7 @@ def _write(path: Path, identity: dict[str, str], done: int, results: dict[str, n
         np.savez(file, *results.values(), header=json.dumps(header))
 
 
-def _read(
-    path: Path, identity: dict[str, str], empty: dict[str, np.ndarray]
-) -> tuple[int, dict[str, np.ndarray]]:
+def _read(path: Path, identity: dict[str, str], empty: dict[str, np.ndarray]) -> tuple[int, dict[str, np.ndarray]]:
     try:
         with np.load(path) as stored:
             header = json.loads(str(stored["header"]))

@@ -63,9 +63,7 @@ def marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def read_text(
-    path: Path, encoding: str | None = None, *, expected: Collection[str] = (), strict: bool = True
-) -> str:
+def read_text(path: Path, encoding: str | None = None, *, expected: Collection[str] = (), strict: bool = True) -> str:
     """The text of a file, with no byte-order mark and with "\\n" for every line end.
 
     A code page is never guessed from letter frequencies, which would misspell names in silence.

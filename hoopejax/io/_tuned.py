@@ -128,8 +128,7 @@ def _applied(record: dict[str, Any], experiment: Experiment) -> Experiment:
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
     weights = {
-        name: checked(as_leaf(x["values"], name), name).reshape(x["shape"])
-        for name, x in stored["weights"].items()
+        name: checked(as_leaf(x["values"], name), name).reshape(x["shape"]) for name, x in stored["weights"].items()
     }
     model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER}
     if stored["kind"] == "perceptron":
@@ -149,7 +148,5 @@ def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
     try:
         jax.eval_shape(lambda: experiment.model.whole_parameters(one.state, one.parameters))
     except (TypeError, ValueError):
-        raise InputError(
-            "Its closure was learned for other fields than this experiment's. Tune this one."
-        ) from None
+        raise InputError("Its closure was learned for other fields than this experiment's. Tune this one.") from None
     return experiment

@@ -51,17 +51,13 @@ class Bounded(Model):
         self.lower, self.upper = as_leaves(lower, "lower"), as_leaves(upper, "upper")
         lows, highs = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
         if not lows or not highs:
-            raise InputError(
-                "lower and upper must be numbers. Leave one out, or make it infinite, for no bound."
-            )
+            raise InputError("lower and upper must be numbers. Leave one out, or make it infinite, for no bound.")
         if not any(isinstance(bound, Tracer) for bound in lows + highs):
             try:
                 lows, highs = (x * len(y) if len(x) == 1 else x for x, y in ((lows, highs), (highs, lows)))
                 ordered = all(np.all(np.less(*pair)) for pair in zip(lows, highs, strict=True))
             except ValueError:
-                raise InputError(
-                    "lower and upper must name the same parameters, in the same shapes."
-                ) from None
+                raise InputError("lower and upper must name the same parameters, in the same shapes.") from None
             if not ordered:
                 raise InputError(f"lower must be below upper, but {lower} is not below {upper}.")
 
@@ -125,9 +121,7 @@ def _transformed(free: Array, low: Array, high: Array) -> Array:
     overflow = 0.99 * np.log(jnp.finfo(free.dtype).max).item()
     gap = jnp.exp(jnp.minimum(jnp.where(has_low, free, -free), overflow))
     between = start + (end - start) * jax.nn.sigmoid(free)
-    value = jnp.where(
-        has_low, jnp.where(has_high, between, start + gap), jnp.where(has_high, end - gap, free)
-    )
+    value = jnp.where(has_low, jnp.where(has_high, between, start + gap), jnp.where(has_high, end - gap, free))
     return jnp.where(value < low, low, jnp.where(value > high, high, value))  # Against rounding.
 
 

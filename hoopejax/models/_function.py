@@ -22,9 +22,7 @@ _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.Concretization
 def checked_function(function: Function, name: str) -> Function:
     """The function, if it is one."""
     if not callable(function):
-        raise InputError(
-            f"{name} must be a function of (state, parameters, time), not {type(function).__name__}."
-        )
+        raise InputError(f"{name} must be a function of (state, parameters, time), not {type(function).__name__}.")
     return function
 
 

@@ -69,9 +69,7 @@ class Lorenz96(RungeKutta):
         self.step_size = _step_size(step_size)
         self.grid = Grid.ring(size)
 
-    def tendency(
-        self, state: Float[Array, " size"], parameters: PyTree, time: ScalarLike
-    ) -> Float[Array, " size"]:
+    def tendency(self, state: Float[Array, " size"], parameters: PyTree, time: ScalarLike) -> Float[Array, " size"]:
         forcing = self.forcing if parameters is None else parameters
         _fitted(state, (self.size,), "Lorenz96's state")
         _fitted(forcing, (self.size,), "Lorenz96's forcing", or_scalar=True)
@@ -120,9 +118,7 @@ class TwoScaleLorenz96(RungeKutta):
         )
         self.step_size = _step_size(step_size)
 
-    def effective_forcing(
-        self, state: Mapping[str, Array], parameters: PyTree = None
-    ) -> Float[Array, " size"]:
+    def effective_forcing(self, state: Mapping[str, Array], parameters: PyTree = None) -> Float[Array, " size"]:
         """S + Uₖ: the F that makes the one-scale model exact."""
         forcing = self.forcing if parameters is None else parameters
         return jnp.asarray(forcing + self.feedback * state["v"].mean(-1), state["v"].dtype)
@@ -158,9 +154,7 @@ class Lorenz63(RungeKutta):
 
     def tendency(self, state: Float[Array, "3"], parameters: PyTree, time: ScalarLike) -> Float[Array, "3"]:
         constants = {"sigma": self.sigma, "rho": self.rho, "beta": self.beta}
-        if parameters is not None and not (
-            isinstance(parameters, Mapping) and set(parameters) <= set(constants)
-        ):
+        if parameters is not None and not (isinstance(parameters, Mapping) and set(parameters) <= set(constants)):
             raise InputError("Lorenz63's parameters must be a dict with any of the keys sigma, rho and beta.")
         _fitted(state, (3,), "Lorenz63's state")
         sigma, rho, beta = (jnp.asarray(c, state.dtype) for c in {**constants, **(parameters or {})}.values())

@@ -34,9 +34,7 @@ def _solver(given: Any) -> Any:
     }
     if given.casefold() not in known:
         close = difflib.get_close_matches(given.casefold(), known, 1)
-        hint = (
-            f"Did you mean {known[close[0]].__name__!r}?" if close else "Try 'Tsit5', or 'Kvaerno5' if stiff."
-        )
+        hint = f"Did you mean {known[close[0]].__name__!r}?" if close else "Try 'Tsit5', or 'Kvaerno5' if stiff."
         raise InputError(f"diffrax has no solver {given!r} for one vector field. {hint}")
     return known[given.casefold()]()
 
@@ -94,9 +92,7 @@ class ODEModel(Model):
         flat, unflatten = ravel_pytree(state)
 
         def slope(elapsed: Array, values: Array) -> Array:
-            change = call_traced(
-                self.vector_field, "vector_field", unflatten(values), parameters, time + elapsed
-            )
+            change = call_traced(self.vector_field, "vector_field", unflatten(values), parameters, time + elapsed)
             return ravel_pytree(change)[0]
 
         # The solver's clock starts from 0 in every step, so that a late model time costs it no digits.
@@ -138,9 +134,7 @@ class _Problem(eqx.Module):
             None if adaptive else zero + self.duration,
             jnp.where(sound, start, 1),
             inputs,
-            stepsize_controller=(
-                diffrax.PIDController(*tolerances) if adaptive else diffrax.ConstantStepSize()
-            ),
+            stepsize_controller=(diffrax.PIDController(*tolerances) if adaptive else diffrax.ConstantStepSize()),
             adjoint=adjoint,
             max_steps=self.max_steps if adaptive else 1,
             throw=False,

@@ -23,9 +23,7 @@ class ObservationsByKind(Observations):
 
     operators: dict[str, Callable[[PyTree], Array]]
 
-    def __init__(
-        self, *arguments: Any, operators: Mapping[str, Callable[[PyTree], Array]], **options: Any
-    ) -> None:
+    def __init__(self, *arguments: Any, operators: Mapping[str, Callable[[PyTree], Array]], **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.operators = dict(operators)
 
@@ -36,11 +34,7 @@ class ObservationsByKind(Observations):
         kinds = sorted(set(network.variable.tolist()))
         sources = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
         direct = [kind for kind in kinds if kind not in self.operators]
-        if (
-            len(direct) == 1
-            and (direct == ["state"] or not isinstance(fields, Mapping))
-            and len(sources) == 1
-        ):
+        if len(direct) == 1 and (direct == ["state"] or not isinstance(fields, Mapping)) and len(sources) == 1:
             sources = dict(zip(direct, sources.values(), strict=True))
         if unknown := [kind for kind in direct if kind not in sources]:
             raise InputError(
@@ -48,8 +42,7 @@ class ObservationsByKind(Observations):
                 "Rename it, or give it an operator."
             )
         sources = {
-            kind: jnp.asarray(sources[kind] if kind in direct else self.operators[kind](fields))
-            for kind in kinds
+            kind: jnp.asarray(sources[kind] if kind in direct else self.operators[kind](fields)) for kind in kinds
         }
         if grid is not None:
             spread = {kind: x if x.ndim else jnp.broadcast_to(x, grid.shape) for kind, x in sources.items()}

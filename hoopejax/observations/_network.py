@@ -58,9 +58,7 @@ class Network(Static):
         columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable)
         shapes = {name: values.shape for name, values in columns.items() if values.ndim}
         if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
-            raise InputError(
-                f"A Network needs one entry per observation in each list, but got shapes {shapes}."
-            )
+            raise InputError(f"A Network needs one entry per observation in each list, but got shapes {shapes}.")
         shape = next(iter(shapes.values()), (1,))
         columns = {
             name: np.broadcast_to(np.array(values, str if name == "variable" else float), shape)
@@ -110,9 +108,7 @@ class MovingNetwork(eqx.Module):
         shape = max(shapes.values(), key=len)
         fits = all(given in ((), shape[1:], shape) for given in shapes.values())
         if len(shape) != 2 or not fits or len(shapes.get("variable", ())) > 1:
-            raise InputError(
-                f"A MovingNetwork needs places of shape (cycles, observations), but got {shapes}."
-            )
+            raise InputError(f"A MovingNetwork needs places of shape (cycles, observations), but got {shapes}.")
         columns = {name: values + np.zeros(shape, values.dtype) for name, values in columns.items()}
         self.level = columns.pop("level", None)
         self.coordinates = columns

@@ -53,13 +53,9 @@ class Observations(eqx.Module):
     ) -> None:
         values, error_std = as_leaf(values, "values"), as_leaf(error_std, "error_std")
         if values.ndim not in (1, 2):
-            raise InputError(
-                f"values must have shape (observations,) or (cycles, observations), not {values.shape}."
-            )
+            raise InputError(f"values must have shape (observations,) or (cycles, observations), not {values.shape}.")
         if network is not None and len(network) != values.shape[-1]:
-            raise InputError(
-                f"values has shape {values.shape}, but the network has {len(network)} observations."
-            )
+            raise InputError(f"values has shape {values.shape}, but the network has {len(network)} observations.")
         for places in jax.tree.leaves(network):
             _check_fits(places, values, "The network")
         _check_fits(error_std, values, "error_std")
@@ -90,9 +86,7 @@ class Observations(eqx.Module):
         if self.values.ndim != 2:
             raise InputError("These observations are of one time, so they have no cycles to choose from.")
         if isinstance(cycles, slice) and cycles.step not in (None, 1):
-            raise InputError(
-                "A slice of observations must be of consecutive cycles. Mask the others instead."
-            )
+            raise InputError("A slice of observations must be of consecutive cycles. Mask the others instead.")
 
         def rows(array: Leaf) -> Leaf:
             if array.ndim < 2:
@@ -110,18 +104,12 @@ class Observations(eqx.Module):
         """What would be observed, with no error, if one member's `fields` were the truth."""
         predicted = apply_operator(fields, self.operator, self.network, grid)
         if predicted.shape != self.values.shape[-1:]:
-            source = (
-                "The operator returns" if self.operator else "With no network or operator, the state gives"
-            )
-            raise InputError(
-                f"{source} shape {predicted.shape}, but a row of values has {self.values.shape[-1:]}."
-            )
+            source = "The operator returns" if self.operator else "With no network or operator, the state gives"
+            raise InputError(f"{source} shape {predicted.shape}, but a row of values has {self.values.shape[-1:]}.")
         return predicted
 
 
 def _check_fits(array: Leaf, values: Leaf, name: str) -> None:
     pairs = zip(array.shape[::-1], values.shape[::-1], strict=False)
     if array.ndim > values.ndim or any(size not in (1, wanted) for size, wanted in pairs):
-        raise InputError(
-            f"{name} has shape {array.shape}, which does not fit values of shape {values.shape}."
-        )
+        raise InputError(f"{name} has shape {array.shape}, which does not fit values of shape {values.shape}.")

@@ -31,9 +31,7 @@ def interpolate(fields: PyTree, grid: Grid, network: AnyNetwork) -> Float[Array,
     """One member's fields, interpolated linearly to a network's places and levels."""
     named = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
     if network.variable is None and len(named) > 1:
-        raise InputError(
-            f"The state has the fields {', '.join(named)}. Say which is observed: Network(variable=...)."
-        )
+        raise InputError(f"The state has the fields {', '.join(named)}. Say which is observed: Network(variable=...).")
     check_inside(grid, network)
     if isinstance(fields, jax.Array | np.ndarray) or network.variable is None:
         variables = np.full(len(network), next(iter(named)))
@@ -47,13 +45,9 @@ def interpolate(fields: PyTree, grid: Grid, network: AnyNetwork) -> Float[Array,
         field, chosen = jnp.asarray(named[name]), np.flatnonzero(variables == name)
         layered = grid.levels is not None and field.shape == (len(grid.levels), *grid.shape)
         if not layered and field.shape != grid.shape:
-            raise InputError(
-                f"{name!r} has shape {field.shape}, which does not fit {grid}. Give an operator."
-            )
+            raise InputError(f"{name!r} has shape {field.shape}, which does not fit {grid}. Give an operator.")
         places = {axis: values[chosen] for axis, values in network.coordinates.items()}
-        indices, weights, _ = stencil(
-            grid, places, levels[chosen] if layered and levels is not None else None
-        )
+        indices, weights, _ = stencil(grid, places, levels[chosen] if layered and levels is not None else None)
         corners = field.ravel()[indices]
         parts.append(corners[0] if len(corners) == 1 else total(corners * jnp.asarray(weights, field.dtype)))
         order.append(chosen)

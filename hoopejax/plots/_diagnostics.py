@@ -75,9 +75,7 @@ def diagnostics(recorded: Departures, *, spin_up: int = 0) -> Figure:
     """
     kinds, numbers = by_kind(recorded, spin_up), diagnose(recorded, spin_up=spin_up)
     figure = Figure(figsize=(13, 3.2 * len(kinds)), layout="constrained")
-    for row, (kind, one) in zip(
-        figure.subfigures(len(kinds), squeeze=False)[:, 0], kinds.items(), strict=True
-    ):
+    for row, (kind, one) in zip(figure.subfigures(len(kinds), squeeze=False)[:, 0], kinds.items(), strict=True):
         panels, found = row.subplots(1, 4, width_ratios=[1.5, 1, 1, 1]), numbers[kind]
         _through_time(panels[0], one, spin_up)
         _distribution(panels[1], one)

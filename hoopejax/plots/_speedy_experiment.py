@@ -23,9 +23,7 @@ def threshold_posterior(record: Mapping[str, Any], mean: float, std: float) -> F
     runs.plot(record["thresholds"], np.array(record["misfits"], float), "o", color=OTHER, ms=4)
     runs.set(ylabel="mean squared difference (g/kg)²", ylim=(0, None))
     runs.set_title(f"Misfit of mean humidity in {len(record['thresholds'])} runs", fontsize="medium")
-    samples.stairs(
-        record["density"], record["edges"], fill=True, color=OTHER, alpha=0.6, label="MCMC samples"
-    )
+    samples.stairs(record["density"], record["edges"], fill=True, color=OTHER, alpha=0.6, label="MCMC samples")
     x = np.linspace(mean - 3 * std, mean + 3 * std, 200)
     fit = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
     samples.plot(x, fit, "--", color=ESTIMATE, label=f"Gaussian fit\n{mean:.3g} ± {std:.3g}")
@@ -37,9 +35,7 @@ def threshold_posterior(record: Mapping[str, Any], mean: float, std: float) -> F
     return figure
 
 
-def error_series(
-    panels: Mapping[str, Mapping[str, xr.DataArray]], references: Mapping[str, tuple[str, Any]]
-) -> Figure:
+def error_series(panels: Mapping[str, Mapping[str, xr.DataArray]], references: Mapping[str, tuple[str, Any]]) -> Figure:
     """Errors through time.
 
     Args:

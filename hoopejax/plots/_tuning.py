@@ -40,11 +40,7 @@ def skill_curves(skill: ForecastSkill, label: str = "parameter") -> Figure:
         skill: From `forecast_skill`.
         label: The name of a lone parameter.
     """
-    parts = (
-        {"state": skill.state, label: skill.parameters}
-        if skill.parameters is not None
-        else {"state": skill.state}
-    )
+    parts = {"state": skill.state, label: skill.parameters} if skill.parameters is not None else {"state": skill.state}
     errors = {
         name: values
         for bare, part in parts.items()

@@ -88,12 +88,8 @@ def add_closure(
         key = jax.random.key(0) if key is None else key
         module = Perceptron.silent(inputs, len(scale), _HIDDEN_UNITS * (closure == "network"), key)
     else:
-        raise InputError(
-            f"closure must be 'linear', 'network' or a function that makes a module, not {closure!r}."
-        )
-    return with_model(
-        experiment, module, neighbours=neighbours, memory=times, mean=mean, std=std, scale=scale
-    )
+        raise InputError(f"closure must be 'linear', 'network' or a function that makes a module, not {closure!r}.")
+    return with_model(experiment, module, neighbours=neighbours, memory=times, mean=mean, std=std, scale=scale)
 
 
 def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Experiment:

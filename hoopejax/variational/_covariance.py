@@ -263,9 +263,7 @@ def _areas(grid: Grid) -> Float[np.ndarray, " points"]:
     return np.outer(heights, _widths(columns, grid.period)).ravel()
 
 
-def _kernel(
-    distances: Float[Array, "points points"], sizes: np.ndarray, radius: Leaf
-) -> Float[Array, "points points"]:
+def _kernel(distances: Float[Array, "points points"], sizes: np.ndarray, radius: Leaf) -> Float[Array, "points points"]:
     """W, such that W Wᵀ has a unit diagonal and is near exp(-r² / 2σ²): two Gaussians of σ / √2, convolved.
 
     Unlike the Gaussian itself, that product is a valid correlation on a ring or a sphere.

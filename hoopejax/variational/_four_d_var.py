@@ -116,9 +116,7 @@ class FourDVar(eqx.Module):
         if model_error is not None and self.window == 0:
             raise InputError("3D-Var has no model in its cost. Add model_error to the background instead.")
         if not isinstance(climatology, Climatology | None):
-            raise InputError(
-                f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}."
-            )
+            raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
         self.model_error = None if model_error is None else check_covariance(model_error, "model_error")
         self.climatology, self.iterations = climatology, count(iterations, "iterations")
         self.tolerance = checked(tolerance, "tolerance", least=0)
@@ -188,9 +186,7 @@ def _mean_member(model: Model, ensemble: Ensemble, fields: Ensemble) -> Ensemble
 def _reported(model: Model, path: Ensemble) -> Ensemble:
     """The fields and whole parameters along a trajectory of one member."""
     path = jax.tree.map(lambda x: x[:, 0], path)
-    return Ensemble(
-        fields_of(model, path).state, jax.vmap(model.whole_parameters)(path.state, path.parameters)
-    )
+    return Ensemble(fields_of(model, path).state, jax.vmap(model.whole_parameters)(path.state, path.parameters))
 
 
 @eqx.filter_jit
@@ -263,9 +259,7 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
         def tally(tallies: dict[int, Tally], row: Array) -> tuple[dict[int, Tally], None]:
             index, counted = indices[row], new[row] & (indices[row] >= experiment.spin_up)
             means = {i: leaves[i][row] for i in tallies}
-            return {
-                i: tallies[i].add(x, jnp.zeros_like(x), true[i][index], counted) for i, x in means.items()
-            }, None
+            return {i: tallies[i].add(x, jnp.zeros_like(x), true[i][index], counted) for i, x in means.items()}, None
 
         finite = jnp.isfinite(convergence.cost + sum(x.reshape(length, -1).sum(1) for x in leaves))
         failed = new & ~finite & (last.diverged_at < 0)
@@ -274,8 +268,7 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
             jax.tree.map(lambda x: x[shift - 1], path),
             companion,
             jax.tree.map(lambda x: x[jnp.minimum(length, cycles - first) - 1], path),
-            last.saved
-            and jax.tree.map(lambda old, x: old.at[slots].set(x, mode="drop"), last.saved, analyses),
+            last.saved and jax.tree.map(lambda old, x: old.at[slots].set(x, mode="drop"), last.saved, analyses),
             jax.lax.scan(tally, last.tallies, jnp.arange(length))[0],
             last.used + jnp.sum(~jnp.isnan(rows.values), dtype=jnp.int32),
             jnp.where(failed.any(), indices[failed.argmax()], last.diverged_at),

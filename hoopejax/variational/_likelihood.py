@@ -3,12 +3,11 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import centre, variance
-from ..analysis._update import per_field
+from ..cycle._diagnostics import inflated_anomalies
 from ..cycle._result import Cycle
 from ..geometry._grid import Grid
 
@@ -24,23 +23,14 @@ class InnovationLoss(eqx.Module):
     grid: Grid | None
 
     def __call__(self, cycle: Cycle) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        mean, anomalies = centre(cycle.predicted)
+        mean = centre(cycle.predicted)[0]
         values = jnp.asarray(cycle.observations.values, mean.dtype)
         present = ~jnp.isnan(values)
         error_std = jnp.where(present, jnp.asarray(cycle.observations.error_std, mean.dtype), 1)
         innovation = (jnp.where(present, values, mean) - mean) / error_std
         if (limit := cycle.letkf.gross_error) is not None:
             innovation = jnp.clip(innovation, -limit, limit).astype(mean.dtype)
-        anomalies = jnp.where(present, self._inflated(cycle, anomalies), 0) / error_std
+        anomalies = jnp.where(present, inflated_anomalies(cycle, self.grid), 0) / error_std
         spread, number = 1 + variance(anomalies), present.sum(dtype=jnp.int32)
         terms = innovation**2 / spread + jnp.log(spread) + 2 * jnp.log(error_std)
         return (terms.sum() + number * math.log(2 * math.pi)) / 2, number
-
-    def _inflated(self, cycle: Cycle, anomalies: Array) -> Float[Array, "members observations"]:
-        factors = cycle.letkf.inflation.state
-        if isinstance(factors, jax.typing.ArrayLike) and jnp.ndim(factors) == 0:
-            return anomalies * jnp.sqrt(jnp.asarray(factors, anomalies.dtype))
-        factors, fields = per_field(cycle.letkf.inflation, cycle.forecast).state, cycle.forecast.state
-        wider = jax.tree.map(lambda x, factor: x + (jnp.sqrt(factor) - 1) * centre(x)[1], fields, factors)
-        predict = jax.vmap(lambda member: cycle.observations.predict(member, self.grid))
-        return anomalies + centre(predict(wider) - predict(fields))[1]

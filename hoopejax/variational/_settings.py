@@ -92,10 +92,7 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
 
     def parts(name: str, setting: Any) -> list[Setting]:
         estimated = bool(jax.tree.leaves(experiment.ensemble.parameters))
-        return (
-            under(f"{name}.state", setting.state)
-            + under(f"{name}.parameters", setting.parameters) * estimated
-        )
+        return under(f"{name}.state", setting.state) + under(f"{name}.parameters", setting.parameters) * estimated
 
     letkf = places.letkf
     if callable(choice):
@@ -121,9 +118,7 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
         means = [each._replace(step=step) for each, step in zip(means, steps, strict=True)]
         return means + under("climatology.std", climatology.std)
     if choice == "closure" and isinstance(places.model, StateDependent):
-        return under("closure", places.model.closure, step=_WEIGHT_STEP) + under(
-            "memory", places.model.memory
-        )
+        return under("closure", places.model.closure, step=_WEIGHT_STEP) + under("memory", places.model.memory)
     if choice == "relaxation" and letkf.relaxation is not None:
         return [
             each._replace(step=0.25, lowest=-4 * leaves[each.index], highest=4 * (1 - leaves[each.index]))

@@ -97,9 +97,7 @@ def _skill(
     def squared_errors(last: Checkpoint, scale: Array) -> tuple[list[Array], Array, Array]:
         relaxation = {} if climatology is None else {"climatology": climatology, "time_scale": scale}
         time, ahead = last.cycle * interval, last.cycle + jnp.arange(leads)
-        members = forecast(
-            model, last.ensemble, cycles=leads, interval=interval, start_time=time, **relaxation
-        )
+        members = forecast(model, last.ensemble, cycles=leads, interval=interval, start_time=time, **relaxation)
         means = [x.mean(1) for x in jax.tree.leaves(members)]
 
         def misfit(index: Array, fields: PyTree) -> tuple[Array, Array]:

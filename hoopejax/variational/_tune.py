@@ -78,9 +78,7 @@ def tune(
     cycles, window = training_stretch(experiment, training_cycles, window)
     steps = count(steps, "steps")
     if optimizer is None:
-        rate = optax.cosine_decay_schedule(
-            float(checked(learning_rate, "learning_rate", above=0)), steps, 0.02
-        )
+        rate = optax.cosine_decay_schedule(float(checked(learning_rate, "learning_rate", above=0)), steps, 0.02)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
     learn = [learn] if isinstance(learn, str) or callable(learn) else learn
     blind = dataclasses.replace(experiment, truth=None)
@@ -135,9 +133,7 @@ def _descend(
 
     @jax.jit
     def step(free: list[Array], moments: PyTree, arrays: PyTree, last: Checkpoint, first: Array) -> tuple:
-        (loss, (last, number, values)), slope = jax.value_and_grad(loss_of, has_aux=True)(
-            free, arrays, last, first
-        )
+        (loss, (last, number, values)), slope = jax.value_and_grad(loss_of, has_aux=True)(free, arrays, last, first)
         change, moments = optimizer.update(slope, moments, free)
         sound = jnp.isfinite(loss + optax.tree.norm(slope))
         moved = settings.limited(optax.apply_updates(free, change))  # pyright: ignore[reportArgumentType]

@@ -86,9 +86,7 @@ class Window(NamedTuple):
                 now, before = self._moved(now, self.model_error.increments(inputs[1], members)), now
                 # An observation within the interval sees its share of the error.
                 share = 1 if row.offset is None else 1 + jnp.nan_to_num(row.offset) / interval
-                predicted += (share * (self._seen(now, row) - self._seen(before, row))).astype(
-                    predicted.dtype
-                )
+                predicted += (share * (self._seen(now, row) - self._seen(before, row))).astype(predicted.dtype)
             return now, (now, predicted)
 
         return jax.lax.scan(advance, start, (jnp.arange(len(rows)), errors))[1]

@@ -43,9 +43,7 @@ def test_joint_pso_is_the_exact_minimiser_of_equation_12(float64, correlated):
     assert_moments(np.hstack(jax.tree.leaves(analysis.ensemble)), minimiser, inverse_hessian)
 
 
-@pytest.mark.parametrize(
-    "sites", [[0, 1, 4], [0, 1, 2, 3, 4, 5, 5]], ids=["observation space", "ensemble space"]
-)
+@pytest.mark.parametrize("sites", [[0, 1, 4], [0, 1, 2, 3, 4, 5, 5]], ids=["observation space", "ensemble space"])
 def test_a_pseudo_observation_updates_its_own_parameter_alone(float64, sites):
     random, sites = np.random.default_rng(1), np.array(sites)
     state, forcing = np.split(correlated_members(random, 5, 12), 2, axis=1)

@@ -18,8 +18,7 @@ def oracle(members, predicted, values, precisions, factor=1.0):
 def great_circle(lon, lat, other_lon, other_lat):
     lon, lat, other_lon, other_lat = map(np.radians, (lon, lat, other_lon, other_lat))
     haversine = (
-        np.sin((lat - other_lat) / 2) ** 2
-        + np.cos(lat) * np.cos(other_lat) * np.sin((lon - other_lon) / 2) ** 2
+        np.sin((lat - other_lat) / 2) ** 2 + np.cos(lat) * np.cos(other_lat) * np.sin((lon - other_lon) / 2) ** 2
     )
     return 2 * 6371 * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
 
@@ -40,9 +39,7 @@ def test_gaspari_cohn_is_their_equation_4_10(float64):
 def test_a_ring_of_several_tiles_equals_the_oracle(float64, members, radius, crowd):
     random, size = np.random.default_rng(0), 1100
     sites = np.concatenate([np.arange(0.5, size - 30, 2), [size - 0.5], np.full(crowd, 700.0)])
-    state, predicted, values = (
-        random.normal(size=s) for s in ((members, size), (members, len(sites)), len(sites))
-    )
+    state, predicted, values = (random.normal(size=s) for s in ((members, size), (members, len(sites)), len(sites)))
     letkf = hj.LETKF(hj.GaussianTaper(radius), hj.Multiplicative(1.2))
     observations = hj.Observations(values, 0.8, network=hj.Network(x=sites))
     analysis = letkf.analyse(hj.Ensemble(state), observations, hj.Grid.ring(size), predicted=predicted)
@@ -59,9 +56,7 @@ def test_a_sphere_with_levels_equals_the_oracle_at_the_poles_and_the_date_line(f
         np.array([90, 60, 10, -40, -90.0]),
         np.array([0.2, 0.5, 0.9]),
     )
-    stations = np.array(
-        [[179, 5], [181, 12], [10, 89], [200, 88], [0, -90], [359, -35], [359, -35], [90, 55]]
-    )
+    stations = np.array([[179, 5], [181, 12], [10, 89], [200, 88], [0, -90], [359, -35], [359, -35], [90, 55]])
     at = np.repeat(stations, 3, 0).T
     heights, kinds = np.tile([0.25, 0.8, np.nan], len(stations)), np.tile(["t", "q", "ps"], len(stations))
     shapes = {"t": (3, 5, 8), "q": (3, 5, 8), "ps": (5, 8)}
@@ -88,13 +83,9 @@ def test_a_sphere_with_levels_equals_the_oracle_at_the_poles_and_the_date_line(f
         return oracle(field.reshape(members, 1, -1), predicted, values, precisions, 1.1).reshape(field.shape)
 
     found = {**analysis.ensemble.state, **analysis.ensemble.parameters}
-    np.testing.assert_allclose(
-        found["t"], np.stack([expected(state["t"][:, i], i) for i in range(3)], 1), atol=1e-9
-    )
+    np.testing.assert_allclose(found["t"], np.stack([expected(state["t"][:, i], i) for i in range(3)], 1), atol=1e-9)
     np.testing.assert_allclose(found["ps"], expected(state["ps"], 2), atol=1e-9)
-    np.testing.assert_allclose(
-        found["threshold"], expected(parameters["threshold"], 1, kinds == "q"), atol=1e-9
-    )
+    np.testing.assert_allclose(found["threshold"], expected(parameters["threshold"], 1, kinds == "q"), atol=1e-9)
     everywhere = oracle(parameters["global"][:, None, None], predicted, values, np.ones((1, len(kinds))), 1.1)
     np.testing.assert_allclose(found["global"], everywhere.ravel(), atol=1e-9)
     np.testing.assert_array_equal(found["q"], state["q"])
@@ -122,22 +113,14 @@ def test_a_capacity_that_is_too_small_is_reported_at_the_top_of_a_radius_sweep()
 
 def test_a_traced_radius_on_a_large_grid_asks_for_a_capacity():
     with pytest.raises(hj.InputError, match="Give the taper a capacity"):
-        jax.eval_shape(
-            lambda radius: ring_analysis(hj.GaussianTaper(radius), 40_000)(np.zeros((4, 40_000))), 2.0
-        )
+        jax.eval_shape(lambda radius: ring_analysis(hj.GaussianTaper(radius), 40_000)(np.zeros((4, 40_000))), 2.0)
 
 
 def test_memory_grows_linearly_and_a_crowded_site_adds_little():
     def needed(size, crowd=0):
         sites = np.append(np.arange(0, size, 2), np.zeros(crowd))
         analyse = ring_analysis(hj.GaspariCohn(4.0), size, sites=sites)
-        return (
-            jax.jit(analyse)
-            .lower(np.zeros((6, size), "float32"))
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
+        return jax.jit(analyse).lower(np.zeros((6, size), "float32")).compile().memory_analysis().temp_size_in_bytes
 
     large = needed(40_000)
     assert large < 12 * needed(4000)

@@ -26,9 +26,7 @@ def test_the_rational_approximation_holds_over_its_range(dtype, tolerance):
 @given(seed=seeds, error=st.floats(0.02, 30))
 def test_each_size_and_space_gives_the_eigendecompositions_members(members, count, seed, error):
     random = np.random.default_rng(seed)
-    state, predicted, values = (
-        random.normal(size=shape) for shape in ((members, 3), (members, count), count)
-    )
+    state, predicted, values = (random.normal(size=shape) for shape in ((members, 3), (members, count), count))
     with jax.enable_x64():
         analysis = hj.LETKF().analyse(hj.Ensemble(state), hj.Observations(values, error), predicted=predicted)
         expected = jax.jit(plain.analyse_point)(state, predicted, values, np.full(count, error**-2))
@@ -38,9 +36,7 @@ def test_each_size_and_space_gives_the_eigendecompositions_members(members, coun
 def test_one_observation_gives_the_scalar_kalman_formula(float64):
     state = np.random.default_rng(0).normal(3, 2, (5, 1))
     mean, variance = state.mean(), 1.3 * state.var(ddof=1)
-    analysis = hj.LETKF(inflation=hj.Multiplicative(1.3)).analyse(
-        hj.Ensemble(state), hj.Observations([1.0], 0.5)
-    )
+    analysis = hj.LETKF(inflation=hj.Multiplicative(1.3)).analyse(hj.Ensemble(state), hj.Observations([1.0], 0.5))
     gain = variance / (variance + 0.25)
     assert_moments(analysis.ensemble.state, mean + gain * (1 - mean), (1 - gain) * variance, 1e-12)
 
@@ -52,9 +48,7 @@ def test_at_a_condition_number_of_a_million_it_holds_or_says_so(count, double):
     state, predicted, values = (random.normal(size=shape) for shape in ((12, 3), (12, count), count))
     errors = np.append(predicted[:, 0].std(ddof=1) * 1e-3, np.ones(count - 1))
     with jax.enable_x64(double):
-        analysis = hj.LETKF().analyse(
-            hj.Ensemble(state), hj.Observations(values, errors), predicted=predicted
-        )
+        analysis = hj.LETKF().analyse(hj.Ensemble(state), hj.Observations(values, errors), predicted=predicted)
     assert analysis.ill_conditioned == (not double)
     if double:
         mean, covariance = moments(np.hstack([state, predicted]))
@@ -83,9 +77,7 @@ def test_first_and_second_derivatives_are_right_at_repeated_eigenvalues(float64,
 
     def score(step):
         observations = hj.Observations(np.ones(count), 0.7)
-        analysis = hj.LETKF().analyse(
-            hj.Ensemble(state), observations, predicted=predicted + step * direction
-        )
+        analysis = hj.LETKF().analyse(hj.Ensemble(state), observations, predicted=predicted + step * direction)
         return jnp.sum(jnp.sin(analysis.ensemble.state))
 
     first, second = jax.jit(lambda step: jax.jvp(jax.grad(score), (step,), (1.0,)))(0.0)

@@ -70,16 +70,12 @@ def sphere_observations():
 
 def ring():
     rng = np.random.default_rng(1)
-    fields = {
-        name: (("member", "x"), mean + rng.normal(size=(MEMBERS, 8))) for name, mean in (("u", 0), ("F", 8))
-    }
+    fields = {name: (("member", "x"), mean + rng.normal(size=(MEMBERS, 8))) for name, mean in (("u", 0), ("F", 8))}
     return xr.Dataset(fields, {"x": np.arange(1, 9)})
 
 
 def ring_observations():
-    return pd.DataFrame(
-        {"variable": "u", "x": [1, 3, 8.5], "value": [0.5, -1, 1.25], "error_std": [1, 0.5, 0.5]}
-    )
+    return pd.DataFrame({"variable": "u", "x": [1, 3, 8.5], "value": [0.5, -1, 1.25], "error_std": [1, 0.5, 0.5]})
 
 
 def save(ensemble, observations, **options):

@@ -66,9 +66,7 @@ def test_reference_analyses(analyze, reference, case):
         run = analyze(f"{FILES} {flags} {more}")
         assert run.counts == (len(pd.read_csv("o.csv")), 0, 0, 0)
         for name, field in expected.drop_vars("next_inflation").items():
-            np.testing.assert_allclose(
-                run.result[name], field, rtol=0, atol=1e-9 * field.std("member").mean()
-            )
+            np.testing.assert_allclose(run.result[name], field, rtol=0, atol=1e-9 * field.std("member").mean())
     for factors in xr.load_dataset("i.nc").values():
         np.testing.assert_allclose(factors, expected["next_inflation"], rtol=1e-12)
 
@@ -93,8 +91,7 @@ def test_a_sphere_with_pressure_levels(analyze):
             before, after = (data[name][(slice(None), *index)] for data in (ensemble, run.result))
             here_lon, here_lat = np.radians([before.lon, before.lat])
             haversine = (
-                np.sin((lat - here_lat) / 2) ** 2
-                + np.cos(lat) * np.cos(here_lat) * np.sin((lon - here_lon) / 2) ** 2
+                np.sin((lat - here_lat) / 2) ** 2 + np.cos(lat) * np.cos(here_lat) * np.sin((lon - here_lon) / 2) ** 2
             )
             weights = taper(2 * 6371 * np.arcsin(np.sqrt(haversine.clip(0, 1))), 3000)
             weights *= taper(np.abs(heights - np.log(float(before.coords.get("plev", 1000)))), 0.4)
@@ -122,9 +119,7 @@ def test_single_numbers_need_no_grid(analyze):
     x, z = np.random.default_rng(3).normal(size=(2, MEMBERS))
     table = pd.DataFrame({"variable": ["001"], "value": 1, "error_std": 0.5})
     save(xr.Dataset({"001": ("member", x), "NA": ("member", z)}), table)
-    np.testing.assert_allclose(
-        moments(analyze(FILES).result["NA"]), kalman(z, x[None], table, 1.0), rtol=1e-12
-    )
+    np.testing.assert_allclose(moments(analyze(FILES).result["NA"]), kalman(z, x[None], table, 1.0), rtol=1e-12)
 
 
 ENSEMBLES = {
@@ -212,9 +207,7 @@ def test_the_ensembles_names_reveal_a_code_page(analyze, encoding):
 def test_darts_ring_starts_at_the_first_point_and_its_quality_counts(analyze):
     save(ring(), ring_observations())
     expected = analyze(RING).result
-    sequence = [
-        observation(-1, ((o.x - 1) / 8,), o.value, o.error_std**2) for o in ring_observations().itertuples()
-    ]
+    sequence = [observation(-1, ((o.x - 1) / 8,), o.value, o.error_std**2) for o in ring_observations().itertuples()]
     write_obs_seq_text(Path("o.csv"), {}, [*sequence, observation(-1, (0.5,), quality=15.0)])
     run = analyze(RING, "--overwrite", "--kind", "IDENTITY_*=u")
     assert run.counts == (3, 0, 1, 0)
@@ -246,9 +239,7 @@ def _structure(path):
         return [(name, repr(holder.getncattr(name))) for name in holder.ncattrs()]
 
     with netCDF4.Dataset(path) as file:
-        variables = [
-            (n, v.dtype, v.dimensions, v.filters(), attributes(v)) for n, v in file.variables.items()
-        ]
+        variables = [(n, v.dtype, v.dimensions, v.filters(), attributes(v)) for n, v in file.variables.items()]
         return file.data_model, attributes(file), list(file.dimensions), variables
 
 
@@ -285,9 +276,7 @@ def test_an_analysis_beyond_the_packed_range_is_repacked_and_a_valid_range_holds
     assert "new scale_factor" in run.err and "'F' went beyond its valid range" in run.err
     xr.load_dataset("e.nc").drop_encoding().drop_attrs().to_netcdf("e.nc")
     exact = analyze(RING, "--inflation", 25, "--overwrite").result
-    np.testing.assert_allclose(
-        run.result["u"], exact["u"], rtol=0, atol=run.result["u"].encoding["scale_factor"] / 2
-    )
+    np.testing.assert_allclose(run.result["u"], exact["u"], rtol=0, atol=run.result["u"].encoding["scale_factor"] / 2)
     np.testing.assert_array_equal(run.result["F"], exact["F"].clip(max=highest))
 
 
@@ -300,8 +289,7 @@ def test_every_row_is_accounted_for(analyze):
     rows = "u,2,,1,1 u,,1,1,1 u,2,-999,1,1 u,2,1e3,1,1 u,0.5,1,1,1 u,5.5,1,1,1 gps,2,1,1,1 u,2,1,1,2"
     Path("more.csv").write_text("\n".join([",".join(table), *rows.split()]))
     run = analyze(
-        f"{FILES} --radius 1.5 --overwrite --observations more.csv --missing-value -999 "
-        "--skip gps --start 1 --end 2"
+        f"{FILES} --radius 1.5 --overwrite --observations more.csv --missing-value -999 --skip gps --start 1 --end 2"
     )
     assert run.counts == (3, 3, 1, 2, 2)
     assert all(f"more.csv, row {row}" in run.err for row in (3, 5, 6))

@@ -23,18 +23,12 @@ def test_twenty_cycles_beat_the_free_run(tmp_path, capsys):
     cycle = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(cycle)
     # The model runs as a program. The analyses run here, so that JAX starts once.
-    cycle.hoopejax = lambda *words: typer.main.get_command(app).main(
-        list(map(str, words)), standalone_mode=False
-    )
+    cycle.hoopejax = lambda *words: typer.main.get_command(app).main(list(map(str, words)), standalone_mode=False)
     check(cycle.run(tmp_path))
     assert capsys.readouterr().out.count("20 used") == 20
 
 
 @pytest.mark.slow
 def test_the_script_as_users_run_it(tmp_path):
-    done = subprocess.run(
-        [sys.executable, SCRIPT, tmp_path / "run"], capture_output=True, text=True, check=True
-    )
-    check(
-        {name: float(value) for name, value in (line.split(": ") for line in done.stdout.splitlines()[-3:])}
-    )
+    done = subprocess.run([sys.executable, SCRIPT, tmp_path / "run"], capture_output=True, text=True, check=True)
+    check({name: float(value) for name, value in (line.split(": ") for line in done.stdout.splitlines()[-3:])})

@@ -87,9 +87,7 @@ def test_a_sweep_writes_labelled_scores_and_its_best_cell(command, tmp_path):
     assert scores["parameter_inflation"].values.tolist() == [1.05, 4.05, 7.05]
     assert 0 < scores["diverged"].sum() < 9
     assert (scores["parameter_rmse"].isnull() == scores["diverged"]).all()
-    assert found["methods"]["nohoope"]["parameter_rmse"] == pytest.approx(
-        float(scores["parameter_rmse"].min())
-    )
+    assert found["methods"]["nohoope"]["parameter_rmse"] == pytest.approx(float(scores["parameter_rmse"].min()))
     assert {"cpu_seconds", "compile_seconds"} <= set(found)
     assert (tmp_path / "out" / "parameter_rmse.png").exists()
     assert not (tmp_path / "out" / "unfinished-sweep").exists()
@@ -99,9 +97,7 @@ def test_simulate_has_lorenz96s_known_climate(tmp_path):
     invoke("simulate", "lorenz96", "--out", tmp_path)
     state = xr.load_dataset(tmp_path / "simulation.nc")["state"]
     assert state.sizes == {"time": 2000, "x": 40}
-    assert (float(state.mean()), float(state.std())) == pytest.approx(
-        (2.3, 3.6), abs=0.15
-    )  # Lorenz and Emanuel 1998.
+    assert (float(state.mean()), float(state.std())) == pytest.approx((2.3, 3.6), abs=0.15)  # Lorenz and Emanuel 1998.
 
 
 @pytest.mark.parametrize(

@@ -33,9 +33,7 @@ def arguments(out, *more, **changes):
 
 
 def run(out, *more, **changes):
-    with (
-        pytest.MonkeyPatch.context() as patch
-    ):  # Figures take most of the time, and depend on the series alone.
+    with pytest.MonkeyPatch.context() as patch:  # Figures take most of the time, and depend on the series alone.
         patch.setattr(_report, "write_figure", lambda *_: None)
         app(arguments(out, *more, **changes), standalone_mode=False)
 
@@ -113,9 +111,7 @@ def test_pieces_shorter_than_the_lag_equal_one_scan(runs):
     assert "smoothed_parameter_mean" in written
     xr.testing.assert_allclose(written, hj.io.to_dataset(result, twin.model.grid), rtol=1e-4, atol=1e-4)
     scores = json.loads((runs[0] / "summary.json").read_text())["methods"]["rtc"]
-    assert scores["smoothed_state_rmse"] == pytest.approx(
-        float(result.summary()["smoothed_state_rmse"]), 1e-4
-    )
+    assert scores["smoothed_state_rmse"] == pytest.approx(float(result.summary()["smoothed_state_rmse"]), 1e-4)
 
 
 @pytest.mark.parametrize(

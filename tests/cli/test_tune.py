@@ -25,9 +25,7 @@ def test_run_repeats_what_tune_scored(command, tmp_path):
     flags = (*POOR_START, "--learn-closure", "--steps", 40, "--out", "tuned")
 
     tuned = summary_of(tmp_path / "tuned", command("tune", *small, *flags, env=quick))
-    again = summary_of(
-        tmp_path / "again", command("run", *small[:-2], "--tuned", "tuned", "--out", "again", env=quick)
-    )
+    again = summary_of(tmp_path / "again", command("run", *small[:-2], "--tuned", "tuned", "--out", "again", env=quick))
 
     scores = tuned["methods"]["rtc"]
     assert list(again["methods"]) == ["rtc"]

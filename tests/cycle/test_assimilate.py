@@ -98,17 +98,13 @@ def test_a_clock_pins_every_output_to_its_time(float64, every):
 def small_twin(cycles):
     random = np.random.default_rng(1)
     ensemble = hj.Ensemble(random.normal(2, 1, (6, 8)), random.normal(8, 1, (6, 8)))
-    observations = hj.Observations(
-        random.normal(2, 1, (cycles, 3)), 0.5, network=hj.Network(x=[0, 3, 5]), interval=0.1
-    )
+    observations = hj.Observations(random.normal(2, 1, (cycles, 3)), 0.5, network=hj.Network(x=[0, 3, 5]), interval=0.1)
     return ensemble, observations, hj.Truth(*random.normal(2, 1, (2, cycles, 8)))
 
 
 def test_a_run_in_pieces_equals_the_run_in_one(float64):
     ensemble, observations, truth = small_twin(6)
-    letkf = hj.LETKF(
-        hj.GaussianTaper(2.0), hj.Adaptive(), rotate=True, updates={"parameters": hj.Update(every=2)}
-    )
+    letkf = hj.LETKF(hj.GaussianTaper(2.0), hj.Adaptive(), rotate=True, updates={"parameters": hj.Update(every=2)})
 
     def run(start, rows):
         options = {

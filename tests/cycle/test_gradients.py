@@ -58,12 +58,8 @@ def test_reverse_mode_matches_finite_differences_in_every_setting(float64, metho
     gradient = both(settings)[1]
     for name, value in settings.items():
         direction = np.random.default_rng(1).normal(size=value.shape)
-        high, low = (
-            both(settings | {name: np.asarray(value + step * direction)})[0] for step in (1e-5, -1e-5)
-        )
-        assert np.sum(gradient[name] * direction) == pytest.approx(
-            float(high - low) / 2e-5, rel=1e-6, abs=1e-7
-        ), name
+        high, low = (both(settings | {name: np.asarray(value + step * direction)})[0] for step in (1e-5, -1e-5))
+        assert np.sum(gradient[name] * direction) == pytest.approx(float(high - low) / 2e-5, rel=1e-6, abs=1e-7), name
 
 
 @cases(("pso", 3, "adaptive"))
@@ -99,9 +95,9 @@ def test_a_cut_stops_the_gradient_at_every_nth_cycle(float64):
 
     def means(rate):
         ensemble = hj.Ensemble(np.array([[0.0], [2.0]]))
-        return hj.assimilate(
-            Linear(rate[None, None]), hj.LETKF(), ensemble, unobserved, gradient_cut=2
-        ).state.mean[:, 0]
+        return hj.assimilate(Linear(rate[None, None]), hj.LETKF(), ensemble, unobserved, gradient_cut=2).state.mean[
+            :, 0
+        ]
 
     cycles = np.arange(1, 6)
     np.testing.assert_allclose(jax.jacrev(means)(jnp.array(1.5)), [1, 2, 1, 2, 1] * 1.5 ** (cycles - 1))

@@ -22,26 +22,17 @@ def test_a_cell_equals_the_single_run_and_the_plain_baseline(float64):
     values, truth = random.normal(2, 1, (cycles, 4)), hj.Truth(parameters=random.normal(12, 2, (cycles, 9)))
 
     def run(factor, radius, seed):
-        noisy = (
-            values
-            + 0.1 * jax.random.normal(jax.random.key(seed), (values.size,)).reshape(values.shape) * seed
-        )
+        noisy = values + 0.1 * jax.random.normal(jax.random.key(seed), (values.size,)).reshape(values.shape) * seed
         observations = hj.Observations(noisy, 0.1, network=hj.Network(x=[0, 1, 4, 5]), interval=0.05)
-        letkf = hj.LETKF(
-            hj.GaussianTaper(radius), hj.Multiplicative(1.55, factor), hj.RTC(hj.Climatology(12.0, 3.0))
-        )
+        letkf = hj.LETKF(hj.GaussianTaper(radius), hj.Multiplicative(1.55, factor), hj.RTC(hj.Climatology(12.0, 3.0)))
         return hj.assimilate(hj.Lorenz96(9, step_size=0.0125), letkf, ensemble, observations, truth=truth)
 
     scores = hj.sweep(run, {"factor": [1.05, 2.0, 7.0], "radius": [1.0, 3.0], "seed": [0, 1]}, progress=False)
     assert scores["parameter_rmse"].dims == ("factor", "radius", "seed")
     assert scores["diverged"].dtype == bool
     for name, value in run(7.0, 1.0, 1).summary().items():
-        assert scores[name].sel(factor=7.0, radius=1.0, seed=1).item() == pytest.approx(
-            value.item(), abs=1e-9
-        ), name
-    baseline = plain.rtc_run(
-        jnp.array([1.55, 2.0]), *jax.tree.leaves(ensemble), values, truth.parameters, (12, 3)
-    )
+        assert scores[name].sel(factor=7.0, radius=1.0, seed=1).item() == pytest.approx(value.item(), abs=1e-9), name
+    baseline = plain.rtc_run(jnp.array([1.55, 2.0]), *jax.tree.leaves(ensemble), values, truth.parameters, (12, 3))
     assert scores["parameter_rmse"].sel(factor=2.0, radius=3.0, seed=0).item() == pytest.approx(
         float(baseline), abs=1e-9
     )
@@ -111,9 +102,7 @@ def test_two_processes_agree(on_one_two_and_three_devices, tmp_path):
     if not shutil.which("unshare") or subprocess.run([*alone, ready], capture_output=True).returncode:
         pytest.skip("a network namespace with loopback cannot be made here")
     script = f'{ready} && {{ "$@" 1 47001 & "$@" 0 47001 && wait $!; }}'
-    subprocess.run(
-        [*alone, script, "sh", sys.executable, WORKER, tmp_path / "sweep"], check=True, timeout=600
-    )
+    subprocess.run([*alone, script, "sh", sys.executable, WORKER, tmp_path / "sweep"], check=True, timeout=600)
     for process in (0, 1):
         np.testing.assert_allclose(
             np.load(tmp_path / f"sweep.{process}.npy")[0], on_one_two_and_three_devices[0], atol=1e-12

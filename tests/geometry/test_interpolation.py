@@ -25,9 +25,7 @@ def test_a_plane_with_uneven_unordered_axes_interpolates_as_scipy_does(seed):
     with jax.enable_x64():
         found = predict(field, grid, hj.MovingNetwork(level=places[0], y=places[1], x=places[2]))
     order = np.argsort(axes[1])
-    expected = RegularGridInterpolator((axes[0], axes[1][order], axes[2]), field[:, order])(
-        np.vstack(places).T
-    )
+    expected = RegularGridInterpolator((axes[0], axes[1][order], axes[2]), field[:, order])(np.vstack(places).T)
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
@@ -35,9 +33,7 @@ def test_a_ring_and_a_globe_close_on_themselves():
     found = predict(np.array([0.0, 10, 20, 30]), hj.Grid.ring(4), hj.Network(x=[3.5, -0.25, 4, 9.5]))
     np.testing.assert_allclose(found, [15, 7.5, 0, 15])
     globe = hj.Grid.sphere(lon=[0, 90, 180, 270], lat=[60, 0, -60])
-    found = predict(
-        np.arange(12.0).reshape(3, 4), globe, hj.Network(lon=[-45, 315, 90, 0], lat=[0, 30, 89, -90])
-    )
+    found = predict(np.arange(12.0).reshape(3, 4), globe, hj.Network(lon=[-45, 315, 90, 0], lat=[0, 30, 89, -90]))
     np.testing.assert_allclose(found, [5.5, 3.5, 1, 8])
 
 

@@ -21,9 +21,7 @@ def test_a_climatology_comes_back_whole(tmp_path, climatology):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_summary_of_format_1_opens(tmp_path, encoding):
-    (tmp_path / "s.json").write_text(
-        '{"format_version": 1, "climatology": {"mean": 11.5, "std": [1, 2]}}', encoding
-    )
+    (tmp_path / "s.json").write_text('{"format_version": 1, "climatology": {"mean": 11.5, "std": [1, 2]}}', encoding)
     found = hj.io.read_climatology(tmp_path / "s.json")
     assert (found.mean, found.std.tolist()) == (11.5, [1, 2])
 

@@ -15,9 +15,7 @@ from tests.io.fortran_files import observation, write_miyoshi, write_obs_seq_bin
 KINDS = {5: "RADIOSONDE_TEMPERATURE", 29: "LAND_SFC_PRESSURE"}
 SEQUENCE = [
     observation(5, (np.pi, np.pi / 6, 85000.0, 2), 280.5, 2.25, seconds=75603),
-    observation(
-        29, (np.pi / 2, -np.pi / 4, 12.0, -1), -888888.0, 1e4, quality=15.0, extra=[[1.0], [2.0, 3.0]]
-    ),
+    observation(29, (np.pi / 2, -np.pi / 4, 12.0, -1), -888888.0, 1e4, quality=15.0, extra=[[1.0], [2.0, 3.0]]),
     observation(5, (0.0, 0.0, 1500.0, 3), 270.0, 0.0625),
 ]
 WRITERS = {
@@ -70,9 +68,7 @@ def test_obs_seq_cut_anywhere_is_refused(tmp_path, form):
 def test_obs_seq_text_as_other_compilers_and_editors_write_it(tmp_path):
     path = write_obs_seq_text(tmp_path / "obs", KINDS, SEQUENCE)
     expected = read_observations(path)
-    text = (
-        path.read_text().replace("E+", "D+").replace("-1          -1", "2*-1").replace("0.0  0.0", "0., 0.")
-    )
+    text = path.read_text().replace("E+", "D+").replace("-1          -1", "2*-1").replace("0.0  0.0", "0., 0.")
     for encoding in ("utf-8-sig", "utf-16"):
         path.write_text(text.replace("obs_type", "obs_kind"), encoding, newline="\r\n")
         pd.testing.assert_frame_equal(read_observations(path), expected)
@@ -101,18 +97,14 @@ _extras = st.lists(st.lists(_reals, min_size=1, max_size=4), max_size=4)
 
 @given(st.lists(st.tuples(_reals, _reals, _extras), min_size=1, max_size=5), st.sampled_from(list(WRITERS)))
 def test_records_that_a_kind_adds_never_shift_the_others(tmp_path, drawn, form):
-    sequence = [
-        observation(5, value=value, variance=variance, extra=extra) for value, variance, extra in drawn
-    ]
+    sequence = [observation(5, value=value, variance=variance, extra=extra) for value, variance, extra in drawn]
     table = read_observations(WRITERS[form](tmp_path / "obs", KINDS, sequence))
     np.testing.assert_array_equal(table[["value", "error_std"]], [(v, np.sqrt(r)) for v, r, _ in drawn])
 
 
 @pytest.mark.reference
 def test_darts_own_text_and_binary_agree(reference):
-    text, binary = (
-        read_observations(reference(f"dart/obs_seq.final.{form}.small")) for form in ("ascii", "binary")
-    )
+    text, binary = (read_observations(reference(f"dart/obs_seq.final.{form}.small")) for form in ("ascii", "binary"))
     assert len(text) > 0
     pd.testing.assert_frame_equal(text, binary, rtol=1e-14, atol=0)
 
@@ -131,9 +123,7 @@ def test_obs_seq_against_pydartdiags(reference, name):
         np.testing.assert_array_equal(ours["x"], theirs["location"])
         np.testing.assert_allclose(ours["time"], theirs["days"] + theirs["seconds"] / 86400, rtol=1e-15)
     else:
-        np.testing.assert_array_equal(
-            ours[["lon", "lat", "level"]], theirs[["longitude", "latitude", "vertical"]]
-        )
+        np.testing.assert_array_equal(ours[["lon", "lat", "level"]], theirs[["longitude", "latitude", "vertical"]])
         assert list(ours["time"]) == list(theirs["time"])
 
 
@@ -163,9 +153,7 @@ def test_miyoshi_cut_within_a_record_or_of_integers_is_refused(tmp_path):
     whole = path.read_bytes()
     for size in (size for size in range(2, len(whole)) if size % 32):
         path.write_bytes(whole[:size])
-        with pytest.raises(
-            InputError, match=f"record {size // 32 + 1}: truncated" if size > 32 else "truncated"
-        ):
+        with pytest.raises(InputError, match=f"record {size // 32 + 1}: truncated" if size > 32 else "truncated"):
             read_observations(path)
     with pytest.raises(InputError, match=r"record 1: .* is not an element code"):
         read_observations(write_miyoshi(path, [[np.int32(3073).view("f4"), 1, 1, 1, 1, 1]]))

@@ -56,9 +56,7 @@ def test_cf_fields_are_broadcast_against_their_coordinates(tmp_path):
         {"lon": ("station", [5.0, 6]), "lat": ("station", [7.0, 8]), "level": [850.0, 500]},
     ).to_netcdf(tmp_path / "obs")
     table = read_observations(tmp_path / "obs")
-    assert (
-        list(table["variable"].astype(str) + " " + table["units"].astype(str)) == ["t K"] * 4 + ["ps hPa"] * 2
-    )
+    assert list(table["variable"].astype(str) + " " + table["units"].astype(str)) == ["t K"] * 4 + ["ps hPa"] * 2
     np.testing.assert_array_equal(
         table[["lon", "level", "value", "error_std"]].T,
         [
@@ -78,9 +76,7 @@ def test_cf_fields_are_broadcast_against_their_coordinates(tmp_path):
         (lambda d: d.assign(error_std=("obs", [1, 1, 0])), "observation 3: error_std 0"),
         (lambda d: d.assign(Longitude=("station", [1.0, 2])), "dimension 'station'"),
         (
-            lambda d: d.assign(
-                time=("obs", [1, 2, 3], {"units": "days since 2000-1-1", "calendar": "360_day"})
-            ),
+            lambda d: d.assign(time=("obs", [1, 2, 3], {"units": "days since 2000-1-1", "calendar": "360_day"})),
             "360_day",
         ),
     ],
@@ -92,9 +88,7 @@ def test_bad_files(tmp_path, change, message):
 
 
 @pytest.mark.parametrize("unlimited", [True, False])
-@pytest.mark.parametrize(
-    "format", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
-)
+@pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"])
 def test_a_truncated_file_is_refused(tmp_path, format, unlimited):
     path = tmp_path / "obs"
     with netCDF4.Dataset(path, "w", format=format) as file:

@@ -47,6 +47,4 @@ def errors(model, state, steps, case):
     found = {key: np.stack([level[key] for level in levels]) for key in levels[0]}
     found |= {"stl": np.asarray(state.land_temperature), "tice": np.asarray(state.ice_temperature)}
     expected = {key: steps[f"{key}_{case}"].values for key in found if f"{key}_{case}" in steps}
-    return {
-        key: np.abs(found[key][..., columns] - value).max() / value.std() for key, value in expected.items()
-    }
+    return {key: np.abs(found[key][..., columns] - value).max() / value.std() for key, value in expected.items()}

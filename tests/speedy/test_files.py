@@ -95,9 +95,7 @@ def index(tmp_path, folder, monkeypatch):
     monkeypatch.setenv("PIP_INDEX_URL", path.parent.as_uri())
     monkeypatch.setenv("UV_CONFIG_FILE", str(tmp_path / "uv.toml"))
     monkeypatch.setattr(download.platformdirs, "user_cache_path", lambda name: tmp_path / "cache")
-    digests = {
-        file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in (*folder.iterdir(), wheel)
-    }
+    digests = {file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in (*folder.iterdir(), wheel)}
     monkeypatch.setattr(download, "_WHEEL_SHA256", digests.pop(wheel.name))
     monkeypatch.setattr(download, "_FILE_SHA256", digests)
     return wheel
@@ -137,9 +135,7 @@ def test_an_interrupted_download_leaves_no_cache(index, tmp_path, monkeypatch, c
 
 
 def test_the_indexes_of_uv_are_passed_to_pip(index, tmp_path, monkeypatch):
-    (tmp_path / "uv.toml").write_text(
-        '[[index]]\nurl = "file:///a"\ndefault = true\n[[index]]\nurl = "file:///b"\n'
-    )
+    (tmp_path / "uv.toml").write_text('[[index]]\nurl = "file:///a"\ndefault = true\n[[index]]\nurl = "file:///b"\n')
     assert download._uv_indexes() == {"PIP_INDEX_URL": "file:///a", "PIP_EXTRA_INDEX_URL": "file:///b"}
     monkeypatch.setenv("UV_DEFAULT_INDEX", "mine=file:///c")
     assert download._uv_indexes()["PIP_INDEX_URL"] == "file:///c"

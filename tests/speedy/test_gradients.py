@@ -61,9 +61,7 @@ def mismatches(model, state):
         np.random.default_rng(0),
     )
     weights = random.standard_normal((len(LEADS), *zero["t"].shape))
-    gradients = [
-        gradient(zero, weights * one_lead[:, None, None, None], *case) for one_lead in np.eye(len(LEADS))
-    ]
+    gradients = [gradient(zero, weights * one_lead[:, None, None, None], *case) for one_lead in np.eye(len(LEADS))]
     found = {}
     for name in zero:
         assert all(np.isfinite(each[name]).all() for each in gradients)

@@ -56,9 +56,7 @@ def test_a_run_keeps_its_date_its_mass_and_its_precision(model, rest, state):
     start, end = model.fields(rest), model.fields(state)
     assert np.abs(start["u"]).max() == 0
     assert 10 < np.abs(end["u"]).max() < 100
-    assert np.vdot(model.area_weights, end["ps"]) == pytest.approx(
-        np.vdot(model.area_weights, start["ps"]), rel=1e-3
-    )
+    assert np.vdot(model.area_weights, end["ps"]) == pytest.approx(np.vdot(model.area_weights, start["ps"]), rel=1e-3)
     means = {name: np.vdot(model.area_weights, flux) for name, flux in model.diagnostics(state).items()}
     assert 1 < means["precipitation"] < 6
     assert 200 < means["outgoing_longwave"] < 280
@@ -190,7 +188,4 @@ def test_importing_starts_no_backend_and_loads_no_edge():
         "jax.config.update('jax_num_cpu_devices', 3);"
         "print(jax.device_count(), jax.config.jax_enable_x64, {'xarray', 'matplotlib'} & set(sys.modules))"
     )
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-        == "3 False set()\n"
-    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "3 False set()\n"

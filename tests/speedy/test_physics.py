@@ -73,6 +73,4 @@ def test_the_globe_gets_a_quarter_of_the_solar_constant():
 def test_saturation_against_tables():
     vapour_pressure = np.array([1.0326, 6.112, 23.39, 42.47]) / 1000  # Over ice at -20 °C; then 0, 20, 30 °C.
     expected = 622 * vapour_pressure / (1 - 0.378 * vapour_pressure)
-    np.testing.assert_allclose(
-        saturation_humidity(273.15 + np.array([-20, 0, 20, 30]), 1.0), expected, rtol=0.01
-    )
+    np.testing.assert_allclose(saturation_humidity(273.15 + np.array([-20, 0, 20, 30]), 1.0), expected, rtol=0.01)

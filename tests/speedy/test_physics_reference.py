@@ -72,14 +72,10 @@ def our_outputs(given):
     out["sw_dfabs"], out["sw_ssrd"], out["sw_ssr"], out["sw_tsr"] = solar
     out["sw_ttend"] = solar.absorbed * per_mass / HEAT_CAPACITY
     out["sw_tau2"] = longwave.transmissivities(physics.longwave, air, sky).swapaxes(0, 1)
-    out["sw_stratc"] = jnp.stack(
-        longwave.stratospheric_losses(physics.longwave, air.pressure, sun.insolation)
-    )
+    out["sw_stratc"] = jnp.stack(longwave.stratospheric_losses(physics.longwave, air.pressure, sun.insolation))
     out["fband"] = longwave.band_shares(physics.longwave, given["t_table"])
 
-    held = HeldRadiation(
-        given["sw_ttend"], given["sw_ssrd"], given["sw_tau2"].swapaxes(0, 1), *given["sw_stratc"]
-    )
+    held = HeldRadiation(given["sw_ttend"], given["sw_ssrd"], given["sw_tau2"].swapaxes(0, 1), *given["sw_stratc"])
     emission, emissivity = longwave.black_body_emission(air.temperature), physics.surface_fluxes.emissivity
     down = longwave.radiate_down(physics.longwave, air.temperature, emission, held, emissivity)
     out["lwd_dfabs"], out["lwd_flux"], out["lwd_slrd"], out["lwd_st4a"] = *down, jnp.stack(emission)
@@ -96,9 +92,7 @@ def our_outputs(given):
     out["sfc_u0"], out["sfc_v0"] = (physics.surface_fluxes.wind_factor * component for component in wind)
 
     emitted, reflected = given["sfc_slru"][2], (1 - emissivity) * given["lwd_flux"]
-    up = longwave.radiate_up(
-        physics.longwave, air.temperature, emission, held, given["sfc_tsfc"], emitted, reflected
-    )
+    up = longwave.radiate_up(physics.longwave, air.temperature, emission, held, given["sfc_tsfc"], emitted, reflected)
     out |= {"lwu_dfabs": down.absorbed + up.absorbed, "lwu_flux": up.leaving_by_band, "lwu_olr": up.leaving}
     out |= {
         "lwu_slr": surface.mean.emission - down.leaving,
@@ -110,9 +104,7 @@ def our_outputs(given):
     out["pbl_qtend"] = out["vdi_qtend"] + is_lowest * surface.mean.evaporation * per_mass
 
     nothing = no_radiation(air.pressure)
-    sources = run_physics(
-        physics, air, wind, ground, None, given["tyear"], nothing, jnp.asarray(True)
-    ).sources
+    sources = run_physics(physics, air, wind, ground, None, given["tyear"], nothing, jnp.asarray(True)).sources
     out |= {"total_ttend": sources.temperature, "total_qtend": sources.humidity}
     for name, friction in {"u": sources.u, "v": sources.v}.items():
         out |= dict.fromkeys([f"pbl_{name}tend", f"total_{name}tend"], is_lowest * friction)

@@ -37,9 +37,7 @@ def test_no_value_gets_out_of_range(by, free):
 def test_the_transform_is_the_stated_one_and_free_undoes_it(z):
     model = hj.Bounded(Echo(), LOWER, UPPER, by="transform")
     values = model.bounded(np.full(4, z))
-    assert values == pytest.approx(
-        [1 + 19 * special.expit(z), 0.1 + np.exp(z), -0.3 - np.exp(-z), z], 1e-5, 1e-6
-    )
+    assert values == pytest.approx([1 + 19 * special.expit(z), 0.1 + np.exp(z), -0.3 - np.exp(-z), z], 1e-5, 1e-6)
     assert model.free(values) == pytest.approx(np.full(4, z), abs=1e-4)
 
 
@@ -60,9 +58,7 @@ def test_a_filter_that_pulls_past_the_bound_does_not_reach_the_model():
     start = np.linspace(0.2, 0.8, 5)[:, None]
     observations = hj.Observations(np.full((3, 1), 4.0), 0.1)
     save = hj.Save(members=True, extra=lambda cycle: cycle.forecast.state)
-    result = hj.assimilate(
-        hj.Bounded(Echo(), 0, 1), hj.LETKF(), hj.Ensemble(start, start), observations, save=save
-    )
+    result = hj.assimilate(hj.Bounded(Echo(), 0, 1), hj.LETKF(), hj.Ensemble(start, start), observations, save=save)
     assert result.final.ensemble.parameters.min() > 3
     assert result.extra.max() == result.parameters.members.max() == 1
 

@@ -69,9 +69,7 @@ def test_the_scores_are_of_lowest_humidity_and_of_the_tropical_threshold(run):
     for name, error in errors.items():
         wanted = np.sqrt((error**2).weighted(area).mean(["lat", "lon"]))
         assert rtc[name].sel(cycle=rtc["time"]).values == pytest.approx(wanted.values, rel=1e-4)
-        assert summary["methods"]["rtc"][name] == pytest.approx(
-            np.sqrt((rtc[name].values[8:] ** 2).mean()), rel=1e-4
-        )
+        assert summary["methods"]["rtc"][name] == pytest.approx(np.sqrt((rtc[name].values[8:] ** 2).mean()), rel=1e-4)
 
 
 def test_errors_at_the_stations(run):

@@ -71,9 +71,7 @@ def test_stations_are_spread_like_the_real_ones(reference):
     real = hj.io.read_stations(reference("speedy/stations_real.csv"))
     surface = xr.load_dataset(reference("speedy/restart.nc"))
     land = surface["fmask_l"]
-    ours = radiosonde_stations(
-        hj.Grid.sphere(lon=surface["lon"].values, lat=surface["lat"].values), land.values
-    )
+    ours = radiosonde_stations(hj.Grid.sphere(lon=surface["lon"].values, lat=surface["lat"].values), land.values)
     bands = [-90, -30, 30, 60, 90]
     assert len(ours) == len(real)
     assert np.histogram(ours[:, 1], bands)[0] == pytest.approx(np.histogram(real["lat"], bands)[0], rel=0.25)

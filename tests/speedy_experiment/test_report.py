@@ -32,18 +32,12 @@ def test_seasons_the_constant_threshold_and_a_method_that_diverged(tmp_path, mon
         )
 
     drawn, draw = {}, _speedy_report.threshold_maps
-    monkeypatch.setattr(
-        _speedy_report, "threshold_maps", lambda means, land: draw(drawn.update(means) or means, land)
-    )
+    monkeypatch.setattr(_speedy_report, "threshold_maps", lambda means, land: draw(drawn.update(means) or means, land))
     results = {"nohoope": result(4, np.nan), "rtc": result(CYCLES, 0.5)}
     scores = _speedy_report.save_speedy(experiment, results, hj.Climatology(10.0, 1.0), tmp_path, {})
 
-    assert [float(season["HOOPE-RTC"].mean()) for season in drawn.values()] == pytest.approx(
-        [197, 379], abs=1
-    )
-    assert scores["rtc"]["parameter_climatology_rmse"] == pytest.approx(
-        np.sqrt(np.mean((day[124:] - 10) ** 2))
-    )
+    assert [float(season["HOOPE-RTC"].mean()) for season in drawn.values()] == pytest.approx([197, 379], abs=1)
+    assert scores["rtc"]["parameter_climatology_rmse"] == pytest.approx(np.sqrt(np.mean((day[124:] - 10) ** 2)))
     assert scores["rtc"]["u_station_rmse"] == 0.5
     assert np.isnan(scores["nohoope"]["u_station_rmse"])
     assert xr.load_dataset(tmp_path / "nohoope.nc").attrs["diverged_at"] == 0

@@ -39,9 +39,7 @@ def compare(gradient):
 def test_sharding_changes_nothing(what, request):
     command = [sys.executable, "-m", "tests.speedy_experiment.test_sharding", what]
     environment = {**os.environ, "XLA_FLAGS": QUICK_FLAGS}
-    done = subprocess.run(
-        command, cwd=request.config.rootpath, env=environment, capture_output=True, text=True
-    )
+    done = subprocess.run(command, cwd=request.config.rootpath, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 

@@ -166,9 +166,7 @@ def test_members_from_a_file_are_put_in_the_grids_order(write):
         ("members = 8\n", ""),
         ("mean = 4\nstd = 1", 'file = "members.nc"\n[grid]\nkind = "plane"\nx = 3\ny = [10, 20]'),
     )
-    (path.parent / "données/gauge.csv").write_text(
-        "time,variable,x,y,value,error_std\n2024-01-03,level,1,15,4,1"
-    )
+    (path.parent / "données/gauge.csv").write_text("time,variable,x,y,value,error_std\n2024-01-03,level,1,15,4,1")
     values = np.arange(24.0).reshape(4, 2, 3)
     members = xr.Dataset({"level": (("member", "y", "x"), values)}, {"y": [10, 20], "x": [0, 1, 2]})
     members.isel(y=[1, 0]).transpose("x", "member", "y").to_netcdf(path.parent / "members.nc")

@@ -12,9 +12,7 @@ RNG = np.random.default_rng(0)
 ENSEMBLE = hj.Ensemble(RNG.normal(size=(6, 2)), RNG.normal(size=6))
 # One observation in each cycle of three steps, made 0, 1 or 2 steps before its end.
 EARLY, VALUES = np.arange(6) % 3, RNG.normal(size=(6, 1))
-OBSERVATIONS = hj.Observations(
-    VALUES, 0.5, operator=lambda x: x[:1], interval=1.5, offset=-0.5 * EARLY[:, None]
-)
+OBSERVATIONS = hj.Observations(VALUES, 0.5, operator=lambda x: x[:1], interval=1.5, offset=-0.5 * EARLY[:, None])
 OPTIONS = {"start_time": 2.0, "save": hj.Save(every=2), "truth": hj.Truth(np.zeros((6, 2)))}
 
 

@@ -79,9 +79,7 @@ def drifting():
 def test_a_run_saves_smooths_and_scores_the_whole_parameter(drifting):
     model = hj.StateDependent(drifting.model, Weights(np.array([-0.5])))
     members = hj.Ensemble(jax.vmap(model.start)(drifting.ensemble.state), drifting.ensemble.parameters)
-    experiment = dataclasses.replace(
-        drifting, model=model, ensemble=members, truth=hj.Truth(None, np.ones((12, 4)))
-    )
+    experiment = dataclasses.replace(drifting, model=model, ensemble=members, truth=hj.Truth(None, np.ones((12, 4))))
 
     result = experiment.run(smoother=hj.Smoother(1))
 

@@ -58,9 +58,7 @@ def test_the_correlation_on_a_sphere_follows_the_great_circle():
     east, north = (np.radians(x).ravel() for x in np.meshgrid(lon, lat))
     cosine = np.outer(np.sin(north), np.sin(north))
     cosine += np.outer(np.cos(north), np.cos(north)) * np.cos(east[:, None] - east)
-    np.testing.assert_allclose(
-        found, np.exp(-((6371 * np.arccos(cosine.clip(-1, 1)) / 2200) ** 2) / 2), atol=0.03
-    )
+    np.testing.assert_allclose(found, np.exp(-((6371 * np.arccos(cosine.clip(-1, 1)) / 2200) ** 2) / 2), atol=0.03)
 
 
 def test_samples_give_their_covariance_even_if_it_is_singular_and_badly_scaled():

@@ -42,9 +42,7 @@ def test_one_window_equals_the_kalman_smoother(weak, hoope, seed):
     prior, rows = (problem.mean, problem.background), problem.observations
     if hoope:  # The term of Eq. 12 is an observation of θ.
         prior = kalman_update(*prior, np.array([0.7]), np.array([0.4]), [SIZE])
-    expected = kalman_smoother(
-        problem.model, *prior, problem.model_error * weak, rows.values, rows.error_std
-    )[1]
+    expected = kalman_smoother(problem.model, *prior, problem.model_error * weak, rows.values, rows.error_std)[1]
 
     found = one_window(problem, weak, hj.Climatology(0.7, 0.4) if hoope else None)
 
@@ -104,9 +102,7 @@ def test_each_observation_counts_once(window, shift, cycles, seed):
     np.testing.assert_allclose(joined(result.end)[0], expected[-1], atol=1e-5)
     assert (result.counts.used, result.counts.missing) == ((~missing).sum(), missing.sum())
     summary = result.summary()
-    assert summary["state_rmse"] == pytest.approx(
-        np.mean((expected[1:, :SIZE] - truth[1:]) ** 2) ** 0.5, 1e-5
-    )
+    assert summary["state_rmse"] == pytest.approx(np.mean((expected[1:, :SIZE] - truth[1:]) ** 2) ** 0.5, 1e-5)
     assert (summary["converged"], summary["diverged"]) == (1, False)
 
 
@@ -121,9 +117,7 @@ def test_divergence_is_data():
 
 def test_3d_var_is_the_best_linear_estimate_at_each_row():
     problem = random_problem(1, 4)
-    result = hj.FourDVar(hj.MatrixCovariance(problem.background), window=0, **EXACT).run(
-        experiment_of(problem)
-    )
+    result = hj.FourDVar(hj.MatrixCovariance(problem.background), window=0, **EXACT).run(experiment_of(problem))
     mean, rows = problem.mean, problem.observations
     for found, values, std in zip(joined(result), rows.values, rows.error_std, strict=True):
         mean = kalman_update(transition(problem.model) @ mean, problem.background, values, std)[0]
@@ -133,14 +127,10 @@ def test_3d_var_is_the_best_linear_estimate_at_each_row():
 @pytest.mark.parametrize("window", [2, pytest.param(0, marks=pytest.mark.slow)])
 def test_an_ensemble_covariance_gives_the_kalman_filter(window):
     problem, members = random_problem(2, 6), np.random.default_rng(0).standard_normal((6, SIZE + 1))
-    experiment = dataclasses.replace(
-        experiment_of(problem), ensemble=hj.Ensemble(members[:, :SIZE], members[:, SIZE])
-    )
+    experiment = dataclasses.replace(experiment_of(problem), ensemble=hj.Ensemble(members[:, :SIZE], members[:, SIZE]))
     result = hj.FourDVar(hj.EnsembleCovariance(), window=window, **EXACT).run(experiment)
     rows, every = problem.observations, max(window, 1)
-    filtered = kalman_smoother(
-        problem.model, members.mean(0), np.cov(members.T), 0, rows.values, rows.error_std
-    )[0]
+    filtered = kalman_smoother(problem.model, members.mean(0), np.cov(members.T), 0, rows.values, rows.error_std)[0]
     np.testing.assert_allclose(joined(result)[every - 1 :: every], filtered[every::every], atol=1e-6)
 
 
@@ -156,9 +146,7 @@ def test_an_observation_counts_at_its_own_time():
         interval=2.0,
         offset=[-1, -1, 0, 0],
     )
-    expected = kalman_smoother(
-        problem.model, problem.mean, problem.background, 0, rows.values, rows.error_std
-    )[1]
+    expected = kalman_smoother(problem.model, problem.mean, problem.background, 0, rows.values, rows.error_std)[1]
     found = one_window(problem._replace(observations=merged), weak=False)
     np.testing.assert_allclose(joined(found)[0], expected[-1], atol=1e-6)
 

@@ -41,17 +41,13 @@ def test_tuning_finds_the_kalman_filter(autoregression):
         forecast = DECAY**2 * analysis + NOISE**2
     learn, done = ["inflation", "observation_errors", lambda experiment: experiment.model.rate], []
 
-    tuning = hj.tune(
-        autoregression, learn=learn, steps=600, training_cycles=20_000, window=1000, progress=done.append
-    )
+    tuning = hj.tune(autoregression, learn=learn, steps=600, training_cycles=20_000, window=1000, progress=done.append)
 
     tuned = tuning.experiment
     assert tuned.letkf.inflation.state == pytest.approx(forecast / (DECAY**2 * analysis), rel=0.1)
     assert tuned.observations.error_std == pytest.approx(ERROR, rel=0.05)
     assert tuned.model.rate == pytest.approx(DECAY, abs=0.01)
-    assert tuning.loss[-100:].mean() == pytest.approx(
-        stats.norm(0, (forecast + ERROR**2) ** 0.5).entropy(), 0.01
-    )
+    assert tuning.loss[-100:].mean() == pytest.approx(stats.norm(0, (forecast + ERROR**2) ** 0.5).entropy(), 0.01)
     assert (tuned.spin_up, len(tuned.observations), done) == (20_000, 30_000, list(range(1, 601)))
     assert tuning.history["model.rate"][[0, -1]] == pytest.approx([0.7, float(tuned.model.rate)])
 
@@ -103,9 +99,7 @@ def ring(letkf):
 
 def test_settings_stay_where_the_filter_works():
     constraint = hj.PSO(hj.Climatology({"a": 1.0, "b": 2.0}, 1.0))
-    experiment = with_room(
-        ring(hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(), constraint, relaxation=hj.RTPS(0.5)))
-    )
+    experiment = with_room(ring(hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(), constraint, relaxation=hj.RTPS(0.5))))
     settings = Settings(choose(experiment, ["inflation", "radius", "climatology", "relaxation"]))
     low, high = (
         settings.single_values(

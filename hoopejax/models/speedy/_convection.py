@@ -51,9 +51,7 @@ class Updraught(NamedTuple):
     water_gain: Float[Array, "level *columns"]  # g/(m² s)
 
 
-def humidity_thresholds(
-    scheme: Convection, saturation: Float[Array, "level *columns"]
-) -> tuple[Array, Array]:
+def humidity_thresholds(scheme: Convection, saturation: Float[Array, "level *columns"]) -> tuple[Array, Array]:
     """Qthr1 and Qthr2 as RH_cnv × q_sat, in g/kg."""
     fraction = scheme.threshold_relative_humidity
     return fraction * saturation[LOWEST], fraction * saturation[LOWEST - 1]
@@ -78,9 +76,7 @@ def convect(scheme: Convection, air: Air, thresholds: tuple[Array, Array]) -> Up
     for level in range(LOWEST - 1, min(_POSSIBLE_TOPS) - 1, -1):
         energy_gain[level], water_gain[level] = energy_flux, water_flux
         if level in _POSSIBLE_TOPS:
-            condensed = jnp.where(
-                top == level, jnp.maximum(water - mass * under(air.saturation, level), 0), 0
-            )
+            condensed = jnp.where(top == level, jnp.maximum(water - mass * under(air.saturation, level), 0), 0)
             condensed = stored(condensed)
             rain += condensed
             energy_gain[level] += LATENT_HEAT * condensed

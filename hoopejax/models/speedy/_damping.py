@@ -86,9 +86,7 @@ def damped(
     )
 
 
-def filtered(
-    damping: Damping, start: Atmosphere, middle: Atmosphere, end: Atmosphere
-) -> tuple[Atmosphere, Atmosphere]:
+def filtered(damping: Damping, start: Atmosphere, middle: Atmosphere, end: Atmosphere) -> tuple[Atmosphere, Atmosphere]:
     """The middle and the end of a leapfrog step after the Robert-Asselin-Williams filter.
 
     As in SPEEDY, the end's correction takes the filtered middle in place of the start.

@@ -38,9 +38,7 @@ from ._levels import (
 from ._sphere import Spectral, Sphere
 from ._state import Atmosphere
 
-_BASIC_TEMPERATURE = STANDARD_TEMPERATURE * np.maximum(SIGMA, 0.2) ** (
-    GAS_CONSTANT * STANDARD_LAPSE_RATE / GRAVITY
-)
+_BASIC_TEMPERATURE = STANDARD_TEMPERATURE * np.maximum(SIGMA, 0.2) ** (GAS_CONSTANT * STANDARD_LAPSE_RATE / GRAVITY)
 
 # dσ/dt at the nine interfaces, from the mass divergence of the layers.
 _CONTINUITY = (INTERFACES[:, None] - np.tri(LEVELS + 1, LEVELS, -1)) * THICKNESS

@@ -41,6 +41,4 @@ def describe_air(
     humidity = jnp.maximum(humidity, 0)
     saturation = saturation_humidity(temperature, per_level(SIGMA, temperature) * pressure)
     static_energy = HEAT_CAPACITY * temperature + geopotential
-    return Air(
-        pressure, temperature, geopotential, static_energy, humidity, saturation, humidity / saturation
-    )
+    return Air(pressure, temperature, geopotential, static_energy, humidity, saturation, humidity / saturation)

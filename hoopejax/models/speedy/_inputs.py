@@ -33,9 +33,7 @@ def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> I
     step_size = int(DAY) // steps_per_day
     clock, rest = divmod(int((moment - EPOCH).astype(np.int64)), step_size)
     if rest:
-        raise InputError(
-            f"The date {moment} falls between steps. Give a multiple of {step_size} s after 00:00."
-        )
+        raise InputError(f"The date {moment} falls between steps. Give a multiple of {step_size} s after 00:00.")
     return np.asarray(clock, dtype=np.int32)
 
 
@@ -46,9 +44,7 @@ def grid_fields(
     keys = set(fields) if isinstance(fields, Mapping) else None
     if keys is None or not keys <= set(_FIELDS) or (complete and keys != set(_FIELDS)):
         held = f"is a {type(fields).__name__}" if keys is None else f"has the keys {list(fields)}"
-        raise InputError(
-            f"{name} {held}. Give a dict with {'all' if complete else 'any'} of {list(_FIELDS)}."
-        )
+        raise InputError(f"{name} {held}. Give a dict with {'all' if complete else 'any'} of {list(_FIELDS)}.")
     checked = {}
     for key in _FIELDS:
         shape = grid if key == "ps" else (LEVELS, *grid)

@@ -18,9 +18,7 @@ _SHARE = np.array([0.148, 0.356, 0.314])
 _CURVATURE = np.array([-3e-6, -5.2e-6, 1e-5])
 _CENTRE = np.array([247.0, 282.0, 315.0])
 # The same as polynomials in T - 280 K, with the window taking the rest.
-_POLYNOMIALS = np.stack(
-    [_SHARE + _CURVATURE * (280 - _CENTRE) ** 2, 2 * _CURVATURE * (280 - _CENTRE), _CURVATURE]
-)
+_POLYNOMIALS = np.stack([_SHARE + _CURVATURE * (280 - _CENTRE) ** 2, 2 * _CURVATURE * (280 - _CENTRE), _CURVATURE])
 _POLYNOMIALS = np.column_stack([np.array([1, 0, 0]) - _POLYNOMIALS.sum(axis=1), _POLYNOMIALS])
 
 
@@ -73,8 +71,7 @@ def transmissivities(scheme: Longwave, air: Air, sky: Sky) -> Float[Array, "leve
     thin = scheme.thin_cloud_absorptivity * cover
     humidity = jnp.where(level > 0, air.humidity, 0)
     absorptivities = [
-        scheme.window_absorptivity
-        + jnp.where(level < sky.top, thin, scheme.thick_cloud_absorptivity * cover),
+        scheme.window_absorptivity + jnp.where(level < sky.top, thin, scheme.thick_cloud_absorptivity * cover),
         jnp.full_like(humidity, scheme.carbon_dioxide_absorptivity),
         jnp.maximum(scheme.weak_vapour_absorptivity * humidity, thin),
         jnp.maximum(scheme.strong_vapour_absorptivity * humidity, thin),

@@ -52,9 +52,7 @@ def normals_of(surface: Surface, season: Season) -> Normals:
     x = season.month_fraction
 
     def blend(monthly: Array, weights: dict[int, Array]) -> Array:
-        month = (
-            jax.lax.dynamic_index_in_dim(monthly, (season.month + k) % 12, keepdims=False) for k in weights
-        )
+        month = (jax.lax.dynamic_index_in_dim(monthly, (season.month + k) % 12, keepdims=False) for k in weights)
         return sum((w * mean for w, mean in zip(weights.values(), month, strict=True)), jnp.zeros(()))
 
     linear = {-1: jnp.maximum(0.5 - x, 0), 0: 1 - jnp.abs(x - 0.5), 1: jnp.maximum(x - 0.5, 0)}

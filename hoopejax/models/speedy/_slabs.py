@@ -40,9 +40,7 @@ class Slabs(Constants):
 def step_land(slabs: Slabs, ground: Ground, land: Tile, normal: Array, interval: float) -> Array:
     """The land's temperature after `interval` seconds, when its climatological one is `normal`."""
     is_soil = ground.bare_albedo < _ICE_SHEET_ALBEDO
-    response = jnp.where(
-        is_soil, interval / slabs.soil_heat_capacity, interval / slabs.ice_sheet_heat_capacity
-    )
+    response = jnp.where(is_soil, interval / slabs.soil_heat_capacity, interval / slabs.ice_sheet_heat_capacity)
     memory = slabs.land_damping_time / (slabs.land_damping_time + interval)
     departure = memory * (ground.land_temperature - normal + response * land.heat_uptake)
     return normal + jnp.where(ground.land_fraction >= _SMALLEST_TILE, departure, 0)

@@ -77,9 +77,7 @@ class Speedy(Model):
         self.truncation = count(truncation, "truncation", least=5)
         self.steps_per_day = count(steps_per_day, "steps_per_day")
         if DAY % steps_per_day:
-            raise InputError(
-                f"steps_per_day is {steps_per_day}. Give one that divides 86400, such as 36 or 72."
-            )
+            raise InputError(f"steps_per_day is {steps_per_day}. Give one that divides 86400, such as 36 or 72.")
         self.step_size = DAY / self.steps_per_day
         self.surface = surface_of(boundary, sphere(self.truncation))
         self.physics = Physics() if physics is True else None if physics is False else physics
@@ -126,9 +124,7 @@ class Speedy(Model):
         clock = _inputs.clock_at(date, self.steps_per_day)
         return _start(self, None, clock, self._thresholds(parameters))
 
-    def start_from_fields(
-        self, fields: Mapping[str, ArrayLike], date: Date, parameters: Parameters = None
-    ) -> State:
+    def start_from_fields(self, fields: Mapping[str, ArrayLike], date: Date, parameters: Parameters = None) -> State:
         """The state with all five `fields`, as truncated, at `date` (UTC), over a climatological surface."""
         checked = _inputs.grid_fields("fields", fields, sphere(self.truncation).shape, complete=True)
         return _start(self, checked, _inputs.clock_at(date, self.steps_per_day), self._thresholds(parameters))
@@ -171,14 +167,10 @@ class Speedy(Model):
     def convection_thresholds(self, state: State) -> Fields:
         """RH_cnv × q_sat as {"qthr1", "qthr2"}: the parameters that give the same next step as None."""
         if self.physics is None:
-            raise InputError(
-                "A model with physics=False has no convection thresholds. Build it with physics."
-            )
+            raise InputError("A model with physics=False has no convection thresholds. Build it with physics.")
         fields = self.fields(state)
         pressure = per_level(SIGMA, fields["t"]) * fields["ps"] / REFERENCE_PRESSURE
-        lowest, second = humidity_thresholds(
-            self.physics.convection, saturation_humidity(fields["t"], pressure)
-        )
+        lowest, second = humidity_thresholds(self.physics.convection, saturation_humidity(fields["t"], pressure))
         return {"qthr1": lowest, "qthr2": second}
 
     def diagnostics(self, state: State) -> Fields:
@@ -191,9 +183,7 @@ class Speedy(Model):
 
     def date(self, state: State) -> Any:
         """The state's date as a `numpy.datetime64`, or one per member. Not for use in `jit`."""
-        return _inputs.EPOCH + np.asarray(state.clock, dtype=np.int64) * np.timedelta64(
-            int(self.step_size), "s"
-        )
+        return _inputs.EPOCH + np.asarray(state.clock, dtype=np.int64) * np.timedelta64(int(self.step_size), "s")
 
     def _thresholds(self, parameters: Parameters, members: int | None = None) -> tuple[Array, Array] | None:
         return _inputs.thresholds(parameters, sphere(self.truncation).shape, members)
@@ -208,9 +198,7 @@ class Speedy(Model):
                 else "This method takes one member's state. Use jax.vmap or advance for an ensemble."
             )
         if state.land_temperature.shape[-2:] != sphere(self.truncation).shape:
-            raise InputError(
-                f"The state is not on the grid of truncation {self.truncation}. Use its own model."
-            )
+            raise InputError(f"The state is not on the grid of truncation {self.truncation}. Use its own model.")
 
 
 @jax.jit

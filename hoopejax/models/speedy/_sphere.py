@@ -67,8 +67,7 @@ class Sphere:
         # sin φ P_l = ε_l P_(l-1) + ε_(l+1) P_(l+1)
         epsilon, epsilon_next = (np.sqrt((k**2 - m**2) / (4 * k**2 - 1)) for k in (total, total + 1))
         legendre = (
-            _legendre_functions(epsilon, sine, cosine)
-            * ((total <= truncation + 1) & (m <= truncation))[..., None]
+            _legendre_functions(epsilon, sine, cosine) * ((total <= truncation + 1) & (m <= truncation))[..., None]
         )
         self._synthesis = legendre
         self._vector_synthesis = legendre / cosine

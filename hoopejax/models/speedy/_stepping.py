@@ -101,9 +101,7 @@ def resting_atmosphere(model: "Speedy") -> Atmosphere:
     humidity = is_troposphere * 0.7 * 0.622 * 17.0 * (sigma * pressure) ** 3  # 70% of 17 hPa at 1000 hPa
     to_spectral = sphere(model.truncation).to_spectral
     calm = jnp.zeros_like(to_spectral(humidity))
-    return Atmosphere(
-        calm, calm, to_spectral(temperature), to_spectral(humidity), to_spectral(jnp.log(pressure))
-    )
+    return Atmosphere(calm, calm, to_spectral(temperature), to_spectral(humidity), to_spectral(jnp.log(pressure)))
 
 
 def _leap(model: "Speedy", state: State, effects: Effects | None, interval: Constant) -> Atmosphere:
@@ -131,9 +129,7 @@ def _physics(
     )
     wind = grid.winds(now.vorticity[LOWEST], now.divergence[LOWEST])
     year_fraction = season_of(state.clock // model.steps_per_day).year_fraction
-    return run_physics(
-        model.physics, air, wind, ground, thresholds, year_fraction, state.radiation, renew_radiation
-    )
+    return run_physics(model.physics, air, wind, ground, thresholds, year_fraction, state.radiation, renew_radiation)
 
 
 def _ground(model: "Speedy", state: State) -> Ground:
