@@ -50,8 +50,9 @@ _ADIABATIC = KAPPA * _BASIC_TEMPERATURE[:, None] * (
 ) - (_BASIC_JUMP[1:] + _BASIC_JUMP[:-1]) / (2 * THICKNESS[:, None])
 
 # The vertical normal modes, in which the implicit equation for divergence is diagonal.
-_SQUARED_WAVE_SPEEDS, _MODES = np.linalg.eig(
-    GAS_CONSTANT * np.outer(_BASIC_TEMPERATURE, THICKNESS) - HYDROSTATIC @ _ADIABATIC
+# They are real, but some versions of NumPy give them a complex type.
+_SQUARED_WAVE_SPEEDS, _MODES = map(
+    np.real, np.linalg.eig(GAS_CONSTANT * np.outer(_BASIC_TEMPERATURE, THICKNESS) - HYDROSTATIC @ _ADIABATIC)
 )
 
 
