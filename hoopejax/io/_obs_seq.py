@@ -1,6 +1,7 @@
 """DART's observation sequences: what the text and the binary form have in common."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ LOCATION_SIZES = {"loc1d": 1, "loc2s": 2, "loc3d": 4, "loc3Dxyz": 3}
 TYPE_TABLES = ("obs_type_definitions", "obs_kind_definitions")
 
 _MISSING = -888888.0
+# Case matters: "DART quality control" is the filter's verdict on another ensemble.
+_INCOMING_QUALITY = re.compile("QC|qc|Quality Control|QUALITY CONTROL")
+_UNUSED = "QC metadata not initialized"
 _VERTICAL = {-2: "", -1: "", 1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
 _EPOCH = np.datetime64("1601-01-01", "us")
 _CALENDAR_DAYS = (36_500, 3_000_000)  # A model with no calendar counts days from 0, not from 1601.
@@ -34,23 +38,25 @@ class Header:
     last: int
 
     def value_index(self, path: Path) -> int:
-        """The copy that DART's filter would assimilate."""
-        for index, name in enumerate(self.copies):
-            if "observation" in name.casefold():
-                return index
+        """The copy that DART's filter would assimilate, or else one that differs from it only in case."""
+        for names in (self.copies, [name.casefold() for name in self.copies]):
+            for index, name in enumerate(names):
+                if "observation" in name:
+                    return index
         raise InputError(
             f"{path} has no copy named 'observation' (its copies: {listing(self.copies)}). If it only "
             "defines a network, give it values first, for example with DART's perfect_model_obs."
         )
 
     def quality_index(self) -> int | None:
-        """The data provider's quality value. DART's own is a verdict on another ensemble."""
-        return next((at for at, name in enumerate(self.qualities) if "dart" not in name.casefold()), None)
+        """Where, counting on from the copies, the quality value is by which DART's filter would screen."""
+        names = enumerate(self.qualities, len(self.copies))
+        return next((at for at, name in names if _INCOMING_QUALITY.search(name) and _UNUSED not in name), None)
 
 
 @dataclasses.dataclass(frozen=True)
 class Body:
-    """The numbers of every observation, as the file has them."""
+    """The numbers of every observation, as the file has them. `quality` is arbitrary if the file has none."""
 
     location_type: str
     value: Float[np.ndarray, " n"]
@@ -100,6 +106,8 @@ def sequence_table(path: Path, header: Header, body: Body, request: Request) -> 
     if (unknown := (body.kind >= 0) & ~np.isin(body.kind, list(header.kinds))).any():
         cause = f"its kind {body.kind[unknown.argmax()]} is not in the header"
         raise damaged(path, f"observation {unknown.argmax() + 1}", cause)
+    if (negative := (body.seconds < 0) | (body.days < 0)).any():
+        raise damaged(path, f"observation {negative.argmax() + 1}", "its time is negative")
     kinds, kind_index = np.unique(body.kind, return_inverse=True)
     # A negative kind observes that element of the state vector.
     names = [header.kinds[kind] if kind >= 0 else f"IDENTITY_{-kind}" for kind in kinds.tolist()]
@@ -113,7 +121,7 @@ def sequence_table(path: Path, header: Header, body: Body, request: Request) -> 
         "time": _EPOCH + seconds.astype("timedelta64[s]") if dated else seconds / 86_400,
     }
     if header.quality_index() is not None:
-        columns["quality"] = body.quality
+        columns["quality"] = np.trunc(body.quality + np.copysign(0.5, body.quality))  # As the filter rounds it.
     kept = _in_sequence(header, body.following)
     notes = [] if kept.all() else [f"{path}: {(~kept).sum():,} observations that DART deleted are left out."]
     return observation_table(

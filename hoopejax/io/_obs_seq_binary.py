@@ -124,7 +124,7 @@ def read_obs_seq_binary(path: Path, request: Request) -> pd.DataFrame:
     if framing is None:
         raise damaged(path, "header", "the first record is not 'obs_sequence'")
     header, position = _header(path, raw, framing)
-    value_at, quality_at = header.value_index(path), header.quality_index()
+    value_at, quality_at = header.value_index(path), header.quality_index() or 0
     values = len(header.copies) + len(header.qualities)
     real, location_size, location_type = (
         _layout(path, raw, position, framing, values) if header.count else (8, 8, "loc1d")
@@ -139,7 +139,6 @@ def read_obs_seq_binary(path: Path, request: Request) -> pd.DataFrame:
     places = [framing.gather(raw, heads + location + at * real, code) for at in range(min(3, location_size // real))]
     if location_type == "loc3d":
         places.append(framing.gather(raw, heads + location + 3 * real, "i"))
-    quality_at = value_at if quality_at is None else len(header.copies) + quality_at
     body = Body(
         location_type,
         value=framing.gather(raw, heads + copies[value_at], code),
@@ -151,6 +150,4 @@ def read_obs_seq_binary(path: Path, request: Request) -> pd.DataFrame:
         days=framing.gather(raw, tails + time + 4, "i"),
         variance=framing.gather(raw, tails + variance, code),
     )
-    if (wrong := (body.seconds < 0) | (body.seconds > 86_400) | (body.days < 0)).any():
-        raise damaged(path, f"observation {wrong.argmax() + 1}", "it does not end with a time and a variance")
     return sequence_table(path, header, body, request)

@@ -29,7 +29,7 @@ def _header(path: Path, text: str) -> tuple[Header, int]:
     if table is None:
         raise damaged(path, "header", f"it lacks {TYPE_TABLES[0]}")
     numbers, names = words[table + 2 :: 2], words[table + 3 :: 2]
-    if len(numbers) != len(names) or not all(number.isdecimal() for number in numbers):
+    if len(numbers) != len(names) or not all(number.removeprefix("-").isdecimal() for number in numbers):
         raise damaged(path, "header", "each kind needs a number and a name")
     copies, qualities, count = map(int, counts.groups())
     labels = [line.strip() for line in text[counts.end() : ends.start()].split("\n")[:-1]]
@@ -55,8 +55,7 @@ def read_obs_seq_text(path: Path, request: Request) -> pd.DataFrame:
     """Read a text sequence. What a kind adds between its number and the time is passed over."""
     text = read_text(path, request.encoding, strict=False).rstrip("`")
     header, body_start = _header(path, text)
-    value_at, quality_at = header.value_index(path), header.quality_index()
-    quality_at = value_at if quality_at is None else len(header.copies) + quality_at
+    value_at, quality_at = header.value_index(path), header.quality_index() or 0
     links = len(header.copies) + len(header.qualities)
     starts = [match.start() for match in _START.finditer(text, body_start)]
     if len(starts) != header.count:

@@ -12,8 +12,11 @@ def write_miyoshi(path, records, order="<", marker="u4"):
 
 
 def observation(kind=1, location=(1.0, 0.5, 85000.0, 2), value=1.0, variance=4.0, **more):
-    """One observation as DART has it. `extra` lists the records of reals that its kind adds."""
-    usual = {"quality": 0.0, "seconds": 3600, "days": 153005, "extra": []}
+    """One observation as DART has it. `extra` lists the records of reals that its kind adds.
+
+    `external` holds the members of a forward operator that was computed beforehand.
+    """
+    usual = {"quality": 0.0, "seconds": 3600, "days": 153005, "extra": [], "external": []}
     return usual | {"kind": kind, "location": location, "value": value, "variance": variance} | more
 
 
@@ -32,6 +35,8 @@ def write_obs_seq_text(path, kinds, observations):
         lines += ["{:12}{:12}{:12}".format(*_links(number, count, one)), "obdef"]
         lines += ["loc1d" if len(one["location"]) == 1 else "loc3d", "  ".join(map(str, one["location"]))]
         lines += ["kind", f"{one['kind']:12}", *(" ".join(map(str, record)) for record in one["extra"])]
+        if one["external"]:
+            lines += [f"external_FO{len(one['external']):8}{number:8}", " ".join(map(str, one["external"]))]
         lines += [f"{one['seconds']:6} {one['days']:10}", f"{one['variance']:26.17E}"]
     path.write_text("\n".join(lines) + "\n")
     return path
@@ -68,6 +73,9 @@ def write_obs_seq_binary(path, kinds, observations, order="<", real="f8", marker
             write(integers(one["kind"]))
             for record in one["extra"]:
                 write(reals(*record))
+            if one["external"]:
+                write(integers(len(one["external"]), -123))
+                write(reals(*one["external"]))
             write(integers(one["seconds"], one["days"]))
             write(reals(one["variance"]))
     return path

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from hoopejax import InputError
 from hoopejax.io import read_observations
+from hoopejax.io._obs_seq import Header
 from tests.io.fortran_files import observation, write_miyoshi, write_obs_seq_binary, write_obs_seq_text
 
 KINDS = {5: "RADIOSONDE_TEMPERATURE", 29: "LAND_SFC_PRESSURE"}
@@ -63,6 +64,31 @@ def test_obs_seq_cut_anywhere_is_refused(tmp_path, form):
             read_observations(path)
     path.write_bytes(whole)
     assert len(read_observations(path)) == 3
+
+
+@pytest.mark.parametrize(
+    ("qualities", "expected"),
+    [
+        (["DART quality control", "rain probability", "NCEP QC index"], 4),
+        (["QC metadata not initialized", "GSI Quality Control"], 3),
+        (["DART-converted qc"], 2),
+        (["EVI_Quality", "DART quality control"], None),
+    ],
+)
+def test_the_copy_and_the_quality_value_are_those_of_darts_filter(tmp_path, qualities, expected):
+    header = Header({}, ["Observation bias", "observation"], qualities, 0, -1, -1)
+    assert (header.value_index(tmp_path), header.quality_index()) == (1, expected)
+
+
+@pytest.mark.parametrize("form", ["text", "binary", "single"])
+def test_obs_seq_external_operators_rounded_quality_and_long_days(tmp_path, form):
+    sequence = [observation(5, value=n, external=[9.0] * n, quality=2 + n / 2, seconds=90_000) for n in (1, 2, 3)]
+    sequence[1]["quality"] = 3.25
+    table = read_observations(WRITERS[form](tmp_path / "obs", KINDS | {-300: "RAW_STATE_VARIABLE"}, sequence))
+    np.testing.assert_array_equal(table[["value", "error_std", "quality"]], [[1, 2, 3], [2, 2, 3], [3, 2, 4]])
+    assert (table["time"] == datetime.datetime(1601, 1, 1) + datetime.timedelta(153006, 3600)).all()
+    with pytest.raises(InputError, match=r"observation 1: .* time is negative"):
+        read_observations(WRITERS[form](tmp_path / "obs", KINDS, [observation(5, days=-1)]))
 
 
 def test_obs_seq_text_as_other_compilers_and_editors_write_it(tmp_path):
