@@ -146,7 +146,8 @@ def _calibrate(
     warmup: int,
     samples: int,
 ) -> Calibration:
-    from blackjax import diagnostics
+    with jax.ensure_compile_time_eval():
+        from blackjax import diagnostics
 
     (low, unflatten), (high, _) = ravel_pytree(runs.lower), ravel_pytree(runs.upper)
     design = (jax.vmap(lambda run: ravel_pytree(run)[0])(runs.parameters).astype(low.dtype) - low) / (high - low)

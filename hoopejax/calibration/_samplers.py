@@ -50,17 +50,21 @@ def nuts(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, 
     import blackjax
 
     def unbounded(free: Array) -> Array:
-        return log_density(jax.nn.sigmoid(free)) + jnp.sum(jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
+        unit = jax.nn.sigmoid(free).astype(start.dtype)
+        return log_density(unit) + jnp.sum(jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
 
     warmup_key, sample_key = jax.random.split(key)
     adaptation = blackjax.window_adaptation(blackjax.nuts, unbounded, is_mass_matrix_diagonal=False)
-    free = jax.scipy.special.logit(jnp.clip(start, 1e-3, 1 - 1e-3))
-    (state, settings), _ = adaptation.run(warmup_key, free, warmup)  # pyright: ignore[reportCallIssue]
+    # BlackJAX's step size and mass matrix have JAX's default type, and the position must have the same.
+    free = jax.scipy.special.logit(jnp.clip(start.astype(float), 1e-3, 1 - 1e-3))
+    with jax.default_matmul_precision("highest"):
+        (state, settings), _ = adaptation.run(warmup_key, free, warmup)  # pyright: ignore[reportCallIssue]
     sampler = blackjax.nuts(unbounded, **settings)
 
     def step(state: blackjax.mcmc.hmc.HMCState, key: PRNGKeyArray) -> tuple:
         following, info = sampler.step(key, state)
         return following, (following.position, info.acceptance_rate)  # pyright: ignore[reportAttributeAccessIssue]
 
-    _, (positions, rates) = jax.lax.scan(step, state, jax.random.split(sample_key, samples))
-    return jax.nn.sigmoid(positions), rates.mean()
+    with jax.default_matmul_precision("highest"):
+        _, (positions, rates) = jax.lax.scan(step, state, jax.random.split(sample_key, samples))
+    return jax.nn.sigmoid(positions).astype(start.dtype), rates.mean()

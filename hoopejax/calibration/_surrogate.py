@@ -53,7 +53,8 @@ def fit_surrogate(
     Shapes cannot depend on data under `jit`. So the other runs are moved far from the box and from one another,
     where they are independent of all else, and their own known share of the likelihood is taken out.
     """
-    import gpjax
+    with jax.ensure_compile_time_eval():
+        import gpjax
 
     dtype = inputs.dtype
     inputs = jnp.where(valid[:, None], inputs, _FAR * (1 + jnp.arange(len(inputs), dtype=dtype)[:, None]))

@@ -1,9 +1,12 @@
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hoopejax as hj
+from hoopejax.calibration._samplers import nuts
 
 KEY = jax.random.key(0)
 LINE = np.linspace(0, 10, 40)
@@ -36,6 +39,23 @@ def test_nuts_on_the_misfit_has_the_posterior_of_equation_b3(float64):
     calibration = on_a_line(2 * LINE, 8.0, 4.0, surrogate="misfit", sampler="nuts", chains=2)
     assert calibration.climatology.mean == pytest.approx(4, abs=0.15)
     assert calibration.climatology.std == pytest.approx(1, rel=0.1)
+
+
+def test_nuts_takes_a_single_precision_start_and_asks_for_full_precision_products(float64):
+    def positions(start):
+        return nuts(lambda unit: -jnp.sum(unit**2), start, KEY, 100, 8)[0]
+
+    traced = jax.jit(positions).trace(np.full(2, 0.5, np.float32))
+    assert traced.out_info.dtype == np.float32
+    text = str(traced.jaxpr)
+    assert text.count("dot_general") == text.count("precision=(Precision.HIGHEST") > 0
+
+
+def test_calibration_leaves_no_tracer_in_the_libraries_that_it_imports():
+    on_a_line(LINE, 5.0, 1.0)
+    import gpjax
+
+    assert not isinstance(inspect.signature(gpjax.fit).parameters["key"].default, jax.core.Tracer)
 
 
 def test_runs_that_blew_up_are_left_out_counted_and_never_sampled():
