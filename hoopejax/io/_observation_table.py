@@ -1,6 +1,7 @@
 """The table that every observation reader returns, and the checks that they share."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ MEASUREMENTS: dict[str, Headings] = {
     "date": [["date"]],
 }
 _ORDER = "variable lon lat x y level value error_std time units x_units y_units level_units quality"
+_SQUARE = re.compile(r"(\w+?|\(.+\))(?:\^2|\*\*2|2|²)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,10 +113,10 @@ def observation_table(
     problem = "is not above zero. Give the observation's error, or remove the observation."
     refuse(table, given & (table[error] <= 0), problem, error)
     positive = table[error].where(table[error] > 0)
-    if error == "error_std":
-        table["error_std"] = positive * _conversion(path, units, "error_std", units.get("value", ""))
-    else:
-        table["error_std"] = np.sqrt(positive)
+    if error == "error_variance":
+        square = _SQUARE.fullmatch(units.get(error, ""))
+        positive, units = np.sqrt(positive), {**units, "error_std": square[1].strip("()") if square else ""}
+    table["error_std"] = positive * _conversion(path, units, "error_std", units.get("value", ""))
     for name in table.columns.intersection(["lon", "lat"]):
         table[name] *= _conversion(path, units, name, "degrees")
     check_degrees(table, given)
