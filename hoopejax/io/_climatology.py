@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
+from ._netcdf import SIGNATURES
 from ._output import FORMAT_VERSION, write_netcdf
 
 
@@ -62,7 +63,7 @@ def read_climatology(path: str | Path) -> Climatology:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
     with path.open("rb") as file:
-        is_netcdf = file.read(4).startswith((b"CDF", b"\x89HDF"))
+        is_netcdf = file.read(8).startswith(SIGNATURES)
     try:
         if is_netcdf:
             dataset = xr.load_dataset(path, engine="netcdf4")

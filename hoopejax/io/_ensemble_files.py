@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Shaped
 from .._errors import InputError
 from ._ensemble_layout import Axis, coordinate_names, find_axes, member_dimension
 from ._limits import require_memory
-from ._netcdf import attribute, is_numeric, open_netcdf, read_values
+from ._netcdf import is_numeric, is_packed, open_netcdf, read_values, text_attribute
 from ._text import listing, suggestion
 
 # Peak memory of reading, analysing and writing, for each value of each member.
@@ -123,7 +123,7 @@ def _candidates(file: netCDF4.Dataset, source: Source, only: Collection[str], al
             )
 
     def is_real(variable: netCDF4.Variable) -> bool:
-        return variable.dtype.kind == "f" or bool({"scale_factor", "add_offset"} & set(variable.ncattrs()))
+        return variable.dtype.kind == "f" or is_packed(variable)
 
     return [name for name in possible if name in (*only, *also) or (not only and is_real(file.variables[name]))]
 
@@ -141,7 +141,7 @@ def _read(sources: Sequence[Source], extents: dict[str, dict[str, int]]) -> dict
                         f"{source.path} has no {name!r} with the dimensions {extent}, as {sources[0].path} "
                         "has. Give members of one model on one grid."
                     )
-                units = str(attribute(variable, "units"))
+                units = text_attribute(variable, "units")
                 if name not in fields:
                     fields[name] = Field(np.empty((members, *extent.values())), tuple(extent), units)
                 if units != fields[name].units:

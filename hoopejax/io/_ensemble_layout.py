@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
-from ._netcdf import attribute, is_numeric, read_values
+from ._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of
+from ._cf_times import is_dated
+from ._netcdf import is_numeric, read_values, text_attribute
 from ._table import heading_key
 from ._text import listing, suggestion
 from ._units import conversion, quantity
@@ -23,11 +25,6 @@ _NAMES = {
     "x": "x",
     "y": "y",
 }
-_UNITS = {
-    "lon": "degreeseast degreeeast degreee degreese",
-    "lat": "degreesnorth degreenorth degreen degreesn",
-}
-_AXES = {"lon": "longitude", "lat": "latitude", "level": "Z", "time": "T", "x": "X", "y": "Y"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,18 +69,12 @@ def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> s
 
 def _role(name: str, variable: netCDF4.Variable | None) -> str | None:
     """Which of the keys of `_NAMES` a coordinate is. Attributes count for more than its name."""
-    if variable is not None:
-        units = str(attribute(variable, "units"))
-        for role, spellings in _UNITS.items():
-            if heading_key(units) in spellings.split() or attribute(variable, "standard_name") == _AXES[role]:
-                return role
-        if " since " in units:
-            return "time"
-        if variable.dimensions == (name,) and (attribute(variable, "positive") or quantity(units) == "pressure"):
-            return "level"
-    by_name = (role for role, names in _NAMES.items() if heading_key(name) in names.split())
-    by_axis = (role for role, axis in _AXES.items() if variable is not None and attribute(variable, "axis") == axis)
-    return next(by_name, None) or next(by_axis, None)
+    by_name = next((role for role, names in _NAMES.items() if heading_key(name) in names.split()), None)
+    if variable is None or (kind := coordinate_kind(variable)) is None:
+        return by_name
+    if kind in ("x", "y") and by_name in ("lon", "lat") and not text_attribute(variable, "standard_name"):
+        return by_name  # The axes X and Y may be either.
+    return "level" if kind in VERTICAL_KINDS else kind
 
 
 def is_geographic(axis: Axis) -> bool:
@@ -95,9 +86,9 @@ def coordinate_names(file: netCDF4.Dataset) -> set[str]:
     """The variables that describe the grid or the time, and so are no part of the state."""
     names = set(file.dimensions)
     for name, variable in file.variables.items():
-        for reference in ("coordinates", "bounds", "grid_mapping"):
-            names.update(str(attribute(variable, reference)).split())
-        if _role(name, variable) in ("lon", "lat") or " since " in str(attribute(variable, "units")):
+        for reference in ("coordinates", "bounds", "climatology", "grid_mapping"):
+            names.update(text_attribute(variable, reference).replace(":", " ").split())
+        if _role(name, variable) in ("lon", "lat") or is_dated(variable):
             names.add(name)
     return names
 
@@ -106,12 +97,16 @@ def _axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None
     along = {n: v for n, v in file.variables.items() if v.dimensions == (dimension,) and is_numeric(v)}
     geographic = [name for name, variable in along.items() if _role(name, variable) in ("lon", "lat")]
     same = [name for name in along if name.casefold() == dimension.casefold()]
+    vertical = []
+    if not geographic and _role(dimension, None) in (None, "level"):
+        listed = {name for variable in file.variables.values() for name in coordinates_of(file, variable)}
+        vertical = [name for name in along if name in listed and coordinate_kind(along[name]) in VERTICAL_KINDS]
     if len({_role(name, along[name]) for name in geographic}) > 1:  # A section, or scattered points.
         geographic = []
-    name = next(iter(geographic + same), "")
+    name = next(iter(geographic + same + vertical), "")
     if not name:
         return _role(dimension, None), Axis(dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float))
-    variable, units = along[name], str(attribute(along[name], "units"))
+    variable, units = along[name], text_attribute(along[name], "units")
     values = read_values(variable)
     if variable.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
         values = values.astype(np.float32).astype(str).astype(float)
@@ -120,7 +115,8 @@ def _axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None
     role = _role(name, variable)
     if role in ("lon", "lat"):
         values = values * (conversion(units, "degrees") or (1.0,))[0]
-    downward = {"down": True, "up": False}.get(str(attribute(variable, "positive")).lower())
+    direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
+    downward = {"down": True, "depth": True, "up": False, "height": False}.get(direction)
     return role, Axis(dimension, name, values, units, downward)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._errors import InputError
 from ._ensemble_files import EnsembleFiles
 from ._netcdf import attribute, open_netcdf, read_values
-from ._output import FORMAT_VERSION, write_netcdf
+from ._output import FORMAT_VERSION, GEOGRAPHIC_AXES, write_netcdf
 
 _CONTENT = "adaptive inflation"
 
@@ -59,4 +59,8 @@ def write_inflation(
     dataset = previous.assign({name: (ensemble.fields[name].dimensions, v) for name, v in factors.items()})
     for name, variable in dataset.data_vars.items():
         variable.attrs = {"long_name": f"factor on the prior covariance of {name}", "units": "1"}
+    for role, axis in ensemble.axes.items():
+        described = {"units": axis.units, "positive": {True: "down", False: "up", None: ""}[axis.downward]}
+        attributes = GEOGRAPHIC_AXES.get(role) or {key: text for key, text in described.items() if text}
+        dataset = dataset.assign_coords({axis.dimension: (axis.dimension, axis.values, attributes)})
     write_netcdf(dataset.assign_attrs(content=_CONTENT), path.resolve(), settings)

@@ -90,9 +90,35 @@ def attribute(holder: Any, name: str, default: Any = "") -> Any:
     return holder.getncattr(name) if name in holder.ncattrs() else default
 
 
+def text_attribute(holder: Any, name: str) -> str:
+    """An attribute as text without Fortran's padding, or ""."""
+    return str(attribute(holder, name)).strip(" \0")
+
+
+def is_packed(variable: netCDF4.Variable) -> bool:
+    """Whether a variable's stored values are to be scaled or shifted."""
+    return bool({"scale_factor", "add_offset"} & set(variable.ncattrs()))
+
+
 def is_numeric(variable: netCDF4.Variable) -> bool:
     """Whether a variable holds plain numbers."""
     return isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "iuf"
+
+
+def _meant_type(variable: netCDF4.Variable) -> np.dtype:
+    """The stored type, with the sign that `_Unsigned` gives it, or a valid range that only fits without one."""
+    declared = np.dtype(variable.dtype).newbyteorder("=")
+    if declared.kind == "f":
+        return declared
+    signed, unsigned = np.dtype(f"i{declared.itemsize}"), np.dtype(f"u{declared.itemsize}")
+    if (stated := text_attribute(variable, "_Unsigned").lower()) in ("true", "false"):
+        return unsigned if stated == "true" else signed
+    ends = [attribute(variable, "valid_min", -1), attribute(variable, "valid_max", -1)]
+    valid = np.ravel(attribute(variable, "valid_range", np.hstack(ends)))
+    if declared.itemsize <= 2 and valid.dtype.kind in "iu" and len(valid) == 2:
+        low, high = valid.tolist()
+        return unsigned if low >= 0 and np.iinfo(signed).max < high <= np.iinfo(unsigned).max else declared
+    return declared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +126,7 @@ class Packing:
     """How a variable stores its values: `value = stored * scale + offset`.
 
     Attributes:
-        dtype: The stored type, unsigned if `_Unsigned` says so.
+        dtype: The stored type, with the sign that its attributes give it.
         scale, offset: CF's `scale_factor` and `add_offset`.
         fills: Stored values that mean "missing".
         valid: The least and the greatest stored value that is not missing.
@@ -115,9 +141,7 @@ class Packing:
     @classmethod
     def of(cls, variable: netCDF4.Variable) -> "Packing":
         """The packing that a variable's attributes describe."""
-        declared = np.dtype(variable.dtype).newbyteorder("=")
-        unsigned = declared.kind == "i" and str(attribute(variable, "_Unsigned")).lower() == "true"
-        dtype = np.dtype(f"u{declared.itemsize}") if unsigned else declared
+        declared, dtype = np.dtype(variable.dtype).newbyteorder("="), _meant_type(variable)
         scale = float(np.ravel(attribute(variable, "scale_factor", 1.0))[0])
         offset = float(np.ravel(attribute(variable, "add_offset", 0.0))[0])
 
@@ -132,7 +156,7 @@ class Packing:
                 return values.astype(dtype) if dtype.kind == "f" or values.dtype == declared else values
 
         fills = [*numbers("_FillValue"), *numbers("missing_value")]
-        if "_FillValue" not in variable.ncattrs() and dtype.itemsize > 1 and not unsigned:
+        if "_FillValue" not in variable.ncattrs() and dtype.itemsize > 1 and dtype == declared:
             fills.append(dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
         valid = [-math.inf, math.inf]
         for name, ends in (("valid_min", [0]), ("valid_max", [1]), ("valid_range", [0, 1])):

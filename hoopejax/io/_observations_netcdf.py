@@ -1,6 +1,7 @@
 """Observations in NetCDF: the columns of the CSV table as variables, or CF fields with their errors."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
+from ._cf_coordinates import coordinate_kind, coordinates_of
+from ._cf_times import read_cf_times
 from ._dates import read_times
 from ._limits import require_memory
-from ._netcdf import attribute, is_numeric, open_netcdf, read_values
+from ._netcdf import attribute, is_numeric, open_netcdf, read_values, text_attribute
 from ._observation_table import Request, observation_table
 from ._table import absent_columns, match_headings
 from ._text import listing, tidy
@@ -24,8 +27,12 @@ _BYTES_PER_OBSERVATION = 300
 def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
     """Read observations of any shape. Coordinates and errors are broadcast against the values."""
     with open_netcdf(path) as file:
-        found = _find_columns(path, file, request)
-        groups = [found] if "value" in found else [found | field for field in _fields(file)]
+        named = _by_name(file, request)
+        is_table = "value" in named
+        if is_table:
+            groups = [_columns(path, file, request, named, is_table=True)]
+        else:
+            groups = [_columns(path, file, request, named | field, is_table=False) for field in _fields(file)]
         if not groups:
             raise InputError(
                 f"{path} has neither the variables 'variable', 'value' and 'error_std', nor a field NAME "
@@ -33,7 +40,7 @@ def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
             )
         count = sum(math.prod(group["value"].shape) for group in groups)
         require_memory(count * _BYTES_PER_OBSERVATION, f"Reading {path}", "Split the file.")
-        tables = [_table(path, group, request, named="value" not in found) for group in groups]
+        tables = [_table(path, group, request, is_table=is_table) for group in groups]
     if len(tables) == 1:
         return tables[0]
     table = pd.concat(tables, ignore_index=True)
@@ -44,52 +51,69 @@ def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
     return table
 
 
-def _find_columns(path: Path, file: netCDF4.Dataset, request: Request) -> dict[str, netCDF4.Variable]:
+def _by_name(file: netCDF4.Dataset, request: Request) -> dict[str, list[str]]:
+    """For each column, the variables that have its heading."""
     # xarray and others number the rows in a variable named after their dimension, often "obs".
     names = [
         name
         for name, variable in file.variables.items()
         if not (name.casefold() in ("obs", "observation") and variable.dimensions == (name,))
     ]
-    columns = request.columns()
-    matches = match_headings(names, columns)
-    for column, standard in _STANDARD_NAMES.items():
-        at = [i for i, name in enumerate(names) if attribute(file[name], "standard_name") == standard]
-        if at and column in columns:
-            matches.setdefault(column, at)
-    for column, at in matches.items():
-        if len(at) > 1:
-            raise InputError(
-                f"{path}: the variables {listing(names[i] for i in at)} could each be {column!r}. "
-                "Rename or remove all but one."
-            )
-    return {column: file.variables[names[at[0]]] for column, at in matches.items()}
+    return {column: [names[i] for i in at] for column, at in match_headings(names, request.columns()).items()}
 
 
-def _fields(file: netCDF4.Dataset) -> list[dict[str, netCDF4.Variable]]:
+def _by_attributes(file: netCDF4.Dataset, names: Sequence[str], request: Request) -> dict[str, list[str]]:
+    """For each coordinate and the time, those of `names` that CF's attributes mark as one."""
+    names = [n for n in names if text_attribute(file.variables[n], "standard_name") != "forecast_reference_time"]
+    kinds = [coordinate_kind(file.variables[name]) or "" for name in names]
+    return {column: [names[i] for i in at] for column, at in match_headings(kinds, request.columns()).items()}
+
+
+def _fields(file: netCDF4.Dataset) -> list[dict[str, list[str]]]:
     """Each variable that has an error, by name or as CF's ancillary `standard_error`."""
+    marked = [n for n, v in file.variables.items() if text_attribute(v, "standard_name").endswith("standard_error")]
     fields = []
     for name, variable in file.variables.items():
-        ancillary = [file.variables.get(n) for n in str(attribute(variable, "ancillary_variables")).split()]
-        errors = [
-            file.variables.get(f"{name}_error_std"),
-            *(v for v in ancillary if v is not None and "standard_error" in attribute(v, "standard_name")),
-        ]
-        if errors := [error for error in errors if error is not None]:
-            fields.append({"value": variable, "error_std": errors[0]})
+        ancillary = [other for other in text_attribute(variable, "ancillary_variables").split() if other in marked]
+        if errors := [other for other in (f"{name}_error_std", *ancillary) if other in file.variables]:
+            fields.append({"value": [name], "error_std": errors[:1]})
     return fields
 
 
-def _table(path: Path, found: dict[str, netCDF4.Variable], request: Request, *, named: bool) -> pd.DataFrame:
+def _columns(
+    path: Path, file: netCDF4.Dataset, request: Request, named: dict[str, list[str]], *, is_table: bool
+) -> dict[str, netCDF4.Variable]:
+    """The variable of each column. In a table names come first, and for a field the coordinates that it lists."""
+    value = file.variables[named["value"][0]]
+    own = coordinates_of(file, value)
+    marked = _by_attributes(file, own, request)
+    unlisted = {
+        column: [name for name, v in file.variables.items() if text_attribute(v, "standard_name") == standard]
+        for column, standard in _STANDARD_NAMES.items()
+    }
+    found = {}
+    for column in request.columns():
+        by_name, by_attributes = named.get(column, []), marked.get(column, [])
+        both = [name for name in by_name if name in own]
+        if not is_table and column in ("variable", "units"):
+            continue
+        if not is_table and column == "level":  # A surface field may stand beside one with levels.
+            by_name = [name for name in by_name if set(file[name].dimensions) <= set(value.dimensions)]
+        ranked = (by_name, by_attributes) if is_table else (both, by_attributes, by_name)
+        names = next(filter(None, (*ranked, unlisted.get(column))), [])
+        names = [name for name in names if "axis" in file[name].ncattrs()] or names  # CF's mark of the nominal one.
+        if len(names) > 1:
+            raise InputError(
+                f"{path}: the variables {listing(names)} could each be {column!r}. Rename or remove all but one."
+            )
+        if names:
+            found[column] = file.variables[names[0]]
+    return found
+
+
+def _table(path: Path, found: dict[str, netCDF4.Variable], request: Request, *, is_table: bool) -> pd.DataFrame:
     value = found["value"]
-    if named:  # A surface field may stand beside one with levels.
-        found = {
-            column: variable
-            for column, variable in found.items()
-            if column not in ("variable", "units")
-            and (column != "level" or set(variable.dimensions) <= set(value.dimensions))
-        }
-    if absent := absent_columns([*found, *(["variable"] if named else [])], request.required()):
+    if absent := absent_columns([*found, *([] if is_table else ["variable"])], request.required()):
         raise InputError(f"{path} has no variable {listing(absent)}. Add it, or rename the one that is meant.")
     if "date" in found:
         found = {"time": found.pop("date"), **found}
@@ -119,31 +143,41 @@ def _table(path: Path, found: dict[str, netCDF4.Variable], request: Request, *, 
                     raise
                 notes.append(f"The times were not read. {error}")
         elif is_numeric(variable):
-            columns[column] = spread(variable, read_values(variable))
+            columns[column] = spread(variable, read_values(variable) / _multiplier(path, variable))
         else:
             raise InputError(f"{path}: {variable.name!r} holds text. Store it as numbers.")
-    if named:
+    if not is_table:
         columns["variable"] = pd.Categorical([value.name])[np.zeros(count, int)]
-    units = {column: str(attribute(variable, "units")) for column, variable in found.items()}
-    row_name = f"{value.name!r}, observation" if named else "observation"
+    units = {column: text_attribute(variable, "units") for column, variable in found.items()}
+    row_name = "observation" if is_table else f"{value.name!r}, observation"
     return observation_table(
         path, columns, np.arange(1, count + 1), request, row_name=row_name, units=units, notes=notes
     )
 
 
+def _multiplier(path: Path, variable: netCDF4.Variable) -> float:
+    """How many standard errors a variable holds."""
+    factor = np.ravel(attribute(variable, "standard_error_multiplier", 1.0))
+    if factor.dtype.kind not in "iuf" or len(factor) != 1 or not 0 < factor[0] < math.inf:
+        raise InputError(f"{path}: the standard_error_multiplier of {variable.name!r} must be a number above zero.")
+    return float(factor[0])
+
+
 def _names(variable: netCDF4.Variable) -> np.ndarray:
     """Strings, character arrays, or codes with or without CF's `flag_meanings`."""
-    stored = np.asarray(variable[...])
+    stored = read_values(variable) if is_numeric(variable) else np.asarray(variable[...])
     if stored.dtype == "S1" and stored.ndim:
         stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
     codes, distinct = pd.factorize(stored.ravel(), use_na_sentinel=False)
     flags = np.ravel(attribute(variable, "flag_values", [])).tolist()
-    meanings = dict(zip(flags, str(attribute(variable, "flag_meanings")).split(), strict=False))
+    meanings = dict(zip(flags, text_attribute(variable, "flag_meanings").split(), strict=False))
 
     def name(item: Any) -> str:
         if isinstance(item, bytes):
             return item.decode(attribute(variable, "_Encoding", "utf-8"), "replace")
-        return item if isinstance(item, str) else meanings.get(item, f"{item:.15g}")
+        if isinstance(item, str):
+            return item
+        return "" if math.isnan(item) else meanings.get(item, f"{item:.15g}")
 
     return np.array([tidy(name(item)) for item in distinct.tolist()], object)[codes].reshape(stored.shape)
 
@@ -156,17 +190,7 @@ def _times(path: Path, variable: netCDF4.Variable, date_order: str | None) -> np
             return InputError(f"{path}, observation {index + 1}: time {cells.flat[index]!r} {problem}")
 
         return read_times(cells.ravel().tolist(), complain, date_order).reshape(cells.shape)
-    values = read_values(variable)
-    values[values == np.iinfo(np.int64).min] = np.nan  # How xarray stores NaT.
-    units, calendar = str(attribute(variable, "units")), str(attribute(variable, "calendar", "standard"))
-    if "since" not in units:
-        return values
     try:
-        coder = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="us")
-        stored = xr.Variable("row", values.ravel(), {"units": units, "calendar": calendar})
-        return coder.decode(stored).values.astype("datetime64[us]").reshape(values.shape)
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"{path}: the times in {units!r} of the calendar {calendar!r} are not Gregorian dates. "
-            "Remove their units to have them read as numbers."
-        ) from None
+        return read_cf_times(variable)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+GEOGRAPHIC_AXES = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
+}
 _RECORDED_PACKAGES = ("hoopejax", "jax", "jaxlib", "equinox", "optax", "blackjax", "gpjax", "diffrax")
 
 
@@ -74,8 +78,10 @@ def write_netcdf(dataset: "xr.Dataset", path: str | Path, settings: Mapping[str,
         settings=json.dumps(strict_json(settings or {})),
         versions=json.dumps(package_versions()),
     )
-    for coordinate in dataset.coords.values():  # CF allows no missing value in a coordinate.
-        coordinate.encoding["_FillValue"] = None
+    bounds = [coordinate.attrs.get("bounds") for coordinate in dataset.coords.values()]
+    for name, variable in dataset.variables.items():
+        if name in dataset.dims or name in bounds:  # CF allows missing values only in auxiliary coordinates.
+            variable.encoding["_FillValue"] = None
     with whole_file(path) as partial:
         dataset.to_netcdf(partial, engine="netcdf4")
 

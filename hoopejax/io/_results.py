@@ -12,13 +12,13 @@ from .._arrays import field_names
 from .._errors import InputError
 from ..cycle._result import Result
 from ..geometry._grid import Grid
+from ._output import GEOGRAPHIC_AXES
 
 _COORDINATES = {
-    "time": {"long_name": "model time", "units": "1", "axis": "T"},
+    "time": {"long_name": "model time", "units": "1"},  # CF's axis T needs a reference date.
     "x": {"long_name": "position", "axis": "X"},
     "y": {"long_name": "position", "axis": "Y"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
+    **GEOGRAPHIC_AXES,
     "level": {"long_name": "vertical coordinate"},
 }
 _SERIES = {

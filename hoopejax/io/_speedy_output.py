@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from .._errors import InputError
 from ..models.speedy import Speedy
-from ._output import whole_file, write_netcdf
+from ._output import GEOGRAPHIC_AXES, whole_file, write_netcdf
 
 # Each variable: its long name, its units, its CF standard name, and whether it has levels.
 _VARIABLES = {
@@ -44,16 +44,8 @@ def speedy_dataset(model: Speedy, fields: Mapping[str, ArrayLike], leading: tupl
     dataset = xr.Dataset(
         coords={
             "level": ("level", model.sigma, sigma),
-            "lat": (
-                "lat",
-                model.latitudes,
-                {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
-            ),
-            "lon": (
-                "lon",
-                model.longitudes,
-                {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
-            ),
+            "lat": ("lat", model.latitudes, GEOGRAPHIC_AXES["lat"]),
+            "lon": ("lon", model.longitudes, GEOGRAPHIC_AXES["lon"]),
         },
         attrs={
             "title": f"SPEEDY at T{model.truncation} with {len(model.sigma)} levels",
@@ -125,6 +117,6 @@ def _no_records(
     dataset = dataset.assign_coords(
         time=("time", np.zeros(0), time), member=("member", members, {"standard_name": "realization"})
     )
-    dataset["time_bounds"] = xr.Variable(("time", "bound"), np.zeros((0, 2)), encoding={"_FillValue": None})
+    dataset["time_bounds"] = ("time", "bound"), np.zeros((0, 2))
     dataset.encoding["unlimited_dims"] = {"time"}
     return dataset
