@@ -20,7 +20,8 @@ class Update:
 
     Args:
         every: Analyse the field in every n-th cycle, first in the n-th. In the others it is neither inflated
-            nor constrained. 0 never analyses it, though it can still be observed.
+            nor constrained, but its adaptive factor goes on learning. 0 never analyses it, though it can still
+            be observed.
         kinds: The observations that may change it, by their `variable`. None allows all.
         level: The index of the level at which a field without levels lies. None means the grid's surface.
     """

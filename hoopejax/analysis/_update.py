@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, normal, variance
+from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, normal, safe_sqrt, variance
 from .._errors import InputError
 from ..geometry._grid import Grid, distance
 from ..observations._network import AnyNetwork, Network, levels_on
@@ -150,7 +150,11 @@ def update(
 
     def skip(group: Group) -> tuple[dict[int, Array], dict[int, Array], Array]:
         zeros = {index: jnp.zeros_like(members[index]) for index in group.places}
-        return zeros, {index: fields.factors[index] for index in group.places}, jnp.asarray(False)
+        if not isinstance(letkf.inflation, Adaptive):
+            return zeros, {index: fields.factors[index] for index in group.places}, jnp.asarray(False)
+        unconstrained = fields._replace(pseudo=None)
+        idle = _transform(letkf, group, *_as_a_pair(unconstrained, observed), used, None, grid, network)[0]
+        return zeros, _next_factors(letkf, group, unconstrained, idle.statistics), jnp.asarray(False)
 
     increments, factors = dict(enumerate(map(jnp.zeros_like, members))), dict(enumerate(fields.factors))
     ill_conditioned = jnp.asarray(False)
@@ -307,6 +311,13 @@ def _transform(
     if pseudo is not None:
         trace += pseudo.precision * variance(prior.anomalies) * (members - 1)
     return posterior, jnp.any(trace > largest_condition(dtype))
+
+
+def _as_a_pair(fields: _Fields, observed: Observed) -> tuple[_Fields, Observed]:
+    """Two members whose `LocalStatistics` are the ensemble's, at a small part of the cost."""
+    half = safe_sqrt(variance(observed.anomalies) / 2)
+    pair = observed._replace(anomalies=jnp.stack([half, -half]))
+    return fields._replace(anomalies=[x[:2] for x in fields.anomalies]), pair
 
 
 def _next_factors(letkf: "LETKF", group: Group, fields: _Fields, local: LocalStatistics) -> dict[int, Array]:

@@ -78,13 +78,14 @@ def test_rotation_moves_the_members_and_keeps_their_moments(float64):
     assert np.abs(turned - still).max() > 0.5
 
 
-def test_a_field_is_left_alone_between_its_analyses(float64):
+def test_between_its_analyses_a_field_is_left_alone_but_its_factor_learns(float64):
     settings = (hj.GaspariCohn(2.0), hj.Adaptive(1.1, 1.4), hj.RTC(hj.Climatology(5.0, 1.0)))
     always = analyse(hj.LETKF(*settings))
     waiting, due = (analyse(hj.LETKF(*settings, updates={"parameters": hj.Update(every=3)}), cycle=i) for i in (1, 2))
     assert_same((due.ensemble, due.inflation), (always.ensemble, always.inflation))
     assert_same(waiting.ensemble, hj.Ensemble(always.ensemble.state, ENSEMBLE.parameters))
-    np.testing.assert_array_equal(waiting.inflation.parameters, 1.4)
+    assert_same(waiting.inflation, always.inflation)
+    assert np.abs(waiting.inflation.parameters - 1.4).max() > 1e-6
 
 
 CLIMATOLOGY = hj.Climatology(0.0, 1.0)
