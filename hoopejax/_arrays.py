@@ -4,14 +4,12 @@ import functools
 import hashlib
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
 
 from ._errors import InputError
@@ -142,27 +140,9 @@ def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     optimization barriers first. But it does not repeat a division. This one, by ones that are hidden until
     fusion is over, is then folded away and costs nothing.
     """
-    if not jnp.issubdtype(array.dtype, jnp.floating):
+    if jax.default_backend() != "cpu" or not jnp.issubdtype(array.dtype, jnp.floating):
         return array
     return array / jax.lax.optimization_barrier(jnp.ones_like(array))
-
-
-def one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, compiled for a CPU as one kernel rather than one for each fused loop.
-
-    That halves both the compile time and the run time of a long chain of small operations. XLA does the same,
-    by the same attribute, to the tiniest loops. The function must not be differentiated, and may hold only
-    elementwise operations, slices and loops: XLA cannot put a scatter or a library call in such a kernel.
-    """
-    if jax.default_backend() != "cpu":
-        return function(*arguments)
-
-    def kernel(*arguments: PyTree) -> PyTree:
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return function(*arguments)
-
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(kernel)(*arguments)
 
 
 def _written_out(*factors: Array) -> Array:

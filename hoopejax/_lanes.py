@@ -16,13 +16,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from ._arrays import LONGEST_UNROLLED_SUM, computed_once, one_kernel, total
+from ._arrays import LONGEST_UNROLLED_SUM, computed_once, total
+from ._kernels import ELEMENTWISE, dependent_results, is_kernel, one_kernel
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 clamp convert_element_type copy cos div eq erf_inv exp expm1 ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt square "
-    "stop_gradient sub tanh xor".split()
-)
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 _LEADING_AXES = frozenset(
     "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod rev split "
@@ -71,21 +67,6 @@ def _like(arrays: Sequence[Any], values: Sequence[_Value]) -> list[_Value]:
     return [_Value(array, value.mapped) for array, value in zip(arrays, values, strict=True)]
 
 
-def _mapped_results(jaxpr: Jaxpr, mapped: Sequence[bool]) -> list[bool]:
-    """Which results depend on a mapped argument. It may say so of too many, never of too few."""
-    tainted = {variable for variable, flag in zip(jaxpr.invars, mapped, strict=True) if flag}
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(v, Literal) and v in tainted for v in equation.invars]
-        if not any(flags):
-            continue
-        reached = [True] * len(equation.outvars)
-        if equation.primitive.name in ("jit", "remat2"):
-            inner = equation.params["jaxpr"]
-            reached = _mapped_results(getattr(inner, "jaxpr", inner), flags)
-        tainted.update(variable for variable, flag in zip(equation.outvars, reached, strict=True) if flag)
-    return [not isinstance(v, Literal) and v in tainted for v in jaxpr.outvars]
-
-
 class _Walker:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
@@ -121,11 +102,14 @@ class _Walker:
         match equation.primitive.name:
             case "jit" if equation.params["name"] == "computed_once":
                 return _all_mapped([computed_once(values[0].array)])
-            case "jit" if (equation.ctx.xla_metadata or {}).get("xla_cpu_small_call") == "true":
-                return _all_mapped(one_kernel(lambda: self.all_mapped(equation.params["jaxpr"], values)))
+            case "jit" if is_kernel(equation):
+                body = equation.params["jaxpr"]
+                return _all_mapped(
+                    one_kernel(lambda arrays: self.all_mapped(body, _like(arrays, values)), _arrays(values))
+                )
             case "jit":
                 return self.run(equation.params["jaxpr"], values)
-            case "remat2":
+            case "remat2" | "recomputed":
                 return self.checkpoint(equation, values)
             case "scan":
                 return self.scan(equation, values)
@@ -148,7 +132,7 @@ class _Walker:
         if name in _LEADING_AXES:
             return _bind(equation, [self.spread(value) for value in values])
         shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return _bind(equation, [self.to_shape(value, shape) for value in values])
         if name == "dynamic_update_slice" and not any(value.mapped for value in values[2:]):
             starts = _arrays(values[2:])
@@ -201,7 +185,9 @@ class _Walker:
         constants, start, inputs = values[:fixed], values[fixed : fixed + carried], values[fixed + carried :]
         flags = [value.mapped for value in start]
         while True:
-            results = _mapped_results(body.jaxpr, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)])
+            results = dependent_results(
+                body.jaxpr, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)]
+            )
             grown = [before or after for before, after in zip(flags, results, strict=False)]
             if grown == flags:
                 break
@@ -220,11 +206,11 @@ class _Walker:
 
     def checkpoint(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
         body, settings = ClosedJaxpr(equation.params["jaxpr"], ()), equation.params
-        flags = _mapped_results(body.jaxpr, [value.mapped for value in values])
+        flags = dependent_results(body.jaxpr, [value.mapped for value in values])
         again = jax.checkpoint(  # pyright: ignore[reportPrivateImportUsage]
             lambda: self.conform(self.run(body, values), flags),
-            prevent_cse=settings["prevent_cse"] is not False,
-            policy=settings["policy"],
+            prevent_cse=settings.get("prevent_cse", False) is not False,
+            policy=settings.get("policy"),
         )
         return list(map(_Value, again(), flags))
 

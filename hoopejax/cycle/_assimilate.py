@@ -1,6 +1,7 @@
 """The cycle: forecast, then analyse, as one `lax.scan`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, ScalarLike
 
 from .._arrays import centre, computed_once, count, safe_sqrt, variance
 from .._errors import InputError
+from .._recomputed import recomputed
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF, prepared
@@ -202,7 +204,7 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
         row = last.cycle - start.cycle
         return _cycle(run, last, row, jax.tree.map(lambda x: x[row], true))
 
-    final, saved = _scan(jax.checkpoint(cycle, prevent_cse=False), start, cycles, every)  # pyright: ignore
+    final, saved = _scan(functools.partial(recomputed, cycle), start, cycles, every)
 
     def report(ensembles: tuple, tallies: dict[int, Tally]) -> tuple[Series, Series, Scores | None]:
         state, parameters = (Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters"))

@@ -46,9 +46,23 @@ def _wrap(ring: Float[Array, " points"], before: int, after: int) -> Float[Array
     return computed_once(jnp.concatenate([ring[-before:], ring, ring[:after]]))
 
 
+@jax.custom_jvp
 def _advection_and_damping(x: Float[Array, " points"]) -> Float[Array, " points"]:
     padded = _wrap(x, 2, 1)
     return (padded[3:] - padded[:-3]) * padded[1:-2] - padded[2:-1]
+
+
+@_advection_and_damping.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Given by its adjoint, which is then slices of a halo too. JAX's own would be a slower chain of pads."""
+    x = _wrap(primals[0], 2, 2)
+    behind, ahead = x[:-4], x[3:-1]
+
+    def adjoint(weights: Array) -> Array:
+        padded = _wrap(weights, 1, 2)
+        return padded[:-3] * behind - padded[3:] * ahead + padded[2:-1] * (x[4:] - x[1:-3]) - weights
+
+    return (ahead - behind) * x[1:-3] - x[2:-2], jax.linear_transpose(adjoint, *primals)(*tangents)[0]
 
 
 class Lorenz96(RungeKutta):

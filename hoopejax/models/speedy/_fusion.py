@@ -21,5 +21,7 @@ def stored(tree: Tree) -> Tree:
     that is too tangled to vectorise. It drops optimisation barriers first, but it does not fuse through a
     call that is kept out of line, and such a call copies nothing.
     """
+    if jax.default_backend() != "cpu":
+        return tree
     with set_xla_metadata(inlineable="false"):
         return jax.tree.map(_identity, tree)

@@ -1,0 +1,79 @@
+"""`recomputed` against the plain function, under each transformation, and what XLA's kernels can hold."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from hoopejax import _kernels
+from hoopejax._lanes import vmap_last
+from hoopejax._recomputed import recomputed
+
+pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
+
+X = np.random.default_rng(0).normal(size=(3, 5))
+
+
+def run(wrap, x):
+    """A loop with a counter, a closed-over value, a gather, a product, and a value that nothing moves."""
+
+    def cycle(carry):
+        index, y, still = carry
+        for _ in range(2):
+            y = jnp.sin(y) * x[0] + y.sum() / 9
+        return index + 1, jnp.tanh(y[np.array([0, 0, 1, 4, 2])] @ np.tri(5)) * index + still, still / 2
+
+    return jax.lax.scan(lambda carry, _: (wrap(cycle, carry), None), (1, x, 1.0), length=3)[0][1].sum()
+
+
+def transposed_jacobian(function, x):
+    linear = jax.linearize(function, x)[1]
+    return jax.linear_transpose(jax.vmap(linear), X)(np.arange(3.0))
+
+
+@pytest.mark.parametrize(
+    "transformed",
+    [
+        lambda f: jax.value_and_grad(f)(X[0]),
+        lambda f: jax.jacfwd(f)(X[0]),
+        lambda f: jax.vmap(jax.grad(f))(X),
+        lambda f: jax.grad(lambda x: jax.vmap(f, 1)(x) @ np.arange(3.0))(X.T),
+        pytest.param(lambda f: jax.hessian(f)(X[0]), marks=pytest.mark.slow),
+        lambda f: jax.grad(lambda x: jax.jvp(f, (x,), (x**2,))[1])(X[0]),
+        lambda f: vmap_last(jax.grad(f))(X.T),
+        lambda f: transposed_jacobian(f, X[0]),
+    ],
+    ids=["grad", "jacfwd", "vmap of grad", "grad of vmap", "hessian", "grad of jvp", "lanes", "transpose of vmap"],
+)
+def test_it_transforms_as_the_plain_function_does(transformed):
+    ours, plain = (
+        jax.jit(lambda w=w: transformed(functools.partial(run, w)))() for w in (recomputed, lambda f, x: f(x))
+    )
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-13), ours, plain)
+    assert all(np.any(leaf) for leaf in jax.tree.leaves(plain))
+
+
+def test_only_a_small_backward_pass_on_a_cpu_becomes_kernels():
+    def has_kernel(function, x, platform="cpu"):
+        return (
+            'xla_cpu_small_call = "true"' in jax.jit(function).trace(x).lower(lowering_platforms=(platform,)).as_text()
+        )
+
+    function = functools.partial(run, recomputed)
+    assert has_kernel(jax.grad(function), X[0])
+    assert not has_kernel(function, X[0])
+    assert not has_kernel(jax.grad(function), X[0], "cuda")
+    assert not has_kernel(jax.vmap(jax.grad(function)), np.ones((5000, 5)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_kernel_takes_constant_and_unread_arguments_and_the_longest_sums(dtype):
+    values = np.arange(_kernels._MOST_VALUES, dtype=dtype).reshape(40, -1) % 7
+
+    def sums(x, constant, _):
+        return x.sum() * constant, x.sum(0), x.max(1)
+
+    found = jax.jit(lambda x: _kernels.one_kernel(sums, x, np.array([2, 3], dtype), x + 1))(values)
+    jax.tree.map(np.testing.assert_array_equal, found, sums(values, np.array([2, 3]), None))
