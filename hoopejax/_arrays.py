@@ -1,5 +1,6 @@
 """Small array tools that every layer uses: settings as leaves, their checks, and quick short sums."""
 
+import copy
 import functools
 import hashlib
 import math
@@ -82,6 +83,14 @@ def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """A copy of a module with other values, static ones too, and no new checks."""
+    module = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:

@@ -74,12 +74,13 @@ def test_the_first_cell_installs_only_on_colab_and_only_once(on_colab, installed
     monkeypatch.delitem(sys.modules, "google.colab", raising=False)
     if on_colab:
         monkeypatch.setitem(sys.modules, "google.colab", types.ModuleType("google.colab"))
-    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name] * installed)
+    present = ["libtpu", *["hoopejax"] * installed]
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name] * (name in present))
     monkeypatch.setattr("subprocess.run", run := mock.Mock())
 
     if installs:
         with pytest.raises(ValueError, match="Set SOURCE"):
             exec(cell, {})
     exec(cell.replace('SOURCE = ""', 'SOURCE = "my copy.whl"'), {})
-    wanted = mock.call([sys.executable, "-m", "pip", "install", "--quiet", "my copy.whl"], check=True)
+    wanted = mock.call([sys.executable, "-m", "pip", "install", "--quiet", "my copy.whl", "jax[tpu]"], check=True)
     assert run.call_args_list == [wanted] * installs

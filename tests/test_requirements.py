@@ -12,7 +12,6 @@ from packaging.requirements import Requirement
         ("equinox", "0.13.2", "it calls jax.core.mapped_aval, which JAX 0.10.2 lacks"),
         ("jax", "0.11.0", "its scan has no num_consts and num_carry, which sweeps read"),
         ("scipy", "1.14.1", "its Halton takes no rng"),
-        ("xarray", "2025.1.1", "its CFDatetimeCoder takes no time_unit"),
     ],
 )
 def test_the_bounds_leave_out_a_version_that_does_not_fit(name, version, fault):

@@ -1,6 +1,5 @@
 """The LETKF's settings and what it returns."""
 
-import copy
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._arrays import Leaf, checked, field_names, floating
+from .._arrays import Leaf, checked, field_names, floating, replaced
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ..observations._network import Network, check_inside
@@ -150,6 +149,4 @@ def prepared(
         raise InputError("vertical_radius needs a grid with levels.")
     if not isinstance(network, Network) or len(network) == 0:
         return letkf
-    fixed = copy.copy(taper)
-    object.__setattr__(fixed, "capacity", capacity_for(taper, grid, network))
-    return eqx.tree_at(lambda letkf: letkf.localization, letkf, fixed)
+    return replaced(letkf, localization=replaced(taper, capacity=capacity_for(taper, grid, network)))

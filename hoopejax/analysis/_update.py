@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from ._climatology import moments
 from ._ensemble import Ensemble
 from ._groups import Group, Place, Update, group_fields, locate
 from ._hoope import PSO, RTC, regress, whitened
-from ._inflation import Adaptive, LocalStatistics, Multiplicative, Relaxation, next_factor
+from ._inflation import Adaptive, LocalStatistics, Multiplicative, next_factor
 from ._local import Observed, Posterior, Prior, analyse_points
 from ._localization import Taper
 from ._plan import global_plan, local_plan, moving_plan, reach
@@ -86,7 +86,7 @@ class _Fields(NamedTuple):
     state_count: int
 
 
-def per_field(setting: Multiplicative | Adaptive | Relaxation, fields: Ensemble) -> Ensemble:
+def per_field(setting: Any, fields: Ensemble) -> Ensemble:
     """A setting that has a `state` and a `parameters` part, spread over one member of every field."""
     kind = type(setting).__name__
     parameters = fields.parameters

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from ..analysis._climatology import Climatology
 from ..analysis._hoope import PSO, RTC
 from ..analysis._inflation import Adaptive, Multiplicative
@@ -16,26 +16,24 @@ from ..analysis._localization import GaspariCohn, GaussianTaper, Taper
 from ..io._climatology import read_climatology
 from ..io._ensemble_files import EnsembleFiles
 from ..io._netcdf import SIGNATURES, open_netcdf, read_values
-from ..io._text import first_bytes, listing
+from ..io._text import first_bytes
 from ._analyze import Options
+from ._options import flag_of, numbers
 
 _UNBOUNDED = 1e30  # A taper needs a finite radius. At this one every weight is 1.
 
 
-def _numbers(text: str) -> list[float]:
+def _finite_numbers(text: str) -> list[float]:
     """The finite numbers between commas, or none if there is anything else."""
-    try:
-        numbers = [float(part) for part in text.split(",")]
-    except ValueError:
-        return []
-    return numbers if all(map(math.isfinite, numbers)) else []
+    found = numbers(text) or []
+    return found if all(map(math.isfinite, found)) else []
 
 
 def check_settings(options: Options) -> None:
     """Refuse what is wrong whatever the files hold."""
     for name in ("radius", "vertical_radius", "period", "gross_error", "inflation_floor"):
         if (value := getattr(options, name)) is not None and not value > 0:
-            raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give a number above zero.")
+            raise InputError(f"{flag_of(name)} is {value:g}. Give a number above zero.")
     starting_factors(options)
     if options.inflation == "adaptive" and options.inflation_file is None:
         raise InputError("--inflation adaptive keeps its factors in a file. Add --inflation-file FILE.")
@@ -47,7 +45,7 @@ def check_settings(options: Options) -> None:
 
 def starting_factors(options: Options) -> tuple[float, float]:
     """The inflation of the state and of the parameters, where no file has a factor."""
-    factors = [1.0] if options.inflation == "adaptive" else _numbers(options.inflation)
+    factors = [1.0] if options.inflation == "adaptive" else _finite_numbers(options.inflation)
     if len(factors) not in (1, 2) or min(factors) <= 0:
         raise InputError(
             f"--inflation {options.inflation}: give a factor above zero such as 1.1, one for the state "
@@ -94,14 +92,14 @@ def climatology_sources(options: Options) -> dict[str, list[float] | Path]:
     for text in options.climatology or ():
         name = next((name for name in parameters if text.startswith(f"{name}=")), None)
         source = text if name is None else text[len(name) + 1 :]
-        if len(_numbers(source)) != 2 and not Path(source).is_file():
+        if len(_finite_numbers(source)) != 2 and not Path(source).is_file():
             raise InputError(
                 f"--climatology {text} is neither MEAN,STD nor a file. Either may follow NAME=, where NAME "
                 f"is one of {listing(parameters)}."
             )
         if name in given:
             raise InputError(f"--climatology {text} is a second one. Give each parameter one, after NAME=.")
-        given[name] = Path(source) if Path(source).is_file() else _numbers(source)
+        given[name] = Path(source) if Path(source).is_file() else _finite_numbers(source)
     if given and None not in given and (lacking := [name for name in parameters if name not in given]):
         raise InputError(f"{lacking[0]!r} has no climatology. Add --climatology {lacking[0]}=MEAN,STD.")
     return {name: given.get(name) or given[None] for name in parameters} if given else {}

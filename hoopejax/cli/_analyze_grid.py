@@ -36,7 +36,7 @@ def vertical_kind(axis: Axis) -> str | None:
     if measures == "pressure" or (measures is None and key in _PRESSURE_NAMES):
         return "pressure"
     if measures == "length" or key in ("depth", "height", "altitude"):
-        return "depth" if axis.downward or "depth" in key else "height"
+        return "depth" if axis.downward or (axis.downward is None and "depth" in key) else "height"
     return None
 
 

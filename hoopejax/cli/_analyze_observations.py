@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from .._errors import InputError
+from .._errors import InputError, listing, suggestion
 from ..geometry._interpolation import stencil
 from ..io._dates import read_times
 from ..io._ensemble_files import EnsembleFiles
@@ -16,7 +16,6 @@ from ..io._limits import require_memory
 from ..io._observation_table import COORDINATES, Request, where
 from ..io._observations import read_requested, rename_kinds
 from ..io._table import Headings, heading_key
-from ..io._text import listing, suggestion
 from ..io._units import conversion, unit
 from ._analyze import Options
 from ._analyze_grid import Geometry, vertical_kind

@@ -46,3 +46,8 @@ def main() -> None:
     except (InputError, OSError) as error:
         say(f"Error: {error}")
         sys.exit(2)
+    except RuntimeError as error:  # JAX turns what a called-back model raises into text within its own error.
+        if len(parts := str(error).rsplit(f"{InputError.__name__}: ", 1)) == 1:
+            raise
+        say(f"Error: {parts[1].strip()}")
+        sys.exit(2)

@@ -59,6 +59,10 @@ Window = Annotated[
     int | None,
     typer.Option(metavar="N", help="Cycles in the windows behind R_o. Fewer give a wider climatology. Default: 30."),
 ]
+Lag = Annotated[int, typer.Option(min=0, metavar="N", help="Also smooth with the next N cycles.")]
+LagDamping = Annotated[
+    float, typer.Option(min=0, max=1, metavar="X", help="Factor on the smoother's increments per cycle of lag.")
+]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the stopped run in --out, if there is one.")]
 Cores = Annotated[
@@ -79,6 +83,11 @@ SpinUpDays = Annotated[
     int | None,
     typer.Option(min=0, max=36_500, metavar="N", help="speedy: days from rest to 1982. Default: 365."),
 ]
+
+
+def flag_of(name: str) -> str:
+    """The flag that stands for an argument."""
+    return f"--{name.replace('_', '-')}"
 
 
 def given(**flags: Any) -> dict[str, Any]:

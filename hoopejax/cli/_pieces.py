@@ -59,18 +59,6 @@ class Pieces:
         return np.flatnonzero((indices >= 0) & (((indices + 1) % self.keep_every == 0) | (indices == cycles - 1)))
 
 
-class _RowsInMemory:
-    def __init__(self) -> None:
-        self._parts: dict[str, list[np.ndarray]] = {}
-
-    def append(self, arrays: Mapping[str, np.ndarray]) -> None:
-        for name, values in arrays.items():
-            self._parts.setdefault(name, []).append(values)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
-
-
 def run_in_pieces(
     experiment: Experiment,
     letkf: LETKF,
@@ -78,18 +66,17 @@ def run_in_pieces(
     advance: Callable[[int], None],
     smoother: Smoother | None,
     *,
-    pieces: Pieces | None = None,
-    folder: Path | None = None,
-    seconds: float = 0.0,
+    pieces: Pieces,
+    folder: Path,
+    seconds: float,
 ) -> Result:
     """The result of `experiment.run`.
 
-    With a folder, the series go there piece by piece and the result's arrays are views of them. A checkpoint
+    The series go to the folder piece by piece, and the result's arrays are views of them. A checkpoint
     is written at the end, and whenever `seconds` have passed. If there is one, the run goes on from it.
     The pieces do not depend on when that was, so neither does the result.
     """
-    pieces, cycles = pieces or Pieces(), len(experiment.observations)
-    length = pieces.length(experiment)
+    cycles, length = len(experiment.observations), pieces.length(experiment)
     observations, truth = jax.device_get((experiment.observations, experiment.truth))
 
     def piece(first: int) -> Experiment:
@@ -100,9 +87,8 @@ def run_in_pieces(
         options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key}
         return assimilate(part.model, letkf, start, part.observations, save=save, smoother=smoother, **options)
 
-    result, done = None, 0
-    rows = _RowsInMemory() if folder is None else RowFiles(folder)
-    if folder is not None and (folder / "checkpoint.npz").exists():
+    result, done, rows = None, 0, RowFiles(folder)
+    if (folder / "checkpoint.npz").exists():
         result, rows = _restored(folder, jax.eval_shape(lambda: run(piece(0), experiment.ensemble)))
         advance(done := int(result.final.cycle))
 
@@ -116,9 +102,9 @@ def run_in_pieces(
         rows.append(_rows(result, part, done, cycles, pieces))
         release((truth, observations))
         done += len(part.observations)
-        if isinstance(rows, RowFiles) and (is_over() or time.monotonic() - written >= seconds):
+        if is_over() or time.monotonic() - written >= seconds:
             rows.sync()
-            write_checkpoint(rows.folder / "checkpoint.npz", _carried(result), {"series": rows.index})
+            write_checkpoint(folder / "checkpoint.npz", _carried(result), {"series": rows.index})
             written = time.monotonic()
         advance(done)
     assert result is not None

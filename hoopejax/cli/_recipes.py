@@ -1,19 +1,19 @@
 """The experiments that the commands know by name."""
 
 import dataclasses
-import difflib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray
 
-from .._errors import InputError
+from .._errors import InputError, suggestion
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
 from ..cycle._result import Result
 from ..experiments import _lorenz
 from ..experiments._experiment import Experiment
+from ._options import flag_of
 from ._pieces import Pieces
 
 _FEWEST_CALIBRATION_CYCLES = 4000
@@ -98,7 +98,7 @@ def find_recipe(name: str, **speedy_flags: Any) -> Recipe:
 
         return SpeedyFlags(**speedy_flags).recipe()
     for flag in speedy_flags:
-        raise InputError(f"--{flag.replace('_', '-')} applies only to speedy. Leave it out.")
+        raise InputError(f"{flag_of(flag)} applies only to speedy. Leave it out.")
     if name.lower().endswith(".toml"):
         from ._toml_recipe import recipe_from_toml
 
@@ -106,7 +106,6 @@ def find_recipe(name: str, **speedy_flags: Any) -> Recipe:
     recipes = {recipe.name: recipe for recipe in _RECIPES}
     if name.lower() not in recipes:
         names = [*recipes, "speedy"]
-        close = difflib.get_close_matches(name.lower(), names, 1)
-        hint = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(names)}."
-        raise InputError(f"There is no experiment {name!r}. {hint}")
+        hint = suggestion(name, names) or f" Choose from {', '.join(names)}."
+        raise InputError(f"There is no experiment {name!r}.{hint}")
     return recipes[name.lower()]

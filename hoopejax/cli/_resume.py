@@ -64,13 +64,13 @@ class RunFolder:
         if self.resuming:
             self._compare(self.flags, self.read("settings.json")["settings"], "stopped")
         if self.finished:
-            self._compare(self.flags, _read(self.out / "summary.json")["settings"].get("flags"), "finished")
+            self._compare(self.flags, read_record(self.out / "summary.json")["settings"].get("flags"), "finished")
             shutil.rmtree(self.work, ignore_errors=True)
             say(f"The run is already finished. Its results are in {self.out}")
 
     def read(self, name: str) -> dict[str, Any]:
         """A JSON file among the work."""
-        return _read(self.work / name)
+        return read_record(self.work / name)
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -133,7 +133,8 @@ class RunFolder:
                 )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> dict[str, Any]:
+    """A JSON file that `write_json` made."""
     try:
         content = json.loads(path.read_bytes())
         newer, _ = content["format_version"] > FORMAT_VERSION, content["settings"].keys()

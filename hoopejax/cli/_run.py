@@ -8,7 +8,7 @@ import typer
 
 from .._errors import InputError
 from . import _options as options
-from ._terminal import Out, Overwrite, Seed, output_folder, say, use_precision
+from ._terminal import Out, Overwrite, Seed, output_folder, say, use_cores, use_precision
 
 
 class Sampler(enum.StrEnum):
@@ -32,11 +32,8 @@ def run(
     tuned: Annotated[
         Path | None, typer.Option(metavar="DIR|FILE", help="Use the settings that `hoopejax tune` found.")
     ] = None,
-    lag: Annotated[int, typer.Option(min=0, metavar="N", help="Also smooth with the next N cycles.")] = 0,
-    lag_damping: Annotated[
-        float,
-        typer.Option(min=0, max=1, metavar="X", help="Factor on the smoother's increments per cycle of lag."),
-    ] = 0.9,
+    lag: options.Lag = 0,
+    lag_damping: options.LagDamping = 0.9,
     window: options.Window = None,
     radius: options.Radius = None,
     step_size: options.StepSize = None,
@@ -78,7 +75,7 @@ def run(
     from ._recipes import find_recipe
     from ._resume import RunFolder, fingerprints
 
-    _run_steps.use_cores(cores, all_by_default=name.lower() == "speedy")
+    use_cores(cores, all_by_default=name.lower() == "speedy")
     own = options.given(stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days)
     recipe = find_recipe(name, **own, **options.given(pressure_levels=pressure_levels, perfect_model=perfect_model))
     if paper:
@@ -176,7 +173,7 @@ def calibrate(
 
     from ..io._output import write_json
     from ..io._results import named
-    from . import _report, _run_steps, _setup
+    from . import _report, _setup
     from ._recipes import find_recipe
 
     own = options.given(stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days)
@@ -184,8 +181,8 @@ def calibrate(
         from . import _speedy_calibrate
 
         for flag in options.given(window=window, step_size=step_size):
-            raise InputError(f"--{flag.replace('_', '-')} does not apply to speedy. Leave it out.")
-        _run_steps.use_cores(cores, all_by_default=True)
+            raise InputError(f"{options.flag_of(flag)} does not apply to speedy. Leave it out.")
+        use_cores(cores, all_by_default=True)
         chosen = options.given(runs=runs, cycles=cycles, sampler=sampler == Sampler.nuts and "nuts", samples=samples)
         return _speedy_calibrate.calibrate(own, chosen, seed, out, resume=resume, overwrite=overwrite)
     recipe = find_recipe(name, **own, **options.given(runs=runs, cores=cores, resume=resume))

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,25 +12,17 @@ import jax
 from .._errors import InputError
 from .._shards import sharded
 from ..analysis._climatology import Climatology
-from ..cycle._devices import use_all_cores
 from ..cycle._result import Result, Save
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
 from ..io._climatology import read_climatology, write_climatology
 from ..io._output import write_json
 from . import _setup
-from ._options import Method
+from ._options import Method, flag_of
 from ._pieces import run_in_pieces
 from ._recipes import Recipe
 from ._resume import RunFolder
 from ._terminal import progress_bar
-
-
-def use_cores(cores: int | None, *, all_by_default: bool) -> None:
-    """Give JAX its CPU devices, unless the user has done so in JAX's own way."""
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    if cores is not None or (all_by_default and not chosen):
-        use_all_cores(cores)
 
 
 def devices(*, share: bool) -> contextlib.AbstractContextManager:
@@ -65,7 +56,7 @@ def flags_of(
         "--cycles": recipe.cycles if cycles is None else cycles,
         "--members": recipe.members if members is None else members,
         "--float64": jax.dtypes.canonicalize_dtype(float).name == "float64",
-        **{f"--{flag.replace('_', '-')}": value for flag, value in more.items()},
+        **{flag_of(flag): value for flag, value in more.items()},
         **recipe.flags,
     }
 

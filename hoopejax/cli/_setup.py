@@ -1,6 +1,5 @@
 """The first steps of an experiment command: make the problem, find its climatology, choose the filters."""
 
-import copy
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import checked, count
+from .._arrays import checked, count, replaced
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._hoope import PSO, RTC
@@ -32,14 +31,6 @@ TITLES = {"nohoope": "NOHOOPE", "pso": "HOOPE-PSO", "rtc": "HOOPE-RTC", "letkf":
 def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """The experiment's key, which is `jax.random.key(seed)` as in Python, and the calibration's."""
     return (key := jax.random.key(seed)), jax.random.fold_in(key, 2**31 - 1)
-
-
-def replaced(module: Any, **changes: Any) -> Any:
-    """A copy of a module with other values, static ones too, and no new checks."""
-    module = copy.copy(module)
-    for name, value in changes.items():
-        object.__setattr__(module, name, value)
-    return module
 
 
 def build(

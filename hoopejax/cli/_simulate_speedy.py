@@ -1,6 +1,5 @@
 """`hoopejax simulate speedy`: a free run of the atmosphere."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .._errors import InputError
+from ._options import numbers
 from ._terminal import Out, Overwrite, Seed, output_folder, progress_bar, say
 
 if TYPE_CHECKING:
@@ -52,10 +52,10 @@ def simulate_speedy(
     from ..io._speedy_boundary import read_speedy_boundary
     from ..io._speedy_output import speedy_dataset, speedy_history
     from ..models.speedy import Convection, Physics, Speedy
-    from ..models.speedy._inputs import EPOCH, clock_at
+    from ..models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
     from ..plots._maps import maps
 
-    steps_per_day = 36 * math.ceil(truncation / 30)
+    steps_per_day = usual_steps_per_day(truncation)
     first_date = EPOCH + np.timedelta64(int(clock_at(start, steps_per_day)) * 86400 // steps_per_day, "s")
     if members > 1:
         use_all_cores()
@@ -123,10 +123,8 @@ def _parameters(thresholds: str | None, rh_cnv: float | None) -> dict[str, float
         return None
     if rh_cnv is not None:
         raise InputError("--thresholds and --rh-cnv both set the convection thresholds. Give one of them.")
-    with contextlib.suppress(ValueError):
-        lowest, second = map(float, thresholds.split(","))
-        if math.isfinite(lowest + second):
-            return {"qthr1": lowest, "qthr2": second}
+    if len(pair := numbers(thresholds) or []) == 2 and math.isfinite(sum(pair)):
+        return {"qthr1": pair[0], "qthr2": pair[1]}
     raise InputError(f"--thresholds {thresholds} cannot be read. Give two numbers in g/kg, such as 10,8.")
 
 

@@ -11,6 +11,7 @@ from ..experiments._speedy import CALIBRATION_CYCLES, calibrate_speedy, threshol
 from ..io._climatology import write_climatology
 from ..io._output import write_figure, write_json
 from ..plots._speedy_experiment import threshold_posterior
+from ._options import flag_of
 from ._report import print_table
 from ._resume import RunFolder
 from ._setup import calibration_entry, keys
@@ -47,7 +48,7 @@ def calibrate(
 
         words = ["hoopejax", "calibrate", "speedy", *["--float64"] * (precision == "float64")]
         for name, value in {**own, **given, "seed": seed}.items():
-            words += [f"--{name.replace('_', '-')}", str(value)]
+            words += [flag_of(name), str(value)]
         settings = {"experiment": "speedy", "seed": seed, **chosen, **own, "flags": folder.flags}
         found, record = calibration.climatology, posterior_record(calibration)
         mean, std = float(found.mean), float(found.std)

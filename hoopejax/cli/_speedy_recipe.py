@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,18 +16,14 @@ from ..calibration._calibrate import Calibration
 from ..experiments import _speedy
 from ..experiments._experiment import Experiment
 from ..experiments._speedy_scores import errors_by_cycle, speedy_scores
-from ..io._climatology import read_climatology
 from ..io._output import write_figure
 from ..io._speedy_boundary import read_speedy_boundary
 from ..io._stations import read_stations
 from ..plots._speedy_experiment import threshold_posterior
-from ._options import numbers
+from ._options import flag_of, numbers
 from ._recipes import Recipe
 from ._speedy_report import KEPT, save_speedy
 from ._terminal import say
-
-SHIPPED = Path(__file__).with_name("speedy_climatology.json")
-"""The summary.json of a `hoopejax calibrate speedy`. It records that command."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +60,7 @@ class SpeedyFlags:
         values = dataclasses.asdict(self)
         if self.boundary not in (None, "aquaplanet"):
             values["boundary"] = Path(self.boundary)
-        return {f"--{name.replace('_', '-')}": value for name, value in values.items()}
+        return {flag_of(name): value for name, value in values.items()}
 
     @functools.cached_property
     def set_up(self) -> dict[str, Any]:
@@ -96,10 +91,10 @@ class SpeedyFlags:
         return _speedy.speedy(key, **self.set_up, pressure_levels=levels, perfect_model=self.perfect_model, **sizes)
 
     def _shipped(self) -> Climatology:
-        say(f"Using the shipped climatology, from: {json.loads(SHIPPED.read_bytes())['command']}")
+        say(f"Using the shipped climatology, from: {_speedy.shipped_calibration()['command']}")
         if self.truncation != 30 or self.boundary == "aquaplanet":
             say("Warning: it is of the Earth at T30. Make your own with calibrate, and give --climatology.")
-        return read_climatology(SHIPPED)
+        return _speedy.speedy_climatology()
 
 
 def posterior_record(calibration: Calibration) -> dict[str, Any]:
@@ -124,7 +119,7 @@ def _report(
     settings: Mapping[str, Any],
 ) -> dict[str, dict[str, float]]:
     if climatology is not None and settings["climatology"] is None and settings["tuned"] is None:
-        record = json.loads(SHIPPED.read_bytes())["posterior"]
+        record = _speedy.shipped_calibration()["posterior"]
         write_figure(
             threshold_posterior(record, float(climatology.mean), float(climatology.std)),
             out / "posterior.png",

@@ -15,8 +15,9 @@ from ..experiments._speedy import CYCLES_PER_THRESHOLD_UPDATE, ERROR_STD
 from ..experiments._speedy_nature import INTERVAL, START
 from ..experiments._speedy_scores import area_rms
 from ..io._output import write_figure, write_netcdf
-from ..io._results import _SERIES
+from ..io._results import SERIES_MEANINGS
 from ..io._speedy_output import speedy_dataset
+from ..models._model import Wrapper
 from ..models.speedy import Speedy
 from ..plots._speedy_experiment import error_series, threshold_hovmoller, threshold_maps
 from ._pieces import Pieces
@@ -37,9 +38,9 @@ def save_speedy(
 ) -> dict[str, dict[str, float]]:
     """Write each method's series, the truth and the figures. Returns more scores for each method."""
     model, truth, cycles = experiment.model, experiment.truth, len(experiment.observations)
-    while not isinstance(model, Speedy):
-        model = model.model  # pyright: ignore[reportAttributeAccessIssue]
-    assert truth is not None
+    while isinstance(model, Wrapper):
+        model = model.model
+    assert truth is not None and isinstance(model, Speedy)
     kept = KEPT.kept(np.arange(cycles), cycles)
     rows = truth[kept]  # pyright: ignore[reportArgumentType]
     true = speedy_dataset(model, rows.state | (rows.parameters or {}), ("time",))
@@ -95,7 +96,7 @@ def _dataset(model: Speedy, result: Result, kept: np.ndarray) -> xr.Dataset:
     dataset = speedy_dataset(model, {})
     kept = kept[: len(result.state.mean["q"])]
     for prefix, estimate in (("", result), ("smoothed_", result.smoothed)):
-        for kind, meaning in _SERIES.items() if estimate is not None else ():
+        for kind, meaning in SERIES_MEANINGS.items() if estimate is not None else ():
             fields = (getattr(estimate.state, kind) or {}) | (getattr(estimate.parameters, kind) or {})  # pyright: ignore
             labelled = speedy_dataset(model, fields, ("time",))
             for name in fields:

@@ -1,13 +1,12 @@
 """`hoopejax sweep`: the flags and the devices."""
 
-import os
 from typing import Annotated
 
 import typer
 
 from .._errors import InputError
 from . import _options as options
-from ._terminal import Out, Overwrite, Seed, use_precision
+from ._terminal import Out, Overwrite, Seed, say, use_cores, use_precision
 
 
 def sweep(
@@ -30,7 +29,7 @@ def sweep(
     float64: options.Float64 = False,
     cores: Annotated[int | None, typer.Option(min=1, metavar="N", help="CPU cores to use. Default: all.")] = None,
     distributed: Annotated[
-        bool, typer.Option("--distributed", help="Share the work between the tasks of a Slurm or MPI job.")
+        bool, typer.Option("--distributed", help="Share the work between the tasks of a Slurm or Open MPI job.")
     ] = False,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="With no such job: where process 0 listens.")
@@ -55,21 +54,9 @@ def sweep(
     if out is None and (resume or distributed or coordinator):
         raise InputError("--resume, --distributed and --coordinator need --out, so that there is one folder.")
     use_precision(float64=float64)
-    import jax
-
-    from ..cycle._devices import use_all_cores
-
-    chosen_elsewhere = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    if cores is not None or not chosen_elsewhere:
-        use_all_cores(cores)
-    if coordinator is not None:
-        # With no bind address the coordinator would listen on every interface.
-        jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=coordinator)
-    elif distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError:
-            raise InputError("--distributed found no Slurm or MPI job. Give --coordinator instead.") from None
+    use_cores(cores, all_by_default=True)
+    if distributed or coordinator is not None:
+        _join_processes(coordinator, processes, process_id)
 
     from . import _setup
     from ._recipes import find_recipe
@@ -80,7 +67,7 @@ def sweep(
     if sizes[0] < 2:
         raise InputError(f"--members must be a whole number of at least 2, not {sizes[0]}.")
     flags = {"radius": radius, "step_size": step_size}
-    out, resuming = claim_folder(out, f"{recipe.name}-sweep", resume=resume, overwrite=overwrite)
+    out, earlier = claim_folder(out, f"{recipe.name}-sweep", resume=resume, overwrite=overwrite)
     experiment = _setup.build(recipe, seed, cycles, sizes[-1], **flags)
     methods = _setup.choose_methods(recipe, experiment, method)
     chosen = {
@@ -92,7 +79,25 @@ def sweep(
     }
     settings = _setup.describe(recipe, experiment, seed, **chosen) | {"members": sizes}
     work = InflationSweep(recipe, out, settings)
-    if resuming:
-        work.check_settings()
+    if earlier is not None:
+        work.check_settings(earlier)
+        if earlier.parent == out:
+            return say(f"The sweep is already finished. Its results are in {out}")
     final = experiment if final_cycles is None else _setup.build(recipe, seed, final_cycles, sizes[-1], **flags)
     work.run(experiment, final, *_setup.find_climatology(recipe, final, methods, climatology, seed, window))
+
+
+def _join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    # That service would take SIGTERM as a notice to be polled, and the sweep would run on.
+    jax.config.update("jax_enable_preemption_service", False)
+    if coordinator is not None:
+        # With no bind address the coordinator would listen on every interface.
+        options = {"coordinator_bind_address": coordinator, "cluster_detection_method": "deactivate"}
+        jax.distributed.initialize(coordinator, processes, process_id, **options)  # pyright: ignore
+        return
+    try:
+        jax.distributed.initialize()
+    except ValueError:
+        raise InputError("--distributed found no Slurm or Open MPI job. Give --coordinator instead.") from None

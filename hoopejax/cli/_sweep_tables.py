@@ -1,7 +1,6 @@
 """The work of `hoopejax sweep`: the grids, their best cells, and what is written of them."""
 
 import dataclasses
-import json
 import shutil
 from pathlib import Path
 from typing import Any
@@ -26,6 +25,7 @@ from ..io._sweep import sweep
 from ..plots._heat_maps import heat_maps
 from ._recipes import Recipe
 from ._report import SCORES, print_table
+from ._resume import read_record
 from ._setup import TITLES, filter_for, save_climatology
 from ._terminal import output_folder, progress_bar, say
 
@@ -37,16 +37,19 @@ _TITLES = {**SCORES, "innovation_rmse": "RMS innovation, in observation errors"}
 _FINALISTS = 16
 
 
-def claim_folder(out: Path | None, name: str, *, resume: bool, overwrite: bool) -> tuple[Path, bool]:
-    """The output folder, and whether it holds a stopped sweep to go on with."""
-    stopped = out is not None and (out / _UNFINISHED / "settings.json").exists()
-    resuming = stopped and (resume or not overwrite)
-    out = output_folder(out, name, overwrite=overwrite or resuming)
+def claim_folder(out: Path | None, name: str, *, resume: bool, overwrite: bool) -> tuple[Path, Path | None]:
+    """The output folder, and the file with the settings of a stopped or finished sweep to go on with."""
+    earlier = None
+    if out is not None and (resume or not overwrite) and (out / _UNFINISHED / "settings.json").exists():
+        earlier = out / _UNFINISHED / "settings.json"
+    elif out is not None and resume and not overwrite and (out / "summary.json").exists():
+        earlier = out / "summary.json"
+    out = output_folder(out, name, overwrite=overwrite or earlier is not None)
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices("folder checked")
-    if not resuming and jax.process_index() == 0:
+    if earlier is None and jax.process_index() == 0:
         shutil.rmtree(out / _UNFINISHED, ignore_errors=True)
-    return out, resuming
+    return out, earlier
 
 
 @dataclasses.dataclass
@@ -58,13 +61,13 @@ class InflationSweep:
     settings: dict[str, Any]
     cost: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(_COSTS, 0.0))
 
-    def check_settings(self) -> None:
-        """Refuse to go on with a stopped sweep that had other settings."""
-        before = json.loads((self.out / _UNFINISHED / "settings.json").read_bytes())["settings"]
+    def check_settings(self, earlier: Path) -> None:
+        """Refuse to go on with a sweep that had other settings."""
+        before, kind = read_record(earlier)["settings"], "finished" if earlier.parent == self.out else "stopped"
         for name, value in strict_json(self.settings).items():
             if before.get(name) != value:
                 raise InputError(
-                    f"{self.out} holds a stopped sweep with {name} = {before.get(name)}, not {value}. "
+                    f"{self.out} holds a {kind} sweep with {name} = {before.get(name)}, not {value}. "
                     "Use the same settings, another --out, or --overwrite."
                 )
 
@@ -139,9 +142,10 @@ class InflationSweep:
 
     def _write(self, scores: xr.Dataset, tables: dict[str, dict], part: str, summary: dict[str, Any]) -> None:
         write_netcdf(scores, self.out / "sweep.nc", self.settings)
+        titled = scores.assign_coords(method=[TITLES[method] for method in tables])
         for name in _TITLES:
             if name in scores:
-                figure = heat_maps(scores[name], larger_is_better=name.endswith("correlation"))
+                figure = heat_maps(titled[name], larger_is_better=name.endswith("correlation"))
                 write_figure(figure, self.out / f"{name}.png")
         methods = {}
         for method, by_size in tables.items():

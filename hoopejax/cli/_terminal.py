@@ -1,4 +1,4 @@
-"""What the commands share: the output folder, progress bars and messages."""
+"""What the commands share: the output folder, messages, and JAX's precision and devices."""
 
 import itertools
 import os
@@ -53,3 +53,12 @@ def use_precision(*, float64: bool) -> None:
         import jax
 
         jax.config.update("jax_enable_x64", True)
+
+
+def use_cores(cores: int | None, *, all_by_default: bool) -> None:
+    """Give JAX its CPU devices, unless the user has done so in JAX's own way."""
+    from ..cycle._devices import use_all_cores
+
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if cores is not None or (all_by_default and not chosen):
+        use_all_cores(cores)

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from .._arrays import digest
-from .._errors import InputError
+from .._errors import InputError, listing, suggestion
 from ..geometry._grid import Grid
-from ..io._text import listing, suggestion
 from ..models._external import ExternalModel
 from ..models._function import StepModel
 from ..models._model import Model

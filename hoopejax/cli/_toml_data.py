@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from .._errors import InputError
+from .._errors import InputError, listing, suggestion
 from ..analysis._ensemble import Ensemble
 from ..cycle._scores import Truth
 from ..geometry._grid import Grid
@@ -23,7 +23,6 @@ from ..io._limits import require_memory
 from ..io._netcdf import open_netcdf
 from ..io._observation_table import Request, where
 from ..io._observations import read_requested, rename_kinds
-from ..io._text import listing, suggestion
 from ._toml_schema import FieldSection, ObservationsSection, ObserveSection, Specification
 
 _BYTES_PER_VALUE = 100

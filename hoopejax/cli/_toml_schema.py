@@ -11,8 +11,8 @@ import numpy as np
 import pydantic
 from pydantic import Field, PlainValidator
 
-from .._errors import InputError
-from ..io._text import ENCODING_MEND, listing, read_text, suggestion
+from .._errors import InputError, listing, suggestion
+from ..io._text import ENCODING_MEND, read_text
 
 FORMAT_VERSION = 1
 

@@ -71,10 +71,8 @@ def tune(
         typer.Option(min=2, metavar="N", help="Learn from the first N. Default: the spin-up, at least a third."),
     ] = None,
     learning_rate: Annotated[float, typer.Option(metavar="X", help="Adam's largest step.")] = 0.05,
-    lag: Annotated[int, typer.Option(min=0, metavar="N", help="Also smooth with the next N cycles.")] = 0,
-    lag_damping: Annotated[
-        float, typer.Option(min=0, max=1, metavar="X", help="Factor on its increments per cycle of lag.")
-    ] = 0.9,
+    lag: options.Lag = 0,
+    lag_damping: options.LagDamping = 0.9,
     forecast: Annotated[int, typer.Option(min=0, metavar="N", help="Also score forecasts of up to N cycles.")] = 0,
     step_size: options.StepSize = None,
     float64: options.Float64 = False,

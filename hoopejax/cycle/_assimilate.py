@@ -17,10 +17,10 @@ from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF, prepared
 from ..analysis._update import Counts, Earlier, per_field, update, with_factors
-from ..models._model import Model, grid_of, steps_in
+from ..models._model import Model, grid_of, state_is_fields
 from ..observations._observations import Observations
-from ._forecast import fields_of, forecast
-from ._result import Checkpoint, Cycle, Result, Save, Scores, Series, Smoothed, Status
+from ._forecast import fields_of, forecast, steps_per_cycle
+from ._result import Checkpoint, Cycle, Result, Save, Scores, Series, Smoothed, Status, scores_of
 from ._scores import Tally, Truth, true_fields
 from ._smoother import Recent, Smoother, aligned, damping_by_age
 
@@ -58,11 +58,7 @@ def assimilate(
         gradient_cut: After every so many cycles, treat the ensemble as a constant. That changes no value, but
             stops chaos from blowing up the gradient of a long run.
     """
-    steps, save = steps_in(model, observations.interval, "observations' interval"), save or Save()
-    if observations.values.ndim != 2 or len(observations) == 0:
-        raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
-    if observations.offset is not None and observations.interval is None:
-        raise InputError("Observations with an offset need an interval.")
+    steps, save = steps_per_cycle(model, observations), save or Save()
     if smoother is not None and save.every != 1:
         raise InputError("A smoother needs Save(every=1).")
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
@@ -96,7 +92,7 @@ def _start(
         given = Checkpoint(given, zero, None, counts, status, {}, None, {}, zero)
     fields = fields_of(model, given.ensemble)
     true = jax.tree.map(lambda x: x.astype(jax.tree.leaves(fields)[0].dtype), true)
-    state = fields.state if type(model).fields is Model.fields else given.ensemble.state
+    state = fields.state if state_is_fields(model) else given.ensemble.state
     changes = {"ensemble": Ensemble(state, fields.parameters), "factors": None}
     if isinstance(inflation, Adaptive):
         changes["factors"] = per_field(inflation, fields) if given.factors is None else given.factors
@@ -208,8 +204,7 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
 
     def report(ensembles: tuple, tallies: dict[int, Tally]) -> tuple[Series, Series, Scores | None]:
         state, parameters = (Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters"))
-        scored = jax.tree.unflatten(jax.tree.structure(truth), [tallies[index].score() for index in true])
-        return state, parameters, scored and Scores(scored.state, scored.parameters)
+        return state, parameters, scores_of(truth, (tallies[index] for index in true))
 
     smoothed = times = None
     if final._recent is not None:

@@ -5,10 +5,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from .._arrays import floating
+from .._errors import InputError
 from .._shards import over_devices
 from ..analysis._ensemble import Ensemble
-from ..models._model import Model, grid_of
+from ..models._model import Model, grid_of, steps_in
 from ..observations._observations import Observations
+
+
+def steps_per_cycle(model: Model, observations: Observations) -> int:
+    """The model's steps between two rows, once these are known to make a run."""
+    steps = steps_in(model, observations.interval, "observations' interval")
+    if observations.values.ndim != 2 or len(observations) == 0:
+        raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
+    if observations.offset is not None and observations.interval is None:
+        raise InputError("Observations with an offset need an interval.")
+    return steps
 
 
 def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:

@@ -13,7 +13,7 @@ from .._arrays import Leaf, as_leaf, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble, check_members
-from ..models._model import Model, steps_in
+from ..models._model import Model, state_is_fields, steps_in
 from ._forecast import fields_of
 
 
@@ -101,5 +101,5 @@ def _forecast(
         whole = jax.vmap(model.whole_parameters)(now.state, now.parameters)
         return now, Ensemble(fields_of(model, now).state, whole)
 
-    first = fields if type(model).fields is Model.fields else Ensemble(ensemble.state, fields.parameters)
+    first = fields if state_is_fields(model) else Ensemble(ensemble.state, fields.parameters)
     return jax.lax.scan(cycle, first, jnp.arange(cycles))[1]

@@ -14,9 +14,10 @@ from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._letkf import LETKF
 from ..geometry._grid import Grid
 from ..models._external import ExternalModel, run_members
-from ..models._model import Model, steps_in
+from ..models._model import Model
 from ..observations._observations import Observations
 from ._assimilate import assimilate
+from ._forecast import steps_per_cycle
 from ._result import Checkpoint, Result, Save
 from ._scores import Truth, true_fields
 
@@ -72,9 +73,7 @@ def assimilate_external(
     """
     if not isinstance(model, ExternalModel):
         raise InputError(f"model must be an ExternalModel(step), not {type(model).__name__}.")
-    steps, save = steps_in(model, observations.interval, "observations' interval"), save or Save()
-    if observations.values.ndim != 2 or len(observations) == 0:
-        raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
+    steps, save = steps_per_cycle(model, observations), save or Save()
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
     check_members(members)
     true_fields(truth, members, len(observations))

@@ -1,6 +1,6 @@
 """What a run saves and returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..analysis._update import Analysis, Counts
 from ..observations._observations import Observations
-from ._scores import Score, Tally
+from ._scores import Score, Tally, Truth
 from ._smoother import Recent
 
 
@@ -79,6 +79,12 @@ class Scores(eqx.Module):
 
     state: PyTree
     parameters: PyTree
+
+
+def scores_of(truth: Truth | None, tallies: Iterable[Tally]) -> Scores | None:
+    """From one tally for each of the truth's fields, in their order."""
+    scored = jax.tree.unflatten(jax.tree.structure(truth), [tally.score() for tally in tallies])
+    return scored and Scores(scored.state, scored.parameters)
 
 
 class Smoothed(eqx.Module):
@@ -174,12 +180,13 @@ class Result(eqx.Module):
         of a run that diverged are NaN.
         """
         status = self.status
-        numbers = _named(self.scores, "") | _named(self.smoothed and self.smoothed.scores, "smoothed_")
+        numbers = named_scores(self.scores, "") | named_scores(self.smoothed and self.smoothed.scores, "smoothed_")
         numbers = {name: jnp.where(status.diverged, jnp.nan, value) for name, value in numbers.items()}
         return {**numbers, "diverged": status.diverged, **vars(status)}
 
 
-def _named(scores: Scores | None, prefix: str) -> dict[str, Array]:
+def named_scores(scores: Scores | None, prefix: str) -> dict[str, Array]:
+    """Each measure of each field, under a name such as "u_rmse"."""
     numbers = {}
     for part, bare in () if scores is None else ((scores.state, "state"), (scores.parameters, "parameter")):
         names = field_names(jax.tree.map(lambda score: 0, part, is_leaf=_is_score), bare)

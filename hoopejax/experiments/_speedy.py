@@ -1,6 +1,7 @@
 """The paper's SPEEDY experiment (section 3.2) and its offline step."""
 
 import concurrent.futures
+import json
 import math
 import queue
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import checked, count
 from .._errors import InputError
+from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._groups import Update
 from ..analysis._inflation import Adaptive
@@ -22,6 +24,7 @@ from ..calibration._calibrate import Calibration, calibrate
 from ..calibration._runs import ClimateRuns
 from ..cycle._scores import Truth
 from ..models.speedy import Boundary, Convection, Physics, Speedy
+from ..models.speedy._inputs import usual_steps_per_day
 from ..observations._network import Network
 from ..observations._observations import Observations
 from ..observations._operators import interpolate
@@ -159,6 +162,16 @@ def calibrate_speedy(
     return calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
 
 
+def shipped_calibration() -> dict[str, Any]:
+    """The summary.json of our own `hoopejax calibrate speedy`. It records that command."""
+    return json.loads(Path(__file__).with_name("speedy_climatology.json").read_bytes())
+
+
+def speedy_climatology() -> Climatology:
+    """Our own result of `calibrate_speedy`, for the Earth at T30, in g/kg."""
+    return Climatology(**shipped_calibration()["climatology"])
+
+
 def threshold_design(runs: int) -> list[float]:
     """The first of the paper's thresholds, in an order in which each halves the widest gap that is left."""
     if count(runs, "runs", least=3) > _PAPER_RUNS:
@@ -196,7 +209,7 @@ def _nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: str |
     model = Speedy(
         boundary,
         truncation=truncation,
-        steps_per_day=36 * math.ceil(truncation / 30),
+        steps_per_day=usual_steps_per_day(truncation),
         physics=Physics(convection=Convection(threshold_relative_humidity=_TRUE_RELATIVE_HUMIDITY)),
     )
     return Nature(model, count(spin_up_days, "spin_up_days", least=0), None if cache is None else Path(cache))

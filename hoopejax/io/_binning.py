@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import checked, count
-from .._errors import InputError
+from .._errors import InputError, listing, suggestion
 from ..geometry._grid import Grid
 from ..geometry._interpolation import stencil
 from ..observations._by_kind import ObservationsByKind
@@ -18,7 +18,6 @@ from ..observations._network import MovingNetwork, Network
 from ..observations._observations import Observations
 from ._dates import read_times
 from ._limits import require_memory
-from ._text import listing, suggestion
 from ._units import unit
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}

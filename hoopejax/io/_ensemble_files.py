@@ -10,11 +10,10 @@ import netCDF4
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from .._errors import InputError
+from .._errors import InputError, listing, suggestion
 from ._ensemble_layout import Axis, coordinate_names, find_axes, member_dimension
 from ._limits import require_memory
 from ._netcdf import is_numeric, is_packed, open_netcdf, read_values, text_attribute
-from ._text import listing, suggestion
 
 # Peak memory of reading, analysing and writing, for each value of each member.
 _BYTES_PER_VALUE = 100

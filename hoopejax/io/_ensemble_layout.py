@@ -8,12 +8,11 @@ import netCDF4
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
+from .._errors import InputError, listing, suggestion
 from ._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of
 from ._cf_times import is_dated
 from ._netcdf import is_numeric, read_values, text_attribute
 from ._table import heading_key
-from ._text import listing, suggestion
 from ._units import conversion, quantity
 
 _MEMBER_NAMES = "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"

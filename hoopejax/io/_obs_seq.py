@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from ._observation_table import Request, observation_table
-from ._text import listing
 
 # How many numbers a location has. The last of a loc3d says what its vertical coordinate is.
 LOCATION_SIZES = {"loc1d": 1, "loc2s": 2, "loc3d": 4, "loc3Dxyz": 3}

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from ._obs_seq import LOCATION_SIZES, TYPE_TABLES, Body, Header, damaged, sequence_table
 from ._observation_table import Request
-from ._text import listing, read_text
+from ._text import read_text
 
 _START = re.compile(r"OBS[ \t]*[\d*]+[ \t]*\n")
 _COUNTS = re.compile(r"\s*num_copies:\s*(\d+)\s*num_qc:\s*(\d+)\s*num_obs:\s*(\d+)\s*max_num_obs:.*\n")

@@ -7,7 +7,7 @@ from typing import Literal
 
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from ._fortran_records import find_framing
 from ._miyoshi import ELEMENTS, RECORD_LENGTHS, read_miyoshi
 from ._netcdf import SIGNATURES
@@ -16,7 +16,7 @@ from ._obs_seq_text import read_obs_seq_text
 from ._observation_table import Request
 from ._observations_csv import read_csv
 from ._observations_netcdf import read_netcdf
-from ._text import first_bytes, listing, marked_encoding, tidy
+from ._text import first_bytes, marked_encoding, tidy
 
 _FORMATS = ("csv", "netcdf", "obs_seq", "miyoshi")
 _TEXT_SEQUENCE = re.compile(r"(?m)^[\s\ufeff]*obs_(sequence|type_definitions|kind_definitions)\s*$")

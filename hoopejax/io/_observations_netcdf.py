@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from ._cf_coordinates import coordinate_kind, coordinates_of
 from ._cf_times import read_cf_times
 from ._dates import read_times
@@ -18,7 +18,7 @@ from ._limits import require_memory
 from ._netcdf import attribute, is_numeric, open_netcdf, read_values, text_attribute
 from ._observation_table import Request, observation_table
 from ._table import absent_columns, match_headings
-from ._text import listing, tidy
+from ._text import tidy
 
 _STANDARD_NAMES = {"lon": "longitude", "lat": "latitude", "time": "time"}
 _BYTES_PER_OBSERVATION = 300

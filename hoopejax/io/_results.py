@@ -21,7 +21,7 @@ _COORDINATES = {
     **GEOGRAPHIC_AXES,
     "level": {"long_name": "vertical coordinate"},
 }
-_SERIES = {
+SERIES_MEANINGS = {
     "mean": "analysis mean",
     "spread": "analysis standard deviation",
     "members": "analysis members",
@@ -72,7 +72,7 @@ def to_dataset(result: Result, grid: Grid | None = None) -> xr.Dataset:
             (result.smoothed.parameters, "parameter", "smoothed_"),
         ]
     for series, bare, prefix in parts:
-        for kind, meaning in _SERIES.items():
+        for kind, meaning in SERIES_MEANINGS.items():
             leading = ["time", "member"] if kind == "members" else ["time"]
             for name, values in named(getattr(series, kind), bare).items():
                 if (label := f"{prefix}{name}_{kind}") in variables:

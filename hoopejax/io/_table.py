@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from .._errors import InputError
-from ._text import ENCODING_MEND, UNREADABLE, listing, read_text, tidy
+from .._errors import InputError, listing
+from ._text import ENCODING_MEND, UNREADABLE, read_text, tidy
 
 # A column's accepted headings, in groups of falling priority.
 Headings = Sequence[Sequence[str]]

@@ -1,9 +1,8 @@
 """From a user's file to text: the one place that decodes."""
 
 import codecs
-import difflib
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 from .._errors import InputError
@@ -112,17 +111,3 @@ def _decode_by_names(raw: bytes, expected: Collection[str]) -> str | None:
 def tidy(name: str) -> str:
     """A name without padding, and with its accents composed as NetCDF stores them."""
     return unicodedata.normalize("NFC", name.strip().strip("\0\ufeff\u200b").strip())
-
-
-def listing(names: Iterable[object], most: int = 12) -> str:
-    """Names for a message."""
-    quoted = [repr(str(name)) for name in names]
-    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + more if quoted else "none"
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `known`, with a space before it, or nothing."""
-    lowered = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(name.casefold(), lowered, n=1)
-    return f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""

@@ -12,11 +12,10 @@ from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._arrays import Leaf, as_leaves, broadcast_setting, floating
 from .._errors import InputError
-from ..geometry._grid import Grid
-from ._model import Model, grid_of, steps_in
+from ._model import Model, Wrapper, check_model
 
 
-class Bounded(Model):
+class Bounded(Wrapper):
     """A model that never receives a parameter outside [lower, upper].
 
     The filter works on free values z, and the ensemble and the climatology are of those. The wrapped model
@@ -31,7 +30,6 @@ class Bounded(Model):
             lower + eᶻ or upper - e⁻ᶻ with one. Start such an ensemble from `free(values)`.
     """
 
-    model: Model
     lower: PyTree[Leaf]
     upper: PyTree[Leaf]
     by: str = eqx.field(static=True)
@@ -44,7 +42,7 @@ class Bounded(Model):
         *,
         by: Literal["limit", "transform"] = "limit",
     ) -> None:
-        steps_in(model, None)
+        check_model(model)
         if by not in ("limit", "transform"):
             raise InputError(f"by must be 'limit' or 'transform', not {by!r}.")
         self.model, self.by = model, by
@@ -60,16 +58,6 @@ class Bounded(Model):
                 raise InputError("lower and upper must name the same parameters, in the same shapes.") from None
             if not ordered:
                 raise InputError(f"lower must be below upper, but {lower} is not below {upper}.")
-
-    @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The wrapped model's."""
-        return self.model.step_size
-
-    @property
-    def grid(self) -> Grid | None:
-        """The wrapped model's."""
-        return grid_of(self.model)
 
     def bounded(self, free: PyTree[ArrayLike]) -> PyTree[Array]:
         """The parameters that free values stand for. Any axes of members or time come first."""

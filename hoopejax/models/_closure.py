@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 from .._arrays import Leaf, as_leaf, checked, computed_once, count
 from .._errors import InputError
 from ..geometry._grid import Grid
-from ._model import Model, grid_of, steps_in
+from ._model import Model, Wrapper, check_model
 
 
 class _Remembering(NamedTuple):
@@ -23,7 +23,7 @@ class _Remembering(NamedTuple):
     means: Float[Array, "memory values *points"]
 
 
-class StateDependent(Model):
+class StateDependent(Wrapper):
     """A model whose parameters are θ + closure(local state), where the filter estimates the remainder θ.
 
     A constraint holds θ to its climatology, so the climatology of the whole parameter follows the state. A
@@ -48,7 +48,6 @@ class StateDependent(Model):
         scale: One number, or one for each output.
     """
 
-    model: Model
     closure: Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]]
     neighbours: int = eqx.field(static=True)
     memory: Leaf
@@ -67,23 +66,13 @@ class StateDependent(Model):
         std: ArrayLike = 1.0,
         scale: ArrayLike = 1.0,
     ) -> None:
-        steps_in(model, None)
+        check_model(model)
         if not callable(closure):
             raise InputError(f"closure must be a module such as eqx.nn.MLP, not {type(closure).__name__}.")
         self.model, self.closure, self.neighbours = model, closure, count(neighbours, "neighbours", least=0)
         self.memory = checked(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
         self.mean, self.std = checked(mean, "mean"), checked(std, "std", above=0)
         self.scale = checked(scale, "scale")
-
-    @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The wrapped model's."""
-        return self.model.step_size
-
-    @property
-    def grid(self) -> Grid | None:
-        """The wrapped model's."""
-        return grid_of(self.model)
 
     def start(self, state: PyTree) -> PyTree:
         """One member's state, from the wrapped model's. The running means start at the present values."""

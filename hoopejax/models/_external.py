@@ -21,6 +21,16 @@ def _copied(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)
 
 
+def _packed(leaf: Array) -> Array:
+    """float64 as pairs of integers. A callback's thread would round it, since `jax.enable_x64` does not reach there."""
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype == np.float64 else leaf
+
+
+def _viewed(leaf: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    """The same bytes in another type and shape: it packs and unpacks on the host."""
+    return np.ascontiguousarray(leaf).view(like.dtype).reshape(like.shape)
+
+
 class ExternalModel(Model):
     """A model from any Python function. Run it with `assimilate_external`.
 
@@ -62,21 +72,26 @@ class ExternalModel(Model):
         return jax.tree.map(lambda x: x[0], self.advance(lone[0], lone[1], time, 1))
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        shapes = jax.eval_shape(lambda x: x, states)
+        arguments = jax.tree.map(jnp.asarray, (self.constants, states, parameters, time))
+        shapes = jax.eval_shape(lambda x: x, arguments)
+        returned = jax.eval_shape(lambda x: jax.tree.map(_packed, x), arguments[1])
 
-        def on_host(constants: PyTree, states: PyTree, parameters: PyTree, time: Array) -> PyTree:
+        def on_host(*packed: PyTree) -> PyTree:
+            constants, states, parameters, time = jax.tree.map(_viewed, packed, shapes)
             ends = run_members(self, constants, states, parameters, float(time), steps)
-            return jax.tree.map(lambda end, shape: end.astype(shape.dtype), ends, shapes)
+            ends = jax.tree.map(lambda end, like: end.astype(like.dtype), ends, shapes[1])
+            return jax.tree.map(_viewed, ends, returned)
 
         @jax.custom_jvp
         def call(*arguments: PyTree) -> PyTree:
-            return jax.pure_callback(on_host, shapes, *arguments, vmap_method="sequential")
+            ends = jax.pure_callback(on_host, returned, *jax.tree.map(_packed, arguments), vmap_method="sequential")
+            return jax.tree.map(lambda end, like: jax.lax.bitcast_convert_type(end, like.dtype), ends, shapes[1])
 
         @call.defjvp
         def _(primals: PyTree, tangents: PyTree) -> NoReturn:
             raise InputError("An external model has no gradient. Write it in JAX, or sweep the settings.")
 
-        return call(self.constants, states, parameters, time)
+        return call(*arguments)
 
 
 def run_members(

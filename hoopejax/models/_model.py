@@ -48,6 +48,34 @@ class Model(eqx.Module):
         return parameters
 
 
+class Wrapper(Model):
+    """A model around another, with that one's step and grid."""
+
+    model: Model
+
+    @property
+    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The wrapped model's."""
+        return self.model.step_size
+
+    @property
+    def grid(self) -> Grid | None:
+        """The wrapped model's."""
+        return grid_of(self.model)
+
+
+def state_is_fields(model: Model) -> bool:
+    """Whether the model's state is just what the filter analyses, so that it may take the filter's types."""
+    return type(model).fields is Model.fields
+
+
+def check_model(model: Model) -> Model:
+    """Refuse anything else."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model, such as Lorenz96(), not {type(model).__name__}.")
+    return model
+
+
 def grid_of(model: Model) -> Grid | None:
     """The model's grid, if it has one."""
     grid = getattr(model, "grid", None)
@@ -56,8 +84,7 @@ def grid_of(model: Model) -> Grid | None:
 
 def steps_in(model: Model, interval: float | None, name: str = "interval") -> int:
     """How many of the model's steps make an interval. None is one step."""
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a Model, such as Lorenz96(), not {type(model).__name__}.")
+    check_model(model)
     if interval is None:
         return 1
     ratio = interval / model.step_size

@@ -1,6 +1,5 @@
 """A model from the user's own vector field, solved by diffrax."""
 
-import difflib
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._arrays import Leaf, as_leaves, checked, count, floating, matmul
-from .._errors import InputError
+from .._errors import InputError, suggestion
 from ..geometry._grid import Grid
 from ._function import Function, call_traced, checked_function, checked_grid, with_constants
 from ._model import Model
@@ -33,9 +32,8 @@ def _solver(given: Any) -> Any:
         if getattr(kind, "term_structure", None) is diffrax.AbstractTerm
     }
     if given.casefold() not in known:
-        close = difflib.get_close_matches(given.casefold(), known, 1)
-        hint = f"Did you mean {known[close[0]].__name__!r}?" if close else "Try 'Tsit5', or 'Kvaerno5' if stiff."
-        raise InputError(f"diffrax has no solver {given!r} for one vector field. {hint}")
+        hint = suggestion(given, [kind.__name__ for kind in known.values()]) or " Try 'Tsit5', or 'Kvaerno5' if stiff."
+        raise InputError(f"diffrax has no solver {given!r} for one vector field.{hint}")
     return known[given.casefold()]()
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._arrays import count, floating
-from ._model import Model, steps_in
+from ._model import Model, state_is_fields, steps_in
 
 
 def simulate(
@@ -38,7 +38,7 @@ def simulate(
     steps = steps_in(model, interval)
     start = jnp.asarray(start_time, float)
     state, parameters = jax.tree.map(jnp.asarray, (state, parameters))
-    if type(model).fields is Model.fields:
+    if state_is_fields(model):
         state = floating(state)
     return _simulate(model, state, parameters, start, count(cycles, "cycles"), steps, keep)
 

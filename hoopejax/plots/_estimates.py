@@ -46,7 +46,12 @@ def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
 
 
 def hovmoller(
-    fields: Mapping[str, ArrayLike], times: ArrayLike, *, label: str = "", positions: ArrayLike | None = None
+    fields: Mapping[str, ArrayLike],
+    times: ArrayLike,
+    *,
+    label: str = "",
+    positions: ArrayLike | None = None,
+    time_label: str = "model time",
 ) -> Figure:
     """Fields of shape (time, position) on one colour scale, as in the paper's Figure 7.
 
@@ -55,6 +60,7 @@ def hovmoller(
         times: The time of each row.
         label: The colour bar's label.
         positions: The position of each column. The default counts from 0.
+        time_label: That of the time axis.
     """
     arrays = {title: np.asarray(values).reshape(np.size(times), -1) for title, values in fields.items()}
     last = list(arrays.values())[-1]
@@ -67,7 +73,7 @@ def hovmoller(
         axes.set_title(title, loc="left", fontsize="medium")
         axes.locator_params("y", integer=positions is None, nbins=5)
         axes.set_ylabel("grid point" if positions is None else "position")
-    panels[-1].set_xlabel("model time")
+    panels[-1].set_xlabel(time_label)
     figure.colorbar(panels[-1].collections[0], ax=list(panels), label=label, extend="both", aspect=35)
     return figure
 
@@ -78,6 +84,7 @@ def time_series(
     truth: ArrayLike | None = None,
     *,
     label: str = "",
+    time_label: str = "model time",
 ) -> Figure:
     """Estimates of one value with their spread, as in the paper's Figure 8.
 
@@ -85,7 +92,7 @@ def time_series(
         estimates: The mean and the spread, each of shape (time,), by title. The spread may be None.
         times: The times.
         truth: The true values, if they are known.
-        label: The name of the value.
+        label, time_label: The names of the value and of the time.
     """
     times = np.asarray(times)
     figure = Figure(figsize=(9, 0.9 + 1.8 * len(estimates)), layout="constrained")
@@ -100,7 +107,7 @@ def time_series(
         axes.set_title(title, loc="left", fontsize="medium")
         axes.set_ylabel(label)
         axes.margins(x=0)
-    panels[-1].set_xlabel("model time")
+    panels[-1].set_xlabel(time_label)
     handles, labels = panels[0].get_legend_handles_labels()
     if len(handles) > 1:
         figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)

@@ -34,7 +34,8 @@ def heat_maps(scores: xr.DataArray, *, larger_is_better: bool = False) -> Figure
             best = np.unravel_index((np.nanargmax if larger_is_better else np.nanargmin)(cells), cells.shape)
             axes.plot(x[best[0]], y[best[1]], "*", color="red", markeredgecolor="white", markersize=12)
         position = np.unravel_index(number, scores.shape[:-2]) if outer else ()
-        title = ", ".join(f"{name} {scores[name].item(at)}" for name, at in zip(outer, position, strict=True))
+        chosen = {name: scores[name].item(at) for name, at in zip(outer, position, strict=True)}
+        title = ", ".join(x if isinstance(x, str) else f"{name} {x}" for name, x in chosen.items())
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel=across.replace("_", " "), ylabel=up.replace("_", " "))
         axes.label_outer()

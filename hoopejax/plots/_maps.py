@@ -22,8 +22,8 @@ def maps(fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray | None 
     """
     if not fields:
         raise InputError("fields is empty. Give at least one field to draw.")
-    closed = {title: _closed(field, title) for title, field in fields.items()}
-    land = None if land_fraction is None else _closed(land_fraction, "land_fraction")
+    closed = {title: closed_round(field, title) for title, field in fields.items()}
+    land = None if land_fraction is None else closed_round(land_fraction, "land_fraction")
     columns = min(len(fields), 2)
     rows = -(-len(fields) // columns)
     figure = Figure(figsize=(5.2 * columns, 2.55 * rows), layout="constrained")
@@ -31,13 +31,13 @@ def maps(fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray | None 
         units = field.attrs.get("units", "")
         alike = [other for other in closed.values() if units and other.attrs.get("units") == units] or [field]
         axes = figure.add_subplot(rows, columns, index)
-        mesh = _draw(axes, field, land, np.concatenate([other.to_numpy().ravel() for other in alike]))
+        mesh = draw_map(axes, field, land, np.concatenate([other.to_numpy().ravel() for other in alike]))
         figure.colorbar(mesh, ax=axes, label=units, shrink=0.9, pad=0.02, extend="both")
         axes.set_title(title, fontsize="medium")
     return figure
 
 
-def _closed(field: xr.DataArray, name: str) -> xr.DataArray:
+def closed_round(field: xr.DataArray, name: str) -> xr.DataArray:
     """From 0° east, with one more column at each side so that the map has no seam."""
     if not isinstance(field, xr.DataArray) or set(field.dims) != {"lat", "lon"}:
         raise InputError(f"{name!r} must be a DataArray of lat and lon alone. Select or average the rest.")
@@ -47,7 +47,8 @@ def _closed(field: xr.DataArray, name: str) -> xr.DataArray:
     return field.isel(lon=np.arange(-1, len(longitudes) + 1) % len(longitudes)).assign_coords(lon=wrapped)
 
 
-def _draw(axes: Axes, field: xr.DataArray, land: xr.DataArray | None, values: np.ndarray) -> ScalarMappable:
+def draw_map(axes: Axes, field: xr.DataArray, land: xr.DataArray | None, values: np.ndarray) -> ScalarMappable:
+    """One map, on a colour scale that suits `values`."""
     values = values[np.isfinite(values)]
     low, high = np.percentile(values, [0.5, 99.5]) if values.size else (0, 1)
     colours = _COLOURS.get(field.attrs.get("units", ""), "viridis")

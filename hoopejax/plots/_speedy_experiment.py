@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ._estimates import ESTIMATE, OTHER
-from ._maps import _closed, _draw
+from ._maps import closed_round, draw_map
 
 _COLOURS = {"NOHOOPE": ESTIMATE, "HOOPE-PSO": "#009E73", "HOOPE-RTC": OTHER, "LETKF": OTHER}
 _THRESHOLD = "Qthr1 (g/kg)"
@@ -78,10 +78,10 @@ def threshold_maps(periods: Mapping[str, Mapping[str, xr.DataArray]], land_fract
     sources = list(next(iter(periods.values())))
     figure = Figure(figsize=(1 + 4.3 * len(periods), 2.35 * len(sources)), layout="constrained")
     table = figure.subplots(len(sources), len(periods), squeeze=False)
-    land, top = _closed(land_fraction, "land_fraction"), _top([row[sources[0]] for row in periods.values()])
+    land, top = closed_round(land_fraction, "land_fraction"), _top([row[sources[0]] for row in periods.values()])
     for column, (period, fields) in zip(table.T, periods.items(), strict=True):
         for axes, (source, field) in zip(column, fields.items(), strict=True):
-            _scale(_draw(axes, _closed(field, source), land, np.array([0.0, top])), top)
+            _scale(draw_map(axes, closed_round(field, source), land, np.array([0.0, top])), top)
             axes.set_title(f"{source}, {period}", fontsize="medium")
     figure.colorbar(table[0, 0].collections[0], ax=table, label=_THRESHOLD, extend="both", aspect=40)
     return figure

@@ -16,7 +16,7 @@ from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
 from ..experiments._experiment import Experiment
 from ..models._closure import StateDependent, local_values, rows_of
-from ..models._model import Model, grid_of, steps_in
+from ..models._model import Model, grid_of, state_is_fields, steps_in
 from ..models._simulate import simulate
 
 _HIDDEN_UNITS = 12
@@ -97,7 +97,7 @@ def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Exp
     inner, states = experiment.model, experiment.ensemble.state
     if isinstance(inner, StateDependent):
         inner, states = inner.model, states.inner
-    if type(inner).fields is Model.fields:
+    if state_is_fields(inner):
         states = floating((states, experiment.ensemble.parameters))[0]
     model = StateDependent(inner, closure, **options)
     ensemble = Ensemble(jax.vmap(model.start)(states), experiment.ensemble.parameters)

@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, as_leaf, broadcast_setting, centre, checked, einsum, matmul
+from .._arrays import Leaf, as_leaf, centre, checked, einsum, matmul
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Multiplicative
@@ -75,7 +75,7 @@ class StaticCovariance(Covariance):
         return False
 
     def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
-        std = _per_field(self.state, self.parameters, like)
+        std = per_field(self, like)
         roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
 
         def increments(control: Ensemble, _: Ensemble | None) -> Ensemble:
@@ -219,14 +219,6 @@ def _radii(radius: ArrayLike | None, vertical_radius: ArrayLike | None) -> tuple
     if any(jnp.ndim(value) for value in radii if value is not None):
         raise InputError("A radius must be one number.")
     return radii
-
-
-def _per_field(state: PyTree, parameters: PyTree, like: Ensemble) -> Ensemble:
-    if jax.tree.leaves(like.parameters):
-        parameters = broadcast_setting(parameters, like.parameters, "StaticCovariance's parameters")
-    else:
-        parameters = like.parameters
-    return Ensemble(broadcast_setting(state, like.state, "StaticCovariance's state"), parameters)
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

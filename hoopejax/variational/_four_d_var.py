@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
+from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from .._arrays import Leaf, centre, checked, count
 from .._errors import InputError
@@ -14,11 +14,11 @@ from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._update import Counts
 from ..cycle._assimilate import assimilate, first_checkpoint
-from ..cycle._forecast import fields_of
-from ..cycle._result import Checkpoint, Save, Scores, Status, _named
+from ..cycle._forecast import fields_of, steps_per_cycle
+from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
 from ..cycle._scores import Tally, true_fields
 from ..experiments._experiment import Experiment
-from ..models._model import Model, steps_in
+from ..models._model import Model, state_is_fields
 from ..observations._observations import Observations
 from ._covariance import Covariance, check_covariance
 from ._minimise import Convergence
@@ -31,14 +31,14 @@ class VariationalAnalysis(eqx.Module):
     Attributes:
         start: The analysis at the start of the window, as an ensemble of one. For 3D-Var it is `end`.
         end: The same at the last row: the background of a window that starts there.
-        state, parameters: The analysed fields and parameters at each row, time first.
+        state, parameters: Their `mean` is the analysis at each row, time first, as in a filter's result.
         convergence: How the minimisation went.
     """
 
     start: Ensemble
     end: Ensemble
-    state: PyTree
-    parameters: PyTree
+    state: Series
+    parameters: Series
     convergence: Convergence
 
 
@@ -47,7 +47,7 @@ class VariationalResult(eqx.Module):
 
     Attributes:
         times: The model time of each row.
-        state, parameters: The analysed fields and parameters, time first. None if they were not saved.
+        state, parameters: Their `mean` is the analysis, time first, or None if it was not saved.
         scores: None without a truth. There is no ensemble, so each `spread` is zero.
         convergence: One entry per window.
         counts: How many observations entered a cost, and how many were missing.
@@ -56,8 +56,8 @@ class VariationalResult(eqx.Module):
     """
 
     times: Float[Array, " cycles"]
-    state: PyTree
-    parameters: PyTree
+    state: Series
+    parameters: Series
     scores: Scores | None
     convergence: Convergence
     counts: Counts
@@ -67,7 +67,7 @@ class VariationalResult(eqx.Module):
     def summary(self) -> dict[str, Array]:
         """Those of `Result.summary`, the share of windows "converged", and their mean "iterations"."""
         diverged = self.status.diverged
-        scores = {name: jnp.where(diverged, jnp.nan, x) for name, x in _named(self.scores, "").items()}
+        scores = {name: jnp.where(diverged, jnp.nan, x) for name, x in named_scores(self.scores, "").items()}
         means = {name: getattr(self.convergence, name).mean(-1) for name in ("converged", "iterations")}
         return {**scores, **means, "diverged": diverged, **vars(self.status)}
 
@@ -160,12 +160,8 @@ def _needs_ensemble(method: FourDVar) -> bool:
 
 
 def _checked_steps(method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations) -> int:
-    steps = steps_in(model, observations.interval, "observations' interval")
+    steps = steps_per_cycle(model, observations)
     check_members(ensemble, least=2 if _needs_ensemble(method) else 1)
-    if observations.values.ndim != 2 or len(observations) == 0:
-        raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
-    if observations.offset is not None and observations.interval is None:
-        raise InputError("Observations with an offset need an interval.")
     if method.climatology is not None and not jax.tree.leaves(ensemble.parameters):
         raise InputError("A climatology holds parameters, but the ensemble has none.")
     return steps
@@ -174,7 +170,7 @@ def _checked_steps(method: FourDVar, model: Model, ensemble: Ensemble, observati
 def _mean_member(model: Model, ensemble: Ensemble, fields: Ensemble) -> Ensemble:
     """The first member, moved to the mean of the fields."""
     mean = jax.tree.map(lambda x: centre(x)[0][None], fields)
-    if type(model).fields is Model.fields:
+    if state_is_fields(model):
         return mean
     first = jax.tree.map(lambda x: jnp.asarray(x[:1]), ensemble.state)
     if ensemble.size > 1:
@@ -189,6 +185,10 @@ def _reported(model: Model, path: Ensemble) -> Ensemble:
     return Ensemble(fields_of(model, path).state, jax.vmap(model.whole_parameters)(path.state, path.parameters))
 
 
+def _as_series(analyses: Ensemble) -> tuple[Series, Series]:
+    return Series(analyses.state, None, None, None), Series(analyses.parameters, None, None, None)
+
+
 @eqx.filter_jit
 def _analyse(
     method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations, time: Array, steps: int
@@ -196,14 +196,14 @@ def _analyse(
     members = fields_of(model, ensemble)
     background = _mean_member(model, ensemble, members)
     if method.window == 0 and _needs_ensemble(method):
-        states = members.state if type(model).fields is Model.fields else ensemble.state
+        states = members.state if state_is_fields(model) else ensemble.state
         states = model.advance(states, members.parameters, time, steps)
         members = fields_of(model, Ensemble(states, members.parameters))
     window = Window.of(method, model, steps, members)
     start, path, convergence = window.analyse(background, members, observations, time)
     fields = _reported(model, path)
     end = jax.tree.map(lambda x: x[-1], path)
-    return VariationalAnalysis(start, end, fields.state, fields.parameters, convergence)
+    return VariationalAnalysis(start, end, *_as_series(fields), convergence)
 
 
 class _Carried(NamedTuple):
@@ -286,13 +286,11 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
     )
     windows = 1 + math.ceil(max(cycles - length, 0) / shift)
     final, convergence = jax.lax.scan(advance, start, shift * jnp.arange(windows, dtype=jnp.int32))
-    scored = jax.tree.unflatten(jax.tree.structure(truth), [final.tallies[index].score() for index in true])
     saved = final.saved or Ensemble(None)
     return VariationalResult(
         interval * jnp.arange(1, cycles + 1),
-        saved.state,
-        saved.parameters,
-        scored and Scores(scored.state, scored.parameters),
+        *_as_series(saved),
+        scores_of(truth, (final.tallies[index] for index in true)),
         convergence,
         Counts(final.used, jnp.isnan(observations.values).sum(dtype=jnp.int32), zero),
         Status(final.diverged_at, zero, zero > 0),

@@ -1,6 +1,5 @@
 """The settings that tuning may move, each as a function of a free variable that starts at zero."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import Leaf
+from .._arrays import Leaf, replaced
 from .._errors import InputError
 from ..analysis._inflation import Adaptive
 from ..analysis._plan import capacity_for, reach
@@ -46,9 +45,8 @@ def with_room(experiment: Experiment) -> Experiment:
     taper, grid, network = experiment.letkf.localization, *_places(experiment)
     if taper is None or taper.capacity is not None or grid is None or network is None:
         return experiment
-    roomy = copy.copy(taper)
-    wide = eqx.tree_at(lambda taper: taper.radius, taper, taper.radius * _WIDEST_RADIUS)
-    object.__setattr__(roomy, "capacity", capacity_for(wide, grid, network))
+    wide = replaced(taper, radius=taper.radius * _WIDEST_RADIUS)
+    roomy = replaced(taper, capacity=capacity_for(wide, grid, network))
     return eqx.tree_at(lambda experiment: experiment.letkf.localization, experiment, roomy)
 
 

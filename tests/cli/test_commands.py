@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import hoopejax as hj
-from hoopejax.cli._app import app
+from hoopejax.cli._app import app, main
 
 # Tables 1 and 2 of the paper: 20 members, adaptive inflation.
 PAPER = {"nohoope": (3.910, 0.255), "pso": (2.313, 0.421), "rtc": (2.265, 0.458)}
@@ -92,6 +93,19 @@ def test_a_sweep_writes_labelled_scores_and_its_best_cell(command, tmp_path):
     assert (tmp_path / "out" / "parameter_rmse.png").exists()
     assert not (tmp_path / "out" / "unfinished-sweep").exists()
 
+    again = ["sweep", "lorenz96", *flags, "--resume"]
+    assert "already finished" in command(*again).stderr
+    assert summary(tmp_path / "out") == found
+
+
+def test_bad_input_from_a_called_back_model_is_one_message(monkeypatch, capsys):
+    model = hj.ExternalModel(lambda state, *_: state[:1])
+    monkeypatch.setattr("os.environ", dict(os.environ))
+    monkeypatch.setattr("hoopejax.cli._app.app", lambda **_: float(hj.simulate(model, np.ones(2), cycles=1)[0][0]))
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    assert capsys.readouterr().err.splitlines()[-1].startswith("Error: step(state, parameters, time) returns")
+
 
 def test_simulate_has_lorenz96s_known_climate(tmp_path):
     invoke("simulate", "lorenz96", "--out", tmp_path)
@@ -103,7 +117,7 @@ def test_simulate_has_lorenz96s_known_climate(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["run", "lorenz69"], "Did you mean lorenz96"),
+        (["run", "lorenz69"], "Did you mean 'lorenz96'"),
         (["run", "lorenz96", "--members", 1], "--members must be a whole number of at least 2"),
         (["run", "lorenz96", "--cycles", 0], "--cycles must be"),
         (["run", "lorenz96", "--cycles", 4, "--inflation", "1.5"], "two positive factors"),

@@ -1,7 +1,5 @@
 """The parts of the experiment that need no run of the model."""
 
-import json
-
 import jax
 import numpy as np
 import pytest
@@ -12,9 +10,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 import hoopejax as hj
 from hoopejax.cli._app import app
-from hoopejax.cli._speedy_recipe import SHIPPED
 from hoopejax.cycle._rows import release
-from hoopejax.experiments._speedy import threshold_design
+from hoopejax.experiments._speedy import shipped_calibration, threshold_design
 from hoopejax.experiments._store import stored
 from hoopejax.observations._radiosondes import radiosonde_stations
 
@@ -116,7 +113,7 @@ def test_stored_runs_are_made_once_and_again_if_cut_short(tmp_path):
 
 
 def test_the_shipped_climatology_is_the_fit_to_its_own_posterior():
-    record, climatology = json.loads(SHIPPED.read_text()), hj.io.read_climatology(SHIPPED)
+    record, climatology = shipped_calibration(), hj.experiments.speedy_climatology()
     runs, edges = record["settings"]["runs"], np.array(record["posterior"]["edges"])
     assert record["command"].startswith("hoopejax calibrate speedy")
     assert record["posterior"]["thresholds"] == pytest.approx(sorted(threshold_design(runs)), abs=1e-4)

@@ -89,6 +89,12 @@ def test_compiled_code_calls_a_program_back():
         jax.grad(lambda start: hj.simulate(model, start, cycles=3)[0])(1.0)
 
 
+def test_a_large_state_is_called_back_with_all_its_digits(float64):
+    start = np.full(400_000, 1 + 1e-12)
+    end = hj.simulate(hj.ExternalModel(lambda x, factor, _: factor * x, constants=1 / 3), start, cycles=1)[0]
+    np.testing.assert_array_equal(end, 1 / 3 * start)
+
+
 def test_a_wrong_result_is_named():
     with pytest.raises(hj.InputError, match=r"shape \(1,\), but the state is an array of shape \(2,\)"):
         run(lambda state, *_: state[:1])

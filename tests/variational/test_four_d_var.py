@@ -21,7 +21,7 @@ def _double(float64):
 
 
 def joined(result):
-    return np.column_stack([result.state, result.parameters])
+    return np.column_stack([result.state.mean, result.parameters.mean])
 
 
 def one_window(problem, weak, climatology=None, **options):

@@ -21,6 +21,11 @@ _THRESHOLDS = ("qthr1", "qthr2")
 _PLAUSIBLE = {"t": (100, 400, "K"), "ps": (2e4, 2e5, "Pa")}
 
 
+def usual_steps_per_day(truncation: int) -> int:
+    """Enough for the model to be stable."""
+    return 36 * -(-truncation // 30)
+
+
 def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> Int[np.ndarray, ""]:
     """The number of steps from 1970 to `date`."""
     moment = np.datetime64("NaT", "s")
