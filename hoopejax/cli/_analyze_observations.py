@@ -14,7 +14,7 @@ from ..io._dates import read_times
 from ..io._ensemble_files import EnsembleFiles
 from ..io._limits import require_memory
 from ..io._observation_table import COORDINATES, Request, where
-from ..io._observations import read_requested, rename_kinds
+from ..io._observations import field_observed, read_requested, rename_kinds
 from ..io._table import Headings, heading_key
 from ..io._units import conversion, unit
 from ._analyze import Options
@@ -86,18 +86,17 @@ def _in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows
 
 
 def _variables(table: pd.DataFrame, ensemble: EnsembleFiles) -> np.ndarray:
-    """The field that each row observes: the one of its name, or the only one that differs just in case."""
+    """The field that each row observes."""
     kinds = table["variable"].cat.remove_unused_categories().cat
     codes, names = kinds.codes.to_numpy(), []
     for code, kind in enumerate(kinds.categories):
-        alike = [name for name in ensemble.fields if name.casefold() == kind.casefold()]
-        if kind and kind not in alike and len(alike) != 1:
+        if (name := kind and field_observed(kind, ensemble.fields)) is None:
             raise InputError(
                 f"{where(table, int(np.argmax(codes == code)))}: unknown variable {kind!r}. The fields of "
                 f"{ensemble.path} are {listing(ensemble.fields)}.{suggestion(kind, ensemble.fields)} "
                 f"Map it with --kind '{kind}=VARIABLE', or leave it out with --skip '{kind}'."
             )
-        names.append(alike[0] if len(alike) == 1 else kind)
+        names.append(name)
     return np.array(names, object)[codes]
 
 

@@ -18,7 +18,7 @@ from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..experiments._experiment import Experiment
 from ..io._checkpoint import START_AGAIN
-from ..io._output import FORMAT_VERSION, strict_json, write_json
+from ..io._output import check_version, strict_json, write_json
 from ._options import numbers
 from ._terminal import output_folder, say
 
@@ -137,11 +137,10 @@ def read_record(path: Path) -> dict[str, Any]:
     """A JSON file that `write_json` made."""
     try:
         content = json.loads(path.read_bytes())
-        newer, _ = content["format_version"] > FORMAT_VERSION, content["settings"].keys()
+        version, _ = int(content["format_version"]), content["settings"].keys()
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged. {START_AGAIN}") from None
-    if newer:
-        raise InputError(f"{path} has format version {content['format_version']}. Upgrade hoopejax to read it.")
+    check_version(path, version)
     return content
 
 

@@ -44,7 +44,7 @@ def calibrate(
         with progress_bar("Calibration runs", chosen["runs"]) as advance:
             calibration = calibrate_speedy(keys(seed)[1], **set_up, progress=advance, **options)
         for problem in calibration.problems():
-            say(f"Warning: {problem}")
+            say(f"Warning: {problem}".replace("Widen the box.", "The box is the paper's."))
 
         words = ["hoopejax", "calibrate", "speedy", *["--float64"] * (precision == "float64")]
         for name, value in {**own, **given, "seed": seed}.items():

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import InputError, listing, suggestion
@@ -17,12 +16,13 @@ from ..analysis._ensemble import Ensemble
 from ..cycle._scores import Truth
 from ..geometry._grid import Grid
 from ..io._binning import model_times
+from ..io._cf_times import is_dated, read_cf_times
 from ..io._ensemble_files import read_ensemble
 from ..io._ensemble_layout import find_axes
 from ..io._limits import require_memory
-from ..io._netcdf import open_netcdf
+from ..io._netcdf import load_netcdf, open_netcdf
 from ..io._observation_table import Request, where
-from ..io._observations import read_requested, rename_kinds
+from ..io._observations import field_observed, read_requested, rename_kinds
 from ._toml_schema import FieldSection, ObservationsSection, ObserveSection, Specification
 
 _BYTES_PER_VALUE = 100
@@ -133,14 +133,13 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
         raise InputError(f"{path} has no times. Add a column 'time'.")
     names: dict[str, str] = {}
     for kind in filter(None, table["variable"].unique()):
-        alike = [name for name in known if name.casefold() == kind.casefold()]
-        if kind not in alike and len(alike) != 1:
+        if (name := field_observed(kind, known)) is None:
             raise InputError(
                 f"{where(table, int(np.argmax(table['variable'] == kind)))}: unknown variable {kind!r}. The "
                 f"fields and operators are {listing(known)}.{suggestion(kind, known)} Map it in "
                 "observations.kinds, or leave it out with observations.skip."
             )
-        names[kind] = kind if kind in alike else alike[0]
+        names[kind] = name
     return table.assign(variable=table["variable"].astype(object).map(names.get))
 
 
@@ -179,11 +178,13 @@ def twin_network(
 def read_truth(path: Path, section: ObservationsSection, cycles: int, like: Ensemble, grid: Grid | None) -> Truth:
     """The variables of a NetCDF file that are named like fields, at the time of each analysis."""
     fields, found = like.state | (like.parameters or {}), {}
-    with open_netcdf(path):
-        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    dataset = load_netcdf(path)
     if "time" not in dataset.coords or dataset["time"].ndim != 1 or not dataset["time"].size:
         raise InputError(f"{path} needs a coordinate 'time'.")
-    position = model_times(dataset["time"].to_numpy(), section.start, section.time_unit) / section.interval
+    times = dataset["time"].to_numpy()
+    with open_netcdf(path) as file:
+        times = read_cf_times(file["time"]) if is_dated(file["time"]) else times
+    position = model_times(times, section.start, section.time_unit) / section.interval
     order = np.argsort(position)
     wanted = np.arange(1, cycles + 1)
     slack = 1e-3 + 2e-7 * wanted  # A file's times may have been summed in float32.

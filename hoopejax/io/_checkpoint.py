@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._errors import InputError
 from ..cycle._rows import by_name, from_names
-from ._output import FORMAT_VERSION, whole_file
+from ._output import FORMAT_VERSION, check_version, whole_file
 
 START_AGAIN = "Start again with --overwrite."
 
@@ -30,11 +30,10 @@ def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
         header = json.loads(str(arrays.pop("header")))
-        newer = header["format_version"] > FORMAT_VERSION
+        version = int(header["format_version"])
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is damaged, or is no checkpoint. {START_AGAIN}") from None
-    if newer:
-        raise InputError(f"{path} has format version {header['format_version']}. Upgrade hoopejax to read it.")
+    check_version(path, version)
     for name, wanted in by_name(like).items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (wanted.shape, wanted.dtype):
             raise InputError(f"{path} has no {name} of {wanted.dtype}{list(wanted.shape)}. {START_AGAIN}")

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
-from ._netcdf import SIGNATURES
-from ._output import FORMAT_VERSION, write_netcdf
+from ._netcdf import SIGNATURES, load_netcdf
+from ._output import check_version, write_netcdf
 
 
 def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def read_climatology(path: str | Path) -> Climatology:
         is_netcdf = file.read(8).startswith(SIGNATURES)
     try:
         if is_netcdf:
-            dataset = xr.load_dataset(path, engine="netcdf4")
+            dataset = load_netcdf(path)
             version = dataset.attrs["format_version"]
             correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
             parts = (_tree(dataset, "mean"), _tree(dataset, "std"), correlation)
@@ -74,13 +74,12 @@ def read_climatology(path: str | Path) -> Climatology:
             summary = json.loads(path.read_bytes())
             version, stored = summary["format_version"], summary["climatology"]
             parts = (stored["mean"], stored["std"], stored.get("correlation"))
-        newer = version > FORMAT_VERSION
+        version = int(version)
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} holds no climatology. Give a climatology.nc or a summary.json of hoopejax's."
         ) from None
-    if newer:
-        raise InputError(f"{path} has format version {version}. Upgrade hoopejax to read it.")
+    check_version(path, version)
     try:
         return Climatology(*parts)
     except InputError as error:

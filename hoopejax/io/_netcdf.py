@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import netCDF4
 import numpy as np
+import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
 from .._errors import InputError
@@ -83,6 +84,12 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
             if str(error).startswith("NetCDF:"):
                 raise damaged from None
             raise
+
+
+def load_netcdf(path: Path) -> xr.Dataset:
+    """A file that is whole, as xarray reads it, but with its times left as numbers."""
+    with open_netcdf(path):
+        return xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
 
 
 def attribute(holder: Any, name: str, default: Any = "") -> Any:

@@ -1,7 +1,7 @@
 """Reading a file of observations, whatever its format."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -87,6 +87,12 @@ def _detect(path: Path, start: bytes, encoding: str | None) -> str:
             "Copy it again, or convert it to one of these."
         )
     return "csv"
+
+
+def field_observed(kind: str, fields: Collection[str]) -> str | None:
+    """The field of that name, or the only one that differs from it just in case."""
+    alike = [name for name in fields if name.casefold() == kind.casefold()]
+    return kind if kind in alike else alike[0] if len(alike) == 1 else None
 
 
 def rename_kinds(table: pd.DataFrame, kinds: Mapping[str, str | None]) -> pd.DataFrame:

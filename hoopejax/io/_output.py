@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import InputError
+
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
@@ -36,6 +38,12 @@ def whole_file(path: str | Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_version(path: Path, version: int) -> None:
+    """Refuse a file of a later format."""
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}. Upgrade hoopejax to read it.")
 
 
 def package_versions() -> dict[str, str]:

@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from .._errors import InputError
 from ..models.speedy import Boundary
+from ..models.speedy._sphere import gaussian_latitudes
+from ._netcdf import load_netcdf
 from ._speedy_download import cached_boundary_folder
 
 _VARIABLES = {
@@ -61,10 +62,7 @@ def read_speedy_boundary(source: str | Path | None = None) -> Boundary:
 
 def _read(path: Path, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
     """Variables as ([time,] lat, lon) from south to north and eastward from 0°, with NaN in the gaps."""
-    try:
-        dataset = xr.load_dataset(path, engine="netcdf4", decode_times=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} cannot be read as NetCDF ({error}). Replace it with a whole copy.") from error
+    dataset = load_netcdf(path)
     dimensions = ("lat", "lon") if path.name == "surface.nc" else ("time", "lat", "lon")
     for key in keys:
         if key not in dataset or set(dataset[key].dims) != set(dimensions):
@@ -73,7 +71,7 @@ def _read(path: Path, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
         raise InputError(f"{path} has no coordinates lat and lon. Add them, in degrees.")
     dataset = dataset.assign_coords(lon=dataset["lon"] % 360).sortby(["lat", "lon"])
     rows, columns = dataset.sizes["lat"], dataset.sizes["lon"]
-    gaussian = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(rows)[0]))
+    gaussian = gaussian_latitudes(rows)
     regular = np.arange(columns) * 360 / columns
     if not (np.allclose(dataset["lat"], gaussian, atol=0.1) and np.allclose(dataset["lon"], regular, atol=0.1)):
         raise InputError(f"{path} is not on a global Gaussian grid with a longitude at 0°. Interpolate it to one.")

@@ -16,7 +16,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._arrays import digest
 from .._errors import InputError
 from ..cycle._sweep import Blocks
-from ._output import FORMAT_VERSION, whole_file
+from ._output import FORMAT_VERSION, check_version, whole_file
 from ._progress import progress_bar
 
 
@@ -122,11 +122,10 @@ def _read(path: Path, identity: dict[str, str], empty: dict[str, np.ndarray]) ->
         with np.load(path) as stored:
             header = json.loads(str(stored["header"]))
             results = {name: stored[f"arr_{index}"] for index, name in enumerate(header["outputs"])}
-            version, theirs, done = header["format_version"], header["identity"], header["done"]
+            version, theirs, done = int(header["format_version"]), header["identity"], header["done"]
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a sweep's checkpoint. Name another file.") from None
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}. Upgrade hoopejax to read it.")
+    check_version(path, version)
     for part in {**identity, **theirs}:
         if identity.get(part) != theirs.get(part) or set(results) != set(empty):
             raise InputError(f"{path} is from a sweep with another {part}. Remove it, or name another file.")

@@ -59,7 +59,8 @@ def test_reading_a_folder(folder):
     ("damage", "message"),
     [
         (lambda data: None, "has no snow.nc"),
-        (lambda data: b"not NetCDF", "cannot be read"),
+        (lambda data: b"not NetCDF", "is not a NetCDF file"),
+        (lambda data: bytes(data.to_netcdf(engine="scipy"))[:-100], "truncated"),
         (lambda data: data.rename(snowd="snow"), "no variable snowd"),
         (lambda data: data.isel(time=slice(6)), "12 monthly means"),
         (lambda data: data.isel(lon=slice(0, None, 2)), "different grids"),

@@ -140,6 +140,13 @@ def test_a_truth_is_matched_by_time(write, encoding):
         built(write(WITH_TRUTH), cycles=201)
 
 
+def test_a_truth_has_its_times_read_by_cf(write):
+    path = write(WITH_TRUTH)
+    time = ("time", 24.0 * np.arange(1, DAYS + 1), {"units": "h since 2024-01-01 03:00 UTC+3"})
+    xr.Dataset({"level": ("time", LEVEL)}, {"time": time}).to_netcdf(path.with_name("truth.nc"))
+    np.testing.assert_allclose(built(path).truth.state["level"], LEVEL, rtol=1e-6)
+
+
 TWIN = (
     ("members = 8", "cycles = 400"),
     ('file = "données/gauge.csv"\n', ""),
