@@ -39,7 +39,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
             return Text(str(value))
         return Text(f"{float(value):.3f}" if value is not None and math.isfinite(value) else "-")
 
-    table = Table(title=Text(title), box=box.SIMPLE_HEAD)
+    table = Table(title=Text(title), box=box.SIMPLE_HEAD, min_width=len(title))
     for index, name in enumerate(header):
         table.add_column(Text(name), justify="right" if index else "left")
     for row in rows:

@@ -45,6 +45,15 @@ def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
     return figure
 
 
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """The edges of cells around numbers or dates. A lone cell, which matplotlib would leave blank, gets a width."""
+    centres = centres.astype("datetime64[us]") if centres.dtype.kind == "M" else centres
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.ones(1, (centres - centres).dtype)
+    return np.concatenate(
+        [centres[:1] - halves[:1], centres[:-1] + halves[: len(centres) - 1], centres[-1:] + halves[-1:]]
+    )
+
+
 def hovmoller(
     fields: Mapping[str, ArrayLike],
     times: ArrayLike,
@@ -69,7 +78,7 @@ def hovmoller(
     panels = figure.subplots(len(arrays), sharex=True, squeeze=False)[:, 0]
     for axes, (title, values) in zip(panels, arrays.items(), strict=True):
         across = np.arange(values.shape[1]) if positions is None else np.asarray(positions)
-        axes.pcolormesh(np.asarray(times), across, values.T, vmin=low, vmax=high, shading="nearest")
+        axes.pcolormesh(_edges(np.ravel(times)), _edges(across), values.T, vmin=low, vmax=high)
         axes.set_title(title, loc="left", fontsize="medium")
         axes.locator_params("y", integer=positions is None, nbins=5)
         axes.set_ylabel("grid point" if positions is None else "position")
