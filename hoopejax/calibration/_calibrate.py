@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._arrays import checked, count, field_names
 from .._errors import InputError
 from ..analysis._climatology import Climatology
+from ._imports import first_import
 from ._runs import ClimateRuns
 from ._samplers import metropolis, nuts
 from ._surrogate import fit_surrogate
@@ -146,7 +147,7 @@ def _calibrate(
     warmup: int,
     samples: int,
 ) -> Calibration:
-    with jax.ensure_compile_time_eval():
+    with first_import():
         from blackjax import diagnostics
 
     (low, unflatten), (high, _) = ravel_pytree(runs.lower), ravel_pytree(runs.upper)

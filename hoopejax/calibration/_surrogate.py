@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from ._imports import first_import
+
 _FITTING_STEPS = 150
 # Bounds on the length scales, in units of the prior's box, and on the signal's and the noise's standard
 # deviation, in units of the output's. They keep the Gram matrix within what float32 can factorise.
@@ -53,7 +55,7 @@ def fit_surrogate(
     Shapes cannot depend on data under `jit`. So the other runs are moved far from the box and from one another,
     where they are independent of all else, and their own known share of the likelihood is taken out.
     """
-    with jax.ensure_compile_time_eval():
+    with first_import():
         import gpjax
 
     dtype = inputs.dtype
