@@ -111,7 +111,7 @@ def threshold_hovmoller(zonal_means: Mapping[str, xr.DataArray]) -> Figure:
 
 
 def _top(true: list[xr.DataArray]) -> float:
-    return float(np.ceil(1.5 * max(float(field.max()) for field in true)))
+    return float(np.ceil(1.25 * max(float(field.quantile(0.99)) for field in true)))
 
 
 def _scale(mesh: Any, top: float) -> None:
