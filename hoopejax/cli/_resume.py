@@ -137,7 +137,7 @@ def read_record(path: Path) -> dict[str, Any]:
     """A JSON file that `write_json` made."""
     try:
         content = json.loads(path.read_bytes())
-        version, _ = int(content["format_version"]), content["settings"].keys()
+        version, _ = content["format_version"], content["settings"].keys()
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged. {START_AGAIN}") from None
     check_version(path, version)

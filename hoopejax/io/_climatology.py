@@ -74,7 +74,6 @@ def read_climatology(path: str | Path) -> Climatology:
             summary = json.loads(path.read_bytes())
             version, stored = summary["format_version"], summary["climatology"]
             parts = (stored["mean"], stored["std"], stored.get("correlation"))
-        version = int(version)
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} holds no climatology. Give a climatology.nc or a summary.json of hoopejax's."

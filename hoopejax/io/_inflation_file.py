@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._errors import InputError
 from ._ensemble_files import EnsembleFiles
 from ._netcdf import attribute, open_netcdf, read_values
-from ._output import FORMAT_VERSION, GEOGRAPHIC_AXES, write_netcdf
+from ._output import GEOGRAPHIC_AXES, check_version, write_netcdf
 
 _CONTENT = "adaptive inflation"
 
@@ -28,8 +28,7 @@ def read_inflation(path: Path, ensemble: EnsembleFiles) -> xr.Dataset:
     with open_netcdf(path) as file:
         if attribute(file, "content") != _CONTENT:
             raise InputError(f"{path} is not a file of adaptive inflation. Name one, or a file to be made.")
-        if (version := attribute(file, "format_version")) not in range(1, FORMAT_VERSION + 1):
-            raise InputError(f"{path} has the format_version {version}. Upgrade hoopejax to read it.")
+        check_version(path, attribute(file, "format_version"))
         stored = xr.Dataset({name: (v.dimensions, read_values(v)) for name, v in file.variables.items()})
     other_grid = InputError(f"{path} is for another grid than {ensemble.path}. Name a new file to start afresh.")
     for dimension, values in coordinates.items():

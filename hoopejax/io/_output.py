@@ -40,9 +40,9 @@ def whole_file(path: str | Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def check_version(path: Path, version: int) -> None:
-    """Refuse a file of a later format."""
-    if version > FORMAT_VERSION:
+def check_version(path: Path, version: object) -> None:
+    """Refuse a file whose format is not one of ours so far."""
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} has format version {version}. Upgrade hoopejax to read it.")
 
 

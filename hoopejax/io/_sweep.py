@@ -122,7 +122,7 @@ def _read(path: Path, identity: dict[str, str], empty: dict[str, np.ndarray]) ->
         with np.load(path) as stored:
             header = json.loads(str(stored["header"]))
             results = {name: stored[f"arr_{index}"] for index, name in enumerate(header["outputs"])}
-            version, theirs, done = int(header["format_version"]), header["identity"], header["done"]
+            version, theirs, done = header["format_version"], header["identity"], header["done"]
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a sweep's checkpoint. Name another file.") from None
     check_version(path, version)

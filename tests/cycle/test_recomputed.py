@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import hoopejax as hj
 from hoopejax import _kernels
 from hoopejax._lanes import vmap_last
 from hoopejax._recomputed import recomputed
@@ -77,3 +78,34 @@ def test_a_kernel_takes_constant_and_unread_arguments_and_the_longest_sums(dtype
 
     found = jax.jit(lambda x: _kernels.one_kernel(sums, x, np.array([2, 3], dtype), x + 1))(values)
     jax.tree.map(np.testing.assert_array_equal, found, sums(values, np.array([2, 3]), None))
+
+
+def every_option(factor, options):
+    """A small run whose backward pass has keys, conditions, scatters and library calls between its kernels."""
+    random, model = np.random.default_rng(0), hj.Lorenz96(6)
+    ensemble = hj.Ensemble(random.normal(3, 1, (5, 6)), random.normal(8, 1, (5, 6)))
+    places = random.uniform(0, 6, (4, 3))
+    moving = options == "moving"
+    network = hj.MovingNetwork(x=places) if moving else hj.Network(x=places[0])
+    offset = -0.07 * random.random(3) if moving else None
+    observations = hj.Observations(random.normal(3, 1, (4, 3)), 0.5, network=network, interval=0.1, offset=offset)
+    letkf = hj.LETKF(
+        None if options == "global" else hj.GaspariCohn(factor),
+        hj.Adaptive(factor, factor),
+        hj.RTC(hj.Climatology(8.0, factor, 0.3 + 0.7 * np.eye(6) if options == "global" else None)),
+        relaxation=hj.RTPS(0.3),
+        rotate=not moving,
+        gross_error=9.0,
+        updates={"parameters": hj.Update(every=2)},
+    )
+    smoother = hj.Smoother(2) if options == "smoothed" else None
+    result = hj.assimilate(model, letkf, ensemble, observations, key=jax.random.key(0), smoother=smoother)
+    return (result.smoothed or result).parameters.mean.std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["moving", "global", "smoothed"])
+def test_a_cycle_with_every_option_has_the_gradient_of_finite_differences(options):
+    score = jax.jit(functools.partial(every_option, options=options))
+    slope = (score(1.3 + 1e-6) - score(1.3 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.grad(score))(1.3), slope, rtol=1e-6)
