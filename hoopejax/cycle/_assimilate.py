@@ -132,8 +132,10 @@ class _Saved(NamedTuple):
     extra: PyTree
 
 
-def _cycle(run: _Run, last: Checkpoint, row: Array, true: dict[int, Array]) -> tuple[Checkpoint, _Saved]:
-    model, letkf, save, observations = run.model, run.letkf, run.save, run.observations[row]
+def _cycle(
+    run: _Run, observations: Observations, last: Checkpoint, true: dict[int, Array]
+) -> tuple[Checkpoint, _Saved]:
+    model, letkf, save = run.model, run.letkf, run.save
     if isinstance(letkf.inflation, Adaptive) and last.factors is not None:
         letkf = letkf.with_inflation(with_factors(letkf.inflation, last.factors))
     key = None if run.key is None else jax.random.fold_in(run.key, last.cycle)
@@ -198,9 +200,11 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
 
     def cycle(last: Checkpoint) -> tuple[Checkpoint, _Saved]:
         row = last.cycle - start.cycle
-        return _cycle(run, last, row, jax.tree.map(lambda x: x[row], true))
+        # The rows are picked first, since a kernel may copy all that it is given.
+        one = functools.partial(_cycle, run, run.observations[row])
+        return recomputed(one, last, jax.tree.map(lambda x: x[row], true))
 
-    final, saved = _scan(functools.partial(recomputed, cycle), start, cycles, every)
+    final, saved = _scan(cycle, start, cycles, every)
 
     def report(ensembles: tuple, tallies: dict[int, Tally]) -> tuple[Series, Series, Scores | None]:
         state, parameters = (Series(*(getattr(e, part, None) for e in ensembles)) for part in ("state", "parameters"))

@@ -88,7 +88,7 @@ def threshold_maps(periods: Mapping[str, Mapping[str, xr.DataArray]], land_fract
 
 
 def threshold_hovmoller(zonal_means: Mapping[str, xr.DataArray]) -> Figure:
-    """Zonal means by time and latitude, on the scale of `threshold_maps`."""
+    """Zonal means by time and latitude, in the colours of `threshold_maps`."""
     figure = Figure(figsize=(9, 0.5 + 1.7 * len(zonal_means)), layout="constrained")
     column = figure.subplots(len(zonal_means), sharex=True, squeeze=False)[:, 0]
     top = _top(list(zonal_means.values())[:1])
