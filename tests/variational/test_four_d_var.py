@@ -24,6 +24,10 @@ def joined(result):
     return np.column_stack([result.state.mean, result.parameters.mean])
 
 
+def lone_member(ensemble):
+    return np.column_stack([ensemble.state, ensemble.parameters])[0]
+
+
 def one_window(problem, weak, climatology=None, **options):
     method = hj.FourDVar(
         hj.MatrixCovariance(problem.background),
@@ -47,8 +51,8 @@ def test_one_window_equals_the_kalman_smoother(weak, hoope, seed):
     found = one_window(problem, weak, hj.Climatology(0.7, 0.4) if hoope else None)
 
     np.testing.assert_allclose(joined(found), expected[1:], atol=1e-6)
-    np.testing.assert_allclose(joined(found.start)[0], expected[0], atol=1e-6)
-    np.testing.assert_array_equal(joined(found.end)[0], joined(found)[-1])
+    np.testing.assert_allclose(lone_member(found.start), expected[0], atol=1e-6)
+    np.testing.assert_array_equal(lone_member(found.end), joined(found)[-1])
     assert found.convergence.converged
     assert found.convergence.cost <= found.convergence.initial_cost
 
@@ -57,7 +61,7 @@ def test_a_window_without_observations_keeps_the_background():
     problem = random_problem(0, 3)
     empty = eqx.tree_at(lambda rows: rows.values, problem.observations, np.full((3, 2), np.nan))
     found = one_window(problem._replace(observations=empty), weak=False)
-    np.testing.assert_array_equal(joined(found.start)[0], problem.mean)
+    np.testing.assert_array_equal(lone_member(found.start), problem.mean)
     assert (found.convergence.iterations, found.convergence.cost, found.convergence.converged) == (0, 0, True)
 
 
@@ -99,7 +103,7 @@ def test_each_observation_counts_once(window, shift, cycles, seed):
 
     expected, missing = cycled(problem, window, shift), np.isnan(problem.observations.values)
     np.testing.assert_allclose(joined(result), expected, atol=1e-5)
-    np.testing.assert_allclose(joined(result.end)[0], expected[-1], atol=1e-5)
+    np.testing.assert_allclose(lone_member(result.end), expected[-1], atol=1e-5)
     assert (result.counts.used, result.counts.missing) == ((~missing).sum(), missing.sum())
     summary = result.summary()
     assert summary["state_rmse"] == pytest.approx(np.mean((expected[1:, :SIZE] - truth[1:]) ** 2) ** 0.5, 1e-5)
