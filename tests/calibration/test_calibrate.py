@@ -35,6 +35,7 @@ def test_two_parameters_have_the_linear_gaussian_posterior():
     assert calibration.problems() == []
 
 
+@pytest.mark.slow
 def test_nuts_on_the_misfit_has_the_posterior_of_equation_b3(float64):
     calibration = on_a_line(2 * LINE, 8.0, 4.0, surrogate="misfit", sampler="nuts", chains=2)
     assert calibration.climatology.mean == pytest.approx(4, abs=0.15)
@@ -51,6 +52,7 @@ def test_nuts_takes_a_single_precision_start_and_asks_for_full_precision_product
     assert text.count("dot_general") == text.count("precision=(Precision.HIGHEST") > 0
 
 
+@pytest.mark.slow
 def test_calibration_leaves_no_tracer_in_the_libraries_that_it_imports():
     on_a_line(LINE, 5.0, 1.0)
     import gpjax

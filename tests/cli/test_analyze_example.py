@@ -18,6 +18,7 @@ def check(scores):
     assert abs(scores["forcing"] - 8) < 1  # It starts 2 away.
 
 
+@pytest.mark.slow
 def test_twenty_cycles_beat_the_free_run(tmp_path, capsys):
     spec = importlib.util.spec_from_file_location("cycle", SCRIPT)
     cycle = importlib.util.module_from_spec(spec)

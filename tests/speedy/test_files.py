@@ -153,6 +153,7 @@ def test_maps_share_a_scale_between_like_units_and_draw_the_coast():
         maps({"a": field.expand_dims(time=2)})
 
 
+@pytest.mark.slow
 def test_the_command(command, folder, tmp_path):
     options = ["--days", 2, "--start", "1984-02-28", "--members", 3, "--truncation", 10, "--save-every", 18]
     options += ["--boundary", folder, "--thresholds", "8,6", "--out", "run"]
