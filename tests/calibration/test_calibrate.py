@@ -16,6 +16,7 @@ def on_a_line(statistics, observed, variance, **options):
     return hj.calibrate(hj.ClimateRuns(LINE, statistics, 0.0, 10.0), [observed], variance, KEY, **options)
 
 
+@pytest.mark.slow
 def test_two_parameters_have_the_linear_gaussian_posterior():
     matrix, variances = np.array([[1.0, 0.5], [0.0, 1.0], [1.0, 1.0]]), np.array([0.25, 1.0, 0.5])
     runs = hj.climate_runs(

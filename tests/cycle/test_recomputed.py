@@ -42,7 +42,7 @@ def transposed_jacobian(function, x):
         lambda f: jax.vmap(jax.grad(f))(X),
         lambda f: jax.grad(lambda x: jax.vmap(f, 1)(x) @ np.arange(3.0))(X.T),
         pytest.param(lambda f: jax.hessian(f)(X[0]), marks=pytest.mark.slow),
-        lambda f: jax.grad(lambda x: jax.jvp(f, (x,), (x**2,))[1])(X[0]),
+        pytest.param(lambda f: jax.grad(lambda x: jax.jvp(f, (x,), (x**2,))[1])(X[0]), marks=pytest.mark.slow),
         lambda f: vmap_last(jax.grad(f))(X.T),
         lambda f: transposed_jacobian(f, X[0]),
     ],

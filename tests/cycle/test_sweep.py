@@ -95,6 +95,7 @@ def test_any_number_of_devices_agree_on_a_grid_that_does_not_divide(on_one_two_a
     np.testing.assert_allclose(others, [one, one], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_processes_agree(on_one_two_and_three_devices, tmp_path):
     """Gloo cannot be told its address, so both run in a network namespace that has only loopback."""
     alone = ["unshare", "--net", "--uts", "--map-root-user", "sh", "-c"]

@@ -80,6 +80,7 @@ def assert_gradients_match(model, state):
 
 
 @pytest.mark.parametrize("days", [0, 10])
+@pytest.mark.slow
 def test_on_a_small_planet(island, float64, days):
     model = Speedy(island, truncation=10)
     state = at_rest(model)
