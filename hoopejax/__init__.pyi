@@ -16,8 +16,8 @@ from .analysis._letkf import LETKF as LETKF
 from .analysis._localization import GaspariCohn as GaspariCohn
 from .analysis._localization import GaussianTaper as GaussianTaper
 from .analysis._localization import Taper as Taper
-from .analysis._update import Analysis as Analysis
-from .analysis._update import Counts as Counts
+from .analysis._result import Analysis as Analysis
+from .analysis._result import Counts as Counts
 from .calibration._calibrate import Calibration as Calibration
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._runs import ClimateRuns as ClimateRuns
@@ -66,7 +66,11 @@ from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
 from .observations._pressure import PressureLevels as PressureLevels
 from .observations._synthetic import observe as observe
-from .variational._closures import add_closure as add_closure
+from .tuning._closures import add_closure as add_closure
+from .tuning._skill import ForecastSkill as ForecastSkill
+from .tuning._skill import forecast_skill as forecast_skill
+from .tuning._tune import Tuning as Tuning
+from .tuning._tune import tune as tune
 from .variational._covariance import EnsembleCovariance as EnsembleCovariance
 from .variational._covariance import HybridCovariance as HybridCovariance
 from .variational._covariance import MatrixCovariance as MatrixCovariance
@@ -75,9 +79,5 @@ from .variational._four_d_var import FourDVar as FourDVar
 from .variational._four_d_var import VariationalAnalysis as VariationalAnalysis
 from .variational._four_d_var import VariationalResult as VariationalResult
 from .variational._minimise import Convergence as Convergence
-from .variational._skill import ForecastSkill as ForecastSkill
-from .variational._skill import forecast_skill as forecast_skill
-from .variational._tune import Tuning as Tuning
-from .variational._tune import tune as tune
 
 __version__: str

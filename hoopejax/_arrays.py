@@ -1,4 +1,4 @@
-"""Small array tools that every layer uses: settings as leaves, their checks, and quick short sums."""
+"""Small array tools that every layer uses: settings as leaves, their checks, and an ensemble's moments."""
 
 import copy
 import functools
@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._errors import InputError
+from ._xla import dot, total
 
 Leaf = Array | np.ndarray
-LONGEST_UNROLLED_SUM = 64
 
 
 def as_leaf(value: Any, name: str) -> Leaf:
@@ -49,7 +49,7 @@ def as_leaves(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_leaf(leaf, name), tree, is_leaf=is_array)
 
 
-def checked(
+def check_range(
     tree: PyTree,
     name: str,
     *,
@@ -85,7 +85,7 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def replaced(module: Any, **changes: Any) -> Any:
+def copy_with(module: Any, **changes: Any) -> Any:
     """A copy of a module with other values, static ones too, and no new checks."""
     module = copy.copy(module)
     for name, value in changes.items():
@@ -117,7 +117,7 @@ def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(fields), leaves)
 
 
-def floating(tree: PyTree) -> PyTree[Array]:
+def to_floating(tree: PyTree) -> PyTree[Array]:
     """Every leaf as a JAX array of the one floating-point type that holds them all."""
     tree = jax.tree.map(jnp.asarray, tree)
     dtype = jnp.result_type(float, *jax.tree.leaves(tree))
@@ -139,50 +139,6 @@ def digest(*parts: Any) -> str:
         else:
             hasher.update(repr(part).encode())
     return hasher.hexdigest()
-
-
-@jax.jit
-def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The same array, which XLA stores rather than computing it again wherever it is read.
-
-    The CPU backend fuses every cheap operation into its consumers, even into a broadcast, and it drops
-    optimization barriers first. But it does not repeat a division. This one, by ones that are hidden until
-    fusion is over, is then folded away and costs nothing.
-    """
-    if jax.default_backend() != "cpu" or not jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    return array / jax.lax.optimization_barrier(jnp.ones_like(array))
-
-
-def _written_out(*factors: Array) -> Array:
-    shape = jnp.broadcast_shapes(*(factor.shape for factor in factors))
-    if not 0 < shape[0] <= LONGEST_UNROLLED_SUM or len(shape) == 1:
-        return functools.reduce(jnp.multiply, factors).sum(0)
-    rows = ([jax.lax.slice_in_dim(x, row, row + 1) for x in factors] for row in range(shape[0]))
-    return computed_once(functools.reduce(jax.lax.add, (functools.reduce(jax.lax.mul, row) for row in rows))[0])
-
-
-@jax.custom_jvp
-def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
-    """The sum over the first axis.
-
-    XLA's CPU backend does not vectorise a reduction over a leading axis. Written out as additions, a short one
-    is ten times quicker.
-    """
-    return jax.jit(_written_out)(terms)
-
-
-@jax.custom_jvp
-def dot(first: Float[Array, "terms *#rest"], second: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
-    """`total(first * second)` for arrays of one rank, without storing the products."""
-    return jax.jit(_written_out)(first, second)
-
-
-total.defjvp(lambda primals, tangents: (total(*primals), tangents[0].sum(0)))
-dot.defjvps(
-    lambda change, _, __, second: (change * second).sum(0),
-    lambda change, _, first, __: (first * change).sum(0),
-)
 
 
 def centre(

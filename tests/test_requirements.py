@@ -10,7 +10,6 @@ from packaging.requirements import Requirement
     [
         ("diffrax", "0.7.1", "its implicit solvers' root finder predates Optimistix 0.1"),
         ("equinox", "0.13.2", "it calls jax.core.mapped_aval, which JAX 0.10.2 lacks"),
-        ("jax", "0.11.0", "its scan has no num_consts and num_carry, which sweeps read"),
         ("scipy", "1.14.1", "its Halton takes no rng"),
     ],
 )

@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, broadcast_setting, checked, count, matmul, normal
+from .._arrays import Leaf, as_leaf, broadcast_setting, check_range, count, matmul, normal
 from .._errors import InputError
 
 
@@ -31,19 +31,19 @@ class Climatology(eqx.Module):
     def __init__(self, mean: PyTree[ArrayLike], std: PyTree[ArrayLike], correlation: ArrayLike | None = None) -> None:
         if mean is None or std is None:
             raise InputError("A climatology needs a mean and a std.")
-        self.mean = checked(mean, "The climatology's mean")
-        self.std = checked(std, "The climatology's std", above=0)
+        self.mean = check_range(mean, "The climatology's mean")
+        self.std = check_range(std, "The climatology's std", above=0)
         self.correlation = None if correlation is None else _correlation(correlation)
 
     @classmethod
     def from_covariance(cls, mean: PyTree[ArrayLike], covariance: ArrayLike) -> Self:
         """From a mean with the parameters' own shapes, and the covariance of its flattened values."""
-        mean, matrix = checked(mean, "mean"), as_leaf(covariance, "covariance")
+        mean, matrix = check_range(mean, "mean"), as_leaf(covariance, "covariance")
         leaves, structure = jax.tree.flatten(mean)
         ends = np.cumsum([leaf.size for leaf in leaves])
         if matrix.shape != (ends[-1], ends[-1]):
             raise InputError(f"covariance has shape {matrix.shape}, but the mean holds {ends[-1]} values.")
-        std = checked(matrix.diagonal(), "The diagonal of covariance", above=0) ** 0.5
+        std = check_range(matrix.diagonal(), "The diagonal of covariance", above=0) ** 0.5
         parts = [std[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
         return cls(mean, jax.tree.unflatten(structure, parts), matrix / std / std[:, None])
 
@@ -62,7 +62,7 @@ def _correlation(values: ArrayLike) -> Leaf:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}.")
     if not isinstance(matrix, Tracer):
-        known = np.asarray(checked(matrix, "correlation"))
+        known = np.asarray(check_range(matrix, "correlation"))
         sound = np.allclose(known, known.T, atol=1e-5) and np.allclose(known.diagonal(), 1, atol=1e-5)
         if not sound or np.linalg.eigvalsh(known)[0] <= 0:
             raise InputError("correlation must be symmetric and positive definite, with ones on its diagonal.")

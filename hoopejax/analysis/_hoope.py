@@ -50,7 +50,7 @@ def _check_climatology(climatology: object) -> None:
         raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
 
 
-def whitened(
+def whiten_climatology(
     climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
 ) -> tuple[Float[Array, "members values"], Float[Array, " values"]]:
     """C^-½ times the flattened anomalies, and times θ_c minus the mean."""
@@ -91,7 +91,7 @@ def _transport(
     basis = jnp.asarray(scipy.linalg.helmert(members).T, flat.dtype)
     if values < members - 1:
         basis = matmul(basis, jnp.linalg.qr(matmul(basis.T, flat))[0])
-    white, innovation = whitened(climatology, means, anomalies)
+    white, innovation = whiten_climatology(climatology, means, anomalies)
     root, white = matmul(flat.T, basis) / scale, matmul(white.T, basis) / scale
     lower = jnp.linalg.cholesky(jnp.eye(basis.shape[1], dtype=flat.dtype) + matmul(white.T, white))
     shift = matmul(root, cho_solve((lower, True), matmul(white.T, innovation)))

@@ -1,13 +1,15 @@
 """Keeping the spread up: inflation before the analysis and relaxation after it."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, checked, safe_sqrt, variance
+from .._arrays import Leaf, broadcast_setting, check_range, safe_sqrt, variance
+from ._ensemble import Ensemble
 
 
 class LocalStatistics(NamedTuple):
@@ -31,8 +33,8 @@ class Multiplicative(eqx.Module):
     parameters: PyTree[Leaf]
 
     def __init__(self, state: PyTree[ArrayLike] = 1.0, parameters: PyTree[ArrayLike] = 1.0) -> None:
-        self.state = checked(state, "The state's inflation", above=0)
-        self.parameters = checked(parameters, "The parameters' inflation", above=0)
+        self.state = check_range(state, "The state's inflation", above=0)
+        self.parameters = check_range(parameters, "The parameters' inflation", above=0)
 
 
 class Adaptive(eqx.Module):
@@ -59,8 +61,8 @@ class Adaptive(eqx.Module):
     ) -> None:
         start = Multiplicative(state, parameters)
         self.state, self.parameters = start.state, start.parameters
-        self.prior_std = checked(prior_std, "prior_std", least=0)
-        self.floor = checked(floor, "floor", above=0)
+        self.prior_std = check_range(prior_std, "prior_std", least=0)
+        self.floor = check_range(floor, "floor", above=0)
 
 
 def next_factor(inflation: Adaptive, factor: Float[Array, "*shape"], local: LocalStatistics) -> Float[Array, "*shape"]:
@@ -80,8 +82,8 @@ class Relaxation(eqx.Module):
     parameters: PyTree[Leaf]
 
     def __init__(self, state: PyTree[ArrayLike] = 0.0, parameters: PyTree[ArrayLike] = 0.0) -> None:
-        self.state = checked(state, "The state's relaxation", least=0)
-        self.parameters = checked(parameters, "The parameters' relaxation", least=0)
+        self.state = check_range(state, "The state's relaxation", least=0)
+        self.parameters = check_range(parameters, "The parameters' relaxation", least=0)
 
     @abc.abstractmethod
     def relax(
@@ -107,3 +109,18 @@ class RTPS(Relaxation):
     ) -> Float[Array, "members *shape"]:
         before, after = safe_sqrt(variance(prior)), safe_sqrt(variance(posterior))
         return posterior * (1 + share * (before - after) / jnp.where(after > 0, after, 1))
+
+
+def per_field(setting: Any, fields: Ensemble) -> Ensemble:
+    """A setting that has a `state` and a `parameters` part, spread over one member of every field."""
+    kind = type(setting).__name__
+    parameters = fields.parameters
+    if jax.tree.leaves(parameters):
+        parameters = broadcast_setting(setting.parameters, parameters, f"{kind}'s parameters")
+    return Ensemble(broadcast_setting(setting.state, fields.state, f"{kind}'s state"), parameters)
+
+
+def with_factors(inflation: Adaptive, factors: Ensemble) -> Adaptive:
+    """The same adaptive inflation, at other factors."""
+    parameters = inflation.parameters if factors.parameters is None else factors.parameters
+    return eqx.tree_at(lambda old: (old.state, old.parameters), inflation, (factors.state, parameters))

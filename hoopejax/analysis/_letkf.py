@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._arrays import Leaf, checked, field_names, floating, replaced
+from .._arrays import Leaf, check_range, copy_with, field_names, to_floating
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ..observations._network import Network, check_inside
@@ -18,7 +18,8 @@ from ._hoope import PSO, RTC
 from ._inflation import Adaptive, Multiplicative, Relaxation
 from ._localization import Taper
 from ._plan import capacity_for
-from ._update import Analysis, update
+from ._result import Analysis
+from ._update import update
 
 
 class LETKF(eqx.Module):
@@ -74,7 +75,7 @@ class LETKF(eqx.Module):
         self.localization, self.constraint, self.relaxation = localization, constraint, relaxation
         self.inflation = Multiplicative() if inflation is None else inflation
         self.rotate = bool(rotate)
-        self.gross_error = checked(gross_error, "gross_error", above=0)
+        self.gross_error = check_range(gross_error, "gross_error", above=0)
         self.updates = dict(updates or {})
 
     def analyse(
@@ -106,9 +107,9 @@ class LETKF(eqx.Module):
             raise InputError(
                 f"One analysis takes one row, not shape {observations.values.shape}. Pass observations[cycle]."
             )
-        letkf = prepared(self, ensemble, observations, grid, key, interpolated=predicted is None)
+        letkf = prepare_filter(self, ensemble, observations, grid, key, interpolated=predicted is None)
         arrays = jax.tree.map(jnp.asarray, (predicted, cycle))
-        return _update(letkf, floating(ensemble), observations, grid, key, *arrays)[0]
+        return _update(letkf, to_floating(ensemble), observations, grid, key, *arrays)[0]
 
     def with_inflation(self, inflation: Multiplicative | Adaptive) -> "LETKF":
         """The same filter with another inflation."""
@@ -118,7 +119,7 @@ class LETKF(eqx.Module):
 _update = eqx.filter_jit(update)
 
 
-def prepared(
+def prepare_filter(
     letkf: LETKF,
     fields: Ensemble,
     observations: Observations,
@@ -149,4 +150,4 @@ def prepared(
         raise InputError("vertical_radius needs a grid with levels.")
     if not isinstance(network, Network) or len(network) == 0:
         return letkf
-    return replaced(letkf, localization=replaced(taper, capacity=capacity_for(taper, grid, network)))
+    return copy_with(letkf, localization=copy_with(taper, capacity=capacity_for(taper, grid, network)))

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import computed_once, dot, einsum, matmul, safe_sqrt, total, variance
+from .._arrays import einsum, matmul, safe_sqrt, variance
 from .._shards import over_devices
+from .._xla import computed_once, dot, total
 from ._inflation import LocalStatistics
 from ._plan import Plan
 from ._transform import Pseudo, in_ensemble_space, in_observation_space

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Leaf, checked, count
+from .._arrays import Leaf, check_range, count
 from .._errors import InputError
 
 
@@ -34,8 +34,8 @@ class Taper(eqx.Module):
     def __init__(
         self, radius: ArrayLike, vertical_radius: ArrayLike | None = None, *, capacity: int | None = None
     ) -> None:
-        self.radius = checked(radius, "radius", above=0)
-        self.vertical_radius = checked(vertical_radius, "vertical_radius", above=0)
+        self.radius = check_range(radius, "radius", above=0)
+        self.vertical_radius = check_range(vertical_radius, "vertical_radius", above=0)
         self.capacity = None if capacity is None else count(capacity, "capacity")
         if any(jnp.ndim(value) for value in (self.radius, self.vertical_radius) if value is not None):
             raise InputError("A radius must be one number. To try several, use `jax.vmap` or `sweep`.")

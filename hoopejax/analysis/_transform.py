@@ -23,8 +23,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import special
 
-from .._arrays import LONGEST_UNROLLED_SUM, computed_once, dot
-from .._kernels import one_kernel
+from .._xla import computed_once, dot, one_kernel
+from .._xla._sums import LONGEST_UNROLLED_SUM
 from ._tridiagonal import dot_rows, map_rows, rotate, solve_shifted, tridiagonalize
 
 

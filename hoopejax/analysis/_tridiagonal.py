@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import computed_once, dot
+from .._xla import computed_once, dot
 
 # Up to this size the steps are written out. Above it they loop, which compiles sooner.
 _LARGEST_UNROLLED = 6

@@ -3,66 +3,33 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import broadcast_setting, centre, computed_once, einsum, field_names, matmul, normal, safe_sqrt, variance
+from .._arrays import centre, einsum, field_names, matmul, normal, safe_sqrt, variance
 from .._errors import InputError
+from .._xla import computed_once
 from ..geometry._grid import Grid, distance
 from ..observations._network import AnyNetwork, Network, levels_on
 from ..observations._observations import Observations
 from ._climatology import moments
 from ._ensemble import Ensemble
 from ._groups import Group, Place, Update, group_fields, locate
-from ._hoope import PSO, RTC, regress, whitened
-from ._inflation import Adaptive, LocalStatistics, Multiplicative, next_factor
+from ._hoope import PSO, RTC, regress, whiten_climatology
+from ._inflation import Adaptive, LocalStatistics, next_factor, per_field, with_factors
 from ._local import Observed, Posterior, Prior, analyse_points
 from ._localization import Taper
 from ._plan import global_plan, local_plan, moving_plan, reach
+from ._result import Analysis, Counts
 from ._transform import Pseudo, largest_condition
 
 if TYPE_CHECKING:
     from ._letkf import LETKF
-
-
-class Counts(eqx.Module):
-    """How many observations were used, missing (NaN or masked), and rejected as gross errors."""
-
-    used: Int[Array, "..."]
-    missing: Int[Array, "..."]
-    rejected: Int[Array, "..."]
-
-
-class Analysis(eqx.Module):
-    """The result of one analysis.
-
-    Attributes:
-        ensemble: The analysis members.
-        increments: Those minus the forecast members.
-        inflation: The inflation for the next analysis. An `Adaptive` holds a factor for each value of each field.
-        counts: What became of the observations.
-        innovation: Each observation minus the mean of its forecast; NaN if missing or rejected.
-        forecast_variance: The variance of each observation's forecast, before inflation.
-        ill_conditioned: Whether at some point the forecast variance, summed in units of the error variance,
-            passed 1e5 (1e10 in float64). The analysis there has lost digits: use float64.
-        capacity_exceeded: Whether a traced radius reached more sites than the taper's capacity. The
-            analysis is then NaN.
-    """
-
-    ensemble: Ensemble
-    increments: Ensemble
-    inflation: Multiplicative | Adaptive
-    counts: Counts
-    innovation: Float[Array, " observations"]
-    forecast_variance: Float[Array, " observations"]
-    ill_conditioned: Bool[Array, ""]
-    capacity_exceeded: Bool[Array, ""]
 
 
 class Earlier(NamedTuple):
@@ -84,21 +51,6 @@ class _Fields(NamedTuple):
     """The two parts of `Pseudo`, with zeros for the state."""
     places: list[Place]
     state_count: int
-
-
-def per_field(setting: Any, fields: Ensemble) -> Ensemble:
-    """A setting that has a `state` and a `parameters` part, spread over one member of every field."""
-    kind = type(setting).__name__
-    parameters = fields.parameters
-    if jax.tree.leaves(parameters):
-        parameters = broadcast_setting(setting.parameters, parameters, f"{kind}'s parameters")
-    return Ensemble(broadcast_setting(setting.state, fields.state, f"{kind}'s state"), parameters)
-
-
-def with_factors(inflation: Adaptive, factors: Ensemble) -> Adaptive:
-    """The same adaptive inflation, at other factors."""
-    parameters = inflation.parameters if factors.parameters is None else factors.parameters
-    return eqx.tree_at(lambda old: (old.state, old.parameters), inflation, (factors.state, parameters))
 
 
 def update(
@@ -241,7 +193,7 @@ def _prior(
             moved = regress(climatology, parameters(means), parameters(anomalies))
             shifts[split:], anomalies[split:] = map(jax.tree.leaves, moved)
         case PSO(climatology, joint=True):
-            extra = Observed(*whitened(climatology, parameters(means), parameters(anomalies)))
+            extra = Observed(*whiten_climatology(climatology, parameters(means), parameters(anomalies)))
         case PSO(climatology):
             targets, stds = map(jax.tree.leaves, moments(climatology, forecast.parameters))
             precisions = [1 / ((forecast.size - 1) * std**2) for std in stds]

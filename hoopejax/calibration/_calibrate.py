@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import checked, count, field_names
+from .._arrays import check_range, count, field_names
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ._imports import first_import
@@ -118,8 +118,8 @@ def calibrate(
     for name, value, allowed in (("surrogate", surrogate, _FORMS), ("sampler", sampler, _SAMPLERS)):
         if value not in allowed:
             raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
-    observed = jnp.ravel(checked(observed, "observed"))
-    error_variance = jnp.ravel(checked(error_variance, "error_variance", above=0))
+    observed = jnp.ravel(check_range(observed, "observed"))
+    error_variance = jnp.ravel(check_range(error_variance, "error_variance", above=0))
     if len(observed) != runs.statistics.shape[1]:
         raise InputError(f"observed holds {len(observed)} statistics, but each run has {runs.statistics.shape[1]}.")
     if len(error_variance) not in (1, len(observed) if surrogate == "statistic" else 1):

@@ -10,13 +10,13 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, as_leaves, checked, count
+from .._arrays import Leaf, as_leaf, as_leaves, check_range, count
 from .._errors import InputError
-from .._lanes import vmap_last
+from .._xla import vmap_last
 
 
 def _checked_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
-    lower, upper = checked(lower, "lower"), checked(upper, "upper")
+    lower, upper = check_range(lower, "lower"), check_range(upper, "upper")
     if jax.tree.map(jnp.shape, lower) != jax.tree.map(jnp.shape, upper) or not jax.tree.leaves(lower):
         raise InputError("lower and upper must name the same parameters, with the same shapes.")
     for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):

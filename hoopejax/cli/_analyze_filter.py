@@ -13,10 +13,10 @@ from ..analysis._climatology import Climatology
 from ..analysis._hoope import PSO, RTC
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._localization import GaspariCohn, GaussianTaper, Taper
-from ..io._climatology import read_climatology
-from ..io._ensemble_files import EnsembleFiles
 from ..io._netcdf import SIGNATURES, open_netcdf, read_values
 from ..io._text import first_bytes
+from ..io.ensembles._files import EnsembleFiles
+from ..io.results._climatology import read_climatology
 from ._analyze import Options
 from ._options import flag_of, numbers
 

@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from .._errors import InputError
 from ..geometry._grid import Grid
-from ..io._ensemble_files import EnsembleFiles
-from ..io._ensemble_layout import Axis, is_geographic
 from ..io._table import heading_key
 from ..io._units import quantity
+from ..io.ensembles._files import EnsembleFiles
+from ..io.ensembles._layout import Axis, is_geographic
 from ._analyze import Options
 
 _PRESSURE_NAMES = ("plev", "pressure", "pressurelevel", "isobaricinhpa")

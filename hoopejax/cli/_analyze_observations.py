@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float
 from .._errors import InputError, listing, suggestion
 from ..geometry._interpolation import stencil
 from ..io._dates import read_times
-from ..io._ensemble_files import EnsembleFiles
 from ..io._limits import require_memory
-from ..io._observation_table import COORDINATES, Request, where
-from ..io._observations import field_observed, read_requested, rename_kinds
 from ..io._table import Headings, heading_key
 from ..io._units import conversion, unit
+from ..io.ensembles._files import EnsembleFiles
+from ..io.observations._read import field_observed, read_requested, rename_kinds
+from ..io.observations._table import COORDINATES, Request, where
 from ._analyze import Options
 from ._analyze_grid import Geometry, vertical_kind
 

@@ -13,21 +13,15 @@ import xarray as xr
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
-from ..analysis._update import Analysis
+from ..analysis._result import Analysis
 from ..geometry._grid import Grid
-from ..io._ensemble_files import EnsembleFiles, read_ensemble
-from ..io._ensemble_output import writing_ensemble
-from ..io._inflation_file import read_inflation, write_inflation
+from ..io.ensembles._files import EnsembleFiles, read_ensemble
+from ..io.ensembles._inflation import read_inflation, write_inflation
+from ..io.ensembles._output import writing_ensemble
 from ..observations._network import Network
 from ..observations._observations import Observations
 from ._analyze import Options
-from ._analyze_filter import (
-    build_constraint,
-    build_inflation,
-    build_taper,
-    check_settings,
-    climatology_sources,
-)
+from ._analyze_filter import build_constraint, build_inflation, build_taper, check_settings, climatology_sources
 from ._analyze_grid import build_geometry
 from ._analyze_observations import Matched, match_observations
 from ._terminal import say

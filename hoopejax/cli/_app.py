@@ -1,12 +1,15 @@
 """The list of commands, and the one place that turns bad input into exit status 2."""
 
+import logging
 import os
 import sys
+from typing import Any
 
 import platformdirs
 import typer
 
 from .._errors import InputError
+from .._messages import log, spell_arguments
 from . import _simulate_lorenz
 from ._analyze import analyze
 from ._run import calibrate, run
@@ -35,14 +38,23 @@ simulate.command()(_simulate_lorenz.lorenz63)
 simulate.command("speedy")(simulate_speedy)
 
 
+def _as_flag(name: str, value: Any) -> str:
+    flag = "--" + name.replace("_", "-")
+    return flag if value is None or value is True else f"{flag} {value}"
+
+
 def main() -> None:
     """Run the command line."""
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(platformdirs.user_cache_path("hoopejax") / "xla"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Our LAPACK calls are small. Threads only spin in them, at great cost when the cores are busy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
     try:
-        app(prog_name="hoopejax")
+        with spell_arguments(_as_flag):
+            app(prog_name="hoopejax")
     except (InputError, OSError) as error:
         say(f"Error: {error}")
         sys.exit(2)

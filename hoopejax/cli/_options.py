@@ -119,7 +119,7 @@ def parse_inflation(text: str, *, has_parameters: bool) -> "Adaptive | Multiplic
 def parse_climatology(text: str) -> "Climatology":
     """The value of --climatology."""
     from ..analysis._climatology import Climatology
-    from ..io._climatology import read_climatology
+    from ..io.results._climatology import read_climatology
 
     if Path(text).is_file():
         return read_climatology(text)

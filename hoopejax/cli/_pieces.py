@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from .._errors import InputError
+from .._rows import RowFiles, by_name, from_names, release
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..cycle._assimilate import assimilate
 from ..cycle._result import Checkpoint, Result, Save, Smoothed
-from ..cycle._rows import RowFiles, by_name, from_names, release
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
 from ..io._checkpoint import START_AGAIN, read_checkpoint, write_checkpoint

@@ -15,7 +15,7 @@ from rich.text import Text
 from ..cycle._result import Result
 from ..experiments._experiment import Experiment
 from ..io._output import write_figure, write_netcdf
-from ..io._results import fields_dataset, named, to_dataset
+from ..io.results._datasets import fields_dataset, name_fields, to_dataset
 from ..models._model import grid_of
 from ..plots._estimates import hovmoller, time_series
 from ._recipes import Recipe
@@ -83,15 +83,15 @@ def save_results(
         write_netcdf(to_dataset(result, grid), out / f"{method}.nc", {**settings, "method": method})
     times = np.asarray(next(iter(results.values())).times)
     if truth is not None:
-        fields = named(truth.state, "state") | named(truth.parameters, "parameter")
+        fields = name_fields(truth.state, "state") | name_fields(truth.parameters, "parameter")
         write_netcdf(fields_dataset(fields, times, grid), out / "truth.nc", settings)
 
     part = "state" if experiment.ensemble.parameters is None else "parameters"
-    name = next(iter(named(getattr(experiment.ensemble, part), recipe.label)), recipe.label)
+    name = next(iter(name_fields(getattr(experiment.ensemble, part), recipe.label)), recipe.label)
     times = times[-_CYCLES_IN_FIGURES:]
 
     def recent(fields: Any) -> np.ndarray | None:
-        values = named(fields, recipe.label).get(name)
+        values = name_fields(fields, recipe.label).get(name)
         return None if values is None else values[-len(times) :].reshape(len(times), -1)
 
     series = {TITLES.get(method, method): getattr(result, part) for method, result in results.items()}

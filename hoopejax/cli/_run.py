@@ -172,7 +172,7 @@ def calibrate(
     import numpy as np
 
     from ..io._output import write_json
-    from ..io._results import named
+    from ..io.results._datasets import name_fields
     from . import _report, _setup
     from ._recipes import find_recipe
 
@@ -204,7 +204,7 @@ def calibrate(
             r_hat[index],
             f"{size[index]:,.0f}",
         ]
-        for (label, mean), std, r_hat, size in zip(named(found.mean, recipe.label).items(), *columns, strict=True)
+        for (label, mean), std, r_hat, size in zip(name_fields(found.mean, recipe.label).items(), *columns, strict=True)
         for index in np.ndindex(mean.shape)
     ]
     _report.print_table(f"{recipe.name}: climatology", ["parameter", "mean", "std", "R-hat", "effective samples"], rows)

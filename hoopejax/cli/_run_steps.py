@@ -15,8 +15,8 @@ from ..analysis._climatology import Climatology
 from ..cycle._result import Result, Save
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
-from ..io._climatology import read_climatology, write_climatology
 from ..io._output import write_json
+from ..io.results._climatology import read_climatology, write_climatology
 from . import _setup
 from ._options import Method, flag_of
 from ._pieces import run_in_pieces

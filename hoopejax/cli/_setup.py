@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import checked, count, replaced
+from .._arrays import check_range, copy_with, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._hoope import PSO, RTC
@@ -15,8 +15,8 @@ from ..analysis._letkf import LETKF
 from ..analysis._localization import GaussianTaper
 from ..calibration._calibrate import Calibration
 from ..experiments._experiment import Experiment
-from ..io._climatology import write_climatology
 from ..io._output import write_figure
+from ..io.results._climatology import write_climatology
 from ..models._bounded import Bounded
 from ..models._closure import StateDependent
 from ..models._model import steps_in
@@ -53,16 +53,16 @@ def build(
         has_parameters = experiment.ensemble.parameters is not None
         letkf = letkf.with_inflation(parse_inflation(inflation, has_parameters=has_parameters))
     if radius is not None and radius.strip().lower() == "none":
-        letkf = replaced(letkf, localization=None)
+        letkf = copy_with(letkf, localization=None)
     elif radius is not None:
         if len(values := numbers(radius) or []) != 1:
             raise InputError(f"--radius must be a number or 'none', not {radius!r}.")
         taper = letkf.localization or GaussianTaper(1.0)
-        letkf = replaced(letkf, localization=replaced(taper, radius=checked(values[0], "--radius", above=0)))
+        letkf = copy_with(letkf, localization=copy_with(taper, radius=check_range(values[0], "--radius", above=0)))
     if step_size is not None:
         if recipe.large or "step_size" not in {field.name for field in dataclasses.fields(model)}:
             raise InputError(f"--step-size: the model of {recipe.name} has a fixed step.")
-        model = replaced(model, step_size=float(checked(step_size, "--step-size", above=0)))
+        model = copy_with(model, step_size=float(check_range(step_size, "--step-size", above=0)))
         steps_in(model, experiment.observations.interval, "observations' interval")
     return dataclasses.replace(experiment, model=model, letkf=letkf)
 
@@ -75,7 +75,7 @@ def with_bounds(experiment: Experiment, text: str) -> Experiment:
         raise InputError(f"--bounds must be LOWER,UPPER, such as 1,20 or 0,inf, not {text!r}.")
     model = experiment.model
     if isinstance(model, StateDependent):  # The limits hold for the sum, which is what the inner model receives.
-        return dataclasses.replace(experiment, model=replaced(model, model=Bounded(model.model, ends[0], ends[1])))
+        return dataclasses.replace(experiment, model=copy_with(model, model=Bounded(model.model, ends[0], ends[1])))
     return dataclasses.replace(experiment, model=Bounded(model, ends[0], ends[1]))
 
 
@@ -126,7 +126,7 @@ def find_climatology(
 def filter_for(method: str, letkf: LETKF, climatology: Climatology | None) -> LETKF:
     """The experiment's filter with a method's constraint."""
     constraint = {"pso": PSO, "rtc": RTC}.get(method)
-    return replaced(letkf, constraint=constraint(climatology) if constraint and climatology else None)
+    return copy_with(letkf, constraint=constraint(climatology) if constraint and climatology else None)
 
 
 def save_climatology(

@@ -104,7 +104,7 @@ def _free_run(
     from ..experiments._lorenz import on_attractor
     from ..geometry._grid import Grid
     from ..io._output import write_figure, write_json, write_netcdf
-    from ..io._results import fields_dataset, named
+    from ..io.results._datasets import fields_dataset, name_fields
     from ..models._simulate import simulate
     from ..plots._estimates import hovmoller, time_series
     from ._report import print_table
@@ -112,7 +112,7 @@ def _free_run(
     out = output_folder(out, f"{settings['model']}-simulation", overwrite=overwrite)
     with progress_bar("Simulation"):
         _, outputs = simulate(model, on_attractor(model, start), cycles=cycles, interval=interval, keep=keep)
-        fields = named(outputs, "state")
+        fields = name_fields(outputs, "state")
     if not all(np.isfinite(values).all() for values in fields.values()):
         raise InputError(f"The model blew up with a step of {model.step_size:g}. Give a shorter --step-size.")
     times = interval * np.arange(1, cycles + 1)

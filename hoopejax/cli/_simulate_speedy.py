@@ -49,8 +49,8 @@ def simulate_speedy(
 
     from ..cycle._devices import use_all_cores
     from ..io._output import write_figure, write_json
-    from ..io._speedy_boundary import read_speedy_boundary
-    from ..io._speedy_output import speedy_dataset, speedy_history
+    from ..io.results._speedy import speedy_dataset, speedy_history
+    from ..io.speedy._boundary import read_speedy_boundary
     from ..models.speedy import Convection, Physics, Speedy
     from ..models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
     from ..plots._maps import maps

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from ..experiments._speedy import CALIBRATION_CYCLES, calibrate_speedy, threshold_design
-from ..io._climatology import write_climatology
 from ..io._output import write_figure, write_json
+from ..io.results._climatology import write_climatology
 from ..plots._speedy_experiment import threshold_posterior
 from ._options import flag_of
 from ._report import print_table

@@ -17,8 +17,8 @@ from ..experiments import _speedy
 from ..experiments._experiment import Experiment
 from ..experiments._speedy_scores import errors_by_cycle, speedy_scores
 from ..io._output import write_figure
-from ..io._speedy_boundary import read_speedy_boundary
-from ..io._stations import read_stations
+from ..io.observations._stations import read_stations
+from ..io.speedy._boundary import read_speedy_boundary
 from ..plots._speedy_experiment import threshold_posterior
 from ._options import flag_of, numbers
 from ._recipes import Recipe

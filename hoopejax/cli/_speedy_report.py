@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._rows import release
 from ..analysis._climatology import Climatology
 from ..cycle._result import Result
-from ..cycle._rows import release
 from ..experiments._experiment import Experiment
 from ..experiments._speedy import CYCLES_PER_THRESHOLD_UPDATE, ERROR_STD
 from ..experiments._speedy_nature import INTERVAL, START
 from ..experiments._speedy_scores import area_rms
 from ..io._output import write_figure, write_netcdf
-from ..io._results import SERIES_MEANINGS
-from ..io._speedy_output import speedy_dataset
+from ..io.results._datasets import SERIES_MEANINGS
+from ..io.results._speedy import speedy_dataset
 from ..models._model import Wrapper
 from ..models.speedy import Speedy
 from ..plots._speedy_experiment import error_series, threshold_hovmoller, threshold_maps

@@ -15,14 +15,14 @@ from .._errors import InputError, listing, suggestion
 from ..analysis._ensemble import Ensemble
 from ..cycle._scores import Truth
 from ..geometry._grid import Grid
-from ..io._binning import model_times
 from ..io._cf_times import is_dated, read_cf_times
-from ..io._ensemble_files import read_ensemble
-from ..io._ensemble_layout import find_axes
 from ..io._limits import require_memory
 from ..io._netcdf import load_netcdf, open_netcdf
-from ..io._observation_table import Request, where
-from ..io._observations import field_observed, read_requested, rename_kinds
+from ..io.ensembles._files import read_ensemble
+from ..io.ensembles._layout import find_axes
+from ..io.observations._binning import model_times
+from ..io.observations._read import field_observed, read_requested, rename_kinds
+from ..io.observations._table import Request, where
 from ._toml_schema import FieldSection, ObservationsSection, ObserveSection, Specification
 
 _BYTES_PER_VALUE = 100

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import floating
+from .._arrays import to_floating
 from .._errors import InputError
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
@@ -26,9 +26,9 @@ from ..cycle._forecast import forecast
 from ..cycle._result import Result
 from ..cycle._scores import Score
 from ..experiments._experiment import Experiment
-from ..io._binning import Binned, bin_observations
-from ..io._climatology import read_climatology
 from ..io._limits import require_memory
+from ..io.observations._binning import Binned, bin_observations
+from ..io.results._climatology import read_climatology
 from ..models._external import ExternalModel, run_members
 from ..models._model import grid_of, steps_in
 from ..observations._observations import Observations
@@ -110,14 +110,14 @@ class _File:
         lone = jax.tree.map(lambda x: x[None], self.fields.mean)
         if isinstance(self.model, ExternalModel):
             run_members(self.model, self.model.constants, lone.state, lone.parameters, 0.0, 1)
-        eqx.filter_eval_shape(forecast, self.model, floating(lone), observations[0], 0.0, self.steps)
+        eqx.filter_eval_shape(forecast, self.model, to_floating(lone), observations[0], 0.0, self.steps)
 
     def _climatology(self) -> Climatology | None:
         if (section := self.given.climatology) is None:
             return None
         found = read_climatology(self.folder / section.file) if section.file else None
         found = found or Climatology(section.mean, section.std)
-        moments(found, floating(jax.tree.map(lambda x: x[None], self.fields.mean.parameters)))
+        moments(found, to_floating(jax.tree.map(lambda x: x[None], self.fields.mean.parameters)))
         return found
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:

@@ -17,15 +17,15 @@ from ..cycle._result import Result, Save
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
 from ..io._output import write_figure, write_json
-from ..io._results import named
-from ..io._tuned import filter_record, write_tuned
+from ..io.results._datasets import name_fields
+from ..io.results._tuned import filter_record, write_tuned
 from ..models._model import grid_of, steps_in
 from ..plots._tuning import skill_curves, tuning_history
-from ..variational._closures import add_closure
-from ..variational._likelihood import InnovationLoss
-from ..variational._settings import choose
-from ..variational._skill import count_starts, forecast_skill
-from ..variational._tune import Tuning, training_stretch, tune
+from ..tuning._closures import add_closure
+from ..tuning._likelihood import InnovationLoss
+from ..tuning._settings import choose
+from ..tuning._skill import count_starts, forecast_skill
+from ..tuning._tune import Tuning, training_stretch, tune
 from . import _report, _setup
 from ._options import numbers, parse_climatology
 from ._recipes import Recipe
@@ -162,7 +162,7 @@ def _forecasts(experiment: Experiment, leads: int, recipe: Recipe, figure: Path)
     scales = _RELAXATION_CYCLES if experiment.letkf.constraint else _RELAXATION_CYCLES[:1]
     skill = forecast_skill(experiment, leads=leads, time_scales=[interval * each for each in scales])
     write_figure(skill_curves(skill, recipe.label), figure)
-    errors = named(skill.state, "state") | named(skill.parameters, "parameter")
+    errors = name_fields(skill.state, "state") | name_fields(skill.parameters, "parameter")
     entry = {name: getattr(skill, name) for name in ("lead_times", "time_scales", "starts")}
     return entry | {f"{name}_rmse": x for name, x in errors.items()} | {"observation_rmse": skill.observations}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..experiments._experiment import Experiment
-from ..io._tuned import method_of, read_tuned
+from ..io.results._tuned import method_of, read_tuned
 
 
 def tuned_file(folder: Path, method: str) -> Path:

@@ -10,19 +10,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import centre, computed_once, count, safe_sqrt, variance
+from .._arrays import centre, count, safe_sqrt, variance
 from .._errors import InputError
-from .._recomputed import recomputed
+from .._xla import computed_once, recompute_for_gradient
 from ..analysis._ensemble import Ensemble, check_members
-from ..analysis._inflation import Adaptive, Multiplicative
-from ..analysis._letkf import LETKF, prepared
-from ..analysis._update import Counts, Earlier, per_field, update, with_factors
+from ..analysis._inflation import Adaptive, Multiplicative, per_field, with_factors
+from ..analysis._letkf import LETKF, prepare_filter
+from ..analysis._result import Counts
+from ..analysis._update import Earlier, update
 from ..models._model import Model, grid_of, state_is_fields
 from ..observations._observations import Observations
 from ._forecast import fields_of, forecast, steps_per_cycle
 from ._result import Checkpoint, Cycle, Result, Save, Scores, Series, Smoothed, Status, scores_of
 from ._scores import Tally, Truth, true_fields
-from ._smoother import Recent, Smoother, aligned, damping_by_age
+from ._smoother import Recent, Smoother, align_with_filter, damping_by_age
 
 
 def assimilate(
@@ -64,7 +65,7 @@ def assimilate(
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
     check_members(members)
     fields = eqx.filter_eval_shape(fields_of, model, members)
-    letkf = prepared(letkf, fields, observations, grid_of(model), key)
+    letkf = prepare_filter(letkf, fields, observations, grid_of(model), key)
     true = true_fields(truth, fields, len(observations))
     start = _start(model, letkf.inflation, ensemble, true, 0 if smoother is None else smoother.lag)
     cut = None if gradient_cut is None else count(gradient_cut, "gradient_cut")
@@ -202,7 +203,7 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
         row = last.cycle - start.cycle
         # The rows are picked first, since a kernel may copy all that it is given.
         one = functools.partial(_cycle, run, run.observations[row])
-        return recomputed(one, last, jax.tree.map(lambda x: x[row], true))
+        return recompute_for_gradient(one, last, jax.tree.map(lambda x: x[row], true))
 
     final, saved = _scan(cycle, start, cycles, every)
 
@@ -215,7 +216,7 @@ def _assimilate(run: _Run, start: Checkpoint, truth: Truth | None) -> Result:
         pending = jax.vmap(lambda fields: _describe(fields, run.save, {}, {}, False)[0], 1)(final._recent.fields)
         earlier = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: len(parts[1])], saved.smoothed, pending)
         smoothed = Smoothed(
-            *report((*aligned(saved.smoothed, pending), None), final._smoothed_tallies),
+            *report((*align_with_filter(saved.smoothed, pending), None), final._smoothed_tallies),
             report((*earlier, None), final._smoothed_tallies)[:2],
         )
     if jax.tree.leaves(saved):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import centre, count, variance
 from .._errors import InputError
-from ..analysis._update import per_field
+from ..analysis._inflation import per_field
 from ..geometry._grid import Grid
 from ..models._model import Model, grid_of
 from ._result import Cycle

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, ScalarLike
 
-from .._arrays import floating
+from .._arrays import to_floating
 from .._errors import InputError
 from .._shards import over_devices
 from ..analysis._ensemble import Ensemble
@@ -24,7 +24,7 @@ def steps_per_cycle(model: Model, observations: Observations) -> int:
 
 def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
     """The ensemble as the analysis sees it."""
-    return floating(Ensemble(jax.vmap(model.fields)(ensemble.state), ensemble.parameters))
+    return to_floating(Ensemble(jax.vmap(model.fields)(ensemble.state), ensemble.parameters))
 
 
 def forecast(

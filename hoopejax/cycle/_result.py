@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._arrays import count, field_names
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
-from ..analysis._update import Analysis, Counts
+from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
 from ._scores import Score, Tally, Truth
 from ._smoother import Recent

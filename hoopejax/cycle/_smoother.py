@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, checked, count
+from .._arrays import Leaf, check_range, count
 from ..analysis._ensemble import Ensemble
 
 
@@ -24,7 +24,7 @@ class Smoother(eqx.Module):
 
     def __init__(self, lag: int, damping: ArrayLike = 1.0) -> None:
         self.lag = count(lag, "lag")
-        self.damping = checked(damping, "damping", least=0, most=1)
+        self.damping = check_range(damping, "damping", least=0, most=1)
 
 
 class Recent(NamedTuple):
@@ -56,6 +56,6 @@ def damping_by_age(smoother: Smoother) -> Float[Array, " lag"]:
     return jnp.stack([jnp.asarray(smoother.damping) ** age for age in range(smoother.lag, 0, -1)])
 
 
-def aligned(completed: PyTree, pending: PyTree) -> PyTree:
+def align_with_filter(completed: PyTree, pending: PyTree) -> PyTree:
     """One entry per cycle of a run, from what each cycle completed and what is still being revised at its end."""
     return jax.tree.map(lambda done, rest: jnp.concatenate([done, rest])[len(rest) :], completed, pending)

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import count, digest, field_names
 from .._errors import InputError
-from .._lanes import run_jaxpr
+from .._xla._lanes import run_jaxpr
 from ._result import Result
 
 # How many values the loop of one block may carry: on a CPU, what keeps a cycle's arrays in a core's own cache.

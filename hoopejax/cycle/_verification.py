@@ -8,7 +8,7 @@ from jax.core import Tracer
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import checked
+from .._arrays import check_range
 from .._errors import InputError
 
 
@@ -26,7 +26,7 @@ def _errors(members: ArrayLike, verifying: ArrayLike) -> tuple[Array, Array]:
 
 def _std(error_std: ArrayLike, present: Array) -> Array:
     if not isinstance(error_std, Tracer):
-        checked(jnp.where(jnp.isnan(jnp.asarray(error_std)), 1, error_std), "error_std", above=0)
+        check_range(jnp.where(jnp.isnan(jnp.asarray(error_std)), 1, error_std), "error_std", above=0)
     return jnp.where(present, error_std, 1)
 
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from .._arrays import checked, count
+from .._arrays import check_range, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
@@ -218,10 +218,10 @@ def _nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: str |
 def _places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "stations 2"]:
     if stations is None:
         return radiosonde_stations(model.grid, model.land_fraction)
-    places = np.asarray(checked(np.asarray(stations), "stations"), float)
+    places = np.asarray(check_range(np.asarray(stations), "stations"), float)
     if places.ndim != 2 or places.shape[1] != 2 or not len(places):
         raise InputError(f"stations has shape {places.shape}. Give a longitude and a latitude for each.")
-    checked(places[:, 1], "The stations' latitude", least=-90, most=90)
+    check_range(places[:, 1], "The stations' latitude", least=-90, most=90)
     return places
 
 
@@ -231,7 +231,7 @@ def _one_row(nature: Nature, places: np.ndarray, pressure_levels: Any) -> Observ
     if pressure_levels is None:
         heights = np.log(nature.model.sigma)
     else:
-        heights = np.ravel(checked(np.asarray(pressure_levels), "pressure_levels", least=1000, most=110_000))
+        heights = np.ravel(check_range(np.asarray(pressure_levels), "pressure_levels", least=1000, most=110_000))
     variable = np.tile([*np.repeat(["u", "v", "t", "q"], len(heights)), "ps"], len(places))
     height = np.tile([*np.tile(heights, 4), np.nan], len(places))
     lon, lat = np.repeat(places, len(variable) // len(places), 0).T

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError
-from ..cycle._rows import by_name, from_names
+from .._rows import by_name, from_names
 from ..models._model import steps_in
 from ..models.speedy import Speedy
 from ..models.speedy._state import State
 from ..observations._observations import Observations
 from ..observations._pressure import PressureLevels
-from ._store import stored
+from ._store import load_or_run
 
 START = np.datetime64("1982-01-01T00:00:00")
 INTERVAL = 6 * 3600.0
@@ -82,7 +82,7 @@ class Nature:
 
         network = template.network._fingerprint  # pyright: ignore
         inputs = (self._identity(), template, network, jax.random.key_data(key), cycles)
-        return stored(folder, "truth", inputs, rows)
+        return load_or_run(folder, "truth", inputs, rows)
 
     def mean_humidity(self, threshold: float | None, cycles: int) -> Float[np.ndarray, "level lat lon"]:
         """The mean of six-hourly q from `START` on, with both thresholds fixed. None gives the truth's."""
@@ -95,7 +95,7 @@ class Nature:
                 total = total + np.asarray(self.model.fields(state)["q"], float)
             yield {"q": (total / cycles).astype(np.float32)}
 
-        return stored(self.cache, "mean-humidity", (self._identity(), threshold, cycles), mean)["q"][0]
+        return load_or_run(self.cache, "mean-humidity", (self._identity(), threshold, cycles), mean)["q"][0]
 
     def _advance(self, state: State, cycles: int, parameters: PyTree = None) -> State:
         for _ in range(cycles):
@@ -109,7 +109,7 @@ class Nature:
     def _states(self, name: str, inputs: PyTree, states: Callable[[], Iterator[State]]) -> State:
         like = jax.eval_shape(self.model.start_from_rest)
         inputs = (self._identity(), inputs, {name: leaf.shape for name, leaf in by_name(like).items()})
-        return from_names(like, stored(self.cache, name, inputs, lambda: map(by_name, states())))
+        return from_names(like, load_or_run(self.cache, name, inputs, lambda: map(by_name, states())))
 
 
 @eqx.filter_jit

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import digest
-from ..cycle._rows import RowFiles
+from .._rows import RowFiles
 
 _FORMAT_VERSION = 1
 
 
-def stored(
+def load_or_run(
     folder: Path | None, name: str, inputs: PyTree, rows: Callable[[], Iterable[Mapping[str, ArrayLike]]]
 ) -> dict[str, np.ndarray]:
     """The `rows`, stacked by name. With a folder they go straight to disk, and later calls only read them.

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Leaf, checked, count, digest, dot, safe_sqrt
+from .._arrays import Leaf, check_range, count, digest, safe_sqrt
 from .._errors import InputError
+from .._xla import dot
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -28,7 +29,7 @@ class Static:
 def _axis(values: Any, name: str) -> np.ndarray:
     if np.ndim(values) == 0:
         return np.arange(count(values, f"{name}, as a number of points,"), dtype=float)
-    axis = np.array(checked(np.asarray(values), name), float)
+    axis = np.array(check_range(np.asarray(values), name), float)
     if axis.ndim != 1 or axis.size == 0 or len(np.unique(axis)) < axis.size:
         raise InputError(f"{name} must be a list of distinct coordinates, or a number of points.")
     axis.flags.writeable = False
@@ -79,7 +80,7 @@ class Grid(Static):
     ) -> Self:
         """A line that closes after `period`, by default the number of points."""
         axis = _axis(x, "x")
-        period = float(checked(len(axis) if period is None else period, "period", above=0))
+        period = float(check_range(len(axis) if period is None else period, "period", above=0))
         if np.ptp(axis) >= period:
             raise InputError(f"period is {period:g}, but x spans {np.ptp(axis):g}. Give a longer period.")
         return cls("ring", {"x": axis}, period, levels, surface)
@@ -94,7 +95,7 @@ class Grid(Static):
     @classmethod
     def sphere(cls, *, lon: ArrayLike, lat: ArrayLike, levels: ArrayLike | None = None, surface: int = -1) -> Self:
         """All or part of the Earth, in degrees. Fields have the shape (lat, lon), and distances are in km."""
-        lat = checked(np.asarray(lat), "lat", least=-90, most=90)
+        lat = check_range(np.asarray(lat), "lat", least=-90, most=90)
         return cls("sphere", {"lat": lat, "lon": lon}, 360.0, levels, surface)
 
     def __repr__(self) -> str:

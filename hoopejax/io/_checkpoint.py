@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._errors import InputError
-from ..cycle._rows import by_name, from_names
+from .._rows import by_name, from_names
 from ._output import FORMAT_VERSION, check_version, whole_file
 
 START_AGAIN = "Start again with --overwrite."

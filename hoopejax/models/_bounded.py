@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, broadcast_setting, floating
+from .._arrays import Leaf, as_leaves, broadcast_setting, to_floating
 from .._errors import InputError
 from ._model import Model, Wrapper, check_model
 
@@ -97,7 +97,7 @@ class Bounded(Wrapper):
     def _map(self, function: Callable[[Array, Array, Array], Array], parameters: PyTree) -> PyTree:
         if not jax.tree.leaves(parameters):
             return parameters
-        parameters = floating(as_leaves(parameters, "parameters"))
+        parameters = to_floating(as_leaves(parameters, "parameters"))
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), parameters)
         bounds = (broadcast_setting(getattr(self, name), like, name) for name in ("lower", "upper"))
         return jax.tree.map(function, parameters, *bounds)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaf, checked, computed_once, count
+from .._arrays import Leaf, as_leaf, check_range, count
 from .._errors import InputError
+from .._xla import computed_once
 from ..geometry._grid import Grid
 from ._model import Model, Wrapper, check_model
 
@@ -70,9 +71,9 @@ class StateDependent(Wrapper):
         if not callable(closure):
             raise InputError(f"closure must be a module such as eqx.nn.MLP, not {type(closure).__name__}.")
         self.model, self.closure, self.neighbours = model, closure, count(neighbours, "neighbours", least=0)
-        self.memory = checked(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
-        self.mean, self.std = checked(mean, "mean"), checked(std, "std", above=0)
-        self.scale = checked(scale, "scale")
+        self.memory = check_range(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
+        self.mean, self.std = check_range(mean, "mean"), check_range(std, "std", above=0)
+        self.scale = check_range(scale, "scale")
 
     def start(self, state: PyTree) -> PyTree:
         """One member's state, from the wrapped model's. The running means start at the present values."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import as_leaves, checked, count
+from .._arrays import as_leaves, check_range, count
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._function import Function, check_returned, checked_function, checked_grid, with_constants
@@ -60,7 +60,7 @@ class ExternalModel(Model):
     ) -> None:
         self.function, self.grid = checked_function(step, "step"), checked_grid(grid)
         self.constants, self.workers = as_leaves(constants, "constants"), count(workers, "workers")
-        self._step_size = float(checked(step_size, "step_size", above=0))
+        self._step_size = float(check_range(step_size, "step_size", above=0))
 
     @property
     def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]

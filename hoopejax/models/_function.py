@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree, ScalarLike
 
-from .._arrays import as_leaves, checked, field_names
+from .._arrays import as_leaves, check_range, field_names
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._model import Model
@@ -98,7 +98,7 @@ class StepModel(Model):
     ) -> None:
         self.function, self.grid = checked_function(step, "step"), checked_grid(grid)
         self.constants = as_leaves(constants, "constants")
-        self._step_size = float(checked(step_size, "step_size", above=0))
+        self._step_size = float(check_range(step_size, "step_size", above=0))
 
     @property
     def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, checked, computed_once, count
+from .._arrays import Leaf, check_range, count
 from .._errors import InputError
+from .._xla import computed_once
 from ..geometry._grid import Grid
 from ._model import Model
 
@@ -31,7 +32,7 @@ class RungeKutta(Model):
 
 
 def _step_size(value: float) -> float:
-    return float(checked(value, "step_size", above=0))
+    return float(check_range(value, "step_size", above=0))
 
 
 def _fitted(value: ArrayLike, shape: tuple[int, ...], name: str, *, or_scalar: bool = False) -> None:
@@ -79,7 +80,7 @@ class Lorenz96(RungeKutta):
 
     def __init__(self, size: int = 40, forcing: ArrayLike = 8.0, step_size: float = 0.05) -> None:
         self.size = count(size, "size", least=4)
-        self.forcing = checked(forcing, "forcing")
+        self.forcing = check_range(forcing, "forcing")
         self.step_size = _step_size(step_size)
         self.grid = Grid.ring(size)
 
@@ -125,10 +126,10 @@ class TwoScaleLorenz96(RungeKutta):
         step_size: float = 0.0005,
     ) -> None:
         self.size, self.small_size = count(size, "size", least=4), count(small_size, "small_size")
-        self.forcing, self.feedback = checked(forcing, "forcing"), checked(feedback, "feedback")
+        self.forcing, self.feedback = check_range(forcing, "forcing"), check_range(feedback, "feedback")
         self.time_scale, self.coupling = (
-            checked(time_scale, "time_scale", above=0),
-            checked(coupling, "coupling"),
+            check_range(time_scale, "time_scale", above=0),
+            check_range(coupling, "coupling"),
         )
         self.step_size = _step_size(step_size)
 
@@ -163,7 +164,11 @@ class Lorenz63(RungeKutta):
     def __init__(
         self, sigma: ArrayLike = 10.0, rho: ArrayLike = 28.0, beta: ArrayLike = 8 / 3, step_size: float = 0.01
     ) -> None:
-        self.sigma, self.rho, self.beta = checked(sigma, "sigma"), checked(rho, "rho"), checked(beta, "beta")
+        self.sigma, self.rho, self.beta = (
+            check_range(sigma, "sigma"),
+            check_range(rho, "rho"),
+            check_range(beta, "beta"),
+        )
         self.step_size = _step_size(step_size)
 
     def tendency(self, state: Float[Array, "3"], parameters: PyTree, time: ScalarLike) -> Float[Array, "3"]:

@@ -9,7 +9,7 @@ from jax.core import eval_jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, checked, count, floating, matmul
+from .._arrays import Leaf, as_leaves, check_range, count, matmul, to_floating
 from .._errors import InputError, suggestion
 from ..geometry._grid import Grid
 from ._function import Function, call_traced, checked_function, checked_grid, with_constants
@@ -80,13 +80,13 @@ class ODEModel(Model):
     ) -> None:
         self.vector_field, self.grid = checked_function(vector_field, "vector_field"), checked_grid(grid)
         self.constants = as_leaves(constants, "constants")
-        self.step_size = float(checked(step_size, "step_size", above=0))
+        self.step_size = float(check_range(step_size, "step_size", above=0))
         self.solver, self.adjoint = _solver(solver), adjoint
-        self.rtol, self.atol = checked(rtol, "rtol", least=0), checked(atol, "atol", above=0)
+        self.rtol, self.atol = check_range(rtol, "rtol", least=0), check_range(atol, "atol", above=0)
         self.max_steps = count(max_steps, "max_steps")
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        state, parameters = floating(state), with_constants(self.constants, parameters)
+        state, parameters = to_floating(state), with_constants(self.constants, parameters)
         flat, unflatten = ravel_pytree(state)
 
         def slope(elapsed: Array, values: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import count, floating
+from .._arrays import count, to_floating
 from ._model import Model, state_is_fields, steps_in
 
 
@@ -39,7 +39,7 @@ def simulate(
     start = jnp.asarray(start_time, float)
     state, parameters = jax.tree.map(jnp.asarray, (state, parameters))
     if state_is_fields(model):
-        state = floating(state)
+        state = to_floating(state)
     return _simulate(model, state, parameters, start, count(cycles, "cycles"), steps, keep)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float
 
-from .._arrays import Leaf, as_leaf, checked, digest
+from .._arrays import Leaf, as_leaf, check_range, digest
 from .._errors import InputError
 from ..geometry._grid import Grid, Static, positions
 from ..geometry._interpolation import stencil
@@ -20,10 +20,10 @@ Labels = str | Sequence[str] | np.ndarray | None
 
 
 def _columns(places: dict[str, Column], level: Column, variable: Labels) -> dict[str, Any]:
-    columns = {name: checked(as_leaf(x, name), name) for name, x in places.items() if x is not None}
+    columns = {name: check_range(as_leaf(x, name), name) for name, x in places.items() if x is not None}
     if set(columns) not in ({"x"}, {"x", "y"}, {"lon", "lat"}):
         raise InputError("A network needs x, or x and y, or lon and lat.")
-    checked(columns.get("lat"), "lat", least=-90, most=90)
+    check_range(columns.get("lat"), "lat", least=-90, most=90)
     if level is not None:
         columns["level"] = as_leaf(level, "level")
     if variable is not None:

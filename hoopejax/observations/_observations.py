@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, as_leaf, checked
+from .._arrays import Leaf, as_leaf, check_range
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._network import AnyNetwork
@@ -68,15 +68,15 @@ class Observations(eqx.Module):
             raise InputError("values holds an infinity. Mark a missing observation with NaN.")
         if not isinstance(error_std, Tracer):
             present = ~np.isnan(error_std if isinstance(values, Tracer) else values)
-            checked(np.where(present | ~np.isnan(error_std), error_std, 1), "error_std", above=0)
+            check_range(np.where(present | ~np.isnan(error_std), error_std, 1), "error_std", above=0)
         self.values, self.error_std, self.network, self.operator = values, error_std, network, operator
-        self.interval = None if interval is None else float(checked(interval, "interval", above=0))
+        self.interval = None if interval is None else float(check_range(interval, "interval", above=0))
         self.offset = None if offset is None else as_leaf(offset, "offset")
         if self.offset is not None:
             _check_fits(self.offset, values, "offset")
             if not isinstance(self.offset, Tracer):
                 earliest = self.interval and -self.interval * (1 + 1e-6)
-                checked(np.nan_to_num(self.offset), "offset", least=earliest, most=0)
+                check_range(np.nan_to_num(self.offset), "offset", least=earliest, most=0)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import field_names, total
+from .._arrays import field_names
 from .._errors import InputError
+from .._xla import total
 from ..geometry._grid import Grid
 from ..geometry._interpolation import stencil
 from ._network import AnyNetwork, check_inside, levels_on

@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Leaf, as_leaf, checked
+from .._arrays import Leaf, as_leaf, check_range
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._network import MovingNetwork, Network
@@ -47,7 +47,7 @@ class PressureLevels(eqx.Module):
                 f"pressure has shape {self.pressure.shape}, but the network has {len(network)} observations."
             )
         if not isinstance(self.pressure, Tracer):
-            checked(np.where(np.isnan(self.pressure), 1, self.pressure), "pressure", above=0)
+            check_range(np.where(np.isnan(self.pressure), 1, self.pressure), "pressure", above=0)
         self.grid, self.network, self.surface_pressure = grid, network, surface_pressure
 
     def __call__(self, fields: Mapping[str, Array]) -> Float[Array, " observations"]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import checked, normal
+from .._arrays import check_range, normal
 from ..geometry._grid import Grid
 from ._network import AnyNetwork
 from ._observations import Observations
@@ -34,7 +34,7 @@ def observe(
         error_std, network, operator, interval, mask: As in `Observations`.
     """
     exact = jax.vmap(lambda row, places: apply_operator(row, operator, places, grid))(fields, network)
-    checked(error_std, "error_std", above=0)
+    check_range(error_std, "error_std", above=0)
     clean = Observations(exact, error_std, network=network, operator=operator, interval=interval, mask=mask)
     noise = jnp.asarray(clean.error_std, exact.dtype) * normal(key, exact.shape, exact.dtype)
     return eqx.tree_at(lambda observations: observations.values, clean, clean.values + noise)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._arrays import field_names
-from ..variational._skill import ForecastSkill
-from ..variational._tune import Tuning
+from ..tuning._skill import ForecastSkill
+from ..tuning._tune import Tuning
 from ._estimates import ESTIMATE, OTHER
 
 

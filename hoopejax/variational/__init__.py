@@ -1,1 +1,1 @@
-"""What gradients make possible: 4D-Var, and a filter that tunes itself."""
+"""3D-Var and 4D-Var."""

@@ -13,11 +13,10 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, as_leaf, centre, checked, einsum, matmul
+from .._arrays import Leaf, as_leaf, centre, check_range, einsum, matmul
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
-from ..analysis._inflation import Multiplicative
-from ..analysis._update import per_field
+from ..analysis._inflation import Multiplicative, per_field
 from ..geometry._grid import Grid, distance, point_positions
 
 _MOST_CORRELATED_POINTS = 20_000
@@ -66,8 +65,8 @@ class StaticCovariance(Covariance):
         radius: ArrayLike | None = None,
         vertical_radius: ArrayLike | None = None,
     ) -> None:
-        self.state = checked(state, "The state's standard deviation", least=0)
-        self.parameters = checked(parameters, "The parameters' standard deviation", least=0)
+        self.state = check_range(state, "The state's standard deviation", least=0)
+        self.parameters = check_range(parameters, "The parameters' standard deviation", least=0)
         self.radius, self.vertical_radius = _radii(radius, vertical_radius)
 
     @property
@@ -98,11 +97,11 @@ class MatrixCovariance(Covariance):
 
     def __init__(self, matrix: ArrayLike, scale: ArrayLike = 1.0) -> None:
         matrix = as_leaf(matrix, "matrix")
-        checked(matrix, "matrix")
+        check_range(matrix, "matrix")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise InputError(f"matrix must be square, not of shape {matrix.shape}.")
         self.root = jnp.linalg.cholesky(matrix) if isinstance(matrix, Tracer) else _root(np.asarray(matrix))
-        self.scale = checked(scale, "scale", least=0)
+        self.scale = check_range(scale, "scale", least=0)
 
     @classmethod
     def from_samples(cls, state: PyTree, parameters: PyTree = None, scale: ArrayLike = 1.0) -> Self:
@@ -187,7 +186,7 @@ class HybridCovariance(Covariance):
             check_covariance(static, "static"),
             check_covariance(ensemble, "ensemble"),
         )
-        self.weight = checked(weight, "weight", least=0, most=1)
+        self.weight = check_range(weight, "weight", least=0, most=1)
 
     @property
     def needs_ensemble(self) -> bool:
@@ -215,7 +214,7 @@ def check_covariance(value: Covariance, name: str) -> Covariance:
 
 
 def _radii(radius: ArrayLike | None, vertical_radius: ArrayLike | None) -> tuple[Leaf | None, Leaf | None]:
-    radii = checked(radius, "radius", above=0), checked(vertical_radius, "vertical_radius", above=0)
+    radii = check_range(radius, "radius", above=0), check_range(vertical_radius, "vertical_radius", above=0)
     if any(jnp.ndim(value) for value in radii if value is not None):
         raise InputError("A radius must be one number.")
     return radii

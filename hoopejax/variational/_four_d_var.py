@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
-from .._arrays import Leaf, centre, checked, count
+from .._arrays import Leaf, centre, check_range, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, check_members
-from ..analysis._update import Counts
+from ..analysis._result import Counts
 from ..cycle._assimilate import assimilate, first_checkpoint
 from ..cycle._forecast import fields_of, steps_per_cycle
 from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
@@ -119,7 +119,7 @@ class FourDVar(eqx.Module):
             raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
         self.model_error = None if model_error is None else check_covariance(model_error, "model_error")
         self.climatology, self.iterations = climatology, count(iterations, "iterations")
-        self.tolerance = checked(tolerance, "tolerance", least=0)
+        self.tolerance = check_range(tolerance, "tolerance", least=0)
 
     def analyse(
         self, model: Model, ensemble: Ensemble, observations: Observations, *, start_time: ScalarLike = 0.0

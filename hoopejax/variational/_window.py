@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..analysis._ensemble import Ensemble
-from ..analysis._hoope import whitened
+from ..analysis._hoope import whiten_climatology
 from ..cycle._forecast import fields_of, forecast
 from ..models._model import Model, grid_of
 from ..observations._observations import Observations
@@ -109,7 +109,7 @@ class Window(NamedTuple):
             return []
 
         def white(lone: PyTree) -> Array:
-            return whitened(climatology, jax.tree.map(lambda x: x[0], lone), lone)[1]
+            return whiten_climatology(climatology, jax.tree.map(lambda x: x[0], lone), lone)[1]
 
         departures = jax.vmap(white)(parameters)
         return [departures / len(departures) ** 0.5]

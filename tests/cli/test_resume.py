@@ -18,10 +18,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hoopejax as hj
+from hoopejax._rows import RowFiles
 from hoopejax.cli import _report
 from hoopejax.cli._app import app
 from hoopejax.cli._pieces import Pieces
-from hoopejax.cycle._rows import RowFiles
 
 FLAGS = {"--cycles": 4, "--members": 5, "--inflation": "adaptive", "--climatology": "12,3", "--method": "rtc"}
 LAG = 2

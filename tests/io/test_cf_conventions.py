@@ -8,12 +8,12 @@ import xarray as xr
 from hoopejax import InputError
 from hoopejax.io import fields_dataset, read_observations, write_netcdf
 from hoopejax.io._cf_times import read_cf_times
-from hoopejax.io._ensemble_files import read_ensemble
-from hoopejax.io._ensemble_layout import find_axes
-from hoopejax.io._ensemble_output import writing_ensemble
-from hoopejax.io._inflation_file import read_inflation, write_inflation
 from hoopejax.io._netcdf import read_values
 from hoopejax.io._units import conversion
+from hoopejax.io.ensembles._files import read_ensemble
+from hoopejax.io.ensembles._inflation import read_inflation, write_inflation
+from hoopejax.io.ensembles._layout import find_axes
+from hoopejax.io.ensembles._output import writing_ensemble
 
 
 @pytest.fixture

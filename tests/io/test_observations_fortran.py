@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hoopejax import InputError
 from hoopejax.io import read_observations
-from hoopejax.io._obs_seq import Header
+from hoopejax.io.observations._obs_seq import Header
 from tests.io.fortran_files import observation, write_miyoshi, write_obs_seq_binary, write_obs_seq_text
 
 KINDS = {5: "RADIOSONDE_TEMPERATURE", 29: "LAND_SFC_PRESSURE"}

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 import hoopejax as hj
+from hoopejax._rows import release
 from hoopejax.cli._app import app
-from hoopejax.cycle._rows import release
 from hoopejax.experiments._speedy import shipped_calibration, threshold_design
-from hoopejax.experiments._store import stored
+from hoopejax.experiments._store import load_or_run
 from hoopejax.observations._radiosondes import radiosonde_stations
 
 SIGMA = np.array([0.1, 0.3, 0.6, 0.95])
@@ -94,9 +94,9 @@ def test_stored_runs_are_made_once_and_again_if_cut_short(tmp_path):
             yield {"x": np.full(2, index, np.float32), "clock": np.int32(index)}
 
     with pytest.raises(KeyboardInterrupt):
-        stored(tmp_path, "run", 1, lambda: rows(2))
+        load_or_run(tmp_path, "run", 1, lambda: rows(2))
     for _ in range(2):
-        made = stored(tmp_path, "run", 1, rows)
+        made = load_or_run(tmp_path, "run", 1, rows)
         release(made)
         jax.tree.map(
             np.testing.assert_array_equal,
@@ -107,8 +107,8 @@ def test_stored_runs_are_made_once_and_again_if_cut_short(tmp_path):
     assert calls == [2, None]
     del made
     next(tmp_path.glob("run-*/0.rows")).write_bytes(b"")
-    assert stored(tmp_path, "run", 1, rows)["x"].shape == (3, 2)
-    stored(tmp_path, "run", 2, rows)
+    assert load_or_run(tmp_path, "run", 1, rows)["x"].shape == (3, 2)
+    load_or_run(tmp_path, "run", 2, rows)
     assert len(calls) == 4
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._arrays import checked
+from ..._arrays import check_range
 from ..._errors import InputError
 
 EARTH_RADIUS = 6.371e6  # m
@@ -36,7 +36,7 @@ class Constants(eqx.Module):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             name = f"{type(self).__name__}.{field.name}"
-            value = checked(getattr(self, field.name), name, above=0 if name.endswith("_time") else None)
+            value = check_range(getattr(self, field.name), name, above=0 if name.endswith("_time") else None)
             if getattr(value, "shape", None) != ():
                 raise InputError(f"{name} must be one number. To try several, use jax.vmap.")
             setattr(self, field.name, jnp.asarray(value, dtype=float))

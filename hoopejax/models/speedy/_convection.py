@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._xla import keep_in_memory
 from ._constants import HOUR, LATENT_HEAT, Constant, Constants
-from ._fusion import stored
 from ._humidity import Air
 from ._levels import LAYER_MASS, LOWEST, NO_LEVEL, SIGMA, stack_levels, under
 
@@ -59,14 +59,14 @@ def humidity_thresholds(scheme: Convection, saturation: Float[Array, "level *col
 
 def convect(scheme: Convection, air: Air, thresholds: tuple[Array, Array]) -> Updraught:
     """Fluxes of dry static energy and water, given Qthr1 and Qthr2 in g/kg."""
-    top, excess = stored(_trigger(scheme, air, thresholds))
+    top, excess = keep_in_memory(_trigger(scheme, air, thresholds))
     energy, humidity = air.static_energy, air.humidity
 
     rising_humidity = jnp.maximum(1.01 * humidity[LOWEST], air.saturation[LOWEST])
     sinking_humidity = jnp.minimum(under(humidity, LOWEST - 1), humidity[LOWEST])
     overturning = jnp.minimum(excess / (rising_humidity - sinking_humidity), scheme.maximum_mass_flux)
     lowland = jnp.minimum(2 * (air.pressure - scheme.minimum_pressure) / (1 - scheme.minimum_pressure), 1)
-    base_flux = stored(LAYER_MASS[LOWEST] * air.pressure * lowland * overturning / scheme.relaxation_time)
+    base_flux = keep_in_memory(LAYER_MASS[LOWEST] * air.pressure * lowland * overturning / scheme.relaxation_time)
 
     # Per unit of mass at the cloud base: what rises through the top of a layer, and that less what sinks.
     mass, heat, water = 1.0, energy[LOWEST], rising_humidity
@@ -77,7 +77,7 @@ def convect(scheme: Convection, air: Air, thresholds: tuple[Array, Array]) -> Up
         energy_gain[level], water_gain[level] = energy_flux, water_flux
         if level in _POSSIBLE_TOPS:
             condensed = jnp.where(top == level, jnp.maximum(water - mass * under(air.saturation, level), 0), 0)
-            condensed = stored(condensed)
+            condensed = keep_in_memory(condensed)
             rain += condensed
             energy_gain[level] += LATENT_HEAT * condensed
             water_gain[level] -= condensed
@@ -91,7 +91,7 @@ def convect(scheme: Convection, air: Air, thresholds: tuple[Array, Array]) -> Up
         water_flux = jnp.where(passes, water - mass * under(humidity, level - 1), 0)
         deficit = scheme.detrainment_relative_humidity * air.saturation[level] - humidity[level]
         detrained = jnp.where(passes, scheme.detrainment * jnp.maximum(deficit, 0), 0)
-        energy_flux, water_flux, detrained = stored((energy_flux, water_flux, detrained))
+        energy_flux, water_flux, detrained = keep_in_memory((energy_flux, water_flux, detrained))
         energy_gain[level] -= energy_flux
         water_gain[level] += detrained - water_flux
         water_gain[LOWEST] -= detrained

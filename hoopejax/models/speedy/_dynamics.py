@@ -12,16 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._constants import (
-    GAS_CONSTANT,
-    GRAVITY,
-    KAPPA,
-    ROTATION_RATE,
-    STANDARD_LAPSE_RATE,
-    STANDARD_TEMPERATURE,
-    Constant,
-)
-from ._fusion import stored
+from ..._xla import keep_in_memory
+from ._constants import GAS_CONSTANT, GRAVITY, KAPPA, ROTATION_RATE, STANDARD_LAPSE_RATE, STANDARD_TEMPERATURE, Constant
 from ._levels import (
     HYDROSTATIC,
     INTERFACES,
@@ -103,9 +95,9 @@ def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | N
         warming, moistening = warming + sources.temperature, moistening + sources.humidity
 
     def transported(field: Array, local_rate: Array) -> Spectral:
-        return sphere.to_spectral(stored(local_rate)) - sphere.divergence(u * field, v * field)
+        return sphere.to_spectral(keep_in_memory(local_rate)) - sphere.divergence(u * field, v * field)
 
-    curl, spreading = sphere.curl_and_divergence(*stored((u_rate, v_rate)))
+    curl, spreading = sphere.curl_and_divergence(*keep_in_memory((u_rate, v_rate)))
     return Atmosphere(
         vorticity=curl,
         divergence=spreading + sphere.minus_laplacian * sphere.to_spectral((u**2 + v**2) / 2),
@@ -119,7 +111,7 @@ def with_gravity_waves(
     sphere: Sphere, explicit: Atmosphere, start: Atmosphere, ground: Spectral, interval: Constant
 ) -> Atmosphere:
     """The whole adiabatic tendency over `interval` seconds from `start`. `ground` is Φ at σ = 1."""
-    half, explicit = interval / 2, stored(explicit)
+    half, explicit = interval / 2, keep_in_memory(explicit)
 
     def driven_by(divergence: Spectral) -> tuple[Spectral, Spectral]:
         linear = mix_levels(np.vstack([_ADIABATIC, THICKNESS]), divergence)

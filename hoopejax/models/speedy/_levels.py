@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import matmul
+from ..._xla import keep_in_memory
 from ._constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
-from ._fusion import stored
 
 INTERFACES = np.array([0.0, 0.05, 0.14, 0.26, 0.42, 0.6, 0.77, 0.9, 1.0])
 SIGMA = (INTERFACES[1:] + INTERFACES[:-1]) / 2
@@ -39,7 +39,7 @@ def per_level(profile: Array | np.ndarray, like: Float[Array, "level ..."]) -> F
 
 def mix_levels(matrix: np.ndarray, field: Float[Array, "level *rest"]) -> Float[Array, "row *rest"]:
     """`matrix @ field` along the levels."""
-    columns = stored(field).reshape(len(field), -1)
+    columns = keep_in_memory(field).reshape(len(field), -1)
     return matmul(matrix.astype(columns.dtype), columns).reshape(len(matrix), *field.shape[1:])
 
 
@@ -65,4 +65,4 @@ def _take(field: Array, levels: np.ndarray) -> Array:
 def stack_levels(values: dict[int, Float[Array, "*columns"]]) -> Float[Array, "level *columns"]:
     """A field from its values by level. It is zero at the levels left out."""
     zero = jnp.zeros_like(next(iter(values.values())))
-    return stored(jnp.stack([values.get(level, zero) for level in range(LEVELS)]))
+    return keep_in_memory(jnp.stack([values.get(level, zero) for level in range(LEVELS)]))

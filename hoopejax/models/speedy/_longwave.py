@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._xla import keep_in_memory
 from ._clouds import Sky
 from ._constants import STEFAN_BOLTZMANN, Constant, Constants
-from ._fusion import stored
 from ._humidity import Air
 from ._levels import LEVELS, LOWEST, STRATOSPHERE, THICKNESS, per_level, stack_levels, under
 from ._state import HeldRadiation
@@ -117,7 +117,7 @@ def radiate_down(
     by_band, absorbed = _traverse(scheme, dark, temperature, emission, held.transmissivity, upward=False)
     black = scheme.black_share * emissivity * emission.middle[LOWEST]
     absorbed -= _only(LOWEST, absorbed) * black
-    return ThermalFluxes(absorbed, by_band, stored(emissivity * _all_bands(by_band) + black))
+    return ThermalFluxes(absorbed, by_band, keep_in_memory(emissivity * _all_bands(by_band) + black))
 
 
 def radiate_up(
@@ -134,7 +134,7 @@ def radiate_up(
     by_band, absorbed = _traverse(scheme, entering, temperature, emission, held.transmissivity, upward=True)
     upper = THICKNESS[0] * held.stratospheric_emissivity * emission.middle[0] + held.polar_night_cooling
     lower = THICKNESS[1] * held.stratospheric_emissivity * emission.middle[1]
-    upper, lower = stored((upper, lower))
+    upper, lower = keep_in_memory((upper, lower))
     absorbed += _only(LOWEST, absorbed) * scheme.black_share * emitted
     absorbed -= _only(0, absorbed) * upper + _only(1, absorbed) * lower
     return ThermalFluxes(absorbed, by_band, _all_bands(by_band) + upper + lower)
@@ -146,14 +146,14 @@ def _traverse(
     """The flux that leaves the last layer, and what each layer absorbs less what it emits."""
 
     levels = range(LEVELS)[:: -1 if upward else 1]
-    flux, totals = stored(entering), []
+    flux, totals = keep_in_memory(entering), []
     for k in levels:
         totals.append(_all_bands(flux))
         opacity = 1 - passed[k]
         edge = emission.middle[k] + opacity * (-emission.gradient[k] if upward else emission.gradient[k])
-        flux = stored(flux + opacity * (band_shares(scheme, temperature[k]) * edge - flux))
+        flux = keep_in_memory(flux + opacity * (band_shares(scheme, temperature[k]) * edge - flux))
     totals.append(_all_bands(flux))
-    interfaces = stored(jnp.stack(totals[::-1] if upward else totals))
+    interfaces = keep_in_memory(jnp.stack(totals[::-1] if upward else totals))
     return flux, (interfaces[1:] - interfaces[:-1]) * (1 if upward else -1)
 
 

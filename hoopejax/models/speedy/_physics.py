@@ -8,22 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._xla import keep_in_memory
 from ._clouds import Clouds, form_clouds
 from ._condensation import Condensation, condense
 from ._constants import HEAT_CAPACITY
 from ._convection import Convection, convect, humidity_thresholds
 from ._dynamics import Sources
-from ._fusion import stored
 from ._humidity import Air
 from ._levels import LAYER_MASS, LEVELS, LOWEST, NO_LEVEL, per_level
-from ._longwave import (
-    Longwave,
-    black_body_emission,
-    radiate_down,
-    radiate_up,
-    stratospheric_losses,
-    transmissivities,
-)
+from ._longwave import Longwave, black_body_emission, radiate_down, radiate_up, stratospheric_losses, transmissivities
 from ._shortwave import Shortwave, absorb_sunlight, daily_sun
 from ._slabs import Slabs
 from ._state import Diagnostics, HeldRadiation
@@ -73,8 +66,8 @@ def run_physics(
     def renewed() -> HeldRadiation:
         rain = updraught.precipitation + condensate.precipitation
         top = jnp.minimum(updraught.top, condensate.top)
-        sky = stored(form_clouds(physics.clouds, air, rain, top, ground.land_fraction))
-        sun = stored(daily_sun(physics.shortwave, year_fraction, ground.sine_of_latitude))
+        sky = keep_in_memory(form_clouds(physics.clouds, air, rain, top, ground.land_fraction))
+        sun = keep_in_memory(daily_sun(physics.shortwave, year_fraction, ground.sine_of_latitude))
         albedo = ground.mean(*albedos(physics.surface_fluxes, ground))
         solar = absorb_sunlight(physics.shortwave, air, sky, sun, albedo)
         return HeldRadiation(
@@ -89,7 +82,7 @@ def run_physics(
     emissivity = physics.surface_fluxes.emissivity
     emission = black_body_emission(air.temperature)
     down = radiate_down(physics.longwave, air.temperature, emission, held, emissivity)
-    surface = stored(exchange(physics.surface_fluxes, air, wind, ground, held.surface_sunlight, down.leaving))
+    surface = keep_in_memory(exchange(physics.surface_fluxes, air, wind, ground, held.surface_sunlight, down.leaving))
     up = radiate_up(
         physics.longwave,
         air.temperature,
@@ -112,7 +105,7 @@ def run_physics(
         humidity=water * per_mass + condensate.moistening + mixed_water,
     )
     return Effects(
-        stored(sources),
+        keep_in_memory(sources),
         surface,
         held,
         Diagnostics(updraught.precipitation, condensate.precipitation, up.leaving),

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._xla import keep_in_memory
 from ._clouds import Sky
 from ._constants import Constant, Constants
-from ._fusion import stored
 from ._humidity import Air
 from ._levels import LEVELS, LOWEST, SIGMA, STRATOSPHERE, THICKNESS, per_level
 
@@ -115,13 +115,13 @@ def absorb_sunlight(
             deep = jnp.where(sky.top == k, scheme.cloud_albedo * sky.cover, 0)
             albedos[k] = scheme.stratiform_albedo * sky.stratiform_cover if k == LOWEST else deep
             arriving[k], visible = visible, visible * (1 - albedos[k])
-        visible, infrared = stored((visible * visible_passed[k], infrared * infrared_passed[k]))
+        visible, infrared = keep_in_memory((visible * visible_passed[k], infrared * infrared_passed[k]))
         net.append(visible + infrared)
 
     down_at_surface, rising = net[-1], surface_albedo * visible
     net[-1] -= rising
     for k in reversed(range(LEVELS)):
-        rising = stored(rising * visible_passed[k] + albedos.get(k, 0) * arriving.get(k, 0))
+        rising = keep_in_memory(rising * visible_passed[k] + albedos.get(k, 0) * arriving.get(k, 0))
         net[k] -= rising
-    interfaces = stored(jnp.stack(net))
+    interfaces = keep_in_memory(jnp.stack(net))
     return SolarFluxes(interfaces[:-1] - interfaces[1:], down_at_surface, net[-1], net[0])

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import einsum, matmul
+from ..._xla import keep_in_memory
 from ._constants import EARTH_RADIUS
-from ._fusion import stored
 
 Spectral: TypeAlias = Float[Array, "... 2 m n"]
 Gridded: TypeAlias = Float[Array, "... lat lon"]
@@ -137,16 +137,16 @@ class Sphere:
 
     def _synthesise(self, coefficients: Spectral, legendre: np.ndarray) -> Gridded:
         *leading, _, m, n = coefficients.shape
-        by_wave = stored(coefficients).reshape(-1, 2, m // 2, 2, n).transpose(3, 2, 1, 0, 4).reshape(m, -1, n)
+        by_wave = keep_in_memory(coefficients).reshape(-1, 2, m // 2, 2, n).transpose(3, 2, 1, 0, 4).reshape(m, -1, n)
         fourier = matmul(by_wave, _even_waves_first(legendre)).reshape(2, m, -1)
         even, odd = einsum("pwr,pwx->prx", fourier, self._fourier_synthesis)
         field = even[:, None] + _HALF_TURN[:, None] * odd[:, None]
-        return stored(field).reshape(*leading, *self.shape)
+        return keep_in_memory(field).reshape(*leading, *self.shape)
 
     def _analyse(self, field: Gridded, legendre: np.ndarray) -> Spectral:
         m, latitude_count, n = legendre.shape
         halves = field.reshape(-1, 2, self.shape[1] // 2)
-        folded = stored(halves[:, 0] + _HALF_TURN[:, None, None] * halves[:, 1])
+        folded = keep_in_memory(halves[:, 0] + _HALF_TURN[:, None, None] * halves[:, 1])
         fourier = einsum("pwx,prx->pwr", self._fourier_analysis, folded)
         by_wave = matmul(fourier.reshape(m, -1, latitude_count), _even_waves_first(legendre))
         coefficients = by_wave.reshape(2, m // 2, 2, -1, n).transpose(3, 2, 1, 0, 4)

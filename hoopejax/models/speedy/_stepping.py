@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ..._xla import keep_in_memory
 from ._constants import GAS_CONSTANT, GRAVITY, STANDARD_LAPSE_RATE, STANDARD_TEMPERATURE, Constant
 from ._damping import damped, filtered, orographic_humidity
 from ._dynamics import explicit_tendencies, grid_geopotential, with_gravity_waves
-from ._fusion import stored
 from ._humidity import describe_air
 from ._levels import LEVELS, LOWEST, SIGMA, STRATOSPHERE, per_level
 from ._physics import Effects, no_radiation, run_physics
@@ -41,7 +41,7 @@ def leapfrog(model: "Speedy", state: State, thresholds: tuple[Array, Array] | No
     if model.physics is None or effects is None:
         return state
 
-    normals = stored(normals_of(model.surface, season_of(state.clock // model.steps_per_day)))
+    normals = keep_in_memory(normals_of(model.surface, season_of(state.clock // model.steps_per_day)))
     slabs, (land, sea, _) = model.physics.slabs, effects.exchange
     return state._replace(
         land_temperature=step_land(slabs, ground, land, normals.land_temperature, model.step_size),
@@ -133,7 +133,7 @@ def _physics(
 
 
 def _ground(model: "Speedy", state: State) -> Ground:
-    normals = stored(normals_of(model.surface, season_of(state.clock // model.steps_per_day)))
+    normals = keep_in_memory(normals_of(model.surface, season_of(state.clock // model.steps_per_day)))
     water = normals.water_temperature
     return Ground(
         sine_of_latitude=sphere(model.truncation).sine,

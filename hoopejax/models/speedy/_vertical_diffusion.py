@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._xla import keep_in_memory
 from ._constants import HEAT_CAPACITY, HOUR, LATENT_HEAT, Constant, Constants
-from ._fusion import stored
 from ._humidity import Air
 from ._levels import INTERFACES, LEVELS, LOWEST, SIGMA, THICKNESS, mix_levels, per_level, stack_levels
 
@@ -59,7 +59,7 @@ def diffuse(
     stable = energy[1:] + scheme.minimum_stability * (air.geopotential[:-1] - air.geopotential[1:])
     rate = _MEAN_THICKNESS / HEAT_CAPACITY / scheme.dry_adjustment_time
     dry = mix_levels(_DRY_ADJUSTMENT, rate * jnp.maximum(stable - energy[:-1], 0))
-    water_flux = stored(water_flux)
+    water_flux = keep_in_memory(water_flux)
     moist_levels = range(_DIFFUSING[0], LEVELS)
     moistening = {k: (water_flux.get(k, 0) - water_flux.get(k - 1, 0)) / THICKNESS[k] for k in moist_levels}
-    return dry + per_level(_SHALLOW_EXCHANGE, dry) * stored(shallow_heat), stack_levels(moistening)
+    return dry + per_level(_SHALLOW_EXCHANGE, dry) * keep_in_memory(shallow_heat), stack_levels(moistening)

@@ -1,0 +1,1 @@
+"""Settings to a filter, and a TOML file to an experiment."""

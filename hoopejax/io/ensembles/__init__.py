@@ -1,0 +1,1 @@
+"""A model's own files: reading an ensemble, and writing its analysis."""

@@ -1,0 +1,165 @@
+"""Working out from a NetCDF file's names and attributes which dimension is which."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+from jaxtyping import Float
+
+from ..._errors import InputError, listing, suggestion
+from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of
+from .._cf_times import is_dated
+from .._netcdf import is_numeric, read_values, text_attribute
+from .._table import heading_key
+from .._units import conversion, quantity
+
+_MEMBER_NAMES = "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"
+_NAMES = {
+    "lon": "lon lons long longitude longitudes navlon xlong",
+    "lat": "lat lats latitude latitudes navlat xlat",
+    "level": "level levels lev z plev pressure pressurelevel isobaricinhpa sigma depth height altitude layer",
+    "time": "time t validtime step",
+    "x": "x",
+    "y": "y",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """One dimension of the grid.
+
+    Attributes:
+        dimension: Its name in the file.
+        name: That of the variable with its coordinates, or "" if there is none and they count from 0.
+        values: The coordinates, in the file's order.
+        units: Their units, or "".
+        downward: Whether a vertical coordinate grows downward, if the file says so.
+    """
+
+    dimension: str
+    name: str
+    values: Float[np.ndarray, " size"]
+    units: str = ""
+    downward: bool | None = None
+
+
+def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> str | None:
+    """The dimension that counts members, if the file has one."""
+    if chosen is not None:
+        if chosen not in file.dimensions:
+            raise InputError(
+                f"--member-dimension: {path} has no dimension {chosen!r}, only {listing(file.dimensions)}."
+                + suggestion(chosen, file.dimensions)
+            )
+        return chosen
+    marked = file.get_variables_by_attributes(standard_name="realization")
+    found = [
+        name
+        for name in file.dimensions
+        if heading_key(name) in _MEMBER_NAMES.split() or any(v.dimensions == (name,) for v in marked)
+    ]
+    found = [name for name in found if len(file.dimensions[name]) > 1] or found[:1]
+    if len(found) > 1:
+        raise InputError(f"{path}: {listing(found)} could each count members. Add --member-dimension NAME.")
+    return found[0] if found else None
+
+
+def _role(name: str, variable: netCDF4.Variable | None) -> str | None:
+    """Which of the keys of `_NAMES` a coordinate is. Attributes count for more than its name."""
+    by_name = next((role for role, names in _NAMES.items() if heading_key(name) in names.split()), None)
+    if variable is None or (kind := coordinate_kind(variable)) is None:
+        return by_name
+    if kind in ("x", "y") and by_name in ("lon", "lat") and not text_attribute(variable, "standard_name"):
+        return by_name  # The axes X and Y may be either.
+    return "level" if kind in VERTICAL_KINDS else kind
+
+
+def is_geographic(axis: Axis) -> bool:
+    """Whether an axis is one of longitudes or latitudes."""
+    return quantity(axis.units) == "angle" or _role(axis.name, None) in ("lon", "lat")
+
+
+def coordinate_names(file: netCDF4.Dataset) -> set[str]:
+    """The variables that describe the grid or the time, and so are no part of the state."""
+    names = set(file.dimensions)
+    for name, variable in file.variables.items():
+        for reference in ("coordinates", "bounds", "climatology", "grid_mapping"):
+            names.update(text_attribute(variable, reference).replace(":", " ").split())
+        if _role(name, variable) in ("lon", "lat") or is_dated(variable):
+            names.add(name)
+    return names
+
+
+def _axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None, Axis]:
+    along = {n: v for n, v in file.variables.items() if v.dimensions == (dimension,) and is_numeric(v)}
+    geographic = [name for name, variable in along.items() if _role(name, variable) in ("lon", "lat")]
+    same = [name for name in along if name.casefold() == dimension.casefold()]
+    vertical = []
+    if not geographic and _role(dimension, None) in (None, "level"):
+        listed = {name for variable in file.variables.values() for name in coordinates_of(file, variable)}
+        vertical = [name for name in along if name in listed and coordinate_kind(along[name]) in VERTICAL_KINDS]
+    if len({_role(name, along[name]) for name in geographic}) > 1:  # A section, or scattered points.
+        geographic = []
+    name = next(iter(geographic + same + vertical), "")
+    if not name:
+        return _role(dimension, None), Axis(dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float))
+    variable, units = along[name], text_attribute(along[name], "units")
+    values = read_values(variable)
+    if variable.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
+        values = values.astype(np.float32).astype(str).astype(float)
+    if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+        raise InputError(f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct.")
+    role = _role(name, variable)
+    if role in ("lon", "lat"):
+        values = values * (conversion(units, "degrees") or (1.0,))[0]
+    direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
+    downward = {"down": True, "depth": True, "up": False, "height": False}.get(direction)
+    return role, Axis(dimension, name, values, units, downward)
+
+
+def find_axes(path: Path, file: netCDF4.Dataset, dimensions: Sequence[str]) -> dict[str, Axis]:
+    """A field's dimensions by role, in the order of the analysis: level, then lat and lon, y and x, or x."""
+    found = [_axis(path, file, dimension) for dimension in dimensions]
+    for role, axis in found:
+        if role == "time":
+            raise InputError(
+                f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Save the one to be "
+                "analysed in a file of its own, or, if these are members, add --member-dimension."
+            )
+    roles = [role for role, _ in found]
+    horizontal: dict[str, Axis]
+    if "lon" in roles and "lat" in roles:
+        horizontal = {role: found[roles.index(role)][1] for role in ("lat", "lon")}
+        if unplaced := [axis.dimension for axis in horizontal.values() if not axis.name]:
+            raise InputError(f"{path} has no coordinates for {unplaced[0]!r}. Add them, in degrees.")
+    else:
+        flat = [pair for pair in found if pair[0] != "level"] or found
+        if len(flat) == 3 and "x" in roles and "y" in roles:
+            flat = [pair for pair in flat if pair[0] in ("x", "y")]
+        flat.sort(key=lambda pair: {"y": -1, "x": 1}.get(pair[0] or "", 0))
+        horizontal = dict(zip(("y", "x")[-len(flat) :], (axis for _, axis in flat), strict=False))
+        _refuse_curvilinear(path, file, list(horizontal.values()))
+        if len(flat) > 2:
+            horizontal = {}
+    rest = [axis for _, axis in found if not any(axis is other for other in horizontal.values())]
+    if len(rest) > 1:
+        raise InputError(
+            f"{path}: the dimensions {listing(dimensions)} are not a line, a plane or a longitude-latitude "
+            "grid with at most one vertical dimension. Name them x, y and level, or lon, lat and level, or "
+            "choose other fields with --variable."
+        )
+    return {"level": rest[0], **horizontal} if rest else horizontal
+
+
+def _refuse_curvilinear(path: Path, file: netCDF4.Dataset, axes: Sequence[Axis]) -> None:
+    """Counting cells on a grid that has only longitudes and latitudes would mistake a radius in km."""
+    dimensions = {axis.dimension for axis in axes if not axis.name}
+    for name, variable in file.variables.items():
+        if _role(name, variable) == "lon" and dimensions & set(variable.dimensions):
+            raise InputError(
+                f"{path}: {name!r} describes a curvilinear or unstructured grid, which is not supported. "
+                f"Give {listing(sorted(dimensions))} coordinates of their own, such as a projection's, and "
+                "place the observations in those."
+            )

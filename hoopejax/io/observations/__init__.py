@@ -1,0 +1,1 @@
+"""Readers of observation files, and the table that they return."""

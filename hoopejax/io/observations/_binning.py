@@ -1,0 +1,234 @@
+"""From a table of observations at any times and places to one row per cycle."""
+
+import dataclasses
+import datetime
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._arrays import check_range, count
+from ..._errors import InputError, listing, suggestion
+from ...geometry._grid import Grid
+from ...geometry._interpolation import stencil
+from ...observations._by_kind import ObservationsByKind
+from ...observations._network import MovingNetwork, Network
+from ...observations._observations import Observations
+from .._dates import read_times
+from .._limits import require_memory
+from .._units import unit
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
+_ROUNDING = 1e-5  # Of an interval. A time this near an analysis is that analysis' time.
+# A fixed network has neighbour lists, so it is the quicker one even with this many times the columns.
+_FIXED_NETWORK_ADVANTAGE = 4
+_BYTES_PER_CELL = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Binned:
+    """Observations by cycle, and what became of the table's rows. Each row is counted once.
+
+    Attributes:
+        observations: For `assimilate`.
+        used: The rows that they hold.
+        missing: Rows with no value, error, time or place.
+        rejected: Rows whose `quality` is too poor.
+        outside_period, outside_grid: Rows that no cycle takes, and those of the rest that the grid does not
+            surround.
+    """
+
+    observations: Observations
+    used: int
+    missing: int
+    rejected: int
+    outside_period: int
+    outside_grid: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.used:,} observations in {len(self.observations):,} cycles. Left out: "
+            f"{self.missing:,} missing, {self.rejected:,} rejected, {self.outside_period:,} outside the "
+            f"period, {self.outside_grid:,} outside the grid."
+        )
+
+
+def model_times(times: Any, start: Any, time_unit: str | None) -> Float[np.ndarray, " rows"]:
+    """Numbers or dates as the model's time since `start`."""
+    times = pd.Series(times)
+    if pd.api.types.is_numeric_dtype(times):
+        if not isinstance(start, int | float | np.number):
+            raise InputError(f"The times are numbers, so start must be a number too, not {start}.")
+        if times.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
+            times = times.astype(str)
+        return times.astype(float).to_numpy() - float(check_range(start, "start"))
+    if not isinstance(start, str | datetime.date | np.datetime64):
+        raise InputError("The times are dates, so start must be the date of the first ensemble.")
+    if (seconds := _SECONDS.get(str(time_unit).casefold().removesuffix("s"))) is None:
+        raise InputError(
+            f"The times are dates, so time_unit must say what one unit of model time is: {listing(_SECONDS)}."
+        )
+    return (_dates(times, "time") - _dates(pd.Series([start]), "start")) / np.timedelta64(seconds, "s")
+
+
+def _dates(values: pd.Series, name: str) -> np.ndarray:
+    if pd.api.types.is_datetime64_any_dtype(values):
+        return pd.to_datetime(values, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+    cells = ["" if pd.isna(value) else str(value) for value in values]
+    dates = read_times(cells, lambda at, problem: InputError(f"{name} {cells[at]!r} {problem}"))
+    if dates.dtype.kind != "M":
+        raise InputError(f"{name} holds numbers as text. Give numbers, or dates such as 2024-01-31 06:00.")
+    return dates
+
+
+def _column(table: pd.DataFrame, name: str) -> pd.Series:
+    if name not in table:
+        hint = suggestion(name, map(str, table.columns))
+        raise InputError(f"The table has no column {name!r}, only {listing(table.columns)}.{hint}")
+    return pd.Series(table[name])
+
+
+def _numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
+    column = _column(table, name)
+    try:
+        values = column.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"The column {name!r} must hold numbers, with NaN for what is missing.") from None
+    if np.isinf(values).any():
+        raise InputError(f"The column {name!r} holds an infinity. Mark what is missing with NaN.")
+    return values
+
+
+def _places(table: pd.DataFrame, grid: Grid | None) -> dict[str, np.ndarray]:
+    if grid is None:
+        x = _numbers(table, "x") if "x" in table else np.full(len(table), np.nan)
+        if {"y", "lon", "lat"} & set(table.columns) or (np.nan_to_num(x) % 1).any() or (x < 0).any():
+            raise InputError("The table has places, so it needs the model's grid. Without one, x is an index.")
+        return {"x": np.nan_to_num(x, nan=-1)}
+    places = {name: _numbers(table, name) for name in grid.axes}
+    if "x_units" in table and grid.kind == "ring":  # DART's low-order models count in fractions of the ring.
+        fraction = (table["x_units"] == "period").to_numpy(bool)
+        places["x"] = np.where(fraction, grid.axes["x"].min() + places["x"] * grid.period, places["x"])
+    if grid.levels is not None:
+        level = _numbers(table, "level") if "level" in table else np.full(len(table), np.nan)
+        places["level"] = np.where(np.isnan(level), grid.levels[grid.surface], level)
+    return places
+
+
+def _check_one_unit(table: pd.DataFrame, kinds: np.ndarray) -> None:
+    for kind, names in table["units"].groupby(kinds).unique().items() if "units" in table else ():
+        names = [name for name in names if isinstance(name, str) and name]
+        if len({unit(name) or name for name in names}) > 1:
+            raise InputError(f"{kind!r} is given in {listing(names)}. Convert it to the model's units.")
+
+
+def _layout(rows: pd.DataFrame, keys: list[str]) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
+    """Each row's column, and the first row of each column's group. Rows with equal `keys` take turns."""
+    group = rows.groupby(keys).ngroup().to_numpy()
+    turn = rows.groupby([group, rows["cycle"].to_numpy()]).cumcount().to_numpy()
+    widths = np.zeros(group.max() + 1, int)
+    np.maximum.at(widths, group, turn + 1)
+    firsts = np.unique(group, return_index=True)[1]
+    return (np.cumsum(widths) - widths)[group] + turn, rows.iloc[np.repeat(firsts, widths)]
+
+
+def _inside(grid: Grid | None, places: dict[str, np.ndarray], rows: np.ndarray) -> Bool[np.ndarray, " rows"]:
+    inside = rows.copy()
+    if grid is not None and rows.any():
+        chosen = {name: values[rows] for name, values in places.items()}
+        inside[rows] = stencil(grid, chosen, chosen.get("level")).inside
+    return inside
+
+
+def bin_observations(
+    table: pd.DataFrame | Mapping[str, Any],
+    interval: float,
+    *,
+    grid: Grid | None = None,
+    start: float | str | datetime.date | np.datetime64 = 0.0,
+    time_unit: str | None = None,
+    cycles: int | None = None,
+    timing: Literal["exact", "nearest"] = "exact",
+    operators: Mapping[str, Callable[[PyTree], Array]] | None = None,
+    max_quality: float = 3.0,
+) -> Binned:
+    """Sort observations at any times and places into cycles. None is averaged with another.
+
+    Args:
+        table: What `read_observations` returns, or any table or dict with the columns `time`, `value`,
+            `error_std` and the grid's coordinates. `variable` names the observed field, if there are several.
+            With no grid, `x` is an index into a field that has several values.
+        interval: The model time between analyses.
+        grid: The model's grid.
+        start: The time of the first ensemble: a number or a date, like the table's times.
+        time_unit: With dates, one unit of model time: "second", "minute", "hour", "day", "week" or "year" (of
+            365.25 days).
+        cycles: The default ends with the last observation.
+        timing: "exact" gives an observation to the next analysis, and compares it with the forecast at its
+            own time. "nearest" treats it as made at the nearest analysis.
+        operators: For each `variable` that is no field, a function from one member's fields to a number or a
+            field, which is then interpolated like any other.
+        max_quality: A row whose `quality` is above this is rejected.
+    """
+    interval, operators = float(check_range(interval, "interval", above=0)), operators or {}
+    if timing not in ("exact", "nearest"):
+        raise InputError(f"timing must be 'exact' or 'nearest', not {timing!r}.")
+    try:
+        table = pd.DataFrame(table)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"table must have columns of one length: {error}.") from None
+    position = model_times(_column(table, "time"), start, time_unit) / interval
+    value, error, places = _numbers(table, "value"), _numbers(table, "error_std"), _places(table, grid)
+    labels = table["variable"] if "variable" in table else pd.Series(["state"] * len(table))
+    kinds = labels.astype(str).to_numpy(object)
+    for kind in sorted(set(operators) - (found := set(kinds))):
+        raise InputError(f"{kind!r} has an operator, but no observation.{suggestion(kind, map(str, found))}")
+    _check_one_unit(table, kinds)
+
+    whole = np.isfinite([position, value, error, *places.values()]).all(0) & labels.notna().to_numpy()
+    good = whole & ~(_numbers(table, "quality") > max_quality) if "quality" in table else whole
+    cycle = np.ceil(position - _ROUNDING - (0.5 if timing == "nearest" else 0)) - 1
+    timely = good & (cycle >= 0) & (cycle < (np.inf if cycles is None else count(cycles, "cycles")))
+    used = _inside(grid, places, timely)
+    lost = [int(x.sum()) for x in (~whole, whole & ~good, good & ~timely, timely & ~used)]
+    if not used.any():
+        raise InputError(
+            "No observation is left: {:,} are missing, {:,} rejected, {:,} outside the period and {:,} "
+            "outside the grid. Check start, interval and the coordinates.".format(*lost)
+        )
+    cycles = int(cycle[used].max()) + 1 if cycles is None else cycles
+    require_memory(cycles * _BYTES_PER_CELL, f"A run of {cycles:,} cycles", "Check start and interval.")
+    rows = pd.DataFrame({"variable": kinds, **places, "cycle": cycle}).loc[used]
+
+    (column, heads), (shared_column, shared_heads) = (
+        _layout(rows, keys) for keys in (["variable", *places], ["variable"])
+    )
+    if moving := grid is not None and len(heads) > _FIXED_NETWORK_ADVANTAGE * len(shared_heads):
+        column, heads = shared_column, shared_heads
+    require_memory(
+        cycles * len(heads) * _BYTES_PER_CELL,
+        f"Holding {cycles:,} cycles of up to {len(heads):,} observations",
+        "Check start and interval, or bin a part of the period at a time.",
+    )
+
+    def by_cycle(values: np.ndarray, empty: Any) -> Float[np.ndarray, "cycles observations"]:
+        cells = np.full((cycles, len(heads)), empty, float)
+        cells[cycle[used].astype(int), column] = values[used]
+        return cells
+
+    where: dict[str, Any] = {name: heads[name].to_numpy() for name in places}
+    if moving:
+        where = {name: by_cycle(places[name], stand_in) for name, stand_in in where.items()}
+    early = position - (cycle + 1)
+    offset = by_cycle(np.where(early < -_ROUNDING, early * interval, 0), 0)
+    observations = ObservationsByKind(
+        by_cycle(value, np.nan),
+        by_cycle(error, np.median(error[used])),
+        network=(MovingNetwork if moving else Network)(**where, variable=heads["variable"].tolist()),
+        interval=interval,
+        offset=offset if timing == "exact" and offset.any() else None,
+        operators=operators,
+    )
+    return Binned(observations, int(used.sum()), *lost)

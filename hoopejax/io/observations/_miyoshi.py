@@ -1,0 +1,88 @@
+"""The observation files of Miyoshi's LETKF.
+
+Each Fortran record is one observation in 4-byte reals: element code, longitude, latitude, level, value
+and error. Some models add up to four words, such as the report type, which are not needed here.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .._text import read_bytes
+from ._fortran_records import find_framing
+from ._table import Request, observation_table
+
+RECORD_LENGTHS = (24, 28, 32, 36, 40)
+ELEMENTS = {
+    2567: "z",
+    2819: "u",
+    2820: "v",
+    3073: "t",
+    3074: "tv",
+    3330: "q",
+    3331: "rh",
+    3332: "s",
+    9999: "rain",
+    14593: "ps",
+    19999: "rain",
+    99991: "tclon",
+    99992: "tclat",
+    99993: "tcmip",
+}
+# The files have hPa and per cent. Miyoshi's own readers convert them to these units, and so does this one.
+_CONVERTED = {"ps": (100.0, "Pa"), "tcmip": (100.0, "Pa"), "rh": (0.01, "fraction")}
+_SURFACE = ("z", "rain", "ps", "tclon", "tclat", "tcmip")
+_OCEAN = ("z", "s")
+_UNDEFINED = -9.99e33
+
+
+def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
+    """Read a file in either byte order."""
+    raw = read_bytes(path, 10)
+    framing = find_framing(raw, RECORD_LENGTHS)
+    if framing is None:
+        raise InputError(
+            f"{path}, record 1: not a Fortran record of 6 to 10 four-byte reals. If the file is truncated, "
+            "copy it again; otherwise check --format."
+        )
+    first, stride = framing.record(raw, 0)
+    marker = framing.order + framing.code
+    layout = np.dtype([("before", marker), ("words", f"{framing.order}f4", len(first) // 4), ("after", marker)])
+    records = np.frombuffer(raw, layout, len(raw) // stride)
+    damaged = (records["before"] != len(first)) | (records["after"] != len(first))
+    if damaged.any() or len(raw) % stride:
+        number = damaged.argmax() + 1 if damaged.any() else len(records) + 1
+        raise InputError(
+            f"{path}, record {number}: truncated or damaged, since it does not have the {len(first)} bytes "
+            "of the first. Write or copy the file again."
+        )
+    with np.errstate(invalid="ignore"):
+        code, first_place, second_place, level, value, error = records["words"][:, :6].astype(np.float64).T
+        unnamed = ~((np.abs(code - np.rint(code)) < 0.01) & (code >= 1) & (code < 2**24))
+    if unnamed.any():
+        raise InputError(
+            f"{path}, record {unnamed.argmax() + 1}: {code[unnamed.argmax()]:g} is not an element code such "
+            "as 3073. The record must hold 4-byte reals: code, longitude, latitude, level, value, error."
+        )
+
+    codes, element = np.unique(np.rint(code).astype(np.int64), return_inverse=True)
+    names = np.array([ELEMENTS.get(int(number), str(number)) for number in codes])
+    scale, units = zip(*(_CONVERTED.get(str(name), (1.0, "")) for name in names), strict=True)
+    for column in (level, value, error):
+        column[np.isin(column, np.array([_UNDEFINED, *request.missing_values], np.float32))] = np.nan
+    ocean = np.isin(names, _OCEAN).any()
+    x, y = ("x", "y") if request.coordinates and "x" in request.coordinates else ("lon", "lat")
+    columns = {
+        "variable": pd.Categorical(names)[element],
+        x: first_place,
+        y: second_place,
+        "level": np.where(np.isin(names, _SURFACE)[element], np.nan, level * (1 if ocean else 100)),
+        "value": value * np.array(scale)[element],
+        "error_std": error * np.array(scale)[element],
+        "units": pd.Categorical(units)[element],
+    }
+    rows = np.arange(1, len(records) + 1)
+    level_units = {"level": "m" if ocean else "Pa"}
+    return observation_table(path, columns, rows, request, row_name="record", units=level_units)

@@ -1,0 +1,54 @@
+"""Lists of stations."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .._numbers import read_numbers
+from .._table import read_table
+from .._units import conversion
+from ._table import COORDINATES, check_degrees
+
+_COLUMNS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
+
+
+def read_stations(
+    path: str | Path, *, encoding: str | None = None, decimal: Literal["point", "comma"] | None = None
+) -> pd.DataFrame:
+    """Read a text table of stations with the columns `lon`, `lat` and, optionally, `i` and `j`.
+
+    Args:
+        path: The file, in any of the spellings that `read_observations` accepts.
+        encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
+        decimal: The decimal mark, if the numbers leave it open.
+
+    Returns:
+        One row per station, in the file's order and with its duplicates: `lon` and `lat` in degrees, the
+        integer grid indices `i` and `j` as the file has them, and `row`, the line in the file.
+
+    Raises:
+        InputError: The file cannot be read, or could be read in two ways.
+    """
+    path = Path(path)
+    table = read_table(path, _COLUMNS, [["lon"], ["lat"]], numeric=_COLUMNS, encoding=encoding)
+    if not len(table.rows):
+        raise InputError(f"{path} has a header but no station. Add a row for each.")
+    columns: dict[str, np.ndarray] = read_numbers(table, list(_COLUMNS), decimal)
+    for name, values in columns.items():
+        if (empty := np.isnan(values)).any():
+            raise table.error(name, int(empty.argmax()), "is not a number. Fill it in, or remove the row.")
+        if name in ("i", "j"):
+            if (bad := (values % 1 != 0) | (values < 0) | (values > 2**31)).any():
+                raise table.error(name, int(bad.argmax()), "is not an index. Give a whole number.")
+            columns[name] = values.astype(np.int64)
+        elif change := conversion(table.units[name], "degrees"):
+            columns[name] = values * change[0]
+        else:
+            raise InputError(f"{path}: {name} is in {table.units[name]!r}. Give it in degrees.")
+    stations = pd.DataFrame({**columns, "row": table.rows})
+    stations.attrs = {"path": str(path), "row_name": "row"}
+    check_degrees(stations)
+    return stations

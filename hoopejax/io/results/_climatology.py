@@ -1,0 +1,87 @@
+"""Climatologies in files."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import PyTree
+
+from ..._errors import InputError
+from ...analysis._climatology import Climatology
+from ...calibration._calibrate import Calibration
+from .._netcdf import SIGNATURES
+from .._netcdf import load_netcdf
+from .._output import check_version
+from .._output import write_netcdf
+
+
+def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
+    """One variable per leaf. Its attributes say where it belongs, so that any name survives."""
+    variables = {}
+    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
+        keys = [getattr(entry, "key", None) for entry in path]
+        if not all(isinstance(key, str) for key in keys):
+            raise InputError("Only a climatology of one array, or of dicts with text keys, can be written.")
+        plain = all(str(key).isidentifier() for key in keys)
+        name = "_".join([part, *map(str, keys)]) if plain and len(keys) < 2 else f"{part}_{index}"
+        own = [f"{name}_dim_{axis}" for axis in range(np.ndim(leaf) - len(leading))]
+        variables[name] = ([*leading, *own], np.asarray(leaf), {"part": part, "field": json.dumps(keys)})
+    return variables
+
+
+def write_climatology(
+    source: Climatology | Calibration, path: str | Path, settings: Mapping[str, Any] | None = None
+) -> None:
+    """Write a climatology as NetCDF. A calibration adds its samples and its runs."""
+    climatology = source.climatology if isinstance(source, Calibration) else source
+    variables = _variables(climatology.mean, "mean") | _variables(climatology.std, "std")
+    if climatology.correlation is not None:
+        variables["correlation"] = (["value", "other_value"], np.asarray(climatology.correlation))
+    if isinstance(source, Calibration):
+        variables |= _variables(source.samples, "samples", ("chain", "draw"))
+        variables |= _variables(source.runs.parameters, "design", ("run",))
+        variables["statistics"] = (["run", "statistic"], np.asarray(source.runs.statistics))
+    write_netcdf(xr.Dataset(variables), path, settings)
+
+
+def _tree(dataset: xr.Dataset, part: str) -> PyTree:
+    root: dict[str, Any] = {}
+    for variable in dataset.filter_by_attrs(part=part).data_vars.values():
+        *parents, last = [part, *json.loads(variable.attrs["field"])]
+        branch = root
+        for key in parents:
+            branch = branch.setdefault(key, {})
+        branch[last] = variable.to_numpy()
+    return root[part]
+
+
+def read_climatology(path: str | Path) -> Climatology:
+    """Read what `write_climatology` wrote, or the climatology in a summary.json."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    with path.open("rb") as file:
+        is_netcdf = file.read(8).startswith(SIGNATURES)
+    try:
+        if is_netcdf:
+            dataset = load_netcdf(path)
+            version = dataset.attrs["format_version"]
+            correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
+            parts = (_tree(dataset, "mean"), _tree(dataset, "std"), correlation)
+        else:
+            summary = json.loads(path.read_bytes())
+            version, stored = summary["format_version"], summary["climatology"]
+            parts = (stored["mean"], stored["std"], stored.get("correlation"))
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{path} holds no climatology. Give a climatology.nc or a summary.json of hoopejax's."
+        ) from None
+    check_version(path, version)
+    try:
+        return Climatology(*parts)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

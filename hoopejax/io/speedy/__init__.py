@@ -1,0 +1,1 @@
+"""SPEEDY's boundary files."""

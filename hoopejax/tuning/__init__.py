@@ -1,0 +1,1 @@
+"""Learning a filter's settings and its model's closure from observations."""

@@ -1,0 +1,143 @@
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, stats
+
+import hoopejax as hj
+from hoopejax.tuning._likelihood import InnovationLoss
+from hoopejax.tuning._settings import Settings, choose, with_room
+
+DECAY, NOISE, ERROR = 0.9, 1.0, 0.7
+
+
+class Decay(hj.Model):
+    rate: np.ndarray
+    step_size: float = eqx.field(static=True, default=1.0)
+
+    def step(self, state, parameters, time):
+        return {"x": self.rate * state["x"]}
+
+
+@pytest.fixture(scope="module")
+def autoregression():
+    """x → 0.9 x + noise, with no truth or parameter. The model lacks the noise, and every setting is off."""
+    random = np.random.default_rng(0)
+    truth = signal.lfilter([NOISE], [1, -DECAY], random.standard_normal(30_000))
+    observations = hj.Observations((truth + ERROR * random.standard_normal(30_000))[:, None], 1.2)
+    letkf = hj.LETKF(inflation=hj.Multiplicative(3.0))
+    return hj.Experiment(Decay(np.array(0.7)), letkf, hj.Ensemble({"x": np.array([-1.0, 1.0])}), observations)
+
+
+def test_tuning_finds_the_kalman_filter(autoregression):
+    """The exact filter has the inflation P_f / (a² P_a), by the Riccati equation."""
+    forecast = 1.0
+    for _ in range(100):
+        analysis = 1 / (1 / forecast + 1 / ERROR**2)
+        forecast = DECAY**2 * analysis + NOISE**2
+    learn, done = ["inflation", "observation_errors", lambda experiment: experiment.model.rate], []
+
+    tuning = hj.tune(autoregression, learn=learn, steps=600, training_cycles=20_000, window=1000, progress=done.append)
+
+    tuned = tuning.experiment
+    assert tuned.letkf.inflation.state == pytest.approx(forecast / (DECAY**2 * analysis), rel=0.1)
+    assert tuned.observations.error_std == pytest.approx(ERROR, rel=0.05)
+    assert tuned.model.rate == pytest.approx(DECAY, abs=0.01)
+    assert tuning.loss[-100:].mean() == pytest.approx(stats.norm(0, (forecast + ERROR**2) ** 0.5).entropy(), 0.01)
+    assert (tuned.spin_up, len(tuned.observations), done) == (20_000, 30_000, list(range(1, 601)))
+    assert tuning.history["model.rate"][[0, -1]] == pytest.approx([0.7, float(tuned.model.rate)])
+
+
+@pytest.mark.slow
+def test_neither_the_truth_nor_later_observations_are_read(autoregression):
+    values = np.where(np.arange(30_000)[:, None] < 400, autoregression.observations.values, 99.0)
+    other = eqx.tree_at(lambda experiment: experiment.observations.values, autoregression, values)
+    other = dataclasses.replace(other, truth=hj.Truth({"x": np.full(30_000, np.nan)}))
+    first, second = (hj.tune(each, steps=20, training_cycles=400) for each in (autoregression, other))
+    np.testing.assert_array_equal(first.history["inflation.state"], second.history["inflation.state"])
+    assert first.history["inflation.state"][-1] != 3
+
+
+@pytest.mark.slow
+def test_a_filter_that_always_diverges_keeps_its_settings(autoregression):
+    tuning = hj.tune(dataclasses.replace(autoregression, model=Decay(np.array(1e30))), steps=5)
+    assert np.isnan(tuning.loss).tolist() == [True] * 5
+    assert tuning.experiment.letkf.inflation.state == 3
+
+
+@pytest.mark.parametrize("per_point", [False, True])
+@given(st.integers(0, 10**6))
+def test_the_loss_is_the_gaussian_density_of_the_present_observations(per_point, seed):
+    random = np.random.default_rng(seed)
+    members, values = random.standard_normal((5, 4)), random.standard_normal(4)
+    std, factor, present = (
+        random.uniform(0.5, 2, 4),
+        random.uniform(1, 3, (4,) * per_point),
+        random.random(4) > 0.3,
+    )
+    letkf, observations = (
+        hj.LETKF(inflation=hj.Multiplicative(factor)),
+        hj.Observations(values, std, mask=present),
+    )
+    cycle = hj.Cycle(np.array(0), np.array(0.0), letkf, observations, hj.Ensemble(members), members, None)
+
+    loss, number = eqx.filter_jit(InnovationLoss(None))(cycle)
+
+    density = stats.norm.logpdf(values, members.mean(0), np.sqrt(factor * members.var(0, ddof=1) + std**2))
+    assert (loss, number) == (pytest.approx(-density[present].sum(), abs=1e-4), present.sum())
+
+
+def ring(letkf):
+    observations = hj.Observations(np.zeros((20, 200)), 1.0, network=hj.Network(x=np.arange(200)))
+    ensemble = hj.Ensemble(np.eye(3, 200), {"a": np.eye(3, 200), "b": np.arange(3.0)})
+    return hj.Experiment(hj.Lorenz96(200), letkf, ensemble, observations)
+
+
+def test_settings_stay_where_the_filter_works():
+    constraint = hj.PSO(hj.Climatology({"a": 1.0, "b": 2.0}, 1.0))
+    experiment = with_room(ring(hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(), constraint, relaxation=hj.RTPS(0.5))))
+    settings = Settings(choose(experiment, ["inflation", "radius", "climatology", "relaxation"]))
+    low, high = (
+        settings.single_values(
+            settings.applied(settings.limited([x + far for x in settings.start(experiment)]), experiment)
+        )
+        for far in (-9, 9)
+    )
+    assert {"inflation.floor", "inflation.prior_std", "climatology.mean.a", "climatology.mean.b"} < set(low)
+    assert low["climatology.std"] > 0
+    assert (low["relaxation.state"], high["relaxation.state"]) == (0, 1)
+    taper = experiment.letkf.localization
+    assert high["radius"] > 7.9
+    assert 2 * int(high["radius"] * taper.support) + 1 <= taper.capacity < 200
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"learn": "radius"}, "has no radius to learn"),
+        ({"learn": ["inflaton"]}, "Choose from inflation"),
+        ({"learn": []}, "learn is empty"),
+        ({"steps": 0}, "steps must be"),
+        ({"learning_rate": -1}, "learning_rate must be"),
+        ({"training_cycles": 10**6}, "only 30000 cycles"),
+        ({"training_cycles": 10, "window": 6}, "two windows"),
+    ],
+)
+def test_bad_input(autoregression, options, message):
+    with pytest.raises(hj.InputError, match=message):
+        hj.tune(autoregression, **options)
+
+
+@pytest.mark.slow
+def test_any_equinox_module_can_be_learned():
+    twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=3000)
+    letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Multiplicative(1.5, 2.0), hj.PSO(hj.Climatology(12.0, 3.0)))
+    twin = hj.add_closure(
+        dataclasses.replace(twin, letkf=letkf),
+        lambda inputs, outputs: eqx.nn.MLP(inputs, outputs, 4, 1, jax.nn.tanh, key=jax.random.key(0)),
+    )
+    assert hj.tune(twin, steps=150).experiment.run().scores.parameters.rmse < 1.5
