@@ -66,21 +66,31 @@ def test_all_are_listed_valid_and_without_outputs():
         assert not any(cell.outputs or cell.execution_count for cell in code_cells(notebook))
 
 
-@pytest.mark.parametrize(
-    ("on_colab", "installed", "installs"), [(True, False, True), (True, True, False), (False, False, False)]
-)
-def test_the_first_cell_installs_only_on_colab_and_only_once(on_colab, installed, installs, monkeypatch):
+@pytest.fixture
+def first_cell(monkeypatch):
+    """Runs it beside a mock of Colab, and returns what pip was asked to install."""
     (cell,) = {read(name).cells[0].source for name in FIGURES}
-    monkeypatch.delitem(sys.modules, "google.colab", raising=False)
-    if on_colab:
-        monkeypatch.setitem(sys.modules, "google.colab", types.ModuleType("google.colab"))
-    present = ["libtpu", *["hoopejax"] * installed]
-    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name] * (name in present))
-    monkeypatch.setattr("subprocess.run", run := mock.Mock())
 
-    if installs:
-        with pytest.raises(ValueError, match="Set SOURCE"):
-            exec(cell, {})
-    exec(cell.replace('SOURCE = ""', 'SOURCE = "my copy.whl"'), {})
-    wanted = mock.call([sys.executable, "-m", "pip", "install", "--quiet", "my copy.whl", "jax[tpu]"], check=True)
-    assert run.call_args_list == [wanted] * installs
+    def run(*, on_colab=True, installed=False, source="", uploads=()):
+        monkeypatch.delitem(sys.modules, "google.colab", raising=False)
+        if on_colab:
+            files = types.SimpleNamespace(upload=lambda: dict.fromkeys(uploads, b""))
+            monkeypatch.setitem(sys.modules, "google.colab", types.SimpleNamespace(files=files))
+        present, package = ["jax", "libtpu", *["hoopejax"] * installed], types.SimpleNamespace(version="0.12.1")
+        monkeypatch.setattr("importlib.metadata.distributions", lambda name: [package] * (name in present))
+        monkeypatch.setattr("subprocess.run", pip := mock.Mock())
+        exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+        return [call.args[0][5:] for call in pip.call_args_list]
+
+    return run
+
+
+def test_the_first_cell_installs_only_on_colab_and_only_once(first_cell):
+    assert first_cell(source="my copy.whl") == [["my copy.whl", "jax>=0.12.1", "jax[tpu]"]]
+    assert first_cell(on_colab=False) == first_cell(installed=True) == []
+
+
+def test_the_first_cell_offers_an_upload(first_cell):
+    assert first_cell(uploads=["notes.txt", "hoopejax-main.zip"])[0][0] == "./hoopejax-main.zip"
+    with pytest.raises(ValueError, match="was uploaded"):
+        first_cell(uploads=["notes.txt"])
