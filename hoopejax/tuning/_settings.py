@@ -156,12 +156,12 @@ class Settings:
         leaves = jax.tree.leaves(experiment)
         return [jnp.zeros(() if each.shared else leaves[each.index].shape) for each in self.chosen]
 
-    def limited(self, free: list[Array]) -> list[Array]:
+    def clip(self, free: list[Array]) -> list[Array]:
         """The nearest free variables that are allowed."""
         pairs = zip(free, self.chosen, strict=True)
         return [jnp.clip(x, each.lowest, each.highest).astype(x.dtype) for x, each in pairs]
 
-    def applied(self, free: list[Array], experiment: Experiment) -> Experiment:
+    def apply(self, free: list[Array], experiment: Experiment) -> Experiment:
         """The experiment at these free variables."""
         leaves, structure = jax.tree.flatten(experiment)
         for x, each in zip(free, self.chosen, strict=True):

@@ -12,35 +12,44 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arrays import check_range, count
 from .._errors import InputError
+from .._messages import argument, log
 from ..analysis._ensemble import check_members
 from ..cycle._assimilate import assimilate, first_checkpoint
 from ..cycle._result import Checkpoint, Save
 from ..experiments._experiment import Experiment
 from ..models._model import grid_of
+from ._held_out import best_step, held_out_losses
 from ._likelihood import InnovationLoss
 from ._settings import Choice, Settings, choose, with_room
 
 _WINDOW = 100
 _FEWEST_WINDOWS = 4
+_STAGES = 4  # The settings after each quarter of the steps compete with the start.
 
 
 class Tuning(eqx.Module):
     """The outcome of `tune`.
 
     Attributes:
-        experiment: With the learned settings, and a `spin_up` that covers the training cycles. So its `run`
-            scores the tuned filter on observations that the tuning never saw.
+        experiment: With the settings that were kept, and a `spin_up` that covers the training cycles. So its
+            `run` scores the tuned filter on observations that no gradient saw.
         loss: The negative log-likelihood per observation in each step's window. NaN where the filter or its
             gradient was not finite, and where the window held no observation.
         history: By name, the value before each step, and after the last, of every learned setting that is one
             number.
         training_cycles: How many of the first cycles were used.
+        held_out_loss: By the number of steps before it, each candidate's loss per observation on the held-out
+            cycles. It is infinite where the filter diverged.
+        kept_step: The number of steps before the settings that were kept, and so their index in `history`.
+            0 means that tuning gained nothing, and that the experiment has its first settings.
     """
 
     experiment: Experiment
     loss: Float[np.ndarray, " steps"]
     history: dict[str, Float[np.ndarray, " entries"]]
     training_cycles: int = eqx.field(static=True)
+    held_out_loss: dict[int, float] = eqx.field(default_factory=dict)
+    kept_step: int = eqx.field(static=True, default=-1)
 
 
 def tune(
@@ -49,6 +58,7 @@ def tune(
     learn: Choice | Sequence[Choice] | None = None,
     steps: int = 300,
     training_cycles: int | None = None,
+    held_out_cycles: int | None = None,
     window: int | None = None,
     learning_rate: float = 0.05,
     optimizer: optax.GradientTransformation | None = None,
@@ -59,6 +69,9 @@ def tune(
     The filter runs through the training cycles again and again. After each window, the gradient of its
     innovation likelihood moves the settings, and the ensemble goes on, warm. The truth is never read.
 
+    The start and the settings after each quarter of the steps then run through the held-out cycles, and the
+    best are kept. So the result is never worse there than the start.
+
     Args:
         experiment: The problem. Its filter is the starting point.
         learn: Any of "inflation", "radius", "climatology", "closure" (see `add_closure`), "relaxation" and
@@ -66,6 +79,8 @@ def tune(
             `lambda experiment: experiment.model.forcing`. The default is those of the first four that apply.
         steps: The number of gradient steps.
         training_cycles: How many first cycles to use. The default is the spin-up, but at least a third.
+        held_out_cycles: How many cycles after those, and after the spin-up, choose the settings to keep. The
+            default is all. If they hold no observation, the training cycles choose.
         window: The cycles in one step. The gradient reaches no further back. The default is 100, or a
             quarter of a short training stretch.
         learning_rate: Adam's largest step, about the relative change of a setting. It decays along a cosine.
@@ -84,15 +99,40 @@ def tune(
     blind = dataclasses.replace(experiment, truth=None)
     roomy = with_room(blind)
     settings = Settings(choose(roomy, learn))
-    training = dataclasses.replace(roomy, observations=roomy.observations[:cycles])
+    training = dataclasses.replace(roomy, observations=roomy.observations[:cycles], spin_up=0)
     if np.isnan(training.observations.values).all():
-        raise InputError(f"The first {cycles} cycles hold no observation. Raise training_cycles.")
+        raise InputError(f"The first {cycles} cycles hold no observation. Raise {argument('training_cycles')}.")
+    spin_up = max(experiment.spin_up, cycles)
+    held_out = _held_out_stretch(roomy, spin_up, held_out_cycles) or training
 
-    free, loss, history = _descend(training, settings, optimizer, steps, window, progress)
-    tuned = settings.applied(free, blind)
-    history = {name: np.append(history[name], last) for name, last in settings.single_values(tuned).items()}
-    tuned = dataclasses.replace(tuned, truth=experiment.truth, spin_up=max(experiment.spin_up, cycles))
-    return Tuning(tuned, loss, history, cycles)
+    candidates, loss, history = _descend(training, settings, optimizer, steps, window, progress)
+    last = settings.single_values(settings.apply(candidates[steps], blind))
+    history = {name: np.append(history[name], value) for name, value in last.items()}
+    losses = held_out_losses({step: settings.apply(free, held_out) for step, free in candidates.items()})
+    kept = best_step(losses)
+    if kept == 0:
+        _report_no_gain(losses)
+    tuned = settings.apply(candidates[kept], blind) if kept else blind
+    tuned = dataclasses.replace(tuned, truth=experiment.truth, spin_up=spin_up)
+    return Tuning(tuned, loss, history, cycles, losses, kept)
+
+
+def _held_out_stretch(experiment: Experiment, spin_up: int, cycles: int | None) -> Experiment | None:
+    """The experiment up to the last held-out cycle, scored after `spin_up`. None if nothing is observed there."""
+    end = len(experiment.observations) if cycles is None else spin_up + count(cycles, "held_out_cycles", least=0)
+    if np.isnan(experiment.observations.values[spin_up:end]).all():
+        return None
+    return dataclasses.replace(experiment, observations=experiment.observations[:end], spin_up=spin_up)
+
+
+def _report_no_gain(losses: dict[int, float]) -> None:
+    start, others = losses[0], min(loss for step, loss in losses.items() if step)
+    if np.isinf(start):
+        cause = "The filter diverged with them, and with all that were tried. Try another starting point."
+    else:
+        found = "diverged" if np.isinf(others) else f"reached {others:.4g} at best"
+        cause = f"Their held-out loss is {start:.4g}, and the learned ones {found}."
+    log.warning(f"Tuning gained nothing, so the first settings are kept. {cause}")
 
 
 def training_stretch(experiment: Experiment, cycles: int | None, window: int | None) -> tuple[int, int]:
@@ -101,7 +141,7 @@ def training_stretch(experiment: Experiment, cycles: int | None, window: int | N
     if cycles is None:
         cycles = min(available, max(experiment.spin_up, available // 3, 2))
     if count(cycles, "training_cycles") > available:
-        raise InputError(f"training_cycles is {cycles}, but there are only {available} cycles.")
+        raise InputError(f"{argument('training_cycles')} is {cycles}, but there are only {available} cycles.")
     window = max(1, min(_WINDOW, cycles // _FEWEST_WINDOWS)) if window is None else count(window, "window")
     if cycles < 2 * window:
         raise InputError(
@@ -118,14 +158,14 @@ def _descend(
     steps: int,
     window: int,
     progress: Callable[[int], None] | None,
-) -> tuple[list[Array], np.ndarray, dict[str, np.ndarray]]:
-    """The free variables at the end, and each step's loss and single values."""
+) -> tuple[dict[int, list[Array]], np.ndarray, dict[str, np.ndarray]]:
+    """Each candidate's free variables by the number of steps before it, and each step's loss and single values."""
     arrays, rest = eqx.partition(experiment, eqx.is_array)
     arrays, cycles = jax.device_put(arrays), len(experiment.observations)
     save = Save(mean=False, spread=False, extra=InnovationLoss(grid_of(experiment.model)))
 
     def loss_of(free: list[Array], arrays: PyTree, last: Checkpoint, first: Array) -> tuple[Array, tuple]:
-        trial = settings.applied(free, eqx.combine(arrays, rest))
+        trial = settings.apply(free, eqx.combine(arrays, rest))
         rows = trial.observations[first + jnp.arange(window)]
         result = assimilate(trial.model, trial.letkf, last, rows, save=save, key=trial.key)
         total, number = (part.sum() for part in result.extra)
@@ -136,13 +176,16 @@ def _descend(
         (loss, (last, number, values)), slope = jax.value_and_grad(loss_of, has_aux=True)(free, arrays, last, first)
         change, moments = optimizer.update(slope, moments, free)
         sound = jnp.isfinite(loss + optax.tree.norm(slope))
-        moved = settings.limited(optax.apply_updates(free, change))  # pyright: ignore[reportArgumentType]
+        moved = settings.clip(optax.apply_updates(free, change))  # pyright: ignore[reportArgumentType]
         return moved, moments, last, (loss, sound, number, values)
 
     cold = first_checkpoint(experiment.model, experiment.letkf, experiment.ensemble)
     free = before = settings.start(experiment)
     moments, last, first, records = optimizer.init(free), cold, 0, []
+    stages, candidates = {steps * stage // _STAGES for stage in range(_STAGES)}, {}
     while len(records) < steps:
+        if len(records) in stages:
+            candidates[len(records)] = free
         moved, next_moments, last, report = step(free, moments, arrays, last, np.int32(first))
         loss, sound, number, values = jax.device_get(report)
         if first > 0 or not sound:  # The first window of a pass only warms the ensemble.
@@ -157,4 +200,4 @@ def _descend(
         if not sound or first + window > cycles:
             last, first = cold, 0
     loss, history = jax.tree.map(lambda *values: np.array(values, float), *records)
-    return free, loss, history
+    return candidates | {steps: free}, loss, history

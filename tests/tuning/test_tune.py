@@ -53,13 +53,51 @@ def test_tuning_finds_the_kalman_filter(autoregression):
 
 
 @pytest.mark.slow
-def test_neither_the_truth_nor_later_observations_are_read(autoregression):
-    values = np.where(np.arange(30_000)[:, None] < 400, autoregression.observations.values, 99.0)
+def test_neither_the_truth_nor_cycles_past_the_held_out_ones_are_read(autoregression):
+    values = np.where(np.arange(30_000)[:, None] < 600, autoregression.observations.values, 99.0)
     other = eqx.tree_at(lambda experiment: experiment.observations.values, autoregression, values)
     other = dataclasses.replace(other, truth=hj.Truth({"x": np.full(30_000, np.nan)}))
-    first, second = (hj.tune(each, steps=20, training_cycles=400) for each in (autoregression, other))
+    first, second = (
+        hj.tune(each, steps=20, training_cycles=400, held_out_cycles=200) for each in (autoregression, other)
+    )
     np.testing.assert_array_equal(first.history["inflation.state"], second.history["inflation.state"])
+    assert first.held_out_loss == second.held_out_loss
     assert first.history["inflation.state"][-1] != 3
+
+
+def exact_loss(values, rate, inflation, error_std, first):
+    """The loss of the scalar filter from the members -1 and 1, by Kalman's equations."""
+    mean, variance, terms = 0.0, 2.0, []
+    for index, value in enumerate(values):
+        mean, variance = rate * mean, inflation * rate**2 * variance
+        if not np.isnan(value):
+            if index >= first:
+                terms.append(-stats.norm.logpdf(value, mean, (variance + error_std**2) ** 0.5))
+            gain = variance / (variance + error_std**2)
+            mean, variance = mean + gain * (value - mean), (1 - gain) * variance
+    return np.mean(terms)
+
+
+@pytest.mark.parametrize(("gap", "gains"), [(0, True), (10, False), (400, False)])
+def test_the_best_on_the_held_out_cycles_is_kept(autoregression, gap, gains, caplog):
+    """Training asks for more inflation, which a long gap in the later cycles compounds."""
+    values = np.array(autoregression.observations.values[:1000])
+    for start in range(400, 1000 - gap, gap + 2) if gap else ():
+        values[start : start + gap] = np.nan
+    letkf = hj.LETKF(inflation=hj.Multiplicative(1.4))
+    experiment = hj.Experiment(Decay(np.array(DECAY)), letkf, autoregression.ensemble, hj.Observations(values, 1.2))
+
+    tuning = hj.tune(experiment, steps=40, training_cycles=400)
+
+    tried = tuning.history["inflation.state"]
+    assert tried[-1] > 1.6
+    assert list(tuning.held_out_loss) == [0, 10, 20, 30, 40]
+    for step, loss in tuning.held_out_loss.items():
+        if gap < 400:  # Else the variance outgrows float32.
+            assert loss == pytest.approx(exact_loss(values[:, 0], DECAY, tried[step], 1.2, 400), rel=1e-3)
+    assert tuning.experiment.letkf.inflation.state == pytest.approx(tried[tuning.kept_step])
+    assert tuning.held_out_loss[tuning.kept_step] <= min(tuning.held_out_loss.values()) + 1e-3
+    assert (tuning.kept_step > 0) == gains == ("gained nothing" not in caplog.text)
 
 
 @pytest.mark.slow
@@ -102,9 +140,7 @@ def test_settings_stay_where_the_filter_works():
     experiment = with_room(ring(hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(), constraint, relaxation=hj.RTPS(0.5))))
     settings = Settings(choose(experiment, ["inflation", "radius", "climatology", "relaxation"]))
     low, high = (
-        settings.single_values(
-            settings.applied(settings.limited([x + far for x in settings.start(experiment)]), experiment)
-        )
+        settings.single_values(settings.apply(settings.clip([x + far for x in settings.start(experiment)]), experiment))
         for far in (-9, 9)
     )
     assert {"inflation.floor", "inflation.prior_std", "climatology.mean.a", "climatology.mean.b"} < set(low)
