@@ -20,7 +20,7 @@ def _panels(number: int, height: float) -> tuple[Figure, list]:
 
 
 def tuning_history(tuning: Tuning) -> Figure:
-    """The loss of each step, and the path of every learned setting that is one number."""
+    """Each step's loss, and the path of each learned setting that is one number, with a dot where it was kept."""
     figure, panels = _panels(1 + len(tuning.history), 2.2)
     panels[0].plot(np.arange(1, len(tuning.loss) + 1), tuning.loss, color=OTHER, lw=1)
     panels[0].set_title("loss per observation", loc="left", fontsize="medium")
@@ -28,7 +28,8 @@ def tuning_history(tuning: Tuning) -> Figure:
         panels[0].set_yscale("symlog")
     for axes, (name, values) in zip(panels[1:], tuning.history.items(), strict=True):
         axes.plot(values, color=ESTIMATE)
-        axes.set_title(f"{name}: {values[-1]:.3g}", loc="left", fontsize="medium")
+        axes.plot(kept := tuning.kept_step % len(values), values[kept], "o", color=ESTIMATE)
+        axes.set_title(f"{name}: {values[kept]:.3g}", loc="left", fontsize="medium")
     figure.supxlabel("gradient step", fontsize="medium")
     return figure
 

@@ -78,7 +78,7 @@ class StaticCovariance(Covariance):
         roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
 
         def increments(control: Ensemble, _: Ensemble | None) -> Ensemble:
-            return jax.tree.map(lambda white, std: std * roots.correlated(white), control, std)
+            return jax.tree.map(lambda white, std: std * roots.correlate(white), control, std)
 
         return Transform(jax.tree.map(jnp.zeros_like, std), increments)
 
@@ -164,12 +164,12 @@ class EnsembleCovariance(Covariance):
         shape = (1 if root is None else len(root) for root in (roots.vertical, roots.horizontal))
 
         def increments(control: Array, members: Ensemble | None) -> Ensemble:
-            weights = roots.applied(control)
+            weights = roots.multiply(control)
 
-            def combined(field: Array, scale: Array) -> Array:
-                return scale * (centre(field)[1] * roots.placed(weights, control, field.shape[1:])).sum(0)
+            def combine(field: Array, scale: Array) -> Array:
+                return scale * (centre(field)[1] * roots.place(weights, control, field.shape[1:])).sum(0)
 
-            return jax.tree.map(combined, members, scales)
+            return jax.tree.map(combine, members, scales)
 
         return Transform(jnp.zeros((like.size, *shape), jax.tree.leaves(like)[0].dtype), increments)
 
@@ -299,21 +299,21 @@ class _Roots(NamedTuple):
         levels = self.grid.levels
         return True, levels is not None and shape[: -len(self.grid.shape)][-1:] == levels.shape
 
-    def applied(self, white: Float[Array, "rows levels points"]) -> Float[Array, "rows levels points"]:
+    def multiply(self, white: Float[Array, "rows levels points"]) -> Float[Array, "rows levels points"]:
         if self.vertical is not None and white.shape[1] > 1:
             white = einsum("kl,rlp->rkp", self.vertical, white)
         return white if self.horizontal is None else einsum("rlq,pq->rlp", white, self.horizontal)
 
-    def correlated(self, white: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def correlate(self, white: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """White noise in a field's shape, correlated as far as the field lies on the grid."""
         local, layered = self._lies(white.shape)
         if not local or self.grid is None:
             return white
         levels = white.shape[-len(self.grid.shape) - 1] if layered else 1
-        return self.applied(white.reshape(-1, levels, math.prod(self.grid.shape))).reshape(white.shape)
+        return self.multiply(white.reshape(-1, levels, math.prod(self.grid.shape))).reshape(white.shape)
 
-    def placed(self, weights: Array, white: Array, shape: tuple[int, ...]) -> Float[Array, "members *#shape"]:
-        """Each member's weight, of unit variance, at each value of a field. `weights` is `applied(white)`."""
+    def place(self, weights: Array, white: Array, shape: tuple[int, ...]) -> Float[Array, "members *#shape"]:
+        """Each member's weight, of unit variance, at each value of a field. `weights` is `multiply(white)`."""
         local, layered = self._lies(shape)
         if not local or self.grid is None:
             return white.sum((1, 2)).reshape(-1, *[1] * len(shape)) / math.sqrt(white[0].size)

@@ -18,7 +18,7 @@ from ..cycle._forecast import fields_of, steps_per_cycle
 from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
 from ..cycle._scores import Tally, true_fields
 from ..experiments._experiment import Experiment
-from ..models._model import Model, state_is_fields
+from ..models._model import Model, grid_of, state_is_fields
 from ..observations._observations import Observations
 from ._covariance import Covariance, check_covariance
 from ._minimise import Convergence
@@ -132,7 +132,7 @@ class FourDVar(eqx.Module):
             observations: `window` rows, or one for 3D-Var. The first is one interval after `start_time`.
             start_time: The model time of the ensemble.
         """
-        steps = _checked_steps(self, model, ensemble, observations)
+        steps = _check_and_count_steps(self, model, ensemble, observations)
         if len(observations) != max(self.window, 1):
             raise InputError(
                 f"This window takes {max(self.window, 1)} rows of observations, not {len(observations)}. "
@@ -151,7 +151,7 @@ class FourDVar(eqx.Module):
         """
         if not isinstance(experiment, Experiment):
             raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}.")
-        steps = _checked_steps(self, experiment.model, experiment.ensemble, experiment.observations)
+        steps = _check_and_count_steps(self, experiment.model, experiment.ensemble, experiment.observations)
         return _run(self, experiment, steps, bool(save))
 
 
@@ -159,12 +159,20 @@ def _needs_ensemble(method: FourDVar) -> bool:
     return method.background.needs_ensemble or bool(method.model_error and method.model_error.needs_ensemble)
 
 
-def _checked_steps(method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations) -> int:
+def _check_and_count_steps(method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations) -> int:
     steps = steps_per_cycle(model, observations)
     check_members(ensemble, least=2 if _needs_ensemble(method) else 1)
     if method.climatology is not None and not jax.tree.leaves(ensemble.parameters):
         raise InputError("A climatology holds parameters, but the ensemble has none.")
     return steps
+
+
+def _build_window(method: FourDVar, model: Model, steps: int, fields: Ensemble) -> Window:
+    grid, weak = grid_of(model), method.model_error
+    transforms = method.background.transform(fields, grid), weak and weak.transform(fields, grid)
+    return Window(
+        model, steps, *transforms, method.climatology, method.window == 0, method.iterations, method.tolerance
+    )
 
 
 def _mean_member(model: Model, ensemble: Ensemble, fields: Ensemble) -> Ensemble:
@@ -179,7 +187,7 @@ def _mean_member(model: Model, ensemble: Ensemble, fields: Ensemble) -> Ensemble
     return Ensemble(first, mean.parameters)
 
 
-def _reported(model: Model, path: Ensemble) -> Ensemble:
+def _fields_along(model: Model, path: Ensemble) -> Ensemble:
     """The fields and whole parameters along a trajectory of one member."""
     path = jax.tree.map(lambda x: x[:, 0], path)
     return Ensemble(fields_of(model, path).state, jax.vmap(model.whole_parameters)(path.state, path.parameters))
@@ -199,14 +207,14 @@ def _analyse(
         states = members.state if state_is_fields(model) else ensemble.state
         states = model.advance(states, members.parameters, time, steps)
         members = fields_of(model, Ensemble(states, members.parameters))
-    window = Window.of(method, model, steps, members)
+    window = _build_window(method, model, steps, members)
     start, path, convergence = window.analyse(background, members, observations, time)
-    fields = _reported(model, path)
+    fields = _fields_along(model, path)
     end = jax.tree.map(lambda x: x[-1], path)
     return VariationalAnalysis(start, end, *_as_series(fields), convergence)
 
 
-class _Carried(NamedTuple):
+class _Carry(NamedTuple):
     """What one window hands to the next."""
 
     background: Ensemble
@@ -244,16 +252,16 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
     model, observations, truth = experiment.model, experiment.observations, experiment.truth
     cycles, length, shift = len(observations), max(method.window, 1), method.shift
     interval, fields = steps * model.step_size, fields_of(model, experiment.ensemble)
-    window, dtype = Window.of(method, model, steps, fields), jax.tree.leaves(fields)[0].dtype
+    window, dtype = _build_window(method, model, steps, fields), jax.tree.leaves(fields)[0].dtype
     true = jax.tree.map(lambda x: jnp.asarray(x, dtype), true_fields(truth, fields, cycles))
 
-    def advance(last: _Carried, first: Array) -> tuple[_Carried, Convergence]:
+    def advance(last: _Carry, first: Array) -> tuple[_Carry, Convergence]:
         indices = first + jnp.arange(length, dtype=jnp.int32)
         new = ((jnp.arange(length) >= length - shift) | (first == 0)) & (indices < cycles)
         rows = _rows(observations, indices, new)
         members, companion = _members(method, experiment, last.companion, first)
         _, path, convergence = window.analyse(last.background, members, rows, first * interval)
-        analyses = _reported(model, path)
+        analyses = _fields_along(model, path)
         leaves = jax.tree.leaves(analyses)
 
         def tally(tallies: dict[int, Tally], row: Array) -> tuple[dict[int, Tally], None]:
@@ -264,7 +272,7 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
         finite = jnp.isfinite(convergence.cost + sum(x.reshape(length, -1).sum(1) for x in leaves))
         failed = new & ~finite & (last.diverged_at < 0)
         slots = jnp.where(new, indices, cycles)
-        return _Carried(
+        return _Carry(
             jax.tree.map(lambda x: x[shift - 1], path),
             companion,
             jax.tree.map(lambda x: x[jnp.minimum(length, cycles - first) - 1], path),
@@ -275,7 +283,7 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
         ), convergence
 
     background, zero = _mean_member(model, experiment.ensemble, fields), jnp.zeros((), jnp.int32)
-    start = _Carried(
+    start = _Carry(
         background,
         first_checkpoint(model, experiment.letkf, experiment.ensemble) if _needs_ensemble(method) else None,
         background,

@@ -11,31 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._arrays import as_leaf
-from ..._arrays import check_range
-from ..._arrays import field_names
+from ..._arrays import as_leaf, check_range, field_names
 from ..._errors import InputError
 from ...analysis._climatology import Climatology
 from ...analysis._hoope import PSO
-from ...analysis._hoope import RTC
-from ...analysis._inflation import RTPP
-from ...analysis._inflation import RTPS
-from ...analysis._inflation import Adaptive
-from ...analysis._inflation import Multiplicative
-from ...analysis._localization import GaspariCohn
-from ...analysis._localization import GaussianTaper
+from ...config._filter import CONSTRAINTS, PARTS, build_constraint, build_part
 from ...experiments._experiment import Experiment
 from ...models._closure import StateDependent
-from ...tuning._closures import Perceptron
-from ...tuning._closures import with_model
-from .._output import FORMAT_VERSION
-from .._output import write_json
+from ...tuning._closures import Perceptron, with_model
+from .._output import FORMAT_VERSION, write_json
 
-_PARTS = {
-    "inflation": {"multiplicative": Multiplicative, "adaptive": Adaptive},
-    "localization": {"gaussian": GaussianTaper, "gaspari_cohn": GaspariCohn},
-    "relaxation": {"rtps": RTPS, "rtpp": RTPP},
-}
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale")
 
 
@@ -50,7 +35,7 @@ def filter_record(experiment: Experiment) -> dict[str, Any]:
     """The settings of its filter that tuning can move, as JSON can hold them."""
     letkf = experiment.letkf
     record: dict[str, Any] = {"method": method_of(experiment)}
-    for name, kinds in _PARTS.items():
+    for name, kinds in PARTS.items():
         part = getattr(letkf, name)
         kind = next((key for key, known in kinds.items() if type(part) is known), None)
         if part is not None and kind is None:
@@ -104,26 +89,21 @@ def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
         record = json.loads(path.read_bytes())
         if (version := record["format_version"]) > FORMAT_VERSION:
             raise InputError(f"It has format version {version}. Upgrade hoopejax to read it.")
-        return _applied(record, experiment)
+        return _apply_record(record, experiment)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} holds no tuned settings. Give a tuned_*.json of `hoopejax tune`.") from None
 
 
-def _applied(record: dict[str, Any], experiment: Experiment) -> Experiment:
+def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
     method, estimated = record["method"], bool(jax.tree.leaves(experiment.ensemble.parameters))
     if (method != "letkf") != estimated:
         had = "no parameters, but this one has some" if estimated else "parameters, but this one has none"
         raise InputError(f"It was tuned on an experiment with {had}. Tune this one.")
-    parts = {}
-    for name, kinds in _PARTS.items():
-        stored = record[name] and dict(record[name])
-        parts[name] = stored and kinds[stored.pop("kind")](**stored)
-    constraint = {"pso": PSO, "rtc": RTC, "nohoope": None, "letkf": None}[method]
-    if constraint is not None:
-        options = {"joint": True} if record["joint"] else {}
-        constraint = constraint(Climatology(**record["climatology"]), **options)
+    parts = {name: build_part(name, record[name]) for name in PARTS}
+    climatology = Climatology(**record["climatology"]) if CONSTRAINTS[method] else None
+    constraint = build_constraint(method, climatology, joint=record["joint"])
     factor = check_range(record["error_factor"], "error_factor", above=0)
     experiment = dataclasses.replace(
         experiment,
