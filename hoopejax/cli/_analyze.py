@@ -1,4 +1,4 @@
-"""`hoopejax analyze`: its options."""
+"""`hoopejax analyze`: its flags, and the line that it prints."""
 
 import dataclasses
 import enum
@@ -22,7 +22,7 @@ def _option(metavar: str | None, help: str) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
+class _Flags:
     """The command line. Typer reads each option's type and help from the constructor."""
 
     ensemble: Annotated[
@@ -89,10 +89,16 @@ class Options:
 
 def analyze(**given: Any) -> None:
     """One LETKF or HOOPE analysis of an ensemble and observations in your own files."""
-    from ._analyze_run import run
+    from ..workflows._analyze._analyze import analyze
 
-    run(Options(**given))
+    given["ensemble"] += given.pop("more_members") or []
+    counts = analyze(**given).counts
+    skipped = f", {counts['skipped']} skipped" if counts["skipped"] else ""
+    typer.echo(
+        f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected, "
+        f"{counts['outside']} outside the grid{skipped}"
+    )
 
 
-analyze.__signature__ = inspect.signature(Options)  # pyright: ignore[reportFunctionMemberAccess]
-analyze.__annotations__ = Options.__annotations__
+analyze.__signature__ = inspect.signature(_Flags)  # pyright: ignore[reportFunctionMemberAccess]
+analyze.__annotations__ = _Flags.__annotations__

@@ -1,17 +1,18 @@
-"""`hoopejax analyze`: the grid that the ensemble's coordinates and the options describe."""
+"""The grid that the ensemble's coordinates and the options describe."""
 
 import dataclasses
 
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
-from ..geometry._grid import Grid
-from ..io._table import heading_key
-from ..io._units import quantity
-from ..io.ensembles._files import EnsembleFiles
-from ..io.ensembles._layout import Axis, is_geographic
-from ._analyze import Options
+from ..._errors import InputError
+from ..._messages import argument
+from ...geometry._grid import Grid
+from ...io._table import heading_key
+from ...io._units import quantity
+from ...io.ensembles._files import EnsembleFiles
+from ...io.ensembles._layout import Axis, is_geographic
+from ._options import Options
 
 _PRESSURE_NAMES = ("plev", "pressure", "pressurelevel", "isobaricinhpa")
 _LARGEST_LOG_RADIUS = 10.0  # ln p spans less than this from the ground to the mesosphere.
@@ -58,17 +59,17 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
     notes = [f"{a.dimension!r} has no coordinates, so its points count from 0." for a in axes.values() if not a.name]
     level = axes.pop("level", None)
     if options.period is not None and list(axes) != ["x"]:
-        raise InputError(f"--period closes a line into a ring, but {path} is not on a line. Leave it out.")
+        raise InputError(f"{argument('period')} closes a line into a ring, but {path} is not on a line. Leave it out.")
     if options.vertical_radius is not None and level is None:
-        raise InputError(f"--vertical-radius needs levels, but {path} has none. Leave it out.")
+        raise InputError(f"{argument('vertical_radius')} needs levels, but {path} has none. Leave it out.")
     if not axes:
         return Geometry(None)
     if options.radius is None:
         units = "km" if "lon" in axes else f"the units of {axes['x'].dimension!r}"
-        raise InputError(f"--radius is missing. Give the taper's σ in {units}, or inf for no localization.")
+        raise InputError(f"{argument('radius')} is missing. Give the taper's σ in {units}, or inf for no localization.")
 
     if "lon" not in axes and any(is_geographic(axis) for axis in axes.values()):
-        notes.append(f"{path} is not on a longitude-latitude grid, so --radius is in degrees, not km.")
+        notes.append(f"{path} is not on a longitude-latitude grid, so {argument('radius')} is in degrees, not km.")
 
     levels, surface, logarithmic = None, None, False
     if level is not None:
@@ -77,11 +78,14 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
             options.vertical_scale == "log" if options.vertical_scale else _is_air_pressure(level) and positive
         )
         if logarithmic and not positive:
-            raise InputError(f"--vertical-scale log needs levels above zero, unlike those of {path}. Use linear.")
+            raise InputError(
+                f"{argument('vertical_scale', 'log')} needs levels above zero, unlike those of {path}. Use linear."
+            )
         if logarithmic and not options.vertical_scale and _LARGEST_LOG_RADIUS < (options.vertical_radius or 0) < np.inf:
             raise InputError(
-                f"--vertical-radius {options.vertical_radius:g} is measured in ln p, since {path} has "
-                "pressure levels, and 0.1 to 1 is usual. If it is a pressure, add --vertical-scale linear."
+                f"{argument('vertical_radius', options.vertical_radius)} is measured in ln p, since {path} has "
+                "pressure levels, and 0.1 to 1 is usual. "
+                f"If it is a pressure, add {argument('vertical_scale', 'linear')}."
             )
         levels = np.log(level.values) if logarithmic else level.values
         surface = {"first": 0, "last": -1}[options.surface] if options.surface else _surface(level)
@@ -90,7 +94,7 @@ def build_geometry(ensemble: EnsembleFiles, options: Options) -> Geometry:
             if options.vertical_radius and any(len(f.dimensions) == len(axes) for f in ensemble.fields.values()):
                 notes.append(
                     f"Fields without levels are placed at {level.dimension} = {level.values[surface]:g}. "
-                    "If the surface is elsewhere, add --surface first or last."
+                    f"If the surface is elsewhere, add {argument('surface', 'first')} or last."
                 )
     places = {role: axis.values for role, axis in axes.items()}
     try:

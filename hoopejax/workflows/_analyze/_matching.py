@@ -1,4 +1,4 @@
-"""`hoopejax analyze`: from files of observations to what the filter takes, with an account of every row."""
+"""From files of observations to what the filter takes, with an account of every row."""
 
 import collections
 import dataclasses
@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from .._errors import InputError, listing, suggestion
-from ..geometry._interpolation import stencil
-from ..io._dates import read_times
-from ..io._limits import require_memory
-from ..io._table import Headings, heading_key
-from ..io._units import conversion, unit
-from ..io.ensembles._files import EnsembleFiles
-from ..io.observations._read import field_observed, read_requested, rename_kinds
-from ..io.observations._table import COORDINATES, Request, where
-from ._analyze import Options
-from ._analyze_grid import Geometry, vertical_kind
+from ..._errors import InputError, listing, suggestion
+from ..._messages import argument
+from ...geometry._interpolation import stencil
+from ...io._dates import read_times
+from ...io._limits import require_memory
+from ...io._table import Headings, heading_key
+from ...io._units import conversion, unit
+from ...io.ensembles._files import EnsembleFiles
+from ...io.observations._read import field_observed, read_requested, rename_kinds
+from ...io.observations._table import COORDINATES, Request, where
+from ._geometry import Geometry, vertical_kind
+from ._options import Options
 
 _LEVEL_HEADINGS = {"pressure": ["pressure", "plev"], "depth": ["depth"], "height": ["height", "altitude"]}
 _NEGLIGIBLE_WEIGHT = 1e-4  # What rounding of a coordinate may give to a masked neighbour.
@@ -56,29 +57,25 @@ def _coordinates(ensemble: EnsembleFiles) -> dict[str, Headings]:
 
 
 def _kinds(options: Options) -> dict[str, str | None]:
-    kinds: dict[str, str | None] = {}
-    for text in options.kind or ():
-        kind, _, variable = (part.strip() for part in text.partition("="))
-        if not kind or not variable or kinds.setdefault(kind, variable) != variable:
-            raise InputError(f"--kind {text}: give each kind once, as KIND=VARIABLE, such as '*_TEMPERATURE=t'.")
-    return kinds | dict.fromkeys(options.skip or ())
+    return {**options.kind, **dict.fromkeys(options.skip)}
 
 
 def _in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows"]:
     within = np.ones(len(table), bool)
     for flag, text, outside in (
-        ("--start", options.start, np.less),
-        ("--end", options.end, np.greater_equal),
+        ("start", options.start, np.less),
+        ("end", options.end, np.greater_equal),
     ):
         if text is None or table.empty:
             continue
         if "time" not in table:
-            raise InputError(f"{flag} needs times, but {table.attrs['path']} has none. Add a column 'time'.")
+            raise InputError(f"{argument(flag)} needs times, but {table.attrs['path']} has none. Add a column 'time'.")
         times = table["time"].to_numpy()
-        limit = read_times([text], lambda _, why, f=f"{flag} {text}": InputError(f"{f} {why}"), options.date_order)
+        typed = argument(flag, text)
+        limit = read_times([text], lambda _, why, f=typed: InputError(f"{f} {why}"), options.date_order)
         if limit.dtype.kind != times.dtype.kind:
             raise InputError(
-                f"{flag} {text} cannot be compared with the time {times[0]} at {where(table, 0)}. "
+                f"{argument(flag, text)} cannot be compared with the time {times[0]} at {where(table, 0)}. "
                 "Give both as dates, or both as numbers."
             )
         within &= ~outside(times, limit[0])
@@ -94,7 +91,7 @@ def _variables(table: pd.DataFrame, ensemble: EnsembleFiles) -> np.ndarray:
             raise InputError(
                 f"{where(table, int(np.argmax(codes == code)))}: unknown variable {kind!r}. The fields of "
                 f"{ensemble.path} are {listing(ensemble.fields)}.{suggestion(kind, ensemble.fields)} "
-                f"Map it with --kind '{kind}=VARIABLE', or leave it out with --skip '{kind}'."
+                f"Map it with {argument('kind', f'{kind}=VARIABLE')}, or leave it out with {argument('skip', kind)}."
             )
         names.append(name)
     return np.array(names, object)[codes]
@@ -109,7 +106,7 @@ def _conversions(table: pd.DataFrame, column: str, rows: np.ndarray, target: str
     if None in changes:
         code = changes.index(None)
         mend = "Convert it, or correct its units"
-        mend += " with --level-units." if column == "level_units" else "."
+        mend += f" with {argument('level_units')}." if column == "level_units" else "."
         raise InputError(
             f"{where(table, rows[np.argmax(codes == code)])}: units of {found[code]!r} cannot be converted "
             f"to the {target!r} of the ensemble's {name!r}. {mend}"
@@ -134,7 +131,9 @@ def _places(table: pd.DataFrame, ensemble: EnsembleFiles, options: Options, laye
         if role == "x" and "x_units" in table and table["x_units"].iloc[0] == "period":
             period = options.period or 1.0  # DART's low-order models have their first point at 0 of 1.
             if np.ptp(axis.values) > period:
-                raise InputError(f"{path} gives places as fractions of a ring. Add --period, the ring's length.")
+                raise InputError(
+                    f"{path} gives places as fractions of a ring. Add {argument('period')}, the ring's length."
+                )
             values = values * period + (axis.values.min() if period != 1 else 0)
         else:
             values = values * _conversions(table, f"{role}_units", rows, axis.units, axis.dimension)[0]
@@ -165,7 +164,7 @@ def _read(path: Path, ensemble: EnsembleFiles, options: Options, matched: Matche
     if "time" in table and not request.needs_time and table["time"].min() < table["time"].max():
         matched.notes.append(
             f"{path} spans {table['time'].min()} to {table['time'].max()}. All of it is compared with this "
-            "one ensemble; --start and --end choose a part."
+            f"one ensemble; {argument('start')} and {argument('end')} choose a part."
         )
 
     variable = _variables(table, ensemble)
@@ -216,7 +215,7 @@ def _predict(table: pd.DataFrame, ensemble: EnsembleFiles, geometry: Geometry) -
     require_memory(
         8 * members * (10 * len(table) + 2 * members * sites),  # The filter keeps a matrix for each site.
         f"An analysis of {len(table):,} observations and {members} members",
-        "Thin the observations, or choose some with --skip, --start and --end.",
+        f"Thin the observations, or choose some with {argument('skip')}, {argument('start')} and {argument('end')}.",
     )
     predicted = np.full((members, len(table)), np.nan)
     for name, rows in table.groupby("variable").indices.items():
@@ -239,7 +238,7 @@ def _predict(table: pd.DataFrame, ensemble: EnsembleFiles, geometry: Geometry) -
 def match_observations(ensemble: EnsembleFiles, geometry: Geometry, options: Options) -> Matched:
     """Read the files of observations, and compare them with the ensemble."""
     if options.level_units and unit(options.level_units) is None:
-        raise InputError(f"--level-units {options.level_units} is not known. Examples: Pa, hPa, m, km.")
+        raise InputError(f"{argument('level_units', options.level_units)} is not known. Examples: Pa, hPa, m, km.")
     matched = Matched(pd.DataFrame(), np.empty((0, 0)), collections.Counter(), [])
     table = pd.concat([_read(path, ensemble, options, matched) for path in options.observations])
     if np.isnan(table["value"].to_numpy()).sum() > len(table) / 2:  # Such as a gridded product that is mostly gaps.
