@@ -21,6 +21,15 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+CORE = {"analysis", "cycle", "differential", "models", "xla"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in CORE:
+            item.add_marker(pytest.mark.core)
+
 
 @pytest.fixture(scope="session")
 def reference():
