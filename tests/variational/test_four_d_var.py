@@ -189,4 +189,4 @@ def test_dappers_recorded_scores(window, scale, score):
         climate = hj.simulate(twin.model, twin.ensemble.state[0], cycles=20_000, interval=0.2)[1]
         background = hj.MatrixCovariance(np.eye(40) if window else np.cov(climate.T), scale)
         result = hj.FourDVar(background, window=window, shift=1).run(twin)
-        assert result.scores.state.mean_rmse == pytest.approx(score, abs=0.03)
+        assert result.scores.state.mean_rmse == pytest.approx(score, abs=0.02)
