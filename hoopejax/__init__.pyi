@@ -1,6 +1,7 @@
 from . import experiments as experiments
 from . import io as io
 from . import plots as plots
+from . import workflows as workflows
 from ._errors import InputError as InputError
 from ._shards import sharded as sharded
 from .analysis._climatology import Climatology as Climatology
@@ -25,6 +26,7 @@ from .calibration._runs import climate_runs as climate_runs
 from .calibration._runs import parameter_design as parameter_design
 from .calibration._statistics import autocorrelation as autocorrelation
 from .calibration._statistics import window_variance as window_variance
+from .config._toml import load_experiment as load_experiment
 from .cycle._assimilate import assimilate as assimilate
 from .cycle._devices import use_all_cores as use_all_cores
 from .cycle._diagnostics import Departures as Departures

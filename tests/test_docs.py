@@ -36,7 +36,7 @@ def test_the_code_runs(page, tmp_path):
 
 def test_the_api_page_lists_every_public_name_once():
     listed = re.findall(r"^::: hoopejax\.(\S+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
-    spaces = {"experiments": hj.experiments, "io": hj.io, "plots": hj.plots}
+    spaces = {"experiments": hj.experiments, "io": hj.io, "plots": hj.plots, "workflows": hj.workflows}
     public = [name for name in hj.__all__ if name not in spaces]
     public += [f"{space}.{name}" for space, module in spaces.items() for name in module.__all__]
     assert sorted(name for name in listed if not name.startswith("models.speedy.")) == sorted(public)
