@@ -1,3 +1,5 @@
+from ._catchment import read_catchment as read_catchment
+from ._forcing import read_forcing as read_forcing
 from ._output import write_netcdf as write_netcdf
 from .observations._binning import Binned as Binned
 from .observations._binning import bin_observations as bin_observations

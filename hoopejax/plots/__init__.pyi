@@ -5,5 +5,6 @@ from ._estimates import posterior as posterior
 from ._estimates import time_series as time_series
 from ._heat_maps import heat_maps as heat_maps
 from ._maps import maps as maps
+from ._maps import weather_map as weather_map
 from ._tuning import skill_curves as skill_curves
 from ._tuning import tuning_history as tuning_history

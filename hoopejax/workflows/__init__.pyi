@@ -1,5 +1,6 @@
 from ._analyze._analyze import analyze as analyze
 from ._analyze._outcome import AnalysisOutcome as AnalysisOutcome
+from ._benchmark import benchmark as benchmark
 from ._calibrate import calibrate as calibrate
 from ._outcome import Outcome as Outcome
 from ._run import run as run
