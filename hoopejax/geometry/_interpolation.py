@@ -1,14 +1,17 @@
 """Linear interpolation weights on a grid."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from ._grid import Grid
+from ._cells import cells_of
+from ._grid import Grid, positions
 
 _EDGE_TOLERANCE = 1e-6  # Of an axis' largest coordinate: what storing it in float32 may have moved it.
 
@@ -48,26 +51,62 @@ def axis_stencil(axis: np.ndarray, places: Any) -> Stencil:
     return _linear(axis[order], order, places)
 
 
-def stencil(grid: Grid, coordinates: dict[str, Any], levels: Any = None) -> Stencil:
-    """Interpolation to places on a grid: in the horizontal, and in the vertical too if `levels` are given.
+def _periodic(axis: np.ndarray, period: float, places: Any, *, closed: bool) -> tuple[Stencil, bool]:
+    """Interpolation along an axis that repeats, and whether it goes all the way round."""
+    knots, order, whole = _cut_circle(axis, period, closed=closed)
+    start = knots[0] if whole else (knots[0] + knots[-1] - period) / 2
+    return _linear(knots, order, places - period * ((places - start) // period)), whole
 
-    On a global sphere, a place between the last latitude and its pole takes the values of that latitude.
-    """
-    *others, (name, axis) = grid.axes.items()
-    parts = [axis_stencil(values, coordinates[other]) for other, values in others]
-    if grid.period is None:
-        parts.append(axis_stencil(axis, coordinates[name]))
+
+def _along_axes(grid: Grid, coordinates: dict[str, Any]) -> list[Stencil]:
+    """Interpolation along each axis. On a global sphere, the last latitude reaches to its pole."""
+    axes = grid.places or grid.axes
+    if grid.kind != "sphere":
+        return [
+            _periodic(axis, period, coordinates[name], closed=True)[0]
+            if period
+            else axis_stencil(axis, coordinates[name])
+            for (name, axis), period in zip(axes.items(), grid.periods or (0, 0), strict=False)
+        ]
+    along_lat = axis_stencil(axes["lat"], coordinates["lat"])
+    along_lon, whole = _periodic(axes["lon"], 360.0, coordinates["lon"], closed=False)
+    if whole and len(rows := np.sort(axes["lat"])) > 1:
+        south = -90 if rows[0] - 1.01 * (rows[1] - rows[0]) <= -90 else rows[0]
+        north = 90 if rows[-1] + 1.01 * (rows[-1] - rows[-2]) >= 90 else rows[-1]
+        capped = (coordinates["lat"] >= south) & (coordinates["lat"] <= north)
+        along_lat = along_lat._replace(inside=along_lat.inside | capped)
+    return [along_lat, along_lon]
+
+
+def _within_cells(grid: Grid, coordinates: dict[str, Any]) -> Stencil:
+    """Interpolation in the cell around each place. The search runs on the host, also for traced places."""
+    cells = cells_of(grid)
+
+    def search(places: dict[str, Any]) -> Stencil:
+        shape = np.shape(next(iter(places.values())))
+        flat = {name: np.asarray(values, float).ravel() for name, values in places.items()}
+        found = cells.locate(np.asarray(positions(grid, flat)).T)
+        return Stencil(*(part.reshape(part.shape[:-1] + shape) for part in found))
+
+    if not any(isinstance(values, Tracer) for values in coordinates.values()):
+        return search(coordinates)
+    shape, real = jnp.shape(next(iter(coordinates.values()))), jnp.result_type(float, *coordinates.values())
+    corners = (cells.corners, *shape)
+    like = Stencil(*map(jax.ShapeDtypeStruct, (corners, corners, shape), (jnp.int32, real, bool)))
+    return jax.pure_callback(
+        lambda places: jax.tree.map(lambda part, form: part.astype(form.dtype), search(places), like),
+        like,
+        jax.lax.stop_gradient(coordinates),
+        vmap_method="sequential",
+    )
+
+
+def stencil(grid: Grid, coordinates: dict[str, Any], levels: Any = None) -> Stencil:
+    """Interpolation to places on a grid: in the horizontal, and in the vertical too if `levels` are given."""
+    if grid.places is not None and len(grid.places) > 1:
+        parts, sizes = [_within_cells(grid, coordinates)], [math.prod(grid.shape)]
     else:
-        knots, order, whole = _cut_circle(axis, grid.period, closed=grid.kind == "ring")
-        start = knots[0] if whole else (knots[0] + knots[-1] - grid.period) / 2
-        places = coordinates[name]
-        parts.append(_linear(knots, order, places - grid.period * ((places - start) // grid.period)))
-        if whole and others and len(rows := np.sort(others[0][1])) > 1:
-            south = -90 if rows[0] - 1.01 * (rows[1] - rows[0]) <= -90 else rows[0]
-            north = 90 if rows[-1] + 1.01 * (rows[-1] - rows[-2]) >= 90 else rows[-1]
-            capped = (coordinates["lat"] >= south) & (coordinates["lat"] <= north)
-            parts[0] = parts[0]._replace(inside=parts[0].inside | capped)
-    sizes = list(grid.shape)
+        parts, sizes = _along_axes(grid, coordinates), list(grid.shape)
     if levels is not None and grid.levels is not None:
         parts.insert(0, axis_stencil(grid.levels, levels))
         sizes.insert(0, len(grid.levels))
@@ -77,7 +116,7 @@ def stencil(grid: Grid, coordinates: dict[str, Any], levels: Any = None) -> Sten
 def _product(parts: list[Any], sizes: list[int]) -> Stencil:
     xp = jnp if any(isinstance(part.weights, jax.Array) for part in parts) else np
     indices, weights = [], []
-    for corner in itertools.product(range(2), repeat=len(parts)):
+    for corner in itertools.product(*(range(len(part.weights)) for part in parts)):
         index, weight = 0, 1.0
         for part, size, side in zip(parts, sizes, corner, strict=True):
             index, weight = index * size + part.indices[side], weight * part.weights[side]
