@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ._errors import InputError
+from ._xla import compiling_for
 
 _AXIS = "hoopejax"
 
@@ -32,7 +33,7 @@ def sharded(devices: Sequence[Any] | None = None) -> Iterator[None]:
         chosen = jax.default_device(devices[0]) if devices != jax.local_devices()[:1] else None
     else:
         chosen = jax.set_mesh(Mesh(np.array(devices), (_AXIS,)))
-    with chosen or contextlib.nullcontext():
+    with chosen or contextlib.nullcontext(), compiling_for(devices[0]):
         yield
 
 

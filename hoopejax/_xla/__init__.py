@@ -1,9 +1,40 @@
-"""Every workaround for a compiler. Each changes the speed only. Other folders import from here alone."""
+"""Every workaround for a compiler, and the choice of a platform's shape. Other folders import from here alone.
 
-from ._fusion import computed_once, keep_in_memory
-from ._kernels import one_kernel
-from ._lanes import vmap_last
-from ._recomputed import recompute_for_gradient
-from ._sums import dot, total
+Each workaround changes the speed only. Its twin in `_plain` takes over under HOOPEJAX_PLAIN=1, and on a version of
+JAX that is not known, where the modules that use JAX's internals are not even imported.
+"""
 
-__all__ = ["computed_once", "dot", "keep_in_memory", "one_kernel", "recompute_for_gradient", "total", "vmap_last"]
+from ._options import JAX_IS_KNOWN, compiling_for, is_plain, memory_budget, on_accelerator, options
+
+if JAX_IS_KNOWN:
+    from ._calls import one_kernel, per_platform, recompute_for_gradient
+    from ._fusion import computed_once, keep_in_memory
+    from ._lanes import vmap_last
+    from ._sums import dot, total
+else:
+    from ._plain import (
+        computed_once,
+        dot,
+        keep_in_memory,
+        one_kernel,
+        per_platform,
+        recompute_for_gradient,
+        total,
+        vmap_last,
+    )
+
+__all__ = [
+    "compiling_for",
+    "computed_once",
+    "dot",
+    "is_plain",
+    "keep_in_memory",
+    "memory_budget",
+    "on_accelerator",
+    "one_kernel",
+    "options",
+    "per_platform",
+    "recompute_for_gradient",
+    "total",
+    "vmap_last",
+]

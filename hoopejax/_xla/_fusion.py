@@ -1,34 +1,62 @@
-"""Control over which intermediate arrays XLA keeps in memory."""
+"""Control over which intermediate arrays XLA's CPU backend keeps in memory. On other platforms these do nothing."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Shaped
+
+from . import _plain
+from ._jaxprs import new_primitive
+from ._options import is_plain, unless_plain
 
 Tree = TypeVar("Tree")
 
 
+def _identity_primitive(name: str, on_cpu: Callable[[Array], Array]) -> Primitive:
+    """An operation that returns its operand, as do its derivatives, and becomes `on_cpu` if lowered for one."""
+    primitive, lowered = new_primitive(name), mlir.lower_fun(on_cpu, multiple_results=False)
+    primitive.def_impl(lambda value: value)
+    primitive.def_abstract_eval(lambda value: value)
+    ad.deflinear2(primitive, lambda weight, _: [primitive.bind(weight)])
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, lambda _, value: [value])
+    mlir.register_lowering(
+        primitive, lambda context, value: [value] if is_plain() else lowered(context, value), platform="cpu"
+    )
+    return primitive
+
+
 @jax.jit
-def _identity(value: Array) -> Array:
+def _barrier(value: Array) -> Array:
     return jax.lax.optimization_barrier(value)
 
 
+def _call_out_of_line(value: Array) -> Array:
+    with set_xla_metadata(inlineable="false"):
+        return _barrier(value)
+
+
+_kept = _identity_primitive("keep_in_memory", _call_out_of_line)
+_stored = _identity_primitive("computed_once", lambda x: x / jax.lax.optimization_barrier(jnp.ones_like(x)))
+
+
+@unless_plain(_plain.keep_in_memory)
 def keep_in_memory(tree: Tree) -> Tree:
-    """The same arrays, each computed once by a loop of its own. This changes the speed only.
+    """The same arrays, each computed once by a loop of its own.
 
     XLA's CPU backend repeats cheap arithmetic inside every consumer, and fuses a whole scheme into one loop
     that is too tangled to vectorise. It drops optimisation barriers first, but it does not fuse through a
     call that is kept out of line, and such a call copies nothing.
     """
-    if jax.default_backend() != "cpu":
-        return tree
-    with set_xla_metadata(inlineable="false"):
-        return jax.tree.map(_identity, tree)
+    return jax.tree.map(lambda leaf: _kept.bind(jnp.asarray(leaf)), tree)
 
 
-@jax.jit
+@unless_plain(_plain.computed_once)
 def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """The same array, which XLA stores rather than computing it again wherever it is read.
 
@@ -36,6 +64,5 @@ def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     optimization barriers first. But it does not repeat a division. This one, by ones that are hidden until
     fusion is over, is then folded away and costs nothing.
     """
-    if jax.default_backend() != "cpu" or not jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    return array / jax.lax.optimization_barrier(jnp.ones_like(array))
+    array = jnp.asarray(array)
+    return _stored.bind(array) if jnp.issubdtype(array.dtype, jnp.floating) else array

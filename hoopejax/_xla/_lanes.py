@@ -13,132 +13,158 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
-from ._fusion import computed_once
-from ._kernels import ELEMENTWISE, dependent_results, is_kernel, one_kernel
+from . import _plain
+from ._jaxprs import ELEMENTWISE, Flat, as_function, bind, dependent_results, interpret, operation, split_scan, trace
+from ._options import unless_plain
 from ._sums import LONGEST_UNROLLED_SUM, total
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 _LEADING_AXES = frozenset(
-    "argmax argmin concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod rev split "
-    "squeeze stack unstack".split()
+    "argmax argmin concatenate cumsum keep_in_memory reduce_and reduce_max reduce_min reduce_or reduce_prod rev "
+    "short_sum split squeeze stack unstack".split()
 )
 
 
-class _Value(NamedTuple):
+class Value(NamedTuple):
+    """An array, and whether it has the mapped axis at its back."""
+
     array: Any
     mapped: bool
 
 
+RULES: dict[Primitive, Callable[[JaxprEqn, Sequence[Value]], list[Value]]] = {}
+"""Rules for operations that are defined on top of this module."""
+
+
+@unless_plain(_plain.vmap_last)
 def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same results as `jax.vmap(function, in_axes=-1, out_axes=-1)`, in a layout that vectorises."""
 
     def mapped(*arguments: PyTree) -> PyTree:
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], jnp.result_type(x)), arguments)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-        return jax.tree.unflatten(jax.tree.structure(shapes), run_jaxpr(closed.jaxpr, closed.consts, leaves))
+        leaves, structure = jax.tree.flatten(arguments)
+        structures = []
+
+        def flat(*leaves: Array) -> list[Array]:
+            results, layout = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            structures.append(layout)
+            return results
+
+        results = map_last(flat, [jnp.asarray(leaf) for leaf in leaves], [True] * len(leaves))
+        return structures[0].unflatten(results)
 
     return mapped
 
 
-def run_jaxpr(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Array]) -> list[Array]:
-    """Evaluate a jaxpr on arguments that all have one more axis, at the back."""
-    return _Walker(arguments[0].shape[-1]).all_mapped(ClosedJaxpr(jaxpr, constants), _all_mapped(arguments))
+def map_last(
+    function: Flat, arrays: Sequence[Array], mapped: Sequence[bool], wanted: Sequence[bool] | None = None
+) -> list[Array]:
+    """Map over the last axis of the `mapped` arrays. The results that are not `wanted` mapped must not vary."""
+    lanes = next(array.shape[-1] for array, flag in zip(arrays, mapped, strict=True) if flag)
+    one = [_one_lane(array) if flag else array for array, flag in zip(arrays, mapped, strict=True)]
+    jaxpr, constants = trace(function, one)
+    values = [*(Value(constant, False) for constant in constants), *map(Value, arrays, mapped)]
+    if lanes == 1:  # XLA's CPU backend can update an array in place too early if its last axis has length 1.
+        alone = as_function(jaxpr)(*(value.array[..., 0] if value.mapped else value.array for value in values))
+        results = [Value(result, False) for result in alone]
+    elif jaxpr.effects or lanes == 0:
+        axes = tuple(-1 if value.mapped else None for value in values)
+        results = _all_mapped(jax.vmap(as_function(jaxpr), axes, -1)(*_arrays(values)))
+    else:
+        results = _Walker(lanes).run(jaxpr, values)
+    return _Walker(lanes).conform(results, [True] * len(results) if wanted is None else wanted)
 
 
-def _bind(equation: JaxprEqn, arrays: Sequence[Any], **changes: Any) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        result = primitive.bind(*arrays, **primitive.get_bind_params({**equation.params, **changes}))
-    return list(result) if primitive.multiple_results else [result]
+def _one_lane(array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[:-1], array.dtype, weak_type=jax.typeof(array).weak_type)
 
 
-def _all_mapped(arrays: Sequence[Any]) -> list[_Value]:
-    return [_Value(array, True) for array in arrays]
+def _all_mapped(arrays: Sequence[Any]) -> list[Value]:
+    return [Value(array, True) for array in arrays]
 
 
-def _arrays(values: Sequence[_Value]) -> list[Any]:
+def _arrays(values: Sequence[Value]) -> list[Any]:
     return [value.array for value in values]
 
 
-def _like(arrays: Sequence[Any], values: Sequence[_Value]) -> list[_Value]:
-    return [_Value(array, value.mapped) for array, value in zip(arrays, values, strict=True)]
+def _like(arrays: Sequence[Any], values: Sequence[Value]) -> list[Value]:
+    return [Value(array, value.mapped) for array, value in zip(arrays, values, strict=True)]
+
+
+def _mapped_in_a_loop(body: Any, constants: list[Value], start: list[Value], inputs: list[Value]) -> list[bool]:
+    """Which of a loop's results are mapped, with its carry first."""
+    flags = [value.mapped for value in start]
+    while True:
+        results = dependent_results(body, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)])
+        grown = [before or after for before, after in zip(flags, results, strict=False)]
+        if grown == flags:
+            return flags + results[len(flags) :]
+        flags = grown
 
 
 class _Walker:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
 
-    def spread(self, value: _Value) -> Array:
+    def spread(self, value: Value) -> Array:
         if value.mapped:
             return value.array
         shape = jnp.shape(value.array)
         return lax.broadcast_in_dim(value.array, (*shape, self.lanes), tuple(range(len(shape))))
 
-    def conform(self, values: Sequence[_Value], flags: Sequence[bool]) -> list[Any]:
-        return [self.spread(v) if flag else v.array for v, flag in zip(values, flags, strict=True)]
+    def conform(self, values: Sequence[Value], flags: Sequence[bool]) -> list[Any]:
+        return [
+            self.spread(value) if flag else value.array[..., 0] if value.mapped else value.array
+            for value, flag in zip(values, flags, strict=True)
+        ]
 
-    def run(self, closed: ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
-        jaxpr = closed.jaxpr
-        known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
-        known.update(zip(jaxpr.invars, arguments, strict=True))
+    def run(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
+        return interpret(jaxpr, arguments, self.apply, lambda constant: Value(constant, False))
 
-        def read(atom: Any) -> _Value:
-            return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
+    def all_mapped(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Array]:
+        return [self.spread(result) for result in self.run(jaxpr, arguments)]
 
-        for equation in jaxpr.eqns:
-            results = self.apply(equation, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def all_mapped(self, closed: ClosedJaxpr, arguments: Sequence[_Value]) -> list[Array]:
-        return [self.spread(result) for result in self.run(closed, arguments)]
-
-    def apply(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
-        if not any(value.mapped for value in values):
-            return [_Value(array, False) for array in _bind(equation, _arrays(values))]
-        match equation.primitive.name:
-            case "jit" if equation.params["name"] == "computed_once":
-                return _all_mapped([computed_once(values[0].array)])
-            case "jit" if is_kernel(equation):
-                body = equation.params["jaxpr"]
-                return _all_mapped(
-                    one_kernel(lambda arrays: self.all_mapped(body, _like(arrays, values)), _arrays(values))
-                )
+    def apply(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
+        name = operation(equation)
+        # Equinox's give one result for all lanes.
+        if name in ("unvmap_all", "unvmap_any", "unvmap_max") or not any(value.mapped for value in values):
+            return [Value(array, False) for array in bind(equation, _arrays(values))]
+        if equation.primitive in RULES:
+            return RULES[equation.primitive](equation, values)
+        match name:
             case "jit":
                 return self.run(equation.params["jaxpr"], values)
-            case "remat2" | "recomputed":
+            case "remat2":
                 return self.checkpoint(equation, values)
             case "scan":
                 return self.scan(equation, values)
+            case "while" if results := self.while_loop(equation, values):
+                return results
             case "custom_jvp_call":
                 return _all_mapped(self.custom_jvp(equation, values))
-            case "unvmap_all" | "unvmap_any" | "unvmap_max":  # Equinox's, with one result for all lanes.
-                return [_Value(array, False) for array in _bind(equation, _arrays(values))]
             case "cond" if not values[0].mapped:
                 return _all_mapped(self.cond(equation, values))
         return _all_mapped(self.array_operation(equation, values) or self.through_vmap(equation, values))
 
-    def through_vmap(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
+    def through_vmap(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
         axes = tuple(-1 if value.mapped else None for value in values)
-        return jax.vmap(lambda *arrays: _bind(equation, arrays), axes, -1)(*_arrays(values))
+        return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*_arrays(values))
 
-    def array_operation(self, equation: JaxprEqn, values: list[_Value]) -> list[Array] | None:
+    def array_operation(self, equation: JaxprEqn, values: list[Value]) -> list[Array] | None:
         """The results of an operation on arrays, or None where there is no rule."""
-        name, settings, lanes = equation.primitive.name, equation.params, self.lanes
+        name, settings, lanes = operation(equation), equation.params, self.lanes
         first = values[0].array
         if name in _LEADING_AXES:
-            return _bind(equation, [self.spread(value) for value in values])
+            return bind(equation, [self.spread(value) for value in values])
         shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
         if name in ELEMENTWISE:
-            return _bind(equation, [self.to_shape(value, shape) for value in values])
+            return bind(equation, [self.to_shape(value, shape) for value in values])
         if name == "dynamic_update_slice" and not any(value.mapped for value in values[2:]):
             starts = _arrays(values[2:])
             whole, part = (self.spread(value) for value in values[:2])
-            return _bind(equation, [whole, part, *starts, jnp.zeros_like(starts[0])]) if starts else None
+            return bind(equation, [whole, part, *starts, jnp.zeros_like(starts[0])]) if starts else None
         if any(value.mapped for value in values[1:]):
             return None
         rest, last = _arrays(values[1:]), first.ndim - 1
@@ -156,12 +182,12 @@ class _Walker:
             case "pad":
                 return [lax.pad(first, rest[0], (*settings["padding_config"], (0, 0, 0)))]
             case "dynamic_slice" if rest:
-                return _bind(equation, [first, *rest, jnp.zeros_like(rest[0])], slice_sizes=shape)
+                return bind(equation, [first, *rest, jnp.zeros_like(rest[0])], slice_sizes=shape)
             case "gather":
                 numbers = settings["dimension_numbers"]
                 numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
                 sizes = (*settings["slice_sizes"], lanes)
-                return _bind(equation, [first, *rest], dimension_numbers=numbers, slice_sizes=sizes)
+                return bind(equation, [first, *rest], dimension_numbers=numbers, slice_sizes=sizes)
             case "reduce_sum":
                 axes = tuple(settings["axes"])
                 terms = math.prod(first.shape[axis] for axis in axes)
@@ -170,58 +196,65 @@ class _Walker:
                     return [total(rows).astype(first.dtype)]
                 if jnp.issubdtype(first.dtype, jnp.floating):
                     return [jnp.tensordot(jnp.ones(terms, first.dtype), rows, 1, precision="highest")]
-                return _bind(equation, [first])
+                return bind(equation, [first])
         return None
 
-    def to_shape(self, value: _Value, shape: tuple[int, ...]) -> Any:
+    def to_shape(self, value: Value, shape: tuple[int, ...]) -> Any:
         rank = jnp.ndim(value.array) - value.mapped
         if jnp.shape(value.array) == shape and value.mapped:
             return value.array
         axes = (*range(rank), len(shape) - 1) if value.mapped else tuple(range(rank))
         return lax.broadcast_in_dim(value.array, shape, axes)
 
-    def scan(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
-        settings = equation.params
-        body, fixed, carried = settings["jaxpr"], settings["num_consts"], settings["num_carry"]
-        constants, start, inputs = values[:fixed], values[fixed : fixed + carried], values[fixed + carried :]
-        flags = [value.mapped for value in start]
-        while True:
-            results = dependent_results(
-                body.jaxpr, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)]
-            )
-            grown = [before or after for before, after in zip(flags, results, strict=False)]
-            if grown == flags:
-                break
-            flags = grown
-        flags += results[carried:]
+    def scan(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
+        settings, (constants, start, inputs) = equation.params, split_scan(equation, values)
+        body, carried = settings["jaxpr"], len(start)
+        flags = _mapped_in_a_loop(body, constants, start, inputs)
 
         def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-            arguments = [*constants, *map(_Value, carry, flags), *_like(row, inputs)]
+            arguments = [*constants, *map(Value, carry, flags), *_like(row, inputs)]
             arrays = self.conform(self.run(body, arguments), flags)
             return arrays[:carried], arrays[carried:]
 
         first = self.conform(start, flags[:carried])
         loop = {name: settings[name] for name in ("length", "reverse", "unroll")}
         last, rows = lax.scan(step, first, _arrays(inputs), **loop)
-        return list(map(_Value, [*last, *rows], flags))
+        return list(map(Value, [*last, *rows], flags))
 
-    def checkpoint(self, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
-        body, settings = ClosedJaxpr(equation.params["jaxpr"], ()), equation.params
-        flags = dependent_results(body.jaxpr, [value.mapped for value in values])
+    def while_loop(self, equation: JaxprEqn, values: list[Value]) -> list[Value] | None:
+        """None unless every lane makes the same number of trips."""
+        test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        first, second = (
+            equation.params["cond_nconsts"],
+            equation.params["cond_nconsts"] + equation.params["body_nconsts"],
+        )
+        flags = _mapped_in_a_loop(body, values[first:second], values[second:], [])
+        if dependent_results(test, [*(value.mapped for value in values[:first]), *flags])[0]:
+            return None
+        last = lax.while_loop(
+            lambda carry: self.run(test, [*values[:first], *map(Value, carry, flags)])[0].array,
+            lambda carry: self.conform(self.run(body, [*values[first:second], *map(Value, carry, flags)]), flags),
+            self.conform(values[second:], flags),
+        )
+        return list(map(Value, last, flags))
+
+    def checkpoint(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
+        body, settings = equation.params["jaxpr"], equation.params
+        flags = dependent_results(body, [value.mapped for value in values])
         again = jax.checkpoint(  # pyright: ignore[reportPrivateImportUsage]
             lambda: self.conform(self.run(body, values), flags),
             prevent_cse=settings.get("prevent_cse", False) is not False,
             policy=settings.get("policy"),
         )
-        return list(map(_Value, again(), flags))
+        return list(map(Value, again(), flags))
 
-    def cond(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
-        def branch(closed: ClosedJaxpr) -> Callable[[], list[Array]]:
+    def cond(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
+        def branch(closed: Any) -> Callable[[], list[Array]]:
             return lambda: self.all_mapped(closed, values[1:])
 
         return lax.switch(values[0].array, [branch(closed) for closed in equation.params["branches"]])
 
-    def custom_jvp(self, equation: JaxprEqn, values: list[_Value]) -> list[Array]:
+    def custom_jvp(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
         """The value in our layout, and the derivative by the function's own rule."""
 
         @jax.custom_jvp

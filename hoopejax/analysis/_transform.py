@@ -24,7 +24,6 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from .._xla import computed_once, dot, one_kernel
-from .._xla._sums import LONGEST_UNROLLED_SUM
 from ._tridiagonal import dot_rows, map_rows, rotate, solve_shifted, tridiagonalize
 
 
@@ -97,8 +96,7 @@ def _combine(
 
 @jax.custom_jvp
 def _solve(*arguments: Any) -> tuple[Array, Array, Array | None]:
-    combine = functools.partial(_combine, smooth=False)
-    return one_kernel(combine, *arguments) if len(arguments[0]) <= LONGEST_UNROLLED_SUM else combine(*arguments)
+    return one_kernel(functools.partial(_combine, smooth=False), *arguments)
 
 
 _solve.defjvp(lambda primals, tangents: jax.jvp(functools.partial(_combine, smooth=True), primals, tangents))

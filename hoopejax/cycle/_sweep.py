@@ -15,7 +15,8 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import count, digest, field_names
 from .._errors import InputError
-from .._xla._lanes import run_jaxpr
+from .._xla import compiling_for, vmap_last
+from .._xla._jaxprs import split_scan
 from ._result import Result
 
 # How many values the loop of one block may carry: on a CPU, what keeps a cycle's arrays in a core's own cache.
@@ -26,7 +27,7 @@ _FEWEST_LANES = 32
 
 def _largest_carry(jaxpr: Jaxpr) -> int:
     sizes = [
-        sum(getattr(variable.aval, "size", 1) for variable in equation.outvars[: equation.params["num_carry"]])
+        sum(getattr(variable.aval, "size", 1) for variable in split_scan(equation, equation.invars)[1])
         for equation in jaxpr.eqns
         if equation.primitive.name == "scan"
     ]
@@ -69,9 +70,10 @@ class Blocks:
             return dict(zip(field_names(result, "value"), leaves, strict=True))
 
         one = [jax.ShapeDtypeStruct(values.shape[1:], values.dtype) for values in self._axes]
-        self._closed, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
         devices = list(jax.devices() if devices is None else devices)
         share = math.ceil(self.cells / count(len(devices), "The number of devices"))
+        with compiling_for(devices[0]):
+            self._closed, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
         lanes = _lanes(self._closed.jaxpr, devices[0].platform, share) if block is None else count(block, "block")
         self._width = lanes * len(devices)
         self._mesh = Mesh(np.array(devices), ("settings",))
@@ -88,7 +90,8 @@ class Blocks:
 
         def on_device(constants: list[Array], settings: list[Array]) -> list[Array]:
             constants = [_like(data, original) for data, original in zip(constants, originals, strict=True)]
-            results = run_jaxpr(self._closed.jaxpr, constants, [jnp.moveaxis(x, 0, -1) for x in settings])
+            mapped = vmap_last(lambda *setting: jax.core.eval_jaxpr(self._closed.jaxpr, constants, *setting))
+            results = mapped(*(jnp.moveaxis(x, 0, -1) for x in settings))
             return [jnp.moveaxis(result, -1, 0) for result in results]
 
         def place(array: np.ndarray, spec: PartitionSpec) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax._xla import _kernels, recompute_for_gradient, vmap_last
+from hoopejax._xla import _kernels, one_kernel, recompute_for_gradient, vmap_last
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
 
@@ -70,12 +70,12 @@ def test_only_a_small_backward_pass_on_a_cpu_becomes_kernels():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_kernel_takes_constant_and_unread_arguments_and_the_longest_sums(dtype):
-    values = np.arange(_kernels._MOST_VALUES, dtype=dtype).reshape(40, -1) % 7
+    values = np.arange(_kernels.MOST_VALUES, dtype=dtype).reshape(40, -1) % 7
 
     def sums(x, constant, _):
         return x.sum() * constant, x.sum(0), x.max(1)
 
-    found = jax.jit(lambda x: _kernels.one_kernel(sums, x, np.array([2, 3], dtype), x + 1))(values)
+    found = jax.jit(lambda x: one_kernel(sums, x, np.array([2, 3], dtype), x + 1))(values)
     jax.tree.map(np.testing.assert_array_equal, found, sums(values, np.array([2, 3]), None))
 
 

@@ -1,0 +1,235 @@
+"""Calls that stay one operation until they are lowered.
+
+Only then, after every `grad` and `vmap`, is it known which platform they are for, and what may go into a CPU's
+kernel. A call holds the jaxpr of the likely platform's shape, and for the other shape a function that is traced only
+if it is needed. Each transformation is applied to both. A call's derivative is a second operation, which becomes a
+backward pass that computes the call again if it is transposed.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.extend.core import Jaxpr, JaxprEqn
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from . import _lanes, _plain
+from ._jaxprs import Flat, as_function, dependent_results, new_primitive, trace
+from ._kernels import in_kernels, in_one_kernel
+from ._options import is_plain, on_accelerator, options, platform_is_settled, unless_plain
+
+Flags = tuple[bool, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    accelerator: bool
+    """Whose shape the jaxpr has."""
+    other: Flat | None = dataclasses.field(default=None, repr=False)
+    """The same function, to be traced in the other shape. None if the platform was settled."""
+    kernels: Callable[..., Sequence[Array]] | None = None
+    """What evaluates the jaxpr on a CPU."""
+
+
+# Its parameters are the `jaxpr` and its `form`.
+_call = new_primitive("deferred_call")
+# It takes the jaxpr's arguments, then changes of the `moving` ones, and gives the changes of the `moved` results.
+_change = new_primitive("deferred_change")
+
+
+@unless_plain(_plain.per_platform)
+def per_platform(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """`function(*arguments)`, within which `on_accelerator` answers for the platform that is compiled for.
+
+    Call it under `jit`, and pass traced values as arguments: if the function closes over one, both shapes must be
+    traced at once. Reverse mode computes the function again, unless an enclosing call has settled the platform.
+    """
+    return function(*arguments) if platform_is_settled() else _defer(function, arguments, None)
+
+
+@unless_plain(_plain.recompute_for_gradient)
+def recompute_for_gradient(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """`per_platform`, where reverse mode always keeps the arguments and computes the rest again."""
+    return _defer(function, arguments, None)
+
+
+@unless_plain(_plain.one_kernel)
+def one_kernel(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """`per_platform`, compiled for a CPU as one kernel rather than one for each fused loop."""
+    return _defer(function, arguments, in_one_kernel)
+
+
+def _defer(function: Callable[..., Any], arguments: Sequence[PyTree], kernels: Callable | None) -> Any:
+    traced, fixed = eqx.partition(arguments, lambda leaf: isinstance(leaf, Tracer))
+    values, structure = jax.tree.flatten(traced)
+    layouts = []
+
+    def flat(*values: Array) -> list[Array]:
+        arrays, rest = eqx.partition(function(*eqx.combine(structure.unflatten(values), fixed)), eqx.is_array)
+        layouts.append((jax.tree.structure(arrays), rest))
+        return jax.tree.leaves(arrays)
+
+    form = _Form(on_accelerator(), None if platform_is_settled() else flat, kernels)
+    results = _stage(flat, values, form)
+    return eqx.combine(layouts[0][0].unflatten(results), layouts[0][1])
+
+
+def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
+    """Trace the function in the form's shape, and bind it as one operation if it can be one."""
+    with options(accelerator=form.accelerator):
+        jaxpr, constants = trace(function, values)
+    other = form.other
+    if jaxpr.effects or not jax.sharding.get_abstract_mesh().empty:
+        if form.kernels is in_one_kernel and not form.accelerator:
+            return list(in_one_kernel(jaxpr, *constants, *values))
+        return _plain.recompute_for_gradient(as_function(jaxpr), *constants, *values)
+    if other is not None and any(isinstance(constant, Tracer) for constant in constants):
+        # What the function closes over will be gone by the time of lowering.
+        with options(accelerator=not form.accelerator):
+            theirs, more = trace(lambda *values: other(*values), values)
+        skipped, values = len(more), [*more, *values]
+        jaxpr = trace(_skip(as_function(jaxpr), len(constants), skipped), [*constants, *values])[0]
+        form = dataclasses.replace(form, other=_skip(as_function(theirs), 0, len(constants)))
+    elif other is not None:
+        form = dataclasses.replace(form, other=_skip(other, 0, len(constants)))
+    return _call.bind(*constants, *values, jaxpr=jaxpr, form=form)
+
+
+def _skip(function: Flat, start: int, count: int) -> Flat:
+    """The function with `count` more arguments at `start`, which it does not read."""
+    return lambda *values: function(*values[:start], *values[start + count :])
+
+
+def _transform(how: Callable[[Flat], Flat], values: Sequence[Any], jaxpr: Jaxpr, form: _Form) -> list[Array]:
+    """Apply a transformation of functions to both shapes of a call."""
+    return _stage(how(as_function(jaxpr)), values, dataclasses.replace(form, other=form.other and how(form.other)))
+
+
+def _lower(*values: Array, jaxpr: Jaxpr, form: _Form, accelerator: bool) -> Sequence[Array]:
+    if form.other is not None and accelerator != form.accelerator:
+        with options(accelerator=accelerator):
+            jaxpr, constants = trace(form.other, values)
+        values = (*constants, *values)
+    if accelerator or form.kernels is None or is_plain():
+        return as_function(jaxpr)(*values)
+    return form.kernels(jaxpr, *values)
+
+
+def _moving_part(function: Flat, values: Sequence[Array], moving: Flags, moved: Flags) -> Flat:
+    """The moved results as a function of the moving arguments."""
+
+    def part(*some: Array) -> list[Array]:
+        given = iter(some)
+        arguments = [next(given) if moves else value for moves, value in zip(moving, values, strict=True)]
+        return list(compress(function(*arguments), moved))
+
+    return part
+
+
+def _run_change(*both: Array, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: Flags) -> list[Array]:
+    """The derivative in forward mode, as a call."""
+
+    def forward(function: Flat) -> Flat:
+        def changes(*both: Array) -> list[Array]:
+            values = both[: len(moving)]
+            part = _moving_part(function, values, moving, moved)
+            return jax.jvp(part, tuple(compress(values, moving)), both[len(moving) :])[1]
+
+        return changes
+
+    return _transform(forward, both, jaxpr, form)
+
+
+def _differentiate(values: Sequence[Array], changes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form) -> tuple:
+    moving = tuple(not isinstance(change, ad.Zero) and change.dtype != jax.float0 for change in changes)
+    types: list[Any] = [variable.aval for variable in jaxpr.outvars]
+    reached = zip(dependent_results(jaxpr, moving), types, strict=True)
+    moved = tuple(flag and bool(jnp.issubdtype(each.dtype, jnp.inexact)) for flag, each in reached)
+    found = iter(_change.bind(*values, *compress(changes, moving), jaxpr=jaxpr, form=form, moving=moving, moved=moved))
+    results = [next(found) if flag else ad.Zero(x.to_tangent_aval()) for flag, x in zip(moved, types, strict=True)]
+    return _call.bind(*values, jaxpr=jaxpr, form=form), results
+
+
+def _differentiate_change(values: Sequence[Array], changes: Sequence[Any], **settings: Any) -> tuple:
+    changes = [ad.instantiate_zeros(change) for change in changes]
+    return jax.jvp(functools.partial(_run_change, **settings), list(values), changes)
+
+
+def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: Flags) -> list[Any]:
+    nonzero = [not isinstance(weight, ad.Zero) for weight in weights]
+    remaining = iter(nonzero)
+    counted = tuple(flag and next(remaining) for flag in moved)
+
+    def backward(function: Flat) -> Flat:
+        def slopes(*both: Array) -> Sequence[Array]:
+            values = both[: len(moving)]
+            part = _moving_part(function, values, moving, counted)
+            return jax.vjp(part, *compress(values, moving))[1](list(both[len(moving) :]))
+
+        return slopes
+
+    values = [*both[: len(moving)], *compress(weights, nonzero)]
+    slopes = _transform(backward, values, jaxpr, dataclasses.replace(form, kernels=in_kernels))
+    wanted = map(ad.is_undefined_primal, both[len(moving) :])
+    return [None] * len(moving) + [slope if flag else None for slope, flag in zip(slopes, wanted, strict=True)]
+
+
+def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, form: _Form) -> tuple:
+    flags = dependent_results(jaxpr, [axis is not None for axis in axes])
+
+    def mapped(function: Flat) -> Flat:
+        def run(*values: Array) -> list[Array]:
+            results = jax.vmap(function, tuple(axes))(*values)
+            return [result if flag else result[0] for result, flag in zip(results, flags, strict=True)]
+
+        return run
+
+    return _transform(mapped, values, jaxpr, form), [0 if flag else None for flag in flags]
+
+
+def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form, **which: Flags) -> tuple:
+    """The derivative of the mapped function, so that it can still be transposed."""
+    moving, moved = which["moving"], which["moved"]
+    size = next(value.shape[axis] for value, axis in zip(both, axes, strict=True) if axis is not None)
+    mapped = [moves or axis is not None for moves, axis in zip((*moving, *[True] * sum(moving)), axes, strict=True)]
+    both = [batching.bdim_at_front(x, axis, size) if m else x for x, axis, m in zip(both, axes, mapped, strict=True)]
+    values, in_axes = both[: len(moving)], [0 if flag else None for flag in mapped[: len(moving)]]
+    part = _moving_part(lambda *values: _map(values, in_axes, jaxpr=jaxpr, form=form)[0], values, moving, moved)
+    return jax.jvp(part, list(compress(values, moving)), both[len(moving) :])[1], [0] * sum(moved)
+
+
+def _map_last(equation: JaxprEqn, values: Sequence[_lanes.Value]) -> list[_lanes.Value]:
+    jaxpr, mapped = equation.params["jaxpr"], [value.mapped for value in values]
+    flags = dependent_results(jaxpr, mapped)
+
+    def in_lanes(function: Flat) -> Flat:
+        return lambda *arrays: _lanes.map_last(function, arrays, mapped, flags)
+
+    results = _transform(in_lanes, [value.array for value in values], jaxpr, equation.params["form"])
+    return list(map(_lanes.Value, results, flags))
+
+
+_call.multiple_results = _change.multiple_results = True
+_call.def_impl(lambda *values, jaxpr, form: as_function(jaxpr)(*values))
+_call.def_abstract_eval(lambda *_, jaxpr, form: [variable.aval for variable in jaxpr.outvars])
+mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, accelerator=True)))
+mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, accelerator=False)), platform="cpu")
+ad.primitive_jvps[_call] = _differentiate
+batching.primitive_batchers[_call] = _map
+_lanes.RULES[_call] = _map_last
+
+_change.def_impl(_run_change)
+_change.def_abstract_eval(
+    lambda *_, jaxpr, form, moving, moved: [each.aval.to_tangent_aval() for each in compress(jaxpr.outvars, moved)]
+)
+mlir.register_lowering(_change, mlir.lower_fun(_run_change))
+ad.primitive_jvps[_change] = _differentiate_change
+ad.primitive_transposes[_change] = _transpose
+batching.primitive_batchers[_change] = _map_change

@@ -1,0 +1,125 @@
+"""The switch for all workarounds, the platform whose shape the code takes, and an accelerator's memory budget.
+
+The environment is read once, at import. Later choices go through `options`, which `jit`'s caches know about.
+"""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+
+from .._errors import InputError, listing
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The workarounds lean on JAX's internals and XLA's habits, so they serve only the versions that they are tested on.
+_TESTED_VERSIONS = {(0, 10), (0, 12)}
+JAX_IS_KNOWN = jax.__version_info__[:2] in _TESTED_VERSIONS
+_SMALLEST_COMMON_GPU = 12 * 10**9  # What JAX takes of a T4's 16 GB.
+
+
+class _Options(NamedTuple):
+    plain: bool
+    accelerator: bool | None
+    memory: int | None
+
+
+def _read_choice(name: str, meanings: dict[str, Any]) -> Any:
+    text = os.environ.get(name, "").strip().lower()
+    if text and text not in meanings:
+        raise InputError(f"{name} is {text!r}. Set it to one of {listing(meanings)}, or unset it.")
+    return meanings.get(text)
+
+
+def _read_bytes(name: str) -> int | None:
+    if not (text := os.environ.get(name, "").strip()):
+        return None
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return math.ceil(float(text) * 1e9)
+    raise InputError(f"{name} is {text!r}. Set it to a number of gigabytes above 0, such as 8, or unset it.")
+
+
+_current = jax.make_user_context(
+    _Options(
+        bool(_read_choice("HOOPEJAX_PLAIN", {"1": True, "0": False, "true": True, "false": False})),
+        _read_choice("HOOPEJAX_SHAPE", {"cpu": False, "accelerator": True}),
+        _read_bytes("HOOPEJAX_DEVICE_MEMORY_GB"),
+    )
+)
+
+
+@contextlib.contextmanager
+def options(*, plain: bool | None = None, accelerator: bool | None = None, memory: int | None = None) -> Iterator[None]:
+    """Within this block, override the environment. None leaves an option as it is.
+
+    Args:
+        plain: Whether every workaround is replaced by its plain twin.
+        accelerator: Whether code takes an accelerator's shape or a CPU's, whatever it is compiled for.
+        memory: The budget, in bytes.
+    """
+    given = _Options(plain, accelerator, memory)  # pyright: ignore[reportArgumentType]
+    with _current(_Options(*(old if new is None else new for old, new in zip(_current.value, given, strict=True)))):
+        yield
+
+
+def is_plain() -> bool:
+    """Whether the workarounds are off."""
+    return _current.value.plain or not JAX_IS_KNOWN
+
+
+def unless_plain(twin: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Decorate a workaround, so that its plain twin is called instead while the workarounds are off."""
+
+    def decorate(workaround: Function) -> Function:
+        @functools.wraps(workaround)
+        def choose(*arguments: Any) -> Any:
+            return (twin if is_plain() else workaround)(*arguments)
+
+        return cast(Function, choose)
+
+    return decorate
+
+
+def platform_is_settled() -> bool:
+    """Whether the shape no longer depends on what the program is lowered for. A mesh names its devices."""
+    return _current.value.accelerator is not None or not jax.sharding.get_abstract_mesh().empty
+
+
+def on_accelerator() -> bool:
+    """Whether code should take a GPU's or TPU's shape: everything at once, rather than small blocks in turn.
+
+    Within `per_platform` it answers for the platform that is compiled for, and elsewhere for the default device.
+    """
+    if _current.value.accelerator is not None:
+        return _current.value.accelerator
+    if (device := jax.sharding.get_abstract_mesh().abstract_device) is not None:
+        return device.device_kind != "cpu"
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) != "cpu"
+
+
+def compiling_for(device: Any) -> contextlib.AbstractContextManager[None]:
+    """Within this block code takes the device's shape and budget, unless the user chose others."""
+    accelerator, memory = _current.value.accelerator, _current.value.memory
+    accelerator = device.platform != "cpu" if accelerator is None else accelerator
+    return options(accelerator=accelerator, memory=memory or (_budget_of(device) if accelerator else None))
+
+
+def memory_budget() -> int:
+    """The bytes that one step's temporary arrays may take on an accelerator."""
+    chosen = jax.default_device.value
+    return _current.value.memory or _budget_of(chosen if hasattr(chosen, "platform") else jax.local_devices()[0])
+
+
+def _budget_of(device: Any) -> int:
+    """Half of what JAX may use. The rest is for the ensemble, the results and other programs."""
+    try:
+        statistics = device.memory_stats() or {}
+    except (jax.errors.JaxRuntimeError, AttributeError):  # It can be compiled for, but is not attached.
+        statistics = {}
+    return statistics.get("bytes_limit", _SMALLEST_COMMON_GPU) // 2
