@@ -58,11 +58,13 @@ class Calibration(eqx.Module):
             for index in np.ndindex(samples.shape[2:]):
                 label = f"{name}{list(index)}" if index else name
                 values = np.asarray(samples, float)[(..., *index)].ravel()
-                found += _problems(label, values, *(float(np.asarray(part)[index]) for part in rest))
+                found += _posterior_problems(label, values, *(float(np.asarray(part)[index]) for part in rest))
         return found
 
 
-def _problems(name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float) -> list[str]:
+def _posterior_problems(
+    name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float
+) -> list[str]:
     from scipy import stats
 
     found = []

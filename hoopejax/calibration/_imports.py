@@ -9,7 +9,7 @@ import jax
 
 @contextlib.contextmanager
 def first_import() -> Iterator[None]:
-    """The block for it. Within `jit`, the arrays that they make as they load would otherwise be tracers."""
+    """Import them within this block, or inside `jit` the arrays that they make as they load are tracers."""
     with jax.ensure_compile_time_eval(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # Of a progress bar that we do not use.
         yield

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._xla import vmap_last
 
 
-def _checked_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
+def _check_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
     lower, upper = check_range(lower, "lower"), check_range(upper, "upper")
     if jax.tree.map(jnp.shape, lower) != jax.tree.map(jnp.shape, upper) or not jax.tree.leaves(lower):
         raise InputError("lower and upper must name the same parameters, with the same shapes.")
@@ -46,7 +46,7 @@ class ClimateRuns(eqx.Module):
         lower: PyTree[ArrayLike],
         upper: PyTree[ArrayLike],
     ) -> None:
-        self.lower, self.upper = _checked_box(lower, upper)
+        self.lower, self.upper = _check_box(lower, upper)
         self.parameters, statistics = as_leaves(parameters, "parameters"), as_leaf(statistics, "statistics")
         runs = count(len(statistics) if statistics.ndim else 0, "The number of runs", least=3)
         self.statistics = statistics.reshape(runs, -1)
@@ -59,7 +59,7 @@ def parameter_design(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], runs: i
     """Parameter values that fill a box, runs first: even steps for one parameter, else a Halton sequence."""
     from scipy.stats import qmc
 
-    (low, unflatten), (high, _) = map(ravel_pytree, _checked_box(lower, upper))
+    (low, unflatten), (high, _) = map(ravel_pytree, _check_box(lower, upper))
     runs = count(runs, "runs", least=3)
     unit = np.linspace(0, 1, runs)[:, None] if len(low) == 1 else qmc.Halton(len(low), rng=0).random(runs)
     return jax.vmap(unflatten)(low + (high - low) * jnp.asarray(unit, low.dtype))
@@ -83,14 +83,14 @@ def climate_runs(
     """
     design = parameter_design(lower, upper, runs)
 
-    def one(parameters: PyTree, index: Array) -> Array:
+    def run_one(parameters: PyTree, index: Array) -> Array:
         return jnp.ravel(statistic(parameters, jax.random.fold_in(key, index)))
 
     # Whole vectors of lanes are quicker, so the last run is repeated up to a multiple of 8.
     index = np.minimum(np.arange(runs + -runs % 8), runs - 1)
 
     @jax.jit
-    def batch(design: PyTree) -> Array:
-        return vmap_last(one)(jax.tree.map(lambda x: jnp.moveaxis(x[index], 0, -1), design), index).T[:runs]
+    def run_all(design: PyTree) -> Array:
+        return vmap_last(run_one)(jax.tree.map(lambda x: jnp.moveaxis(x[index], 0, -1), design), index).T[:runs]
 
-    return ClimateRuns(design, batch(design), lower, upper)
+    return ClimateRuns(design, run_all(design), lower, upper)

@@ -22,13 +22,13 @@ def metropolis(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup:
     kernel = random_walk.build_additive_step()
     wanted = 0.44 if len(start) == 1 else 0.3
 
-    def boxed(unit: Array) -> Array:
+    def density_in_box(unit: Array) -> Array:
         return jnp.where(jnp.all((unit >= 0) & (unit <= 1)), log_density(unit), -jnp.inf)
 
     def step(carry: tuple, inputs: tuple) -> tuple:
         (state, root), (index, key, noise) = carry, inputs
         move = jnp.sum(root * noise, 1)
-        state, info = kernel(key, state, boxed, lambda *_: move)
+        state, info = kernel(key, state, density_in_box, lambda *_: move)
         gain = jnp.minimum(1, len(start) * (index + 1.0) ** -0.6) * (info.acceptance_rate - wanted)
         stretch = jnp.where(index < warmup, jnp.sqrt(1 + gain) - 1, 0) / jnp.maximum(jnp.sum(noise**2), 1e-12)
         return (state, root + stretch.astype(root.dtype) * jnp.outer(move, noise)), (
@@ -38,7 +38,7 @@ def metropolis(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup:
 
     length, (step_key, noise_key) = warmup + samples, jax.random.split(key)
     noise = normal(noise_key, (length, len(start)), start.dtype)
-    first = (random_walk.init(start, boxed), 0.1 * jnp.eye(len(start), dtype=start.dtype))
+    first = (random_walk.init(start, density_in_box), 0.1 * jnp.eye(len(start), dtype=start.dtype))
     _, (positions, accepted) = jax.lax.scan(
         step, first, (jnp.arange(length), jax.random.split(step_key, length), noise)
     )
@@ -49,17 +49,17 @@ def nuts(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, 
     """The No-U-Turn sampler, on the logit of the box."""
     import blackjax
 
-    def unbounded(free: Array) -> Array:
+    def density_of_logit(free: Array) -> Array:
         unit = jax.nn.sigmoid(free).astype(start.dtype)
         return log_density(unit) + jnp.sum(jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
 
     warmup_key, sample_key = jax.random.split(key)
-    adaptation = blackjax.window_adaptation(blackjax.nuts, unbounded, is_mass_matrix_diagonal=False)
+    adaptation = blackjax.window_adaptation(blackjax.nuts, density_of_logit, is_mass_matrix_diagonal=False)
     # BlackJAX's step size and mass matrix have JAX's default type, and the position must have the same.
     free = jax.scipy.special.logit(jnp.clip(start.astype(float), 1e-3, 1 - 1e-3))
     with jax.default_matmul_precision("highest"):
         (state, settings), _ = adaptation.run(warmup_key, free, warmup)  # pyright: ignore[reportCallIssue]
-    sampler = blackjax.nuts(unbounded, **settings)
+    sampler = blackjax.nuts(density_of_logit, **settings)
 
     def step(state: blackjax.mcmc.hmc.HMCState, key: PRNGKeyArray) -> tuple:
         following, info = sampler.step(key, state)

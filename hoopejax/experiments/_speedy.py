@@ -83,8 +83,8 @@ def speedy(
             0.7 MB a cycle at T30.
     """
     cycles, members = count(cycles, "cycles"), count(members, "members", least=2)
-    nature = _nature(boundary, truncation, spin_up_days, cache)
-    template = _one_row(nature, _places(nature.model, stations), pressure_levels)
+    nature = _make_nature(boundary, truncation, spin_up_days, cache)
+    template = _observation_template(nature, _station_places(nature.model, stations), pressure_levels)
     error_key, member_key = jax.random.split(key)
     rows = nature.truth(template, error_key, cycles, None if truth_folder is None else Path(truth_folder))
     observations = Observations(
@@ -141,9 +141,9 @@ def calibrate_speedy(
         boundary, stations, truncation, spin_up_days: As in `speedy`.
     """
     thresholds, cycles = threshold_design(runs), count(cycles, "cycles")
-    nature = _nature(boundary, truncation, spin_up_days, cache)
+    nature = _make_nature(boundary, truncation, spin_up_days, cache)
     model = nature.model
-    lon, lat = np.tile(_places(model, stations), (len(model.sigma), 1)).T
+    lon, lat = np.tile(_station_places(model, stations), (len(model.sigma), 1)).T
     level = np.repeat(np.log(model.sigma), len(lon) // len(model.sigma))
     network = Network(lon=lon, lat=lat, level=level)
 
@@ -204,7 +204,7 @@ def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:
         yield from pool.map(work, items)
 
 
-def _nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: str | Path | None) -> Nature:
+def _make_nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: str | Path | None) -> Nature:
     truncation = count(truncation, "truncation", least=5)
     model = Speedy(
         boundary,
@@ -215,7 +215,7 @@ def _nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: str |
     return Nature(model, count(spin_up_days, "spin_up_days", least=0), None if cache is None else Path(cache))
 
 
-def _places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "stations 2"]:
+def _station_places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "stations 2"]:
     if stations is None:
         return radiosonde_stations(model.grid, model.land_fraction)
     places = np.asarray(check_range(np.asarray(stations), "stations"), float)
@@ -225,7 +225,7 @@ def _places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "sta
     return places
 
 
-def _one_row(nature: Nature, places: np.ndarray, pressure_levels: Any) -> Observations:
+def _observation_template(nature: Nature, places: np.ndarray, pressure_levels: Any) -> Observations:
     """What is observed in each cycle, station by station, with no values yet."""
     grid = nature.model.grid
     if pressure_levels is None:

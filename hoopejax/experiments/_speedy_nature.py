@@ -50,7 +50,7 @@ class Nature:
                 raise InputError("SPEEDY blew up in its spin-up. Check the boundary data and the truncation.")
             yield state
 
-        return jax.tree.map(lambda rows: rows[0], self._states("spin-up", (), spin_up))
+        return jax.tree.map(lambda rows: rows[0], self._load_or_run_states("spin-up", (), spin_up))
 
     def members(self, count: int) -> State:
         """Weather of the season that has nothing to do with the truth's, all dated `START`.
@@ -66,7 +66,7 @@ class Nature:
                 if repeat >= 0:
                     yield state
 
-        return self._states("members", count, repeats)
+        return self._load_or_run_states("members", count, repeats)
 
     def truth(
         self, template: Observations, key: PRNGKeyArray, cycles: int, folder: Path | None
@@ -78,7 +78,7 @@ class Nature:
             state = start
             for cycle in range(cycles):
                 state = self._advance(state, 1)
-                yield _observed(self.model, state, template, key, jnp.asarray(cycle))
+                yield _observe_truth(self.model, state, template, key, jnp.asarray(cycle))
 
         network = template.network._fingerprint  # pyright: ignore
         inputs = (self._identity(), template, network, jax.random.key_data(key), cycles)
@@ -106,14 +106,16 @@ class Nature:
         precision = jax.dtypes.canonicalize_dtype(float).name
         return self.model, self.model.steps_per_day, self.spin_up_days, precision
 
-    def _states(self, name: str, inputs: PyTree, states: Callable[[], Iterator[State]]) -> State:
+    def _load_or_run_states(self, name: str, inputs: PyTree, states: Callable[[], Iterator[State]]) -> State:
         like = jax.eval_shape(self.model.start_from_rest)
         inputs = (self._identity(), inputs, {name: leaf.shape for name, leaf in by_name(like).items()})
         return from_names(like, load_or_run(self.cache, name, inputs, lambda: map(by_name, states())))
 
 
 @eqx.filter_jit
-def _observed(model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: Array) -> dict[str, Array]:
+def _observe_truth(
+    model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: Array
+) -> dict[str, Array]:
     fields = model.fields(state)
     exact = template.predict(fields, model.grid)
     if isinstance(template.operator, PressureLevels):

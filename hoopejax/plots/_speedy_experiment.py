@@ -69,7 +69,7 @@ def error_series(panels: Mapping[str, Mapping[str, xr.DataArray]], references: M
         axes.set_ylabel(f"RMSE ({longest.attrs['units']})")
         axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
         axes.margins(x=0.005)
-    _date_axis(column[-1])
+    _label_dates(column[-1])
     return figure
 
 
@@ -78,10 +78,13 @@ def threshold_maps(periods: Mapping[str, Mapping[str, xr.DataArray]], land_fract
     sources = list(next(iter(periods.values())))
     figure = Figure(figsize=(1 + 4.3 * len(periods), 2.35 * len(sources)), layout="constrained")
     table = figure.subplots(len(sources), len(periods), squeeze=False)
-    land, top = closed_round(land_fraction, "land_fraction"), _top([row[sources[0]] for row in periods.values()])
+    land, top = (
+        closed_round(land_fraction, "land_fraction"),
+        _top_of_scale([row[sources[0]] for row in periods.values()]),
+    )
     for column, (period, fields) in zip(table.T, periods.items(), strict=True):
         for axes, (source, field) in zip(column, fields.items(), strict=True):
-            _scale(draw_map(axes, closed_round(field, source), land, np.array([0.0, top])), top)
+            _colour_mesh(draw_map(axes, closed_round(field, source), land, np.array([0.0, top])), top)
             axes.set_title(f"{source}, {period}", fontsize="medium")
     figure.colorbar(table[0, 0].collections[0], ax=table, label=_THRESHOLD, extend="both", aspect=40)
     return figure
@@ -91,15 +94,15 @@ def threshold_hovmoller(zonal_means: Mapping[str, xr.DataArray]) -> Figure:
     """Zonal means by time and latitude, in the colours of `threshold_maps`."""
     figure = Figure(figsize=(9, 0.5 + 1.7 * len(zonal_means)), layout="constrained")
     column = figure.subplots(len(zonal_means), sharex=True, squeeze=False)[:, 0]
-    top = _top(list(zonal_means.values())[:1])
+    top = _top_of_scale(list(zonal_means.values())[:1])
     for axes, (source, field) in zip(column, zonal_means.items(), strict=True):
         times = field["time"].to_numpy()
         edges = np.append(times[0] - np.timedelta64(2, "D"), times)
         rows = np.convolve(np.r_[-90, field["lat"], 90], [0.5, 0.5], "valid")
-        _scale(axes.pcolormesh(edges, rows, field.transpose("lat", "time")), top)
+        _colour_mesh(axes.pcolormesh(edges, rows, field.transpose("lat", "time")), top)
         axes.set_yticks([-60, -30, 0, 30, 60], ["60°S", "30°S", "0°", "30°N", "60°N"], fontsize="small")
         axes.set_title(source, loc="left", fontsize="medium")
-    _date_axis(column[-1])
+    _label_dates(column[-1])
     figure.colorbar(
         column[0].collections[0],
         ax=list(column),
@@ -110,15 +113,15 @@ def threshold_hovmoller(zonal_means: Mapping[str, xr.DataArray]) -> Figure:
     return figure
 
 
-def _top(true: list[xr.DataArray]) -> float:
+def _top_of_scale(true: list[xr.DataArray]) -> float:
     return float(np.ceil(1.25 * max(float(field.quantile(0.99)) for field in true)))
 
 
-def _scale(mesh: Any, top: float) -> None:
+def _colour_mesh(mesh: Any, top: float) -> None:
     mesh.set_cmap("YlGnBu")
     mesh.set_cmap(mesh.get_cmap().with_extremes(under="#CC3311", over="black"))
     mesh.set_clim(0, top)
 
 
-def _date_axis(axes: Axes) -> None:
+def _label_dates(axes: Axes) -> None:
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))

@@ -6,7 +6,7 @@ import numpy as np
 from hoopejax.models.speedy import Convection, Physics, Speedy
 from hoopejax.models.speedy._inputs import clock_at
 from hoopejax.models.speedy._state import Atmosphere
-from hoopejax.models.speedy._stepping import unstarted
+from hoopejax.models.speedy._stepping import initial_state
 
 from .quick import quick_jit
 
@@ -28,7 +28,7 @@ def restarted(boundary, restart, *, physics=True):
         return Atmosphere(*(jnp.asarray(np.stack(pair, axis=-3)) for pair in parts))
 
     date = f"{int(restart.year):04}-{int(restart.month):02}-{int(restart.day):02}"
-    state = quick_jit(unstarted)(model, atmosphere(0), jnp.asarray(clock_at(date, model.steps_per_day)))
+    state = quick_jit(initial_state)(model, atmosphere(0), jnp.asarray(clock_at(date, model.steps_per_day)))
     return model, state._replace(
         ahead=atmosphere(1),
         land_temperature=on_whole_grid(restart, "stl", state.land_temperature),

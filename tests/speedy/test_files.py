@@ -102,11 +102,11 @@ def index(tmp_path, folder, monkeypatch):
     return wheel
 
 
-def test_one_download_fills_the_cache_and_another_mends_it(index, tmp_path, capsys):
+def test_one_download_fills_the_cache_and_another_mends_it(index, tmp_path, caplog):
     assert read_speedy_boundary().orography.max() == 100
-    assert capsys.readouterr().err.count("\n") == 1
+    assert len(caplog.messages) == 1
     cache = download.cached_boundary_folder()
-    assert capsys.readouterr().err == ""
+    assert len(caplog.messages) == 1
     assert len(list(cache.iterdir())) == 6
     (cache / "land.nc").write_bytes(b"cut short")
     assert np.nanmax(read_speedy_boundary().land_temperature) == 280
@@ -119,19 +119,19 @@ def test_a_failed_download_leaves_no_cache(index, tmp_path, message):
             archive.writestr("extra", "changed")
     else:
         index.write_bytes(index.read_bytes()[:1000])
-    with pytest.raises(InputError, match=f"{message}.*--boundary"):
+    with pytest.raises(InputError, match=f"{message}.*boundary='aquaplanet'"):
         read_speedy_boundary()
     assert not (tmp_path / "cache").exists()
 
 
-def test_an_interrupted_download_leaves_no_cache(index, tmp_path, monkeypatch, capsys):
+def test_an_interrupted_download_leaves_no_cache(index, tmp_path, monkeypatch, caplog):
     def interrupted(*arguments, **options):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(download.subprocess, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         read_speedy_boundary()
-    assert "interrupted" in capsys.readouterr().err
+    assert "interrupted" in caplog.text
     assert not (tmp_path / "cache").exists()
 
 

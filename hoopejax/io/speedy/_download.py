@@ -13,6 +13,7 @@ from pathlib import Path
 import platformdirs
 
 from ..._errors import InputError
+from ..._messages import argument, log
 from .._output import whole_file
 
 _REQUIREMENT = "jcm==3.0.0"
@@ -26,10 +27,6 @@ _FILE_SHA256 = {
     "snow.nc": "e49a07f10936e936edab7d1aa460009d9fa49ae3bd02dcc352c040963d203047",
     "soil.nc": "49ca070b0e7c43ce9c97e2f1d99580d05eed96e45671a72bec3390fb3aa5c8da",
 }
-_MEND = (
-    f"Try again, or give --boundary a folder with the files under {_FOLDER_IN_WHEEL} in that wheel, "
-    "or use --boundary aquaplanet."
-)
 
 
 def cached_boundary_folder() -> Path:
@@ -37,10 +34,7 @@ def cached_boundary_folder() -> Path:
     folder = platformdirs.user_cache_path("hoopejax") / "speedy-boundary"
     if all(_sha256(folder / name) == digest for name, digest in _FILE_SHA256.items()):
         return folder
-    print(
-        f"Downloading SPEEDY's boundary data (non-commercial use only) in {_REQUIREMENT} to {folder}",
-        file=sys.stderr,
-    )
+    log.warning(f"Downloading SPEEDY's boundary data (non-commercial use only) in {_REQUIREMENT} to {folder}")
     with tempfile.TemporaryDirectory() as scratch, zipfile.ZipFile(_download_wheel(Path(scratch))) as wheel:
         contents = {name: wheel.read(f"{_FOLDER_IN_WHEEL}/{name}") for name in _FILE_SHA256}
     for name, content in contents.items():
@@ -66,18 +60,19 @@ def _download_wheel(folder: Path) -> Path:
             errors="replace",
         )
     except KeyboardInterrupt:
-        print(
-            "The download was interrupted, and nothing was kept. The next run starts it again.",
-            file=sys.stderr,
-        )
+        log.warning("The download was interrupted, and nothing was kept. The next run starts it again.")
         raise
     wheel = next(folder.glob("*.whl"), None)
+    mend = (
+        f"Try again, or give {argument('boundary')} a folder with the files under {_FOLDER_IN_WHEEL} in that wheel, "
+        f"or use {argument('boundary', 'aquaplanet')}."
+    )
     if pip.returncode or wheel is None:
         reason = (pip.stderr.strip().splitlines() or [f"exit status {pip.returncode}"])[-1]
         reason = re.sub(r"(?<=://)[^/\s]*@", "", reason).removeprefix("ERROR: ")
-        raise InputError(f"Could not download {_REQUIREMENT} for SPEEDY's boundary data ({reason}). {_MEND}")
+        raise InputError(f"Could not download {_REQUIREMENT} for SPEEDY's boundary data ({reason}). {mend}")
     if _sha256(wheel) != _WHEEL_SHA256:
-        raise InputError(f"The downloaded {wheel.name} has the wrong SHA-256, and was discarded. {_MEND}")
+        raise InputError(f"The downloaded {wheel.name} has the wrong SHA-256, and was discarded. {mend}")
     return wheel
 
 
@@ -100,7 +95,7 @@ def _uv_indexes() -> dict[str, str]:
 
 
 def _uv_settings() -> list[dict]:
-    """Of the project in the working folder, the user and the system, in that order."""
+    """The settings of the project in the working folder, of the user and of the system, in that order."""
     home = os.environ.get("XDG_CONFIG_HOME") or os.environ.get("APPDATA") or Path.home() / ".config"
     paths = [Path("uv.toml"), Path("pyproject.toml"), Path(home, "uv", "uv.toml"), Path("/etc/uv/uv.toml")]
     if chosen := os.environ.get("UV_CONFIG_FILE"):

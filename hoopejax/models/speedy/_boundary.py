@@ -59,11 +59,11 @@ class Boundary:
         if len(grid) != 2 or min(grid) < 2:
             raise InputError(f"The boundary's orography has shape {grid}. Give it as (lat, lon).")
         for name, limits in _FIXED_RANGES.items():
-            self._keep(name, grid, limits, np.ones(grid, dtype=bool))
+            self._check_field(name, grid, limits, np.ones(grid, dtype=bool))
         for name, (is_land, limits, _) in _MONTHLY.items():
-            self._keep(name, (12, *grid), limits, _has_tile(self.land_fraction, is_land))
+            self._check_field(name, (12, *grid), limits, _has_tile(self.land_fraction, is_land))
 
-    def _keep(self, name: str, shape: tuple[int, ...], limits: tuple[int, int], needed: np.ndarray) -> None:
+    def _check_field(self, name: str, shape: tuple[int, ...], limits: tuple[int, int], needed: np.ndarray) -> None:
         field = np.array(getattr(self, name), dtype=np.float64)
         if field.shape != shape:
             raise InputError(f"The boundary's {name} has shape {field.shape}. Give it as {shape}.")
@@ -116,7 +116,7 @@ def surface_of(boundary: Boundary, sphere: Sphere) -> Surface:
         field = _fill_gaps(getattr(boundary, name), _has_tile(boundary.land_fraction, is_land))
         monthly[name] = jnp.asarray(np.where(_has_tile(land, is_land), _regrid(field, sphere), filler))
     return Surface(
-        *_truncated(sphere, GRAVITY * _regrid(boundary.orography, sphere)),
+        *_truncate(sphere, GRAVITY * _regrid(boundary.orography, sphere)),
         land_fraction=jnp.asarray(np.where(_has_tile(land, False), land * _has_tile(land, True), 1.0)),
         bare_albedo=jnp.asarray(_regrid(boundary.bare_albedo, sphere)),
         **monthly,
@@ -124,7 +124,7 @@ def surface_of(boundary: Boundary, sphere: Sphere) -> Surface:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _truncated(sphere: Sphere, field: Array) -> tuple[Array, Array]:
+def _truncate(sphere: Sphere, field: Array) -> tuple[Array, Array]:
     coefficients = sphere.to_spectral(field)
     return coefficients, sphere.to_grid(coefficients)
 
@@ -134,7 +134,7 @@ def _has_tile(land_fraction: np.ndarray, is_land: bool) -> np.ndarray:
 
 
 def _fill_gaps(field: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    """With the nearest known value, so that interpolation near a coast meets no gap."""
+    """Fill each gap with the nearest known value, so that interpolation near a coast meets no gap."""
     nearest = scipy.ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
     return field[:, *np.asarray(nearest)] if is_known.any() else np.zeros_like(field)
 

@@ -17,7 +17,7 @@ class Condensation(Constants):
     Attributes:
         relaxation_time: Of the excess.
         relative_humidity: RH(σ) = relative_humidity - relative_humidity_range × (1 - σ²).
-        relative_humidity_range: See above.
+        relative_humidity_range: How much lower RH(σ) is at the top than at the ground.
         boundary_layer_relative_humidity: The least RH(σ) of the lowest layer.
         maximum_excess: In g/kg at 1000 hPa, scaled by pressure squared. More than this releases no more heat.
     """
@@ -39,7 +39,7 @@ class Condensate(NamedTuple):
 
 
 def condense(scheme: Condensation, air: Air) -> Condensate:
-    """Tendencies and rain."""
+    """The warming, drying and rain that condensation gives."""
     level = np.arange(LEVELS)
     critical = scheme.relative_humidity - scheme.relative_humidity_range * (1 - SIGMA**2)
     critical = jnp.maximum(critical, (level == LOWEST) * scheme.boundary_layer_relative_humidity)

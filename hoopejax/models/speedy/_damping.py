@@ -50,7 +50,7 @@ def orographic_humidity(
     return sphere.to_spectral(damping.relative_humidity * excess)
 
 
-def damped(
+def add_damping(
     damping: Damping,
     sphere: Sphere,
     tendencies: Atmosphere,
@@ -66,11 +66,11 @@ def damped(
     slow = sphere.relative_scale / damping.diffusion_time
     drag = per_level(level == 0, start.vorticity) * sphere.is_zonal / damping.stratospheric_drag_time
 
-    def diffused(tendency: Spectral, field: Spectral, rate: Constant | np.ndarray) -> Spectral:
+    def diffuse(tendency: Spectral, field: Spectral, rate: Constant | np.ndarray) -> Spectral:
         return (tendency - rate * field) * (sphere.is_resolved / (1 + rate * interval))
 
-    def of_wind(tendency: Spectral, field: Spectral, rate: Constant | np.ndarray) -> Spectral:
-        return diffused(diffused(tendency, field, rate) - drag * field, field, slow)
+    def damp_wind(tendency: Spectral, field: Spectral, rate: Constant | np.ndarray) -> Spectral:
+        return diffuse(diffuse(tendency, field, rate) - drag * field, field, slow)
 
     cooling = damping.lapse_rate / GRAVITY
     temperature_profile = (level > 0) * cooling * jnp.exp(np.log(SIGMA) * GAS_CONSTANT * cooling)
@@ -78,15 +78,17 @@ def damped(
     temperature = start.temperature + per_level(temperature_profile, start.temperature) * ground
     humidity = start.humidity + per_level(humidity_profile, start.humidity) * humidity_correction
     return Atmosphere(
-        vorticity=of_wind(tendencies.vorticity, start.vorticity, fast),
-        divergence=of_wind(tendencies.divergence, start.divergence, fast_divergent),
-        temperature=diffused(diffused(tendencies.temperature, temperature, fast), temperature, slow),
-        humidity=diffused(tendencies.humidity, humidity, fast_divergent),
+        vorticity=damp_wind(tendencies.vorticity, start.vorticity, fast),
+        divergence=damp_wind(tendencies.divergence, start.divergence, fast_divergent),
+        temperature=diffuse(diffuse(tendencies.temperature, temperature, fast), temperature, slow),
+        humidity=diffuse(tendencies.humidity, humidity, fast_divergent),
         log_pressure=tendencies.log_pressure * sphere.is_resolved,
     )
 
 
-def filtered(damping: Damping, start: Atmosphere, middle: Atmosphere, end: Atmosphere) -> tuple[Atmosphere, Atmosphere]:
+def filter_in_time(
+    damping: Damping, start: Atmosphere, middle: Atmosphere, end: Atmosphere
+) -> tuple[Atmosphere, Atmosphere]:
     """The middle and the end of a leapfrog step after the Robert-Asselin-Williams filter.
 
     As in SPEEDY, the end's correction takes the filtered middle in place of the start.

@@ -94,30 +94,30 @@ def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | N
         u_rate, v_rate = u_rate + is_lowest * sources.u, v_rate + is_lowest * sources.v
         warming, moistening = warming + sources.temperature, moistening + sources.humidity
 
-    def transported(field: Array, local_rate: Array) -> Spectral:
+    def transport(field: Array, local_rate: Array) -> Spectral:
         return sphere.to_spectral(keep_in_memory(local_rate)) - sphere.divergence(u * field, v * field)
 
     curl, spreading = sphere.curl_and_divergence(*keep_in_memory((u_rate, v_rate)))
     return Atmosphere(
         vorticity=curl,
         divergence=spreading + sphere.minus_laplacian * sphere.to_spectral((u**2 + v**2) / 2),
-        temperature=transported(anomaly, warming),
-        humidity=transported(humidity, moistening),
+        temperature=transport(anomaly, warming),
+        humidity=transport(humidity, moistening),
         log_pressure=-sphere.to_spectral(mean_advection),
     )
 
 
-def with_gravity_waves(
+def add_gravity_waves(
     sphere: Sphere, explicit: Atmosphere, start: Atmosphere, ground: Spectral, interval: Constant
 ) -> Atmosphere:
     """The whole adiabatic tendency over `interval` seconds from `start`. `ground` is Φ at σ = 1."""
     half, explicit = interval / 2, keep_in_memory(explicit)
 
-    def driven_by(divergence: Spectral) -> tuple[Spectral, Spectral]:
+    def linear_response(divergence: Spectral) -> tuple[Spectral, Spectral]:
         linear = mix_levels(np.vstack([_ADIABATIC, THICKNESS]), divergence)
         return explicit.temperature + linear[:-1], (explicit.log_pressure - linear[-1]) * sphere.is_wave
 
-    warming, pressure_rise = driven_by(start.divergence)
+    warming, pressure_rise = linear_response(start.divergence)
     zonal_part = mix_levels(ZONAL_HYDROSTATIC, start.temperature[:, :, :1]) * sphere.is_zonal
     potential = (
         ground
@@ -128,7 +128,7 @@ def with_gravity_waves(
     forcing = (explicit.divergence + sphere.minus_laplacian * potential) * sphere.is_wave
     stiffness = per_level(_SQUARED_WAVE_SPEEDS, forcing) * sphere.minus_laplacian * half**2
     spreading = mix_levels(_MODES, mix_levels(np.linalg.inv(_MODES), forcing) / (1 + stiffness))
-    warming, pressure_rise = driven_by(start.divergence + half * spreading)
+    warming, pressure_rise = linear_response(start.divergence + half * spreading)
     return explicit._replace(divergence=spreading, temperature=warming, log_pressure=pressure_rise)
 
 

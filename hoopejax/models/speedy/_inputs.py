@@ -22,7 +22,7 @@ _PLAUSIBLE = {"t": (100, 400, "K"), "ps": (2e4, 2e5, "Pa")}
 
 
 def usual_steps_per_day(truncation: int) -> int:
-    """Enough for the model to be stable."""
+    """The number of steps a day that keeps this truncation stable."""
     return 36 * -(-truncation // 30)
 
 
@@ -42,7 +42,7 @@ def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> I
     return np.asarray(clock, dtype=np.int32)
 
 
-def grid_fields(
+def check_fields(
     name: str, fields: Mapping[str, ArrayLike], grid: tuple[int, int], *, complete: bool
 ) -> dict[str, Array]:
     """All five fields. Unless they have to be `complete`, those left out are zero."""
@@ -68,7 +68,7 @@ def _check_values(name: str, values: np.ndarray, plausible: tuple[float, float, 
         raise InputError(f"{name} runs from {values.min():g} to {values.max():g}. Give it in {plausible[2]}.")
 
 
-def thresholds(
+def check_thresholds(
     parameters: Mapping[str, ArrayLike] | None, grid: tuple[int, int], members: int | None
 ) -> tuple[Array, Array] | None:
     """Qthr1 and Qthr2 on the grid, of one member or with `members` first."""
@@ -79,7 +79,7 @@ def thresholds(
         raise InputError(f"The parameters are {held}. Give None, or a dict with both of {list(_THRESHOLDS)}.")
     leading = () if members is None else (members,)
 
-    def on_grid(key: str) -> Array:
+    def spread_over_grid(key: str) -> Array:
         value = jnp.asarray(parameters[key], dtype=float)
         if value.shape in ((), leading):
             value = value[..., None, None]
@@ -89,4 +89,4 @@ def thresholds(
             )
         return jnp.broadcast_to(value, (*leading, *grid))
 
-    return on_grid("qthr1"), on_grid("qthr2")
+    return spread_over_grid("qthr1"), spread_over_grid("qthr2")

@@ -65,7 +65,7 @@ class ThermalFluxes(NamedTuple):
 
 
 def transmissivities(scheme: Longwave, air: Air, sky: Sky) -> Float[Array, "level band *columns"]:
-    """Of each layer. The top one holds no vapour, and clouds lie between the stratosphere and the lowest."""
+    """The share of each band that passes each layer. The top one holds no vapour, and the lowest no cloud."""
     level = per_level(np.arange(LEVELS), air.humidity)
     cover = jnp.where((level >= STRATOSPHERE) & (level < LOWEST), sky.cover, 0)
     thin = scheme.thin_cloud_absorptivity * cover
@@ -87,7 +87,7 @@ def stratospheric_losses(scheme: Longwave, pressure: Array, insolation: Array) -
 
 
 def band_shares(scheme: Longwave, temperature: Float[Array, "*columns"]) -> Float[Array, "band *columns"]:
-    """Of black-body emission, at the nearest whole kelvin from 200 to 320."""
+    """Each band's share of black-body emission, at the nearest whole kelvin from 200 to 320."""
     offset = jnp.clip(jnp.floor(temperature + 0.5), 200, 320)[None] - 280
     constant, linear, square = (per_level((1 - scheme.black_share) * row, offset) for row in _POLYNOMIALS)
     return constant + offset * (linear + offset * square)
@@ -112,12 +112,12 @@ def black_body_emission(temperature: Float[Array, "level *columns"]) -> Emission
 def radiate_down(
     scheme: Longwave, temperature: Array, emission: Emission, held: HeldRadiation, emissivity: Constant
 ) -> ThermalFluxes:
-    """From space to a surface of this `emissivity`."""
+    """The pass from space down to a surface of this `emissivity`."""
     dark = jnp.zeros_like(held.transmissivity[0])
     by_band, absorbed = _traverse(scheme, dark, temperature, emission, held.transmissivity, upward=False)
     black = scheme.black_share * emissivity * emission.middle[LOWEST]
-    absorbed -= _only(LOWEST, absorbed) * black
-    return ThermalFluxes(absorbed, by_band, keep_in_memory(emissivity * _all_bands(by_band) + black))
+    absorbed -= _is_level(LOWEST, absorbed) * black
+    return ThermalFluxes(absorbed, by_band, keep_in_memory(emissivity * _sum_bands(by_band) + black))
 
 
 def radiate_up(
@@ -129,15 +129,15 @@ def radiate_up(
     emitted: Float[Array, "*columns"],
     reflected: Float[Array, "band *columns"],
 ) -> ThermalFluxes:
-    """To space, from a surface that has `emitted` and `reflected` these fluxes."""
+    """The pass up to space, from a surface that has `emitted` and `reflected` these fluxes."""
     entering = band_shares(scheme, surface_temperature) * emitted + reflected
     by_band, absorbed = _traverse(scheme, entering, temperature, emission, held.transmissivity, upward=True)
     upper = THICKNESS[0] * held.stratospheric_emissivity * emission.middle[0] + held.polar_night_cooling
     lower = THICKNESS[1] * held.stratospheric_emissivity * emission.middle[1]
     upper, lower = keep_in_memory((upper, lower))
-    absorbed += _only(LOWEST, absorbed) * scheme.black_share * emitted
-    absorbed -= _only(0, absorbed) * upper + _only(1, absorbed) * lower
-    return ThermalFluxes(absorbed, by_band, _all_bands(by_band) + upper + lower)
+    absorbed += _is_level(LOWEST, absorbed) * scheme.black_share * emitted
+    absorbed -= _is_level(0, absorbed) * upper + _is_level(1, absorbed) * lower
+    return ThermalFluxes(absorbed, by_band, _sum_bands(by_band) + upper + lower)
 
 
 def _traverse(
@@ -148,18 +148,18 @@ def _traverse(
     levels = range(LEVELS)[:: -1 if upward else 1]
     flux, totals = keep_in_memory(entering), []
     for k in levels:
-        totals.append(_all_bands(flux))
+        totals.append(_sum_bands(flux))
         opacity = 1 - passed[k]
         edge = emission.middle[k] + opacity * (-emission.gradient[k] if upward else emission.gradient[k])
         flux = keep_in_memory(flux + opacity * (band_shares(scheme, temperature[k]) * edge - flux))
-    totals.append(_all_bands(flux))
+    totals.append(_sum_bands(flux))
     interfaces = keep_in_memory(jnp.stack(totals[::-1] if upward else totals))
     return flux, (interfaces[1:] - interfaces[:-1]) * (1 if upward else -1)
 
 
-def _all_bands(flux: Float[Array, "band *columns"]) -> Float[Array, "*columns"]:
+def _sum_bands(flux: Float[Array, "band *columns"]) -> Float[Array, "*columns"]:
     return (flux[0] + flux[1]) + (flux[2] + flux[3])  # Fuses with its neighbours, as a reduction does not.
 
 
-def _only(level: int, like: Array) -> Array:
+def _is_level(level: int, like: Array) -> Array:
     return per_level(np.arange(LEVELS) == level, like)

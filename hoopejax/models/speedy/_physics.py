@@ -63,7 +63,7 @@ def run_physics(
     condensate = condense(physics.condensation, air)
     per_mass = per_level(1 / LAYER_MASS, air.humidity) * (1 / air.pressure)
 
-    def renewed() -> HeldRadiation:
+    def compute_radiation() -> HeldRadiation:
         rain = updraught.precipitation + condensate.precipitation
         top = jnp.minimum(updraught.top, condensate.top)
         sky = keep_in_memory(form_clouds(physics.clouds, air, rain, top, ground.land_fraction))
@@ -77,7 +77,7 @@ def run_physics(
             *stratospheric_losses(physics.longwave, air.pressure, sun.insolation),
         )
 
-    held = jax.lax.cond(renew_radiation, renewed, lambda: held)
+    held = jax.lax.cond(renew_radiation, compute_radiation, lambda: held)
 
     emissivity = physics.surface_fluxes.emissivity
     emission = black_body_emission(air.temperature)

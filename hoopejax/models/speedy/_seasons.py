@@ -36,7 +36,7 @@ class Normals(NamedTuple):
 
 
 def season_of(day: Int[Array, ""]) -> Season:
-    """Of the day that is this many after 1970-01-01."""
+    """The season of a day that is counted from 1970-01-01."""
     # In years that begin on 1 March, the leap day ends each cycle of 4, 100 or 400 years.
     in_century = (4 * (day + _DAYS_FROM_MARCH_OF_YEAR_0_TO_1970) + 3) % 146097 // 4
     in_year = (4 * in_century + 3) % 1461 // 4

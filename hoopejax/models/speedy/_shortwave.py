@@ -92,7 +92,7 @@ def daily_sun(scheme: Shortwave, year_fraction: ArrayLike, sine: Array | np.ndar
 def absorb_sunlight(
     scheme: Shortwave, air: Air, sky: Sky, sun: Sun, surface_albedo: Float[Array, "*columns"]
 ) -> SolarFluxes:
-    """One pass down and one up."""
+    """The solar fluxes from one pass down the column and one back up."""
     level = per_level(np.arange(LEVELS), air.humidity)
     path = per_level(THICKNESS, air.humidity) * (air.pressure * sun.slant)
     humidity = jnp.where(level > 0, air.humidity, 0)

@@ -27,7 +27,7 @@ _HALF_TURN = np.array([1.0, -1.0])  # What 180° of longitude does to even and t
 
 
 def gaussian_latitudes(count: int) -> Float[np.ndarray, " lat"]:
-    """Degrees, from south to north."""
+    """The latitudes in degrees, from south to north."""
     return np.degrees(np.arcsin(np.polynomial.legendre.leggauss(count)[0]))
 
 
@@ -38,7 +38,7 @@ def sphere(truncation: int) -> "Sphere":
 
 @functools.cache
 def _sphere(truncation: int, precision: np.dtype) -> "Sphere":
-    """JAX remembers the precision in which it first met a NumPy array, so each has arrays of its own."""
+    """Each precision has its own tables, since JAX remembers the one in which it first met a NumPy array."""
     return Sphere(truncation)
 
 
@@ -114,13 +114,13 @@ class Sphere:
         return self._synthesise(u, self._vector_synthesis), self._synthesise(v, self._vector_synthesis)
 
     def curl_and_divergence(self, eastward: Gridded, northward: Gridded) -> tuple[Spectral, Spectral]:
-        """Of a vector field, up to the truncation."""
+        """The curl and the divergence of a vector field, up to the truncation."""
         curl = self._eastward(self._analyse(northward, self._vector_analysis))
         curl -= self._analyse(eastward, self._northward_analysis)
         return curl * self.is_resolved, self.divergence(eastward, northward)
 
     def divergence(self, eastward: Gridded, northward: Gridded) -> Spectral:
-        """Of a vector field, up to the truncation."""
+        """The divergence of a vector field, up to the truncation."""
         zonal = self._eastward(self._analyse(eastward, self._vector_analysis))
         return (zonal + self._analyse(northward, self._northward_analysis)) * self.is_resolved
 
@@ -160,7 +160,7 @@ def _even_waves_first(table: Float[np.ndarray, "m ..."]) -> Float[np.ndarray, "m
 def _legendre_functions(
     epsilon: Float[np.ndarray, "m n"], sine: np.ndarray, cosine: np.ndarray
 ) -> Float[np.ndarray, "m n lat"]:
-    """By recurrence in l from the sectoral functions P_mm."""
+    """The normalised functions P_lm, by recurrence in l from the sectoral functions P_mm."""
     m = np.arange(len(epsilon))[:, None]
     norm = np.sqrt(np.cumprod((2 * m + 1) / np.maximum(2 * m, 1), axis=0) / 2)
     functions = [np.zeros((len(m), len(sine))), norm * cosine**m]

@@ -1,6 +1,6 @@
 """One leapfrog step of the whole model, and the two shorter steps that start a run."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,25 +8,36 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._xla import keep_in_memory
+from ._boundary import Surface
 from ._constants import GAS_CONSTANT, GRAVITY, STANDARD_LAPSE_RATE, STANDARD_TEMPERATURE, Constant
-from ._damping import damped, filtered, orographic_humidity
-from ._dynamics import explicit_tendencies, grid_geopotential, with_gravity_waves
+from ._damping import Damping, add_damping, filter_in_time, orographic_humidity
+from ._dynamics import add_gravity_waves, explicit_tendencies, grid_geopotential
 from ._humidity import describe_air
 from ._levels import LEVELS, LOWEST, SIGMA, STRATOSPHERE, per_level
-from ._physics import Effects, no_radiation, run_physics
+from ._physics import Effects, Physics, no_radiation, run_physics
 from ._seasons import normals_of, season_of
 from ._slabs import step_ice, step_land
 from ._sphere import Spectral, sphere
 from ._state import Atmosphere, Diagnostics, State
 from ._surface_fluxes import Ground
 
-if TYPE_CHECKING:
-    from ._speedy import Speedy
+Thresholds: TypeAlias = tuple[Array, Array] | None
 
 _STEPS_PER_RADIATION = 3
 
 
-def leapfrog(model: "Speedy", state: State, thresholds: tuple[Array, Array] | None) -> State:
+class Setup(Protocol):
+    """What a step reads from the model."""
+
+    surface: Surface
+    physics: Physics | None
+    damping: Damping
+    truncation: int
+    steps_per_day: int
+    step_size: float
+
+
+def leapfrog(model: Setup, state: State, thresholds: Thresholds) -> State:
     """The state one step later."""
     step_of_day = state.clock % model.steps_per_day
     ground = _ground(model, state)
@@ -36,7 +47,7 @@ def leapfrog(model: "Speedy", state: State, thresholds: tuple[Array, Array] | No
     state = state._replace(orographic_humidity=correction)
     effects = _physics(model, state, ground, thresholds, step_of_day % _STEPS_PER_RADIATION == 0)
     end = _leap(model, state, effects, 2 * model.step_size)
-    now, ahead = filtered(model.damping, state.now, state.ahead, end)
+    now, ahead = filter_in_time(model.damping, state.now, state.ahead, end)
     state = state._replace(clock=state.clock + 1, now=now, ahead=ahead)
     if model.physics is None or effects is None:
         return state
@@ -60,7 +71,7 @@ def leapfrog(model: "Speedy", state: State, thresholds: tuple[Array, Array] | No
     )
 
 
-def unstarted(model: "Speedy", atmosphere: Atmosphere, clock: Int[Array, ""]) -> State:
+def initial_state(model: Setup, atmosphere: Atmosphere, clock: Int[Array, ""]) -> State:
     """A state with both time levels alike, over a surface at its climatology."""
     normals = normals_of(model.surface, season_of(clock // model.steps_per_day))
     zero = jnp.zeros_like(normals.land_temperature)
@@ -76,8 +87,8 @@ def unstarted(model: "Speedy", atmosphere: Atmosphere, clock: Int[Array, ""]) ->
     )
 
 
-def started(model: "Speedy", state: State, thresholds: tuple[Array, Array] | None) -> State:
-    """An unstarted state with its second time level, made by the midpoint rule."""
+def add_second_time_level(model: Setup, state: State, thresholds: Thresholds) -> State:
+    """Complete an `initial_state` with the level one step ahead, by the midpoint rule."""
     ground = _ground(model, state)
     state = state._replace(orographic_humidity=_humidity_correction(model, ground))
     effects = _physics(model, state, ground, thresholds, jnp.asarray(True))
@@ -90,8 +101,8 @@ def started(model: "Speedy", state: State, thresholds: tuple[Array, Array] | Non
     return state._replace(ahead=jax.lax.scan(stage, state.now, model.step_size * jnp.array([0.5, 1.0]))[0])
 
 
-def resting_atmosphere(model: "Speedy") -> Atmosphere:
-    """No wind, a constant lapse rate under a dry stratosphere at 216 K, and 1013 hPa at sea level."""
+def resting_atmosphere(model: Setup) -> Atmosphere:
+    """Calm air at 1013 hPa at sea level, with a constant lapse rate under a dry stratosphere at 216 K."""
     cooling = STANDARD_LAPSE_RATE / GRAVITY
     at_ground = STANDARD_TEMPERATURE - cooling * model.surface.geopotential
     pressure = 1.013 * (at_ground / STANDARD_TEMPERATURE) ** (1 / (GAS_CONSTANT * cooling))
@@ -104,17 +115,17 @@ def resting_atmosphere(model: "Speedy") -> Atmosphere:
     return Atmosphere(calm, calm, to_spectral(temperature), to_spectral(humidity), to_spectral(jnp.log(pressure)))
 
 
-def _leap(model: "Speedy", state: State, effects: Effects | None, interval: Constant) -> Atmosphere:
-    """`interval` seconds on from `state.now`, with the explicit dynamics of `state.ahead`."""
+def _leap(model: Setup, state: State, effects: Effects | None, interval: Constant) -> Atmosphere:
+    """The atmosphere `interval` seconds after `state.now`, with the explicit dynamics of `state.ahead`."""
     grid, ground = sphere(model.truncation), model.surface.spectral_geopotential
     rates = explicit_tendencies(grid, state.ahead, None if effects is None else effects.sources)
-    rates = with_gravity_waves(grid, rates, state.now, ground, interval)
-    rates = damped(model.damping, grid, rates, state.now, ground, state.orographic_humidity, interval)
+    rates = add_gravity_waves(grid, rates, state.now, ground, interval)
+    rates = add_damping(model.damping, grid, rates, state.now, ground, state.orographic_humidity, interval)
     return jax.tree.map(lambda value, rate: value + interval * rate, state.now, rates)
 
 
 def _physics(
-    model: "Speedy", state: State, ground: Ground, thresholds: tuple | None, renew_radiation: Bool[Array, ""]
+    model: Setup, state: State, ground: Ground, thresholds: Thresholds, renew_radiation: Bool[Array, ""]
 ) -> Effects | None:
     """Physics reads the earlier time level: at the middle one, damping makes a leapfrog unstable."""
     if model.physics is None:
@@ -132,7 +143,7 @@ def _physics(
     return run_physics(model.physics, air, wind, ground, thresholds, year_fraction, state.radiation, renew_radiation)
 
 
-def _ground(model: "Speedy", state: State) -> Ground:
+def _ground(model: Setup, state: State) -> Ground:
     normals = keep_in_memory(normals_of(model.surface, season_of(state.clock // model.steps_per_day)))
     water = normals.water_temperature
     return Ground(
@@ -148,6 +159,6 @@ def _ground(model: "Speedy", state: State) -> Ground:
     )
 
 
-def _humidity_correction(model: "Speedy", ground: Ground) -> Spectral:
+def _humidity_correction(model: Setup, ground: Ground) -> Spectral:
     temperature = ground.mean(ground.land_temperature, ground.sea_temperature)
     return orographic_humidity(model.damping, sphere(model.truncation), temperature, ground.geopotential)

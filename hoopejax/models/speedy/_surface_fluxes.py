@@ -85,7 +85,7 @@ class Ground(NamedTuple):
     ice_fraction: Array
 
     def mean(self, land: Array, sea: Array) -> Array:
-        """Over the grid box."""
+        """The mean over the grid box of a value over land and one over sea."""
         return sea + self.land_fraction * (land - sea)
 
 
@@ -102,7 +102,7 @@ class Tile(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """Over each tile, and over the grid box."""
+    """The fluxes over each tile, and their mean over the grid box."""
 
     land: Tile
     sea: Tile
@@ -115,7 +115,7 @@ def snow_cover(scheme: SurfaceFluxes, ground: Ground) -> Array:
 
 
 def albedos(scheme: SurfaceFluxes, ground: Ground) -> tuple[Array, Array]:
-    """Of land with its snow, and of sea with its ice."""
+    """The albedos of land with its snow, and of sea with its ice."""
     return (
         ground.bare_albedo + snow_cover(scheme, ground) * (scheme.snow_albedo - ground.bare_albedo),
         scheme.sea_albedo + ground.ice_fraction * (scheme.ice_albedo - scheme.sea_albedo),
