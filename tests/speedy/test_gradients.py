@@ -76,7 +76,7 @@ def mismatches(model, state):
 
 
 def assert_gradients_match(model, state):
-    assert {key: error for key, error in mismatches(model, state).items() if not error < 1e-4} == {}
+    assert {key: error for key, error in mismatches(model, state).items() if not error < 1e-5} == {}
 
 
 @pytest.mark.parametrize("days", [0, 10])

@@ -127,4 +127,4 @@ def relative_errors(dataset):
 @pytest.mark.parametrize("name", ["physics_rh09", "physics_rh05"])
 def test_every_output_of_every_scheme(fortran, float64, name):
     errors = relative_errors(fortran(name))
-    assert {key: error for key, error in errors.items() if not error <= 1e-8} == {}
+    assert {key: error for key, error in errors.items() if not error <= 2e-13} == {}

@@ -46,10 +46,10 @@ def test_a_step_and_a_day_in_float64(fortran, earth, float64, case):
     model, state = restarted(earth, fortran("restart"), physics=case == "full")
     steps = fortran("steps_alt")
     state = model.step(state)
-    assert np.max(list(errors(model, state, steps, f"{case}_1step").values())) < 1e-6
+    assert np.max(list(errors(model, state, steps, f"{case}_1step").values())) < 5e-11
     for _ in range(model.steps_per_day - 1):
         state = model.step(state)
-    assert np.max(list(errors(model, state, steps, f"{case}_1day").values())) < 1e-3
+    assert np.max(list(errors(model, state, steps, f"{case}_1day").values())) < 1e-6
 
 
 def test_a_day_of_dynamics_in_float32(fortran, earth):
@@ -57,7 +57,7 @@ def test_a_day_of_dynamics_in_float32(fortran, earth):
     model, state = restarted(earth, fortran("restart"), physics=False)
     state, _ = quick_jit(lambda state: model.run(state, model.steps_per_day))(state)
     assert state.now.temperature.dtype == np.float32
-    assert np.max(list(errors(model, state, fortran("steps_alt"), "dyn_1day").values())) < 1e-3
+    assert np.max(list(errors(model, state, fortran("steps_alt"), "dyn_1day").values())) < 1e-4
 
 
 @pytest.mark.slow
@@ -65,8 +65,8 @@ def test_climate(fortran):
     reference = fortran("climate_alt")
     model, run = speedy_climate.climate_run(reference)
     scores = speedy_climate.compare(model, run, reference, speedy_climate.whole_year(reference))
-    assert scores["precipitation"][0] == pytest.approx(scores["precipitation"][1], rel=0.03)
-    assert scores["outgoing_longwave"][0] == pytest.approx(scores["outgoing_longwave"][1], abs=1.5)
+    assert scores["precipitation"][0] == pytest.approx(scores["precipitation"][1], rel=0.005)
+    assert scores["outgoing_longwave"][0] == pytest.approx(scores["outgoing_longwave"][1], abs=0.3)
     for name in "utq":
         difference, scatter = scores[name]
         assert difference < 2 * scatter, name
@@ -76,4 +76,4 @@ def test_climate(fortran):
 @pytest.mark.parametrize("threshold", [1.0, 20.0])
 def test_a_year_with_a_fixed_threshold_is_stable(earth, threshold):
     run = speedy_climate.daily_run(speedy_climate.Speedy(earth), 365, threshold)
-    assert (run["wind"] < 200).all()
+    assert (run["wind"] < 110).all()
