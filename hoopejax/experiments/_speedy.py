@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import check_range, count
 from .._errors import InputError
+from .._xla import on_accelerator
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._groups import Update
@@ -42,6 +43,7 @@ _TRUE_RELATIVE_HUMIDITY = 0.5
 _BOX = (1.0, 20.0)
 _PAPER_RUNS = 100
 _FIRST_SPREAD = 3.0
+_RUNS_AT_ONCE = 25  # On an accelerator. A stopped calibration loses the batch that it was in.
 _LONGEST_SPIN_UP = 31 * CYCLES_PER_DAY
 
 
@@ -128,7 +130,7 @@ def calibrate_speedy(
 
     The surrogate learns the mean squared difference over all stations and levels (Eqs. 4b and B3), and R_o is
     1 (g/kg)². The result's `runs.statistics` are those differences. Each of JAX's local devices makes one run
-    at a time.
+    at a time if it is a CPU, and a batch of up to 25 otherwise.
 
     Args:
         key: For the observations' errors and the chains.
@@ -147,9 +149,12 @@ def calibrate_speedy(
     level = np.repeat(np.log(model.sigma), len(lon) // len(model.sigma))
     network = Network(lon=lon, lat=lat, level=level)
 
+    def run(batch: list[float] | None) -> list[np.ndarray]:
+        return [nature.true_mean_humidity(cycles)] if batch is None else nature.mean_humidities(batch, cycles)
+
     means = []
-    for mean in _on_each_device(lambda value: nature.mean_humidity(value, cycles), [None, *thresholds]):
-        means.append(interpolate(mean, model.grid, network))
+    for batch in _on_each_device(run, [None, *_batches(thresholds)]):
+        means += [interpolate(mean, model.grid, network) for mean in batch]
         if progress is not None:
             progress(len(means) - 1)
     error_key, chain_key = jax.random.split(key)
@@ -180,6 +185,12 @@ def threshold_design(runs: int) -> list[float]:
     while len(chosen) < runs:
         chosen.append(int(np.abs(np.arange(_PAPER_RUNS)[:, None] - chosen).min(1).argmax()))
     return np.linspace(*_BOX, _PAPER_RUNS)[chosen].tolist()
+
+
+def _batches(thresholds: list[float]) -> list[list[float]]:
+    """The runs that a device makes together."""
+    size = min(_RUNS_AT_ONCE, math.ceil(len(thresholds) / jax.local_device_count())) if on_accelerator() else 1
+    return [thresholds[first : first + size] for first in range(0, len(thresholds), size)]
 
 
 def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:

@@ -1,7 +1,8 @@
 """The free runs behind the SPEEDY experiment: the spin-up, the first members, the truth and annual means."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import equinox as eqx
@@ -28,7 +29,7 @@ _DAYS_TO_FORGET = 30
 
 @dataclasses.dataclass(frozen=True)
 class Nature:
-    """A model with its spin-up. All its runs advance by one cycle at a time, and so share a compilation.
+    """A model with its spin-up. The spin-up, the members and the truth advance by cycles, and share a compilation.
 
     Attributes:
         model: Its RH_cnv is the true one.
@@ -84,22 +85,37 @@ class Nature:
         inputs = (self._identity(), template, network, jax.random.key_data(key), cycles)
         return load_or_run(folder, "truth", inputs, rows)
 
-    def mean_humidity(self, threshold: float | None, cycles: int) -> Float[np.ndarray, "level lat lon"]:
-        """The mean of six-hourly q from `START` on, with both thresholds fixed. None gives the truth's."""
-        parameters = None if threshold is None else dict.fromkeys(("qthr1", "qthr2"), threshold)
+    def true_mean_humidity(self, cycles: int) -> Float[np.ndarray, "level lat lon"]:
+        """The mean of the truth's six-hourly q from `START` on."""
 
-        def mean() -> Iterator[dict[str, np.ndarray]]:
+        def run() -> np.ndarray:
             state, total = self.start(), np.zeros(())
             for _ in range(cycles):
-                state = self._advance(state, 1, parameters)
+                state = self._advance(state, 1)
                 total = total + np.asarray(self.model.fields(state)["q"], float)
-            yield {"q": (total / cycles).astype(np.float32)}
+            return total / cycles
 
-        return load_or_run(self.cache, "mean-humidity", (self._identity(), threshold, cycles), mean)["q"][0]
+        return self._load_or_run_mean(None, cycles, run)
 
-    def _advance(self, state: State, cycles: int, parameters: PyTree = None) -> State:
+    def mean_humidities(self, thresholds: Sequence[float], cycles: int) -> list[Float[np.ndarray, "level lat lon"]]:
+        """The same mean with both thresholds fixed, at each of these values.
+
+        The runs are one program that stays on the device. It is not started if all the means are in the cache.
+        """
+
+        @functools.cache
+        def run() -> np.ndarray:
+            return np.asarray(_mean_humidities(self.model, self.start(), np.array(thresholds), cycles))
+
+        return [self._load_or_run_mean(value, cycles, lambda at=at: run()[at]) for at, value in enumerate(thresholds)]
+
+    def _load_or_run_mean(self, threshold: float | None, cycles: int, run: Callable[[], np.ndarray]) -> np.ndarray:
+        inputs = (self._identity(), threshold, cycles)
+        return load_or_run(self.cache, "mean-humidity", inputs, lambda: [{"q": run().astype(np.float32)}])["q"][0]
+
+    def _advance(self, state: State, cycles: int) -> State:
         for _ in range(cycles):
-            state = jax.block_until_ready(self.model.run(state, steps_in(self.model, INTERVAL), parameters)[0])
+            state = jax.block_until_ready(self.model.run(state, steps_in(self.model, INTERVAL))[0])
         return state
 
     def _identity(self) -> PyTree:
@@ -110,6 +126,21 @@ class Nature:
         like = jax.eval_shape(self.model.start_from_rest)
         inputs = (self._identity(), inputs, {name: leaf.shape for name, leaf in by_name(like).items()})
         return from_names(like, load_or_run(self.cache, name, inputs, lambda: map(by_name, states())))
+
+
+@jax.jit
+def _mean_humidities(
+    model: Speedy, start: State, thresholds: Float[Array, " runs"], cycles: int
+) -> Float[Array, "runs level lat lon"]:
+    parameters, runs = dict.fromkeys(("qthr1", "qthr2"), thresholds), len(thresholds)
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (runs, *leaf.shape)), start)
+    first = model.fields(start)["q"]  # Departures from it are summed, which loses fewer digits.
+
+    def add_cycle(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        states = model.advance(carry[0], parameters, 0.0, steps_in(model, INTERVAL))
+        return states, carry[1] + (jax.vmap(model.fields)(states)["q"] - first)
+
+    return first + jax.lax.fori_loop(0, cycles, add_cycle, (states, jnp.zeros((runs, *first.shape))))[1] / cycles
 
 
 @eqx.filter_jit

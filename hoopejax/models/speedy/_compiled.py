@@ -1,12 +1,14 @@
 """The compiled functions behind the methods of `Speedy`, which has checked their input."""
 
 import functools
+import math
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._xla import memory_budget, on_accelerator, per_platform
 from ._clouds import MILLIMETRES_PER_DAY
 from ._constants import REFERENCE_PRESSURE
 from ._sphere import sphere
@@ -14,6 +16,9 @@ from ._state import Atmosphere, Diagnostics, State
 from ._stepping import Setup, Thresholds, add_second_time_level, initial_state, leapfrog, resting_atmosphere
 
 Fields: TypeAlias = dict[str, Float[Array, "... lat lon"]]
+
+# The memory that the gradient of one member's six hours takes on a GPU, in horizontal fields.
+_FIELDS_PER_MEMBER = 3000
 
 
 @jax.jit
@@ -88,12 +93,31 @@ def run(model: Setup, state: State, thresholds: Thresholds, steps: int) -> tuple
 @functools.partial(jax.jit, static_argnames="steps")
 def advance(model: Setup, states: State, thresholds: Thresholds, steps: int) -> State:
     """An ensemble `steps` steps later."""
+    return per_platform(_advance_members, model, states, thresholds, steps)
 
-    def member(inputs: tuple[State, Thresholds]) -> State:
+
+def members_at_once(model: Setup, members: int) -> int:
+    """How many of these members an accelerator runs together: even batches, as large as its memory budget allows."""
+    field = model.surface.geopotential
+    most = max(1, memory_budget() // (_FIELDS_PER_MEMBER * field.size * field.dtype.itemsize))
+    return math.ceil(members / math.ceil(members / most))
+
+
+def _advance_members(model: Setup, states: State, thresholds: Thresholds, steps: int) -> State:
+    """A CPU runs members in turn, so that each stays in its cache. An accelerator runs them together.
+
+    Under `vmap` the step's conditionals become selections, so radiation is computed at every step and used at
+    every third. That spares the device from waiting for the host to choose a branch.
+    """
+
+    def advance_member(inputs: tuple[State, Thresholds]) -> State:
         def body(state: State, _: None) -> tuple[State, None]:
             return _checkpointed_step(model, state, inputs[1]), None
 
         return jax.lax.scan(body, inputs[0], length=steps)[0]
 
-    is_large = len(states.clock) > 1 and steps > 1
-    return jax.lax.map(_checkpoint(member) if is_large else member, (states, thresholds))
+    members = len(states.clock)
+    batch = members_at_once(model, members) if on_accelerator() else None
+    if members > (batch or 1) and steps > 1:
+        advance_member = _checkpoint(advance_member)
+    return jax.lax.map(advance_member, (states, thresholds), batch_size=batch)

@@ -137,8 +137,8 @@ class Speedy(Model):
     def advance(self, states: State, parameters: Parameters, time: ScalarLike, steps: int) -> State:
         """An ensemble, members first on every leaf, `steps` steps later.
 
-        Members run in turn, so that each stays in the cache. A gradient holds the steps of one
-        member at a time, and recomputes the rest.
+        On a CPU the members run in turn, and on a GPU or TPU in batches as large as its memory allows. A gradient
+        holds the steps of one member or batch at a time, and recomputes the rest.
         """
         self._check_state(states, members=True)
         thresholds = self._check_thresholds(parameters, members=len(states.clock))
