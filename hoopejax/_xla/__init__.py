@@ -9,16 +9,19 @@ from ._options import JAX_IS_KNOWN, compiling_for, is_plain, memory_budget, on_a
 if JAX_IS_KNOWN:
     from ._calls import one_kernel, per_platform, recompute_for_gradient
     from ._fusion import computed_once, keep_in_memory
-    from ._lanes import vmap_last
+    from ._lanes import lanes_for, vmap_last
     from ._sums import dot, total
+    from ._trial import run_cut_short
 else:
     from ._plain import (
         computed_once,
         dot,
         keep_in_memory,
+        lanes_for,
         one_kernel,
         per_platform,
         recompute_for_gradient,
+        run_cut_short,
         total,
         vmap_last,
     )
@@ -29,12 +32,14 @@ __all__ = [
     "dot",
     "is_plain",
     "keep_in_memory",
+    "lanes_for",
     "memory_budget",
     "on_accelerator",
     "one_kernel",
     "options",
     "per_platform",
     "recompute_for_gradient",
+    "run_cut_short",
     "total",
     "vmap_last",
 ]

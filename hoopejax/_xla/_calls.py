@@ -24,6 +24,7 @@ from . import _lanes, _plain
 from ._jaxprs import Flat, as_function, dependent_results, new_primitive, trace
 from ._kernels import in_kernels, in_one_kernel
 from ._options import is_plain, on_accelerator, options, platform_is_settled, unless_plain
+from ._updates import trace_guarded
 
 Flags = tuple[bool, ...]
 
@@ -36,6 +37,8 @@ class _Form:
     """The same function, to be traced in the other shape. None if the platform was settled."""
     kernels: Callable[..., Sequence[Array]] | None = None
     """What evaluates the jaxpr on a CPU."""
+    in_lanes: bool = False
+    """Whether a CPU's lanes are already filled with settings."""
 
 
 # Its parameters are the `jaxpr` and its `form`.
@@ -84,7 +87,7 @@ def _defer(function: Callable[..., Any], arguments: Sequence[PyTree], kernels: C
 def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
     """Trace the function in the form's shape, and bind it as one operation if it can be one."""
     with options(accelerator=form.accelerator):
-        jaxpr, constants = trace(function, values)
+        jaxpr, constants = trace_guarded(function, values)
     other = form.other
     if jaxpr.effects or not jax.sharding.get_abstract_mesh().empty:
         if form.kernels is in_one_kernel and not form.accelerator:
@@ -93,7 +96,7 @@ def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
     if other is not None and any(isinstance(constant, Tracer) for constant in constants):
         # What the function closes over will be gone by the time of lowering.
         with options(accelerator=not form.accelerator):
-            theirs, more = trace(lambda *values: other(*values), values)
+            theirs, more = trace_guarded(lambda *values: other(*values), values)
         skipped, values = len(more), [*more, *values]
         jaxpr = trace(_skip(as_function(jaxpr), len(constants), skipped), [*constants, *values])[0]
         form = dataclasses.replace(form, other=_skip(as_function(theirs), 0, len(constants)))
@@ -113,9 +116,9 @@ def _transform(how: Callable[[Flat], Flat], values: Sequence[Any], jaxpr: Jaxpr,
 
 
 def _lower(*values: Array, jaxpr: Jaxpr, form: _Form, accelerator: bool) -> Sequence[Array]:
-    if form.other is not None and accelerator != form.accelerator:
+    if (other := form.other) is not None and accelerator != form.accelerator:
         with options(accelerator=accelerator):
-            jaxpr, constants = trace(form.other, values)
+            jaxpr, constants = trace_guarded(lambda *values: other(*values), values)
         values = (*constants, *values)
     if accelerator or form.kernels is None or is_plain():
         return as_function(jaxpr)(*values)
@@ -182,16 +185,29 @@ def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, mo
 
 
 def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, form: _Form) -> tuple:
-    flags = dependent_results(jaxpr, [axis is not None for axis in axes])
+    """On a CPU, many small calls go a block at a time with the settings in the lanes, as in a sweep."""
+    given = [axis is not None for axis in axes]
+    flags = dependent_results(jaxpr, given)
+    size = next(value.shape[axis] for value, axis in zip(values, axes, strict=True) if axis is not None)
+    ends: list[list[Any]] = [list(compress(jaxpr.invars, given)), list(compress(jaxpr.outvars, flags))]
+    carried = max(sum(variable.aval.size for variable in end) for end in ends)
+    lanes = 1 if form.in_lanes or form.kernels is in_one_kernel else _lanes.lanes_for(carried, size)
+    form = dataclasses.replace(form, in_lanes=form.in_lanes or lanes > 1)
 
     def mapped(function: Flat) -> Flat:
         def run(*values: Array) -> list[Array]:
+            if form.in_lanes and size > 0 and not on_accelerator():
+                return _lanes.map_in_blocks(function, values, axes, flags, lanes)
             results = jax.vmap(function, tuple(axes))(*values)
-            return [result if flag else result[0] for result, flag in zip(results, flags, strict=True)]
+            return [result if flag else _any_row(result) for result, flag in zip(results, flags, strict=True)]
 
         return run
 
     return _transform(mapped, values, jaxpr, form), [0 if flag else None for flag in flags]
+
+
+def _any_row(rows: Array) -> Array:
+    return rows[0] if len(rows) else jnp.zeros(rows.shape[1:], rows.dtype)
 
 
 def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form, **which: Flags) -> tuple:
@@ -207,12 +223,12 @@ def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, for
 
 def _map_last(equation: JaxprEqn, values: Sequence[_lanes.Value]) -> list[_lanes.Value]:
     jaxpr, mapped = equation.params["jaxpr"], [value.mapped for value in values]
-    flags = dependent_results(jaxpr, mapped)
+    flags, form = dependent_results(jaxpr, mapped), dataclasses.replace(equation.params["form"], in_lanes=True)
 
     def in_lanes(function: Flat) -> Flat:
         return lambda *arrays: _lanes.map_last(function, arrays, mapped, flags)
 
-    results = _transform(in_lanes, [value.array for value in values], jaxpr, equation.params["form"])
+    results = _transform(in_lanes, [value.array for value in values], jaxpr, form)
     return list(map(_lanes.Value, results, flags))
 
 

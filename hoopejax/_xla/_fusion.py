@@ -17,8 +17,11 @@ from ._options import is_plain, unless_plain
 Tree = TypeVar("Tree")
 
 
-def _identity_primitive(name: str, on_cpu: Callable[[Array], Array]) -> Primitive:
-    """An operation that returns its operand, as do its derivatives, and becomes `on_cpu` if lowered for one."""
+def identity_primitive(name: str, on_cpu: Callable[[Array], Array], *, optional: bool = True) -> Primitive:
+    """An operation that returns its operand, as do its derivatives, and becomes `on_cpu` if lowered for one.
+
+    One that is `optional` is left out if the workarounds are off by then.
+    """
     primitive, lowered = new_primitive(name), mlir.lower_fun(on_cpu, multiple_results=False)
     primitive.def_impl(lambda value: value)
     primitive.def_abstract_eval(lambda value: value)
@@ -26,7 +29,9 @@ def _identity_primitive(name: str, on_cpu: Callable[[Array], Array]) -> Primitiv
     batching.defvectorized(primitive)
     mlir.register_lowering(primitive, lambda _, value: [value])
     mlir.register_lowering(
-        primitive, lambda context, value: [value] if is_plain() else lowered(context, value), platform="cpu"
+        primitive,
+        lambda context, value: [value] if optional and is_plain() else lowered(context, value),
+        platform="cpu",
     )
     return primitive
 
@@ -36,13 +41,14 @@ def _barrier(value: Array) -> Array:
     return jax.lax.optimization_barrier(value)
 
 
-def _call_out_of_line(value: Array) -> Array:
+def call_out_of_line(value: Array) -> Array:
+    """The same array, through a call that XLA does not fuse with anything."""
     with set_xla_metadata(inlineable="false"):
         return _barrier(value)
 
 
-_kept = _identity_primitive("keep_in_memory", _call_out_of_line)
-_stored = _identity_primitive("computed_once", lambda x: x / jax.lax.optimization_barrier(jnp.ones_like(x)))
+_kept = identity_primitive("keep_in_memory", call_out_of_line)
+_stored = identity_primitive("computed_once", lambda x: x / jax.lax.optimization_barrier(jnp.ones_like(x)))
 
 
 @unless_plain(_plain.keep_in_memory)

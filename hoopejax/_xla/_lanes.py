@@ -17,15 +17,19 @@ from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
 from . import _plain
-from ._jaxprs import ELEMENTWISE, Flat, as_function, bind, dependent_results, interpret, operation, split_scan, trace
+from ._jaxprs import ELEMENTWISE, Flat, as_function, bind, dependent_results, interpret, operation, split_scan
 from ._options import unless_plain
 from ._sums import LONGEST_UNROLLED_SUM, total
+from ._updates import trace_guarded
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 _LEADING_AXES = frozenset(
     "argmax argmin concatenate cumsum keep_in_memory reduce_and reduce_max reduce_min reduce_or reduce_prod rev "
-    "short_sum split squeeze stack unstack".split()
+    "short_sum split squeeze stack unstack update_guard".split()
 )
+
+_VALUES_IN_CACHE = 2**16  # What a block's loop may carry, so that a cycle's arrays stay in a core's own cache.
+_FEWEST_LANES = 32  # LLVM unrolls a shorter loop over the lanes, and then fails to vectorise it.
 
 
 class Value(NamedTuple):
@@ -37,6 +41,40 @@ class Value(NamedTuple):
 
 RULES: dict[Primitive, Callable[[JaxprEqn, Sequence[Value]], list[Value]]] = {}
 """Rules for operations that are defined on top of this module."""
+
+
+@unless_plain(_plain.lanes_for)
+def lanes_for(values: int, settings: int) -> int:
+    """How many settings a CPU should take at a time, if each carries so many values."""
+    most = _VALUES_IN_CACHE // max(1, values)
+    if min(most, settings) < _FEWEST_LANES // 4:  # Too few to fill the lanes, so the model's own axes must.
+        return 1
+    return _FEWEST_LANES * (2 if min(most, settings / 2) >= 2 * _FEWEST_LANES else 1)
+
+
+def map_in_blocks(
+    function: Flat, arrays: Sequence[Array], axes: Sequence[int | None], wanted: Sequence[bool], lanes: int
+) -> list[Array]:
+    """`jax.vmap` with the `wanted` results mapped at the front, as a loop over blocks of settings in the lanes."""
+    mapped = [axis is not None for axis in axes]
+    rows = [jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True) if axis is not None]
+    size = len(rows[0])
+
+    def split(array: Array) -> Array:
+        filled = jnp.concatenate([array, jnp.broadcast_to(array[-1], (-size % lanes, *array.shape[1:]))])
+        return jnp.moveaxis(filled.reshape(len(filled) // lanes, lanes, *array.shape[1:]), 1, -1)
+
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, -1, 1).reshape(len(array) * lanes, *array.shape[1:-1])[:size]
+
+    def block(some: list[Array]) -> list[Array]:
+        given = iter(some)
+        return map_last(
+            function, [next(given) if m else x for x, m in zip(arrays, mapped, strict=True)], mapped, wanted
+        )
+
+    results = lax.map(block, [split(array) for array in rows])
+    return [join(result) if flag else result[0] for result, flag in zip(results, wanted, strict=True)]
 
 
 @unless_plain(_plain.vmap_last)
@@ -64,9 +102,9 @@ def map_last(
     """Map over the last axis of the `mapped` arrays. The results that are not `wanted` mapped must not vary."""
     lanes = next(array.shape[-1] for array, flag in zip(arrays, mapped, strict=True) if flag)
     one = [_one_lane(array) if flag else array for array, flag in zip(arrays, mapped, strict=True)]
-    jaxpr, constants = trace(function, one)
+    jaxpr, constants = trace_guarded(function, one)
     values = [*(Value(constant, False) for constant in constants), *map(Value, arrays, mapped)]
-    if lanes == 1:  # XLA's CPU backend can update an array in place too early if its last axis has length 1.
+    if lanes == 1:
         alone = as_function(jaxpr)(*(value.array[..., 0] if value.mapped else value.array for value in values))
         results = [Value(result, False) for result in alone]
     elif jaxpr.effects or lanes == 0:

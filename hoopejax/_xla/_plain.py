@@ -1,10 +1,11 @@
 """The plain twin of each workaround. These use JAX's public functions alone, so they serve any version."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
 
 Tree = TypeVar("Tree")
@@ -35,7 +36,21 @@ def recompute_for_gradient(function: Callable[..., Any], *arguments: PyTree) -> 
 
 
 def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return jax.vmap(function, -1, -1)
+    """The barrier keeps the moved axis apart from the function's last update, for the reason in `_updates`."""
+
+    def mapped(*arguments: PyTree) -> PyTree:
+        results = jax.vmap(function)(*jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arguments))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.optimization_barrier(results))
+
+    return mapped
+
+
+def lanes_for(values: int, settings: int) -> int:
+    return 1
+
+
+def run_cut_short(function: Callable[..., Any], values: Sequence[Array], trips: Array, noise: Any = None) -> tuple:
+    return function(*values), []
 
 
 one_kernel = per_platform = call

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._xla import computed_once, dot
+from .._xla import computed_once, dot, is_plain
 
 # Up to this size the steps are written out. Above it they loop, which compiles sooner.
 _LARGEST_UNROLLED = 6
@@ -34,7 +34,10 @@ class Tridiagonal(NamedTuple):
 def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
     """Reflect away what lies beyond the neighbour of the diagonal in one row and column."""
     index = jnp.arange(len(matrix))[:, None]
-    entries = computed_once(lax.dynamic_index_in_dim(matrix, row, keepdims=False))
+    entries = lax.dynamic_index_in_dim(matrix, row, keepdims=False)
+    # Past the matrix's rank the entries are rounding error, which differs each time that XLA computes them. The
+    # reflection is orthogonal only if all its parts read the same numbers. A loop's carry is stored anyway.
+    entries = computed_once(lax.optimization_barrier(entries) if isinstance(row, int) else entries)
     diagonal, pivot = (lax.dynamic_index_in_dim(entries, row + step, keepdims=False) for step in (0, 1))
     tail = jnp.where(index > row, entries, 0)
     square = dot(tail, tail)
@@ -50,9 +53,10 @@ def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tup
 def tridiagonalize(matrix: Float[Array, "size size lanes"]) -> Tridiagonal:
     """Reduce symmetric matrices to tridiagonal form. Finished rows are dropped after each stage."""
     size = len(matrix)
-    short = size <= _LARGEST_UNROLLED
+    short = size <= (2 if is_plain() else _LARGEST_UNROLLED)
+    looped = [size - 2] if size <= _LARGEST_UNROLLED else [size // 2, size - 2 - size // 2]
     stages = []
-    for steps in [1] * (size - 2) if short else [size // 2, size - 2 - size // 2]:
+    for steps in [1] * (size - 2) if short else looped:
         padding = [(size - len(matrix), 0), (0, 0)]
         if short:
             matrix, (diagonal, below, normal) = _eliminate(matrix, 0)

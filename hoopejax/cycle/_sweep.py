@@ -1,5 +1,6 @@
 """A function at many settings: a block of them in the lanes of each device, one block after another."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,39 +10,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import Jaxpr, subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._arrays import count, digest, field_names
 from .._errors import InputError
-from .._xla import compiling_for, vmap_last
-from .._xla._jaxprs import split_scan
+from .._messages import log
+from .._xla import compiling_for, is_plain, lanes_for, memory_budget, options, run_cut_short, vmap_last
 from ._result import Result
 
-# How many values the loop of one block may carry: on a CPU, what keeps a cycle's arrays in a core's own cache.
-_CARRIED_ON_CPU, _CARRIED_ON_ACCELERATOR = 2**16, 2**23
-# LLVM unrolls a shorter loop over the lanes, and then fails to vectorise it.
-_FEWEST_LANES = 32
+# An accelerator's block is sized by what its loop carries. This allows for a cycle's temporary arrays as well.
+_BYTES_PER_CARRIED_VALUE = 512
+_ALL_TRIPS, _TRIAL_TRIPS = 2**31 - 1, 3
+# The self-check's disturbances, of some units in float32's last place, and the fraction that is no real difference.
+_NOISES, _TOLERANCE = (1e-6, -1.7e-6), 1e-3
+
+Program = Callable[[np.ndarray, int], tuple[list[Array], list[Array]]]
+"""From a block's cells and a number of trips to the two parts of `run_cut_short`, cells first."""
 
 
-def _largest_carry(jaxpr: Jaxpr) -> int:
-    sizes = [
-        sum(getattr(variable.aval, "size", 1) for variable in split_scan(equation, equation.invars)[1])
-        for equation in jaxpr.eqns
-        if equation.primitive.name == "scan"
-    ]
-    return max([1, *sizes, *map(_largest_carry, subjaxprs(jaxpr))])
+def _largest_carry(jaxpr: Any) -> int:
+    """The most values that one trip of a scan returns."""
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                sizes.append(_largest_carry(inner))
+                if equation.primitive.name == "scan":
+                    sizes.append(sum(getattr(value, "size", 1) for value in inner.out_avals))
+    return max(sizes)
 
 
-def _lanes(jaxpr: Jaxpr, platform: str, share: int) -> int:
+def _block_size(carried: int, platform: str, share: int) -> int:
     """The settings in one device's block, when it has `share` of them to do."""
-    most = (_CARRIED_ON_CPU if platform == "cpu" else _CARRIED_ON_ACCELERATOR) // _largest_carry(jaxpr)
-    if min(most, share) < _FEWEST_LANES // 4:  # Too few to fill the lanes, so the model's own axes must.
-        return 1
     if platform == "cpu":
-        return _FEWEST_LANES * (2 if min(most, share / 2) >= 2 * _FEWEST_LANES else 1)
-    return _FEWEST_LANES * math.ceil(share / math.ceil(share / most) / _FEWEST_LANES)
+        return lanes_for(carried, share)
+    most = max(1, memory_budget() // (_BYTES_PER_CARRIED_VALUE * carried))
+    return math.ceil(share / math.ceil(share / most))
 
 
 class Blocks:
@@ -50,6 +55,7 @@ class Blocks:
     Attributes:
         cells: The number of settings in the grid.
         outputs: The shape and type of each named output at one setting.
+        program: The jaxpr from one setting to its outputs, in the order of their names.
     """
 
     def __init__(
@@ -58,6 +64,7 @@ class Blocks:
         axes: Mapping[str, np.ndarray],
         devices: Sequence[Any] | None = None,
         block: int | None = None,
+        check: bool = True,
     ) -> None:
         self._axes = [np.asarray(values, jax.dtypes.canonicalize_dtype(values.dtype)) for values in axes.values()]
         self.cells = math.prod(len(values) for values in self._axes)
@@ -69,51 +76,126 @@ class Blocks:
                 raise InputError("The swept function returns nothing. Return a Result, an array or a dict of arrays.")
             return dict(zip(field_names(result, "value"), leaves, strict=True))
 
-        one = [jax.ShapeDtypeStruct(values.shape[1:], values.dtype) for values in self._axes]
-        devices = list(jax.devices() if devices is None else devices)
-        share = math.ceil(self.cells / count(len(devices), "The number of devices"))
-        with compiling_for(devices[0]):
-            self._closed, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
-        lanes = _lanes(self._closed.jaxpr, devices[0].platform, share) if block is None else count(block, "block")
-        self._width = lanes * len(devices)
-        self._mesh = Mesh(np.array(devices), ("settings",))
+        self._devices = list(jax.devices() if devices is None else devices)
+        share = math.ceil(self.cells / count(len(self._devices), "The number of devices"))
+        one, platform = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in self._axes], self._devices[0].platform
+        with compiling_for(self._devices[0]):
+            self.program, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
+            fitting = _block_size(_largest_carry(self.program), platform, share)
+        self._closed = self.program
+        self._lanes = fitting if block is None else count(block, "block")
+        self._in_lanes = platform == "cpu" and self._lanes > 1 and not is_plain()
+        # A function with effects is mapped by `jax.vmap`, and a trial would repeat them.
+        self._check = check and self._in_lanes and not self.program.effects
 
     def fingerprint(self) -> str:
         """What identifies the function with everything that it closes over."""
-        text = re.sub(r"0x[0-9a-f]+", "", str(self._closed.jaxpr))
-        return digest(text, *map(_on_host, self._closed.consts))
+        text = re.sub(r"0x[0-9a-f]+", "", str(self.program.jaxpr))
+        return digest(text, *map(_on_host, self.program.consts))
 
     def compile(self) -> Callable[[int], Iterator[tuple[int, dict[str, np.ndarray]]]]:
         """A function from a first cell to an iterator of each block's first cell and outputs, cells first."""
-        everywhere, split = PartitionSpec(), PartitionSpec("settings")
-        originals = self._closed.consts
-
-        def on_device(constants: list[Array], settings: list[Array]) -> list[Array]:
-            constants = [_like(data, original) for data, original in zip(constants, originals, strict=True)]
-            mapped = vmap_last(lambda *setting: jax.core.eval_jaxpr(self._closed.jaxpr, constants, *setting))
-            results = mapped(*(jnp.moveaxis(x, 0, -1) for x in settings))
-            return [jnp.moveaxis(result, -1, 0) for result in results]
-
-        def place(array: np.ndarray, spec: PartitionSpec) -> Array:
-            return jax.make_array_from_callback(array.shape, NamedSharding(self._mesh, spec), array.__getitem__)
-
-        def settings(first: int) -> list[Array]:
-            cells = np.minimum(np.arange(first, first + self._width), self.cells - 1)
-            indices = np.unravel_index(cells, [len(values) for values in self._axes])
-            return [place(values[index], split) for values, index in zip(self._axes, indices, strict=True)]
-
-        constants = [place(_on_host(constant), everywhere) for constant in originals]
-        sharded = jax.shard_map(
-            on_device, mesh=self._mesh, in_specs=(everywhere, split), out_specs=split, check_vma=False
-        )
-        compiled = jax.jit(sharded).lower(constants, settings(0)).compile()
+        program, width = self._compile(self._lanes), self._lanes * len(self._devices)
+        finished = {}
+        if self._check:
+            cells = self._block(0, width)
+            outputs, carried = jax.tree.map(_gather, program(cells, _TRIAL_TRIPS))
+            if difference := self._find_difference(cells, outputs, carried):
+                log.warning(
+                    f"The sweep's fast layout and plain JAX disagree on {difference}, so the sweep takes one setting "
+                    "at a time in plain JAX, which is slower. Please report this to hoopejax's developers."
+                )
+                with options(plain=True):
+                    program, width = self._compile(1), len(self._devices)
+            elif not carried:  # No loop was cut short, so the trial was the whole first block.
+                finished[0] = outputs
 
         def run(first: int) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
-            for start in range(first, self.cells, self._width):
-                results = [_gathered(x)[: self.cells - start] for x in compiled(constants, settings(start))]
-                yield start, dict(zip(sorted(self.outputs), results, strict=True))
+            for start in range(first, self.cells, width):
+                results = finished.pop(start, None) or map(_gather, program(self._block(start, width), _ALL_TRIPS)[0])
+                yield (
+                    start,
+                    {name: x[: self.cells - start] for name, x in zip(sorted(self.outputs), results, strict=True)},
+                )
 
         return run
+
+    def _block(self, first: int, width: int) -> np.ndarray:
+        return np.minimum(np.arange(first, first + width), self.cells - 1)
+
+    def _settings(self, cells: Any) -> list[np.ndarray]:
+        indices = np.unravel_index(cells, [len(values) for values in self._axes])
+        return [values[index] for values, index in zip(self._axes, indices, strict=True)]
+
+    def _evaluate(self, constants: Sequence[Array], *setting: Array) -> list[Array]:
+        constants = [_like(data, original) for data, original in zip(constants, self.program.consts, strict=True)]
+        return jax.core.eval_jaxpr(self.program.jaxpr, constants, *setting)
+
+    def _compile(self, lanes: int) -> Program:
+        mesh, everywhere, split = (
+            Mesh(np.array(self._devices), ("settings",)),
+            PartitionSpec(),
+            PartitionSpec("settings"),
+        )
+
+        def on_device(constants: list[Array], trips: Array, settings: list[Array]) -> tuple[list[Array], list[Array]]:
+            def one(*setting: Array) -> tuple[list[Array], list[Array]]:
+                function = functools.partial(self._evaluate, constants)
+                return run_cut_short(function, setting, trips) if self._check else (function(*setting), [])
+
+            if lanes > 1 and not self._in_lanes:
+                return jax.vmap(one)(*settings)
+            results = vmap_last(one)(*(jnp.moveaxis(x, 0, -1) for x in settings))
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+
+        def place(array: np.ndarray, spec: PartitionSpec = everywhere) -> Array:
+            return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+        def arguments(cells: np.ndarray, trips: int) -> tuple:
+            return constants, place(np.array(trips, np.int32)), [place(x, split) for x in self._settings(cells)]
+
+        constants, specs = [place(_on_host(x)) for x in self.program.consts], (everywhere, everywhere, split)
+        sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        with compiling_for(self._devices[0]):
+            compiled = jax.jit(sharded).lower(*arguments(self._block(0, lanes * mesh.size), 0)).compile()
+        return lambda cells, trips: compiled(*arguments(cells, trips))
+
+    def _find_difference(self, cells: np.ndarray, outputs: list[np.ndarray], carried: list[np.ndarray]) -> str | None:
+        """What differs between a block's trial and the same trips in plain JAX, at three of its cells."""
+
+        def plain(constants: list[Array], setting: list[Array], noise: Array) -> list[Array]:
+            function = functools.partial(self._evaluate, constants)
+            return jax.tree.leaves(run_cut_short(function, setting, jnp.int32(_TRIAL_TRIPS), noise))
+
+        rows = np.unique(np.linspace(0, min(len(cells), self.cells) - 1, 3).astype(int))
+        here = next((each for each in self._devices if each.process_index == jax.process_index()), None)
+        constants = jax.device_put([_on_host(x) for x in self.program.consts], here)
+        with options(plain=True), compiling_for(self._devices[0]):
+            lowered = jax.jit(plain).lower(constants, self._settings(0), np.float32(0))
+        compiled = lowered.compile({"xla_backend_optimization_level": 0} if carried else None)
+
+        def run(noise: float) -> list[np.ndarray]:
+            each = [compiled(constants, self._settings(cells[row]), np.float32(noise)) for row in rows]
+            return [np.stack(parts) for parts in zip(*each, strict=True)]
+
+        found, expected = [x[rows] for x in (*outputs, *carried)], run(0)
+        differs = np.array([_differs(*pair) for pair in zip(found, expected, strict=True)])
+        if differs.any():
+            differs = np.array([_differs(*each) for each in zip(found, expected, *map(run, _NOISES), strict=True)])
+        if jax.process_count() > 1:
+            differs = np.asarray(multihost_utils.process_allgather(differs)).any(0)
+        names = [*map(repr, sorted(self.outputs)), *["what a loop carries"] * len(carried)]
+        return names[differs.argmax()] if differs.any() else None
+
+
+def _differs(found: np.ndarray, expected: np.ndarray, *disturbed: np.ndarray) -> bool:
+    """Whether the difference is far more than rounding, and than what a disturbance of its size grows to."""
+    rounding = float(jnp.finfo(found.dtype).eps) if jnp.issubdtype(found.dtype, jnp.inexact) else 0
+    ours, *plain = (x.astype(complex) for x in (found, expected, *disturbed))
+    steady = np.isfinite(plain).all(0)
+    ours, plain = ours[steady], np.array(plain)[:, steady]
+    scale, spread = np.abs(plain[0]).max(initial=0), np.abs(plain - plain[0]).max(initial=0)
+    return not np.all(np.abs(ours - plain[0]) <= max(_TOLERANCE, 30 * rounding) * (scale or 0.01) + 30 * spread)
 
 
 def _is_key(value: Any) -> bool:
@@ -128,5 +210,5 @@ def _like(data: Array, original: Any) -> Array:
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(original)) if _is_key(original) else data
 
 
-def _gathered(array: Array) -> np.ndarray:
+def _gather(array: Array) -> np.ndarray:
     return np.asarray(array if array.is_fully_addressable else multihost_utils.process_allgather(array, tiled=True))
