@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._arrays import Leaf, as_leaf, broadcast_setting, check_range, count, matmul, normal
 from .._errors import InputError
+from ..observations._correlation import is_correlation
 
 
 class Climatology(eqx.Module):
@@ -22,21 +23,32 @@ class Climatology(eqx.Module):
             per field.
         correlation: The correlation matrix of all parameter values, flattened in the order of
             `jax.tree.leaves` (a dict's keys sorted). None makes them independent, as in the paper.
+        physical: Whether these are the values that the model receives, so that a run converts them for
+            `Bounded(by="transform")`. False means the filter's own values, as in the ensemble. `calibrate` sets it.
     """
 
     mean: PyTree[Leaf]
     std: PyTree[Leaf]
     correlation: Leaf | None
+    physical: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    def __init__(self, mean: PyTree[ArrayLike], std: PyTree[ArrayLike], correlation: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        mean: PyTree[ArrayLike],
+        std: PyTree[ArrayLike],
+        correlation: ArrayLike | None = None,
+        *,
+        physical: bool = False,
+    ) -> None:
         if mean is None or std is None:
             raise InputError("A climatology needs a mean and a std.")
         self.mean = check_range(mean, "The climatology's mean")
         self.std = check_range(std, "The climatology's std", above=0)
-        self.correlation = None if correlation is None else _correlation(correlation)
+        self.correlation = None if correlation is None else _check_correlation(correlation)
+        self.physical = bool(physical)
 
     @classmethod
-    def from_covariance(cls, mean: PyTree[ArrayLike], covariance: ArrayLike) -> Self:
+    def from_covariance(cls, mean: PyTree[ArrayLike], covariance: ArrayLike, *, physical: bool = False) -> Self:
         """From a mean with the parameters' own shapes, and the covariance of its flattened values."""
         mean, matrix = check_range(mean, "mean"), as_leaf(covariance, "covariance")
         leaves, structure = jax.tree.flatten(mean)
@@ -45,7 +57,7 @@ class Climatology(eqx.Module):
             raise InputError(f"covariance has shape {matrix.shape}, but the mean holds {ends[-1]} values.")
         std = check_range(matrix.diagonal(), "The diagonal of covariance", above=0) ** 0.5
         parts = [std[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
-        return cls(mean, jax.tree.unflatten(structure, parts), matrix / std / std[:, None])
+        return cls(mean, jax.tree.unflatten(structure, parts), matrix / std / std[:, None], physical=physical)
 
     def sample(self, key: PRNGKeyArray, members: int, like: PyTree[ArrayLike] = None) -> PyTree[Array]:
         """Draws, members first, in the shapes of one member's parameters `like`. The default is the mean's."""
@@ -57,15 +69,12 @@ class Climatology(eqx.Module):
         return jax.vmap(ravel_pytree(one)[1])(mean + std * noise)
 
 
-def _correlation(values: ArrayLike) -> Leaf:
+def _check_correlation(values: ArrayLike) -> Leaf:
     matrix = as_leaf(values, "correlation")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}.")
-    if not isinstance(matrix, Tracer):
-        known = np.asarray(check_range(matrix, "correlation"))
-        sound = np.allclose(known, known.T, atol=1e-5) and np.allclose(known.diagonal(), 1, atol=1e-5)
-        if not sound or np.linalg.eigvalsh(known)[0] <= 0:
-            raise InputError("correlation must be symmetric and positive definite, with ones on its diagonal.")
+    if not isinstance(matrix, Tracer) and not is_correlation(np.asarray(check_range(matrix, "correlation"))):
+        raise InputError("correlation must be symmetric and positive definite, with ones on its diagonal.")
     return matrix
 
 

@@ -57,6 +57,9 @@ def locate(name: str, shape: tuple[int, ...], update: Update, grid: Grid | None,
     if grid is None or shape == ():
         return Place(shape, False, (0,), 1)
     rank = len(grid.shape)
+    layered = vertical and grid.levels is not None and len(shape) > rank
+    if not update.every and (shape[-rank:] != grid.shape or (layered and shape[-rank - 1] != len(grid.levels))):
+        return Place(shape, False, (0,), 1)
     if shape[-rank:] != grid.shape:
         raise InputError(
             f"{name} has shape {shape} in each member, which does not end in the grid's {grid.shape}. "

@@ -164,8 +164,8 @@ def _screen(
     """The forecast in observation space, which observations are used, and the report on them."""
     values = jnp.asarray(observations.values, predicted.dtype)
     present = ~jnp.isnan(values)
-    error_std = jnp.where(present, jnp.asarray(observations.error_std, predicted.dtype), 1)
     mean, anomalies = centre(predicted)
+    error_std = observations.total_error_std(mean, variance(anomalies))
     innovation = jnp.where(present, values, mean) - mean
     used = present
     if letkf.gross_error is not None:

@@ -1,18 +1,19 @@
 """Observed values with their errors."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, check_range
+from .._arrays import Leaf, as_leaf, check_range, copy_with, normal
 from .._errors import InputError
 from ..geometry._grid import Grid
+from ._correlation import CorrelationLike, ErrorCorrelation, as_correlation
 from ._network import AnyNetwork
 from ._operators import apply_operator
 
@@ -22,8 +23,7 @@ class Observations(eqx.Module):
 
     Args:
         values: Shape (observations,) or (cycles, observations). NaN marks a missing value.
-        error_std: The standard deviation of the independent errors: one number, one per observation, or
-            one per value.
+        error_std: The standard deviation of the errors: one number, one per observation, or one per value.
         network: Where the observations are. Localization needs it.
         operator: A function from one member's fields to its (observations,). The default interpolates to
             the network, or, with no network, observes every value of the state.
@@ -31,6 +31,12 @@ class Observations(eqx.Module):
         mask: False where a value is to be left out. It has the same effect as NaN.
         offset: When each observation was made, counted from its cycle's analysis: from minus one interval up
             to 0. It is then compared with the forecast at its own time. None puts all at the analysis time.
+        relative_error: For errors that grow with the value, their share of it, in the shapes that `error_std`
+            may have. The variance is then error_std² + (relative_error × value)².
+        relative_to: Which value that is. "forecast" takes the ensemble's mean square of the true value, and
+            "observed" the observed one, which gives more weight to readings that happen to be low.
+        error_correlation: The correlation matrix of one row's errors, or a list of blocks `(indices, matrix)`.
+            Observations in no block, and those of different rows, have independent errors.
     """
 
     values: Leaf
@@ -39,6 +45,9 @@ class Observations(eqx.Module):
     operator: Callable[[PyTree], Array] | None
     offset: Leaf | None
     interval: float | None = eqx.field(static=True)
+    relative_error: Leaf | None = eqx.field(default=None, kw_only=True)
+    relative_to: str = eqx.field(static=True, default="forecast", kw_only=True)
+    error_correlation: ErrorCorrelation | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -50,6 +59,9 @@ class Observations(eqx.Module):
         interval: float | None = None,
         mask: ArrayLike | list | None = None,
         offset: ArrayLike | list | None = None,
+        relative_error: ArrayLike | list | None = None,
+        relative_to: Literal["forecast", "observed"] = "forecast",
+        error_correlation: CorrelationLike = None,
     ) -> None:
         values, error_std = as_leaf(values, "values"), as_leaf(error_std, "error_std")
         if values.ndim not in (1, 2):
@@ -77,6 +89,24 @@ class Observations(eqx.Module):
             if not isinstance(self.offset, Tracer):
                 earliest = self.interval and -self.interval * (1 + 1e-6)
                 check_range(np.nan_to_num(self.offset), "offset", least=earliest, most=0)
+        self.relative_error = _check_relative_error(relative_error, relative_to, values)
+        self.relative_to = relative_to
+        self.error_correlation = as_correlation(error_correlation, values.shape[-1])
+
+    def with_errors(
+        self,
+        *,
+        relative_error: ArrayLike | list | None = None,
+        relative_to: Literal["forecast", "observed"] = "forecast",
+        error_correlation: CorrelationLike = None,
+    ) -> Self:
+        """The same observations with these three arguments in place of their own."""
+        return copy_with(
+            self,
+            relative_error=_check_relative_error(relative_error, relative_to, self.values),
+            relative_to=relative_to,
+            error_correlation=as_correlation(error_correlation, self.values.shape[-1]),
+        )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -95,8 +125,8 @@ class Observations(eqx.Module):
             return whole.broadcast_to(array, self.values.shape)[cycles]
 
         def by_cycle(observations: Observations) -> list[Leaf]:
-            parts = (observations.values, observations.error_std, observations.offset, observations.network)
-            return jax.tree.leaves(parts)
+            errors = (observations.error_std, observations.relative_error)
+            return jax.tree.leaves((observations.values, errors, observations.offset, observations.network))
 
         return eqx.tree_at(by_cycle, self, replace_fn=rows)
 
@@ -107,6 +137,55 @@ class Observations(eqx.Module):
             source = "The operator returns" if self.operator else "With no network or operator, the state gives"
             raise InputError(f"{source} shape {predicted.shape}, but a row of values has {self.values.shape[-1:]}.")
         return predicted
+
+    def total_error_std(
+        self, forecast_mean: Float[Array, "*rows observations"], forecast_variance: ArrayLike = 0.0
+    ) -> Float[Array, "*rows observations"]:
+        """The errors' standard deviation with the part that grows with the value. It is 1 where one is missing."""
+        values = jnp.asarray(self.values, forecast_mean.dtype)
+        present = ~jnp.isnan(values)
+        error_std = jnp.where(present, jnp.asarray(self.error_std, values.dtype), 1)
+        if self.relative_error is None:
+            return error_std
+        share = jnp.where(present, jnp.asarray(self.relative_error, values.dtype), 0)
+        if self.relative_to == "observed":
+            return jnp.hypot(error_std, share * jnp.where(present, values, 0))
+        mean, spread = (jnp.where(present, part, 0) for part in (forecast_mean, forecast_variance))
+        return jnp.sqrt(error_std**2 + share**2 * (mean**2 + spread))
+
+    def decorrelate(
+        self, scaled: Float[Array, "*lead observations"], present: Bool[Array, " observations"]
+    ) -> tuple[Float[Array, "*lead observations"], Float[Array, ""]]:
+        """Misfits whose errors are independent, and the logarithm of the determinant of the errors' correlation.
+
+        Args:
+            scaled: Misfits over `total_error_std`, and zero for observations that are not present.
+            present: Which observations count.
+        """
+        if self.error_correlation is None:
+            return scaled, jnp.zeros((), scaled.dtype)
+        return self.error_correlation.decorrelate(scaled, present)
+
+    def draw_errors(
+        self, key: PRNGKeyArray, exact: Float[Array, "*rows observations"]
+    ) -> Float[Array, "*rows observations"]:
+        """Gaussian errors for observations whose true values are `exact`."""
+        noise, error_std = normal(key, exact.shape, exact.dtype), jnp.asarray(self.error_std, exact.dtype)
+        if self.error_correlation is not None:
+            noise = self.error_correlation.correlate(noise)
+        if self.relative_error is not None:
+            error_std = jnp.hypot(error_std, jnp.asarray(self.relative_error, exact.dtype) * exact)
+        return error_std * noise
+
+
+def _check_relative_error(relative_error: Any, relative_to: str, values: Leaf) -> Leaf | None:
+    if relative_to not in ("forecast", "observed"):
+        raise InputError(f"relative_to must be 'forecast' or 'observed', not {relative_to!r}.")
+    if relative_error is None:
+        return None
+    share = check_range(as_leaf(relative_error, "relative_error"), "relative_error", least=0)
+    _check_fits(share, values, "relative_error")
+    return share
 
 
 def _check_fits(array: Leaf, values: Leaf, name: str) -> None:
