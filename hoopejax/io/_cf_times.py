@@ -1,19 +1,21 @@
-"""CF's times: a number of some unit since a reference date.
+"""CF's times: a number of some unit since a reference date, in any calendar.
 
-xarray's decoder is not used. It takes an unsigned zone for the clock, turns the sign of "UTC+3", and refuses
-both short units ("h") and the reference year 1 of older reanalyses.
+cftime does the calendars. The `units` text is read here, because cftime and xarray take an unsigned zone for the
+clock, pass over what they do not understand or turn the sign of "UTC+3".
 """
 
 import datetime
 import re
+from typing import Any
 
+import cftime
 import netCDF4
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from .._errors import InputError
+from .._errors import InputError, listing
+from ._dates import CALENDARS, is_gregorian
 from ._netcdf import attribute, read_values, text_attribute
-from ._units import seconds_in
 
 _SINCE = re.compile(r"(\w+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)([-+]?\d.*)", re.IGNORECASE)
 _REFERENCE = re.compile(
@@ -23,7 +25,19 @@ _REFERENCE = re.compile(
     r"(?:(?P<sign>\s*[-+]|(?<=\s))(?P<zone_hour>\d\d??)(?::?(?P<zone_minute>\d\d))?)?",
     re.IGNORECASE,
 )
-_GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
+_DAY = 86_400e6
+_STEPS = {
+    "ns nanosecond nanoseconds": 1e-3,
+    "us microsecond microseconds": 1.0,
+    "ms msec msecs millisecond milliseconds": 1e3,
+    "s sec secs second seconds": 1e6,
+    "min mins minute minutes": 60e6,
+    "h hr hrs hour hours": 3600e6,
+    "d day days": _DAY,
+    "week weeks": 7 * _DAY,
+}
+_MICROSECONDS = {name: length for names, length in _STEPS.items() for name in names.split()}
+_FIXED_STEPS = {("360_day", "month"): 30, ("360_day", "year"): 360, ("noleap", "year"): 365, ("all_leap", "year"): 366}
 _LONGEST = 2.0**62  # Microseconds, so that the sum with the reference date fits in 64 bits.
 
 
@@ -32,25 +46,27 @@ def is_dated(variable: netCDF4.Variable) -> bool:
     return _SINCE.fullmatch(text_attribute(variable, "units")) is not None
 
 
-def _reference(text: str, calendar: str) -> np.datetime64:
-    """The instant that a reference date stands for. ValueError if there is none."""
+def _microseconds_in(step: str, calendar: str) -> float | None:
+    """The length of a unit of time. Months and years have one only where the calendar makes them all equal."""
+    step = step.casefold().removeprefix("common_")
+    days = _FIXED_STEPS.get((calendar, step.removesuffix("s")))
+    return days * _DAY if days else _MICROSECONDS.get(step)
+
+
+def _parse_reference(text: str) -> tuple[tuple[int, int, int], np.timedelta64]:
+    """The year, month and day of a reference date, and the time from its midnight in UTC. ValueError if it is none."""
     if not (found := _REFERENCE.fullmatch(text)):
         raise ValueError(text)
-    date = found["date"] or f"{text[:4]}-{text[4:6]}-{text[6:8]}"
-    numbers = re.split(r"(?<=\d)[-/]", date)
-    if len(numbers) < 3 and found["zone_hour"]:  # The end of "31-01-2000" is no zone.
-        raise ValueError(text)
-    year, month, day = [*numbers, "1", "1"][:3]
+    numbers = re.split(r"(?<=\d)[-/]", found["date"] or f"{text[:4]}-{text[4:6]}-{text[6:8]}")
     hour, minute, second, zone_hour, zone_minute = (
         float(found[part] or 0) for part in ("hour", "minute", "second", "zone_hour", "zone_minute")
     )
-    if max(hour, zone_hour) > 24 or max(minute, second, zone_minute) >= 60:
+    # The end of "31-01-2000" is no zone.
+    if (len(numbers) < 3 and found["zone_hour"]) or max(hour, zone_hour) > 24 or max(minute, second, zone_minute) >= 60:
         raise ValueError(text)
     zone = (60 * zone_hour + zone_minute) * (-1 if "-" in (found["sign"] or "") else 1)
-    # The standard calendar is Julian before October 1582, unlike NumPy's.
-    days = netCDF4.date2num(datetime.datetime(1970, 1, 1), f"days since {year}-{month}-{day}", calendar)
-    clock = round(1e6 * (3600 * hour + 60 * (minute - zone) + second))
-    return np.datetime64(-int(days), "D") + np.timedelta64(clock, "us")
+    year, month, day = map(int, [*numbers, "1", "1"][:3])
+    return (year, month, day), np.timedelta64(round(1e6 * (3600 * hour + 60 * (minute - zone) + second)), "us")
 
 
 def _elapsed(counts: Float[np.ndarray, " n"], step: float) -> Shaped[np.ndarray, " n"]:
@@ -63,32 +79,69 @@ def _elapsed(counts: Float[np.ndarray, " n"], step: float) -> Shaped[np.ndarray,
     return whole.astype(np.int64) * np.timedelta64(round(step), "us") + part.astype("timedelta64[us]")
 
 
-def read_cf_times(variable: netCDF4.Variable) -> Shaped[np.ndarray, "..."]:
-    """A variable's dates in UTC as `datetime64[us]`, or its numbers if its units have no reference date."""
-    counts = read_values(variable)
-    counts[counts == np.iinfo(np.int64).min] = np.nan  # How xarray stores NaT.
-    units = text_attribute(variable, "units")
-    if not (parts := _SINCE.fullmatch(units)) and "since" not in units.casefold():
+def _dates_after(day: tuple[int, int, int], elapsed: Shaped[np.ndarray, " n"], calendar: str) -> np.ndarray:
+    """The dates at `elapsed` after the start of a day, which may be NaT."""
+    since = "days since {}-{}-{}".format(*day)
+    if is_gregorian(calendar):  # The standard calendar is Julian before October 1582, unlike NumPy's.
+        return np.datetime64(-int(cftime.date2num(datetime.datetime(1970, 1, 1), since, calendar)), "D") + elapsed
+    origin: Any = cftime.num2date(0, since, calendar)
+    distinct, index = np.unique(elapsed, return_inverse=True)
+    return np.array([None if step is None else origin + step for step in distinct.tolist()], object)[index]
+
+
+def decode_times(counts: Any, units: str, calendar: str = "", name: str = "time") -> Shaped[np.ndarray, "..."]:
+    """Dates from CF's numbers, or the numbers themselves if `units` has no reference date.
+
+    Returns:
+        `datetime64[us]` in UTC for the Gregorian calendars. For the others, cftime's dates, with None for NaN.
+    """
+    counts = np.asarray(counts, np.float64)
+    if not (parts := _SINCE.fullmatch(units.strip())) and "since" not in units.casefold():
         return counts
 
     def refusal(cause: str) -> InputError:
         return InputError(
-            f"{variable.name!r} is in {units!r}, but {cause}. Correct that, or remove the units to have the "
-            "times read as numbers."
+            f"{name!r} is in {units!r}, but {cause}. Correct that, or remove the units to have the times read "
+            "as numbers."
         )
 
-    default = "month_lengths" if len(np.ravel(attribute(variable, "month_lengths", []))) else "standard"
-    if (calendar := text_attribute(variable, "calendar").casefold() or default) not in _GREGORIAN:
-        raise refusal(f"its calendar {calendar!r} is neither 'standard' nor 'proleptic_gregorian'")
-    if not parts or (seconds := seconds_in(parts[1])) is None:
+    if (known := CALENDARS.get(calendar.strip().casefold() or "standard")) is None:
+        raise refusal(f"its calendar {calendar!r} is none of {listing(dict.fromkeys(CALENDARS.values()))}")
+    if not parts or (step := _microseconds_in(parts[1], known)) is None:
         raise refusal("these are not seconds, minutes, hours, days or weeks since a date")
+    given, far = ~np.isnan(counts), np.abs(counts) > _LONGEST / step
+    elapsed = np.full(counts.shape, "NaT", "timedelta64[us]")
+    elapsed[given & ~far] = _elapsed(counts[given & ~far], step)
     try:
-        reference = _reference(parts[2], calendar)
+        day, clock = _parse_reference(parts[2])
+        dates = _dates_after(day, elapsed.ravel() + clock, known).reshape(counts.shape)
     except ValueError:
         raise refusal(f"{parts[2]!r} is not a date such as 2024-01-31 06:00:00 +01:00") from None
-    known = ~np.isnan(counts)
-    if (far := np.abs(counts[known]) > _LONGEST / (1e6 * seconds)).any():
-        raise refusal(f"{counts[known][far][0]:g} is no date and is not its _FillValue")
-    dates = np.full(counts.shape, "NaT", "datetime64[us]")
-    dates[known] = reference + _elapsed(counts[known], 1e6 * seconds)
+    if far.any():
+        raise refusal(f"{counts[far][0]:g} is no date and is not its _FillValue")
     return dates
+
+
+def _days_in_own_calendar(variable: netCDF4.Variable, counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Days since the year 0 in a calendar that `month_lengths` defines, for whose dates there is no type."""
+    units = text_attribute(variable, "units")
+    try:
+        step, reference = _SINCE.findall(units)[0]
+        (year, month, day), clock = _parse_reference(reference)
+        days = year * lengths.sum() + lengths[: month - 1].sum() + day - 1 + clock / np.timedelta64(1, "D")
+        if "leap_year" in variable.ncattrs():
+            passed = month > int(attribute(variable, "leap_month", 2))
+            days += (year + passed + 3 - int(attribute(variable, "leap_year")) % 4) // 4
+        return days + counts * _MICROSECONDS[step.casefold()] / _DAY
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{variable.name!r} is in {units!r}. Give days since a date such as 2024-01-31.") from None
+
+
+def read_cf_times(variable: netCDF4.Variable) -> Shaped[np.ndarray, "..."]:
+    """A variable's times, as `decode_times` gives them."""
+    counts = read_values(variable)
+    counts[counts == np.iinfo(np.int64).min] = np.nan  # How xarray stores NaT.
+    calendar, lengths = text_attribute(variable, "calendar"), np.ravel(attribute(variable, "month_lengths", []))
+    if len(lengths) and calendar.casefold() not in CALENDARS and is_dated(variable):
+        return _days_in_own_calendar(variable, counts, lengths)
+    return decode_times(counts, text_attribute(variable, "units"), calendar, variable.name)

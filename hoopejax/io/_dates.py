@@ -1,15 +1,29 @@
-"""Times from the cells of a table: dates in their usual spellings, or a model's own numbers."""
+"""Times from the cells of a table, in their usual spellings, and the time between dates of any calendar."""
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 from .._errors import InputError
+from .._messages import argument
 from ._table import EMPTY
+
+_CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap seconds are not counted.
+    "standard": "gregorian utc tai none no_calendar",
+    "proleptic_gregorian": "",
+    "julian": "",
+    "noleap": "365_day 365d no_leap gregorian_noleap",
+    "all_leap": "366_day 366d",
+    "360_day": "360d thirty_day_months",
+}
+CALENDARS = {name: calendar for calendar, others in _CALENDAR_NAMES.items() for name in (calendar, *others.split())}
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, None)}
@@ -26,16 +40,19 @@ _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06
 Complaint = Callable[[int, str], InputError]
 
 
-def read_times(cells: Sequence[str], complain: Complaint, date_order: str | None = None) -> Shaped[np.ndarray, " rows"]:
-    """Dates in UTC as `datetime64[us]`, or floats if every cell is a plain number.
+def read_times(
+    cells: Sequence[str], complain: Complaint, date_order: str | None = None, calendar: str = "standard"
+) -> Shaped[np.ndarray, " rows"]:
+    """Dates in UTC, or floats if every cell is a plain number.
 
     Args:
-        cells: The text. An empty cell gives NaT or NaN.
+        cells: The text. An empty cell gives NaT, None or NaN.
         complain: Makes the exception from a cell's index and the problem.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024. Default: what the cells prove.
+        calendar: The Gregorian calendars give `datetime64[us]`, and the others cftime's dates.
     """
     if date_order not in (None, "dmy", "mdy"):
-        raise InputError(f"date_order must be 'dmy' or 'mdy', not {date_order!r}.")
+        raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {date_order!r}.")
     codes, distinct = pd.factorize(np.array(cells, object))
 
     def error(index: int, problem: str) -> InputError:
@@ -48,11 +65,69 @@ def read_times(cells: Sequence[str], complain: Complaint, date_order: str | None
         if all(map(_NUMBER.fullmatch, filled)) and not all(map(_COMPACT.fullmatch, filled)):
             return np.array([float(text.replace(",", ".") or "nan") for text in texts])[codes]
         texts = _as_iso(texts, error, date_order)
-    times = pd.to_datetime(pd.Index(texts, dtype=object), format="ISO8601", utc=True, errors="coerce")
-    for index in np.flatnonzero(times.isna()):
+    times = _parse_iso(texts) if is_gregorian(calendar) else _parse_model_dates(texts, calendar)
+    for index in np.flatnonzero(pd.isna(times)):
         if texts[index]:
             raise error(int(index), "is not in the calendar. Check its day, month and hour.")
-    return times.tz_localize(None).to_numpy("datetime64[us]")[codes]
+    return times[codes]
+
+
+def _parse_iso(texts: Sequence[str]) -> Shaped[np.ndarray, " n"]:
+    times = pd.to_datetime(pd.Index(texts, dtype=object), format="ISO8601", utc=True, errors="coerce", cache=False)
+    return times.tz_localize(None).to_numpy("datetime64[us]")
+
+
+def _parse_model_dates(texts: Sequence[str], calendar: str) -> Shaped[np.ndarray, " n"]:
+    """ISO texts as cftime's dates, with None for what the calendar lacks. pandas reads the clock and the zone."""
+    clocks = _parse_iso([f"1970-01-01{text[10:]}" for text in texts]) - np.datetime64(0, "us")
+    dates = np.full(len(texts), None, object)
+    for index, (text, clock) in enumerate(zip(texts, clocks.tolist(), strict=True)):
+        with contextlib.suppress(ValueError, TypeError):
+            dates[index] = cftime.datetime(*map(int, text[:10].split("-")), calendar=CALENDARS[calendar]) + clock
+    return dates
+
+
+def is_gregorian(calendar: str) -> bool:
+    """Whether NumPy can hold the dates of a calendar."""
+    return CALENDARS[calendar] in ("standard", "proleptic_gregorian")
+
+
+def calendar_of(times: Any) -> str:
+    """The calendar of cftime's dates, or "standard" for any other times."""
+    times = np.ravel(times)
+    given = times[~pd.isna(times)][:1] if times.dtype == object else ()
+    return next((getattr(time, "calendar", "") for time in given), "") or "standard"
+
+
+def _in_calendar(times: np.ndarray, calendar: str) -> list[Any]:
+    """The dates of `calendar` that are written as `times` are."""
+    dates = []
+    for time in times.astype("datetime64[us]").tolist() if times.dtype.kind == "M" else times:
+        parts = time.year, time.month, time.day, time.hour, time.minute, time.second, time.microsecond
+        try:
+            dates.append(cftime.datetime(*parts, calendar=calendar))
+        except ValueError:
+            raise InputError(f"{time} is not in the calendar {calendar!r}. Give a date that is.") from None
+    return dates
+
+
+def seconds_since(times: Any, origin: Any) -> Float[np.ndarray, "..."]:
+    """The seconds from one date to each of `times`, with NaN for what is missing. Numbers are just subtracted.
+
+    Where one side has a model's calendar, the other's dates are taken as they are written: 1 March is 1 March.
+    """
+    times, origin = np.asarray(times), np.ravel(origin)
+    if (times.dtype.kind in "MO") != (origin.dtype.kind in "MO"):
+        raise InputError(f"The time {origin[0]} cannot be compared with the others. Give all as dates, or as numbers.")
+    if times.dtype.kind not in "MO":
+        return (times - origin[0]).astype(float)
+    calendar = next((name for name in map(calendar_of, (origin, times)) if not is_gregorian(name)), "standard")
+    if times.dtype.kind == origin.dtype.kind == "M":
+        return (times - origin[0]) / np.timedelta64(1, "s")
+    codes, distinct = pd.factorize(times.ravel())
+    (start,) = _in_calendar(origin, calendar)
+    seconds = [(date - start).total_seconds() for date in _in_calendar(distinct, calendar)]
+    return np.array([*seconds, np.nan])[codes].reshape(times.shape)
 
 
 def _split(text: str) -> tuple[str, str]:
@@ -97,7 +172,8 @@ def _as_iso(texts: list[str], error: Complaint, date_order: str | None) -> list[
         if date_order is None and first != second and "." not in day:  # Dates with dots start with the day.
             raise error(
                 first_seen[day],
-                "could have the day or the month first. Add --date-order dmy or mdy, or write 2024-01-31.",
+                f"could have the day or the month first. Add {argument('date_order', 'dmy')} or "
+                f"{argument('date_order', 'mdy')}, or write 2024-01-31.",
             )
         days[day] = (year, first, second) if date_order == "mdy" else (year, second, first)
     spelled = {day: "{:04}-{:02}-{:02}".format(*numbers) for day, numbers in days.items()}

@@ -171,7 +171,7 @@ def test_zones_model_times_and_a_separate_date(saved):
 
 @pytest.mark.parametrize(
     ("cell", "message"),
-    [("01/02/2024", "--date-order"), ("1/2/24", "four-digit year"), ("2023-02-29", "not in the calendar")],
+    [("01/02/2024", "date_order=.dmy."), ("1/2/24", "four-digit year"), ("2023-02-29", "not in the calendar")],
 )
 def test_doubtful_dates_are_refused(saved, cell, message):
     with pytest.raises(InputError, match=f"row 3: time '{cell}' .*{message}"):
