@@ -243,9 +243,11 @@ def _widths(axis: np.ndarray, period: float | None = None) -> Float[np.ndarray, 
 
 
 def _areas(grid: Grid) -> Float[np.ndarray, " points"]:
-    """The space that each point stands for."""
+    """The space that each point stands for. Curvilinear and unstructured grids count as evenly spaced."""
+    if grid.places is not None:
+        return np.ones(math.prod(grid.shape))
     *rows, columns = grid.axes.values()
-    heights = _widths(rows[0]) if rows else np.ones(1)
+    heights = _widths(rows[0], grid.y_period) if rows else np.ones(1)
     if grid.kind == "sphere":
         south, north = (np.radians(np.clip(rows[0] + side * heights / 2, -90, 90)) for side in (-1, 1))
         polar = (np.abs(rows[0]) + heights > 90) & (np.abs(rows[0]) < 90)

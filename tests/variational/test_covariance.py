@@ -67,3 +67,18 @@ def test_samples_give_their_covariance_even_if_it_is_singular_and_badly_scaled()
     covariance = hj.MatrixCovariance.from_samples(samples[:, :5], samples[:, 5], scale=0.5)
     found = written_out(covariance, hj.Ensemble(samples[:, :5], samples[:, 5]), None)
     np.testing.assert_allclose(found / np.outer(scales, scales), np.cov((samples / scales).T) / 2, atol=1e-5)
+
+
+def test_the_correlation_wraps_round_a_doubly_periodic_plane():
+    grid = hj.Grid.plane(x=24, y=24, x_period=24, y_period=24)
+    found = written_out(hj.StaticCovariance(1.0, radius=2.0), hj.Ensemble(np.zeros((1, 24, 24))), grid)
+    along = np.exp(-((APART / 2) ** 2) / 2)
+    np.testing.assert_allclose(found, np.kron(along, along), atol=1e-3)
+
+
+def test_the_correlation_on_a_curvilinear_grid_follows_its_places():
+    lon, lat = np.meshgrid(np.linspace(0, 2, 21), np.linspace(-1, 1, 21))
+    grid = hj.Grid.curvilinear(lon=lon, lat=lat)
+    found = written_out(hj.StaticCovariance(1.0, radius=25.0), hj.Ensemble(np.zeros((1, 21, 21))), grid)
+    kilometres = 111.19 * np.hypot(lon - 1, lat).ravel()
+    np.testing.assert_allclose(found[220], np.exp(-((kilometres / 25) ** 2) / 2), atol=2e-3)
