@@ -52,7 +52,7 @@ from .cycle._verification import crps as crps
 from .cycle._verification import rank_histogram as rank_histogram
 from .experiments._experiment import Experiment as Experiment
 from .geometry._grid import Grid as Grid
-from .io._sweep import sweep as sweep
+from .storage._sweep import sweep as sweep
 from .models._bounded import Bounded as Bounded
 from .models._bounded_state import BoundedState as BoundedState
 from .models._closure import StateDependent as StateDependent

@@ -1,19 +1,23 @@
-"""The list of commands, and the one place that turns bad input into exit status 2."""
+"""The list of commands, how their messages read, and the one place that turns bad input into exit status 2."""
 
+import codecs
+import contextlib
+import io
 import logging
 import os
 import sys
+import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
-import platformdirs
 import typer
 
 from .._errors import InputError
 from .._messages import log, spell_arguments
-from . import _simulate_lorenz
+from ..storage._cache import trim_compilation_cache, user_cache
 from ._analyze import analyze
 from ._run import calibrate, run
-from ._simulate_speedy import simulate_speedy
+from ._simulate import simulate
 from ._sweep import sweep
 from ._terminal import say
 from ._tune import tune
@@ -30,31 +34,63 @@ app.command()(run)
 app.command()(calibrate)
 app.command()(sweep)
 app.command()(tune)
-simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
 app.add_typer(simulate, name="simulate")
-simulate.command()(_simulate_lorenz.lorenz96)
-simulate.command()(_simulate_lorenz.two_scale_lorenz96)
-simulate.command()(_simulate_lorenz.lorenz63)
-simulate.command("speedy")(simulate_speedy)
+
+_IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<="}
 
 
 def _as_flag(name: str, value: Any) -> str:
     flag = "--" + name.replace("_", "-")
+    value = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
     return flag if value is None or value is True else f"{flag} {value}"
 
 
-def main() -> None:
-    """Run the command line."""
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(platformdirs.user_cache_path("hoopejax") / "xla"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # Our LAPACK calls are small. Threads only spin in them, at great cost when the cores are busy.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    log.addHandler(logging.StreamHandler())
+class _Terminal(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+
+
+@contextlib.contextmanager
+def _messages_to_terminal() -> Iterator[None]:
+    handler, level, propagate = _Terminal(), log.level, log.propagate
+    log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
         with spell_arguments(_as_flag):
-            app(prog_name="hoopejax")
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
+
+
+@app.callback()
+def _before_each_command(context: typer.Context) -> None:
+    context.with_resource(_messages_to_terminal())
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """ASCII for a character that the terminal's encoding lacks."""
+    character = error.object[error.start]
+    name = unicodedata.name(character, "")
+    spelled = name.split()[-1].lower() if name.startswith("GREEK SMALL") else ascii(character)[1:-1]
+    return _IN_ASCII.get(character, spelled), error.start + 1
+
+
+def main() -> None:
+    """Run the command line."""
+    codecs.register_error("hoopejax", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="hoopejax")
+    if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache := user_cache("xla"))) == str(cache):
+        trim_compilation_cache(cache)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Our LAPACK calls are small. Threads only spin in them, at great cost when the cores are busy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="hoopejax")
     except (InputError, OSError) as error:
         say(f"Error: {error}")
         sys.exit(2)

@@ -1,17 +1,10 @@
-"""The flags that the experiment commands share, and their parsers."""
+"""The flags that several commands share."""
 
 import enum
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
-
-from .._errors import InputError
-
-if TYPE_CHECKING:
-    from ..analysis._climatology import Climatology
-    from ..analysis._inflation import Adaptive, Multiplicative
 
 
 class Method(enum.StrEnum):
@@ -50,7 +43,7 @@ ClimatologySource = Annotated[
 ]
 Radius = Annotated[
     str | None,
-    typer.Option(metavar="R|none", help="Localization radius, the Gaussian's σ. Default: the experiment's."),
+    typer.Option(metavar="R|none", help="Localization radius, the Gaussian's sigma. Default: the experiment's."),
 ]
 StepSize = Annotated[
     float | None, typer.Option(metavar="DT", help="The forecast's time step. Default: the experiment's.")
@@ -63,6 +56,11 @@ Lag = Annotated[int, typer.Option(min=0, metavar="N", help="Also smooth with the
 LagDamping = Annotated[
     float, typer.Option(min=0, max=1, metavar="X", help="Factor on the smoother's increments per cycle of lag.")
 ]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Folder for the results. Default: a new one under results/.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Seed of every random draw.")]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the stopped run in --out, if there is one.")]
 Cores = Annotated[
@@ -90,42 +88,9 @@ def flag_of(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def given(**flags: Any) -> dict[str, Any]:
-    """Those of the flags that the user gave."""
-    return {name: value for name, value in flags.items() if value is not None and value is not False}
-
-
 def numbers(text: str) -> list[float] | None:
     """The comma-separated numbers in `text`, or None if it is anything else."""
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
         return None
-
-
-def parse_inflation(text: str, *, has_parameters: bool) -> "Adaptive | Multiplicative":
-    """The value of --inflation."""
-    from ..analysis._inflation import Adaptive, Multiplicative
-
-    if text.strip().lower() == "adaptive":
-        return Adaptive()
-    factors = numbers(text) or []
-    if len(factors) not in ((2,) if has_parameters else (1, 2)) or not all(0 < x < math.inf for x in factors):
-        example = "two positive factors such as 1.55,2.05" if has_parameters else "a positive factor such as 1.08"
-        raise InputError(f"--inflation must be 'adaptive' or {example}, not {text!r}.")
-    return Multiplicative(*factors)
-
-
-def parse_climatology(text: str) -> "Climatology":
-    """The value of --climatology."""
-    from ..analysis._climatology import Climatology
-    from ..io.results._climatology import read_climatology
-
-    if Path(text).is_file():
-        return read_climatology(text)
-    if (pair := numbers(text)) is None or len(pair) != 2:
-        raise InputError(f"--climatology must be MEAN,STD, such as 12,3, or a file that exists, not {text!r}.")
-    try:
-        return Climatology(pair[0], pair[1])
-    except InputError as error:
-        raise InputError(f"--climatology {text}: {error}") from None

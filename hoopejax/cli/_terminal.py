@@ -1,23 +1,14 @@
-"""What the commands share: the output folder, messages, and JAX's precision and devices."""
+"""What the commands share: messages, tables, and the cores that they use."""
 
-import itertools
+import math
 import os
-from pathlib import Path
-from typing import Annotated
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from .._errors import InputError
-from ..io._progress import progress_bar as progress_bar
-
-Out = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="Folder for the results. Default: a new one under results/."),
-]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Seed of every random draw.")]
-
-_RESULT_SUFFIXES = {".nc", ".png", ".json"}
+if TYPE_CHECKING:
+    from ..workflows._outcome import Outcome
 
 
 def say(message: str) -> None:
@@ -25,34 +16,37 @@ def say(message: str) -> None:
     typer.echo(message, err=True)
 
 
-def output_folder(out: Path | None, name: str, *, overwrite: bool, keep: tuple[Path, ...] = ()) -> Path:
-    """Where a command may write, checked before its work starts. The folder is made by the first write.
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print numbers to three decimals, with a dash for those that are missing."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
 
-    Args:
-        out: The user's choice. None picks the first free one of results/NAME, results/NAME-2, ...
-        name: That NAME.
-        overwrite: Whether results in the folder may be replaced.
-        keep: Files that this command reads and does not write, which may stay in the folder.
-    """
-    if out is None:
-        names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-        out = next(path for path in (Path("results", n) for n in names) if overwrite or not path.exists())
-    existing = next(path for path in (out, *out.absolute().parents) if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"--out {out}: {existing} is not a folder that can be written to.")
-    kept = {path.resolve() for path in keep}
-    held = sorted(p.name for p in out.glob("*") if p.suffix in _RESULT_SUFFIXES and p.resolve() not in kept)
-    if held and not overwrite:
-        raise InputError(f"--out {out} already holds {held[0]}. Name another folder, or add --overwrite.")
-    return out
+    def cell(value: Any) -> Text:
+        if isinstance(value, str | int):
+            return Text(str(value))
+        return Text(f"{float(value):.3f}" if value is not None and math.isfinite(value) else "-")
+
+    table = Table(title=Text(title), box=box.SIMPLE_HEAD, min_width=len(title))
+    for index, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(cell, row))
+    Console().print(table)
 
 
-def use_precision(*, float64: bool) -> None:
-    """Switch JAX to double precision if asked. Otherwise it follows the user's own setting."""
-    if float64:
-        import jax
+def show(outcome: "Outcome") -> None:
+    """Print a workflow's tables, and where its files are. Of several processes, only the first has any."""
+    for title, table in outcome.tables.items():
+        print_table(title, [str(table.index.name), *table.columns], table.itertuples())
+    if outcome.summary:
+        say(f"Results and figures are in {outcome.out}")
 
-        jax.config.update("jax_enable_x64", True)
+
+def keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A command's flags as its workflow's keywords: all of its arguments but the experiment's name."""
+    return {name: value for name, value in arguments.items() if name != "name"}
 
 
 def use_cores(cores: int | None, *, all_by_default: bool) -> None:

@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
+from .. import workflows
 from . import _options as options
-from ._terminal import Out, Overwrite, Seed, output_folder, say, use_precision
+from ._options import Out, Overwrite, Seed
+from ._terminal import keywords, say, show
 
 
 class Learned(enum.StrEnum):
@@ -87,37 +89,11 @@ def tune(
       hoopejax tune lorenz96 --members 40 --learn-closure --lag 8 --out results/closure
       hoopejax run lorenz96 --members 40 --seed 1 --tuned results/closure
     """
-    use_precision(float64=float64)
-    from ..cycle._smoother import Smoother
-    from . import _setup, _tune_steps
-    from ._recipes import find_recipe
-
-    recipe = find_recipe(name)
-    form = _tune_steps.closure_options(learn_closure, closure, neighbours, memory)
-    out = output_folder(out, f"{recipe.name}-tuned", overwrite=overwrite)
-    experiment = _setup.build(recipe, seed, cycles, members, inflation=inflation, radius=radius, step_size=step_size)
-    methods = _setup.choose_methods(recipe, experiment, method)
-    starts = _tune_steps.starting_points(
-        recipe,
-        experiment,
-        methods if method else methods[-1:],
-        climatology,
-        form,
-        seed,
-        fix=inflation is None,
-    )
-    names = None if learn is None else [each.name for each in learn] + ["closure"] * learn_closure
-    tuning = {
-        "learn": names,
-        "steps": steps,
-        "training_cycles": training_cycles,
-        "window": step_cycles,
-        "learning_rate": learning_rate,
-    }
-    scoring = {"lag": lag, "lag_damping": lag_damping, "forecast": forecast}
-    settings = _setup.describe(
-        recipe, next(iter(starts.values())), seed, climatology=climatology, closure=form, **tuning, **scoring
-    )
-    smoother = Smoother(lag, lag_damping) if lag else None
-    _tune_steps.tune_and_report(recipe, starts, tuning, smoother, forecast, out, settings)
-    say(f"Results and figures are in {out}")
+    outcome = workflows.tune(name, **keywords(locals()))
+    show(outcome)
+    for each, scores in outcome.scores.items():
+        file = outcome.out / f"tuned_{each}.json"
+        if scores["kept_step"]:
+            say(f"Use it with: hoopejax run EXPERIMENT --tuned {file}")
+        else:
+            say(f"Tuning gained nothing for {each}: {file} holds the settings that it started from.")

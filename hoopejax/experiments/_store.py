@@ -1,9 +1,10 @@
 """Runs of a model that are made once and kept in a folder."""
 
-import importlib.metadata
+import contextlib
+import contextvars
 import json
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import filelock
@@ -15,6 +16,18 @@ from .._arrays import digest
 from .._rows import RowFiles
 
 _FORMAT_VERSION = 1
+_MODELS_REVISED = "0.1.0"  # The last release that changed a stored run by more than rounding.
+_trusted: contextvars.ContextVar[Path | None] = contextvars.ContextVar("trusted", default=None)
+
+
+@contextlib.contextmanager
+def trust_folder(folder: Path | None) -> Iterator[None]:
+    """Within this block, the runs last used in a resumed job's folder stand, since the job has checked its inputs."""
+    token = _trusted.set(folder)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
 
 
 def load_or_run(
@@ -31,11 +44,13 @@ def load_or_run(
     if folder is None:
         made = [jax.device_get(row) for row in rows()]
         return {key: np.stack([row[key] for row in made]) for key in made[0]}
-    identity = digest(_FORMAT_VERSION, importlib.metadata.version("hoopejax"), *jax.tree.leaves(inputs))
+    identity = digest(_FORMAT_VERSION, _MODELS_REVISED, *jax.tree.leaves(inputs))
     place = folder / f"{name}-{identity[:16]}"
+    if folder == _trusted.get() and (indices := list(folder.glob(f"{name}-*/index.json"))):
+        place = max(indices, key=lambda index: index.stat().st_mtime_ns).parent
     folder.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(folder / f".{place.name}.lock"):
-        if (files := _found(place)) is None:
+        if (files := _open_rows(place)) is None:
             shutil.rmtree(place, ignore_errors=True)
             files = RowFiles(place)
             for row in rows():
@@ -44,10 +59,11 @@ def load_or_run(
             # The index comes last, and half of one is no JSON.
             index = {"format_version": _FORMAT_VERSION, "arrays": files.index}
             (place / "index.json").write_text(json.dumps(index), "utf-8")
+        (place / "index.json").touch()
     return files.arrays()
 
 
-def _found(place: Path) -> RowFiles | None:
+def _open_rows(place: Path) -> RowFiles | None:
     try:
         files = RowFiles(place, json.loads((place / "index.json").read_bytes())["arrays"])
         return files if files.is_whole() else None

@@ -1,6 +1,7 @@
 """Writing files whole or not at all, with a record of how they were made."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import json
 import math
@@ -55,6 +56,8 @@ def strict_json(value: Any) -> Any:
     """`value` in JSON's own types, with null for every number that is not finite."""
     if isinstance(value, Mapping):
         return {str(key): strict_json(item) for key, item in value.items()}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {"kind": type(value).__name__, **strict_json(vars(value))}
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     if isinstance(value, Path):
@@ -63,7 +66,7 @@ def strict_json(value: Any) -> Any:
         return strict_json(np.asarray(value).tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return value
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value
 
 
 def write_json(content: Mapping[str, Any], path: str | Path, settings: Mapping[str, Any]) -> None:

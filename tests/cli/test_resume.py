@@ -19,9 +19,10 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax._rows import RowFiles
-from hoopejax.cli import _report
 from hoopejax.cli._app import app
-from hoopejax.cli._pieces import Pieces
+from hoopejax.experiments import _lorenz
+from hoopejax.storage._pieces import Pieces
+from hoopejax.workflows import _report
 
 FLAGS = {"--cycles": 4, "--members": 5, "--inflation": "adaptive", "--climatology": "12,3", "--method": "rtc"}
 LAG = 2
@@ -144,12 +145,12 @@ def test_another_spelling_is_the_same_setting(runs, stopped):
     xr.testing.assert_equal(xr.load_dataset(stopped / "rtc.nc"), xr.load_dataset(runs[0] / "rtc.nc"))
 
 
-def test_other_observations_are_refused(stopped):
-    path = stopped / "unfinished-run/settings.json"
-    record = json.loads(path.read_text())
-    path.write_text(json.dumps(record | {"inputs": record["inputs"] | {"observations": "others"}}))
-    with pytest.raises(hj.InputError, match="differs in its observations"):
-        run(stopped, "--resume")
+def test_a_run_goes_on_with_its_own_truth_when_rounding_has_changed(runs, stopped, monkeypatch, capsys):
+    make = _lorenz.two_scale_lorenz96
+    monkeypatch.setattr(_lorenz, "two_scale_lorenz96", lambda key, **sizes: make(jax.random.key(7), **sizes))
+    run(stopped, "--resume")
+    assert "Rounding has changed" in capsys.readouterr().err
+    assert_same(runs[0], stopped)
 
 
 def test_a_stopped_run_is_replaced_only_on_request(runs, stopped):

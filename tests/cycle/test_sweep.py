@@ -11,7 +11,7 @@ import xarray as xr
 
 import hoopejax as hj
 from benchmarks import plain
-from hoopejax.io import _sweep
+from hoopejax.storage import _sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

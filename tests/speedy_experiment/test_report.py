@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import hoopejax as hj
-from hoopejax.cli import _speedy_report
 from hoopejax.models.speedy import Boundary
+from hoopejax.workflows import _speedy_report
 
 CYCLES = 1820
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax.cli._app import app
-from hoopejax.cli._toml_recipe import recipe_from_toml
-from hoopejax.cli._toml_schema import read_specification
+from hoopejax.config._schema import read_specification
+from hoopejax.workflows._own import recipe_from_toml
 
 CODE = """
 import numpy as np

@@ -1,8 +1,7 @@
-"""An experiment file as a recipe for `run`, `calibrate`, `sweep` and `tune`."""
+"""An experiment file as an `Experiment`."""
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,20 +10,17 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._arrays import to_floating
-from .._errors import InputError
+from .._arrays import count, to_floating
+from .._errors import InputError, listing
+from .._messages import argument, log
+from .._rows import by_name
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
-from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
-from ..analysis._localization import GaspariCohn, GaussianTaper
 from ..calibration._calibrate import Calibration
-from ..cycle._diagnostics import departures
 from ..cycle._forecast import forecast
-from ..cycle._result import Result
-from ..cycle._scores import Score
 from ..experiments._experiment import Experiment
 from ..io._limits import require_memory
 from ..io.observations._binning import Binned, bin_observations
@@ -32,29 +28,56 @@ from ..io.results._climatology import read_climatology
 from ..models._external import ExternalModel, run_members
 from ..models._model import grid_of, steps_in
 from ..observations._observations import Observations
-from ._diagnostics_report import report_with_diagnostics
-from ._recipes import Recipe
-from ._terminal import say
-from ._toml_code import UserCode, build_model
-from ._toml_data import Fields, observation_file, read_truth, twin_network
-from ._toml_runs import calibrate_on_observations, make_twin
-from ._toml_schema import FilterSection, read_specification
+from ._code import UserCode, build_model
+from ._data import Fields, observation_file, read_truth, twin_network
+from ._filter import CONSTRAINTS, build_inflation, build_taper, with_method
+from ._free_runs import calibrate_on_observations, make_twin
+from ._schema import FilterSection, read_specification
 
 _BYTES_PER_OBSERVATION = 500
 
 
-def _filter(section: FilterSection) -> LETKF:
-    taper = GaussianTaper if section.taper == "gaussian" else GaspariCohn
+def load_experiment(
+    path: str | Path,
+    *,
+    seed: int = 0,
+    cycles: int | None = None,
+    members: int | None = None,
+    method: str | None = None,
+) -> Experiment:
+    """The experiment that a TOML file describes, as `hoopejax run` makes it. This runs the Python file that it names.
+
+    Args:
+        path: The file.
+        seed: Of the first members, and of a twin's truth and observations.
+        cycles, members: The defaults are the file's.
+        method: "pso" or "rtc" gives the filter that constraint, with the file's [climatology].
+    """
+    file = ExperimentFile(Path(path))
+    if method is not None and method not in CONSTRAINTS:
+        raise InputError(f"method must be one of {listing(CONSTRAINTS)}, not {method!r}.")
+    if method is not None and CONSTRAINTS[method] and file.climatology is None:
+        raise InputError(f"{path}: method={method!r} needs a section [climatology].")
+    experiment = file.build(
+        jax.random.key(count(seed, "seed", least=0)),
+        cycles=count(file.cycles if cycles is None else cycles, "cycles"),
+        members=count(file.members if members is None else members, "members", least=2),
+    )
+    return dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method or "nohoope", file.climatology))
+
+
+def _build_filter(section: FilterSection) -> LETKF:
+    adaptive = section.inflation == "adaptive"
     return LETKF(
-        None if section.radius is None else taper(section.radius, section.vertical_radius, capacity=None),
-        Adaptive() if section.inflation == "adaptive" else Multiplicative(*section.inflation),
+        build_taper(section.radius, section.vertical_radius, section.taper),
+        build_inflation(() if adaptive else section.inflation, adaptive=adaptive),
         rotate=section.rotate,
         gross_error=section.gross_error,
     )
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _name_the_file(path: Path) -> Iterator[None]:
     """Put the experiment file before a message that does not start with a file."""
     try:
         yield
@@ -64,13 +87,19 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
-class _File:
-    """All of an experiment file that depends on no flag."""
+class ExperimentFile:
+    """All of an experiment file that depends on no argument. Making one runs the user's code and reads the data.
+
+    Attributes:
+        given: The file's keys.
+        cycles, members: The defaults.
+        climatology: That of [climatology], if there is one.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.resolve().parent
         self.given = given = read_specification(path)
-        with _naming(path):
+        with _name_the_file(path):
             self.code = UserCode(self.folder / given.model.file)
             self.model = build_model(given, self.code)
             self.grid = grid_of(self.model)
@@ -82,13 +111,15 @@ class _File:
                 kind: self.code.function(name, f"observations.operators.{kind}")
                 for kind, name in given.observations.operators.items()
             }
-            with self.code.blamed():
-                self.table = self._table()
+            with self.code.blame_errors():
+                self.table = self._read_table()
                 self.binned = self._bin(given.cycles)
                 self._try_model(self.binned.observations)
-            self.climatology = self._climatology()
+            self.climatology = self._read_climatology()
+        self.cycles = len(self.binned.observations)
+        self.members = (None if given.chosen("members") else self.fields.stored) or given.members
 
-    def _table(self) -> pd.DataFrame:
+    def _read_table(self) -> pd.DataFrame:
         section, twin = self.given.observations, self.given.twin
         fields = jax.eval_shape(self.model.fields, self.fields.mean.state)
         if twin is not None and twin.observe:
@@ -112,7 +143,7 @@ class _File:
             run_members(self.model, self.model.constants, lone.state, lone.parameters, 0.0, 1)
         eqx.filter_eval_shape(forecast, self.model, to_floating(lone), observations[0], 0.0, self.steps)
 
-    def _climatology(self) -> Climatology | None:
+    def _read_climatology(self) -> Climatology | None:
         if (section := self.given.climatology) is None:
             return None
         found = read_climatology(self.folder / section.file) if section.file else None
@@ -121,14 +152,14 @@ class _File:
         return found
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
-        """See `Recipe.build`."""
+        """The experiment at one size."""
         given, state, truth = self.given, None, None
         member_key, start_key, error_key, rotation_key = jax.random.split(key, 4)
-        with _naming(self.path), self.code.blamed():
+        with _name_the_file(self.path), self.code.blame_errors():
             if (spin_up := cycles // 10 if given.spin_up is None else given.spin_up) >= cycles:
                 raise InputError(f"spin_up is {spin_up}, which leaves none of {cycles} cycles. Run more.")
             binned = self.binned if cycles == len(self.binned.observations) else self._bin(cycles)
-            say(f"{given.observations.file or 'The twin'}: {binned}")
+            log.info(f"{given.observations.file or 'The twin'}: {binned}")
             observations = binned.observations
             if given.twin is not None:
                 true = {
@@ -144,47 +175,30 @@ class _File:
                 path = self.folder / given.truth.file
                 truth = read_truth(path, given.observations, cycles, self.fields.mean, self.grid)
             ensemble = self.fields.draw(member_key, members, state)
-        return Experiment(self.model, _filter(given.filter), ensemble, observations, truth, spin_up, rotation_key)
+        return Experiment(self.model, _build_filter(given.filter), ensemble, observations, truth, spin_up, rotation_key)
 
     def calibrate(self, experiment: Experiment, _: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> Calibration:
-        """See `Recipe.calibrate`."""
-        with _naming(self.path), self.code.blamed():
+        """The offline step of [calibration]."""
+        with _name_the_file(self.path), self.code.blame_errors():
             if not self.given.parameters:
                 raise InputError("there are no [parameters] to calibrate.")
             if self.given.calibration is None:
-                mend = "" if self.climatology else " Or give a [climatology], or use --method nohoope."
+                mend = "" if self.climatology else f" Or give a [climatology], or use {argument('method', 'nohoope')}."
                 raise InputError(f"the offline step needs a section [calibration].{mend}")
             return calibrate_on_observations(self.given.calibration, self.code, experiment, key, **options)
 
-    def scores(self, result: Result) -> dict[str, Array]:
-        """Every field's scores. Those of the first of each part also stand as "state" and "parameter"."""
-        scores = result.summary()
-        for names, part in ((self.given.state, "state"), (self.given.parameters, "parameter")):
-            first = next((name for name in names if f"{name}_rmse" in scores), None)
-            for prefix in ("", "smoothed_") if first else ():
-                for measure in dataclasses.fields(Score):
-                    if (value := scores.get(f"{prefix}{first}_{measure.name}")) is not None:
-                        scores.setdefault(f"{prefix}{part}_{measure.name}", value)
-        return scores
+    def files(self) -> dict[str, Path]:
+        """Every other file that the experiment reads, under the key that names it."""
+        given = self.given
+        sections = {name: getattr(given, name) for name in ("model", "observations", "truth", "climatology")}
+        for part in ("state", "parameters"):
+            sections |= {f"{part}.{name}": field for name, field in getattr(given, part).items()}
+        named = {f"{key}.file": self.folder / x.file for key, x in sections.items() if x is not None and x.file}
+        return named | {f"module {name}": path for name, path in self.code.imports.items()}
 
-
-def recipe_from_toml(path: Path) -> Recipe:
-    """Read an experiment file, run the Python file that it names, and read its data."""
-    file = _File(path)
-    given, climatology = file.given, file.climatology
-    stored = None if given.chosen("members") else file.fields.stored
-    recipe = Recipe(
-        path.stem,
-        file.build,
-        cycles=len(file.binned.observations),
-        members=stored or given.members,
-        calibrate=file.calibrate,
-        scores=file.scores,
-        sweep_members=tuple(given.sweep.members),
-        state_inflation=(given.sweep.state_inflation[0], given.sweep.state_inflation[1]),
-        parameter_inflation=(given.sweep.parameter_inflation[0], given.sweep.parameter_inflation[1]),
-        climatology=None if climatology is None else lambda: climatology,
-        extra=departures,
-        flags={"model.file": file.code.path},  # So that a run is not resumed with other code.
-    )
-    return dataclasses.replace(recipe, report=functools.partial(report_with_diagnostics, recipe))
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The data that the user's code holds, which it may have read from files that we do not know."""
+        held = self.code.arrays()
+        if self.given.model.kind == "object":
+            held |= {f"model's {name}": x for name, x in by_name(eqx.filter(self.model, eqx.is_array)).items()}
+        return held

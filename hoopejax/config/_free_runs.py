@@ -20,8 +20,8 @@ from ..cycle._scores import Truth
 from ..experiments._experiment import Experiment
 from ..models._model import Model, steps_in
 from ..observations._observations import Observations
-from ._toml_code import UserCode
-from ._toml_schema import CalibrationSection
+from ._code import UserCode
+from ._schema import CalibrationSection
 
 _STATISTICS = {"mean": jnp.nanmean, "std": jnp.nanstd}
 

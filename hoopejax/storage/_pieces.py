@@ -14,12 +14,11 @@ from jaxtyping import Int, PyTree
 from .._errors import InputError
 from .._rows import RowFiles, by_name, from_names, release
 from ..analysis._ensemble import Ensemble
-from ..analysis._letkf import LETKF
 from ..cycle._assimilate import assimilate
 from ..cycle._result import Checkpoint, Result, Save, Smoothed
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
-from ..io._checkpoint import START_AGAIN, read_checkpoint, write_checkpoint
+from ._checkpoint import read_checkpoint, start_again, write_checkpoint
 
 _USUAL_PIECES = 40
 _MANY_PIECES = 400
@@ -54,14 +53,13 @@ class Pieces:
         length = next((x for x in divisors if x * _USUAL_PIECES >= cycles), divisors[-1])
         return length if 4 * length >= longest or length * _MANY_PIECES >= cycles else longest
 
-    def kept(self, indices: Int[np.ndarray, " rows"], cycles: int) -> Int[np.ndarray, " kept"]:
+    def kept_rows(self, indices: Int[np.ndarray, " rows"], cycles: int) -> Int[np.ndarray, " kept"]:
         """The places, among these cycle numbers, of those that a run of so many cycles keeps."""
         return np.flatnonzero((indices >= 0) & (((indices + 1) % self.keep_every == 0) | (indices == cycles - 1)))
 
 
 def run_in_pieces(
     experiment: Experiment,
-    letkf: LETKF,
     save: Save,
     advance: Callable[[int], None],
     smoother: Smoother | None,
@@ -85,11 +83,11 @@ def run_in_pieces(
 
     def run(part: Experiment, start: Ensemble | Checkpoint) -> Result:
         options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key}
-        return assimilate(part.model, letkf, start, part.observations, save=save, smoother=smoother, **options)
+        return assimilate(part.model, part.letkf, start, part.observations, save=save, smoother=smoother, **options)
 
     result, done, rows = None, 0, RowFiles(folder)
     if (folder / "checkpoint.npz").exists():
-        result, rows = _restored(folder, jax.eval_shape(lambda: run(piece(0), experiment.ensemble)))
+        result, rows = _restore(folder, jax.eval_shape(lambda: run(piece(0), experiment.ensemble)))
         advance(done := int(result.final.cycle))
 
     def is_over() -> bool:
@@ -99,32 +97,32 @@ def run_in_pieces(
     while not is_over():
         part = piece(done)
         result = run(part, experiment.ensemble if result is None else result.final)
-        rows.append(_rows(result, part, done, cycles, pieces))
+        rows.append(_new_rows(result, part, done, cycles, pieces))
         release((truth, observations))
         done += len(part.observations)
         if is_over() or time.monotonic() - written >= seconds:
             rows.sync()
-            write_checkpoint(folder / "checkpoint.npz", _carried(result), {"series": rows.index})
+            write_checkpoint(folder / "checkpoint.npz", _totals(result), {"series": rows.index})
             written = time.monotonic()
         advance(done)
     assert result is not None
     arrays = rows.arrays()
-    joined = _with_carried(from_names(_series(result), arrays), _carried(result))
+    joined = _with_totals(from_names(_series(result), arrays), _totals(result))
     if pieces.monitor is None:
         return joined
     monitored = {name.removeprefix(_MONITORED): x for name, x in arrays.items() if name.startswith(_MONITORED)}
     return dataclasses.replace(joined, extra=monitored)
 
 
-def _carried(result: Result) -> dict[str, PyTree]:
+def _totals(result: Result) -> dict[str, PyTree]:
     """All of a result that has no time axis."""
     smoothed = result.smoothed and result.smoothed.scores
     return {"final": result.final, "scores": result.scores, "smoothed_scores": smoothed}
 
 
-def _with_carried(result: Result, carried: Mapping[str, Any]) -> Result:
-    smoothed = result.smoothed and dataclasses.replace(result.smoothed, scores=carried["smoothed_scores"])
-    return dataclasses.replace(result, final=carried["final"], scores=carried["scores"], smoothed=smoothed)
+def _with_totals(result: Result, totals: Mapping[str, Any]) -> Result:
+    smoothed = result.smoothed and dataclasses.replace(result.smoothed, scores=totals["smoothed_scores"])
+    return dataclasses.replace(result, final=totals["final"], scores=totals["scores"], smoothed=smoothed)
 
 
 def _series(result: Result) -> Result:
@@ -133,10 +131,10 @@ def _series(result: Result) -> Result:
     return dataclasses.replace(result, final=None, scores=None, smoothed=smoothed)
 
 
-def _rows(result: Result, part: Experiment, first: int, cycles: int, pieces: Pieces) -> dict[str, np.ndarray]:
+def _new_rows(result: Result, part: Experiment, first: int, cycles: int, pieces: Pieces) -> dict[str, np.ndarray]:
     """What a piece adds to the series."""
     series, end = jax.device_get(_series(result)), first + len(part.observations)
-    kept = pieces.kept(np.arange(first, end), cycles)
+    kept = pieces.kept_rows(np.arange(first, end), cycles)
     rows = {name: values[kept] for name, values in by_name(series).items()}
     if result.smoothed is not None and result.smoothed._earlier is not None:
         # The piece has completed the last entries before it, and the next will complete its own last ones.
@@ -144,15 +142,15 @@ def _rows(result: Result, part: Experiment, first: int, cycles: int, pieces: Pie
         own = by_name({"smoothed": series.smoothed})
         for name, before in by_name({"smoothed": Smoothed(state, parameters, None)}).items():
             indices = np.arange(first - len(before), end if end == cycles else end - len(before))
-            rows[name] = np.concatenate([before, own[name]])[pieces.kept(indices, cycles)]
+            rows[name] = np.concatenate([before, own[name]])[pieces.kept_rows(indices, cycles)]
     if pieces.monitor is not None:
         rows |= {_MONITORED + name: values for name, values in pieces.monitor(part, series).items()}
     return rows
 
 
-def _restored(folder: Path, like: Result) -> tuple[Result, RowFiles]:
-    carried, header = read_checkpoint(folder / "checkpoint.npz", _carried(like))
+def _restore(folder: Path, like: Result) -> tuple[Result, RowFiles]:
+    totals, header = read_checkpoint(folder / "checkpoint.npz", _totals(like))
     rows = RowFiles(folder, header["series"])
     if not (rows.is_whole() and set(by_name(_series(like))) <= set(rows.index)):
-        raise InputError(f"{folder} has lost some of the output so far. {START_AGAIN}")
-    return _with_carried(like, carried), rows
+        raise InputError(f"{folder} has lost some of the output so far. {start_again()}")
+    return _with_totals(like, totals), rows

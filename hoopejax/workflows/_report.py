@@ -1,26 +1,21 @@
-"""Score tables on standard output, and the files and figures of a run."""
+"""The table of scores, and the files and figures of a run."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
+from .._messages import argument, log
 from ..cycle._result import Result
 from ..experiments._experiment import Experiment
 from ..io._output import write_figure, write_netcdf
 from ..io.results._datasets import fields_dataset, name_fields, to_dataset
 from ..models._model import grid_of
 from ..plots._estimates import hovmoller, time_series
-from ._recipes import Recipe
-from ._setup import TITLES
-from ._terminal import say
+from ._outcome import Tables, make_table
+from ._recipe import TITLES, Recipe
 
 SCORES = {
     "state_rmse": "state RMSE",
@@ -31,43 +26,29 @@ SCORES = {
 _CYCLES_IN_FIGURES = 300
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print numbers to three decimals, with a dash for those that are missing."""
-
-    def cell(value: Any) -> Text:
-        if isinstance(value, str | int):
-            return Text(str(value))
-        return Text(f"{float(value):.3f}" if value is not None and math.isfinite(value) else "-")
-
-    table = Table(title=Text(title), box=box.SIMPLE_HEAD, min_width=len(title))
-    for index, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if index else "left")
-    for row in rows:
-        table.add_row(*map(cell, row))
-    Console().print(table)
-
-
-def print_scores(title: str, scores: Mapping[str, Mapping[str, Any]]) -> None:
-    """One row per method, beside the best constant. Numerical trouble goes to standard error."""
-    if shown := [name for name in SCORES if any(row.get(name) is not None for row in scores.values())]:
-        rows = [[TITLES.get(method, method), *(row.get(name) for name in shown)] for method, row in scores.items()]
-        rows += [
-            [f"{TITLES.get(method, method)}, smoothed", *(row.get(f"smoothed_{name}") for name in shown)]
-            for method, row in scores.items()
-            if any(f"smoothed_{name}" in row for name in shown)
-        ]
-        sound = next((row for row in scores.values() if not row["diverged"]), {})
-        constant = [sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown]
-        rows.append(["best constant", *constant])
-        if (fixed := next(iter(scores.values())).get("parameter_climatology_rmse")) is not None:
-            rows.append(["climatology", *(fixed if name == "parameter_rmse" else None for name in shown)])
-        print_table(title, ["method", *map(SCORES.get, shown)], rows)  # pyright: ignore
+def report_scores(recipe: Recipe, experiment: Experiment, scores: Mapping[str, Mapping[str, Any]]) -> Tables:
+    """Warn of numerical trouble, and make a table with one row per method beside the best constant."""
     for method, row in scores.items():
-        name = TITLES.get(method, method)
         if row["diverged"]:
-            say(f"Warning: {name} diverged at cycle {int(row['diverged_at'])}.")
-        elif row["ill_conditioned"]:
-            say(f"Warning: {name} lost digits in {int(row['ill_conditioned'])} cycles. Try --float64.")
+            log.warning(f"{TITLES[method]} diverged at cycle {int(row['diverged_at'])}.")
+        elif cycles := int(row["ill_conditioned"]):
+            log.warning(f"{TITLES[method]} lost digits in {cycles} cycles. Try {argument('float64', True)}.")
+    if not (shown := [name for name in SCORES if any(row.get(name) is not None for row in scores.values())]):
+        return {}
+    rows = [[TITLES[method], *(row.get(name) for name in shown)] for method, row in scores.items()]
+    rows += [
+        [f"{TITLES[method]}, smoothed", *(row.get(f"smoothed_{name}") for name in shown)]
+        for method, row in scores.items()
+        if any(f"smoothed_{name}" in row for name in shown)
+    ]
+    sound = next((row for row in scores.values() if not row["diverged"]), {})
+    constant = [sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown]
+    rows.append(["best constant", *constant])
+    if (fixed := next(iter(scores.values())).get("parameter_climatology_rmse")) is not None:
+        rows.append(["climatology", *(fixed if name == "parameter_rmse" else None for name in shown)])
+    scored = f"cycles {experiment.spin_up + 1:,} to {len(experiment.observations):,}"
+    title = f"{recipe.name}: {experiment.ensemble.size} members, {scored}"
+    return {title: make_table(["method", *(SCORES[name] for name in shown)], rows)}
 
 
 def save_results(

@@ -1,4 +1,4 @@
-"""The files and figures of `hoopejax run speedy`."""
+"""The files and figures of a run of the SPEEDY experiment."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,8 +20,8 @@ from ..io.results._speedy import speedy_dataset
 from ..models._model import Wrapper
 from ..models.speedy import Speedy
 from ..plots._speedy_experiment import error_series, threshold_hovmoller, threshold_maps
-from ._pieces import Pieces
-from ._setup import TITLES
+from ..storage._pieces import Pieces
+from ._recipe import TITLES
 
 KEPT = Pieces(keep_every=CYCLES_PER_THRESHOLD_UPDATE)
 _UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "ps": "Pa"}
@@ -41,7 +41,7 @@ def save_speedy(
     while isinstance(model, Wrapper):
         model = model.model
     assert truth is not None and isinstance(model, Speedy)
-    kept = KEPT.kept(np.arange(cycles), cycles)
+    kept = KEPT.kept_rows(np.arange(cycles), cycles)
     rows = truth[kept]  # pyright: ignore[reportArgumentType]
     true = speedy_dataset(model, rows.state | (rows.parameters or {}), ("time",))
     true = true.assign_coords(time=_dates(kept))

@@ -1,64 +1,48 @@
-"""`hoopejax simulate speedy`: a free run of the atmosphere."""
+"""A free run of the SPEEDY atmosphere."""
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Any
 
-import typer
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import InputError
-from ._options import numbers
-from ._terminal import Out, Overwrite, Seed, output_folder, progress_bar, say
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from ..models.speedy import Speedy
+from .._messages import argument, log
+from ..config._values import numbers
+from ..io._output import write_figure, write_json
+from ..io._progress import progress_bar
+from ..io.results._speedy import speedy_dataset, speedy_history
+from ..io.speedy._boundary import read_speedy_boundary
+from ..models.speedy import Convection, Physics, Speedy
+from ..models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
+from ..plots._maps import maps
+from ._arguments import whole_number
+from ._outcome import Tables
 
 _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members apart.
 
 
 def simulate_speedy(
-    days: Annotated[int, typer.Option(min=1, metavar="N", help="Length of the run.")] = 30,
-    start: Annotated[str, typer.Option(metavar="DATE", help="When the atmosphere is at rest.")] = "1982-01-01",
-    boundary: Annotated[
-        str | None,
-        typer.Option(metavar="DIR|aquaplanet", help="Boundary data. Default: the Earth's, downloaded on first use."),
-    ] = None,
-    members: Annotated[int, typer.Option(min=1, metavar="N", help="Ensemble size. Members share the cores.")] = 1,
-    truncation: Annotated[int, typer.Option(min=5, max=106, metavar="N", help="Largest wavenumber.")] = 30,
-    rh_cnv: Annotated[
-        float | None,
-        typer.Option(metavar="X", help="Convection thresholds as a share of saturation. Default: 0.9."),
-    ] = None,
-    thresholds: Annotated[
-        str | None, typer.Option(metavar="QTHR1,QTHR2", help="Fixed convection thresholds in g/kg instead.")
-    ] = None,
-    save_every: Annotated[int, typer.Option(min=2, metavar="HOURS", help="Time between records, an even number.")] = 24,
-    seed: Seed = 0,
-    out: Out = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Run the SPEEDY atmosphere from rest. Writes speedy.nc, maps.png and summary.json."""
-    parameters = _parameters(thresholds, rh_cnv)
+    folder: Path,
+    seed: int,
+    days: int = 30,
+    start: Any = "1982-01-01",
+    boundary: str | None = None,
+    members: int = 1,
+    truncation: int = 30,
+    rh_cnv: float | None = None,
+    thresholds: str | None = None,
+    save_every: int = 24,
+) -> Tables:
+    """Run the atmosphere from rest, and write speedy.nc, maps.png and summary.json."""
+    parameters, members = _parse_thresholds(thresholds, rh_cnv), whole_number(members, "members", 1)
     if save_every % 2:
-        raise InputError(f"--save-every {save_every} falls between steps. Give an even number of hours.")
-    folder = output_folder(out, "speedy", overwrite=overwrite)
-
-    import numpy as np
-
-    from ..cycle._devices import use_all_cores
-    from ..io._output import write_figure, write_json
-    from ..io.results._speedy import speedy_dataset, speedy_history
-    from ..io.speedy._boundary import read_speedy_boundary
-    from ..models.speedy import Convection, Physics, Speedy
-    from ..models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
-    from ..plots._maps import maps
-
+        raise InputError(f"{argument('save_every', save_every)} falls between steps. Give an even number of hours.")
     steps_per_day = usual_steps_per_day(truncation)
     first_date = EPOCH + np.timedelta64(int(clock_at(start, steps_per_day)) * 86400 // steps_per_day, "s")
-    if members > 1:
-        use_all_cores()
     convection = Convection() if rh_cnv is None else Convection(threshold_relative_humidity=rh_cnv)
     model = Speedy(
         read_speedy_boundary(boundary),
@@ -92,7 +76,7 @@ def simulate_speedy(
             for name, values in (means | _lowest_level(fields)).items():
                 totals[name] = totals.get(name, 0) + length * values.mean(axis=0, dtype=float)
             if diverged := not all(np.isfinite(values).all() for values in fields.values()):
-                say(f"The run diverged within {hours / 24:g} days. Its records end there.")
+                log.warning(f"The run diverged within {hours / 24:g} days. Its records end there.")
                 break
 
     mean = {name: total / hours for name, total in totals.items()}
@@ -113,33 +97,29 @@ def simulate_speedy(
     global_means = {name: (mean[name] * model.area_weights).sum() for name in mean if name not in lowest}
     summary = {"days": hours / 24, "diverged": diverged, "global_means": global_means}
     write_json(summary, folder / "summary.json", settings)
-    say(f"Wrote speedy.nc, maps.png and summary.json to {folder}")
+    return {}
 
 
-def _parameters(thresholds: str | None, rh_cnv: float | None) -> dict[str, float] | None:
-    if rh_cnv is not None and not 0 <= rh_cnv <= 1:
-        raise InputError(f"--rh-cnv {rh_cnv} is not a share of saturation. Give a number from 0 to 1.")
+def _parse_thresholds(thresholds: str | None, rh_cnv: float | None) -> dict[str, float] | None:
     if thresholds is None:
         return None
     if rh_cnv is not None:
-        raise InputError("--thresholds and --rh-cnv both set the convection thresholds. Give one of them.")
-    if len(pair := numbers(thresholds) or []) == 2 and math.isfinite(sum(pair)):
+        raise InputError(
+            f"{argument('thresholds')} and {argument('rh_cnv')} both set the convection thresholds. Give one of them."
+        )
+    if len(pair := numbers(str(thresholds)) or []) == 2 and math.isfinite(sum(pair)):
         return {"qthr1": pair[0], "qthr2": pair[1]}
-    raise InputError(f"--thresholds {thresholds} cannot be read. Give two numbers in g/kg, such as 10,8.")
+    raise InputError(f"{argument('thresholds', thresholds)} cannot be read. Give two numbers in g/kg, such as 10,8.")
 
 
-def _lowest_level(fields: "dict[str, np.ndarray]") -> "dict[str, np.ndarray]":
+def _lowest_level(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: fields[name][:, -1] for name in ("t", "u")}
 
 
 def _records(
-    model: "Speedy", start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
-) -> "Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]":
+    model: Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
+) -> Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """For each record: its length in hours, the fields at its end, and its mean diagnostics."""
-    import jax
-    import numpy as np
-    from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
     devices = jax.local_devices()[:members]
     mesh, by_member = Mesh(np.array(devices), "member"), PartitionSpec("member")
     padded = -(-members // len(devices)) * len(devices)
@@ -152,14 +132,14 @@ def _records(
     rest = model.start_from_rest(start, parameters)
     shape = (len(model.sigma), *model.land_fraction.shape)
 
-    def perturbed(member: jax.Array) -> Any:  # Member 0 is left as it is.
+    def perturb(member: jax.Array) -> Any:  # Member 0 is left as it is.
         noise = jax.random.normal(jax.random.fold_in(jax.random.key(seed), member), shape)
         return model.add_increments(rest, {"t": (member > 0) * _PERTURBATION * noise})
 
     # Two hours divide every record, so that the model is compiled once.
     two_hours = for_each_member(lambda state: model.run(state, model.steps_per_day // 12, parameters))
     fields_of = for_each_member(model.fields)
-    states = for_each_member(perturbed)(jax.device_put(np.arange(padded), NamedSharding(mesh, by_member)))
+    states = for_each_member(perturb)(jax.device_put(np.arange(padded), NamedSharding(mesh, by_member)))
     for done in range(0, hours, every):
         length, means = min(every, hours - done), {}
         for _ in range(length // 2):

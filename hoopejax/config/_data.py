@@ -1,5 +1,7 @@
 """The members, the observations and the truth that an experiment file describes."""
 
+import contextlib
+import json
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,6 +14,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import InputError, listing, suggestion
+from .._messages import spell_arguments
 from ..analysis._ensemble import Ensemble
 from ..cycle._scores import Truth
 from ..geometry._grid import Grid
@@ -23,16 +26,18 @@ from ..io.ensembles._layout import find_axes
 from ..io.observations._binning import model_times
 from ..io.observations._read import field_observed, read_requested, rename_kinds
 from ..io.observations._table import Request, where
-from ._toml_schema import FieldSection, ObservationsSection, ObserveSection, Specification
+from ._schema import FieldSection, ObservationsSection, ObserveSection, Specification
 
 _BYTES_PER_VALUE = 100
-# The readers' messages name the flags of `analyze`.
-_KEYS_FOR_FLAGS = {
-    "date-order": "date_order",
-    "decimal": "decimal",
-    "encoding": "encoding",
-    "format": "format",
-}
+
+
+def keys_of(section: str) -> contextlib.AbstractContextManager[None]:
+    """A block in which messages name arguments as the keys of a section."""
+
+    def spell(name: str, value: Any) -> str:
+        return f"{section}.{name}" if value is None else f"{section}.{name} = {json.dumps(value, default=str)}"
+
+    return spell_arguments(spell)
 
 
 def _shape(key: str, field: FieldSection, grid: Grid | None) -> tuple[int, ...]:
@@ -121,13 +126,8 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
     """The table of observations.file, whose kinds are all among `known`."""
     kinds = section.kinds | dict.fromkeys(section.skip)
     choices = (section.encoding, section.decimal, section.date_order, section.missing_values)
-    try:
+    with keys_of("observations"):
         table = read_requested(path, section.format, Request(*choices, None, [*known, *kinds]))
-    except InputError as error:
-        message = str(error)
-        for flag, key in _KEYS_FOR_FLAGS.items():
-            message = message.replace(f" --{flag}", f" observations.{key}")
-        raise InputError(message) from None
     table = rename_kinds(table, kinds)
     if "time" not in table:
         raise InputError(f"{path} has no times. Add a column 'time'.")

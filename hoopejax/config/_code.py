@@ -1,12 +1,20 @@
 """The user's Python file, and the model that an experiment file makes of it."""
 
+import ast
 import contextlib
+import importlib
+import os
 import sys
 import traceback
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 from .._arrays import digest
 from .._errors import InputError, listing, suggestion
@@ -15,11 +23,40 @@ from ..models._external import ExternalModel
 from ..models._function import StepModel
 from ..models._model import Model
 from ..models._ode import ODEModel
-from ._toml_schema import GridSection, Specification
+from ._schema import GridSection, Specification
+
+_searched: set[Path] = set()
+"""The folders that users' files have added to `sys.path`."""
+
+
+def _find_imports(path: Path, folder: Path, found: dict[str, Path]) -> dict[str, Path]:
+    """Add to `found` the modules in `folder` that a file imports, directly or through one another."""
+    try:
+        nodes = ast.walk(ast.parse(path.read_bytes()))
+    except (SyntaxError, ValueError):  # Running the file reports it.
+        return found
+    for node in nodes:
+        if not isinstance(node, ast.Import | ast.ImportFrom):
+            continue
+        package = []
+        if isinstance(node, ast.ImportFrom):
+            package = [*path.relative_to(folder).parts[: -node.level], *(node.module or "").split(".")]
+        for parts in ([*filter(None, package), *alias.name.split(".")] for alias in node.names):
+            for depth in range(1, len(parts) + 1) if parts[0] != "hoopejax" else ():
+                name, stem = ".".join(parts[:depth]), folder.joinpath(*parts[:depth])
+                for file in (stem / "__init__.py", stem.with_name(f"{stem.name}.py")):
+                    if name not in found and os.path.isfile(file):  # noqa: PTH113
+                        found[name] = file
+                        _find_imports(file, folder, found)
+    return found
 
 
 class UserCode:
-    """A Python file, run once. It may import the files beside it."""
+    """A Python file, run once. It may import the files beside it.
+
+    Attributes:
+        imports: Those files, by module name.
+    """
 
     def __init__(self, path: Path) -> None:
         if not path.is_file():
@@ -28,13 +65,39 @@ class UserCode:
         self._module = types.ModuleType(f"_hoopejax_model_{digest(str(self.path))[:12]}")
         self._module.__file__ = str(self.path)
         sys.modules[self._module.__name__] = self._module
-        if str(self.path.parent) not in sys.path:
-            sys.path.append(str(self.path.parent))
-        with self.blamed():
+        self.imports = _find_imports(self.path, self.path.parent, {})
+        self._refresh_imports()
+        with self.blame_errors():
             exec(compile(path.read_bytes(), self.path, "exec", dont_inherit=True), vars(self._module))
 
+    def _refresh_imports(self) -> None:
+        """Make `import` read the files beside this one, though an earlier experiment had modules of their names."""
+        folder = self.path.parent
+        if folder in _searched or str(folder) not in sys.path:
+            earlier = [entry for entry in sys.path if Path(entry) in _searched - {folder}]
+            sys.path[:] = [*(entry for entry in sys.path if Path(entry) not in _searched), str(folder), *earlier]
+            _searched.add(folder)
+        for name in self.imports:
+            file = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+            depth = name.count(".") + (file.name == "__init__.py")
+            if file.is_absolute() and file.parents[depth] in {folder, *_searched}:
+                del sys.modules[name]
+        importlib.invalidate_caches()
+
+    def arrays(self) -> dict[str, Any]:
+        """The arrays and tables of numbers at the top level of the file and of its imports."""
+        modules = {self.path.stem: self._module} | {x: sys.modules[x] for x in self.imports if x in sys.modules}
+        found = {}
+        for prefix, module in modules.items():
+            for name, value in vars(module).items():
+                value = value.select_dtypes("number") if isinstance(value, pd.DataFrame) else value
+                is_array = isinstance(value, np.ndarray | jax.Array | pd.DataFrame | pd.Series | xr.DataArray)
+                if is_array and getattr(getattr(value, "dtype", np.dtype(float)), "kind", "O") in "biufc":
+                    found[f"{prefix}.{name}"] = np.array(value, float if isinstance(value, pd.DataFrame) else None)
+        return found
+
     @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
+    def blame_errors(self) -> Iterator[None]:
         """Turn an exception that passed through the file into a message with its line."""
         try:
             yield
@@ -69,7 +132,7 @@ class UserCode:
         return found
 
 
-def _grid(section: GridSection | None) -> Grid | None:
+def _build_grid(section: GridSection | None) -> Grid | None:
     if section is None:
         return None
     axes = section.chosen("x", "y", "lon", "lat", "levels", "period", "surface")
@@ -88,4 +151,4 @@ def build_model(specification: Specification, code: UserCode) -> Model:
         return model
     make = {"step": StepModel, "vector_field": ODEModel, "external": ExternalModel}[kind]
     options = section.chosen("step_size", "solver", "rtol", "atol", "max_steps", "workers")
-    return make(code.function(name, key), constants=section.constants, grid=_grid(specification.grid), **options)
+    return make(code.function(name, key), constants=section.constants, grid=_build_grid(specification.grid), **options)

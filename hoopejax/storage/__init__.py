@@ -1,0 +1,1 @@
+"""The folder of a job that may be stopped: its lock, its identity and its checkpoints."""

@@ -1,0 +1,258 @@
+"""The folder of a run, a sweep or a calibration that may be stopped and resumed.
+
+A job's identity is its settings and the content of the user's inputs. Whatever hoopejax computes from those, such as
+a twin's truth, is kept with the job and is never compared, so that a job outlives a change in rounding.
+"""
+
+import contextlib
+import gc
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import filelock
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._errors import InputError
+from .._messages import argument, log
+from ..io._output import check_version, package_versions, strict_json, write_json
+from ._checkpoint import read_arrays, read_checkpoint, start_again, to_numpy, write_checkpoint
+from ._folder import output_folder
+
+_ROUNDING = 1e-5  # Of the largest value in an array.
+
+
+class Job:
+    """An output folder, with a folder inside it that holds the work until the job is over.
+
+    The work's settings.json is written before any checkpoint, and is the first thing to be removed.
+
+    Args:
+        out, name, overwrite, keep: As in `output_folder`.
+        choices: Every argument that bears on the result, by keyword. A `Path` stands for the file's content.
+        files: The user's other files, under the names that messages use.
+        resume: Whether to go on with what is there.
+        kind: "run" or "sweep", which names the folder of the work.
+        leader: Of several processes, only the leader locks and writes.
+
+    Attributes:
+        identity: What is recorded of `choices` and `files`.
+        resuming: Whether there is a stopped job to go on with.
+        finished: Whether there is nothing left to do.
+        earlier: The record of that stopped or finished job.
+    """
+
+    def __init__(
+        self,
+        out: Path | None,
+        name: str,
+        choices: Mapping[str, Any],
+        files: Mapping[str, Any] | None = None,
+        *,
+        resume: bool,
+        overwrite: bool,
+        keep: tuple[Path, ...] = (),
+        kind: str = "run",
+        leader: bool = True,
+    ) -> None:
+        if resume and out is None:
+            raise InputError(f"{argument('resume', True)} needs {argument('out')}, the folder of the stopped {kind}.")
+        self.kind, self.leader, self._began = kind, leader, False
+        named = {_stored_name(name): value for name, value in choices.items()} | dict(files or {})
+        self.identity = strict_json({name: _comparable(value) for name, value in named.items()})
+        stopped = out is not None and (out / f"unfinished-{kind}" / "settings.json").exists()
+        if stopped and kind == "run" and not (resume or overwrite):  # A sweep goes on unasked.
+            raise InputError(
+                f"{argument('out', out)} holds a stopped run. Add {argument('resume', True)} to go on, or "
+                f"{argument('overwrite', True)}."
+            )
+        self.resuming = stopped and (resume or not overwrite)
+        ended = out is not None and not stopped and (out / "summary.json").exists()
+        self.finished = ended and resume and not overwrite
+        self.out = output_folder(out, name, overwrite=overwrite or self.resuming or self.finished, keep=keep)
+        self.work = self.out / f"unfinished-{kind}"
+        self._record, self.earlier = self.work / "settings.json", {}
+        if self.resuming or self.finished:
+            self.earlier = read_record(self._record if self.resuming else self.out / "summary.json")
+            before = self.earlier["settings"] if self.resuming else self.earlier["settings"].get("flags")
+            if not self.is_sweep_of_first_release:
+                self.compare(self.identity, before)
+        if self.finished and leader:
+            shutil.rmtree(self.work, ignore_errors=True)
+
+    @property
+    def is_sweep_of_first_release(self) -> bool:
+        """Whether `earlier` is of a sweep that recorded only what its arguments led to. The caller compares that."""
+        settings = self.earlier.get("settings", {})
+        return self.kind == "sweep" and "grid" in settings and "flags" not in settings
+
+    def compare(self, now: Mapping[str, Any], before: Any) -> None:
+        """Refuse to go on with other settings. A file that the earlier job did not record cannot be compared."""
+        if not isinstance(before, dict):
+            raise InputError(f"{argument('out', self.out)} holds the results of another command. Name another folder.")
+        for name, value in now.items():
+            if (name in before or name.startswith("--")) and _shown(before.get(name)) != _shown(value):
+                self.refuse(
+                    f"whose {argument(name[2:].replace('-', '_')) if name.startswith('--') else name} was "
+                    f"{_shown(before.get(name))}, but now it is {_shown(value)}"
+                )
+
+    def refuse(self, difference: str) -> None:
+        """Raise the error for a job that is not the one in the folder."""
+        raise InputError(
+            f"{self.out} holds a {'finished' if self.finished else 'stopped'} {self.kind} {difference}. Use the same "
+            f"settings and files, or name another {argument('out')}."
+        )
+
+    def busy_message(self) -> str:
+        """What to say when another job holds the folder."""
+        return f"Another {self.kind} is writing to {self.out}. Stop it, or name another folder."
+
+    def stop_advice(self) -> str:
+        """What to say when the user interrupts the job."""
+        return f"Stopped. To go on, repeat it with {argument('resume', True)} and {argument('out', self.out)}"
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder against other jobs. Work that cannot be resumed is then cleared away."""
+        if not self.leader:
+            yield
+            return
+        made = [path for path in (self.out, *self.out.parents) if not path.exists()]
+        self.work.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.work / "lock")
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(self.busy_message()) from None
+        try:
+            yield
+            self._record.unlink(missing_ok=True)
+        except KeyboardInterrupt:
+            if self._record.exists():
+                log.info(self.stop_advice())
+            raise
+        except InputError:
+            if self._began and not self.resuming and not self._checkpoints():  # So that the mend can run.
+                self._record.unlink()
+            raise
+        finally:
+            lock.release()
+            if not self._record.exists():
+                gc.collect()  # Windows cannot remove a file while an array maps it.
+                shutil.rmtree(self.work, ignore_errors=True)
+                with contextlib.suppress(OSError):
+                    for path in made:
+                        path.rmdir()
+
+    def begin(self, arrays: Mapping[str, ArrayLike] | None = None) -> None:
+        """Record the job, once its set-up is known to be sound.
+
+        Args:
+            arrays: Inputs that come from no file, under the names that messages use. Those of a stopped job must
+                be the same up to rounding.
+        """
+        path, now = self.work / "inputs" / "checked.npz", [to_numpy(x) for x in (arrays or {}).values()]
+        if self.resuming and path.exists():
+            stored, header = read_arrays(path)
+            before = {name: stored[str(index)] for index, name in enumerate(header["names"])}
+            for name, values in zip(arrays or {}, now, strict=True):
+                if name in before and not _is_close(before[name], values):
+                    self.refuse(f"that differs in its {name}")
+        if self.resuming and (self.earlier.get("versions") != package_versions() or "layout" not in self.earlier):
+            log.warning(
+                f"This {self.kind} was stopped under other versions of hoopejax or its libraries. It goes on, but "
+                "may not equal an unbroken one bit for bit."
+            )
+        if not self.leader:
+            return
+        if not self.resuming:
+            self._record.unlink(missing_ok=True)
+            self.forget_checkpoints()
+            for earlier in [*self.work.glob("*.json"), *self.work.glob("inputs/*")]:
+                earlier.unlink()
+        for abandoned in [*self.out.glob(".*.partial"), *self.work.rglob(".*.partial")]:
+            abandoned.unlink()
+        if now and not path.exists():
+            write_checkpoint(path, now, {"names": list(arrays or {})})
+        write_json({"layout": 2}, self._record, self.identity)
+        self._began = True
+
+    def keep(self, name: str, made: PyTree) -> PyTree:
+        """The arrays that the job began with: `made` the first time, and the same values whenever it is resumed."""
+        path, (arrays, rest) = self.work / "inputs" / f"{name}.npz", eqx.partition(made, eqx.is_array)
+        if not (self.resuming and path.exists()):
+            if self.leader:
+                write_checkpoint(path, arrays, {})
+            return made
+        kept = read_checkpoint(path, arrays)[0]
+        pairs = zip(jax.tree.leaves(kept), jax.tree.leaves(arrays), strict=True)
+        if all(to_numpy(old).tobytes() == to_numpy(new).tobytes() for old, new in pairs):
+            return made
+        log.warning(
+            f"Rounding has changed since this {self.kind} was stopped. It goes on with its own {name}, but may not "
+            "equal an unbroken one bit for bit."
+        )
+        return eqx.combine(kept, rest)
+
+    def forget_checkpoints(self) -> None:
+        """Make every part of the job start from its beginning."""
+        for path in self._checkpoints():
+            path.unlink()
+
+    def _checkpoints(self) -> list[Path]:
+        return [*self.work.glob("*/checkpoint.npz"), *self.work.glob("*.npz")]
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """A JSON file that `write_json` made."""
+    try:
+        content = json.loads(path.read_bytes())
+        version, _ = content["format_version"], content["settings"].keys()
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged. {start_again()}") from None
+    check_version(path, version)
+    return content
+
+
+def _stored_name(keyword: str) -> str:
+    """The files spell each argument as the command line does."""
+    return "EXPERIMENT" if keyword == "experiment" else f"--{keyword.replace('_', '-')}"
+
+
+def _comparable(value: Any) -> Any:
+    """A value, whatever its spelling. A file stands for its content."""
+    if isinstance(value, list | tuple):
+        return [_comparable(each) for each in value]
+    if isinstance(value, Path) and value.is_file():
+        with value.open("rb") as file:
+            return f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+    if isinstance(value, Path):
+        return str(value.resolve())
+    if not isinstance(value, str):
+        return value
+    try:
+        return [float(part) for part in value.split(",")]
+    except ValueError:
+        return value.strip().lower()
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_shown, value))
+    if isinstance(value, bool) or value is None:
+        return "given" if value else "not given"
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _is_close(before: np.ndarray, now: np.ndarray) -> bool:
+    if before.shape != now.shape or before.dtype.kind not in "fc":
+        return np.array_equal(before, now)
+    largest = np.abs(before[np.isfinite(before)]).max(initial=0)
+    return np.allclose(before, now, rtol=0, atol=_ROUNDING * largest, equal_nan=True)

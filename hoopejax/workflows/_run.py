@@ -1,0 +1,227 @@
+"""`run`: calibrate, assimilate, score and draw."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._arrays import copy_with
+from .._errors import InputError
+from .._messages import argument, log
+from .._shards import sharded
+from ..analysis._climatology import Climatology
+from ..analysis._inflation import Adaptive, Multiplicative
+from ..config._filter import with_method
+from ..config._values import numbers, parse_climatology, parse_inflation
+from ..cycle._result import Save
+from ..cycle._smoother import Smoother
+from ..experiments._experiment import Experiment
+from ..experiments._store import trust_folder
+from ..io._output import write_json
+from ..io._progress import progress_bar
+from ..io.results._tuned import method_of, read_tuned
+from ..models._bounded import Bounded
+from ..models._closure import StateDependent
+from ..storage._job import Job
+from ..storage._pieces import run_in_pieces
+from . import _setup
+from ._arguments import File, Numbers, given, local_devices, start_cores, whole_number, workflow
+from ._named import find_recipe
+from ._outcome import Outcome, Tables, read_outcome
+from ._recipe import TITLES, FinishedRun, Recipe
+from ._report import report_scores, save_results
+
+
+@workflow
+def run(
+    experiment: File | Experiment,
+    *,
+    method: str | Sequence[str] | None = None,
+    members: int | None = None,
+    cycles: int | None = None,
+    paper: bool = False,
+    seed: int = 0,
+    inflation: Numbers | Multiplicative | Adaptive | None = None,
+    climatology: Numbers | File | Climatology | None = None,
+    tuned: File | None = None,
+    lag: int = 0,
+    lag_damping: float = 0.9,
+    window: int | None = None,
+    radius: str | float | None = None,
+    step_size: float | None = None,
+    bounds: Numbers | None = None,
+    stations: File | None = None,
+    boundary: File | None = None,
+    truncation: int | None = None,
+    spin_up_days: int | None = None,
+    pressure_levels: Numbers | None = None,
+    perfect_model: bool = False,
+    float64: bool = False,
+    cores: int | None = None,
+    checkpoint_every: float = 20.0,
+    resume: bool = False,
+    out: File | None = None,
+    overwrite: bool = False,
+) -> Outcome:
+    """Calibrate, assimilate, score and draw, as `hoopejax run` does. A stopped run can be resumed.
+
+    Args:
+        experiment: A name such as "lorenz96", a TOML file, or an `Experiment`. It has the defaults.
+        method: Any of "nohoope", "pso" and "rtc". The default is all three, or "letkf" if there are no parameters.
+        members, cycles: The size of the ensemble, and the number of analyses.
+        paper: Run the published length.
+        seed: Of every random draw.
+        inflation: "adaptive", or the factors on the prior covariance of the state and of the parameters.
+        climatology: A mean and a standard deviation, a file or an object. It spares the calibration.
+        tuned: The folder or the file of the settings that `tune` found.
+        lag, lag_damping: Also smooth with so many later cycles. See `Smoother`.
+        window: The cycles in the calibration's windows. See `window_variance`.
+        radius: The localization's, or "none".
+        step_size: The forecast's time step.
+        bounds: The lower and the upper limit of the parameters that the model receives.
+        stations, boundary, truncation, spin_up_days, pressure_levels, perfect_model: For "speedy". Levels are in hPa.
+        float64: Compute in double precision.
+        cores: The CPU devices that share the work.
+        checkpoint_every: The least time between checkpoints, in seconds.
+        resume: Go on with the stopped run in `out`, if there is one.
+        out: The folder for the results. The default is a new one under results/.
+        overwrite: Replace results that are already there.
+    """
+    start_cores(cores)
+    recipe = find_recipe(
+        experiment,
+        stations=stations,
+        boundary=boundary,
+        truncation=truncation,
+        spin_up_days=spin_up_days,
+        pressure_levels=pressure_levels,
+        perfect_model=perfect_model,
+    )
+    changes: dict[str, Any] = {"inflation": inflation, "radius": radius, "step_size": step_size}
+    if tuned is not None and (clash := given(inflation=inflation, radius=radius, climatology=climatology)):
+        raise InputError(
+            f"{argument('tuned')} sets the inflation, the radius and the climatology. "
+            f"Leave {argument(next(iter(clash)))} out."
+        )
+    recorded: dict[str, Any] = {"climatology": climatology, "window": window, "tuned": tuned, "bounds": bounds}
+    recorded |= {"lag": lag, "lag_damping": lag_damping}
+    if recipe.large and inflation is not None:  # Not only after a long set-up.
+        parse_inflation(changes["inflation"], has_parameters=not perfect_model)
+    if recipe.large and climatology is not None:
+        parse_climatology(recorded["climatology"])
+    sizes = {
+        "cycles": _published_cycles(recipe, cycles) if paper else cycles or recipe.cycles,
+        "members": whole_number(recipe.members if members is None else members, "members", 2),
+    }
+    if tuned is not None:
+        recipe = dataclasses.replace(recipe, files={**recipe.files, "tuned file": _find_tuned_file(Path(tuned))})
+    choices = {"method": method and sorted(method), **sizes, "seed": seed, **changes, **recorded}
+    job = _setup.open_job(recipe, "", choices, out, resume=resume, overwrite=overwrite)
+    if job.finished:
+        return read_outcome(job.out)
+    if recipe.large:
+        recipe = dataclasses.replace(recipe, build=functools.partial(recipe.build, truth_folder=job.work))
+    if recipe.full_cycles and sizes["cycles"] < recipe.full_cycles:
+        log.info(
+            f"A shortened run of {sizes['cycles']:,} cycles. The published one is "
+            f"{argument('cycles', recipe.full_cycles)}."
+        )
+    devices = local_devices(cores) if recipe.large or cores is not None else None
+    with job.claimed(), trust_folder(job.work if job.resuming else None):
+        # No array that maps a file of the job may outlive this call, or Windows could not remove the file.
+        tables = _run_methods(
+            job,
+            recipe,
+            _setup.build(recipe, seed, **sizes, **changes),
+            method,
+            seed,
+            recorded,
+            devices,
+            checkpoint_every,
+        )
+    return read_outcome(job.out, tables)
+
+
+def _run_methods(
+    job: Job,
+    recipe: Recipe,
+    experiment: Experiment,
+    chosen: Any,
+    seed: int,
+    recorded: dict[str, Any],
+    devices: list[Any] | None,
+    seconds: float,
+) -> Tables:
+    methods = _setup.choose_methods(recipe, experiment, chosen)
+    climatology = _setup.given_climatology(recipe, experiment, recorded["climatology"])
+
+    def apply_choices(experiment: Experiment) -> Experiment:
+        if recorded["tuned"] is not None:
+            experiment = read_tuned(_find_tuned_file(recorded["tuned"]), experiment)
+        return experiment if recorded["bounds"] is None else _with_bounds(experiment, recorded["bounds"])
+
+    _setup.check_run_of_first_release(job, recipe, apply_choices(experiment))
+    job.begin(recipe.arrays)
+    experiment = apply_choices(_setup.keep_inputs(job, recipe, experiment))
+    if recorded["tuned"] is not None:
+        methods = chosen or [method_of(experiment)]
+        climatology = getattr(experiment.letkf.constraint, "climatology", None)
+    settings = _setup.describe(recipe, experiment, seed, **recorded, flags=job.identity)
+    climatology, summary = _setup.find_climatology(job, recipe, experiment, methods, climatology, settings)
+
+    smoother = Smoother(recorded["lag"], recorded["lag_damping"]) if recorded["lag"] else None
+    experiments, results = {}, {}
+    for method in methods:
+        one = dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method, climatology))
+        experiments[method] = one = one if recipe.adapt is None else recipe.adapt(one, method, job)
+        save = Save(inflation=True, extra=recipe.extra and recipe.extra(one.model))
+        options = {"pieces": recipe.pieces, "folder": job.work / method, "seconds": seconds}
+        with (
+            contextlib.nullcontext() if devices is None else sharded(devices),
+            progress_bar(TITLES[method], len(one.observations)) as advance,
+        ):
+            results[method] = run_in_pieces(one, save, advance, smoother, **options)
+
+    scores = {each: {**recipe.scores(x), "observations": vars(x.counts)} for each, x in results.items()}
+    finished = FinishedRun(recipe, experiment, experiments, results, climatology, job.out, settings)
+    if recipe.report is None:
+        save_results(recipe, experiment, results, job.out, settings)
+    else:
+        for each, more in recipe.report(finished).items():
+            scores[each] = scores.get(each, {}) | more
+    write_json({**summary, "methods": scores}, job.out / "summary.json", settings)
+    return finished.tables | report_scores(recipe, experiment, {each: scores[each] for each in results})
+
+
+def _published_cycles(recipe: Recipe, cycles: int | None) -> int:
+    paper = argument("paper", True)
+    if recipe.full_cycles is None:
+        raise InputError(
+            f"{paper} does not apply to {recipe.name}, which is not from the paper. Give {argument('cycles')}."
+        )
+    if cycles not in (None, recipe.full_cycles):
+        raise InputError(f"{paper} means {argument('cycles', recipe.full_cycles)}. Give one of the two.")
+    return recipe.full_cycles
+
+
+def _find_tuned_file(path: Path) -> Path:
+    """The file itself, or the one in the folder of a `tune`."""
+    files = sorted(path.glob("tuned_*.json")) if path.is_dir() else [path]
+    if not files:
+        raise InputError(f"{argument('tuned', path)} holds no tuned settings. Give the {argument('out')} of a tuning.")
+    if len(files) > 1:
+        raise InputError(f"{argument('tuned', path)} holds several methods. Give one file, such as {files[-1]}.")
+    return files[0]
+
+
+def _with_bounds(experiment: Experiment, text: str) -> Experiment:
+    if experiment.ensemble.parameters is None:
+        raise InputError(f"{argument('bounds')} does not apply to an experiment with no parameters. Leave it out.")
+    if len(ends := numbers(str(text)) or []) != 2 or not ends[0] < ends[1]:
+        raise InputError(f"{argument('bounds')} must be LOWER,UPPER, such as 1,20 or 0,inf, not {text!r}.")
+    model = experiment.model
+    if isinstance(model, StateDependent):  # The limits hold for the sum, which is what the inner model receives.
+        return dataclasses.replace(experiment, model=copy_with(model, model=Bounded(model.model, ends[0], ends[1])))
+    return dataclasses.replace(experiment, model=Bounded(model, ends[0], ends[1]))

@@ -1,0 +1,201 @@
+"""The first steps of a workflow: make the problem, start the job, and find the climatology."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from .._arrays import copy_with, digest
+from .._errors import InputError
+from .._messages import argument, log
+from ..analysis._climatology import Climatology
+from ..calibration._calibrate import Calibration
+from ..config._filter import with_radius
+from ..config._values import parse_climatology, parse_inflation, parse_radius
+from ..experiments._experiment import Experiment
+from ..io._output import strict_json, write_figure, write_json
+from ..io._progress import progress_bar
+from ..io.results._climatology import read_climatology, write_climatology
+from ..models._model import steps_in
+from ..plots._estimates import posterior
+from ..storage._checkpoint import is_key
+from ..storage._job import Job, read_record
+from ._arguments import given, whole_number
+from ._recipe import Recipe
+
+
+def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The experiment's key, which is `jax.random.key(seed)` as in Python, and the calibration's."""
+    return (key := jax.random.key(seed)), jax.random.fold_in(key, 2**31 - 1)
+
+
+def precision() -> str:
+    """The name of the type that JAX computes in."""
+    return jax.dtypes.canonicalize_dtype(float).name
+
+
+def build(
+    recipe: Recipe,
+    seed: int,
+    cycles: int | None,
+    members: int | None,
+    *,
+    inflation: Any = None,
+    radius: Any = None,
+    step_size: float | None = None,
+) -> Experiment:
+    """The experiment, with the arguments applied to its model and its usual filter."""
+    members = whole_number(recipe.members if members is None else members, "members", 2)
+    with progress_bar("Set-up"):
+        experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles or recipe.cycles, members=members))
+    letkf, model = experiment.letkf, experiment.model
+    if inflation is not None:
+        has_parameters = experiment.ensemble.parameters is not None
+        letkf = letkf.with_inflation(parse_inflation(inflation, has_parameters=has_parameters))
+    if radius is not None:
+        letkf = with_radius(letkf, parse_radius(radius))
+    if step_size is not None:
+        if recipe.large or "step_size" not in {field.name for field in dataclasses.fields(model)}:
+            raise InputError(f"{argument('step_size')}: the model of {recipe.name} has a fixed step.")
+        model = copy_with(model, step_size=step_size)
+        steps_in(model, experiment.observations.interval, "observations' interval")
+    return dataclasses.replace(experiment, model=model, letkf=letkf)
+
+
+def choose_methods(recipe: Recipe, experiment: Experiment, chosen: Any) -> list[str]:
+    """The methods to run."""
+    allowed = ["letkf"] if experiment.ensemble.parameters is None else ["nohoope", "pso", "rtc"]
+    for method in chosen or ():
+        if method not in allowed:
+            raise InputError(
+                f"{argument('method', method)} does not apply to {recipe.name}. Choose from {', '.join(allowed)}."
+            )
+    return chosen or allowed
+
+
+def open_job(recipe: Recipe, suffix: str, choices: dict[str, Any], out: Any, **options: Any) -> Job:
+    """The job of a recipe. `choices` are the arguments that bear on its result, and `options` go to `Job`."""
+    choices = {"experiment": recipe.name, "float64": precision() == "float64", **choices, **recipe.choices}
+    if isinstance(source := choices.get("climatology"), str) and Path(source).is_file():
+        choices["climatology"] = Path(source)
+        options["keep"] = (Path(source),) * source.endswith(".nc")
+    job = Job(out, recipe.name + suffix, choices, recipe.files, **options)
+    if job.finished and not job.is_sweep_of_first_release:
+        log.info("It is already finished.")
+    return job
+
+
+def keep_inputs(job: Job, recipe: Recipe, experiment: Experiment, name: str = "truth") -> Experiment:
+    """The experiment with the members, the truth and the observations that its job began with."""
+
+    def made_up(experiment: Experiment) -> dict[str, Any]:
+        parts = {"ensemble": experiment.ensemble}
+        if recipe.synthetic and not (recipe.large and job.kind == "run"):  # That one's truth is in the job's folder.
+            parts |= {"truth": experiment.truth, "observed": experiment.observations.values}
+        return parts
+
+    kept = job.keep(name, made_up(experiment))
+    if "observed" in kept:
+        observations = eqx.tree_at(lambda x: x.values, experiment.observations, kept.pop("observed"))
+        experiment = dataclasses.replace(experiment, observations=observations)
+    return dataclasses.replace(experiment, **kept)
+
+
+def check_run_of_first_release(job: Job, recipe: Recipe, experiment: Experiment) -> None:
+    """Such a run kept no truth, only a fingerprint of its observations. It cannot go on with other ones."""
+    before = job.earlier.get("inputs", {}).get("observations")
+    leaves = [x for x in jax.tree.leaves(experiment.observations) if eqx.is_array_like(x) and not is_key(x)]
+    if before is None or recipe.large or before == digest(*leaves):
+        return
+    if not recipe.synthetic:
+        job.refuse("that differs in its observations")
+    log.warning("Rounding has changed since this run was stopped, and with it the truth. Each method starts again.")
+    job.forget_checkpoints()
+
+
+def run_calibration(recipe: Recipe, experiment: Experiment, seed: int, **options: Any) -> Calibration:
+    """The offline step. Options that are None take their defaults."""
+    if recipe.calibrate is None:
+        raise InputError(
+            f"{recipe.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')}."
+        )
+    with progress_bar("Calibration"):
+        calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **given(**options)))
+    for problem in calibration.problems():
+        log.warning(problem)
+    return calibration
+
+
+def given_climatology(recipe: Recipe, experiment: Experiment, source: Any) -> Climatology | None:
+    """The climatology that the argument names, if it was given."""
+    if source is not None and experiment.ensemble.parameters is None:
+        raise InputError(f"{argument('climatology')} does not apply to {recipe.name}, which has no parameters.")
+    return None if source is None else parse_climatology(source)
+
+
+def find_climatology(
+    job: Job,
+    recipe: Recipe,
+    experiment: Experiment,
+    methods: list[str],
+    found: Climatology | None,
+    settings: dict[str, Any],
+) -> tuple[Climatology | None, dict[str, Any]]:
+    """The climatology, if one is `found` already or a method needs one, and the summary's entries for it.
+
+    A resumed job keeps the one that it began with.
+    """
+    if found is not None or not {"pso", "rtc"} & set(methods):
+        return found, climatology_entries(found)
+    stored, record = job.work / "climatology.nc", job.work / "climatology.json"
+    if job.resuming and record.exists():
+        return read_climatology(stored), read_record(record)["summary"]
+    calibration = None
+    if recipe.climatology is None:
+        calibration = run_calibration(recipe, experiment, settings["seed"], window=settings["window"])
+        found = calibration.climatology
+    elif settings["window"] is not None:
+        raise InputError(f"{argument('window')} does not apply to {recipe.name}. Leave it out.")
+    else:
+        found = recipe.climatology()
+    entries = climatology_entries(found, calibration)
+    if job.leader:
+        if calibration is not None:
+            save_calibration(calibration, recipe, job.out, settings)
+        write_climatology(found, stored)
+        write_json({"summary": entries}, record, {})
+    return found, entries
+
+
+def save_calibration(calibration: Calibration, recipe: Recipe, out: Path, settings: dict[str, Any]) -> None:
+    """Write a calibration's file and figure."""
+    write_climatology(calibration, out / "climatology.nc", settings)
+    write_figure(posterior(calibration, recipe.label), out / "posterior.png")
+
+
+def climatology_entries(climatology: Climatology | None, calibration: Calibration | None = None) -> dict[str, Any]:
+    """What summary.json says of the climatology and of the offline step."""
+    entries: dict[str, Any] = {"climatology": climatology and given(**vars(climatology))}
+    if calibration is not None:
+        names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
+        entries["calibration"] = {name: getattr(calibration, name) for name in names}
+        entries["calibration"]["problems"] = calibration.problems()
+    return entries
+
+
+def describe(recipe: Recipe, experiment: Experiment, seed: int, **more: Any) -> dict[str, Any]:
+    """The settings that every output file records."""
+    return {
+        "experiment": recipe.name,
+        "seed": seed,
+        "members": experiment.ensemble.size,
+        "cycles": len(experiment.observations),
+        "spin_up": experiment.spin_up,
+        "step_size": experiment.model.step_size,
+        "precision": precision(),
+        "filter": strict_json(experiment.letkf),
+        **more,
+    }

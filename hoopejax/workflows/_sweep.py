@@ -1,0 +1,249 @@
+"""`sweep`: grids of inflation factors, their best cells, and what is written of them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax.experimental import multihost_utils
+from jaxtyping import Array
+
+from .._errors import InputError
+from .._messages import argument, log
+from ..analysis._climatology import Climatology
+from ..analysis._inflation import Adaptive, Multiplicative
+from ..analysis._letkf import LETKF
+from ..config._filter import with_method
+from ..cycle._devices import join_processes
+from ..cycle._diagnostics import squared_innovations
+from ..cycle._result import Save
+from ..experiments._experiment import Experiment
+from ..io._output import strict_json, write_figure, write_json, write_netcdf
+from ..io._progress import progress_bar
+from ..plots._heat_maps import heat_maps
+from ..storage._job import Job
+from ..storage._sweep import run_sweep
+from . import _setup
+from ._arguments import File, Numbers, as_list, local_devices, start_cores, whole_number, workflow
+from ._named import find_recipe
+from ._outcome import Outcome, Tables, make_table, read_outcome
+from ._recipe import TITLES, Recipe
+from ._report import SCORES
+
+_COSTS = ("cpu_seconds", "wall_seconds", "compile_seconds")
+_AXES = ("state_inflation", "parameter_inflation")
+_TITLES = {**SCORES, "innovation_rmse": "RMS innovation, in observation errors"}
+# The best cell of a short run may diverge in a long one, so this many go on, by each of RMSE and R.
+_FINALISTS = 16
+
+
+@workflow
+def sweep(
+    experiment: File | Experiment,
+    *,
+    method: str | Sequence[str] | None = None,
+    members: int | Sequence[int] | None = None,
+    grid: int = 31,
+    cycles: int | None = None,
+    final_cycles: int | None = None,
+    seed: int = 0,
+    climatology: Numbers | File | Climatology | None = None,
+    window: int | None = None,
+    radius: str | float | None = None,
+    step_size: float | None = None,
+    float64: bool = False,
+    cores: int | None = None,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    resume: bool = False,
+    out: File | None = None,
+    overwrite: bool = False,
+) -> Outcome:
+    """Score a grid of inflation factors, and adaptive inflation beside it, as `hoopejax sweep` does.
+
+    The grid's scores are the outcome's `datasets["sweep"]`. To sweep other settings, use `hoopejax.sweep`.
+
+    Args:
+        members: One ensemble size, or several.
+        grid: The number of values on each inflation axis.
+        final_cycles: Run the best cells and adaptive inflation at this length.
+        distributed: Share the work between the tasks of a Slurm or Open MPI job.
+        coordinator, processes, process_id: With no such job: the HOST:PORT of process 0, their number, and this one's.
+        experiment, method, cycles, seed, climatology, window, radius, step_size: See `run`.
+        float64, cores, resume, out, overwrite: See `run`.
+    """
+    if out is None and (distributed or coordinator):
+        raise InputError(f"Several processes need {argument('out')}, so that there is one folder.")
+    start_cores(cores)
+    if distributed or (coordinator, processes, process_id) != (None, None, None):
+        join_processes(coordinator, processes, process_id)
+    recipe = find_recipe(experiment)
+    sizes = [] if members is None else as_list(members)
+    sizes = sorted({whole_number(size, "members", 2) for size in sizes or recipe.sweep_members or [recipe.members]})
+    changes: dict[str, Any] = {"radius": radius, "step_size": step_size}
+    recorded = {"grid": grid, "final_cycles": final_cycles, "climatology": climatology, "window": window}
+    choices = {"method": method and sorted(method), "members": sizes, "cycles": cycles or recipe.cycles, "seed": seed}
+    options = {"resume": resume, "overwrite": overwrite, "kind": "sweep", "leader": jax.process_index() == 0}
+    job = _setup.open_job(recipe, "-sweep", choices | changes | recorded, out, **options)
+    if job.finished and not job.is_sweep_of_first_release:
+        return read_outcome(job.out)
+    _wait_for_all("folder checked")
+    with job.claimed():
+        problem = _setup.build(recipe, seed, cycles, sizes[-1], **changes)
+        methods = _setup.choose_methods(recipe, problem, method)
+        settings = _setup.describe(recipe, problem, seed, methods=methods, **recorded, flags=job.identity)
+        settings["members"] = sizes
+        if job.is_sweep_of_first_release:
+            job.compare(_flatten(strict_json(settings)), _flatten(job.earlier["settings"]))
+        if job.finished:
+            log.info("It is already finished.")
+            return read_outcome(job.out)
+        found = _setup.given_climatology(recipe, problem, climatology)
+        job.begin(recipe.arrays)
+        _wait_for_all("job begun")
+        final = problem = _setup.keep_inputs(job, recipe, problem)
+        if final_cycles is not None:
+            final = _setup.build(recipe, seed, final_cycles, sizes[-1], **changes)
+            final = _setup.keep_inputs(job, recipe, final, "longer truth")
+        found, summary = _setup.find_climatology(job, recipe, final, methods, found, settings)
+        devices = local_devices(cores) if jax.process_count() == 1 else None
+        tables = _InflationSweep(recipe, job, settings, devices).run(problem, final, found, summary)
+    _wait_for_all("results written")
+    return read_outcome(job.out, tables) if job.leader else Outcome(job.out, {}, {})
+
+
+def _wait_for_all(moment: str) -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(moment)
+
+
+def _flatten(settings: dict[str, Any]) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(settings, is_leaf=lambda x: not isinstance(x, dict))
+    flat = {jax.tree_util.keystr(path, simple=True, separator="."): value for path, value in leaves}
+    return flat | {"localization": settings["filter"]["localization"] is not None}
+
+
+@dataclasses.dataclass
+class _InflationSweep:
+    """Every method at every ensemble size. Until it ends, finished blocks stay with the job."""
+
+    recipe: Recipe
+    job: Job
+    settings: dict[str, Any]
+    devices: list[Any] | None
+    cost: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(_COSTS, 0.0))
+
+    def run(
+        self, experiment: Experiment, final: Experiment, climatology: Climatology | None, summary: dict[str, Any]
+    ) -> Tables:
+        """Sweep `experiment`, score the best cells and adaptive inflation on `final`, and write it all."""
+        methods, sizes = self.settings["methods"], self.settings["members"]
+        truth = experiment.truth
+        part = "innovation" if truth is None else "state" if truth.parameters is None else "parameter"
+        grids, tables = [], {method: {} for method in methods}
+        for method in methods:
+            letkf = with_method(experiment.letkf, method, climatology)
+            grids.append([])
+            for size in sizes:
+                label = f"{TITLES[method]}, {size} members"
+                grids[-1].append(grid := self._grid(_first_members(experiment, size), letkf, label))
+                cells = grid.stack(cell=_AXES).reset_index("cell")
+                if final is not experiment:
+                    cells = self._finalists(cells, part, _first_members(final, size), letkf, f"{label}, best")
+                if self.job.leader:
+                    with progress_bar("  adaptive"):
+                        adaptive = self._scores(_first_members(final, size), letkf.with_inflation(Adaptive()))
+                        tables[method][size] = {**_best_cells(cells, part), "adaptive": jax.device_get(adaptive)}
+        if not self.job.leader:
+            return {}
+        scores = xr.combine_nested(grids, ["method", "members"], combine_attrs="drop")
+        scores = scores.assign_coords(method=methods, members=sizes).transpose("method", "members", *_AXES)
+        return self._write(scores, tables, part, summary)
+
+    def _scores(self, experiment: Experiment, letkf: LETKF) -> dict[str, Array]:
+        extra = squared_innovations if experiment.truth is None else None
+        result = experiment.run(letkf, save=Save(mean=False, spread=False, extra=extra))
+        scores = self.recipe.scores(result)
+        if extra is not None:
+            total, number = result.extra[experiment.spin_up :].sum(0)
+            scores["innovation_rmse"] = jnp.where(result.status.diverged, jnp.nan, jnp.sqrt(total / number))
+        return {name: scores[name] for name in (*_TITLES, "diverged", "ill_conditioned") if name in scores}
+
+    def _sweep(self, function: Any, axes: dict[str, np.ndarray], label: str) -> xr.Dataset:
+        checkpoint = self.job.work / f"{label.replace(', ', '-').replace(' ', '-').lower()}.npz"
+        scores = run_sweep(function, axes, checkpoint, label, self.devices, in_job=True)
+        for name in _COSTS:
+            self.cost[name] += scores.attrs[name]
+        return scores
+
+    def _grid(self, experiment: Experiment, letkf: LETKF, label: str) -> xr.Dataset:
+        def cell(state_inflation: Array, parameter_inflation: Array) -> dict[str, Array]:
+            return self._scores(experiment, letkf.with_inflation(Multiplicative(state_inflation, parameter_inflation)))
+
+        axes = {name: np.linspace(*getattr(self.recipe, name), num=self.settings["grid"]).round(10) for name in _AXES}
+        if experiment.ensemble.parameters is None:
+            axes["parameter_inflation"] = np.ones(1)
+        return self._sweep(cell, axes, label)
+
+    def _finalists(self, cells: xr.Dataset, part: str, final: Experiment, letkf: LETKF, label: str) -> xr.Dataset:
+        orders = _orders(cells, part).values()
+        cells = cells.isel(cell=np.concatenate([order[:_FINALISTS] for order in orders]))
+
+        def cell(factors: Array) -> dict[str, Array]:
+            return self._scores(final, letkf.with_inflation(Multiplicative(*jnp.unstack(factors))))
+
+        scores = self._sweep(cell, {"factors": np.stack([cells[name].values for name in _AXES], 1)}, label)
+        return cells.assign({name: ("cell", values.values) for name, values in scores.items()})
+
+    def _write(self, scores: xr.Dataset, tables: dict[str, dict], part: str, summary: dict[str, Any]) -> Tables:
+        write_netcdf(scores, self.job.out / "sweep.nc", self.settings)
+        titled = scores.assign_coords(method=[TITLES[method] for method in tables])
+        for name in _TITLES:
+            if name in scores:
+                figure = heat_maps(titled[name], larger_is_better=name.endswith("correlation"))
+                write_figure(figure, self.job.out / f"{name}.png")
+        methods = {}
+        for method, by_size in tables.items():
+            best = [{**row["least_rmse"], "members": size} for size, row in by_size.items()]
+            overall = min(best, key=lambda row: np.nan_to_num(row[f"{part}_rmse"], nan=np.inf))
+            methods[method] = {**overall, "by_members": by_size}
+        write_json({**summary, "methods": methods, **self.cost}, self.job.out / "summary.json", self.settings)
+        if lost := int(((scores["ill_conditioned"] > 0) & ~scores["diverged"]).sum()):
+            log.warning(
+                f"{lost} cells that did not diverge lost digits in some cycle. See ill_conditioned in sweep.nc."
+            )
+        header = ["members", *(f"{TITLES[method]} {kind}" for method in tables for kind in ("optimal", "adaptive"))]
+        shown = {}
+        for name, choice in ((f"{part}_rmse", "least_rmse"), (f"{part}_correlation", "greatest_correlation")):
+            if name in scores:
+                rows = [
+                    [size, *(table[size][kind][name] for table in tables.values() for kind in (choice, "adaptive"))]
+                    for size in self.settings["members"]
+                ]
+                shown[_TITLES[name]] = make_table(header, rows)
+        return shown
+
+
+def _first_members(experiment: Experiment, members: int) -> Experiment:
+    return dataclasses.replace(experiment, ensemble=jax.tree.map(lambda x: x[:members], experiment.ensemble))
+
+
+def _orders(cells: xr.Dataset, part: str) -> dict[str, np.ndarray]:
+    """The cells from best to worst, by RMSE and, where there is one, by correlation. NaN sorts last."""
+    orders = {"least_rmse": np.argsort(cells[f"{part}_rmse"].values)}
+    if f"{part}_correlation" in cells:
+        orders["greatest_correlation"] = np.argsort(-cells[f"{part}_correlation"].values)
+    return orders
+
+
+def _best_cells(cells: xr.Dataset, part: str) -> dict[str, dict[str, Any]]:
+    """The first cell in each of `_orders`."""
+    return {
+        choice: {str(name): values.values[order[0]] for name, values in cells.variables.items()}
+        for choice, order in _orders(cells, part).items()
+    }
