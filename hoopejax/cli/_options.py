@@ -20,7 +20,7 @@ ExperimentName = Annotated[
     str,
     typer.Argument(
         metavar="EXPERIMENT",
-        help="lorenz96, speedy, sakov2008, sakov2012 or a TOML file.",
+        help="lorenz96, speedy, river, sakov2008, sakov2012 or a TOML file.",
         show_default=False,
     ),
 ]
@@ -81,16 +81,3 @@ SpinUpDays = Annotated[
     int | None,
     typer.Option(min=0, max=36_500, metavar="N", help="speedy: days from rest to 1982. Default: 365."),
 ]
-
-
-def flag_of(name: str) -> str:
-    """The flag that stands for an argument."""
-    return f"--{name.replace('_', '-')}"
-
-
-def numbers(text: str) -> list[float] | None:
-    """The comma-separated numbers in `text`, or None if it is anything else."""
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        return None

@@ -52,6 +52,15 @@ def run(
     perfect_model: Annotated[
         bool, typer.Option("--perfect-model", help="speedy: use the true RH_cnv, and estimate no parameter.")
     ] = False,
+    observations: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="speedy: assimilate these real observations, not a twin's.")
+    ] = None,
+    catchment: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="river: the daily weather and discharge.")
+    ] = None,
+    calibrate_until: Annotated[
+        str | None, typer.Option(metavar="DATE", help="river: the last day that calibration and tuning see.")
+    ] = None,
     float64: options.Float64 = False,
     cores: options.Cores = None,
     checkpoint_every: Annotated[
@@ -69,6 +78,7 @@ def run(
       hoopejax run lorenz96 --method rtc --inflation 1.55,2.05 --climatology 12,3
       hoopejax run sakov2008 --members 20 --radius none
       hoopejax run speedy --paper --out results/paper --resume
+      hoopejax run river --catchment gauge.csv --calibrate-until 2008-12-31
     """
     use_cores(cores, all_by_default=name.lower() == "speedy")
     show(workflows.run(name, **keywords(locals())))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import importlib.metadata
 import json
 import math
@@ -60,7 +61,7 @@ def strict_json(value: Any) -> Any:
         return {"kind": type(value).__name__, **strict_json(vars(value))}
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
-    if isinstance(value, Path):
+    if isinstance(value, Path | datetime.date | np.datetime64):
         return str(value)
     if hasattr(value, "__array__"):
         return strict_json(np.asarray(value).tolist())

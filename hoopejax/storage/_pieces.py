@@ -13,6 +13,7 @@ from jaxtyping import Int, PyTree
 
 from .._errors import InputError
 from .._rows import RowFiles, by_name, from_names, release
+from .._xla import memory_budget, on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..cycle._assimilate import assimilate
 from ..cycle._result import Checkpoint, Result, Save, Smoothed
@@ -20,10 +21,8 @@ from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
 from ._checkpoint import read_checkpoint, start_again, write_checkpoint
 
-_USUAL_PIECES = 40
 _MANY_PIECES = 400
-_MOST_CYCLES = 5000
-_MOST_VALUES = 2**22  # Of one member, summed over the cycles of a piece.
+_BYTES_PER_VALUE = 64  # The mean, spread, inflation and truth in float64, twice.
 _MONITORED = "monitor."
 
 
@@ -32,7 +31,7 @@ class Pieces:
     """How a run is cut up, and what is kept of it.
 
     Attributes:
-        longest: The most cycles in a piece. The default suits the size of the state.
+        longest: The most cycles in a piece on a CPU. The default suits the size of the state.
         keep_every: Of the saved cycles, keep every n-th and the last.
         monitor: From the experiment of a piece and its result to named arrays with a row for every cycle.
             They become the run's `extra`.
@@ -48,9 +47,13 @@ class Pieces:
         """The cycles in a piece. If it divides the run, all pieces share one compilation."""
         cycles = len(experiment.observations)
         values = sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(experiment.ensemble))
-        longest = self.longest or max(1, min(_MOST_CYCLES, _MOST_VALUES // values, cycles // 4))
+        if on_accelerator():  # Each piece ends with a wait and a copy to the host, so only memory bounds it.
+            usual_pieces, longest = 10, min(50_000, memory_budget() // _BYTES_PER_VALUE // values, cycles // 4)
+            longest = max(longest, self.longest or 1)
+        else:
+            usual_pieces, longest = 40, self.longest or max(1, min(5000, 2**22 // values, cycles // 4))
         divisors = [length for length in range(1, longest + 1) if cycles % length == 0]
-        length = next((x for x in divisors if x * _USUAL_PIECES >= cycles), divisors[-1])
+        length = next((x for x in divisors if x * usual_pieces >= cycles), divisors[-1])
         return length if 4 * length >= longest or length * _MANY_PIECES >= cycles else longest
 
     def kept_rows(self, indices: Int[np.ndarray, " rows"], cycles: int) -> Int[np.ndarray, " kept"]:

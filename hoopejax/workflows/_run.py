@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import functools
 from collections.abc import Sequence
 from pathlib import Path
@@ -58,6 +59,9 @@ def run(
     spin_up_days: int | None = None,
     pressure_levels: Numbers | None = None,
     perfect_model: bool = False,
+    observations: File | None = None,
+    catchment: File | None = None,
+    calibrate_until: str | datetime.date | None = None,
     float64: bool = False,
     cores: int | None = None,
     checkpoint_every: float = 20.0,
@@ -82,6 +86,8 @@ def run(
         step_size: The forecast's time step.
         bounds: The lower and the upper limit of the parameters that the model receives.
         stations, boundary, truncation, spin_up_days, pressure_levels, perfect_model: For "speedy". Levels are in hPa.
+        observations: For "speedy", a table of real observations to assimilate in place of a twin's.
+        catchment, calibrate_until: For "river", the daily record, and the last day that calibration and tuning see.
         float64: Compute in double precision.
         cores: The CPU devices that share the work.
         checkpoint_every: The least time between checkpoints, in seconds.
@@ -98,6 +104,9 @@ def run(
         spin_up_days=spin_up_days,
         pressure_levels=pressure_levels,
         perfect_model=perfect_model,
+        observations=observations,
+        catchment=catchment,
+        calibrate_until=calibrate_until,
     )
     changes: dict[str, Any] = {"inflation": inflation, "radius": radius, "step_size": step_size}
     if tuned is not None and (clash := given(inflation=inflation, radius=radius, climatology=climatology)):
