@@ -1,9 +1,10 @@
 """How long each reader of observations takes, beside `pandas.read_csv` on the same observations.
 
-python benchmarks/readers.py [--sizes 100000 1000000]
+python benchmarks/readers.py [--sizes 100000 1000000] [--only CSV]
 """
 
 import argparse
+import csv
 import functools
 import tempfile
 import time
@@ -14,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from hoopejax.io import read_observations
+from hoopejax.io.observations._csv import read_csv
+from hoopejax.io.observations._table import Request
 
 
 def observations(count: int) -> pd.DataFrame:
@@ -74,38 +77,66 @@ def write_obs_seq_text(table: pd.DataFrame, path: Path) -> None:
             )
 
 
-WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
-    "CSV": lambda table, path: table.to_csv(path, index=False),
-    "CSV, UTF-16, decimal comma": lambda table, path: table.to_csv(
-        path, index=False, sep=";", decimal=",", encoding="utf-16", date_format="%d.%m.%Y %H:%M:%S"
+def write_csv_as_r_does(table: pd.DataFrame, path: Path) -> None:
+    gaps = table.assign(value=table["value"].mask(table.index % 100 == 0))
+    gaps.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
+
+
+def write_csv_of_distinct_times(table: pd.DataFrame, path: Path) -> None:
+    table.assign(time=table["time"].min() + pd.to_timedelta(table.index, "s")).to_csv(path, index=False)
+
+
+EUROPEAN = {"sep": ";", "decimal": ",", "encoding": "utf-16", "date_format": "%d.%m.%Y %H:%M:%S"}
+# Each format's writer, and how pandas reads the same file. With None, it reads the observations as plain CSV.
+FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], object], dict | None]] = {
+    "CSV": (lambda table, path: table.to_csv(path, index=False), {}),
+    "CSV, plain twin": (lambda table, path: None, {}),
+    "CSV, no two times equal": (write_csv_of_distinct_times, {}),
+    "CSV, quoted, gaps, CRLF": (write_csv_as_r_does, {}),
+    "CSV, gzip": (
+        lambda table, path: table.to_csv(path, index=False, compression={"method": "gzip", "compresslevel": 1}),
+        {"compression": "gzip"},
     ),
-    "NetCDF": lambda table, path: table.astype({"variable": object}).to_xarray().to_netcdf(path),
-    "obs_seq, text": write_obs_seq_text,
-    "obs_seq, binary": write_obs_seq_binary,
-    "Miyoshi": write_miyoshi,
+    "CSV, UTF-16, decimal comma": (lambda table, path: table.to_csv(path, index=False, **EUROPEAN), EUROPEAN),
+    "NetCDF": (lambda table, path: table.astype({"variable": object}).to_xarray().to_netcdf(path), None),
+    "obs_seq, text": (write_obs_seq_text, None),
+    "obs_seq, binary": (write_obs_seq_binary, None),
+    "Miyoshi": (write_miyoshi, None),
 }
 
 
-def timed(read: Callable[[], pd.DataFrame], count: int) -> np.ndarray:
-    """The CPU and the wall time of one reading."""
-    start = np.array([time.process_time(), time.perf_counter()])
-    assert len(read()) == count
-    return np.array([time.process_time(), time.perf_counter()]) - start
+def timed(read: Callable[[], pd.DataFrame], count: int, repeats: int) -> np.ndarray:
+    """The least CPU and wall time of some readings."""
+    times = []
+    for _ in range(repeats):
+        start = np.array([time.process_time(), time.perf_counter()])
+        assert len(read()) == count
+        times.append(np.array([time.process_time(), time.perf_counter()]) - start)
+    return np.min(times, 0)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the readers of observations.")
     parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 1_000_000])
+    parser.add_argument("--only", default="", help="Time only the formats whose names hold this text.")
+    parser.add_argument("--repeats", type=int, default=2)
+    options = parser.parse_args()
     print(f"{'format':28}{'rows':>10}{'CPU s':>8}{'wall s':>8}{'CPU ratio':>11}{'wall ratio':>12}")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "observations")
-        for count in parser.parse_args().sizes:
-            table = observations(count)
-            WRITERS["CSV"](table, path)
-            baseline = timed(lambda: pd.read_csv(path, parse_dates=["time"]), count)
-            for name, write in WRITERS.items():
+        for count in options.sizes:
+            table, first = observations(count), Path(folder, "first")
+            table.to_csv(first, index=False)
+            for name, (write, keywords) in FORMATS.items():
+                if options.only not in name:
+                    continue
+                path = first if "twin" in name else Path(folder, "observations")
                 write(table, path)
-                cpu, wall = timed(functools.partial(read_observations, path), count)
+                ours = functools.partial(read_observations, path)
+                if "twin" in name:
+                    ours = functools.partial(read_csv, path, Request(), plain=True)
+                source = first if keywords is None else path
+                theirs = functools.partial(pd.read_csv, source, parse_dates=["time"], **keywords or {})
+                (cpu, wall), baseline = (timed(read, count, options.repeats) for read in (ours, theirs))
                 print(f"{name:28}{count:10}{cpu:8.2f}{wall:8.2f}{cpu / baseline[0]:11.1f}{wall / baseline[1]:12.1f}")
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float, Shaped
 
 from .._errors import InputError
 from .._messages import argument
-from ._table import EMPTY
+from ._cells import EMPTY, distinct_cells
 
 _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap seconds are not counted.
     "standard": "gregorian utc tai none no_calendar",
@@ -35,6 +35,7 @@ _CLOCK = re.compile(
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])([0-3]\d)[t_ ]?(\d\d)?(\d\d)?(\d\d)?z?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
+_ZEROS = str.maketrans("123456789", "000000000")
 _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06:00."
 
 Complaint = Callable[[int, str], InputError]
@@ -53,13 +54,16 @@ def read_times(
     """
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {date_order!r}.")
-    codes, distinct = pd.factorize(np.array(cells, object))
+    codes, distinct = distinct_cells(cells)
 
     def error(index: int, problem: str) -> InputError:
         return complain(int(np.argmax(codes == index)), problem)
 
-    texts = ["" if cell.casefold() in EMPTY else cell for cell in distinct]
-    if not all(_ISO.fullmatch(text) for text in texts if text):
+    texts = distinct
+    patterns = set("\0".join(texts).translate(_ZEROS).split("\0"))  # Many dates have few patterns of digits.
+    if any(pattern.casefold() in EMPTY for pattern in patterns):
+        texts = ["" if cell.casefold() in EMPTY else cell for cell in distinct]
+    if not all(_ISO.fullmatch(pattern) or pattern.casefold() in EMPTY for pattern in patterns):
         texts = [" ".join(unicodedata.normalize("NFKC", text).casefold().split()) for text in texts]
         filled = [text for text in texts if text]
         if all(map(_NUMBER.fullmatch, filled)) and not all(map(_COMPACT.fullmatch, filled)):
@@ -130,7 +134,7 @@ def seconds_since(times: Any, origin: Any) -> Float[np.ndarray, "..."]:
     return np.array([*seconds, np.nan])[codes].reshape(times.shape)
 
 
-def _split(text: str) -> tuple[str, str]:
+def _split_day_and_clock(text: str) -> tuple[str, str]:
     """The day as it was written, and the clock as ISO 8601 has it."""
     if compact := _COMPACT.fullmatch(text):
         parts = compact.groups("00")
@@ -144,7 +148,7 @@ def _split(text: str) -> tuple[str, str]:
 
 
 def _as_iso(texts: list[str], error: Complaint, date_order: str | None) -> list[str]:
-    split = [_split(text) if text else None for text in texts]
+    split = [_split_day_and_clock(text) if text else None for text in texts]
     first_seen: dict[str, int] = {}
     for index, pair in enumerate(split):
         if pair:

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
-from ._table import EMPTY, Table
+from .._messages import argument
+from ._cells import EMPTY, distinct_cells
+from ._table import Table
 
 _OTHER = {".": ",", ",": "."}
 _NAME = {".": "point", ",": "comma"}
@@ -23,7 +25,7 @@ _CHUNK = 256
 _SIGNS = str.maketrans("−–", "--")
 
 
-def _normal(cell: str) -> str:
+def _normalize(cell: str) -> str:
     # NFKC would turn the exponent of 10² into one more digit.
     if cell.isascii() or any(unicodedata.category(letter) == "No" for letter in cell):
         return cell
@@ -37,7 +39,7 @@ def _reads_with(cell: str, mark: str) -> bool:
 def _cells_with(table: Table, columns: Sequence[str], sign: str) -> Iterator[tuple[str, int, str]]:
     for column in columns:
         if sign in "".join(cells := table.cells[column]):
-            yield from ((column, index, _normal(cell)) for index, cell in enumerate(cells) if sign in cell)
+            yield from ((column, index, _normalize(cell)) for index, cell in enumerate(cells) if sign in cell)
 
 
 def _decimal_mark(table: Table, columns: Sequence[str]) -> str:
@@ -53,7 +55,9 @@ def _decimal_mark(table: Table, columns: Sequence[str]) -> str:
                 _refuse_lone_grouping(table, columns, marks[0])
                 return marks[0]
     if _reads_with(comma[2], ","):
-        raise table.error(*comma[:2], "has a decimal comma or a thousands comma. Say which with --decimal.")
+        raise table.error(
+            *comma[:2], f"has a decimal comma or a thousands comma. Say which with {argument('decimal')}."
+        )
     return "."
 
 
@@ -69,11 +73,11 @@ def _refuse_lone_grouping(table: Table, columns: Sequence[str], mark: str) -> No
         raise table.error(
             *doubtful,
             f"is ambiguous, since other cells have a decimal {_NAME[mark]}. Use one decimal mark, or add "
-            f"--decimal {_NAME[mark]} if this {_NAME[other]} separates thousands.",
+            f"{argument('decimal', _NAME[mark])} if this {_NAME[other]} separates thousands.",
         )
 
 
-def _plain(cells: Sequence[str], mark: str) -> list[float] | None:
+def _parse_plain_cells(cells: Sequence[str], mark: str) -> list[float] | None:
     """The cells by Python's own quick conversion, or None if any needs a closer look."""
     joined = "".join(cells)
     if _OTHER[mark] in joined or "_" in joined:  # `float` would take "1_0", and "1.234" among decimal commas.
@@ -86,20 +90,20 @@ def _plain(cells: Sequence[str], mark: str) -> list[float] | None:
         return None
 
 
-def _column(table: Table, column: str, mark: str) -> Float[np.ndarray, " rows"]:
+def _parse_column(table: Table, column: str, mark: str) -> Float[np.ndarray, " rows"]:
     cells = table.cells[column]
     numbers = np.empty(len(cells))
     for start in range(0, len(cells), _CHUNK):
         chunk = cells[start : start + _CHUNK]
         rows = range(start, start + len(chunk))
-        numbers[start : rows.stop] = _plain(chunk, mark) or [_one(table, column, row, mark) for row in rows]
-    if (infinite := np.isinf(numbers)).any():
-        raise table.error(column, int(infinite.argmax()), "is not finite. Correct it, or empty the cell.")
+        numbers[start : rows.stop] = _parse_plain_cells(chunk, mark) or [
+            _parse_cell(table, column, row, mark) for row in rows
+        ]
     return numbers
 
 
-def _one(table: Table, column: str, index: int, mark: str) -> float:
-    cell = _normal(table.cells[column][index])
+def _parse_cell(table: Table, column: str, index: int, mark: str) -> float:
+    cell = _normalize(table.cells[column][index])
     if cell.casefold() in EMPTY:
         return math.nan
     if _PLAIN[mark].fullmatch(cell):
@@ -125,7 +129,24 @@ def read_numbers(
     """
     marks = {name: mark for mark, name in _NAME.items()}
     if decimal is not None and decimal not in marks:
-        raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}.")
+        raise InputError(f"{argument('decimal')} must be 'point' or 'comma', not {decimal!r}.")
     columns = [column for column in columns if column in table.cells]
-    mark = marks[decimal] if decimal else _decimal_mark(table, columns)
-    return {column: _column(table, column, mark) for column in columns}
+    if set(columns) <= set(table.numbers) and marks.get(decimal or "", table.mark) == table.mark:
+        numbers = {column: table.numbers[column] for column in columns}
+    else:
+        mark = marks[decimal] if decimal else _decimal_mark(table, columns)
+        numbers = {column: _parse_column(table, column, mark) for column in columns}
+    for column, values in numbers.items():
+        if (infinite := np.isinf(values)).any():
+            raise table.error(column, int(infinite.argmax()), "is not finite. Correct it, or empty the cell.")
+    return numbers
+
+
+def read_repeated_numbers(table: Table, column: str, decimal: str | None = None) -> Float[np.ndarray, " rows"]:
+    """One column of numbers, on its own, by parsing each of its distinct cells once."""
+    if column in table.numbers:
+        return table.numbers[column]
+    codes, cells = distinct_cells(table.cells[column])
+    rows = np.empty(len(cells), np.int64)
+    rows[codes[::-1]] = table.rows[::-1]
+    return read_numbers(Table(table.path, {column: cells}, {}, rows), [column], decimal)[column][codes]

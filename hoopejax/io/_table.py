@@ -4,24 +4,26 @@ import array
 import contextlib
 import csv
 import dataclasses
+import functools
 import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._errors import InputError, listing
-from ._text import ENCODING_MEND, UNREADABLE, read_text, tidy
+from ._cells import EMPTY as EMPTY
+from ._cells import LazyColumns, distinct_cells
+from ._regular_rows import parse_regular_rows
+from ._text import UNREADABLE, encoding_mend, read_text, tidy
 
 # A column's accepted headings, in groups of falling priority.
 Headings = Sequence[Sequence[str]]
-
-EMPTY = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing"})
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_LINES = 1000
@@ -40,28 +42,31 @@ class Table:
         cells: Each column that was found, without padding.
         units: What the header says of each column's units, or "".
         rows: The line of the file on which each row ends, from 1.
+        numbers: The columns that have been parsed as numbers already. Their `cells` are slow to get.
+        mark: The decimal mark of `numbers`.
     """
 
     path: Path
     cells: Mapping[str, Sequence[str]]
     units: dict[str, str]
     rows: Int[np.ndarray, " rows"]
+    numbers: Mapping[str, Float[np.ndarray, " rows"]] = dataclasses.field(default_factory=dict)
+    mark: str = "."
 
     def error(self, column: str, index: int, problem: str) -> InputError:
         """The exception for one cell. `problem` goes on from the cell's text and ends with the mend."""
         cell = self.cells[column][index]
         if UNREADABLE in cell:
-            problem = f"holds a byte that cannot be decoded. {ENCODING_MEND}"
+            problem = f"holds a byte that cannot be decoded. {encoding_mend()}"
         return InputError(f"{self.path}, row {self.rows[index]}: {column} {cell[:60]!r} {problem}")
 
-    def text(self, column: str) -> pd.Categorical:
-        """A column of names. "NA" and "001" stay as they are."""
-        cells = self.cells[column]
-        names = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
-        for cell in names:
-            if UNREADABLE in cell:
-                raise self.error(column, cells.index(cell), "")
-        return pd.Categorical([tidy(cell) for cell in names])[np.array([names[cell] for cell in cells], int)]
+    def text(self, column: str, *, strict: bool = True) -> pd.Categorical:
+        """A column of names. "NA" and "001" stay as they are. If `strict`, each byte must have been decoded."""
+        codes, names = distinct_cells(self.cells[column])
+        for code, name in enumerate(names if strict else ()):
+            if UNREADABLE in name:
+                raise self.error(column, int(np.argmax(codes == code)), "")
+        return pd.Categorical([tidy(name) for name in names])[codes]
 
 
 def heading_key(heading: str) -> str:
@@ -69,14 +74,15 @@ def heading_key(heading: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", heading).casefold()))
 
 
-def _split_units(heading: str) -> tuple[str, str]:
+def split_units(heading: str) -> tuple[str, str]:
+    """The name and the units in a heading such as "level (hPa)"."""
     match = _WITH_UNITS.fullmatch(heading.strip())
     return (match[1], match[2].strip()) if match else (heading, "")
 
 
 def match_headings(found: Sequence[str], columns: Mapping[str, Headings]) -> dict[str, list[int]]:
     """For each column that is in `found`, the positions of its best headings: one, unless it is ambiguous."""
-    keys = [{heading_key(heading), heading_key(_split_units(heading)[0])} - {""} for heading in found]
+    keys = [{heading_key(heading), heading_key(split_units(heading)[0])} - {""} for heading in found]
     matches: dict[str, list[int]] = {}
     for rank in range(max(map(len, columns.values()))):
         for column, groups in columns.items():
@@ -183,6 +189,8 @@ def read_table(
     numeric: Collection[str],
     encoding: str | None = None,
     expected: Collection[str] = (),
+    choose: Callable[[dict[str, list[int]]], dict[str, list[int]]] = dict,
+    plain: bool = False,
 ) -> Table:
     """Read the wanted columns of a text table.
 
@@ -195,28 +203,54 @@ def read_table(
         numeric: The columns of numbers. A first row with units in them belongs to the header.
         encoding: As for `read_text`.
         expected: As for `read_text`.
+        choose: Given the positions of the columns that were found, those that are to be read.
+        plain: Whether to go through the rows in Python even if they are regular. The result is the same.
     """
     text = read_text(path, encoding, expected=expected, strict=False)
-    lines = text.split("\n", _HEADER_LINES)
+    lines = text.split("\n", 2 * _HEADER_LINES)[: 2 * _HEADER_LINES]
     index, separator, headings, matches = _find_header(path, lines[:_HEADER_LINES], columns, required)
+    above = index + 1
+    positions = single_positions(f"{path}, row {above}", headings, choose(matches))
+    units = {column: split_units(headings[at])[1] for column, at in positions.items()}
+    numeric = [column for column in positions if column in numeric]
+    first_is_read = 0 in positions.values()
+
+    first, line = next(_data_rows(path, "\n".join(lines[above:]), separator, above, headings, first_is_read), ([], 0))
+    if first and _holds_units([first[positions[column]] for column in numeric]):
+        units = {column: units[column] or first[at].strip("()[] ") for column, at in positions.items()}
+        above = line
+    body = text[sum(map(len, lines[:above])) + above :]
+
+    @functools.cache
+    def parse_plainly() -> tuple[dict[str, Sequence[str]], np.ndarray]:
+        return _gather_columns(_data_rows(path, body, separator, above, headings, first_is_read), positions)
+
+    is_remark = functools.partial(_is_remark, width=len(headings), first_is_read=first_is_read)
+    parsed = None if plain else parse_regular_rows(body, separator, headings, positions, numeric, is_remark)
+    if parsed is None:
+        cells, rows = parse_plainly()
+        return Table(path, cells, units, rows)
+    cells = LazyColumns(
+        positions, lambda name: parsed.texts[name] if name in parsed.texts else parse_plainly()[0][name]
+    )
+    return Table(path, cells, units, above + parsed.lines, parsed.numbers, parsed.mark)
+
+
+def single_positions(place: str, headings: Sequence[str], matches: Mapping[str, list[int]]) -> dict[str, int]:
+    """The position of each column, which must not have two headings."""
     for column, at in matches.items():
         if len(at) > 1:
             raise InputError(
-                f"{path}, row {index + 1}: the columns {listing(headings[i] for i in at)} could each be "
-                f"{column!r}. Rename or remove all but one."
+                f"{place}: the columns {listing(headings[i] for i in at)} could each be {column!r}. Rename or "
+                "remove all but one."
             )
-    positions = {column: at[0] for column, at in matches.items()}
-    units = {column: _split_units(headings[at])[1] for column, at in positions.items()}
-    body = "\n".join(lines[index + 1 :])
-    del text, lines
-    rows = _data_rows(path, body, separator, index + 1, headings, 0 in positions.values())
+    return {column: at[0] for column, at in matches.items()}
 
-    first = list(itertools.islice(rows, 1))
-    if first and _holds_units([first[0][0][at] for column, at in positions.items() if column in numeric]):
-        below = first.pop()[0]
-        units = {column: units[column] or below[at].strip("()[] ") for column, at in positions.items()}
-    rows = itertools.chain(first, rows)
 
+def _gather_columns(
+    rows: Iterator[tuple[list[str], int]], positions: Mapping[str, int]
+) -> tuple[dict[str, Sequence[str]], Int[np.ndarray, " rows"]]:
+    """The cells of the wanted columns, and each row's line."""
     # Tuples of text, unlike long lists, are not searched again and again by the garbage collector.
     parts: dict[str, list[tuple[str, ...]]] = {column: [] for column in positions}
     numbers = array.array("q")
@@ -226,8 +260,7 @@ def read_table(
         across = list(zip(*some_rows, strict=False))
         for column, at in positions.items():
             parts[column].append(tuple(map(str.strip, across[at])))
-    cells = {column: tuple(itertools.chain.from_iterable(parts[column])) for column in positions}
-    return Table(path, cells, units, np.array(numbers, np.int64))
+    return {name: tuple(itertools.chain.from_iterable(parts[name])) for name in positions}, np.array(numbers, np.int64)
 
 
 def _holds_units(cells: Sequence[str]) -> bool:

@@ -1,11 +1,16 @@
-"""From a user's file to text: the one place that decodes."""
+"""From a user's file to text: the one place that unpacks and decodes."""
 
 import codecs
+import contextlib
+import gzip
+import tempfile
 import unicodedata
-from collections.abc import Collection
+import zlib
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from .._errors import InputError
+from .._messages import argument
 from ._limits import require_memory
 
 UNREADABLE = "\ufffd"
@@ -22,9 +27,14 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", 
 _NOT_TEXT = (
     (b"PK\x03\x04", "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook. Save the sheet as CSV"),
-    (b"\x1f\x8b", "compressed with gzip. Unpack it first"),
+    (b"\xfd7zXZ\0", "compressed with xz. Unpack it, or compress it with gzip"),
+    (b"\x28\xb5\x2f\xfd", "compressed with Zstandard. Unpack it, or compress it with gzip"),
+    (b"BZh91AY", "compressed with bzip2. Unpack it, or compress it with gzip"),
+    (b"PAR1\x15", "a Parquet file. Save it as CSV"),
 )
 _MEMORY_PER_BYTE = 20
+_GZIP = b"\x1f\x8b"
+_PIECE = 2**24
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:
@@ -43,11 +53,53 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
     return start
 
 
+def _gunzip(path: Path, size: int) -> Iterator[bytes]:
+    """The content of a gzip file, in pieces of `size` bytes."""
+    try:
+        with gzip.open(path) as file:
+            if not file.peek(1):
+                raise InputError(f"{path} is empty. Write or copy it again.")
+            yield from iter(lambda: file.read(size), b"")
+    except (EOFError, gzip.BadGzipFile, zlib.error):
+        raise InputError(f"{path} is a gzip file that is truncated or damaged. Write or copy it again.") from None
+
+
+def first_content(path: Path, count: int = 4096) -> bytes:
+    """The start of a file, or of what it holds if it is compressed with gzip."""
+    start = first_bytes(path, count)
+    return next(_gunzip(path, count)) if start.startswith(_GZIP) else start
+
+
 def read_bytes(path: Path, memory_per_byte: float) -> bytes:
-    """A whole file, if it and what is made of it fit in memory."""
-    first_bytes(path)
+    """A whole file, unpacked if it is compressed with gzip, if it and what is made of it fit in memory."""
+    packed = first_bytes(path).startswith(_GZIP)
     require_memory(path.stat().st_size * memory_per_byte, f"Reading {path}", "Split the file.")
-    return path.read_bytes()
+    if not packed:
+        return path.read_bytes()
+    pieces = []
+    for piece in _gunzip(path, _PIECE):
+        pieces.append(piece)
+        require_memory(sum(map(len, pieces)) * memory_per_byte, f"Reading {path}", "Split the file.")
+    return b"".join(pieces)
+
+
+@contextlib.contextmanager
+def unpacked_file(path: Path) -> Iterator[Path]:
+    """The file itself, or a temporary copy if it is compressed with gzip. Errors name the file itself."""
+    if not first_bytes(path).startswith(_GZIP):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "unpacked")).write_bytes(read_bytes(path, 2))
+        try:
+            yield copy
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), str(path))) from None
+
+
+def encoding_mend() -> str:
+    """What to do about a byte that cannot be decoded."""
+    return ENCODING_MEND.replace("--encoding", argument("encoding"))
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -82,19 +134,19 @@ def read_text(path: Path, encoding: str | None = None, *, expected: Collection[s
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"--encoding {encoding} is not known. Examples: utf-8, cp1252, cp932.") from None
+        raise InputError(f"{argument('encoding', encoding)} is not known. Examples: utf-8, cp1252, cp932.") from None
     except UnicodeDecodeError as error:
         spelled = None if encoding else _decode_by_names(raw, expected)
         if spelled is None and strict:
             before = raw[: error.start].decode(encoding or "utf-8", "replace")
             line = _unix_lines(before).count("\n") + 1
-            raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8'}. {ENCODING_MEND}") from None
+            raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8'}. {encoding_mend()}") from None
         text = spelled or raw.decode(encoding or "utf-8", "replace")
     return _unix_lines(text.removeprefix("\ufeff"))
 
 
 def _unix_lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).removesuffix("\x1a")
 
 
 def _decode_by_names(raw: bytes, expected: Collection[str]) -> str | None:

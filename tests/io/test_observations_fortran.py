@@ -105,7 +105,7 @@ def test_obs_seq_text_as_other_compilers_and_editors_write_it(tmp_path):
     [
         ("observations", "guess", "no copy named 'observation'"),
         ("loc3d", "loc1c", "'loc1c' are not supported"),
-        ("2.25000000000000000E+00", "0.0", "observation 1: error_variance 0 is not above zero"),
+        ("2.25000000000000000E+00", "-1.0", "observation 1: error_variance -1 is not above zero"),
         ("2.70000000000000000E+02", "x", r"observation 3 \(line 38\)"),
         ("29 LAND", "30 LAND", "observation 2: .* kind 29 is not in the header"),
     ],

@@ -73,7 +73,7 @@ def test_cf_fields_are_broadcast_against_their_coordinates(tmp_path):
     [
         (lambda d: d.drop_vars("error_std"), "no variable 'error_std'"),
         (lambda d: d.drop_vars("value"), "has neither"),
-        (lambda d: d.assign(error_std=("obs", [1, 1, 0])), "observation 3: error_std 0"),
+        (lambda d: d.assign(error_std=("obs", [1, 1, -1])), "observation 3: error_std -1"),
         (lambda d: d.assign(Longitude=("station", [1.0, 2])), "dimension 'station'"),
         (
             lambda d: d.assign(time=("obs", [1, 2, 3], {"units": "days since 2000-1-1", "calendar": "lunar"})),

@@ -1,3 +1,4 @@
+import cftime
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ from hypothesis import strategies as st
 import hoopejax as hj
 
 LINE = hj.Grid.line(11)
+LAYERS = hj.Grid.line(11, levels=[500.0, 850.0])
+PROFILE = {"time": 1, "x": 1, "level": [700, 700]}
 
 
 def binned(interval=1.0, *, options=None, **columns):
@@ -90,6 +93,20 @@ def test_poor_quality_is_counted_and_fractions_of_a_ring_are_scaled():
     assert (found.rejected, found.observations.network.coordinates["x"].tolist()) == (1, [10])
 
 
+def test_duplicates_in_a_file_and_errors_of_zero_are_counted(caplog):
+    columns = {"time": 1, "value": [1, 2, 1, 3], "error_std": [1, 1, 1, 0], "units": ["psu", "1e-3", "psu", "1"]}
+    found = binned(**columns, row=range(4))
+    assert (found.observations.values.tolist(), found.duplicates, found.missing) == ([[1, 2]], 1, 1)
+    assert "count once" in caplog.text and "1 exact duplicates" in str(found)
+    assert binned(**columns).used == 3
+
+
+def test_dates_of_a_models_calendar():
+    time = [cftime.Datetime360Day(2000, 3, 1), None]
+    found = binned(time=time, options={"start": "2000-02-29", "time_unit": "day"})
+    assert (len(found.observations), found.missing) == (2, 1)
+
+
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
@@ -103,6 +120,10 @@ def test_poor_quality_is_counted_and_fractions_of_a_ring_are_scaled():
         ({"time": [1], "lon": 3, "lat": 4}, {}, "needs the model's grid"),
         ({"time": [1]}, {"grid": LINE}, "no column 'x'"),
         ({"time": [1, 2], "units": ["K", "degC"]}, {}, "Convert it"),
+        ({"time": [1, 2], "units": ["ppbv", "ug m-3"]}, {}, "'ppbv', 'ug m-3'. Convert it"),
+        ({"time": [1, 2], "x": 1, "x_units": ["m", "km"]}, {"grid": LINE}, "x_units holds 'km', 'm'"),
+        (PROFILE | {"level_kind": ["pressure", "height"]}, {"grid": LAYERS}, "'height', 'pressure'"),
+        (PROFILE | {"level_units": ["Pa", "hPa"]}, {"grid": LAYERS}, "'Pa', 'hPa'"),
         ({"time": [1e15]}, {}, "GiB of memory"),
         ({"time": [1], "variable": "rain"}, {"operators": {"rian": abs}}, "Did you mean 'rain'"),
     ],

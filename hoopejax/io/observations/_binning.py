@@ -2,23 +2,27 @@
 
 import dataclasses
 import datetime
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+import cftime
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._arrays import check_range, count
 from ..._errors import InputError, listing, suggestion
+from ..._messages import log
 from ...geometry._grid import Grid
 from ...geometry._interpolation import stencil
 from ...observations._by_kind import ObservationsByKind
 from ...observations._network import MovingNetwork, Network
 from ...observations._observations import Observations
-from .._dates import read_times
+from .._dates import calendar_of, read_times, seconds_since
 from .._limits import require_memory
-from .._units import unit
+from .._units import conversion, quantity
+from ._thinning import duplicates
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 _ROUNDING = 1e-5  # Of an interval. A time this near an analysis is that analysis' time.
@@ -34,10 +38,11 @@ class Binned:
     Attributes:
         observations: For `assimilate`.
         used: The rows that they hold.
-        missing: Rows with no value, error, time or place.
+        missing: Rows with no value, time or place, or whose error is absent or zero.
         rejected: Rows whose `quality` is too poor.
         outside_period, outside_grid: Rows that no cycle takes, and those of the rest that the grid does not
             surround.
+        duplicates: Rows of a file that repeat an earlier one exactly.
     """
 
     observations: Observations
@@ -46,12 +51,14 @@ class Binned:
     rejected: int
     outside_period: int
     outside_grid: int
+    duplicates: int = 0
 
     def __str__(self) -> str:
         return (
             f"{self.used:,} observations in {len(self.observations):,} cycles. Left out: "
             f"{self.missing:,} missing, {self.rejected:,} rejected, {self.outside_period:,} outside the "
-            f"period, {self.outside_grid:,} outside the grid."
+            f"period, {self.outside_grid:,} outside the grid"
+            + (f", {self.duplicates:,} exact duplicates." if self.duplicates else ".")
         )
 
 
@@ -64,21 +71,24 @@ def model_times(times: Any, start: Any, time_unit: str | None) -> Float[np.ndarr
         if times.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
             times = times.astype(str)
         return times.astype(float).to_numpy() - float(check_range(start, "start"))
-    if not isinstance(start, str | datetime.date | np.datetime64):
+    if not isinstance(start, str | datetime.date | np.datetime64 | cftime.datetime):
         raise InputError("The times are dates, so start must be the date of the first ensemble.")
     if (seconds := _SECONDS.get(str(time_unit).casefold().removesuffix("s"))) is None:
         raise InputError(
             f"The times are dates, so time_unit must say what one unit of model time is: {listing(_SECONDS)}."
         )
-    return (_dates(times, "time") - _dates(pd.Series([start]), "start")) / np.timedelta64(seconds, "s")
+    dates = _read_dates(times, "time", calendar_of(start))
+    return seconds_since(dates, _read_dates(pd.Series([start]), "start", calendar_of(dates))) / seconds
 
 
-def _dates(values: pd.Series, name: str) -> np.ndarray:
+def _read_dates(values: pd.Series, name: str, calendar: str) -> np.ndarray:
+    if calendar_of(values.to_numpy()) != "standard":
+        return values.to_numpy()
     if pd.api.types.is_datetime64_any_dtype(values):
         return pd.to_datetime(values, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
     cells = ["" if pd.isna(value) else str(value) for value in values]
-    dates = read_times(cells, lambda at, problem: InputError(f"{name} {cells[at]!r} {problem}"))
-    if dates.dtype.kind != "M":
+    dates = read_times(cells, lambda at, problem: InputError(f"{name} {cells[at]!r} {problem}"), calendar=calendar)
+    if dates.dtype.kind == "f":
         raise InputError(f"{name} holds numbers as text. Give numbers, or dates such as 2024-01-31 06:00.")
     return dates
 
@@ -107,21 +117,43 @@ def _places(table: pd.DataFrame, grid: Grid | None) -> dict[str, np.ndarray]:
         if {"y", "lon", "lat"} & set(table.columns) or (np.nan_to_num(x) % 1).any() or (x < 0).any():
             raise InputError("The table has places, so it needs the model's grid. Without one, x is an index.")
         return {"x": np.nan_to_num(x, nan=-1)}
-    places = {name: _numbers(table, name) for name in grid.axes}
+    places = {name: _numbers(table, name) for name in grid.coordinate_names}
     if "x_units" in table and grid.kind == "ring":  # DART's low-order models count in fractions of the ring.
         fraction = (table["x_units"] == "period").to_numpy(bool)
         places["x"] = np.where(fraction, grid.axes["x"].min() + places["x"] * grid.period, places["x"])
     if grid.levels is not None:
         level = _numbers(table, "level") if "level" in table else np.full(len(table), np.nan)
+        _check_one_vertical(table.loc[~np.isnan(level)])
         places["level"] = np.where(np.isnan(level), grid.levels[grid.surface], level)
     return places
 
 
+def _differing_units(names: Any, measured: str = "") -> list[str]:
+    """The units that are stated among `names`, if they are not all the same."""
+    names = [name for name in names if isinstance(name, str) and name]
+    measured = " ".join([measured, *(quantity(name) or "" for name in names)]) if len(names) > 1 else ""
+    changes = [conversion(a, b, measured) or (np.nan, 0) for a, b in itertools.combinations(names, 2)]
+    return [] if np.allclose(np.reshape(changes, (-1, 2)), (1, 0), 1e-12, 1e-12) else names
+
+
 def _check_one_unit(table: pd.DataFrame, kinds: np.ndarray) -> None:
     for kind, names in table["units"].groupby(kinds).unique().items() if "units" in table else ():
-        names = [name for name in names if isinstance(name, str) and name]
-        if len({unit(name) or name for name in names}) > 1:
-            raise InputError(f"{kind!r} is given in {listing(names)}. Convert it to the model's units.")
+        if differing := _differing_units(names, str(kind)):
+            raise InputError(f"{kind!r} is given in {listing(differing)}. Convert it to the model's units.")
+    for column in table.columns.intersection(["x_units", "y_units"]):
+        if differing := _differing_units(set(table[column].unique()) - {"period"}):
+            raise InputError(f"{column} holds {listing(sorted(differing))}. Convert the places to the grid's units.")
+
+
+def _check_one_vertical(table: pd.DataFrame) -> None:
+    """A grid's levels have no units, so the table must at least agree with itself."""
+    kinds = set(table["level_kind"].dropna().unique()) - {"level"} if "level_kind" in table else set()
+    units = _differing_units(table["level_units"].unique()) if "level_units" in table else []
+    if len(kinds) > 1 or units:
+        raise InputError(
+            f"The levels are given as {listing(sorted(kinds) if len(kinds) > 1 else units)}. Convert them to the "
+            "grid's levels, or keep only the rows that are in those."
+        )
 
 
 def _layout(rows: pd.DataFrame, keys: list[str]) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
@@ -156,6 +188,8 @@ def bin_observations(
 ) -> Binned:
     """Sort observations at any times and places into cycles. None is averaged with another.
 
+    In a table with the column `row`, as `read_observations` gives, exact duplicates count once.
+
     Args:
         table: What `read_observations` returns, or any table or dict with the columns `time`, `value`,
             `error_std` and the grid's coordinates. `variable` names the observed field, if there are several.
@@ -188,11 +222,19 @@ def bin_observations(
     _check_one_unit(table, kinds)
 
     whole = np.isfinite([position, value, error, *places.values()]).all(0) & labels.notna().to_numpy()
+    if (zero := whole & (error == 0)).any() and (error[whole] > 0).any():
+        log.warning(f"{zero.sum():,} observations have an error of zero, and are left out.")
+        whole &= ~zero
     good = whole & ~(_numbers(table, "quality") > max_quality) if "quality" in table else whole
     cycle = np.ceil(position - _ROUNDING - (0.5 if timing == "nearest" else 0)) - 1
     timely = good & (cycle >= 0) & (cycle < (np.inf if cycles is None else count(cycles, "cycles")))
     used = _inside(grid, places, timely)
     lost = [int(x.sum()) for x in (~whole, whole & ~good, good & ~timely, timely & ~used)]
+    # Only a file's rows: in a table that a program made, equal rows may be a network whose values come later.
+    if "row" in table and (repeated := duplicates(table.loc[used])).any():
+        log.warning(f"{repeated.sum():,} observations repeat an earlier one exactly, and count once.")
+        used[np.flatnonzero(used)[repeated]] = False
+        lost.append(int(repeated.sum()))
     if not used.any():
         raise InputError(
             "No observation is left: {:,} are missing, {:,} rejected, {:,} outside the period and {:,} "

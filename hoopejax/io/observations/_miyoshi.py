@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ..._messages import argument
 from .._text import read_bytes
 from ._fortran_records import find_framing
 from ._table import Request, observation_table
@@ -45,7 +46,7 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
     if framing is None:
         raise InputError(
             f"{path}, record 1: not a Fortran record of 6 to 10 four-byte reals. If the file is truncated, "
-            "copy it again; otherwise check --format."
+            f"copy it again; otherwise check {argument('format')}."
         )
     first, stride = framing.record(raw, 0)
     marker = framing.order + framing.code
@@ -79,6 +80,7 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
         x: first_place,
         y: second_place,
         "level": np.where(np.isin(names, _SURFACE)[element], np.nan, level * (1 if ocean else 100)),
+        "level_kind": pd.Categorical(np.where(np.isin(names, _SURFACE), "surface", "level"))[element],
         "value": value * np.array(scale)[element],
         "error_std": error * np.array(scale)[element],
         "units": pd.Categorical(units)[element],

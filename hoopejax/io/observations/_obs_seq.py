@@ -20,7 +20,14 @@ _MISSING = -888888.0
 # Case matters: "DART quality control" is the filter's verdict on another ensemble.
 _INCOMING_QUALITY = re.compile("QC|qc|Quality Control|QUALITY CONTROL")
 _UNUSED = "QC metadata not initialized"
-_VERTICAL = {-2: "", -1: "", 1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
+_VERTICAL = {  # The kind and the units that each of DART's codes stands for.
+    -2: ("none", ""),
+    -1: ("surface", ""),
+    1: ("model level", "model level"),
+    2: ("pressure", "Pa"),
+    3: ("height", "m"),
+    4: ("scale height", "scale height"),
+}
 _EPOCH = np.datetime64("1601-01-01", "us")
 _CALENDAR_DAYS = (36_500, 3_000_000)  # A model with no calendar counts days from 0, not from 1601.
 
@@ -96,7 +103,10 @@ def _places(path: Path, body: Body) -> dict[str, Any]:
             raise damage_error(path, f"observation {unknown.argmax() + 1}", cause)
         places["level"] = np.where(location[3] > 0, location[2], np.nan)
         which = np.searchsorted(list(_VERTICAL), location[3])
-        places["level_units"] = pd.Categorical(list(_VERTICAL.values()))[which]
+        for column, names in zip(("level_kind", "level_units"), zip(*_VERTICAL.values(), strict=True), strict=True):
+            places[column] = pd.Categorical(names)[which]
+        if (surface := location[3] == -1).any():
+            places["station_height"] = np.where(surface, location[2], np.nan)
     return places
 
 

@@ -8,9 +8,10 @@ from typing import Literal
 import pandas as pd
 
 from ..._errors import InputError, listing
+from ..._messages import argument, log
 from .._netcdf import SIGNATURES
-from .._text import first_bytes, marked_encoding, tidy
-from ._csv import read_csv
+from .._text import first_content, marked_encoding, tidy
+from ._csv import read_csv, read_frame
 from ._fortran_records import find_framing
 from ._miyoshi import ELEMENTS, RECORD_LENGTHS, read_miyoshi
 from ._netcdf import read_netcdf
@@ -32,10 +33,10 @@ def read_observations(
     decimal: Literal["point", "comma"] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
 ) -> pd.DataFrame:
-    """Read observations from CSV, NetCDF, a DART obs_seq file or Miyoshi's binary records.
+    """Read observations from CSV, NetCDF (also IODA's), a DART obs_seq file or Miyoshi's binary records.
 
     Args:
-        path: The file.
+        path: The file, which may be compressed with gzip.
         format: Default: what the file's content shows.
         kinds: New names for the file's kinds of observation, or None to leave a kind out. In a key, `*`
             stands for any text. A key that is the kind itself comes first, then the first that fits.
@@ -48,21 +49,29 @@ def read_observations(
         One row per observation, in the file's order, with NaN for what is missing. The columns are
         `variable`, `value`, `error_std` and `row` (the line, record or observation in the file, from 1),
         and those of the following that the file has: `lon` and `lat` in degrees, `x`, `y`, `level`,
-        `time` (dates in UTC, or numbers), `units`, `x_units`, `y_units`, `level_units` and `quality`.
+        `time` (dates in UTC, or numbers), `units`, `x_units`, `y_units`, `level_units`, `quality`,
+        `level_kind` (what `level` is, such as "pressure" or "height"), `station` and `station_height` in metres.
 
     Raises:
         InputError: The file cannot be read, or could be read in two ways.
     """
     request = Request(encoding, decimal, date_order, tuple(missing_values))
-    return rename_kinds(read_requested(Path(path), format, request), kinds or {})
+    table = read_requested(Path(path), format, request)
+    for note in table.attrs["notes"]:
+        log.warning(note)
+    return rename_kinds(table, kinds or {})
 
 
-def read_requested(path: Path, format: str | None, request: Request) -> pd.DataFrame:
+def read_requested(path: Path | pd.DataFrame, format: str | None, request: Request) -> pd.DataFrame:
     """Read a file with the reader for its format, which is recorded in `attrs["format"]`."""
+    if isinstance(path, pd.DataFrame):
+        table = read_frame(path, request)
+        table.attrs["format"] = path.attrs.get("format", "csv")
+        return table
     if format not in (None, *_FORMATS):
-        raise InputError(f"format must be one of {listing(_FORMATS)}, not {format!r}.")
-    start = first_bytes(path)
-    format = format or _detect(path, start, request.encoding)
+        raise InputError(f"{argument('format')} must be one of {listing(_FORMATS)}, not {format!r}.")
+    start = first_content(path)
+    format = format or _detect_format(path, start, request.encoding)
     binary = find_framing(start, [len(SIGNATURE)]) is not None
     sequence = read_obs_seq_binary if binary else read_obs_seq_text
     readers = {"csv": read_csv, "netcdf": read_netcdf, "obs_seq": sequence, "miyoshi": read_miyoshi}
@@ -71,7 +80,7 @@ def read_requested(path: Path, format: str | None, request: Request) -> pd.DataF
     return table
 
 
-def _detect(path: Path, start: bytes, encoding: str | None) -> str:
+def _detect_format(path: Path, start: bytes, encoding: str | None) -> str:
     if start.startswith(SIGNATURES):
         return "netcdf"
     if find_framing(start, RECORD_LENGTHS):
@@ -81,7 +90,7 @@ def _detect(path: Path, start: bytes, encoding: str | None) -> str:
         start.decode(marked or "latin-1", "replace").replace("\r", "\n")
     ):
         return "obs_seq"
-    if b"\0" in start[:4] and not (marked or encoding or start.startswith(b"\x1f\x8b")):
+    if b"\0" in start[:4] and not (marked or encoding):
         raise InputError(
             f"{path} is truncated, or is neither CSV, NetCDF, a DART obs_seq file nor Miyoshi's records. "
             "Copy it again, or convert it to one of these."
@@ -103,10 +112,10 @@ def rename_kinds(table: pd.DataFrame, kinds: Mapping[str, str | None]) -> pd.Dat
     exact = {codes.get(str(key), tidy(str(key))): name for key, name in kinds.items()}
     patterns = [(re.escape(key).replace(r"\*", ".*"), name) for key, name in exact.items()]
 
-    def renamed(kind: str) -> str | None:
+    def new_name(kind: str) -> str | None:
         fitting = (name for pattern, name in patterns if re.fullmatch(pattern, kind, re.IGNORECASE))
         return exact[kind] if kind in exact else next(fitting, kind)
 
     old = table["variable"].cat
-    names = pd.Categorical([renamed(kind) for kind in old.categories])[old.codes.to_numpy()]
+    names = pd.Categorical([new_name(kind) for kind in old.categories])[old.codes.to_numpy()]
     return table.assign(variable=names.remove_unused_categories()).loc[~names.isna()].reset_index(drop=True)

@@ -9,8 +9,7 @@ import pandas as pd
 from ..._errors import InputError
 from .._numbers import read_numbers
 from .._table import read_table
-from .._units import conversion
-from ._table import COORDINATES, check_degrees
+from ._table import COORDINATES, check_degrees, degrees_per_unit
 
 _COLUMNS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
 
@@ -44,10 +43,8 @@ def read_stations(
             if (bad := (values % 1 != 0) | (values < 0) | (values > 2**31)).any():
                 raise table.error(name, int(bad.argmax()), "is not an index. Give a whole number.")
             columns[name] = values.astype(np.int64)
-        elif change := conversion(table.units[name], "degrees"):
-            columns[name] = values * change[0]
         else:
-            raise InputError(f"{path}: {name} is in {table.units[name]!r}. Give it in degrees.")
+            columns[name] = values * degrees_per_unit(path, name, table.units[name])
     stations = pd.DataFrame({**columns, "row": table.rows})
     stations.attrs = {"path": str(path), "row_name": "row"}
     check_degrees(stations)

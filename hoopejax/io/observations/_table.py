@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ from jaxtyping import Int
 
 from ..._errors import InputError
 from .._table import Headings
-from .._units import conversion
+from .._units import conversion, unit
+from ._levels import LEVEL_COLUMNS, merge_levels, unkinded_headings, wanted_levels
 
 COORDINATES: dict[str, Headings] = {
     "lon": [["lon", "longitude"], ["long", "lng", "lon_deg", "longitude_deg"]],
@@ -29,8 +30,22 @@ MEASUREMENTS: dict[str, Headings] = {
     "units": [["units", "unit"]],
     "time": [["time"], ["datetime", "timestamp", "valid_time", "time_utc"]],
     "date": [["date"]],
+    "level_kind": [["level_kind"]],
+    **{name: [[name]] for name in ("x_units", "y_units", "level_units")},
 }
-_ORDER = "variable lon lat x y level value error_std time units x_units y_units level_units quality"
+# A file is of use without these, so a fault in one of them is only a note.
+DETAILS: dict[str, Headings] = {
+    "quality": [["quality_mark", "quality_marker", "preqc"]],
+    "station": [["station", "station_id"]],
+    "station_height": [["station_height", "station_elevation"], ["elevation"]],
+}
+NUMERIC = (*COORDINATES, *LEVEL_COLUMNS, "z", "value", "error_std", "error_variance")
+TEXTS = ("variable", "units", "x_units", "y_units", "level_units", "level_kind")
+_ORDER = (
+    "variable lon lat x y level value error_std time units x_units y_units level_units quality level_kind station "
+    "station_height"
+)
+_COMPASS = re.compile(r"[ensw]|east|north|south|west", re.IGNORECASE)
 _SQUARE = re.compile(r"(\w+?|\(.+\))(?:\^2|\*\*2|2|²)")
 
 
@@ -43,6 +58,9 @@ class Request:
         coordinates: The headings of the coordinates that are wanted. Default: all that are usual.
         variables: The names that the file is expected to hold.
         needs_time: Whether times that cannot be read are an error. If not, they are left out with a note.
+        level_kinds: Which vertical coordinate counts where a row has several. If empty, none of them is read.
+        calendar: The calendar of dates that are given as text.
+        extra: The headings of further columns of a text table, which are read as text.
     """
 
     encoding: str | None = None
@@ -52,10 +70,44 @@ class Request:
     coordinates: Mapping[str, Headings] | None = None
     variables: Collection[str] = ()
     needs_time: bool = True
+    level_kinds: Sequence[str] = ("pressure", "depth", "height")
+    calendar: str = "standard"
+    extra: Mapping[str, Headings] = dataclasses.field(default_factory=dict)
+
+    def level_order(self) -> list[str]:
+        """The columns that can give a row its level, the preferred one first."""
+        return wanted_levels((self.coordinates or COORDINATES).get("level", ()), self.level_kinds)
 
     def columns(self) -> dict[str, Headings]:
         """The headings of every column that is wanted."""
-        return {**(COORDINATES if self.coordinates is None else self.coordinates), **MEASUREMENTS}
+        places = dict(COORDINATES if self.coordinates is None else self.coordinates)
+        if "level" in places and self.level_kinds:
+            places |= unkinded_headings(places["level"]) | {name: [names] for name, names in LEVEL_COLUMNS.items()}
+        return {**places, **MEASUREMENTS, **DETAILS, **self.extra}
+
+    def choose(self, found: Mapping[str, Any]) -> dict[str, Any]:
+        """Of the columns that a file has, each with its candidates, those that are to be read."""
+        levels = [name for name in self.level_order() if name in found]
+        kinded = [name for name in levels if name in LEVEL_COLUMNS]
+        kept = kinded if levels[:1] == kinded[:1] else levels[:1]
+        return {
+            name: candidates
+            for name, candidates in found.items()
+            if (name in kept or name not in levels) and (name not in DETAILS or len(candidates) == 1)
+        }
+
+    def read_columns(self, readers: Mapping[str, Callable[[], Any]]) -> tuple[dict[str, Any], list[str]]:
+        """What the readers give, and a note for each column that fails but is not needed."""
+        columns, notes = {}, []
+        for name, read in readers.items():
+            try:
+                columns[name] = read()
+            except InputError as error:
+                if name not in DETAILS and (name != "time" or self.needs_time):
+                    raise
+                subject = "The times were" if name == "time" else f"The column {name!r} was"
+                notes.append(f"{subject} not read. {error}")
+        return columns, notes
 
     def required(self) -> list[Sequence[str]]:
         """Groups of columns, of which a table must have one each."""
@@ -99,39 +151,72 @@ def observation_table(
         units: The units of whole columns.
         notes: What the user should hear about the file.
     """
-    table = pd.DataFrame({**columns, "row": rows})
+    table = pd.DataFrame({**columns, "row": rows}, copy=False)
     table.attrs = {"path": str(path), "row_name": row_name, "notes": list(notes)}
-    units = units or {}
-    error = "error_std" if "error_std" in table else "error_variance"
-    for name in table.columns.intersection([*COORDINATES, "value", error]):
-        values = table[name].to_numpy(np.float64)
-        codes = np.array(request.missing_values, np.float64)
-        table[name] = np.where(np.isin(values, [*codes, *codes.astype(np.float32)]), np.nan, values)
+    units = dict(units or {})
+    codes = np.array(request.missing_values, np.float64)
+    for name in table.columns.intersection([*NUMERIC, "station_height"]) if len(codes) else ():
+        table[name] = table[name].mask(np.isin(table[name], [*codes, *codes.astype(np.float32)]))
+    for name in table.columns.intersection(NUMERIC):
         refuse(table, np.isinf(table[name]), "is not finite. Correct it, or leave it empty.", name)
-    given = table["value"].notna()
+    given = table["value"].notna().to_numpy()
     refuse(table, given & (table["variable"] == ""), "the variable is empty. Name what was observed.")
-    problem = "is not above zero. Give the observation's error, or remove the observation."
-    refuse(table, given & (table[error] <= 0), problem, error)
-    positive = table[error].where(table[error] > 0)
-    if error == "error_variance":
-        square = _SQUARE.fullmatch(units.get(error, ""))
-        positive, units = np.sqrt(positive), {**units, "error_std": square[1].strip("()") if square else ""}
-    table["error_std"] = positive * _conversion(path, units, "error_std", units.get("value", ""))
-    for name in table.columns.intersection(["lon", "lat"]):
-        table[name] *= _conversion(path, units, name, "degrees")
-    check_degrees(table, given)
+    merge_levels(table, units, request.level_order())
     for name, label in (("value", "units"), ("x", "x_units"), ("y", "y_units"), ("level", "level_units")):
         if name in table and label not in table and units.get(name):
             table[label] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index([units[name]]))
+    table["error_std"] = _standard_errors(table, units, given)
+    for name in table.columns.intersection(["lon", "lat"]):
+        table[name] = table[name] * degrees_per_unit(path, name, units.get(name, ""))
+    check_degrees(table, given)
+    if "station_height" in table:
+        scale, _ = conversion(units.get("station_height", ""), "m") or (np.nan, 0)
+        table["station_height"] = table["station_height"] * scale
     table["variable"] = table["variable"].astype("category")
-    return table.loc[:, [*(name for name in _ORDER.split() if name in table), "row"]]
+    return table.loc[:, [*(name for name in (*_ORDER.split(), *request.extra) if name in table), "row"]]
 
 
-def _conversion(path: Path, units: Mapping[str, str], column: str, target: str) -> float:
-    change = conversion(units.get(column, ""), target)
-    if change is None:
-        raise InputError(f"{path}: {column} is in {units[column]!r}. Give it in {target!r}.")
-    return change[0]
+def _standard_errors(table: pd.DataFrame, units: Mapping[str, str], given: np.ndarray) -> np.ndarray:
+    """The errors as standard deviations in the units of the values. One of zero is taken as missing."""
+    column = "error_std" if "error_std" in table else "error_variance"
+    errors, source = table[column].to_numpy(), units.get(column, "")
+    mend = "Give the observation's error, or remove the observation."
+    refuse(table, given & (errors < 0), f"is not above zero. {mend}", column)
+    if (zero := given & (errors == 0)).any():
+        refuse(table, zero & ~(given & (errors > 0)).any(), f"is not above zero. {mend}", column)
+        note = f"{where(table, int(zero.argmax()))}: {column} is zero, so the observation is left out"
+        table.attrs["notes"].append(f"{note} ({zero.sum():,} in all).")
+    errors = np.where(errors > 0, errors, np.nan)
+    if column == "error_variance":
+        square = _SQUARE.fullmatch(source)
+        errors, source = np.sqrt(errors), square[1].strip("()") if square else ""
+    if not source or "units" not in table:
+        return errors
+    codes, targets = pd.factorize(table["units"])
+    changes = [conversion(source, target) for target in targets]
+    if None in changes:
+        raise InputError(
+            f"{table.attrs['path']}: {column} is in {units[column]!r}. Give it in {targets[changes.index(None)]!r}."
+        )
+    return errors * np.reshape(changes, (-1, 2))[codes, 0]
+
+
+def degrees_per_unit(path: Path, column: str, units: str) -> float:
+    """The factor to degrees east or north. What is no unit of another quantity, such as "WGS84", is a remark."""
+    known = unit(f"degrees_{units}" if _COMPASS.fullmatch(units) else units)
+    if known and known.quantity in ("length", "pressure", "temperature", "speed", "ratio"):
+        raise InputError(f"{path}: {column} is in {units!r}. Give it in 'degrees'.")
+    return known.scale if known and known.quantity == "angle" else 1.0
+
+
+def join_tables(tables: Sequence[pd.DataFrame], row_name: str) -> pd.DataFrame:
+    """The tables of one file's variables as one."""
+    table = pd.concat(tables, ignore_index=True)
+    for name in table.columns.intersection([*TEXTS, "station"]):
+        table[name] = table[name].astype(object).fillna("none" if name == "level_kind" else "").astype("category")
+    notes = list(dict.fromkeys(note for part in tables for note in part.attrs["notes"]))
+    table.attrs = {"path": tables[0].attrs["path"], "row_name": row_name, "notes": notes}
+    return table
 
 
 def check_degrees(table: pd.DataFrame, rows: Any = True) -> None:

@@ -1,0 +1,105 @@
+"""The compiled reading of regular rows against the plain one, and pandas tables against files."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hoopejax import InputError
+from hoopejax.io import read_observations
+from hoopejax.io._table import read_table
+from hoopejax.io.observations._csv import read_csv
+from hoopejax.io.observations._read import read_requested
+from hoopejax.io.observations._table import Request
+
+ODD_NUMBERS = [
+    *("", " ", "NA", "nan", "-", "#N/A", "None", "inf", "1e999", "True", "1_0", "0x1", "1e", "1d2", "+.5", "5.", "-0"),
+    *("1,5", '"1,5"', "1.234", '"1,234"', '" 2 "', " 3", "4\t", "1 000", "１", "9" * 19, "9" * 30, '"', "1e-400"),
+]
+ODD_TEXTS = [
+    "",
+    " t ",
+    '"a,b;c"',
+    '"a\nb"',
+    'a"b',
+    '"a""b"',
+    '"a" ',
+    "#1",
+    " #2",
+    '"#3"',
+    "NA",
+    "é",
+    "\xa0",
+    '"',
+    "001",
+]
+ODD_LINES = ["", " ", "# remark", '# 5" pipe', "#,,,", "#;;;", ",,,", ";;;", " , , , ", "t", '"",,,', "```", "\t\t\t"]
+
+
+@st.composite
+def tables(draw):
+    separator, mark = draw(st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ".")]))
+    order = draw(st.permutations(["variable", "value", "error_std", "other"]))
+    end = draw(st.sampled_from(["", "", separator]))
+    numbers = st.floats(1e-30, 1e30).map(lambda x: repr(x).replace(".", mark))
+    rows = [
+        [draw(numbers) if name in ("value", "error_std") else "t" for name in order]
+        for _ in range(draw(st.integers(1, 3)))
+    ]
+    for _ in range(draw(st.integers(0, 2))):
+        row, at = draw(st.sampled_from(rows)), draw(st.integers(0, 3))
+        row[at] = draw(st.sampled_from(ODD_NUMBERS if order[at] in ("value", "error_std") else ODD_TEXTS))
+    lines = [separator.join(row) + end for row in [order, *rows]]
+    for line in draw(st.lists(st.sampled_from([*ODD_LINES, lines[0], f"{lines[1]}{separator}9"]), max_size=2)):
+        lines.insert(draw(st.integers(1, len(lines))), line)
+    return "\n".join(lines) + draw(st.sampled_from(["", "\n"]))
+
+
+@settings(max_examples=300)
+@given(text=tables(), decimal=st.sampled_from([None, None, "point", "comma"]))
+def test_both_readings_give_the_same_table_or_the_same_message(tmp_path, text, decimal):
+    (path := tmp_path / "obs.csv").write_text(text, "utf-8")
+
+    def outcome(plain):
+        try:
+            return read_csv(path, Request(decimal=decimal), plain=plain).to_csv()
+        except InputError as error:
+            return str(error)
+
+    assert outcome(False).replace("-0.0", "0.0") == outcome(True).replace("-0.0", "0.0")
+
+
+@pytest.mark.parametrize(
+    "body", ['"a",1.5\n\n# remark, 5 m\n"b,c",NA\r\n', "a;1,5\n;\n#\nb,c;\n", "a\t1.5\t\n\n\nb,c\t-\t"]
+)
+def test_usual_files_are_not_left_to_the_plain_reading(tmp_path, body):
+    header = "name;x" if ";" in body else "name\tx\t" if "\t" in body else "name,x"
+    (path := tmp_path / "table").write_bytes(gzip.compress(f"Title\n{header}\n{body}".encode()))
+    table = read_table(path, {"name": [["name"]], "x": [["x"]]}, [["name"], ["x"]], numeric=["x"])
+    np.testing.assert_array_equal(table.numbers["x"], [1.5, np.nan])
+    assert (list(table.cells["name"]), table.rows.tolist()) == (["a", "b,c"], [3, 6])
+
+
+def test_a_pandas_table_is_read_like_its_file(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "Variable": ["t", "t", None],
+            "Longitude": [1, 2, 3],
+            "lat": ["1.5", "2", ""],
+            "pressure (hPa)": [850, None, None],
+            "height": [None, 700, None],
+            "value": [1.0, 2.0, None],
+            "error_variance": 4,
+            "time": pd.to_datetime(["2024-01-31 09:00+09:00"] * 3),
+            "station": ["007", "SHIP", None],
+        }
+    )
+    frame.to_csv(tmp_path / "obs.csv", index=False)
+    table, expected = read_requested(frame, None, Request()), read_observations(tmp_path / "obs.csv")
+    pd.testing.assert_frame_equal(table, expected.assign(row=[1, 2, 3]))
+    pd.testing.assert_frame_equal(read_requested(table, None, Request()), table)
+    with pytest.raises(InputError, match="observations has no column 'value'"):
+        read_requested(frame.drop(columns="value"), None, Request())
