@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from scipy import special
 
 from .._arrays import check_range, count, field_names
 from .._errors import InputError
@@ -20,6 +21,8 @@ from ._surrogate import fit_surrogate
 
 _SAMPLERS = {"metropolis": (metropolis, 1000, 5000), "nuts": (nuts, 500, 1000)}
 _FORMS = ("statistic", "misfit", "mean_misfit")
+_CHANCE_OF_FALSE_ALARM = 1e-3
+_SAMPLES_SEARCHED = 200  # For the best fit, beside the chains' starts.
 
 
 class Calibration(eqx.Module):
@@ -33,6 +36,8 @@ class Calibration(eqx.Module):
         acceptance: The acceptance rate of each chain.
         failed_runs: How many runs blew up and were left out.
         runs: The runs.
+        chi_square: How far the best fit in the box is from the observed climate, as squared differences over their
+            variance: one for each statistic, or their sum if the surrogate learns the misfit.
     """
 
     climatology: Climatology
@@ -43,10 +48,11 @@ class Calibration(eqx.Module):
     acceptance: Float[Array, " chains"]
     failed_runs: Int[Array, ""]
     runs: ClimateRuns
+    chi_square: Float[Array, " outputs"] | None = None
 
     def problems(self) -> list[str]:
         """Reasons to doubt the climatology, in words. Call it outside `jit`."""
-        found = []
+        found = [] if self.chi_square is None else _fit_problems(np.asarray(self.chi_square), self.runs)
         if self.failed_runs:
             found.append(f"{self.failed_runs} of {len(self.runs.statistics)} runs blew up and were left out.")
         for chain in np.flatnonzero(~(np.asarray(self.acceptance) > 0.02)):
@@ -62,11 +68,24 @@ class Calibration(eqx.Module):
         return found
 
 
+def _fit_problems(chi_square: np.ndarray, runs: ClimateRuns) -> list[str]:
+    """A posterior is narrow round the least bad parameters even if those are far off, so its shape cannot tell."""
+    statistics = runs.statistics.shape[1]
+    if chi_square.sum() <= special.chdtri(statistics, _CHANCE_OF_FALSE_ALARM):
+        return []
+    if len(chi_square) == statistics:
+        miss = f"misses statistic {chi_square.argmax()} by {np.sqrt(chi_square.max()):.3g} standard errors"
+    else:
+        miss = f"misses them by {np.sqrt(chi_square.sum() / statistics):.3g} standard errors (root mean square)"
+    return [
+        f"No parameter in the box fits the observed statistics: the best {miss}. "
+        "Check the model and the statistics, widen the box, or allow for the model's error in their variance."
+    ]
+
+
 def _posterior_problems(
     name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float
 ) -> list[str]:
-    from scipy import stats
-
     found = []
     if not (r_hat < 1.05 and size > 100):
         found.append(
@@ -77,9 +96,9 @@ def _posterior_problems(
         return found
     # The density in the last fifth of a standard deviation, against the peak of the Gaussian fit.
     for side, bound in (("lower", lower), ("upper", upper)):
-        if np.mean(np.abs(values - bound) < std / 5) * 5 > 0.25 * stats.norm.pdf(0):
+        if np.mean(np.abs(values - bound) < std / 5) * 5 > 0.25 / np.sqrt(2 * np.pi):
             found.append(f"The posterior of {name} presses against its {side} bound, {bound:g}. Widen the box.")
-    gap = np.abs(stats.norm.cdf(np.sort(values), values.mean(), std) - np.linspace(0, 1, len(values))).max()
+    gap = np.abs(special.ndtr((np.sort(values) - values.mean()) / std) - np.linspace(0, 1, len(values))).max()
     if gap > 0.1:
         found.append(
             f"The posterior of {name} is far from Gaussian: its distribution function is up to {gap:.2f} from the "
@@ -167,6 +186,15 @@ def _calibrate(
         stable = valid[jnp.argmin(jnp.sum((design - unit) ** 2, 1))]
         return jnp.where(stable, -jnp.sum(misfit / (variance + error_variance)) / 2, -jnp.inf).astype(low.dtype)
 
+    def chi_square(unit: Array) -> Array:
+        """The surrogate has the benefit of its own doubt, and of the scatter between runs."""
+        mean, variance = surrogate(unit)
+        variance += surrogate.noise_variance
+        if form == "statistic":
+            return (observed - mean) ** 2 / (variance + error_variance)
+        least = jnp.maximum(mean - 3 * jnp.sqrt(variance), 0)
+        return least * (1 if form == "misfit" else len(observed)) / error_variance
+
     # Chains start at runs spread over the better half of the fits, far enough apart for R-hat to tell.
     order = jnp.argsort(-jax.vmap(log_density)(design))
     starts = design[order[jnp.arange(chains) * (valid.sum() // 2) // (chains - 1)]]
@@ -176,6 +204,7 @@ def _calibrate(
     )
     halves = units[:, samples % 2 :].reshape(2 * chains, samples // 2, len(low))
     pooled = units.reshape(-1, len(low))
+    fits = jax.vmap(chi_square)(jnp.concatenate([starts, pooled[:: max(1, len(pooled) // _SAMPLES_SEARCHED)]]))
     mean, std = low + (high - low) * pooled.mean(0), (high - low) * pooled.std(0, ddof=1)
     with jax.default_matmul_precision("highest"):
         correlation = jnp.atleast_2d(jnp.corrcoef(pooled, rowvar=False))
@@ -188,4 +217,5 @@ def _calibrate(
         acceptance,
         jnp.sum(~valid),
         runs,
+        fits[jnp.argmin(fits.sum(1))].astype(low.dtype),
     )

@@ -57,11 +57,14 @@ class ClimateRuns(eqx.Module):
 
 def parameter_design(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], runs: int = 100) -> PyTree[Array]:
     """Parameter values that fill a box, runs first: even steps for one parameter, else a Halton sequence."""
-    from scipy.stats import qmc
-
     (low, unflatten), (high, _) = map(ravel_pytree, _check_box(lower, upper))
     runs = count(runs, "runs", least=3)
-    unit = np.linspace(0, 1, runs)[:, None] if len(low) == 1 else qmc.Halton(len(low), rng=0).random(runs)
+    if len(low) == 1:
+        unit = np.linspace(0, 1, runs)[:, None]
+    else:
+        from scipy.stats import qmc  # It is slow to import.
+
+        unit = qmc.Halton(len(low), rng=0).random(runs)
     return jax.vmap(unflatten)(low + (high - low) * jnp.asarray(unit, low.dtype))
 
 

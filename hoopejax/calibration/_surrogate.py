@@ -28,6 +28,7 @@ class Surrogate(eqx.Module):
     whiteners: Float[Array, "outputs runs runs"]
     offset: Float[Array, " outputs"]
     scale: Float[Array, " outputs"]
+    noise_variance: Float[Array, " outputs"]  # The runs' scatter about the mean.
 
     def __call__(self, unit: Float[Array, " parameters"]) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
         """The mean, and the variance R_gp.
@@ -67,17 +68,18 @@ def fit_surrogate(
     low, high = jnp.log(jnp.array(bounds, dtype)).T
 
     def condition(free: Array, target: Array) -> tuple[Any, Array]:
+        """The posterior, and the variances of the signal and the noise."""
         values = jnp.exp(low + (high - low) * jax.nn.sigmoid(free))
         kernel = gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2)  # pyright: ignore
         prior = gpjax.gps.Prior(mean_function=gpjax.mean_functions.Zero(), kernel=kernel, jitter=0.0)
         model = prior * gpjax.likelihoods.Gaussian(obs_stddev=values[-1])
-        return model.condition(gpjax.Dataset(inputs, target[:, None])), jnp.sum(values[-2:] ** 2)
+        return model.condition(gpjax.Dataset(inputs, target[:, None])), values[-2:] ** 2
 
     def loss(free: Array, target: Array) -> Array:
-        posterior, lone_variance = condition(free, target)
-        return -posterior.log_marginal_likelihood - jnp.sum(~valid) * jnp.log(lone_variance) / 2
+        posterior, variances = condition(free, target)
+        return -posterior.log_marginal_likelihood - jnp.sum(~valid) * jnp.log(variances.sum()) / 2
 
-    def fit(target: Array) -> tuple[Any, Array, Array]:
+    def fit(target: Array) -> tuple[Any, Array, Array, Array]:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.3, _FITTING_STEPS), b2=0.9)
 
         def step(_: Array, carry: tuple) -> tuple:
@@ -86,12 +88,12 @@ def fit_surrogate(
 
         start = jnp.zeros_like(low)
         free, _ = jax.lax.fori_loop(0, _FITTING_STEPS, step, (start, optimiser.init(start)))
-        posterior, _ = condition(free, target)
+        posterior, variances = condition(free, target)
         identity = jnp.eye(len(inputs), dtype=dtype)
         whitener = jax.scipy.linalg.solve_triangular(posterior.cholesky_factor, identity, lower=True)
-        return posterior.prior.kernel, posterior.representer_weights[:, 0], whitener
+        return posterior.prior.kernel, posterior.representer_weights[:, 0], whitener, variances[1]
 
     with warnings.catch_warnings(), jax.default_matmul_precision("highest"):
         warnings.filterwarnings("ignore", ". is not of type float64")
-        kernels, weights, whiteners = eqx.filter_vmap(fit)(targets.T)
-    return Surrogate(inputs, kernels, weights, whiteners, offset, scale)
+        kernels, weights, whiteners, noise = eqx.filter_vmap(fit)(targets.T)
+    return Surrogate(inputs, kernels, weights, whiteners, offset, scale, scale**2 * noise)

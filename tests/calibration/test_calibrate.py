@@ -83,6 +83,29 @@ def test_a_doubtful_posterior_is_reported(statistics, observed, variance, words)
     assert words in " ".join(on_a_line(statistics, observed, variance).problems())
 
 
+def test_statistics_that_no_parameter_fits_are_reported_though_the_posterior_looks_sound():
+    def problems(observed):
+        return on_a_line((LINE - 5) ** 2 / 10, observed, 0.04).problems()
+
+    (problem,) = problems(-1.2)  # The least that the model gives is 0, which is 6 standard errors away.
+    assert problem.startswith("No parameter in the box fits the observed statistics")
+    assert float(problem.split(" by ")[1].split()[0]) == pytest.approx(6, rel=0.02)
+    assert problems(-0.5) == []
+
+
+@pytest.mark.parametrize(
+    "form", ["statistic", *(pytest.param(x, marks=pytest.mark.slow) for x in ("misfit", "mean_misfit"))]
+)
+def test_statistics_that_need_different_parameters_are_reported(form):
+    runs = hj.ClimateRuns(LINE, np.stack([LINE, 2 * LINE], 1), 0.0, 10.0)
+    clash, agreed = (hj.calibrate(runs, observed, 0.25, KEY, surrogate=form) for observed in ([2, 14], [5.2, 9.7]))
+    assert "No parameter in the box fits" in clash.problems()[0]
+    assert agreed.problems() == []
+    if form == "statistic":  # Least squares gives θ = 6, with residuals of 4 and 2.
+        assert clash.chi_square.sum() == pytest.approx((4**2 + 2**2) / 0.25, rel=0.01)
+        assert "statistic 0" in clash.problems()[0]
+
+
 def test_a_stuck_chain_is_reported():
     calibration = on_a_line(LINE, 5.0, 1.0)
     assert calibration.problems() == []
