@@ -86,7 +86,9 @@ def speedy(
     """
     cycles, members = count(cycles, "cycles"), count(members, "members", least=2)
     nature = _make_nature(boundary, truncation, spin_up_days, cache)
-    template = _observation_template(nature, _station_places(nature.model, stations), pressure_levels)
+    template = observation_template(
+        nature.model, stations, pressure_levels, lambda: nature.model.fields(nature.start())["ps"]
+    )
     error_key, member_key = jax.random.split(key)
     rows = nature.truth(template, error_key, cycles, None if truth_folder is None else Path(truth_folder))
     observations = Observations(
@@ -96,21 +98,28 @@ def speedy(
         operator=template.operator,
         interval=INTERVAL,
     )
-    updates, parameters, true_parameters = {"q": Update(every=0)}, None, None
+    parameters = true_parameters = None
     if not perfect_model:
-        updates |= {name: Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
         draws = np.mean(_BOX) + _FIRST_SPREAD * jax.random.normal(member_key, (members, len(THRESHOLDS)))
         everywhere = np.ones(nature.model.grid.shape, draws.dtype)
         parameters = {name: draws[:, at, None, None] * everywhere for name, at in THRESHOLDS.items()}
         true_parameters = {name: rows[name] for name in THRESHOLDS}
     return Experiment(
         nature.model,
-        LETKF(GaussianTaper(1000.0, 0.1), Adaptive(), gross_error=10.0, updates=updates),
+        paper_filter(perfect_model=perfect_model),
         Ensemble(nature.members(members), parameters),
         observations,
         Truth({name: rows[name] for name in ERROR_STD}, true_parameters),
         spin_up=min(cycles // 2, _LONGEST_SPIN_UP),
     )
+
+
+def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> LETKF:
+    """The paper's filter. It never updates q, and updates the thresholds every 2 days."""
+    updates = {"q": Update(every=0)}
+    if not perfect_model:
+        updates |= {name: Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
+    return LETKF(GaussianTaper(1000.0, 0.1), Adaptive(), constraint, gross_error=10.0, updates=updates)
 
 
 def calibrate_speedy(
@@ -236,11 +245,19 @@ def _station_places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarr
     return places
 
 
-def _observation_template(nature: Nature, places: np.ndarray, pressure_levels: Any) -> Observations:
-    """What is observed in each cycle, station by station, with no values yet."""
-    grid = nature.model.grid
+def observation_template(
+    model: Speedy,
+    stations: ArrayLike | None = None,
+    pressure_levels: Any = None,
+    surface_pressure: Callable[[], ArrayLike] = lambda: 1e5,
+) -> Observations:
+    """What is observed in each cycle, station by station, with no values yet.
+
+    For localization, pressure levels become sigma levels under the usual `surface_pressure`.
+    """
+    grid, places = model.grid, _station_places(model, stations)
     if pressure_levels is None:
-        heights = np.log(nature.model.sigma)
+        heights = np.log(model.sigma)
     else:
         heights = np.ravel(check_range(np.asarray(pressure_levels), "pressure_levels", least=1000, most=110_000))
     variable = np.tile([*np.repeat(["u", "v", "t", "q"], len(heights)), "ps"], len(places))
@@ -248,7 +265,7 @@ def _observation_template(nature: Nature, places: np.ndarray, pressure_levels: A
     lon, lat = np.repeat(places, len(variable) // len(places), 0).T
     level = height
     if pressure_levels is not None:
-        usual = interpolate(nature.model.fields(nature.start())["ps"], grid, Network(lon=lon, lat=lat))
+        usual = interpolate(np.broadcast_to(surface_pressure(), grid.shape), grid, Network(lon=lon, lat=lat))
         level = np.log(height / np.asarray(usual, float)).round(3)
     network = Network(lon=lon, lat=lat, level=level, variable=variable)
     operator = None if pressure_levels is None else PressureLevels(grid, network, height)
