@@ -1,30 +1,34 @@
 """Parameters that stay in their range, whatever the filter does."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, broadcast_setting, to_floating
+from .._arrays import Leaf, as_leaves, copy_with, to_floating
 from .._errors import InputError
+from ._bounds import check_bounds, from_free, map_with_bounds, match_moments, to_free
+from ._leaves import match_setting, name_leaves, replace_leaves
 from ._model import Model, Wrapper, check_model
 
 
 class Bounded(Wrapper):
     """A model that never receives a parameter outside [lower, upper].
 
-    The filter works on free values z, and the ensemble and the climatology are of those. The wrapped model
-    gets `bounded(z)`, which is also what a run saves and scores.
+    The filter works on free values z, and the ensemble is of those. The wrapped model gets `bounded(z)`, which is
+    also what a run saves and scores. A run converts a climatology that is `physical`, as a calibrated one is, and
+    takes any other to be of z.
 
     Args:
         model: The model to wrap.
-        lower, upper: One number, an array of a field's shape, or a pytree with one of those per field. An
-            infinite bound is none.
+        lower, upper: One number, an array of a field's shape, or a dict with one of those for some of the
+            fields. An infinite bound is none.
         by: "limit" clips z, which keeps the parameter's units. "transform" is smooth, so that gradients pass
             and no member sticks to a bound: lower + (upper - lower) / (1 + e⁻ᶻ) between two bounds, and
             lower + eᶻ or upper - e⁻ᶻ with one. Start such an ensemble from `free(values)`.
@@ -42,32 +46,24 @@ class Bounded(Wrapper):
         *,
         by: Literal["limit", "transform"] = "limit",
     ) -> None:
-        check_model(model)
-        if by not in ("limit", "transform"):
-            raise InputError(f"by must be 'limit' or 'transform', not {by!r}.")
-        self.model, self.by = model, by
-        self.lower, self.upper = as_leaves(lower, "lower"), as_leaves(upper, "upper")
-        lows, highs = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
-        if not lows or not highs:
-            raise InputError("lower and upper must be numbers. Leave one out, or make it infinite, for no bound.")
-        if not any(isinstance(bound, Tracer) for bound in lows + highs):
-            try:
-                lows, highs = (x * len(y) if len(x) == 1 else x for x, y in ((lows, highs), (highs, lows)))
-                ordered = all(np.all(np.less(*pair)) for pair in zip(lows, highs, strict=True))
-            except ValueError:
-                raise InputError("lower and upper must name the same parameters, in the same shapes.") from None
-            if not ordered:
-                raise InputError(f"lower must be below upper, but {lower} is not below {upper}.")
+        self.model, self.by = check_model(model), by
+        self.lower, self.upper = check_bounds(lower, upper, by)
 
     def bounded(self, free: PyTree[ArrayLike]) -> PyTree[Array]:
         """The parameters that free values stand for. Any axes of members or time come first."""
-        return self._map(jnp.clip if self.by == "limit" else _transformed, free)
+        return self._map(jnp.clip if self.by == "limit" else _parameters_from_free_values, free)
 
-    def free(self, parameters: PyTree[ArrayLike]) -> PyTree[Array]:
-        """The inverse of `bounded`. Under a transform, the parameters must lie strictly inside the range."""
+    def free(self, parameters: Any) -> Any:
+        """The inverse of `bounded`. Under a transform, the parameters must lie strictly inside the range.
+
+        A `Climatology` becomes that of the free values whose `bounded` has its mean and standard deviation. It
+        keeps its correlation.
+        """
+        if isinstance(parameters, eqx.Module) and hasattr(parameters, "physical"):
+            return self._free_climatology(parameters)
 
         def invert(value: Array, low: Array, high: Array) -> Array:
-            free = value if self.by == "limit" else _untransformed(value, low, high)
+            free = value if self.by == "limit" else _free_values_from_parameters(value, low, high)
             sound = jnp.isfinite(free) & (value >= low) & (value <= high)
             if not isinstance(sound, Tracer) and not sound.all():
                 raise InputError(f"The parameter {value[~sound][0]:g} is not inside the bounds. Move it in.")
@@ -76,44 +72,58 @@ class Bounded(Wrapper):
         return self._map(invert, parameters)
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        return self.model.step(state, self._received(parameters), time)
+        return self.model.step(state, self._hand_over(parameters), time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return self.model.advance(states, self._received(parameters), time, steps)
+        return self.model.advance(states, self._hand_over(parameters), time, steps)
 
-    def fields(self, state: PyTree) -> PyTree:
-        return self.model.fields(state)
-
-    def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
-        return self.model.add_increments(state, increments)
+    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
+        return inner(states, self._hand_over(parameters), moment)
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
         return self.model.whole_parameters(state, self.bounded(parameters))
 
-    def _received(self, free: PyTree) -> PyTree:
-        """Not even NaN gets through. The run's status reports it."""
+    def _hand_over(self, free: PyTree) -> PyTree:
+        """What the wrapped model gets. Not even NaN gets through; the run's status reports it."""
         return self.bounded(jax.tree.map(jnp.nan_to_num, free))
 
     def _map(self, function: Callable[[Array, Array, Array], Array], parameters: PyTree) -> PyTree:
         if not jax.tree.leaves(parameters):
             return parameters
-        parameters = to_floating(as_leaves(parameters, "parameters"))
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), parameters)
-        bounds = (broadcast_setting(getattr(self, name), like, name) for name in ("lower", "upper"))
-        return jax.tree.map(function, parameters, *bounds)
+        return map_with_bounds(function, to_floating(as_leaves(parameters, "parameters")), self.lower, self.upper)
+
+    def _free_climatology(self, climatology: Any) -> Any:
+        if self.by == "limit":
+            return copy_with(climatology, physical=False)
+        # Any of the four may be one number for all parameters, so the one with the most names gives the layout.
+        given = {"mean": climatology.mean, "std": climatology.std, "lower": self.lower, "upper": self.upper}
+        layout = max(given.values(), key=lambda tree: sum(map(bool, name_leaves(tree))))
+        mean, std, lower, upper = (match_setting(tree, layout, name) for name, tree in given.items())
+        moments = {
+            name: match_moments(mean[name], std[name], lower.get(name, -np.inf), upper.get(name, np.inf))
+            for name in name_leaves(layout)
+        }
+        mean, std = (replace_leaves(layout, {name: pair[i] for name, pair in moments.items()}) for i in range(2))
+        return copy_with(climatology, mean=mean, std=std, physical=False)
 
 
-def _transformed(free: Array, low: Array, high: Array) -> Array:
-    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-    start, end = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
-    overflow = 0.99 * np.log(jnp.finfo(free.dtype).max).item()
-    gap = jnp.exp(jnp.minimum(jnp.where(has_low, free, -free), overflow))
-    between = start + (end - start) * jax.nn.sigmoid(free)
-    value = jnp.where(has_low, jnp.where(has_high, between, start + gap), jnp.where(has_high, end - gap, free))
-    return jnp.where(value < low, low, jnp.where(value > high, high, value))  # Against rounding.
+# Compiled under names of their own, which `takes_free_values` looks for.
+@jax.jit
+def _parameters_from_free_values(free: Array, low: Array, high: Array) -> Array:
+    return from_free(free, low, high)
 
 
-def _untransformed(value: Array, low: Array, high: Array) -> Array:
-    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-    free = jnp.log(jnp.where(has_low, value - low, 1)) - jnp.log(jnp.where(has_high, high - value, 1))
-    return jnp.where(has_low | has_high, free, value)
+@jax.jit
+def _free_values_from_parameters(value: Array, low: Array, high: Array) -> Array:
+    return to_free(value, low, high)
+
+
+def takes_free_values(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
+    """Whether a function runs a model that is `Bounded` by a transform, and does not call `free` itself."""
+
+    def called(jaxpr: Jaxpr) -> set[str]:
+        names = {str(equation.params.get("name")) for equation in jaxpr.eqns}
+        return names.union(*map(called, subjaxprs(jaxpr)))
+
+    names = called(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return _parameters_from_free_values.__name__ in names and _free_values_from_parameters.__name__ not in names

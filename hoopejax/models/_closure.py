@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ..geometry._grid import Grid
 from ._model import Model, Wrapper, check_model
 
 
-class _Remembering(NamedTuple):
+class _StateWithMemory(NamedTuple):
     """One member of `StateDependent`: the wrapped model's state, and running means of its local values."""
 
     inner: PyTree
@@ -79,22 +79,25 @@ class StateDependent(Wrapper):
         """One member's state, from the wrapped model's. The running means start at the present values."""
         state = jax.tree.map(jnp.asarray, state)
         values = local_values(self.model.fields(state), self.grid)
-        return _Remembering(state, jnp.broadcast_to(values, (len(self.memory), *values.shape)))
+        return _StateWithMemory(state, jnp.broadcast_to(values, (len(self.memory), *values.shape)))
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        whole = self._completed(state, parameters)
+        whole = self._add_closure(state, parameters)
         return self._remember(state, self.model.step(state.inner, whole, time))
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        def body(states: _Remembering, index: Array) -> tuple[_Remembering, None]:
-            whole = jax.tree.map(computed_once, jax.vmap(self._completed)(states, parameters))
-            inner = self.model.advance(states.inner, whole, time + index * self.step_size, 1)
-            return jax.vmap(self._remember)(states, inner), None
+        def body(states: _StateWithMemory, index: Array) -> tuple[_StateWithMemory, None]:
+            now = time + index * self.step_size
+            return self.around(lambda *given: self.model.advance(*given, 1), states, parameters, now), None
 
         return jax.lax.scan(body, states, jnp.arange(steps))[0]
 
+    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
+        whole = jax.tree.map(computed_once, jax.vmap(self._add_closure)(states, parameters))
+        return jax.vmap(self._remember)(states, inner(states.inner, whole, moment))
+
     def fields(self, state: PyTree) -> PyTree:
-        if not isinstance(state, _Remembering):
+        if not isinstance(state, _StateWithMemory):
             raise InputError("A StateDependent model has states of its own. Make each with its `start`.")
         return self.model.fields(state.inner)
 
@@ -102,9 +105,9 @@ class StateDependent(Wrapper):
         return state._replace(inner=self.model.add_increments(state.inner, increments))
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
-        return self.model.whole_parameters(state.inner, self._completed(state, parameters))
+        return self.model.whole_parameters(state.inner, self._add_closure(state, parameters))
 
-    def _completed(self, state: _Remembering, parameters: PyTree) -> PyTree:
+    def _add_closure(self, state: _StateWithMemory, parameters: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, parameters))
         if not leaves:
             raise InputError("A closure predicts parameters, but the ensemble has none.")
@@ -121,24 +124,26 @@ class StateDependent(Wrapper):
             for leaf, part in zip(leaves, parts, strict=True)
         )
 
-    def _inputs(self, state: _Remembering) -> Float[Array, "inputs *points"]:
+    def _inputs(self, state: _StateWithMemory) -> Float[Array, "inputs *points"]:
         values = local_values(self.fields(state), self.grid)
         mean, std = (_per_row(x, values) for x in (self.mean, self.std))
         history = jnp.concatenate([values[None], state.means])
         values = (values - mean) / std
         parts, reach = [values], self.neighbours
         for axis in range(1, values.ndim) if reach and self.grid else ():
-            closes = axis == values.ndim - 1 and self.grid is not None and self.grid.period is not None
+            closes = (
+                self.grid is not None and (self.grid.period, self.grid.y_period)[values.ndim - 1 - axis] is not None
+            )
             widths = [(reach, reach) if each == axis else (0, 0) for each in range(values.ndim)]
             padded = computed_once(jnp.pad(values, widths, "wrap" if closes else "edge"))
             starts = (start for start in range(2 * reach + 1) if start != reach)
             parts += [jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in starts]
         return jnp.concatenate([*parts, *((history[1:] - history[:-1]) / std)])
 
-    def _remember(self, state: _Remembering, inner: PyTree) -> _Remembering:
+    def _remember(self, state: _StateWithMemory, inner: PyTree) -> _StateWithMemory:
         before, after = (local_values(self.model.fields(x), self.grid) for x in (state.inner, inner))
         share = -jnp.expm1(-self.step_size / _per_row(self.memory, state.means))
-        return _Remembering(inner, state.means + share * ((before + after) / 2 - state.means))
+        return _StateWithMemory(inner, state.means + share * ((before + after) / 2 - state.means))
 
 
 def _per_row(setting: Leaf, array: Array) -> Array:

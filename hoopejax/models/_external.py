@@ -1,7 +1,7 @@
 """A model that JAX cannot trace: NumPy, a compiled library, another program."""
 
 import concurrent.futures
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -12,23 +12,61 @@ from jaxtyping import Array, PyTree, ScalarLike
 from .._arrays import as_leaves, check_range, count
 from .._errors import InputError
 from ..geometry._grid import Grid
-from ._function import Function, check_returned, checked_function, checked_grid, with_constants
+from ._function import check_function, check_grid, check_returned, with_constants
+from ._leaves import Function, has_type, name_leaves, real_leaves, replace_leaves
 from ._model import Model
 
 
-def _copied(tree: PyTree) -> PyTree:
-    """Arrays that the user's function may change in place."""
-    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)
+def copy_to_host(tree: PyTree) -> PyTree[np.ndarray]:
+    """Arrays that the user's function may change in place. Floats are widened, and keys become their integers."""
+
+    def copy(leaf: Any) -> np.ndarray:
+        array = np.array(_key_to_integers(leaf))
+        return array.astype(np.promote_types(array.dtype, np.float64)) if array.dtype.kind in "fc" else array
+
+    return jax.tree.map(copy, tree)
 
 
-def _packed(leaf: Array) -> Array:
-    """float64 as pairs of integers. A callback's thread would round it, since `jax.enable_x64` does not reach there."""
-    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype == np.float64 else leaf
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and has_type(leaf, jax.dtypes.prng_key)
 
 
-def _viewed(leaf: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
+def _key_to_integers(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def restore_keys(tree: PyTree, like: PyTree) -> PyTree:
+    """The tree with keys again wherever `like` has them."""
+
+    def restore(leaf: Any, old: Any) -> Any:
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(old)) if _is_key(old) else leaf
+
+    return jax.tree.map(restore, tree, like)
+
+
+def _pack(leaf: Array) -> Array:
+    """64 bits as pairs of integers. A callback's thread would round them, since `jax.enable_x64` does not reach it."""
+    if leaf.dtype == np.complex128:
+        leaf = jnp.stack([leaf.real, leaf.imag], -1)
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype in (np.float64, np.int64, np.uint64) else leaf
+
+
+def _unpack(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+    if like.dtype == np.complex128:
+        return jax.lax.complex(*jnp.unstack(jax.lax.bitcast_convert_type(leaf, jnp.float64), axis=-1))
+    return leaf if leaf.dtype == like.dtype else jax.lax.bitcast_convert_type(leaf, like.dtype)
+
+
+def _view_as(leaf: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
     """The same bytes in another type and shape: it packs and unpacks on the host."""
     return np.ascontiguousarray(leaf).view(like.dtype).reshape(like.shape)
+
+
+def _narrow_types(ends: PyTree, like: PyTree) -> PyTree:
+    for (name, end), old in zip(name_leaves(ends).items(), jax.tree.leaves(like), strict=True):
+        if old.dtype.kind in "iub" and end.dtype.kind == "f" and (end != np.round(end)).any():
+            raise InputError(f"step returns fractions for {name!r}, which holds integers. Start it from floats.")
+    return jax.tree.map(lambda end, old: end.astype(old.dtype), ends, like)
 
 
 class ExternalModel(Model):
@@ -38,7 +76,8 @@ class ExternalModel(Model):
 
     Args:
         step: `step(state, parameters, time)` returns one member's state at `time + step_size`. It gets its
-            own copies, as NumPy arrays of float64. It is not called for a member that is no longer finite.
+            own copies, as NumPy arrays: floats in float64, and keys as their integers. It is not called for a
+            member that is no longer finite.
         step_size, constants, grid: As in `StepModel`.
         workers: How many members run at once, each in a thread. That pays when `step` waits for a process.
     """
@@ -58,13 +97,13 @@ class ExternalModel(Model):
         grid: Grid | None = None,
         workers: int = 1,
     ) -> None:
-        self.function, self.grid = checked_function(step, "step"), checked_grid(grid)
+        self.function, self.grid = check_function(step, "step"), check_grid(grid)
         self.constants, self.workers = as_leaves(constants, "constants"), count(workers, "workers")
         self._step_size = float(check_range(step_size, "step_size", above=0))
 
     @property
     def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """It belongs to the function, and so is no setting."""
+        """The model time that one call covers. It cannot be changed, since the function fixes it."""
         return self._step_size
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
@@ -72,44 +111,53 @@ class ExternalModel(Model):
         return jax.tree.map(lambda x: x[0], self.advance(lone[0], lone[1], time, 1))
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        arguments = jax.tree.map(jnp.asarray, (self.constants, states, parameters, time))
+        arguments = jax.tree.map(lambda x: jnp.asarray(_key_to_integers(x)), (self.constants, states, parameters, time))
         shapes = jax.eval_shape(lambda x: x, arguments)
-        returned = jax.eval_shape(lambda x: jax.tree.map(_packed, x), arguments[1])
+        returned = jax.eval_shape(lambda x: jax.tree.map(_pack, x), arguments[1])
 
         def on_host(*packed: PyTree) -> PyTree:
-            constants, states, parameters, time = jax.tree.map(_viewed, packed, shapes)
+            constants, states, parameters, time = jax.tree.map(_view_as, packed, shapes)
             ends = run_members(self, constants, states, parameters, float(time), steps)
-            ends = jax.tree.map(lambda end, like: end.astype(like.dtype), ends, shapes[1])
-            return jax.tree.map(_viewed, ends, returned)
+            return jax.tree.map(_view_as, _narrow_types(ends, shapes[1]), returned)
 
         @jax.custom_jvp
         def call(*arguments: PyTree) -> PyTree:
-            ends = jax.pure_callback(on_host, returned, *jax.tree.map(_packed, arguments), vmap_method="sequential")
-            return jax.tree.map(lambda end, like: jax.lax.bitcast_convert_type(end, like.dtype), ends, shapes[1])
+            ends = jax.pure_callback(on_host, returned, *jax.tree.map(_pack, arguments), vmap_method="sequential")
+            return jax.tree.map(_unpack, ends, shapes[1])
 
         @call.defjvp
         def _(primals: PyTree, tangents: PyTree) -> NoReturn:
             raise InputError("An external model has no gradient. Write it in JAX, or sweep the settings.")
 
-        return call(*arguments)
+        return restore_keys(call(*arguments), states)
+
+
+def _read_returned(returned: PyTree, state: PyTree) -> PyTree[np.ndarray]:
+    """What the user's function returned, as arrays. Carried leaves keep their types, unless they became floats."""
+    old, given = name_leaves(state), name_leaves(returned)
+    carried = {name: x for name, x in given.items() if name in old and old[name].dtype.kind != "f"}
+    numbers = as_leaves(replace_leaves(returned, dict.fromkeys(carried, 0.0)), "What step returns")
+    new = copy_to_host(replace_leaves(numbers, carried))
+    check_returned(new, state, "step")
+    return jax.tree.map(
+        lambda x, like: x if x.dtype.kind == "f" and like.dtype.kind != "c" else x.astype(like.dtype), new, state
+    )
 
 
 def run_members(
     model: ExternalModel, constants: PyTree, states: PyTree, parameters: PyTree, time: float, steps: int
 ) -> PyTree[np.ndarray]:
     """A whole ensemble, members first, `steps` steps after `time`. It uses NumPy alone."""
-    constants, states, parameters = _copied((constants, states, parameters))
+    constants, states, parameters = copy_to_host((constants, states, parameters))
 
     def run(member: int) -> PyTree:
         state, own = jax.tree.map(lambda x: x[member], (states, parameters))
         own = with_constants(constants, own)
         for index in range(steps):
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, own))):
-                return jax.tree.map(lambda x: x * np.nan, state)
-            returned = model.function(*_copied((state, own)), time + index * model.step_size)
-            returned = as_leaves(returned, "What step returns")
-            check_returned(returned, state, "step")
-            state = _copied(returned)
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((real_leaves(state), own))):
+                return jax.tree.map(lambda x: x * np.nan if x.dtype.kind in "fc" else x, state)
+            returned = model.function(*copy_to_host((state, own)), time + index * model.step_size)
+            state = _read_returned(returned, state)
         return state
 
     members = range(len(jax.tree.leaves(states)[0]))

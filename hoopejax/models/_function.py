@@ -1,32 +1,30 @@
 """A model from the user's own step function, and what every model made of a function shares."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree, ScalarLike
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._arrays import as_leaves, check_range, field_names
 from .._errors import InputError
 from ..geometry._grid import Grid
+from ._leaves import Function, has_type
 from ._model import Model
-
-Function = Callable[[PyTree, PyTree, Any], PyTree]
 
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
-def checked_function(function: Function, name: str) -> Function:
+def check_function(function: Function, name: str) -> Function:
     """The function, if it is one."""
     if not callable(function):
         raise InputError(f"{name} must be a function of (state, parameters, time), not {type(function).__name__}.")
     return function
 
 
-def checked_grid(grid: Grid | None) -> Grid | None:
+def check_grid(grid: Grid | None) -> Grid | None:
     """The grid, if it is one or None."""
     if grid is not None and not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, such as Grid.ring(40), not {type(grid).__name__}.")
@@ -57,7 +55,8 @@ def check_returned(returned: PyTree, state: PyTree, name: str) -> None:
 
 
 @contextlib.contextmanager
-def _tracing(name: str) -> Iterator[None]:
+def explain_untraceable(name: str) -> Iterator[None]:
+    """Turn JAX's complaint about the user's function into a message with the mend."""
     try:
         yield
     except _UNTRACEABLE as error:
@@ -69,10 +68,17 @@ def _tracing(name: str) -> Iterator[None]:
 
 def call_traced(function: Function, name: str, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
     """What a user's JAX function returns, in the state's types."""
-    with _tracing(name):
+    with explain_untraceable(name):
         returned = function(jax.tree.map(jnp.asarray, state), jax.tree.map(jnp.asarray, parameters), time)
     check_returned(returned, state, name)
-    return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), returned, state)
+    return jax.tree.map(_keep_type, returned, state)
+
+
+def _keep_type(new: ArrayLike, old: ArrayLike) -> Array:
+    """Integers that have become floats stay so, which is how a run tells a field from a counter."""
+    if has_type(new, jax.dtypes.prng_key) or (has_type(new, jnp.inexact) and not has_type(old, jnp.inexact)):
+        return jnp.asarray(new)
+    return jnp.asarray(new, jnp.result_type(old))
 
 
 class StepModel(Model):
@@ -96,13 +102,13 @@ class StepModel(Model):
     def __init__(
         self, step: Function, step_size: float = 1.0, *, constants: PyTree = None, grid: Grid | None = None
     ) -> None:
-        self.function, self.grid = checked_function(step, "step"), checked_grid(grid)
+        self.function, self.grid = check_function(step, "step"), check_grid(grid)
         self.constants = as_leaves(constants, "constants")
         self._step_size = float(check_range(step_size, "step_size", above=0))
 
     @property
     def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """It belongs to the function, and so is no setting."""
+        """The model time that one call covers. It cannot be changed, since the function fixes it."""
         return self._step_size
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:

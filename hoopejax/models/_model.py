@@ -2,6 +2,8 @@
 
 import abc
 import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +12,7 @@ from jaxtyping import Array, PyTree, ScalarLike
 
 from .._errors import InputError
 from ..geometry._grid import Grid
+from ._leaves import add_by_name, real_leaves
 
 
 class Model(eqx.Module):
@@ -36,12 +39,15 @@ class Model(eqx.Module):
         return jax.lax.scan(body, states, jnp.arange(steps))[0]
 
     def fields(self, state: PyTree) -> PyTree:
-        """The arrays of one member that are observed, analysed and saved."""
-        return state
+        """The arrays of one member that are observed, analysed and saved.
+
+        The default is the state's real numbers. Its integers, flags, keys and complex numbers are only carried.
+        """
+        return real_leaves(state)
 
     def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
         """One member's state after an analysis has added `increments` to its `fields`."""
-        return jax.tree.map(jnp.add, state, increments)
+        return add_by_name(state, increments)
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
         """The parameters of one member that are saved and scored. A model that adds a part of its own adds it here."""
@@ -49,7 +55,7 @@ class Model(eqx.Module):
 
 
 class Wrapper(Model):
-    """A model around another, with that one's step and grid."""
+    """A model around another. It passes on whatever it does not override."""
 
     model: Model
 
@@ -63,10 +69,47 @@ class Wrapper(Model):
         """The wrapped model's."""
         return grid_of(self.model)
 
+    @property
+    def shows_state(self) -> bool:
+        """Whether it takes its fields from the wrapped model's as they are, and has no state of its own."""
+        return type(self).fields is Wrapper.fields
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        return self.model.step(state, parameters, time)
+
+    def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
+        return self.model.advance(states, parameters, time, steps)
+
+    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
+        """One step of an ensemble, where `inner` takes the same three arguments and steps the wrapped model.
+
+        Runs use it in place of `advance` when any of a model's wrappers needs the exact time or a key.
+        """
+        return inner(states, parameters, moment)
+
+    def fields(self, state: PyTree) -> PyTree:
+        return self.model.fields(state)
+
+    def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
+        return self.model.add_increments(state, increments)
+
+    def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
+        return self.model.whole_parameters(state, parameters)
+
+
+def wrappers_of(model: Model) -> list[Wrapper]:
+    """A model's wrappers, from the outside in."""
+    return [model, *wrappers_of(model.model)] if isinstance(model, Wrapper) else []
+
+
+def innermost(model: Model) -> Model:
+    """The model inside all wrappers."""
+    return innermost(model.model) if isinstance(model, Wrapper) else model
+
 
 def state_is_fields(model: Model) -> bool:
-    """Whether the model's state is just what the filter analyses, so that it may take the filter's types."""
-    return type(model).fields is Model.fields
+    """Whether the model's fields are leaves of its state, so that those may take the filter's types."""
+    return all(wrapper.shows_state for wrapper in wrappers_of(model)) and type(innermost(model)).fields is Model.fields
 
 
 def check_model(model: Model) -> Model:

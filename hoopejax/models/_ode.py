@@ -12,14 +12,15 @@ from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 from .._arrays import Leaf, as_leaves, check_range, count, matmul, to_floating
 from .._errors import InputError, suggestion
 from ..geometry._grid import Grid
-from ._function import Function, call_traced, checked_function, checked_grid, with_constants
+from ._function import call_traced, check_function, check_grid, explain_untraceable, with_constants
+from ._leaves import Function, moving_part
 from ._model import Model
 
 # Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.
 _MOST_INPUTS_OF_A_JACOBIAN = 32
 
 
-def _solver(given: Any) -> Any:
+def _find_solver(given: Any) -> Any:
     import diffrax
 
     if isinstance(given, diffrax.AbstractSolver):
@@ -44,7 +45,7 @@ class ODEModel(Model):
 
     Args:
         vector_field: `vector_field(state, parameters, time)` returns the time derivative of one member's
-            state.
+            state. Flags and keys stay as they are, and so do integers whose derivative is 0 or is left out.
         step_size: The time between the states that the filter can see. The solver divides it as it needs.
         solver: A diffrax solver or its name: "Tsit5", or "Kvaerno5" for a stiff system. One with no error
             estimate, such as "Euler", takes one step of `step_size`.
@@ -78,19 +79,21 @@ class ODEModel(Model):
         constants: PyTree = None,
         grid: Grid | None = None,
     ) -> None:
-        self.vector_field, self.grid = checked_function(vector_field, "vector_field"), checked_grid(grid)
+        self.vector_field, self.grid = check_function(vector_field, "vector_field"), check_grid(grid)
         self.constants = as_leaves(constants, "constants")
         self.step_size = float(check_range(step_size, "step_size", above=0))
-        self.solver, self.adjoint = _solver(solver), adjoint
+        self.solver, self.adjoint = _find_solver(solver), adjoint
         self.rtol, self.atol = check_range(rtol, "rtol", least=0), check_range(atol, "atol", above=0)
         self.max_steps = count(max_steps, "max_steps")
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        state, parameters = to_floating(state), with_constants(self.constants, parameters)
-        flat, unflatten = ravel_pytree(state)
+        state, parameters = jax.tree.map(jnp.asarray, (state, with_constants(self.constants, parameters)))
+        with explain_untraceable("vector_field"):
+            moving, vector_field, put_back = moving_part(self.vector_field, state, parameters, time)
+        flat, unflatten = ravel_pytree(to_floating(moving))
 
         def slope(elapsed: Array, values: Array) -> Array:
-            change = call_traced(self.vector_field, "vector_field", unflatten(values), parameters, time + elapsed)
+            change = call_traced(vector_field, "vector_field", unflatten(values), parameters, time + elapsed)
             return ravel_pytree(change)[0]
 
         # The solver's clock starts from 0 in every step, so that a late model time costs it no digits.
@@ -105,8 +108,8 @@ class ODEModel(Model):
         tolerances = jnp.asarray([self.rtol, self.atol], flat.dtype)
         arrays = (flat, [jnp.asarray(x) for x in traced.consts])
         if self.adjoint is not None:
-            return unflatten(problem.solve(*arrays, tolerances, self.adjoint))
-        return unflatten(_solve_for_both_modes(arrays, problem, jax.lax.stop_gradient(tolerances)))
+            return put_back(unflatten(problem.solve(*arrays, tolerances, self.adjoint)))
+        return put_back(unflatten(_solve_for_both_modes(arrays, problem, jax.lax.stop_gradient(tolerances))))
 
 
 class _Problem(eqx.Module):

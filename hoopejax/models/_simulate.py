@@ -5,10 +5,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, ScalarLike
+from jaxtyping import Array, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import count, to_floating
-from ._model import Model, state_is_fields, steps_in
+from .._arrays import count
+from ._clock import Clock, advance, check_period
+from ._model import Model, steps_in
+from ._types import cast_fields, promote_integers
 
 
 def simulate(
@@ -20,6 +22,7 @@ def simulate(
     interval: float | None = None,
     start_time: ScalarLike = 0.0,
     keep: Callable[[PyTree], PyTree] | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Run one member with fixed parameters.
 
@@ -31,33 +34,25 @@ def simulate(
         interval: The time between outputs. The default is one step.
         start_time: The time of `state`.
         keep: What to output, as a function of the state. The default is the model's fields.
+        key: For the model's noise. Without it there is none.
 
     Returns:
         The last state, and the outputs with time as their first axis.
     """
-    steps = steps_in(model, interval)
-    start = jnp.asarray(start_time, float)
-    state, parameters = jax.tree.map(jnp.asarray, (state, parameters))
-    if state_is_fields(model):
-        state = to_floating(state)
-    return _simulate(model, state, parameters, start, count(cycles, "cycles"), steps, keep)
+    steps, cycles = steps_in(model, interval), count(cycles, "cycles")
+    clock = Clock.start(model, start_time, key)
+    check_period(model, clock, cycles * steps)
+    lone, parameters = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
+    return _simulate(model, promote_integers(model, lone, parameters, clock), parameters, clock, cycles, steps, keep)
 
 
 @eqx.filter_jit
 def _simulate(
-    model: Model,
-    state: PyTree,
-    parameters: PyTree,
-    start: Array,
-    cycles: int,
-    steps: int,
-    keep: Callable | None,
+    model: Model, lone: PyTree, parameters: PyTree, clock: Clock, cycles: int, steps: int, keep: Callable | None
 ) -> tuple[PyTree, PyTree]:
-    lone, parameters = jax.tree.map(lambda x: x[None], (state, parameters))
-
     def cycle(lone: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-        lone = model.advance(lone, parameters, start + index * (steps * model.step_size), steps)
+        lone = advance(model, lone, parameters, clock.later(model, index, steps), steps)
         return lone, (keep or model.fields)(jax.tree.map(lambda x: x[0], lone))
 
-    lone, outputs = jax.lax.scan(cycle, lone, jnp.arange(cycles))
+    lone, outputs = jax.lax.scan(cycle, cast_fields(model, lone), jnp.arange(cycles))
     return jax.tree.map(lambda x: x[0], lone), outputs
