@@ -6,29 +6,51 @@ from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from .._arrays import to_floating
 from .._errors import InputError
-from .._shards import over_devices
 from ..analysis._ensemble import Ensemble
+from ..models._clock import Clock, advance
+from ..models._leaves import has_type, name_leaves
 from ..models._model import Model, grid_of, steps_in
+from ..models._types import cast_fields, promote_integers
 from ..observations._observations import Observations
 
 
 def steps_per_cycle(model: Model, observations: Observations) -> int:
     """The model's steps between two rows, once these are known to make a run."""
-    steps = steps_in(model, observations.interval, "observations' interval")
+    steps = steps_per_row(model, observations)
     if observations.values.ndim != 2 or len(observations) == 0:
         raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
+    return steps
+
+
+def steps_per_row(model: Model, observations: Observations) -> int:
+    """The model's steps in the interval of some observations."""
     if observations.offset is not None and observations.interval is None:
         raise InputError("Observations with an offset need an interval.")
-    return steps
+    return steps_in(model, observations.interval, "observations' interval")
 
 
 def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
     """The ensemble as the analysis sees it."""
-    return to_floating(Ensemble(jax.vmap(model.fields)(ensemble.state), ensemble.parameters))
+    fields = jax.vmap(model.fields)(ensemble.state)
+    for name, field in name_leaves(fields).items():
+        if has_type(field, jnp.complexfloating) or has_type(field, jax.dtypes.prng_key):
+            raise InputError(
+                f"The filter analyses real numbers, but {name or 'the state'} holds {field.dtype}. Say what the real "
+                "fields are, with View(model, fields=..., add_increments=...)."
+            )
+    return to_floating(Ensemble(fields, ensemble.parameters))
+
+
+def prepare_members(model: Model, ensemble: Ensemble, clock: Clock | None = None) -> Ensemble:
+    """The ensemble in the types in which a run carries it."""
+    parameters = to_floating(ensemble.parameters)
+    states = promote_integers(model, ensemble.state, parameters, clock or Clock.start(model, 0.0))
+    states = cast_fields(model, states, parameters)
+    return Ensemble(states, fields_of(model, Ensemble(states, parameters)).parameters)
 
 
 def forecast(
-    model: Model, ensemble: Ensemble, observations: Observations, time: ScalarLike, steps: int
+    model: Model, ensemble: Ensemble, observations: Observations, time: ScalarLike | Clock, steps: int
 ) -> tuple[PyTree, Ensemble, Float[Array, "members observations"]]:
     """The states after `steps` steps, their fields, and each member's prediction of one row of observations.
 
@@ -39,11 +61,9 @@ def forecast(
         fields = fields_of(model, Ensemble(states, ensemble.parameters))
         return fields, jax.vmap(lambda member: observations.predict(member, grid_of(model)))(fields.state)
 
-    def advance(states: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return over_devices(lambda some: model.advance(some[0], some[1], time, steps), (states, ensemble.parameters))
-
+    clock = Clock.start(model, time)
     if observations.offset is None:
-        states = advance(ensemble.state, time, steps)
+        states = advance(model, ensemble.state, ensemble.parameters, clock, steps)
         return states, *look(states)
 
     position = jnp.clip(steps + jnp.nan_to_num(observations.offset) / model.step_size, 0, steps)
@@ -53,7 +73,7 @@ def forecast(
         return jnp.maximum(0, 1 - jnp.abs(position - index)).astype(predicted.dtype) * predicted
 
     def step(carry: tuple[PyTree, Array], index: Array) -> tuple[tuple[PyTree, Array], None]:
-        states = advance(carry[0], time + index * model.step_size, 1)
+        states = advance(model, carry[0], ensemble.parameters, clock.later(model, index), 1)
         return (states, carry[1] + share(states, index + 1)), None
 
     (states, predicted), _ = jax.lax.scan(step, (ensemble.state, share(ensemble.state, 0)), jnp.arange(steps))

@@ -13,8 +13,11 @@ from .._arrays import Leaf, as_leaf, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble, check_members
-from ..models._model import Model, state_is_fields, steps_in
-from ._forecast import fields_of
+from ..models._clock import Clock, advance, check_period
+from ..models._model import Model, steps_in
+from ..models._types import promote_integers
+from ._bounds import in_free_values
+from ._forecast import fields_of, prepare_members
 
 
 def forecast(
@@ -37,8 +40,8 @@ def forecast(
         interval: The time between outputs. The default is one step.
         climatology: N(θ_c, C).
         time_scale: In model time. Infinity keeps the parameters as they are, and 0 sets them to θ_c at once.
-        key: With it, each step also adds noise of covariance (1 - a²) C, so that the members tend to the
-            whole climatology and not to its mean alone.
+        key: With it, the model's own noise acts. Each step then also adds noise of covariance (1 - a²) C to the
+            parameters, so that the members tend to the whole climatology and not to its mean alone.
         start_time: The time of the ensemble.
 
     Returns:
@@ -49,8 +52,10 @@ def forecast(
     check_relaxation(climatology, scale := as_leaf(time_scale, "time_scale"), ensemble)
     if scale.ndim:
         raise InputError("time_scale must be one number. To try several, use `jax.vmap`.")
-    start = jnp.asarray(start_time, float)
-    return _forecast(model, ensemble, count(cycles, "cycles"), steps, climatology, scale, key, start)
+    clock = Clock.start(model, start_time, key, ensemble.size, "forecast")
+    check_period(model, clock, count(cycles, "cycles") * steps)
+    ensemble = Ensemble(promote_integers(model, ensemble.state, ensemble.parameters, clock), ensemble.parameters)
+    return _forecast(model, ensemble, cycles, steps, in_free_values(model, climatology), scale, key, clock)
 
 
 def check_relaxation(climatology: Climatology | None, time_scale: Leaf, ensemble: Ensemble) -> None:
@@ -75,12 +80,12 @@ def _forecast(
     climatology: Climatology | None,
     time_scale: Leaf,
     key: PRNGKeyArray | None,
-    start: Array,
+    clock: Clock,
 ) -> Ensemble:
     fields = fields_of(model, ensemble)
     kept = jnp.exp(-model.step_size / time_scale).astype(jax.tree.leaves(fields)[0].dtype)
 
-    def relaxed(parameters: PyTree, index: Array) -> PyTree:
+    def relax(parameters: PyTree, index: Array) -> PyTree:
         if climatology is None:
             return parameters
         mean = moments(climatology, parameters)[0]
@@ -92,8 +97,8 @@ def _forecast(
         return jax.tree.map(lambda x, noise: x + noise.astype(x.dtype), parameters, noise)
 
     def step(last: Ensemble, index: Array) -> tuple[Ensemble, None]:
-        parameters = relaxed(last.parameters, index)
-        states = model.advance(last.state, parameters, start + index * model.step_size, 1)
+        parameters = relax(last.parameters, index)
+        states = advance(model, last.state, parameters, clock.later(model, index), 1)
         return Ensemble(states, parameters), None
 
     def cycle(last: Ensemble, index: Array) -> tuple[Ensemble, Ensemble]:
@@ -101,5 +106,4 @@ def _forecast(
         whole = jax.vmap(model.whole_parameters)(now.state, now.parameters)
         return now, Ensemble(fields_of(model, now).state, whole)
 
-    first = fields if state_is_fields(model) else Ensemble(ensemble.state, fields.parameters)
-    return jax.lax.scan(cycle, first, jnp.arange(cycles))[1]
+    return jax.lax.scan(cycle, prepare_members(model, ensemble, clock), jnp.arange(cycles))[1]

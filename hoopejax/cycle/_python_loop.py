@@ -6,26 +6,34 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, ScalarLike
 
+from .._arrays import copy_with
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._letkf import LETKF
 from ..geometry._grid import Grid
-from ..models._external import ExternalModel, run_members
-from ..models._model import Model
+from ..models._bounded import Bounded
+from ..models._bounded_state import state_bounds
+from ..models._clock import Clock, Moment, check_period, step_through
+from ..models._closure import StateDependent
+from ..models._external import ExternalModel, copy_to_host, restore_keys, run_members
+from ..models._leaves import has_type
+from ..models._model import Model, grid_of, innermost, wrappers_of
 from ..observations._observations import Observations
-from ._assimilate import assimilate
-from ._forecast import steps_per_cycle
+from ._assimilate import assimilate_quietly, log_problems
+from ._forecast import fields_of, steps_per_cycle
 from ._result import Checkpoint, Result, Save
 from ._scores import Truth, true_fields
+from ._step import Assimilation
 
 
 class _Tape(NamedTuple):
-    """One member's forecast: its states in order, the present one's index, and the analysis' increments."""
+    """One member's forecast: its fields in order, the present ones' index, and the analysis' increments."""
 
-    states: PyTree
+    fields: PyTree
     position: ArrayLike
     increments: PyTree
 
@@ -35,13 +43,49 @@ class _Replay(Model):
     grid: Grid | None
 
     def step(self, state: _Tape, parameters: PyTree, time: ScalarLike) -> _Tape:
-        return state._replace(position=state.position + 1)
+        return _Tape(state.fields, state.position + 1, jax.tree.map(jnp.zeros_like, state.increments))
 
     def fields(self, state: _Tape) -> PyTree:
-        return jax.tree.map(lambda states: states[state.position], state.states)
+        return jax.tree.map(lambda path, change: path[state.position] + change, state.fields, state.increments)
 
     def add_increments(self, state: _Tape, increments: PyTree) -> _Tape:
-        return state._replace(increments=increments)
+        return state._replace(increments=jax.tree.map(jnp.add, state.increments, increments))
+
+
+def _replay_of(model: Model, stride: int, fields: PyTree) -> Model:
+    """A model that plays a tape, within the bounds of the model that recorded it."""
+    replay: Model = _Replay(stride * model.step_size, grid_of(model))
+    for wrapper in reversed(wrappers_of(model)):
+        if isinstance(wrapper, Bounded):
+            replay = copy_with(wrapper, model=replay)
+    for bounds in state_bounds(model, fields):
+        replay = copy_with(bounds, model=replay)
+    return replay
+
+
+def _advance_on_host(model: Model, members: Ensemble, clock: Clock, steps: int) -> PyTree:
+    """The states so many steps later. The wrappers work in float64, and the user's function outside that setting."""
+    chosen = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def core(inner: ExternalModel, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        with jax.enable_x64(chosen):
+            return restore_keys(run_members(inner, inner.constants, states, parameters, float(time), 1), states)
+
+    if isinstance(model, ExternalModel):
+        ends = run_members(model, model.constants, members.state, members.parameters, float(clock.time), steps)
+        return restore_keys(ends, members.state)
+    states = members.state
+    with jax.enable_x64(True):
+        for step in range(steps):
+            states = step_through(model, states, members.parameters, Moment(clock.later(model, step)), core)
+    return states
+
+
+def _map_on_host(function: Callable[..., PyTree], *members: PyTree) -> PyTree:
+    """A function of one member, applied to all in float64."""
+    with jax.enable_x64(True):
+        results = jax.vmap(function)(*members)
+        return restore_keys(copy_to_host(results), results)
 
 
 def _with_state(start: Ensemble | Checkpoint, state: PyTree) -> Ensemble | Checkpoint:
@@ -51,7 +95,7 @@ def _with_state(start: Ensemble | Checkpoint, state: PyTree) -> Ensemble | Check
 
 
 def assimilate_external(
-    model: ExternalModel,
+    model: Model,
     letkf: LETKF,
     ensemble: Ensemble | Checkpoint,
     observations: Observations,
@@ -68,32 +112,47 @@ def assimilate_external(
     The model's states stay in float64, whatever the precision of the increments that are added to them.
 
     Args:
-        model, letkf, ensemble, observations, truth, spin_up, save, key, start_time: As in `assimilate`.
+        model: An `ExternalModel`, alone or inside wrappers such as `Forced`, `Noisy` and `Bounded`.
+        letkf, ensemble, observations, truth, spin_up, save, key, start_time: As in `assimilate`.
         after_cycle: Called with the result of each cycle alone. Keep its `final` to go on after a failure.
     """
-    if not isinstance(model, ExternalModel):
-        raise InputError(f"model must be an ExternalModel(step), not {type(model).__name__}.")
+    if not isinstance(innermost(model), ExternalModel):
+        raise InputError(f"model must be an ExternalModel(step), not {type(innermost(model)).__name__}.")
+    if any(isinstance(wrapper, StateDependent) for wrapper in wrappers_of(model)):
+        raise InputError("A StateDependent model runs in assimilate, which calls an external model back.")
     steps, save = steps_per_cycle(model, observations), save or Save()
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
     check_members(members)
-    true_fields(truth, members, len(observations))
     done = int(ensemble.cycle) if isinstance(ensemble, Checkpoint) else 0
+    clock = Assimilation(model, letkf, key=key, start_time=start_time)._clock._replace(time=float(start_time))
+    clock = clock.with_keys(model, key, members.size, "assimilate")
+    check_period(model, clock, len(observations) * steps, done, steps)
+    if not any(has_type(leaf, jnp.inexact) for leaf in jax.tree.leaves(members.state)):
+        members = Ensemble(jax.tree.map(lambda x: np.asarray(x, float), members.state), members.parameters)
+    members = Ensemble(restore_keys(copy_to_host(members.state), members.state), members.parameters)
     observations, truth = jax.device_get((observations, truth))
     # Only observations at their own times need the states between two analyses.
     stride = steps if observations.offset is None else 1
-    replay, each = _Replay(stride * model.step_size, model.grid), dataclasses.replace(save, every=1)
-    precision = jax.dtypes.canonicalize_dtype(float)
+    each, precision = dataclasses.replace(save, every=1), jax.dtypes.canonicalize_dtype(float)
 
     kept, scores = [], None
     for row in range(len(observations)):
         path = [members.state]
         for step in range((done + row) * steps, (done + row + 1) * steps, stride):
-            time = start_time + step * model.step_size
-            path.append(run_members(model, model.constants, path[-1], members.parameters, time, stride))
-        states = jax.tree.map(lambda *parts: np.stack(parts, 1).astype(precision), *path)
-        tape = _Tape(states, np.zeros(members.size, np.int32), jax.tree.map(lambda x: x[:, 0], states))
-        result = assimilate(
-            replay,
+            path.append(
+                _advance_on_host(model, Ensemble(path[-1], members.parameters), clock.later(model, step), stride)
+            )
+        # Integers that the step has turned into floats were fields all along.
+        path[0] = jax.tree.map(lambda x, end: x if x.dtype == end.dtype else x.astype(end.dtype), path[0], path[-1])
+        if row == 0:
+            true_fields(
+                truth, eqx.filter_eval_shape(fields_of, model, Ensemble(path[0], members.parameters)), len(observations)
+            )
+        seen = [_map_on_host(model.fields, states) for states in path]
+        fields = jax.tree.map(lambda *parts: np.stack(parts, 1).astype(precision), *seen)
+        tape = _Tape(fields, np.zeros(members.size, np.int32), jax.tree.map(lambda x: np.zeros_like(x[:, 0]), fields))
+        result = assimilate_quietly(
+            _replay_of(model, stride, fields),
             letkf,
             _with_state(ensemble, tape),
             observations[row : row + 1],
@@ -103,7 +162,7 @@ def assimilate_external(
             key=key,
             start_time=start_time,
         )
-        analysed = jax.tree.map(np.add, path[-1], jax.device_get(result.final.ensemble.state.increments))
+        analysed = _map_on_host(model.add_increments, path[-1], copy_to_host(result.final.ensemble.state.increments))
         ensemble, scores = _with_state(result.final, analysed), result.scores
         members = ensemble.ensemble  # pyright: ignore[reportAttributeAccessIssue]
         if after_cycle is not None:
@@ -114,4 +173,4 @@ def assimilate_external(
         if (row + 1) % save.every == 0 and jax.tree.leaves(series):
             kept.append(series)
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
-    return dataclasses.replace(joined, scores=scores, final=ensemble)
+    return log_problems(dataclasses.replace(joined, scores=scores, final=ensemble))

@@ -12,6 +12,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
+from ._runaway import describe_runaway
 from ._scores import Score, Tally, Truth
 from ._smoother import Recent
 
@@ -85,6 +86,26 @@ def scores_of(truth: Truth | None, tallies: Iterable[Tally]) -> Scores | None:
     """From one tally for each of the truth's fields, in their order."""
     scored = jax.tree.unflatten(jax.tree.structure(truth), [tally.score() for tally in tallies])
     return scored and Scores(scored.state, scored.parameters)
+
+
+class Report(eqx.Module):
+    """What one step of an `Assimilation` tells of its cycle. It is one entry of a `Result`.
+
+    Attributes:
+        time: The model time of the analysis.
+        state, parameters, innovation, forecast_variance, extra: As in `Result`, with no axis of time.
+        smoothed_state, smoothed_parameters: The smoother's estimate for the cycle `lag` before this one, or None.
+            In the first `lag` cycles there is no such cycle, and they mean nothing.
+    """
+
+    time: Float[Array, ""] | None
+    state: Series
+    parameters: Series
+    innovation: Float[Array, " observations"] | None
+    forecast_variance: Float[Array, " observations"] | None
+    extra: PyTree
+    smoothed_state: Series | None
+    smoothed_parameters: Series | None
 
 
 class Smoothed(eqx.Module):
@@ -172,6 +193,19 @@ class Result(eqx.Module):
     def counts(self) -> Counts:
         """How many observations were used, missing and rejected, over all cycles."""
         return self.final.counts
+
+    def problems(self) -> list[str]:
+        """In words, each field whose spread ran away. It reads the saved mean and spread, so call it outside `jit`."""
+        parts = (("state", self.state), ("parameters", self.parameters))
+        found = (
+            describe_runaway(name, mean, spread, self.times)
+            for bare, series in parts
+            if series.mean is not None and series.spread is not None and self.times is not None
+            for name, mean, spread in zip(
+                field_names(series.mean, bare), *map(jax.tree.leaves, (series.mean, series.spread)), strict=True
+            )
+        )
+        return [note for note in found if note]
 
     def summary(self) -> dict[str, Array]:
         """The scores and the status as named numbers, such as "state_rmse", "parameter_rmse" and "diverged".

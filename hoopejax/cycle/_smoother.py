@@ -34,7 +34,7 @@ class Recent(NamedTuple):
     truth: dict[int, Array]
 
     @staticmethod
-    def filled(lag: int, fields: Ensemble, truth: dict[int, Array]) -> "Recent":
+    def fill(lag: int, fields: Ensemble, truth: dict[int, Array]) -> "Recent":
         """Before the first cycle. What it holds is never reported."""
         repeated = jax.tree.map(lambda x: jnp.repeat(x[:, None], lag, 1), fields)
         return Recent(repeated, {index: jnp.repeat(x[:1], lag, 0) for index, x in truth.items()})
@@ -43,7 +43,7 @@ class Recent(NamedTuple):
         """The analysis whose revision is complete, and its truth."""
         return jax.tree.map(lambda x: x[:, 0], self.fields), {index: x[0] for index, x in self.truth.items()}
 
-    def shifted(self, fields: Ensemble, truth: dict[int, Array]) -> "Recent":
+    def shift(self, fields: Ensemble, truth: dict[int, Array]) -> "Recent":
         """Without the oldest analysis, and with a new one."""
         return Recent(
             jax.tree.map(lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], 1), self.fields, fields),

@@ -1,0 +1,131 @@
+"""One cycle: forecast, analyse, and keep the books."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .._arrays import centre, safe_sqrt, variance
+from .._xla import computed_once
+from ..analysis._ensemble import Ensemble
+from ..analysis._inflation import Adaptive, per_field, with_factors
+from ..analysis._letkf import LETKF
+from ..analysis._result import Analysis
+from ..analysis._update import Earlier, update
+from ..models._bounded_state import free_fields, has_bounded_state, move_fields
+from ..models._clock import Clock
+from ..models._leaves import has_type
+from ..models._model import Model, grid_of
+from ..observations._observations import Observations
+from ._bounds import limit_estimate
+from ._forecast import forecast
+from ._result import Checkpoint, Cycle, Report, Save, Series, Status
+from ._scores import Tally
+from ._smoother import Smoother, damping_by_age
+
+
+class Run(NamedTuple):
+    """What stays the same in every cycle."""
+
+    model: Model
+    letkf: LETKF
+    save: Save
+    smoother: Smoother | None
+    key: PRNGKeyArray | None
+    spin_up: ArrayLike
+    clock: Clock
+    steps: int
+    gradient_cut: int | None
+
+    def clock_after(self, cycles: Array) -> Clock:
+        """The clock when so many cycles are done."""
+        return self.clock.later(self.model, cycles, self.steps)
+
+
+def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Array]) -> tuple[Checkpoint, Report]:
+    """The checkpoint one cycle later, and the report on that cycle, whose time is left out."""
+    model, letkf, save, done = run.model, run.letkf, run.save, last.cycle + 1
+    if isinstance(letkf.inflation, Adaptive) and last.factors is not None:
+        letkf = letkf.with_inflation(with_factors(letkf.inflation, last.factors))
+
+    states, prior, predicted = forecast(model, last.ensemble, row, run.clock_after(last.cycle), run.steps)
+    analysis, revised = _analyse(run, letkf, prior, row, predicted, last)
+    states = jax.vmap(model.add_increments)(states, analysis.increments.state)
+
+    true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
+    factors = None if last.factors is None else per_field(analysis.inflation, prior)
+    estimate = Ensemble(analysis.ensemble.state, jax.vmap(model.whole_parameters)(states, analysis.ensemble.parameters))
+    series, tallies, finite = describe(estimate, save, last._tallies, true, done > run.spin_up, factors)
+    recent, smoothed, smoothed_tallies = last._recent, (None, None), last._smoothed_tallies
+    if recent is not None and run.smoother is not None and revised is not None:
+        recent = recent._replace(fields=revised)
+        oldest, its_truth = recent.oldest()
+        counted = done - run.smoother.lag > jnp.maximum(run.spin_up, last._smoothing_since)
+        smoothed, smoothed_tallies, _ = describe(oldest, save, smoothed_tallies, its_truth, counted)
+        recent = recent.shift(estimate, true)
+    status = Status(
+        jnp.where(finite | last.status.diverged, last.status.diverged_at, last.cycle),
+        last.status.ill_conditioned + analysis.ill_conditioned,
+        last.status.capacity_exceeded | analysis.capacity_exceeded,
+    )
+    carried = (Ensemble(states, analysis.ensemble.parameters), factors)
+    if run.gradient_cut is not None:
+        carried = jax.tree.map(lambda x: _cut_gradient(x, done % run.gradient_cut == 0), carried)
+    counts = jax.tree.map(jnp.add, last.counts, analysis.counts)
+    books = (tallies, recent, smoothed_tallies, last._smoothing_since)
+
+    innovations = (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None)
+    extra = None
+    if save.extra is not None:
+        time = jnp.asarray(run.clock_after(done).time)
+        extra = save.extra(Cycle(last.cycle, time, letkf, row, prior, predicted, analysis))
+    following = Checkpoint(carried[0], done, carried[1], counts, status, *books)
+    return following, Report(None, *series, *innovations, extra, *smoothed)
+
+
+def _analyse(
+    run: Run, letkf: LETKF, prior: Ensemble, row: Observations, predicted: Array, last: Checkpoint
+) -> tuple[Analysis, Ensemble | None]:
+    """The analysis and the smoother's revised ones, in the fields' own units and within their bounds."""
+    model, recent = run.model, last._recent and last._recent.fields
+    key = None if run.key is None else jax.random.fold_in(run.key, last.cycle)
+    free, free_recent = (x and Ensemble(free_fields(model, x.state), x.parameters) for x in (prior, recent))
+    earlier = run.smoother and free_recent and Earlier(free_recent, damping_by_age(run.smoother))
+    analysis, revised = update(letkf, free, row, grid_of(model), key, predicted, last.cycle, earlier)
+    if has_bounded_state(model):
+        fields = move_fields(model, prior.state, free.state, analysis.ensemble.state)
+        increments = Ensemble(jax.tree.map(jnp.subtract, fields, prior.state), analysis.increments.parameters)
+        ensemble = Ensemble(fields, analysis.ensemble.parameters)
+        analysis = dataclasses.replace(analysis, ensemble=ensemble, increments=increments)
+        if recent and free_recent and revised:
+            revised = Ensemble(move_fields(model, recent.state, free_recent.state, revised.state), revised.parameters)
+    return analysis, revised and limit_estimate(model, revised)
+
+
+def _cut_gradient(leaf: Array, cut: Array) -> Array:
+    return jnp.where(cut, jax.lax.stop_gradient(leaf), leaf) if has_type(leaf, jnp.inexact) else leaf
+
+
+def describe(
+    ensemble: Ensemble,
+    save: Save,
+    tallies: dict[int, Tally],
+    true: dict[int, Array],
+    counted: Array | bool,
+    factors: Ensemble | None = None,
+) -> tuple[tuple[Series, Series], dict[int, Tally], Array]:
+    """What is saved of an ensemble's state and parameters, the tallies with it, and whether it is finite."""
+    fields, structure = jax.tree.flatten(jax.tree.map(computed_once, ensemble))
+    means, anomalies = zip(*map(centre, fields), strict=True)
+    variances = [variance(x) for x in anomalies]
+    saved = (
+        structure.unflatten(means) if save.mean else None,
+        structure.unflatten(map(safe_sqrt, variances)) if save.spread else None,
+        ensemble if save.members else None,
+        factors if save.inflation else None,
+    )
+    state, parameters = (Series(*(getattr(x, part, None) for x in saved)) for part in ("state", "parameters"))
+    tallies = {i: tally.add(means[i], variances[i], true[i], jnp.asarray(counted)) for i, tally in tallies.items()}
+    return (state, parameters), tallies, jnp.isfinite(sum(part.sum() for part in variances))
