@@ -16,6 +16,7 @@ from .._errors import InputError
 from .._messages import log, spell_arguments
 from ..storage._cache import trim_compilation_cache, user_cache
 from ._analyze import analyze
+from ._benchmark import benchmark
 from ._run import calibrate, run
 from ._simulate import simulate
 from ._sweep import sweep
@@ -34,6 +35,7 @@ app.command()(run)
 app.command()(calibrate)
 app.command()(sweep)
 app.command()(tune)
+app.command()(benchmark)
 app.add_typer(simulate, name="simulate")
 
 _IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<="}

@@ -33,7 +33,5 @@ def benchmark(
     title = "{device} against the CPU, in {precision} with JAX {jax}".format(**table.attrs)
     print_table(title, ["case", "agrees", "difference", "CPU, s", "device, s", "compile, s"], rows)
     if wrong := [str(name) for name, row in table.iterrows() if not row["agrees"]]:
-        say(
-            f"The device's numbers differ from the CPU's by more than rounding in: {', '.join(wrong)}. Please report it."
-        )
+        say(f"The device differs from the CPU by more than rounding in {', '.join(wrong)}. Please report it.")
         raise typer.Exit(1)

@@ -45,7 +45,7 @@ class _Task(NamedTuple):
 
 
 def join_processes(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> None:
-    """Make one JAX of several processes. Each calls this before any other use of JAX.
+    """Make one JAX of several processes. Each calls this before any other use of JAX. Later calls do nothing.
 
     It adds two things to `jax.distributed.initialize`. That does not detect Open MPI 5 (from JAX 0.12, only with
     mpi4py). And it gives the i-th task of a machine its i-th GPU, which a task that Slurm has bound to one cannot see.
@@ -55,6 +55,8 @@ def join_processes(coordinator: str | None = None, processes: int | None = None,
         processes, process_id: How many there are, and which this is. The defaults come from there too.
     """
     _check_arguments(coordinator, processes, process_id)
+    if jax.distributed.is_initialized():
+        return
     task, options = _find_task(), dict[str, Any]()
     if processes is None and task is not None:
         processes, process_id = task.processes, task.process_id
@@ -72,6 +74,8 @@ def join_processes(coordinator: str | None = None, processes: int | None = None,
         # With no bind address the coordinator would listen on every interface.
         options |= dict.fromkeys(("coordinator_address", "coordinator_bind_address"), coordinator)
         options["cluster_detection_method"] = "deactivate"
+    # That service would catch the scheduler's SIGTERM, and the process would run on.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(num_processes=processes, process_id=process_id, **options)
     except ValueError:

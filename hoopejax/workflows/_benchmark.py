@@ -15,7 +15,7 @@ from .._messages import argument, log
 from .._xla import options
 from ..experiments import _workloads
 from ..experiments._workloads import Workload
-from ..io._sweep import sweep
+from ..storage._sweep import sweep
 
 _REPEATS = 3
 _ENOUGH_SECONDS = 2.0  # A case that has taken this long is not repeated.
