@@ -137,6 +137,10 @@ class Cells:
     def _point_tree(self) -> Any:
         return KDTree(self._points, balanced_tree=False)
 
+    def nearest_points(self, places: Float[np.ndarray, "places space"]) -> tuple[np.ndarray, np.ndarray]:
+        """How far each place is from the grid's nearest point, and which that is."""
+        return self._point_tree.query(places)
+
     def locate(
         self, places: Float[np.ndarray, "places space"]
     ) -> tuple[Int[np.ndarray, "corners places"], Float[np.ndarray, "corners places"], Bool[np.ndarray, " places"]]:
@@ -157,7 +161,7 @@ class Cells:
         if self.corners == 3 or not len(self._cells):  # A point may belong to no cell.
             rest = np.flatnonzero(finite & ~inside)
             if len(rest):
-                apart, indices[rest, 0] = self._point_tree.query(places[rest])
+                apart, indices[rest, 0] = self.nearest_points(places[rest])
                 inside[rest] = apart <= _ROUNDING * np.abs(self._points).max()
         return indices.T, weights.T, inside
 

@@ -113,6 +113,15 @@ def stencil(grid: Grid, coordinates: dict[str, Any], levels: Any = None) -> Sten
     return _product(parts, sizes)
 
 
+def stencil_or_nearest(grid: Grid, coordinates: dict[str, np.ndarray]) -> Stencil:
+    """Horizontal interpolation on the host, by which a place beyond the edge takes the values at the edge."""
+    indices, weights, inside = map(np.asarray, stencil(grid, coordinates))
+    if grid.places is not None and len(grid.places) > 1 and not inside.all():
+        beyond = {name: values[~inside] for name, values in coordinates.items()}
+        indices[:, ~inside] = cells_of(grid).nearest_points(np.asarray(positions(grid, beyond)).T)[1]
+    return Stencil(indices, weights, inside)
+
+
 def _product(parts: list[Any], sizes: list[int]) -> Stencil:
     xp = jnp if any(isinstance(part.weights, jax.Array) for part in parts) else np
     indices, weights = [], []

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,6 +17,9 @@ from .._errors import InputError
 from ._text import first_bytes
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
+LOCK = threading.RLock()
+"""The NetCDF library serves one thread at a time. Code that may run in several holds this while it calls it."""
+
 _CLASSIC_TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 
 
@@ -178,10 +182,13 @@ class Packing:
     def unpack(self, stored: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """The values in float64, with NaN where they are missing."""
         stored = np.asarray(stored).astype(self.dtype, copy=False)
-        values = np.array(stored, np.float64)
-        values[self._is_fill(stored) | (values < self.valid[0]) | (values > self.valid[1])] = np.nan
-        values *= self.scale
-        values += self.offset
+        values, missing = np.array(stored, np.float64), self._is_fill(stored)
+        if self.valid != (-math.inf, math.inf):
+            missing |= (values < self.valid[0]) | (values > self.valid[1])
+        values[missing] = np.nan
+        if (self.scale, self.offset) != (1, 0):
+            values *= self.scale
+            values += self.offset
         return values
 
     def _is_fill(self, stored: Shaped[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape"]:

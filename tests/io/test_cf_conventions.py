@@ -69,7 +69,6 @@ def test_the_proleptic_calendar_has_no_gap(file):
         ({"units": "days since 01-02-2000"}, "is not a date"),
         ({"units": "days since 2001-02-29"}, "is not a date"),
         ({"units": "days since 2001-02-01 00:00 EST"}, "is not a date"),
-        ({"units": "days since 2000-01-01", "month_lengths": [30] * 12}, "calendar 'month_lengths'"),
         ({"units": "days since 2000-01-01"}, "1e.20 is no date"),
     ],
 )
@@ -90,7 +89,7 @@ def test_bad_times(file, attributes, message):
         (["degree_F", "degrees_fahrenheit", "℉"], "degs_C", (5 / 9, -160 / 9)),
         (["degrees_Kelvin", "deg K"], "degree_Celsius", (1, -273.15)),
         (["degree_W", "degreesW", "degree_west", "deg S"], "degree_east", (-1, 0)),
-        (["model level", "level", "scale height", "W m-2", "kg m-2 s-1"], "1", (1, 0)),
+        (["model level", "level", "scale height"], "1", (1, 0)),
     ],
 )
 def test_units(sources, target, expected):

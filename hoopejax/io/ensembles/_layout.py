@@ -1,19 +1,19 @@
 """Working out from a NetCDF file's names and attributes which dimension is which."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
 import netCDF4
 import numpy as np
-from jaxtyping import Float
 
 from ..._errors import InputError, listing, suggestion
+from ..._messages import argument
 from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of
 from .._cf_times import is_dated
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
 from .._units import conversion, quantity
+from ._description import Axis
 
 _MEMBER_NAMES = "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"
 _NAMES = {
@@ -21,28 +21,10 @@ _NAMES = {
     "lat": "lat lats latitude latitudes navlat xlat",
     "level": "level levels lev z plev pressure pressurelevel isobaricinhpa sigma depth height altitude layer",
     "time": "time t validtime step",
+    "month": "month months nmonth nmonths mon monthofyear season seasons dayofyear",
     "x": "x",
     "y": "y",
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Axis:
-    """One dimension of the grid.
-
-    Attributes:
-        dimension: Its name in the file.
-        name: That of the variable with its coordinates, or "" if there is none and they count from 0.
-        values: The coordinates, in the file's order.
-        units: Their units, or "".
-        downward: Whether a vertical coordinate grows downward, if the file says so.
-    """
-
-    dimension: str
-    name: str
-    values: Float[np.ndarray, " size"]
-    units: str = ""
-    downward: bool | None = None
 
 
 def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> str | None:
@@ -50,11 +32,11 @@ def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> s
     if chosen is not None:
         if chosen not in file.dimensions:
             raise InputError(
-                f"--member-dimension: {path} has no dimension {chosen!r}, only {listing(file.dimensions)}."
-                + suggestion(chosen, file.dimensions)
+                f"{argument('member_dimension')}: {path} has no dimension {chosen!r}, only "
+                f"{listing(file.dimensions)}.{suggestion(chosen, file.dimensions)}"
             )
         return chosen
-    marked = file.get_variables_by_attributes(standard_name="realization")
+    marked = [v for v in file.variables.values() if text_attribute(v, "standard_name") == "realization"]
     found = [
         name
         for name in file.dimensions
@@ -62,15 +44,20 @@ def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> s
     ]
     found = [name for name in found if len(file.dimensions[name]) > 1] or found[:1]
     if len(found) > 1:
-        raise InputError(f"{path}: {listing(found)} could each count members. Add --member-dimension NAME.")
+        raise InputError(
+            f"{path}: {listing(found)} could each count members. Add {argument('member_dimension', 'NAME')}."
+        )
     return found[0] if found else None
 
 
-def _role(name: str, variable: netCDF4.Variable | None) -> str | None:
+def coordinate_role(name: str, variable: netCDF4.Variable | None) -> str | None:
     """Which of the keys of `_NAMES` a coordinate is. Attributes count for more than its name."""
     by_name = next((role for role, names in _NAMES.items() if heading_key(name) in names.split()), None)
-    if variable is None or (kind := coordinate_kind(variable)) is None:
+    if variable is None or by_name == "month":
         return by_name
+    if (kind := coordinate_kind(variable)) is None:
+        described = {heading_key(text_attribute(variable, key)) for key in ("units", "long_name")}
+        return "month" if described & set(_NAMES["month"].split()) else by_name
     if kind in ("x", "y") and by_name in ("lon", "lat") and not text_attribute(variable, "standard_name"):
         return by_name  # The axes X and Y may be either.
     return "level" if kind in VERTICAL_KINDS else kind
@@ -78,7 +65,7 @@ def _role(name: str, variable: netCDF4.Variable | None) -> str | None:
 
 def is_geographic(axis: Axis) -> bool:
     """Whether an axis is one of longitudes or latitudes."""
-    return quantity(axis.units) == "angle" or _role(axis.name, None) in ("lon", "lat")
+    return quantity(axis.units) == "angle" or coordinate_role(axis.name, None) in ("lon", "lat")
 
 
 def coordinate_names(file: netCDF4.Dataset) -> set[str]:
@@ -87,31 +74,47 @@ def coordinate_names(file: netCDF4.Dataset) -> set[str]:
     for name, variable in file.variables.items():
         for reference in ("coordinates", "bounds", "climatology", "grid_mapping"):
             names.update(text_attribute(variable, reference).replace(":", " ").split())
-        if _role(name, variable) in ("lon", "lat") or is_dated(variable):
+        if coordinate_role(name, variable) in ("lon", "lat") or is_dated(variable):
             names.add(name)
     return names
 
 
-def _axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None, Axis]:
+def axis_values(variable: netCDF4.Variable) -> np.ndarray:
+    """A coordinate's values, as the decimals that were meant: 0.1, not 0.10000000149."""
+    values = read_values(variable)
+    return values.astype(np.float32).astype(str).astype(float) if variable.dtype == np.float32 else values
+
+
+def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
+    """Refuse a dimension of times."""
+    if role == "time":
+        raise InputError(
+            f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Save the one to be analysed in a "
+            f"file of its own, or, if these are members, add {argument('member_dimension')}."
+        )
+
+
+def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None, Axis]:
+    """A dimension's role, if the file shows it, and its coordinates."""
     along = {n: v for n, v in file.variables.items() if v.dimensions == (dimension,) and is_numeric(v)}
-    geographic = [name for name, variable in along.items() if _role(name, variable) in ("lon", "lat")]
+    geographic = [name for name, variable in along.items() if coordinate_role(name, variable) in ("lon", "lat")]
     same = [name for name in along if name.casefold() == dimension.casefold()]
     vertical = []
-    if not geographic and _role(dimension, None) in (None, "level"):
+    if not geographic and coordinate_role(dimension, None) in (None, "level"):
         listed = {name for variable in file.variables.values() for name in coordinates_of(file, variable)}
         vertical = [name for name in along if name in listed and coordinate_kind(along[name]) in VERTICAL_KINDS]
-    if len({_role(name, along[name]) for name in geographic}) > 1:  # A section, or scattered points.
+    if len({coordinate_role(name, along[name]) for name in geographic}) > 1:  # A section, or scattered points.
         geographic = []
     name = next(iter(geographic + same + vertical), "")
     if not name:
-        return _role(dimension, None), Axis(dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float))
+        return coordinate_role(dimension, None), Axis(
+            dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float)
+        )
     variable, units = along[name], text_attribute(along[name], "units")
-    values = read_values(variable)
-    if variable.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
-        values = values.astype(np.float32).astype(str).astype(float)
+    values = axis_values(variable)
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise InputError(f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct.")
-    role = _role(name, variable)
+    role = coordinate_role(name, variable)
     if role in ("lon", "lat"):
         values = values * (conversion(units, "degrees") or (1.0,))[0]
     direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
@@ -121,13 +124,10 @@ def _axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None
 
 def find_axes(path: Path, file: netCDF4.Dataset, dimensions: Sequence[str]) -> dict[str, Axis]:
     """A field's dimensions by role, in the order of the analysis: level, then lat and lon, y and x, or x."""
-    found = [_axis(path, file, dimension) for dimension in dimensions]
+    found = [find_axis(path, file, dimension) for dimension in dimensions]
     for role, axis in found:
-        if role == "time":
-            raise InputError(
-                f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Save the one to be "
-                "analysed in a file of its own, or, if these are members, add --member-dimension."
-            )
+        refuse_times(path, role, axis)
+    found = [pair for pair in found if pair[0] != "month"] or found
     roles = [role for role, _ in found]
     horizontal: dict[str, Axis]
     if "lon" in roles and "lat" in roles:
@@ -140,7 +140,6 @@ def find_axes(path: Path, file: netCDF4.Dataset, dimensions: Sequence[str]) -> d
             flat = [pair for pair in flat if pair[0] in ("x", "y")]
         flat.sort(key=lambda pair: {"y": -1, "x": 1}.get(pair[0] or "", 0))
         horizontal = dict(zip(("y", "x")[-len(flat) :], (axis for _, axis in flat), strict=False))
-        _refuse_curvilinear(path, file, list(horizontal.values()))
         if len(flat) > 2:
             horizontal = {}
     rest = [axis for _, axis in found if not any(axis is other for other in horizontal.values())]
@@ -148,18 +147,6 @@ def find_axes(path: Path, file: netCDF4.Dataset, dimensions: Sequence[str]) -> d
         raise InputError(
             f"{path}: the dimensions {listing(dimensions)} are not a line, a plane or a longitude-latitude "
             "grid with at most one vertical dimension. Name them x, y and level, or lon, lat and level, or "
-            "choose other fields with --variable."
+            f"choose other fields with {argument('variable')}."
         )
     return {"level": rest[0], **horizontal} if rest else horizontal
-
-
-def _refuse_curvilinear(path: Path, file: netCDF4.Dataset, axes: Sequence[Axis]) -> None:
-    """Counting cells on a grid that has only longitudes and latitudes would mistake a radius in km."""
-    dimensions = {axis.dimension for axis in axes if not axis.name}
-    for name, variable in file.variables.items():
-        if _role(name, variable) == "lon" and dimensions & set(variable.dimensions):
-            raise InputError(
-                f"{path}: {name!r} describes a curvilinear or unstructured grid, which is not supported. "
-                f"Give {listing(sorted(dimensions))} coordinates of their own, such as a projection's, and "
-                "place the observations in those."
-            )

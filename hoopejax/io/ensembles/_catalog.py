@@ -1,0 +1,108 @@
+"""The variables of an ensemble's first member and of its grid file, as one collection."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._errors import InputError, listing, suggestion
+from ..._messages import argument
+from .._datasets import Attributes
+from .._netcdf import is_numeric, read_values, text_attribute
+from ._description import Source, Term
+
+_SAME_DIMENSIONS = {"xh": "lonh", "yh": "lath", "xq": "lonq", "yq": "latq"}  # MOM6's diagnostics and its restarts.
+
+
+class Entry(Attributes):
+    """One member's part of a variable, without its dimensions of length 1, and in the units that the user gave it."""
+
+    def __init__(self, variable: Any, source: Source, *, external: bool = False, units: str | None = None) -> None:
+        super().__init__({name: variable.getncattr(name) for name in variable.ncattrs()})
+        if units is not None:
+            self.attributes["units"] = units
+        self.variable, self.external, self.overruled = variable, external, units is not None
+        self.name, self.dtype, self.datatype = variable.name, variable.dtype, variable.datatype
+        self.sizes = source.extent(variable)
+        self.dimensions = tuple(self.sizes)
+        self._index = tuple(slice(None) if d in self.sizes else source.fixed.get(d, 0) for d in variable.dimensions)
+
+    def __getitem__(self, _: Any) -> np.ndarray:
+        return np.asarray(self.variable[self._index or ...])
+
+    def text(self, attribute: str) -> str:
+        """An attribute as text, or ""."""
+        return text_attribute(self, attribute)
+
+    def values(self) -> Float[np.ndarray, "..."]:
+        """The values, with NaN where they are missing."""
+        return read_values(self)  # pyright: ignore[reportArgumentType]
+
+    def along(self, sizes: Mapping[str, int]) -> tuple[str, ...] | None:
+        """Which of a field's dimensions this variable's are, or None if it has others.
+
+        A grid file may call them otherwise. Those that it does are matched by their sizes, the last first.
+        """
+        names = {d: _SAME_DIMENSIONS.get(d, d) if self.external and d not in sizes else d for d in self.sizes}
+        found = {d: name for d, name in names.items() if sizes.get(name) == self.sizes[d]}
+        for dimension in reversed(self.dimensions) if self.external else ():
+            free = [d for d, size in sizes.items() if size == self.sizes[dimension] and d not in found.values()]
+            if dimension not in found and dimension not in _SAME_DIMENSIONS and free:
+                found[dimension] = free[-1]
+        return tuple(found[d] for d in self.dimensions) if len(found) == len(self.sizes) else None
+
+    def term(self, sizes: Mapping[str, int], scale: float = 1.0) -> Term | None:
+        """The variable as one that is read along a field's dimensions, or None if it has others."""
+        if (along := self.along(sizes)) is None:
+            return None
+        renamed = tuple((own, other) for own, other in zip(self.dimensions, along, strict=True) if own != other)
+        return Term(self.name, self.external, renamed, scale)
+
+
+class Catalog:
+    """The numeric variables by name. Those of the members hide those of the grid file.
+
+    Attributes:
+        path: The first member's file.
+        file: Its content.
+        variables: The entries.
+        dimensions: The members' dimensions, each with a length.
+        notes: What the user should hear.
+    """
+
+    def __init__(self, source: Source, file: Any, grid: tuple[Source, Any] | None, units: Mapping[str, str]) -> None:
+        self.path, self.file, self.dimensions = source.path, file, file.dimensions
+        self.notes: list[str] = []
+        self.variables: dict[str, Entry] = {}
+        self._paths = " or ".join(str(s.path) for s in (source, *(grid or ())[:1]))
+        for origin, content in [(source, file), *([grid] if grid else [])]:
+            for name, variable in content.variables.items():
+                if is_numeric(variable) and variable.size and name not in self.variables:
+                    entry = Entry(variable, origin, external=origin is not source, units=units.get(name))
+                    self.variables[name] = entry
+        for name, text in units.items():
+            self.named(name, argument("units", f"{name}={text}"))
+
+    @property
+    def model(self) -> str:
+        """The model whose own conventions the file follows: "WRF", or ""."""
+        return "WRF" if {"west_east", "south_north"} & set(self.dimensions) else ""
+
+    def named(self, name: str, typed: str) -> Entry:
+        """The variable that the user named in the argument `typed`."""
+        if name not in self.variables:
+            raise InputError(
+                f"{typed}: there is no variable {name!r} in {self._paths}, only {listing(self.variables)}."
+                f"{suggestion(name, self.variables)} If another file has it, add {argument('grid_file', 'FILE')}."
+            )
+        return self.variables[name]
+
+    def listed(self, entry: Entry) -> list[Entry]:
+        """The variables that an entry names as its coordinates."""
+        return [self.variables[name] for name in entry.text("coordinates").split() if name in self.variables]
+
+    def note(self, text: str) -> None:
+        """Tell the user something, once."""
+        if text not in self.notes:
+            self.notes.append(text)

@@ -1,0 +1,316 @@
+"""What is known of an ensemble's files once their metadata is read. None of it holds a field, and all of it pickles."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from ...geometry._grid import Grid
+from .._datasets import open_dataset
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What the user says about the files. Most are the arguments of `analyze`, which describes them.
+
+    Attributes:
+        variables: The variables to analyse. Default: all of real numbers that lie on a grid.
+        parameters: Variables to analyse as well, which may have a single value in each member.
+        observed: Variables to describe but not to analyse. They may have no members, or be in the grid file.
+        own_axes: Whether to ignore longitudes and latitudes that are not axes.
+        time_index: Which time to read, of files that hold several.
+    """
+
+    member_dimension: str | None = None
+    variables: Sequence[str] = ()
+    parameters: Sequence[str] = ()
+    observed: Sequence[str] = ()
+    period: float | None = None
+    vertical_scale: str | None = None
+    surface: str | None = None
+    mask: Sequence[str] = ()
+    levels: Sequence[str] = ()
+    units: Mapping[str, str] | Sequence[str] = ()
+    coordinates: Sequence[str] = ()
+    grid_file: Path | xr.Dataset | None = None
+    ignore_times: bool = False
+    own_axes: bool = False
+    time_index: int | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """A file, a Zarr store or a dataset in memory.
+
+    Attributes:
+        path: Where it is, or what messages call a `dataset`.
+        dimension: Its member dimension, if it has one.
+        count: How many members it holds.
+        dataset: The dataset, if it is in memory.
+        fixed: The index that is read along a dimension of times.
+    """
+
+    path: Path
+    dimension: str | None = None
+    count: int = 1
+    dataset: xr.Dataset | None = None
+    fixed: Mapping[str, int] = dataclasses.field(default_factory=dict)
+
+    def open(self) -> contextlib.AbstractContextManager[Any]:
+        """The content, with the interface of `netCDF4.Dataset`."""
+        return open_dataset(self.path if self.dataset is None else self.dataset)
+
+    def extent(self, variable: Any) -> dict[str, int]:
+        """The dimensions that place a variable's values: not the members', nor one of which a single index is read."""
+        sizes = zip(variable.dimensions, variable.shape, strict=True)
+        return {name: size for name, size in sizes if size != 1 and name != self.dimension and name not in self.fixed}
+
+    def has_members(self, variable: Any) -> bool:
+        """Whether a variable has a value for each of this source's members."""
+        return self.count == 1 or self.dimension in variable.dimensions
+
+    def member_name(self, index: int) -> str:
+        """What messages call a member."""
+        return f"{self.path}, member {index + 1} of {self.count}" if self.count > 1 else str(self.path)
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """A variable that is read along a field's dimensions: the field itself, a mask, or a part of its levels.
+
+    Attributes:
+        name: Its name.
+        external: Whether it is in the grid file, and not in the members.
+        renamed: Pairs of the grid file's name for a dimension and the members'.
+        scale: The factor that brings it to the units in which it is used.
+    """
+
+    name: str
+    external: bool = False
+    renamed: tuple[tuple[str, str], ...] = ()
+    scale: float = 1.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Axis:
+    """One dimension of a field.
+
+    Attributes:
+        dimension: Its name in the file.
+        name: That of the variable with its coordinates, or "" if there is none and they count from 0.
+        values: The coordinates, in the file's order.
+        units: Their units, or "".
+        downward: Whether a vertical coordinate grows downward, if the file says so.
+    """
+
+    dimension: str
+    name: str
+    values: Float[np.ndarray, " size"]
+    units: str = ""
+    downward: bool | None = None
+
+    @property
+    def counts(self) -> bool:
+        """Whether the coordinates merely number the points, from 0 or from 1."""
+        return bool(self.values[0] in (0, 1) and (np.diff(self.values) == 1).all())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Places:
+    """Where the horizontal points of some fields lie.
+
+    Attributes:
+        grid: The points, without levels.
+        axes: The file's dimensions, in the order of the grid's shape.
+        origin: What in the file gives the places, for the user.
+        coordinates: The variables that were read for them.
+        unknown: The points whose coordinates are missing, if there are any. They count as masked.
+    """
+
+    grid: Grid
+    axes: tuple[Axis, ...]
+    origin: str
+    coordinates: tuple[str, ...] = ()
+    unknown: Bool[np.ndarray, "*shape"] | None = None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The size of each dimension."""
+        return {axis.dimension: len(axis.values) for axis in self.axes}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """A vertical coordinate that differs from point to point, and may differ from member to member.
+
+    Attributes:
+        kind: "pressure" in Pa, or "height" or "depth" in m.
+        formula: The key in `FORMULAS` of the function that gives it.
+        terms: That function's arguments.
+        dimension: The dimension along which the terms have their levels.
+        size: Its length, which may be one more or less than that of the levels between which they lie.
+        places: Where the terms lie, which need not be where the field does.
+        origin: What in the file gives it, for the user.
+        ground: The coordinate of the ground, if it is known.
+    """
+
+    kind: str
+    formula: str
+    terms: Mapping[str, Term | float]
+    dimension: str
+    size: int
+    places: Places
+    origin: str
+    ground: Term | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Levels:
+    """The levels along one dimension.
+
+    Attributes:
+        axis: Their own coordinate.
+        kind: What it is, if that holds at every point: "pressure", "height" or "depth". Else None.
+        columns: The coordinates that are computed for each point, by kind.
+        ends: The least and the greatest own coordinate within the layers, if the file gives their bounds.
+        numbers: The number of each level, from 1.
+        doubt: Why the own coordinate's units are not believed, with the mend, or "".
+        measure: Where the levels lie for localization, if that is the same at every point. If not, they lie at
+            the column of the ensemble's `Vertical.kind`, or without one at the surface.
+    """
+
+    axis: Axis
+    kind: str | None
+    columns: Mapping[str, Column]
+    ends: tuple[float, float] | None
+    numbers: Float[np.ndarray, " levels"]
+    doubt: str = ""
+    measure: Float[np.ndarray, " levels"] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Vertical:
+    """How vertical distance is measured.
+
+    Attributes:
+        levels: The levels that set the measure.
+        kind: "pressure", "height", "depth", or None if the file does not say.
+        units: The coordinate's units.
+        logarithmic: Whether distances are those of its logarithm.
+        surface: The index of the level at which fields without levels lie, or None for each column's nearest
+            to the ground or the sea's surface.
+        surface_known: Whether the file or the user has said which that is.
+    """
+
+    levels: Levels
+    kind: str | None
+    units: str
+    logarithmic: bool
+    surface: int | None
+    surface_known: bool = True
+
+    def scaled(self, values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """Values of the coordinate, as distances are measured."""
+        return np.log(np.maximum(values, np.finfo(float).tiny)) if self.logarithmic else values
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Field:
+    """A variable that can be analysed or observed.
+
+    Attributes:
+        term: Where it is stored.
+        units: Its units, or "".
+        meaning: Its standard name and its long name, as far as it has them.
+        varies: Whether it differs between members, and is to be analysed.
+        places: Its horizontal points, or None if it is one number in each member.
+        layer_axes: Its other dimensions, such as levels, months or categories of ice.
+        levels: The levels along the last of these, if it has any.
+        masks: Variables that are zero where it is inactive, each with the size of a dimension that only it has.
+        only_layer: For a field of one level: that level's kind, units, and least and greatest coordinate.
+        chunks: The shape of its chunks in storage along `dimensions`, if it has any.
+    """
+
+    term: Term
+    units: str
+    meaning: str
+    varies: bool
+    places: Places | None
+    layer_axes: tuple[Axis, ...] = ()
+    levels: Levels | None = None
+    masks: tuple[tuple[Term, Mapping[str, int]], ...] = ()
+    only_layer: tuple[str, str, float, float] | None = None
+    chunks: tuple[int, ...] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.term.name
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.places and self.places.grid
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The layers' dimensions, then the grid's."""
+        return self.layer_axes + (self.places.axes if self.places else ())
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return tuple(axis.dimension for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.values) for axis in self.axes)
+
+    @property
+    def layers(self) -> int:
+        """How many values it has at one horizontal point."""
+        return math.prod(len(axis.values) for axis in self.layer_axes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EnsembleFiles:
+    """An ensemble, as its metadata describes it.
+
+    Attributes:
+        sources: The files, in the order of the members.
+        fields: The variables that lie on a grid or that the user named.
+        places: The points of the field with the most dimensions, or None if every field is one number.
+        vertical: How vertical distance is measured, or None without levels.
+        time: When the members are valid, if they say.
+        notes: What the user should hear.
+        reading: What the user said.
+        grid_file: The source of the coordinates that the members lack.
+        model: "WRF" if the files follow its conventions, else "".
+    """
+
+    sources: list[Source]
+    fields: dict[str, Field]
+    places: Places | None
+    vertical: Vertical | None
+    time: Any
+    notes: list[str]
+    reading: Reading
+    grid_file: Source | None = None
+    model: str = ""
+
+    @property
+    def path(self) -> Path:
+        """The file that stands for all in messages."""
+        return self.sources[0].path
+
+    @property
+    def members(self) -> int:
+        return sum(source.count for source in self.sources)
+
+    @property
+    def grid(self) -> Grid | None:
+        """A grid that measures distances as those of all the fields do."""
+        return self.places and self.places.grid

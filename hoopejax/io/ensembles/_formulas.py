@@ -1,0 +1,88 @@
+"""Vertical coordinates that are computed for each point: those of CF's appendix D, and those of some models.
+
+Every argument has the shape (levels, points), or 1 for either. Pressures are in Pa and lengths in m. The ocean's
+formulas give the depth below the sea's surface, where CF gives the height, since that is what instruments report.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Values = np.ndarray
+
+
+class Formula(NamedTuple):
+    """A function, with the kind of coordinate that it gives, and the arguments that are in that coordinate's units."""
+
+    kind: str
+    function: Callable[..., Values]
+    dimensional: str = ""
+    ground: str = ""
+
+
+def _ocean_s(s: Values, depth: Values, a: Values, b: Values, depth_c: Values, eta: Values | float = 0.0) -> Values:
+    stretched = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * (np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5)
+    return -(eta * s + depth_c * s + (depth - depth_c) * stretched)
+
+
+def _ocean_s_g1(s: Values, c: Values, depth: Values, depth_c: Values, eta: Values | float = 0.0) -> Values:
+    return -(depth_c * s + (depth - depth_c) * c) * (1 + eta / depth)
+
+
+def _ocean_s_g2(s: Values, c: Values, depth: Values, depth_c: Values, eta: Values | float = 0.0) -> Values:
+    return -(eta + depth) * (depth_c * s + depth * c) / (depth_c + depth)
+
+
+def _ocean_sigma_z(
+    sigma: Values,
+    depth: Values,
+    depth_c: Values,
+    zlev: Values,
+    eta: Values | float = 0.0,
+    nsigma: Values | float = np.inf,
+) -> Values:
+    follows_floor = ~np.isnan(sigma) & (np.arange(len(sigma))[:, None] < nsigma)
+    return np.where(follows_floor, -sigma * (np.minimum(depth_c, depth) + eta), eta - zlev)
+
+
+def _sum_of_products(**factors: Values) -> Values:
+    """The arguments are called PRODUCT_FACTOR, by their numbers."""
+    products: dict[str, Values | float] = {}
+    for name, values in factors.items():
+        product = name.partition("_")[0]
+        products[product] = products.get(product, 1.0) * values
+    return np.asarray(sum(products.values()))
+
+
+FORMULAS = {
+    "atmosphere_ln_pressure_coordinate": Formula("pressure", lambda p0, lev: p0 * np.exp(-lev), "p0"),
+    "atmosphere_sigma_coordinate": Formula(
+        "pressure", lambda sigma, ps, ptop=0.0: ptop + sigma * (ps - ptop), "ps ptop", "ps"
+    ),
+    "atmosphere_hybrid_sigma_pressure_coordinate": Formula(
+        "pressure", lambda b, ps, a=0.0, p0=0.0, ap=0.0: ap + a * p0 + b * ps, "ps p0 ap", "ps"
+    ),
+    "atmosphere_hybrid_height_coordinate": Formula("height", lambda a, b, orog: a + b * orog, "a orog", "orog"),
+    "atmosphere_sleve_coordinate": Formula(
+        "height", lambda a, b1, b2, ztop, zsurf1, zsurf2: a * ztop + b1 * zsurf1 + b2 * zsurf2, "ztop zsurf1 zsurf2"
+    ),
+    "ocean_sigma_coordinate": Formula(
+        "depth", lambda sigma, depth, eta=0.0: -sigma * (depth + eta), "depth eta", "depth"
+    ),
+    "ocean_s_coordinate": Formula("depth", _ocean_s, "depth depth_c eta", "depth"),
+    "ocean_s_coordinate_g1": Formula("depth", _ocean_s_g1, "depth depth_c eta", "depth"),
+    "ocean_s_coordinate_g2": Formula("depth", _ocean_s_g2, "depth depth_c eta", "depth"),
+    "ocean_sigma_z_coordinate": Formula("depth", _ocean_sigma_z, "depth depth_c eta zlev", "depth"),
+    "thickness": Formula("depth", lambda thickness: np.cumsum(thickness, 0) - thickness / 2),
+    "sum": Formula("", _sum_of_products),
+}
+
+
+def restagger(values: Values, levels: int) -> Values:
+    """Values on `levels` levels, which are their own, or lie halfway between them, or are their interfaces."""
+    if len(values) == levels:
+        return values
+    if len(values) < levels:
+        values = np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
+    return (values[1:] + values[:-1]) / 2

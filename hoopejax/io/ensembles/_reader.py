@@ -1,0 +1,234 @@
+"""Reading parts of an ensemble: a tile of every member, or some points of one."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...geometry._grid import Tile, point_coordinates
+from ...geometry._interpolation import stencil_or_nearest
+from .._netcdf import LOCK, Packing
+from ._description import Column, EnsembleFiles, Field, Levels, Places, Source, Term
+from ._formulas import FORMULAS, restagger
+
+VALUES_AT_ONCE = 2**22
+_MOST_OPEN_FILES = 100  # macOS allows a process 256.
+_CHUNK_CACHE_BYTES = 2**18  # The library's default, for each variable of each member, would add up to gigabytes.
+
+Points = tuple[Int[np.ndarray, "corners places"], Float[np.ndarray, "corners places"]]
+"""Places on a grid, as flat indices and their weights."""
+
+
+def read_stored(variable: Any, source: Source, term: Term, members: slice, index: Mapping[str, slice]) -> np.ndarray:
+    """A block as it is stored. Its axes are the members and those of `index`, of length 1 where it lacks one."""
+    renamed, wanted = dict(term.renamed), {source.dimension or "": members, **index}
+    names = [renamed.get(name, name) for name in variable.dimensions]
+    kept = [name for name, size in zip(names, variable.shape, strict=True) if name in wanted and size > 1]
+    parts = tuple(wanted[name] if name in kept else source.fixed.get(name, 0) for name in names)
+    with LOCK:
+        stored = np.asarray(variable[parts or ...])
+    stored = stored.transpose([kept.index(name) for name in wanted if name in kept])
+    return stored[*(slice(None) if name in kept else None for name in wanted), ...]
+
+
+class EnsembleReader:
+    """Opens an ensemble's files as they are needed, and closes them at the end of a `with` block."""
+
+    def __init__(self, ensemble: EnsembleFiles) -> None:
+        self.ensemble = ensemble
+        self._members = [(source, index) for source in ensemble.sources for index in range(source.count)]
+        self._stack = contextlib.ExitStack()
+        self._files: dict[Source, Any] = {}
+        self._variables: dict[tuple[Source, str], tuple[Any, Packing]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        with LOCK:
+            self._files.clear()
+            self._variables.clear()
+            self._stack.__exit__(*error)
+
+    @contextlib.contextmanager
+    def _variable(self, source: Source, name: str) -> Iterator[tuple[Any, Packing]]:
+        with LOCK:
+            if source not in self._files and len(self._files) >= _MOST_OPEN_FILES:
+                with source.open() as file:
+                    yield file.variables[name], Packing.of(file.variables[name])
+                return
+            if source not in self._files:
+                self._files[source] = self._stack.enter_context(source.open())
+            if (source, name) not in self._variables:
+                variable = self._files[source].variables[name]
+                if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):
+                    variable.set_var_chunk_cache(_CHUNK_CACHE_BYTES)
+                self._variables[source, name] = variable, Packing.of(variable)
+        yield self._variables[source, name]
+
+    def _block(self, term: Term, member: int, index: Mapping[str, slice]) -> tuple[np.ndarray, Packing]:
+        """One member's part of a variable as it is stored, with the axes of `index`."""
+        source, own = (self.ensemble.grid_file, 0) if term.external else self._members[member]
+        assert source is not None
+        with self._variable(source, term.name) as (variable, packing):
+            return read_stored(variable, source, term, slice(own, own + 1), index)[0], packing
+
+    def _values(self, term: Term, member: int, index: Mapping[str, slice]) -> Float[np.ndarray, "..."]:
+        stored, packing = self._block(term, member, index)
+        values = packing.unpack(stored)
+        return values if term.scale == 1 else values * term.scale
+
+    def read(
+        self,
+        name: str,
+        tile: Tile | None = None,
+        dtype: Any = np.float64,
+        members: slice = slice(None),
+        layers: slice = slice(None),
+    ) -> Float[np.ndarray, "members layers points"]:
+        """A tile of a field, with NaN where a member has no value or the field is masked."""
+        field = self.ensemble.fields[name]
+        horizontal = field.places.sizes if field.places else {}
+        index = dict.fromkeys(field.dimensions, slice(None)) | dict(zip(horizontal, tile or (), strict=False))
+        if len(field.layer_axes) == 1:
+            index[field.dimensions[0]], layers = layers, slice(None)
+        shape = [len(range(size)[part]) for size, part in zip(field.shape, index.values(), strict=True)]
+        chosen = range(len(self._members))[members]
+        found = np.empty((len(chosen), *shape), dtype)
+        for values, member in zip(found[:, None], chosen, strict=True):
+            with np.errstate(over="ignore"):
+                values[0] = self._values(field.term, member, index)
+            for mask, extra in field.masks:
+                active = self._values(mask, member, dict.fromkeys(extra, slice(None)) | index)
+                active = (np.nan_to_num(active) != 0).any(tuple(range(len(extra))))
+                np.copyto(values[0], np.nan, where=~active)
+        if field.places and field.places.unknown is not None:
+            found[..., field.places.unknown[tile or ...]] = np.nan
+        return found.reshape(len(chosen), math.prod(shape[: len(field.layer_axes)]), -1)[:, layers]
+
+    def _gather(
+        self, term: Term, member: int, layers: Mapping[str, int], places: Places, points: np.ndarray, at: Any = None
+    ) -> np.ndarray:
+        """One member's values at flat `points`: at the layers `at`, which broadcast with them, or at all."""
+        count, (first, *rest) = math.prod(layers.values()), places.sizes
+        at = np.arange(count).reshape(-1, *[1] * points.ndim) if at is None else at
+        width = math.prod(places.grid.shape[1:])
+        step = max(1, VALUES_AT_ONCE // (count * width))
+        at, points = np.broadcast_arrays(at, points)
+        found = np.empty(points.shape)
+        low, high = (int(points.min()) // width, int(points.max()) // width + 1) if points.size else (0, 0)
+        for start in range(low, high, step):
+            stop = min(start + step, high)
+            within = ... if high - low <= step else (points >= start * width) & (points < stop * width)
+            if not (wanted := points[within]).size:
+                continue
+            index = {
+                **dict.fromkeys(layers, slice(None)),
+                first: slice(start, stop),
+                **dict.fromkeys(rest, slice(None)),
+            }
+            stored, packing = self._block(term, member, index)
+            stored = np.broadcast_to(stored, (*layers.values(), stop - start, *places.grid.shape[1:]))
+            found[within] = packing.unpack(
+                stored.reshape(-1)[at[within] * ((stop - start) * width) + wanted - start * width]
+            )
+        return found if term.scale == 1 else found * term.scale
+
+    def at_points(
+        self, field: Field, member: int, points: Int[np.ndarray, "*shape"], layers: Int[np.ndarray, "*#shape"]
+    ) -> Float[np.ndarray, "*shape"]:
+        """One member's values at flat horizontal `points` and `layers`, with NaN where there is none."""
+        if field.places is None:
+            return np.full(points.shape, self._values(field.term, member, {}))
+        sizes = {axis.dimension: len(axis.values) for axis in field.layer_axes}
+        values = self._gather(field.term, member, sizes, field.places, points, layers)
+        for mask, extra in field.masks:
+            active = self._gather(mask, member, extra or sizes, field.places, points, None if extra else layers)
+            active = np.nan_to_num(active) != 0
+            np.copyto(values, np.nan, where=~(active.any(0) if extra else active))
+        if field.places.unknown is not None:
+            np.copyto(values, np.nan, where=field.places.unknown.ravel()[points])
+        return values
+
+    def _interpolated(self, term: Term, member: int, layers: Mapping[str, int], places: Places, at: Points) -> Any:
+        """A term at places, from those of its corners that have a value."""
+        source = self.ensemble.grid_file if term.external else self._members[member][0]
+        assert source is not None
+        with self._variable(source, term.name) as (variable, _), LOCK:
+            own = {dict(term.renamed).get(name, name) for name in variable.dimensions}
+        if not own & set(places.sizes):
+            return self._values(term, member, dict.fromkeys(layers, slice(None))).reshape(-1, 1)
+        corners = self._gather(term, member, {d: n for d, n in layers.items() if d in own}, places, at[0])
+        if len(at[0]) == 1:
+            return corners[:, 0]
+        weights = np.where(np.isnan(corners), 0, at[1])
+        with np.errstate(invalid="ignore"):
+            return (np.nan_to_num(corners) * weights).sum(1) / weights.sum(1)
+
+    def column(self, column: Column, levels: int, member: int, at: Points) -> Float[np.ndarray, "levels places"]:
+        """One member's computed coordinate at places on the column's own grid."""
+        layers = {column.dimension: column.size}
+        terms = {
+            key: self._interpolated(term, member, layers, column.places, at) if isinstance(term, Term) else term
+            for key, term in column.terms.items()
+        }
+        with np.errstate(all="ignore"):
+            values = FORMULAS[column.formula].function(**terms)
+        return restagger(np.broadcast_to(values, (column.size, at[0].shape[1])), levels)
+
+    def ground(self, column: Column, member: int, at: Points) -> Float[np.ndarray, " places"] | None:
+        """The same coordinate at the ground, if the file has it."""
+        return column.ground and self._interpolated(column.ground, member, {}, column.places, at)[0]
+
+    def mean_column(self, levels: Levels, at: Points) -> Float[np.ndarray, "levels places"]:
+        """The members' mean of the coordinate in which vertical distance is measured, before it is scaled."""
+        assert self.ensemble.vertical is not None
+        column, members = levels.columns[self.ensemble.vertical.kind or ""], len(self._members)
+        return np.asarray(sum(self.column(column, len(levels.numbers), m, at) for m in range(members))) / members
+
+    def surface(self, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " #places"]:
+        """Where fields without levels lie at some places, in the measure of vertical distance."""
+        vertical = self.ensemble.vertical
+        assert vertical is not None
+        if vertical.levels.measure is not None:
+            return vertical.levels.measure[[vertical.surface]]
+        column = vertical.levels.columns[vertical.kind or ""]
+        values = self.mean_column(vertical.levels, points_on(column.places, coordinates))
+        if vertical.surface is not None:
+            return vertical.scaled(values[vertical.surface])
+        below_sea = vertical.kind == "height" and np.fmax.reduce(values, None, initial=-np.inf) <= 0
+        return vertical.scaled((np.fmax if vertical.kind == "pressure" or below_sea else np.fmin).reduce(values))
+
+    def level_coordinates(self, name: str, tile: Tile | None = None) -> Float[np.ndarray, "layers #points"] | None:
+        """Where a tile's layers lie in the measure of vertical distance, by the mean of the members."""
+        field, vertical = self.ensemble.fields[name], self.ensemble.vertical
+        if vertical is None or field.places is None:
+            return None
+        levels = field.levels
+        if levels is not None and levels.measure is not None:
+            values = levels.measure[:, None]
+        elif levels is not None and vertical.kind in levels.columns:
+            places = levels.columns[vertical.kind].places
+            if places is field.places:
+                points = _flat_indices(places.grid.shape, tile)[None]
+                at = points, np.ones(points.shape)
+            else:
+                at = points_on(places, point_coordinates(field.places.grid, tile))
+            values = vertical.scaled(self.mean_column(levels, at))
+        else:
+            values = self.surface(point_coordinates(field.places.grid, tile))[None]
+        return np.tile(np.nan_to_num(values), (field.layers // len(values), 1))
+
+
+def points_on(places: Places, coordinates: Mapping[str, np.ndarray]) -> Points:
+    """Places as points of a grid and their weights. One beyond the edge takes the nearest point."""
+    indices, weights, _ = stencil_or_nearest(places.grid, dict(coordinates))
+    return np.asarray(indices), np.asarray(weights)
+
+
+def _flat_indices(shape: Sequence[int], tile: Tile | None) -> Int[np.ndarray, " points"]:
+    ranges = [np.arange(size)[part] for size, part in zip(shape, tile or [slice(None)] * len(shape), strict=True)]
+    return np.ravel_multi_index(np.ix_(*ranges), tuple(shape)).ravel()

@@ -1,0 +1,276 @@
+"""From files of observations to one table in the ensemble's names and units, with a fate for every row."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError, listing, suggestion
+from ..._messages import argument
+from ...io._units import conversion, unit
+from ...io.ensembles._description import EnsembleFiles, Field, Reading
+from ...io.observations._read import field_observed, rename_kinds
+from ...io.observations._table import where
+from ...io.observations._thinning import duplicates
+from ._fates import FATES
+from ._level_choice import choose_level
+from ._model_quantities import grid_angle, grid_component, is_earth_relative, potential_offset, temperature_kind
+from ._observation_files import in_window, read_tables, with_level_units
+from ._options import Options
+
+LEVEL_COORDINATES = ("", "own", "number", "pressure", "height", "depth")
+OPERATORS = ("", "x", "y", "potential", "temperature")
+_NEGLIGIBLE_TURN = np.radians(0.5)
+
+
+def reading_of(options: Options) -> Reading:
+    """What the options say about the ensemble's files."""
+    shared = {field.name for field in dataclasses.fields(Reading)} & set(vars(options))
+    given = {name: value for name in shared if (value := getattr(options, name)) is not None}
+    return Reading(**given, variables=options.variable, parameters=options.parameter)
+
+
+def _groups(table: pd.DataFrame, rows: np.ndarray, *columns: str) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """The `rows` that agree in some columns of text, with that text. A column that the table lacks is empty."""
+    if not len(rows):
+        return
+    parts = {name: table[name].array[rows] if name in table else np.zeros(len(rows), np.int8) for name in columns}
+    grouped = pd.DataFrame(parts).groupby(list(columns), observed=True, sort=False, dropna=False).indices
+    for key, found in sorted(grouped.items(), key=lambda item: item[1][0]):
+        texts = key if isinstance(key, tuple) else (key,)
+        yield tuple(text if isinstance(text, str) else "" for text in texts), rows[found]
+
+
+class _Placement:
+    """One file's rows on their way to the ensemble's names and units."""
+
+    def __init__(self, table: pd.DataFrame, ensemble: EnsembleFiles, options: Options) -> None:
+        self.table, self.ensemble, self.options = table, ensemble, options
+        self.notes: list[str] = list(table.attrs["notes"])
+        self.path, self.format = table.attrs["path"], table.attrs["format"]
+        self.fate, self.by, self.operator = np.zeros((3, len(table)), np.int8)
+        self.at, self.turn = np.full(len(table), np.nan), np.zeros(len(table))
+        self.value, self.error = (table[column].to_numpy(float, copy=True) for column in ("value", "error_std"))
+
+    def _leave_out(self, rows: np.ndarray, fate: str) -> np.ndarray:
+        """Give a fate to those of some rows that have none yet, and return these."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        rows = rows[self.fate[rows] == 0]
+        self.fate[rows] = FATES.index(fate)
+        return rows
+
+    def _leave_out_empty(self, rows: np.ndarray, column: str) -> None:
+        if len(lost := self._leave_out(rows, "missing")):
+            where_first = where(self.table, lost[0])
+            self.notes.append(f"{where_first}: no {column}, so it counts as missing ({len(lost):,} in all).")
+
+    def _variables(self) -> pd.Categorical:
+        """The field that each row observes, or "". Rows that the user leaves out get their fate."""
+        table, fields, kinds = self.table, self.ensemble.fields, self.table["variable"].cat
+        distinct = pd.DataFrame({"variable": pd.Categorical(kinds.categories), "code": range(len(kinds.categories))})
+        distinct.attrs = table.attrs
+        kept = rename_kinds(distinct, self.options.kind | dict.fromkeys(self.options.skip))
+        codes, names = kinds.codes.to_numpy(), [""] * len(distinct)
+        self._leave_out(~np.isin(codes, kept["code"]), "skipped")
+        self._leave_out(~in_window(table, self.options), "skipped")
+        present = np.bincount(codes[self.fate == 0], minlength=len(names))
+        for code, kind in zip(kept["code"], kept["variable"], strict=True):
+            names[code] = (kind and field_observed(kind, fields)) or ""
+            if kind and not names[code] and present[code]:
+                raise InputError(
+                    f"{where(table, int(np.argmax((codes == code) & (self.fate == 0))))}: unknown variable {kind!r}. "
+                    f"The fields of {self.ensemble.path} are {listing(fields)}.{suggestion(kind, fields)} Map it with "
+                    f"{argument('kind', f'{kind}=VARIABLE')}, or leave it out with {argument('skip', kind)}."
+                )
+        return pd.Categorical(names, ["", *fields])[codes]
+
+    def _convert_values(self, field: Field, rows: np.ndarray) -> None:
+        for (units,), part in _groups(self.table, rows, "units"):
+            if (change := conversion(units, field.units, f"{field.meaning} {field.name}")) is None:
+                raise InputError(
+                    f"{where(self.table, part[0])}: units of {units!r} cannot be converted to the {field.units!r} of "
+                    f"the ensemble's {field.name!r}. Convert the observations. If the two mean the same, add "
+                    f"{argument('units', f'{field.name}={units}')}."
+                )
+            self.value[part], self.error[part] = self.value[part] * change[0] + change[1], self.error[part] * change[0]
+
+    def _places(self) -> dict[str, np.ndarray]:
+        """The rows' horizontal coordinates in the ensemble's units."""
+        table, places, found = self.table, self.ensemble.places, {}
+        for index, name in enumerate(places.grid.coordinate_names if places else ()):
+            assert places is not None
+            axis = places.axes[min(index, len(places.axes) - 1)]
+            found[name] = values = table[name].to_numpy(float, copy=True) if name in table else np.empty(0)
+            for (units,), rows in _groups(table, np.flatnonzero(self.fate == 0), f"{name}_units"):
+                if units == "period":
+                    period = self.options.period or 1.0  # DART's low-order models have their first point at 0 of 1.
+                    if np.ptp(axis.values) > period:
+                        raise InputError(
+                            f"{self.path} gives places as fractions of a ring. Add {argument('period')}, the "
+                            "ring's length."
+                        )
+                    values[rows] = values[rows] * period + (axis.values.min() if period != 1 else 0)
+                elif change := conversion(units, axis.units):
+                    values[rows] *= change[0]
+                else:
+                    raise InputError(
+                        f"{where(table, rows[0])}: units of {units!r} cannot be converted to the {axis.units!r} of "
+                        f"the ensemble's {axis.dimension!r}. Convert it, or correct its units."
+                    )
+            self._leave_out_empty(np.isnan(values), name)
+        return found
+
+    def _place_levels(self, field: Field, rows: np.ndarray) -> None:
+        table = self.table
+        if "level" not in table:
+            dimension = field.layer_axes[-1].dimension
+            raise InputError(
+                f"{where(table, rows[0])}: no 'level' is given, but {field.name!r} of {self.ensemble.path} has the "
+                f"dimension {dimension!r}. Add a column {dimension!r}."
+            )
+        levels = table["level"].to_numpy()
+        for (kind, units), part in _groups(table, rows, "level_kind", "level_units"):
+            if kind == "none":
+                self._leave_out_empty(part, "level")
+                continue
+            try:
+                choice = choose_level(
+                    self.ensemble, field, kind, units, levels[part], from_dart=self.format == "obs_seq"
+                )
+            except InputError as error:
+                raise InputError(f"{where(table, part[0])}: {error}") from None
+            self.by[part], self.at[part] = LEVEL_COORDINATES.index(choice.by), choice.at
+            if not choice.by:
+                self._leave_out(part, "unplaced")
+                self.notes.append(
+                    f"{len(part):,} of the observations of {listing(table['variable'].iloc[part].unique(), 4)}, "
+                    f"first {where(table, part[0])}, cannot be placed and count as outside the grid: {choice.remark}."
+                )
+            elif choice.remark:
+                self.notes.append(choice.remark)
+
+    def _check_only_layer(self, field: Field, rows: np.ndarray) -> None:
+        """Leave out what was observed at another depth or pressure than the field's only one."""
+        kind, target, low, high = field.only_layer or ("", "", 0, 0)
+        for (given, units), part in _groups(self.table, rows, "level_kind", "level_units"):
+            if given == kind and (units or kind == "depth") and (change := conversion(units, target)):
+                levels = self.table["level"].to_numpy()[part] * change[0]
+                self._leave_out(part[(levels < low) | (levels > high)], "outside")
+
+    def _choose_operators(self, field: Field, rows: np.ndarray, places: dict[str, np.ndarray]) -> None:
+        """Mark the rows that are compared with a function of the model's variables."""
+        ensemble, winds = self.ensemble, getattr(self.options, "winds", None)
+        component, offset = grid_component(ensemble, field), potential_offset(ensemble, field)
+        for (kind,), part in _groups(self.table, rows, "variable") if component or offset is not None else ():
+            if offset is not None:
+                self._compare_temperatures(field, kind, part)
+                continue
+            assert component is not None and field.grid is not None
+            turn = grid_angle(field.grid, {name: values[part] for name, values in places.items()})
+            if winds == "grid" or np.abs(turn).max() < _NEGLIGIBLE_TURN:
+                continue
+            cause = f"{field.name!r} points along the grid, which turns by up to {np.degrees(np.abs(turn).max()):.0f}°"
+            if winds is None and not is_earth_relative(kind, self.format):
+                self.notes.append(
+                    f"{cause}, and {kind!r} in {self.path} is taken to do so too. If it points east or north, add "
+                    f"{argument('winds', 'earth')}."
+                )
+            elif component[1] is None:
+                raise InputError(
+                    f"{where(self.table, part[0])}: {cause}, so {kind!r} needs its other component too. Include that "
+                    f"in the files and in {argument('variable')}, or add {argument('winds', 'grid')}."
+                )
+            else:
+                self.operator[part], self.turn[part] = OPERATORS.index(component[0]), turn
+                self.notes.append(f"{cause}, so it is turned to the east and north for {kind!r}.")
+
+    def _compare_temperatures(self, field: Field, kind: str, rows: np.ndarray) -> None:
+        operator = temperature_kind(kind, self.format)
+        if operator == "temperature" and not (field.levels and "pressure" in field.levels.columns):
+            raise InputError(
+                f"{where(self.table, rows[0])}: {field.name!r} is a potential temperature, so {kind!r} needs the "
+                f"pressure. Name it with {argument('levels', 'VARIABLE')}."
+            )
+        self.operator[rows] = OPERATORS.index(operator)
+        if operator == "temperature":
+            self.notes.append(f"{kind!r} is compared with the temperature that {field.name!r} and the pressure give.")
+        elif not operator and self.ensemble.model == "WRF" and np.nanmedian(self.value[rows]) > 180:
+            raise InputError(
+                f"{where(self.table, rows[0])}: WRF's 'T' is the potential temperature less 300 K, which "
+                f"{self.value[rows[0]]:g} is not. Call the observations air_temperature or potential_temperature, "
+                f"and add {argument('kind', '*_temperature=T')}."
+            )
+
+    def _tell_of_unused_columns(self, variable: pd.Categorical) -> None:
+        table, kept = self.table, self.fate == 0
+        timed = self.options.start or self.options.end or getattr(self.options, "forecast", None)
+        if "time" in table and not timed and len(times := table["time"][kept].dropna()) and times.min() < times.max():
+            self.notes.append(
+                f"{self.path} spans {times.min()} to {times.max()}. All of it is compared with this one ensemble; "
+                f"{argument('start')} and {argument('end')} choose a part."
+            )
+        flat = not any(field.layer_axes or field.only_layer for field in self.ensemble.fields.values())
+        if flat and "level" in table and (table["level"][kept].groupby(variable.codes[kept]).nunique() > 1).any():
+            self.notes.append(f"The levels in {self.path} are not used, since {self.ensemble.path} has none.")
+
+    def placed(self) -> pd.DataFrame:
+        """The table that `place_observations` describes."""
+        table, variable = self.table, self._variables()
+        self._tell_of_unused_columns(variable)
+        self._leave_out(np.isnan(self.value), "missing")
+        self._leave_out_empty(np.isnan(self.error), "error_std")
+        places = self._places()
+        if "time" in table and (self.options.start or self.options.end):
+            self._leave_out_empty(table["time"].isna().to_numpy(), "time")
+        for code, name in enumerate(variable.categories):
+            if name and len(rows := np.flatnonzero((variable.codes == code) & (self.fate == 0))):
+                field = self.ensemble.fields[name]
+                self._convert_values(field, rows)
+                if field.layer_axes:
+                    self._place_levels(field, rows)
+                elif field.only_layer and "level" in table:
+                    self._check_only_layer(field, rows)
+                self._choose_operators(field, rows[self.fate[rows] == 0], places)
+        if "quality" in table:
+            self._leave_out(table["quality"].to_numpy() > self.options.max_quality, "rejected")
+        return table.drop(columns=["units", "x_units", "y_units"], errors="ignore").assign(
+            **places,
+            kind=table["variable"],
+            variable=variable,
+            value=self.value,
+            error_std=self.error,
+            source=pd.Categorical([f"{self.path}, {table.attrs['row_name']}"])[np.zeros(len(table), np.int8)],
+            fate=pd.Categorical.from_codes(self.fate, pd.Index(FATES)),
+            placed_by=pd.Categorical.from_codes(self.by, pd.Index(LEVEL_COORDINATES)),
+            placed_at=self.at,
+            operator=pd.Categorical.from_codes(self.operator, pd.Index(OPERATORS)),
+            turn=self.turn,
+        )
+
+
+def place_observations(
+    ensemble: EnsembleFiles, sources: Sequence[Path | pd.DataFrame], options: Options
+) -> tuple[EnsembleFiles, pd.DataFrame, list[str]]:
+    """Read observations, and work out from the metadata alone what each is to be compared with.
+
+    Returns:
+        The ensemble, on the plane of its own axes if the observations give only those; a table; and notes. The
+        table has every row of the files, with the readers' columns and these: `kind`, the file's name for what was
+        observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units; `source`;
+        `fate`, one of `FATES`; and for `predict_observations`, `placed_by`, `placed_at`, `operator` and `turn`.
+    """
+    if options.level_units and unit(options.level_units) is None:
+        raise InputError(f"{argument('level_units', options.level_units)} is not known. Examples: Pa, hPa, m, km.")
+    ensemble, tables = read_tables(ensemble, sources, options)
+    placements = [_Placement(with_level_units(table, options.level_units), ensemble, options) for table in tables]
+    parts = [placement.placed() for placement in placements]
+    for part in parts:
+        part.attrs = {}
+    table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    for name in table.columns.intersection(["kind", "source", "level_kind", "level_units"]):
+        table[name] = table[name].astype("category")
+    used = np.flatnonzero(table["fate"] == "used")
+    table.loc[used[duplicates(table.iloc[used])], "fate"] = "duplicate"
+    return ensemble, table, list(dict.fromkeys(note for placement in placements for note in placement.notes))
