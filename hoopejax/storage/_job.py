@@ -6,7 +6,6 @@ a twin's truth, is kept with the job and is never compared, so that a job outliv
 
 import contextlib
 import gc
-import hashlib
 import json
 import shutil
 from collections.abc import Iterator, Mapping
@@ -16,92 +15,48 @@ from typing import Any
 import equinox as eqx
 import filelock
 import jax
-import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._errors import InputError
 from .._messages import argument, log
-from ..io._output import check_version, package_versions, strict_json, write_json
+from ..io._output import check_version, package_versions, write_json
 from ._checkpoint import read_arrays, read_checkpoint, start_again, to_numpy, write_checkpoint
 from ._folder import output_folder
+from ._identity import find_difference, identify, is_close
 
-_ROUNDING = 1e-5  # Of the largest value in an array.
 
+class JobFolder:
+    """The folder that holds a job's work until it is over, with its lock, its identity and its checkpoints.
 
-class Job:
-    """An output folder, with a folder inside it that holds the work until the job is over.
-
-    The work's settings.json is written before any checkpoint, and is the first thing to be removed.
+    Its settings.json is written before any checkpoint, and is the first thing to be removed.
 
     Args:
-        out, name, overwrite, keep: As in `output_folder`.
-        choices: Every argument that bears on the result, by keyword. A `Path` stands for the file's content.
-        files: The user's other files, under the names that messages use.
-        resume: Whether to go on with what is there.
-        kind: "run" or "sweep", which names the folder of the work.
+        work: That folder.
+        out: Where the results go.
+        identity: From `identify`.
+        kind: What messages call the job.
+        resuming: Whether to go on with the stopped job in `work`.
         leader: Of several processes, only the leader locks and writes.
 
     Attributes:
-        identity: What is recorded of `choices` and `files`.
-        resuming: Whether there is a stopped job to go on with.
         finished: Whether there is nothing left to do.
-        earlier: The record of that stopped or finished job.
+        earlier: The record of the stopped or finished job. The caller gives its "settings" to `compare`.
     """
 
     def __init__(
-        self,
-        out: Path | None,
-        name: str,
-        choices: Mapping[str, Any],
-        files: Mapping[str, Any] | None = None,
-        *,
-        resume: bool,
-        overwrite: bool,
-        keep: tuple[Path, ...] = (),
-        kind: str = "run",
-        leader: bool = True,
+        self, work: Path, out: Path, identity: dict[str, Any], kind: str, *, resuming: bool, leader: bool = True
     ) -> None:
-        if resume and out is None:
-            raise InputError(f"{argument('resume', True)} needs {argument('out')}, the folder of the stopped {kind}.")
-        self.kind, self.leader, self._began = kind, leader, False
-        named = {_stored_name(name): value for name, value in choices.items()} | dict(files or {})
-        self.identity = strict_json({name: _comparable(value) for name, value in named.items()})
-        stopped = out is not None and (out / f"unfinished-{kind}" / "settings.json").exists()
-        if stopped and kind == "run" and not (resume or overwrite):  # A sweep goes on unasked.
-            raise InputError(
-                f"{argument('out', out)} holds a stopped run. Add {argument('resume', True)} to go on, or "
-                f"{argument('overwrite', True)}."
-            )
-        self.resuming = stopped and (resume or not overwrite)
-        ended = out is not None and not stopped and (out / "summary.json").exists()
-        self.finished = ended and resume and not overwrite
-        self.out = output_folder(out, name, overwrite=overwrite or self.resuming or self.finished, keep=keep)
-        self.work = self.out / f"unfinished-{kind}"
-        self._record, self.earlier = self.work / "settings.json", {}
-        if self.resuming or self.finished:
-            self.earlier = read_record(self._record if self.resuming else self.out / "summary.json")
-            before = self.earlier["settings"] if self.resuming else self.earlier["settings"].get("flags")
-            if not self.is_sweep_of_first_release:
-                self.compare(self.identity, before)
-        if self.finished and leader:
-            shutil.rmtree(self.work, ignore_errors=True)
-
-    @property
-    def is_sweep_of_first_release(self) -> bool:
-        """Whether `earlier` is of a sweep that recorded only what its arguments led to. The caller compares that."""
-        settings = self.earlier.get("settings", {})
-        return self.kind == "sweep" and "grid" in settings and "flags" not in settings
+        self.work, self.out, self.identity, self.kind = work, out, identity, kind
+        self.resuming, self.leader, self.finished, self._began = resuming, leader, False, False
+        self._record = work / "settings.json"
+        self.earlier = read_record(self._record) if resuming else {}
 
     def compare(self, now: Mapping[str, Any], before: Any) -> None:
-        """Refuse to go on with other settings. A file that the earlier job did not record cannot be compared."""
+        """Refuse to go on with other settings."""
         if not isinstance(before, dict):
             raise InputError(f"{argument('out', self.out)} holds the results of another command. Name another folder.")
-        for name, value in now.items():
-            if (name in before or name.startswith("--")) and _shown(before.get(name)) != _shown(value):
-                self.refuse(
-                    f"whose {argument(name[2:].replace('-', '_')) if name.startswith('--') else name} was "
-                    f"{_shown(before.get(name))}, but now it is {_shown(value)}"
-                )
+        if difference := find_difference(now, before):
+            self.refuse(difference)
 
     def refuse(self, difference: str) -> None:
         """Raise the error for a job that is not the one in the folder."""
@@ -163,7 +118,7 @@ class Job:
             stored, header = read_arrays(path)
             before = {name: stored[str(index)] for index, name in enumerate(header["names"])}
             for name, values in zip(arrays or {}, now, strict=True):
-                if name in before and not _is_close(before[name], values):
+                if name in before and not is_close(before[name], values):
                     self.refuse(f"that differs in its {name}")
         if self.resuming and (self.earlier.get("versions") != package_versions() or "layout" not in self.earlier):
             log.warning(
@@ -210,6 +165,57 @@ class Job:
         return [*self.work.glob("*/checkpoint.npz"), *self.work.glob("*.npz")]
 
 
+class Job(JobFolder):
+    """A job whose results fill a folder. Its work is in a folder inside that one.
+
+    Args:
+        out, name, overwrite, keep: As in `output_folder`.
+        choices: Every argument that bears on the result, by keyword. A `Path` stands for the file's content.
+        files: The user's other files, under the names that messages use.
+        resume: Whether to go on with what is there.
+        kind: "run" or "sweep", which names the folder of the work.
+    """
+
+    def __init__(
+        self,
+        out: Path | None,
+        name: str,
+        choices: Mapping[str, Any],
+        files: Mapping[str, Any] | None = None,
+        *,
+        resume: bool,
+        overwrite: bool,
+        keep: tuple[Path, ...] = (),
+        kind: str = "run",
+        leader: bool = True,
+    ) -> None:
+        if resume and out is None:
+            raise InputError(f"{argument('resume', True)} needs {argument('out')}, the folder of the stopped {kind}.")
+        stopped = out is not None and (out / f"unfinished-{kind}" / "settings.json").exists()
+        if stopped and kind == "run" and not (resume or overwrite):  # A sweep goes on unasked.
+            raise InputError(
+                f"{argument('out', out)} holds a stopped run. Add {argument('resume', True)} to go on, or "
+                f"{argument('overwrite', True)}."
+            )
+        resuming = stopped and (resume or not overwrite)
+        finished = resume and not (overwrite or stopped) and out is not None and (out / "summary.json").exists()
+        out = output_folder(out, name, overwrite=overwrite or resuming or finished, keep=keep)
+        work, identity = out / f"unfinished-{kind}", identify(choices, files)
+        super().__init__(work, out, identity, kind, resuming=resuming, leader=leader)
+        if finished:
+            self.finished, self.earlier = True, read_record(out / "summary.json")
+        if self.earlier and not self.is_sweep_of_first_release:
+            self.compare(identity, self.earlier["settings"] if resuming else self.earlier["settings"].get("flags"))
+        if finished and leader:
+            shutil.rmtree(work, ignore_errors=True)
+
+    @property
+    def is_sweep_of_first_release(self) -> bool:
+        """Whether `earlier` is of a sweep that recorded only what its arguments led to. The caller compares that."""
+        settings = self.earlier.get("settings", {})
+        return self.kind == "sweep" and "grid" in settings and "flags" not in settings
+
+
 def read_record(path: Path) -> dict[str, Any]:
     """A JSON file that `write_json` made."""
     try:
@@ -219,40 +225,3 @@ def read_record(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged. {start_again()}") from None
     check_version(path, version)
     return content
-
-
-def _stored_name(keyword: str) -> str:
-    """The files spell each argument as the command line does."""
-    return "EXPERIMENT" if keyword == "experiment" else f"--{keyword.replace('_', '-')}"
-
-
-def _comparable(value: Any) -> Any:
-    """A value, whatever its spelling. A file stands for its content."""
-    if isinstance(value, list | tuple):
-        return [_comparable(each) for each in value]
-    if isinstance(value, Path) and value.is_file():
-        with value.open("rb") as file:
-            return f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
-    if isinstance(value, Path):
-        return str(value.resolve())
-    if not isinstance(value, str):
-        return value
-    try:
-        return [float(part) for part in value.split(",")]
-    except ValueError:
-        return value.strip().lower()
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, list):
-        return ",".join(map(_shown, value))
-    if isinstance(value, bool) or value is None:
-        return "given" if value else "not given"
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-
-
-def _is_close(before: np.ndarray, now: np.ndarray) -> bool:
-    if before.shape != now.shape or before.dtype.kind not in "fc":
-        return np.array_equal(before, now)
-    largest = np.abs(before[np.isfinite(before)]).max(initial=0)
-    return np.allclose(before, now, rtol=0, atol=_ROUNDING * largest, equal_nan=True)

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
 
 from .._arrays import check_range, count
 from .._errors import InputError, listing, suggestion
@@ -64,7 +65,7 @@ def _convert(name: str, value: Any) -> Any:
         return list(dict.fromkeys(_choose(name, each) for each in as_list(value))) or None
     if name in _CHOICES:
         return _choose(name, value)
-    if name in _PATHS:
+    if name in _PATHS and not (name == "observations" and isinstance(value, pd.DataFrame)):
         if not isinstance(value, File):
             raise InputError(f"{argument(name)} must be a path, not {value!r:.60}.")
         return Path(value)

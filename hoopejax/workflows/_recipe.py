@@ -15,7 +15,7 @@ from ..experiments._experiment import Experiment
 from ..storage._job import Job
 from ..storage._pieces import Pieces
 
-TITLES = {"nohoope": "NOHOOPE", "pso": "HOOPE-PSO", "rtc": "HOOPE-RTC", "letkf": "LETKF"}
+TITLES = {"nohoope": "NOHOOPE", "pso": "HOOPE-PSO", "rtc": "HOOPE-RTC", "letkf": "LETKF", "free": "No analyses"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,12 +58,14 @@ class Recipe:
         climatology: Gives a ready-made one, which spares the offline step.
         adapt: From a method's experiment, the method and the job to the experiment that `run` runs. What it keeps in
             `job.work / "NAME.json"` is there again on resuming.
+        controls: From the experiment to others, by name, that `run` runs after the methods for comparison.
         pieces: How `run` cuts up a run, and what it keeps.
         report: Writes a run's files and figures in its own way, and returns more scores by method.
         extra: From the model to the function that `run` saves of each cycle.
         choices: The values of the arguments that only this experiment has. A `Path` stands for the file's content.
         files, arrays: The user's other inputs, under the names that messages use. A job resumes only with the same.
         synthetic: Whether `build` makes the observations up.
+        physical: Whether every climatology is of the parameters that a `Bounded` model receives, not of free values.
         large: Whether `run` shares the work between devices, and gives `build` a `truth_folder`.
     """
 
@@ -80,6 +82,7 @@ class Recipe:
     parameter_inflation: tuple[float, float] = (1.0, 1.3)
     climatology: Callable[[], Climatology] | None = None
     adapt: Callable[[Experiment, str, Job], Experiment] | None = None
+    controls: Callable[[Experiment], Mapping[str, Experiment]] | None = None
     pieces: Pieces = dataclasses.field(default_factory=Pieces)
     report: Callable[[FinishedRun], dict[str, dict[str, Any]]] | None = None
     extra: Callable[..., Callable] | None = None
@@ -87,4 +90,5 @@ class Recipe:
     files: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     synthetic: bool = True
+    physical: bool = False
     large: bool = False

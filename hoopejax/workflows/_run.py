@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .._arrays import copy_with
 from .._errors import InputError
 from .._messages import argument, log
@@ -59,7 +61,7 @@ def run(
     spin_up_days: int | None = None,
     pressure_levels: Numbers | None = None,
     perfect_model: bool = False,
-    observations: File | None = None,
+    observations: File | pd.DataFrame | None = None,
     catchment: File | None = None,
     calibrate_until: str | datetime.date | None = None,
     float64: bool = False,
@@ -181,17 +183,20 @@ def _run_methods(
     climatology, summary = _setup.find_climatology(job, recipe, experiment, methods, climatology, settings)
 
     smoother = Smoother(recorded["lag"], recorded["lag_damping"]) if recorded["lag"] else None
+    controls = {} if recipe.controls is None else recipe.controls(experiment)
     experiments, results = {}, {}
-    for method in methods:
-        one = dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method, climatology))
-        experiments[method] = one = one if recipe.adapt is None else recipe.adapt(one, method, job)
+    for method in [*methods, *controls]:
+        if (one := controls.get(method)) is None:
+            one = dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method, climatology))
+            one = one if recipe.adapt is None else recipe.adapt(one, method, job)
+        experiments[method] = one
         save = Save(inflation=True, extra=recipe.extra and recipe.extra(one.model))
         options = {"pieces": recipe.pieces, "folder": job.work / method, "seconds": seconds}
         with (
             contextlib.nullcontext() if devices is None else sharded(devices),
             progress_bar(TITLES[method], len(one.observations)) as advance,
         ):
-            results[method] = run_in_pieces(one, save, advance, smoother, **options)
+            results[method] = run_in_pieces(one, save, advance, None if method in controls else smoother, **options)
 
     scores = {each: {**recipe.scores(x), "observations": vars(x.counts)} for each, x in results.items()}
     finished = FinishedRun(recipe, experiment, experiments, results, climatology, job.out, settings)
