@@ -1,0 +1,1 @@
+"""What runs write and read again: series, climatologies and tuned filters."""
