@@ -68,6 +68,7 @@ from .models._model import Model as Model
 from .models._noise import Noisy as Noisy
 from .models._ode import ODEModel as ODEModel
 from .models._simulate import simulate as simulate
+from .models._splines import Learning as Learning
 from .models._view import View as View
 from .models.speedy._speedy import Speedy as Speedy
 from .observations._network import MovingNetwork as MovingNetwork
@@ -76,6 +77,7 @@ from .observations._observations import Observations as Observations
 from .observations._pressure import PressureLevels as PressureLevels
 from .observations._synthetic import observe as observe
 from .tuning._closures import add_closure as add_closure
+from .tuning._closures import learn_climatology as learn_climatology
 from .tuning._skill import ForecastSkill as ForecastSkill
 from .tuning._skill import forecast_skill as forecast_skill
 from .tuning._tune import Tuning as Tuning

@@ -21,6 +21,7 @@ from ..models._model import Model, grid_of
 from ..observations._observations import Observations
 from ._bounds import limit_estimate
 from ._forecast import forecast
+from ._learning import next_fit, with_fit
 from ._result import Checkpoint, Cycle, Report, Save, Series, Status
 from ._scores import Tally
 from ._smoother import Smoother, damping_by_age
@@ -46,12 +47,15 @@ class Run(NamedTuple):
 
 def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Array]) -> tuple[Checkpoint, Report]:
     """The checkpoint one cycle later, and the report on that cycle, whose time is left out."""
-    model, letkf, save, done = run.model, run.letkf, run.save, last.cycle + 1
+    model, letkf, save, done = with_fit(run.model, last._fit), run.letkf, run.save, last.cycle + 1
     if isinstance(letkf.inflation, Adaptive) and last.factors is not None:
         letkf = letkf.with_inflation(with_factors(letkf.inflation, last.factors))
 
     states, prior, predicted = forecast(model, last.ensemble, row, run.clock_after(last.cycle), run.steps)
     analysis, revised = _analyse(run, letkf, prior, row, predicted, last)
+    ends = (last.ensemble.state, states)
+    fit = last._fit and next_fit(model, letkf, last._fit, ends, prior, analysis.ensemble, last.cycle)
+    model = with_fit(model, fit)
     states = jax.vmap(model.add_increments)(states, analysis.increments.state)
 
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
@@ -70,7 +74,7 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
         last.status.ill_conditioned + analysis.ill_conditioned,
         last.status.capacity_exceeded | analysis.capacity_exceeded,
     )
-    carried = (Ensemble(states, analysis.ensemble.parameters), factors)
+    carried = (Ensemble(states, analysis.ensemble.parameters), factors, fit)
     if run.gradient_cut is not None:
         carried = jax.tree.map(lambda x: _cut_gradient(x, done % run.gradient_cut == 0), carried)
     counts = jax.tree.map(jnp.add, last.counts, analysis.counts)
@@ -81,7 +85,7 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
     if save.extra is not None:
         time = jnp.asarray(run.clock_after(done).time)
         extra = save.extra(Cycle(last.cycle, time, letkf, row, prior, predicted, analysis))
-    following = Checkpoint(carried[0], done, carried[1], counts, status, *books)
+    following = Checkpoint(carried[0], done, carried[1], counts, status, *books, carried[2])
     return following, Report(None, *series, *innovations, extra, *smoothed)
 
 

@@ -12,6 +12,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
+from ._learning import Fit
 from ._runaway import describe_runaway
 from ._scores import Score, Tally, Truth
 from ._smoother import Recent
@@ -159,6 +160,12 @@ class Checkpoint(eqx.Module):
     _recent: Recent | None
     _smoothed_tallies: dict[int, Tally]
     _smoothing_since: Int[Array, ""]
+    _fit: Fit | None = None
+
+    @property
+    def closure(self) -> Callable | None:
+        """What `learn_climatology` has learned so far, for `StateDependent.with_closure`, or None."""
+        return self._fit and self._fit.closure
 
 
 class Result(eqx.Module):
@@ -195,7 +202,7 @@ class Result(eqx.Module):
         return self.final.counts
 
     def problems(self) -> list[str]:
-        """In words, each field whose spread ran away. It reads the saved mean and spread, so call it outside `jit`."""
+        """In words, each saved field whose spread ran away, and a fit that has not settled. Call it outside `jit`."""
         parts = (("state", self.state), ("parameters", self.parameters))
         found = (
             describe_runaway(name, mean, spread, self.times)
@@ -205,7 +212,7 @@ class Result(eqx.Module):
                 field_names(series.mean, bare), *map(jax.tree.leaves, (series.mean, series.spread)), strict=True
             )
         )
-        return [note for note in found if note]
+        return [note for note in found if note] + (self.final._fit.problems() if self.final._fit else [])
 
     def summary(self) -> dict[str, Array]:
         """The scores and the status as named numbers, such as "state_rmse", "parameter_rmse" and "diverged".

@@ -24,6 +24,7 @@ from ..observations._observations import Observations
 from ._bounds import in_free_values, warn_of_mixed_spaces
 from ._cycle import Run, run_cycle
 from ._forecast import fields_of, prepare_members, steps_per_row
+from ._learning import learner_of, start_fit
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
 from ._scores import Tally, Truth, true_fields
 from ._smoother import Recent, Smoother
@@ -97,9 +98,8 @@ class Assimilation(eqx.Module):
         true = true_fields(_as_series(truth), fields, 1)
         if set(true) != set(checkpoint._tallies):
             raise InputError("start and every step need a truth of the same fields, or none.")
-        if _lag(self) != _lag_of(checkpoint) or isinstance(self.letkf.inflation, Adaptive) == (
-            checkpoint.factors is None
-        ):
+        needed = (_lag(self), isinstance(self.letkf.inflation, Adaptive), learner_of(self.model) is not None)
+        if needed != (_lag_of(checkpoint), checkpoint.factors is not None, checkpoint._fit is not None):
             checkpoint = self.start(checkpoint, truth)
         return _step(prepare_run(self, checkpoint, row, 1), row, checkpoint, true)
 
@@ -162,15 +162,16 @@ def _start(
     lag: int,
     clock: Clock,
 ) -> Checkpoint:
-    """The checkpoint to start from. A given one gains the factors and tallies that this run needs."""
+    """The checkpoint to start from. A given one gains the factors, tallies and fit that this run needs."""
     if isinstance(given, Ensemble):
         zero = jnp.zeros((), jnp.int32)
         counts, status = Counts(zero, zero, zero), Status(zero - 1, zero, zero > 0)
         given = Checkpoint(given, zero, None, counts, status, {}, None, {}, zero)
     members = prepare_members(model, given.ensemble, clock)
     fields = fields_of(model, members)
-    true = jax.tree.map(lambda x: x.astype(jax.tree.leaves(fields)[0].dtype), true)
-    changes = {"ensemble": members, "factors": None}
+    dtype = jax.tree.leaves(fields)[0].dtype
+    true = jax.tree.map(lambda x: x.astype(dtype), true)
+    changes = {"ensemble": members, "factors": None, "_fit": start_fit(model, given._fit, dtype)}
     if isinstance(inflation, Adaptive):
         changes["factors"] = per_field(inflation, fields) if given.factors is None else given.factors
     empty = {index: Tally.empty(values[0]) for index, values in true.items()}

@@ -1,6 +1,7 @@
 """A state-dependent climatology: a closure predicts the parameters from the local state."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaf, check_range, count
-from .._errors import InputError
+from .._arrays import Leaf, as_leaf, check_range, copy_with, count, field_names
+from .._errors import InputError, listing, suggestion
 from .._xla import computed_once
 from ..geometry._grid import Grid
 from ._model import Model, Wrapper, check_model
+from ._splines import Learning, Splines
 
 
 class _StateWithMemory(NamedTuple):
@@ -28,10 +30,11 @@ class StateDependent(Wrapper):
     """A model whose parameters are θ + closure(local state), where the filter estimates the remainder θ.
 
     A constraint holds θ to its climatology, so the climatology of the whole parameter follows the state. A
-    run saves and scores the whole parameter. `add_closure` builds this model and its ensemble.
+    run saves and scores the whole parameter. `add_closure` builds this model and its ensemble for `tune` to fit,
+    and `learn_climatology` for the cycle to fit.
 
-    The same closure serves every grid point, once per step. Its input is one vector. With v the values of all
-    fields that lie at a point, less `mean` and over `std`, it holds in turn:
+    The same closure serves every grid point, once per step. Its input is one vector. With v the values of the
+    predictors at a point, less `mean` and over `std`, it holds in turn:
 
     - v;
     - along each axis of the grid, v at the points -n, ..., -1, 1, ..., n places away;
@@ -47,6 +50,10 @@ class StateDependent(Wrapper):
         memory: The e-folding times of the running means, in model time.
         mean, std: One number, or one for each entry of v.
         scale: One number, or one for each output.
+        predictors: Names of fields, such as "ps", or of one level of a field, such as "t[-1]". A lone array is
+            called "state". None takes all the fields that lie on the grid.
+        logarithm: The closure predicts the logarithm: the parameter is θ exp(closure).
+        learning: Makes the cycle fit the closure, which must be that of `learn_climatology`.
     """
 
     closure: Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]]
@@ -55,6 +62,9 @@ class StateDependent(Wrapper):
     mean: Leaf
     std: Leaf
     scale: Leaf
+    predictors: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    logarithm: bool = eqx.field(static=True, default=False)
+    learning: Learning | None = None
 
     def __init__(
         self,
@@ -66,6 +76,9 @@ class StateDependent(Wrapper):
         mean: ArrayLike = 0.0,
         std: ArrayLike = 1.0,
         scale: ArrayLike = 1.0,
+        predictors: str | Sequence[str] | None = None,
+        logarithm: bool = False,
+        learning: Learning | None = None,
     ) -> None:
         check_model(model)
         if not callable(closure):
@@ -74,11 +87,22 @@ class StateDependent(Wrapper):
         self.memory = check_range(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
         self.mean, self.std = check_range(mean, "mean"), check_range(std, "std", above=0)
         self.scale = check_range(scale, "scale")
+        if learning is not None and not isinstance(learning, Learning):
+            raise InputError(f"learning must be a Learning(), not {type(learning).__name__}.")
+        if learning is not None and not isinstance(closure, Splines):
+            raise InputError("The cycle can fit only the closure of learn_climatology. Fit any other with tune.")
+        self.predictors, self.logarithm, self.learning = check_predictors(predictors), bool(logarithm), learning
+
+    def with_closure(self, closure: Callable) -> "StateDependent":
+        """The same model with another closure, which stays as it is. A run's learned one is `result.final.closure`."""
+        if not callable(closure):
+            raise InputError(f"closure must be a module such as result.final.closure, not {type(closure).__name__}.")
+        return copy_with(self, closure=closure, learning=None)
 
     def start(self, state: PyTree) -> PyTree:
         """One member's state, from the wrapped model's. The running means start at the present values."""
         state = jax.tree.map(jnp.asarray, state)
-        values = local_values(self.model.fields(state), self.grid)
+        values = local_values(self.model.fields(state), self.grid, self.predictors)
         return _StateWithMemory(state, jnp.broadcast_to(values, (len(self.memory), *values.shape)))
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
@@ -111,7 +135,7 @@ class StateDependent(Wrapper):
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, parameters))
         if not leaves:
             raise InputError("A closure predicts parameters, but the ensemble has none.")
-        inputs, rows = self._inputs(state), [rows_of(leaf.shape, self.grid) for leaf in leaves]
+        inputs, rows = self.inputs(state), [rows_of(leaf.shape, self.grid) for leaf in leaves]
         with jax.default_matmul_precision("highest"):
             outputs = jax.vmap(self.closure, -1, -1)(inputs.reshape(len(inputs), -1))
         outputs = outputs.reshape(-1, outputs.shape[-1])
@@ -119,13 +143,17 @@ class StateDependent(Wrapper):
             raise InputError(f"The closure returns {len(outputs)} values, but a point has {sum(rows)}.")
         outputs = outputs * jnp.reshape(self.scale, (-1, 1))
         parts = jnp.split(outputs, np.cumsum(rows)[:-1])
-        return structure.unflatten(
-            leaf + (part if part.size == leaf.size else part.mean(-1)).reshape(leaf.shape).astype(leaf.dtype)
+        parts = [
+            (part if part.size == leaf.size else part.mean(-1)).reshape(leaf.shape).astype(leaf.dtype)
             for leaf, part in zip(leaves, parts, strict=True)
+        ]
+        return structure.unflatten(
+            leaf * jnp.exp(part) if self.logarithm else leaf + part for leaf, part in zip(leaves, parts, strict=True)
         )
 
-    def _inputs(self, state: _StateWithMemory) -> Float[Array, "inputs *points"]:
-        values = local_values(self.fields(state), self.grid)
+    def inputs(self, state: PyTree) -> Float[Array, "inputs *points"]:
+        """The closure's input at each point, for one member."""
+        values = local_values(self.fields(state), self.grid, self.predictors)
         mean, std = (_per_row(x, values) for x in (self.mean, self.std))
         history = jnp.concatenate([values[None], state.means])
         values = (values - mean) / std
@@ -141,7 +169,7 @@ class StateDependent(Wrapper):
         return jnp.concatenate([*parts, *((history[1:] - history[:-1]) / std)])
 
     def _remember(self, state: _StateWithMemory, inner: PyTree) -> _StateWithMemory:
-        before, after = (local_values(self.model.fields(x), self.grid) for x in (state.inner, inner))
+        before, after = (local_values(self.model.fields(x), self.grid, self.predictors) for x in (state.inner, inner))
         share = -jnp.expm1(-self.step_size / _per_row(self.memory, state.means))
         return _StateWithMemory(inner, state.means + share * ((before + after) / 2 - state.means))
 
@@ -159,10 +187,45 @@ def rows_of(shape: tuple[int, ...], grid: Grid | None) -> int:
     return math.prod(shape[: -len(grid.shape)] if grid and _on_grid(shape, grid) else shape)
 
 
-def local_values(fields: PyTree, grid: Grid | None) -> Float[Array, "values *points"]:
-    """One member's fields that lie on the grid, stacked."""
-    points = grid.shape if grid else ()
-    rows = [x.reshape(-1, *points) for x in jax.tree.leaves(fields) if _on_grid(x.shape, grid)]
-    if not rows:
+def check_predictors(predictors: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """The names, each once."""
+    if predictors is None:
+        return None
+    names = [predictors] if isinstance(predictors, str) else predictors
+    if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f'predictors must be names of fields, such as ["t[-1]", "ps"], not {predictors!r}.')
+    return tuple(dict.fromkeys(name.strip() for name in names))
+
+
+def local_fields(fields: PyTree, grid: Grid | None, predictors: Sequence[str] | None = None) -> dict[str, Array]:
+    """One member's predictors by name, each as (values, *points)."""
+    named = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
+    local = {name: x for name, x in named.items() if _on_grid(x.shape, grid)}
+    if not local:
         raise InputError(f"A closure reads the fields that lie on the model's grid, but none lies on {grid}.")
-    return jnp.concatenate(rows)
+    points = grid.shape if grid else ()
+    if predictors is not None:
+        local = {name: _find_predictor(name, local, len(points)) for name in predictors}
+    return {name: x.reshape(-1, *points) for name, x in local.items()}
+
+
+def _find_predictor(name: str, fields: dict[str, Array], grid_axes: int) -> Array:
+    if name in fields:
+        return fields[name]
+    parts = re.fullmatch(r"(.*)\[(-?\d+)\]", name)
+    if (field := parts[1] if parts else name) not in fields or parts is None:
+        raise InputError(
+            f"There is no predictor {field!r}. The fields on the grid are {listing(list(fields))}."
+            f"{suggestion(field, list(fields))}"
+        )
+    levels = len(fields[field]) if fields[field].ndim > grid_axes else 0
+    if not -levels <= int(parts[2]) < levels:
+        raise InputError(f"There is no predictor {name!r}, since {field} has {levels or 'no'} levels.")
+    return fields[field][int(parts[2])]
+
+
+def local_values(
+    fields: PyTree, grid: Grid | None, predictors: Sequence[str] | None = None
+) -> Float[Array, "values *points"]:
+    """One member's predictors, stacked."""
+    return jnp.concatenate(list(local_fields(fields, grid, predictors).values()))

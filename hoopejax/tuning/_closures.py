@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -9,18 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._arrays import as_leaf, check_range, count, to_floating
+from .._arrays import as_leaf, check_range, count, field_names
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
+from ..cycle._forecast import prepare_members
 from ..experiments._experiment import Experiment
-from ..models._closure import StateDependent, local_values, rows_of
-from ..models._model import Model, grid_of, state_is_fields, steps_in
+from ..geometry._grid import Grid
+from ..models._closure import StateDependent, check_predictors, local_values, rows_of
+from ..models._forcing import Forced
+from ..models._model import grid_of, steps_in, wrappers_of
 from ..models._simulate import simulate
+from ..models._splines import Learning, Splines
 
 _HIDDEN_UNITS = 12
 _FREE_RUN_CYCLES = 200
+_FREE_RUN_POINTS = 50_000  # A large grid samples its climate in fewer cycles.
 
 
 class Perceptron(eqx.Module):
@@ -52,6 +58,8 @@ def add_closure(
     neighbours: int = 2,
     memory: Sequence[float] = (2, 6, 18),
     key: PRNGKeyArray | None = None,
+    predictors: str | Sequence[str] | None = None,
+    logarithm: bool = False,
 ) -> Experiment:
     """The experiment with a `StateDependent` model, whose closure `tune` then learns. It uses no truth.
 
@@ -65,8 +73,51 @@ def add_closure(
         neighbours: How many points on each side the closure sees.
         memory: The e-folding times, in cycles, of the running means that it sees. () gives it no memory.
         key: For the hidden layer of "network".
+        predictors: The fields that it sees, such as ["t[-1]", "ps"]. The default is all that lie on the grid.
+        logarithm: Whether it predicts the logarithm of a positive parameter.
     """
-    model, ensemble = experiment.model, experiment.ensemble
+    options, inputs, outputs = _describe_closure(experiment, predictors, neighbours, memory, logarithm)
+    if callable(closure):
+        module = closure(inputs, outputs)
+    elif closure in ("linear", "network"):
+        key = jax.random.key(0) if key is None else key
+        module = Perceptron.silent(inputs, outputs, _HIDDEN_UNITS * (closure == "network"), key)
+    else:
+        raise InputError(f"closure must be 'linear', 'network' or a function that makes a module, not {closure!r}.")
+    return with_model(experiment, module, **options)
+
+
+def learn_climatology(
+    experiment: Experiment,
+    predictors: str | Sequence[str] | None = None,
+    *,
+    logarithm: bool = False,
+    neighbours: int = 0,
+    memory: Sequence[float] = (2, 6, 18),
+    learning: Learning | None = None,
+) -> Experiment:
+    """The experiment with a climatology that is a function of the local state, and that its run learns.
+
+    The model becomes `StateDependent`, as in `add_closure`, but the cycle fits the closure to the filter's own
+    increments. That needs no gradient and no truth. The closure starts at zero. It is a line in each input, which
+    hat functions of each predictor can bend. After a run it is `result.final.closure`.
+
+    Args:
+        experiment: One with parameters. Run it with `PSO` or `RTC`.
+        predictors, logarithm, neighbours, memory: As in `add_closure`. Leave out a field that itself answers to
+            the parameter more than the parameter does to it.
+        learning: The pace of the fit. The default is `Learning()`.
+    """
+    options, inputs, outputs = _describe_closure(experiment, predictors, neighbours, memory, logarithm)
+    closure = Splines.silent(inputs, outputs, len(options["mean"]))
+    return with_model(experiment, closure, **options, learning=Learning() if learning is None else learning)
+
+
+def _describe_closure(
+    experiment: Experiment, predictors: Any, neighbours: int, memory: Sequence[float], logarithm: bool
+) -> tuple[dict[str, Any], int, int]:
+    """The arguments of `StateDependent`, and the closure's numbers of inputs and outputs."""
+    model, ensemble, predictors = experiment.model, experiment.ensemble, check_predictors(predictors)
     check_members(ensemble)
     if not jax.tree.leaves(ensemble.parameters):
         raise InputError("A closure predicts parameters, but this experiment has none.")
@@ -74,22 +125,26 @@ def add_closure(
         raise InputError("This experiment has a closure already.")
     grid, interval = grid_of(model), steps_in(model, experiment.observations.interval) * model.step_size
     times = check_range(as_leaf(memory, "memory"), "memory", above=0).reshape(-1) * interval
-    mean, std = _climate(model, ensemble, interval)
-    spreads = [
-        np.sqrt(np.var(leaf, 0, ddof=1).reshape(rows_of(leaf.shape[1:], grid), -1).mean(1))
-        for leaf in map(np.asarray, jax.tree.leaves(ensemble.parameters))
-    ]
-    scale = np.concatenate(spreads)
+    scale = _scale(ensemble.parameters, grid, logarithm)
+    mean, std = _climate(experiment, interval, predictors)
     axes = len(grid.shape) if grid else 0
     inputs = len(mean) * (1 + 2 * count(neighbours, "neighbours", least=0) * axes + len(times))
-    if callable(closure):
-        module = closure(inputs, len(scale))
-    elif closure in ("linear", "network"):
-        key = jax.random.key(0) if key is None else key
-        module = Perceptron.silent(inputs, len(scale), _HIDDEN_UNITS * (closure == "network"), key)
-    else:
-        raise InputError(f"closure must be 'linear', 'network' or a function that makes a module, not {closure!r}.")
-    return with_model(experiment, module, neighbours=neighbours, memory=times, mean=mean, std=std, scale=scale)
+    options = {"neighbours": neighbours, "memory": times, "mean": mean, "std": std, "scale": scale}
+    return options | {"predictors": predictors, "logarithm": logarithm}, inputs, len(scale)
+
+
+def _scale(parameters: PyTree, grid: Grid | None, logarithm: bool) -> np.ndarray:
+    """The ensemble's spread in each parameter value at a point, or in its logarithm."""
+    scales = []
+    for name, leaf in zip(field_names(parameters, "the parameter"), jax.tree.leaves(parameters), strict=True):
+        members = np.reshape(np.asarray(leaf), (len(leaf), rows_of(leaf.shape[1:], grid), -1))
+        spread, mean = np.sqrt(members.var(0, ddof=1).mean(1)), members.mean(0)
+        if logarithm and not (mean > 0).all():
+            raise InputError(
+                f"The logarithm needs a positive parameter, but the members' mean of {name} is {mean.min():g}."
+            )
+        scales.append(spread / mean.mean(1) if logarithm else spread)
+    return np.concatenate(scales)
 
 
 def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Experiment:
@@ -97,20 +152,26 @@ def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Exp
     inner, states = experiment.model, experiment.ensemble.state
     if isinstance(inner, StateDependent):
         inner, states = inner.model, states.inner
-    if state_is_fields(inner):
-        states = to_floating((states, experiment.ensemble.parameters))[0]
+    states = prepare_members(inner, Ensemble(states, experiment.ensemble.parameters)).state
     model = StateDependent(inner, closure, **options)
     ensemble = Ensemble(jax.vmap(model.start)(states), experiment.ensemble.parameters)
     return dataclasses.replace(experiment, model=model, ensemble=ensemble)
 
 
-def _climate(model: Model, ensemble: Ensemble, interval: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of each local value, over the ensemble and a free run."""
+def _climate(
+    experiment: Experiment, interval: float, predictors: Sequence[str] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of each predictor, over the ensemble and a free run."""
+    model, ensemble = experiment.model, prepare_members(experiment.model, experiment.ensemble)
+    stack = jax.jit(jax.vmap(lambda fields: local_values(fields, grid_of(model), predictors)))
+    first = np.asarray(stack(jax.vmap(model.fields)(ensemble.state)))
     state = jax.tree.map(lambda x: x[0], ensemble.state)
     parameters = jax.tree.map(lambda x: np.mean(np.asarray(x), 0), ensemble.parameters)
-    series = simulate(model, state, parameters, cycles=_FREE_RUN_CYCLES, interval=interval)[1]
-    stack = jax.jit(jax.vmap(lambda fields: local_values(fields, grid_of(model))))
-    rows = itertools.chain(*(np.asarray(stack(x)) for x in (series, jax.vmap(model.fields)(ensemble.state))))
+    cycles = min(_FREE_RUN_CYCLES, math.ceil(_FREE_RUN_POINTS / first[0, 0].size))
+    if any(isinstance(wrapper, Forced) for wrapper in wrappers_of(model)):  # Its forcing may end with the record.
+        cycles = len(experiment.observations)
+    series = simulate(model, state, parameters, cycles=cycles, interval=interval, key=experiment.key)[1]
+    rows = itertools.chain(np.asarray(stack(series)), first)
     values = np.stack([row.reshape(len(row), -1) for row in rows if np.isfinite(row).all()])
     std = values.std((0, 2), dtype=float)
     return values.mean((0, 2), dtype=float), np.where(std > 0, std, 1)
