@@ -44,6 +44,7 @@ class Table:
         rows: The line of the file on which each row ends, from 1.
         numbers: The columns that have been parsed as numbers already. Their `cells` are slow to get.
         mark: The decimal mark of `numbers`.
+        headings: All the file's headings, as it has them.
     """
 
     path: Path
@@ -52,6 +53,7 @@ class Table:
     rows: Int[np.ndarray, " rows"]
     numbers: Mapping[str, Float[np.ndarray, " rows"]] = dataclasses.field(default_factory=dict)
     mark: str = "."
+    headings: Sequence[str] = ()
 
     def error(self, column: str, index: int, problem: str) -> InputError:
         """The exception for one cell. `problem` goes on from the cell's text and ends with the mend."""
@@ -229,11 +231,11 @@ def read_table(
     parsed = None if plain else parse_regular_rows(body, separator, headings, positions, numeric, is_remark)
     if parsed is None:
         cells, rows = parse_plainly()
-        return Table(path, cells, units, rows)
+        return Table(path, cells, units, rows, headings=headings)
     cells = LazyColumns(
         positions, lambda name: parsed.texts[name] if name in parsed.texts else parse_plainly()[0][name]
     )
-    return Table(path, cells, units, above + parsed.lines, parsed.numbers, parsed.mark)
+    return Table(path, cells, units, above + parsed.lines, parsed.numbers, parsed.mark, headings)
 
 
 def single_positions(place: str, headings: Sequence[str], matches: Mapping[str, list[int]]) -> dict[str, int]:

@@ -32,7 +32,7 @@ def read_csv(path: Path, request: Request, *, plain: bool = False) -> pd.DataFra
         choose=request.choose,
         plain=plain,
     )
-    return _interpret_cells(table, request, functools.partial(_read_time_cells, table, request))
+    return _interpret_cells(table, request, functools.partial(read_time_cells, table, request))
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
                 return pd.to_datetime(found["time"], utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
             if calendar_of(found["time"].to_numpy()) != "standard":
                 return found["time"].to_numpy()
-        return _read_time_cells(table, request)
+        return read_time_cells(table, request)
 
     return _interpret_cells(table, request, times)
 
@@ -81,7 +81,7 @@ def _interpret_cells(table: Table, request: Request, times: Callable[[], np.ndar
     return observation_table(table.path, columns, table.rows, request, row_name="row", units=table.units, notes=notes)
 
 
-def _read_time_cells(table: Table, request: Request) -> np.ndarray:
+def read_time_cells(table: Table, request: Request) -> np.ndarray:
     """The column `time`, or `date`, or the two joined where `time` is only a clock."""
     cells = table.cells["time" if "time" in table.cells else "date"]
     if "time" in table.cells and "date" in table.cells:
