@@ -33,19 +33,21 @@ class Nature:
 
     Attributes:
         model: Its RH_cnv is the true one.
-        spin_up_days: From rest to `START`.
+        spin_up_days: From rest to `date`.
         cache: Where the spin-up, the members and the annual means are kept, if anywhere.
+        date: When the truth starts.
     """
 
     model: Speedy
     spin_up_days: int
     cache: Path | None
+    date: np.datetime64 = START
 
     def start(self) -> State:
-        """The truth at `START`."""
+        """The truth at `date`."""
 
         def spin_up() -> Iterator[State]:
-            rest = self.model.start_from_rest(START - np.timedelta64(self.spin_up_days, "D"))
+            rest = self.model.start_from_rest(self.date - np.timedelta64(self.spin_up_days, "D"))
             state = self._advance(rest, self.spin_up_days * CYCLES_PER_DAY)
             if not np.isfinite(state.now.temperature).all():
                 raise InputError("SPEEDY blew up in its spin-up. Check the boundary data and the truncation.")
@@ -54,9 +56,9 @@ class Nature:
         return jax.tree.map(lambda rows: rows[0], self._load_or_run_states("spin-up", (), spin_up))
 
     def members(self, count: int) -> State:
-        """Weather of the season that has nothing to do with the truth's, all dated `START`.
+        """Weather of the season that has nothing to do with the truth's, all at `date`.
 
-        One run repeats the last three days of the year. After a month, each repeat gives a member.
+        One run repeats the three days before it. After a month, each repeat gives a member.
         """
 
         def repeats() -> Iterator[State]:
@@ -86,7 +88,7 @@ class Nature:
         return load_or_run(folder, "truth", inputs, rows)
 
     def true_mean_humidity(self, cycles: int) -> Float[np.ndarray, "level lat lon"]:
-        """The mean of the truth's six-hourly q from `START` on."""
+        """The mean of the truth's six-hourly q from `date` on."""
 
         def run() -> np.ndarray:
             state, total = self.start(), np.zeros(())
@@ -120,7 +122,8 @@ class Nature:
 
     def _identity(self) -> PyTree:
         precision = jax.dtypes.canonicalize_dtype(float).name
-        return self.model, self.model.steps_per_day, self.spin_up_days, precision
+        date = [] if self.date == START else [str(np.datetime64(self.date, "s"))]
+        return self.model, self.model.steps_per_day, self.spin_up_days, precision, *date
 
     def _load_or_run_states(self, name: str, inputs: PyTree, states: Callable[[], Iterator[State]]) -> State:
         like = jax.eval_shape(self.model.start_from_rest)
