@@ -235,6 +235,12 @@ class Grid(Static):
         return Grid(self.kind, dict.fromkeys(self.coordinate_names, 1), period, y_period=self.y_period)
 
 
+def with_levels(grid: Grid, levels: Any, surface: int) -> Grid:
+    """A grid's horizontal points, at these levels."""
+    scattered = {"places": grid.places, "triangles": grid.triangles}
+    return Grid(grid.kind, grid.axes, grid.period, levels, surface, y_period=grid.y_period, **scattered)
+
+
 def positions(grid: Grid, coordinates: dict[str, Any]) -> Float[Leaf, "space *points"]:
     """Places in the Cartesian form that `distance` takes: unit vectors on a sphere, else offsets on the axes."""
     if set(coordinates) != set(grid.coordinate_names):

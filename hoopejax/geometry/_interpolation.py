@@ -34,6 +34,15 @@ def _cut_circle(axis: np.ndarray, period: float, *, closed: bool) -> tuple[np.nd
     return np.concatenate([knots[start:], knots[:start] + period]), np.roll(order, -start), False
 
 
+def longitude_span(lon: np.ndarray) -> tuple[float, float] | None:
+    """The western and the eastern end of some longitudes, or None if they go round the globe."""
+    knots, _, whole = _cut_circle(lon.ravel(), 360.0, closed=False)
+    if whole or knots[-1] - knots[0] > 355:
+        return None
+    west = (knots[0] + 180) % 360 - 180
+    return float(west), float(west + knots[-1] - knots[0])
+
+
 def _linear(knots: np.ndarray, order: np.ndarray, places: Any) -> Stencil:
     xp = jnp if isinstance(places, jax.Array) else np
     slack = _EDGE_TOLERANCE * np.abs(knots).max()

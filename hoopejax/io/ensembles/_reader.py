@@ -15,6 +15,7 @@ from ._description import Column, EnsembleFiles, Field, Levels, Places, Source, 
 from ._formulas import FORMULAS, restagger
 
 VALUES_AT_ONCE = 2**22
+_COLUMNS_SAMPLED = 2000
 _MOST_OPEN_FILES = 100  # macOS allows a process 256.
 _CHUNK_CACHE_BYTES = 2**18  # The library's default, for each variable of each member, would add up to gigabytes.
 
@@ -189,6 +190,12 @@ class EnsembleReader:
         column, members = levels.columns[self.ensemble.vertical.kind or ""], len(self._members)
         return np.asarray(sum(self.column(column, len(levels.numbers), m, at) for m in range(members))) / members
 
+    def typical_column(self, column: Column, levels: int) -> Float[np.ndarray, " levels"]:
+        """The first member's median of a computed coordinate over a sample of points, or NaN where it has none."""
+        points = _flat_indices(column.places.grid.shape, sample_tile(column.places.grid.shape, _COLUMNS_SAMPLED))[None]
+        values = self.column(column, levels, 0, (points, np.ones(points.shape)))
+        return np.array([np.median(row[~np.isnan(row)]) if not np.isnan(row).all() else np.nan for row in values])
+
     def surface(self, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " #places"]:
         """Where fields without levels lie at some places, in the measure of vertical distance."""
         vertical = self.ensemble.vertical
@@ -227,6 +234,13 @@ def points_on(places: Places, coordinates: Mapping[str, np.ndarray]) -> Points:
     """Places as points of a grid and their weights. One beyond the edge takes the nearest point."""
     indices, weights, _ = stencil_or_nearest(places.grid, dict(coordinates))
     return np.asarray(indices), np.asarray(weights)
+
+
+def sample_tile(shape: Sequence[int], most: int) -> Tile:
+    """Evenly spread points of a grid, at most about `most`."""
+    long = [size for size in shape if size > 1]
+    step = math.ceil((math.prod(shape) / most) ** (1 / max(1, len(long))))
+    return (slice(None, None, step),) * len(shape)
 
 
 def _flat_indices(shape: Sequence[int], tile: Tile | None) -> Int[np.ndarray, " points"]:

@@ -235,7 +235,8 @@ class _Placement:
                 self._choose_operators(field, rows[self.fate[rows] == 0], places)
         if "quality" in table:
             self._leave_out(table["quality"].to_numpy() > self.options.max_quality, "rejected")
-        return table.drop(columns=["units", "x_units", "y_units"], errors="ignore").assign(
+        kept = table.drop(columns=["x_units", "y_units"], errors="ignore").rename(columns={"units": "given_units"})
+        return kept.assign(
             **places,
             kind=table["variable"],
             variable=variable,
@@ -258,7 +259,8 @@ def place_observations(
     Returns:
         The ensemble, on the plane of its own axes if the observations give only those; a table; and notes. The
         table has every row of the files, with the readers' columns and these: `kind`, the file's name for what was
-        observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units; `source`;
+        observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units;
+        `given_units`, those of the file's values; `source`;
         `fate`, one of `FATES`; and for `predict_observations`, `placed_by`, `placed_at`, `operator` and `turn`.
     """
     if options.level_units and unit(options.level_units) is None:
@@ -269,7 +271,7 @@ def place_observations(
     for part in parts:
         part.attrs = {}
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    for name in table.columns.intersection(["kind", "source", "level_kind", "level_units"]):
+    for name in table.columns.intersection(["kind", "source", "given_units", "level_kind", "level_units"]):
         table[name] = table[name].astype("category")
     used = np.flatnonzero(table["fate"] == "used")
     table.loc[used[duplicates(table.iloc[used])], "fate"] = "duplicate"

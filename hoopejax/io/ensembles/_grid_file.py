@@ -1,0 +1,110 @@
+"""The `Grid` of a variable in a NetCDF file, for models that run in Python."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, listing
+from ..._messages import argument, log
+from ...geometry._grid import Grid, with_levels
+from .._netcdf import LOCK
+from ._catalog import Catalog
+from ._description import EnsembleFiles, Reading, Source
+from ._fields import describe_fields, measure_levels
+from ._layout import coordinate_names, coordinate_role, member_dimension
+from ._lon_lat import geographic_role
+from ._places import PlaceFinder
+from ._reader import EnsembleReader
+
+
+def _one_state(path: Path, file: Any) -> Source:
+    """The file's first member at its first time."""
+    times = [name for name in file.dimensions if coordinate_role(name, file.variables.get(name)) == "time"]
+    return Source(path, member_dimension(path, file, None), fixed=dict.fromkeys(times, 0))
+
+
+def _widest(catalog: Catalog, finder: PlaceFinder) -> str:
+    """The variable that shows most of the grid. In a file of coordinates alone, that is its longitude."""
+    coordinates = coordinate_names(catalog.file)
+    entries = [entry for entry in catalog.variables.values() if entry.sizes]
+    fields = [entry for entry in entries if entry.name not in coordinates and not geographic_role(entry)]
+    fields = [entry for entry in fields if entry.dtype.kind == "f"] or fields
+    fields = fields or [entry for entry in entries if geographic_role(entry) == "lon"]
+    if not fields:
+        raise InputError(f"{catalog.path} holds no field, and no longitudes and latitudes. Name another file.")
+    places = {entry.name: finder.stated(entry) for entry in fields}
+    ranks = {entry.name: (bool(places[entry.name]), len(entry.sizes)) for entry in fields}
+    widest = [entry for entry in fields if ranks[entry.name] == max(ranks.values())]
+    if len(grids := {places[entry.name] or frozenset(entry.sizes): entry.name for entry in widest[::-1]}) > 1:
+        raise InputError(
+            f"{catalog.path} has several grids, those of {listing(grids.values())}. Name a variable on the one "
+            f"that you want with {argument('variable')}."
+        )
+    return widest[0].name
+
+
+def read_grid_and_dimensions(
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    *,
+    coordinates: str | Sequence[str] | None = None,
+    period: float | None = None,
+) -> tuple[Grid, tuple[str, ...]]:
+    """`read_grid`, and the file's names for a field's dimensions in the grid's order: levels first."""
+    pair = () if coordinates is None else (coordinates if isinstance(coordinates, str) else ",".join(coordinates),)
+    path = Path(path)
+    with LOCK, Source(path).open() as file:
+        catalog = Catalog(source := _one_state(path, file), file, None, {})
+        if variable is None:
+            variable = _widest(catalog, PlaceFinder(catalog, Reading(coordinates=pair, period=period)))
+        catalog.named(variable, argument("variable", variable))
+        reading = Reading(variables=[variable], coordinates=pair, period=period)
+        fields, _ = describe_fields(catalog, reading, [variable], [variable])
+        vertical, field = measure_levels(catalog, reading, fields, variable), fields[variable]
+    if field.grid is None or len(field.layer_axes) > (field.levels is not None):
+        raise InputError(
+            f"{path}: {variable!r} has the dimensions {listing(field.dimensions)}, which are not a grid with at most "
+            f"one dimension of levels. Name another with {argument('variable')}."
+        )
+    grid, notes = field.grid, catalog.notes
+    if vertical is not None and vertical.levels.measure is not None:
+        grid = with_levels(grid, vertical.levels.measure, vertical.surface or 0)
+    elif vertical is not None:
+        notes.append(
+            f"The {vertical.kind} of the levels along {vertical.levels.axis.dimension!r} differs from column to "
+            "column, so the grid counts them from 0, and measures vertical distance in levels."
+        )
+        count, column = len(vertical.levels.numbers), vertical.levels.columns[vertical.kind or ""]
+        with EnsembleReader(EnsembleFiles([source], fields, field.places, vertical, None, [], reading)) as reader:
+            typical = reader.typical_column(column, count)
+        grid = with_levels(grid, count, int(np.nanargmin(-typical if column.kind == "pressure" else np.abs(typical))))
+    for note in notes:
+        log.warning("Note: %s", note)
+    return grid, field.dimensions
+
+
+def read_grid(
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    *,
+    coordinates: str | Sequence[str] | None = None,
+    period: float | None = None,
+) -> Grid:
+    """The grid of a variable in a NetCDF file, as `analyze` understands it.
+
+    It may be rectilinear, curvilinear or unstructured. Levels of air pressure become ln p, in the file's units.
+    Levels that differ from column to column are counted from 0.
+
+    Args:
+        path: The file. Its members and times are ignored.
+        variable: Default: the one with the most dimensions, or the longitudes in a file that holds no field.
+        coordinates: The names of the longitudes and latitudes, or of x and y, if the file leaves them open.
+        period: Closes a line into a ring of this length.
+
+    Raises:
+        InputError: The file does not show the grid, or has several.
+    """
+    return read_grid_and_dimensions(path, variable, coordinates=coordinates, period=period)[0]
