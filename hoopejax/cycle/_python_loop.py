@@ -18,24 +18,29 @@ from ..geometry._grid import Grid
 from ..models._bounded import Bounded
 from ..models._bounded_state import state_bounds
 from ..models._clock import Clock, Moment, check_period, step_through
-from ..models._closure import StateDependent
+from ..models._closure import StateDependent, StateWithMemory
 from ..models._external import ExternalModel, copy_to_host, restore_keys, run_members
 from ..models._leaves import has_type
 from ..models._model import Model, grid_of, innermost, wrappers_of
 from ..observations._observations import Observations
 from ._assimilate import assimilate_quietly, log_problems
 from ._forecast import fields_of, steps_per_cycle
+from ._learning import with_fit
 from ._result import Checkpoint, Result, Save
 from ._scores import Truth, true_fields
 from ._step import Assimilation
 
 
 class _Tape(NamedTuple):
-    """One member's forecast: its fields in order, the present ones' index, and the analysis' increments."""
+    """One member's forecast: its fields in order, the present ones' index, and the analysis' increments.
+
+    `means` are a closure's running means at the forecast's end.
+    """
 
     fields: PyTree
     position: ArrayLike
     increments: PyTree
+    means: PyTree = None
 
 
 class _Replay(Model):
@@ -43,7 +48,7 @@ class _Replay(Model):
     grid: Grid | None
 
     def step(self, state: _Tape, parameters: PyTree, time: ScalarLike) -> _Tape:
-        return _Tape(state.fields, state.position + 1, jax.tree.map(jnp.zeros_like, state.increments))
+        return state._replace(position=state.position + 1, increments=jax.tree.map(jnp.zeros_like, state.increments))
 
     def fields(self, state: _Tape) -> PyTree:
         return jax.tree.map(lambda path, change: path[state.position] + change, state.fields, state.increments)
@@ -52,12 +57,19 @@ class _Replay(Model):
         return state._replace(increments=jax.tree.map(jnp.add, state.increments, increments))
 
 
+class _ReplayedClosure(StateDependent):
+    def _remember(self, state: StateWithMemory, inner: _Tape) -> StateWithMemory:
+        return StateWithMemory(inner, inner.means)
+
+
 def _replay_of(model: Model, stride: int, fields: PyTree) -> Model:
     """A model that plays a tape, within the bounds of the model that recorded it."""
     replay: Model = _Replay(stride * model.step_size, grid_of(model))
     for wrapper in reversed(wrappers_of(model)):
         if isinstance(wrapper, Bounded):
             replay = copy_with(wrapper, model=replay)
+        elif isinstance(wrapper, StateDependent):
+            replay = _ReplayedClosure(**vars(wrapper) | {"model": replay})
     for bounds in state_bounds(model, fields):
         replay = copy_with(bounds, model=replay)
     return replay
@@ -112,14 +124,12 @@ def assimilate_external(
     The model's states stay in float64, whatever the precision of the increments that are added to them.
 
     Args:
-        model: An `ExternalModel`, alone or inside wrappers such as `Forced`, `Noisy` and `Bounded`.
+        model: An `ExternalModel`, alone or inside wrappers such as `Forced`, `Bounded` and `StateDependent`.
         letkf, ensemble, observations, truth, spin_up, save, key, start_time: As in `assimilate`.
         after_cycle: Called with the result of each cycle alone. Keep its `final` to go on after a failure.
     """
     if not isinstance(innermost(model), ExternalModel):
         raise InputError(f"model must be an ExternalModel(step), not {type(innermost(model)).__name__}.")
-    if any(isinstance(wrapper, StateDependent) for wrapper in wrappers_of(model)):
-        raise InputError("A StateDependent model runs in assimilate, which calls an external model back.")
     steps, save = steps_per_cycle(model, observations), save or Save()
     members = ensemble.ensemble if isinstance(ensemble, Checkpoint) else ensemble
     check_members(members)
@@ -137,11 +147,9 @@ def assimilate_external(
 
     kept, scores = [], None
     for row in range(len(observations)):
-        path = [members.state]
+        path, now = [members.state], with_fit(model, getattr(ensemble, "_fit", None))
         for step in range((done + row) * steps, (done + row + 1) * steps, stride):
-            path.append(
-                _advance_on_host(model, Ensemble(path[-1], members.parameters), clock.later(model, step), stride)
-            )
+            path.append(_advance_on_host(now, Ensemble(path[-1], members.parameters), clock.later(model, step), stride))
         # Integers that the step has turned into floats were fields all along.
         path[0] = jax.tree.map(lambda x, end: x if x.dtype == end.dtype else x.astype(end.dtype), path[0], path[-1])
         if row == 0:
@@ -151,6 +159,9 @@ def assimilate_external(
         seen = [_map_on_host(model.fields, states) for states in path]
         fields = jax.tree.map(lambda *parts: np.stack(parts, 1).astype(precision), *seen)
         tape = _Tape(fields, np.zeros(members.size, np.int32), jax.tree.map(lambda x: np.zeros_like(x[:, 0]), fields))
+        if isinstance(path[0], StateWithMemory):
+            before, after = (np.asarray(path[end].means, precision) for end in (0, -1))
+            tape = StateWithMemory(tape._replace(means=after), before)
         result = assimilate_quietly(
             _replay_of(model, stride, fields),
             letkf,
@@ -162,7 +173,9 @@ def assimilate_external(
             key=key,
             start_time=start_time,
         )
-        analysed = _map_on_host(model.add_increments, path[-1], copy_to_host(result.final.ensemble.state.increments))
+        played = result.final.ensemble.state
+        increments = (played.inner if isinstance(played, StateWithMemory) else played).increments
+        analysed = _map_on_host(model.add_increments, path[-1], copy_to_host(increments))
         ensemble, scores = _with_state(result.final, analysed), result.scores
         members = ensemble.ensemble  # pyright: ignore[reportAttributeAccessIssue]
         if after_cycle is not None:

@@ -19,7 +19,7 @@ from ._model import Model, Wrapper, check_model
 from ._splines import Learning, Splines
 
 
-class _StateWithMemory(NamedTuple):
+class StateWithMemory(NamedTuple):
     """One member of `StateDependent`: the wrapped model's state, and running means of its local values."""
 
     inner: PyTree
@@ -103,14 +103,14 @@ class StateDependent(Wrapper):
         """One member's state, from the wrapped model's. The running means start at the present values."""
         state = jax.tree.map(jnp.asarray, state)
         values = local_values(self.model.fields(state), self.grid, self.predictors)
-        return _StateWithMemory(state, jnp.broadcast_to(values, (len(self.memory), *values.shape)))
+        return StateWithMemory(state, jnp.broadcast_to(values, (len(self.memory), *values.shape)))
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         whole = self._add_closure(state, parameters)
         return self._remember(state, self.model.step(state.inner, whole, time))
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        def body(states: _StateWithMemory, index: Array) -> tuple[_StateWithMemory, None]:
+        def body(states: StateWithMemory, index: Array) -> tuple[StateWithMemory, None]:
             now = time + index * self.step_size
             return self.around(lambda *given: self.model.advance(*given, 1), states, parameters, now), None
 
@@ -121,7 +121,7 @@ class StateDependent(Wrapper):
         return jax.vmap(self._remember)(states, inner(states.inner, whole, moment))
 
     def fields(self, state: PyTree) -> PyTree:
-        if not isinstance(state, _StateWithMemory):
+        if not isinstance(state, StateWithMemory):
             raise InputError("A StateDependent model has states of its own. Make each with its `start`.")
         return self.model.fields(state.inner)
 
@@ -131,7 +131,7 @@ class StateDependent(Wrapper):
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
         return self.model.whole_parameters(state.inner, self._add_closure(state, parameters))
 
-    def _add_closure(self, state: _StateWithMemory, parameters: PyTree) -> PyTree:
+    def _add_closure(self, state: StateWithMemory, parameters: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, parameters))
         if not leaves:
             raise InputError("A closure predicts parameters, but the ensemble has none.")
@@ -168,10 +168,10 @@ class StateDependent(Wrapper):
             parts += [jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in starts]
         return jnp.concatenate([*parts, *((history[1:] - history[:-1]) / std)])
 
-    def _remember(self, state: _StateWithMemory, inner: PyTree) -> _StateWithMemory:
+    def _remember(self, state: StateWithMemory, inner: PyTree) -> StateWithMemory:
         before, after = (local_values(self.model.fields(x), self.grid, self.predictors) for x in (state.inner, inner))
         share = -jnp.expm1(-self.step_size / _per_row(self.memory, state.means))
-        return _StateWithMemory(inner, state.means + share * ((before + after) / 2 - state.means))
+        return StateWithMemory(inner, state.means + share * ((before + after) / 2 - state.means))
 
 
 def _per_row(setting: Leaf, array: Array) -> Array:

@@ -1,3 +1,4 @@
+from ._closure import learned_climatology as learned_climatology
 from ._diagnostics import diagnostics as diagnostics
 from ._diagnostics import rank_histogram as rank_histogram
 from ._estimates import hovmoller as hovmoller

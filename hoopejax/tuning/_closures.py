@@ -19,8 +19,9 @@ from ..cycle._forecast import prepare_members
 from ..experiments._experiment import Experiment
 from ..geometry._grid import Grid
 from ..models._closure import StateDependent, check_predictors, local_values, rows_of
+from ..models._external import ExternalModel
 from ..models._forcing import Forced
-from ..models._model import grid_of, steps_in, wrappers_of
+from ..models._model import grid_of, innermost, steps_in, wrappers_of
 from ..models._simulate import simulate
 from ..models._splines import Learning, Splines
 
@@ -103,14 +104,18 @@ def learn_climatology(
     hat functions of each predictor can bend. After a run it is `result.final.closure`.
 
     Args:
-        experiment: One with parameters. Run it with `PSO` or `RTC`.
+        experiment: One with parameters. Run it with `PSO` or `RTC`. If it has a learned climatology already, such
+            as from `read_tuned`, the fit goes on from that one, with its predictors.
         predictors, logarithm, neighbours, memory: As in `add_closure`. Leave out a field that itself answers to
             the parameter more than the parameter does to it.
         learning: The pace of the fit. The default is `Learning()`.
     """
+    learning = Learning() if learning is None else learning
+    if isinstance(model := experiment.model, StateDependent) and isinstance(model.closure, Splines):
+        return dataclasses.replace(experiment, model=dataclasses.replace(model, learning=learning))
     options, inputs, outputs = _describe_closure(experiment, predictors, neighbours, memory, logarithm)
     closure = Splines.silent(inputs, outputs, len(options["mean"]))
-    return with_model(experiment, closure, **options, learning=Learning() if learning is None else learning)
+    return with_model(experiment, closure, **options, learning=learning)
 
 
 def _describe_closure(
@@ -152,9 +157,12 @@ def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Exp
     inner, states = experiment.model, experiment.ensemble.state
     if isinstance(inner, StateDependent):
         inner, states = inner.model, states.inner
-    states = prepare_members(inner, Ensemble(states, experiment.ensemble.parameters)).state
-    model = StateDependent(inner, closure, **options)
-    ensemble = Ensemble(jax.vmap(model.start)(states), experiment.ensemble.parameters)
+    model, parameters = StateDependent(inner, closure, **options), experiment.ensemble.parameters
+    started = jax.vmap(model.start)(prepare_members(inner, Ensemble(states, parameters)).state)
+    # An external model's states may hold more digits than JAX's.
+    ensemble = Ensemble(
+        started._replace(inner=states) if isinstance(innermost(inner), ExternalModel) else started, parameters
+    )
     return dataclasses.replace(experiment, model=model, ensemble=ensemble)
 
 

@@ -23,10 +23,10 @@ class InnovationLoss(eqx.Module):
     grid: Grid | None
 
     def __call__(self, cycle: Cycle) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        mean = centre(cycle.predicted)[0]
+        mean, anomalies = centre(cycle.predicted)
         values = jnp.asarray(cycle.observations.values, mean.dtype)
         present = ~jnp.isnan(values)
-        error_std = jnp.where(present, jnp.asarray(cycle.observations.error_std, mean.dtype), 1)
+        error_std = cycle.observations.total_error_std(mean, variance(anomalies))
         innovation = (jnp.where(present, values, mean) - mean) / error_std
         if (limit := cycle.letkf.gross_error) is not None:
             innovation = jnp.clip(innovation, -limit, limit).astype(mean.dtype)

@@ -15,9 +15,11 @@ from ..analysis._climatology import Climatology
 from ..cycle._assimilate import assimilate, first_checkpoint
 from ..cycle._forecast import fields_of
 from ..cycle._lead_time import check_relaxation, forecast
+from ..cycle._learning import with_fit
 from ..cycle._result import Checkpoint, Save
 from ..cycle._scores import true_fields
 from ..experiments._experiment import Experiment
+from ..models._clock import Clock
 from ..models._model import grid_of, steps_in
 
 
@@ -90,21 +92,23 @@ def _skill(
     scales: Leaf,
 ) -> ForecastSkill:
     model, observations, truth = experiment.model, experiment.observations, experiment.truth
-    interval = steps_in(model, observations.interval) * model.step_size
+    steps, clock = steps_in(model, observations.interval), Clock.start(model, 0.0)
+    interval = steps * model.step_size
     blocks = (len(observations) - leads) // every
     true = true_fields(truth, fields_of(model, experiment.ensemble), len(observations))
 
     def squared_errors(last: Checkpoint, scale: Array) -> tuple[list[Array], Array, Array]:
         relaxation = {} if climatology is None else {"climatology": climatology, "time_scale": scale}
-        time, ahead = last.cycle * interval, last.cycle + jnp.arange(leads)
-        members = forecast(model, last.ensemble, cycles=leads, interval=interval, start_time=time, **relaxation)
+        time, ahead = clock.later(model, last.cycle, steps), last.cycle + jnp.arange(leads)
+        learned = with_fit(model, last._fit)
+        members = forecast(learned, last.ensemble, cycles=leads, interval=interval, start_time=time, **relaxation)  # pyright: ignore[reportArgumentType]
         means = [x.mean(1) for x in jax.tree.leaves(members)]
 
         def misfit(index: Array, fields: PyTree) -> tuple[Array, Array]:
             row = observations[index]
             predicted = jax.vmap(lambda member: row.predict(member, grid_of(model)))(fields).mean(0)
             present = ~jnp.isnan(row.values) & (row.offset is None or jnp.nan_to_num(row.offset) == 0)
-            squares = jnp.where(present, (row.values - predicted) / row.error_std, 0) ** 2
+            squares = jnp.where(present, (row.values - predicted) / row.total_error_std(predicted), 0) ** 2
             return squares.sum(), present.sum()
 
         errors = [((means[i] - values[ahead]) ** 2).reshape(leads, -1).mean(1) for i, values in true.items()]

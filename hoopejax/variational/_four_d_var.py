@@ -1,5 +1,6 @@
 """3D-Var and 4D-Var: their settings, one window, and a cycle of windows."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -14,10 +15,14 @@ from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._result import Counts
 from ..cycle._assimilate import assimilate, first_checkpoint
-from ..cycle._forecast import fields_of, steps_per_cycle
+from ..cycle._bounds import in_free_values
+from ..cycle._forecast import fields_of, prepare_members, steps_per_cycle
+from ..cycle._learning import learner_of
 from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
 from ..cycle._scores import Tally, true_fields
 from ..experiments._experiment import Experiment
+from ..models._clock import Clock, advance, check_period
+from ..models._leaves import name_leaves, replace_leaves
 from ..models._model import Model, grid_of, state_is_fields
 from ..observations._observations import Observations
 from ._covariance import Covariance, check_covariance
@@ -132,13 +137,13 @@ class FourDVar(eqx.Module):
             observations: `window` rows, or one for 3D-Var. The first is one interval after `start_time`.
             start_time: The model time of the ensemble.
         """
-        steps = _check_and_count_steps(self, model, ensemble, observations)
+        steps, clock = _check_problem(self, model, ensemble, observations, start_time)
         if len(observations) != max(self.window, 1):
             raise InputError(
                 f"This window takes {max(self.window, 1)} rows of observations, not {len(observations)}. "
                 "Slice them, or cycle with `run`."
             )
-        return _analyse(self, model, ensemble, observations, jnp.asarray(start_time, float), steps)
+        return _analyse(self, model, prepare_members(model, ensemble, clock), observations, clock, steps)
 
     def run(self, experiment: Experiment, *, save: bool = True) -> VariationalResult:
         """Cycle through all of an experiment's observations, from the mean of its ensemble.
@@ -151,37 +156,46 @@ class FourDVar(eqx.Module):
         """
         if not isinstance(experiment, Experiment):
             raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}.")
-        steps = _check_and_count_steps(self, experiment.model, experiment.ensemble, experiment.observations)
-        return _run(self, experiment, steps, bool(save))
+        model, ensemble = experiment.model, experiment.ensemble
+        steps, clock = _check_problem(self, model, ensemble, experiment.observations, 0.0)
+        experiment = dataclasses.replace(experiment, ensemble=prepare_members(model, ensemble, clock))
+        return _run(self, experiment, clock, steps, bool(save))
 
 
 def _needs_ensemble(method: FourDVar) -> bool:
     return method.background.needs_ensemble or bool(method.model_error and method.model_error.needs_ensemble)
 
 
-def _check_and_count_steps(method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations) -> int:
+def _check_problem(
+    method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations, start_time: ScalarLike
+) -> tuple[int, Clock]:
+    """The model's steps between two rows, and the clock. That has no keys, so a model's noise is left out."""
     steps = steps_per_cycle(model, observations)
     check_members(ensemble, least=2 if _needs_ensemble(method) else 1)
     if method.climatology is not None and not jax.tree.leaves(ensemble.parameters):
         raise InputError("A climatology holds parameters, but the ensemble has none.")
-    return steps
+    if learner_of(model) is not None:
+        raise InputError("Only a filter learns a climatology. Give 4D-Var model.with_closure(result.final.closure).")
+    check_period(model, clock := Clock.start(model, start_time), len(observations) * steps)
+    return steps, clock
 
 
-def _build_window(method: FourDVar, model: Model, steps: int, fields: Ensemble) -> Window:
+def _build_window(method: FourDVar, model: Model, clock: Clock, steps: int, fields: Ensemble) -> Window:
     grid, weak = grid_of(model), method.model_error
     transforms = method.background.transform(fields, grid), weak and weak.transform(fields, grid)
+    climatology = in_free_values(model, method.climatology)
     return Window(
-        model, steps, *transforms, method.climatology, method.window == 0, method.iterations, method.tolerance
+        model, clock, steps, *transforms, climatology, method.window == 0, method.iterations, method.tolerance
     )
 
 
 def _mean_member(model: Model, ensemble: Ensemble, fields: Ensemble) -> Ensemble:
     """The first member, moved to the mean of the fields."""
     mean = jax.tree.map(lambda x: centre(x)[0][None], fields)
+    first = jax.tree.map(lambda x: x[:1], ensemble.state)
     if state_is_fields(model):
-        return mean
-    first = jax.tree.map(lambda x: jnp.asarray(x[:1]), ensemble.state)
-    if ensemble.size > 1:
+        first = replace_leaves(first, name_leaves(mean.state))
+    elif ensemble.size > 1:
         offsets = jax.tree.map(lambda mean, x: mean - x[:1], mean.state, fields.state)
         first = jax.vmap(model.add_increments)(first, offsets)
     return Ensemble(first, mean.parameters)
@@ -199,16 +213,15 @@ def _as_series(analyses: Ensemble) -> tuple[Series, Series]:
 
 @eqx.filter_jit
 def _analyse(
-    method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations, time: Array, steps: int
+    method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations, clock: Clock, steps: int
 ) -> VariationalAnalysis:
     members = fields_of(model, ensemble)
     background = _mean_member(model, ensemble, members)
     if method.window == 0 and _needs_ensemble(method):
-        states = members.state if state_is_fields(model) else ensemble.state
-        states = model.advance(states, members.parameters, time, steps)
+        states = advance(model, ensemble.state, members.parameters, clock, steps)
         members = fields_of(model, Ensemble(states, members.parameters))
-    window = _build_window(method, model, steps, members)
-    start, path, convergence = window.analyse(background, members, observations, time)
+    window = _build_window(method, model, clock, steps, members)
+    start, path, convergence = window.analyse(background, members, observations, jnp.arange(len(observations)))
     fields = _fields_along(model, path)
     end = jax.tree.map(lambda x: x[-1], path)
     return VariationalAnalysis(start, end, *_as_series(fields), convergence)
@@ -248,19 +261,19 @@ def _members(
 
 
 @eqx.filter_jit
-def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> VariationalResult:
+def _run(method: FourDVar, experiment: Experiment, clock: Clock, steps: int, save: bool) -> VariationalResult:
     model, observations, truth = experiment.model, experiment.observations, experiment.truth
     cycles, length, shift = len(observations), max(method.window, 1), method.shift
     interval, fields = steps * model.step_size, fields_of(model, experiment.ensemble)
-    window, dtype = _build_window(method, model, steps, fields), jax.tree.leaves(fields)[0].dtype
+    window, dtype = _build_window(method, model, clock, steps, fields), jax.tree.leaves(fields)[0].dtype
     true = jax.tree.map(lambda x: jnp.asarray(x, dtype), true_fields(truth, fields, cycles))
 
-    def advance(last: _Carry, first: Array) -> tuple[_Carry, Convergence]:
+    def next_window(last: _Carry, first: Array) -> tuple[_Carry, Convergence]:
         indices = first + jnp.arange(length, dtype=jnp.int32)
         new = ((jnp.arange(length) >= length - shift) | (first == 0)) & (indices < cycles)
         rows = _rows(observations, indices, new)
         members, companion = _members(method, experiment, last.companion, first)
-        _, path, convergence = window.analyse(last.background, members, rows, first * interval)
+        _, path, convergence = window.analyse(last.background, members, rows, jnp.minimum(indices, cycles - 1))
         analyses = _fields_along(model, path)
         leaves = jax.tree.leaves(analyses)
 
@@ -293,7 +306,7 @@ def _run(method: FourDVar, experiment: Experiment, steps: int, save: bool) -> Va
         zero - 1,
     )
     windows = 1 + math.ceil(max(cycles - length, 0) / shift)
-    final, convergence = jax.lax.scan(advance, start, shift * jnp.arange(windows, dtype=jnp.int32))
+    final, convergence = jax.lax.scan(next_window, start, shift * jnp.arange(windows, dtype=jnp.int32))
     saved = final.saved or Ensemble(None)
     return VariationalResult(
         interval * jnp.arange(1, cycles + 1),

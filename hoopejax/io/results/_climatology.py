@@ -13,10 +13,8 @@ from jaxtyping import PyTree
 from ..._errors import InputError
 from ...analysis._climatology import Climatology
 from ...calibration._calibrate import Calibration
-from .._netcdf import SIGNATURES
-from .._netcdf import load_netcdf
-from .._output import check_version
-from .._output import write_netcdf
+from .._netcdf import SIGNATURES, load_netcdf
+from .._output import check_version, write_netcdf
 
 
 def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -45,7 +43,7 @@ def write_climatology(
         variables |= _variables(source.samples, "samples", ("chain", "draw"))
         variables |= _variables(source.runs.parameters, "design", ("run",))
         variables["statistics"] = (["run", "statistic"], np.asarray(source.runs.statistics))
-    write_netcdf(xr.Dataset(variables), path, settings)
+    write_netcdf(xr.Dataset(variables, attrs={"physical": int(climatology.physical)}), path, settings)
 
 
 def _tree(dataset: xr.Dataset, part: str) -> PyTree:
@@ -72,16 +70,19 @@ def read_climatology(path: str | Path) -> Climatology:
             version = dataset.attrs["format_version"]
             correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
             parts = (_tree(dataset, "mean"), _tree(dataset, "std"), correlation)
+            # A file of the first release does not say. Its calibrations are of the values that the model receives.
+            physical = dataset.attrs.get("physical", "statistics" in dataset)
         else:
             summary = json.loads(path.read_bytes())
             version, stored = summary["format_version"], summary["climatology"]
             parts = (stored["mean"], stored["std"], stored.get("correlation"))
+            physical = stored.get("physical", "calibration" in summary)
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} holds no climatology. Give a climatology.nc or a summary.json of hoopejax's."
         ) from None
     check_version(path, version)
     try:
-        return Climatology(*parts)
+        return Climatology(*parts, physical=bool(physical))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -41,9 +41,16 @@ def _dimensions(name: str, shape: tuple[int, ...], grid: Grid | None) -> list[st
 def _dataset(variables: Mapping[str, Any], times: ArrayLike, grid: Grid | None) -> xr.Dataset:
     dataset = xr.Dataset(variables)
     axes = {"time": times} if grid is None else {"time": times, **grid.axes, "level": grid.levels}
-    return dataset.assign_coords(
-        {name: (name, np.asarray(axis), _COORDINATES[name]) for name, axis in axes.items() if name in dataset.dims}
-    )
+    coordinates: dict[str, Any] = {
+        name: (name, np.asarray(axis), _COORDINATES[name])
+        for name, axis in axes.items()
+        if name in dataset.dims and name in _COORDINATES
+    }
+    if grid is not None and grid.places is not None and set(grid.axes) <= set(dataset.dims):
+        for name, values in grid.places.items():
+            described = {key: text for key, text in _COORDINATES[name].items() if key != "axis"}
+            coordinates[name] = (tuple(grid.axes), values, described)
+    return dataset.assign_coords(coordinates)
 
 
 def name_fields(fields: PyTree, bare: str) -> dict[str, np.ndarray]:

@@ -12,9 +12,7 @@ from jaxtyping import ArrayLike
 
 from ..._errors import InputError
 from ...models.speedy import Speedy
-from .._output import GEOGRAPHIC_AXES
-from .._output import whole_file
-from .._output import write_netcdf
+from .._output import GEOGRAPHIC_AXES, whole_file, write_netcdf
 
 # Each variable: its long name, its units, its CF standard name, and whether it has levels.
 _VARIABLES = {

@@ -18,10 +18,12 @@ from ...analysis._hoope import PSO
 from ...config._filter import CONSTRAINTS, PARTS, build_constraint, build_part
 from ...experiments._experiment import Experiment
 from ...models._closure import StateDependent
+from ...models._splines import Splines
 from ...tuning._closures import Perceptron, with_model
 from .._output import FORMAT_VERSION, write_json
 
-_WRAPPER = ("neighbours", "memory", "mean", "std", "scale")
+_WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
+_CLOSURES = {"perceptron": Perceptron, "splines": Splines}
 
 
 def method_of(experiment: Experiment) -> str:
@@ -63,7 +65,7 @@ def write_tuned(
     closure, model = None, experiment.model
     if isinstance(model, StateDependent):
         closure = {name: getattr(model, name) for name in _WRAPPER}
-        closure["kind"] = "perceptron" if isinstance(model.closure, Perceptron) else "custom"
+        closure["kind"] = next((kind for kind, known in _CLOSURES.items() if type(model.closure) is known), "custom")
         closure["weights"] = {
             name: {"shape": x.shape, "values": np.ravel(x)} for name, x in _weights(model.closure).items()
         }
@@ -119,9 +121,9 @@ def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
     weights = {
         name: check_range(as_leaf(x["values"], name), name).reshape(x["shape"]) for name, x in stored["weights"].items()
     }
-    model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER}
-    if stored["kind"] == "perceptron":
-        closure = Perceptron(**weights)
+    model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER if name in stored}
+    if stored["kind"] in _CLOSURES:
+        closure = _CLOSURES[stored["kind"]](**weights)
     else:
         like = _weights(model.closure) if isinstance(model, StateDependent) else {}
         shapes = [{name: x.shape for name, x in each.items()} for each in (like, weights)]

@@ -1,0 +1,73 @@
+"""What `run` does for a climatology that learns: set it up, and write and draw what it has learned."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .._messages import argument
+from ..cycle._scores import Truth
+from ..experiments._experiment import Experiment
+from ..io._output import write_figure
+from ..io.results._tuned import write_tuned
+from ..models._closure import StateDependent, check_predictors
+from ..plots._closure import learned_climatology
+from ..tuning._closures import learn_climatology
+from ._recipe import FinishedRun, Recipe
+
+_VALUES_IN_FIGURES = 20_000
+
+
+def choose_learning(
+    recipe: Recipe,
+    methods: Sequence[str] | None,
+    wanted: bool,
+    predictors: str | Sequence[str] | None,
+    logarithm: bool | None,
+) -> dict[str, Any] | None:
+    """The keywords for `learn_climatology`, or None if nothing is to be learned."""
+    switch = argument("learn_climatology", True)
+    if isinstance(predictors, str):
+        predictors = predictors.split(",")
+    chosen = {"predictors": check_predictors(predictors), "logarithm": logarithm}
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    if not wanted and chosen:
+        raise InputError(f"{argument(next(iter(chosen)))} applies only together with {switch}.")
+    if wanted and methods and not {"pso", "rtc"} & set(methods):
+        raise InputError(f"{switch} needs a method with a climatology. Give {argument('method', 'rtc')} or pso.")
+    return {**recipe.learning, **chosen} if wanted else None
+
+
+def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> Experiment:
+    """A method's experiment with a climatology that learns, if it has a climatology."""
+    if choices is not None and not jax.tree.leaves(experiment.ensemble.parameters):
+        raise InputError(f"{argument('learn_climatology', True)} does not apply to an experiment with no parameters.")
+    if choices is None or experiment.letkf.constraint is None:
+        return experiment
+    return learn_climatology(experiment, **choices)
+
+
+def report_learning(run: FinishedRun) -> dict[str, dict[str, Any]]:
+    """Write and draw each method's learned climatology. Returns whether each has settled."""
+    scores = {}
+    for method, result in run.results.items():
+        experiment, fit = run.experiments[method], result.final._fit
+        if fit is None or result.status.diverged or not isinstance(model := experiment.model, StateDependent):
+            continue
+        learned = dataclasses.replace(experiment, model=model.with_closure(fit.closure))
+        write_tuned(learned, run.out / f"tuned_{method}.json", run.settings)
+        figure = learned_climatology(learned, truth=_sample(experiment.truth, experiment.spin_up))
+        write_figure(figure, run.out / f"climatology_{method}.png")
+        scores[method] = {"climatology_settled": not fit.problems()}
+    return scores
+
+
+def _sample(truth: Truth | None, first: int) -> Truth | None:
+    """A few of the scored cycles, evenly spread."""
+    if truth is None or not (leaves := jax.tree.leaves(truth.parameters)):
+        return None
+    cycles, rows = len(leaves[0]), max(1, _VALUES_IN_FIGURES // leaves[0][0].size)
+    return truth[np.unique(np.linspace(min(first, cycles - 1), cycles - 1, rows).astype(int))]  # pyright: ignore
