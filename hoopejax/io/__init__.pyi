@@ -1,6 +1,7 @@
 from ._catchment import read_catchment as read_catchment
 from ._forcing import read_forcing as read_forcing
 from ._output import write_netcdf as write_netcdf
+from .ensembles._grid_file import read_grid as read_grid
 from .observations._binning import Binned as Binned
 from .observations._binning import bin_observations as bin_observations
 from .observations._read import read_observations as read_observations
