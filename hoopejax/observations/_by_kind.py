@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import field_names
 from .._errors import InputError
 from ..geometry._grid import Grid
+from ._network import of_areas
 from ._observations import Observations
 from ._operators import interpolate
 
@@ -45,6 +46,8 @@ class ObservationsByKind(Observations):
             kind: jnp.asarray(sources[kind] if kind in direct else self.operators[kind](fields)) for kind in kinds
         }
         if grid is not None:
+            if wide := [kind for kind in network.variable[of_areas(network)].tolist() if sources[kind].ndim]:
+                raise InputError(f"{wide[0]!r} is observed with an extent, so its operator must return one number.")
             spread = {kind: x if x.ndim else jnp.broadcast_to(x, grid.shape) for kind, x in sources.items()}
             return interpolate(spread, grid, network)
 

@@ -19,8 +19,11 @@ Column = ArrayLike | Sequence[float] | None
 Labels = str | Sequence[str] | np.ndarray | None
 
 
-def _columns(places: dict[str, Column], level: Column, variable: Labels) -> dict[str, Any]:
-    columns = {name: check_range(as_leaf(x, name), name) for name, x in places.items() if x is not None}
+def _columns(places: dict[str, Column], level: Column, variable: Labels, extent: Column) -> dict[str, Any]:
+    columns = {name: as_leaf(x, name) for name, x in places.items() if x is not None}
+    if (extent := _check_extent(extent)) is not None:
+        columns = {name: _fill_placeless(values, np.isinf(extent)) for name, values in columns.items()}
+    columns = {name: check_range(values, name) for name, values in columns.items()}
     if set(columns) not in ({"x"}, {"x", "y"}, {"lon", "lat"}):
         raise InputError("A network needs x, or x and y, or lon and lat.")
     check_range(columns.get("lat"), "lat", least=-90, most=90)
@@ -28,7 +31,27 @@ def _columns(places: dict[str, Column], level: Column, variable: Labels) -> dict
         columns["level"] = as_leaf(level, "level")
     if variable is not None:
         columns["variable"] = np.array(variable, str)
+    if extent is not None:
+        columns["extent"] = extent
     return columns
+
+
+def _check_extent(given: Column) -> np.ndarray | None:
+    if given is None:
+        return None
+    if isinstance(extent := as_leaf(given, "extent"), Tracer):
+        raise InputError("extent must be known before compilation, so it cannot be traced.")
+    if not ((extent := np.asarray(extent)) >= 0).all():
+        raise InputError("extent must be 0 for a point, the radius of an area, or inf for no single place.")
+    return extent if extent.any() else None
+
+
+def _fill_placeless(coordinate: Leaf, placeless: np.ndarray) -> Leaf:
+    """Zero where an observation has no place and none is given. Shapes that do not fit are refused later."""
+    if placeless.shape not in ((), coordinate.shape[-1:]) and coordinate.ndim:
+        return coordinate
+    xp = jnp if isinstance(coordinate, Tracer) else np
+    return xp.where(placeless & xp.isnan(coordinate), 0, coordinate)
 
 
 @jax.tree_util.register_static
@@ -41,9 +64,15 @@ class Network(Static):
         level: The vertical coordinate, in the units of the grid's levels. NaN means the surface.
         variable: The name of the observed field. With an operator of your own it is only a label, the
             observation's kind. It may be left out when the state has one field.
+        extent: For an observation of an area, such as a basin's outflow, that area's radius around the place.
+            Localization counts the distance from its edge. With `inf`, as for a domain mean, the place may be
+            NaN, and every point gives it full weight: at every level too, if its own is NaN. It takes an
+            operator to predict an observation whose extent is above 0.
 
     A single value stands for every observation.
     """
+
+    extent: np.ndarray | None = None
 
     def __init__(
         self,
@@ -54,8 +83,9 @@ class Network(Static):
         lat: Column = None,
         level: Column = None,
         variable: Labels = None,
+        extent: Column = None,
     ) -> None:
-        columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable)
+        columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable, extent)
         shapes = {name: values.shape for name, values in columns.items() if values.ndim}
         if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
             raise InputError(f"A Network needs one entry per observation in each list, but got shapes {shapes}.")
@@ -67,6 +97,7 @@ class Network(Static):
         self._fingerprint = digest(list(columns), *columns.values())
         self.level = columns.pop("level", None)
         self.variable = columns.pop("variable", None)
+        self.extent = columns.pop("extent", None)
         self.coordinates = columns
 
     def __len__(self) -> int:
@@ -84,13 +115,14 @@ class MovingNetwork(eqx.Module):
     """Observations whose places change from cycle to cycle.
 
     The arguments are those of `Network`, but places and levels have the shape (cycles, observations). Each
-    column keeps its `variable`. Every grid point weighs every observation of its cycle, so this suits up to
-    some thousands per cycle. A missing observation still needs a finite place inside the grid.
+    column keeps its `variable` and `extent`. A missing observation costs little, but still needs a finite place
+    inside the grid.
     """
 
     coordinates: dict[str, Leaf]
     level: Leaf | None
     _labels: tuple[str, ...] | None = eqx.field(static=True)
+    _extents: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -101,23 +133,30 @@ class MovingNetwork(eqx.Module):
         lat: Column = None,
         level: Column = None,
         variable: Labels = None,
+        extent: Column = None,
     ) -> None:
-        columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable)
+        columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable, extent)
         shapes = {name: values.shape for name, values in columns.items()}
-        labels = columns.pop("variable", None)
+        labels, extents = columns.pop("variable", None), columns.pop("extent", None)
         shape = max(shapes.values(), key=len)
         fits = all(given in ((), shape[1:], shape) for given in shapes.values())
-        if len(shape) != 2 or not fits or len(shapes.get("variable", ())) > 1:
+        if len(shape) != 2 or not fits or any(len(shapes.get(name, ())) > 1 for name in ("variable", "extent")):
             raise InputError(f"A MovingNetwork needs places of shape (cycles, observations), but got {shapes}.")
         columns = {name: values + np.zeros(shape, values.dtype) for name, values in columns.items()}
         self.level = columns.pop("level", None)
         self.coordinates = columns
         self._labels = None if labels is None else tuple(np.broadcast_to(labels, shape[1:]).tolist())
+        self._extents = None if extents is None else tuple(np.broadcast_to(extents, shape[1:]).tolist())
 
     @property
     def variable(self) -> np.ndarray | None:
         """The name of the field that each column observes."""
         return None if self._labels is None else np.array(self._labels, str)
+
+    @property
+    def extent(self) -> np.ndarray | None:
+        """The radius of the area that each column observes."""
+        return None if self._extents is None else np.array(self._extents)
 
     def __len__(self) -> int:
         return next(iter(self.coordinates.values())).shape[-1]
@@ -136,9 +175,14 @@ def levels_on(grid: Grid, network: AnyNetwork) -> Float[Leaf, "*cycles observati
 
 
 def inside(grid: Grid, network: AnyNetwork) -> Bool[ArrayLike, "*cycles observations"]:
-    """Which observations the grid surrounds."""
+    """Which observations the grid surrounds. One of an area is not interpolated to, so it always counts."""
     positions(grid, network.coordinates)
-    return stencil(grid, network.coordinates, levels_on(grid, network)).inside
+    return stencil(grid, network.coordinates, levels_on(grid, network)).inside | of_areas(network)
+
+
+def of_areas(network: AnyNetwork) -> Bool[np.ndarray, " observations"]:
+    """Which observations have an extent."""
+    return np.zeros(len(network), bool) if network.extent is None else network.extent > 0
 
 
 def check_inside(grid: Grid, network: AnyNetwork) -> None:

@@ -16,6 +16,7 @@ from ..geometry._grid import Grid
 from ._correlation import CorrelationLike, ErrorCorrelation, as_correlation
 from ._network import AnyNetwork
 from ._operators import apply_operator
+from ._pressure import PressureLevels
 
 
 class Observations(eqx.Module):
@@ -26,7 +27,8 @@ class Observations(eqx.Module):
         error_std: The standard deviation of the errors: one number, one per observation, or one per value.
         network: Where the observations are. Localization needs it.
         operator: A function from one member's fields to its (observations,). The default interpolates to
-            the network, or, with no network, observes every value of the state.
+            the network, or, with no network, observes every value of the state. If some observations have an
+            `extent`, it may return those alone, and the others are interpolated.
         interval: The model time between rows. The first row is one interval after the initial ensemble.
         mask: False where a value is to be left out. It has the same effect as NaN.
         offset: When each observation was made, counted from its cycle's analysis: from minus one interval up
@@ -126,7 +128,8 @@ class Observations(eqx.Module):
 
         def by_cycle(observations: Observations) -> list[Leaf]:
             errors = (observations.error_std, observations.relative_error)
-            return jax.tree.leaves((observations.values, errors, observations.offset, observations.network))
+            levels = observations.operator if isinstance(observations.operator, PressureLevels) else None
+            return jax.tree.leaves((observations.values, errors, observations.offset, observations.network, levels))
 
         return eqx.tree_at(by_cycle, self, replace_fn=rows)
 

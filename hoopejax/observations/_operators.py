@@ -2,56 +2,94 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import field_names
+from .._arrays import Leaf, field_names
 from .._errors import InputError
 from .._xla import total
 from ..geometry._grid import Grid
-from ..geometry._interpolation import stencil
-from ._network import AnyNetwork, check_inside, levels_on
+from ..geometry._interpolation import Stencil, stencil
+from ._network import AnyNetwork, check_inside, levels_on, of_areas
 
 
 def apply_operator(
     fields: PyTree, operator: Callable[[PyTree], Array] | None, network: AnyNetwork | None, grid: Grid | None
 ) -> Float[Array, " observations"]:
     """One member's fields in observation space."""
-    if operator is not None:
-        return jnp.asarray(operator(fields))
     if network is None:
-        return jnp.concatenate([jnp.ravel(field) for field in jax.tree.leaves(fields)])
+        if operator is None:
+            return jnp.concatenate([jnp.ravel(field) for field in jax.tree.leaves(fields)])
+        return jnp.asarray(operator(fields))
+    areas = np.flatnonzero(of_areas(network))
+    own = None if operator is None else jnp.asarray(operator(fields))
+    if own is not None and not (0 < own.size == len(areas) < len(network)):
+        return own.reshape(1) if own.size == len(areas) == 1 else own
+    if own is None and len(areas):
+        raise InputError(f"Observation {areas[0]} has an extent, so it cannot be interpolated to. Give an operator.")
     if grid is None:
         raise InputError("Interpolation to a network needs a grid. Give a grid, or an operator.")
-    return interpolate(fields, grid, network)
+    predicted = interpolate(fields, grid, network)
+    return predicted if own is None else predicted.at[areas].set(own.ravel().astype(predicted.dtype))
 
 
 def interpolate(fields: PyTree, grid: Grid, network: AnyNetwork) -> Float[Array, " observations"]:
     """One member's fields, interpolated linearly to a network's places and levels."""
-    named = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
-    if network.variable is None and len(named) > 1:
-        raise InputError(f"The state has the fields {', '.join(named)}. Say which is observed: Network(variable=...).")
+    sources = find_sources(fields, grid, network)
     check_inside(grid, network)
-    if isinstance(fields, jax.Array | np.ndarray) or network.variable is None:
-        variables = np.full(len(network), next(iter(named)))
-    else:
-        variables = network.variable
-    levels = levels_on(grid, network)
-    parts, order = [], []
-    for name in map(str, np.unique(variables)):
-        if name not in named:
-            raise InputError(f"The network observes {name!r}, but the state's fields are {', '.join(named)}.")
-        field, chosen = jnp.asarray(named[name]), np.flatnonzero(variables == name)
-        layered = grid.levels is not None and field.shape == (len(grid.levels), *grid.shape)
-        if not layered and field.shape != grid.shape:
-            raise InputError(f"{name!r} has shape {field.shape}, which does not fit {grid}. Give an operator.")
-        places = {axis: values[chosen] for axis, values in network.coordinates.items()}
-        indices, weights, _ = stencil(grid, places, levels[chosen] if layered and levels is not None else None)
-        corners = field.ravel()[indices]
-        parts.append(corners[0] if len(corners) == 1 else total(corners * jnp.asarray(weights, field.dtype)))
-        order.append(chosen)
-    if len(parts) < 2:
-        return parts[0] if parts else jnp.zeros(0, next(iter(named.values())).dtype)
-    return jnp.concatenate(parts)[np.argsort(np.concatenate(order))]
+    return sources.read(fields, sources.stencil(grid, network))
+
+
+class Sources(eqx.Module):
+    """Which field each observation is interpolated from. The observed fields are laid end to end.
+
+    Attributes:
+        leaves: The observed fields, by their index among the state's.
+        layered: Whether any of them has levels.
+        start, size: For each observation, where its field begins and how many values it has.
+    """
+
+    leaves: tuple[int, ...] = eqx.field(static=True)
+    layered: bool = eqx.field(static=True)
+    start: Int[Leaf, " observations"]
+    size: Int[Leaf, " observations"]
+
+    def stencil(self, grid: Grid, network: AnyNetwork) -> Stencil:
+        """Interpolation from the observed fields. In one without levels, the remainder drops an index's level."""
+        found = stencil(grid, network.coordinates, levels_on(grid, network) if self.layered else None)
+        return found._replace(indices=found.indices % self.size + self.start) if len(self.leaves) > 1 else found
+
+    def read(self, fields: PyTree, stencil: Stencil) -> Float[Array, " observations"]:
+        """One member's fields at the observations."""
+        leaves = jax.tree.leaves(fields)
+        corners = jnp.concatenate([jnp.ravel(leaves[index]) for index in self.leaves])[stencil.indices]
+        return corners[0] if len(corners) == 1 else total(corners * jnp.asarray(stencil.weights, corners.dtype))
+
+
+def find_sources(fields: PyTree, grid: Grid, network: AnyNetwork) -> Sources:
+    """The `Sources` of a network among one member's fields, of which only the names and shapes are read."""
+    names, shapes = field_names(fields, "state"), [field.shape for field in jax.tree.leaves(fields)]
+    if network.variable is None and len(names) > 1:
+        raise InputError(f"The state has the fields {', '.join(names)}. Say which is observed: Network(variable=...).")
+    source = np.zeros(len(network), int)
+    if network.variable is not None and len(network) and not jax.tree_util.all_leaves([fields]):
+        known = np.isin(network.variable, names)
+        if (unknown := ~known & ~of_areas(network)).any():
+            name = str(network.variable[unknown][0])
+            raise InputError(f"The network observes {name!r}, but the state's fields are {', '.join(names)}.")
+        for index, name in enumerate(names):
+            source[network.variable == name] = index
+        source[~known] = source[known.argmax()]
+    observed = np.unique(source) if len(network) else np.zeros(1, int)
+    layered = None if grid.levels is None else (len(grid.levels), *grid.shape)
+    for index in np.unique(source):
+        if shapes[index] not in (grid.shape, layered):
+            raise InputError(
+                f"{names[index]!r} has shape {shapes[index]}, which does not fit {grid}. Give an operator."
+            )
+    sizes = np.array([np.prod(shapes[index]) for index in observed], np.int32)
+    rank, starts = np.searchsorted(observed, source), np.cumsum(sizes, dtype=np.int32) - sizes
+    return Sources(tuple(observed.tolist()), any(shapes[i] == layered for i in observed), starts[rank], sizes[rank])

@@ -9,10 +9,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Leaf, as_leaf, check_range
+from .._arrays import Leaf, as_leaf, check_range, copy_with
 from .._errors import InputError
 from ..geometry._grid import Grid
-from ._network import MovingNetwork, Network
+from ._network import AnyNetwork, MovingNetwork, Network
 from ._operators import interpolate
 
 
@@ -26,23 +26,24 @@ class PressureLevels(eqx.Module):
         network: Where each observation is, and of what. Its levels only serve localization: give ln(p / pₛ)
             for a usual surface pressure pₛ.
         pressure: That of each observation, in the unit of the surface pressure. NaN means the surface.
+            With a `MovingNetwork` it may have a row for each cycle.
         surface_pressure: The name of that field.
     """
 
     grid: Grid
-    network: Network
+    network: AnyNetwork
     pressure: Leaf
     surface_pressure: str = eqx.field(static=True)
 
     def __init__(
-        self, grid: Grid, network: Network, pressure: ArrayLike | list, *, surface_pressure: str = "ps"
+        self, grid: Grid, network: AnyNetwork, pressure: ArrayLike | list, *, surface_pressure: str = "ps"
     ) -> None:
         if grid.levels is None or grid.levels.max() > 0:
             raise InputError("PressureLevels needs a grid whose levels are ln σ, so none is above 0.")
-        if not isinstance(network, Network) or network.variable is None:
+        if not isinstance(network, AnyNetwork) or network.variable is None:
             raise InputError("PressureLevels needs a Network that says what is observed: give its variable.")
         self.pressure = as_leaf(pressure, "pressure")
-        if self.pressure.shape not in ((), (len(network),)):
+        if self.pressure.shape not in ((), (len(network),), next(iter(network.coordinates.values())).shape):
             raise InputError(
                 f"pressure has shape {self.pressure.shape}, but the network has {len(network)} observations."
             )
@@ -53,7 +54,8 @@ class PressureLevels(eqx.Module):
     def __call__(self, fields: Mapping[str, Array]) -> Float[Array, " observations"]:
         """One member's fields at the observations."""
         level = jnp.clip(self._log_sigma(fields), *self._ends())
-        places = MovingNetwork(**self.network.coordinates, level=level[None], variable=self.network.variable)
+        rows = {name: values[None] for name, values in self.network.coordinates.items()}
+        places = MovingNetwork(**rows, level=level[None], variable=self.network.variable)
         return interpolate(fields, self.grid, jax.tree.map(lambda rows: rows[0], places))
 
     def covered(self, fields: Mapping[str, Array]) -> Bool[Array, " observations"]:
@@ -66,7 +68,10 @@ class PressureLevels(eqx.Module):
         return float(self.grid.levels.min()), float(self.grid.levels.max())
 
     def _log_sigma(self, fields: Mapping[str, Array]) -> Float[Array, " observations"]:
-        ground = Network(**self.network.coordinates, variable=self.surface_pressure)
+        if isinstance(self.network, Network):
+            ground = Network(**self.network.coordinates, variable=self.surface_pressure)
+        else:
+            ground = copy_with(self.network, level=None, _labels=(self.surface_pressure,) * len(self.network))
         at_surface = jnp.isnan(self.pressure)
         sigma = jnp.where(at_surface, 1, self.pressure) / interpolate(fields, self.grid, ground)
         return jnp.where(at_surface, jnp.nan, jnp.log(sigma))

@@ -5,6 +5,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import check_range
@@ -13,6 +14,7 @@ from ._correlation import CorrelationLike
 from ._network import AnyNetwork
 from ._observations import Observations
 from ._operators import apply_operator
+from ._pressure import PressureLevels
 
 
 def observe(
@@ -38,7 +40,14 @@ def observe(
         error_std, network, operator, interval, mask, relative_error, relative_to, error_correlation: As in
             `Observations`. A relative error is drawn from the true value.
     """
-    exact = jax.vmap(lambda row, places: apply_operator(row, operator, places, grid))(fields, network)
+
+    def predict(row: PyTree, places: AnyNetwork | None, cycle: Array) -> Array:
+        own = operator
+        if isinstance(operator, PressureLevels):
+            own = jax.tree.map(lambda x: jnp.asarray(x)[cycle] if x.ndim == 2 else x, operator)
+        return apply_operator(row, own, places, grid)
+
+    exact = jax.vmap(predict)(fields, network, jnp.arange(len(jax.tree.leaves(fields)[0])))
     check_range(error_std, "error_std", above=0)
     clean = Observations(exact, error_std, network=network, operator=operator, interval=interval, mask=mask)
     clean = clean.with_errors(
