@@ -235,6 +235,12 @@ class Grid(Static):
         return Grid(self.kind, dict.fromkeys(self.coordinate_names, 1), period, y_period=self.y_period)
 
 
+def on_faces(grid: Grid, shape: tuple[int, ...]) -> Grid:
+    """An unstructured grid whose fields have the shape (faces, rows, columns), as those of a cubed sphere do."""
+    places = {name: values.reshape(shape) for name, values in (grid.places or {}).items()}
+    return Grid(grid.kind, dict(zip(("face", "row", "column"), shape, strict=True)), None, places=places)
+
+
 def with_levels(grid: Grid, levels: Any, surface: int) -> Grid:
     """A grid's horizontal points, at these levels."""
     scattered = {"places": grid.places, "triangles": grid.triangles}

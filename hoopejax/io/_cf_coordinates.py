@@ -28,6 +28,12 @@ _BY_STANDARD_NAME = {name: kind for kind, names in _STANDARD_NAMES.items() for n
 _BY_AXIS = {"X": "x", "Y": "y", "Z": "level", "T": "time"}
 
 
+def marked_geographic(variable: netCDF4.Variable) -> str | None:
+    """Whether a variable's units or its standard name make it "lon" or "lat". No other units are looked up."""
+    kind = _BY_STANDARD_NAME.get(text_attribute(variable, "standard_name"))
+    return _BY_UNITS.get(heading_key(text_attribute(variable, "units"))) or (kind if kind in ("lon", "lat") else None)
+
+
 def coordinate_kind(variable: netCDF4.Variable) -> str | None:
     """Which of "lon", "lat", "x", "y", "time" and `VERTICAL_KINDS` a variable is, if it serves as a coordinate."""
     units, positive = text_attribute(variable, "units"), text_attribute(variable, "positive").lower()

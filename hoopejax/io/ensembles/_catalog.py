@@ -1,6 +1,6 @@
 """The variables of an ensemble's first member and of its grid file, as one collection."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,19 @@ from .._netcdf import is_numeric, read_values, text_attribute
 from ._description import Source, Term
 
 _SAME_DIMENSIONS = {"xh": "lonh", "yh": "lath", "xq": "lonq", "yq": "latq"}  # MOM6's diagnostics and its restarts.
+_SAME_DIMENSIONS |= {restart: diagnostic for diagnostic, restart in _SAME_DIMENSIONS.items()}
 
 
 class Entry(Attributes):
     """One member's part of a variable, without its dimensions of length 1, and in the units that the user gave it."""
 
-    def __init__(self, variable: Any, source: Source, *, external: bool = False, units: str | None = None) -> None:
+    def __init__(self, variable: Any, source: Source, members: Collection[str] | None, units: str | None) -> None:
+        """For a variable of the grid file, `members` has the dimensions of the members' files."""
         super().__init__({name: variable.getncattr(name) for name in variable.ncattrs()})
         if units is not None:
             self.attributes["units"] = units
-        self.variable, self.external, self.overruled = variable, external, units is not None
+        self.variable, self.external, self.overruled = variable, members is not None, units is not None
+        self._taken = {*(members or ()), *_SAME_DIMENSIONS}
         self.name, self.dtype, self.datatype = variable.name, variable.dtype, variable.datatype
         self.sizes = source.extent(variable)
         self.dimensions = tuple(self.sizes)
@@ -42,22 +45,22 @@ class Entry(Attributes):
     def along(self, sizes: Mapping[str, int]) -> tuple[str, ...] | None:
         """Which of a field's dimensions this variable's are, or None if it has others.
 
-        A grid file may call them otherwise. Those that it does are matched by their sizes, the last first.
+        A grid file may call them otherwise. Those that the members lack are matched by their sizes, the last first.
         """
         names = {d: _SAME_DIMENSIONS.get(d, d) if self.external and d not in sizes else d for d in self.sizes}
         found = {d: name for d, name in names.items() if sizes.get(name) == self.sizes[d]}
         for dimension in reversed(self.dimensions) if self.external else ():
             free = [d for d, size in sizes.items() if size == self.sizes[dimension] and d not in found.values()]
-            if dimension not in found and dimension not in _SAME_DIMENSIONS and free:
+            if dimension not in found and dimension not in self._taken and free:
                 found[dimension] = free[-1]
         return tuple(found[d] for d in self.dimensions) if len(found) == len(self.sizes) else None
 
-    def term(self, sizes: Mapping[str, int], scale: float = 1.0) -> Term | None:
+    def term(self, sizes: Mapping[str, int], scale: float = 1.0, *, exponential: bool = False) -> Term | None:
         """The variable as one that is read along a field's dimensions, or None if it has others."""
         if (along := self.along(sizes)) is None:
             return None
         renamed = tuple((own, other) for own, other in zip(self.dimensions, along, strict=True) if own != other)
-        return Term(self.name, self.external, renamed, scale)
+        return Term(self.name, self.external, renamed, scale, exponential)
 
 
 class Catalog:
@@ -67,6 +70,7 @@ class Catalog:
         path: The first member's file.
         file: Its content.
         variables: The entries.
+        described: These, and the variables that serve only to carry attributes, such as a projection.
         dimensions: The members' dimensions, each with a length.
         notes: What the user should hear.
     """
@@ -75,12 +79,14 @@ class Catalog:
         self.path, self.file, self.dimensions = source.path, file, file.dimensions
         self.notes: list[str] = []
         self.variables: dict[str, Entry] = {}
+        self.described: dict[str, Entry] = {}
         self._paths = " or ".join(str(s.path) for s in (source, *(grid or ())[:1]))
         for origin, content in [(source, file), *([grid] if grid else [])]:
             for name, variable in content.variables.items():
-                if is_numeric(variable) and variable.size and name not in self.variables:
-                    entry = Entry(variable, origin, external=origin is not source, units=units.get(name))
-                    self.variables[name] = entry
+                entry = Entry(variable, origin, None if origin is source else self.dimensions, units.get(name))
+                self.described.setdefault(name, entry)
+                if is_numeric(variable) and variable.size:
+                    self.variables.setdefault(name, entry)
         for name, text in units.items():
             self.named(name, argument("units", f"{name}={text}"))
 

@@ -16,11 +16,13 @@ from ._catalog import Catalog
 from ._description import EnsembleFiles, Reading, Source
 from ._fields import describe_fields, measure_levels
 from ._layout import coordinate_names, member_dimension
+from ._lon_lat import pairs
 from ._members import check_coordinates, differing, looks_like_land
 from ._reader import VALUES_AT_ONCE, EnsembleReader
 from ._times import common_time, member_times, time_variable
 
 _OFTEN_ZERO = re.compile(r"rain|snow|ice|cloud|precip|graupel|hail|mixing.ratio|flux|fraction", re.IGNORECASE)
+_MASK_NAME = re.compile(r"mask|^wet|^kmt$", re.IGNORECASE)
 
 
 def _source(given: Path | xr.Dataset, label: str) -> Source:
@@ -66,6 +68,7 @@ def _candidates(catalog: Catalog, source: Source, reading: Reading) -> list[str]
     helpers = [text.rpartition("=")[2].split(",") for text in (*reading.mask, *reading.coordinates)]
     excluded = coordinate_names(catalog.file) | {name for names in helpers for name in names}
     members = {n: e for n, e in catalog.variables.items() if not e.external and source.has_members(e.variable)}
+    excluded |= {entry.name for pair in pairs(members.values()) for entry in pair} - set(named)
     possible = [name for name in members if name not in excluded]
     for name in named:
         if name not in possible:
@@ -77,7 +80,7 @@ def _candidates(catalog: Catalog, source: Source, reading: Reading) -> list[str]
     return [name for name in possible if name in named or (not reading.variables and name in real)]
 
 
-def _land_note(ensemble: EnsembleFiles) -> list[str]:
+def _land_note(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
     """Tell of fields that seem to have land stored as zeros. One layer of three members is looked at."""
     suspects, members = [], slice(0, 3)
     with EnsembleReader(ensemble) as reader:
@@ -90,9 +93,11 @@ def _land_note(ensemble: EnsembleFiles) -> list[str]:
                 suspects.append(name)
     if not suspects:
         return []
+    offered = f" It may be {' or '.join(map(repr, masks[:4]))}." if masks else ""
     return [
         f"A region of {listing(suspects)} is exactly 0 in the members, which looks like land stored as zeros. "
         f"If it is, add {argument('mask', 'VARIABLE')}, or observations beside it are compared with those zeros."
+        + offered
     ]
 
 
@@ -141,5 +146,5 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         ensemble = EnsembleFiles(
             sources, fields, places, vertical, time, catalog.notes, reading, grid_file, catalog.model
         )
-    ensemble.notes.extend(_land_note(ensemble))
+    ensemble.notes.extend(_land_note(ensemble, [name for name in catalog.variables if _MASK_NAME.search(name)]))
     return ensemble

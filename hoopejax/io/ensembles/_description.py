@@ -89,12 +89,18 @@ class Term:
         external: Whether it is in the grid file, and not in the members.
         renamed: Pairs of the grid file's name for a dimension and the members'.
         scale: The factor that brings it to the units in which it is used.
+        exponential: Whether it holds the logarithm of what is used.
     """
 
     name: str
     external: bool = False
     renamed: tuple[tuple[str, str], ...] = ()
     scale: float = 1.0
+    exponential: bool = False
+
+    def used(self, values: np.ndarray) -> np.ndarray:
+        """Its unpacked values, as they are used."""
+        return np.exp(values) if self.exponential else values if self.scale == 1 else values * self.scale
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -158,16 +164,18 @@ class Column:
         places: Where the terms lie, which need not be where the field does.
         origin: What in the file gives it, for the user.
         ground: The coordinate of the ground, if it is known.
+        by_chance: Whether it is a variable that the file happens to hold, and no part of the levels' definition.
     """
 
     kind: str
     formula: str
-    terms: Mapping[str, Term | float]
+    terms: Mapping[str, Term | float | Float[np.ndarray, "size 1"]]
     dimension: str
     size: int
     places: Places
     origin: str
     ground: Term | None = None
+    by_chance: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -192,6 +200,12 @@ class Levels:
     numbers: Float[np.ndarray, " levels"]
     doubt: str = ""
     measure: Float[np.ndarray, " levels"] | None = None
+
+    @property
+    def in_sea(self) -> bool:
+        """Whether they are depths, or heights below zero."""
+        below_zero = self.kind == "height" and self.axis.values.max() <= 0
+        return bool(self.kind == "depth" or below_zero or "depth" in self.columns)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,29 +13,41 @@ from ._columns import ColumnFinder
 from ._description import Field, Levels, Places, Reading, Term, Vertical
 from ._layout import refuse_times
 from ._levels import choose_vertical, find_levels, level_dimension, only_layer, with_measure
+from ._own_axes import AxesFinder
 from ._places import PlaceFinder, for_field
 
 
+def _needs_places(entry: Entry, main: Places | None) -> bool:
+    """Whether a variable is so wide that it must be a field, and no profile or the like."""
+    if main and len(main.axes) == 1 and main.grid.places:
+        return any(4 * size >= main.grid.shape[0] for size in entry.sizes.values())  # Edges, faces or vertices.
+    return len(entry.sizes) >= min(2, len(main.axes) if main else 0)
+
+
 def _find_places(
-    catalog: Catalog, finder: PlaceFinder, names: Sequence[str], varying: Collection[str], named: Collection[str]
+    catalog: Catalog, reading: Reading, finder: PlaceFinder, names: Sequence[str], varying: Collection[str]
 ) -> tuple[dict[str, Places | None], str]:
     """The places of the variables that can be analysed or observed, and the name of the main one."""
     entries = {name: catalog.variables[name] for name in names}
+    own_axes, named = AxesFinder(catalog, reading, finder), {*reading.variables, *reading.parameters}
     moving = [name for name in names if name in varying]
     stated = {name: finder.stated(entries[name]) for name in moving}
     votes = collections.Counter(frozenset(entries[name].sizes) for name in moving)
     main = max(moving, key=lambda n: (bool(stated[n]), len(entries[n].sizes), votes[frozenset(entries[n].sizes)]))
-    places = stated[main] or (finder.along_own_axes(entries[main]) if entries[main].sizes else None)
+    places = stated[main] or (own_axes.spanned(entries[main]) if entries[main].sizes else None)
+    for axis in places.axes if places and not stated[main] else ():
+        if not axis.name:
+            catalog.note(f"{axis.dimension!r} has no coordinates, so its points count from 0.")
     found: dict[str, Places | None] = {}
     for name, entry in entries.items():
         own = None
         if places is not None:
             with contextlib.suppress(*[] if name in varying or name in named else [InputError]):
                 own = finder.stated(entry) if stated[main] else None
-                own = own if own and own.grid.kind == places.grid.kind else finder.beside(entry, places)
+                own = own if own and own.grid.kind == places.grid.kind else own_axes.beside(entry, places)
         if own is not None or (not entry.sizes and (name in named or places is None)):
             found[name] = own
-        elif name in named or (name in varying and len(entry.sizes) >= len(places.axes if places else ())):
+        elif name in named or (name in varying and _needs_places(entry, places)):
             raise InputError(
                 f"{catalog.path}: {name!r} has the dimensions {listing(entry.dimensions)}, but {main!r} has "
                 f"{listing(entries[main].dimensions)}, and nothing says where its points lie. Choose other fields "
@@ -87,7 +99,7 @@ def describe_fields(
 ) -> tuple[dict[str, Field], str]:
     """The fields, whose levels have no `measure` yet, and the name of the main one."""
     finder, named = PlaceFinder(catalog, reading), {*reading.variables, *reading.parameters}
-    located, main = _find_places(catalog, finder, names, varying, named)
+    located, main = _find_places(catalog, reading, finder, names, varying)
     if (main_places := located[main]) is None:
         columns = None
     else:

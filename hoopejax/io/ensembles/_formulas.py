@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 Values = np.ndarray
+UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
 
 
 class Formula(NamedTuple):
@@ -46,6 +47,13 @@ def _ocean_sigma_z(
     return np.where(follows_floor, -sigma * (np.minimum(depth_c, depth) + eta), eta - zlev)
 
 
+def _from_thicknesses(thickness: Values) -> Values:
+    """The layers' centres. Those below the sea floor have no thickness, or a negative one."""
+    thickness = np.nan_to_num(thickness).clip(0)
+    below = np.cumsum(thickness[::-1], 0)[::-1]
+    return np.where(below > 0, np.cumsum(thickness, 0) - thickness / 2, np.nan)
+
+
 def _sum_of_products(**factors: Values) -> Values:
     """The arguments are called PRODUCT_FACTOR, by their numbers."""
     products: dict[str, Values | float] = {}
@@ -74,7 +82,7 @@ FORMULAS = {
     "ocean_s_coordinate_g1": Formula("depth", _ocean_s_g1, "depth depth_c eta", "depth"),
     "ocean_s_coordinate_g2": Formula("depth", _ocean_s_g2, "depth depth_c eta", "depth"),
     "ocean_sigma_z_coordinate": Formula("depth", _ocean_sigma_z, "depth depth_c eta zlev", "depth"),
-    "thickness": Formula("depth", lambda thickness: np.cumsum(thickness, 0) - thickness / 2),
+    "thickness": Formula("depth", _from_thicknesses),
     "sum": Formula("", _sum_of_products),
 }
 

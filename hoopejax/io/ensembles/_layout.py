@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
-from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of
+from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, marked_geographic
 from .._cf_times import is_dated
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
@@ -68,13 +68,18 @@ def is_geographic(axis: Axis) -> bool:
     return quantity(axis.units) == "angle" or coordinate_role(axis.name, None) in ("lon", "lat")
 
 
+def _is_lon_lat(name: str, variable: netCDF4.Variable) -> bool:
+    suspect = marked_geographic(variable) or coordinate_role(name, None) in ("lon", "lat")
+    return bool(suspect) and coordinate_role(name, variable) in ("lon", "lat")
+
+
 def coordinate_names(file: netCDF4.Dataset) -> set[str]:
     """The variables that describe the grid or the time, and so are no part of the state."""
     names = set(file.dimensions)
     for name, variable in file.variables.items():
         for reference in ("coordinates", "bounds", "climatology", "grid_mapping"):
             names.update(text_attribute(variable, reference).replace(":", " ").split())
-        if coordinate_role(name, variable) in ("lon", "lat") or is_dated(variable):
+        if _is_lon_lat(name, variable) or is_dated(variable):
             names.add(name)
     return names
 
@@ -97,7 +102,7 @@ def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
 def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None, Axis]:
     """A dimension's role, if the file shows it, and its coordinates."""
     along = {n: v for n, v in file.variables.items() if v.dimensions == (dimension,) and is_numeric(v)}
-    geographic = [name for name, variable in along.items() if coordinate_role(name, variable) in ("lon", "lat")]
+    geographic = [name for name, variable in along.items() if _is_lon_lat(name, variable)]
     same = [name for name in along if name.casefold() == dimension.casefold()]
     vertical = []
     if not geographic and coordinate_role(dimension, None) in (None, "level"):
@@ -105,7 +110,7 @@ def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | 
         vertical = [name for name in along if name in listed and coordinate_kind(along[name]) in VERTICAL_KINDS]
     if len({coordinate_role(name, along[name]) for name in geographic}) > 1:  # A section, or scattered points.
         geographic = []
-    name = next(iter(geographic + same + vertical), "")
+    name = next(iter(geographic + same + vertical), "nav_lev" if "nav_lev" in along else "")
     if not name:
         return coordinate_role(dimension, None), Axis(
             dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float)
@@ -115,10 +120,15 @@ def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | 
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise InputError(f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct.")
     role = coordinate_role(name, variable)
+    if name == "nav_lev" and (np.diff(values) != 1).any():  # NEMO's restarts give their depths no attributes.
+        return "level", Axis(dimension, name, values, units if quantity(units) == "length" else "m", True)
     if role in ("lon", "lat"):
         values = values * (conversion(units, "degrees") or (1.0,))[0]
     direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
     downward = {"down": True, "depth": True, "up": False, "height": False}.get(direction)
+    described = text_attribute(variable, "long_name").casefold()
+    if "pseudo-depth" in described or (downward is None and "depth" in described):  # MOM6 says that these point up.
+        downward = True
     return role, Axis(dimension, name, values, units, downward)
 
 

@@ -1,6 +1,7 @@
 """What a dimension of levels measures, and how vertical distance is measured in the whole ensemble."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,13 +12,14 @@ from .._cf_coordinates import coordinate_kind
 from .._table import heading_key
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
-from ._columns import ColumnFinder, is_nominal_pressure
+from ._columns import ColumnFinder, is_in_fluid
 from ._description import Axis, Levels, Reading, Vertical
-from ._formulas import restagger
+from ._formulas import UNITS, restagger
 from ._layout import axis_values
+from ._parametric import formula_holders, is_nominal_pressure
 
 _PRESSURE_NAMES = ("plev", "pressure", "pressurelevel", "isobaricinhpa")
-_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
+_NOMINAL = re.compile(r"hybrid|generalized|ref (full|half) pressure", re.IGNORECASE)
 
 
 def vertical_kind(axis: Axis) -> str | None:
@@ -55,18 +57,17 @@ def find_levels(catalog: Catalog, columns: ColumnFinder, reading: Reading, axis:
         if not np.isfinite(axis.values).all() or len(np.unique(axis.values)) < len(axis.values):
             raise InputError(f"{argument('levels', chosen.name)} has missing or repeated values. Name another.")
     coordinate = catalog.variables.get(axis.name)
-    holders = [] if chosen else columns.formula_holders(axis.dimension)
-    described = " ".join(coordinate.text(key) for key in ("standard_name", "long_name")) if coordinate else ""
-    parametric = any(holder is coordinate for holder in holders) or (
-        not chosen and any(word in described.lower() for word in ("hybrid", "generalized", "_coordinate"))
-    )
+    holders = [] if chosen else formula_holders(catalog, axis.dimension)
+    standard, long = (coordinate.text(key) if coordinate else "" for key in ("standard_name", "long_name"))
+    nominal = re.match(r"(atmosphere|ocean)_\w+_coordinate", standard) or _NOMINAL.search(f"{standard} {long}")
+    parametric = any(holder is coordinate for holder in holders) or bool(nominal and not chosen)
     kind, doubt = None if parametric or not axis.name else vertical_kind(axis), ""
     suspect = kind == "pressure" or (kind == "height" and not axis.units)
     if kind and suspect and coordinate and not coordinate.overruled and axis.counts and axis.values[0] == 1:
         doubt = (
             f"{axis.name!r} holds 1 to {len(axis.values)}, like numbers of levels, but claims to be a {kind}. "
             f"If they are numbers, add {argument('units', f'{axis.name}=level')}, and if they are {kind}s, "
-            f"{argument('units', f'{axis.name}={axis.units or _UNITS[kind]}')}."
+            f"{argument('units', f'{axis.name}={axis.units or UNITS[kind]}')}."
         )
     if coordinate and parametric and quantity(axis.units) != "pressure":
         a, b = (catalog.variables.get(coordinate.text(key)) for key in ("A_var", "B_var"))
@@ -90,11 +91,13 @@ def _surface(levels: Levels, kind: str | None) -> int | None:
 
 def choose_vertical(catalog: Catalog, levels: Levels, reading: Reading) -> Vertical:
     """The measure that the main field's levels set: their own coordinate if it is physical, or a computed one."""
-    kind = levels.kind or next((kind for kind in ("pressure", "depth", "height") if kind in levels.columns), None)
+    has_own = bool(levels.axis.name) and not levels.axis.counts
+    computed = {kind for kind, column in levels.columns.items() if not (has_own and column.by_chance)}
+    kind = levels.kind or next((kind for kind in ("depth", "pressure", "height") if kind in computed), None)
     chosen = {"first": 0, "last": len(levels.numbers) - 1, None: None}[reading.surface]
     scale, axis = reading.vertical_scale, levels.axis
     if kind in levels.columns:
-        return Vertical(levels, kind, _UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)
+        return Vertical(levels, kind, UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)
     claimed = kind or (vertical_kind(axis) if axis.name and not axis.counts else None)
     positive = bool((axis.values > 0).all())
     logarithmic = scale == "log" if scale else is_air_pressure(claimed, axis.units) and positive
@@ -115,7 +118,7 @@ def with_measure(levels: Levels, vertical: Vertical, is_main: bool) -> Levels:
     values = None
     if is_main:
         values = axis.values
-    elif "soil" in axis.dimension.casefold():
+    elif not is_in_fluid(axis.dimension):
         pass
     elif levels.kind == vertical.kind and axis.name and main.axis.name and not axis.counts:
         change = conversion(axis.units, vertical.units)
@@ -130,7 +133,7 @@ def only_layer(catalog: Catalog, entry: Entry) -> tuple[str, str, float, float] 
     singles = [catalog.variables[name] for name in entry.variable.dimensions if name in catalog.variables]
     for coordinate in catalog.listed(entry) + singles:
         kind, units = coordinate_kind(coordinate), coordinate.text("units")  # pyright: ignore[reportArgumentType]
-        change = conversion(units, _UNITS[kind]) if units and kind in ("depth", "pressure") else None
+        change = conversion(units, UNITS[kind]) if units and kind in ("depth", "pressure") else None
         if coordinate.sizes or not kind or not change or "formula_terms" in coordinate.ncattrs():
             continue
         value = float(coordinate.values())
@@ -143,5 +146,5 @@ def level_dimension(roles: Mapping[str, str | None]) -> str | None:
     """Which of a field's dimensions that are not horizontal holds its levels."""
     possible = [dimension for dimension, role in roles.items() if role != "month"]
     stated = [dimension for dimension in possible if roles[dimension] == "level"]
-    named = [dimension for dimension in possible if "lev" in dimension.lower() or "bottom_top" in dimension]
+    named = [dimension for dimension in possible if re.search("lev|lay|bottom_top", dimension, re.IGNORECASE)]
     return next((found[0] for found in (possible, stated, named) if len(found) == 1), None)

@@ -1,7 +1,8 @@
 """Longitudes and latitudes: which variables hold them, and how projections and meshes give them."""
 
+import contextlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,19 @@ from jaxtyping import Float, Int
 
 from ..._errors import InputError
 from ..._messages import argument
-from .._cf_coordinates import coordinate_kind
+from .._cf_coordinates import coordinate_kind, marked_geographic
+from .._netcdf import text_attribute
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
 from ._description import Axis
+from ._staggering import at_indices
 
 # The names of WRF, NEMO, MOM6, POP, CICE, ROMS, FV3, FVCOM, MPAS and ICON, in lower case.
-_NAME = re.compile(r"(?:nav_|geo|grid_|[xtucev])?(lon|lat)(?:g|gitude|itude)?(?:_\w+|cell|edge|vertex|[ct])?")
+_NAME = re.compile(r"(?:nav_|geo|grid_|[xtucev])?(lon|lat)(?:g|gitude|itude|s)?(?:_\w+|cell|edge|vertex|[ct])?")
 _NEMO_NAME = re.compile(r"g(lam|phi)[tuvf]")
 _MPAS_NAME = re.compile(r"(lon|lat)(Cell|Edge|Vertex)")
+_FLAT_MPAS_NAME = re.compile(r"[xy](Cell|Edge|Vertex)")
+_ROMS_NAME = re.compile(r"[xy]_(rho|u|v|psi)")
 
 
 def role_by_name(name: str) -> str | None:
@@ -29,13 +34,35 @@ def role_by_name(name: str) -> str | None:
 
 def geographic_role(entry: Any) -> str | None:
     """Whether a variable holds true longitudes, "lon", or latitudes, "lat"."""
-    kind, units = coordinate_kind(entry), entry.text("units")
-    if kind in ("lon", "lat"):
-        return kind
-    if kind in ("x", "y") and entry.dimensions == (entry.name,):  # The axis of a rotated pole.
-        return None
     by_name = role_by_name(entry.name) or {"longitude": "lon", "latitude": "lat"}.get(entry.text("long_name").lower())
-    return by_name if by_name and (not units or quantity(units) == "angle") else None
+    if (marked := marked_geographic(entry)) or not by_name:
+        return marked
+    if entry.dimensions == (entry.name,) and coordinate_kind(entry) in ("x", "y"):  # The axis of a rotated pole.
+        return None
+    return by_name if not entry.text("units") or quantity(entry.text("units")) == "angle" else None
+
+
+def planar_pairs(catalog: Catalog, entry: Entry) -> list[tuple[Entry, Entry]]:
+    """The variables with each point's x and y that a field lists, or that ROMS and MPAS write for a plane."""
+    flat = text_attribute(catalog.file, "on_a_sphere").upper() == "NO"
+    customary = [
+        e
+        for name, e in catalog.variables.items()
+        if _ROMS_NAME.fullmatch(name) or (flat and _FLAT_MPAS_NAME.fullmatch(name))
+    ]
+    for offered in (catalog.listed(entry), customary):
+        x, y = (
+            [
+                e
+                for e in offered
+                if e.text("standard_name") == f"projection_{axis}_coordinate"
+                or re.match(f"{axis}(c|_.*|[A-Z].*)?$", e.name)
+            ]
+            for axis in "xy"
+        )
+        if found := [(first, second) for first in x for second in y if first.sizes and first.sizes == second.sizes]:
+            return found
+    return []
 
 
 def pairs(entries: Iterable[Entry]) -> list[tuple[Entry, Entry]]:
@@ -67,13 +94,26 @@ def in_degrees(catalog: Catalog, lon: Entry, lat: Entry) -> list[Float[np.ndarra
     return [part * (conversion(text, "degrees") or (1.0,))[0] for part, text in zip(values, units, strict=True)]
 
 
-def grid_mapping(catalog: Catalog, entry: Entry) -> Any:
+def grid_mapping(catalog: Catalog, entry: Entry) -> Entry | None:
     """The variable that describes a field's projection: the one that it names, or else the file's only one."""
-    variables, names = catalog.file.variables, entry.text("grid_mapping").replace(":", " ").split()
-    if names:
-        return variables.get(names[0], catalog.variables.get(names[0]))
-    found = [variable for variable in variables.values() if "grid_mapping_name" in variable.ncattrs()]
+    if names := entry.text("grid_mapping").replace(":", " ").split():
+        return catalog.described.get(names[0])
+    found = [other for other in catalog.described.values() if other.text("grid_mapping_name")]
     return found[0] if len(found) == 1 else None
+
+
+def _reference_system(attributes: dict[str, Any]) -> Any:
+    """The projection that CF's attributes describe, or failing that an EPSG code or PROJ's text."""
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_cf(attributes)
+    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
+        for name, text in attributes.items():
+            if re.fullmatch("epsg(_code)?|proj4?(_?(params|text|string))?", name.lower()):
+                with contextlib.suppress(pyproj.exceptions.CRSError):
+                    return pyproj.CRS.from_user_input(str(text))
+        raise ValueError(f"it is incomplete or unknown ({error})") from None
 
 
 def unproject(mapping: Any, x: np.ndarray, y: np.ndarray, units: str) -> list[Float[np.ndarray, "..."]]:
@@ -88,10 +128,7 @@ def unproject(mapping: Any, x: np.ndarray, y: np.ndarray, units: str) -> list[Fl
     for name in ("false_easting", "false_northing"):  # CF gives these in the coordinates' units.
         if name in attributes and to_metres:
             attributes[name] = float(attributes[name]) * to_metres[0]
-    try:
-        system = pyproj.CRS.from_cf(attributes)
-    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
-        raise ValueError(f"it is incomplete or unknown ({error})") from None
+    system = _reference_system(attributes)
     system = system.source_crs if system.is_bound and system.source_crs else system
     if system.is_projected and to_metres:
         scale = to_metres[0] / system.axis_info[0].unit_conversion_factor
@@ -103,11 +140,9 @@ def unproject(mapping: Any, x: np.ndarray, y: np.ndarray, units: str) -> list[Fl
     return list(transformer.transform(x * scale, y * scale))
 
 
-def between_points(lon: np.ndarray, lat: np.ndarray, axis: int) -> list[Float[np.ndarray, "..."]]:
-    """The places halfway between neighbours along an axis, and half a cell beyond each end."""
-    points = np.moveaxis(_vectors(lon, lat), axis + 1, 0)
-    padded = np.concatenate([2 * points[:1] - points[1:2], points, 2 * points[-1:] - points[-2:-1]])
-    return _degrees(np.moveaxis(padded[1:] + padded[:-1], 0, axis + 1))
+def between_points(lon: np.ndarray, lat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """The places at rows and columns that need not be whole numbers."""
+    return _degrees(at_indices(at_indices(_vectors(lon, lat), rows, 1), columns, 2))
 
 
 def centres(lon: np.ndarray, lat: np.ndarray, corners: Int[np.ndarray, "cells corners"]) -> list[np.ndarray]:
@@ -125,34 +160,14 @@ def _degrees(vectors: np.ndarray) -> list[np.ndarray]:
     return [np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))]
 
 
-def connectivity(catalog: Catalog, mesh: Entry, part: str) -> tuple[str, Int[np.ndarray, "cells corners"]] | None:
-    """The dimension of a UGRID mesh's faces or edges, and the nodes of each from 0, or -1 for none."""
-    table = catalog.variables.get(mesh.text(f"{part}_node_connectivity"))
-    if table is None or len(table.sizes) != 2:
-        return None
-    dimension = mesh.text(f"{part}_dimension") or table.dimensions[0]
-    nodes = table.values() - float(table.text("start_index") or 0)
-    nodes = np.where(nodes >= 0, nodes, -1).astype(int)
-    return dimension, nodes.T if dimension == table.dimensions[1] else nodes
-
-
-def triangles(catalog: Catalog, mesh: Entry | None, name: str, points: int) -> Int[np.ndarray, "cells 3"] | None:
-    """The triangles between the points that a coordinate places, if UGRID's or MPAS's tables give them."""
-    if mesh and name in mesh.text("node_coordinates").split() and (faces := connectivity(catalog, mesh, "face")):
-        nodes = faces[1]
-        fans = [nodes[:, [0, corner - 1, corner]] for corner in range(2, nodes.shape[1])]
-    elif name in ("lonCell", "xCell") and (table := catalog.variables.get("cellsOnVertex")):
-        fans = [np.nan_to_num(table.values()).astype(int) - 1] if table.variable.shape[1:] == (3,) else []
-    else:
-        return None
-    found = np.concatenate([np.empty((0, 3), int), *(fan.reshape(-1, 3) for fan in fans)])
-    found = found[((found >= 0) & (found < points)).all(1)]
-    return found if len(found) else None
-
-
-def is_nominal(catalog: Catalog, axes: Mapping[str, Axis]) -> bool:
-    """Whether axes of longitude and latitude only label a grid that bends, as MOM's do near the pole and FV3's."""
-    lon, lat = axes["lon"], axes["lat"]
+def is_nominal(catalog: Catalog, lat: Axis) -> bool:
+    """Whether an axis of latitudes may only label a grid that bends, as MOM's does."""
     described = catalog.variables[lat.name].text("long_name").casefold()
-    labels = "nominal" in described or lat.dimension in ("lath", "latq", "yt_ocean", "yu_ocean")
-    return bool(labels and lat.values.max() > 65) or ("t-cell" in described and lon.counts and lat.counts)
+    return "nominal" in described or lat.dimension in ("lath", "latq", "yt_ocean", "yu_ocean")
+
+
+def are_labels(catalog: Catalog, lon: Axis, lat: Axis) -> bool:
+    """Whether two axes hardly are the true places: they number the cells, or they reach a tripolar grid's cap."""
+    described = catalog.variables[lat.name].text("long_name").casefold()
+    numbered = lon.counts and lat.counts and ("1" in (lon.units, lat.units) or re.search("t-cell|index", described))
+    return bool(numbered or "fake" in described or (is_nominal(catalog, lat) and lat.values.max() > 65))

@@ -1,4 +1,4 @@
-"""Where a variable's horizontal points lie: on the Earth if the file says so, and else along its own axes."""
+"""Where a variable's horizontal points lie, if the user, the metadata or a model's conventions say so."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..._errors import InputError, listing
+from ..._errors import InputError
 from ..._messages import argument
-from ...geometry._grid import Grid
+from ...geometry._grid import Grid, on_faces
 from .._cf_coordinates import coordinate_kind
 from .._netcdf import text_attribute
 from .._units import quantity
-from . import _lon_lat
+from . import _lon_lat, _meshes
 from ._catalog import Catalog, Entry
 from ._description import Axis, Places, Reading
-from ._layout import axis_values, find_axes, find_axis, is_geographic
+from ._layout import coordinate_role, find_axis
+from ._staggering import indices_along
 
+_NEMO_VELOCITIES = {"un": "u", "ub": "u", "vn": "v", "vb": "v"}
 _SAME_PLACE = 1e-5  # Degrees: about a metre.
 
 
@@ -40,16 +42,20 @@ def _as_sphere(lon: np.ndarray, lat: np.ndarray) -> Grid | None:
 
 
 class PlaceFinder:
-    """Finds the places of one variable after another. Those that share their places get the same object."""
+    """Finds the places of one variable after another. Those that share their places get the same object.
+
+    Attributes:
+        own_axes: Whether the user wants the fields on their own axes, wherever else the file places them.
+    """
 
     def __init__(self, catalog: Catalog, reading: Reading) -> None:
         self._catalog, self._reading, self._path = catalog, reading, catalog.path
         self._pairs = _lon_lat.pairs(catalog.variables.values())
         self._known: dict[Any, Places | None] = {}
         self._axes: dict[str, tuple[str | None, Axis]] = {}
-        self._own_axes = reading.own_axes
+        self.own_axes = reading.own_axes
         for text in reading.coordinates:
-            self._own_axes |= self._names_axes(*self._named_pair(text.rpartition("=")[2]))
+            self.own_axes |= self._names_axes(*self._named_pair(text.rpartition("=")[2]))
 
     def axis(self, dimension: str) -> tuple[str | None, Axis]:
         """A dimension's role and coordinates."""
@@ -60,52 +66,22 @@ class PlaceFinder:
     def stated(self, entry: Entry) -> Places | None:
         """The places that the user, the metadata or a model's conventions give a variable, if any do."""
         sizes, catalog = entry.sizes, self._catalog
-        if not sizes or self._own_axes:
+        if not sizes or self.own_axes:
             return None
         for text in for_field(self._reading.coordinates, entry.name):
             first, second = self._named_pair(text)
             if first.sizes != second.sizes and {*first.sizes, *second.sizes} <= set(sizes):
                 return self._rectilinear(entry, trusted=True)
-            if first.along(sizes):
+            if first.along(sizes) and self._is_horizontal(first):
                 return self._from_pair(first, second, entry)
-        mesh = catalog.variables.get(entry.text("mesh"))
+        mesh = catalog.described.get(entry.text("mesh"))
         found = self._on_mesh(entry, mesh) if mesh else None
         found = found or self._from_pairs(_lon_lat.pairs(catalog.listed(entry)), entry, choose=True)
-        found = found or self._projected(entry)
+        found = found or self._projected(entry) or self._nemo_velocity(entry)
         found = found or self._from_pairs([pair for pair in self._pairs if not pair[0].external], entry)
         found = found or self._from_pairs([pair for pair in self._pairs if pair[0].external], entry)
-        return found or self._rectilinear(entry) or self._staggered(entry)
-
-    def along_own_axes(self, entry: Entry) -> Places:
-        """The line, ring or plane that a variable's dimensions span."""
-        listed = entry.text("coordinates").split()
-        absent = [name for name in listed if _lon_lat.role_by_name(name) and name not in self._catalog.variables]
-        if not self._own_axes and (absent or entry.text("CDI_grid_type") == "unstructured"):
-            with contextlib.suppress(InputError):
-                if all(self.axis(d)[1].name and not self.axis(d)[1].counts for d in entry.dimensions[-2:]):
-                    return self._flat(entry)
-            raise InputError(
-                f"{self._path} lacks the longitudes and latitudes of {entry.name!r}"
-                f"{f' ({listing(absent)})' if absent else ''}. Name the file that has them with "
-                f"{argument('grid_file', 'FILE')}."
-            )
-        return self._flat(entry)
-
-    def beside(self, entry: Entry, main: Places) -> Places | None:
-        """A variable's places on the plane of `main`, where it may be staggered by coordinates of its own."""
-        if set(main.sizes) <= set(entry.sizes):
-            return main
-        if len(main.axes) < 2 or len(entry.sizes) < 2 or main.grid.kind == "sphere" or main.grid.places:
-            return None
-        with contextlib.suppress(InputError):
-            other = self._flat(entry)
-            if len(other.axes) == 2 and all(
-                a.dimension == b.dimension
-                or (a.name and b.name and a.units == b.units and self.axis(b.dimension)[0] == role)
-                for a, b, role in zip(main.axes, other.axes, "yx", strict=True)
-            ):
-                return other
-        return None
+        found = found or self._staggered(entry, bent=True) or self._rectilinear(entry) or self._staggered(entry)
+        return found or self._from_pairs(_lon_lat.planar_pairs(catalog, entry), entry, choose=True)
 
     def _named_pair(self, text: str) -> tuple[Entry, Entry]:
         names, typed = [name.strip() for name in text.split(",")], argument("coordinates", text)
@@ -119,62 +95,6 @@ class PlaceFinder:
     @staticmethod
     def _names_axes(first: Entry, second: Entry) -> bool:
         return first.sizes != second.sizes and _lon_lat.geographic_role(first) is None
-
-    def _flat(self, entry: Entry) -> Places:
-        period, rounds = self._reading.period, self._rounds(entry)
-        if rounds is not None:
-            return rounds
-        found = find_axes(self._path, self._catalog, entry.dimensions)  # pyright: ignore[reportArgumentType]
-        axes = {role: axis for role, axis in found.items() if role != "level"}
-        key = ("axes", *(axis.dimension for axis in axes.values()))
-        if (known := self._known.get(key)) is not None:
-            return known
-        values: dict[str, Any] = {role: axis.values for role, axis in axes.items()}
-        if "lon" in axes:  # The user has named axes that are only called so.
-            values = {"x": values["lon"], "y": values["lat"]}
-        elif any(is_geographic(axis) for axis in axes.values()):
-            self._catalog.note(
-                f"{self._path} is not on a longitude-latitude grid, so {argument('radius')} is in degrees, not km."
-            )
-        try:
-            if period is not None and len(axes) == 1:
-                grid = Grid.ring(values["x"], period=period)
-            else:
-                grid = (Grid.plane if len(axes) == 2 else Grid.line)(**values)
-        except InputError as error:
-            raise InputError(f"{self._path}: {error}") from None
-        for axis in axes.values():
-            if not axis.name:
-                self._catalog.note(f"{axis.dimension!r} has no coordinates, so its points count from 0.")
-            elif period is None and "unit circle" in self._catalog.variables[axis.name].text("long_name"):
-                self._catalog.note(f"{axis.name!r} is taken as a line. To close it, add {argument('period', 1)}.")
-        names = tuple(axis.name for axis in axes.values() if axis.name)
-        self._known[key] = places = Places(grid, tuple(axes.values()), "the axes", names)
-        return places
-
-    def _rounds(self, entry: Entry) -> Places | None:
-        """A ring whose coordinate goes round several times, because each variable holds several fields in turn."""
-        coordinate = self._catalog.variables.get(entry.dimensions[0])
-        if len(entry.sizes) != 1 or coordinate is None or coordinate.sizes != entry.sizes:
-            return None
-        x, period = axis_values(coordinate), self._reading.period  # pyright: ignore[reportArgumentType]
-        points = len(np.unique(x))
-        if not 1 < points < len(x) or len(x) % points or (x.reshape(-1, points) != x[:points]).any():
-            return None
-        cause = (
-            f"{coordinate.name!r} goes through its {points} places {len(x) // points} times, so {entry.name!r} "
-            f"seems to hold {len(x) // points} fields, one after the other"
-        )
-        if period is None or np.ptp(x) >= period:
-            length = float(f"{np.ptp(x) * points / (points - 1):.6g}")
-            raise InputError(
-                f"{self._path}: {cause}. If they lie on a ring, and the first is the one that is observed, add "
-                f"{argument('period', int(length) if length.is_integer() else length)}."
-            )
-        self._catalog.note(f"{cause}. All are analysed, and observations are compared with the first.")
-        grid = Grid("ring", {"point": len(x)}, period, places={"x": x})
-        axis = Axis(coordinate.name, coordinate.name, x, coordinate.text("units"))
-        return Places(grid, (axis,), "the axes", (coordinate.name,))
 
     def _rectilinear(self, entry: Entry, trusted: bool = False) -> Places | None:
         axes: dict[str, Axis] = {}
@@ -191,8 +111,7 @@ class PlaceFinder:
                 f"{self._path} has no coordinates for {unplaced[0]!r}. Add them, in degrees, or name the file "
                 f"that has them with {argument('grid_file', 'FILE')}."
             )
-        numbered = lon.counts and lat.counts and "1" in (lon.units, lat.units)
-        if not trusted and (numbered or _lon_lat.is_nominal(self._catalog, axes)):
+        if not trusted and _lon_lat.are_labels(self._catalog, lon, lat):
             raise InputError(
                 f"{self._path}: {lon.name!r} and {lat.name!r} seem only to label a grid that bends. Name the file "
                 f"with the true longitudes and latitudes with {argument('grid_file', 'FILE')}, or, if these are "
@@ -203,12 +122,22 @@ class PlaceFinder:
                 grid = Grid.sphere(lon=lon.values, lat=lat.values)
             except InputError as error:
                 raise InputError(f"{self._path}: {error}") from None
+            if not trusted and _lon_lat.is_nominal(self._catalog, lat):
+                self._catalog.note(
+                    "The model's nominal longitudes and latitudes are taken for the true ones. If its grid bends, "
+                    f"name the file that has geolon and geolat with {argument('grid_file', 'FILE')}."
+                )
             self._known[key] = Places(grid, (lat, lon), f"{lon.name} and {lat.name}", (lon.name, lat.name))
         return self._known[key]
 
+    def _is_horizontal(self, coordinate: Entry) -> bool:
+        """Whether a coordinate's dimensions all place a point. There are three on the faces of a cube."""
+        roles = {coordinate_role(dimension, None) for dimension in coordinate.sizes}
+        return len(coordinate.sizes) <= 2 or (len(coordinate.sizes) == 3 and not roles & {"time", "level", "month"})
+
     def _from_pairs(self, pairs: Sequence[tuple[Entry, Entry]], entry: Entry, choose: bool = False) -> Places | None:
         """The places that one of several pairs gives. Unless we may `choose`, those that fit must agree."""
-        fitting = [pair for pair in pairs if len(pair[0].sizes) <= 2 and pair[0].along(entry.sizes)]
+        fitting = [pair for pair in pairs if self._is_horizontal(pair[0]) and pair[0].along(entry.sizes)]
 
         def fit(pair: tuple[Entry, Entry]) -> tuple[int, int]:
             same_names = sum(name in entry.sizes for name in pair[0].dimensions)
@@ -217,7 +146,7 @@ class PlaceFinder:
         best = [pair for pair in fitting if fit(pair) == max(map(fit, fitting))]
         if choose:  # Of the listed pairs, one that is not listed in vain.
             best = best[:1]
-        elif tracers := [pair for pair in best if pair[0].name in ("nav_lon", "glamt")]:
+        elif tracers := [pair for pair in best if pair[0].name in ("nav_lon", "glamt", "clon")]:
             best = tracers[:1]
         found = [(pair, places) for pair in best if (places := self._from_pair(*pair, entry))]
         if len({places.grid for _, places in found}) > 1:
@@ -234,15 +163,19 @@ class PlaceFinder:
             return self._known[key]
         units, mapping = first.text("units"), _lon_lat.grid_mapping(self._catalog, entry)
         origin, planar = f"{first.name} and {second.name}", False
-        if _lon_lat.geographic_role(first) or not (quantity(units) == "length" or coordinate_kind(first) == "x"):  # pyright: ignore
+        flat = first.name.startswith("x") and not units
+        if _lon_lat.geographic_role(first) or not (
+            flat or quantity(units) == "length" or coordinate_kind(first) == "x"
+        ):  # pyright: ignore
             values = _lon_lat.in_degrees(self._catalog, first, second)
         else:
-            values, planar = [first.values(), second.values()], True
+            order = [second.dimensions.index(dimension) for dimension in first.dimensions]
+            values, planar = [first.values(), second.values().transpose(order)], True
             with contextlib.suppress(ValueError):
                 if mapping is not None:
                     values, planar = _lon_lat.unproject(mapping, values[0], values[1], units), False
-        mesh = self._catalog.variables.get(entry.text("mesh"))
-        cells = _lon_lat.triangles(self._catalog, mesh, first.name, values[0].size)
+        mesh = self._catalog.described.get(entry.text("mesh"))
+        cells = _meshes.triangles(self._catalog, mesh, first.name, values[0].size)
         names = () if first.external else (first.name, second.name)
         self._known[key] = self._scattered(values, dimensions, origin, names, planar=planar, cells=cells)
         return self._known[key]
@@ -272,7 +205,9 @@ class PlaceFinder:
             )
         given: dict[str, Any] = {"x": east, "y": north} if planar else {"lon": east, "lat": north.clip(-90, 90)}
         grid = None if planar or unknown.any() else _as_sphere(**given)
-        if grid is None:
+        if east.ndim == 3:
+            grid = on_faces(Grid.unstructured(**{name: part.ravel() for name, part in given.items()}), east.shape)
+        elif grid is None:
             grid = Grid.curvilinear(**given) if east.ndim == 2 else Grid.unstructured(**given, triangles=cells)
         axes = _counting_axes(dict(zip(dimensions, east.shape, strict=True)))
         return Places(grid, axes, origin, names, unknown if unknown.any() else None)
@@ -313,7 +248,7 @@ class PlaceFinder:
 
         if len(own := pair_of(part)) == 2:
             return self._from_pair(own[0], own[1], entry) if own[0].along(entry.sizes) else None
-        nodes, table = pair_of("node"), _lon_lat.connectivity(self._catalog, mesh, part)
+        nodes, table = pair_of("node"), _meshes.connectivity(self._catalog, mesh, part)
         if len(nodes) < 2 or table is None or entry.sizes.get(table[0]) != len(table[1]):
             return None
         if (key := (mesh.name, part)) not in self._known:
@@ -328,17 +263,40 @@ class PlaceFinder:
             self._known[key] = self._scattered(values, [table[0]], origin, names, planar=planar)
         return self._known[key]
 
-    def _staggered(self, entry: Entry) -> Places | None:
-        """WRF's points of U or V, in a file that has only those of the cells' centres."""
-        dimensions = entry.dimensions[-2:]
-        shifted = [index for index, dimension in enumerate(dimensions) if dimension.endswith("_stag")]
-        centred = tuple(dimension.removesuffix("_stag") for dimension in dimensions)
-        pair = next((pair for pair in self._pairs if pair[0].dimensions == centred), None)
-        if len(shifted) != 1 or pair is None:
+    def _nemo_velocity(self, entry: Entry) -> Places | None:
+        """The places of a velocity in NEMO's restarts, which give only those of the tracers."""
+        point, variables = _NEMO_VELOCITIES.get(entry.name), self._catalog.variables
+        if point is None or "nav_lon" not in variables:
             return None
-        if (key := ("staggered", dimensions)) not in self._known:
-            values = _lon_lat.between_points(*_lon_lat.in_degrees(self._catalog, *pair), shifted[0])
-            fits = values[0].shape == tuple(entry.sizes[dimension] for dimension in dimensions)
-            origin = f"halfway between {pair[0].name} and {pair[1].name}"
-            self._known[key] = self._scattered(values, dimensions, origin, ()) if fits else None
+        if all(f"g{name}{point}" in variables for name in ("lam", "phi")):
+            return self._from_pairs([(variables[f"glam{point}"], variables[f"gphi{point}"])], entry)
+        self._catalog.note(
+            "NEMO's velocities are taken to lie at nav_lon and nav_lat, half a cell from their own points. To place "
+            f"them exactly, add {argument('grid_file', 'mesh_mask.nc')}."
+        )
+        return None
+
+    def _staggered(self, entry: Entry, bent: bool = False) -> Places | None:
+        """The points of a B or a C grid, in a file that places only others, which may have to be `bent`."""
+        dimensions, found = entry.dimensions[-2:], []
+        if (key := ("staggered", dimensions, bent)) in self._known or len(dimensions) < 2:
+            return self._known.get(key)
+        every = {name: len(size) for name, size in self._catalog.dimensions.items()}
+        for pair in self._pairs:
+            if len(own := pair[0].along(every) or ()) == 2:
+                with contextlib.suppress(InputError):
+                    indices = [
+                        indices_along(*(self.axis(d)[1] for d in both)) for both in zip(own, dimensions, strict=True)
+                    ]
+                    if all(part is not None for part in indices):
+                        found.append(
+                            (sum(float(np.abs(part - np.rint(part)).mean()) for part in indices), pair, indices)
+                        )  # pyright: ignore
+        self._known[key] = None
+        if found:
+            _, pair, indices = min(found, key=lambda item: round(item[0], 1))
+            values = _lon_lat.in_degrees(self._catalog, *pair)
+            if not bent or _as_sphere(*values) is None:
+                origin = f"halfway between {pair[0].name} and {pair[1].name}"
+                self._known[key] = self._scattered(_lon_lat.between_points(*values, *indices), dimensions, origin, ())
         return self._known[key]

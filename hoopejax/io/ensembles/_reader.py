@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ VALUES_AT_ONCE = 2**22
 _COLUMNS_SAMPLED = 2000
 _MOST_OPEN_FILES = 100  # macOS allows a process 256.
 _CHUNK_CACHE_BYTES = 2**18  # The library's default, for each variable of each member, would add up to gigabytes.
+_SHARED_CHUNK_CACHE_BYTES = 2**26  # A chunk that holds several members would be unpacked again for each.
 
 Points = tuple[Int[np.ndarray, "corners places"], Float[np.ndarray, "corners places"]]
 """Places on a grid, as flat indices and their weights."""
@@ -44,6 +45,7 @@ class EnsembleReader:
         self._stack = contextlib.ExitStack()
         self._files: dict[Source, Any] = {}
         self._variables: dict[tuple[Source, str], tuple[Any, Packing]] = {}
+        self._measured: tuple[Any, dict[Any, np.ndarray]] = None, {}
 
     def __enter__(self) -> Self:
         return self
@@ -65,8 +67,9 @@ class EnsembleReader:
                 self._files[source] = self._stack.enter_context(source.open())
             if (source, name) not in self._variables:
                 variable = self._files[source].variables[name]
-                if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):
-                    variable.set_var_chunk_cache(_CHUNK_CACHE_BYTES)
+                if hasattr(variable, "set_var_chunk_cache") and isinstance(chunks := variable.chunking(), list):
+                    shared = dict(zip(variable.dimensions, chunks, strict=True)).get(source.dimension, 1) > 1
+                    variable.set_var_chunk_cache(_SHARED_CHUNK_CACHE_BYTES if shared else _CHUNK_CACHE_BYTES)
                 self._variables[source, name] = variable, Packing.of(variable)
         yield self._variables[source, name]
 
@@ -79,8 +82,23 @@ class EnsembleReader:
 
     def _values(self, term: Term, member: int, index: Mapping[str, slice]) -> Float[np.ndarray, "..."]:
         stored, packing = self._block(term, member, index)
-        values = packing.unpack(stored)
-        return values if term.scale == 1 else values * term.scale
+        return term.used(packing.unpack(stored))
+
+    def _of_members(self, term: Term, source: Source, members: slice, index: Mapping[str, slice]) -> np.ndarray:
+        """`_values` for some members of one source, along a first axis that has the length 1 if they share them."""
+        if term.external:
+            return self._values(term, 0, index)[None]
+        with self._variable(source, term.name) as (variable, packing):
+            return term.used(packing.unpack(read_stored(variable, source, term, members, index)))
+
+    def _runs(self, members: range, longest: int) -> Iterator[tuple[slice, Source, slice]]:
+        """Members that one call can read: their place among `members`, their source, and their place in it."""
+        start = 0
+        while start < len(members):
+            source, first = self._members[members[start]]
+            count = min(longest if members.step == 1 else 1, source.count - first, len(members) - start)
+            yield slice(start, start + count), source, slice(first, first + count)
+            start += count
 
     def read(
         self,
@@ -99,13 +117,13 @@ class EnsembleReader:
         shape = [len(range(size)[part]) for size, part in zip(field.shape, index.values(), strict=True)]
         chosen = range(len(self._members))[members]
         found = np.empty((len(chosen), *shape), dtype)
-        for values, member in zip(found[:, None], chosen, strict=True):
+        for part, source, own in self._runs(chosen, max(1, VALUES_AT_ONCE // max(1, math.prod(shape)))):
             with np.errstate(over="ignore"):
-                values[0] = self._values(field.term, member, index)
+                found[part] = self._of_members(field.term, source, own, index)
             for mask, extra in field.masks:
-                active = self._values(mask, member, dict.fromkeys(extra, slice(None)) | index)
-                active = (np.nan_to_num(active) != 0).any(tuple(range(len(extra))))
-                np.copyto(values[0], np.nan, where=~active)
+                active = self._of_members(mask, source, own, dict.fromkeys(extra, slice(None)) | index)
+                active = (np.nan_to_num(active) != 0).any(tuple(range(1, 1 + len(extra))))
+                np.copyto(found[part], np.nan, where=~active)
         if field.places and field.places.unknown is not None:
             found[..., field.places.unknown[tile or ...]] = np.nan
         return found.reshape(len(chosen), math.prod(shape[: len(field.layer_axes)]), -1)[:, layers]
@@ -136,7 +154,7 @@ class EnsembleReader:
             found[within] = packing.unpack(
                 stored.reshape(-1)[at[within] * ((stop - start) * width) + wanted - start * width]
             )
-        return found if term.scale == 1 else found * term.scale
+        return term.used(found)
 
     def at_points(
         self, field: Field, member: int, points: Int[np.ndarray, "*shape"], layers: Int[np.ndarray, "*#shape"]
@@ -178,6 +196,8 @@ class EnsembleReader:
         }
         with np.errstate(all="ignore"):
             values = FORMULAS[column.formula].function(**terms)
+            if column.kind == "height" and "eta" in terms:  # The formula gives the depth below the sea's surface.
+                values = terms["eta"] - values
         return restagger(np.broadcast_to(values, (column.size, at[0].shape[1])), levels)
 
     def ground(self, column: Column, member: int, at: Points) -> Float[np.ndarray, " places"] | None:
@@ -198,12 +218,14 @@ class EnsembleReader:
 
     def surface(self, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " #places"]:
         """Where fields without levels lie at some places, in the measure of vertical distance."""
+        return self._surface(lambda column: points_on(column.places, coordinates))
+
+    def _surface(self, points: Callable[[Column], Points]) -> Float[np.ndarray, " #places"]:
         vertical = self.ensemble.vertical
         assert vertical is not None
         if vertical.levels.measure is not None:
             return vertical.levels.measure[[vertical.surface]]
-        column = vertical.levels.columns[vertical.kind or ""]
-        values = self.mean_column(vertical.levels, points_on(column.places, coordinates))
+        values = self.mean_column(vertical.levels, points(vertical.levels.columns[vertical.kind or ""]))
         if vertical.surface is not None:
             return vertical.scaled(values[vertical.surface])
         below_sea = vertical.kind == "height" and np.fmax.reduce(values, None, initial=-np.inf) <= 0
@@ -211,23 +233,31 @@ class EnsembleReader:
 
     def level_coordinates(self, name: str, tile: Tile | None = None) -> Float[np.ndarray, "layers #points"] | None:
         """Where a tile's layers lie in the measure of vertical distance, by the mean of the members."""
-        field, vertical = self.ensemble.fields[name], self.ensemble.vertical
-        if vertical is None or field.places is None:
+        field = self.ensemble.fields[name]
+        if self.ensemble.vertical is None or field.places is None:
             return None
-        levels = field.levels
+        if self._measured[0] != tile:
+            self._measured = tile, {}
+        known, key = self._measured[1], (field.places, field.levels)
+        if key not in known:
+            known[key] = np.nan_to_num(self._measure(field.places, field.levels, tile))
+        return np.tile(known[key], (field.layers // len(known[key]), 1))
+
+    def _measure(self, places: Places, levels: Levels | None, tile: Tile | None) -> Float[np.ndarray, "levels #points"]:
+        vertical = self.ensemble.vertical
+        assert vertical is not None
+
+        def points(column: Column) -> Points:
+            if column.places is not places:
+                return points_on(column.places, point_coordinates(places.grid, tile))
+            indices = _flat_indices(places.grid.shape, tile)[None]
+            return indices, np.ones(indices.shape)
+
         if levels is not None and levels.measure is not None:
-            values = levels.measure[:, None]
-        elif levels is not None and vertical.kind in levels.columns:
-            places = levels.columns[vertical.kind].places
-            if places is field.places:
-                points = _flat_indices(places.grid.shape, tile)[None]
-                at = points, np.ones(points.shape)
-            else:
-                at = points_on(places, point_coordinates(field.places.grid, tile))
-            values = vertical.scaled(self.mean_column(levels, at))
-        else:
-            values = self.surface(point_coordinates(field.places.grid, tile))[None]
-        return np.tile(np.nan_to_num(values), (field.layers // len(values), 1))
+            return levels.measure[:, None]
+        if levels is not None and vertical.kind in levels.columns:
+            return vertical.scaled(self.mean_column(levels, points(levels.columns[vertical.kind])))
+        return self._surface(points)[None]
 
 
 def points_on(places: Places, coordinates: Mapping[str, np.ndarray]) -> Points:

@@ -60,7 +60,11 @@ def _grid_lines(number: int, places: Places) -> list[str]:
 
 def _level_lines(reader: EnsembleReader, levels: Levels) -> list[str]:
     axis, count = levels.axis, len(levels.numbers)
-    own = f"{axis.name} = {_span(axis.values, axis.units)}" if axis.name else "no coordinate of their own"
+    own = (
+        f"{axis.name} = {_span(axis.values, axis.units if axis.units != '1' else '')}"
+        if axis.name
+        else "no coordinate of their own"
+    )
     lines = [
         f"  {axis.dimension}: {count} levels, {own}{f', a {levels.kind}' * bool(levels.kind and not levels.doubt)}"
     ]

@@ -1,5 +1,6 @@
 """Which of a field's vertical coordinates places an observation's level. One kind is never taken for another."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,10 @@ from ..._errors import InputError
 from ..._messages import argument
 from ...io._units import conversion, quantity
 from ...io.ensembles._description import EnsembleFiles, Field, Levels
+from ...io.ensembles._formulas import UNITS
 
 _STANDARD_PRESSURES = (1000, 975, 950, 925, 900, 850, 800, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30)
 _HIGHEST_HECTOPASCALS = 1100.0
-_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
 
 
 class Choice(NamedTuple):
@@ -68,7 +69,11 @@ def _by_length(levels: Levels, kind: str, values: np.ndarray, units: str, from_d
     """DART calls its ocean's depths heights, with either sign. Else a depth is a height below zero."""
     axis, other = levels.axis, "depth" if kind == "height" else "height"
     own = levels.kind or ("height" if axis.name == "z" and not axis.units and not levels.columns else None)
-    for known in (kind, other):
+    undirected = axis.downward is None and not re.search("height|alt", f"{axis.name} {axis.dimension}".lower())
+    if kind == "depth" and own == "height" and undirected and axis.values.min() >= 0 and not levels.columns:
+        remark = f"{axis.name!r} does not say which way it points, and is taken to be a depth."
+        return Choice("own", values * _scale(units, axis.units, levels), remark)
+    for known in ("depth", "height") if from_dart and "depth" in levels.columns else (kind, other):
         if known in levels.columns:
             at = values * _scale(units, "m", levels)
             return Choice(known, np.abs(at) if from_dart and known == "depth" else at if known == kind else -at)
@@ -83,7 +88,7 @@ def _by_length(levels: Levels, kind: str, values: np.ndarray, units: str, from_d
 def _at_surface(levels: Levels) -> Choice | None:
     if "depth" in levels.columns:
         return Choice("depth", 0.0)
-    if levels.kind == "depth" or (levels.kind == "height" and levels.axis.values.max() <= 0):
+    if levels.in_sea:
         return Choice("own", 0.0)
     return next((Choice(kind) for kind, column in levels.columns.items() if column.ground), None)
 
@@ -129,7 +134,7 @@ def choose_level(
         return found
     if kind in ("surface", "scale height"):
         return Choice("", remark=f"their level is {'the surface' if kind == 'surface' else 'a scale height'}")
-    lacking = kind if kind in _UNITS else "height or depth"
+    lacking = kind if kind in UNITS else "height or depth"
     mend = f"Name a variable that has it with {argument('levels', 'VARIABLE')}"
     if levels.axis.name and not levels.axis.units and not levels.kind:
         mend += f", or give {levels.axis.name!r} units with {argument('units', f'{levels.axis.name}=UNITS')}"

@@ -19,7 +19,7 @@ from ...io.ensembles._reader import EnsembleReader, sample_tile
 
 _MOST_POINTS = 40_000  # Of the grid, and of the observations of one fate.
 _MOST_PANELS = 6
-_ACTIVE, _MASKED, _USED = "#b9d3e6", "#d9cdb4", "#1b7837"
+_ACTIVE, _MASKED, _USED = "#9ecae1", "#8c7b5a", "#1b7837"
 _OTHER_FATES = ("#d7191c", "#e08214", "#7b3294", "#000000", "#2c7bb6", "#c51b7d")
 
 
@@ -38,7 +38,7 @@ def _draw_grid(axes: Any, reader: EnsembleReader, field: Field, west: float) -> 
     ends = slice(0, None, max(1, field.layers - 1))
     masked = np.isnan(reader.read(field.name, tile, np.float32, slice(1), ends)[0]).all(0)
     x, y = _on_page(field.grid, point_coordinates(field.grid, tile), west)
-    size = float(np.clip(40_000 / len(x), 1.5, 14))
+    size = float(np.clip(60_000 / len(x), 2.5, 14))
     axes.scatter(x, y, size, np.where(masked, _MASKED, _ACTIVE), linewidths=0, rasterized=True)
 
 

@@ -6,15 +6,17 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from ...geometry._grid import Grid, positions
+from ...geometry._grid import positions
 from ...geometry._interpolation import stencil_or_nearest
-from ...io.ensembles._description import EnsembleFiles, Field
+from ...io.ensembles._description import EnsembleFiles, Field, Places
 
 _ALONG_X = re.compile(r"\bx_wind|grid_eastward|_x_velocity|\bu-momentum component|\bx-wind component")
 _ALONG_Y = re.compile(r"\by_wind|grid_northward|_y_velocity|\bv-momentum component|\by-wind component")
 # WRF's, NEMO's and MOM6's, which have no standard names.
 _COMPONENTS = {"U": "V", "U10": "V10", "un": "vn", "ub": "vb", "vozocrtx": "vomecrty", "u": "v"}
 _EARTHS = re.compile(r"[uv]_(wind|current)|(east|north)ward|zonal|meridional", re.IGNORECASE)
+_ACROSS_EDGES = re.compile(r"normal.?velocity|velocity.*normal|^vn |^u .*nEdges$", re.IGNORECASE)
+_X_DIMENSION = re.compile(r"n?[xi]|x[_hqi].*|.*_[xi]|s?r?lon.*|.*longitude|west_east.*", re.IGNORECASE)
 _KAPPA = 2 / 7  # R / cp, in WRF and in MPAS.
 
 
@@ -44,20 +46,26 @@ def grid_component(ensemble: EnsembleFiles, field: Field) -> tuple[str, str | No
     return own, twins[0].name if len(twins) == 1 else None
 
 
+def is_across_edges(field: Field) -> bool:
+    """Whether a field is the velocity across the edges of a mesh, and so points another way at every point."""
+    on_mesh = field.grid is not None and field.grid.places is not None and len(field.grid.shape) == 1
+    return on_mesh and _ACROSS_EDGES.search(f"{field.name} {field.meaning} {field.dimensions[-1]}") is not None
+
+
 def is_earth_relative(kind: str, format: str) -> bool:
     """Whether a kind of observation is known to be a component toward the east or the north."""
     return format in ("obs_seq", "miyoshi") or (_EARTHS.search(kind) is not None and "grid" not in kind)
 
 
-def grid_angle(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " places"]:
-    """The angle from the east to the direction in which a curvilinear grid's columns count up, anticlockwise."""
+def grid_angle(places: Places, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " places"]:
+    """The angle from the east to the direction in which a curvilinear grid's x counts up, anticlockwise."""
+    grid, x_first = places.grid, [bool(_X_DIMENSION.fullmatch(name)) for name in places.sizes] == [True, False]
     assert grid.places is not None
     indices, weights, _ = map(np.asarray, stencil_or_nearest(grid, dict(coordinates)))
     row, column = np.divmod(indices, grid.shape[1])
-    before, after = (
-        positions(grid, {name: x[row, (column + step).clip(0, grid.shape[1] - 1)] for name, x in grid.places.items()})
-        for step in (-1, 1)
-    )
+    neighbours = [(row + step, column) if x_first else (row, column + step) for step in (-1, 1)]
+    flat = [np.ravel_multi_index(index, grid.shape, mode="clip") for index in neighbours]
+    before, after = (positions(grid, {name: x.take(at) for name, x in grid.places.items()}) for at in flat)
     x, y, z = (np.asarray(after - before) * weights).sum(1)
     lon, lat = np.radians(coordinates["lon"]), np.radians(coordinates["lat"])
     outward = x * np.cos(lon) + y * np.sin(lon)

@@ -16,7 +16,14 @@ from ...io.observations._table import where
 from ...io.observations._thinning import duplicates
 from ._fates import FATES
 from ._level_choice import choose_level
-from ._model_quantities import grid_angle, grid_component, is_earth_relative, potential_offset, temperature_kind
+from ._model_quantities import (
+    grid_angle,
+    grid_component,
+    is_across_edges,
+    is_earth_relative,
+    potential_offset,
+    temperature_kind,
+)
 from ._observation_files import in_window, read_tables, with_level_units
 from ._options import Options
 
@@ -162,13 +169,19 @@ class _Placement:
     def _choose_operators(self, field: Field, rows: np.ndarray, places: dict[str, np.ndarray]) -> None:
         """Mark the rows that are compared with a function of the model's variables."""
         ensemble, winds = self.ensemble, getattr(self.options, "winds", None)
+        for (kind,), part in _groups(self.table, rows, "variable") if is_across_edges(field) else ():
+            if winds == "earth" or (winds is None and is_earth_relative(kind, self.format)):
+                raise InputError(
+                    f"{where(self.table, part[0])}: {field.name!r} is the velocity across the cells' edges, but "
+                    f"{kind!r} points east or north. Map it to such a variable with {argument('kind')}."
+                )
         component, offset = grid_component(ensemble, field), potential_offset(ensemble, field)
         for (kind,), part in _groups(self.table, rows, "variable") if component or offset is not None else ():
             if offset is not None:
                 self._compare_temperatures(field, kind, part)
                 continue
-            assert component is not None and field.grid is not None
-            turn = grid_angle(field.grid, {name: values[part] for name, values in places.items()})
+            assert component is not None and field.places is not None
+            turn = grid_angle(field.places, {name: values[part] for name, values in places.items()})
             if winds == "grid" or np.abs(turn).max() < _NEGLIGIBLE_TURN:
                 continue
             cause = f"{field.name!r} points along the grid, which turns by up to {np.degrees(np.abs(turn).max()):.0f}°"

@@ -90,8 +90,7 @@ def _interpolate(
     corners = reader.at_points(field, member, indices[None], between.layers[:, None])
     negligible = _NEGLIGIBLE_IN_CELL if field.grid and field.grid.places else _NEGLIGIBLE_WEIGHT
     shares, known = between.weights[:, None] * weights, ~np.isnan(corners)
-    levels = field.levels
-    if levels and (levels.kind == "depth" or "depth" in levels.columns):  # The last wet layer reaches halfway down.
+    if field.levels and field.levels.in_sea:  # The last wet layer reaches halfway down.
         dry = ((weights * known).sum(1) <= 1 - negligible) & (between.weights < 0.5)
         shares = np.where(dry[:, None], 0, shares)
     covered = (shares * known).sum((0, 1))

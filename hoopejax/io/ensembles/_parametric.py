@@ -1,0 +1,189 @@
+"""Levels that a formula places: CF's `formula_terms`, the older `A_var` and `B_var`, and the like of some models."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, listing
+from ..._messages import argument
+from .._netcdf import attribute
+from .._units import conversion, quantity
+from ._catalog import Catalog, Entry
+from ._description import Column, Places, Term
+from ._formulas import FORMULAS, UNITS
+
+_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+_OLD_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
+_BY_TERMS = {  # For a formula whose standard name is not CF's.
+    "b ps": _HYBRID,
+    "sigma ps": "atmosphere_sigma_coordinate",
+    "a b orog": "atmosphere_hybrid_height_coordinate",
+    "sigma depth": "ocean_sigma_coordinate",
+}
+_SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", "pressfc", "lnsp")
+_ROMS = {"1": "ocean_s_coordinate_g1", "2": "ocean_s_coordinate_g2"}
+
+PlacesOf = Callable[[Sequence[Entry]], Places]
+
+
+def formula_holders(catalog: Catalog, dimension: str) -> list[Entry]:
+    """The coordinates along a dimension that claim to be parametric, the dimension's own first."""
+    bounds = {entry.text("bounds") for entry in catalog.variables.values()}
+    along = (entry for entry in catalog.variables.values() if dimension in entry.sizes and entry.name not in bounds)
+    holders = [entry for entry in along if entry.text("formula_terms") or entry.text("B_var")]
+    return sorted(holders, key=lambda entry: (entry.name != dimension, len(entry.sizes)))
+
+
+def is_nominal_pressure(holder: Entry, a: Entry, b: Entry) -> bool:
+    """Whether a hybrid coordinate is its levels' pressure in hPa where the ground is at 1000 hPa."""
+    same = holder.sizes == a.sizes == b.sizes
+    return same and np.allclose(holder.values(), 1000 * (a.values() + b.values()), rtol=1e-4)
+
+
+def _stated(holder: Entry) -> tuple[str, dict[str, str]]:
+    """The formula that a variable's attributes name, and the variable for each of its terms."""
+    names = {key.lower(): name for key, name in re.findall(r"(\w+)\s*:\s*(\S+)", holder.text("formula_terms"))}
+    names = names or {key: holder.text(attribute) for key, attribute in _OLD_TERMS.items()}
+    formula = holder.text("standard_name")
+    if formula not in FORMULAS or not FORMULAS[formula].dimensional:
+        formula = next((name for terms, name in _BY_TERMS.items() if set(terms.split()) <= set(names)), "")
+    if not formula:
+        raise LookupError(f"the formula {holder.text('standard_name')!r} of {holder.name!r} is not known")
+    return formula, names
+
+
+def _customary(catalog: Catalog, dimension: str) -> tuple[str, dict[str, str]] | None:
+    """The same for CAM's and ROMS's levels, in a file that has the terms but does not name them."""
+    variables = catalog.variables
+    for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
+        if all(name in variables and variables[name].dimensions == (dimension,) for name in (a, b)):
+            own = variables.get(dimension)
+            if own is None or quantity(own.text("units")) != "pressure" or "hybrid" in own.text("long_name").lower():
+                return _HYBRID, {"a": a, "b": b, "p0": "P0", "ps": "PS"}
+    stretching = {"s_rho": "Cs_r", "s_w": "Cs_w"}.get(dimension, "")
+    if {stretching, "Vtransform"} <= set(variables) and (name := _ROMS.get(f"{variables['Vtransform'].values():g}")):
+        return name, {"s": dimension, "c": stretching, "eta": "zeta", "depth": "h", "depth_c": "hc"}
+    return None
+
+
+class _Formula:
+    """One dimension's formula, on its way to a `Column`. What is lacking is a LookupError."""
+
+    def __init__(self, catalog: Catalog, dimension: str, name: str, names: Mapping[str, str]) -> None:
+        self._catalog, self._dimension, self._name = catalog, dimension, name
+        self._size, self._formula = len(catalog.dimensions[dimension]), FORMULAS[name]
+        self._arguments = inspect.signature(self._formula.function).parameters
+        self._names = {key: variable for key, variable in names.items() if key in self._arguments}
+
+    def column(self, places_of: PlacesOf) -> Column:
+        variables, names, dimension = self._catalog.variables, self._names, self._dimension
+        terms: dict[str, Any] = {}
+        if self._name == _HYBRID and "a" in names and names.get("p0") not in variables:
+            names.pop("p0", None)
+            terms["p0"] = self._reference_pressure(variables.get(names["a"]), variables.get(names.get("b", "")))
+        self._replace_absent()
+        lacking = [key for key, given in self._arguments.items() if given.default is given.empty and key not in names]
+        if lacking := lacking + [variable for variable in names.values() if variable not in variables]:
+            raise LookupError(f"their formula needs {listing(lacking)}")
+        entries = {key: variables[variable] for key, variable in names.items()}
+        places = places_of(list(entries.values()))
+        terms |= {key: self._term(key, entry, places) for key, entry in entries.items()}
+        ground, origin = terms.get(self._formula.ground), f"{self._name} of {', '.join(names.values())}"
+        ground = ground if isinstance(ground, Term) else None
+        return Column(self._formula.kind, self._name, terms, dimension, self._size, places, origin, ground)
+
+    def _replace_absent(self) -> None:
+        """Do without the sea's height, and take the surface pressure under another name."""
+        variables, names, start = self._catalog.variables, self._names, f"The levels along {self._dimension!r}"
+        if "eta" in names and names["eta"] not in variables:
+            self._catalog.note(f"{start} are those of a sea at rest, since there is no {names.pop('eta')!r}.")
+        if "ps" in names and names["ps"] not in variables and (other := surface_pressure(self._catalog)):
+            self._catalog.note(f"{start} are computed from {other.name!r}, since there is no {names['ps']!r}.")
+            names["ps"] = other.name
+
+    def _term(self, key: str, entry: Entry, places: Places) -> Term | np.ndarray:
+        if key == "ps" and entry.name == "lnsp" and (term := entry.term(places.sizes, exponential=True)):
+            return term
+        dimensional = key in self._formula.dimensional.split()
+        scale = scale_to_si(self._catalog, entry, self._formula.kind) if dimensional else 1.0
+        if term := entry.term({self._dimension: self._size} | places.sizes, scale):
+            return term
+        if len(entry.sizes) == 1:  # CDO gives the coefficients a dimension of their own, with all the model's levels.
+            values, own = scale * entry.values()[:, None], self._catalog.variables.get(self._dimension)
+            numbers = own.values() if own else np.arange(1, self._size + 1)
+            if np.isin(numbers, np.arange(1, len(values) + 1)).all() and (own or len(values) == self._size):
+                return values[numbers.astype(int) - 1]
+            if len(values) == self._size:
+                return values
+        raise LookupError(f"{entry.name!r} does not lie on the grid")
+
+    def _reference_pressure(self, a: Entry | None, b: Entry | None) -> float:
+        """The factor on `a`, in a file that lacks it: none if `a` is a pressure, or that of NCAR's levels."""
+        if a and quantity(a.text("units")) == "pressure":
+            return scale_to_si(self._catalog, a, "pressure")
+        own = self._catalog.variables.get(self._dimension)
+        if not (a and b and own and is_nominal_pressure(own, a, b)):
+            raise LookupError("their formula needs a reference pressure")
+        self._catalog.note(
+            f"The reference pressure of {own.name!r} is not in the file. It is taken to be 1000 hPa, since "
+            f"{own.name} = 1000 ({a.name} + {b.name})."
+        )
+        return 1e5
+
+
+def surface_pressure(catalog: Catalog) -> Entry | None:
+    """The variable that its standard name or its name shows to be the surface pressure, or ECMWF's logarithm of it."""
+    stated = [entry for entry in catalog.variables.values() if entry.text("standard_name") == "surface_air_pressure"]
+    return next(iter(stated + [catalog.variables[n] for n in _SURFACE_PRESSURES if n in catalog.variables]), None)
+
+
+def scale_to_si(catalog: Catalog, entry: Entry, kind: str) -> float:
+    """The factor to Pa or m. Without units, a pressure's size shows whether it is in Pa."""
+    units = entry.text("units")
+    if (change := conversion(units, UNITS[kind])) and (units or kind != "pressure"):
+        return change[0]
+    if not units and (not (largest := np.nanmax(np.abs(entry.values()))) or largest > 2000):
+        return 1.0
+    raise InputError(
+        f"{catalog.path}: the levels need {entry.name!r} as a {kind}, but its units are {units!r}. "
+        f"Give them, such as {argument('units', f'{entry.name}={UNITS[kind]}')}."
+    )
+
+
+def _from_interfaces(catalog: Catalog, dimension: str, places_of: PlacesOf) -> Column | None:
+    """FV3's levels, whose coefficients are those of the interfaces, in variables or in the file's attributes."""
+    if dimension not in ("pfull", "phalf") or (ps := surface_pressure(catalog)) is None:
+        return None
+
+    def coefficients(*names: str) -> np.ndarray:
+        entry = next((catalog.variables[name] for name in names if name in catalog.variables), None)
+        return np.reshape(entry.values() if entry else attribute(catalog.file, names[0], []), (-1, 1))
+
+    a, b, places = coefficients("ak", "pk"), coefficients("bk"), places_of([ps])
+    term = ps.term(places.sizes, scale_to_si(catalog, ps, "pressure"))
+    if term is None or not len(a) == len(b) == len(catalog.dimensions[dimension]) + (dimension == "pfull"):
+        return None
+    terms = {"ap": a.astype(float), "b": b.astype(float), "ps": term}
+    return Column("pressure", _HYBRID, terms, dimension, len(a), places, f"ak + bk {ps.name}", term)
+
+
+def parametric_column(catalog: Catalog, dimension: str, places_of: PlacesOf) -> Column | None:
+    """The coordinate that a formula gives the levels along a dimension. One that cannot be worked out gets a note."""
+    causes = []
+    for holder in formula_holders(catalog, dimension) or [None]:
+        try:
+            if formula := _stated(holder) if holder else _customary(catalog, dimension):
+                return _Formula(catalog, dimension, *formula).column(places_of)
+        except LookupError as error:
+            causes.append(error.args[0])
+    if not causes:
+        return _from_interfaces(catalog, dimension, places_of)
+    catalog.note(
+        f"The levels along {dimension!r} cannot be computed, since {causes[0]}. Add what is lacking with "
+        f"{argument('grid_file', 'FILE')}, or name their pressure, height or depth with "
+        f"{argument('levels', 'VARIABLE')}."
+    )
+    return None
