@@ -1,6 +1,6 @@
 """The variables of an ensemble's first member and of its grid file, as one collection."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ _SAME_DIMENSIONS |= {restart: diagnostic for diagnostic, restart in _SAME_DIMENS
 class Entry(Attributes):
     """One member's part of a variable, without its dimensions of length 1, and in the units that the user gave it."""
 
-    def __init__(self, variable: Any, source: Source, members: Collection[str] | None, units: str | None) -> None:
+    def __init__(self, variable: Any, source: Source, members: Mapping[str, Any] | None, units: str | None) -> None:
         """For a variable of the grid file, `members` has the dimensions of the members' files."""
         super().__init__({name: variable.getncattr(name) for name in variable.ncattrs()})
         if units is not None:
             self.attributes["units"] = units
         self.variable, self.external, self.overruled = variable, members is not None, units is not None
-        self._taken = {*(members or ()), *_SAME_DIMENSIONS}
+        shapes = zip(variable.dimensions, variable.shape, strict=True)
+        self._taken = {d for d, size in shapes if d in _SAME_DIMENSIONS or len((members or {}).get(d, ())) == size}
         self.name, self.dtype, self.datatype = variable.name, variable.dtype, variable.datatype
         self.sizes = source.extent(variable)
         self.dimensions = tuple(self.sizes)

@@ -85,6 +85,10 @@ class ColumnFinder:
     def _sizes(self, entries: Sequence[Entry], places: Places) -> dict[str, int] | None:
         """The dimension of levels that some variables share, followed by those of the places."""
         others = {name: len(size) for name, size in self._catalog.dimensions.items() if name not in places.sizes}
+        foreign = {size for entry in entries if entry.external for size in entry.sizes.values()}
+        others |= {
+            f"{size} levels of the grid file": size for size in foreign - {*others.values(), *places.sizes.values()}
+        }
         along = [entry.along(others | places.sizes) for entry in entries]
         levels = {name for names in along for name in names or () if name in others}
         if None in along or len(levels) != 1:

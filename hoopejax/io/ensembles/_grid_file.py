@@ -15,7 +15,7 @@ from ._catalog import Catalog
 from ._description import EnsembleFiles, Reading, Source
 from ._fields import describe_fields, measure_levels
 from ._layout import coordinate_names, coordinate_role, member_dimension
-from ._lon_lat import geographic_role
+from ._lon_lat import geographic_role, pairs
 from ._places import PlaceFinder
 from ._reader import EnsembleReader
 
@@ -26,15 +26,15 @@ def _one_state(path: Path, file: Any) -> Source:
     return Source(path, member_dimension(path, file, None), fixed=dict.fromkeys(times, 0))
 
 
-def _widest(catalog: Catalog, finder: PlaceFinder) -> str:
-    """The variable that shows most of the grid. In a file of coordinates alone, that is its longitude."""
+def _widest(catalog: Catalog, finder: PlaceFinder) -> str | None:
+    """The variable that shows most of the grid. In a file of coordinates alone, that is each point's longitude."""
     coordinates = coordinate_names(catalog.file)
     entries = [entry for entry in catalog.variables.values() if entry.sizes]
     fields = [entry for entry in entries if entry.name not in coordinates and not geographic_role(entry)]
     fields = [entry for entry in fields if entry.dtype.kind == "f"] or fields
-    fields = fields or [entry for entry in entries if geographic_role(entry) == "lon"]
+    fields = fields or [lon for lon, _ in pairs(entries)]
     if not fields:
-        raise InputError(f"{catalog.path} holds no field, and no longitudes and latitudes. Name another file.")
+        return None
     places = {entry.name: finder.stated(entry) for entry in fields}
     ranks = {entry.name: (bool(places[entry.name]), len(entry.sizes)) for entry in fields}
     widest = [entry for entry in fields if ranks[entry.name] == max(ranks.values())]
@@ -58,8 +58,13 @@ def read_grid_and_dimensions(
     path = Path(path)
     with LOCK, Source(path).open() as file:
         catalog = Catalog(source := _one_state(path, file), file, None, {})
-        if variable is None:
-            variable = _widest(catalog, PlaceFinder(catalog, Reading(coordinates=pair, period=period)))
+        finder = PlaceFinder(catalog, Reading(coordinates=pair, period=period))
+        if (variable := variable or _widest(catalog, finder)) is None:
+            axes = dict(map(finder.axis, file.dimensions))
+            if not all(role in axes and axes[role].name for role in ("lon", "lat")):
+                raise InputError(f"{path} holds no field, and no longitudes and latitudes. Name another file.")
+            lon, lat = axes["lon"], axes["lat"]
+            return Grid.sphere(lon=lon.values, lat=lat.values), (lat.dimension, lon.dimension)
         catalog.named(variable, argument("variable", variable))
         reading = Reading(variables=[variable], coordinates=pair, period=period)
         fields, _ = describe_fields(catalog, reading, [variable], [variable])
