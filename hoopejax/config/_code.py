@@ -1,4 +1,4 @@
-"""The user's Python file, and the model that an experiment file makes of it."""
+"""The user's Python file."""
 
 import ast
 import contextlib
@@ -18,12 +18,6 @@ import xarray as xr
 
 from .._arrays import digest
 from .._errors import InputError, listing, suggestion
-from ..geometry._grid import Grid
-from ..models._external import ExternalModel
-from ..models._function import StepModel
-from ..models._model import Model
-from ..models._ode import ODEModel
-from ._schema import GridSection, Specification
 
 _searched: set[Path] = set()
 """The folders that users' files have added to `sys.path`."""
@@ -130,25 +124,3 @@ class UserCode:
         if not callable(found := self.get(name, key)):
             raise InputError(f"{key}: {name!r} in {self.path.name} is not a function.")
         return found
-
-
-def _build_grid(section: GridSection | None) -> Grid | None:
-    if section is None:
-        return None
-    axes = section.chosen("x", "y", "lon", "lat", "levels", "period", "surface")
-    if section.kind == "sphere" and any(isinstance(axes[name], int) for name in ("lon", "lat")):
-        raise InputError("grid: give lon and lat in degrees, as lists or as {first, last, count}.")
-    return getattr(Grid, section.kind)(**axes)
-
-
-def build_model(specification: Specification, code: UserCode) -> Model:
-    """The model of [model] and [grid]."""
-    section, kind = specification.model, specification.model.kind
-    name, key = getattr(section, kind), f"model.{kind}"
-    if kind == "object":
-        if not isinstance(model := code.get(name, key), Model):
-            raise InputError(f"{key}: {name!r} is not a model, such as hoopejax.StepModel(step).")
-        return model
-    make = {"step": StepModel, "vector_field": ODEModel, "external": ExternalModel}[kind]
-    options = section.chosen("step_size", "solver", "rtol", "atol", "max_steps", "workers")
-    return make(code.function(name, key), constants=section.constants, grid=_build_grid(specification.grid), **options)

@@ -1,56 +1,24 @@
-"""The members, the observations and the truth that an experiment file describes."""
+"""The NetCDF files of members and of a truth that an experiment file names."""
 
 import contextlib
-import json
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Float
 
 from .._errors import InputError, listing, suggestion
-from .._messages import spell_arguments
 from ..analysis._ensemble import Ensemble
 from ..cycle._scores import Truth
-from ..geometry._grid import Grid
+from ..geometry._grid import Grid, point_positions
 from ..io._cf_times import is_dated, read_cf_times
-from ..io._limits import require_memory
-from ..io._netcdf import load_netcdf, open_netcdf
-from ..io.ensembles._files import read_ensemble
-from ..io.ensembles._layout import find_axes
+from ..io._netcdf import is_numeric, open_netcdf, read_values
+from ..io.ensembles._grid_file import read_grid_and_dimensions
+from ..io.ensembles._layout import axis_values, find_axes, member_dimension
 from ..io.observations._binning import model_times
-from ..io.observations._read import field_observed, read_requested, rename_kinds
-from ..io.observations._table import Request, where
-from ._schema import FieldSection, ObservationsSection, ObserveSection, Specification
-
-_BYTES_PER_VALUE = 100
-
-
-def keys_of(section: str) -> contextlib.AbstractContextManager[None]:
-    """A block in which messages name arguments as the keys of a section."""
-
-    def spell(name: str, value: Any) -> str:
-        return f"{section}.{name}" if value is None else f"{section}.{name} = {json.dumps(value, default=str)}"
-
-    return spell_arguments(spell)
-
-
-def _shape(key: str, field: FieldSection, grid: Grid | None) -> tuple[int, ...]:
-    shape = field.shape
-    if isinstance(shape, str):
-        if grid is None or (shape == "levels" and grid.levels is None):
-            raise InputError(f"{key}.shape is {shape!r}, but the model has no {shape}. Add it in [grid].")
-        shape = (*np.shape(grid.levels if shape == "levels" else 0), *grid.shape)  # pyright: ignore
-    shapes = (field.mean.shape, field.std.shape)
-    shape = max(shapes, key=len) if shape is None else tuple(shape)
-    if any(given not in ((), shape) for given in shapes):
-        raise InputError(f"{key}: mean and std have shapes {shapes}. Each must be one number, or {shape}.")
-    return shape
+from ._schema import ObservationsSection
 
 
 def _order_on(grid: Grid | None, role: str, values: np.ndarray, path: Path) -> Any:
@@ -67,123 +35,62 @@ def _order_on(grid: Grid | None, role: str, values: np.ndarray, path: Path) -> A
     return near.argmax(1)
 
 
-def _on_grid(values: np.ndarray, axes: Mapping[str, Any], grid: Grid | None, path: Path) -> np.ndarray:
-    """Values whose axes after the first are `axes`, in the grid's order."""
+def _dimensions_on_places(path: Path, name: str, dimensions: Sequence[str], grid: Grid) -> Sequence[str]:
+    """A field's dimensions in the order of a curvilinear or unstructured grid. With no coordinates, the file's."""
+    own = None
+    with contextlib.suppress(InputError):
+        own, ordered = read_grid_and_dimensions(path, name)
+        dimensions = dimensions if own.places is None else ordered
+    if own is not None and own.places is not None:
+        theirs, ours = point_positions(own), point_positions(grid)
+        if own.shape != grid.shape or not np.allclose(theirs, ours, rtol=0, atol=1e-5 * np.abs(ours).max()):
+            raise InputError(f"{path}: {name!r} lies at other places than the model's grid. Make them agree.")
+    return dimensions
+
+
+def _read_field(path: Path, name: str, leading: str, grid: Grid | None) -> Float[np.ndarray, "leading *shape"]:
+    """A variable with its `leading` dimension first, of length 1 if it lacks it, and the rest in the grid's order."""
+    with open_netcdf(path) as file:
+        values, stored = read_values(file[name]), list(file[name].dimensions)
+        if leading not in stored:
+            values, stored = values[None], [leading, *stored]
+        dimensions = [each for each, size in zip(stored, values.shape, strict=True) if each != leading and size != 1]
+        on_axes = dimensions and (grid.places is None if grid else leading != "time")
+        axes = find_axes(path, file, dimensions) if on_axes else {}
+    if axes:
+        dimensions = [axis.dimension for axis in axes.values()]
+    elif dimensions and grid is not None:
+        dimensions = _dimensions_on_places(path, name, dimensions, grid)
+    front = [stored.index(each) for each in (leading, *dimensions)]
+    values = np.moveaxis(values, front, range(len(front))).reshape([values.shape[axis] for axis in front])
     for position, (role, axis) in enumerate(axes.items(), 1):
         if axis.name:
             values = values[(slice(None),) * position + (_order_on(grid, role, axis.values, path),)]
     return values
 
 
-def _stored_members(path: Path, name: str, grid: Grid | None) -> np.ndarray:
-    stored = read_ensemble([path], variables=[name])
-    if np.isnan(values := stored.fields[name].values).any():
+def read_members(path: Path, name: str, grid: Grid | None) -> Float[np.ndarray, "members *shape"]:
+    """One field of the first ensemble."""
+    with open_netcdf(path) as file:
+        if (dimension := member_dimension(path, file, None)) is None or len(file.dimensions[dimension]) < 2:
+            raise InputError(f"{path} needs a dimension 'member' of at least 2, but has {listing(file.dimensions)}.")
+        known = [key for key, x in file.variables.items() if dimension in x.dimensions and is_numeric(x)]
+    if name not in known:
+        hint = suggestion(name, known) or f" It has {listing(known)}."
+        raise InputError(f"{path} has no variable {name!r} with members.{hint}")
+    if not np.isfinite(values := _read_field(path, name, dimension, grid)).all():
         raise InputError(f"{path}: {name!r} has missing values. A model's state needs a number at every point.")
-    return _on_grid(values, stored.axes, grid, path)
-
-
-class Fields:
-    """The fields of [state] and [parameters], from which ensembles are drawn.
-
-    Attributes:
-        mean: One member, at the mean of each field.
-        stored: The number of members that the files hold, or None if there is no file.
-    """
-
-    def __init__(self, specification: Specification, folder: Path, grid: Grid | None) -> None:
-        self._std, self._members, parts = {}, {}, []
-        for part in ("state", "parameters"):
-            parts.append(means := {})
-            for name, field in getattr(specification, part).items():
-                if field.file is None:
-                    means[name] = np.broadcast_to(field.mean, _shape(f"{part}.{name}", field, grid))
-                    self._std[name] = field.std
-                else:
-                    self._members[name] = _stored_members(folder / field.file, name, grid)
-                    means[name] = np.asarray(self._members[name].mean(0))
-        self.mean = Ensemble(parts[0], parts[1] or None)
-        self.stored = min(map(len, self._members.values()), default=None)
-
-    def draw(self, key: PRNGKeyArray, members: int, state: Mapping[str, Any] | None = None) -> Ensemble:
-        """Members around the means, or another `state`. The first ones do not depend on their number."""
-        if self.stored is not None and members > self.stored:
-            raise InputError(f"{members} members are asked for, but the files hold {self.stored}.")
-        means = self.mean.state | (self.mean.parameters or {})
-        size = members * sum(math.prod(mean.shape) for mean in means.values())
-        require_memory(size * _BYTES_PER_VALUE, f"An ensemble of {size:,} values", "Use fewer members.")
-        drawn = {}
-        for index, (name, mean) in enumerate(sorted(means.items())):
-            if name in self._members:
-                away = self._members[name][:members] - mean
-            else:
-                away = self._std[name] * jax.random.normal(jax.random.fold_in(key, index), (members, *mean.shape))
-            drawn[name] = jnp.asarray((state or {}).get(name, mean) + away, float)
-        state, parameters = ({name: drawn[name] for name in part or ()} for part in vars(self.mean).values())
-        return Ensemble(state, parameters or None)
-
-
-def observation_file(section: ObservationsSection, path: Path, known: list[str]) -> pd.DataFrame:
-    """The table of observations.file, whose kinds are all among `known`."""
-    kinds = section.kinds | dict.fromkeys(section.skip)
-    choices = (section.encoding, section.decimal, section.date_order, section.missing_values)
-    with keys_of("observations"):
-        table = read_requested(path, section.format, Request(*choices, None, [*known, *kinds]))
-    table = rename_kinds(table, kinds)
-    if "time" not in table:
-        raise InputError(f"{path} has no times. Add a column 'time'.")
-    names: dict[str, str] = {}
-    for kind in filter(None, table["variable"].unique()):
-        if (name := field_observed(kind, known)) is None:
-            raise InputError(
-                f"{where(table, int(np.argmax(table['variable'] == kind)))}: unknown variable {kind!r}. The "
-                f"fields and operators are {listing(known)}.{suggestion(kind, known)} Map it in "
-                "observations.kinds, or leave it out with observations.skip."
-            )
-        names[kind] = name
-    return table.assign(variable=table["variable"].astype(object).map(names.get))
-
-
-def _every_place(source: Any, grid: Grid | None) -> dict[str, np.ndarray]:
-    if grid is None:
-        return {"x": np.arange(math.prod(source.shape))}
-    axes = grid.axes if source.ndim <= len(grid.shape) or grid.levels is None else {"level": grid.levels, **grid.axes}
-    if source.ndim == 0:
-        return {name: axis[:1] for name, axis in axes.items()}
-    return dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values(), indexing="ij")), strict=True))
-
-
-def twin_network(
-    observe: Mapping[str, ObserveSection],
-    state: Mapping[str, Any],
-    operators: Mapping[str, Callable[..., Array]],
-    grid: Grid | None,
-) -> pd.DataFrame:
-    """The kinds, places and errors of one cycle of [twin.observe]."""
-    tables, known = [], [*state, *operators]
-    for kind, section in observe.items():
-        if kind not in known:
-            raise InputError(f"twin.observe.{kind} is no field and no operator.{suggestion(kind, known)}")
-        source = jax.eval_shape(operators[kind], state) if kind in operators else state[kind]
-        places = section.chosen("x", "y", "lon", "lat", "level") or _every_place(source, grid)
-        wanted = {"x"} if grid is None else set(grid.axes)
-        if set(places) - ({"level"} if grid and grid.levels is not None else set()) != wanted:
-            raise InputError(f"twin.observe.{kind} needs {listing(sorted(wanted))}, not {listing(places)}.")
-        if len({x.shape for x in places.values()} - {()}) > 1 or any(x.ndim > 1 for x in places.values()):
-            raise InputError(f"twin.observe.{kind} needs one entry per observation in each list.")
-        columns = dict(zip(places, map(np.ravel, np.broadcast_arrays(*places.values())), strict=True))
-        tables.append(pd.DataFrame({"variable": kind, "error_std": section.error_std, **columns}))
-    return pd.concat(tables, ignore_index=True)
+    return values
 
 
 def read_truth(path: Path, section: ObservationsSection, cycles: int, like: Ensemble, grid: Grid | None) -> Truth:
     """The variables of a NetCDF file that are named like fields, at the time of each analysis."""
     fields, found = like.state | (like.parameters or {}), {}
-    dataset = load_netcdf(path)
-    if "time" not in dataset.coords or dataset["time"].ndim != 1 or not dataset["time"].size:
-        raise InputError(f"{path} needs a coordinate 'time'.")
-    times = dataset["time"].to_numpy()
     with open_netcdf(path) as file:
-        times = read_cf_times(file["time"]) if is_dated(file["time"]) else times
+        names, time = list(file.variables), file.variables.get("time")
+        if time is None or time.ndim != 1 or not time.size:
+            raise InputError(f"{path} needs a coordinate 'time'.")
+        leading, times = time.dimensions[0], read_cf_times(time) if is_dated(time) else axis_values(time)
     position = model_times(times, section.start, section.time_unit) / section.interval
     order = np.argsort(position)
     wanted = np.arange(1, cycles + 1)
@@ -194,19 +101,12 @@ def read_truth(path: Path, section: ObservationsSection, cycles: int, like: Ense
             f"{path} has no truth for analysis {wanted[absent][0]}, at model time "
             f"{wanted[absent][0] * section.interval:g}. Give one for each analysis, or run fewer cycles."
         )
-    for name in (name for name in fields if name in dataset):
-        variable = dataset[name]
-        if "time" not in variable.dims:
-            variable = variable.expand_dims(time=dataset["time"])
-        dimensions, axes = [str(d) for d in variable.dims if d != "time"], {}
-        if grid is not None and dimensions:
-            with open_netcdf(path) as file:
-                axes = find_axes(path, file, dimensions)
-            dimensions = [axis.dimension for axis in axes.values()]
-        values = _on_grid(variable.transpose("time", *dimensions).to_numpy()[rows], axes, grid, path)
-        if values.shape[1:] != fields[name].shape or not np.isfinite(values).all():
-            raise InputError(f"{path}: {name!r} must have shape {fields[name].shape} at each time, and no gap.")
-        found[name] = jnp.asarray(values, float)
+    for name in (name for name in fields if name in names):
+        values, shape = _read_field(path, name, leading, grid), fields[name].shape
+        values = values[np.minimum(rows, len(values) - 1)]
+        if list(values.shape[1:]) != [size for size in shape if size != 1] or not np.isfinite(values).all():
+            raise InputError(f"{path}: {name!r} must have shape {shape} at each time, and no gap.")
+        found[name] = jnp.asarray(values.reshape(cycles, *shape), float)
     if not found:
-        raise InputError(f"{path} has none of the fields {listing(fields)}, only {listing(dataset.data_vars)}.")
+        raise InputError(f"{path} has none of the fields {listing(fields)}, only {listing(names)}.")
     return Truth(*({name: found[name] for name in part or () if name in found} or None for part in vars(like).values()))

@@ -29,13 +29,15 @@ def build_part(name: str, settings: Mapping[str, Any] | None) -> Any:
     return PARTS[name][arguments.pop("kind").replace("-", "_")](**arguments)
 
 
-def build_taper(radius: float | None, vertical_radius: float | None = None, kind: str = "gaussian") -> Taper | None:
+def build_taper(
+    radius: float | None, vertical_radius: float | None = None, kind: str = "gaussian", **options: Any
+) -> Taper | None:
     """The localization. A radius that is None or infinite sets no limit, and two such give no taper."""
     radius, vertical_radius = (None if x == math.inf else x for x in (radius, vertical_radius))
     if radius is None and vertical_radius is None:
         return None
     radius = _UNBOUNDED if radius is None else radius
-    return build_part("localization", {"kind": kind, "radius": radius, "vertical_radius": vertical_radius})
+    return build_part("localization", {"kind": kind, "radius": radius, "vertical_radius": vertical_radius, **options})
 
 
 def build_inflation(factors: Sequence[Any] = (), *, adaptive: bool = False, **options: Any) -> Any:

@@ -1,5 +1,6 @@
 """The free runs that an experiment file asks for: a twin's nature run, and those of the offline step."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,9 +16,10 @@ from ..analysis._ensemble import Ensemble
 from ..calibration._calibrate import Calibration, calibrate
 from ..calibration._runs import climate_runs
 from ..calibration._statistics import autocorrelation, window_variance
-from ..cycle._forecast import forecast
+from ..cycle._forecast import forecast, prepare_members
 from ..cycle._scores import Truth
 from ..experiments._experiment import Experiment
+from ..models._clock import Clock, check_period
 from ..models._model import Model, steps_in
 from ..observations._observations import Observations
 from ._code import UserCode
@@ -37,23 +39,45 @@ def free_run(
     """One member's state after the lead-in, its course from there, and what the network would have observed.
 
     Parameters are held through each cycle at their value at its end. If the run blows up, all values are NaN.
+    The key is for the observations' errors and the model's noise.
     """
     steps = steps_in(model, observations.interval, "observations' interval")
-    interval = steps * model.step_size
+    interval, clock = steps * model.step_size, Clock.start(model, 0.0, key)
 
     def cycle(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], tuple[Truth, Array]]:
         parameters = parameters_at((index + 1) * interval)
         lone = jax.tree.map(lambda x: x[None], Ensemble(carry[0], parameters))
-        outcome = forecast(model, lone, observations[jnp.maximum(index, 0)], index * interval, steps)
+        outcome = forecast(model, lone, observations[jnp.maximum(index, 0)], clock.later(model, index, steps), steps)
         state, fields, predicted = jax.tree.map(lambda x: x[0], outcome)
-        start = jax.tree.map(functools.partial(jnp.where, index < 0), state, carry[1])
+        start = jax.tree.map(functools.partial(jax.lax.select, index < 0), state, carry[1])
         return (state, start), (Truth(fields.state, parameters), predicted)
 
     (_, start), (course, exact) = jax.lax.scan(cycle, (state, state), jnp.arange(-lead_in, len(observations)))
     exact, absent = exact[lead_in:], jnp.isnan(observations.values)
-    noisy = exact + observations.error_std * jax.random.normal(key, exact.shape, exact.dtype)
+    noisy = exact + observations.draw_errors(key, exact)
     sound = jnp.all(jnp.isfinite(exact) | absent)
     return start, course[lead_in:], jnp.where(absent | ~sound, jnp.nan, noisy)
+
+
+def check_forcing(model: Model, observations: Observations, lead_in: int = 0) -> None:
+    """Refuse a run over these observations, from so many cycles before time 0, that would leave the forcing."""
+    steps = steps_in(model, observations.interval, "observations' interval")
+    check_period(model, Clock.start(model, 0.0), (lead_in + len(observations)) * steps, -lead_in, steps)
+
+
+def _lead_in_of_calibration(model: Model, observations: Observations, section: CalibrationSection) -> int:
+    """The file's own, or as much of the usual one as the forcing covers."""
+    for lead_in in () if section.chosen("lead_in") else range(section.lead_in, -1, -1):
+        with contextlib.suppress(InputError):
+            check_forcing(model, observations, lead_in)
+            return lead_in
+    check_forcing(model, observations, section.lead_in)
+    return section.lead_in
+
+
+def _first_state(model: Model, members: Ensemble) -> PyTree:
+    """The first member's state, in the types in which a run carries it."""
+    return jax.tree.map(lambda x: x[0], prepare_members(model, jax.tree.map(lambda x: x[:1], members)).state)
 
 
 def _spread(values: Mapping[str, Any], like: Mapping[str, Any], key: str) -> dict[str, Array]:
@@ -78,7 +102,7 @@ def make_twin(
     """The true state at time 0, the truth, and observations of it wherever `network` has a value.
 
     Args:
-        start: One state, and the parameters' means.
+        start: One member's state, with its axis of members, and the parameters' means, without.
         true_parameters: Values, or functions of time, in place of those means or of the model's constants.
     """
     estimated = start.parameters or {}
@@ -87,7 +111,9 @@ def make_twin(
         given = {name: x(time) if callable(x) else x for name, x in true_parameters.items()}
         return _spread(estimated | given, estimated, "twin.parameters") or None
 
-    state, course, values = eqx.filter_jit(free_run)(model, start.state, parameters_at, network, lead_in, key)
+    check_forcing(model, network, lead_in)
+    state = _first_state(model, Ensemble(start.state, jax.tree.map(lambda x: x[None], start.parameters)))
+    state, course, values = eqx.filter_jit(free_run)(model, state, parameters_at, network, lead_in, key)
     if np.isnan(values).all():
         raise InputError("The twin's own run is not finite. Check its parameters, or shorten the step.")
     truth = Truth(course.state, {name: course.parameters[name] for name in estimated} or None)
@@ -108,7 +134,9 @@ def calibrate_on_observations(
     functions += [functools.partial(autocorrelation, lags=section.lags)] if section.lags else []
     if not functions:
         raise InputError("calibration needs some statistics or lags.")
-    observations, member = experiment.observations, jax.tree.map(lambda x: x[0], experiment.ensemble)
+    model, observations = experiment.model, experiment.observations
+    state, like = _first_state(model, experiment.ensemble), jax.tree.map(lambda x: x[0], experiment.ensemble.parameters)
+    lead_in = _lead_in_of_calibration(model, observations, section)
     labels = np.asarray(observations.network.variable)  # pyright: ignore[reportOptionalMemberAccess]
     kinds = [np.flatnonzero(labels == kind) for kind in np.unique(labels)]
     runs_key, noise_key, window_key, chain_key = jax.random.split(key, 4)
@@ -120,8 +148,8 @@ def calibrate_on_observations(
         return jnp.concatenate([function(values[:, columns]) for columns in kinds])
 
     def climate(parameters: PyTree, _: PRNGKeyArray) -> Array:
-        fixed = _spread(parameters, member.parameters, "calibration.lower")
-        run = free_run(experiment.model, member.state, lambda _: fixed, observations, section.lead_in, noise_key)
+        fixed = _spread(parameters, like, "calibration.lower")
+        run = free_run(model, state, lambda _: fixed, observations, lead_in, noise_key)
         return jnp.where(jnp.isnan(run[2]).all(), jnp.nan, by_kind(statistic, run[2]))
 
     scatter = functools.partial(window_variance, statistic, key=window_key, window=window or section.window)

@@ -1,20 +1,34 @@
-"""The keys of an experiment file, and one message for the first that is wrong."""
+"""The sections and keys of an experiment file."""
 
-import datetime
-import re
-import tomllib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
-from .._errors import InputError, listing, suggestion
-from ..io._text import ENCODING_MEND, read_text
-
-FORMAT_VERSION = 1
+from .._errors import listing, suggestion
+from ._kinds import (
+    Axis,
+    Bounds,
+    Carried,
+    Count,
+    Ends,
+    Inflation,
+    Members,
+    Names,
+    Numbers,
+    NumbersOrName,
+    OneOrMore,
+    Positive,
+    Shape,
+    ShareByName,
+    Shares,
+    Sizes,
+    SizesByName,
+    Start,
+    Whole,
+)
 
 _MODEL_KINDS = ("step", "vector_field", "external", "object")
 _KEYS_OF_A_KIND = {
@@ -23,62 +37,15 @@ _KEYS_OF_A_KIND = {
     "external": {"step_size", "constants", "workers"},
     "object": set(),
 }
-_GRID_KEYS = {"line": {"x"}, "ring": {"x"}, "plane": {"x", "y"}, "sphere": {"lon", "lat"}}
-_SYNTAX_HINTS = (
-    (r'"[^"]*\\', "Write a path with / in place of \\."),
-    (r"^```", "Remove the lines of backticks."),
-    (r"[\u00a0\u200b\u3000]", "The line holds an unusual space. Type it again."),
-    (r"[“”‘’]", "Use straight quotes."),
-    (r"=\s*[-+]?\d+,\d", "Write a decimal point."),
-    (r"=\s*(?!true|false)[^\W\d]", "Put text in quotes."),
-)
-
-
-def _numbers(value: Any) -> np.ndarray:
-    cells = np.array(value, object)
-    if not cells.size or not all(type(x) in (int, float) and np.isfinite(x) for x in cells.flat):
-        raise ValueError(f"must be a finite number, or lists of them of one length, not {value!r:.60}.")
-    return cells.astype(float)
-
-
-def _axis(value: Any) -> Any:
-    if isinstance(value, dict) and set(value) == {"first", "last", "count"} and type(value["count"]) is int:
-        first, last = _numbers([value["first"], value["last"]])
-        return np.linspace(first, last, max(value["count"], 0))
-    if type(value) is not int and not isinstance(value, list):
-        raise ValueError("must be a number of points, a list of coordinates, or {first, last, count}.")
-    return value if type(value) is int else _numbers(value)
-
-
-def _shape(value: Any) -> Any:
-    sizes = isinstance(value, list) and all(type(size) is int and size > 0 for size in value)
-    if not sizes and value not in ("grid", "levels"):
-        raise ValueError(f'must be "grid", "levels" or a list of sizes, not {value!r}.')
-    return value
-
-
-def _start(value: Any) -> Any:
-    if type(value) not in (int, float, str, datetime.date, datetime.datetime):
-        raise ValueError(f"must be a number or a date, not {value}.")
-    return value
-
-
-def _inflation(value: Any) -> Any:
-    factors = value if isinstance(value, list) else [value]
-    sound = len(factors) in (1, 2) and all(type(x) in (int, float) and 0 < x < np.inf for x in factors)
-    if not sound and value != "adaptive":
-        raise ValueError(f'must be "adaptive", a factor, or [state, parameters], not {value!r}.')
-    return factors if sound else value
-
-
-Numbers = Annotated[Any, PlainValidator(_numbers)]
-NumbersOrFunction = Annotated[Any, PlainValidator(lambda x: x if isinstance(x, str) else _numbers(x))]
-Axis = Annotated[Any, PlainValidator(_axis)]
-Positive = Annotated[float, Field(gt=0)]
-Count = Annotated[int, Field(ge=1)]
-Whole = Annotated[int, Field(ge=0)]
-Members = Annotated[int, Field(ge=2)]
-Ends = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+_KEYS_OF_ANY_KIND = {"file", "pass_key", "make_state", "fields", "add_increments"}
+_GRID_KEYS = {  # Those that are needed, and those that may be added.
+    "line": ({"x"}, set()),
+    "ring": ({"x"}, {"period"}),
+    "plane": ({"x", "y"}, {"x_period", "y_period"}),
+    "sphere": ({"lon", "lat"}, set()),
+    "file": ({"file"}, {"variable", "coordinates", "period"}),
+}
+_KEYS_OF_ANY_OBSERVATIONS = set("interval operators placeless extent relative_error relative_to correlated".split())
 
 
 class _Section(pydantic.BaseModel):
@@ -110,6 +77,10 @@ class ModelSection(_Section):
     atol: Positive | None = None
     max_steps: Count | None = None
     workers: Count | None = None
+    pass_key: bool = False
+    make_state: str | None = None
+    fields: str | None = None
+    add_increments: str | None = None
 
     @property
     def kind(self) -> str:
@@ -120,7 +91,7 @@ class ModelSection(_Section):
     def _one_kind(self) -> Self:
         if len(self.chosen(*_MODEL_KINDS)) != 1:
             raise ValueError(f"needs exactly one of {listing(_MODEL_KINDS)}: a name in {self.file}.")
-        if idle := self.model_fields_set - {"file", self.kind} - _KEYS_OF_A_KIND[self.kind]:
+        if idle := self.model_fields_set - {self.kind} - _KEYS_OF_ANY_KIND - _KEYS_OF_A_KIND[self.kind]:
             raise ValueError(f"has {listing(sorted(idle))}, which {self.kind!r} does not use. Remove it.")
         if self.step_size is None and self.kind != "object":
             raise ValueError("needs 'step_size', the model time of one step.")
@@ -128,42 +99,106 @@ class ModelSection(_Section):
 
 
 class GridSection(_Section):
-    kind: Literal["line", "ring", "plane", "sphere"]
+    kind: Literal["line", "ring", "plane", "sphere"] | None = None
     x: Axis = None
     y: Axis = None
     lon: Axis = None
     lat: Axis = None
     levels: Axis = None
     period: Positive | None = None
+    x_period: Positive | None = None
+    y_period: Positive | None = None
     surface: int = -1
+    file: str | None = None
+    variable: str | None = None
+    coordinates: Annotated[list[str], Field(min_length=2, max_length=2)] | None = None
 
     @pydantic.model_validator(mode="after")
     def _its_axes(self) -> Self:
-        optional = {"kind", "levels", "surface", *(["period"] if self.kind == "ring" else [])}
-        if (given := self.model_fields_set - optional) != (wanted := _GRID_KEYS[self.kind]):
-            raise ValueError(f"of a {self.kind} needs {listing(sorted(wanted))}, not {listing(sorted(given))}.")
+        if len(self.chosen("kind", "file")) != 1:
+            raise ValueError("needs 'kind' and its axes, or else the 'file' that holds the grid.")
+        source = self.kind or "file"
+        wanted, optional = _GRID_KEYS[source]
+        if idle := self.model_fields_set - wanted - optional - {"kind", "levels", "surface"}:
+            raise ValueError(f"of a {source} takes {listing(sorted(wanted | optional))}, not {listing(sorted(idle))}.")
+        if absent := wanted - self.model_fields_set:
+            raise ValueError(f"of a {source} needs {listing(sorted(absent))}.")
+        if self.file is not None and self.levels is None and self.chosen("surface"):
+            raise ValueError("has 'surface', which needs 'levels'.")
         return self
 
 
 class FieldSection(_Section):
     mean: Numbers = None
     std: Numbers = None
-    shape: Annotated[Any, PlainValidator(_shape)] = None
+    shape: Shape = None
     file: str | None = None
+    lower: Bounds = np.array(-np.inf)
+    upper: Bounds = np.array(np.inf)
+    bounded_by: Literal["limit", "clip", "transform"] = "limit"
 
     @pydantic.model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.model_fields_set != {"file"} and self.model_fields_set - {"shape"} != {"mean", "std"}:
-            raise ValueError("needs 'mean' and 'std', or else only 'file'.")
+        given = set(self.chosen("mean", "std", "shape", "file"))
+        if given != {"file"} and given - {"shape"} != {"mean", "std"}:
+            raise ValueError("needs 'mean' and 'std', or else 'file'.")
         if self.file is None and (self.std < 0).any():
             raise ValueError("has a negative 'std'.")
+        if self.chosen("bounded_by") and not self.chosen("lower", "upper"):
+            raise ValueError("has 'bounded_by', which needs 'lower' or 'upper'.")
         return self
 
 
-class ObservationsSection(_Section):
+class StateSection(FieldSection):
+    additive_noise: Sizes = None
+    multiplicative_noise: Sizes = None
+
+
+class _TextFileSection(_Section):
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    missing_values: list[float] = []
+
+
+class ForcingSection(_TextFileSection):
+    file: str
+    variables: Names | dict[str, str] | None = None
+    label: Literal["start", "end"] = "start"
+    repeat: bool = False
+    additive_noise: SizesByName = None
+    multiplicative_noise: SizesByName = None
+
+
+class _PlacesSection(_Section):
+    x: Numbers = None
+    y: Numbers = None
+    lon: Numbers = None
+    lat: Numbers = None
+    level: Numbers = None
+
+    @property
+    def places(self) -> dict[str, np.ndarray]:
+        """The coordinates that the file gives."""
+        return self.chosen("x", "y", "lon", "lat", "level")
+
+
+class CorrelatedSection(_PlacesSection):
+    variable: Names
+    correlation: NumbersOrName = None
+    length: Positive | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if len(self.chosen("correlation", "length")) != 1:
+            raise ValueError("needs 'correlation', a number or a matrix, or else a 'length'.")
+        return self
+
+
+class ObservationsSection(_TextFileSection):
     interval: Positive
     file: str | None = None
-    start: Annotated[Any, PlainValidator(_start)] = 0.0
+    start: Start = 0.0
     time_unit: str | None = None
     timing: Literal["exact", "nearest"] = "exact"
     operators: dict[str, str] = {}
@@ -171,24 +206,36 @@ class ObservationsSection(_Section):
     skip: list[str] = []
     max_quality: float = 3.0
     format: Literal["csv", "netcdf", "obs_seq", "miyoshi"] | None = None
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    missing_values: list[float] = []
+    placeless: Names = []
+    extent: dict[str, Positive] = {}
+    relative_error: ShareByName = None
+    relative_to: Literal["forecast", "observed"] = "forecast"
+    correlated: Annotated[list[CorrelatedSection], OneOrMore] = []
 
 
 class FilterSection(_Section):
     radius: Positive | None = None
     vertical_radius: Positive | None = None
     taper: Literal["gaussian", "gaspari-cohn"] = "gaussian"
-    inflation: Annotated[Any, PlainValidator(_inflation)] = "adaptive"
+    inflation: Inflation = "adaptive"
     gross_error: Positive | None = None
     rotate: bool = False
+    inflate: Literal["everywhere", "observed"] = "everywhere"
+    max_observations: Count | None = None
+    rtps: Shares = None
+    rtpp: Shares = None
+    learn_climatology: bool = False
+    predictors: Names | None = None
+    logarithm: bool | None = None
 
     @pydantic.model_validator(mode="after")
     def _has_radius(self) -> Self:
-        if self.radius is None and (idle := self.chosen("vertical_radius", "taper")):
+        if self.radius is None and (idle := self.chosen("vertical_radius", "taper", "max_observations")):
             raise ValueError(f"has {listing(idle)}, which needs 'radius'.")
+        if not self.learn_climatology and (idle := self.chosen("predictors", "logarithm")):
+            raise ValueError(f"has {listing(idle)}, which needs 'learn_climatology = true'.")
+        if len(self.chosen("rtps", "rtpp")) > 1:
+            raise ValueError("has both 'rtps' and 'rtpp'. Keep one.")
         return self
 
 
@@ -218,17 +265,12 @@ class TruthSection(_Section):
     file: str
 
 
-class ObserveSection(_Section):
+class ObserveSection(_PlacesSection):
     error_std: Positive
-    x: Numbers = None
-    y: Numbers = None
-    lon: Numbers = None
-    lat: Numbers = None
-    level: Numbers = None
 
 
 class TwinSection(_Section):
-    parameters: dict[str, NumbersOrFunction] = {}
+    parameters: dict[str, NumbersOrName] = {}
     lead_in: Whole = 0
     observe: dict[str, ObserveSection] = {}
 
@@ -248,7 +290,9 @@ class Specification(_Section):
     spin_up: Whole | None = None
     model: ModelSection
     grid: GridSection | None = None
-    state: Annotated[dict[str, FieldSection], Field(min_length=1)]
+    forcing: Annotated[list[ForcingSection], OneOrMore] = []
+    state: Annotated[dict[str, StateSection], Field(min_length=1)]
+    carried: dict[str, Carried] = {}
     parameters: dict[str, FieldSection] = {}
     observations: ObservationsSection
     filter: FilterSection = FilterSection()
@@ -261,7 +305,9 @@ class Specification(_Section):
     @pydantic.model_validator(mode="after")
     def _sections_agree(self) -> Self:
         synthetic = self.twin is not None and bool(self.twin.observe)
-        about_a_file = self.observations.model_fields_set - {"interval", "operators"}
+        about_a_file = self.observations.model_fields_set - _KEYS_OF_ANY_OBSERVATIONS
+        about_a_file -= {"start", "time_unit"} if self.forcing else set()
+        taken = self.parameters | self.model.constants
         for wrong, problem in (
             (self.truth and self.twin, "has both [truth] and [twin]. Keep one."),
             (self.grid and self.model.kind == "object", "has a [grid], but a model object brings its own."),
@@ -269,6 +315,8 @@ class Specification(_Section):
             (synthetic and about_a_file, f"has [twin.observe], so remove {listing(sorted(about_a_file))}."),
             (synthetic and not self.cycles, "needs 'cycles' at its top, the length of the twin."),
             (self.state.keys() & self.parameters, "has one name in both [state] and [parameters]."),
+            (self.state.keys() & self.carried, "has one name in both [state] and [carried]."),
+            (self.model.pass_key and "key" in taken, "has model.pass_key, so no parameter or constant can be 'key'."),
         ):
             if wrong:
                 raise ValueError(problem)
@@ -293,49 +341,12 @@ def _check_names(where: str, given: Mapping[str, Any], known: Mapping[str, Any],
 
 def _hint(key: str, section: type[_Section]) -> str:
     """Where a key belongs, if in one other section; else the nearest key of this one."""
-    homes = [
-        f"in [{kind.__name__.removesuffix('Section').lower()}]"
-        for kind in _Section.__subclasses__()
-        if key in kind.model_fields and kind not in (FieldSection, ObserveSection, Specification)
-    ]
+    sections = (ModelSection, GridSection, ObservationsSection, FilterSection, ClimatologySection)
+    sections += (CalibrationSection, TruthSection, TwinSection, SweepSection, ForcingSection, StateSection)
+    names = [kind.__name__.removesuffix("Section").lower() for kind in sections if key in kind.model_fields]
+    homes = [f"in [{name.replace('state', 'state.NAME')}]" for name in names]
     if key in ("format_version", "members", "cycles", "spin_up"):
         homes = ["at the top, before the first section"]
     if len(homes) == 1:
         return f" It belongs {homes[0]}."
-    return suggestion(key, section.model_fields) or f" Its keys are {listing(section.model_fields, 20)}."
-
-
-def _message(error: Mapping[str, Any]) -> str:
-    where, given = ".".join(map(str, error["loc"])) or "the file", error["input"]
-    if error["type"] == "value_error":
-        return f"{where} {error['ctx']['error']}"
-    if error["type"] == "missing":
-        return f"{where} is missing. Add it."
-    if error["type"] in ("model_type", "dict_type"):
-        return f"{where} must be a section or a table, such as {{name = 1}}, not {given!r:.60}."
-    choices = re.findall(r"'(.*?)'", error["msg"]) if error["type"] == "literal_error" else []
-    rule = re.sub(r"^\w+ should", "must", error["msg"]).split(" after validation")[0]
-    return f"{where} {rule}, not {given!r:.60}.{suggestion(str(given), choices)}"
-
-
-def read_specification(path: Path) -> Specification:
-    """Read and check an experiment file. It runs none of the user's code."""
-    try:
-        text = read_text(path)
-    except InputError as error:
-        raise InputError(str(error).replace(ENCODING_MEND, "Save it as UTF-8, as TOML requires.")) from None
-    try:
-        content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1] if number else ""
-        hint = next((f" {mend}" for pattern, mend in _SYNTAX_HINTS if re.search(pattern, line)), "")
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    if type(version := content.get("format_version")) is int and version > FORMAT_VERSION:
-        raise InputError(f"{path} has format_version {version}. Upgrade hoopejax to read it.")
-    try:
-        return Specification.model_validate(content)
-    except pydantic.ValidationError as errors:
-        # A mistyped key comes first, since it may be why another is missing.
-        first = min(errors.errors(), key=lambda error: error["type"] != "value_error")
-        raise InputError(f"{path}: {_message(first)}") from None
+    return suggestion(key, section.model_fields) or f" Its keys are {listing(section.model_fields, 24)}."

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import count, to_floating
+from .._arrays import copy_with, count, to_floating
 from .._errors import InputError, listing
 from .._messages import argument, log
 from .._rows import by_name
@@ -20,19 +21,27 @@ from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..calibration._calibrate import Calibration
-from ..cycle._forecast import forecast
+from ..cycle._bounds import in_free_values
+from ..cycle._forecast import forecast, prepare_members
+from ..cycle._scores import Truth
 from ..experiments._experiment import Experiment
 from ..io._limits import require_memory
 from ..io.observations._binning import Binned, bin_observations
 from ..io.results._climatology import read_climatology
+from ..models._clock import Clock, Moment, step_through
 from ..models._external import ExternalModel, run_members
-from ..models._model import grid_of, steps_in
+from ..models._model import grid_of, innermost, steps_in
 from ..observations._observations import Observations
-from ._code import UserCode, build_model
-from ._data import Fields, observation_file, read_truth, twin_network
-from ._filter import CONSTRAINTS, build_inflation, build_taper, with_method
-from ._free_runs import calibrate_on_observations, make_twin
-from ._schema import FilterSection, read_specification
+from ..tuning._closures import learn_climatology
+from ._code import UserCode
+from ._data import read_truth
+from ._fields import Fields
+from ._filter import CONSTRAINTS, PARTS, build_inflation, build_taper, with_method
+from ._free_runs import calibrate_on_observations, check_forcing, make_twin
+from ._model import build_model, transform_parameters, wrap_model
+from ._observations import observation_file, twin_network, with_errors
+from ._reading import keys_of, read_specification
+from ._schema import FilterSection, TwinSection
 
 _BYTES_PER_OBSERVATION = 500
 
@@ -63,17 +72,28 @@ def load_experiment(
         cycles=count(file.cycles if cycles is None else cycles, "cycles"),
         members=count(file.members if members is None else members, "members", least=2),
     )
-    return dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method or "nohoope", file.climatology))
+    experiment = dataclasses.replace(
+        experiment, letkf=with_method(experiment.letkf, method or "nohoope", file.climatology)
+    )
+    if (section := file.given.filter).learn_climatology and experiment.letkf.constraint is not None:
+        return learn_climatology(experiment, **section.chosen("predictors", "logarithm"))
+    return experiment
 
 
 def _build_filter(section: FilterSection) -> LETKF:
     adaptive = section.inflation == "adaptive"
+    relaxation = [PARTS["relaxation"][kind](*shares) for kind, shares in section.chosen("rtps", "rtpp").items()]
     return LETKF(
-        build_taper(section.radius, section.vertical_radius, section.taper),
+        build_taper(section.radius, section.vertical_radius, section.taper, **section.chosen("max_observations")),
         build_inflation(() if adaptive else section.inflation, adaptive=adaptive),
-        rotate=section.rotate,
-        gross_error=section.gross_error,
+        relaxation=next(iter(relaxation), None),
+        **section.chosen("rotate", "gross_error", "inflate"),
     )
+
+
+def _step_on_host(model: Any, states: Any, parameters: Any, time: Any) -> Any:
+    run_members(model, model.constants, states, parameters, float(time), 1)
+    return states
 
 
 @contextlib.contextmanager
@@ -94,6 +114,9 @@ class ExperimentFile:
         given: The file's keys.
         cycles, members: The defaults.
         climatology: That of [climatology], if there is one.
+        model: The model that the filter runs.
+        has_transform: Whether the file bounds a parameter by a transform. The ensemble then holds free values, but
+            all numbers in the file are still in the parameter's own units.
     """
 
     def __init__(self, path: Path) -> None:
@@ -101,47 +124,69 @@ class ExperimentFile:
         self.given = given = read_specification(path)
         with _name_the_file(path):
             self.code = UserCode(self.folder / given.model.file)
-            self.model = build_model(given, self.code)
-            self.grid = grid_of(self.model)
+            self._bare = build_model(given, self.code, self.folder)
+            self.grid = grid_of(self._bare)
             if given.filter.radius is not None and self.grid is None:
                 raise InputError("filter.radius needs a [grid].")
-            self.steps = steps_in(self.model, given.observations.interval, "observations' interval")
-            self.fields = Fields(given, self.folder, self.grid)
+            self.steps = steps_in(self._bare, given.observations.interval, "observations' interval")
+            self.fields = Fields(given, self.folder, self.grid, self.code)
+            self._physical = wrap_model(self._bare, given, self.code, self.folder)
+            self.model = transform_parameters(self._physical, given)
+            self.has_transform = self.model is not self._physical
             self.operators = {
                 kind: self.code.function(name, f"observations.operators.{kind}")
                 for kind, name in given.observations.operators.items()
             }
             with self.code.blame_errors():
-                self.table = self._read_table()
+                lone = to_floating(jax.tree.map(lambda x: x[None], self.fields.mean))
+                lone = Ensemble(self.fields.make_states(lone.state, jax.random.key(0)), lone.parameters)
+                self.table = self._read_table(lone)
                 self.binned = self._bin(given.cycles)
-                self._try_model(self.binned.observations)
+                self._try_model(lone, self.binned.observations)
             self.climatology = self._read_climatology()
         self.cycles = len(self.binned.observations)
         self.members = (None if given.chosen("members") else self.fields.stored) or given.members
 
-    def _read_table(self) -> pd.DataFrame:
+    def _read_table(self, lone: Ensemble) -> pd.DataFrame:
         section, twin = self.given.observations, self.given.twin
-        fields = jax.eval_shape(self.model.fields, self.fields.mean.state)
+        fields = jax.eval_shape(self.model.fields, jax.tree.map(lambda x: x[0], lone.state))
+        if self.given.model.chosen("make_state", "fields") and not (
+            isinstance(fields, dict) and fields.keys() == self.given.state.keys()
+        ):
+            raise InputError(
+                f"The model's fields must be a dict of {listing(self.given.state)}, as in [state], but are "
+                f"{listing(by_name(fields))}. Name the function that picks them in model.fields."
+            )
         if twin is not None and twin.observe:
             return twin_network(twin.observe, fields, self.operators, self.grid)
         return observation_file(section, self.folder / str(section.file), [*fields, *self.operators])
 
     def _bin(self, cycles: int | None) -> Binned:
         section, table = self.given.observations, self.table
+        options = section.chosen("interval", "start", "time_unit", "timing", "max_quality")
         if section.file is None and cycles is not None:
             needed = cycles * len(table) * _BYTES_PER_OBSERVATION
             require_memory(needed, f"A twin of {cycles:,} cycles", "Run fewer cycles.")
             times = np.repeat(np.arange(1, cycles + 1) * section.interval, len(table))
             table = table.iloc[np.tile(np.arange(len(table)), cycles)].assign(time=times, value=0.0)
-        options = section.chosen("interval", "start", "time_unit", "timing", "max_quality")
-        return bin_observations(table, grid=self.grid, cycles=cycles, operators=self.operators, **options)
+            options = section.chosen("interval")
+        if extents := section.extent | dict.fromkeys(section.placeless, math.inf):
+            options["extents"] = extents
+        if section.correlated:
+            options["fixed_network"] = True
+        with keys_of("observations"):
+            binned = bin_observations(table, grid=self.grid, cycles=cycles, operators=self.operators, **options)
+        return dataclasses.replace(binned, observations=with_errors(binned.observations, section, self.grid, self.code))
 
-    def _try_model(self, observations: Observations) -> None:
+    def _try_model(self, lone: Ensemble, observations: Observations) -> None:
         """One step of one member, so that a slip in the user's functions shows before any long work."""
-        lone = jax.tree.map(lambda x: x[None], self.fields.mean)
-        if isinstance(self.model, ExternalModel):
-            run_members(self.model, self.model.constants, lone.state, lone.parameters, 0.0, 1)
-        eqx.filter_eval_shape(forecast, self.model, to_floating(lone), observations[0], 0.0, self.steps)
+        model = self._physical
+        check_forcing(model, observations[:1])
+        clock = Clock.start(model, 0.0, jax.random.key(0))
+        lone = prepare_members(model, lone, clock)
+        if isinstance(innermost(model), ExternalModel):  # Outside compiled code, where an error keeps its line.
+            step_through(model, lone.state, lone.parameters, Moment(clock), _step_on_host)
+        eqx.filter_eval_shape(forecast, model, lone, observations[0], clock, self.steps)
 
     def _read_climatology(self) -> Climatology | None:
         if (section := self.given.climatology) is None:
@@ -149,48 +194,72 @@ class ExperimentFile:
         found = read_climatology(self.folder / section.file) if section.file else None
         found = found or Climatology(section.mean, section.std)
         moments(found, to_floating(jax.tree.map(lambda x: x[None], self.fields.mean.parameters)))
+        if self.has_transform:
+            in_free_values(self.model, found := copy_with(found, physical=True))
         return found
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
         """The experiment at one size."""
         given, state, truth = self.given, None, None
-        member_key, start_key, error_key, rotation_key = jax.random.split(key, 4)
+        member_key, start_key, error_key, run_key = jax.random.split(key, 4)
         with _name_the_file(self.path), self.code.blame_errors():
             if (spin_up := cycles // 10 if given.spin_up is None else given.spin_up) >= cycles:
                 raise InputError(f"spin_up is {spin_up}, which leaves none of {cycles} cycles. Run more.")
             binned = self.binned if cycles == len(self.binned.observations) else self._bin(cycles)
             log.info(f"{given.observations.file or 'The twin'}: {binned}")
-            observations = binned.observations
+            check_forcing(self.model, observations := binned.observations)
             if given.twin is not None:
-                true = {
-                    name: self.code.function(x, f"twin.parameters.{name}") if isinstance(x, str) else x
-                    for name, x in given.twin.parameters.items()
-                }
-                first = jax.tree.map(lambda x: x[0], self.fields.draw(start_key, 1).state)
-                start = Ensemble(first, self.fields.mean.parameters)
-                state, truth, observations = make_twin(
-                    self.model, start, true, observations, given.twin.lead_in, error_key
-                )
+                state, truth, observations = self._make_twin(given.twin, observations, start_key, error_key)
             elif given.truth is not None:
                 path = self.folder / given.truth.file
                 truth = read_truth(path, given.observations, cycles, self.fields.mean, self.grid)
             ensemble = self.fields.draw(member_key, members, state)
-        return Experiment(self.model, _build_filter(given.filter), ensemble, observations, truth, spin_up, rotation_key)
+        return Experiment(self.model, _build_filter(given.filter), ensemble, observations, truth, spin_up, run_key)
+
+    def _make_twin(
+        self, section: TwinSection, network: Observations, start_key: PRNGKeyArray, key: PRNGKeyArray
+    ) -> tuple[Any, Truth, Observations]:
+        true = {
+            name: self.code.function(x, f"twin.parameters.{name}") if isinstance(x, str) else x
+            for name, x in section.parameters.items()
+        }
+        states, means, lead_in = self.fields.draw(start_key, 1).state, self.fields.mean.parameters, section.lead_in
+
+        def run(states: Any, lead_in: int) -> tuple[Any, Truth, Observations]:
+            start, *rest = make_twin(self._physical, Ensemble(states, means), true, network, lead_in, key)
+            fields = self._physical.fields(start) if self.given.model.make_state else start
+            return {name: fields[name] for name in self.given.state}, *rest
+
+        if lead_in and not self.fields.are_the_state:  # At time 0 the truth carries what a member does.
+            fields = jax.tree.map(lambda x: x[None], run(states, lead_in)[0])
+            states, lead_in = self.fields.make_states(fields, start_key), 0
+        fields, truth, observations = run(states, lead_in)
+        for name, field in self.given.parameters.items():
+            values = np.asarray(truth.parameters[name])
+            if ((values < field.lower.astype(values.dtype)) | (values > field.upper.astype(values.dtype))).any():
+                raise InputError(f"twin.parameters.{name} leaves the bounds of parameters.{name}. Widen them.")
+        return fields, truth, observations
 
     def calibrate(self, experiment: Experiment, _: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> Calibration:
         """The offline step of [calibration]."""
         with _name_the_file(self.path), self.code.blame_errors():
             if not self.given.parameters:
                 raise InputError("there are no [parameters] to calibrate.")
-            if self.given.calibration is None:
+            if (section := self.given.calibration) is None:
                 mend = "" if self.climatology else f" Or give a [climatology], or use {argument('method', 'nohoope')}."
                 raise InputError(f"the offline step needs a section [calibration].{mend}")
-            return calibrate_on_observations(self.given.calibration, self.code, experiment, key, **options)
+            for name, field in self.given.parameters.items():
+                if np.min(section.lower[name]) < field.lower.min() or np.max(section.upper[name]) > field.upper.max():
+                    raise InputError(f"The box of [calibration] leaves the bounds of parameters.{name}. Narrow it.")
+            if self.has_transform:
+                experiment = dataclasses.replace(experiment, model=self._physical)
+            return calibrate_on_observations(section, self.code, experiment, key, **options)
 
     def files(self) -> dict[str, Path]:
         """Every other file that the experiment reads, under the key that names it."""
         given = self.given
-        sections = {name: getattr(given, name) for name in ("model", "observations", "truth", "climatology")}
+        sections = {name: getattr(given, name) for name in ("model", "grid", "observations", "truth", "climatology")}
+        sections |= {"forcing" + f".{index}" * bool(index): each for index, each in enumerate(given.forcing)}
         for part in ("state", "parameters"):
             sections |= {f"{part}.{name}": field for name, field in getattr(given, part).items()}
         named = {f"{key}.file": self.folder / x.file for key, x in sections.items() if x is not None and x.file}
@@ -200,5 +269,5 @@ class ExperimentFile:
         """The data that the user's code holds, which it may have read from files that we do not know."""
         held = self.code.arrays()
         if self.given.model.kind == "object":
-            held |= {f"model's {name}": x for name, x in by_name(eqx.filter(self.model, eqx.is_array)).items()}
+            held |= {f"model's {name}": x for name, x in by_name(eqx.filter(self._bare, eqx.is_array)).items()}
         return held

@@ -55,6 +55,9 @@ def recipe_from_toml(path: Path) -> Recipe:
         files=file.files(),
         arrays=file.arrays(),
         synthetic=given.twin is not None,
+        learning=given.filter.chosen("predictors", "logarithm"),
+        learns=given.filter.learn_climatology,
+        physical=file.has_transform,
     )
 
 

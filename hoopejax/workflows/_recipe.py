@@ -65,6 +65,8 @@ class Recipe:
         choices: The values of the arguments that only this experiment has. A `Path` stands for the file's content.
         files, arrays: The user's other inputs, under the names that messages use. A job resumes only with the same.
         synthetic: Whether `build` makes the observations up.
+        learning: Its own defaults for the keywords of `learn_climatology`.
+        learns: Whether `run` learns the climatology unasked.
         physical: Whether every climatology is of the parameters that a `Bounded` model receives, not of free values.
         large: Whether `run` shares the work between devices, and gives `build` a `truth_folder`.
     """
@@ -90,5 +92,7 @@ class Recipe:
     files: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     synthetic: bool = True
+    learning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    learns: bool = False
     physical: bool = False
     large: bool = False

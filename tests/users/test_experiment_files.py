@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax.cli._app import app
-from hoopejax.config._schema import read_specification
+from hoopejax.config._reading import read_specification
 from hoopejax.workflows._own import recipe_from_toml
 
 CODE = """

@@ -1,0 +1,167 @@
+"""The observations of an experiment file: their table, a twin's network, and their errors."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from .._errors import InputError, listing, suggestion
+from ..geometry._grid import Grid, distance, point_coordinates, positions
+from ..io.observations._read import field_observed, read_requested, rename_kinds
+from ..io.observations._table import Request, where
+from ..observations._correlation import is_correlation
+from ..observations._network import Network
+from ..observations._observations import Observations
+from ._code import UserCode
+from ._reading import keys_of
+from ._schema import CorrelatedSection, ObservationsSection, ObserveSection
+
+
+def observation_file(section: ObservationsSection, path: Path, known: list[str]) -> pd.DataFrame:
+    """The table of observations.file, whose kinds are all among `known`."""
+    kinds = section.kinds | dict.fromkeys(section.skip)
+    choices = (section.encoding, section.decimal, section.date_order, section.missing_values)
+    with keys_of("observations"):
+        table = read_requested(path, section.format, Request(*choices, None, [*known, *kinds]))
+    table = rename_kinds(table, kinds)
+    if "time" not in table:
+        raise InputError(f"{path} has no times. Add a column 'time'.")
+    names: dict[str, str] = {}
+    for kind in filter(None, table["variable"].unique()):
+        if (name := field_observed(kind, known)) is None:
+            raise InputError(
+                f"{where(table, int(np.argmax(table['variable'] == kind)))}: unknown variable {kind!r}. The "
+                f"fields and operators are {listing(known)}.{suggestion(kind, known)} Map it in "
+                "observations.kinds, or leave it out with observations.skip."
+            )
+        names[kind] = name
+    return table.assign(variable=table["variable"].astype(object).map(names.get))
+
+
+def _every_place(source: Any, grid: Grid | None) -> dict[str, np.ndarray]:
+    if grid is None:
+        return {"x": np.arange(math.prod(source.shape))}
+    places = point_coordinates(grid)
+    if source.ndim == 0:
+        return {name: values[:1] for name, values in places.items()}
+    if source.ndim <= len(grid.shape) or grid.levels is None:
+        return places
+    return {"level": grid.levels.repeat(math.prod(grid.shape))} | {
+        name: np.tile(values, len(grid.levels)) for name, values in places.items()
+    }
+
+
+def twin_network(
+    observe: Mapping[str, ObserveSection],
+    state: Mapping[str, Any],
+    operators: Mapping[str, Callable[..., Array]],
+    grid: Grid | None,
+) -> pd.DataFrame:
+    """The kinds, places and errors of one cycle of [twin.observe]."""
+    tables, known = [], [*state, *operators]
+    for kind, section in observe.items():
+        if kind not in known:
+            raise InputError(f"twin.observe.{kind} is no field and no operator.{suggestion(kind, known)}")
+        source = jax.eval_shape(operators[kind], state) if kind in operators else state[kind]
+        places = section.places or _every_place(source, grid)
+        wanted = {"x"} if grid is None else set(grid.coordinate_names)
+        if set(places) - ({"level"} if grid and grid.levels is not None else set()) != wanted:
+            raise InputError(f"twin.observe.{kind} needs {listing(sorted(wanted))}, not {listing(places)}.")
+        if len({x.shape for x in places.values()} - {()}) > 1 or any(x.ndim > 1 for x in places.values()):
+            raise InputError(f"twin.observe.{kind} needs one entry per observation in each list.")
+        columns = dict(zip(places, map(np.ravel, np.broadcast_arrays(*places.values())), strict=True))
+        tables.append(pd.DataFrame({"variable": kind, "error_std": section.error_std, **columns}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _check_kinds(key: str, names: Any, kinds: np.ndarray) -> None:
+    known = np.unique(kinds).tolist()
+    for name in (name for name in names if name not in known):
+        hint = suggestion(name, known) or f" The kinds are {listing(known)}."
+        raise InputError(f"{key} names {name!r}, which is not observed.{hint}")
+
+
+def _find_block(key: str, section: CorrelatedSection, network: Network) -> Int[np.ndarray, " size"]:
+    """The columns of a block: those at its places, or else all of its kinds, each in the order of its places."""
+    kinds, own = np.asarray(network.variable), network.coordinates | {"level": network.level}
+    _check_kinds(f"{key}.variable", section.variable, kinds)
+    if not section.places:
+        return np.concatenate([np.flatnonzero(kinds == kind) for kind in section.variable])
+    if foreign := [name for name in section.places if own.get(name) is None]:
+        raise InputError(f"{key} has {foreign[0]!r}, which the observations do not.")
+    try:
+        lists = np.broadcast_arrays(section.variable, *map(np.ravel, section.places.values()))
+    except ValueError:
+        raise InputError(f"{key} needs one entry per observation in each list.") from None
+    columns = []
+    for kind, *place in zip(*(values.tolist() for values in lists), strict=True):
+        match = kinds == kind
+        for name, value in zip(section.places, place, strict=True):
+            apart = (own[name] - value + 180) % 360 - 180 if name == "lon" else own[name] - value
+            match &= np.abs(apart) <= 1e-6 * (abs(value) or 1)
+        if match.sum() != 1:
+            at = ", ".join(f"{name} = {value:g}" for name, value in zip(section.places, place, strict=True))
+            raise InputError(
+                f"{key} needs one observation of {kind!r} at {at} in a cycle, but there are {match.sum()}."
+            )
+        columns.append(match.argmax())
+    return np.array(columns)
+
+
+def _block_matrix(
+    key: str, section: CorrelatedSection, columns: np.ndarray, network: Network, grid: Grid | None, code: UserCode
+) -> Float[np.ndarray, "size size"]:
+    size = len(columns)
+    if section.length is not None:
+        if grid is None:
+            raise InputError(f"{key}.length needs a [grid].")
+        points = jnp.asarray(positions(grid, {name: x[columns] for name, x in network.coordinates.items()}))
+        matrix = np.exp(-np.asarray(distance(grid, points[:, :, None], points[:, None]), float) / section.length)
+        for labels in (network.variable, network.level):
+            matrix *= 1 if labels is None else labels[columns, None] == labels[columns]
+    else:
+        given = section.correlation
+        try:
+            matrix = np.array(code.get(given, f"{key}.correlation") if isinstance(given, str) else given, float)
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise InputError(f"{key}.correlation: {given!r} is not a matrix of numbers.") from None
+        matrix = np.where(np.eye(size, dtype=bool), 1, matrix) if matrix.ndim == 0 else matrix
+    if matrix.shape != (size, size):
+        raise InputError(f"{key}.correlation has shape {matrix.shape}, but the block has {size} observations.")
+    if not (np.isfinite(matrix).all() and is_correlation(matrix)):
+        raise InputError(
+            f"{key} gives no correlation matrix: symmetric and positive definite, with ones on its diagonal."
+            + " Are two observations at one place?" * (section.length is not None)
+        )
+    return matrix
+
+
+def with_errors(
+    observations: Observations, section: ObservationsSection, grid: Grid | None, code: UserCode
+) -> Observations:
+    """The observations with their relative errors and the blocks of [[observations.correlated]]."""
+    network, relative, blocks = observations.network, section.relative_error, []
+    assert network is not None and network.variable is not None
+    if isinstance(relative, dict):
+        _check_kinds("observations.relative_error", relative, network.variable)
+        relative = np.array([relative.get(kind, 0.0) for kind in network.variable])
+    for index, block in enumerate(section.correlated):
+        assert isinstance(network, Network)
+        key = "observations.correlated" + f".{index}" * bool(index)
+        columns = _find_block(key, block, network)
+        if (taken := np.isin(columns, [x for before, _ in blocks for x in before])).any() or len({*columns}) < len(
+            columns
+        ):
+            raise InputError(f"{key} names an observation of {str(network.variable[columns[taken.argmax()]])!r} again.")
+        blocks.append((columns, _block_matrix(key, block, columns, network, grid, code)))
+    return observations.with_errors(
+        relative_error=relative, relative_to=section.relative_to, error_correlation=blocks or None
+    )
