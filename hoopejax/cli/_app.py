@@ -1,12 +1,9 @@
 """The list of commands, how their messages read, and the one place that turns bad input into exit status 2."""
 
-import codecs
 import contextlib
-import io
 import logging
 import os
 import sys
-import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +17,7 @@ from ._benchmark import benchmark
 from ._run import calibrate, run
 from ._simulate import simulate
 from ._sweep import sweep
-from ._terminal import say
+from ._terminal import say, spell_out_on_any_console
 from ._tune import tune
 
 app = typer.Typer(
@@ -37,8 +34,6 @@ app.command()(sweep)
 app.command()(tune)
 app.command()(benchmark)
 app.add_typer(simulate, name="simulate")
-
-_IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<="}
 
 
 def _as_flag(name: str, value: Any) -> str:
@@ -72,20 +67,9 @@ def _before_each_command(context: typer.Context) -> None:
     context.with_resource(_messages_to_terminal())
 
 
-def _spell_out(error: Any) -> tuple[str, int]:
-    """ASCII for a character that the terminal's encoding lacks."""
-    character = error.object[error.start]
-    name = unicodedata.name(character, "")
-    spelled = name.split()[-1].lower() if name.startswith("GREEK SMALL") else ascii(character)[1:-1]
-    return _IN_ASCII.get(character, spelled), error.start + 1
-
-
 def main() -> None:
     """Run the command line."""
-    codecs.register_error("hoopejax", _spell_out)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="hoopejax")
+    spell_out_on_any_console()
     if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache := user_cache("xla"))) == str(cache):
         trim_compilation_cache(cache)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -16,6 +16,13 @@ class Method(enum.StrEnum):
     letkf = "letkf"
 
 
+class Reach(enum.StrEnum):
+    """Where the filter inflates."""
+
+    everywhere = "everywhere"
+    observed = "observed"
+
+
 ExperimentName = Annotated[
     str,
     typer.Argument(
@@ -36,6 +43,10 @@ Inflation = Annotated[
         metavar="adaptive|STATE,PARAMETERS",
         help="Factors on the prior covariance. Default: the experiment's.",
     ),
+]
+Inflate = Annotated[
+    Reach | None,
+    typer.Option(case_sensitive=False, help="With 'observed', inflate only where and when something is observed."),
 ]
 ClimatologySource = Annotated[
     str | None,

@@ -9,7 +9,7 @@ import typer
 from .. import workflows
 from . import _options as options
 from ._options import Out, Overwrite, Seed
-from ._terminal import keywords, say, show, use_cores
+from ._terminal import keywords, quote, say, show, use_cores
 
 
 class Sampler(enum.StrEnum):
@@ -29,7 +29,17 @@ def run(
     ] = False,
     seed: Seed = 0,
     inflation: options.Inflation = None,
+    inflate: options.Inflate = None,
     climatology: options.ClimatologySource = None,
+    learn_climatology: Annotated[
+        bool, typer.Option("--learn-climatology", help="Let the climatology learn to follow the state.")
+    ] = False,
+    predictors: Annotated[
+        str | None, typer.Option(metavar="NAME,NAME", help="The fields that it follows. Default: the experiment's.")
+    ] = None,
+    logarithm: Annotated[
+        bool | None, typer.Option("--logarithm/--no-logarithm", help="Whether it learns the parameters' logarithm.")
+    ] = None,
     tuned: Annotated[
         Path | None, typer.Option(metavar="DIR|FILE", help="Use the settings that `hoopejax tune` found.")
     ] = None,
@@ -116,4 +126,4 @@ def calibrate(
         use_cores(cores, all_by_default=True)
     outcome = workflows.calibrate(name, **keywords(locals()))
     show(outcome)
-    say(f"Use it with --climatology {outcome.out / 'climatology.nc'}")
+    say(f"Use it with --climatology {quote(outcome.out / 'climatology.nc')}")

@@ -23,6 +23,7 @@ def sweep(
         typer.Option(min=1, metavar="N", help="Run the best cells and adaptive inflation at this length."),
     ] = None,
     seed: Seed = 0,
+    inflate: options.Inflate = None,
     climatology: options.ClimatologySource = None,
     window: options.Window = None,
     radius: options.Radius = None,

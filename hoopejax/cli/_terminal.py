@@ -1,19 +1,51 @@
 """What the commands share: messages, tables, and the cores that they use."""
 
+import codecs
+import contextlib
+import io
 import math
 import os
+import shlex
+import subprocess
+import sys
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import typer
+from .._errors import InputError
 
 if TYPE_CHECKING:
     from ..workflows._outcome import Outcome
 
+_IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<=", "→": "->"}
+
 
 def say(message: str) -> None:
     """Print plain text, never markup, to standard error."""
-    typer.echo(message, err=True)
+    print(message, file=sys.stderr, flush=True)
+
+
+def quote(word: str | os.PathLike) -> str:
+    """A word of a command, as this system's shell needs it."""
+    return subprocess.list2cmdline([word]) if os.name == "nt" else shlex.quote(os.fspath(word))
+
+
+def _spell_out(error: Any) -> tuple[str | bytes, int]:
+    """ASCII for a character that a stream's encoding lacks. A byte of a path that it could not decode goes back."""
+    character, end = error.object[error.start], error.start + 1
+    if "\udc80" <= character <= "\udcff" and not error.encoding.startswith(("utf-16", "utf-32")):
+        return character.encode("ascii", "surrogateescape"), end
+    name = unicodedata.name(character, "")
+    spelled = name.split()[-1].lower() if name.startswith("GREEK SMALL") else ascii(character)[1:-1]
+    return _IN_ASCII.get(character, spelled), end
+
+
+def spell_out_on_any_console() -> None:
+    """Make the standard streams take any text, whatever their encoding."""
+    codecs.register_error("hoopejax", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="hoopejax")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -54,5 +86,8 @@ def use_cores(cores: int | None, *, all_by_default: bool) -> None:
     from ..cycle._devices import use_all_cores
 
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    if cores is not None or (all_by_default and not chosen):
+    if cores is not None:
         use_all_cores(cores)
+    elif all_by_default and not chosen:
+        with contextlib.suppress(InputError):  # A program that calls the command may have started JAX.
+            use_all_cores()

@@ -8,7 +8,7 @@ import typer
 from .. import workflows
 from . import _options as options
 from ._options import Out, Overwrite, Seed
-from ._terminal import keywords, say, show
+from ._terminal import keywords, quote, say, show
 
 
 class Learned(enum.StrEnum):
@@ -41,6 +41,7 @@ def tune(
         str | None,
         typer.Option(metavar="adaptive|STATE,PARAMETERS", help="Where to start. Default: fixed factors."),
     ] = None,
+    inflate: options.Inflate = None,
     climatology: Annotated[
         str | None,
         typer.Option(metavar="MEAN,STD|FILE", help="Where to start. Default: the first ensemble's own."),
@@ -94,6 +95,6 @@ def tune(
     for each, scores in outcome.scores.items():
         file = outcome.out / f"tuned_{each}.json"
         if scores["kept_step"]:
-            say(f"Use it with: hoopejax run EXPERIMENT --tuned {file}")
+            say(f"Use it with: hoopejax run {quote(name)} --tuned {quote(file)}")
         else:
             say(f"Tuning gained nothing for {each}: {file} holds the settings that it started from.")

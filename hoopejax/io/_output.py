@@ -7,6 +7,9 @@ import importlib.metadata
 import json
 import math
 import os
+import sys
+import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +29,30 @@ GEOGRAPHIC_AXES = {
 }
 _RECORDED_PACKAGES = ("hoopejax", "jax", "jaxlib", "equinox", "optax", "blackjax", "gpjax", "diffrax")
 
+_PATIENCE = (0.05, 0.2, 1.0, 4.0) if os.name == "nt" else ()  # Seconds.
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Rename a file. Windows refuses while anything has either open, as a virus scanner briefly does."""
+    for seconds in _PATIENCE:
+        with contextlib.suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(seconds)
+    partial.replace(path)
+
+
+@contextlib.contextmanager
+def encodable_path(path: Path) -> Iterator[Path]:
+    """The path, or a link to it if the locale cannot spell its name, which netCDF4 would refuse."""
+    absolute = os.fspath(path.absolute())
+    if os.name == "nt" or absolute.encode(sys.getfilesystemencoding(), "ignore") == os.fsencode(absolute):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, "link")).symlink_to(absolute)
+        yield link
+
 
 @contextlib.contextmanager
 def whole_file(path: str | Path) -> Iterator[Path]:
@@ -34,10 +61,11 @@ def whole_file(path: str | Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        yield partial
+        with encodable_path(partial) as usable:
+            yield usable
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._rows import RowFiles, by_name, from_names, release
 from .._xla import memory_budget, on_accelerator
 from ..analysis._ensemble import Ensemble
-from ..cycle._assimilate import assimilate
+from ..cycle._assimilate import assimilate_quietly
 from ..cycle._result import Checkpoint, Result, Save, Smoothed
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
@@ -85,8 +85,8 @@ def run_in_pieces(
         return dataclasses.replace(experiment, observations=observations[rows], truth=truth and truth[rows])
 
     def run(part: Experiment, start: Ensemble | Checkpoint) -> Result:
-        options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key}
-        return assimilate(part.model, part.letkf, start, part.observations, save=save, smoother=smoother, **options)
+        options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key, "save": save, "smoother": smoother}
+        return assimilate_quietly(part.model, part.letkf, start, part.observations, **options)
 
     result, done, rows = None, 0, RowFiles(folder)
     if (folder / "checkpoint.npz").exists():

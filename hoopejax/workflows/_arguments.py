@@ -35,6 +35,7 @@ _RANGES |= {"checkpoint_every": {"least": 0}, "step_size": {"above": 0}, "interv
 _CHOICES = {
     "method": ("nohoope", "pso", "rtc", "letkf"),
     "learn": ("inflation", "radius", "climatology", "relaxation", "observation_errors"),
+    "inflate": ("everywhere", "observed"),
     "sampler": ("metropolis", "nuts"),
     "closure": ("linear", "network"),
 }

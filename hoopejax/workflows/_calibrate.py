@@ -80,7 +80,7 @@ def calibrate(
             calibration = _setup.run_calibration(recipe, problem, seed, **chosen)
             settings = _setup.describe(recipe, problem, seed, **chosen, flags=job.identity)
             _setup.save_calibration(calibration, recipe, job.out, settings)
-            summary = _setup.climatology_entries(calibration.climatology, calibration)
+            summary = _setup.climatology_entries(calibration.climatology, calibration, problem.model)
             write_json({**summary, "methods": {}}, job.out / "summary.json", settings)
     found = calibration.climatology
     columns = map(jax.tree.leaves, (found.std, calibration.r_hat, calibration.effective_sample_size))

@@ -31,10 +31,13 @@ from ..storage._job import Job
 from ..storage._pieces import run_in_pieces
 from . import _setup
 from ._arguments import File, Numbers, given, local_devices, start_cores, whole_number, workflow
+from ._learning import choose_learning, report_learning, with_learning
 from ._named import find_recipe
 from ._outcome import Outcome, Tables, read_outcome
 from ._recipe import TITLES, FinishedRun, Recipe
 from ._report import report_scores, save_results
+
+_LEARNING = ("predictors", "logarithm")
 
 
 @workflow
@@ -47,7 +50,11 @@ def run(
     paper: bool = False,
     seed: int = 0,
     inflation: Numbers | Multiplicative | Adaptive | None = None,
+    inflate: str | None = None,
     climatology: Numbers | File | Climatology | None = None,
+    learn_climatology: bool = False,
+    predictors: str | Sequence[str] | None = None,
+    logarithm: bool | None = None,
     tuned: File | None = None,
     lag: int = 0,
     lag_damping: float = 0.9,
@@ -80,7 +87,10 @@ def run(
         paper: Run the published length.
         seed: Of every random draw.
         inflation: "adaptive", or the factors on the prior covariance of the state and of the parameters.
+        inflate: "observed" inflates only where and when something is observed. See `LETKF`.
         climatology: A mean and a standard deviation, a file or an object. It spares the calibration.
+        learn_climatology, predictors, logarithm: Let the climatology learn to follow the state, as the function
+            `learn_climatology` does.
         tuned: The folder or the file of the settings that `tune` found.
         lag, lag_damping: Also smooth with so many later cycles. See `Smoother`.
         window: The cycles in the calibration's windows. See `window_variance`.
@@ -110,7 +120,7 @@ def run(
         catchment=catchment,
         calibrate_until=calibrate_until,
     )
-    changes: dict[str, Any] = {"inflation": inflation, "radius": radius, "step_size": step_size}
+    changes: dict[str, Any] = {"inflation": inflation, "inflate": inflate, "radius": radius, "step_size": step_size}
     if tuned is not None and (clash := given(inflation=inflation, radius=radius, climatology=climatology)):
         raise InputError(
             f"{argument('tuned')} sets the inflation, the radius and the climatology. "
@@ -118,6 +128,9 @@ def run(
         )
     recorded: dict[str, Any] = {"climatology": climatology, "window": window, "tuned": tuned, "bounds": bounds}
     recorded |= {"lag": lag, "lag_damping": lag_damping}
+    learns = learn_climatology or (recipe.learns and not {"pso", "rtc"}.isdisjoint(method or ["rtc"]))
+    if (learning := choose_learning(recipe, method, learns, predictors, logarithm)) is not None:
+        recorded["learn_climatology"] = learning
     if recipe.large and inflation is not None:  # Not only after a long set-up.
         parse_inflation(changes["inflation"], has_parameters=not perfect_model)
     if recipe.large and climatology is not None:
@@ -129,6 +142,7 @@ def run(
     if tuned is not None:
         recipe = dataclasses.replace(recipe, files={**recipe.files, "tuned file": _find_tuned_file(Path(tuned))})
     choices = {"method": method and sorted(method), **sizes, "seed": seed, **changes, **recorded}
+    choices |= {"learn_climatology": learning is not None} | {key: (learning or {}).get(key) for key in _LEARNING}
     job = _setup.open_job(recipe, "", choices, out, resume=resume, overwrite=overwrite)
     if job.finished:
         return read_outcome(job.out)
@@ -189,6 +203,7 @@ def _run_methods(
         if (one := controls.get(method)) is None:
             one = dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method, climatology))
             one = one if recipe.adapt is None else recipe.adapt(one, method, job)
+            one = with_learning(one, recorded.get("learn_climatology"))
         experiments[method] = one
         save = Save(inflation=True, extra=recipe.extra and recipe.extra(one.model))
         options = {"pieces": recipe.pieces, "folder": job.work / method, "seconds": seconds}
@@ -197,6 +212,8 @@ def _run_methods(
             progress_bar(TITLES[method], len(one.observations)) as advance,
         ):
             results[method] = run_in_pieces(one, save, advance, None if method in controls else smoother, **options)
+        for problem in results[method].problems():
+            log.warning(f"{TITLES[method]}: {problem}")
 
     scores = {each: {**recipe.scores(x), "observations": vars(x.counts)} for each, x in results.items()}
     finished = FinishedRun(recipe, experiment, experiments, results, climatology, job.out, settings)
@@ -205,6 +222,8 @@ def _run_methods(
     else:
         for each, more in recipe.report(finished).items():
             scores[each] = scores.get(each, {}) | more
+    for each, more in report_learning(finished).items():
+        scores[each] |= more
     write_json({**summary, "methods": scores}, job.out / "summary.json", settings)
     return finished.tables | report_scores(recipe, experiment, {each: scores[each] for each in results})
 
@@ -235,7 +254,8 @@ def _with_bounds(experiment: Experiment, text: str) -> Experiment:
         raise InputError(f"{argument('bounds')} does not apply to an experiment with no parameters. Leave it out.")
     if len(ends := numbers(str(text)) or []) != 2 or not ends[0] < ends[1]:
         raise InputError(f"{argument('bounds')} must be LOWER,UPPER, such as 1,20 or 0,inf, not {text!r}.")
-    model = experiment.model
+    if _setup.has_transform(model := experiment.model):
+        raise InputError(f"{argument('bounds')} does not apply to parameters that a transform bounds. Leave it out.")
     if isinstance(model, StateDependent):  # The limits hold for the sum, which is what the inner model receives.
         return dataclasses.replace(experiment, model=copy_with(model, model=Bounded(model.model, ends[0], ends[1])))
     return dataclasses.replace(experiment, model=Bounded(model, ends[0], ends[1]))

@@ -19,7 +19,10 @@ from ..experiments._experiment import Experiment
 from ..io._output import strict_json, write_figure, write_json
 from ..io._progress import progress_bar
 from ..io.results._climatology import read_climatology, write_climatology
-from ..models._model import steps_in
+from ..models._bounded import Bounded
+from ..models._bounded_state import BoundedState
+from ..models._model import Model, steps_in, wrappers_of
+from ..models._view import View
 from ..plots._estimates import posterior
 from ..storage._checkpoint import is_key
 from ..storage._job import Job, read_record
@@ -46,6 +49,7 @@ def build(
     inflation: Any = None,
     radius: Any = None,
     step_size: float | None = None,
+    inflate: str | None = None,
 ) -> Experiment:
     """The experiment, with the arguments applied to its model and its usual filter."""
     members = whole_number(recipe.members if members is None else members, "members", 2)
@@ -55,14 +59,24 @@ def build(
     if inflation is not None:
         has_parameters = experiment.ensemble.parameters is not None
         letkf = letkf.with_inflation(parse_inflation(inflation, has_parameters=has_parameters))
+    if inflate is not None:
+        letkf = copy_with(letkf, inflate=inflate)
     if radius is not None:
         letkf = with_radius(letkf, parse_radius(radius))
     if step_size is not None:
-        if recipe.large or "step_size" not in {field.name for field in dataclasses.fields(model)}:
+        if recipe.large or (model := _with_step_size(model, step_size)) is None:
             raise InputError(f"{argument('step_size')}: the model of {recipe.name} has a fixed step.")
-        model = copy_with(model, step_size=step_size)
         steps_in(model, experiment.observations.interval, "observations' interval")
     return dataclasses.replace(experiment, model=model, letkf=letkf)
+
+
+def _with_step_size(model: Model, step_size: float) -> Model | None:
+    """The model with another step, or None if its function, its forcing or its noise is made for this one."""
+    if "step_size" in {field.name for field in dataclasses.fields(model)}:
+        return copy_with(model, step_size=step_size)
+    if isinstance(model, Bounded | BoundedState | View) and (inner := _with_step_size(model.model, step_size)):
+        return copy_with(model, model=inner)
+    return None
 
 
 def choose_methods(recipe: Recipe, experiment: Experiment, chosen: Any) -> list[str]:
@@ -120,7 +134,8 @@ def run_calibration(recipe: Recipe, experiment: Experiment, seed: int, **options
     """The offline step. Options that are None take their defaults."""
     if recipe.calibrate is None:
         raise InputError(
-            f"{recipe.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')}."
+            f"{recipe.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')} "
+            f"or {argument('method', 'nohoope')}."
         )
     with progress_bar("Calibration"):
         calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **given(**options)))
@@ -133,7 +148,13 @@ def given_climatology(recipe: Recipe, experiment: Experiment, source: Any) -> Cl
     """The climatology that the argument names, if it was given."""
     if source is not None and experiment.ensemble.parameters is None:
         raise InputError(f"{argument('climatology')} does not apply to {recipe.name}, which has no parameters.")
-    return None if source is None else parse_climatology(source)
+    found = None if source is None else parse_climatology(source)
+    return copy_with(found, physical=True) if found is not None and recipe.physical else found
+
+
+def has_transform(model: Model) -> bool:
+    """Whether the ensemble holds free values in place of the parameters that the model receives."""
+    return any(isinstance(wrapper, Bounded) and wrapper.by == "transform" for wrapper in wrappers_of(model))
 
 
 def find_climatology(
@@ -149,7 +170,7 @@ def find_climatology(
     A resumed job keeps the one that it began with.
     """
     if found is not None or not {"pso", "rtc"} & set(methods):
-        return found, climatology_entries(found)
+        return found, climatology_entries(found, model=experiment.model)
     stored, record = job.work / "climatology.nc", job.work / "climatology.json"
     if job.resuming and record.exists():
         return read_climatology(stored), read_record(record)["summary"]
@@ -161,7 +182,7 @@ def find_climatology(
         raise InputError(f"{argument('window')} does not apply to {recipe.name}. Leave it out.")
     else:
         found = recipe.climatology()
-    entries = climatology_entries(found, calibration)
+    entries = climatology_entries(found, calibration, experiment.model)
     if job.leader:
         if calibration is not None:
             save_calibration(calibration, recipe, job.out, settings)
@@ -176,9 +197,14 @@ def save_calibration(calibration: Calibration, recipe: Recipe, out: Path, settin
     write_figure(posterior(calibration, recipe.label), out / "posterior.png")
 
 
-def climatology_entries(climatology: Climatology | None, calibration: Calibration | None = None) -> dict[str, Any]:
-    """What summary.json says of the climatology and of the offline step."""
-    entries: dict[str, Any] = {"climatology": climatology and given(**vars(climatology))}
+def climatology_entries(
+    climatology: Climatology | None, calibration: Calibration | None = None, model: Model | None = None
+) -> dict[str, Any]:
+    """What summary.json says of the climatology and of the offline step. It is `physical` only where that matters."""
+    entries: dict[str, Any] = {"climatology": None}
+    if climatology is not None:
+        physical = climatology.physical and model is not None and has_transform(model)
+        entries["climatology"] = given(**vars(climatology) | {"physical": physical})
     if calibration is not None:
         names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
         entries["calibration"] = {name: getattr(calibration, name) for name in names}

@@ -50,6 +50,7 @@ def sweep(
     cycles: int | None = None,
     final_cycles: int | None = None,
     seed: int = 0,
+    inflate: str | None = None,
     climatology: Numbers | File | Climatology | None = None,
     window: int | None = None,
     radius: str | float | None = None,
@@ -74,7 +75,7 @@ def sweep(
         final_cycles: Run the best cells and adaptive inflation at this length.
         distributed: Share the work between the tasks of a Slurm or Open MPI job.
         coordinator, processes, process_id: With no such job: the HOST:PORT of process 0, their number, and this one's.
-        experiment, method, cycles, seed, climatology, window, radius, step_size: See `run`.
+        experiment, method, cycles, seed, inflate, climatology, window, radius, step_size: See `run`.
         float64, cores, resume, out, overwrite: See `run`.
     """
     if out is None and (distributed or coordinator):
@@ -85,7 +86,7 @@ def sweep(
     recipe = find_recipe(experiment)
     sizes = [] if members is None else as_list(members)
     sizes = sorted({whole_number(size, "members", 2) for size in sizes or recipe.sweep_members or [recipe.members]})
-    changes: dict[str, Any] = {"radius": radius, "step_size": step_size}
+    changes: dict[str, Any] = {"inflate": inflate, "radius": radius, "step_size": step_size}
     recorded = {"grid": grid, "final_cycles": final_cycles, "climatology": climatology, "window": window}
     choices = {"method": method and sorted(method), "members": sizes, "cycles": cycles or recipe.cycles, "seed": seed}
     options = {"resume": resume, "overwrite": overwrite, "kind": "sweep", "leader": jax.process_index() == 0}

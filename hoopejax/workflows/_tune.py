@@ -49,6 +49,7 @@ def tune(
     cycles: int | None = None,
     seed: int = 0,
     inflation: Numbers | Multiplicative | Adaptive | None = None,
+    inflate: str | None = None,
     climatology: Numbers | File | Climatology | None = None,
     radius: str | float | None = None,
     learn: str | Sequence[str] | None = None,
@@ -80,12 +81,13 @@ def tune(
         learn_closure: Also learn to predict the parameters from the local state.
         closure, neighbours, memory: See `add_closure`.
         forecast: Also score forecasts of up to so many cycles.
-        experiment, members, cycles, seed, lag, lag_damping, step_size, float64, out, overwrite: See `run`.
+        experiment, members, cycles, seed, inflate, lag, lag_damping, step_size, float64, out, overwrite: See `run`.
     """
     recipe = find_recipe(experiment)
     form = _closure_options(learn_closure, given(closure=closure, neighbours=neighbours, memory=memory))
     folder = output_folder(None if out is None else Path(out), f"{recipe.name}-tuned", overwrite=overwrite)
-    problem = _setup.build(recipe, seed, cycles, members, inflation=inflation, radius=radius, step_size=step_size)
+    changes = {"inflation": inflation, "inflate": inflate, "radius": radius, "step_size": step_size}
+    problem = _setup.build(recipe, seed, cycles, members, **changes)
     methods = _setup.choose_methods(recipe, problem, method)
     starts = _starting_points(
         recipe, problem, methods if method else methods[-1:], climatology, form, seed, fix=inflation is None
@@ -134,9 +136,12 @@ def _starting_points(
     if climatology is None and recipe.climatology is not None:
         climatology = recipe.climatology()
     if climatology is None and {"pso", "rtc"} & set(methods):
+        if recipe.physical:
+            parameters = jax.vmap(experiment.model.whole_parameters)(experiment.ensemble.state, parameters)
         climatology = Climatology(
             jax.tree.map(lambda x: np.mean(np.asarray(x), dtype=float), parameters),
             jax.tree.map(lambda x: np.sqrt(np.var(np.asarray(x), 0, dtype=float).mean()) or 1.0, parameters),
+            physical=recipe.physical,
         )
     if closure is not None:
         experiment = add_closure(experiment, **closure, key=_setup.keys(seed)[1])
@@ -199,7 +204,8 @@ def _tune_and_report(
         rows.append([title, "held-out loss", losses.get(0), losses.get(tuning.kept_step)])
 
     save_results(recipe, first, results, out, settings)
-    write_json({**_setup.climatology_entries(climatology), "methods": scores}, out / "summary.json", settings)
+    summary = _setup.climatology_entries(climatology, model=first.model)
+    write_json({**summary, "methods": scores}, out / "summary.json", settings)
     learned = make_table(["method", "setting", "start", "tuned"], rows)
     return {f"Learned from cycles 1 to {training:,}": learned} | report_scores(recipe, first, scores)
 
