@@ -1,0 +1,156 @@
+"""Files that the first release wrote still open or resume, and its results stand up to rounding."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import hoopejax as hj
+from hoopejax.cli._app import app
+from hoopejax.workflows import _calibrate
+
+from ..stopping import empty_figures  # noqa: F401
+from . import programs
+
+pytestmark = pytest.mark.usefixtures("quick_compile", "empty_figures", "in_a_copy")
+CLOSE = {"rel": 2e-4, "abs": 2e-5}
+
+
+@pytest.fixture
+def in_a_copy(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("files_656dbbe"), tmp_path / "files"))
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
+
+
+def command(line, *more):
+    app([*line.replace(" --cores 1", "").split(), *more], standalone_mode=False)
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_bytes())
+
+
+def assert_holds(new, old):
+    """Every entry of the old record is in the new one."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_holds(new[key], value)
+    else:
+        assert new == (old if isinstance(old, str | list | None) else pytest.approx(old, **CLOSE))
+
+
+def assert_same_file(new, old):
+    new, old = xr.load_dataset(new), xr.load_dataset(old)
+    xr.testing.assert_allclose(new, old, rtol=CLOSE["rel"], atol=CLOSE["abs"])
+    assert set(old.attrs) <= set(new.attrs)
+    assert all(old[name].attrs.items() <= new[name].attrs.items() for name in old.variables)
+
+
+def assert_same_results(new, old):
+    assert summary(new)["climatology"] == summary(old)["climatology"]
+    assert_holds(summary(new)["methods"], summary(old)["methods"])
+    assert sorted(path.name for path in Path(new).glob("*.nc")) == sorted(path.name for path in Path(old).glob("*.nc"))
+    for path in Path(old).glob("*.nc"):
+        assert_same_file(Path(new, path.name), path)
+
+
+@pytest.mark.parametrize("name", ["run", "sweep"])
+def test_a_stopped_job_goes_on_to_the_released_results(name, capsys):
+    command(programs.COMMANDS[name], "--out", f"stopped-{name}", "--resume")
+    messages = capsys.readouterr().err
+    assert "may not equal an unbroken one bit for bit" in messages
+    assert "again." not in messages
+    assert_same_results(f"stopped-{name}", name)
+    assert not list(Path(f"stopped-{name}").glob("unfinished*"))
+
+
+def test_a_stopped_twin_goes_on_or_starts_again_with_a_truth_of_other_rounding(capsys):
+    command(programs.COMMANDS["twin"], "--out", "stopped-twin", "--resume")
+    expected = "twin"
+    if "Each method starts again" in capsys.readouterr().err:
+        command(programs.COMMANDS["twin"], "--out", expected := "fresh")
+    assert_same_results("stopped-twin", expected)
+
+
+@pytest.mark.parametrize("name", ["run", "twin", "sweep"])
+def test_a_finished_job_is_left_as_it_is(name, capsys):
+    before = summary(name)
+    command(programs.COMMANDS[name], "--out", name, "--resume")
+    assert "already finished" in capsys.readouterr().err
+    assert summary(name) == before
+
+
+@pytest.mark.parametrize("name", ["run", "twin", "sweep"])
+def test_a_stopped_job_still_refuses_other_settings(name):
+    with pytest.raises(hj.InputError, match=r"seed was 0, but now it is 1"):
+        command(programs.COMMANDS[name], "--out", f"stopped-{name}", "--resume", "--seed", "1")
+
+
+@pytest.mark.parametrize(("file", "old", "new"), [("lake.py", "+", "-"), ("gauge.csv", "0.1\n", "0.2\n")])
+def test_a_stopped_run_refuses_edited_inputs(file, old, new):
+    path = Path("inputs", file)
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(hj.InputError, match=r"whose model\.file was|differs in its observations"):
+        command(programs.COMMANDS["run"], "--out", "stopped-run", "--resume")
+    assert Path("stopped-run/unfinished-run/pso/checkpoint.npz").exists()
+
+
+def test_a_stopped_calibration_goes_on_to_its_runs(monkeypatch, capsys):
+    def stop(*_, runs, cycles, **options):
+        raise TimeoutError(f"{runs} runs of {cycles} cycles")
+
+    monkeypatch.setattr(_calibrate, "calibrate_speedy", stop)
+    with pytest.raises(TimeoutError, match="3 runs of 8 cycles"):
+        command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume")
+    assert "bit for bit" in capsys.readouterr().err
+    with pytest.raises(hj.InputError, match="whose --runs was 3"):
+        command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume", "--runs", "4")
+
+
+@pytest.mark.parametrize("name", ["climatology.nc", "summary.json"])
+def test_a_climatology_opens(name):
+    found, stated = hj.io.read_climatology(Path("calibration", name)), summary("calibration")["climatology"]
+    assert_holds({"mean": found.mean, "std": found.std}, stated)
+
+
+@pytest.mark.slow
+def test_a_calibration_makes_the_released_runs():
+    command(programs.COMMANDS["calibration"], "--out", "again")
+    new, old = (xr.load_dataset(f"{folder}/climatology.nc") for folder in ("again", "calibration"))
+    xr.testing.assert_allclose(*(x[["design_inflow", "statistics", "mean_inflow"]] for x in (new, old)), rtol=1e-3)
+
+
+def test_a_tuned_filter_gives_the_run_that_was_scored():
+    command("run inputs/lake.toml --tuned tuning --out again")
+    assert_same_file("again/rtc.nc", "tuning/rtc.nc")
+    assert_holds(summary("again")["climatology"], summary("tuning")["climatology"])
+
+
+def test_adaptive_inflation_goes_on_from_its_file():
+    shutil.copy("first-inflation.nc", "inflation.nc")
+    command(programs.ANALYSIS, "analysis.nc")
+    assert_same_file("analysis.nc", "second-analysis.nc")
+    assert_same_file("inflation.nc", "second-inflation.nc")
+
+
+@pytest.mark.parametrize("kind", ["pickle", "eqx"])
+def test_a_checkpoint_saved_from_python_goes_on(kind):
+    if kind == "pickle":
+        checkpoint = pickle.loads(Path("checkpoint.pickle").read_bytes())
+    else:
+        checkpoint = eqx.tree_deserialise_leaves("checkpoint.eqx", jax.eval_shape(programs.first_half))
+    np.testing.assert_allclose(programs.second_half(checkpoint), np.load("second-half.npy"), atol=1e-4)
+
+
+def test_the_checkpoint_of_a_swept_function_goes_on_only_with_that_function(caplog):
+    with pytest.raises(hj.InputError, match="another function"):
+        programs.sweep_of_a_function("stopped-function.npz", gain=1.1)
+    scores = programs.sweep_of_a_function("stopped-function.npz")
+    assert "agrees up to rounding" in caplog.text
+    np.testing.assert_allclose(scores["end"], np.load("function.npy"), rtol=1e-5)
