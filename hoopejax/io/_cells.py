@@ -1,12 +1,13 @@
 """Columns of text that are kept small, or are not made until they are asked for."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Int, UInt8
 
 EMPTY = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing"})
 
@@ -30,8 +31,40 @@ class CodedCells(Sequence[str]):
         return iter(self[:])
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class ByteCells(Sequence[str]):
+    """A column in UTF-8, with zeros after each cell. Only its distinct cells ever become Python's text."""
+
+    letters: UInt8[np.ndarray, "rows width"]
+    """The width is a multiple of 8."""
+
+    @functools.cached_property
+    def coded(self) -> CodedCells:
+        """The same cells. They are told apart 8 bytes at a time."""
+        first, *others = self.letters.view(np.uint64).T
+        codes = pd.factorize(first)[0]
+        for word in filter(np.any, others):
+            more, distinct = pd.factorize(word)
+            codes = pd.factorize(codes * len(distinct) + more)[0]
+        rows = np.empty(codes.max() + 1, int)
+        rows[codes] = np.arange(len(codes))
+        cells = self.letters[rows].view(f"S{self.letters.shape[1]}").ravel().tolist()
+        return CodedCells(codes, [cell.decode().strip() for cell in cells])
+
+    def __len__(self) -> int:
+        return len(self.letters)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.coded[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.coded)
+
+
 def distinct_cells(cells: Sequence[str]) -> tuple[Int[np.ndarray, " rows"], list[str]]:
     """Each row's index into a list of the texts that occur, and that list, in the order of their first rows."""
+    if isinstance(cells, ByteCells):
+        cells = cells.coded
     if isinstance(cells, CodedCells):
         return cells.codes, cells.texts
     codes, texts = pd.factorize(np.array(cells, object))

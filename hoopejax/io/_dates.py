@@ -13,7 +13,7 @@ from jaxtyping import Float, Shaped
 
 from .._errors import InputError
 from .._messages import argument
-from ._cells import EMPTY, distinct_cells
+from ._cells import EMPTY, ByteCells, distinct_cells
 
 _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap seconds are not counted.
     "standard": "gregorian utc tai none no_calendar",
@@ -34,6 +34,7 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])([0-3]\d)[t_ ]?(\d\d)?(\d\d)?(\d\d)?z?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
+_UNIFORM_ISO = re.compile(rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)(Z|[-+]\d\d:\d\d)?\0*")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 _ZEROS = str.maketrans("123456789", "000000000")
 _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06:00."
@@ -54,6 +55,8 @@ def read_times(
     """
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {date_order!r}.")
+    if isinstance(cells, ByteCells) and is_gregorian(calendar) and (times := _read_uniform_iso(cells)) is not None:
+        return times
     codes, distinct = distinct_cells(cells)
 
     def error(index: int, problem: str) -> InputError:
@@ -74,6 +77,39 @@ def read_times(
         if texts[index]:
             raise error(int(index), "is not in the calendar. Check its day, month and hour.")
     return times[codes]
+
+
+def _read_uniform_iso(cells: ByteCells) -> Shaped[np.ndarray, " rows"] | None:
+    """Times that are empty or differ from the first only in the digits of their day and clock, or else None.
+
+    Each distinct day is parsed once. NumPy's own conversion would be as quick, but crashes on an impossible date.
+    """
+    given = cells.letters[:, 0] != 0
+    letters = cells.letters if given.all() else cells.letters[given]
+    if not len(letters) or not (first := _UNIFORM_ISO.fullmatch(letters[0].tobytes())):
+        return None
+    varies = np.array([chr(letter).isdigit() and at < first.end(1) for at, letter in enumerate(first[0])])
+    digits = letters - np.where(varies, ord("0"), letters[0]).astype(np.uint8)  # Anything smaller wraps round.
+    if (digits > (9 * varies).astype(np.uint8)).any():
+        return None
+
+    def number(start: int, end: int) -> Any:
+        total = np.int32(0)
+        for at in np.flatnonzero(varies[start:end]):
+            total = total * np.int32(10) + digits[:, start + at]
+        return total
+
+    codes, days = pd.factorize(number(0, 10))
+    zone = (first[2] or b"").decode()
+    midnights = _parse_iso([f"{d // 10_000:04}-{d // 100 % 100:02}-{d % 100:02}T00:00{zone}" for d in days.tolist()])
+    hour, minute, second = number(11, 13), number(14, 16), number(17, 19)
+    if np.isnat(midnights).any() or np.max(hour) > 23 or np.max(minute) > 59 or np.max(second) > 59:
+        return None
+    seconds = ((hour * 60 + minute) * 60 + second).astype(np.int64)
+    clocks = seconds * 10**6 + number(20, 26) * np.int32(10 ** (6 - varies[20:].sum()))
+    times = np.full(len(given), "NaT", "datetime64[us]")
+    times[given] = midnights[codes] + clocks.view("timedelta64[us]")
+    return times
 
 
 def _parse_iso(texts: Sequence[str]) -> Shaped[np.ndarray, " n"]:

@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ._cells import EMPTY, CodedCells
+from ._cells import EMPTY, ByteCells
 
 _EMPTY_SPELLINGS = sorted({*EMPTY, *map(str.upper, EMPTY), *map(str.title, EMPTY), "NaN", "NaT"})
 _DECIMAL_COMMA = re.compile(r"[-+]?(?:\d*,(?:\d\d?|\d{4,})|(?:0|\d{4,}),\d+)")  # None of these can be thousands.
-_SAMPLE = 2**14  # The bytes in which a decimal comma is looked for.
+_SAMPLE = 2**14  # The bytes that show the decimal mark and the width of each column of text.
+_WIDEST = 256
 # Before version 3.1, pandas' default conversion could be wrong in the last digit.
 _EXACT: dict[str, Any] = {}
 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
@@ -32,13 +33,17 @@ class Parsed:
     """The wanted columns, the decimal mark, and each row's line in the body, from 1."""
 
     numbers: dict[str, Float[np.ndarray, " rows"]]
-    texts: dict[str, CodedCells]
+    texts: dict[str, ByteCells]
     mark: str
     lines: Int[np.ndarray, " rows"]
 
 
 def _line_ends(raw: bytes) -> Int[np.ndarray, " lines"]:
     return np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
+
+
+def _starts_a_line(raw: bytes, start: bytes) -> bool:
+    return start[:1] in raw and (raw.startswith(start) or b"\n" + start in raw)
 
 
 def _remove_remarks(
@@ -49,6 +54,10 @@ def _remove_remarks(
     skeleton = raw.translate(None, bytes(set(range(256)) - set(f'{separator}"\n'.encode())))
     if b'"' in skeleton:
         skeleton = skeleton.replace(b'""', b"").replace(b'"', b'"' * width)
+    empty = f"{separator * (width - 1)}\n".encode()
+    count = len(skeleton) // width
+    if skeleton == empty * count and not any(_starts_a_line(raw, start) for start in (b"#", empty)):
+        return raw, np.arange(1, count + 1)
     ends = _line_ends(raw)
     starts = np.append(0, ends[:-1] + 1)
     irregular = np.diff(_line_ends(skeleton), prepend=-1) != width
@@ -68,16 +77,36 @@ def _remove_remarks(
     return kept, np.delete(np.arange(1, len(ends) + 1), suspects[remarks])
 
 
-def _decimal_mark(raw: bytes, separator: str, positions: Sequence[int]) -> str:
-    """A comma if one of the first rows proves it. With the wrong mark, a column is not read as numbers."""
+def _first_rows(raw: bytes, separator: str) -> list[list[str]]:
     lines = raw[:_SAMPLE].decode(errors="replace").split("\n")[:-1]
-    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    return "," if any(_DECIMAL_COMMA.fullmatch(row[at]) for row in rows for at in positions) else "."
+    return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
 
 
-def _code_cells(column: pd.Series) -> CodedCells:
-    codes, texts = pd.factorize(column.to_numpy())
-    return CodedCells(codes, list(map(str.strip, texts.tolist())))
+def _parse(
+    raw: bytes, separator: str, mark: str, number_at: list[int], widths: Mapping[int, int]
+) -> tuple[pd.DataFrame, dict[int, ByteCells]] | None:
+    """Text is read as bytes of a fixed width, which makes no Python objects. A column that is cut is read again."""
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        frame = pd.read_csv(
+            io.BytesIO(raw),
+            sep=separator,
+            header=None,
+            usecols=[*number_at, *widths],
+            dtype={at: f"S{width}" for at, width in widths.items()},
+            decimal=mark,
+            na_values=dict.fromkeys(number_at, _EMPTY_SPELLINGS),
+            keep_default_na=False,
+            skipinitialspace=True,
+            **_EXACT,
+        )
+    texts = {
+        at: ByteCells(np.ascontiguousarray(frame[at].to_numpy(), f"S{width}").view(np.uint8).reshape(-1, width))
+        for at, width in widths.items()
+    }
+    if not (wider := {at: 4 * widths[at] for at, cells in texts.items() if cells.letters[:, -1].any()}):
+        return frame, texts
+    again = _parse(raw, separator, mark, [], wider) if max(wider.values()) <= _WIDEST else None
+    return again and (frame, texts | again[1])
 
 
 def parse_regular_rows(
@@ -99,27 +128,19 @@ def parse_regular_rows(
         if (regular := _remove_remarks(raw, separator, len(headings), is_remark)) is None:
             return None
         raw, lines = regular
-        mark = _decimal_mark(raw, separator, number_at)
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
-                io.BytesIO(raw),
-                sep=separator,
-                header=None,
-                usecols=number_at + text_at,
-                dtype=dict.fromkeys(text_at, object),
-                decimal=mark,
-                na_values=dict.fromkeys(number_at, _EMPTY_SPELLINGS),
-                keep_default_na=False,
-                skipinitialspace=True,
-                **_EXACT,
-            )
+        rows = _first_rows(raw, separator)
+        # With the wrong mark, a column is not read as numbers.
+        mark = "," if any(_DECIMAL_COMMA.fullmatch(row[at]) for row in rows for at in number_at) else "."
+        widths = {at: (max((len(row[at].encode()) for row in rows), default=0) + 12) // 8 * 8 for at in text_at}
+        if max(widths.values(), default=0) > _WIDEST or not (parsed := _parse(raw, separator, mark, number_at, widths)):
+            return None
+        frame, texts = parsed
     except (ValueError, OverflowError, csv.Error):
         return None
     if len(frame) != len(lines) or any(frame[at].dtype.kind not in "iuf" for at in number_at):
         return None
     numbers = {name: frame[positions[name]].to_numpy(np.float64, copy=True) for name in numeric}
-    texts = {at: _code_cells(frame[at]) for at in text_at}
-    if any(any(texts[at].texts) for at in unnamed) or (0 in texts and "\n#" in "\n".join(["", *texts[0].texts])):
+    if any(any(texts[at].coded.texts) for at in unnamed) or (0 in texts and ord("#") in texts[0].letters[:, 0]):
         return None
     for row in np.flatnonzero(np.logical_and.reduce([np.isnan(values) for values in numbers.values()])):
         if not any(cells[row] for cells in texts.values()):  # It may be a row of nothing but spaces.

@@ -29,6 +29,7 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_LINES = 1000
 _CHUNK = 128  # Rows held as Python lists at a time. Many more would keep the garbage collector busy.
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_LINE = re.compile(r"(?m)^(.*)")
 _NUMBER = re.compile(r"[-+−(.,]*\d")
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
@@ -209,7 +210,7 @@ def read_table(
         plain: Whether to go through the rows in Python even if they are regular. The result is the same.
     """
     text = read_text(path, encoding, expected=expected, strict=False)
-    lines = text.split("\n", 2 * _HEADER_LINES)[: 2 * _HEADER_LINES]
+    lines = [line[1] for line in itertools.islice(_LINE.finditer(text), 2 * _HEADER_LINES)]
     index, separator, headings, matches = _find_header(path, lines[:_HEADER_LINES], columns, required)
     above = index + 1
     positions = single_positions(f"{path}, row {above}", headings, choose(matches))

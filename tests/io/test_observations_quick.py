@@ -35,6 +35,7 @@ ODD_TEXTS = [
     "\xa0",
     '"',
     "001",
+    "a name that is longer than the rest",
 ]
 ODD_LINES = ["", " ", "# remark", '# 5" pipe', "#,,,", "#;;;", ",,,", ";;;", " , , , ", "t", '"",,,', "```", "\t\t\t"]
 
@@ -70,6 +71,41 @@ def test_both_readings_give_the_same_table_or_the_same_message(tmp_path, text, d
             return str(error)
 
     assert outcome(False).replace("-0.0", "0.0") == outcome(True).replace("-0.0", "0.0")
+
+
+@settings(max_examples=150)
+@given(
+    times=st.lists(st.datetimes(), min_size=1, max_size=3),
+    length=st.sampled_from([16, 19, 21, 23, 26]),
+    zone=st.sampled_from(["", "Z", "+09:00", "-03:30"]),
+    slips=st.lists(st.tuples(st.integers(0, 31), st.sampled_from("0369 T:-x")), max_size=1),
+    gap=st.sampled_from([[], [""], ["NA"]]),
+)
+def test_both_readings_give_the_same_times_or_the_same_message(tmp_path, times, length, zone, slips, gap):
+    cells = [time.isoformat(timespec="microseconds")[:length] + zone for time in times]
+    for at, letter in slips:
+        cells[-1] = cells[-1][:at] + letter + cells[-1][at + 1 :]
+    (path := tmp_path / "obs.csv").write_text("variable,value,std,time" + "".join(f"\nt,1,1,{x}" for x in gap + cells))
+
+    def outcome(plain):
+        try:
+            return read_csv(path, Request(), plain=plain)["time"].to_numpy().tolist()
+        except InputError as error:
+            return str(error)
+
+    assert outcome(False) == outcome(True)
+
+
+def test_a_long_name_or_an_impossible_date_far_down_a_file_is_noticed(tmp_path):
+    path, name = tmp_path / "obs.csv", "température à deux mètres au-dessus du sol"
+    rows = "variable,value,std,time\n" + "t,1,1,2023-02-28T23:59:59.5-01:00\n" * 2000
+    path.write_text(f"{rows}{name},1,1,2023-03-01T00:00:01.0-01:00", "utf-8")
+    table = read_observations(path)
+    assert table["variable"].tolist() == ["t"] * 2000 + [name]
+    assert table["time"].iloc[-2:].astype(str).tolist() == ["2023-03-01 00:59:59.500", "2023-03-01 01:00:01.000"]
+    path.write_text(f"{rows}t,1,1,2023-02-29T00:00:01.0-01:00")
+    with pytest.raises(InputError, match=r"row 2002: time .* is not in the calendar"):
+        read_observations(path)
 
 
 @pytest.mark.parametrize(
