@@ -131,3 +131,23 @@ def test_dates_of_a_models_calendar():
 def test_bad_tables_are_named(columns, options, message):
     with pytest.raises(hj.InputError, match=message):
         binned(**columns, options=options)
+
+
+def test_a_kind_with_no_single_place_needs_no_coordinates():
+    options = {"grid": LINE, "operators": {"total": jnp.sum}, "extents": {"total": np.inf}}
+    mixed = binned(time=1, x=[2.5, np.nan], variable=["state", "total"], options=options)
+    alone = binned(time=[1], variable="total", options=options)
+    assert mixed.observations.network.extent.tolist() == [0, np.inf]
+    assert mixed.observations[0].predict(jnp.arange(11.0), LINE).tolist() == [2.5, 55]
+    assert alone.observations[0].predict(jnp.arange(11.0), LINE).tolist() == [55]
+    with pytest.raises(hj.InputError, match="'total' has an extent, but no observation"):
+        binned(time=[1], x=1, options={"grid": LINE, "extents": {"total": 1}})
+
+
+def test_a_fixed_network_can_be_asked_for():
+    track = {"time": np.arange(1, 10), "x": np.arange(9)}
+    assert isinstance(binned(**track, options={"grid": LINE}).observations.network, hj.MovingNetwork)
+    fixed = binned(**track, options={"grid": LINE, "fixed_network": True}).observations
+    assert (
+        isinstance(fixed.network, hj.Network) and np.isfinite(fixed.values).tolist() == np.eye(9, dtype=bool).tolist()
+    )

@@ -111,12 +111,14 @@ def _numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
     return values
 
 
-def _places(table: pd.DataFrame, grid: Grid | None) -> dict[str, np.ndarray]:
+def _places(table: pd.DataFrame, grid: Grid | None, placeless: Bool[np.ndarray, " rows"]) -> dict[str, np.ndarray]:
     if grid is None:
         x = _numbers(table, "x") if "x" in table else np.full(len(table), np.nan)
         if {"y", "lon", "lat"} & set(table.columns) or (np.nan_to_num(x) % 1).any() or (x < 0).any():
             raise InputError("The table has places, so it needs the model's grid. Without one, x is an index.")
         return {"x": np.nan_to_num(x, nan=-1)}
+    if placeless.any() and placeless.all():
+        table = table.assign(**{name: np.nan for name in grid.coordinate_names if name not in table})
     places = {name: _numbers(table, name) for name in grid.coordinate_names}
     if "x_units" in table and grid.kind == "ring":  # DART's low-order models count in fractions of the ring.
         fraction = (table["x_units"] == "period").to_numpy(bool)
@@ -124,7 +126,7 @@ def _places(table: pd.DataFrame, grid: Grid | None) -> dict[str, np.ndarray]:
     if grid.levels is not None:
         level = _numbers(table, "level") if "level" in table else np.full(len(table), np.nan)
         _check_one_vertical(table.loc[~np.isnan(level)])
-        places["level"] = np.where(np.isnan(level), grid.levels[grid.surface], level)
+        places["level"] = np.where(np.isnan(level) & ~placeless, grid.levels[grid.surface], level)
     return places
 
 
@@ -156,9 +158,9 @@ def _check_one_vertical(table: pd.DataFrame) -> None:
         )
 
 
-def _layout(rows: pd.DataFrame, keys: list[str]) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
+def assign_columns(rows: pd.DataFrame, keys: list[str]) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
     """Each row's column, and the first row of each column's group. Rows with equal `keys` take turns."""
-    group = rows.groupby(keys).ngroup().to_numpy()
+    group = rows.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
     turn = rows.groupby([group, rows["cycle"].to_numpy()]).cumcount().to_numpy()
     widths = np.zeros(group.max() + 1, int)
     np.maximum.at(widths, group, turn + 1)
@@ -185,6 +187,8 @@ def bin_observations(
     timing: Literal["exact", "nearest"] = "exact",
     operators: Mapping[str, Callable[[PyTree], Array]] | None = None,
     max_quality: float = 3.0,
+    extents: Mapping[str, float] | None = None,
+    fixed_network: bool = False,
 ) -> Binned:
     """Sort observations at any times and places into cycles. None is averaged with another.
 
@@ -205,6 +209,9 @@ def bin_observations(
         operators: For each `variable` that is no field, a function from one member's fields to a number or a
             field, which is then interpolated like any other.
         max_quality: A row whose `quality` is above this is rejected.
+        extents: For each `variable` that observes an area, its radius, as in `Network`. `math.inf` means no
+            single place, as for a basin's outflow, and such rows need no coordinates.
+        fixed_network: Give every place columns of its own, even where a `MovingNetwork` would be smaller.
     """
     interval, operators = float(check_range(interval, "interval", above=0)), operators or {}
     if timing not in ("exact", "nearest"):
@@ -214,21 +221,25 @@ def bin_observations(
     except (TypeError, ValueError) as error:
         raise InputError(f"table must have columns of one length: {error}.") from None
     position = model_times(_column(table, "time"), start, time_unit) / interval
-    value, error, places = _numbers(table, "value"), _numbers(table, "error_std"), _places(table, grid)
+    value, error, extents = _numbers(table, "value"), _numbers(table, "error_std"), extents or {}
     labels = table["variable"] if "variable" in table else pd.Series(["state"] * len(table))
     kinds = labels.astype(str).to_numpy(object)
-    for kind in sorted(set(operators) - (found := set(kinds))):
-        raise InputError(f"{kind!r} has an operator, but no observation.{suggestion(kind, map(str, found))}")
+    for kind in sorted({*operators, *extents} - (found := set(kinds))):
+        what = "an operator" if kind in operators else "an extent"
+        raise InputError(f"{kind!r} has {what}, but no observation.{suggestion(kind, map(str, found))}")
     _check_one_unit(table, kinds)
+    extent = np.select([kinds == kind for kind in extents], list(extents.values())) if extents else np.zeros(len(table))
+    places = _places(table, grid, np.isinf(extent))
 
-    whole = np.isfinite([position, value, error, *places.values()]).all(0) & labels.notna().to_numpy()
+    whole = np.isfinite([position, value, error]).all(0) & labels.notna().to_numpy()
+    whole &= np.isinf(extent) | np.isfinite(list(places.values())).all(0)
     if (zero := whole & (error == 0)).any() and (error[whole] > 0).any():
         log.warning(f"{zero.sum():,} observations have an error of zero, and are left out.")
         whole &= ~zero
     good = whole & ~(_numbers(table, "quality") > max_quality) if "quality" in table else whole
     cycle = np.ceil(position - _ROUNDING - (0.5 if timing == "nearest" else 0)) - 1
     timely = good & (cycle >= 0) & (cycle < (np.inf if cycles is None else count(cycles, "cycles")))
-    used = _inside(grid, places, timely)
+    used = _inside(grid, places, timely & (extent == 0)) | (timely & (extent != 0))
     lost = [int(x.sum()) for x in (~whole, whole & ~good, good & ~timely, timely & ~used)]
     # Only a file's rows: in a table that a program made, equal rows may be a network whose values come later.
     if "row" in table and (repeated := duplicates(table.loc[used])).any():
@@ -242,12 +253,13 @@ def bin_observations(
         )
     cycles = int(cycle[used].max()) + 1 if cycles is None else cycles
     require_memory(cycles * _BYTES_PER_CELL, f"A run of {cycles:,} cycles", "Check start and interval.")
-    rows = pd.DataFrame({"variable": kinds, **places, "cycle": cycle}).loc[used]
+    rows = pd.DataFrame({"variable": kinds, **places, "cycle": cycle, "extent": extent}).loc[used]
 
     (column, heads), (shared_column, shared_heads) = (
-        _layout(rows, keys) for keys in (["variable", *places], ["variable"])
+        assign_columns(rows, keys) for keys in (["variable", *places], ["variable"])
     )
-    if moving := grid is not None and len(heads) > _FIXED_NETWORK_ADVANTAGE * len(shared_heads):
+    may_move = grid is not None and not fixed_network
+    if moving := may_move and len(heads) > _FIXED_NETWORK_ADVANTAGE * len(shared_heads):
         column, heads = shared_column, shared_heads
     require_memory(
         cycles * len(heads) * _BYTES_PER_CELL,
@@ -263,6 +275,8 @@ def bin_observations(
     where: dict[str, Any] = {name: heads[name].to_numpy() for name in places}
     if moving:
         where = {name: by_cycle(places[name], stand_in) for name, stand_in in where.items()}
+    if extents:
+        where["extent"] = heads["extent"].to_numpy()
     early = position - (cycle + 1)
     offset = by_cycle(np.where(early < -_ROUNDING, early * interval, 0), 0)
     observations = ObservationsByKind(
