@@ -1,16 +1,20 @@
 """Which fields share their local transforms, and how they are stacked for the kernel."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._arrays import count
+from .._arrays import count, field_names
 from .._errors import InputError
 from ..geometry._grid import Grid
+from ._ensemble import Ensemble
+from ._localization import Taper
 
 
 @jax.tree_util.register_static
@@ -93,14 +97,22 @@ class Group:
         """The levels at which any of the fields lies."""
         return sorted({level for place in self.places.values() for level in place.levels})
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of one member's stacked fields."""
+        places = list(self.places.values())
+        return sum(place.rows for place in places), len(self.levels), places[0].points
+
     def expand(self, array: Array, place: Place) -> Float[Array, "*lead rows levels points"]:
         """A field on the group's levels, with zero at those where it does not lie."""
         lead = array.shape[: array.ndim - len(place.shape)]
         array = array.reshape(*lead, place.rows, len(place.levels), place.points)
         if list(place.levels) == self.levels:
             return array
-        layers = dict(zip(place.levels, jnp.unstack(array, axis=-2), strict=True))
-        return jnp.stack([layers.get(level, jnp.zeros_like(array[..., 0, :])) for level in self.levels], -2)
+        first = self.levels.index(place.levels[0])
+        return jnp.pad(
+            array, [(0, 0)] * (array.ndim - 2) + [(first, len(self.levels) - first - len(place.levels)), (0, 0)]
+        )
 
     def stack(self, arrays: Sequence[Array]) -> Float[Array, "*lead fields levels points"]:
         """The group's fields, picked from all the fields, as one array."""
@@ -117,11 +129,73 @@ class Group:
         return fields
 
 
-def group_fields(places: Sequence[Place], updates: Sequence[Update]) -> list[Group]:
-    """The groups of the fields that are ever analysed."""
-    groups: dict[tuple, Group] = {}
-    for index, (place, update) in enumerate(zip(places, updates, strict=True)):
-        if update.every and math.prod(place.shape):
-            key = (place.local, update.every, update.kinds)
-            groups.setdefault(key, Group(*key, {})).places[index] = place
-    return list(groups.values())
+@dataclasses.dataclass(frozen=True)
+class Fields:
+    """The ensemble's leaves as the fields of an analysis: first the state's, then the parameters'.
+
+    A run of scalars that are analysed alike is bundled into one field, so that many compile as soon as one.
+
+    Attributes:
+        bundles: The leaves of each field.
+        state_count: How many fields are the state's.
+    """
+
+    structure: Any
+    bundles: list[range]
+    places: list[Place]
+    updates: list[Update]
+    state_count: int
+
+    def pack(self, ensemble: Ensemble) -> list[Array]:
+        """The fields of an ensemble, or of anything that has a value for each of its leaves."""
+        return _bundle(jax.tree.leaves(ensemble), self.bundles)
+
+    def pack_parameters(self, parameters: PyTree[Array]) -> list[Array]:
+        """The same for the parameters alone."""
+        bundles = self.bundles[self.state_count :]
+        return _bundle([None] * bundles[0].start + jax.tree.leaves(parameters), bundles)
+
+    def unpack(self, fields: Sequence[Array] | Mapping[int, Array]) -> Ensemble:
+        """The inverse of `pack`."""
+        parts = (jnp.unstack(fields[i], axis=-1) if len(run) > 1 else [fields[i]] for i, run in enumerate(self.bundles))
+        return self.structure.unflatten(itertools.chain.from_iterable(parts))
+
+    def with_earlier(self, shapes: Sequence[tuple[int, ...]]) -> "Fields":
+        """With each field a second time, in the shape that a smoother gives it."""
+        places = [dataclasses.replace(place, shape=shape) for place, shape in zip(self.places, shapes, strict=True)]
+        return dataclasses.replace(self, places=self.places + places, updates=self.updates * 2)
+
+    def groups(self) -> list[Group]:
+        """The groups of the fields that are ever analysed."""
+        groups: dict[tuple, Group] = {}
+        for index, (place, update) in enumerate(zip(self.places, self.updates, strict=True)):
+            if update.every and math.prod(place.shape):
+                key = (place.local, update.every, update.kinds)
+                groups.setdefault(key, Group(*key, {})).places[index] = place
+        return list(groups.values())
+
+
+def _bundle(leaves: list[Any], bundles: Sequence[range]) -> list[Array]:
+    return [jnp.stack(leaves[run.start : run.stop], -1) if len(run) > 1 else leaves[run.start] for run in bundles]
+
+
+def arrange(ensemble: Ensemble, updates: Mapping[str, Update], taper: Taper | None, grid: Grid | None) -> Fields:
+    """The fields of an ensemble, where they lie and how each is analysed."""
+    leaves, structure = jax.tree.flatten(ensemble)
+    names = field_names(ensemble.state, "state")
+    split, names = len(names), names + field_names(ensemble.parameters, "parameters")
+    rules = [updates.get(name, Update()) for name in names]
+    grid, vertical = (None, False) if taper is None else (grid, taper.vertical_radius is not None)
+
+    def kind(index: int) -> tuple:
+        return (index < split, rules[index]) if leaves[index].ndim == 1 else (index,)
+
+    runs = [list(run) for _, run in itertools.groupby(range(len(leaves)), kind)]
+    places = [
+        Place((len(run),), False, (0,), 1)
+        if len(run) > 1
+        else locate(names[run[0]], leaves[run[0]].shape[1:], rules[run[0]], grid, vertical=vertical)
+        for run in runs
+    ]
+    bundles = [range(run[0], run[-1] + 1) for run in runs]
+    return Fields(structure, bundles, places, [rules[run[0]] for run in runs], sum(run[0] < split for run in runs))

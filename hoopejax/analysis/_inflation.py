@@ -44,12 +44,14 @@ class Adaptive(eqx.Module):
         state, parameters: The factors to start from, as in `Multiplicative`.
         prior_std: How far a factor is thought to move in one cycle.
         floor: The smallest factor. None sets no limit.
+        parameter_floor: The smallest factor of the parameters, from the first analysis on. None leaves it to `floor`.
     """
 
     state: PyTree[Leaf]
     parameters: PyTree[Leaf]
     prior_std: Leaf
     floor: Leaf | None
+    parameter_floor: Leaf | None = None
 
     def __init__(
         self,
@@ -58,21 +60,26 @@ class Adaptive(eqx.Module):
         *,
         prior_std: ArrayLike = 0.04,
         floor: ArrayLike | None = 1.0,
+        parameter_floor: ArrayLike | None = None,
     ) -> None:
         start = Multiplicative(state, parameters)
         self.state, self.parameters = start.state, start.parameters
         self.prior_std = check_range(prior_std, "prior_std", least=0)
         self.floor = check_range(floor, "floor", above=0)
+        self.parameter_floor = check_range(parameter_floor, "parameter_floor", above=0)
 
 
-def next_factor(inflation: Adaptive, factor: Float[Array, "*shape"], local: LocalStatistics) -> Float[Array, "*shape"]:
+def next_factor(
+    inflation: Adaptive, factor: Float[Array, "*shape"], local: LocalStatistics, *, parameter: bool = False
+) -> Float[Array, "*shape"]:
     """The Gaussian update of a factor by what the innovations say of it, written to be safe with no observation."""
     squared, forecast, weight = local
     expected = jnp.where(weight > 0, factor * forecast + weight, 1)
     share = forecast / expected
     trust = jnp.asarray(inflation.prior_std, factor.dtype) ** 2 * weight * share / 2
     moved = factor + trust * (squared / expected - 1) / (1 + trust * share)
-    return moved if inflation.floor is None else jnp.maximum(moved, jnp.asarray(inflation.floor, factor.dtype))
+    floor = inflation.parameter_floor if parameter and inflation.parameter_floor is not None else inflation.floor
+    return moved if floor is None else jnp.maximum(moved, jnp.asarray(floor, factor.dtype))
 
 
 class Relaxation(eqx.Module):
@@ -118,6 +125,16 @@ def per_field(setting: Any, fields: Ensemble) -> Ensemble:
     if jax.tree.leaves(parameters):
         parameters = broadcast_setting(setting.parameters, parameters, f"{kind}'s parameters")
     return Ensemble(broadcast_setting(setting.state, fields.state, f"{kind}'s state"), parameters)
+
+
+def starting_factors(inflation: Multiplicative | Adaptive, fields: Ensemble) -> Ensemble:
+    """The factors with which an analysis inflates one member of every field."""
+    factors = per_field(inflation, fields)
+    if not isinstance(inflation, Adaptive) or (floor := inflation.parameter_floor) is None:
+        return factors
+    return Ensemble(
+        factors.state, jax.tree.map(lambda x: jnp.maximum(x, jnp.asarray(floor, x.dtype)), factors.parameters)
+    )
 
 
 def with_factors(inflation: Adaptive, factors: Ensemble) -> Adaptive:

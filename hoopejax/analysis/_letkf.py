@@ -1,28 +1,33 @@
 """The LETKF's settings and what it returns."""
 
 from collections.abc import Mapping
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, check_range, copy_with, field_names, to_floating
+from .._arrays import as_leaf, check_range, copy_with, field_names, to_floating
 from .._errors import InputError
+from .._xla import per_platform
 from ..geometry._grid import Grid
-from ..observations._network import Network, check_inside
+from ..observations._as_data import as_data, drop_padding, is_traced, pad_setting, pad_to, size_as_data, without_places
+from ..observations._network import check_inside
 from ..observations._observations import Observations
 from ._ensemble import Ensemble, check_members
 from ._groups import Update
 from ._hoope import PSO, RTC
 from ._inflation import Adaptive, Multiplicative, Relaxation
 from ._localization import Taper
-from ._plan import capacity_for
+from ._plan import lay_out
 from ._result import Analysis
+from ._settings import Settings
 from ._update import update
 
 
-class LETKF(eqx.Module):
+class LETKF(Settings):
     """The local ensemble transform Kalman filter, on the state and the parameters together (Eqs. 6-11).
 
     Args:
@@ -35,15 +40,9 @@ class LETKF(eqx.Module):
         gross_error: Reject an observation whose innovation exceeds this many of its `error_std`.
         updates: An `Update` by field name, for fields that are not analysed in every cycle from every
             observation. A lone array is called "state" or "parameters".
+        inflate: "everywhere", or only where something is "observed". Then a value that no used observation reaches
+            stays as it was forecast: it is not inflated, relaxed or constrained, and its adaptive factor is kept.
     """
-
-    localization: Taper | None
-    inflation: Multiplicative | Adaptive
-    constraint: PSO | RTC | None
-    relaxation: Relaxation | None
-    rotate: bool = eqx.field(static=True)
-    gross_error: Leaf | None
-    updates: dict[str, Update]
 
     def __init__(
         self,
@@ -55,6 +54,7 @@ class LETKF(eqx.Module):
         rotate: bool = False,
         gross_error: ArrayLike | None = None,
         updates: Mapping[str, Update] | None = None,
+        inflate: Literal["everywhere", "observed"] = "everywhere",
     ) -> None:
         for name, value, kinds, example in (
             ("localization", localization, Taper, "GaussianTaper(radius)"),
@@ -72,6 +72,9 @@ class LETKF(eqx.Module):
                 raise InputError(f"{name} must be an object such as {example}, not {type(value).__name__}.")
         if isinstance(constraint, PSO) and constraint.joint and localization is not None:
             raise InputError("PSO(joint=True) needs localization=None.")
+        if inflate not in ("everywhere", "observed"):
+            raise InputError(f"inflate must be 'everywhere' or 'observed', not {inflate!r}.")
+        self.inflate, self._layout = inflate, None
         self.localization, self.constraint, self.relaxation = localization, constraint, relaxation
         self.inflation = Multiplicative() if inflation is None else inflation
         self.rotate = bool(rotate)
@@ -107,16 +110,40 @@ class LETKF(eqx.Module):
             raise InputError(
                 f"One analysis takes one row, not shape {observations.values.shape}. Pass observations[cycle]."
             )
-        letkf = prepare_filter(self, ensemble, observations, grid, key, interpolated=predicted is None)
-        arrays = jax.tree.map(jnp.asarray, (predicted, cycle))
-        return _update(letkf, to_floating(ensemble), observations, grid, key, *arrays)[0]
+        ensemble, count = to_floating(ensemble), observations.values.shape[0]
+        if predicted is not None:
+            predicted = as_leaf(predicted, "predicted")
+            if predicted.shape != (wanted := (ensemble.size, count)):
+                raise InputError(f"predicted has shape {predicted.shape}, but (members, observations) is {wanted}.")
+        problem, interpolated = (ensemble, observations, grid, key), predicted is None
+        if is_traced((self, problem, predicted, cycle)):
+            letkf = prepare_filter(self, *problem, interpolated=interpolated)
+            return _update(letkf, *problem, predicted, jnp.asarray(cycle))
+
+        size = size_as_data(observations)
+        letkf = prepare_filter(self, *problem, interpolated=interpolated, size=size)
+        if predicted is None:
+            predicted = _predict(as_data(observations, ensemble.state, grid), ensemble.state, grid)
+        if predicted.shape[1] < size and not is_traced(predicted):
+            predicted = pad_to(predicted, size, 0)
+        elif predicted.shape[1] < size:
+            predicted = jnp.pad(predicted, [(0, 0), (0, size - count)])
+        analysis = _update(letkf, ensemble, without_places(observations, size), grid, key, predicted, np.asarray(cycle))
+        return drop_padding(analysis, count)
 
     def with_inflation(self, inflation: Multiplicative | Adaptive) -> "LETKF":
         """The same filter with another inflation."""
         return eqx.tree_at(lambda letkf: letkf.inflation, self, inflation)
 
 
-_update = eqx.filter_jit(update)
+@eqx.filter_jit
+def _update(*arguments: Any) -> Analysis:
+    return per_platform(update, *arguments)[0]
+
+
+@eqx.filter_jit
+def _predict(observations: Observations, state: PyTree, grid: Grid | None) -> Array:
+    return jax.vmap(lambda fields: observations.predict(fields, grid))(state)
 
 
 def prepare_filter(
@@ -127,8 +154,12 @@ def prepare_filter(
     key: PRNGKeyArray | None,
     *,
     interpolated: bool = True,
+    size: int | None = None,
 ) -> LETKF:
-    """The filter checked against its problem, with its capacity fixed while the radius may still be known."""
+    """The filter checked against its problem, and laid out for it while the radius and the places may be known.
+
+    With a `size`, it is for the observations `as_data`, whose rows have that length.
+    """
     names = field_names(fields.state, "state") + field_names(fields.parameters, "parameters")
     network = observations.network
     for name, rule in letkf.updates.items():
@@ -142,12 +173,15 @@ def prepare_filter(
         raise InputError("rotate=True draws random numbers. Pass a key.")
     if interpolated and observations.operator is None and network is not None and grid is not None:
         check_inside(grid, network)
-    if (taper := letkf.localization) is None:
-        return letkf
-    if grid is None or network is None:
-        raise InputError("Localization needs a grid, and observations with a network that says where they are.")
-    if taper.vertical_radius is not None and grid.levels is None:
-        raise InputError("vertical_radius needs a grid with levels.")
-    if not isinstance(network, Network) or len(network) == 0:
-        return letkf
-    return copy_with(letkf, localization=copy_with(taper, capacity=capacity_for(taper, grid, network)))
+    if (taper := letkf.localization) is not None:
+        if grid is None or network is None:
+            raise InputError("Localization needs a grid, and observations with a network that says where they are.")
+        if taper.vertical_radius is not None and grid.levels is None:
+            raise InputError("vertical_radius needs a grid with levels.")
+    count, kinds = (
+        observations.values.shape[-1],
+        [rule.kinds for rule in letkf.updates.values() if rule.kinds is not None],
+    )
+    correlated = observations.error_correlation is not None
+    layout = lay_out(taper, kinds, grid, network, members=fields.size, count=count, size=size, correlated=correlated)
+    return copy_with(letkf, _layout=layout, gross_error=pad_setting(letkf.gross_error, count, size or count))

@@ -1,7 +1,11 @@
-"""The local analyses of a stack of fields, a level and a tile of points at a time."""
+"""The analyses of a stack of fields: one for all of it, or one at each point and level.
 
+A CPU takes one level of one tile at a time, which stays in its cache. An accelerator takes as many tiles at once as
+its memory budget allows.
+"""
+
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,151 +13,142 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import einsum, matmul, safe_sqrt, variance
+from .._arrays import matmul, variance
 from .._shards import over_devices
-from .._xla import computed_once, dot, total
+from .._xla import memory_budget, on_accelerator
+from ..geometry._grid import Grid
 from ._inflation import LocalStatistics
-from ._plan import Plan
-from ._transform import Pseudo, in_ensemble_space, in_observation_space
+from ._localization import Taper
+from ._plan import Plan, Tiles, fewer_observations
+from ._screening import Observed
+from ._search import MOST_WITHOUT_SEARCH, prepare_search
+from ._spaces import Posterior, Prior, Terms, from_own_observations, from_sums, sums_by_site, terms_by_observation
+from ._weights import Weigher, take, vertical_distance
 
 
-class Observed(NamedTuple):
-    """The forecast in observation space, in units of the errors, and zero where an observation is not used."""
+def analyse_globally(observed: Observed, prior: Prior, extra: Observed | None = None) -> Posterior:
+    """One analysis from every observation at full weight, and from `extra` ones that are already inflated."""
+    members, prior = len(observed.anomalies), jax.tree.map(lambda x: x[..., 0, :], prior)
+    parts = [observed]
+    if extra is not None:
+        parts.append(extra._replace(anomalies=extra.anomalies / jnp.sqrt(prior.observed_inflation)))
+    columns = jnp.concatenate([_independent_columns(part) for part in parts], 1)
+    used = jnp.concatenate([part.used for part in parts])
+    if not len(used):  # The kernel needs an observation, so it gets one that is not used.
+        columns, used = jnp.zeros((members + 1, 1), columns.dtype), jnp.zeros(1, bool)
+    weights = used.astype(columns.dtype)[:, None]
+    if fewer_observations(len(used), members):
+        posterior = from_own_observations(Observed(columns[:-1], columns[-1], used, used), None, weights, prior)
+    else:
+        products = matmul(columns, columns.T)[np.tril_indices(members + 1)]
+        posterior = from_sums(jnp.append(products, weights.sum())[:, None], prior)
+    if observed.correlation is not None:
+        squared = sum((part.innovation**2).sum() for part in parts)
+        forecast = sum(variance(part.anomalies).sum() for part in parts)
+        statistics = LocalStatistics(jnp.reshape(squared, 1), jnp.reshape(forecast, 1), posterior.statistics.weight)
+        posterior = posterior._replace(statistics=statistics, trace=posterior.statistics.forecast_variance)
+    return jax.tree.map(lambda x: x[..., None, :], posterior)
 
-    anomalies: Float[Array, "members observations"]
-    innovation: Float[Array, " observations"]
+
+def _independent_columns(observed: Observed) -> Array:
+    if observed.correlation is None:
+        return observed.columns
+    return observed.correlation.decorrelate(observed.columns, observed.used)[0]
 
 
-class Prior(NamedTuple):
-    """What the analysis needs at each point. The last two axes are levels and points, or one tile's points."""
+def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, prior: Prior) -> Posterior:
+    """One analysis at each point of each level. The plan's `heights` are those of the prior's levels."""
+    assert plan.places is not None
+    dtype, members, count = prior.anomalies.dtype, len(prior.anomalies), prior.anomalies.shape[-1]
+    taper, points, places = jax.tree.map(lambda x: jnp.asarray(x, dtype), (taper, plan.tiles.points, plan.places))
+    extent, heights, vertical = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype), (plan.extent, plan.heights, plan.vertical)
+    )
+    own_lists = plan.nearby is not None or observed.correlation is not None
+    own_lists |= plan.sites is None and fewer_observations(len(observed.used), members)
+    tiles_at_once, levels_at_once = _at_once(plan, prior, own_lists, observed.correlation is not None)
 
-    anomalies: Float[Array, "members fields *points"]
-    observed_inflation: Float[Array, "*points"]
-    """The factor on the covariance in observation space: that of the state at this point."""
-    pseudo: Pseudo | None
+    table, present, search = None, observed.present, None
+    if plan.sites is not None and not own_lists:
+        sites, by_level = jnp.asarray(plan.sites), jnp.ones((1, len(present)), dtype)
+        if heights is not None and vertical is not None and taper.vertical_radius is not None:
+            by_level = taper.weight(vertical_distance(heights, vertical), taper.vertical_radius)
+        table = _map(lambda weights: sums_by_site(observed, sites, weights), by_level, levels_at_once).swapaxes(0, 1)
+        present, heights, vertical = take(present, sites, 0).any(1), None, None
+    elif not own_lists:
+        table = terms_by_observation(observed)
+    if table is not None and len(present) > MOST_WITHOUT_SEARCH:
+        cutoff = taper.support * taper.radius
+        search = prepare_search(grid, points, places, extent, present, cutoff, in_cells=not on_accelerator())
+    used = None if taper.max_observations is None else observed.used.astype(dtype)
+
+    def one_tile(arguments: tuple[Array, Array | None, Array | None, Prior]) -> Posterior:
+        here, nearby, own_heights, prior = arguments
+        weigher = Weigher(grid, taper, places, extent, vertical, used, here, _either(own_heights, heights))
+        if table is None:
+
+            def analyse(weights: Array, prior: Prior) -> Posterior:
+                return from_own_observations(observed, nearby, weights, prior, taper.max_observations)
+
+            return _map(lambda level: analyse(*level), (weigher(nearby).swapaxes(0, 1), prior), levels_at_once)
+        terms = Terms(table, weigher)
+        sums = terms.sums(None) if search is None else terms.sums_near(search.near(here))
+        return _map(lambda level: from_sums(*level), (sums.swapaxes(0, 1), prior), levels_at_once)
+
+    varying = heights if heights is not None and heights.shape[-1] > 1 else None
+    by_tile = (points, plan.nearby, *jax.tree.map(lambda x: _split(x, plan.tiles), (varying, prior)))
+    posterior = over_devices(lambda some: _map(one_tile, some, tiles_at_once), by_tile)
+    return jax.tree.map(lambda x: _join(x, plan.tiles, count), posterior)
 
 
-class Posterior(NamedTuple):
-    """What it returns, with the same last axes."""
-
-    anomaly_increment: Float[Array, "members fields *points"]
-    mean_increment: Float[Array, "fields *points"]
-    statistics: LocalStatistics
+def _either(first: Array | None, second: Array | None) -> Array | None:
+    return second if first is None else first
 
 
-def _map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    if len(jax.tree.leaves(rows)[0]) > 1:
+def _at_once(plan: Plan, prior: Prior, own_lists: bool, correlated: bool) -> tuple[int, int]:
+    """How many tiles, and how many levels of each, are analysed at once."""
+    if not on_accelerator():
+        return 1, 1
+    assert plan.places is not None
+    (members, fields, levels, _), itemsize = prior.anomalies.shape, prior.anomalies.dtype.itemsize
+    tile, candidates = (
+        plan.tiles.points.shape[-1],
+        plan.places.shape[1] if plan.nearby is None else plan.nearby.shape[1],
+    )
+    size = min(candidates, members) if own_lists else members
+    # In values: a point's matrices and shifted solves, its weights, and the products that a tile shares.
+    transform = 6 * size**2 + (40 if itemsize == 4 else 160) * size * (fields + 1) + 4 * members * fields
+    transform += own_lists * 2 * candidates * members + correlated * 4 * candidates**2
+    weights = 3 * levels * candidates + (not own_lists) * levels * members**2
+    shared = (not own_lists) * candidates * members**2 * (1 if plan.sites is None else levels)
+    budget = memory_budget() // itemsize
+    if tiles := budget // (tile * (levels * transform + weights) + shared):
+        return tiles, levels
+    return 1, max(1, (budget - tile * weights - shared) // (tile * transform))
+
+
+def _map(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
+    """`jax.vmap`, in as few equal batches as keep each within `most` rows."""
+    length = len(jax.tree.leaves(rows)[0])
+    if length == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
+    if most == 1:
         return lax.map(function, rows)
-    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
+    if (batches := math.ceil(length / most)) == 1:
+        return jax.vmap(function)(rows)
+    filled = np.minimum(np.arange(length + -length % batches), length - 1).reshape(batches, -1)
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda x: jnp.asarray(x)[filled], rows))
+    return jax.tree.map(lambda x: x.reshape(filled.size, *x.shape[2:])[:length], results)
 
 
-def _take(array: Array, index: Array | np.ndarray | None, axis: int) -> Array:
-    """Entries along an axis, where an index one past the end gives zero. None takes them all."""
-    return array if index is None else jnp.take(array, index, axis, mode="fill", fill_value=0)
+def _split(array: Float[Array, "*lead levels points"], tiles: Tiles) -> Float[Array, "tiles levels *lead tile"]:
+    number, _, tile = tiles.points.shape
+    array = array if tiles.order is None else array.at[..., tiles.order].get(mode="promise_in_bounds")
+    array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, number * tile - array.shape[-1])])
+    return jnp.moveaxis(array.reshape(*array.shape[:-1], number, tile), (-2, -3), (0, 1))
 
 
-def analyse_points(
-    plan: Plan,
-    taper: Callable[[Array, Array], Array],
-    observed: Observed,
-    level_weights: Float[Array, "levels observations"],
-    prior: Prior,
-) -> Posterior:
-    """Analyse every point.
-
-    Args:
-        plan: The tiles and their candidates.
-        taper: The horizontal weight between two arrays of positions.
-        observed: The forecast in observation space.
-        level_weights: Each observation's weight at each level before the horizontal taper; zero if unused.
-        prior: The fields.
-    """
-    dtype = prior.anomalies.dtype
-    tiles, _, tile = plan.points.shape
-    count = prior.anomalies.shape[-1]
-    points, candidates = jnp.asarray(plan.points, dtype), jnp.asarray(plan.candidates, dtype)
-
-    space = (_ObservationSpace if plan.sites is None else _EnsembleSpace)(plan, observed)
-    by_level = _map(space.prepare, level_weights)
-
-    def split(array: Array) -> Array:
-        array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, tiles * tile - count)])
-        return jnp.moveaxis(array.reshape(*array.shape[:-1], tiles, tile), (-2, -3), (0, 1))
-
-    def join(array: Array) -> Array:
-        array = jnp.moveaxis(array, (0, 1), (-2, -3))
-        return array.reshape(*array.shape[:-2], tiles * tile)[..., :count]
-
-    def one_tile(arguments: tuple[Array, Array | None, Prior]) -> Posterior:
-        here, nearby, prior = arguments
-        there = _take(candidates, nearby, 1)
-        weights = computed_once(taper(there if there.ndim == 3 else there[..., None], here[:, None]))
-        return _map(lambda level: space.analyse(level[0], nearby, weights, level[1]), (by_level, prior))
-
-    by_tile = (points, plan.nearby, jax.tree.map(split, prior))
-    return jax.tree.map(join, over_devices(lambda some: _map(one_tile, some), by_tile))
-
-
-class _ObservationSpace(NamedTuple):
-    """Each point takes its own few observations."""
-
-    plan: Plan
-    observed: Observed
-
-    def prepare(self, level_weights: Float[Array, " observations"]) -> Array:
-        return level_weights
-
-    def analyse(self, level_weights: Array, nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
-        def local(array: Array) -> Array:
-            return array[..., None] if nearby is None else _take(array, nearby, array.ndim - 1)
-
-        observed, innovation = map(local, self.observed)
-        weights = weights * local(level_weights)
-        root = safe_sqrt(weights / (len(observed) - 1))
-        scale = computed_once(root * safe_sqrt(prior.observed_inflation))
-        increments = in_observation_space(observed, scale, root * innovation, prior.anomalies, prior.pseudo)
-        sums = (dot(weights, innovation**2), dot(weights, variance(observed)), total(weights))
-        return Posterior(*increments, LocalStatistics(*sums))
-
-
-class _EnsembleSpace(NamedTuple):
-    """Each site's observations are summed into one Gram matrix. A tile's are one product of those and its weights.
-
-    The innovation goes in as one more member, so the matrix also holds Zᵀd and dᵀd. Only a triangle is multiplied.
-    """
-
-    plan: Plan
-    observed: Observed
-
-    def prepare(self, level_weights: Float[Array, " observations"]) -> Float[Array, "entries sites"]:
-        assert self.plan.sites is not None
-        (rows, site_of_row), sites = self.plan.sites, self.plan.candidates.shape[1]
-        columns = jnp.concatenate([self.observed.anomalies, self.observed.innovation[None]])
-        first, second = np.tril_indices(len(columns))
-        if rows.size == len(rows) == len(level_weights):
-            weights, columns = level_weights[rows[:, 0]], computed_once(columns[:, rows[:, 0]])
-            entries = computed_once(columns * weights)[first] * columns[second]
-        else:
-            weights, columns = _take(level_weights, rows, 0), _take(columns.T, rows, 0)
-            entries = einsum("soi,soj->sij", columns * weights[..., None], columns)[:, first, second].T
-            weights = weights.sum(1)
-        entries = jnp.concatenate([entries, weights[None]])
-        if len(rows) > sites:
-            entries = jax.ops.segment_sum(entries.T, site_of_row, sites, indices_are_sorted=True).T
-        return entries
-
-    def analyse(self, entries: Array, nearby: Array | None, weights: Array, prior: Prior) -> Posterior:
-        members, factor = len(prior.anomalies), prior.observed_inflation
-        sums = matmul(_take(entries, nearby, 1), weights)
-        index = np.zeros((members + 1, members + 1), np.int32)
-        index[np.tril_indices(members + 1)] = np.arange(len(sums) - 1)
-        index = np.maximum(index, index.T)
-
-        def rows(chosen: np.ndarray) -> Array:
-            return sums.at[chosen].get(mode="promise_in_bounds")
-
-        gram = rows(index[:-1, :-1]) * (factor / (members - 1))
-        projected = rows(index[-1, :-1]) * (safe_sqrt(factor) / (members - 1))
-        trace = total(rows(index.diagonal()[:-1])) / (members - 1)
-        increments = in_ensemble_space(gram, projected, prior.anomalies, prior.pseudo)
-        return Posterior(*increments, LocalStatistics(sums[-2], trace, sums[-1]))
+def _join(array: Float[Array, "tiles levels *lead tile"], tiles: Tiles, count: int) -> Array:
+    array = jnp.moveaxis(array, (0, 1), (-2, -3))
+    array = array.reshape(*array.shape[:-2], -1)
+    return array[..., :count] if tiles.rank is None else array.at[..., tiles.rank].get(mode="promise_in_bounds")

@@ -20,23 +20,32 @@ class Taper(eqx.Module):
             distance (km on a sphere).
         vertical_radius: The same along the grid's levels. The two weights multiply. None gives every level
             of a column the same analysis weights.
-        capacity: The most observation sites that one grid point may see. It is worked out for you unless
-            the radius is traced, as under `vmap` or `grad`. Then the default is every site, which is slow on
-            a large grid. A capacity that is too small is reported.
+        capacity: The most observation sites that one grid point may see. Give it if the radius is traced, as
+            under `vmap` or `grad`, and a point sees fewer observations than there are members, or their errors are
+            correlated: each point can then keep a short list. A capacity that is too small is reported.
+        max_observations: Each point, at each level, uses only so many observations: its nearest, with distances
+            counted in radii. None uses all that the taper reaches.
     """
 
     radius: Leaf
     vertical_radius: Leaf | None
     capacity: int | None = eqx.field(static=True)
+    max_observations: int | None = eqx.field(static=True, default=None)
 
     support: ClassVar[float] = 2 * math.sqrt(10 / 3)
 
     def __init__(
-        self, radius: ArrayLike, vertical_radius: ArrayLike | None = None, *, capacity: int | None = None
+        self,
+        radius: ArrayLike,
+        vertical_radius: ArrayLike | None = None,
+        *,
+        capacity: int | None = None,
+        max_observations: int | None = None,
     ) -> None:
         self.radius = check_range(radius, "radius", above=0)
         self.vertical_radius = check_range(vertical_radius, "vertical_radius", above=0)
         self.capacity = None if capacity is None else count(capacity, "capacity")
+        self.max_observations = None if max_observations is None else count(max_observations, "max_observations")
         if any(jnp.ndim(value) for value in (self.radius, self.vertical_radius) if value is not None):
             raise InputError("A radius must be one number. To try several, use `jax.vmap` or `sweep`.")
 

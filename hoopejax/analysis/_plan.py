@@ -1,79 +1,241 @@
-"""How the local analyses of a grid are laid out. It is all decided from static data, before compilation."""
+"""The layout of an analysis, made on the host: tiles of points, and where the observations are.
+
+It goes into the compiled analysis as data. With padded sizes, one compilation serves other places too.
+"""
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arrays import Leaf
 from .._errors import InputError
 from ..geometry._grid import Grid, point_positions, positions
-from ..geometry._neighbours import Neighbours
-from ..observations._network import MovingNetwork, Network
+from ..geometry._neighbours import Neighbours, compact_order
+from ..observations._as_data import pad_to, padded_size
+from ..observations._network import AnyNetwork, Network, levels_on, of_areas
 from ._localization import Taper
+from ._search import MOST_WITHOUT_SEARCH
 
-_MOST_PAIRS_WITHOUT_CAPACITY = 2 * 10**7
 _MARGIN = 1 + 1e-5  # Keeps a search from missing what the taper, in float32, would still reach.
 _VALUES_PER_TILE = 2**16  # A tile's matrices stay in a core's second-level cache.
+_LARGEST_SEARCHED_TILE = 128  # A point weighs all that is near any point of its tile.
+_SAMPLE_STEP = 37
 
 
-class Sites(NamedTuple):
-    """Observations grouped by horizontal place. A crowded site takes several rows."""
+class Tiles(NamedTuple):
+    """Horizontal points, in tiles of equal size. The last point fills the last tile."""
 
-    rows: Int[np.ndarray, "rows slots"]
-    """Observations, padded with their number."""
-    site_of_row: Int[np.ndarray, " rows"]
+    points: Float[Leaf, "tiles space tile"]
+    order: Int[Leaf, " points"] | None = None
+    """The field's points in the tiles' order. None if that is their own."""
+    rank: Int[Leaf, " points"] | None = None
+    """The inverse of `order`."""
 
 
 class Plan(NamedTuple):
-    """Points are analysed a tile at a time, each from its candidates: observations, or sites if there are `sites`."""
+    """The points, and the candidates among which they find their observations."""
 
-    points: Float[np.ndarray, "tiles space tile"]
-    candidates: Float[Leaf, "space candidates"]
-    nearby: Int[np.ndarray, "tiles nearby *tile"] | None
-    """The candidates of each point, or of each tile if there are `sites`, padded with their number. None: all."""
-    sites: Sites | None
-    """None in observation space."""
+    tiles: Tiles
+    places: Float[Leaf, "space candidates"] | None
+    """Those of the observations, or of the `sites`. None if they move."""
+    extent: Float[Leaf, " candidates"] | None = None
+    nearby: Int[Leaf, "tiles nearby tile"] | None = None
+    """Each point's own observations, if they are few or correlated. An index past the real ones pads a list."""
+    sites: Int[Leaf, "candidates slots"] | None = None
+    """Observations that share a horizontal place, padded likewise. A crowded site takes several rows."""
+    heights: Float[Leaf, "levels #points"] | None = None
+    """The points' vertical coordinates. None with no vertical localization."""
+    vertical: Float[Leaf, " observations"] | None = None
+    """The observations'. One at NaN counts fully at every level."""
 
 
-class _Search(NamedTuple):
-    places: np.ndarray
-    site_places: np.ndarray
-    site_of_observation: np.ndarray
-    among_sites: Neighbours
+class Layout(NamedTuple):
+    """All that the update needs to know of the observations' places and kinds."""
+
+    padding: Int[Leaf, ""]
+    """How many of the observations only fill the padded size."""
+    kinds: dict[tuple[str, ...], Bool[Leaf, " observations"]]
+    """The observations of each choice of kinds that an `Update` makes."""
+    plan: Plan | None = None
+    reach: Float[Leaf, ""] | None = None
+    """For a traced radius, the longest cutoff that the taper's capacity serves."""
+
+
+def lay_out(
+    taper: Taper | None,
+    kinds: Sequence[Sequence[str]],
+    grid: Grid | None,
+    network: AnyNetwork | None,
+    *,
+    members: int,
+    count: int,
+    size: int | None,
+    correlated: bool,
+) -> Layout:
+    """The layout for `count` observations that are padded to `size`. With None, no array is padded."""
+    padded, size = size is not None, size or count
+    labels = None if network is None else network.variable
+    masks = {tuple(some): pad_to(np.isin(np.asarray(labels), list(some)), size, False) for some in kinds}
+    layout = Layout(np.asarray(size - count, np.int32), masks)
+    if taper is None or grid is None or network is None:
+        return layout
+    heights = None if taper.vertical_radius is None or grid.levels is None else grid.levels[:, None]
+    if not isinstance(network, Network) or not count:
+        extent = None if network.extent is None else pad_to(network.extent, size)
+        tiles = _tiles_of(grid, *tile_size(size, members, own_lists=correlated or fewer_observations(size, members)))
+        return layout._replace(plan=Plan(tiles, None if count else np.zeros((0, 0)), extent, heights=heights))
+
+    if isinstance(taper.radius, Tracer):
+        limit = math.inf if taper.capacity is None else reach(grid, network, taper.capacity)
+        layout, cutoff = layout._replace(reach=np.asarray(limit) if math.isfinite(limit) else None), limit * (1 - 1e-9)
+    else:
+        cutoff = float(taper.radius) * taper.support * _MARGIN
+        if taper.capacity is not None:
+            capacity_for(taper, grid, network)
+    ungrouped = taper.max_observations is not None
+    plan = _fixed_plan(grid, network, cutoff, members, size, padded, correlated, ungrouped)
+    vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
+    return layout._replace(plan=plan._replace(heights=heights, vertical=vertical))
+
+
+def at_places(plan: Plan, grid: Grid, network: AnyNetwork) -> Plan:
+    """The plan for one row of a moving network."""
+    vertical = None if plan.heights is None else _vertical(grid, network, plan.extent)
+    return plan._replace(places=positions(grid, network.coordinates), vertical=vertical)
+
+
+def _vertical(grid: Grid, network: AnyNetwork, extent: Leaf | None) -> Leaf | None:
+    levels = levels_on(grid, network)
+    if levels is None or extent is None:
+        return levels
+    xp = np if isinstance(network, Network) else jnp
+    return xp.where(xp.isinf(extent) & (network.level is None or xp.isnan(network.level)), np.nan, levels)
+
+
+def fewer_observations(observations: int, members: int) -> bool:
+    """Whether observation space is the cheaper. It has more products to form, so it must be clearly smaller."""
+    return 4 * observations <= 3 * members
+
+
+def tile_size(candidates: int, members: int, *, own_lists: bool) -> tuple[int, bool]:
+    """The most points in a tile, and whether they must lie close together."""
+    size = int(np.clip(_VALUES_PER_TILE // (candidates + 4 if own_lists else members) ** 2 // 32 * 32, 32, 512))
+    searched = not own_lists and candidates > MOST_WITHOUT_SEARCH
+    return min(size, _LARGEST_SEARCHED_TILE) if searched else size, searched
+
+
+def cut_into_tiles(points: np.ndarray, largest: int) -> np.ndarray:
+    """Columns in tiles of equal size, a multiple of 8 if there are several."""
+    count = points.shape[-1]
+    tiles = math.ceil(count / largest)
+    tile = count if tiles == 1 else 8 * math.ceil(count / tiles / 8)
+    return pad_to(points, count + -count % tile).reshape(len(points), -1, tile).swapaxes(0, 1)
 
 
 @functools.lru_cache(maxsize=8)
-def _search(grid: Grid, network: Network) -> _Search:
+def _tiles_of(grid: Grid, largest: int, compact: bool) -> Tiles:
+    tiles = cut_into_tiles(points := point_positions(grid), largest)
+    if not compact or (np.diff(order := compact_order(points, tiles.shape[-1])) > 0).all():
+        return Tiles(tiles)
+    return Tiles(cut_into_tiles(points[:, order], largest), order, np.argsort(order).astype(np.int32))
+
+
+@functools.lru_cache(maxsize=8)
+def _fixed_plan(
+    grid: Grid,
+    network: Network,
+    cutoff: float,
+    members: int,
+    size: int,
+    padded: bool,
+    correlated: bool,
+    ungrouped: bool,
+) -> Plan:
     places = np.asarray(positions(grid, network.coordinates))
-    site_places, site_of_observation = np.unique(places, axis=1, return_inverse=True)
-    return _Search(places, site_places, site_of_observation.ravel(), Neighbours(grid, site_places))
+    extent = None if network.extent is None else pad_to(network.extent, size)
+    if (most := _list_length(grid, network, cutoff, members, size, padded, correlated)) is not None:
+        largest, _ = tile_size(most, members, own_lists=True)
+        nearby = None if most == size else cut_into_tiles(_lists(grid, network, cutoff, most).T, largest)
+        return Plan(_tiles_of(grid, largest, False), pad_to(places, size), extent, nearby)
+    sites = None if ungrouped else _group_by_site(network, places, padded)
+    if sites is None:
+        return Plan(_tiles_of(grid, *tile_size(size, members, own_lists=False)), pad_to(places, size), extent)
+    first = np.minimum(sites[:, 0], len(network) - 1)
+    tiles = _tiles_of(grid, *tile_size(len(sites), members, own_lists=False))
+    return Plan(tiles, places[:, first], None if extent is None else extent[first], sites=sites)
 
 
-@functools.lru_cache(maxsize=64)
-def _needed_capacity(grid: Grid, network: Network, cutoff: float) -> int:
-    return max(1, _search(grid, network).among_sites.most_within(cutoff * _MARGIN))
+@functools.lru_cache(maxsize=8)
+def _among_observations(grid: Grid, network: Network) -> Neighbours:
+    return Neighbours(grid, np.asarray(positions(grid, network.coordinates))[:, ~of_areas(network)])
+
+
+def _list_length(
+    grid: Grid, network: Network, cutoff: float, members: int, size: int, padded: bool, correlated: bool
+) -> int | None:
+    """The length of each point's own list of observations, or None if ensemble space is the cheaper."""
+    search, areas = _among_observations(grid, network), int(of_areas(network).sum())
+    points = point_positions(grid)
+    for some in (points[:, ::_SAMPLE_STEP], points):
+        most = max(1, search.most_within(some, cutoff) + areas)
+        if not (correlated or fewer_observations(most, members)):
+            return None
+    if padded:
+        most = padded_size(max(most, 5))
+    return min(most, size) if correlated else min(most, size, 3 * members // 4)
+
+
+def _lists(grid: Grid, network: Network, cutoff: float, length: int) -> Int[np.ndarray, "points length"]:
+    """Each point's observations in their own order: those within the cutoff, and all that are of areas."""
+    areas, points = of_areas(network), point_positions(grid)
+    found = _among_observations(grid, network).nearest(points, length - int(areas.sum()), cutoff)
+    near = np.append(np.flatnonzero(~areas), len(network))[found]
+    return np.sort(np.hstack([near, np.tile(np.flatnonzero(areas), (len(near), 1))])).astype(np.int32)
+
+
+def _group_by_site(network: Network, places: np.ndarray, padded: bool) -> Int[np.ndarray, "rows slots"] | None:
+    """The `sites` of a plan, or None if too few observations share one."""
+    keys = places if network.extent is None else np.vstack([places, network.extent])
+    site = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+    counts = np.bincount(site)
+    if len(site) < 2 * len(counts):
+        return None
+    slots = math.ceil(len(site) / len(counts))
+    slots = padded_size(max(slots, 5)) if padded else slots
+    rows_of_site = -(-counts // slots)
+    rows = padded_size(int(rows_of_site.sum())) if padded else rows_of_site.sum()
+    rank = np.arange(len(site)) - np.repeat(np.cumsum(counts) - counts, counts)
+    table = np.full(rows * slots, len(site), np.int32)
+    table[slots * np.repeat(np.cumsum(rows_of_site) - rows_of_site, counts) + rank] = np.argsort(site, kind="stable")
+    return table.reshape(rows, slots)
+
+
+@functools.lru_cache(maxsize=8)
+def _among_sites(grid: Grid, network: Network) -> Neighbours:
+    return Neighbours(grid, np.unique(np.asarray(positions(grid, network.coordinates)), axis=1))
 
 
 @functools.lru_cache(maxsize=64)
 def reach(grid: Grid, network: Network, capacity: int) -> float:
     """The longest cutoff that a capacity serves."""
-    return _search(grid, network).among_sites.reach(capacity)
+    return _among_sites(grid, network).reach(point_positions(grid), capacity)
+
+
+@functools.lru_cache(maxsize=64)
+def _needed_capacity(grid: Grid, network: Network, cutoff: float) -> int:
+    return max(1, _among_sites(grid, network).most_within(point_positions(grid), cutoff * _MARGIN))
 
 
 def capacity_for(taper: Taper, grid: Grid, network: Network) -> int:
     """The taper's capacity, worked out or checked if its radius is known."""
-    sites = _search(grid, network).site_places.shape[1]
     if isinstance(taper.radius, Tracer):
-        if taper.capacity is None and sites * math.prod(grid.shape) > _MOST_PAIRS_WITHOUT_CAPACITY:
-            raise InputError(
-                f"The radius is traced, so each of {math.prod(grid.shape)} points would weigh all {sites} sites. "
-                "Give the taper a capacity: the most sites within 3.65 times your largest radius of one point."
-            )
-        return taper.capacity or sites
+        return taper.capacity or len(network)
     needed = _needed_capacity(grid, network, float(taper.radius) * taper.support)
     if taper.capacity is not None and taper.capacity < needed:
         raise InputError(
@@ -81,67 +243,3 @@ def capacity_for(taper: Taper, grid: Grid, network: Network) -> int:
             "Raise it, or leave it out."
         )
     return taper.capacity or needed
-
-
-def _tiles(points: np.ndarray, largest: int) -> np.ndarray:
-    """Points in tiles of equal size, a multiple of 8 if there are several. The last point fills the last tile."""
-    count = points.shape[-1]
-    tiles = math.ceil(count / largest)
-    tile = count if tiles == 1 else 8 * math.ceil(count / tiles / 8)
-    padded = np.pad(points, ((0, 0), (0, -count % tile)), mode="edge")
-    return padded.reshape(len(points), -1, tile).swapaxes(0, 1)
-
-
-def _group(site_of_observation: np.ndarray) -> Sites:
-    counts = np.bincount(site_of_observation)
-    slots = int(np.median(counts))
-    rows_of_site = -(-counts // slots)
-    order = np.argsort(site_of_observation, kind="stable")
-    rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-    table = np.full(rows_of_site.sum() * slots, len(order), np.int32)
-    table[slots * np.repeat(np.cumsum(rows_of_site) - rows_of_site, counts) + rank] = order
-    return Sites(table.reshape(-1, slots), np.repeat(np.arange(len(counts)), rows_of_site))
-
-
-def _fewer_observations(observations: int, members: int) -> bool:
-    """Whether observation space is the cheaper. It has more products to form, so it must be clearly smaller."""
-    return 4 * observations <= 3 * members
-
-
-def _tile_size(size: int) -> int:
-    return int(np.clip(_VALUES_PER_TILE // size**2 // 32 * 32, 32, 512))
-
-
-def global_plan(observations: int, members: int, points: int) -> Plan:
-    """Every point sees every observation, wherever it is."""
-    if _fewer_observations(observations, members):
-        return Plan(np.zeros((1, 1, points)), np.zeros((1, observations)), None, None)
-    return Plan(np.zeros((1, 1, points)), np.zeros((1, 1)), None, _group(np.zeros(observations, int)))
-
-
-@functools.lru_cache(maxsize=8)
-def local_plan(grid: Grid, network: Network, capacity: int, members: int) -> Plan:
-    """One analysis for each horizontal point."""
-    search, points = _search(grid, network), point_positions(grid)
-    distance = reach(grid, network, capacity) * (1 - 1e-9)
-    among_observations = Neighbours(grid, search.places)
-    most = max(1, among_observations.most_within(distance))
-    if _fewer_observations(most, members):
-        tiles = _tiles(points, _tile_size(most + 4))
-        if most == len(network):
-            return Plan(tiles, search.places, None, None)
-        nearby = _tiles(among_observations.lists(distance, 1).T, _tile_size(most + 4))
-        return Plan(tiles, search.places, nearby, None)
-    tiles, sites = _tiles(points, _tile_size(members)), search.site_places.shape[1]
-    nearby = None if math.isinf(distance) else search.among_sites.lists(distance, tiles.shape[-1])
-    if nearby is not None and 3 * nearby.shape[1] > 2 * sites:
-        nearby = None
-    return Plan(tiles, search.site_places, nearby, _group(search.site_of_observation))
-
-
-def moving_plan(grid: Grid, network: MovingNetwork, members: int) -> Plan:
-    """One analysis for each horizontal point, among one cycle's observations, whose places are traced."""
-    points, places = point_positions(grid), positions(grid, network.coordinates)
-    if _fewer_observations(len(network), members):
-        return Plan(_tiles(points, _tile_size(len(network) + 4)), places, None, None)
-    return Plan(_tiles(points, _tile_size(members)), places, None, _group(np.arange(len(network))))

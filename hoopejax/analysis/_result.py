@@ -29,6 +29,7 @@ class Analysis(eqx.Module):
             passed 1e5 (1e10 in float64). The analysis there has lost digits: use float64.
         capacity_exceeded: Whether a traced radius reached more sites than the taper's capacity. The
             analysis is then NaN.
+        applied_inflation: The factor that was used at each value of each field; 1 where a value was left alone.
     """
 
     ensemble: Ensemble
@@ -39,3 +40,4 @@ class Analysis(eqx.Module):
     forecast_variance: Float[Array, " observations"]
     ill_conditioned: Bool[Array, ""]
     capacity_exceeded: Bool[Array, ""]
+    applied_inflation: Ensemble | None = None

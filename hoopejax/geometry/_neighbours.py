@@ -1,25 +1,23 @@
-"""Which sites lie near which grid points, found with a k-d tree before a function is compiled."""
+"""Which sites lie near which points, found on the host with a k-d tree. Both are given as `positions`."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from ._grid import EARTH_RADIUS_KM, Grid, point_positions
+from ._grid import EARTH_RADIUS_KM, Grid
 
-_ENTRIES_PER_QUERY = 2**22
+Points = Float[np.ndarray, "space points"]
 
 
 class Neighbours:
-    """Searches from every horizontal point of `grid` among `sites`, which are `positions`."""
+    """Searches among `sites`, with distances as `grid` measures them."""
 
     def __init__(self, grid: Grid, sites: Float[np.ndarray, "space sites"]) -> None:
         self._on_sphere = grid.kind == "sphere"
-        self._points = point_positions(grid).T
-        self._tree: Any = KDTree(sites.T, boxsize=grid.period if grid.kind == "ring" else None)
+        self._tree: Any = KDTree(sites.T, boxsize=grid.periods if sites.size else None, balanced_tree=False)
 
     def _straight(self, distance: float) -> float:
         """The tree's distance, which on a sphere is the chord."""
@@ -28,37 +26,44 @@ class Neighbours:
         angle = distance / EARTH_RADIUS_KM
         return 2 * math.sin(angle / 2) if angle < math.pi else math.inf
 
-    def most_within(self, distance: float) -> int:
+    def most_within(self, points: Points, distance: float) -> int:
         """The largest number of sites that lie within `distance` of one point."""
         if math.isinf(straight := self._straight(distance)):
             return self._tree.n
-        return int(np.max(self._tree.query_ball_point(self._points, straight, return_length=True)))
+        return int(np.max(self._tree.query_ball_point(points.T, straight, return_length=True)))
 
-    def reach(self, capacity: int) -> float:
+    def reach(self, points: Points, capacity: int) -> float:
         """The distance below which no point has more than `capacity` sites."""
         if capacity >= self._tree.n:
             return math.inf
-        straight = float(np.min(self._tree.query(self._points, k=[capacity + 1])[0]))
+        straight = float(np.min(self._tree.query(points.T, k=[capacity + 1])[0]))
         return 2 * EARTH_RADIUS_KM * math.asin(min(straight / 2, 1)) if self._on_sphere else straight
 
-    def lists(self, distance: float, tile: int) -> Int[np.ndarray, "tiles longest"]:
-        """For each run of `tile` points, the sites within `distance` of any. The number of sites pads a row."""
-        if tile == 1:
-            return np.concatenate(list(self._nearest(distance, tile)))
-        rows = [
-            np.setdiff1d(nearest[start : start + tile], [self._tree.n])
-            for nearest in self._nearest(distance, tile)
-            for start in range(0, len(nearest), tile)
-        ]
-        table = np.full((len(rows), max(1, *map(len, rows))), self._tree.n, np.int32)
-        for target, row in zip(table, rows, strict=True):
-            target[: len(row)] = row
-        return table
+    def nearest(self, points: Points, count: int, distance: float) -> Int[np.ndarray, "points count"]:
+        """Each point's nearest sites within `distance`. The number of sites pads a row."""
+        if not count:
+            return np.zeros((points.shape[1], 0), int)
+        return self._tree.query(points.T, k=list(range(1, count + 1)), distance_upper_bound=self._straight(distance))[1]
 
-    def _nearest(self, distance: float, tile: int) -> Iterator[np.ndarray]:
-        ranks = list(range(1, max(1, self.most_within(distance)) + 1))
-        chunk = tile * max(1, _ENTRIES_PER_QUERY // (tile * len(ranks)))
-        for start in range(0, len(self._points), chunk):
-            points = self._points[start : start + chunk]
-            _, found = self._tree.query(points, k=ranks, distance_upper_bound=self._straight(distance))
-            yield np.asarray(found, np.int32)
+    def around(self, points: Points, distance: float) -> Int[np.ndarray, " sites"]:
+        """In their own order, the sites within `distance` of any point, and some more."""
+        centre = (points.min(1) + points.max(1)) / 2
+        radius = np.linalg.norm(points.T - centre, axis=1).max() + self._straight(distance)
+        return np.array(self._tree.query_ball_point(centre, radius, return_sorted=True), int)
+
+
+def compact_order(points: Points, *runs: int) -> Int[np.ndarray, " points"]:
+    """An order in which each run of points lies close together: it halves the longest side, again and again.
+
+    Each length of `runs` is a multiple of the next. Points that are already so ordered stay as they are.
+    """
+    order = np.arange(points.shape[1], dtype=np.int32)
+    parts = [(0, len(order))]
+    while parts:
+        start, end = parts.pop()
+        if run := next((run for run in runs if run < end - start), None):
+            some = points[:, order[start:end]]
+            order[start:end] = order[start:end][np.argsort(some[np.ptp(some, axis=1).argmax()], kind="stable")]
+            middle = start + run * (math.ceil((end - start) / run) // 2)
+            parts += [(start, middle), (middle, end)]
+    return order

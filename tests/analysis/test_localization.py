@@ -111,11 +111,6 @@ def test_a_capacity_that_is_too_small_is_reported_at_the_top_of_a_radius_sweep()
         ring_analysis(hj.GaussianTaper(2.5, capacity=8))(state)
 
 
-def test_a_traced_radius_on_a_large_grid_asks_for_a_capacity():
-    with pytest.raises(hj.InputError, match="Give the taper a capacity"):
-        jax.eval_shape(lambda radius: ring_analysis(hj.GaussianTaper(radius), 40_000)(np.zeros((4, 40_000))), 2.0)
-
-
 def test_memory_grows_linearly_and_a_crowded_site_adds_little():
     def needed(size, crowd=0):
         sites = np.append(np.arange(0, size, 2), np.zeros(crowd))

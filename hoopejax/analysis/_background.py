@@ -1,0 +1,138 @@
+"""The prior of every field, and a group's share of it stacked for the local analyses."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._arrays import safe_sqrt, variance
+from ..geometry._grid import Grid
+from ._groups import Fields, Group
+from ._inflation import LocalStatistics
+from ._local import analyse_globally, analyse_points
+from ._localization import Taper
+from ._plan import Layout
+from ._screening import Observed
+from ._spaces import Posterior, Prior
+from ._transform import Pseudo, largest_condition
+
+
+class Evidence(NamedTuple):
+    """The screened observations, and what it takes to weigh them at a point."""
+
+    observed: Observed
+    layout: Layout
+    grid: Grid | None
+    taper: Taper | None
+    inflation: ArrayLike | None = None
+    """The factor on their forecast's covariance where no field of the state lies. None takes the state's mean."""
+
+    def for_group(self, group: Group) -> Observed:
+        """The observations that may change the group."""
+        return self.observed if group.kinds is None else self.observed.only(self.layout.kinds[tuple(group.kinds)])
+
+
+class Transformed(NamedTuple):
+    """A group's analyses, field by field. The statistics are those of its levels and points."""
+
+    anomaly_increments: dict[int, Array]
+    mean_increments: dict[int, Array]
+    reached: dict[int, Array]
+    """Whether any real observation has a weight at each value."""
+    statistics: LocalStatistics
+    ill_conditioned: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Background:
+    """The forecast as Eqs. 7-11 take it, in lists that follow `fields`.
+
+    Attributes:
+        factors: The inflation.
+        anomalies: After inflation and RTC.
+        shifts: RTC's move of the mean.
+        pseudo: The two parts of PSO's `Pseudo`, with zeros for the state.
+        joint: Joint PSO's pseudo-observations.
+    """
+
+    fields: Fields
+    factors: list[Array]
+    anomalies: list[Array]
+    shifts: list[Array]
+    pseudo: tuple[list[Array], list[Array]] | None = None
+    joint: Observed | None = None
+
+    def with_earlier(self, anomalies: list[Array]) -> "Background":
+        """With a smoother's fields, which lie where the present ones do, but are neither inflated nor constrained."""
+        zeros = [jnp.zeros_like(x[0]) for x in anomalies]
+        return Background(
+            self.fields.with_earlier([zero.shape for zero in zeros]),
+            self.factors + [zero + 1 for zero in zeros],
+            self.anomalies + anomalies,
+            self.shifts + zeros,
+            self.pseudo and (self.pseudo[0] + zeros, self.pseudo[1] + zeros),
+            self.joint,
+        )
+
+    def transform(self, group: Group, evidence: Evidence) -> Transformed:
+        """Eqs. 7-11 for a group's fields."""
+        observed, (plan, taper, grid) = evidence.for_group(group), (evidence.layout.plan, evidence.taper, evidence.grid)
+        pseudo = self.pseudo and Pseudo(*map(group.stack, self.pseudo))
+        prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo)
+        if group.local and plan and taper and grid:
+            if not len(observed.used):  # The kernel needs an observation, so it gets one that is not used.
+                observed = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), observed)
+                plan = plan._replace(places=np.zeros((plan.tiles.points.shape[1], 1)), vertical=np.zeros(1))
+            heights = None if plan.heights is None else plan.heights[np.array(group.levels)]
+            posterior = analyse_points(plan._replace(heights=heights), grid, taper, observed, prior)
+            reached = posterior.statistics.weight > 0
+        else:
+            posterior, reached = analyse_globally(observed, prior, self.joint), observed.used.any()
+        reached = jnp.broadcast_to(reached, posterior.mean_increment.shape)
+        by_field = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))
+        return Transformed(*by_field, posterior.statistics, _is_ill_conditioned(prior, posterior))
+
+    def observe(self, group: Group, evidence: Evidence) -> Transformed:
+        """Only the statistics of `transform`, at a small part of the cost: from two members that have the same."""
+        half = safe_sqrt(variance(evidence.observed.anomalies) / 2)
+        pair = evidence.observed._replace(anomalies=jnp.stack([half, -half]), correlation=None)
+        idle = Background(self.fields, self.factors, [x[:2] for x in self.anomalies], self.shifts)
+        return idle.transform(group, evidence._replace(observed=pair))
+
+    def statistics_by_field(self, group: Group, local: LocalStatistics, *, constrained: bool) -> dict:
+        """Each field's `LocalStatistics`. Under PSO they count the field's own pseudo-observation too."""
+        if constrained and self.pseudo is not None:
+            precision, innovation = map(group.stack, self.pseudo)
+            inverse_variance, factors = precision * (len(self.anomalies[0]) - 1), group.stack(self.factors)
+            forecast = variance(group.stack(self.anomalies)) / jnp.where(factors == 0, 1, factors)
+            own = LocalStatistics(inverse_variance * innovation**2, inverse_variance * forecast, precision > 0)
+            local = jax.tree.map(jnp.add, local, own)
+        parts = [group.unstack(jnp.broadcast_to(part, group.shape)) for part in local]
+        return {index: LocalStatistics(*(part[index] for part in parts)) for index in group.places}
+
+    def _observed_inflation(self, group: Group, given: ArrayLike | None) -> Float[Array, "levels points"]:
+        """Forecasts of the observations are inflated as the state is at the point that is analysed."""
+        state, places = range(self.fields.state_count), self.fields.places
+        sources = [i for i in state if i in group.places] or [i for i in state if group.local and places[i].local]
+        if given is None:
+            counts = [len(self.fields.bundles[i]) for i in state]
+            overall = sum(count * self.factors[i].mean() for i, count in enumerate(counts)) / sum(counts)
+        else:
+            overall = jnp.asarray(given, self.factors[0].dtype)
+        if not sources or (given is not None and not group.local):
+            return jnp.broadcast_to(overall, group.shape[1:])
+        factors = jnp.concatenate([group.expand(self.factors[i], places[i]) for i in sources])
+        largest = factors.max(0) if group.local else factors.mean(0)
+        covered = np.array([any(level in places[i].levels for i in sources) for level in group.levels])
+        return largest if covered.all() else jnp.where(covered[:, None], largest, overall)
+
+
+def _is_ill_conditioned(prior: Prior, posterior: Posterior) -> Bool[Array, ""]:
+    trace = posterior.statistics.forecast_variance if posterior.trace is None else posterior.trace
+    trace = trace * prior.observed_inflation
+    if prior.pseudo is not None:
+        trace += prior.pseudo.precision * variance(prior.anomalies) * (len(prior.anomalies) - 1)
+    return jnp.any(trace > largest_condition(trace.dtype))

@@ -1,0 +1,65 @@
+"""Which observations are used, and the forecast of them in units of their errors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._arrays import Leaf, centre, variance
+from .._xla import computed_once
+from ..observations._correlation import ErrorCorrelation
+from ..observations._observations import Observations
+from ._result import Counts
+
+
+class Observed(NamedTuple):
+    """Yᵇ and yᵒ - ȳᵇ of Eq. 7 over the errors' standard deviations, and zero where an observation is not used."""
+
+    anomalies: Float[Array, "members observations"]
+    innovation: Float[Array, " observations"]
+    used: Bool[Array, " observations"]
+    present: Bool[Array, " observations"]
+    """Those that may be used. It does not depend on the forecast, so the settings of a sweep share it."""
+    correlation: ErrorCorrelation | None = None
+
+    @property
+    def columns(self) -> Float[Array, "members+1 observations"]:
+        """The anomalies, with the innovation as one more member."""
+        return jnp.concatenate([self.anomalies, self.innovation[None]])
+
+    def only(self, chosen: Bool[Leaf, " observations"]) -> "Observed":
+        """The same with the other observations left out."""
+        parts = (jnp.where(chosen, part, 0) for part in (self.anomalies, self.innovation))
+        return Observed(*parts, self.used & chosen, self.present & chosen, self.correlation)
+
+
+class Report(NamedTuple):
+    """The parts of `Analysis` that tell of the observations."""
+
+    counts: Counts
+    innovation: Float[Array, " observations"]
+    forecast_variance: Float[Array, " observations"]
+
+
+def screen(
+    observations: Observations,
+    predicted: Float[Array, "members observations"],
+    gross_error: Leaf | None,
+    padding: ArrayLike,
+) -> tuple[Observed, Report]:
+    """Leave out what is missing or a gross error. The `padding` is missing too, but is not counted."""
+    values = jnp.asarray(observations.values, predicted.dtype)
+    present = ~jnp.isnan(values)
+    mean, anomalies = centre(predicted)
+    error_std = observations.total_error_std(mean, variance(anomalies))
+    innovation = jnp.where(present, values, mean) - mean
+    used = present
+    if gross_error is not None:
+        used &= ~(jnp.abs(innovation) > jnp.asarray(gross_error, predicted.dtype) * error_std)
+    divisor = jnp.where(used, error_std, 1) if observations.relative_error is not None else error_std
+    scaled = (computed_once(jnp.where(used, part, 0) / divisor) for part in (anomalies, innovation))
+    kept, missing, rejected = (flags.sum(dtype=jnp.int32) for flags in (used, ~present, present & ~used))
+    report = Report(
+        Counts(kept, missing - padding, rejected), jnp.where(used, innovation, jnp.nan), variance(anomalies)
+    )
+    return Observed(*scaled, used, present, observations.error_correlation), report
