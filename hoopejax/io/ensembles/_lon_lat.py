@@ -106,6 +106,8 @@ def _reference_system(attributes: dict[str, Any]) -> Any:
     """The projection that CF's attributes describe, or failing that an EPSG code or PROJ's text."""
     import pyproj
 
+    if "prime_meridian_name" not in attributes:  # pyproj would search its database for Greenwich, which is slow.
+        attributes = {"longitude_of_prime_meridian": 0.0} | attributes
     try:
         return pyproj.CRS.from_cf(attributes)
     except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
