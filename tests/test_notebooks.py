@@ -17,7 +17,7 @@ FIGURES = {
     "1_hoope_in_five_minutes": 4,
     "2_a_thousand_inflation_settings": 3,
     "3_gradients": 4,
-    "4_speedy_convection": 4,
+    "4_speedy_convection": 5,
     "5_your_own_model_and_data": 3,
 }
 SIZES = {"tiny": {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}, "cpu": {}}
