@@ -1,0 +1,156 @@
+"""Time series that drive a model, from a text table or a NetCDF file."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Shaped
+
+from .._errors import InputError, listing, suggestion
+from .._messages import argument, log
+from ..geometry._grid import Grid
+from ..models._forcing import Forcing
+from ._cf_times import is_dated, read_cf_times
+from ._netcdf import SIGNATURES, is_numeric, open_netcdf, read_values, text_attribute
+from ._numbers import read_numbers
+from ._on_grid import read_field
+from ._table import Table, match_headings, read_table, split_units
+from ._text import first_bytes
+from .ensembles._layout import axis_values
+from .observations._binning import model_times
+from .observations._csv import read_time_cells
+from .observations._table import Request
+
+TIME_HEADINGS = {"time": [["time"], ["datetime", "timestamp", "valid_time", "time_utc"]], "date": [["date"]]}
+_Series = tuple[Shaped[np.ndarray, " rows"], dict[str, Float[np.ndarray, "rows ..."]]]
+
+
+def read_forcing(
+    path: str | Path,
+    variables: str | Sequence[str] | Mapping[str, str] | None = None,
+    *,
+    start: Any = None,
+    time_unit: str | None = None,
+    label: Literal["start", "end"] = "start",
+    grid: Grid | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    missing_values: Sequence[float] = (),
+) -> Forcing:
+    """Read the time series for `Forced` from a text table with a column `time` or `date`, or from NetCDF.
+
+    The values keep the file's units. The rows may come in any order, but each needs every value.
+
+    Args:
+        path: The file.
+        variables: The columns or variables to read, or a dict from the names that the step gets to the file's.
+            The default is all that vary in time.
+        start: The file's time at model time 0. By default numbers stay as they are, and dates count from the
+            start of the first row.
+        time_unit: For dates, what one unit of model time is: "second", "minute", "hour" or "day".
+        label: Whether a row's time is the start or the end of the period for which it holds.
+        grid: The model's grid. A NetCDF variable that lies on it is put in its order.
+        encoding, decimal, date_order, missing_values: As for `read_observations`.
+
+    Raises:
+        InputError: The file cannot be read, could be read in two ways, or has a gap.
+    """
+    path = Path(path)
+    names = [variables] if isinstance(variables, str) else variables
+    wanted = None if names is None else dict(names) if isinstance(names, Mapping) else {name: name for name in names}
+    if wanted is not None and not (wanted and all(isinstance(name, str) for name in (*wanted, *wanted.values()))):
+        raise InputError(f"{argument('variables')} must name at least one of the file's series, not {variables!r:.60}.")
+    if first_bytes(path).startswith(SIGNATURES):
+        times, values = _read_netcdf(path, wanted, grid, missing_values)
+    else:
+        times, values = _read_text(path, wanted, Request(encoding, decimal, date_order, missing_values))
+    if len(times) < 2:
+        raise InputError(f"{path} has {len(times)} row(s). A forcing needs two, to tell how long a row holds.")
+    order = np.argsort(times, kind="stable")
+    times, dated = times[order], times.dtype.kind in "MO"
+    elapsed = model_times(times, start if start is not None else times[0] if dated else 0, time_unit)
+    _check_spacing(path, times, np.diff(elapsed))
+    if dated and start is None and label == "end":
+        elapsed = elapsed + elapsed[1]
+    return Forcing({name: series[order] for name, series in values.items()}, elapsed, label)
+
+
+def _check_spacing(path: Path, times: np.ndarray, lengths: Float[np.ndarray, " intervals"]) -> None:
+    shown = times.astype("datetime64[s]") if times.dtype.kind == "M" else times
+    if (twice := lengths == 0).any():
+        raise InputError(f"{path} has the time {shown[twice.argmax()]} twice. Keep one row for each time.")
+    usual = np.median(lengths)
+    if (long := lengths > 1.5 * usual).any() and np.mean(np.abs(lengths / usual - 1) < 0.1) > 0.7:
+        log.warning(
+            f"{path} seems to lack rows in {long.sum()} place(s), first after {shown[long.argmax()]}. The values "
+            "beside each gap hold through it."
+        )
+
+
+def is_missing(values: Float[np.ndarray, "..."], codes: Sequence[float]) -> np.ndarray:
+    """Where values are not finite, or are one of the codes in either precision."""
+    given = np.ravel(np.array(codes, float))
+    return ~np.isfinite(values) | np.isin(values, [*given, *given.astype(np.float32)])
+
+
+def read_row_times(table: Table, request: Request) -> Shaped[np.ndarray, " rows"]:
+    """The time of each row, of which none may be empty."""
+    times = read_time_cells(table, request)
+    if (empty := pd.isna(times)).any():
+        column = "date" if "date" in table.cells else "time"
+        raise table.error(column, int(empty.argmax()), "is no time. Fill it in, or remove the row.")
+    return times
+
+
+def _read_text(path: Path, wanted: dict[str, str] | None, request: Request) -> _Series:
+    required, encoding = [["time", "date"]], request.encoding
+    if wanted is None:
+        headings = read_table(path, TIME_HEADINGS, required, numeric=(), encoding=encoding).headings
+        clock = {at for found in match_headings(headings, TIME_HEADINGS).values() for at in found}
+        names = [split_units(heading)[0].strip() for at, heading in enumerate(headings) if at not in clock]
+        if not (wanted := {name: name for name in names if name}):
+            raise InputError(f"{path} has times, but no other column. Add one for each series.")
+    columns = {name: [[name]] for name in wanted.values()}
+    required += [[name] for name in columns]
+    table = read_table(path, TIME_HEADINGS | columns, required, numeric=columns, encoding=encoding, expected=columns)
+    numbers = read_numbers(table, list(columns), request.decimal)
+    for name, series in numbers.items():
+        if (gaps := is_missing(series, request.missing_values)).any():
+            raise table.error(name, int(gaps.argmax()), "is a gap, but the model needs a value. Fill it in.")
+    times = read_row_times(table, request) if len(table.rows) else np.zeros(0)
+    return times, {name: numbers[source] for name, source in wanted.items()}
+
+
+def _read_netcdf(path: Path, wanted: dict[str, str] | None, grid: Grid | None, codes: Sequence[float]) -> _Series:
+    with open_netcdf(path) as file:
+        lines = {name: each for name, each in file.variables.items() if each.ndim == 1 and is_numeric(each)}
+        clocks = [name for name in lines if name.casefold() == "time"] or [x for x in lines if is_dated(lines[x])]
+        if len(clocks) != 1:
+            raise InputError(f"{path} needs one variable of times, but has {len(clocks)}. Call the right one 'time'.")
+        clock = lines[clocks[0]]
+        times, (along,) = read_cf_times(clock) if is_dated(clock) else axis_values(clock), clock.dimensions
+        others = {*clocks, along, text_attribute(clock, "bounds"), text_attribute(clock, "climatology")}
+        known = [x for x, v in file.variables.items() if along in v.dimensions and is_numeric(v) and x not in others]
+        if not known:
+            raise InputError(f"{path} has no variable along {along!r}. Add one for each series.")
+        values = {}
+        for name in dict.fromkeys(wanted.values() if wanted else known):
+            if name not in known:
+                raise InputError(f"{path} has no series {name!r}, only {listing(known)}.{suggestion(name, known)}")
+            series = np.moveaxis(read_values(file[name]), file[name].dimensions.index(along), 0)
+            values[name] = series.reshape(len(series), *(size for size in series.shape[1:] if size != 1))
+    if pd.isna(times).any():
+        raise InputError(f"{path}: {clocks[0]!r} has a missing value. Give every row its time.")
+    for name, series in values.items():
+        if (gaps := is_missing(series, codes)).any():
+            raise InputError(
+                f"{path}: {name!r} has a gap at the time {times[np.argwhere(gaps)[0][0]]}, but the model needs a "
+                "value. Fill it in."
+            )
+        if grid is not None and series.ndim > 1 and math.prod(series.shape[1:]) % math.prod(grid.shape) == 0:
+            values[name] = read_field(path, name, along, grid)
+    return times, {name: values[source] for name, source in wanted.items()} if wanted else values
