@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import Leaf, check_range
 from .._errors import InputError
+from .._xla import computed_once
 from ._clock import Moment, Stepwise
 from ._leaves import fit_setting, match_setting, name_leaves, replace_leaves
 from ._model import Model, check_model
@@ -22,7 +23,7 @@ def draw_noise(fields: PyTree, additive: PyTree, multiplicative: PyTree, keys: P
     terms = [(kind, *item) for kind, given in settings.items() for item in match_setting(given, fields, kind).items()]
     ends = np.cumsum([math.prod(leaves[name].shape[1:]) for _, name, _ in terms])
     # Drawn in float32, so that a run has the same noise in any precision.
-    draws = jax.vmap(lambda key: jax.random.normal(key, (int(ends[-1]),), jnp.float32))(keys)
+    draws = computed_once(jax.vmap(lambda key: jax.random.normal(key, (int(ends[-1]),), jnp.float32))(keys))
     noise = {}
     for (kind, name, std), draw in zip(terms, jnp.split(draws, ends[:-1], 1), strict=True):
         field = leaves[name]
