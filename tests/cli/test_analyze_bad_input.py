@@ -36,12 +36,6 @@ def _observed(**columns):
     return lambda: sphere_observations().assign(**columns).to_csv("o.csv", index=False)
 
 
-def _curvilinear():
-    renamed = sphere().rename(lon="i", lat="j")
-    lat, lon = xr.broadcast(renamed["j"], renamed["i"])
-    renamed.assign_coords(lon=lon, lat=lat).drop_vars(["i", "j"]).to_netcdf("e.nc")
-
-
 @pytest.mark.parametrize(
     ("spoil", "flags", "message"),
     [
@@ -77,7 +71,6 @@ def _curvilinear():
             "",
             "'u' has .*--variable",
         ),
-        (_curvilinear, "", "curvilinear"),
         (lambda: Path("e.nc").unlink(), "", "e.nc cannot be read"),
         (lambda: Path("a.nc").write_text("mine"), "", "a.nc exists.*--overwrite"),
         (lambda: Path("a.nc").symlink_to("e.nc"), "", "a.nc is an input"),

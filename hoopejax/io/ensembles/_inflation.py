@@ -4,62 +4,127 @@ Version 1 is NetCDF with the attribute `content = "adaptive inflation"`. For eac
 of that name, on the field's dimensions and their coordinates: the factor on the next prior covariance.
 """
 
-from collections.abc import Mapping
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
 from ..._errors import InputError
-from .._netcdf import attribute, open_netcdf, read_values
-from .._output import GEOGRAPHIC_AXES, check_version, write_netcdf
-from ._files import EnsembleFiles
+from ...geometry._grid import Tile
+from .._netcdf import LOCK, attribute, open_netcdf
+from .._output import GEOGRAPHIC_AXES, check_version, whole_file, write_netcdf
+from ._description import EnsembleFiles, Field
+from ._reader import VALUES_AT_ONCE
+from ._tiles import TiledArray, block_shape, cut
 
 _CONTENT = "adaptive inflation"
 
 
-def read_inflation(path: Path, ensemble: EnsembleFiles) -> xr.Dataset:
-    """The factors in a file, in the order of the ensemble's coordinates. With no file yet there are none."""
-    coordinates = {axis.dimension: axis.values for axis in ensemble.axes.values()}
-    if not path.exists():
-        return xr.Dataset(coords=coordinates)
-    with open_netcdf(path) as file:
-        if attribute(file, "content") != _CONTENT:
-            raise InputError(f"{path} is not a file of adaptive inflation. Name one, or a file to be made.")
-        check_version(path, attribute(file, "format_version"))
-        stored = xr.Dataset({name: (v.dimensions, read_values(v)) for name, v in file.variables.items()})
-    other_grid = InputError(f"{path} is for another grid than {ensemble.path}. Name a new file to start afresh.")
-    for dimension, values in coordinates.items():
+@dataclasses.dataclass(frozen=True)
+class Factors:
+    """The factors that an analysis starts from, which are read a tile at a time.
+
+    Attributes:
+        dataset: Those that are stored, in the order of the ensemble's coordinates.
+        means: The mean factor of each of the ensemble's fields that has some.
+    """
+
+    dataset: xr.Dataset
+    means: dict[str, float]
+
+    def read(self, field: Field, tile: Tile) -> Float[np.ndarray, "layers points"] | None:
+        """A field's factors in a tile, if it has any."""
+        if field.name not in self.means:
+            return None
+        part = dict(zip(field.dimensions[len(field.layer_axes) :], tile, strict=True))
+        with LOCK:
+            values = self.dataset.variables[field.name].isel(part).load()
+        return np.array(values.transpose(*field.dimensions).values, float).reshape(field.layers, -1)
+
+
+def _coordinates(ensemble: EnsembleFiles) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
+    found = {}
+    for field in ensemble.fields.values():
+        geographic = field.grid is not None and field.grid.kind == "sphere" and field.grid.places is None
+        roles = dict(zip(field.dimensions[-2:], ("lat", "lon"), strict=True)) if geographic else {}
+        for axis in field.axes if field.varies else ():
+            described = {"units": axis.units, "positive": {True: "down", False: "up", None: ""}[axis.downward]}
+            attributes = GEOGRAPHIC_AXES.get(roles.get(axis.dimension, "")) or {k: v for k, v in described.items() if v}
+            found[axis.dimension] = axis.dimension, axis.values, attributes
+    return found
+
+
+@contextlib.contextmanager
+def open_inflation(source: Path | xr.Dataset | None, ensemble: EnsembleFiles) -> Iterator[Factors]:
+    """The factors in a file or a dataset. With no file yet there are none."""
+    if isinstance(source, xr.Dataset):
+        yield _aligned(source, "The dataset of inflation", ensemble)
+    elif source is None or not source.exists():
+        yield _aligned(xr.Dataset(), "", ensemble)
+    else:
+        with open_netcdf(source) as file:
+            if attribute(file, "content") != _CONTENT:
+                raise InputError(f"{source} is not a file of adaptive inflation. Name one, or a file to be made.")
+            check_version(source, attribute(file, "format_version"))
+        with xr.open_dataset(source, engine="netcdf4", decode_times=False, cache=False) as stored:
+            yield _aligned(stored, str(source), ensemble)
+
+
+def _aligned(stored: xr.Dataset, origin: str, ensemble: EnsembleFiles) -> Factors:
+    other_grid = InputError(f"{origin} is for another grid than {ensemble.path}. Name a new file to start afresh.")
+    coordinates, means = _coordinates(ensemble), {}
+    for dimension, values, _ in coordinates.values():
         if dimension in stored.dims:
             old = stored[dimension].values
             if len(old) != len(values) or not np.allclose(np.sort(old), np.sort(values), rtol=1e-6, atol=0):
                 raise other_grid
-            stored = stored.isel({dimension: np.argsort(old)[np.argsort(np.argsort(values))]})
+            order = np.argsort(old)[np.argsort(np.argsort(values))]
+            stored = stored if (np.diff(order) == 1).all() else stored.isel({dimension: order})
     for name, field in ensemble.fields.items():
-        if name in stored:
-            if set(stored[name].dims) != set(field.dimensions):
+        if field.varies and name in stored:
+            variable, means[name] = stored.variables[name], 0.0
+            if set(variable.dims) != set(field.dimensions):
                 raise other_grid
-            if not (np.isfinite(stored[name].values) & (stored[name].values > 0)).all():
-                raise InputError(f"{path}: not every factor of {name!r} is above zero. Name a new file.")
-            stored[name] = stored[name].transpose(*field.dimensions)
-    return stored.assign_coords(coordinates)
+            for index in cut(variable.shape, block_shape(variable.shape, VALUES_AT_ONCE)):
+                if not (np.isfinite(values := variable[index].values) & (values > 0)).all():
+                    raise InputError(f"{origin}: not every factor of {name!r} is above zero. Name a new file.")
+                means[name] += float(values.sum(dtype=float)) / variable.size
+    return Factors(stored.assign_coords(coordinates).drop_encoding().drop_attrs(deep=False), means)
+
+
+def _attributes(name: str) -> dict[str, str]:
+    return {"long_name": f"factor on the prior covariance of {name}", "units": "1"}
+
+
+def inflation_dataset(previous: Factors, factors: Mapping[str, TiledArray], ensemble: EnsembleFiles) -> xr.Dataset:
+    """`factors`, and those in `previous` of fields that were not analysed this time."""
+    variables = {
+        name: (ensemble.fields[name].dimensions, values[[slice(None)] * len(values.shape)], _attributes(name))
+        for name, values in factors.items()
+    }
+    return previous.dataset.assign(variables).assign_attrs(content=_CONTENT).compute()
 
 
 def write_inflation(
     path: Path,
-    previous: xr.Dataset,
-    factors: Mapping[str, Float[np.ndarray, "..."]],
+    previous: Factors,
+    factors: Mapping[str, TiledArray],
     ensemble: EnsembleFiles,
     settings: Mapping[str, Any],
 ) -> None:
-    """Write `factors`, and keep those in `previous` of fields that were not analysed this time."""
-    dataset = previous.assign({name: (ensemble.fields[name].dimensions, v) for name, v in factors.items()})
-    for name, variable in dataset.data_vars.items():
-        variable.attrs = {"long_name": f"factor on the prior covariance of {name}", "units": "1"}
-    for role, axis in ensemble.axes.items():
-        described = {"units": axis.units, "positive": {True: "down", False: "up", None: ""}[axis.downward]}
-        attributes = GEOGRAPHIC_AXES.get(role) or {key: text for key, text in described.items() if text}
-        dataset = dataset.assign_coords({axis.dimension: (axis.dimension, axis.values, attributes)})
-    write_netcdf(dataset.assign_attrs(content=_CONTENT), path.resolve(), settings)
+    """Write what `inflation_dataset` gives, a block at a time."""
+    others = previous.dataset.drop_vars(list(factors), errors="ignore")
+    with LOCK, whole_file(path) as partial:
+        write_netcdf(others.assign_attrs(content=_CONTENT), partial, settings)
+        with netCDF4.Dataset(partial, "r+") as file:
+            for name, values in factors.items():
+                variable = file.createVariable(name, "f8", ensemble.fields[name].dimensions, fill_value=np.nan)
+                variable.setncatts(_attributes(name))
+                for index in cut(values.shape, block_shape(values.shape, VALUES_AT_ONCE)):
+                    variable[index or ...] = values[index]

@@ -1,44 +1,100 @@
 """Writing an analysis into copies of the ensemble's files, so that all else in them stays as it was."""
 
+import collections
 import contextlib
 import dataclasses
+import math
 import shutil
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
+import xarray as xr
 from jaxtyping import Float
 
-from .._netcdf import Packing, attribute, is_packed
-from .._output import whole_file
-from ._files import EnsembleFiles, to_file_order
+from .._datasets import is_zarr, open_dataset
+from .._netcdf import LOCK, Packing, attribute, is_packed
+from ._conversion import convert, open_as_stored, refresh_consolidated
+from ._description import Source
+from ._tiles import TiledArray, block_shape, cut
 
 _ROUNDING, _HIDDEN = "least_significant_digit", "least_significant_DIGIT"
+_PACKING = ("scale_factor", "add_offset", "dtype", "_FillValue", "missing_value", "_Unsigned")
+
+Changes = collections.Counter[tuple[str, str]]
+"""By a variable's name and "bounds", "valid range" or "packing", how many values met that limit."""
 
 
-@contextlib.contextmanager
-def writing_ensemble(
-    ensemble: EnsembleFiles,
-    analysis: Mapping[str, Float[np.ndarray, "members *shape"]],
-    outputs: Sequence[Path],
-) -> Iterator[list[str]]:
-    """Write a file for each of the ensemble's. They appear together, when the block ends without an error.
+class NewValues(NamedTuple):
+    """A variable's analysis.
 
-    Where `analysis` is NaN the stored value stays. The block receives notes for the user.
+    Attributes:
+        values: Those of all the members. Where they are NaN, the stored value stays.
+        dimensions: The names of the axes after the members.
+        bounds: The least and the greatest value that may be written.
     """
-    notes, start = [], 0
-    with contextlib.ExitStack() as stack:
-        for source, output in zip(ensemble.sources, outputs, strict=True):
-            partial = stack.enter_context(whole_file(output.resolve()))
-            shutil.copyfile(source.path, partial)
-            with _open_for_exact_writing(partial, analysis) as file:
-                for name, members in analysis.items():
-                    variable, own = file.variables[name], members[start : start + source.count]
-                    values = to_file_order(own, variable, source, ensemble.fields[name])
-                    notes += [f"{output}: {name!r} {note}" for note in _store(variable, values)]
-            start += source.count
-        yield notes
+
+    values: TiledArray
+    dimensions: tuple[str, ...]
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+
+def write_copy(
+    source: Source, first: int, analysis: Mapping[str, NewValues], target: Path, most: int, *, as_zarr: bool
+) -> Changes:
+    """Write a copy of a file or a store with new values.
+
+    Args:
+        source: One of the ensemble's.
+        first: The index in the ensemble of its first member.
+        analysis: The new values by variable.
+        target: A path that is free.
+        most: How many values to hold at a time.
+        as_zarr: Whether to write a Zarr store, and not NetCDF.
+    """
+    if as_zarr != is_zarr(source.path):
+        convert(source, target, most, to_zarr=as_zarr)
+    elif as_zarr:
+        target.mkdir()
+        for path in sorted(source.path.rglob("*")):  # Unlike `copytree`, this leaves no part read-only.
+            copy = target / path.relative_to(source.path)
+            copy.mkdir() if path.is_dir() else shutil.copyfile(path, copy)
+    else:
+        shutil.copyfile(source.path, target)
+    with LOCK, open_dataset(target, True) if as_zarr else _open_for_exact_writing(target, analysis) as file:
+        changes = _store_all(file, source, first, analysis, most)
+    if as_zarr:
+        refresh_consolidated(target)
+    return changes
+
+
+def copy_in_memory(
+    source: Source, first: int, analysis: Mapping[str, NewValues], most: int
+) -> tuple[xr.Dataset, Changes]:
+    """The same copy as a dataset. That of a file is decoded, as `xarray.load_dataset` would give it."""
+    with LOCK, open_as_stored(source.path) if source.dataset is None else contextlib.nullcontext() as stored:
+        dataset = (source.dataset if stored is None else stored).copy(deep=True).load()  # pyright: ignore
+    for name in analysis:
+        dataset.variables[name].data = np.require(dataset.variables[name].values, requirements="W")
+    with open_dataset(dataset) as file:
+        changes = _store_all(file, source, first, analysis, most)
+    if source.dataset is None:
+        return xr.decode_cf(dataset, decode_timedelta=False).load(), changes
+    for name in analysis:
+        _forget_narrow_packing(dataset.variables[name])
+    return dataset, changes
+
+
+def _forget_narrow_packing(variable: xr.Variable) -> None:
+    """xarray would wrap the values that no longer fit the integers which they were read from."""
+    encoding = variable.encoding
+    if variable.dtype.kind == "f" and (stored := np.dtype(encoding.get("dtype", float))).kind in "iu":
+        ends = np.array([np.fmin.reduce(variable.values, None), np.fmax.reduce(variable.values, None)])
+        ends = (ends - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        if ends.min() < np.iinfo(stored).min + 2 or ends.max() > np.iinfo(stored).max - 1:
+            variable.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
 
 
 def _open_for_exact_writing(path: Path, names: Collection[str]) -> netCDF4.Dataset:
@@ -59,28 +115,101 @@ def _open_for_exact_writing(path: Path, names: Collection[str]) -> netCDF4.Datas
     return file
 
 
-def _store(variable: netCDF4.Variable, values: Float[np.ndarray, "..."]) -> list[str]:
-    packing, notes = Packing.of(variable), []
-    stored = np.array(variable[...]).astype(packing.dtype)
-    known = ~np.isnan(values)
-    packed, beyond = packing.pack(values[known])
-    if beyond and _is_only_storage(variable, packing):
-        values = np.where(known, values, packing.unpack(stored))
+def _store_all(file: Any, source: Source, first: int, analysis: Mapping[str, NewValues], most: int) -> Changes:
+    changes = Changes()
+    for name, new in analysis.items():
+        variable = file.variables[name]
+        for limit, count in _store(_Blocks(variable, source, first, new, most)).items():
+            changes[name, limit] += count
+        if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):
+            variable.set_var_chunk_cache(0)  # Each variable would keep its cache until the file is closed.
+    return +changes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blocks:
+    """A variable's blocks in the order of its file, each with its new values."""
+
+    variable: Any
+    source: Source
+    first: int
+    new: NewValues
+    most: int
+
+    def __iter__(self) -> Iterator[tuple[Any, Float[np.ndarray, "..."]]]:
+        names, shape, fixed = self.variable.dimensions, self.variable.shape, self.source.fixed
+        sizes = [1 if name in fixed else size for name, size in zip(names, shape, strict=True)]
+        axes = [self.source.dimension, *self.new.dimensions]
+        order = np.argsort([names.index(name) if name in names else -1 for name in axes]).tolist()
+        for index in cut(shape, block_shape(sizes, self.most, self.variable.chunking())):
+            parts, extent = dict(zip(names, index, strict=True)), [part.stop - part.start for part in index]
+            if any(parts[name].start != at for name, at in fixed.items() if name in parts):
+                yield index, np.full(extent, np.nan)
+                continue
+            own = parts.get(self.source.dimension, slice(0, 1))
+            members = slice(self.first + own.start, self.first + own.stop)
+            values = self.new.values[members, *(parts[name] for name in self.new.dimensions)]
+            yield index or ..., values.transpose(order).reshape(extent)
+
+
+def _store(blocks: _Blocks) -> collections.Counter[str]:
+    variable, bounds, met = blocks.variable, blocks.new.bounds, collections.Counter[str]()
+    old = packing = Packing.of(variable)
+    if _is_only_storage(variable, old) and old.pack(ends := _ends(blocks, None))[1]:
+        packing, met["packing"] = _repack(variable, old, np.append(ends, _ends(blocks, old))), 1
+    ranged, extremes = "actual_range" in variable.ncattrs(), []
+    for index, values in blocks:
+        if bounds != (-math.inf, math.inf):
+            met["bounds"] += int(((values < bounds[0]) | (values > bounds[1])).sum())
+            values = np.asarray(values.clip(*bounds))
         known = ~np.isnan(values)
-        packing = _repack(variable, packing, values[known])
-        packed, beyond = packing.pack(values[known])
-        notes.append("went beyond the range of its packing, so it has a new scale_factor and add_offset.")
-    if beyond:
-        notes.append(f"went beyond its valid range at {beyond:,} values, which are set to the nearest limit.")
-    stored[known] = packed
-    variable[...] = stored.astype(variable.dtype)
-    if "actual_range" in variable.ncattrs() and known.any():
-        written = packing.unpack(stored)
+        if known.all():
+            stored, beyond = _pack(packing, values.ravel(), bounds)
+            stored = stored.reshape(values.shape)
+        else:
+            stored = np.array(variable[index]).astype(old.dtype)
+            if packing is not old:
+                kept = old.unpack(stored)
+                lone = ~known & ~np.isnan(kept)
+                stored[lone] = packing.pack(kept[lone])[0]
+            stored[known], beyond = _pack(packing, values[known], bounds)
+        met["valid range"] += beyond
+        variable[index] = stored.astype(variable.dtype, copy=False)
+        if ranged:
+            extremes += _extremes(packing.unpack(stored))
+    if extremes:
         real = _unpacked_type(variable) if is_packed(variable) else packing.dtype
         if real.kind == "u" and variable.dtype.kind == "i":  # NetCDF-3 has no unsigned attributes.
             real = np.dtype(np.float64)
-        variable.setncattr("actual_range", np.array([np.nanmin(written), np.nanmax(written)], real))
-    return notes
+        variable.setncattr("actual_range", np.array(_extremes(np.array(extremes)), real))
+    return met
+
+
+def _extremes(values: Float[np.ndarray, "..."]) -> list[float]:
+    """The least and the greatest number, if there is any."""
+    return [] if np.isnan(values).all() else [np.nanmin(values), np.nanmax(values)]
+
+
+def _ends(blocks: _Blocks, stored: Packing | None) -> Float[np.ndarray, " n"]:
+    """The extremes of the new values, or with the packing of the `stored` ones, of those that stay."""
+    found = []
+    for index, values in blocks:
+        if stored is None:
+            found += _extremes(np.asarray(values.clip(*blocks.new.bounds)))
+        elif (stays := np.isnan(values)).any():
+            found += _extremes(stored.unpack(blocks.variable[index])[stays])
+    return np.array(found)
+
+
+def _pack(packing: Packing, values: Float[np.ndarray, " n"], bounds: tuple[float, float]) -> tuple[np.ndarray, int]:
+    """`Packing.pack`, where no value is rounded to one beyond the bounds."""
+    stored, beyond = packing.pack(values)
+    if bounds != (-math.inf, math.inf):
+        read = packing.unpack(stored)
+        for outside, inward in ((read < bounds[0], 1), (read > bounds[1], -1)):
+            step = np.abs(np.spacing(stored[outside])) if stored.dtype.kind == "f" else 1
+            stored[outside] = packing.pack(read[outside] + inward * abs(packing.scale) * step)[0]
+    return stored, beyond
 
 
 def _is_only_storage(variable: netCDF4.Variable, packing: Packing) -> bool:

@@ -5,8 +5,9 @@ import collections
 import numpy as np
 import pandas as pd
 
-FATES = ("used", "missing", "rejected", "skipped", "duplicate", "outside", "masked", "unplaced")
+FATES = ("used", "missing", "rejected", "skipped", "duplicate", "outside", "masked", "unplaced", "thinned", "merged")
 _COUNTED_AS = {"masked": "outside", "unplaced": "outside", "duplicate": "skipped"}
+_REASONS = ("", "quality", "station height", "gross error")
 
 
 def origin(table: pd.DataFrame, rows: np.ndarray) -> str:
@@ -34,3 +35,9 @@ def fate_notes(table: pd.DataFrame) -> list[str]:
             f"({rows.sum():,} in all)."
         )
     return notes
+
+
+def reject(table: pd.DataFrame, rows: np.ndarray, reason: str) -> pd.DataFrame:
+    """The table with some rows rejected, and why in the column `reason`."""
+    reasons = table["reason"] if "reason" in table else pd.Series("", table.index, pd.CategoricalDtype(_REASONS))
+    return table.assign(fate=table["fate"].mask(rows, "rejected"), reason=reasons.mask(rows, reason))

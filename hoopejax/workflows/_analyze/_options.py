@@ -4,12 +4,16 @@ import dataclasses
 import glob
 import math
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
+from ..._arrays import count
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 
@@ -20,21 +24,28 @@ CHOICES = {
     "method": ("nohoope", "pso", "rtc"),
     "decimal": ("point", "comma"),
     "date_order": ("dmy", "mdy"),
+    "winds": ("earth", "grid"),
 }
-_POSITIVE = ("radius", "vertical_radius", "period", "gross_error", "inflation_floor")
+_POSITIVE = ("radius", "vertical_radius", "period", "gross_error", "inflation_floor", "max_height_difference")
+_SIZE = re.compile(r"([\d.]+(?:e\d+)?) *(?:([kmgt])(i?)b?|(b))?", re.IGNORECASE)
 
 Moments = tuple[float, float] | Path
 """A mean and a standard deviation, or the file that has them."""
+Box = tuple[float, float | None]
+"""The side and the thickness of the boxes in which observations are thinned or averaged."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments of `analyze`, which describes them. Those that may be repeated are always collections here."""
 
-    ensemble: list[Path]
-    observations: list[Path]
-    output: Path
+    ensemble: list[Path | xr.Dataset]
+    observations: list[Path | pd.DataFrame]
+    output: Path | None = None
     overwrite: bool = False
+    table: Path | None = None
+    dry_run: bool = False
+    map: Path | None = None
 
     radius: float | None = None
     vertical_radius: float | None = None
@@ -42,11 +53,15 @@ class Options:
     surface: str | None = None
     period: float | None = None
     taper: str = "gaussian"
+    max_local: int | None = None
 
     inflation: tuple[float, float] = (1.0, 1.0)
     """The factors of the state and of the parameters, where no file has one."""
     inflation_file: Path | None = None
     inflation_floor: float = 1.0
+    adaptive: bool = False
+    earlier_inflation: xr.Dataset | None = None
+    """Adaptive factors that are given in memory."""
 
     parameter: tuple[str, ...] = ()
     method: str = "nohoope"
@@ -54,6 +69,17 @@ class Options:
 
     variable: tuple[str, ...] = ()
     member_dimension: str | None = None
+    mask: tuple[str, ...] = ()
+    bounds: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    levels: tuple[str, ...] = ()
+    units: dict[str, str] | tuple[str, ...] = ()
+    coordinates: tuple[str, ...] = ()
+    grid_file: Path | xr.Dataset | None = None
+    ignore_times: bool = False
+
+    forecast: list[Path | xr.Dataset] = dataclasses.field(default_factory=list)
+    """With a `time`, the ensemble is among them."""
+    time: str | None = None
 
     kind: dict[str, str] = dataclasses.field(default_factory=dict)
     skip: tuple[str, ...] = ()
@@ -61,6 +87,13 @@ class Options:
     end: str | None = None
     gross_error: float = 10.0
     max_quality: float = 3.0
+    winds: str | None = None
+    thin: dict[str, Box] = dataclasses.field(default_factory=dict)
+    superob: dict[str, Box] = dataclasses.field(default_factory=dict)
+    superob_correlation: float = 0.0
+    terrain: str | None = None
+    terrain_temperature: str | None = None
+    max_height_difference: float = 500.0
 
     format: str | None = None
     encoding: str | None = None
@@ -68,6 +101,13 @@ class Options:
     date_order: str | None = None
     missing_value: tuple[float, ...] = ()
     level_units: str | None = None
+
+    memory: float | None = None
+    """In bytes."""
+    cores: int | None = None
+    scheduler: Any = None
+    float32: bool = False
+    resume: bool = False
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
@@ -85,17 +125,43 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             values[name] = _number(name, values[name])
             if not values[name] > 0:
                 raise InputError(f"{argument(name)} is {values[name]:g}. Give a number above zero.")
-    for name in ("ensemble", "observations"):
-        values[name] = _sources(name, values[name])
-    for name in ("output", "inflation_file"):
-        values[name] = None if values[name] is None else Path(values[name])
-    for name in ("parameter", "variable", "skip"):
-        values[name] = tuple(map(str, _several(values[name])))
-    for name in ("start", "end"):
+    for name in ("cores", "max_local"):
+        values[name] = None if values[name] is None else count(values[name], argument(name))
+    values["ensemble"] = _sources("ensemble", values["ensemble"], _as_ensemble)
+    values["observations"] = _sources("observations", values["observations"], _as_table)
+    later = _sources("forecast", values["forecast"], _as_ensemble) if _several(values["forecast"]) else []
+    values["forecast"] = later if values["time"] is None else values["ensemble"] + later
+    for name in ("output", "inflation_file", "table", "map", "grid_file"):
+        if values[name] is not None and not (name == "grid_file" and isinstance(values[name], xr.Dataset)):
+            if not isinstance(values[name], str | os.PathLike):
+                raise InputError(f"{argument(name)} takes a path, not {type(values[name]).__name__}.")
+            values[name] = Path(values[name])
+    for name in ("parameter", "variable", "skip", "mask", "levels", "coordinates"):
+        values[name] = _texts(values[name], pair=name == "coordinates")
+    values["units"] = dict(values["units"]) if isinstance(values["units"], Mapping) else _texts(values["units"])
+    for name in ("start", "end", "time"):
         values[name] = None if values[name] is None else str(values[name])
+    values["bounds"], values["memory"] = _bounds(values["bounds"]), _bytes(values["memory"])
+    values["thin"], values["superob"] = _boxes("thin", values["thin"]), _boxes("superob", values["superob"])
+    values["superob_correlation"] = share = _number("superob_correlation", values["superob_correlation"])
+    if not 0 <= share <= 1:
+        raise InputError(f"{argument('superob_correlation')} is {share:g}. Give a number from 0 to 1.")
+    if values["terrain_temperature"] and not values["terrain"]:
+        raise InputError(
+            f"{argument('terrain_temperature')} has no effect alone. Add {argument('terrain', 'VARIABLE')}."
+        )
     values["missing_value"] = tuple(_number("missing_value", x) for x in _several(values["missing_value"]))
     values["kind"] = _kinds(values["kind"])
-    values["inflation"] = _inflation(values["inflation"], values["inflation_file"], values["parameter"])
+    if isinstance(values["inflation"], xr.Dataset):
+        values["earlier_inflation"], values["inflation"] = values["inflation"], 1.0
+    named = isinstance(values["inflation"], str) and values["inflation"] == "adaptive"
+    values["adaptive"] = named or values["inflation_file"] is not None or "earlier_inflation" in values
+    if named and values["inflation_file"] is None and values["output"] is not None:
+        raise InputError(
+            f"{argument('inflation', 'adaptive')} keeps its factors in a file. "
+            f"Add {argument('inflation_file', 'FILE')}."
+        )
+    values["inflation"] = (1.0, 1.0) if named else _inflation(values["inflation"], values["parameter"])
     values["climatology"] = _climatology(values["climatology"], values["method"], values["parameter"])
     return Options(**values)
 
@@ -121,17 +187,98 @@ def _numbers(value: Any) -> list[float]:
     return found if all(map(math.isfinite, found)) else []
 
 
-def _sources(name: str, given: Any) -> list[Path]:
-    """The files, with a pattern that no shell has expanded replaced by those that fit it."""
-    found = []
-    for source in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+def _texts(given: Any, *, pair: bool = False) -> tuple[str, ...]:
+    """A repeated flag's texts, from those or from a dict for NAME=VALUE. With `pair`, A,B may be two names."""
+    if isinstance(given, Mapping):
+        return tuple(f"{name}={','.join(map(str, _several(value)))}" for name, value in given.items())
+    texts = tuple(",".join(map(str, _several(entry))) for entry in _several(given))
+    return (",".join(texts),) if pair and len(texts) == 2 and "," not in "".join(texts) else texts
+
+
+def _as_ensemble(given: Any) -> xr.Dataset | None:
+    if isinstance(given, xr.DataArray):
+        if given.name is None:
+            raise InputError("The DataArray has no name by which observations could name it. Give it one.")
+        return given.to_dataset()
+    return given if isinstance(given, xr.Dataset) else None
+
+
+def _as_table(given: Any) -> pd.DataFrame | None:
+    if isinstance(given, xr.Dataset):
+        units = {name: v.attrs.get("units") for name, v in given.variables.items() if v.dtype.kind in "iuf"}
+        table = given.to_dataframe().reset_index()
+        return table.rename(columns={name: f"{name} ({text})" for name, text in units.items() if text})
+    if not isinstance(given, pd.DataFrame):
+        return None
+    indexed = [name for name in given.index.names if name is not None and name not in given.columns]
+    return given.reset_index(indexed) if indexed else given
+
+
+def _sources(name: str, given: Any, in_memory: Callable[[Any], Any]) -> list[Any]:
+    """The objects and the files, with a pattern that no shell has expanded replaced by those that fit it."""
+    found, lone = [], isinstance(given, str | xr.Dataset | xr.DataArray | pd.DataFrame | np.ndarray | Mapping)
+    for source in given if isinstance(given, Iterable) and not lone else [given]:
+        if (held := in_memory(source)) is not None:
+            found.append(held)
+            continue
         if not isinstance(source, str | os.PathLike):
-            raise InputError(f"{argument(name)} takes paths, not {type(source).__name__}.")
+            kind = "a pandas DataFrame" if in_memory is _as_table else "an xarray Dataset"
+            raise InputError(f"{argument(name)} takes paths or {kind}, not {type(source).__name__}.")
         pattern = glob.escape(os.fspath(source)).replace("[*]", "*").replace("[?]", "?")  # Brackets are text.
         fitting = [] if Path(source).exists() else sorted(glob.glob(pattern))  # noqa: PTH207
         found += map(Path, fitting or [source])
     if not found:
         raise InputError(f"{argument(name)} is empty. Name at least one file.")
+    return found
+
+
+def _bytes(given: Any) -> float | None:
+    """A size such as 500MB or 2GiB. A plain number counts GB below 1000, and bytes from 100,000 on."""
+    if given is None:
+        return None
+    size = math.nan
+    if parts := _SIZE.fullmatch(str(given).strip().replace("e+", "e")):
+        (number,), prefix = _numbers(parts[1]) or [math.nan], (parts[2] or "").lower()
+        if prefix:
+            size = number * (1024 if parts[3] else 1000) ** ("kmgt".index(prefix) + 1)
+        else:
+            size = number if parts[4] or number >= 1e5 else number * 1e9 if number < 1000 else math.nan
+    if not size > 0:
+        raise InputError(f"{argument('memory', given)}: give a size with its unit, such as 500MB or 4GB.")
+    return size
+
+
+def _bounds(given: Any) -> dict[str, tuple[float, float]]:
+    found = {}
+    for text in _texts(given):
+        name, _, ends = (part.strip() for part in text.rpartition("="))
+        try:
+            low, high = (
+                open_end if end.strip() in ("", "None") else float(end)
+                for end, open_end in zip(ends.split(","), (-math.inf, math.inf), strict=True)
+            )
+        except ValueError:
+            low = high = math.nan
+        if not name or name in found or not low < high:
+            raise InputError(
+                f"{argument('bounds', text)}: give each variable once, as NAME=LOW,HIGH with LOW below HIGH. "
+                "An end may be empty."
+            )
+        found[name] = low, high
+    return found
+
+
+def _boxes(name: str, given: Any) -> dict[str, Box]:
+    """The boxes by the pattern of the kinds that they are for."""
+    found = {}
+    is_pair = isinstance(given, tuple) and not any(isinstance(part, str) for part in given)
+    for text in _texts([given] if is_pair else given):
+        kind, _, sizes = (part.strip() for part in text.rpartition("="))
+        if len(numbers := _numbers(sizes)) not in (1, 2) or min(numbers) <= 0 or (kind or "*") in found:
+            raise InputError(
+                f"{argument(name, text)}: give each kind once, as [KIND=]SIZE[,THICKNESS] with numbers above zero."
+            )
+        found[kind or "*"] = numbers[0], numbers[1] if len(numbers) == 2 else None
     return found
 
 
@@ -148,9 +295,8 @@ def _kinds(given: Any) -> dict[str, str]:
     return kinds
 
 
-def _inflation(given: Any, file: Path | None, parameters: tuple[str, ...]) -> tuple[float, float]:
-    adaptive, typed = isinstance(given, str) and given == "adaptive", argument("inflation", given)
-    factors = [1.0] if adaptive else _numbers(given)
+def _inflation(given: Any, parameters: tuple[str, ...]) -> tuple[float, float]:
+    factors, typed = _numbers(given), argument("inflation", given)
     if len(factors) not in (1, 2) or min(factors) <= 0:
         raise InputError(
             f"{typed}: give a factor above zero such as 1.1, one for the state and one for the parameters "
@@ -161,8 +307,6 @@ def _inflation(given: Any, file: Path | None, parameters: tuple[str, ...]) -> tu
             f"{typed} is one factor for the state and one for the parameters. Name a {argument('parameter')}, "
             "or give one factor, with a decimal point."
         )
-    if adaptive and file is None:
-        raise InputError(f"{typed} keeps its factors in a file. Add {argument('inflation_file', 'FILE')}.")
     return factors[0], factors[-1]
 
 

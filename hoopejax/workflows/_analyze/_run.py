@@ -1,168 +1,169 @@
-"""Check, read, analyse, write and report."""
+"""One analysis from top to bottom: describe, place, predict, screen, analyse, write and report."""
 
-import os
+import contextlib
+import dataclasses
 from pathlib import Path
 
-import jax
 import numpy as np
-import xarray as xr
+import pandas as pd
 
 from ..._errors import InputError
 from ..._messages import argument, log
-from ...analysis._ensemble import Ensemble
-from ...analysis._letkf import LETKF
-from ...analysis._result import Analysis
-from ...config._filter import build_taper
-from ...geometry._grid import Grid
-from ...io.ensembles._files import EnsembleFiles, read_ensemble
-from ...io.ensembles._inflation import read_inflation, write_inflation
-from ...io.ensembles._output import writing_ensemble
-from ...observations._network import Network
-from ...observations._observations import Observations
-from ._filter import read_constraint, starting_inflation
-from ._geometry import build_geometry
-from ._matching import Matched, match_observations
+from ...io._datasets import is_zarr
+from ...io.ensembles._describe import describe_ensemble
+from ...io.ensembles._description import EnsembleFiles
+from ...io.ensembles._inflation import inflation_dataset, open_inflation, write_inflation
+from ._climatologies import read_climatologies
+from ._destinations import Destination, check_destinations
+from ._dry_run import describe_run
+from ._fates import count_fates, fate_notes
+from ._forecasts import forecast_observations
+from ._job import AnalysisJob
+from ._localization import check_localization
 from ._options import Options
 from ._outcome import AnalysisOutcome
+from ._placing import place_observations, reading_of
+from ._screening import average, reject_gross_errors, thin_out
+from ._streaming import LocalObservations, analyse_tiles, choose_settings, lay_out
+from ._table import at_other_times, for_users, with_analysis, write_table
+from ._terrain import correct_surface_pressure, terrain_variables
+from ._window import Window, choose_time, describe_window
+from ._workers import Workers, available_cores, open_workers
+from ._writing import check_bounds, write_analysis
+
+_RECORDED = ("radius", "vertical_radius", "period", "taper", "inflation", "inflation_floor", "method")
 
 
-def _same(first: Path, second: Path) -> bool:
-    return first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
+def run_analysis(options: Options, *, tabulate: bool = True) -> AnalysisOutcome:
+    """Do what the options ask. Nothing is written unless all of it succeeds.
 
-
-def _check_writable(name: str, path: Path) -> None:
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
-    if (path.exists() and not path.is_file()) or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{argument(name, path)} is not a file that can be written. Name another.")
-
-
-def _outputs(options: Options) -> list[Path]:
-    """Where each of the ensemble's files goes, checked before any work."""
-    members, output = options.ensemble, options.output
-    if len(members) == 1 and not output.is_dir():
-        outputs = [output]
-    elif output.is_file() or (output.suffix.lower() == ".nc" and not output.is_dir()):
-        raise InputError(
-            f"{argument('output', output)}: the ensemble is {len(members)} files, so name a folder for them."
-        )
-    else:
-        whole = [Path(os.path.normpath(path.absolute())) for path in members]
-        common = os.path.commonpath([path.parent for path in whole])
-        outputs = [output / path.relative_to(common) for path in whole]
-
-    inputs = [
-        *options.observations,
-        *(s for s in options.climatology.values() if isinstance(s, Path)),
-    ]
-    for index, path in enumerate(options.observations):
-        if any(_same(path, other) for other in options.observations[:index]):
-            raise InputError(f"{argument('observations', path)} is given twice. Name each file once.")
-    if kept := options.inflation_file:
-        _check_writable("inflation_file", kept)
-        if any(_same(kept, other) for other in (*members, *inputs, *outputs)):
-            raise InputError(
-                f"{argument('inflation_file', kept)} is also an input or the output. Name a file of its own."
-            )
-    for path in outputs:
-        _check_writable("output", path)
-        if any(_same(path, other) for other in inputs):
-            raise InputError(f"{argument('output', path)} is an input, and not of the ensemble. Name another file.")
-        if path.exists() and not options.overwrite:
-            what = "is an input" if any(_same(path, member) for member in members) else "exists"
-            raise InputError(f"{argument('output', path)} {what}. Name another, or add {argument('overwrite', True)}.")
-    return outputs
-
-
-def _analyse(
-    ensemble: EnsembleFiles, grid: Grid | None, matched: Matched, stored: xr.Dataset | None, options: Options
-) -> Analysis:
-    parameters = [name for name in ensemble.fields if name in options.parameter]
-    state = [name for name in ensemble.fields if name not in parameters]
-    if not state:
-        raise InputError(
-            f"Every field of {ensemble.path} is a {argument('parameter')}. Leave at least one as the state."
-        )
-    # A masked point gets no spread, so the filter leaves it alone.
-    state_values, parameter_values = (
-        {name: np.where(ensemble.fields[name].masked(), 0.0, ensemble.fields[name].values) for name in names}
-        for names in (state, parameters)
-    )
-    table = matched.table
-    values, error_std = table["value"].to_numpy(), table["error_std"].fillna(1.0).to_numpy()
-    # The filter counts an innovation in errors alone. One that the ensemble's spread explains is no blunder.
-    with np.errstate(over="ignore"):
-        limits = options.gross_error * np.hypot(1, matched.predicted.std(0, ddof=1) / error_std)
-    letkf = LETKF(
-        build_taper(options.radius, options.vertical_radius, options.taper) if grid else None,
-        starting_inflation(options, state_values, parameter_values, stored),
-        read_constraint(options, ensemble),
-        gross_error=np.minimum(limits, np.finfo(float).max),
-    )
-    network = Network(**{role: table[role].to_numpy() for role in ensemble.axes}) if grid else None
-    with jax.enable_x64():
-        analysis = letkf.analyse(
-            Ensemble(state_values, parameter_values or None),
-            Observations(values, error_std, network=network),
-            grid,
-            predicted=matched.predicted,
-        )
-        return jax.tree.map(np.asarray, analysis)
-
-
-def _by_name(state: dict[str, np.ndarray], parameters: object) -> dict[str, np.ndarray]:
-    return state | (parameters if isinstance(parameters, dict) else {})
-
-
-def _report(matched: Matched, analysis: Analysis, outputs: list[Path], notes: list[str]) -> AnalysisOutcome:
-    counts, table = matched.counts, matched.table
-    used, gross = int(analysis.counts.used), int(analysis.counts.rejected)
-    if gross:
-        first = table.loc[np.isnan(analysis.innovation) & table["value"].notna()].iloc[0]
-        notes.append(f"The first observation beyond {argument('gross_error')} is {first['source']} {first['row']}.")
-    if not used:
-        notes.append("No observation was used. Check their places and units.")
-    if analysis.ill_conditioned:
-        notes.append("Some errors are so far below the ensemble's spread that the analysis has lost digits.")
-    for note in notes:
+    Args:
+        options: The settings.
+        tabulate: Whether to find the analysis at the observations also if no file is to hold it.
+    """
+    options, time_index = choose_time(options)
+    writes = options.output is not None and not options.dry_run
+    if writes and (summary := AnalysisJob(options).recover()):
+        return AnalysisOutcome([Path(path) for path in summary["files"]], summary["counts"], summary["notes"])
+    destinations, job = check_destinations(options), AnalysisJob(options) if writes else None
+    with (
+        job.claimed() if job else contextlib.nullcontext(),
+        open_workers(options.scheduler, options.cores or available_cores()) as workers,
+    ):
+        run = _Run(options, destinations, workers, job)
+        run.understand(time_index)
+        run.compare()
+        outcome = run.describe() if options.dry_run else run.analyse(tabulate or options.table is not None)
+        if job is not None:
+            job.commit({"files": list(map(str, outcome.files)), "counts": outcome.counts, "notes": outcome.notes})
+    for note in outcome.notes:
         log.warning("Note: %s", note)
-    fates = {"used": used, "missing": counts["missing"], "rejected": counts["rejected"] + gross}
-    return AnalysisOutcome(outputs, fates | {fate: counts[fate] for fate in ("outside", "skipped")}, notes)
+    return outcome
 
 
-def run_analysis(options: Options) -> AnalysisOutcome:
-    """Do what the options ask. Nothing is written unless all of it succeeds."""
-    outputs = _outputs(options)
-    ensemble = read_ensemble(
-        options.ensemble,
-        members=options.member_dimension,
-        variables=options.variable,
-        parameters=options.parameter,
-    )
-    geometry = build_geometry(ensemble, options)
-    stored = read_inflation(options.inflation_file, ensemble) if options.inflation_file else None
-    matched = match_observations(ensemble, geometry, options)
-    analysis = _analyse(ensemble, geometry.grid, matched, stored, options)
+@dataclasses.dataclass
+class _Run:
+    """The steps, and what each hands to the next."""
 
-    fields = {}
-    for name, values in _by_name(analysis.ensemble.state, analysis.ensemble.parameters).items():
-        if not np.isfinite(values).all():
+    options: Options
+    destinations: list[Destination]
+    workers: Workers
+    job: AnalysisJob | None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    ensemble: EnsembleFiles = dataclasses.field(init=False)
+    window: Window = dataclasses.field(init=False)
+    table: pd.DataFrame = dataclasses.field(init=False)
+    predicted: np.ndarray = dataclasses.field(init=False)
+
+    def understand(self, time_index: int | None) -> None:
+        """Read the files' metadata and the observations, and refuse what does not fit together."""
+        options = self.options
+        reading = dataclasses.replace(reading_of(options), observed=terrain_variables(options), time_index=time_index)
+        ensemble = describe_ensemble(options.ensemble, reading)
+        if all(name in options.parameter for name in ensemble.fields):
             raise InputError(
-                f"The analysis of {name!r} is not finite, so nothing was written. Look for huge values or an "
-                f"undeclared fill value in {ensemble.path}, and for tiny errors among the observations."
+                f"Every field of {ensemble.path} is a {argument('parameter')}. Leave at least one as the state."
             )
-        fields[name] = np.where(ensemble.fields[name].masked(), np.nan, values)
-    with writing_ensemble(ensemble, fields, outputs) as written:
-        if options.inflation_file and stored is not None:
-            factors = _by_name(analysis.inflation.state, analysis.inflation.parameters)
-            recorded = (
-                "radius",
-                "vertical_radius",
-                "period",
-                "taper",
-                "inflation",
-                "inflation_floor",
-                "method",
+        check_bounds(ensemble, options)
+        self._check_conversions(ensemble)
+        if not options.dry_run:
+            check_localization(ensemble, options.radius, options.vertical_radius)
+        self.ensemble, self.table, placing = place_observations(ensemble, options.observations, options)
+        radius = np.inf if options.dry_run and options.radius is None else options.radius
+        self.notes += [*self.ensemble.notes, *check_localization(self.ensemble, radius, options.vertical_radius)]
+        self.notes += placing
+        observed = self.table.loc[self.table["fate"] == "used", "variable"].unique()
+        self.window = describe_window(self.ensemble, options, list(observed))
+
+    def _check_conversions(self, ensemble: EnsembleFiles) -> None:
+        for source, (path, zarr) in zip(ensemble.sources, self.destinations, strict=False):
+            if source.dataset is None and zarr != is_zarr(source.path):
+                with source.open() as file:
+                    if file.groups or (not zarr and len(list(source.path.glob("*/.zgroup")))):
+                        raise InputError(f"{source.path} has groups, which {path} would lose. Keep the format.")
+
+    def compare(self) -> None:
+        """Find each member's forecast of the observations, and choose those that are used."""
+        table, self.predicted, predicting = forecast_observations(self.window, self.table, self.workers)
+        table, correcting = correct_surface_pressure(self.ensemble, table, self.options, self.workers)
+        table, rejecting = reject_gross_errors(table, self.predicted, self.options.gross_error)
+        self.table, thinning = thin_out(self.ensemble, table, self.options)
+        self.notes += [*predicting, *fate_notes(self.table), *correcting, *rejecting, *thinning]
+
+    def _staged(self, path: Path) -> Path:
+        return self.job.stage(path) if self.job else path.resolve()
+
+    def _draw(self) -> None:
+        if self.options.map is not None:
+            from ._map import draw_map
+
+            draw_map(self.ensemble, self.table, self._staged(self.options.map))
+
+    def _outcome(self) -> AnalysisOutcome:
+        """Write the table, and sum up."""
+        table, found = for_users(self.table, self.ensemble), count_fates(self.table)
+        if (path := self.options.table) is not None:
+            write_table(table, self._staged(path), path.name)
+        counts = {fate: found[fate] for fate in ("used", "missing", "rejected", "outside", "skipped")}
+        counts |= {fate: found[fate] for fate in ("thinned", "merged") if found[fate]}
+        if not counts["used"]:
+            self.notes.append("No observation was used. Check their places and units.")
+        files = [destination.path for destination in self.destinations]
+        return AnalysisOutcome(files, counts, list(dict.fromkeys(self.notes)), observations=table)
+
+    def describe(self) -> AnalysisOutcome:
+        """The end of a dry run."""
+        self.table, _, averaging = average(self.ensemble, self.table, self.predicted.copy(), self.options)
+        self.notes += averaging
+        self._draw()
+        return dataclasses.replace(self._outcome(), report=describe_run(self.ensemble, self.table, self.predicted))
+
+    def analyse(self, tabulate: bool) -> AnalysisOutcome:
+        """Analyse the tiles, and write all results."""
+        ensemble, options, job, inflation = self.ensemble, self.options, self.job, None
+        others = at_other_times(self.window, self.table) & tabulate
+        other_times = others, self.predicted[:, others]
+        self.table, screened, averaging = average(ensemble, self.table, self.predicted, options)
+        observations = LocalObservations(ensemble, screened, options.radius)
+        climatologies = read_climatologies(options, ensemble)
+        earlier = options.inflation_file if options.earlier_inflation is None else options.earlier_inflation
+        with open_inflation(earlier, ensemble) as factors:
+            if job is not None:
+                job.start()
+            self._draw()
+            settings = choose_settings(ensemble, options, factors)
+            held = self.predicted.nbytes + 2 * self.table.memory_usage().sum()
+            layout = lay_out(ensemble, held, options, self.workers, job)
+            analysed = analyse_tiles(ensemble, settings, observations, factors, climatologies, layout, job)
+            written = write_analysis(ensemble, analysed, options, self.destinations, layout, job)
+            if options.inflation_file is not None:
+                recorded = {name: getattr(options, name) for name in _RECORDED}
+                write_inflation(self._staged(options.inflation_file), factors, analysed.factors, ensemble, recorded)
+            elif options.adaptive:
+                inflation = inflation_dataset(factors, analysed.factors, ensemble)
+        self.notes += [*averaging, *analysed.notes, *written.notes]
+        if tabulate:
+            self.table = with_analysis(
+                written.ensemble, self.table, other_times, settings, observations, layout.workers
             )
-            settings = {name: getattr(options, name) for name in recorded}
-            write_inflation(options.inflation_file, stored, factors, ensemble, settings)
-    return _report(matched, analysis, outputs, [*ensemble.notes, *geometry.notes, *matched.notes, *written])
+        return dataclasses.replace(self._outcome(), analysis=written.datasets or None, inflation=inflation)

@@ -1,39 +1,20 @@
-"""The filter that the options describe."""
+"""The climatologies that HOOPE holds the parameters to."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..._errors import InputError, listing
 from ..._messages import argument
-from ...analysis._climatology import Climatology
-from ...analysis._hoope import PSO, RTC
-from ...analysis._inflation import Adaptive, Multiplicative
-from ...config._filter import build_constraint, build_inflation
+from ...geometry._grid import Tile
 from ...io._netcdf import SIGNATURES, open_netcdf, read_values
 from ...io._text import first_bytes
-from ...io.ensembles._files import EnsembleFiles
+from ...io.ensembles._description import EnsembleFiles, Field
 from ...io.results._climatology import read_climatology
 from ._options import Options
-
-
-def starting_inflation(
-    options: Options,
-    state: Mapping[str, np.ndarray],
-    parameters: Mapping[str, np.ndarray],
-    stored: xr.Dataset | None,
-) -> Multiplicative | Adaptive:
-    """Fixed factors, or adaptive ones that go on from those that are `stored`."""
-    if stored is None:
-        return build_inflation(options.inflation)
-    factors = [
-        {n: stored[n].values if n in stored else np.full(v.shape[1:], start) for n, v in fields.items()} or start
-        for fields, start in zip((state, parameters), options.inflation, strict=True)
-    ]
-    return build_inflation(factors, adaptive=True, floor=options.inflation_floor)
 
 
 def _own_moments(path: Path, name: str, ensemble: EnsembleFiles) -> list[np.ndarray] | None:
@@ -47,7 +28,7 @@ def _own_moments(path: Path, name: str, ensemble: EnsembleFiles) -> list[np.ndar
             if "format_version" in file.ncattrs():
                 return None
             raise InputError(f"{path} holds no climatology of {name!r}. Add the variables {listing(keys)}.")
-        for axis in ensemble.axes.values():
+        for axis in ensemble.fields[name].axes:
             if axis.name in file.variables:
                 own = read_values(file.variables[axis.name])
                 if own.shape != axis.values.shape or not np.allclose(own, axis.values, rtol=1e-6, atol=0):
@@ -80,20 +61,35 @@ def _calibrated_moments(path: Path, name: str, only: bool) -> list[Any]:
     return moments
 
 
-def read_constraint(options: Options, ensemble: EnsembleFiles) -> PSO | RTC | None:
-    """HOOPE's constraint, if the method has one."""
-    means, stds = {}, {}
+class Moments(NamedTuple):
+    """A parameter's climatology, as numbers or as arrays of its shape, and what messages call its source."""
+
+    mean: np.ndarray
+    std: np.ndarray
+    origin: str
+
+    def in_tile(self, field: Field, tile: Tile) -> "Moments":
+        """The same with arrays of the shape (layers, points)."""
+        mean, std = (np.broadcast_to(x, field.shape)[..., *tile].reshape(field.layers, -1) for x in self[:2])
+        return Moments(mean, std, self.origin)
+
+    def check(self, name: str, masked: np.ndarray | bool = False) -> None:
+        """Refuse moments that no Gaussian has."""
+        if not (masked | (np.isfinite(self.mean) & np.isfinite(self.std) & (self.std > 0))).all():
+            raise InputError(f"{self.origin}: give {name!r} a finite mean and a standard deviation above zero.")
+
+
+def read_climatologies(options: Options, ensemble: EnsembleFiles) -> dict[str, Moments]:
+    """The climatology of each parameter, if the method has any."""
+    found = {}
     for name, source in options.climatology.items():
-        masked, origin = (
-            ensemble.fields[name].masked(),
-            source if isinstance(source, Path) else argument("climatology"),
-        )
+        shape, origin = ensemble.fields[name].shape, source if isinstance(source, Path) else argument("climatology")
         if isinstance(source, Path):
             only = len(options.parameter) == 1
             source = _own_moments(source, name, ensemble) or _calibrated_moments(source, name, only)
-        if any(isinstance(moment, Mapping) or np.shape(moment) not in ((), masked.shape) for moment in source):
-            raise InputError(f"{origin}: give {name!r} one mean and std, or arrays of the shape {masked.shape}.")
-        means[name], stds[name] = (np.where(masked, 1.0, moment) for moment in source)
-        if not (np.isfinite(means[name]) & np.isfinite(stds[name]) & (stds[name] > 0)).all():
-            raise InputError(f"{origin}: give {name!r} a finite mean and a standard deviation above zero.")
-    return build_constraint(options.method, Climatology(means, stds) if means else None)
+        if any(isinstance(moment, Mapping) or np.shape(moment) not in ((), shape) for moment in source):
+            raise InputError(f"{origin}: give {name!r} one mean and std, or arrays of the shape {shape}.")
+        found[name] = moments = Moments(np.asarray(source[0], float), np.asarray(source[1], float), str(origin))
+        if not moments.mean.ndim and not moments.std.ndim:
+            moments.check(name)
+    return found

@@ -1,0 +1,116 @@
+"""Forecasts at several times, so that each observation is compared with that of its own time (4D-LETKF)."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from ..._errors import InputError, listing
+from ..._messages import argument
+from ...io._dates import calendar_of, read_times, seconds_since
+from ...io.ensembles._describe import describe_ensemble
+from ...io.ensembles._description import EnsembleFiles
+from ...io.ensembles._times import time_label, valid_times
+from ._fates import origin
+from ._options import Options
+
+
+class _Slot(NamedTuple):
+    """The sources that hold one time, and its index in those that hold several."""
+
+    time: Any
+    sources: list[Path | xr.Dataset]
+    index: int | None
+
+
+def _slots(sources: list[Path | xr.Dataset], name: str) -> dict[str, _Slot]:
+    slots: dict[str, _Slot] = {}
+    for source in sources:
+        called = "A dataset" if isinstance(source, xr.Dataset) else source
+        if not (times := valid_times(source)):
+            raise InputError(f"{called} does not say when it is valid, which {argument(name)} needs. Give it a time.")
+        for index, time in enumerate(times):
+            own = index if len(times) > 1 else None
+            slot = slots.setdefault(time_label(time), _Slot(time, [], own))
+            if slot.index != own:
+                raise InputError(
+                    f"{called} holds other times than {slot.sources[0]}. Give members with the same times."
+                )
+            if not any(source is other or (isinstance(other, Path) and other == called) for other in slot.sources):
+                slot.sources.append(source)
+    return slots
+
+
+def _seconds(time: Any, since: Any) -> float:
+    if isinstance(time, str) or isinstance(since, str):
+        raise InputError(f"The time {time if isinstance(time, str) else since!r} is neither a date nor a number.")
+    return float(seconds_since([time], since)[0])
+
+
+def choose_time(options: Options) -> tuple[Options, int | None]:
+    """The options with only those of the ensemble's sources that hold the time to be analysed, and its index."""
+    if options.time is None:
+        return options, None
+    slots, typed = _slots(options.ensemble, "time"), argument("time", options.time)
+    calendar = calendar_of([slot.time for slot in slots.values()])
+    (time,) = read_times([options.time], lambda _, why: InputError(f"{typed} {why}"), options.date_order, calendar)
+    for slot in slots.values():
+        if abs(_seconds(slot.time, time)) <= (1e-6 * abs(time) if isinstance(time, float) else 0.5):
+            return dataclasses.replace(options, ensemble=slot.sources), slot.index
+    raise InputError(f"{typed} is not among the ensemble's times. Choose from {listing(slots)}.")
+
+
+class Window(NamedTuple):
+    """The ensemble and the other forecasts in the order of their times, and those in seconds after the ensemble's."""
+
+    ensembles: list[EnsembleFiles]
+    offsets: Float[np.ndarray, " times"]
+
+    def locate(self, table: pd.DataFrame) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+        """Each row's time as a fractional index, and whether it lies within half a step of the window."""
+        used = (table["fate"] == "used").to_numpy()
+        if len(self.offsets) == 1 or not used.any():
+            return np.zeros(len(table)), np.ones(len(table), bool)
+        if "time" not in table:
+            raise InputError(
+                f"{origin(table, used)} has no time, which {argument('forecast')} needs. Add a column 'time'."
+            )
+        ensemble = self.ensembles[int(np.abs(self.offsets).argmin())]
+        seconds, steps = seconds_since(table["time"].to_numpy(), ensemble.time), np.diff(self.offsets)
+        within = (seconds >= self.offsets[0] - steps[0] / 2) & (seconds <= self.offsets[-1] + steps[-1] / 2)
+        return np.interp(seconds, self.offsets, np.arange(len(self.offsets))), within
+
+
+def _check_alike(ensemble: EnsembleFiles, other: EnsembleFiles, observed: list[str], label: str) -> None:
+    if other.members != ensemble.members:
+        raise InputError(
+            f"{argument('forecast')} has {other.members} members at {label}, but the ensemble has {ensemble.members}. "
+            "Give every member at every time, in the same order."
+        )
+    for name in observed:
+        ours, theirs = ensemble.fields[name], other.fields.get(name)
+        if theirs is None or (theirs.shape, theirs.units) != (ours.shape, ours.units):
+            raise InputError(
+                f"{other.path} has no {name!r} with the shape and the units that it has in {ensemble.path}. "
+                "Give forecasts of one model."
+            )
+
+
+def describe_window(ensemble: EnsembleFiles, options: Options, observed: list[str]) -> Window:
+    """The window of the forecasts that the options name. They need only the variables that are `observed`."""
+    found = {0.0: ensemble}
+    if options.forecast and ensemble.time is None:
+        raise InputError(
+            f"{ensemble.path} does not say when it is valid, which {argument('forecast')} needs. Give it a time."
+        )
+    for label, slot in _slots(options.forecast, "forecast").items():
+        if label != time_label(ensemble.time):
+            parameters = [name for name in options.parameter if name in observed]
+            reading = dataclasses.replace(ensemble.reading, time_index=slot.index, parameters=parameters, observed=())
+            found[_seconds(slot.time, ensemble.time)] = other = describe_ensemble(slot.sources, reading)
+            _check_alike(ensemble, other, observed, label)
+    return Window([found[offset] for offset in sorted(found)], np.array(sorted(found)))
