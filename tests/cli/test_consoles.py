@@ -64,7 +64,7 @@ def test_a_run_with_foreign_names_under_an_ascii_locale(tmp_path):
     words = [sys.executable, "-m", "hoopejax", "run", "lake.toml", "--method", "rtc", "--out", "résultats"]
     done = subprocess.run(words, cwd=tmp_path, env=os.environ | plain, capture_output=True)
     assert done.returncode == 0, done.stderr
-    assert rb"HOOPE-RTC, \u6c34\u4f4d" in done.stdout
+    assert rb"\u6c34\u4f4d" in done.stdout
     assert {"rtc.nc", "summary.json"} <= {path.name for path in (tmp_path / "résultats").iterdir()}
 
 

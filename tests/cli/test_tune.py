@@ -63,8 +63,10 @@ def test_bad_input_is_refused_before_any_file_is_written(tmp_path, monkeypatch, 
 def test_a_learned_closure_beats_the_paper(command, tmp_path, seed):
     flags = ("--members", 40, "--learn-closure", "--lag", 8, "--seed", seed, "--out", "out")
     scores = summary_of(tmp_path / "out", command("tune", "lorenz96", *flags))["methods"]["rtc"]
-    assert scores["smoothed_parameter_rmse"] < scores["parameter_rmse"] < 1.5
-    assert scores["parameter_correlation"] > 0.62
+    assert scores["parameter_rmse"] == pytest.approx(0.77, abs=0.03)
+    assert scores["smoothed_parameter_rmse"] == pytest.approx(0.69, abs=0.03)
+    assert scores["parameter_correlation"] == pytest.approx(0.95, abs=0.01)
+    assert scores["state_rmse"] == pytest.approx(0.15, abs=0.015)
 
 
 @pytest.mark.slow
@@ -84,5 +86,6 @@ def test_an_experiment_without_parameters_reaches_its_published_score(command, t
         "out",
     )
     scores = summary_of(tmp_path / "out", command("tune", "sakov2008", *flags))["methods"]["letkf"]
-    assert scores["state_rmse"] < 0.24 < scores["before"]["state_rmse"]
+    assert scores["state_rmse"] == pytest.approx(0.22, abs=0.015)
+    assert scores["before"]["state_rmse"] > 0.3
     assert scores["forecast"]["state_rmse"][0] == sorted(scores["forecast"]["state_rmse"][0])
