@@ -7,6 +7,7 @@ from typing import Any
 
 from .._errors import InputError, listing
 from ..geometry._grid import Grid, with_levels
+from ..io._forcing import read_forcing
 from ..io.ensembles._grid_file import read_grid
 from ..models._bounded import Bounded
 from ..models._bounded_state import BoundedState
@@ -50,8 +51,6 @@ def build_model(specification: Specification, code: UserCode, folder: Path) -> M
 
 
 def _force(model: Model, section: ForcingSection, given: Specification, folder: Path) -> Forced:
-    from ..io._forcing import read_forcing
-
     options = section.chosen("variables", "label", "encoding", "decimal", "date_order", "missing_values")
     clock = given.observations.chosen("start", "time_unit")
     if given.observations.file is not None:

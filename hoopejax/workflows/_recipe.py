@@ -1,7 +1,7 @@
 """What the workflows need to know of an experiment."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,14 @@ from ..experiments._experiment import Experiment
 from ..storage._job import Job
 from ..storage._pieces import Pieces
 
-TITLES = {"nohoope": "NOHOOPE", "pso": "HOOPE-PSO", "rtc": "HOOPE-RTC", "letkf": "LETKF", "free": "No analyses"}
+TITLES = {
+    "nohoope": "NOHOOPE",
+    "pso": "HOOPE-PSO",
+    "rtc": "HOOPE-RTC",
+    "letkf": "LETKF",
+    "free": "No analyses",
+    "fixed": "Fixed parameters",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +70,7 @@ class Recipe:
         report: Writes a run's files and figures in its own way, and returns more scores by method.
         extra: From the model to the function that `run` saves of each cycle.
         choices: The values of the arguments that only this experiment has. A `Path` stands for the file's content.
+        refused: The keywords of `run` that do not apply to it.
         files, arrays: The user's other inputs, under the names that messages use. A job resumes only with the same.
         synthetic: Whether `build` makes the observations up.
         learning: Its own defaults for the keywords of `learn_climatology`.
@@ -89,6 +97,7 @@ class Recipe:
     report: Callable[[FinishedRun], dict[str, dict[str, Any]]] | None = None
     extra: Callable[..., Callable] | None = None
     choices: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    refused: Collection[str] = ()
     files: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     synthetic: bool = True

@@ -107,6 +107,7 @@ def run(
         out: The folder for the results. The default is a new one under results/.
         overwrite: Replace results that are already there.
     """
+    arguments = given(**locals())
     start_cores(cores)
     recipe = find_recipe(
         experiment,
@@ -120,6 +121,8 @@ def run(
         catchment=catchment,
         calibrate_until=calibrate_until,
     )
+    for name in (name for name in recipe.refused if name in arguments):
+        raise InputError(f"{argument(name)} does not apply to {recipe.name}. Leave it out.")
     changes: dict[str, Any] = {"inflation": inflation, "inflate": inflate, "radius": radius, "step_size": step_size}
     if tuned is not None and (clash := given(inflation=inflation, radius=radius, climatology=climatology)):
         raise InputError(
