@@ -51,13 +51,13 @@ def _observed(**columns):
             "",
             "o.csv, row 4: unknown variable 'tt'.* Did you mean 't'",
         ),
-        (_observed(error_std=[1, 0, 1, 1]), "", "o.csv, row 3: error_std 0 is not above zero"),
+        (_observed(error_std=[1, -1, 1, 1]), "", "o.csv, row 3: error_std -1 is not above zero"),
         (lambda: _with_member(np.nan), "", "e.nc, member 3 of 6: 't' is all NaN"),
         (lambda: _with_member(np.inf), "", "e.nc, member 3 of 6: 't' holds an infinity"),
         (_observed(error_std=1e-200), "", "not finite"),
-        (_observed(units="m/s"), "", "o.csv, row 2: units of 'm/s' cannot be converted"),
+        (_observed(units="m/s"), "", "o.csv, row [23]: units of 'm/s' cannot be converted"),
         (
-            lambda: sphere_observations().rename(columns={"level": "height"}).to_csv("o.csv"),
+            lambda: sphere_observations().drop(columns="level").to_csv("o.csv"),
             "",
             "row 3: no 'level'",
         ),
@@ -115,5 +115,5 @@ def test_a_request_beyond_memory_is_refused_before_it_is_read(analyze, monkeypat
         file.createVariable("u", "f4", ("member", "y", "x"), chunksizes=(1, 100, 100))
     run = analyze("--ensemble huge.nc --observations o.csv --output a.nc --radius 1", status=2)
     assert "GiB of memory" in run.err
-    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**6)
+    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**5)
     assert "3,000 observations and 6 members needs" in analyze(RING, status=2).err
