@@ -185,3 +185,18 @@ def prepare_filter(
     correlated = observations.error_correlation is not None
     layout = lay_out(taper, kinds, grid, network, members=fields.size, count=count, size=size, correlated=correlated)
     return copy_with(letkf, _layout=layout, gross_error=pad_setting(letkf.gross_error, count, size or count))
+
+
+def prepare_rows(
+    letkf: LETKF,
+    fields: Ensemble,
+    observations: Observations,
+    grid: Grid | None,
+    key: PRNGKeyArray | None,
+    *,
+    pad: bool,
+) -> tuple[LETKF, Observations]:
+    """`prepare_filter` for a run, and the observations that the run takes: with `pad`, those `as_data`."""
+    rows = as_data(observations, fields.state, grid) if pad else observations
+    size = None if rows is observations else rows.values.shape[-1]
+    return prepare_filter(letkf, fields, observations, grid, key, size=size), rows

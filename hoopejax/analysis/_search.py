@@ -96,6 +96,8 @@ def prepare_search(
 ) -> Search:
     """The search for what lies within `cutoff`. Without `in_cells`, each tile tests every candidate at once."""
     tiles, places, cutoff = lax.stop_gradient((tiles, places, jnp.asarray(cutoff, places.dtype)))
+    # Where they are constants, XLA would work out their bounds and order while it compiles, and very slowly.
+    tiles, places, present = lax.optimization_barrier((tiles, places, present))
     # Rounded up to a whole step, the cutoff is the same for all settings of a `vmap`, which then share the search.
     cutoff = jnp.exp((unvmap_max(jnp.ceil(128 * jnp.log(cutoff)).astype(jnp.int32)) + 1).astype(places.dtype) / 128)
     reach = (cutoff if extent is None else cutoff + extent) / (EARTH_RADIUS_KM if grid.kind == "sphere" else 1)
