@@ -121,8 +121,8 @@ def _check_disk(ensemble: EnsembleFiles, settings: Settings, job: AnalysisJob) -
     needed, free = ensemble.members * sum(sizes), shutil.disk_usage(job.work).free
     if not job.resuming and needed > free:
         raise InputError(
-            f"The tiles need {needed / 1e9:,.1f} GB beside {job.out}, and the output itself more, but {free / 1e9:,.1f} "
-            f"GB are free there. Name another {argument('output')}."
+            f"The tiles need {needed / 1e9:,.1f} GB beside {job.out}, and the output itself more, but "
+            f"{free / 1e9:,.1f} GB are free there. Name another {argument('output')}."
         )
 
 

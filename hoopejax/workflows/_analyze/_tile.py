@@ -3,6 +3,8 @@
 import dataclasses
 import hashlib
 import importlib.metadata
+import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from ...analysis._climatology import Climatology
 from ...analysis._ensemble import Ensemble
 from ...analysis._letkf import LETKF
 from ...analysis._localization import Taper
-from ...analysis._tile import TileObservations, analyse_tile
+from ...analysis._tile import TileAnalysis, TileObservations, analyse_tile
 from ...config._filter import build_constraint, build_inflation, build_taper
 from ...geometry._grid import Grid, Tile, point_coordinates, positions
 from ...io.ensembles._description import EnsembleFiles
@@ -22,6 +24,8 @@ from ...io.ensembles._reader import EnsembleReader
 from ...io.ensembles._tiles import StoredArray, read_tile, write_tile
 from ._climatologies import Moments
 from ._forecasts import LARGEST
+
+_FIRST_TILE, _seen_kinds = threading.Lock(), set[tuple]()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,19 +165,26 @@ def update(
         taper = None if forecast.points is None else settings.localization()
         letkf = LETKF(taper, inflation, build_constraint(settings.method, climatology))
         state, parameters = ({name: given[name] for name in names} for names in parts)
-        result = analyse_tile(
-            letkf,
-            Ensemble(state, parameters or None),
-            grid and grid.surface_only,
-            forecast.points,
-            forecast.levels,
-            observed,
-            settings.observed_inflation,
+        fields, metric = Ensemble(state, parameters or None), grid and grid.surface_only
+        result = _compile_once(
+            (settings.float32, settings.method, *((name, x.shape[:2]) for name, x in given.items())),
+            lambda: analyse_tile(
+                letkf, fields, metric, forecast.points, forecast.levels, observed, settings.observed_inflation
+            ),
         )
     analysis, factors = _by_name(result.ensemble), _by_name(result.factors)
     if settings.float32:
         analysis = {name: values[name] + (members - given[name]) for name, members in analysis.items()}
     return analysis, factors, bool(result.ill_conditioned)
+
+
+def _compile_once(kind: tuple, analyse: Callable[[], TileAnalysis]) -> TileAnalysis:
+    """The first tile of a kind runs alone. Else every thread would compile the same program."""
+    with _FIRST_TILE:
+        if kind not in _seen_kinds:
+            _seen_kinds.add(kind)
+            return analyse()
+    return analyse()
 
 
 def _by_name(fields: Any) -> dict[str, np.ndarray]:
