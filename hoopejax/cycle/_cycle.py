@@ -54,7 +54,7 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
     states, prior, predicted = forecast(model, last.ensemble, row, run.clock_after(last.cycle), run.steps)
     analysis, revised = _analyse(run, letkf, prior, row, predicted, last)
     ends = (last.ensemble.state, states)
-    fit = last._fit and next_fit(model, letkf, last._fit, ends, prior, analysis.ensemble, last.cycle)
+    fit = last._fit and next_fit(model, letkf, last._fit, ends, prior, analysis)
     model = with_fit(model, fit)
     states = jax.vmap(model.add_increments)(states, analysis.increments.state)
 

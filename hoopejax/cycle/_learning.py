@@ -6,7 +6,8 @@ share β of the Newton step
 
     e = (G + Λ)⁻¹ (Σ φ δ / Σ K − Λ w),
 
-where G is the running mean of Σ K φ φᵀ / Σ K, Λ is the ridge, and β is the cycle's share of the evidence Σ K.
+where G is the running mean of Σ K φ φᵀ / Σ K, Λ is the ridge, and β is the cycle's share of the evidence Σ K. For a
+logarithm, each sum is weighted by the square of the parameter, so that the fit is least squares in its own units.
 """
 
 import math
@@ -17,20 +18,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._arrays import centre, einsum, field_names, safe_sqrt, variance
+from .._arrays import centre, einsum, matmul, safe_sqrt, variance
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import regress
-from ..analysis._inflation import per_field
 from ..analysis._letkf import LETKF
+from ..analysis._result import Analysis
 from ..models._closure import StateDependent, rows_of
 from ..models._model import Model, wrappers_of
 from ..models._splines import Splines
 
 _FIRST_EVIDENCE = 0.1  # In windows. It keeps the first steps short.
-_LARGEST_SHARE = 0.5  # A parameter answers to its closure with a delay, so whole steps would overshoot.
-_LINE_RIDGE = 0.01  # Of the hat functions'.
+_LARGEST_SHARE = 0.75  # A parameter answers to its closure with a delay, so whole steps would overshoot.
+_LINE_RIDGE = 1e-4
+_MOST_EASING = 500  # The factor by which the hat functions' ridge falls in the end.
+_ROUNDING = 1e-4
 _SETTLED = 0.5  # In units of the model's `scale`.
 
 
@@ -40,12 +43,14 @@ class Fit(NamedTuple):
     Attributes:
         gram: G.
         evidence: Σ K, less what has been forgotten.
+        age: The sum of β.
         shortfall: The running mean of e. It goes to zero as the fit settles.
     """
 
     closure: Splines
     gram: Float[Array, "outputs terms terms"]
     evidence: Float[Array, " outputs"]
+    age: Float[Array, " outputs"]
     shortfall: Float[Array, "outputs terms"]
 
     def problems(self) -> list[str]:
@@ -83,7 +88,7 @@ def start_fit(model: Model, given: Fit | None, dtype: np.dtype) -> Fit | None:
     # As if the inputs were independent, and spread over the knots.
     squares = np.where(closure.is_hat, 1 / closure.hats.shape[-1], 1)
     gram = jnp.broadcast_to(jnp.asarray(np.diag(squares), dtype), (outputs, terms, terms))
-    return Fit(closure, gram, jnp.zeros(outputs, dtype), jnp.zeros((outputs, terms), dtype))
+    return Fit(closure, gram, jnp.zeros(outputs, dtype), jnp.zeros(outputs, dtype), jnp.zeros((outputs, terms), dtype))
 
 
 def next_fit(
@@ -92,8 +97,7 @@ def next_fit(
     fit: Fit,
     states: tuple[PyTree, PyTree],
     forecast: Ensemble,
-    analysis: Ensemble,
-    cycle: Int[Array, ""],
+    analysis: Analysis,
 ) -> Fit:
     """The fit after one more analysis. `states` are the members at the start and at the end of the forecast."""
     learner = learner_of(model)
@@ -101,13 +105,17 @@ def next_fit(
     inputs = sum(jax.vmap(learner.inputs)(each).mean(0) for each in states) / 2
     basis = jax.vmap(fit.closure.basis, -1, -1)(jnp.reshape(inputs, (len(fit.closure.linear[0]), -1)))
     sums, scales, row = [], jnp.broadcast_to(jnp.ravel(learner.scale), fit.evidence.shape).astype(basis.dtype), 0
-    for mean, change, share in _effect_of_observations(letkf, forecast, analysis, cycle):
+    for mean, change, share in _effect_of_observations(letkf, forecast, analysis):
         rows = rows_of(mean.shape, learner.grid)
         mean, change, share = (x.reshape(rows, -1) for x in (mean, change, share))
         # The change of θ that equals one unit of the closure's output.
         unit = scales[row : row + rows, None] * (_typical(mean) if learner.logarithm else 1)
         change = jnp.where(unit != 0, change / jnp.where(unit != 0, unit, 1), 0)
         terms = basis if mean.shape[1] == basis.shape[1] else basis.mean(1, keepdims=True)
+        if learner.logarithm:
+            logarithms = scales[row : row + rows, None] * matmul(fit.closure.weights[row : row + rows], terms)
+            emphasis = jax.nn.softmax(2 * logarithms) * terms.shape[1]
+            change, share = emphasis * change, emphasis * share
         sums.append((einsum("op,ip,jp->oij", share, terms, terms), einsum("op,ip->oi", change, terms), share.sum(1)))
         row += rows
     moved = _newton_step(learner, fit, basis, *map(jnp.concatenate, zip(*sums, strict=True)))
@@ -120,27 +128,24 @@ def _typical(mean: Float[Array, "rows points"]) -> Float[Array, "rows 1"]:
     return jnp.sign(mean.mean(1, keepdims=True)) * jnp.abs(mean).mean(1, keepdims=True)
 
 
-def _effect_of_observations(
-    letkf: LETKF, forecast: Ensemble, analysis: Ensemble, cycle: Int[Array, ""]
-) -> list[tuple[Array, Array, Array]]:
+def _effect_of_observations(letkf: LETKF, forecast: Ensemble, analysis: Analysis) -> list[tuple[Array, Array, Array]]:
     """For each parameter field its prior mean, δ and K. The prior is the inflated forecast times the climatology."""
+    assert analysis.applied_inflation is not None
     leaves, structure = jax.tree.flatten(forecast.parameters)
     means, anomalies = (list(part) for part in zip(*map(centre, leaves), strict=True))
-    factors = jax.tree.leaves(per_field(letkf.inflation, forecast).parameters)
+    factors = jax.tree.leaves(analysis.applied_inflation.parameters)
     anomalies = [x * jnp.sqrt(factor) for x, factor in zip(anomalies, factors, strict=True)]
     if letkf.constraint is not None:
         moved = regress(letkf.constraint.climatology, structure.unflatten(means), structure.unflatten(anomalies))
         shifts, anomalies = map(jax.tree.leaves, moved)
         means = [mean + shift for mean, shift in zip(means, shifts, strict=True)]
     effects = []
-    names, analysed = field_names(forecast.parameters, "parameters"), jax.tree.leaves(analysis.parameters)
-    for name, mean, prior, members in zip(names, means, anomalies, analysed, strict=True):
-        every = letkf.updates[name].every if name in letkf.updates else 1
-        after, posterior = centre(members)
-        before = variance(prior)
-        counted = (before > 0) & bool(every) & ((cycle + 1) % max(every, 1) == 0)
-        share = jnp.clip(1 - variance(posterior) / jnp.where(counted, before, 1), 0, 1)
-        effects.append((mean, jnp.where(counted, after - mean, 0), jnp.where(counted, share, 0)))
+    for mean, prior, members in zip(means, anomalies, jax.tree.leaves(analysis.ensemble.parameters), strict=True):
+        (after, posterior), before = centre(members), variance(prior)
+        share = 1 - variance(posterior) / jnp.where(before > 0, before, 1)
+        # A value that is wider than its prior was left alone, and never met the climatology.
+        counted = (before > 0) & (share > -_ROUNDING)
+        effects.append((mean, jnp.where(counted, after - mean, 0), jnp.where(counted, jnp.maximum(share, 0), 0)))
     return effects
 
 
@@ -159,8 +164,9 @@ def _newton_step(
     per_evidence = 1 / jnp.maximum(remembered + evidence, evidence / _LARGEST_SHARE)[:, None]
     share = evidence[:, None] * per_evidence
     gram = (1 - share[..., None]) * fit.gram + per_evidence[..., None] * gram
-    ridges, weights = ridge * np.where(fit.closure.is_hat, 1, _LINE_RIDGE).astype(basis.dtype), fit.closure.weights
-    root = jnp.linalg.cholesky(gram + jnp.diag(ridges))
+    eased = ridge / jnp.minimum(1 + fit.age, _MOST_EASING)
+    ridges, weights = jnp.where(fit.closure.is_hat, eased[:, None], _LINE_RIDGE), fit.closure.weights
+    root = jnp.linalg.cholesky(gram + jax.vmap(jnp.diag)(ridges))
     step = cho_solve((root, True), (per_evidence * change - share * ridges * weights)[..., None])[..., 0]
     size = safe_sqrt(jnp.square(einsum("oi,ip->op", step, basis)).sum(1, keepdims=True) / math.prod(basis.shape[1:]))
     limited = step * jnp.where(size > limit, limit / jnp.where(size > limit, size, 1), 1)
@@ -168,5 +174,6 @@ def _newton_step(
         fit.closure.with_weights(weights + limited),
         gram,
         jnp.minimum(fit.evidence + evidence, window),
+        fit.age + share[:, 0],
         (1 - share) * fit.shortfall + step,
     )

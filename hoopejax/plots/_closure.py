@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from .._arrays import field_names
+from .._arrays import field_names, to_floating
 from .._errors import InputError
 from ..analysis._climatology import moments
 from ..cycle._scores import Truth
@@ -31,7 +31,7 @@ def learned_climatology(experiment: Experiment, truth: Truth | None = None) -> F
         raise InputError("learned_climatology needs a StateDependent model, and a filter with PSO or RTC.")
     one = jax.tree.map(lambda x: x[0], ensemble.state)
     predictors = _name_rows(local_fields(model.fields(one), model.grid, model.predictors))
-    means = _parameter_rows(moments(constraint.climatology, ensemble.parameters)[0], model)
+    means = _parameter_rows(moments(constraint.climatology, to_floating(ensemble.parameters))[0], model)
     true = _true_rows(truth, model)
     across, down = min(len(predictors), _MOST_PANELS), min(len(means), _MOST_PANELS)
     figure = Figure(figsize=(1 + 3.6 * across, 0.4 + 3 * down), layout="constrained")

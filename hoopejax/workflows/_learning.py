@@ -28,7 +28,7 @@ def choose_learning(
     predictors: str | Sequence[str] | None,
     logarithm: bool | None,
 ) -> dict[str, Any] | None:
-    """The keywords for `learn_climatology`, or None if nothing is to be learned."""
+    """The keywords for `learn_climatology` with any `parameter_floor` for `Adaptive`, or None for no learning."""
     switch = argument("learn_climatology", True)
     if isinstance(predictors, str):
         predictors = predictors.split(",")
@@ -47,7 +47,11 @@ def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> 
         raise InputError(f"{argument('learn_climatology', True)} does not apply to an experiment with no parameters.")
     if choices is None or experiment.letkf.constraint is None:
         return experiment
-    return learn_climatology(experiment, **choices)
+    choices, letkf = dict(choices), experiment.letkf
+    floor = choices.pop("parameter_floor", None)
+    if floor is not None and isinstance(letkf.inflation, Adaptive) and letkf.inflation.parameter_floor is None:
+        letkf = letkf.with_inflation(dataclasses.replace(letkf.inflation, parameter_floor=floor))
+    return learn_climatology(dataclasses.replace(experiment, letkf=letkf), **choices)
 
 
 def report_learning(run: FinishedRun) -> dict[str, dict[str, Any]]:

@@ -95,6 +95,19 @@ def test_the_true_threshold_is_half_of_saturation(run):
     assert truth["qthr1"].values == pytest.approx(0.5 * saturation.values, rel=0.02)
 
 
+def test_a_learned_climatology_is_saved_and_drawn(run):
+    root = run[0].parent
+    flags = ["--stations", "stations.csv", "--members", 3, "--cycles", 16, "--method", "pso", "--cores", 1]
+    finish(root, "run", *SMALL, *flags, "--learn-climatology", "--climatology", "10.5,3", "--out", "learned")
+    plain, learned = (xr.load_dataset(root / name) for name in ("out/rtc.nc", "learned/pso.nc"))
+    assert set(learned) == set(plain)
+    assert learned["qthr1_inflation"].min() >= np.float32(1.3)
+    closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
+    assert (closure["predictors"], closure["logarithm"]) == (["t[-1]", "ps"], True)
+    assert np.abs(closure["weights"]["linear"]["values"]).min() > 0
+    assert (root / "learned/climatology_pso.png").stat().st_size > 10_000
+
+
 @pytest.mark.slow
 def test_a_killed_run_on_pressure_levels_and_two_cores_resumes(tmp_path):
     flags = [
