@@ -12,6 +12,7 @@ import xarray as xr
 
 from .._errors import InputError
 from ._netcdf import open_netcdf
+from ._output import encodable_path
 
 _ZARR_MARKS = ("zarr.json", ".zgroup")
 _REFERENCES = ("coordinates", "grid_mapping", "formula_terms", "bounds")  # xarray moves these to the encoding.
@@ -103,7 +104,7 @@ def open_dataset(source: Path | xr.Dataset, writable: bool = False) -> Iterator[
     elif is_zarr(source):
         yield _open_zarr(source, writable)
     elif writable:
-        with netCDF4.Dataset(source, "r+") as file:
+        with encodable_path(source) as usable, netCDF4.Dataset(usable, "r+") as file:
             file.set_auto_maskandscale(False)
             yield file
     else:

@@ -14,6 +14,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
 from .._errors import InputError
+from ._output import encodable_path
 from ._text import first_bytes
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
@@ -76,7 +77,8 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
         except (EOFError, LookupError, OverflowError, OSError):
             raise damaged from None
     try:
-        dataset = netCDF4.Dataset(path.absolute())
+        with encodable_path(path) as usable:
+            dataset = netCDF4.Dataset(usable.absolute())
     except OSError:
         raise (damaged if start.startswith(SIGNATURES) else InputError(f"{path} is not a NetCDF file.")) from None
     with dataset:
@@ -92,8 +94,8 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
 
 def load_netcdf(path: Path) -> xr.Dataset:
     """A file that is whole, as xarray reads it, but with its times left as numbers."""
-    with open_netcdf(path):
-        return xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    with open_netcdf(path), encodable_path(path) as usable:
+        return xr.load_dataset(usable, engine="netcdf4", decode_times=False, decode_timedelta=False)
 
 
 def attribute(holder: Any, name: str, default: Any = "") -> Any:

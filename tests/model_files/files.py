@@ -108,8 +108,7 @@ def compare(folder, model, *observations, kind=None, winds=None, **reading):
     if isinstance(observations[0], pd.DataFrame):
         pd.concat(observations).to_csv(folder / "observations.csv", index=False)
         observations = [folder / "observations.csv"]
-    options = Options(ensemble=paths, observations=observations, output=folder, kind=kind or {})
-    object.__setattr__(options, "winds", winds)
+    options = Options(ensemble=paths, observations=observations, output=folder, kind=kind or {}, winds=winds)
     ensemble, table, notes = place_observations(describe_ensemble(paths, Reading(**reading)), observations, options)
     table, predicted, _ = predict_observations(ensemble, table)
     return SimpleNamespace(
