@@ -21,4 +21,4 @@ class Settings(eqx.Module):
     gross_error: Leaf | None
     updates: dict[str, Update]
     inflate: str = eqx.field(static=True, default="everywhere")
-    _layout: Layout | None = eqx.field(default=None, repr=False)
+    _layout: Layout | None = eqx.field(default=None, init=False, repr=False)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -135,3 +137,14 @@ CLIMATOLOGY = hj.Climatology(0.0, 1.0)
 def test_bad_input_is_named(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("error")
+def test_dataclasses_replace_changes_one_setting_and_keeps_the_others():
+    letkf = dataclasses.replace(hj.LETKF(LOCAL.localization, inflate="observed"), gross_error=3.0)
+    assert (letkf.inflate, letkf.gross_error, letkf.localization.radius) == ("observed", 3, 2)
+    assert dataclasses.replace(hj.GaspariCohn(1.0, max_observations=3), radius=2.0).max_observations == 3
+    assert dataclasses.replace(hj.Adaptive(parameter_floor=1.5), floor=None).parameter_floor == 1.5
+    observations = hj.Observations(VALUES, 1.0, relative_error=0.1, error_correlation=np.eye(4))
+    changed = dataclasses.replace(observations, error_std=2.0)
+    assert (changed.error_std, changed.relative_error) == (2, 0.1) and changed.error_correlation is not None
