@@ -14,7 +14,9 @@ from .._xla import recompute_for_gradient
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..models._model import Model
+from ..observations._as_data import drop_padding
 from ..observations._observations import Observations
+from ._bundles import Bundled, bundle, has_many_scalars
 from ._cycle import Run, describe, run_cycle
 from ._forecast import fields_of, steps_per_cycle
 from ._result import Checkpoint, Report, Result, Save, Smoothed, scores_of
@@ -86,12 +88,13 @@ def assimilate_quietly(
     steps_per_cycle(model, observations)
     assimilation = Assimilation(model, letkf, **settings)
     start = start_run(assimilation, ensemble, truth, len(observations))
-    return _assimilate(prepare_run(assimilation, start, observations, len(observations)), observations, start, truth)
+    result = _assimilate(*prepare_run(assimilation, start, observations, len(observations)), start, truth)
+    return drop_padding(result.open(), observations.values.shape[-1])
 
 
 @eqx.filter_jit
-def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: Truth | None) -> Result:
-    cycles, every = len(observations), run.save.every
+def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: Truth | None) -> Bundled:
+    cycles, every, many = len(observations), run.save.every, has_many_scalars(start.ensemble)
     true = true_fields(truth, fields_of(run.model, start.ensemble), cycles)
 
     def cycle(last: Checkpoint) -> tuple[Checkpoint, Report]:
@@ -99,7 +102,7 @@ def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: 
         # The rows are picked first, since a kernel may copy all that it is given.
         return recompute_for_gradient(run_cycle, run, observations[row], last, jax.tree.map(lambda x: x[row], true))
 
-    final, saved = _scan(cycle, start, cycles, every)
+    final, saved = _scan(cycle, start, cycles, every, many)
 
     smoothed = times = None
     if final._recent is not None:
@@ -112,21 +115,29 @@ def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: 
         times = jnp.asarray(run.clock_after(start.cycle + every * jnp.arange(1, cycles // every + 1)).time)
     scores = scores_of(truth, (final._tallies[index] for index in true))
     innovations = saved.innovation, saved.forecast_variance
-    return Result(times, saved.state, saved.parameters, scores, *innovations, saved.extra, smoothed, final)
+    result = Result(times, saved.state, saved.parameters, scores, *innovations, saved.extra, smoothed, final)
+    return bundle(result, many, 2)
 
 
-def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int) -> tuple[Checkpoint, Report]:
+def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int, bundled: bool) -> tuple[Checkpoint, Report]:
     """`lax.scan` that keeps every n-th output. Each cycle overwrites its slot; a spare one takes the remainder."""
-    if every == 1:
-        return jax.lax.scan(lambda last, _: cycle(last), start, length=cycles)
 
-    def body(carry: tuple[Checkpoint, Report], _: None) -> tuple[tuple[Checkpoint, Report], None]:
-        following, kept = cycle(carry[0])
-        slot = (carry[0].cycle - start.cycle) // every
+    def step(last: Bundled, _: None = None) -> tuple[Bundled, Bundled]:
+        following, report = cycle(last.open())
+        return bundle(following, bundled), bundle(report, bundled)
+
+    first = bundle(start, bundled)
+    if every == 1:
+        final, saved = jax.lax.scan(step, first, length=cycles)
+        return final.open(), saved.open()
+
+    def body(carry: tuple[Bundled, Bundled], _: None) -> tuple[tuple[Bundled, Bundled], None]:
+        following, kept = step(carry[0])
+        slot = (carry[0].open().cycle - start.cycle) // every
         store = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, slot, 0), carry[1], kept)
         return (following, store), None
 
-    slots, shapes = cycles // every, jax.eval_shape(cycle, start)[1]
+    slots, shapes = cycles // every, jax.eval_shape(step, first)[1]
     empty = jax.tree.map(lambda shape: jnp.zeros((slots + 1, *shape.shape), shape.dtype), shapes)
-    (final, store), _ = jax.lax.scan(body, (start, empty), length=cycles)
-    return final, jax.tree.map(lambda x: x[:slots], store)
+    (final, store), _ = jax.lax.scan(body, (first, empty), length=cycles)
+    return final.open(), jax.tree.map(lambda x: x[:slots], store).open()

@@ -20,6 +20,7 @@ from ..models._leaves import has_type
 from ..models._model import Model, grid_of
 from ..observations._observations import Observations
 from ._bounds import limit_estimate
+from ._bundles import bundle, map_alike
 from ._forecast import forecast
 from ._learning import next_fit, with_fit
 from ._result import Checkpoint, Cycle, Report, Save, Series, Status
@@ -121,15 +122,21 @@ def describe(
     factors: Ensemble | None = None,
 ) -> tuple[tuple[Series, Series], dict[int, Tally], Array]:
     """What is saved of an ensemble's state and parameters, the tallies with it, and whether it is finite."""
-    fields, structure = jax.tree.flatten(jax.tree.map(computed_once, ensemble))
-    means, anomalies = zip(*map(centre, fields), strict=True)
-    variances = [variance(x) for x in anomalies]
+
+    def moments(field: Array) -> tuple[Array, Array, Array]:
+        mean, anomalies = centre(computed_once(field))
+        return mean, (squared := variance(anomalies)), safe_sqrt(squared)
+
+    fields, structure = jax.tree.flatten(ensemble)
+    means, variances, spreads = zip(*map_alike(moments, fields), strict=True)
     saved = (
         structure.unflatten(means) if save.mean else None,
-        structure.unflatten(map(safe_sqrt, variances)) if save.spread else None,
+        structure.unflatten(spreads) if save.spread else None,
         ensemble if save.members else None,
         factors if save.inflation else None,
     )
     state, parameters = (Series(*(getattr(x, part, None) for x in saved)) for part in ("state", "parameters"))
-    tallies = {i: tally.add(means[i], variances[i], true[i], jnp.asarray(counted)) for i, tally in tallies.items()}
-    return (state, parameters), tallies, jnp.isfinite(sum(part.sum() for part in variances))
+    scored = ([part[index] for index in tallies] for part in (tallies, means, variances, true))
+    added = map_alike(lambda tally, *now: tally.add(*now, jnp.asarray(counted)), *scored)
+    whole = sum(part.sum() for part in bundle(variances, True).arrays)
+    return (state, parameters), dict(zip(tallies, added, strict=True)), jnp.isfinite(whole)

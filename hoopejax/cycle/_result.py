@@ -12,6 +12,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
+from ._bundles import map_alike
 from ._learning import Fit
 from ._runaway import describe_runaway
 from ._scores import Score, Tally, Truth
@@ -85,7 +86,7 @@ class Scores(eqx.Module):
 
 def scores_of(truth: Truth | None, tallies: Iterable[Tally]) -> Scores | None:
     """From one tally for each of the truth's fields, in their order."""
-    scored = jax.tree.unflatten(jax.tree.structure(truth), [tally.score() for tally in tallies])
+    scored = jax.tree.unflatten(jax.tree.structure(truth), map_alike(Tally.score, list(tallies)))
     return scored and Scores(scored.state, scored.parameters)
 
 

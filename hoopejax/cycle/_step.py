@@ -15,11 +15,12 @@ from .._xla import recompute_for_gradient
 from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._groups import Update
 from ..analysis._inflation import Adaptive, Multiplicative, per_field
-from ..analysis._letkf import LETKF, prepare_filter
+from ..analysis._letkf import LETKF, prepare_rows
 from ..analysis._result import Counts
 from ..models._clock import Clock, check_period, is_random
 from ..models._model import Model, check_model, grid_of
 from ..models._types import promote_integers
+from ..observations._as_data import drop_padding, is_traced
 from ..observations._observations import Observations
 from ._bounds import in_free_values, warn_of_mixed_spaces
 from ._cycle import Run, run_cycle
@@ -101,7 +102,8 @@ class Assimilation(eqx.Module):
         needed = (_lag(self), isinstance(self.letkf.inflation, Adaptive), learner_of(self.model) is not None)
         if needed != (_lag_of(checkpoint), checkpoint.factors is not None, checkpoint._fit is not None):
             checkpoint = self.start(checkpoint, truth)
-        return _step(prepare_run(self, checkpoint, row, 1), row, checkpoint, true)
+        following, report = _step(*prepare_run(self, checkpoint, row, 1), checkpoint, true)
+        return following, drop_padding(report, row.values.shape[-1])
 
     def scores(self, checkpoint: Checkpoint, truth: Truth) -> Scores | None:
         """The scores of the steps so far. `truth` is any one cycle's, and only names the fields."""
@@ -194,8 +196,10 @@ def _off_grid(model: Model, letkf: LETKF, fields: Ensemble) -> list[str]:
     ]
 
 
-def prepare_run(assimilation: Assimilation, start: Checkpoint, observations: Observations, cycles: int) -> Run:
-    """The settings of so many cycles from a checkpoint, checked against their problem."""
+def prepare_run(
+    assimilation: Assimilation, start: Checkpoint, observations: Observations, cycles: int
+) -> tuple[Run, Observations]:
+    """The settings of so many cycles from a checkpoint, checked against their problem, and the rows to run."""
     model, letkf, key = assimilation.model, assimilation.letkf, assimilation.key
     steps, fields = steps_per_row(model, observations), eqx.filter_eval_shape(fields_of, model, start.ensemble)
     check_period(model, assimilation._clock, cycles * steps, start.cycle, steps)
@@ -204,7 +208,8 @@ def prepare_run(assimilation: Assimilation, start: Checkpoint, observations: Obs
     if (constraint := letkf.constraint) is not None:
         climatology = in_free_values(model, constraint.climatology)
         letkf = copy_with(letkf, constraint=copy_with(constraint, climatology=climatology))
-    letkf = prepare_filter(letkf, fields, observations, grid_of(model), key)
+    pad = assimilation.save.extra is None and not is_traced((assimilation, start, observations))
+    letkf, rows = prepare_rows(letkf, fields, observations, grid_of(model), key, pad=pad)
     clock = assimilation._clock.with_keys(model, key, start.ensemble.size, "assimilate")
     settings = (assimilation.save, assimilation.smoother, key, assimilation._spin_up)
-    return Run(model, letkf, *settings, clock, steps, assimilation._gradient_cut)
+    return Run(model, letkf, *settings, clock, steps, assimilation._gradient_cut), rows
