@@ -109,10 +109,8 @@ class Group:
         array = array.reshape(*lead, place.rows, len(place.levels), place.points)
         if list(place.levels) == self.levels:
             return array
-        first = self.levels.index(place.levels[0])
-        return jnp.pad(
-            array, [(0, 0)] * (array.ndim - 2) + [(first, len(self.levels) - first - len(place.levels)), (0, 0)]
-        )
+        layers = dict(zip(place.levels, jnp.unstack(array, axis=-2), strict=True))
+        return jnp.stack([layers.get(level, jnp.zeros_like(array[..., 0, :])) for level in self.levels], -2)
 
     def stack(self, arrays: Sequence[Array]) -> Float[Array, "*lead fields levels points"]:
         """The group's fields, picked from all the fields, as one array."""

@@ -121,3 +121,16 @@ def test_memory_grows_linearly_and_a_crowded_site_adds_little():
     assert large < 12 * needed(4000)
     assert large < 40_000 * 20_000 * 4 / 100
     assert needed(40_000, crowd=1000) < 2 * large
+
+
+def test_a_parameter_with_a_schedule_of_its_own_takes_the_states_inflation_at_its_level(float64):
+    random, grid = np.random.default_rng(3), hj.Grid.ring(6, levels=[0.0, 1.0, 2.0])
+    ensemble = hj.Ensemble(random.normal(size=(4, 3, 6)), random.normal(size=(4, 6)))
+    observations = hj.Observations([1.0, 2.0], 1.0, network=hj.Network(x=[0, 3], level=[0.5, 2]))
+    inflation = hj.Multiplicative(np.array([[1.1], [1.5], [2.0]]), 1.2)
+
+    def analyse(every):
+        letkf = hj.LETKF(hj.GaussianTaper(2.0, 1.0), inflation, updates={"parameters": hj.Update(every, level=1)})
+        return letkf.analyse(ensemble, observations, grid, cycle=1).ensemble.parameters
+
+    np.testing.assert_allclose(analyse(2), analyse(1), atol=1e-12)
