@@ -86,7 +86,8 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): strict_json(item) for key, item in value.items()}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {"kind": type(value).__name__, **strict_json(vars(value))}
+        public = {name: part for name, part in vars(value).items() if not name.startswith("_")}
+        return {"kind": type(value).__name__, **strict_json(public)}
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     if isinstance(value, Path | datetime.date | np.datetime64):
