@@ -37,19 +37,24 @@ def sharded(devices: Sequence[Any] | None = None) -> Iterator[None]:
         yield
 
 
-def over_devices(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`function(rows)`, for a function that treats each entry of the first axis alone.
+def over_devices(function: Callable[..., PyTree], rows: PyTree, *shared: PyTree) -> PyTree:
+    """`function(rows, *shared)`, for a function that treats each entry of the rows' first axis alone.
 
-    Within `sharded`, each device takes its share of the entries, and all get the whole result.
+    Within `sharded`, each device takes its share of the entries, and all get the whole result. Pass as `shared` the
+    arrays that it indexes: JAX cannot index one that the function closes over.
     """
     mesh, length = jax.sharding.get_abstract_mesh(), len(jax.tree.leaves(rows)[0])
     if _AXIS not in mesh.auto_axes or length == 1:
-        return function(rows)
+        return function(rows, *shared)
     filled = np.minimum(np.arange(length + -length % mesh.shape[_AXIS]), length - 1)
     if len(filled) > length:
         rows = jax.tree.map(lambda array: jnp.asarray(array)[filled], rows)
 
-    def share(rows: PyTree) -> PyTree:
-        return jax.tree.map(lambda part: jax.lax.all_gather(part, _AXIS, tiled=True)[:length], function(rows))
+    def share(rows: PyTree, shared: PyTree) -> PyTree:
+        parts = function(rows, *shared)
+        return jax.tree.map(lambda part: jax.lax.all_gather(part, _AXIS, tiled=True)[:length], parts)
 
-    return jax.shard_map(share, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(), check_vma=False)(rows)
+    # Otherwise XLA also splits what comes before, and its CPU backend cannot run a small loop that holds a collective.
+    rows = jax.lax.with_sharding_constraint(rows, PartitionSpec())
+    specs = (PartitionSpec(_AXIS), PartitionSpec())
+    return jax.shard_map(share, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(rows, shared)
