@@ -4,16 +4,18 @@ A CPU takes one level of one tile at a time, which stays in its cache. An accele
 its memory budget allows.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import matmul, variance
+from .._arrays import Leaf, matmul, variance
 from .._shards import over_devices
 from .._xla import memory_budget, on_accelerator
 from ..geometry._grid import Grid
@@ -21,7 +23,7 @@ from ._inflation import LocalStatistics
 from ._localization import Taper
 from ._plan import Plan, Tiles, fewer_observations
 from ._screening import Observed
-from ._search import MOST_WITHOUT_SEARCH, prepare_search
+from ._search import LONGEST_LIST, MOST_WITHOUT_SEARCH, Search, prepare_search
 from ._spaces import Posterior, Prior, Terms, from_own_observations, from_sums, sums_by_site, terms_by_observation
 from ._weights import Weigher, take, vertical_distance
 
@@ -66,7 +68,9 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
     )
     own_lists = plan.nearby is not None or observed.correlation is not None
     own_lists |= plan.sites is None and fewer_observations(len(observed.used), members)
-    tiles_at_once, levels_at_once = _at_once(plan, prior, own_lists, observed.correlation is not None)
+    most = min((limit for limit in (taper.max_observations, plan.longest) if limit), default=None)
+    mixed = 0 if observed.correlation is None else most or len(observed.used)
+    tiles_at_once, levels_at_once = _at_once(plan, prior, own_lists, mixed, taper.max_observations is not None)
 
     table, present, search = None, observed.present, None
     if plan.sites is not None and not own_lists:
@@ -82,31 +86,48 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
         search = prepare_search(grid, points, places, extent, present, cutoff, in_cells=not on_accelerator())
     used = None if taper.max_observations is None else observed.used.astype(dtype)
 
-    def one_tile(arguments: tuple[Array, Array | None, Array | None, Prior]) -> Posterior:
-        here, nearby, own_heights, prior = arguments
-        weigher = Weigher(grid, taper, places, extent, vertical, used, here, _either(own_heights, heights))
-        if table is None:
-
-            def analyse(weights: Array, prior: Prior) -> Posterior:
-                return from_own_observations(observed, nearby, weights, prior, taper.max_observations)
-
-            return _map(lambda level: analyse(*level), (weigher(nearby).swapaxes(0, 1), prior), levels_at_once)
-        terms = Terms(table, weigher)
-        sums = terms.sums(None) if search is None else terms.sums_near(search.near(here))
-        return _map(lambda level: from_sums(*level), (sums.swapaxes(0, 1), prior), levels_at_once)
-
     varying = heights if heights is not None and heights.shape[-1] > 1 else None
-    by_tile = (points, plan.nearby, *jax.tree.map(lambda x: _split(x, plan.tiles), (varying, prior)))
-    posterior = over_devices(lambda some: _map(one_tile, some, tiles_at_once), by_tile)
+    tiles = _Tile(points, plan.nearby, *jax.tree.map(lambda x: _split(x, plan.tiles), (varying, prior)))
+    weigher = Weigher(grid, taper, places, extent, vertical, used, points[0], heights)
+
+    def analyse(tiles: _Tile, *shared: Any) -> Posterior:
+        return _map(lambda tile: _analyse_tile(tile, *shared, most, levels_at_once), tiles, tiles_at_once)
+
+    posterior = over_devices(analyse, tiles, weigher, observed, table, search)
     return jax.tree.map(lambda x: _join(x, plan.tiles, count), posterior)
 
 
-def _either(first: Array | None, second: Array | None) -> Array | None:
-    return second if first is None else first
+class _Tile(NamedTuple):
+    points: Float[Array, "space tile"]
+    nearby: Int[Leaf, "nearby tile"] | None
+    heights: Float[Array, "levels tile"] | None
+    """None if all points have the same."""
+    prior: Prior
 
 
-def _at_once(plan: Plan, prior: Prior, own_lists: bool, correlated: bool) -> tuple[int, int]:
-    """How many tiles, and how many levels of each, are analysed at once."""
+def _analyse_tile(
+    tile: _Tile,
+    weigher: Weigher,
+    observed: Observed,
+    table: Array | None,
+    search: Search | None,
+    most: int | None,
+    levels_at_once: int,
+) -> Posterior:
+    """One tile's levels: from the sums of a `table` of terms, or, with none, from each point's own observations."""
+    weigher = weigher._replace(points=tile.points, heights=weigher.heights if tile.heights is None else tile.heights)
+    if table is None:
+        nearby = None if tile.nearby is None else jnp.asarray(tile.nearby)
+        rows = weigher(nearby)
+        analyse = functools.partial(from_own_observations, observed, nearby, most=most)
+    else:
+        terms, analyse = Terms(table, weigher), from_sums
+        rows = terms.sums(None) if search is None else terms.sums_near(search.near(tile.points))
+    return _map(lambda level: analyse(*level), (rows.swapaxes(0, 1), tile.prior), levels_at_once)
+
+
+def _at_once(plan: Plan, prior: Prior, own_lists: bool, mixed: int, capped: bool) -> tuple[int, int]:
+    """How many tiles, and how many levels of each, are analysed at once. A point decorrelates `mixed` errors."""
     if not on_accelerator():
         return 1, 1
     assert plan.places is not None
@@ -115,12 +136,13 @@ def _at_once(plan: Plan, prior: Prior, own_lists: bool, correlated: bool) -> tup
         plan.tiles.points.shape[-1],
         plan.places.shape[1] if plan.nearby is None else plan.nearby.shape[1],
     )
+    searched, candidates = candidates, candidates if own_lists or capped else min(candidates, LONGEST_LIST)
     size = min(candidates, members) if own_lists else members
     # In values: a point's matrices and shifted solves, its weights, and the products that a tile shares.
     transform = 6 * size**2 + (40 if itemsize == 4 else 160) * size * (fields + 1) + 4 * members * fields
-    transform += own_lists * 2 * candidates * members + correlated * 4 * candidates**2
+    transform += own_lists * 2 * candidates * members + 4 * min(mixed, candidates) ** 2
     weights = 3 * levels * candidates + (not own_lists) * levels * members**2
-    shared = (not own_lists) * candidates * members**2 * (1 if plan.sites is None else levels)
+    shared = 8 * searched + (not own_lists) * candidates * members**2 * (1 if plan.sites is None else levels)
     budget = memory_budget() // itemsize
     if tiles := budget // (tile * (levels * transform + weights) + shared):
         return tiles, levels

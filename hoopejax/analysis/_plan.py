@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -17,7 +18,7 @@ from .._arrays import Leaf
 from .._errors import InputError
 from ..geometry._grid import Grid, point_positions, positions
 from ..geometry._neighbours import Neighbours, compact_order
-from ..observations._as_data import pad_to, padded_size
+from ..observations._as_data import is_traced, pad_to, padded_size
 from ..observations._network import AnyNetwork, Network, levels_on, of_areas
 from ._localization import Taper
 from ._search import MOST_WITHOUT_SEARCH
@@ -26,6 +27,7 @@ _MARGIN = 1 + 1e-5  # Keeps a search from missing what the taper, in float32, wo
 _VALUES_PER_TILE = 2**16  # A tile's matrices stay in a core's second-level cache.
 _LARGEST_SEARCHED_TILE = 128  # A point weighs all that is near any point of its tile.
 _SAMPLE_STEP = 37
+_MOST_CORRELATED_UNLISTED = 512
 
 
 class Tiles(NamedTuple):
@@ -53,6 +55,8 @@ class Plan(NamedTuple):
     """The points' vertical coordinates. None with no vertical localization."""
     vertical: Float[Leaf, " observations"] | None = None
     """The observations'. One at NaN counts fully at every level."""
+    longest: int | None = None
+    """With correlated errors and places that move, the most observations that reach a point."""
 
 
 class Layout(NamedTuple):
@@ -89,7 +93,9 @@ def lay_out(
     if not isinstance(network, Network) or not count:
         extent = None if network.extent is None else pad_to(network.extent, size)
         tiles = _tiles_of(grid, *tile_size(size, members, own_lists=correlated or fewer_observations(size, members)))
-        return layout._replace(plan=Plan(tiles, None if count else np.zeros((0, 0)), extent, heights=heights))
+        longest = _most_in_any_row(taper, grid, network) if correlated else None
+        plan = Plan(tiles, None if count else np.zeros((0, 0)), extent, heights=heights, longest=longest)
+        return layout._replace(plan=plan)
 
     if isinstance(taper.radius, Tracer):
         limit = math.inf if taper.capacity is None else reach(grid, network, taper.capacity)
@@ -98,10 +104,30 @@ def lay_out(
         cutoff = float(taper.radius) * taper.support * _MARGIN
         if taper.capacity is not None:
             capacity_for(taper, grid, network)
+    if correlated and isinstance(taper.radius, Tracer) and taper.capacity is None:
+        _check_unlisted(taper, count, "a capacity or max_observations")
     ungrouped = taper.max_observations is not None
     plan = _fixed_plan(grid, network, cutoff, members, size, padded, correlated, ungrouped)
     vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
     return layout._replace(plan=plan._replace(heights=heights, vertical=vertical))
+
+
+def _check_unlisted(taper: Taper, count: int, remedy: str) -> None:
+    if count > _MOST_CORRELATED_UNLISTED and taper.max_observations is None:
+        raise InputError(
+            f"The errors are correlated and the radius or the places are traced, so each point would decorrelate all "
+            f"{count} observations. Give the taper {remedy}."
+        )
+
+
+def _most_in_any_row(taper: Taper, grid: Grid, network: AnyNetwork) -> int | None:
+    """A padded bound on the observations that reach one point of a moving network, if that can be known."""
+    if is_traced((taper.radius, network)):
+        return _check_unlisted(taper, len(network), "max_observations")
+    places, areas = np.asarray(positions(grid, jax.device_get(network.coordinates))), of_areas(network)
+    rows = places.reshape(len(places), -1, len(network))[..., ~areas].swapaxes(0, 1)
+    points, cutoff = point_positions(grid), float(taper.radius) * taper.support * _MARGIN
+    return padded_size(max(5, *(Neighbours(grid, row).most_within(points, cutoff) + int(areas.sum()) for row in rows)))
 
 
 def at_places(plan: Plan, grid: Grid, network: AnyNetwork) -> Plan:

@@ -4,6 +4,7 @@ Z is Yᵇ over the localized errors and √(k - 1), and d the innovation scaled 
 or Z and d themselves.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from ..observations._correlation import tapered_root
 from ._inflation import LocalStatistics
 from ._plan import fewer_observations
 from ._screening import Observed
-from ._search import Found
+from ._search import LONGEST_LIST, Found
 from ._transform import Pseudo, in_ensemble_space, in_observation_space
 from ._weights import Chosen, Weigher, for_points, take
 
@@ -142,13 +143,20 @@ class Terms(NamedTuple):
 def _sums_at_once(terms: Terms, found: Found) -> Array:
     """Takes the shortest of a few lengths that holds the list, or else every candidate."""
     candidates = terms.weigher.places.shape[1]
-    lengths = [n for n in (128, 256, 512, 1024, 2048, 4096, 2**14) if n < candidates and n <= len(found.chosen)]
+    lengths = [n for n in (128, 256, 512, 1024, 2048, 4096, LONGEST_LIST) if n < candidates and n <= len(found.chosen)]
 
-    def up_to(length: int | None, terms: Terms, chosen: Array) -> Array:
-        capped = terms.weigher.taper.max_observations is not None  # The cap's ties go by the observations' order.
-        return terms.sums(None if length is None else jnp.sort(chosen[:length]) if capped else chosen[:length])
+    capped = terms.weigher.taper.max_observations is not None
 
-    branches = [lambda *given, length=length: up_to(length, *given) for length in (*lengths, None)]
+    def listed(length: int, terms: Terms, chosen: Array) -> Array:
+        return terms.sums(jnp.sort(chosen[:length]) if capped else chosen[:length])  # The cap's ties go by this order.
+
+    def every(terms: Terms, chosen: Array) -> Array:
+        if capped or candidates <= len(chosen):
+            return terms.sums(None)
+        starts, slots = jnp.arange(0, candidates, len(chosen)), jnp.arange(len(chosen))
+        return lax.map(jax.checkpoint(lambda start: terms.sums(start + slots)), starts).sum(0)  # pyright: ignore
+
+    branches = [*(functools.partial(listed, length) for length in lengths), every]
     branch = unvmap_max((found.count > np.array(lengths, np.int32)).sum(dtype=jnp.int32))
     return jax.checkpoint(lambda terms: lax.switch(branch, branches, terms, found.chosen))(terms)  # pyright: ignore
 

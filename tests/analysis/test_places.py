@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hoopejax as hj
+from benchmarks import plain
 from hoopejax._xla import options
 from hoopejax.analysis._search import prepare_search
 from hoopejax.analysis._tile import TileObservations, analyse_tile
@@ -147,3 +152,30 @@ def test_a_tile_with_levels_that_differ_by_column_gives_the_local_kalman_update(
         weights = gaussian(apart(grid, places) / 400) * gaussian(np.abs(levels[name][layer, :, None] - level) / 0.3)
         expected = local_moments(fields[name][:, layer], predicted, values, np.ones(900), weights, 1.1)
         assert_local_moments(found[name][:, layer], expected)
+
+
+@pytest.mark.slow
+def test_the_search_runs_on_two_devices():
+    root = Path(__file__).parents[2]
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.analysis.sharded_worker"], cwd=root, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("accelerator", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_more_observations_in_reach_than_a_list_holds_all_count(float64, accelerator):
+    random, grid, count = np.random.default_rng(0), hj.Grid.line(3), 20_000
+    x, predicted, values = random.uniform(0, 2, count), random.normal(size=(3, count)), random.normal(size=count)
+    state, observations = random.normal(size=(3, 3)), hj.Observations(values, 50.0, network=hj.Network(x=x))
+    with options(accelerator=accelerator):
+        analysis = hj.LETKF(hj.GaussianTaper(1.0)).analyse(hj.Ensemble(state), observations, grid, predicted=predicted)
+    expected = plain.analyse(state[:, None], predicted, values, gaussian(apart(grid, {"x": x})) / 2500)
+    np.testing.assert_allclose(analysis.ensemble.state, expected[:, 0], atol=1e-9)
+
+
+def test_many_correlated_observations_under_a_traced_radius_ask_for_a_bound():
+    network, ensemble = hj.Network(x=np.arange(600)), hj.Ensemble(np.zeros((3, 600)))
+    observations = hj.Observations(np.zeros(600), 1.0, network=network, error_correlation=[([0, 1], np.eye(2))])
+    with pytest.raises(hj.InputError, match="Give the taper a capacity or max_observations"):
+        jax.eval_shape(lambda r: hj.LETKF(hj.GaussianTaper(r)).analyse(ensemble, observations, hj.Grid.ring(600)), 1.0)

@@ -43,14 +43,18 @@ def test_correlated_errors_that_grow_with_the_value_give_the_kalman_update(seed)
     assert_moments(analysis.ensemble.state, *expected)
 
 
-@pytest.mark.parametrize(("blocks", "radius", "cap"), [([range(9)], 1.0, None), ([[0, 8, 2], [4, 5]], 4.0, 3)])
+@pytest.mark.parametrize(
+    ("blocks", "radius", "cap", "moving"),
+    [([range(9)], 1.0, None, False), ([[0, 8, 2], [4, 5]], 4.0, 3, False), ([range(9)], 0.6, None, True)],
+)
 @given(seed=st.integers(0, 999))
-def test_correlated_errors_are_localized(blocks, radius, cap, seed):
+def test_correlated_errors_are_localized(blocks, radius, cap, moving, seed):
     random, sites = np.random.default_rng(seed), SITES + np.linspace(0, 0.1, 9) ** 0.5
     state, predicted, values = random.normal(size=(5, 24)), random.normal(size=(5, 9)), random.normal(size=9)
     values[random.random(9) < 0.2] = np.nan
     (given, correlation), std = correlated(random, [list(block) for block in blocks]), random.uniform(0.3, 1, 9)
-    observations = hj.Observations(values, std, network=hj.Network(x=sites), error_correlation=given)
+    network = hj.MovingNetwork(x=sites[None]) if moving else hj.Network(x=sites)
+    observations = hj.Observations(values[None], std, network=network, error_correlation=given)[0]
     letkf = hj.LETKF(hj.GaussianTaper(radius, max_observations=cap), hj.Multiplicative(1.3))
     with jax.enable_x64():
         analysis = letkf.analyse(hj.Ensemble(state), observations, RING, predicted=predicted)
