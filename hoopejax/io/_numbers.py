@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -22,6 +22,7 @@ _GROUPED = {
     for mark, other in _OTHER.items()
 }
 _CHUNK = 256
+_PROVING_ROWS = 10_000
 _SIGNS = str.maketrans("−–", "--")
 
 
@@ -140,6 +141,17 @@ def read_numbers(
         if (infinite := np.isinf(values)).any():
             raise table.error(column, int(infinite.argmax()), "is not finite. Correct it, or empty the cell.")
     return numbers
+
+
+def proven_decimal(table: Table, numbers: Mapping[str, Float[np.ndarray, " rows"]]) -> str | None:
+    """The decimal mark, "point" or "comma", of the first number with a fraction in what `read_numbers` gave."""
+    for column, values in numbers.items():
+        if len(rows := np.flatnonzero(values[:_PROVING_ROWS] % 1 > 0)):
+            if column in table.numbers and values is table.numbers[column]:
+                return _NAME[table.mark]
+            if marks := re.findall("[.,]", _normalize(table.cells[column][rows[0]])):
+                return _NAME[marks[-1]]
+    return None
 
 
 def read_repeated_numbers(table: Table, column: str, decimal: str | None = None) -> Float[np.ndarray, " rows"]:

@@ -167,6 +167,7 @@ def test_miyoshi_in_the_units_of_its_own_reader(tmp_path, order, marker, more):
         table[["lon", "lat", "level", "value", "error_std"]],
         [[10.5, -15, 85000, 280.5, 1.5], [350, 20, np.nan, 101325, 100], [0, 0, 50000, 0.5, 0.25]],
     )
+    np.testing.assert_array_equal(table["station_height"], [np.nan, 12, np.nan])
 
 
 def test_miyoshi_ocean_levels_are_metres_and_unknown_codes_are_names(tmp_path):

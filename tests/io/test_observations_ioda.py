@@ -94,3 +94,11 @@ def test_the_met_offices_file(reference):
         assert list(table["time"].dt.strftime("%Y-%m-%dT%H:%M:%SZ")) == list(file["MetaData/datetime"][:])
     np.testing.assert_array_equal(table[["lon", "lat", "value", "error_std"]].T, expected)
     assert table["value"].isna().sum() == 1 and table["quality"].isna().all()
+
+
+def test_a_short_quality_mark_may_be_missing_and_a_derived_value_has_its_own_error(tmp_path):
+    variables = version_3() | {"QualityMarker/t": np.int16([1, -32765, 2])}
+    variables |= {"DerivedObsValue/rh": [0.5, 0.6, 0.7], "DerivedObsError/rh": [0.1, 0.2, 0.3]}
+    table = read_observations(write(tmp_path / "obs", variables, {"Location": 3}), format="ioda")
+    np.testing.assert_array_equal(table["quality"][:3], [1, np.nan, 2])
+    assert table["error_std"][3:].tolist() == [0.1, 0.2, 0.3]

@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -139,3 +140,16 @@ def test_a_pandas_table_is_read_like_its_file(tmp_path):
     pd.testing.assert_frame_equal(read_requested(table, None, Request()), table)
     with pytest.raises(InputError, match="observations has no column 'value'"):
         read_requested(frame.drop(columns="value"), None, Request())
+
+
+def test_an_xarray_dataset_is_read_with_its_units():
+    columns = {"value": ("obs", [1.0, 2.0], {"units": "K"}), "pressure": ("obs", [850, 500], {"units": "hPa"})}
+    table = read_requested(xr.Dataset(columns | {"variable": "t", "error_std": 0.5}), None, Request())
+    shown = table[["variable", "value", "units", "level", "level_units", "error_std"]]
+    assert shown.to_numpy().tolist() == [["t", 1, "K", 850, "hPa", 0.5], ["t", 2, "K", 500, "hPa", 0.5]]
+
+
+@pytest.mark.parametrize("row", ["ps;850.5;1;1,556", "ps;850,5;1;1.556", "ps;1.850,5;1;1.556", "ps;850;1;1556"])
+def test_a_station_height_has_the_decimal_mark_of_the_values(tmp_path, row):
+    (path := tmp_path / "obs.csv").write_text(f"variable;value;error_std;station_height\n{row}\n")
+    assert read_observations(path)["station_height"].tolist() == [1556]

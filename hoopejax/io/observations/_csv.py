@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..._errors import InputError, listing
 from .._cells import CodedCells, LazyColumns, distinct_cells
 from .._dates import calendar_of, read_times
-from .._numbers import read_numbers, read_repeated_numbers
-from .._table import Table, absent_columns, match_headings, read_table, single_positions, split_units
+from .._numbers import proven_decimal, read_numbers, read_repeated_numbers
+from .._table import Table, absent_columns, heading_key, match_headings, read_table, single_positions, split_units
 from ._table import NUMERIC, TEXTS, Request, observation_table
 
 _SHEET_EPOCH = np.datetime64("1899-12-30", "us")
@@ -33,6 +34,14 @@ def read_csv(path: Path, request: Request, *, plain: bool = False) -> pd.DataFra
         plain=plain,
     )
     return _interpret_cells(table, request, functools.partial(read_time_cells, table, request))
+
+
+def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
+    """A dataset whose variables are the columns, with the units of each in its heading."""
+    frame = dataset.to_dataframe().reset_index()
+    numbering = [name for name in dataset.dims if name not in dataset.coords or heading_key(str(name)) == "obs"]
+    units = {name: dataset[name].attrs["units"] for name in dataset.variables if "units" in dataset[name].attrs}
+    return frame.drop(columns=numbering).rename(columns={name: f"{name} ({text})" for name, text in units.items()})
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -67,12 +76,13 @@ def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 def _interpret_cells(table: Table, request: Request, times: Callable[[], np.ndarray]) -> pd.DataFrame:
     numbers = read_numbers(table, NUMERIC, request.decimal)
+    decimal = request.decimal or proven_decimal(table, numbers)
     readers: dict[str, Callable[[], Any]] = {}
     for name in table.cells:
         if name in ("date", "time"):
             readers["time"] = times
         elif name in ("quality", "station_height"):
-            readers[name] = functools.partial(read_repeated_numbers, table, name, request.decimal)
+            readers[name] = functools.partial(read_repeated_numbers, table, name, decimal)
         elif name not in NUMERIC:
             readers[name] = functools.partial(table.text, name, strict=name in TEXTS)
     _refuse_totals(table, numbers["value"])

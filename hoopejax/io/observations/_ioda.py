@@ -32,6 +32,7 @@ _CHANNELS = ("Channel", "nchans")
 # JEDI's missing values are near the limits of their types, and not every file names them. GSI's are from 1e9 up.
 _MISSING_FROM = {"value": 1e36, "error_std": 1e36, "time": 9e18}
 _GSI_MISSING = 1e9
+_MISSING_SHORT = -32765
 _MISSING_TEXTS = ("*** MISSING ***", "MISSING*", "9996-02-29T23:58:57Z", "9996-02-28T23:58:57Z")
 
 
@@ -50,7 +51,8 @@ def is_ioda(file: netCDF4.Dataset) -> bool:
 
 def _read_numbers(column: str, variable: netCDF4.Variable) -> np.ndarray:
     values = read_values(variable)
-    return np.where(np.abs(values) >= _MISSING_FROM.get(column, _GSI_MISSING), np.nan, values)
+    missing = np.abs(values) >= _MISSING_FROM.get(column, _GSI_MISSING)
+    return np.where(missing | ((values == _MISSING_SHORT) & (variable.dtype == np.int16)), np.nan, values)
 
 
 def _read_texts(variable: netCDF4.Variable) -> np.ndarray:
@@ -91,7 +93,9 @@ def _variable_names(path: Path, file: netCDF4.Dataset, name: str, value: netCDF4
 def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFrame:
     """Read every observed variable, one after the other. `row` is the location's number."""
     groups = _groups(file)
-    described = {heading_key(name): variable for name, variable in groups.get("MetaData", {}).items()}
+    described = {
+        heading_key(name): variable for name, variable in groups.get("MetaData", groups.get("Metadata", {})).items()
+    }
     metadata = {}
     for column, names in _METADATA.items():
         found = [described[key] for key in map(heading_key, names.split()) if key in described]
@@ -101,7 +105,9 @@ def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFra
         raise InputError(f"{path} has IODA's ObsValue, but no {listing(absent)} in MetaData. Add what is absent.")
     values = groups["ObsValue"] | groups.get("DerivedObsValue", {})
     values = {name: variable for name, variable in values.items() if is_numeric(variable) and variable.ndim}
-    errors, qualities = groups.get("ObsError", {}), groups.get("PreQC", {}) | groups.get("QualityMarker", {})
+    errors = groups.get("ObsError", {}) | groups.get("DerivedObsError", {})
+    types = groups.get("ObsType", {}) if "report_type" in request.extra else {}
+    qualities = groups.get("PreQC", {}) | groups.get("QualityMarker", {})
     if not values.keys() & errors.keys():
         raise InputError(f"{path} has no ObsError for its ObsValue {listing(values)}. Add the standard deviations.")
     require_room(path, list(values.values()))
@@ -123,7 +129,7 @@ def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFra
         found = {
             column: v for column, v in metadata.items() if column in ("lon", "lat", "time") or fits_values(v, value)
         }
-        for column, group in (("value", values), ("error_std", errors), ("quality", qualities)):
+        for column, group in (("value", values), ("error_std", errors), ("quality", qualities), ("report_type", types)):
             found |= {column: group[name]} if name in group else {}
         columns, notes = request.read_columns(
             {c: functools.partial(read_column, c, v, value) for c, v in found.items()}

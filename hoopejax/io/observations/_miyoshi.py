@@ -85,6 +85,8 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
         "error_std": error * np.array(scale)[element],
         "units": pd.Categorical(units)[element],
     }
+    if "ps" in names:  # Its level is the height of the station in metres.
+        columns["station_height"] = np.where((names == "ps")[element], level, np.nan)
     rows = np.arange(1, len(records) + 1)
     level_units = {"level": "m" if ocean else "Pa"}
     return observation_table(path, columns, rows, request, row_name="record", units=level_units)

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Literal
 
 import pandas as pd
+import xarray as xr
 
 from ..._errors import InputError, listing
 from ..._messages import argument, log
 from .._netcdf import SIGNATURES
 from .._text import first_content, marked_encoding, tidy
-from ._csv import read_csv, read_frame
+from ._csv import as_frame, read_csv, read_frame
 from ._fortran_records import find_framing
 from ._miyoshi import ELEMENTS, RECORD_LENGTHS, read_miyoshi
 from ._netcdf import read_netcdf
@@ -19,14 +20,14 @@ from ._obs_seq_binary import SIGNATURE, read_obs_seq_binary
 from ._obs_seq_text import read_obs_seq_text
 from ._table import Request
 
-_FORMATS = ("csv", "netcdf", "obs_seq", "miyoshi")
+_FORMATS = ("csv", "netcdf", "ioda", "obs_seq", "miyoshi")
 _TEXT_SEQUENCE = re.compile(r"(?m)^[\s\ufeff]*obs_(sequence|type_definitions|kind_definitions)\s*$")
 
 
 def read_observations(
     path: str | Path,
     *,
-    format: Literal["csv", "netcdf", "obs_seq", "miyoshi"] | None = None,
+    format: Literal["csv", "netcdf", "ioda", "obs_seq", "miyoshi"] | None = None,
     kinds: Mapping[str, str | None] | None = None,
     missing_values: Sequence[float] = (),
     encoding: str | None = None,
@@ -62,8 +63,9 @@ def read_observations(
     return rename_kinds(table, kinds or {})
 
 
-def read_requested(path: Path | pd.DataFrame, format: str | None, request: Request) -> pd.DataFrame:
+def read_requested(path: Path | pd.DataFrame | xr.Dataset, format: str | None, request: Request) -> pd.DataFrame:
     """Read a file with the reader for its format, which is recorded in `attrs["format"]`."""
+    path = as_frame(path) if isinstance(path, xr.Dataset) else path
     if isinstance(path, pd.DataFrame):
         table = read_frame(path, request)
         table.attrs["format"] = path.attrs.get("format", "csv")
@@ -71,7 +73,7 @@ def read_requested(path: Path | pd.DataFrame, format: str | None, request: Reque
     if format not in (None, *_FORMATS):
         raise InputError(f"{argument('format')} must be one of {listing(_FORMATS)}, not {format!r}.")
     start = first_content(path)
-    format = format or _detect_format(path, start, request.encoding)
+    format = "netcdf" if format == "ioda" else format or _detect_format(path, start, request.encoding)
     binary = find_framing(start, [len(SIGNATURE)]) is not None
     sequence = read_obs_seq_binary if binary else read_obs_seq_text
     readers = {"csv": read_csv, "netcdf": read_netcdf, "obs_seq": sequence, "miyoshi": read_miyoshi}
