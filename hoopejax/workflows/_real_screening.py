@@ -30,9 +30,11 @@ _SAME_PRESSURE = 20.0  # Pa
 _WORST_QUALITY = 2
 _HUMIDITY_BELOW = 0.42  # In σ: the lowest four layers. A radiosonde's hygrometer fails in colder air.
 _POSSIBLE = {"u": (-150, 150), "v": (-150, 150), "t": (170, 335), "q": (0, 35), "ps": (45_000, 110_000)}
+_FROM_STANDARD = 65.0  # K: how far a temperature can be from the standard one at its pressure.
 _SEA_LEVEL_PRESSURE = 101_325.0
 
-_BUDDIES, _FEWEST_BUDDIES, _BUDDY_KM = 8, 4, 1500.0
+_BUDDIES, _FEWEST_BUDDIES = 8, 5
+_BUDDY_KM = 1000.0  # Where the buddies are farther off, the tolerance grows in proportion.
 _BUDDY_LAYER = 0.15  # In ln p.
 _BUDDY_TOLERANCE = {"u": 25.0, "v": 25.0, "t": 10.0, "q": 8.0, "ps": 1500.0}
 _BUDDY_SCATTERS = 4 * 1.48  # Four standard deviations, in median absolute deviations.
@@ -82,7 +84,10 @@ def screen(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.Data
     sigma = np.where(is_ps, np.nan, reports["pressure"] / usual_ps)
     kind, held_out = reports["report_type"], reports["station"].isin(withheld).to_numpy()
     least, most = (reports["variable"].map({k: v[end] for k, v in _POSSIBLE.items()}).astype(float) for end in (0, 1))
-    possible = reports["value"].between(least, most).to_numpy()
+    is_t = reports["variable"] == "t"
+    standard = np.select([is_ps, is_t], [usual_ps, _standard_temperature(reports["pressure"])])
+    absurd = is_t & ((reports["value"] - standard).abs() > _FROM_STANDARD)
+    possible = (reports["value"].between(least, most) & ~absurd).to_numpy()
     sound = possible & ~(reports["quality"] > _WORST_QUALITY).to_numpy()
     at_surface = _is_at_surface(reports).to_numpy()
     value, error_std = _at_terrain(reports, is_ps, sound & at_surface, terrain)
@@ -110,7 +115,6 @@ def screen(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.Data
         reports = reports.assign(
             value=value, error_std=error_std, level=np.log(sigma), pressure=reports["pressure"].mask(is_ps)
         )
-    standard = np.select([is_ps, reports["variable"] == "t"], [usual_ps, _standard_temperature(reports["pressure"])])
     leave_out("unlike its neighbours", _fails_buddy_check(reports, value - standard, codes == 0, held_out, model))
     leave_out(SCORED, held_out)
     return reports.assign(fate=pd.Categorical.from_codes(codes, pd.Index(fates)))
@@ -148,7 +152,9 @@ def _fails_buddy_check(
 ) -> Bool[np.ndarray, " rows"]:
     """Which of the rows lie far from the median of the nearest other places in their cycle and layer."""
     layer = np.floor(np.log(reports["pressure"].clip(lower=1)) / _BUDDY_LAYER).fillna(-1)
-    table = reports[["cycle", "variable", "lon", "lat"]].assign(layer=layer, anomaly=anomaly, held_out=held_out)
+    table = reports[["cycle", "variable", "lat"]].assign(
+        lon=reports["lon"] % 360, layer=layer, anomaly=anomaly, held_out=held_out
+    )
     fails = np.zeros(len(reports), bool)
     for (_, name, _), group in table.loc[rows].groupby(["cycle", "variable", "layer"], observed=True):  # pyright: ignore
         buddies = group.loc[~group["held_out"]].groupby(["lon", "lat"], as_index=False)["anomaly"].median()
@@ -158,12 +164,11 @@ def _fails_buddy_check(
             np.asarray(positions(model.grid, {axis: part[axis].to_numpy() for axis in ("lon", "lat")})).T
             for part in (buddies, group)
         )
-        apart, nearest = KDTree(there).query(here, _BUDDIES + 1, distance_upper_bound=_BUDDY_KM / EARTH_RADIUS_KM)
-        around = np.where(apart > 1e-9, np.append(buddies["anomaly"], np.nan)[nearest], np.nan)
-        judged = np.isfinite(around).sum(1) >= _FEWEST_BUDDIES
-        if judged.any():
-            median = np.nanmedian(around[judged], 1)
-            scatter = np.nanmedian(np.abs(around[judged] - median[:, None]), 1)
-            tolerance = np.hypot(_BUDDY_TOLERANCE[name], _BUDDY_SCATTERS * scatter)
-            fails[group.index[judged]] = np.abs(group["anomaly"].to_numpy()[judged] - median) > tolerance
+        apart, nearest = KDTree(there).query(here, min(_BUDDIES + 1, len(buddies)))
+        around = np.where(apart > 1e-9, buddies["anomaly"].to_numpy()[nearest], np.nan)
+        median = np.nanmedian(around, 1)
+        scatter = np.nanmedian(np.abs(around - median[:, None]), 1)
+        remoteness = np.maximum(1, np.median(apart, 1) * EARTH_RADIUS_KM / _BUDDY_KM)
+        tolerance = np.hypot(_BUDDY_TOLERANCE[name] * remoteness, _BUDDY_SCATTERS * scatter)
+        fails[group.index] = np.abs(group["anomaly"].to_numpy() - median) > tolerance
     return fails

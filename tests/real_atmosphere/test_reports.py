@@ -49,6 +49,7 @@ def plateau():
         ({"time": None}, "missing"),
         ({"quality_mark": 3}, "poor quality mark"),
         ({"value": 373}, "impossible value"),
+        ({"value": 188, "pressure": 700}, "impossible value"),
         ({"variable": "u", "value": 256}, "impossible value"),
         (PS | {"report_type": 191}, "derived, not measured"),
         (PS | {"station_height": 900}, "no height near the model's terrain"),
@@ -83,6 +84,12 @@ def test_a_value_unlike_its_neighbours_is_left_out_even_if_withheld(plateau):
         36: SCORED,
         38: SCORED,
     }
+
+
+@pytest.mark.parametrize(("value", "fate"), [(232, ASSIMILATED), (202, "unlike its neighbours")])
+def test_a_remote_station_may_differ_more_but_is_checked(plateau, value, fate):
+    rows = pd.concat([soundings(10), table({"longitude": 35, "latitude": 0, "value": value})])
+    assert screen(read_reports(rows), plateau, [])["fate"].iloc[-1] == fate
 
 
 @settings(max_examples=5)
