@@ -12,7 +12,7 @@ from ..._errors import InputError, listing
 from ..._messages import argument
 from ...io._dates import calendar_of, read_times, seconds_since
 from ...io._table import Headings, heading_key
-from ...io._units import unit
+from ...io._units import quantity
 from ...io.ensembles._describe import describe_ensemble
 from ...io.ensembles._description import EnsembleFiles
 from ...io.observations._read import read_requested
@@ -51,9 +51,9 @@ def _request(ensemble: EnsembleFiles, options: Options) -> Request:
         options.missing_value,
         _headings(ensemble),
         [*ensemble.fields, *options.kind, *options.skip],
-        needs_time=options.start is not None or options.end is not None or bool(getattr(options, "forecast", None)),
+        needs_time=options.start is not None or options.end is not None or bool(options.forecast),
         level_kinds=kinds if known else (),
-        calendar=getattr(ensemble.time, "calendar", "standard"),
+        calendar=calendar_of(ensemble.time),
     )
 
 
@@ -133,16 +133,17 @@ def in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows"
 
 
 def with_level_units(table: pd.DataFrame, units: str | None) -> pd.DataFrame:
-    """The table with the user's units on its levels."""
+    """The table with the user's units on its levels. Of mixed levels, only those that the units can measure."""
     if not units or "level" not in table:
         return table
     if table.attrs["format"] == "miyoshi" and "level_units" in table:  # As the file has them.
         table = table.assign(level=table["level"].mask(table["level_units"] == "Pa", table["level"] / 100))
-    given = table["level_kind"].isin(["level", "pressure", "height", "depth"])
-    measures = (known := unit(units)) and known.quantity
-    kinds = table["level_kind"].mask(given & (table["level_kind"] == "pressure"), "level")
-    if measures == "pressure":
-        kinds = table["level_kind"].mask(table["level_kind"] == "level", "pressure")
+    kinds, is_pressure = table["level_kind"], quantity(units) == "pressure"
+    fits = kinds.isin(["level", "pressure"] if is_pressure else ["level", "height", "depth"])
+    if is_pressure:
+        kinds = kinds.mask(fits, "pressure")
+    elif not fits.any():  # The file calls pressures what the user knows to be none.
+        fits = kinds == "pressure"
+        kinds = kinds.mask(fits, "level")
     texts = table["level_units"].astype(object) if "level_units" in table else pd.Series("", table.index)
-    fits = given & ((kinds == "pressure") == (measures == "pressure"))
     return table.assign(level_kind=kinds, level_units=texts.mask(fits, units).astype("category"))
