@@ -134,7 +134,7 @@ def test_an_accelerators_shape_has_the_same_numbers_and_gradients(float64, movin
         return (jnp.sin(members) * state["t"]).sum()
 
     on_cpu = jax.value_and_grad(loss)(700.0)
-    with options(accelerator=True, memory=25 * 10**6 if moving else 6 * 10**6):
+    with options(accelerator=True, memory=(30 if moving else 20) * 10**6):  # Two of the three tiles at once.
         np.testing.assert_allclose(jax.value_and_grad(loss)(700.0), on_cpu, rtol=1e-9)
     np.testing.assert_allclose(on_cpu[1], (loss(700.01) - loss(699.99)) / 0.02, rtol=1e-6)
 
