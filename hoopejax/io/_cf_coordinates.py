@@ -3,7 +3,7 @@
 import netCDF4
 
 from ._cf_times import is_dated
-from ._netcdf import text_attribute
+from ._netcdf import listed_names, text_attribute
 from ._table import heading_key
 from ._units import quantity
 
@@ -53,5 +53,5 @@ def coordinate_kind(variable: netCDF4.Variable) -> str | None:
 
 def coordinates_of(file: netCDF4.Dataset, variable: netCDF4.Variable) -> list[str]:
     """The variables that locate a variable's values: those of its dimensions, and those that it lists."""
-    names = [*variable.dimensions, *text_attribute(variable, "coordinates").split()]
+    names = [*variable.dimensions, *listed_names(variable, "coordinates")]
     return [name for name in dict.fromkeys(names) if name in file.variables and name != variable.name]

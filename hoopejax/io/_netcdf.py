@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import re
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -100,12 +101,20 @@ def load_netcdf(path: Path) -> xr.Dataset:
 
 def attribute(holder: Any, name: str, default: Any = "") -> Any:
     """An attribute of a variable or a file."""
-    return holder.getncattr(name) if name in holder.ncattrs() else default
+    value = holder.getncattr(name) if name in holder.ncattrs() else default
+    if isinstance(value, str) and "\ufffd" in value and isinstance(holder, netCDF4.Variable | netCDF4.Dataset):
+        return holder.getncattr(name, encoding="latin-1")  # Such as the ° of a program that knows no UTF-8.
+    return value
 
 
 def text_attribute(holder: Any, name: str) -> str:
     """An attribute as text without Fortran's padding, or ""."""
     return str(attribute(holder, name)).strip(" \0")
+
+
+def listed_names(holder: Any, name: str) -> list[str]:
+    """The names in an attribute such as `coordinates`, which spaces, commas or colons may part."""
+    return re.findall(r"[^\s,:\0]+", " ".join(map(str, np.ravel(attribute(holder, name)))))
 
 
 def is_packed(variable: netCDF4.Variable) -> bool:

@@ -2,6 +2,7 @@
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -10,10 +11,8 @@ from hoopejax.io import fields_dataset, read_observations, write_netcdf
 from hoopejax.io._cf_times import read_cf_times
 from hoopejax.io._netcdf import read_values
 from hoopejax.io._units import conversion
-from hoopejax.io.ensembles._files import read_ensemble
-from hoopejax.io.ensembles._inflation import read_inflation, write_inflation
 from hoopejax.io.ensembles._layout import find_axes
-from hoopejax.io.ensembles._output import writing_ensemble
+from hoopejax.workflows import analyze
 
 
 @pytest.fixture
@@ -181,18 +180,13 @@ def test_an_analysis_is_stored_unrounded_with_its_actual_range(tmp_path, format)
         variable = file.createVariable("v", "i2", ("member", "depth", "lon"))
         variable[:] = [[[1, 2, 32766]] * 2, [[3, 4, 32766]] * 2]
         variable.setncatts(attributes)
-    ensemble = read_ensemble([tmp_path / "e.nc"])
-    analysis = ensemble.fields["v"].values + 1
-    with writing_ensemble(ensemble, {"v": analysis}, [tmp_path / "a.nc"]), netCDF4.Dataset(tmp_path / "e.nc") as file:
-        names = file["v"].ncattrs()
+        names = variable.ncattrs()
+    exact = pd.DataFrame({"variable": ["v"], "lon": 0.0, "depth": 5.0, "value": 2.5, "error_std": 1e-3})
+    analyze(tmp_path / "e.nc", exact, tmp_path / "a.nc", radius=np.inf, inflation_file=tmp_path / "i.nc")
     with netCDF4.Dataset(tmp_path / "a.nc") as file:
-        np.testing.assert_array_equal(file["v"][:].filled(np.nan), analysis)
-        np.testing.assert_array_equal(file["v"].actual_range, np.float32([1.5, 3]), strict=True)
+        np.testing.assert_array_equal(file["v"][:].filled(np.nan), np.broadcast_to([2.5, 3, np.nan], (2, 2, 3)))
+        np.testing.assert_array_equal(file["v"].actual_range, np.float32([2.5, 3]), strict=True)
         assert sorted(file["v"].ncattrs()) == sorted(names)
-
-    write_inflation(
-        tmp_path / "i.nc", read_inflation(tmp_path / "i.nc", ensemble), {"v": np.ones((2, 3))}, ensemble, {}
-    )
     with netCDF4.Dataset(tmp_path / "i.nc") as file:
         assert (file["lon"].units, file["depth"].units, file["depth"].positive) == ("degrees_east", "m", "down")
 

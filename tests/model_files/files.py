@@ -11,6 +11,7 @@ from hoopejax.io.ensembles._description import Reading
 from hoopejax.workflows._analyze._options import Options
 from hoopejax.workflows._analyze._placing import place_observations
 from hoopejax.workflows._analyze._predicting import predict_observations
+from tests.io.fortran_files import observation, write_obs_seq_text
 
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
 OFFSETS = np.array([-1.0, 0.25, 0.75])  # Of the members. Their mean is 0.
@@ -86,18 +87,12 @@ def at(variable, lon, lat, **columns):
 def write_obs_seq(path, rows):
     """DART's text, from (kind, lon, lat, level, what the level is, value, error variance)."""
     codes = {"surface": -1, "level": 1, "pressure": 2, "height": 3}
-    kinds = list(dict.fromkeys(row[0] for row in rows))
-    text = f"obs_sequence\nobs_type_definitions\n{len(kinds)}\n"
-    text += "".join(f"{number} {kind}\n" for number, kind in enumerate(kinds, 1))
-    text += f"num_copies: 1 num_qc: 0\nnum_obs: {len(rows)} max_num_obs: {len(rows)}\nobservations\n"
-    text += f"first: 1 last: {len(rows)}\n"
-    for number, (kind, lon, lat, level, vertical, value, variance) in enumerate(rows, 1):
-        links = f"{number - 1 or -1} {-1 if number == len(rows) else number + 1} -1"
-        place = f"{np.radians(lon % 360)} {np.radians(lat)} {level} {codes[vertical]}"
-        text += f"OBS {number}\n{value}\n{links}\nobdef\nloc3d\n{place}\nkind\n{kinds.index(kind) + 1}\n0 150000\n"
-        text += f"{variance}\n"
-    path.write_text(text)
-    return path
+    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(row[0] for row in rows), 1)}
+    observations = [
+        observation(numbers[kind], (*np.radians([lon % 360, lat]), level, codes[vertical]), value, variance)
+        for kind, lon, lat, level, vertical, value, variance in rows
+    ]
+    return write_obs_seq_text(path, {number: kind for kind, number in numbers.items()}, observations)
 
 
 def compare(folder, model, *observations, kind=None, winds=None, **reading):

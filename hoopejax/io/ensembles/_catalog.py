@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from .._datasets import Attributes
-from .._netcdf import is_numeric, read_values, text_attribute
+from .._netcdf import attribute, is_numeric, listed_names, read_values, text_attribute
 from ._description import Source, Term
 
 _SAME_DIMENSIONS = {"xh": "lonh", "yh": "lath", "xq": "lonq", "yq": "latq"}  # MOM6's diagnostics and its restarts.
@@ -21,7 +21,7 @@ class Entry(Attributes):
 
     def __init__(self, variable: Any, source: Source, members: Mapping[str, Any] | None, units: str | None) -> None:
         """For a variable of the grid file, `members` has the dimensions of the members' files."""
-        super().__init__({name: variable.getncattr(name) for name in variable.ncattrs()})
+        super().__init__({name: attribute(variable, name) for name in variable.ncattrs()})
         if units is not None:
             self.attributes["units"] = units
         self.variable, self.external, self.overruled = variable, members is not None, units is not None
@@ -35,9 +35,9 @@ class Entry(Attributes):
     def __getitem__(self, _: Any) -> np.ndarray:
         return np.asarray(self.variable[self._index or ...])
 
-    def text(self, attribute: str) -> str:
+    def text(self, name: str) -> str:
         """An attribute as text, or ""."""
-        return text_attribute(self, attribute)
+        return text_attribute(self, name)
 
     def values(self) -> Float[np.ndarray, "..."]:
         """The values, with NaN where they are missing."""
@@ -107,7 +107,7 @@ class Catalog:
 
     def listed(self, entry: Entry) -> list[Entry]:
         """The variables that an entry names as its coordinates."""
-        return [self.variables[name] for name in entry.text("coordinates").split() if name in self.variables]
+        return [self.variables[name] for name in listed_names(entry, "coordinates") if name in self.variables]
 
     def note(self, text: str) -> None:
         """Tell the user something, once."""

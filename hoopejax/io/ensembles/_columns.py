@@ -1,5 +1,6 @@
 """Finding the pressure, height or depth of each point: from the user, CF's `formula_terms`, or a model's habits."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -76,10 +77,11 @@ class ColumnFinder:
         return found
 
     def _places_of(self, entries: Sequence[Entry]) -> Places:
-        """Where the widest of a formula's terms lies."""
-        for entry in sorted(entries, key=lambda entry: (entry.external, -entry.variable.size)):
-            if not entry.external and (places := self._finder.stated(entry)):
-                return places
+        """Where the widest of a formula's terms lies. One that could lie in several places lies with the fields."""
+        for entry in sorted(entries, key=lambda entry: -entry.variable.size):
+            with contextlib.suppress(*[InputError] if set(self._main.sizes) <= set(entry.sizes) else []):
+                if not entry.external and (places := self._finder.stated(entry)):
+                    return places
         return self._main
 
     def _sizes(self, entries: Sequence[Entry], places: Places) -> dict[str, int] | None:

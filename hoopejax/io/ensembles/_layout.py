@@ -10,7 +10,7 @@ from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, marked_geographic
 from .._cf_times import is_dated
-from .._netcdf import is_numeric, read_values, text_attribute
+from .._netcdf import is_numeric, listed_names, read_values, text_attribute
 from .._table import heading_key
 from .._units import conversion, quantity
 from ._description import Axis
@@ -78,7 +78,7 @@ def coordinate_names(file: netCDF4.Dataset) -> set[str]:
     names = set(file.dimensions)
     for name, variable in file.variables.items():
         for reference in ("coordinates", "bounds", "climatology", "grid_mapping"):
-            names.update(text_attribute(variable, reference).replace(":", " ").split())
+            names.update(listed_names(variable, reference))
         if _is_lon_lat(name, variable) or is_dated(variable):
             names.add(name)
     return names

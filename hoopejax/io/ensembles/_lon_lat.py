@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from ..._errors import InputError
 from ..._messages import argument
 from .._cf_coordinates import coordinate_kind, marked_geographic
-from .._netcdf import text_attribute
+from .._netcdf import listed_names, text_attribute
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
 from ._description import Axis
@@ -68,13 +68,15 @@ def planar_pairs(catalog: Catalog, entry: Entry) -> list[tuple[Entry, Entry]]:
 def pairs(entries: Iterable[Entry]) -> list[tuple[Entry, Entry]]:
     """The longitudes among some variables, each with the latitudes that belong to it."""
     roles = [(geographic_role(entry), entry) for entry in entries if entry.sizes]
-    found = []
-    for lon in (entry for role, entry in roles if role == "lon"):
-        lats = [entry for role, entry in roles if role == "lat" and entry.sizes == lon.sizes]
-        stem = re.sub("longitude|long|lon|lam", "", lon.name.casefold())
-        twins = [lat for lat in lats if re.sub("latitude|lat|phi", "", lat.name.casefold()) == stem]
-        found += [(lon, lat) for lat in twins or lats]
-    return found
+    lons, lats = ([entry for role, entry in roles if role == wanted] for wanted in ("lon", "lat"))
+
+    def stem(entry: Entry) -> str:
+        return re.sub("longitude|latitude|long|lon|lat|lam|phi", "", entry.name.casefold())
+
+    alike = [(lon, lat) for lon in lons for lat in lats if lon.sizes == lat.sizes]
+    twins = [pair for pair in alike if stem(pair[0]) == stem(pair[1])]
+    taken = {entry.name for pair in twins for entry in pair}
+    return [pair for pair in alike if pair in twins or not taken & {pair[0].name, pair[1].name}]
 
 
 def in_degrees(catalog: Catalog, lon: Entry, lat: Entry) -> list[Float[np.ndarray, "..."]]:
@@ -96,7 +98,7 @@ def in_degrees(catalog: Catalog, lon: Entry, lat: Entry) -> list[Float[np.ndarra
 
 def grid_mapping(catalog: Catalog, entry: Entry) -> Entry | None:
     """The variable that describes a field's projection: the one that it names, or else the file's only one."""
-    if names := entry.text("grid_mapping").replace(":", " ").split():
+    if names := listed_names(entry, "grid_mapping"):
         return catalog.described.get(names[0])
     found = [other for other in catalog.described.values() if other.text("grid_mapping_name")]
     return found[0] if len(found) == 1 else None

@@ -9,6 +9,7 @@ import numpy as np
 from ..._errors import InputError, listing
 from ..._messages import argument
 from ...geometry._grid import Grid
+from .._netcdf import listed_names
 from . import _lon_lat
 from ._catalog import Catalog, Entry
 from ._description import Axis, Places, Reading
@@ -26,7 +27,7 @@ class AxesFinder:
 
     def spanned(self, entry: Entry) -> Places:
         """The line, ring or plane that a variable's dimensions span."""
-        listed = entry.text("coordinates").split()
+        listed = listed_names(entry, "coordinates")
         absent = [name for name in listed if _lon_lat.role_by_name(name) and name not in self._catalog.variables]
         if not self._finder.own_axes and (absent or entry.text("CDI_grid_type") == "unstructured"):
             with contextlib.suppress(InputError):

@@ -45,7 +45,7 @@ def is_nominal_pressure(holder: Entry, a: Entry, b: Entry) -> bool:
 
 def _stated(holder: Entry) -> tuple[str, dict[str, str]]:
     """The formula that a variable's attributes name, and the variable for each of its terms."""
-    names = {key.lower(): name for key, name in re.findall(r"(\w+)\s*:\s*(\S+)", holder.text("formula_terms"))}
+    names = {key.lower(): name for key, name in re.findall(r"(\w+)\s*:\s*([^\s,]+)", holder.text("formula_terms"))}
     names = names or {key: holder.text(attribute) for key, attribute in _OLD_TERMS.items()}
     formula = holder.text("standard_name")
     if formula not in FORMULAS or not FORMULAS[formula].dimensional:
