@@ -12,21 +12,18 @@ from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.core import Tracer
 from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from . import _lanes, _plain
-from ._jaxprs import Flat, as_function, dependent_results, new_primitive, trace
+from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
+from ._jaxprs import Flags, Flat, as_function, bind, call_flat, dependent_results, new_primitive, skip_arguments, trace
 from ._kernels import in_kernels, in_one_kernel
 from ._options import is_plain, on_accelerator, options, platform_is_settled, unless_plain
 from ._updates import trace_guarded
-
-Flags = tuple[bool, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,18 +67,10 @@ def one_kernel(function: Callable[..., Any], *arguments: PyTree) -> Any:
 
 
 def _defer(function: Callable[..., Any], arguments: Sequence[PyTree], kernels: Callable | None) -> Any:
-    traced, fixed = eqx.partition(arguments, lambda leaf: isinstance(leaf, Tracer))
-    values, structure = jax.tree.flatten(traced)
-    layouts = []
+    def stage(flat: Flat, values: Sequence[Array]) -> list[Array]:
+        return _stage(flat, values, _Form(on_accelerator(), None if platform_is_settled() else flat, kernels))
 
-    def flat(*values: Array) -> list[Array]:
-        arrays, rest = eqx.partition(function(*eqx.combine(structure.unflatten(values), fixed)), eqx.is_array)
-        layouts.append((jax.tree.structure(arrays), rest))
-        return jax.tree.leaves(arrays)
-
-    form = _Form(on_accelerator(), None if platform_is_settled() else flat, kernels)
-    results = _stage(flat, values, form)
-    return eqx.combine(layouts[0][0].unflatten(results), layouts[0][1])
+    return call_flat(stage, function, arguments)
 
 
 def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
@@ -98,16 +87,11 @@ def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
         with options(accelerator=not form.accelerator):
             theirs, more = trace_guarded(lambda *values: other(*values), values)
         skipped, values = len(more), [*more, *values]
-        jaxpr = trace(_skip(as_function(jaxpr), len(constants), skipped), [*constants, *values])[0]
-        form = dataclasses.replace(form, other=_skip(as_function(theirs), 0, len(constants)))
+        jaxpr = trace(skip_arguments(as_function(jaxpr), len(constants), skipped), [*constants, *values])[0]
+        form = dataclasses.replace(form, other=skip_arguments(as_function(theirs), 0, len(constants)))
     elif other is not None:
-        form = dataclasses.replace(form, other=_skip(other, 0, len(constants)))
+        form = dataclasses.replace(form, other=skip_arguments(other, 0, len(constants)))
     return _call.bind(*constants, *values, jaxpr=jaxpr, form=form)
-
-
-def _skip(function: Flat, start: int, count: int) -> Flat:
-    """The function with `count` more arguments at `start`, which it does not read."""
-    return lambda *values: function(*values[:start], *values[start + count :])
 
 
 def _transform(how: Callable[[Flat], Flat], values: Sequence[Any], jaxpr: Jaxpr, form: _Form) -> list[Array]:
@@ -125,15 +109,12 @@ def _lower(*values: Array, jaxpr: Jaxpr, form: _Form, accelerator: bool) -> Sequ
     return form.kernels(jaxpr, *values)
 
 
-def _moving_part(function: Flat, values: Sequence[Array], moving: Flags, moved: Flags) -> Flat:
-    """The moved results as a function of the moving arguments."""
-
-    def part(*some: Array) -> list[Array]:
-        given = iter(some)
-        arguments = [next(given) if moves else value for moves, value in zip(moving, values, strict=True)]
-        return list(compress(function(*arguments), moved))
-
-    return part
+def inline_for_cpu(equation: JaxprEqn, values: Sequence[Array]) -> Sequence[Array]:
+    """Evaluate an equation. A call gives way to the operations of its CPU shape, unless it is a kernel of its own."""
+    if equation.primitive is not _call or equation.params["form"].kernels is in_one_kernel:
+        return bind(equation, values)
+    form = dataclasses.replace(equation.params["form"], kernels=None)
+    return _lower(*values, jaxpr=equation.params["jaxpr"], form=form, accelerator=False)
 
 
 def _run_change(*both: Array, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: Flags) -> list[Array]:
@@ -142,7 +123,7 @@ def _run_change(*both: Array, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: F
     def forward(function: Flat) -> Flat:
         def changes(*both: Array) -> list[Array]:
             values = both[: len(moving)]
-            part = _moving_part(function, values, moving, moved)
+            part = moving_part(function, values, moving, moved)
             return jax.jvp(part, tuple(compress(values, moving)), both[len(moving) :])[1]
 
         return changes
@@ -151,18 +132,13 @@ def _run_change(*both: Array, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: F
 
 
 def _differentiate(values: Sequence[Array], changes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form) -> tuple:
-    moving = tuple(not isinstance(change, ad.Zero) and change.dtype != jax.float0 for change in changes)
-    types: list[Any] = [variable.aval for variable in jaxpr.outvars]
-    reached = zip(dependent_results(jaxpr, moving), types, strict=True)
-    moved = tuple(flag and bool(jnp.issubdtype(each.dtype, jnp.inexact)) for flag, each in reached)
-    found = iter(_change.bind(*values, *compress(changes, moving), jaxpr=jaxpr, form=form, moving=moving, moved=moved))
-    results = [next(found) if flag else ad.Zero(x.to_tangent_aval()) for flag, x in zip(moved, types, strict=True)]
-    return _call.bind(*values, jaxpr=jaxpr, form=form), results
+    moving, moved = find_moving(jaxpr, changes)
+    found = _change.bind(*values, *compress(changes, moving), jaxpr=jaxpr, form=form, moving=moving, moved=moved)
+    return _call.bind(*values, jaxpr=jaxpr, form=form), pad_with_zeros(found, moved, jaxpr)
 
 
 def _differentiate_change(values: Sequence[Array], changes: Sequence[Any], **settings: Any) -> tuple:
-    changes = [ad.instantiate_zeros(change) for change in changes]
-    return jax.jvp(functools.partial(_run_change, **settings), list(values), changes)
+    return differentiate_plainly(functools.partial(_run_change, **settings), values, changes)
 
 
 def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: Flags) -> list[Any]:
@@ -173,7 +149,7 @@ def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, mo
     def backward(function: Flat) -> Flat:
         def slopes(*both: Array) -> Sequence[Array]:
             values = both[: len(moving)]
-            part = _moving_part(function, values, moving, counted)
+            part = moving_part(function, values, moving, counted)
             return jax.vjp(part, *compress(values, moving))[1](list(both[len(moving) :]))
 
         return slopes
@@ -198,16 +174,11 @@ def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, f
         def run(*values: Array) -> list[Array]:
             if form.in_lanes and size > 0 and not on_accelerator():
                 return _lanes.map_in_blocks(function, values, axes, flags, lanes)
-            results = jax.vmap(function, tuple(axes))(*values)
-            return [result if flag else _any_row(result) for result, flag in zip(results, flags, strict=True)]
+            return _lanes.vmap_some(function, axes, flags)(*values)
 
         return run
 
     return _transform(mapped, values, jaxpr, form), [0 if flag else None for flag in flags]
-
-
-def _any_row(rows: Array) -> Array:
-    return rows[0] if len(rows) else jnp.zeros(rows.shape[1:], rows.dtype)
 
 
 def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form, **which: Flags) -> tuple:
@@ -217,7 +188,7 @@ def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, for
     mapped = [moves or axis is not None for moves, axis in zip((*moving, *[True] * sum(moving)), axes, strict=True)]
     both = [batching.bdim_at_front(x, axis, size) if m else x for x, axis, m in zip(both, axes, mapped, strict=True)]
     values, in_axes = both[: len(moving)], [0 if flag else None for flag in mapped[: len(moving)]]
-    part = _moving_part(lambda *values: _map(values, in_axes, jaxpr=jaxpr, form=form)[0], values, moving, moved)
+    part = moving_part(lambda *values: _map(values, in_axes, jaxpr=jaxpr, form=form)[0], values, moving, moved)
     return jax.jvp(part, list(compress(values, moving)), both[len(moving) :])[1], [0] * sum(moved)
 
 
@@ -242,9 +213,7 @@ batching.primitive_batchers[_call] = _map
 _lanes.RULES[_call] = _map_last
 
 _change.def_impl(_run_change)
-_change.def_abstract_eval(
-    lambda *_, jaxpr, form, moving, moved: [each.aval.to_tangent_aval() for each in compress(jaxpr.outvars, moved)]
-)
+_change.def_abstract_eval(lambda *_, jaxpr, moved, **__: change_types(jaxpr, moved))
 mlir.register_lowering(_change, mlir.lower_fun(_run_change))
 ad.primitive_jvps[_change] = _differentiate_change
 ad.primitive_transposes[_change] = _transpose

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Float, Shaped
 
 from . import _plain
 from ._jaxprs import new_primitive
@@ -47,8 +47,13 @@ def call_out_of_line(value: Array) -> Array:
         return _barrier(value)
 
 
+def _divide_by_hidden_ones(value: Array) -> Array:
+    return value / jax.lax.optimization_barrier(jnp.ones_like(value))
+
+
 _kept = identity_primitive("keep_in_memory", call_out_of_line)
-_stored = identity_primitive("computed_once", lambda x: x / jax.lax.optimization_barrier(jnp.ones_like(x)))
+_stored = identity_primitive("computed_once", _divide_by_hidden_ones)
+_pinned = identity_primitive("pin_values", _divide_by_hidden_ones, optional=False)
 
 
 @unless_plain(_plain.keep_in_memory)
@@ -72,3 +77,13 @@ def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """
     array = jnp.asarray(array)
     return _stored.bind(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+
+@unless_plain(_plain.pin_values)
+def pin_values(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`computed_once` for code that is wrong unless all its readers see the same rounding.
+
+    Once traced, it stays even if the program is lowered with the workarounds off. Code that is traced with them off
+    must keep the array in a loop's carry instead.
+    """
+    return _pinned.bind(jax.lax.optimization_barrier(array))

@@ -3,19 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import equinox.internal
 import jax
-from jax.core import eval_jaxpr
+from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, primitives
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 Flat = Callable[..., Sequence[Array]]
 """A function from arrays to a list of arrays."""
+Flags = tuple[bool, ...]
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan2 clamp convert_element_type copy cos div eq erf_inv exp expm1 ge gt integer_pow "
     "is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sqrt square "
-    "stop_gradient sub tanh xor computed_once".split()
+    "stop_gradient sub tanh xor computed_once pin_values".split()
 )
 
 _known = {
@@ -52,9 +54,31 @@ def trace(function: Flat, values: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
     return jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed), list(closed.consts)
 
 
+def call_flat(
+    stage: Callable[[Flat, Sequence[Array]], Sequence[Array]], function: Callable[..., Any], arguments: Sequence[PyTree]
+) -> Any:
+    """`function(*arguments)`, evaluated by `stage` as a function from their traced leaves to its arrays."""
+    traced, fixed = eqx.partition(arguments, lambda leaf: isinstance(leaf, Tracer))
+    values, structure = jax.tree.flatten(traced)
+    layouts = []
+
+    def flat(*values: Array) -> list[Array]:
+        arrays, rest = eqx.partition(function(*eqx.combine(structure.unflatten(values), fixed)), eqx.is_array)
+        layouts.append((jax.tree.structure(arrays), rest))
+        return jax.tree.leaves(arrays)
+
+    results = stage(flat, values)
+    return eqx.combine(layouts[0][0].unflatten(results), layouts[0][1])
+
+
 def as_function(jaxpr: Any) -> Flat:
     """A jaxpr, with or without constants of its own, as a function."""
     return lambda *values: eval_jaxpr(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", []), *values)
+
+
+def skip_arguments(function: Flat, start: int, count: int) -> Flat:
+    """The function with `count` more arguments at `start`, which it does not read."""
+    return lambda *values: function(*values[:start], *values[start + count :])
 
 
 def interpret(
@@ -103,8 +127,20 @@ def dependent_results(jaxpr: Any, chosen: Sequence[bool]) -> list[bool]:
     """Which results depend on the chosen arguments. It may say so of too many, never of too few."""
 
     def apply(equation: JaxprEqn, flags: list[bool]) -> list[bool]:
-        if any(flags) and operation(equation) in ("jit", "remat2", "deferred_call"):
+        if any(flags) and operation(equation) in ("jit", "remat2", "deferred_call", "whole_loop", "by_layout"):
             return dependent_results(equation.params["jaxpr"], flags)
+        if any(flags) and operation(equation) == "scan":
+            return dependent_in_a_loop(equation.params["jaxpr"], *split_scan(equation, flags))
         return [any(flags)] * len(equation.outvars)
 
     return interpret(jaxpr, chosen, apply, lambda _: False)
+
+
+def dependent_in_a_loop(body: Any, constants: list[bool], start: list[bool], inputs: list[bool]) -> list[bool]:
+    """The same for a loop's results, with its carry first."""
+    while True:
+        results = dependent_results(body, [*constants, *start, *inputs])
+        grown = [before or after for before, after in zip(start, results, strict=False)]
+        if grown == start:
+            return start + results[len(start) :]
+        start = grown

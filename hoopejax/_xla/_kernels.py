@@ -6,25 +6,28 @@ loops is compiled as one kernel instead.
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from ._jaxprs import ELEMENTWISE, Flat, as_function, operation, within
+from ._jaxprs import ELEMENTWISE, Flat, as_function, interpret, operation, split_scan, trace, within
 
 # A kernel cannot hold a scatter or a library call. XLA makes those of matrix products and of long sums.
 _IN_A_KERNEL = ELEMENTWISE | frozenset(
     "broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather iota optimization_barrier pad "
-    "reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev short_sum slice split squeeze stack transpose "
-    "unstack cond custom_jvp_call custom_linear_solve jit remat2 scan".split()
+    "reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev short_sum slice split squeeze stack "
+    "transpose unstack by_layout cond custom_jvp_call custom_linear_solve jit remat2 scan".split()
 )
 MOST_VALUES = 4000
 _FEWEST_OPERATIONS = 20
+_LARGEST_PACKED = 64
 
 
 def _as_kernel(function: Flat, arguments: Sequence[Array]) -> Sequence[Array]:
@@ -52,7 +55,9 @@ def _is_allowed(equation: JaxprEqn) -> bool:
 
 
 def _fits_a_kernel(equation: JaxprEqn) -> bool:
-    return all(_is_allowed(each) and _are_small(each.outvars) for each in within([equation]))
+    """A kernel may copy all that it is given, so a small part of a large array is read outside."""
+    inside = within([equation])
+    return _are_small(equation.invars) and all(_is_allowed(each) and _are_small(each.outvars) for each in inside)
 
 
 def in_one_kernel(jaxpr: Jaxpr, *arguments: Array) -> Sequence[Array]:
@@ -82,3 +87,61 @@ def in_kernels(jaxpr: Jaxpr, *arguments: Array) -> list[Array]:
         is_long = fits and len(list(within(equations))) >= _FEWEST_OPERATIONS
         known.update(zip(outputs, _as_kernel(run, values) if is_long else run(*values), strict=True))
     return [atom.val if isinstance(atom, Literal) else known[atom] for atom in jaxpr.outvars]
+
+
+class _Packing:
+    """Joins the tiny ones of some arrays into one for each type. The arrays may have more axes at the front."""
+
+    def __init__(self, variables: Sequence[Any]) -> None:
+        self._shapes, groups = [variable.aval.shape for variable in variables], dict[Any, list[int]]()
+        for index, variable in enumerate(variables):
+            kind = variable.aval.dtype
+            is_tiny = 0 < variable.aval.size <= _LARGEST_PACKED and not jnp.issubdtype(kind, jax.dtypes.extended)
+            groups.setdefault(str(kind) if is_tiny else index, []).append(index)
+        self._groups = list(groups.values())
+
+    def pack(self, arrays: Sequence[Array]) -> list[Array]:
+        def flatten(index: int) -> Array:
+            array, shape = jnp.asarray(arrays[index]), self._shapes[index]
+            return array.reshape(*array.shape[: array.ndim - len(shape)], math.prod(shape))
+
+        return [jnp.concatenate(list(map(flatten, x)), -1) if len(x) > 1 else arrays[x[0]] for x in self._groups]
+
+    def unpack(self, packs: Sequence[Array]) -> list[Array]:
+        arrays = {}
+        for group, pack in zip(self._groups, packs, strict=True):
+            start = 0
+            for index in group:
+                shape, end = self._shapes[index], start + math.prod(self._shapes[index])
+                arrays[index] = pack[..., start:end].reshape(*pack.shape[:-1], *shape) if len(group) > 1 else pack
+                start = end
+        return [arrays[index] for index in sorted(arrays)]
+
+
+def scan_in_kernels(
+    equation: JaxprEqn, values: Sequence[Array], evaluate: Callable[[JaxprEqn, list], Sequence]
+) -> list[Array]:
+    """Evaluate a scan whose trip is a few kernels, with `evaluate` for each equation of its body.
+
+    XLA wakes another thread whenever more than eight tasks are ready, and each array that a trip reads, writes or
+    carries is one. So tiny arrays travel together.
+    """
+    settings, (constants, start, inputs) = equation.params, split_scan(equation, values)
+    body, carried = getattr(settings["jaxpr"], "jaxpr", settings["jaxpr"]), len(start)
+    kept, read = _Packing(body.outvars[:carried]), _Packing(body.invars[len(constants) + carried :])
+    written, start = _Packing(body.outvars[carried:]), kept.pack(start)
+    packs = len(start)
+
+    def run(*arrays: Array) -> list[Array]:
+        arguments = [*constants, *kept.unpack(arrays[:packs]), *read.unpack(arrays[packs:])]
+        results = interpret(settings["jaxpr"], arguments, evaluate)
+        return [*kept.pack(results[:carried]), *written.pack(results[carried:])]
+
+    def trip(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+        jaxpr, fixed = trace(run, [*carry, *rows])
+        results = in_kernels(jaxpr, *fixed, *carry, *rows)
+        return results[:packs], results[packs:]
+
+    loop = {name: settings[name] for name in ("length", "reverse", "unroll")}
+    last, rows = jax.lax.scan(trip, start, read.pack(inputs), **loop)
+    return [*kept.unpack(last), *written.unpack(rows)]

@@ -17,7 +17,18 @@ from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
 from . import _plain
-from ._jaxprs import ELEMENTWISE, Flat, as_function, bind, dependent_results, interpret, operation, split_scan
+from ._fusion import keep_in_memory
+from ._jaxprs import (
+    ELEMENTWISE,
+    Flat,
+    as_function,
+    bind,
+    dependent_in_a_loop,
+    dependent_results,
+    interpret,
+    operation,
+    split_scan,
+)
 from ._options import unless_plain
 from ._sums import LONGEST_UNROLLED_SUM, total
 from ._updates import trace_guarded
@@ -30,6 +41,7 @@ _LEADING_AXES = frozenset(
 
 _VALUES_IN_CACHE = 2**16  # What a block's loop may carry, so that a cycle's arrays stay in a core's own cache.
 _FEWEST_LANES = 32  # LLVM unrolls a shorter loop over the lanes, and then fails to vectorise it.
+MOST_VALUES_IN_LANES = _VALUES_IN_CACHE // (_FEWEST_LANES // 4)
 
 
 class Value(NamedTuple):
@@ -50,6 +62,19 @@ def lanes_for(values: int, settings: int) -> int:
     if min(most, settings) < _FEWEST_LANES // 4:  # Too few to fill the lanes, so the model's own axes must.
         return 1
     return _FEWEST_LANES * (2 if min(most, settings / 2) >= 2 * _FEWEST_LANES else 1)
+
+
+def vmap_some(function: Flat, axes: Sequence[int | None], wanted: Sequence[bool]) -> Flat:
+    """`jax.vmap` with the `wanted` results mapped at the front. The others must not vary."""
+
+    def any_row(rows: Array) -> Array:
+        return rows[0] if len(rows) else lax.full(rows.shape[1:], 0, rows.dtype)
+
+    def mapped(*arrays: Array) -> list[Array]:
+        results = jax.vmap(function, tuple(axes))(*arrays)
+        return [result if flag else any_row(result) for result, flag in zip(results, wanted, strict=True)]
+
+    return mapped
 
 
 def map_in_blocks(
@@ -131,15 +156,8 @@ def _like(arrays: Sequence[Any], values: Sequence[Value]) -> list[Value]:
     return [Value(array, value.mapped) for array, value in zip(arrays, values, strict=True)]
 
 
-def _mapped_in_a_loop(body: Any, constants: list[Value], start: list[Value], inputs: list[Value]) -> list[bool]:
-    """Which of a loop's results are mapped, with its carry first."""
-    flags = [value.mapped for value in start]
-    while True:
-        results = dependent_results(body, [*(v.mapped for v in constants), *flags, *(v.mapped for v in inputs)])
-        grown = [before or after for before, after in zip(flags, results, strict=False)]
-        if grown == flags:
-            return flags + results[len(flags) :]
-        flags = grown
+def _mapped_in_a_loop(body: Any, *operands: list[Value]) -> list[bool]:
+    return dependent_in_a_loop(body, *([value.mapped for value in part] for part in operands))
 
 
 class _Walker:
@@ -172,7 +190,7 @@ class _Walker:
         if equation.primitive in RULES:
             return RULES[equation.primitive](equation, values)
         match name:
-            case "jit":
+            case "jit" | "whole_loop":
                 return self.run(equation.params["jaxpr"], values)
             case "remat2":
                 return self.checkpoint(equation, values)
@@ -182,6 +200,8 @@ class _Walker:
                 return results
             case "custom_jvp_call":
                 return _all_mapped(self.custom_jvp(equation, values))
+            case "fft":
+                return _all_mapped(self.fft(equation, values[0].array))
             case "cond" if not values[0].mapped:
                 return _all_mapped(self.cond(equation, values))
         return _all_mapped(self.array_operation(equation, values) or self.through_vmap(equation, values))
@@ -189,6 +209,15 @@ class _Walker:
     def through_vmap(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
         axes = tuple(-1 if value.mapped else None for value in values)
         return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*_arrays(values))
+
+    def fft(self, equation: JaxprEqn, array: Array) -> list[Array]:
+        """XLA would move the lanes by giving the FFT a layout that it cannot run on. A flat array has only one."""
+
+        def in_row_order(rows: Array) -> Array:
+            return keep_in_memory(rows.ravel()).reshape(rows.shape)
+
+        (result,) = bind(equation, [in_row_order(jnp.moveaxis(array, -1, 0))])
+        return [jnp.moveaxis(in_row_order(result), 0, -1)]
 
     def array_operation(self, equation: JaxprEqn, values: list[Value]) -> list[Array] | None:
         """The results of an operation on arrays, or None where there is no rule."""

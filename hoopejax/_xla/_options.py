@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _TESTED_VERSIONS = {(0, 10), (0, 12)}
 JAX_IS_KNOWN = jax.__version_info__[:2] in _TESTED_VERSIONS
 _SMALLEST_COMMON_GPU = 12 * 10**9  # What JAX takes of a T4's 16 GB.
+_FEWEST_LANES_FOR_WIDE_VECTORS = 64
 
 
 class _Options(NamedTuple):
@@ -123,3 +124,11 @@ def _budget_of(device: Any) -> int:
     except (jax.errors.JaxRuntimeError, AttributeError):  # It can be compiled for, but is not attached.
         statistics = {}
     return statistics.get("bytes_limit", _SMALLEST_COMMON_GPU) // 2
+
+
+def compile_for_lanes(lowered: jax.stages.Lowered, lanes: int) -> jax.stages.Compiled:
+    """Compile a CPU's program for so many lanes. LLVM uses AVX-512 only if asked, and it pays from 64 lanes."""
+    if lanes >= _FEWEST_LANES_FOR_WIDE_VECTORS and not is_plain():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # This XLA does not know the option.
+            return lowered.compile({"xla_cpu_prefer_vector_width": 512})
+    return lowered.compile()

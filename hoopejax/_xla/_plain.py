@@ -15,6 +15,10 @@ def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     return array
 
 
+def pin_values(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jax.lax.optimization_barrier(array)
+
+
 def keep_in_memory(tree: Tree) -> Tree:
     return tree
 
@@ -45,6 +49,22 @@ def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return mapped
 
 
+def largest_carry(jaxpr: Any) -> int:
+    """The most values that one trip of a scan returns."""
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                sizes.append(largest_carry(inner))
+                if equation.primitive.name == "scan":
+                    sizes.append(sum(getattr(value, "size", 1) for value in inner.out_avals))
+    return max(sizes)
+
+
+def by_layout(usual: Callable[..., Array], in_lanes: Callable[..., Array], *arguments: PyTree) -> Array:
+    return usual(*arguments)
+
+
 def lanes_for(values: int, settings: int) -> int:
     return 1
 
@@ -53,4 +73,4 @@ def run_cut_short(function: Callable[..., Any], values: Sequence[Array], trips: 
     return function(*values), []
 
 
-one_kernel = per_platform = call
+one_kernel = per_platform = whole_loop = call

@@ -55,7 +55,7 @@ def _run(jaxpr: Any, arguments: Sequence[Any], trips: Array, noise: Array | None
         name, inside = operation(equation), list(within([equation]))
         if not any(operation(each) in ("scan", "while") for each in inside):
             return bind(equation, values)
-        if name == "jit":
+        if name in ("jit", "whole_loop"):
             results, ends = _run(equation.params["jaxpr"], values, trips, noise)
         elif name == "scan" and any(map(_is_long, inside)):
             results, ends = (_cut_scan if _is_long(equation) else _scan_around)(equation, values, trips, noise)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._xla import computed_once, dot, is_plain
+from .._xla import computed_once, dot, is_plain, pin_values
 
 # Up to this size the steps are written out. Above it they loop, which compiles sooner.
 _LARGEST_UNROLLED = 6
@@ -37,7 +37,7 @@ def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tup
     entries = lax.dynamic_index_in_dim(matrix, row, keepdims=False)
     # Past the matrix's rank the entries are rounding error, which differs each time that XLA computes them. The
     # reflection is orthogonal only if all its parts read the same numbers. A loop's carry is stored anyway.
-    entries = computed_once(lax.optimization_barrier(entries) if isinstance(row, int) else entries)
+    entries = pin_values(entries) if isinstance(row, int) else computed_once(entries)
     diagonal, pivot = (lax.dynamic_index_in_dim(entries, row + step, keepdims=False) for step in (0, 1))
     tail = jnp.where(index > row, entries, 0)
     square = dot(tail, tail)

@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, ScalarLike
 
 from .._messages import log
-from .._xla import recompute_for_gradient
+from .._xla import recompute_for_gradient, whole_loop
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..models._model import Model
@@ -102,7 +102,7 @@ def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: 
         # The rows are picked first, since a kernel may copy all that it is given.
         return recompute_for_gradient(run_cycle, run, observations[row], last, jax.tree.map(lambda x: x[row], true))
 
-    final, saved = _scan(cycle, start, cycles, every, many)
+    final, saved = whole_loop(_scan, cycle, start, cycles, every, many)
 
     smoothed = times = None
     if final._recent is not None:

@@ -16,7 +16,17 @@ from jaxtyping import Array, PyTree
 from .._arrays import count, digest, field_names
 from .._errors import InputError
 from .._messages import log
-from .._xla import compiling_for, is_plain, lanes_for, memory_budget, options, run_cut_short, vmap_last
+from .._xla import (
+    compile_for_lanes,
+    compiling_for,
+    is_plain,
+    lanes_for,
+    largest_carry,
+    memory_budget,
+    options,
+    run_cut_short,
+    vmap_last,
+)
 from ._result import Result
 
 # An accelerator's block is sized by what its loop carries. This allows for a cycle's temporary arrays as well.
@@ -27,18 +37,6 @@ _NOISES, _TOLERANCE = (1e-6, -1.7e-6), 1e-3
 
 Program = Callable[[np.ndarray, int], tuple[list[Array], list[Array]]]
 """From a block's cells and a number of trips to the two parts of `run_cut_short`, cells first."""
-
-
-def _largest_carry(jaxpr: Any) -> int:
-    """The most values that one trip of a scan returns."""
-    sizes = [1]
-    for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                sizes.append(_largest_carry(inner))
-                if equation.primitive.name == "scan":
-                    sizes.append(sum(getattr(value, "size", 1) for value in inner.out_avals))
-    return max(sizes)
 
 
 def _block_size(carried: int, platform: str, share: int) -> int:
@@ -81,7 +79,7 @@ class Blocks:
         one, platform = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in self._axes], self._devices[0].platform
         with compiling_for(self._devices[0]):
             self.program, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
-            fitting = _block_size(_largest_carry(self.program), platform, share)
+            fitting = _block_size(largest_carry(self.program), platform, share)
         self._closed = self.program
         self._lanes = fitting if block is None else count(block, "block")
         self._in_lanes = platform == "cpu" and self._lanes > 1 and not is_plain()
@@ -157,7 +155,8 @@ class Blocks:
         constants, specs = [place(_on_host(x)) for x in self.program.consts], (everywhere, everywhere, split)
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         with compiling_for(self._devices[0]):
-            compiled = jax.jit(sharded).lower(*arguments(self._block(0, lanes * mesh.size), 0)).compile()
+            lowered = jax.jit(sharded).lower(*arguments(self._block(0, lanes * mesh.size), 0))
+        compiled = compile_for_lanes(lowered, lanes) if self._in_lanes else lowered.compile()
         return lambda cells, trips: compiled(*arguments(cells, trips))
 
     def _find_difference(self, cells: np.ndarray, outputs: list[np.ndarray], carried: list[np.ndarray]) -> str | None:

@@ -1,16 +1,18 @@
 """Lorenz's models, stepped by the classical fourth-order Runge-Kutta method."""
 
 import abc
+import functools
 from collections.abc import Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
 from .._arrays import Leaf, check_range, count
 from .._errors import InputError
-from .._xla import computed_once
+from .._xla import by_layout, computed_once
 from ..geometry._grid import Grid
 from ._model import Model
 
@@ -66,6 +68,25 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return (ahead - behind) * x[1:-3] - x[2:-2], jax.linear_transpose(adjoint, *primals)(*tangents)[0]
 
 
+def _step_from_trials(x: Float[Array, "*members points"], forcing: Array, size: float) -> Array:
+    """Lorenz96's step in four loops, for a sweep's layout.
+
+    With lanes behind the ring, neighbours are read where they lie and need no halo. And the last stage recovers the
+    earlier slopes from the trial states, so that no slope is stored.
+    """
+
+    def tendency(x: Array) -> Array:
+        ahead, behind, two_behind = (
+            x.at[..., np.roll(np.arange(x.shape[-1]), shift)].get(mode="promise_in_bounds") for shift in (-1, 1, 2)
+        )
+        return (ahead - two_behind) * behind - x + forcing
+
+    first = computed_once(x + size / 2 * tendency(x))
+    second = computed_once(x + size / 2 * tendency(first))
+    third = computed_once(x + size * tendency(second))
+    return x + (((first - x) + 2 * (second - x) + (third - x)) * (1 / 3) + size / 6 * tendency(third))
+
+
 class Lorenz96(RungeKutta):
     """dXₖ/dt = (Xₖ₊₁ - Xₖ₋₂) Xₖ₋₁ - Xₖ + Fₖ on a ring (Eq. 28).
 
@@ -89,6 +110,19 @@ class Lorenz96(RungeKutta):
         _fitted(state, (self.size,), "Lorenz96's state")
         _fitted(forcing, (self.size,), "Lorenz96's forcing", or_scalar=True)
         return _advection_and_damping(state) + jnp.asarray(forcing, state.dtype)
+
+    def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
+        usual = functools.partial(super().advance, steps=steps)
+        # A subclass may step otherwise. A lone run is often a truth, which other rounding would change for good.
+        if type(self) is not Lorenz96 or len(jax.tree.leaves(states)[0]) == 1:
+            return usual(states, parameters, time)
+
+        def in_lanes(states: Array, parameters: Array | None, _: ScalarLike) -> Array:
+            forcing = self.forcing if parameters is None else parameters.reshape(len(states), -1)
+            step = functools.partial(_step_from_trials, forcing=jnp.asarray(forcing, states.dtype), size=self.step_size)
+            return jax.lax.scan(lambda x, _: (step(x), None), states, length=steps)[0]
+
+        return by_layout(usual, in_lanes, states, parameters, time)
 
 
 class TwoScaleLorenz96(RungeKutta):

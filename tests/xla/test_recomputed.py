@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax._xla import _kernels, one_kernel, recompute_for_gradient, vmap_last
+from hoopejax._xla import _kernels, is_plain, one_kernel, recompute_for_gradient, vmap_last
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
 
@@ -55,6 +55,7 @@ def test_it_transforms_as_the_plain_function_does(transformed):
     assert all(np.any(leaf) for leaf in jax.tree.leaves(plain))
 
 
+@pytest.mark.skipif(is_plain(), reason="the workarounds are off")
 def test_only_a_small_backward_pass_on_a_cpu_becomes_kernels():
     def has_kernel(function, x, platform="cpu"):
         return (
