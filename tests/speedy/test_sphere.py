@@ -63,6 +63,16 @@ def test_gradient():
     np.testing.assert_allclose(found * EARTH_RADIUS, expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("truncation", [10, 21])
+def test_a_turned_spheres_budget_is_the_source_less_the_divergence(truncation):
+    grid, turned = Sphere(truncation), Sphere(truncation, turned=True)
+    source, u, v = np.random.default_rng(0).standard_normal((3, 2, *grid.shape))
+    u, v = u * EARTH_RADIUS, v * EARTH_RADIUS
+    expected = jax.jit(lambda: grid.to_spectral(source) - grid.curl_and_divergence(u, v)[1])()
+    found = jax.jit(turned.budget)(*(field.swapaxes(1, 2) for field in (source, u, v)))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
 def test_the_calendar_over_four_centuries():
     dates = [datetime.date(1800, 1, 1) + datetime.timedelta(days) for days in range(146097)]
     season = jax.jit(season_of)(np.array(dates, "datetime64[D]").astype(np.int32))

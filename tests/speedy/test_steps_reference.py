@@ -49,7 +49,9 @@ def test_a_step_and_a_day_in_float64(fortran, earth, float64, case):
     assert np.max(list(errors(model, state, steps, f"{case}_1step").values())) < 5e-11
     for _ in range(model.steps_per_day - 1):
         state = model.step(state)
-    assert np.max(list(errors(model, state, steps, f"{case}_1day").values())) < 1e-6
+    for name, error in errors(model, state, steps, f"{case}_1day").items():
+        kept = steps[f"{name}_{case}_1day"].values  # In float32, so it is off by up to half of its last place.
+        assert error < np.spacing(np.abs(kept).max()) / 2 / kept.std() + 1e-9, name
 
 
 def test_a_day_of_dynamics_in_float32(fortran, earth):

@@ -96,5 +96,6 @@ def filter_in_time(
     to_middle = damping.filter_strength * damping.filter_share
     to_end = damping.filter_strength - to_middle
     smooth = [b + to_middle * ((a - b) + (c - b)) for a, b, c in zip(start, middle, end, strict=True)]
-    corrected = [c - to_end * ((a - b) + (c - b)) for a, b, c in zip(smooth, middle, end, strict=True)]
+    # Written with c - b again, that difference would be stored by a loop of its own.
+    corrected = [c - to_end * ((a - b) - (b - c)) for a, b, c in zip(smooth, middle, end, strict=True)]
     return Atmosphere(*smooth), Atmosphere(*corrected)

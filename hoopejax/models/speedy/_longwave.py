@@ -88,7 +88,16 @@ def stratospheric_losses(scheme: Longwave, pressure: Array, insolation: Array) -
 
 def band_shares(scheme: Longwave, temperature: Float[Array, "*columns"]) -> Float[Array, "band *columns"]:
     """Each band's share of black-body emission, at the nearest whole kelvin from 200 to 320."""
-    offset = jnp.clip(jnp.floor(temperature + 0.5), 200, 320)[None] - 280
+    return _shares_at(scheme, _whole_kelvins(temperature))
+
+
+def _whole_kelvins(temperature: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The argument of the shares' polynomials."""
+    return keep_in_memory(jnp.clip(jnp.floor(temperature + 0.5), 200, 320) - 280)
+
+
+def _shares_at(scheme: Longwave, kelvins: Float[Array, "*columns"]) -> Float[Array, "band *columns"]:
+    offset = kelvins[None]
     constant, linear, square = (per_level((1 - scheme.black_share) * row, offset) for row in _POLYNOMIALS)
     return constant + offset * (linear + offset * square)
 
@@ -146,12 +155,12 @@ def _traverse(
     """The flux that leaves the last layer, and what each layer absorbs less what it emits."""
 
     levels = range(LEVELS)[:: -1 if upward else 1]
-    flux, totals = keep_in_memory(entering), []
+    flux, totals, kelvins = keep_in_memory(entering), [], _whole_kelvins(temperature)
     for k in levels:
         totals.append(_sum_bands(flux))
         opacity = 1 - passed[k]
         edge = emission.middle[k] + opacity * (-emission.gradient[k] if upward else emission.gradient[k])
-        flux = keep_in_memory(flux + opacity * (band_shares(scheme, temperature[k]) * edge - flux))
+        flux = keep_in_memory(flux + opacity * (_shares_at(scheme, kelvins[k]) * edge - flux))
     totals.append(_sum_bands(flux))
     interfaces = keep_in_memory(jnp.stack(totals[::-1] if upward else totals))
     return flux, (interfaces[1:] - interfaces[:-1]) * (1 if upward else -1)

@@ -7,6 +7,9 @@ n = l - m for the total wavenumber l. A field is Σ c_m Re[X exp(i m λ)] P_lm(s
 Both halves of a transform are real matrix products. The Fourier half covers 180° of longitude, for even and
 odd m apart, since the other 180° differ only in the sign of the odd waves; so m has an even number of values.
 A field of eight levels stays in a core's cache throughout, which gains more than larger products would.
+
+The Fourier products are a third quicker with longitude before latitude, since they then transpose neither factor.
+A turned sphere leaves its fields so, as `[..., lon, lat]`.
 """
 
 import functools
@@ -16,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import einsum, matmul
+from ..._arrays import matmul
 from ..._xla import keep_in_memory
 from ._constants import EARTH_RADIUS
 
@@ -31,28 +34,29 @@ def gaussian_latitudes(count: int) -> Float[np.ndarray, " lat"]:
     return np.degrees(np.arcsin(np.polynomial.legendre.leggauss(count)[0]))
 
 
-def sphere(truncation: int) -> "Sphere":
+def sphere(truncation: int, *, turned: bool = False) -> "Sphere":
     """The tables for a truncation."""
-    return _sphere(truncation, jnp.result_type(float))
+    return _sphere(truncation, turned, jnp.result_type(float))
 
 
 @functools.cache
-def _sphere(truncation: int, precision: np.dtype) -> "Sphere":
+def _sphere(truncation: int, turned: bool, precision: np.dtype) -> "Sphere":
     """Each precision has its own tables, since JAX remembers the one in which it first met a NumPy array."""
-    return Sphere(truncation)
+    return Sphere(truncation, turned)
 
 
 class Sphere:
     """Transforms and derivatives on the smallest grid, in eights of longitudes, that is free of aliasing."""
 
-    def __init__(self, truncation: int) -> None:
+    def __init__(self, truncation: int, turned: bool = False) -> None:
+        self.turned = turned
         longitude_count = -(-(3 * truncation + 1) // 8) * 8
         self.shape = (longitude_count // 2, longitude_count)
         self.longitudes = np.arange(longitude_count) * 360 / longitude_count
         self.latitudes = gaussian_latitudes(self.shape[0])
         sine, self.weights = np.polynomial.legendre.leggauss(self.shape[0])
         cosine = np.sqrt(1 - sine**2)
-        self.sine, self.cosine = sine[:, None], cosine[:, None]
+        self.sine, self.secant = (x if turned else x[:, None] for x in (sine, 1 / cosine))
 
         m = np.arange(truncation // 2 * 2 + 2)[:, None]
         n = np.arange(truncation + 2)
@@ -70,87 +74,108 @@ class Sphere:
             _legendre_functions(epsilon, sine, cosine) * ((total <= truncation + 1) & (m <= truncation))[..., None]
         )
         self._synthesis = legendre
-        self._vector_synthesis = legendre / cosine
         # SPEEDY's analysis stops at n = truncation, which leaves out the last zonal mode.
         self._analysis = (legendre * self.weights * (n <= truncation)[:, None]).transpose(0, 2, 1)
-        self._vector_analysis = self._analysis / cosine[:, None]
 
         angle = _even_waves_first(m) * np.radians(self.longitudes[: longitude_count // 2])
         waves = np.stack([np.cos(angle), -np.sin(angle)], axis=1)
         self._fourier_analysis = waves.reshape(2, len(m), -1) / longitude_count
-        self._fourier_synthesis = np.concatenate([waves[:1], 2 * waves[1:]]).reshape(2, len(m), -1)
+        self._fourier_synthesis = np.concatenate([waves[:1], 2 * waves[1:]]).reshape(2, len(m), -1).swapaxes(1, 2)
 
         self._zonal_factor = np.stack([-m, m]) / EARTH_RADIUS
-        self._gradient_factors = np.stack([(1 - total) * epsilon, (total + 2) * epsilon_next]) / EARTH_RADIUS
+        eastward = waves[:, ::-1] * _even_waves_first(self._zonal_factor.swapaxes(0, 1)) / longitude_count
+        self._fourier_transport = np.concatenate([self._fourier_analysis, -eastward.reshape(2, len(m), -1)], axis=2)
+        has_higher = n < n[-1]
+        self._gradient_factors = np.stack([(1 - total) * epsilon, (total + 2) * epsilon_next * has_higher])
         # Integration by parts turns a meridional derivative of a flux into one of the Legendre functions.
-        padded = np.pad(self._vector_analysis, [(0, 0), (0, 0), (1, 1)]) / EARTH_RADIUS
-        lower, higher = ((total + 1) * epsilon)[:, None], (total * epsilon_next)[:, None]
-        self._northward_analysis = higher * padded[..., 2:] - lower * padded[..., :-2]
+        self._flux_factors = np.stack([-(total + 1) * epsilon, total * epsilon_next * has_higher])
+        padded = np.pad(self._analysis / cosine[:, None], [(0, 0), (0, 0), (1, 1)]) / EARTH_RADIUS
+        lower, higher = self._flux_factors[:, :, None]
+        self._northward_analysis = lower * padded[..., :-2] + higher * padded[..., 2:]
 
-    def to_grid(self, coefficients: Spectral) -> Gridded:
-        """The field with these coefficients."""
-        return self._synthesise(coefficients, self._synthesis)
+    def to_grid(self, coefficients: Spectral, factor: float | np.ndarray = 1.0) -> Gridded:
+        """The field with these coefficients, times a number or a `factor` for each latitude."""
+        *leading, _, m, n = coefficients.shape
+        by_wave = keep_in_memory(coefficients).reshape(-1, 2, m // 2, 2, n).transpose(3, 2, 1, 0, 4).reshape(m, -1, n)
+        fourier = matmul(by_wave, _even_waves_first(self._synthesis)).reshape(2, m, -1)
+        latitudes, longitudes = self.shape
+        sums = matmul(self._fourier_synthesis, fourier)
+        even, odd = sums.reshape(2, longitudes // 2, -1, latitudes).swapaxes(1, 2)
+        field = (even[:, None] + _HALF_TURN[:, None, None] * odd[:, None]) * np.ravel(factor)
+        field = keep_in_memory(field).reshape(*leading, longitudes, latitudes)
+        return field if self.turned else keep_in_memory(field.swapaxes(-1, -2))
 
     def to_spectral(self, field: Gridded) -> Spectral:
         """The coefficients of a field, up to the truncation."""
-        return self._analyse(field, self._analysis) * self.is_resolved
+        return self._analyse([field], self._fourier_analysis, self._analysis) * self.is_resolved
 
     def zonal_mean(self, coefficients: Spectral) -> Float[Array, "... lat 1"]:
         """The zonal mean of the field with these coefficients."""
-        return matmul(coefficients[..., 0, 0, :], self._synthesis[0])[..., None]
+        return jnp.expand_dims(matmul(coefficients[..., 0, 0, :], self._synthesis[0]), -2 if self.turned else -1)
 
     def gradient(self, coefficients: Spectral) -> tuple[Gridded, Gridded]:
         """The eastward and the northward derivative, per metre."""
-        return (
-            self._synthesise(self._eastward(coefficients), self._vector_synthesis),
-            self._synthesise(self._northward(coefficients), self._vector_synthesis),
-        )
+        slopes = jnp.stack([self._eastward(coefficients), _couple(coefficients, self._gradient_factors)])
+        eastward, northward = self.to_grid(slopes, self.secant)
+        return eastward, northward
 
     def winds(self, vorticity: Spectral, divergence: Spectral) -> tuple[Gridded, Gridded]:
         """(u, v) = k × ∇ψ + ∇χ, where ∇²ψ is the vorticity and ∇²χ the divergence."""
-        stream, potential = vorticity * self._inverse_laplacian, divergence * self._inverse_laplacian
-        u = self._eastward(potential) - self._northward(stream)
-        v = self._eastward(stream) + self._northward(potential)
-        return self._synthesise(u, self._vector_synthesis), self._synthesise(v, self._vector_synthesis)
+        u, v = self.wind_coefficients(vorticity, divergence)
+        return self.to_grid(u, self.secant), self.to_grid(v, self.secant)
+
+    def wind_coefficients(self, vorticity: Spectral, divergence: Spectral) -> tuple[Spectral, Spectral]:
+        """Those of u cos φ and v cos φ."""
+        padded = np.pad(self._inverse_laplacian, [(0, 0), (1, 1)])
+        northward = self._gradient_factors * np.stack([padded[:, :-2], padded[:, 2:]])
+        return (
+            self._eastward(divergence, self._inverse_laplacian) - _couple(vorticity, northward),
+            self._eastward(vorticity, self._inverse_laplacian) + _couple(divergence, northward),
+        )
 
     def curl_and_divergence(self, eastward: Gridded, northward: Gridded) -> tuple[Spectral, Spectral]:
         """The curl and the divergence of a vector field, up to the truncation."""
-        curl = self._eastward(self._analyse(northward, self._vector_analysis))
-        curl -= self._analyse(eastward, self._northward_analysis)
-        return curl * self.is_resolved, self.divergence(eastward, northward)
+        u, v = (self._analyse([x * self.secant], self._fourier_analysis, self._analysis) for x in (eastward, northward))
+        factors = self._flux_factors * self.is_resolved
+        return (
+            self._eastward(v, self.is_resolved) - _couple(u, factors),
+            self._eastward(u, self.is_resolved) + _couple(v, factors),
+        )
 
-    def divergence(self, eastward: Gridded, northward: Gridded) -> Spectral:
-        """The divergence of a vector field, up to the truncation."""
-        zonal = self._eastward(self._analyse(eastward, self._vector_analysis))
-        return (zonal + self._analyse(northward, self._northward_analysis)) * self.is_resolved
+    def budget(self, source: Gridded, eastward: Gridded, northward: Gridded) -> Spectral:
+        """A source less the divergence of a flux, up to the truncation."""
+        zonal = self._analyse([source, eastward * self.secant], self._fourier_transport, self._analysis)
+        return (zonal - self._analyse([northward], self._fourier_analysis, self._northward_analysis)) * self.is_resolved
 
-    def _eastward(self, coefficients: Spectral) -> Spectral:
-        """The product with i m / a."""
-        return coefficients[..., ::-1, :, :] * self._zonal_factor
+    def _eastward(self, coefficients: Spectral, factor: float | np.ndarray = 1.0) -> Spectral:
+        """The product with i m / a, and with a real factor."""
+        return coefficients[..., ::-1, :, :] * (self._zonal_factor * factor)
 
-    def _northward(self, coefficients: Spectral) -> Spectral:
-        """cos φ times the northward derivative, which couples l to l - 1 and l + 1."""
-        unpadded = [(0, 0)] * (coefficients.ndim - 1)
-        lower = jnp.pad(coefficients[..., :-1], [*unpadded, (1, 0)])
-        higher = jnp.pad(coefficients[..., 1:], [*unpadded, (0, 1)])
-        return self._gradient_factors[0] * lower + self._gradient_factors[1] * higher
+    def _analyse(self, fields: list[Gridded], waves: np.ndarray, legendre: np.ndarray) -> Spectral:
+        """The sum of the transforms of some fields. `waves` holds the Fourier table of each, side by side."""
 
-    def _synthesise(self, coefficients: Spectral, legendre: np.ndarray) -> Gridded:
-        *leading, _, m, n = coefficients.shape
-        by_wave = keep_in_memory(coefficients).reshape(-1, 2, m // 2, 2, n).transpose(3, 2, 1, 0, 4).reshape(m, -1, n)
-        fourier = matmul(by_wave, _even_waves_first(legendre)).reshape(2, m, -1)
-        even, odd = einsum("pwr,pwx->prx", fourier, self._fourier_synthesis)
-        field = even[:, None] + _HALF_TURN[:, None] * odd[:, None]
-        return keep_in_memory(field).reshape(*leading, *self.shape)
+        def fold(field: Gridded) -> Float[Array, "parity x level lat"]:
+            halves = (field if self.turned else field.swapaxes(-1, -2)).reshape(-1, 2, self.shape[1] // 2, latitudes)
+            first, second = halves.transpose(1, 2, 0, 3)
+            return first + _HALF_TURN[:, None, None, None] * second
 
-    def _analyse(self, field: Gridded, legendre: np.ndarray) -> Spectral:
-        m, latitude_count, n = legendre.shape
-        halves = field.reshape(-1, 2, self.shape[1] // 2)
-        folded = keep_in_memory(halves[:, 0] + _HALF_TURN[:, None, None] * halves[:, 1])
-        fourier = einsum("pwx,prx->pwr", self._fourier_analysis, folded)
-        by_wave = matmul(fourier.reshape(m, -1, latitude_count), _even_waves_first(legendre))
+        m, latitudes, n = legendre.shape
+        folded = keep_in_memory(jnp.concatenate([fold(field) for field in fields], axis=1))
+        fourier = matmul(waves, folded.reshape(*folded.shape[:2], -1))
+        by_wave = matmul(fourier.reshape(m, -1, latitudes), _even_waves_first(legendre))
         coefficients = by_wave.reshape(2, m // 2, 2, -1, n).transpose(3, 2, 1, 0, 4)
-        return coefficients.reshape(*field.shape[:-2], 2, m, n)
+        return keep_in_memory(coefficients).reshape(*fields[0].shape[:-2], 2, m, n)
+
+
+def _couple(coefficients: Spectral, factors: Float[np.ndarray, "2 m n"]) -> Spectral:
+    """A meridional derivative: the coefficients of l - 1 and of l + 1 with these factors, over the radius.
+
+    The flat array is shifted, which vectorises. What that brings in at the end of a row has a factor of zero.
+    """
+    zero = jnp.zeros(1, coefficients.dtype)
+    padded = keep_in_memory(jnp.concatenate([zero, coefficients.ravel(), zero]))
+    lower, higher = padded[:-2].reshape(coefficients.shape), padded[2:].reshape(coefficients.shape)
+    return factors[0] / EARTH_RADIUS * lower + factors[1] / EARTH_RADIUS * higher
 
 
 def _even_waves_first(table: Float[np.ndarray, "m ..."]) -> Float[np.ndarray, "m ..."]:

@@ -118,7 +118,8 @@ def resting_atmosphere(model: Setup) -> Atmosphere:
 def _leap(model: Setup, state: State, effects: Effects | None, interval: Constant) -> Atmosphere:
     """The atmosphere `interval` seconds after `state.now`, with the explicit dynamics of `state.ahead`."""
     grid, ground = sphere(model.truncation), model.surface.spectral_geopotential
-    rates = explicit_tendencies(grid, state.ahead, None if effects is None else effects.sources)
+    sources = None if effects is None else effects.sources
+    rates = explicit_tendencies(sphere(model.truncation, turned=True), state.ahead, sources)
     rates = add_gravity_waves(grid, rates, state.now, ground, interval)
     rates = add_damping(model.damping, grid, rates, state.now, ground, state.orographic_humidity, interval)
     return jax.tree.map(lambda value, rate: value + interval * rate, state.now, rates)
@@ -132,13 +133,15 @@ def _physics(
         return None
     grid, now = sphere(model.truncation), state.now
     temperature = grid.to_grid(now.temperature)
+    lowest = jnp.stack([now.log_pressure, *grid.wind_coefficients(now.vorticity[LOWEST], now.divergence[LOWEST])])
+    log_pressure, u, v = grid.to_grid(lowest)
     air = describe_air(
-        jnp.exp(grid.to_grid(now.log_pressure)),
+        jnp.exp(log_pressure),
         temperature,
         grid_geopotential(grid, now.temperature, temperature, ground.geopotential),
         grid.to_grid(now.humidity),
     )
-    wind = grid.winds(now.vorticity[LOWEST], now.divergence[LOWEST])
+    wind = u * grid.secant, v * grid.secant
     year_fraction = season_of(state.clock // model.steps_per_day).year_fraction
     return run_physics(model.physics, air, wind, ground, thresholds, year_fraction, state.radiation, renew_radiation)
 
