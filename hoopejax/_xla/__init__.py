@@ -4,6 +4,7 @@ Each workaround changes the speed only. Its twin in `_plain` takes over under HO
 JAX that is not known, where the modules that use JAX's internals are not even imported.
 """
 
+from ._one_off import jit_one_off
 from ._options import JAX_IS_KNOWN, compile_for_lanes, compiling_for, is_plain, memory_budget, on_accelerator, options
 from ._plain import largest_carry
 
@@ -39,6 +40,7 @@ __all__ = [
     "computed_once",
     "dot",
     "is_plain",
+    "jit_one_off",
     "keep_in_memory",
     "lanes_for",
     "largest_carry",

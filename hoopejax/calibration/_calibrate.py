@@ -13,8 +13,9 @@ from scipy import special
 
 from .._arrays import check_range, count, field_names
 from .._errors import InputError
+from .._xla import jit_one_off
 from ..analysis._climatology import Climatology
-from ._imports import first_import
+from ._mixing import mixing
 from ._runs import ClimateRuns
 from ._samplers import metropolis, nuts
 from ._surrogate import fit_surrogate
@@ -156,7 +157,7 @@ def calibrate(
     return _calibrate(runs, observed, error_variance, key, surrogate, sampler, *lengths)
 
 
-@eqx.filter_jit
+@jit_one_off
 def _calibrate(
     runs: ClimateRuns,
     observed: Array,
@@ -168,9 +169,6 @@ def _calibrate(
     warmup: int,
     samples: int,
 ) -> Calibration:
-    with first_import():
-        from blackjax import diagnostics
-
     (low, unflatten), (high, _) = ravel_pytree(runs.lower), ravel_pytree(runs.upper)
     design = (jax.vmap(lambda run: ravel_pytree(run)[0])(runs.parameters).astype(low.dtype) - low) / (high - low)
     outputs = jnp.asarray(runs.statistics, low.dtype)
@@ -198,11 +196,7 @@ def _calibrate(
     # Chains start at runs spread over the better half of the fits, far enough apart for R-hat to tell.
     order = jnp.argsort(-jax.vmap(log_density)(design))
     starts = design[order[jnp.arange(chains) * (valid.sum() // 2) // (chains - 1)]]
-    run_chain = _SAMPLERS[sampler][0]
-    units, acceptance = jax.vmap(lambda start, key: run_chain(log_density, start, key, warmup, samples))(
-        starts, jax.random.split(key, chains)
-    )
-    halves = units[:, samples % 2 :].reshape(2 * chains, samples // 2, len(low))
+    units, acceptance = _SAMPLERS[sampler][0](log_density, starts, key, warmup, samples)
     pooled = units.reshape(-1, len(low))
     fits = jax.vmap(chi_square)(jnp.concatenate([starts, pooled[:: max(1, len(pooled) // _SAMPLES_SEARCHED)]]))
     mean, std = low + (high - low) * pooled.mean(0), (high - low) * pooled.std(0, ddof=1)
@@ -212,8 +206,7 @@ def _calibrate(
         Climatology(unflatten(mean), unflatten(std)),
         correlation,
         jax.vmap(jax.vmap(unflatten))(low + (high - low) * units),
-        unflatten(diagnostics.potential_scale_reduction(halves).reshape(-1).astype(low.dtype)),
-        unflatten(diagnostics.effective_sample_size(halves).reshape(-1).astype(low.dtype)),
+        *(unflatten(each.astype(low.dtype)) for each in mixing(units)),
         acceptance,
         jnp.sum(~valid),
         runs,

@@ -57,14 +57,20 @@ class ClimateRuns(eqx.Module):
 
 def parameter_design(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], runs: int = 100) -> PyTree[Array]:
     """Parameter values that fill a box, runs first: even steps for one parameter, else a Halton sequence."""
-    (low, unflatten), (high, _) = map(ravel_pytree, _check_box(lower, upper))
-    runs = count(runs, "runs", least=3)
-    if len(low) == 1:
+    lower, upper = _check_box(lower, upper)
+    runs, size = count(runs, "runs", least=3), sum(np.size(leaf) for leaf in jax.tree.leaves(lower))
+    if size == 1:
         unit = np.linspace(0, 1, runs)[:, None]
     else:
         from scipy.stats import qmc  # It is slow to import.
 
-        unit = qmc.Halton(len(low), rng=0).random(runs)
+        unit = qmc.Halton(size, rng=0).random(runs)
+    return _fill_box(lower, upper, unit)
+
+
+@jax.jit
+def _fill_box(lower: PyTree, upper: PyTree, unit: Float[ArrayLike, "runs values"]) -> PyTree[Array]:
+    (low, unflatten), (high, _) = ravel_pytree(lower), ravel_pytree(upper)
     return jax.vmap(unflatten)(low + (high - low) * jnp.asarray(unit, low.dtype))
 
 

@@ -1,4 +1,4 @@
-"""One Markov chain on the unit box. Each sampler returns its samples and its acceptance rate."""
+"""Markov chains on the unit box. Each sampler returns their samples and their acceptance rates."""
 
 from collections.abc import Callable
 
@@ -7,47 +7,63 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import normal
+from ._imports import first_import
 
 LogDensity = Callable[[Float[Array, " parameters"]], Float[Array, ""]]
-Chain = tuple[Float[Array, "samples parameters"], Float[Array, ""]]
+Starts = Float[Array, "chains parameters"]
+Chains = tuple[Float[Array, "chains samples parameters"], Float[Array, " chains"]]
 
 
-def metropolis(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, samples: int) -> Chain:
+def metropolis(log_density: LogDensity, starts: Starts, key: PRNGKeyArray, warmup: int, samples: int) -> Chains:
     """Metropolis-Hastings with a Gaussian step (Eq. B1).
 
     The warm-up shapes the step by Vihola's (2012) robust adaptive rule. It is fixed while samples are kept.
+    All random numbers are one draw, since each draw takes as long to compile as the whole of a step.
     """
-    from blackjax.mcmc import random_walk
+    with first_import():
+        from blackjax.mcmc import proposal, random_walk
 
-    kernel = random_walk.build_additive_step()
-    wanted = 0.44 if len(start) == 1 else 0.3
+    (chains, size), length = starts.shape, warmup + samples
+    wanted = 0.44 if size == 1 else 0.3
+    ratio = proposal.compute_asymmetric_acceptance_ratio(random_walk.build_rmh_transition_energy(None))
 
     def density_in_box(unit: Array) -> Array:
         return jnp.where(jnp.all((unit >= 0) & (unit <= 1)), log_density(unit), -jnp.inf)
 
     def step(carry: tuple, inputs: tuple) -> tuple:
-        (state, root), (index, key, noise) = carry, inputs
+        (state, root), (index, noise, chance) = carry, inputs
         move = jnp.sum(root * noise, 1)
-        state, info = kernel(key, state, density_in_box, lambda *_: move)
-        gain = jnp.minimum(1, len(start) * (index + 1.0) ** -0.6) * (info.acceptance_rate - wanted)
+
+        def decide(_: PRNGKeyArray, log_ratio: Array, old: tuple, new: tuple) -> tuple:
+            rate = jnp.exp(jnp.minimum(log_ratio, 0))
+            return jax.tree.map(lambda *both: jnp.where(chance < rate, *both), new, old), (chance < rate, rate, None)
+
+        transition = random_walk.rmh_proposal(density_in_box, lambda _, unit: unit + move, ratio, decide)
+        state, accepted, rate = transition(key, state)
+        gain = jnp.minimum(1, size * (index + 1.0) ** -0.6) * (rate - wanted)
         stretch = jnp.where(index < warmup, jnp.sqrt(1 + gain) - 1, 0) / jnp.maximum(jnp.sum(noise**2), 1e-12)
-        return (state, root + stretch.astype(root.dtype) * jnp.outer(move, noise)), (
-            state.position,
-            info.is_accepted,
-        )
+        return (state, root + stretch.astype(root.dtype) * jnp.outer(move, noise)), (state.position, accepted)
 
-    length, (step_key, noise_key) = warmup + samples, jax.random.split(key)
-    noise = normal(noise_key, (length, len(start)), start.dtype)
-    first = (random_walk.init(start, density_in_box), 0.1 * jnp.eye(len(start), dtype=start.dtype))
-    _, (positions, accepted) = jax.lax.scan(
-        step, first, (jnp.arange(length), jax.random.split(step_key, length), noise)
-    )
-    return positions[warmup:], accepted[warmup:].mean()
+    def chain(start: Array, draws: Float[Array, "length size+1"]) -> tuple[Array, Array]:
+        # The first step has no length and is always taken, which finds the density at the start.
+        first = random_walk.RWState(start, jnp.array(-jnp.inf, start.dtype)), 0.1 * jnp.eye(size, dtype=start.dtype)  # pyright: ignore
+        index = jnp.arange(length)
+        inputs = (index, draws[:, 1:] * (index > 0)[:, None], jax.scipy.special.ndtr(draws[:, 0]) * (index > 0))
+        positions, accepted = jax.lax.scan(step, first, inputs)[1]
+        return positions[warmup:], accepted[warmup:].mean()
+
+    return jax.vmap(chain)(starts, normal(key, (chains, length, size + 1), starts.dtype))
 
 
-def nuts(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, samples: int) -> Chain:
+def nuts(log_density: LogDensity, starts: Starts, key: PRNGKeyArray, warmup: int, samples: int) -> Chains:
     """The No-U-Turn sampler, on the logit of the box."""
-    import blackjax
+    keys = jax.random.split(key, len(starts))
+    return jax.vmap(lambda start, key: _nuts_chain(log_density, start, key, warmup, samples))(starts, keys)
+
+
+def _nuts_chain(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, samples: int) -> tuple:
+    with first_import():
+        import blackjax
 
     def density_of_logit(free: Array) -> Array:
         unit = jax.nn.sigmoid(free).astype(start.dtype)

@@ -1,5 +1,6 @@
 """A Gaussian process with a Matérn 5/2 kernel for each output of the runs (Eqs. 4a and 4b)."""
 
+import math
 import warnings
 from typing import Any
 
@@ -16,6 +17,7 @@ _FITTING_STEPS = 150
 # deviation, in units of the output's. They keep the Gram matrix within what float32 can factorise.
 _LENGTH, _SIGNAL = (0.02, 5.0), (0.1, 3.0)
 _SMALLEST_NOISE = {"float32": 1e-2, "float64": 1e-5}
+_FIRST_NOISE = 0.1  # From much less, the fit threads a short length scale through the runs' scatter and stays there.
 _FAR = 1e3
 
 
@@ -54,7 +56,7 @@ def fit_surrogate(
     """Maximise each output's marginal likelihood over the `valid` runs.
 
     Shapes cannot depend on data under `jit`. So the other runs are moved far from the box and from one another,
-    where they are independent of all else, and their own known share of the likelihood is taken out.
+    where they are independent of all else, and their share of the likelihood is left out.
     """
     with first_import():
         import gpjax
@@ -67,31 +69,38 @@ def fit_surrogate(
     bounds = [_LENGTH] * inputs.shape[1] + [_SIGNAL, (_SMALLEST_NOISE[dtype.name], 1.0)]
     low, high = jnp.log(jnp.array(bounds, dtype)).T
 
-    def condition(free: Array, target: Array) -> tuple[Any, Array]:
-        """The posterior, and the variances of the signal and the noise."""
-        values = jnp.exp(low + (high - low) * jax.nn.sigmoid(free))
-        kernel = gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2)  # pyright: ignore
-        prior = gpjax.gps.Prior(mean_function=gpjax.mean_functions.Zero(), kernel=kernel, jitter=0.0)
-        model = prior * gpjax.likelihoods.Gaussian(obs_stddev=values[-1])
-        return model.condition(gpjax.Dataset(inputs, target[:, None])), values[-2:] ** 2
+    identity, both_valid = jnp.eye(len(inputs), dtype=dtype), valid[:, None] & valid
 
-    def loss(free: Array, target: Array) -> Array:
-        posterior, variances = condition(free, target)
-        return -posterior.log_marginal_likelihood - jnp.sum(~valid) * jnp.log(variances.sum()) / 2
+    def process(free: Array) -> tuple[Any, Array]:
+        """The kernel, and the noise's standard deviation."""
+        values = jnp.exp(low + (high - low) * jax.nn.sigmoid(free))
+        return gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2), values[-1]  # pyright: ignore
+
+    def covariance(free: Array) -> Array:
+        kernel, noise = process(free)
+        return kernel.cross_covariance(inputs, inputs) + noise**2 * identity
 
     def fit(target: Array) -> tuple[Any, Array, Array, Array]:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.3, _FITTING_STEPS), b2=0.9)
 
         def step(_: Array, carry: tuple) -> tuple:
-            change, state = optimiser.update(jnp.nan_to_num(jax.grad(loss)(carry[0], target)), carry[1])
-            return optax.apply_updates(carry[0], change), state
+            """The likelihood's slope in K is (w wᵀ - K⁻¹) / 2, which spares the Cholesky factor's derivative."""
+            free, state, _ = carry
+            kernel, noise = process(free)
+            prior = gpjax.gps.Prior(mean_function=gpjax.mean_functions.Zero(), kernel=kernel, jitter=0.0)
+            model = prior * gpjax.likelihoods.Gaussian(obs_stddev=noise)
+            factor = model.condition(gpjax.Dataset(inputs, target[:, None])).cholesky_factor
+            whitener = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+            weights = (whitener @ target) @ whitener
+            descent = jnp.where(both_valid, whitener.T @ whitener - jnp.outer(weights, weights), 0) / 2
+            change, state = optimiser.update(jnp.nan_to_num(jax.vjp(covariance, free)[1](descent)[0]), state)
+            return optax.apply_updates(free, change), state, (free, weights, whitener)
 
-        start = jnp.zeros_like(low)
-        free, _ = jax.lax.fori_loop(0, _FITTING_STEPS, step, (start, optimiser.init(start)))
-        posterior, variances = condition(free, target)
-        identity = jnp.eye(len(inputs), dtype=dtype)
-        whitener = jax.scipy.linalg.solve_triangular(posterior.cholesky_factor, identity, lower=True)
-        return posterior.prior.kernel, posterior.representer_weights[:, 0], whitener, variances[1]
+        start = jnp.zeros_like(low).at[-1].set(jax.scipy.special.logit(1 - math.log(_FIRST_NOISE) / low[-1]))
+        first = start, optimiser.init(start), (start, target, identity)
+        free, weights, whitener = jax.lax.fori_loop(0, _FITTING_STEPS + 1, step, first)[2]
+        kernel, noise = process(free)
+        return kernel, weights, whitener, noise**2
 
     with warnings.catch_warnings(), jax.default_matmul_precision("highest"):
         warnings.filterwarnings("ignore", ". is not of type float64")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import count, normal
+from .._xla import jit_one_off
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
@@ -91,25 +92,28 @@ def calibrate_lorenz96(
         window: The length, in cycles, of the windows behind R_o. See `window_variance`.
         options: Passed to `calibrate`.
     """
-    runs_key, window_key, chain_key = jax.random.split(key, 3)
     statistic = functools.partial(autocorrelation, lags=(2, 3, 4))
     interval = observations.interval or model.step_size
     skipped, cycles = round(_TIME_TO_ATTRACTOR / interval), round(2000 / interval)
     predict = functools.partial(observations.predict, grid=model.grid)
+    sites = observations.values.shape[1]
 
-    def climate(forcing: Array, key: PRNGKeyArray) -> Array:
-        start = jax.random.uniform(key, (model.size,))
+    def prepare(values: Array, key: PRNGKeyArray) -> tuple[Array, ...]:
+        """The observed climate, and what all the runs share. Random draws are slow to compile, so they are here."""
+        noise_key, window_key, chain_key = jax.random.split(key, 3)
+        draws = normal(noise_key, (model.size + cycles * sites,))
+        noise = draws[model.size :].reshape(cycles, sites) * jnp.nanmean(observations.error_std)
+        variance = window_variance(statistic, values, window_key, window=window)
+        return statistic(values), variance, chain_key, draws[: model.size], noise
+
+    observed, variance, chain_key, start, noise = jit_one_off(prepare, tiny=True)(observations.values, key)
+
+    def climate(forcing: Array, _: PRNGKeyArray) -> Array:
         _, series = simulate(model, start, forcing, cycles=skipped + cycles, interval=interval, keep=predict)
         # With the observations' noise, a run that settles to rest has an autocorrelation of 0 rather than 0/0.
-        noise = normal(runs_key, series[skipped:].shape) * jnp.nanmean(observations.error_std)
         return statistic(series[skipped:] + noise)
 
-    @jax.jit
-    def observed_climate(values: Array) -> tuple[Array, Array]:
-        return statistic(values), window_variance(statistic, values, window_key, window=window)
-
-    observed = observed_climate(observations.values)
-    return calibrate(climate_runs(climate, 0.0, 30.0, runs_key), *observed, chain_key, **options)  # pyright: ignore
+    return calibrate(climate_runs(climate, 0.0, 30.0, key), observed, variance, chain_key, **options)  # pyright: ignore
 
 
 def _perfect_model(

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize, signal, stats
 
 import hoopejax as hj
+from hoopejax.calibration._mixing import mixing
 from hoopejax.calibration._samplers import nuts
+from hoopejax.calibration._surrogate import fit_surrogate
+from tests.speedy.quick import quick_jit
 
 KEY = jax.random.key(0)
 LINE = np.linspace(0, 10, 40)
@@ -47,7 +51,7 @@ def test_nuts_takes_a_single_precision_start_and_asks_for_full_precision_product
     def positions(start):
         return nuts(lambda unit: -jnp.sum(unit**2), start, KEY, 100, 8)[0]
 
-    traced = jax.jit(positions).trace(np.full(2, 0.5, np.float32))
+    traced = jax.jit(positions).trace(np.full((1, 2), 0.5, np.float32))
     assert traced.out_info.dtype == np.float32
     text = str(traced.jaxpr)
     assert text.count("dot_general") == text.count("precision=(Precision.HIGHEST") > 0
@@ -142,3 +146,38 @@ def test_the_window_variance_of_a_mean_of_white_noise_is_one_over_the_window():
 def test_bad_input_is_named(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("length", [2000, 2003])
+def test_r_hat_and_the_sample_size_are_blackjaxs_and_near_the_closed_form(float64, length):
+    from blackjax import diagnostics
+
+    memory, noise = np.array([0.0, 0.8, 0.8]), np.random.default_rng(0).normal(size=(4, length, 3))
+    chains = np.stack([signal.lfilter([1], [1, -each], noise[..., k]) for k, each in enumerate(memory)], -1)
+    chains[0, :, 2] += np.linspace(-4, 4, length)
+    r_hat, size = quick_jit(mixing)(chains)
+    halves = chains[:, length % 2 :].reshape(8, -1, 3)
+    np.testing.assert_allclose(r_hat, quick_jit(diagnostics.potential_scale_reduction)(halves), rtol=1e-10)
+    np.testing.assert_allclose(size, quick_jit(diagnostics.effective_sample_size)(halves), rtol=0.02)
+    np.testing.assert_allclose(size[:2], (4 * length * (1 - memory) / (1 + memory))[:2], rtol=0.2)
+    assert r_hat[2] > 1.1 > 1.01 > r_hat[:2].max()
+
+
+def test_the_surrogate_is_at_the_top_of_the_valid_runs_likelihood(float64):
+    inputs = np.linspace(0, 1, 30)[:, None]
+    outputs = np.sin(7 * inputs) + 0.2 * np.random.default_rng(0).normal(size=(30, 1))
+    valid = np.arange(30) % 7 > 0
+    fitted = quick_jit(fit_surrogate)(inputs, outputs, valid)
+    x, y = inputs[valid], outputs[valid, 0]
+
+    def covariance(logs):
+        length, signal, noise = np.exp(logs)
+        distance = np.sqrt(5) * np.abs(x - x.T) / length
+        return (signal**2 * (1 + distance + distance**2 / 3) * np.exp(-distance)), noise**2 * np.eye(len(x))
+
+    best = optimize.minimize(
+        lambda logs: -stats.multivariate_normal.logpdf(y - y.mean(), cov=sum(covariance(logs))), np.log([0.3, 1, 0.2])
+    ).x
+    mean = y.mean() + covariance(best)[0] @ np.linalg.solve(sum(covariance(best)), y - y.mean())
+    np.testing.assert_allclose(quick_jit(lambda x: jax.vmap(fitted)(x))(x)[0][:, 0], mean, atol=1e-3)
+    assert np.sqrt(fitted.noise_variance[0]) == pytest.approx(np.exp(best[2]), rel=1e-3)
