@@ -4,7 +4,7 @@ Let δ be the change of a parameter's mean that the observations made, K the sha
 and φ the closure's basis there. If the weights w fall short by e, then δ is K φᵀe on average. So each cycle takes a
 share β of the Newton step
 
-    e = (G + Λ)⁻¹ (Σ φ δ / Σ K − Λ w),
+    e = (G + Λ)⁻¹ (gain Σ φ δ / Σ K − Λ w),
 
 where G is the running mean of Σ K φ φᵀ / Σ K, Λ is the ridge, and β is the cycle's share of the evidence Σ K. For a
 logarithm, each sum is weighted by the square of the parameter, so that the fit is least squares in its own units.
@@ -159,7 +159,7 @@ def _newton_step(
 ) -> Fit:
     """The equation at the top, from this cycle's Σ K φ φᵀ, Σ φ δ and Σ K. It divides by none, which may be zero."""
     assert learner.learning is not None
-    window, ridge, limit = (jnp.asarray(x, basis.dtype) for x in jax.tree.leaves(learner.learning))
+    window, gain, ridge, limit = (jnp.asarray(x, basis.dtype) for x in jax.tree.leaves(learner.learning))
     remembered = jnp.minimum(fit.evidence + _FIRST_EVIDENCE * window, window)
     per_evidence = 1 / jnp.maximum(remembered + evidence, evidence / _LARGEST_SHARE)[:, None]
     share = evidence[:, None] * per_evidence
@@ -167,7 +167,7 @@ def _newton_step(
     eased = ridge / jnp.minimum(1 + fit.age, _MOST_EASING)
     ridges, weights = jnp.where(fit.closure.is_hat, eased[:, None], _LINE_RIDGE), fit.closure.weights
     root = jnp.linalg.cholesky(gram + jax.vmap(jnp.diag)(ridges))
-    step = cho_solve((root, True), (per_evidence * change - share * ridges * weights)[..., None])[..., 0]
+    step = cho_solve((root, True), (gain * per_evidence * change - share * ridges * weights)[..., None])[..., 0]
     size = safe_sqrt(jnp.square(einsum("oi,ip->op", step, basis)).sum(1, keepdims=True) / math.prod(basis.shape[1:]))
     limited = step * jnp.where(size > limit, limit / jnp.where(size > limit, size, 1), 1)
     return Fit(
@@ -175,5 +175,5 @@ def _newton_step(
         gram,
         jnp.minimum(fit.evidence + evidence, window),
         fit.age + share[:, 0],
-        (1 - share) * fit.shortfall + step,
+        (1 - share) * fit.shortfall + step / jnp.maximum(gain, 1),
     )

@@ -59,6 +59,8 @@ class Learning(eqx.Module):
     Args:
         window: How much evidence the fit remembers, in analysed values, each counted by the share of its variance
             that the observations removed. A larger one learns more slowly and more steadily.
+        gain: The factor on the increments. Above 1 it speeds up a parameter whose increments understate its error,
+            as where a small ensemble loses variance to chance correlations. Too much makes the fit swing.
         ridge: The first pull of the hat functions' weights toward zero. It eases as windows pass, so the lines
             are found first, and stay where little is observed.
         step_limit: The largest change of the closure in one cycle, as a root mean square over the grid, in units
@@ -66,10 +68,14 @@ class Learning(eqx.Module):
     """
 
     window: Leaf
+    gain: Leaf
     ridge: Leaf
     step_limit: Leaf
 
-    def __init__(self, window: ArrayLike = 200.0, ridge: ArrayLike = 5.0, step_limit: ArrayLike = 0.5) -> None:
+    def __init__(
+        self, window: ArrayLike = 200.0, *, gain: ArrayLike = 1.0, ridge: ArrayLike = 1.0, step_limit: ArrayLike = 0.5
+    ) -> None:
         self.window = check_range(window, "window", above=0)
+        self.gain = check_range(gain, "gain", least=0)
         self.ridge = check_range(ridge, "ridge", above=0)
         self.step_limit = check_range(step_limit, "step_limit", least=0)

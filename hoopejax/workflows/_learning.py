@@ -14,6 +14,7 @@ from ..experiments._experiment import Experiment
 from ..io._output import write_figure
 from ..io.results._tuned import write_tuned
 from ..models._closure import StateDependent, check_predictors
+from ..models._splines import Learning
 from ..plots._closure import learned_climatology
 from ..tuning._closures import learn_climatology
 from ._recipe import FinishedRun, Recipe
@@ -28,7 +29,7 @@ def choose_learning(
     predictors: str | Sequence[str] | None,
     logarithm: bool | None,
 ) -> dict[str, Any] | None:
-    """The keywords for `learn_climatology` with any `parameter_floor` for `Adaptive`, or None for no learning."""
+    """The keywords for `learn_climatology` with any `gain` and `parameter_floor`, or None for no learning."""
     switch = argument("learn_climatology", True)
     if isinstance(predictors, str):
         predictors = predictors.split(",")
@@ -51,7 +52,8 @@ def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> 
     floor = choices.pop("parameter_floor", None)
     if floor is not None and isinstance(letkf.inflation, Adaptive) and letkf.inflation.parameter_floor is None:
         letkf = letkf.with_inflation(dataclasses.replace(letkf.inflation, parameter_floor=floor))
-    return learn_climatology(dataclasses.replace(experiment, letkf=letkf), **choices)
+    learning = Learning(gain=choices.pop("gain", 1.0))
+    return learn_climatology(dataclasses.replace(experiment, letkf=letkf), **choices, learning=learning)
 
 
 def report_learning(run: FinishedRun) -> dict[str, dict[str, Any]]:

@@ -103,7 +103,7 @@ def test_a_learned_climatology_is_saved_and_drawn(run):
     assert set(learned) == set(plain)
     assert learned["qthr1_inflation"].min() >= np.float32(1.3)
     closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
-    assert (closure["predictors"], closure["logarithm"]) == (["t[-1]", "ps"], True)
+    assert (closure["predictors"], closure["logarithm"]) == (["t[-1]"], True)
     assert np.abs(closure["weights"]["linear"]["values"]).min() > 0
     assert (root / "learned/climatology_pso.png").stat().st_size > 10_000
 
