@@ -131,7 +131,8 @@ class Forced(Stepwise):
             return
         origin, phase = int(np.asarray(self._first_step)), float(np.asarray(self._phase))
         first = (clock.step - origin + 2**31) % 2**32 - 2**31 + int(np.floor(float(clock.phase) - phase + 0.5))
-        if first < 0 or first + steps > (length := int(np.asarray(self._edges)[-1])):
+        length = int(np.asarray(self._edges)[-1])
+        if first < 0 or first + steps > length:
             start, end, *needed = ((origin + phase + x) * self.step_size for x in (0, length, first, first + steps))
             raise InputError(
                 f"The forcing covers the model times {start:.12g} to {end:.12g}, but the run goes from "

@@ -83,6 +83,8 @@ def test_a_run_past_the_record_is_refused_or_is_nan():
     model = hj.Forced(Bucket(), {"rain": RAIN})
     with pytest.raises(hj.InputError, match="covers the model times 0 to 12, but the run goes from 2 to 14"):
         hj.assimilate(model, hj.LETKF(), hj.Ensemble(START), OBSERVED, start_time=2)
+    with pytest.raises(hj.InputError, match="but the run goes from -1 to 2"):
+        hj.simulate(model, 0.0, cycles=3, start_time=-1)
     series = jax.jit(lambda time: hj.simulate(model, 0.0, cycles=3, start_time=time)[1])(10.0)
     assert np.isnan(series).tolist() == [False, False, True]
 
