@@ -18,6 +18,7 @@ from ._arguments import File, given
 from ._own import recipe_from_experiment, recipe_from_toml
 from ._real_atmosphere import real_atmosphere_recipe
 from ._recipe import Recipe
+from ._river import river_recipe
 from ._speedy import speedy_recipe
 
 _FEWEST_CALIBRATION_CYCLES = 4000
@@ -57,6 +58,7 @@ _NAMED: list[tuple[str, Callable[..., Recipe]]] = [
     ("lorenz96", _lorenz96_recipe),
     ("sakov2008", lambda: Recipe("sakov2008", _lorenz.sakov2008, cycles=10_000, members=7, scores=_dapper_scores)),
     ("sakov2012", lambda: Recipe("sakov2012", _lorenz.sakov2012, cycles=20_000, members=10, scores=_dapper_scores)),
+    ("river", river_recipe),
     ("speedy", speedy_recipe),
     ("speedy", real_atmosphere_recipe),
 ]
