@@ -137,7 +137,8 @@ def _lower_for_cpu(*values: Array, jaxpr: Jaxpr, origin: _Origin) -> Sequence[Ar
     return as_function(jaxpr)(*values)
 
 
-def _drop_unused(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    equation: JaxprEqn = rest[-1]  # JAX 0.12 gives one more argument before it.
     if not any(used):
         return [False] * len(equation.invars), None
     origin, (jaxpr, _) = equation.params["origin"], pe.dce_jaxpr(equation.params["jaxpr"], used, instantiate=True)
