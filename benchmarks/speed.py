@@ -2,13 +2,17 @@
 
 Each measurement runs in a process of its own, on one core unless it says otherwise. A time is the least of a few
 repeats, after compilation. DAPPER is installed into an environment of its own in the user's cache, unless
-DAPPER_PYTHON names an interpreter that has it.
+DAPPER_PYTHON names an interpreter that has it. If HOOPEJAX_BASELINE names another checkout, the commands of that
+one are timed too.
 """
 
+import itertools
 import json
 import os
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -21,12 +25,12 @@ Figures = dict[str, float]
 
 
 def timed(function: Callable, *arguments: Any, units: int = 1, repeats: int = 5) -> Figures:
-    """CPU and wall seconds per unit of a jitted function, its compile time, and the memory that it needs."""
+    """CPU and wall seconds per unit of a jitted function, the CPU seconds of its compilation, and its memory."""
     import jax
 
-    started = time.perf_counter()
+    started = time.process_time()
     compiled = jax.jit(function).lower(*arguments).compile()
-    figures = {"compile": time.perf_counter() - started, "cpu": float("inf"), "wall": float("inf")}
+    figures = {"compile": time.process_time() - started, "cpu": float("inf"), "wall": float("inf")}
     for _ in range(repeats):
         cpu, wall = time.process_time(), time.perf_counter()
         result = jax.block_until_ready(compiled(*arguments))
@@ -48,7 +52,7 @@ def paper_problem(cycles: int) -> tuple[Any, Callable]:
 
     def run(state: jax.Array, parameters: jax.Array, **options: Any) -> hj.Result:
         letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Multiplicative(state, parameters), hj.RTC(hj.Climatology(12.0, 3.0)))
-        return twin.run(letkf, save=hj.Save.scores_only(), **options)
+        return twin.run(letkf, **{"save": hj.Save.scores_only(), **options})
 
     return twin, run
 
@@ -60,27 +64,43 @@ def inflation_axes() -> dict[str, Any]:
     return {"state": np.linspace(1.05, 2.55, 31), "parameters": np.linspace(1.05, 7.05, 31)}
 
 
+def inflation_pairs() -> Any:
+    """The same, with one row for each setting."""
+    import numpy as np
+
+    return np.stack(np.meshgrid(*inflation_axes().values()), -1).reshape(-1, 2).astype("float32")
+
+
 def our_sweep() -> Figures:
     import hoopejax as hj
 
     hj.use_all_cores()
     cycles = 1000
-    sweeps = [hj.sweep(paper_problem(cycles)[1], inflation_axes(), progress=False).attrs for _ in range(3)]
-    least = {name: min(sweep[f"{name}_seconds"] for sweep in sweeps) / (961 * cycles) for name in ("cpu", "wall")}
-    return least | {"compile": sweeps[0]["compile_seconds"]}
+    run, started = paper_problem(cycles)[1], time.process_time()
+    cost = hj.sweep(run, inflation_axes(), progress=False).attrs
+    compiling = time.process_time() - started - cost["cpu_seconds"]
+    return {name: cost[f"{name}_seconds"] / (961 * cycles) for name in ("cpu", "wall")} | {"compile": compiling}
 
 
-def plain_sweep() -> Figures:
+def our_vmap(settings: int) -> Figures:
+    """As in the README: the run saves what it does by default, and one score is taken from it."""
     import jax
-    import numpy as np
+
+    cycles = 300
+    run = paper_problem(cycles)[1]
+    mapped = jax.vmap(lambda pair: run(*pair, save=None, gradient_cut=100).scores.parameters.rmse)
+    return timed(mapped, inflation_pairs()[:: 961 // settings], units=settings * cycles, repeats=3)
+
+
+def plain_sweep(*, by_observations: bool) -> Figures:
+    import jax
     import plain
 
-    cycles = 8
+    cycles, point = (12, plain.analyse_point_by_observations) if by_observations else (3, plain.analyse_point)
     twin = paper_problem(cycles)[0]
     data = (twin.ensemble.state, twin.ensemble.parameters, twin.observations.values, twin.truth.parameters)
-    factors = np.stack(np.meshgrid(*inflation_axes().values()), -1).reshape(-1, 2).astype("float32")
-    run = jax.vmap(lambda pair: plain.rtc_run(pair, *data, (12.0, 3.0)))
-    return timed(run, factors, units=961 * cycles, repeats=3)
+    run = jax.vmap(lambda pair: plain.rtc_run(pair, *data, (12.0, 3.0), point))
+    return timed(run, inflation_pairs(), units=961 * cycles, repeats=3)
 
 
 def our_sakov2008() -> Figures:
@@ -94,8 +114,6 @@ def our_sakov2008() -> Figures:
 
 def ring(size: int) -> Figures:
     """One cycle of Lorenz96 with half its variables observed, and the growth of the process's peak memory."""
-    import resource
-
     import jax
     import numpy as np
 
@@ -167,7 +185,10 @@ def score_of_run(*, gradient: bool) -> Figures:
 
 MEASUREMENTS: dict[str, Callable[[], Figures]] = {
     "sweep": our_sweep,
-    "plain sweep": plain_sweep,
+    "vmap": lambda: our_vmap(961),
+    "vmap of 31": lambda: our_vmap(31),
+    "plain 4 x 4": lambda: plain_sweep(by_observations=True),
+    "plain 20 x 20": lambda: plain_sweep(by_observations=False),
     "sakov2008": our_sakov2008,
     "4,000 variables": lambda: ring(4000),
     "40,000 variables": lambda: ring(40_000),
@@ -215,21 +236,24 @@ def measure(name: str, cores: int = 1) -> Figures:
 
 def ratio(words: str, slow: Figures, fast: Figures) -> None:
     print(
-        f"  => {words}: {slow['cpu'] / fast['cpu']:.1f}x in CPU time, {slow['wall'] / fast['wall']:.1f}x in wall time"
+        f"  => {words}: {slow['cpu'] / fast['cpu']:.2f}x in CPU time, {slow['wall'] / fast['wall']:.2f}x in wall time"
     )
 
 
 def sweep() -> None:
     """RTC, 20 members, 961 settings; per setting and cycle"""
-    plain, one, two = measure("plain sweep"), measure("sweep"), measure("sweep", 2)
-    ratio("plain JAX over ours", plain, one)
-    ratio("one core over two", one, two)
+    baselines = {name: measure(name) for name in ("plain 4 x 4", "plain 20 x 20")}
+    ours = {name: measure(name) for name in ("sweep", "vmap", "vmap of 31")}
+    for baseline, name in itertools.product(baselines, ours):
+        ratio(f"{baseline} over {name}", baselines[baseline], ours[name])
+    ratio("one core over two", ours["sweep"], measure("sweep", 2))
 
 
 def dapper() -> None:
     """sakov2008, LETKF, 20 members; per cycle"""
     theirs, ours = measure("DAPPER"), measure("sakov2008")
     ratio("DAPPER over ours", theirs, ours)
+    print(f"  => with our compilation: {theirs['cpu'] / (ours['cpu'] + ours['compile'] / 3000):.1f}x in CPU time")
     print(f"  => scores: DAPPER {theirs['score']:.3f}, ours {ours['score']:.3f}")
 
 
@@ -254,8 +278,36 @@ def gradient() -> None:
     print(f"  => the gradient's buffers: {backward['bytes'] / 1e6:.0f} MB")
 
 
+def cold_command(checkout: str | Path, *arguments: str) -> Figures:
+    """A whole command of some checkout, on all cores and with nothing compiled."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = {**os.environ, "PYTHONPATH": str(Path(checkout).resolve()), "JAX_COMPILATION_CACHE_DIR": folder}
+        cpu, wall = sum(os.times()[2:4]), time.perf_counter()
+        command = [sys.executable, "-m", "hoopejax", *arguments]
+        subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+        figures = {"cpu": sum(os.times()[2:4]) - cpu, "wall": time.perf_counter() - wall}
+    print(f"  {' '.join(arguments)}, {checkout}: CPU {figures['cpu']:.1f} s, wall {figures['wall']:.1f} s", flush=True)
+    return figures
+
+
+def compare_command(*arguments: str) -> None:
+    ours = cold_command(HERE.parent, *arguments)
+    if baseline := os.environ.get("HOOPEJAX_BASELINE"):
+        ratio("the baseline over ours", cold_command(baseline, *arguments), ours)
+
+
+def run_command() -> None:
+    """hoopejax run lorenz96, with nothing compiled"""
+    compare_command("run", "lorenz96")
+
+
+def sweep_command() -> None:
+    """One method and size of hoopejax sweep lorenz96, with nothing compiled"""
+    compare_command("sweep", "lorenz96", "--method", "rtc", "--members", "20", "--climatology", "12,3")
+
+
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (sweep, dapper, scaling, atmosphere, gradient)}
+    cases = {case.__name__: case for case in (sweep, dapper, scaling, atmosphere, gradient, run_command, sweep_command)}
     if sys.argv[1:2] == ["--measure"]:
         print(json.dumps(MEASUREMENTS[sys.argv[2]]()))
     elif unknown := set(sys.argv[1:]) - set(cases):

@@ -1,0 +1,88 @@
+"""What each compiler workaround buys: `python benchmarks/workarounds.py [sweep|vmap|forward|gradient ...]`.
+
+The paper's problem is compiled once as it is, and once with each workaround replaced by its plain twin. The programs
+then run in turns, and the least CPU time of each counts. Run `gradient` with two cores, and the rest with one.
+"""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from unittest import mock
+
+import jax
+import numpy as np
+from speed import inflation_pairs, paper_problem
+
+from hoopejax import _xla
+from hoopejax._xla import _plain
+from hoopejax.cycle._sweep import Blocks
+
+CYCLES, SETTINGS, TURNS = 200, 128, 9
+WORKAROUNDS = {
+    "sweep": ["vmap_last", "total dot", "computed_once", "by_layout", "compile_for_lanes", "one_kernel", "all"],
+    "vmap": ["whole_loop"],
+    "forward": ["one_kernel", "all"],
+    "gradient": ["whole_loop", "whole_loop recompute_for_gradient"],
+}
+TWINS = vars(_plain) | {"compile_for_lanes": lambda lowered, _: lowered.compile()}
+
+
+@contextlib.contextmanager
+def without(names: str) -> Iterator[None]:
+    """Within this block the package uses the plain twins of these workarounds."""
+    jax.clear_caches()
+    users = [module for name, module in sys.modules.items() if name.startswith("hoopejax.") and "._xla" not in name]
+    with contextlib.ExitStack() as stack:
+        for name in names.split():
+            if name == "all":
+                stack.enter_context(_xla.options(plain=True))
+                continue
+            for module in (each for each in users if vars(each).get(name) is getattr(_xla, name)):
+                stack.enter_context(mock.patch.object(module, name, TWINS[name]))
+        yield
+
+
+def compile_case(case: str, run: Callable) -> Callable[[], object]:
+    """A function that runs the case once."""
+    if case == "sweep":
+        axes = {"state": np.array([1.55]), "parameters": np.linspace(1.05, 7.05, SETTINGS)}
+        blocks = Blocks(run, axes, check=False).compile()
+        return lambda: list(blocks(0))
+
+    def score(pair: jax.Array) -> jax.Array:
+        return run(*pair, gradient_cut=20).scores.parameters.rmse
+
+    function = {"vmap": jax.vmap(score), "forward": score, "gradient": jax.grad(score)}[case]
+    argument = inflation_pairs()[:SETTINGS] if case == "vmap" else np.array([1.55, 2.05], np.float32)
+    compiled = jax.jit(function).lower(argument).compile()
+    return lambda: jax.block_until_ready(compiled(argument))
+
+
+def cpu_time(function: Callable[[], object]) -> float:
+    started = time.process_time()
+    function()
+    return time.process_time() - started
+
+
+def compare(case: str, run: Callable) -> None:
+    programs, compiling = {}, {}
+    for names in ["", *WORKAROUNDS[case]]:
+        with without(names):
+            started = time.process_time()
+            programs[names] = compile_case(case, run)
+            compiling[names] = time.process_time() - started
+    times = np.min([list(map(cpu_time, programs.values())) for _ in range(TURNS)], 0)
+    units = CYCLES * (SETTINGS if case in ("sweep", "vmap") else 1)
+    for names, seconds in zip(programs, times, strict=True):
+        label = f"{case} without {names}" if names else case
+        figures = f"{seconds / units * 1e6:.2f} µs, {seconds / times[0]:.2f}x, compile {compiling[names]:.1f} s"
+        print(f"{label}: {figures}", flush=True)
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(WORKAROUNDS):
+        sys.exit(f"There is no case {min(unknown)!r}. Choose from {', '.join(WORKAROUNDS)}.")
+    problem = paper_problem(CYCLES)[1]
+    for chosen in sys.argv[1:] or WORKAROUNDS:
+        compare(chosen, problem)
