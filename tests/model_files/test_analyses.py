@@ -209,4 +209,7 @@ def test_a_dry_run_tells_what_was_understood_and_draws_it(analyze):
         "chl - - - - 1 skipped",
     ):
         assert expected in lines
+    refusal = analyze(model, observed, "--dry-run", status=2).err
+    assert "from nav_lon and nav_lat" in refusal
+    assert "unknown variable 'argo'" in refusal
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")

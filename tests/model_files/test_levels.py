@@ -183,6 +183,8 @@ def test_wrf_keeps_a_potential_temperature_less_300(tmp_path):
     np.testing.assert_allclose(found.mean, [10, 310, 310 * 0.5 ** (287 / 1004.5)])
     with pytest.raises(hj.InputError, match="potential temperature less 300 K"):
         compare(tmp_path, wrf(), at("T", *PEAK, hPa=500, value=255))
+    stratosphere = wrf().field("T", "bottom_top south_north west_east", 250 + 0 * PRESSURE)
+    assert compare(tmp_path, stratosphere, at("T", *PEAK, hPa=500, value=255)).fates == ["used"]
 
 
 def test_hybrid_height(tmp_path):

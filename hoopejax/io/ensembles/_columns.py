@@ -29,7 +29,14 @@ _HABITS = {
         "pressure_p+pressure_base": "surface_pressure",
         "pres": "pres_sfc",
     },
-    "height": {"PH+PHB": "HGT", "zgrid": "ter", "z_mc": "topography_c", "z_ifc": "topography_c", "HHL": "HSURF"},
+    "height": {
+        "PH+PHB": "HGT",
+        "PH_2+PHB": "HGT",
+        "zgrid": "ter",
+        "z_mc": "topography_c",
+        "z_ifc": "topography_c",
+        "HHL": "HSURF",
+    },
 }
 _NOT_IN_THE_FLUID = re.compile("soil|snow|ice|lake|cat|urban", re.IGNORECASE)
 _PLUS = re.compile(r"(?<![\d.][eE])\+")

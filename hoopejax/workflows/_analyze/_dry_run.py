@@ -122,13 +122,8 @@ def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: n
     return rows
 
 
-def describe_run(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: Float[np.ndarray, "members rows"]) -> str:
-    """The grids, the levels, the variables with their units, and the fate of each kind of observation.
-
-    Args:
-        ensemble: The ensemble.
-        table, predicted: What `predict_observations` gives.
-    """
+def describe_files(ensemble: EnsembleFiles) -> str:
+    """The grids, the levels, and the variables with their units."""
     fields = list(ensemble.fields.values())
     grids = list(dict.fromkeys(places for places in (ensemble.places, *(f.places for f in fields)) if places))
     valid = f", valid at {label}" if (label := time_label(ensemble.time)) else ""
@@ -146,6 +141,10 @@ def describe_run(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: Float[
                 lines += _level_lines(reader, levels)
     heading = ["name", "units", "grid", "levels", "mask", "analysed"]
     lines += ["", "Variables", *_aligned([heading, *(_variable_row(field, grids) for field in fields)])]
-    if len(table):
-        lines += ["", "Kinds of observation", *_aligned(_observation_rows(ensemble, table, predicted))]
     return "\n".join([*lines, ""])
+
+
+def describe_run(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: Float[np.ndarray, "members rows"]) -> str:
+    """`describe_files`, and the fate of each kind of observation, from what `predict_observations` gives."""
+    kinds = ["Kinds of observation", *_aligned(_observation_rows(ensemble, table, predicted)), ""] if len(table) else []
+    return "\n".join([describe_files(ensemble), *kinds])

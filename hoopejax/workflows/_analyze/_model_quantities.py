@@ -77,7 +77,8 @@ def potential_offset(ensemble: EnsembleFiles, field: Field) -> float | None:
     if ensemble.model == "WRF" and field.name == "T":
         return 300.0
     potential = re.match(r"(air_)?potential[ _]temperature", field.meaning, re.IGNORECASE)
-    return 0.0 if potential and field.levels and "pressure" in field.levels.columns and field.units == "K" else None
+    in_air = field.levels and "pressure" in field.levels.columns and not field.levels.in_sea
+    return 0.0 if potential and in_air and field.units == "K" else None
 
 
 def temperature_kind(kind: str, format: str) -> str:

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing, suggestion
-from ..._messages import argument
+from ..._messages import argument, log
 from ...io._units import conversion, unit
 from ...io.ensembles._description import EnsembleFiles, Field, Reading
 from ...io.observations._read import field_observed, rename_kinds
 from ...io.observations._table import where
 from ...io.observations._thinning import duplicates
+from ._dry_run import describe_files
 from ._fates import FATES
 from ._level_choice import choose_level
 from ._model_quantities import (
@@ -168,7 +169,7 @@ class _Placement:
 
     def _choose_operators(self, field: Field, rows: np.ndarray, places: dict[str, np.ndarray]) -> None:
         """Mark the rows that are compared with a function of the model's variables."""
-        ensemble, winds = self.ensemble, getattr(self.options, "winds", None)
+        ensemble, winds = self.ensemble, self.options.winds
         for (kind,), part in _groups(self.table, rows, "variable") if is_across_edges(field) else ():
             if winds == "earth" or (winds is None and is_earth_relative(kind, self.format)):
                 raise InputError(
@@ -209,16 +210,10 @@ class _Placement:
         self.operator[rows] = OPERATORS.index(operator)
         if operator == "temperature":
             self.notes.append(f"{kind!r} is compared with the temperature that {field.name!r} and the pressure give.")
-        elif not operator and self.ensemble.model == "WRF" and np.nanmedian(self.value[rows]) > 180:
-            raise InputError(
-                f"{where(self.table, rows[0])}: WRF's 'T' is the potential temperature less 300 K, which "
-                f"{self.value[rows[0]]:g} is not. Call the observations air_temperature or potential_temperature, "
-                f"and add {argument('kind', '*_temperature=T')}."
-            )
 
     def _tell_of_unused_columns(self, variable: pd.Categorical) -> None:
         table, kept = self.table, self.fate == 0
-        timed = self.options.start or self.options.end or getattr(self.options, "forecast", None)
+        timed = self.options.start or self.options.end or self.options.forecast
         if "time" in table and not timed and len(times := table["time"][kept].dropna()) and times.min() < times.max():
             self.notes.append(
                 f"{self.path} spans {times.min()} to {times.max()}. All of it is compared with this one ensemble; "
@@ -273,14 +268,19 @@ def place_observations(
         The ensemble, on the plane of its own axes if the observations give only those; a table; and notes. The
         table has every row of the files, with the readers' columns and these: `kind`, the file's name for what was
         observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units;
-        `given_units`, those of the file's values; `source`;
-        `fate`, one of `FATES`; and for `predict_observations`, `placed_by`, `placed_at`, `operator` and `turn`.
+        `given_units`, those of the file's values; `source`; `fate`, one of `FATES`; and for
+        `predict_observations`, `placed_by`, `placed_at`, `operator` and `turn`.
     """
     if options.level_units and unit(options.level_units) is None:
         raise InputError(f"{argument('level_units', options.level_units)} is not known. Examples: Pa, hPa, m, km.")
-    ensemble, tables = read_tables(ensemble, sources, options)
-    placements = [_Placement(with_level_units(table, options.level_units), ensemble, options) for table in tables]
-    parts = [placement.placed() for placement in placements]
+    try:
+        ensemble, tables = read_tables(ensemble, sources, options)
+        placements = [_Placement(with_level_units(table, options.level_units), ensemble, options) for table in tables]
+        parts = [placement.placed() for placement in placements]
+    except InputError:
+        if options.dry_run:  # What was understood of the ensemble often explains the refusal.
+            log.warning("%s", describe_files(ensemble))
+        raise
     for part in parts:
         part.attrs = {}
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from ..._errors import InputError
+from ..._messages import argument
 from ...geometry._interpolation import axis_stencil, stencil
 from ...io._limits import require_memory
 from ...io.ensembles._description import EnsembleFiles, Field
 from ...io.ensembles._levels import is_air_pressure
 from ...io.ensembles._reader import VALUES_AT_ONCE, EnsembleReader, points_on
+from ._fates import origin
 from ._model_quantities import grid_component, potential_offset, to_temperature
 
 # What rounding of a place may give to a masked neighbour: along axes, and within cells, whose edges are less exact.
 _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_IN_CELL = 1e-4, 1e-2
 _ROUNDING = 1e-6
+_COLDEST_AIR = 180.0  # K
 
 
 class _Between(NamedTuple):
@@ -140,6 +144,18 @@ def _predict_part(
     return predicted, inside, measure
 
 
+def _refuse_absolute_temperatures(table: pd.DataFrame, predicted: Float[np.ndarray, "members rows"]) -> None:
+    """Refuse temperatures in K that would be compared with WRF's `T` as it is stored."""
+    rows = ((table["variable"] == "T") & (table["operator"] == "")).to_numpy() & ~np.isnan(predicted[0])
+    values = table["value"].to_numpy()[rows]
+    if len(values) and np.median(values) > _COLDEST_AIR and np.median(values - predicted[0, rows]) > _COLDEST_AIR / 2:
+        raise InputError(
+            f"{origin(table, rows)}: WRF's 'T' is the potential temperature less 300 K, which {values[0]:g} is not. "
+            "Call the observations air_temperature or potential_temperature, and add "
+            f"{argument('kind', '*_temperature=T')}."
+        )
+
+
 def predict_observations(
     ensemble: EnsembleFiles, table: pd.DataFrame
 ) -> tuple[pd.DataFrame, Float[np.ndarray, "members rows"], list[str]]:
@@ -181,4 +197,6 @@ def predict_observations(
                 predicted[:, part] = values
     fate = table["fate"].mask(used & np.isnan(predicted).any(0), "masked").mask(~inside, "outside")
     predicted[:, (fate != "used").to_numpy()] = np.nan
+    if ensemble.model == "WRF":
+        _refuse_absolute_temperatures(table, predicted)
     return table.assign(fate=fate, **({"vertical": vertical} if ensemble.vertical else {})), predicted, []
