@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._messages import argument
+from ..analysis._inflation import Adaptive
 from ..cycle._scores import Truth
 from ..experiments._experiment import Experiment
 from ..io._output import write_figure
