@@ -9,7 +9,7 @@ from benchmarks import plain
 
 from .paths import Program, largest, stack
 
-INPUTS = 100
+INPUTS = 250
 CONSTRAINTS = ["none", "RTC", "PSO", "joint PSO", "correlated RTC", "correlated PSO"]
 MEMBERS = [(2, 4), (5, 7), (8, 24), (8, 24), (25, 100)]
 OBSERVATIONS = [(3, 6), (7, 20), (0, 2), (21, 200), (3, 6), (7, 20), (21, 200)]
@@ -76,7 +76,7 @@ def _plain_analysis(given, sites, radius, constraint, covariance):
 
 def generate(random: np.random.Generator, dtype: type, turn: int) -> Program:
     """One filter and network, and many inputs. Successive turns go through the sizes and the constraints."""
-    constraint = CONSTRAINTS[turn // 2 % len(CONSTRAINTS)]
+    constraint = CONSTRAINTS[(turn + turn // 12) % len(CONSTRAINTS)]
     members, observations = (int(random.integers(*x[turn % len(x)], endpoint=True)) for x in (MEMBERS, OBSERVATIONS))
     points = int(random.integers(4, 7 if members > 24 else 12))
     if constraint == "correlated RTC":

@@ -21,7 +21,7 @@ MANY += [("analyses", first, first + 6) for first in range(0, 24, 6)]
 
 @pytest.mark.parametrize(
     ("kind", "first", "stop"),
-    [("functions", 1, 2), ("analyses", 4, 5), *(pytest.param(*each, marks=pytest.mark.slow) for each in MANY)],
+    [("functions", 1, 2), ("analyses", 1, 2), *(pytest.param(*each, marks=pytest.mark.slow) for each in MANY)],
 )
 def test_every_path_gives_the_right_numbers(kind, first, stop):
     command = [sys.executable, "-m", "tests.differential", kind, str(first), str(stop)]
