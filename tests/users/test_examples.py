@@ -47,3 +47,10 @@ def test_the_twin_of_a_vector_field_is_calibrated_and_beats_a_constant(command, 
     assert summary["calibration"]["problems"] == []
     scores = summary["methods"]["rtc"]
     assert scores["parameter_rmse"] < scores["parameter_constant_rmse"] / 2
+
+
+def test_an_exponax_flow_is_followed_in_under_forty_lines():
+    path = EXAMPLES / "exponax/kolmogorov_flow.py"
+    assert len(path.read_text("utf-8").splitlines()) < 40
+    found = runpy.run_path(str(path))
+    assert found["error"] < 0.2 * found["climate_error"]
