@@ -82,6 +82,7 @@ def real_atmosphere_recipe(
             "spin_up_days": spin_up_days,
         },
         files={f"boundary file {path.name}": path for path in sorted(folder.glob("*.nc") if folder else ())},
+        refused=("window",),
         synthetic=False,
         large=True,
     )
@@ -92,7 +93,7 @@ def real_filter() -> LETKF:
 
     The first forecast is no better than the climate, so the check for gross errors is wide.
     """
-    return LETKF(GaussianTaper(700.0, 0.3), relaxation=RTPS(0.9), gross_error=20.0)
+    return LETKF(GaussianTaper(850.0, 0.6), relaxation=RTPS(0.95), gross_error=20.0)
 
 
 def _without_analyses(experiment: Experiment) -> Experiment:
