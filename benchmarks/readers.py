@@ -105,14 +105,11 @@ FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], object], dict | None]] =
 }
 
 
-def timed(read: Callable[[], pd.DataFrame], count: int, repeats: int) -> np.ndarray:
-    """The least CPU and wall time of some readings."""
-    times = []
-    for _ in range(repeats):
-        start = np.array([time.process_time(), time.perf_counter()])
-        assert len(read()) == count
-        times.append(np.array([time.process_time(), time.perf_counter()]) - start)
-    return np.min(times, 0)
+def timed(read: Callable[[], pd.DataFrame], count: int) -> np.ndarray:
+    """The CPU and wall time of one reading."""
+    start = np.array([time.process_time(), time.perf_counter()])
+    assert len(read()) == count
+    return np.array([time.process_time(), time.perf_counter()]) - start
 
 
 def main() -> None:
@@ -121,7 +118,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="Time only the formats whose names hold this text.")
     parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
-    print(f"{'format':28}{'rows':>10}{'CPU s':>8}{'wall s':>8}{'CPU ratio':>11}{'wall ratio':>12}")
+    print(f"{'format':28}{'rows':>10}{'CPU s':>8}{'wall s':>8}{'CPU ratio':>11}{'wall ratio':>12}  CPU ratio, no dates")
     with tempfile.TemporaryDirectory() as folder:
         for count in options.sizes:
             table, first = observations(count), Path(folder, "first")
@@ -136,8 +133,11 @@ def main() -> None:
                     ours = functools.partial(read_csv, path, Request(), plain=True)
                 source = first if keywords is None else path
                 theirs = functools.partial(pd.read_csv, source, parse_dates=["time"], **keywords or {})
-                (cpu, wall), baseline = (timed(read, count, options.repeats) for read in (ours, theirs))
-                print(f"{name:28}{count:10}{cpu:8.2f}{wall:8.2f}{cpu / baseline[0]:11.1f}{wall / baseline[1]:12.1f}")
+                bare = functools.partial(pd.read_csv, source, **keywords or {})
+                times = [[timed(read, count) for read in (ours, theirs, bare)] for _ in range(options.repeats)]
+                (cpu, wall), dated, undated = np.min(times, 0)
+                ratios = f"{cpu / dated[0]:11.1f}{wall / dated[1]:12.1f}{cpu / undated[0]:21.1f}"
+                print(f"{name:28}{count:10}{cpu:8.2f}{wall:8.2f}{ratios}", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Shaped, UInt8
 
 from .._errors import InputError
 from .._messages import argument
@@ -36,6 +36,7 @@ _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])([0-3]\d)[t_ ]?(\d\d
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
 _UNIFORM_ISO = re.compile(rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)(Z|[-+]\d\d:\d\d)?\0*")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
+_BLOCK = 2**16  # Rows whose letters fit a cache.
 _ZEROS = str.maketrans("123456789", "000000000")
 _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06:00."
 
@@ -55,8 +56,10 @@ def read_times(
     """
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {date_order!r}.")
-    if isinstance(cells, ByteCells) and is_gregorian(calendar) and (times := _read_uniform_iso(cells)) is not None:
-        return times
+    if isinstance(cells, ByteCells) and is_gregorian(calendar):
+        blocks = [_read_uniform_iso(cells.letters[at : at + _BLOCK]) for at in range(0, len(cells), _BLOCK)]
+        if len(read := [block for block in blocks if block is not None]) == len(blocks):
+            return np.concatenate(read)
     codes, distinct = distinct_cells(cells)
 
     def error(index: int, problem: str) -> InputError:
@@ -79,24 +82,25 @@ def read_times(
     return times[codes]
 
 
-def _read_uniform_iso(cells: ByteCells) -> Shaped[np.ndarray, " rows"] | None:
+def _read_uniform_iso(letters: UInt8[np.ndarray, "rows width"]) -> Shaped[np.ndarray, " rows"] | None:
     """Times that are empty or differ from the first only in the digits of their day and clock, or else None.
 
     Each distinct day is parsed once. NumPy's own conversion would be as quick, but crashes on an impossible date.
     """
-    given = cells.letters[:, 0] != 0
-    letters = cells.letters if given.all() else cells.letters[given]
+    given = letters[:, 0] != 0
+    letters = letters if given.all() else letters[given]
     if not len(letters) or not (first := _UNIFORM_ISO.fullmatch(letters[0].tobytes())):
         return None
     varies = np.array([chr(letter).isdigit() and at < first.end(1) for at, letter in enumerate(first[0])])
-    digits = letters - np.where(varies, ord("0"), letters[0]).astype(np.uint8)  # Anything smaller wraps round.
-    if (digits > (9 * varies).astype(np.uint8)).any():
+    digits = letters.T.copy()
+    digits -= np.where(varies, ord("0"), letters[0]).astype(np.uint8)[:, None]  # Anything smaller wraps round.
+    if (digits.max(1) > 9 * varies).any():
         return None
 
     def number(start: int, end: int) -> Any:
         total = np.int32(0)
         for at in np.flatnonzero(varies[start:end]):
-            total = total * np.int32(10) + digits[:, start + at]
+            total = total * np.int32(10) + digits[start + at]
         return total
 
     codes, days = pd.factorize(number(0, 10))

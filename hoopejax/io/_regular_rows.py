@@ -4,24 +4,31 @@ pandas fills a short row with NaN and does not say on which line a row was. So t
 doubt leaves the table to the plain reading, which also writes every message.
 """
 
+import codecs
+import concurrent.futures
+import contextlib
 import csv
 import dataclasses
 import io
+import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ._cells import EMPTY, ByteCells
+from ._text import unix_bytes
 
 _EMPTY_SPELLINGS = sorted({*EMPTY, *map(str.upper, EMPTY), *map(str.title, EMPTY), "NaN", "NaT"})
 _DECIMAL_COMMA = re.compile(r"[-+]?(?:\d*,(?:\d\d?|\d{4,})|(?:0|\d{4,}),\d+)")  # None of these can be thousands.
 _SAMPLE = 2**14  # The bytes that show the decimal mark and the width of each column of text.
 _WIDEST = 256
+_PIECE = 2**22  # Bytes.
+_MOST_THREADS = 4
 # Before version 3.1, pandas' default conversion could be wrong in the last digit.
 _EXACT: dict[str, Any] = {}
 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
@@ -42,22 +49,33 @@ def _line_ends(raw: bytes) -> Int[np.ndarray, " lines"]:
     return np.flatnonzero(np.frombuffer(raw, np.uint8) == ord("\n"))
 
 
-def _starts_a_line(raw: bytes, start: bytes) -> bool:
-    return start[:1] in raw and (raw.startswith(start) or b"\n" + start in raw)
+def _holds(raw: bytes, part: bytes) -> bool:
+    """The search for one byte is many times as quick, so it comes first."""
+    return part[:1] in raw and part in raw
+
+
+def _skeleton(raw: bytes, separator: str, width: int) -> bytes:
+    """Of a regular line, with pairs of quotation marks taken out, this leaves `width - 1` separators and its end."""
+    skeleton = raw.translate(None, bytes(set(range(256)) - set(f'{separator}"\r\n'.encode())))
+    return skeleton.replace(b'""', b"").replace(b'"', b'"' * width) if b'"' in skeleton else skeleton
+
+
+def _all_regular(raw: bytes, separator: str, width: int) -> tuple[bytes, Bool[np.ndarray, " lines"]] | None:
+    """What `_remove_remarks` gives, sooner, if there is none to remove. It may overlook a row of empty cells."""
+    skeleton = _skeleton(raw, separator, width)
+    line = (separator * (width - 1)).encode() + (b"\r\n" if raw.endswith(b"\r\n") else b"\n")
+    count = len(skeleton) // len(line)
+    if skeleton != line * count or raw.startswith(b"#") or (b"#" in raw and b"\n#" in raw):
+        return None
+    return raw, np.ones(count, bool)
 
 
 def _remove_remarks(
     raw: bytes, separator: str, width: int, is_remark: Callable[[list[str]], bool]
-) -> tuple[bytes, Int[np.ndarray, " rows"]] | None:
-    """The lines that hold data and their numbers, if each has `width` cells and closes its quotation marks."""
-    # Of a regular line, with pairs of quotation marks taken out, this leaves `width - 1` separators.
-    skeleton = raw.translate(None, bytes(set(range(256)) - set(f'{separator}"\n'.encode())))
-    if b'"' in skeleton:
-        skeleton = skeleton.replace(b'""', b"").replace(b'"', b'"' * width)
-    empty = f"{separator * (width - 1)}\n".encode()
-    count = len(skeleton) // width
-    if skeleton == empty * count and not any(_starts_a_line(raw, start) for start in (b"#", empty)):
-        return raw, np.arange(1, count + 1)
+) -> tuple[bytes, Bool[np.ndarray, " lines"]] | None:
+    """The lines that hold data and which they are, if each has `width` cells and closes its quotation marks."""
+    raw = unix_bytes(raw)
+    skeleton = _skeleton(raw, separator, width)
     ends = _line_ends(raw)
     starts = np.append(0, ends[:-1] + 1)
     irregular = np.diff(_line_ends(skeleton), prepend=-1) != width
@@ -74,75 +92,117 @@ def _remove_remarks(
             return None
     cuts = [0, *(edge for index in remarks for edge in spans[index]), len(raw)]
     kept = b"".join(raw[a:b] for a, b in zip(cuts[::2], cuts[1::2], strict=True))
-    return kept, np.delete(np.arange(1, len(ends) + 1), suspects[remarks])
+    return kept, ~np.isin(np.arange(len(ends)), suspects[remarks])
 
 
 def _first_rows(raw: bytes, separator: str) -> list[list[str]]:
-    lines = raw[:_SAMPLE].decode(errors="replace").split("\n")[:-1]
+    lines = unix_bytes(raw[:_SAMPLE]).decode(errors="replace").split("\n")[:-1]
     return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
 
 
 def _parse(
     raw: bytes, separator: str, mark: str, number_at: list[int], widths: Mapping[int, int]
-) -> tuple[pd.DataFrame, dict[int, ByteCells]] | None:
+) -> tuple[dict[int, np.ndarray], dict[int, ByteCells]] | None:
     """Text is read as bytes of a fixed width, which makes no Python objects. A column that is cut is read again."""
-    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-        frame = pd.read_csv(
-            io.BytesIO(raw),
-            sep=separator,
-            header=None,
-            usecols=[*number_at, *widths],
-            dtype={at: f"S{width}" for at, width in widths.items()},
-            decimal=mark,
-            na_values=dict.fromkeys(number_at, _EMPTY_SPELLINGS),
-            keep_default_na=False,
-            skipinitialspace=True,
-            **_EXACT,
-        )
+    frame = pd.read_csv(
+        io.BytesIO(raw),
+        sep=separator,
+        header=None,
+        usecols=[*number_at, *widths],
+        dtype={at: f"S{width}" for at, width in widths.items()},
+        decimal=mark,
+        na_values=dict.fromkeys(number_at, _EMPTY_SPELLINGS),
+        keep_default_na=False,
+        skipinitialspace=True,
+        **_EXACT,
+    )
     texts = {
         at: ByteCells(np.ascontiguousarray(frame[at].to_numpy(), f"S{width}").view(np.uint8).reshape(-1, width))
         for at, width in widths.items()
     }
+    numbers = {at: frame[at].to_numpy() for at in number_at}
     if not (wider := {at: 4 * widths[at] for at, cells in texts.items() if cells.letters[:, -1].any()}):
-        return frame, texts
+        return numbers, texts
     again = _parse(raw, separator, mark, [], wider) if max(wider.values()) <= _WIDEST else None
-    return again and (frame, texts | again[1])
+    return again and (numbers, texts | again[1])
+
+
+def _lack_numbers(columns: Iterable[np.ndarray]) -> Bool[np.ndarray, " rows"]:
+    return np.logical_and.reduce([np.isnan(values) for values in columns])
+
+
+def _pieces(raw: bytes, start: int) -> Iterator[slice]:
+    while start < len(raw):
+        end = raw.find(b"\n", start + _PIECE) + 1 or len(raw)
+        yield slice(start, end)
+        start = end
+
+
+def _join(parts: Sequence[ByteCells]) -> ByteCells:
+    width = max(part.letters.shape[1] for part in parts)
+    cells = [part.letters.view(f"S{part.letters.shape[1]}") for part in parts]
+    return ByteCells(np.concatenate(cells, dtype=f"S{width}").view(np.uint8))
 
 
 def parse_regular_rows(
-    body: str,
+    raw: bytes,
+    start: int,
     separator: str,
     headings: Sequence[str],
     positions: Mapping[str, int],
     numeric: Sequence[str],
     is_remark: Callable[[list[str]], bool],
 ) -> Parsed | None:
-    """The columns at `positions` of the text below a header, or None if it needs the plain reading."""
-    if separator == " " or not numeric or "\0" in body or "`" in body or "\ufeff" in body:
+    """The columns at `positions` of the UTF-8 from `start` on, or None if it needs the plain reading.
+
+    Pieces that fit a cache are parsed by several threads.
+    """
+    if separator == " " or not numeric or any(_holds(raw, part) for part in (b"\0", b"`", codecs.BOM_UTF8)):
         return None
     named = max(index for index, heading in enumerate(headings) if heading.strip()) + 1
     number_at, unnamed = [positions[name] for name in numeric], range(named, len(headings))
     text_at = [*(at for at in positions.values() if at not in number_at), *unnamed]
     try:
-        raw = body.encode() if body.endswith("\n") else f"{body}\n".encode()
-        if (regular := _remove_remarks(raw, separator, len(headings), is_remark)) is None:
-            return None
-        raw, lines = regular
-        rows = _first_rows(raw, separator)
-        # With the wrong mark, a column is not read as numbers.
-        mark = "," if any(_DECIMAL_COMMA.fullmatch(row[at]) for row in rows for at in number_at) else "."
-        widths = {at: (max((len(row[at].encode()) for row in rows), default=0) + 12) // 8 * 8 for at in text_at}
-        if max(widths.values(), default=0) > _WIDEST or not (parsed := _parse(raw, separator, mark, number_at, widths)):
-            return None
-        frame, texts = parsed
-    except (ValueError, OverflowError, csv.Error):
+        rows = [row for row in _first_rows(raw[start : start + _SAMPLE], separator) if len(row) == len(headings)]
+    except csv.Error:
         return None
-    if len(frame) != len(lines) or any(frame[at].dtype.kind not in "iuf" for at in number_at):
+    # With the wrong mark, a column is not read as numbers.
+    comma = any(_DECIMAL_COMMA.fullmatch(row[at]) for row in rows if not is_remark(row) for at in number_at)
+    mark = "," if comma else "."
+    widths = {at: (max((len(row[at].encode()) for row in rows), default=0) + 12) // 8 * 8 for at in text_at}
+
+    def parse_piece(piece: slice, careful: bool = False) -> tuple[dict, dict, np.ndarray] | None:
+        lines = raw[piece] if raw[piece.stop - 1] == ord("\n") else raw[piece] + b"\n"
+        with contextlib.suppress(ValueError, OverflowError, csv.Error):
+            regular = None if careful else _all_regular(lines, separator, len(headings))
+            careful = not regular
+            regular = regular or _remove_remarks(lines, separator, len(headings), is_remark)
+            if not regular or not (parsed := _parse(regular[0], separator, mark, number_at, widths)):
+                return None
+            numbers, texts = parsed
+            if any(len(x) != regular[1].sum() or x.dtype.kind not in "iuf" for x in numbers.values()):
+                return None
+            if not careful and _lack_numbers(numbers.values()).any():
+                return parse_piece(piece, careful=True)
+            return numbers, texts, regular[1]
         return None
-    numbers = {name: frame[positions[name]].to_numpy(np.float64, copy=True) for name in numeric}
+
+    if start == len(raw) or max(widths.values(), default=0) > _WIDEST:
+        return None
+    with (
+        warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning),
+        concurrent.futures.ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool,
+    ):
+        results = list(pool.map(parse_piece, _pieces(raw, start)))
+    if not all(results):
+        return None
+    columns, letters, kept = zip(*filter(None, results), strict=True)
+    numbers = {name: np.concatenate([x[positions[name]] for x in columns], dtype=float) for name in numeric}
+    texts = {at: _join([part[at] for part in letters]) for at in text_at}
+    lines = np.flatnonzero(np.concatenate(kept)) + 1
     if any(any(texts[at].coded.texts) for at in unnamed) or (0 in texts and ord("#") in texts[0].letters[:, 0]):
         return None
-    for row in np.flatnonzero(np.logical_and.reduce([np.isnan(values) for values in numbers.values()])):
+    for row in np.flatnonzero(_lack_numbers(numbers.values())):
         if not any(cells[row] for cells in texts.values()):  # It may be a row of nothing but spaces.
             return None
     return Parsed(numbers, {name: texts[at] for name, at in positions.items() if at in texts}, mark, lines)

@@ -20,7 +20,7 @@ from .._errors import InputError, listing
 from ._cells import EMPTY as EMPTY
 from ._cells import LazyColumns, distinct_cells
 from ._regular_rows import parse_regular_rows
-from ._text import UNREADABLE, encoding_mend, read_text, tidy
+from ._text import UNREADABLE, encoding_mend, read_utf8, tidy, unix_bytes
 
 # A column's accepted headings, in groups of falling priority.
 Headings = Sequence[Sequence[str]]
@@ -28,8 +28,8 @@ Headings = Sequence[Sequence[str]]
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_LINES = 1000
 _CHUNK = 128  # Rows held as Python lists at a time. Many more would keep the garbage collector busy.
-_WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
-_LINE = re.compile(r"(?m)^(.*)")
+_WITH_UNITS = re.compile(r"(.+?)\s*[(\[\uff08\uff3b](.*)[)\]\uff09\uff3d]")  # Also in brackets of full width.
+_LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n|\Z)")
 _NUMBER = re.compile(r"[-+−(.,]*\d")
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
@@ -209,8 +209,9 @@ def read_table(
         choose: Given the positions of the columns that were found, those that are to be read.
         plain: Whether to go through the rows in Python even if they are regular. The result is the same.
     """
-    text = read_text(path, encoding, expected=expected, strict=False)
-    lines = [line[1] for line in itertools.islice(_LINE.finditer(text), 2 * _HEADER_LINES)]
+    raw = read_utf8(path, encoding, expected=expected)
+    head = list(itertools.islice(_LINE.finditer(raw), 2 * _HEADER_LINES))
+    lines = [line[1].decode() for line in head]
     index, separator, headings, matches = _find_header(path, lines[:_HEADER_LINES], columns, required)
     above = index + 1
     positions = single_positions(f"{path}, row {above}", headings, choose(matches))
@@ -222,14 +223,15 @@ def read_table(
     if first and _holds_units([first[positions[column]] for column in numeric]):
         units = {column: units[column] or first[at].strip("()[] ") for column, at in positions.items()}
         above = line
-    body = text[sum(map(len, lines[:above])) + above :]
+    start = head[above - 1].end()
 
     @functools.cache
     def parse_plainly() -> tuple[dict[str, Sequence[str]], np.ndarray]:
+        body = unix_bytes(raw[start:]).decode()
         return _gather_columns(_data_rows(path, body, separator, above, headings, first_is_read), positions)
 
     is_remark = functools.partial(_is_remark, width=len(headings), first_is_read=first_is_read)
-    parsed = None if plain else parse_regular_rows(body, separator, headings, positions, numeric, is_remark)
+    parsed = None if plain else parse_regular_rows(raw, start, separator, headings, positions, numeric, is_remark)
     if parsed is None:
         cells, rows = parse_plainly()
         return Table(path, cells, units, rows, headings=headings)

@@ -126,10 +126,31 @@ def read_text(path: Path, encoding: str | None = None, *, expected: Collection[s
         strict: Whether a byte that cannot be decoded is an error. If not, it becomes `UNREADABLE`, so
             that the caller can let it pass in a title or a comment.
     """
+    return _decode(path, _read_text_bytes(path), encoding, expected, strict)
+
+
+def read_utf8(path: Path, encoding: str | None = None, *, expected: Collection[str] = ()) -> bytes:
+    """`read_text(..., strict=False)` in UTF-8. A file in ASCII is not decoded, and keeps its line ends."""
+    raw = _read_text_bytes(path)
+    if encoding or marked_encoding(raw) or not raw.isascii():
+        return _decode(path, raw, encoding, expected, strict=False).encode(errors="replace")
+    return raw.removesuffix(b"\x1a")
+
+
+def unix_bytes(raw: bytes) -> bytes:
+    """With "\\n" for every line end."""
+    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _read_text_bytes(path: Path) -> bytes:
     raw = read_bytes(path, _MEMORY_PER_BYTE)
     for start, what in _NOT_TEXT:
         if raw.startswith(start):
             raise InputError(f"{path} is {what}.")
+    return raw
+
+
+def _decode(path: Path, raw: bytes, encoding: str | None, expected: Collection[str], strict: bool) -> str:
     encoding = marked_encoding(raw) or encoding
     try:
         text = raw.decode(encoding or "utf-8")

@@ -103,3 +103,8 @@ def test_gzip(path, format):
         path.write_bytes(damaged)
         with pytest.raises(InputError, match=f"obs is .*{message}"):
             read_observations(path)
+
+
+def test_units_may_stand_in_brackets_of_full_width(tmp_path):
+    (path := tmp_path / "obs.csv").write_text("variable,value,error_std,pressure \uff08hPa\uff09\nt,1,1,850\n", "utf-8")
+    assert read_observations(path)[["level", "level_units"]].to_numpy().tolist() == [[850, "hPa"]]

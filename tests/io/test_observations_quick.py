@@ -57,13 +57,15 @@ def tables(draw):
     lines = [separator.join(row) + end for row in [order, *rows]]
     for line in draw(st.lists(st.sampled_from([*ODD_LINES, lines[0], f"{lines[1]}{separator}9"]), max_size=2)):
         lines.insert(draw(st.integers(1, len(lines))), line)
-    return "\n".join(lines) + draw(st.sampled_from(["", "\n"]))
+    newline = draw(st.sampled_from(["\n", "\n", "\r\n", "\r"]))
+    return newline.join(lines) + draw(st.sampled_from(["", "\n", newline]))
 
 
 @settings(max_examples=300)
-@given(text=tables(), decimal=st.sampled_from([None, None, "point", "comma"]))
-def test_both_readings_give_the_same_table_or_the_same_message(tmp_path, text, decimal):
-    (path := tmp_path / "obs.csv").write_text(text, "utf-8")
+@given(text=tables(), decimal=st.sampled_from([None, None, "point", "comma"]), piece=st.sampled_from([9, 999]))
+def test_both_readings_give_the_same_table_or_the_same_message(tmp_path, monkeypatch, text, decimal, piece):
+    monkeypatch.setattr("hoopejax.io._regular_rows._PIECE", piece)
+    (path := tmp_path / "obs.csv").write_bytes(text.encode())
 
     def outcome(plain):
         try:
@@ -97,7 +99,8 @@ def test_both_readings_give_the_same_times_or_the_same_message(tmp_path, times, 
     assert outcome(False) == outcome(True)
 
 
-def test_a_long_name_or_an_impossible_date_far_down_a_file_is_noticed(tmp_path):
+def test_a_long_name_or_an_impossible_date_far_down_a_file_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.setattr("hoopejax.io._regular_rows._PIECE", 10_000)
     path, name = tmp_path / "obs.csv", "température à deux mètres au-dessus du sol"
     rows = "variable,value,std,time\n" + "t,1,1,2023-02-28T23:59:59.5-01:00\n" * 2000
     path.write_text(f"{rows}{name},1,1,2023-03-01T00:00:01.0-01:00", "utf-8")

@@ -167,7 +167,8 @@ def observation_table(
             table[label] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index([units[name]]))
     table["error_std"] = _standard_errors(table, units, given)
     for name in table.columns.intersection(["lon", "lat"]):
-        table[name] = table[name] * degrees_per_unit(path, name, units.get(name, ""))
+        if (scale := degrees_per_unit(path, name, units.get(name, ""))) != 1:
+            table[name] = table[name] * scale
     check_degrees(table, given)
     if "station_height" in table:
         scale, _ = conversion(units.get("station_height", ""), "m") or (np.nan, 0)
@@ -226,4 +227,4 @@ def check_degrees(table: pd.DataFrame, rows: Any = True) -> None:
     if "lat" in table:
         problem = "is not within ±90. Give degrees north; are longitude and latitude swapped?"
         refuse(table, rows & (table["lat"].abs() > 90.001), problem, "lat")
-        table["lat"] = table["lat"].clip(-90, 90)
+        table["lat"] = table["lat"].to_numpy().clip(-90, 90)
