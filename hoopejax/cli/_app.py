@@ -44,7 +44,8 @@ def _as_flag(name: str, value: Any) -> str:
 
 class _Terminal(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+        message = record.getMessage()
+        say("Warning: " * (record.levelno >= logging.WARNING and not message.startswith("Note: ")) + message)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ..analysis._climatology import Climatology
-from ..io._output import strict_json
+from ..io._output import encodable_path, strict_json
 from ..io.results._climatology import read_climatology
 from ..storage._job import read_record
 
@@ -43,8 +44,16 @@ class Outcome:
 
     @functools.cached_property
     def datasets(self) -> dict[str, xr.Dataset]:
-        """The folder's NetCDF files by name, such as "rtc", "truth" or "sweep". The first use loads them."""
-        return {path.stem: xr.load_dataset(path) for path in sorted(self.out.glob("*.nc"))}
+        """The folder's NetCDF files by name, such as "rtc", "truth" or "sweep". The first use loads them.
+
+        Those that an earlier job with other arguments left in the folder are not among them.
+        """
+        found, own = {}, self.summary.get("settings", {}).get("flags")
+        for path in sorted(self.out.glob("*.nc")):
+            with encodable_path(path) as usable, xr.open_dataset(usable, engine="netcdf4") as dataset:
+                if json.loads(dataset.attrs.get("settings", "{}")).get("flags", own) == own:
+                    found[path.stem] = dataset.load()
+        return found
 
     def __repr__(self) -> str:
         tables = [

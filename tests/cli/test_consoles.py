@@ -55,6 +55,7 @@ def test_what_a_console_lacks_is_spelled_out(on_console):
     assert on_console("ascii", "run", "é σ×√2")[1].startswith(r"Error: There is no experiment '\xe9 sigmaxsqrt2'")
 
 
+@pytest.mark.slow
 def test_a_run_with_foreign_names_under_an_ascii_locale(tmp_path):
     inputs = Path(__file__).parents[1] / "released/files_656dbbe/inputs"
     for name in ("lake.py", "lake.toml", "gauge.csv"):

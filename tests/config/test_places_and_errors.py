@@ -123,7 +123,9 @@ def bent_grid(shape):
     return xr.Dataset({"h": (("member", *dimensions), values)}, places)
 
 
-@pytest.mark.parametrize("shape", [(4, 5), (20,)], ids=["curvilinear", "unstructured"])
+@pytest.mark.parametrize(
+    "shape", [(4, 5), pytest.param((20,), marks=pytest.mark.slow)], ids=["curvilinear", "unstructured"]
+)
 def test_a_grid_and_members_from_a_file(shape):
     members = bent_grid(shape)
     members.to_netcdf("mesh.nc")

@@ -129,7 +129,7 @@ def assert_forced(twin, first_row):
     np.testing.assert_allclose(level[1:] - 0.5 * level[:-1], 0.5 * RAIN[first_row + 1 :][:11], atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["step", "external", "object", pytest.param("vector_field", marks=pytest.mark.slow)])
 def test_every_kind_of_model_gets_its_forcing_and_carries_its_leaves(write, kind):
     twin = hj.load_experiment(write((STEP, KINDS[kind])))
     assert_forced(twin, 4)
@@ -145,7 +145,7 @@ def test_every_kind_of_model_gets_its_forcing_and_carries_its_leaves(write, kind
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", list(KINDS)[1:])
 def test_every_kind_of_model_has_the_same_noise_and_bounds(write, kind):
     paths = (write(*EVERYTHING, (STEP, KINDS[each])) for each in ("step", kind))
     ends = [hj.load_experiment(path, method="rtc").run().parameters.mean["share"] for path in paths]
@@ -168,8 +168,8 @@ def test_after_a_lead_in_the_truth_counts_as_the_members_do(write):
     ("change", "std"),
     [
         (("std = 0\n", "std = 0\nadditive_noise = 0.7\n"), 0.7),
-        (('"precipitation" }', '"precipitation" }\nadditive_noise = { rain = 3 }'), 1.5),
-        (('step = "step"', 'step = "stochastic"\npass_key = true'), 1.0),
+        pytest.param(("[forcing]", "[forcing]\nadditive_noise = { rain = 3 }"), 1.5, marks=pytest.mark.slow),
+        pytest.param(('step = "step"', 'step = "stochastic"\npass_key = true'), 1.0, marks=pytest.mark.slow),
     ],
     ids=["state", "forcing", "key"],
 )
@@ -271,3 +271,16 @@ def test_bad_files_are_named(write, old, new, message):
     with pytest.raises(hj.InputError, match=message) as raised:
         hj.load_experiment(write((old, new)))
     assert "\n" not in str(raised.value)
+
+
+@pytest.mark.slow
+def test_a_climatology_that_the_file_asks_to_learn_resumes_bit_for_bit(write):
+    path = write(("[twin.o", '[filter]\nlearn_climatology = true\npredictors = "level"\n[twin.o'))
+    options = {"method": "rtc", "checkpoint_every": 0}
+    whole = hj.workflows.run(path, out="whole", **options)
+    assert (whole.out / "tuned_rtc.json").exists()
+    by_hand = hj.load_experiment(path, method="rtc").run().parameters.mean["share"]
+    np.testing.assert_allclose(whole.datasets["rtc"]["share_mean"], by_hand, rtol=1e-3)
+    with interrupted(5):
+        hj.workflows.run(path, out="stopped", **options)
+    assert_identical_files(whole.out, hj.workflows.run(path, out="stopped", resume=True, **options).out)

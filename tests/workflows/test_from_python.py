@@ -52,6 +52,9 @@ def test_run_writes_the_commands_files_and_returns_them():
     by_hand = experiment.run(letkf).parameters.mean["inflow"]
     np.testing.assert_allclose(outcome.datasets["rtc"]["inflow_mean"], by_hand, rtol=1e-4)
 
+    Path("python/rtc.nc").rename("python/pso.nc")
+    assert list(hj.workflows.run("lake.toml", method="rtc", out="python", overwrite=True).datasets) == ["rtc"]
+
 
 def test_an_experiment_object_is_run_and_resumed_only_with_the_same_data():
     experiment, options = hj.load_experiment("lake.toml", method="rtc"), {"method": "rtc", "checkpoint_every": 0}
@@ -88,7 +91,7 @@ def test_calibrate_returns_the_inflow_that_keeps_the_observed_level():
     assert {path.name for path in outcome.out.iterdir()} == {"summary.json", "climatology.nc", "posterior.png"}
 
 
-@pytest.mark.parametrize(("rate", "gains"), [(0.05, True), (1e-12, False)])
+@pytest.mark.parametrize(("rate", "gains"), [pytest.param(0.05, True, marks=pytest.mark.slow), (1e-12, False)])
 def test_tune_offers_its_settings_only_if_they_are_better(rate, gains, capsys):
     flags = "--inflation 1.01,1.01 --steps 10 --step-cycles 8 --training-cycles 16"
     command(f"tune lake.toml {flags} --learning-rate {rate} --out command")
