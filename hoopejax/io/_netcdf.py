@@ -190,6 +190,10 @@ class Packing:
                     valid[end] = float(bound)
         return cls(dtype, scale, offset, tuple(fills), (valid[0], valid[1]))
 
+    def unlimited(self) -> "Packing":
+        """The same packing without a valid range."""
+        return dataclasses.replace(self, valid=(-math.inf, math.inf))
+
     def unpack(self, stored: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """The values in float64, with NaN where they are missing."""
         stored = np.asarray(stored).astype(self.dtype, copy=False)

@@ -129,6 +129,16 @@ def test_mom6_with_its_static_file(tmp_path, names, with_velocity_points):
     assert_placed(tmp_path, mom6(names), "Temp", "u", "v", grid_file=static)
 
 
+@pytest.mark.parametrize("masks", [["wet", "wet_u", "wet_v"], ["wet", "u=wet_u", "v=wet_v"]])
+def test_each_of_mom6s_masks_fits_its_own_points(tmp_path, masks):
+    static = add_places(ModelFile(), "geolon", "geolat", "yh xh", CENTRES)
+    for name, dimensions, dry in (("wet", "yh xh", 0), ("wet_u", "yh xq", 2), ("wet_v", "yq xh", 4)):
+        static.add(name, dimensions, np.tile(dry != COLUMNS, (5, 1)).astype("f4"))
+    observed = [at(name, *bent([2.2], [0.8, 2.7, 4.2])) for name in ("Temp", "u", "v")]
+    found = compare(tmp_path, mom6("lath lonh latq lonq"), *observed, grid_file=static, mask=masks)
+    np.testing.assert_array_equal(np.reshape(found.fates, (3, 3)), np.where(np.eye(3), "masked", "used"))
+
+
 @pytest.mark.parametrize("names", ["yh xh yq xq", "lath lonh latq lonq"])
 def test_nominal_axes_are_not_believed_in_silence(tmp_path, names):
     assert "nominal" in compare(tmp_path, mom6(names), at("Temp", 10.2, 45.2)).notes
@@ -307,6 +317,23 @@ def test_ugrid_nodes_and_faces(tmp_path, holder, transposed, start):
     model.field("salt", "face", slope(*centres), mesh="mesh", location="face")
     found = assert_placed(tmp_path, model, "level", "salt")
     np.testing.assert_array_equal(found.ensemble.fields["level"].grid.triangles, faces)
+
+
+def test_faces_of_a_mesh_in_another_file(tmp_path):
+    nodes, faces, centres = mesh()
+    topology = {"cf_role": "mesh_topology", "node_coordinates": "x y", "face_node_connectivity": "corners"}
+    grid = add_places(ModelFile().add("mesh", "", 0, **topology), "x", "y", "node", nodes)
+    model = ModelFile().field("psi", "ncol", slope(*centres))
+    assert_placed(tmp_path, model, "psi", grid_file=grid.add("corners", "face corner", faces))
+
+
+def test_a_valid_range_that_is_too_tight_loses_no_places(tmp_path):
+    tight = {"valid_min": 45.2, "valid_max": 45.3}
+    model = add_places(ModelFile(), "lon2d", "lat2d", "lat lon", CENTRES, {}, tight)
+    assert_placed(tmp_path, model.field("ps", "lat lon", slope(*CENTRES)), "ps")
+    lon, lat = 9.7 + 0.2 * COLUMNS, 45 + 0.1 * ROWS
+    model = plain(lon).axis("lat", lat, **NORTH, **tight).field("ps", "lat lon", slope(*np.meshgrid(lon, lat)))
+    assert_placed(tmp_path, model, "ps")
 
 
 def test_fvcom_keeps_its_islands(tmp_path):

@@ -197,6 +197,16 @@ def test_hybrid_height(tmp_path):
     assert compare(tmp_path, model, at("ta", *PEAK, hPa=700)).fates == ["unplaced"]
 
 
+def test_sleve(tmp_path):
+    a, b1, b2 = np.array([0.01, 0.1, 0.5]), np.array([0.95, 0.6, 0.1]), np.array([0.9, 0.2, 0])
+    terms = "a: lev b1: b1 b2: b2 ztop: top zsurf1: smooth zsurf2: rough"
+    model = plain().axis("lev", a, standard_name="atmosphere_sleve_coordinate", formula_terms=terms)
+    model.add("b1", "lev", b1).add("b2", "lev", b2).add("top", "", 20.0, units="km")
+    model.add("smooth", "lat lon", 900 * RELIEF, units="m").add("rough", "lat lon", 300 * RELIEF, units="m")
+    model.field("ta", FIELD, 2e4 * column(a) + (900 * column(b1) + 300 * column(b2)) * RELIEF)
+    assert_at_lengths(tmp_path, model, "ta", height=[1600, 7000])
+
+
 def on_cells(east, north, dimension):
     lon, lat = np.meshgrid([10.0, 11, 12, 13], [40.0, 41, 42])
     return ModelFile().add(east, dimension, lon.ravel(), **EAST).add(north, dimension, lat.ravel(), **NORTH)
@@ -223,6 +233,9 @@ def test_mpas_has_its_levels_last(tmp_path):
     model.field("qv", cells, (interfaces[:, 1:] + interfaces[:, :-1]) / 2).field("T", cells, np.log(pressure))
     assert_at_lengths(tmp_path, model, "qv", height=[2600, 9000])
     assert_at_pressures(tmp_path, model)
+    model.field("theta", cells, 320 + 0 * pressure, units="K", long_name="Potential temperature")
+    found = compare(tmp_path, model, at("airTemperature", *PEAK, hPa=500), kind={"airTemperature": "theta"})
+    np.testing.assert_allclose(found.mean, 320 * 0.5 ** (287 / 1004.5))
 
 
 def test_era5_places_heights_by_its_geopotential(tmp_path):

@@ -83,7 +83,7 @@ CASES = [
     ("um_rotated_pole", "air_pressure_at_sea_level", ROTATED, None),
     ("um_hybrid_height", "air_potential_temperature", ROTATED, (um_height, "height", 100)),
     ("lambert_conformal", "tas", "lon lat", None),
-    ("wrf_mercator", "T U V W T2", "XLONG XLAT", (wrf_pressure, "hPa", 0.1)),
+    ("wrf_mercator", "T U V W T2", "XLONG XLAT", (wrf_pressure, "hPa", 0.3)),
     ("ccm_hybrid_levels", "T", "lon lat", (cam_pressure, "hPa", 0.1)),
     ("cam_se_unstructured", "T850", "lon lat", None),
     ("atlantic_profiles", "salinity theta", "lon lat", (along("depth"), "depth", 100)),

@@ -10,7 +10,7 @@ from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, marked_geographic
 from .._cf_times import is_dated
-from .._netcdf import is_numeric, listed_names, read_values, text_attribute
+from .._netcdf import Packing, is_numeric, listed_names, text_attribute
 from .._table import heading_key
 from .._units import conversion, quantity
 from ._description import Axis
@@ -85,8 +85,8 @@ def coordinate_names(file: netCDF4.Dataset) -> set[str]:
 
 
 def axis_values(variable: netCDF4.Variable) -> np.ndarray:
-    """A coordinate's values, as the decimals that were meant: 0.1, not 0.10000000149."""
-    values = read_values(variable)
+    """A coordinate's values, as the decimals that were meant: 0.1, not 0.10000000149. It has no valid range."""
+    values = Packing.of(variable).unlimited().unpack(variable[...])
     return values.astype(np.float32).astype(str).astype(float) if variable.dtype == np.float32 else values
 
 

@@ -11,14 +11,14 @@ from jaxtyping import Float, Int
 from ..._errors import InputError
 from ..._messages import argument
 from .._cf_coordinates import coordinate_kind, marked_geographic
-from .._netcdf import listed_names, text_attribute
+from .._netcdf import Packing, listed_names, text_attribute
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
 from ._description import Axis
 from ._staggering import at_indices
 
 # The names of WRF, NEMO, MOM6, POP, CICE, ROMS, FV3, FVCOM, MPAS and ICON, in lower case.
-_NAME = re.compile(r"(?:nav_|geo|grid_|[xtucev])?(lon|lat)(?:g|gitude|itude|s)?(?:_\w+|cell|edge|vertex|[ct])?")
+_NAME = re.compile(r"(?:nav_|geo|grid_?|[xtucev])?(lon|lat)(?:g|gitude|itude|s)?(?:[_\d]\w*|cell|edge|vertex|[ct])?")
 _NEMO_NAME = re.compile(r"g(lam|phi)[tuvf]")
 _MPAS_NAME = re.compile(r"(lon|lat)(Cell|Edge|Vertex)")
 _FLAT_MPAS_NAME = re.compile(r"[xy](Cell|Edge|Vertex)")
@@ -79,10 +79,17 @@ def pairs(entries: Iterable[Entry]) -> list[tuple[Entry, Entry]]:
     return [pair for pair in alike if pair in twins or not taken & {pair[0].name, pair[1].name}]
 
 
+def _angles(entry: Any, largest: float) -> Float[np.ndarray, "..."]:
+    """A coordinate's values. Those that are on the Earth count even outside a valid range, which is often too tight."""
+    packing, stored = Packing.of(entry), entry[...]
+    unlimited = packing.unlimited().unpack(stored)
+    return np.where(np.abs(unlimited) <= largest, unlimited, packing.unpack(stored))
+
+
 def in_degrees(catalog: Catalog, lon: Entry, lat: Entry) -> list[Float[np.ndarray, "..."]]:
     """A pair's values in degrees, in the shape of the longitudes."""
     order = [lat.dimensions.index(dimension) for dimension in lon.dimensions]
-    values = [lon.values(), lat.values().transpose(order)]
+    values = [_angles(lon, 720), _angles(lat, 90).transpose(order)]
     units = [entry.text("units") or "radians" * bool(_MPAS_NAME.fullmatch(entry.name)) for entry in (lon, lat)]
     units = [units[0] or units[1], units[1] or units[0]]
     small = not (np.abs(values[0]) > 2.001 * np.pi).any() and not (np.abs(values[1]) > 0.501 * np.pi).any()

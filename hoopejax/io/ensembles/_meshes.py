@@ -9,6 +9,11 @@ from ._catalog import Catalog, Entry
 _TRIANGLES = {"cellsOnVertex": ("lonCell", "xCell"), "nv": ("lon", "x"), "vertex_of_cell": ("vlon",)}
 
 
+def topologies(catalog: Catalog) -> list[Entry]:
+    """The variables that describe UGRID's meshes."""
+    return [entry for entry in catalog.described.values() if entry.text("cf_role") == "mesh_topology"]
+
+
 def connectivity(catalog: Catalog, mesh: Entry, part: str) -> tuple[str, Int[np.ndarray, "cells corners"]] | None:
     """The dimension of a UGRID mesh's faces or edges, and the nodes of each from 0, or -1 for none."""
     table = catalog.variables.get(mesh.text(f"{part}_node_connectivity"))
@@ -23,7 +28,7 @@ def connectivity(catalog: Catalog, mesh: Entry, part: str) -> tuple[str, Int[np.
 
 def triangles(catalog: Catalog, mesh: Entry | None, name: str, points: int) -> Int[np.ndarray, "cells 3"] | None:
     """The triangles between the points that the coordinate `name` places, if a table gives them."""
-    meshes = [mesh] if mesh else [e for e in catalog.described.values() if e.text("cf_role") == "mesh_topology"]
+    meshes = [mesh] if mesh else topologies(catalog)
     fans = [np.empty((0, 3), int)]
     for own in meshes:
         if name in own.text("node_coordinates").split() and (faces := connectivity(catalog, own, "face")):

@@ -29,7 +29,7 @@ class AxesFinder:
         """The line, ring or plane that a variable's dimensions span."""
         listed = listed_names(entry, "coordinates")
         absent = [name for name in listed if _lon_lat.role_by_name(name) and name not in self._catalog.variables]
-        if not self._finder.own_axes and (absent or entry.text("CDI_grid_type") == "unstructured"):
+        if not self._finder.own_axes and (absent or "unstructured" in map(entry.text, ("CDI_grid_type", "grid_type"))):
             with contextlib.suppress(InputError):
                 if all(
                     self._finder.axis(d)[1].name and not self._finder.axis(d)[1].counts for d in entry.dimensions[-2:]

@@ -83,7 +83,8 @@ class _Formula:
         terms: dict[str, Any] = {}
         if self._name == _HYBRID and "a" in names and names.get("p0") not in variables:
             names.pop("p0", None)
-            terms["p0"] = self._reference_pressure(variables.get(names["a"]), variables.get(names.get("b", "")))
+            if names["a"] in variables:
+                terms["p0"] = self._reference_pressure(variables[names["a"]], variables.get(names.get("b", "")))
         self._replace_absent()
         lacking = [key for key, given in self._arguments.items() if given.default is given.empty and key not in names]
         if lacking := lacking + [variable for variable in names.values() if variable not in variables]:
@@ -120,12 +121,12 @@ class _Formula:
                 return values
         raise LookupError(f"{entry.name!r} does not lie on the grid")
 
-    def _reference_pressure(self, a: Entry | None, b: Entry | None) -> float:
+    def _reference_pressure(self, a: Entry, b: Entry | None) -> float:
         """The factor on `a`, in a file that lacks it: none if `a` is a pressure, or that of NCAR's levels."""
-        if a and quantity(a.text("units")) == "pressure":
+        if quantity(a.text("units")) == "pressure":
             return scale_to_si(self._catalog, a, "pressure")
         own = self._catalog.variables.get(self._dimension)
-        if not (a and b and own and is_nominal_pressure(own, a, b)):
+        if not (b and own and is_nominal_pressure(own, a, b)):
             raise LookupError("their formula needs a reference pressure")
         self._catalog.note(
             f"The reference pressure of {own.name!r} is not in the file. It is taken to be 1000 hPa, since "

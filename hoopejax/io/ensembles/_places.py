@@ -75,12 +75,14 @@ class PlaceFinder:
             if first.along(sizes) and self._is_horizontal(first):
                 return self._from_pair(first, second, entry)
         mesh = catalog.described.get(entry.text("mesh"))
-        found = self._on_mesh(entry, mesh) if mesh else None
+        found = self._on_mesh(entry, mesh, entry.text("location") or "node") if mesh else None
         found = found or self._from_pairs(_lon_lat.pairs(catalog.listed(entry)), entry, choose=True)
         found = found or self._projected(entry) or self._nemo_velocity(entry)
         found = found or self._from_pairs([pair for pair in self._pairs if not pair[0].external], entry)
         found = found or self._from_pairs([pair for pair in self._pairs if pair[0].external], entry)
         found = found or self._staggered(entry, bent=True) or self._rectilinear(entry) or self._staggered(entry)
+        for mesh in _meshes.topologies(catalog):
+            found = found or self._on_mesh(entry, mesh, "face")
         return found or self._from_pairs(_lon_lat.planar_pairs(catalog, entry), entry, choose=True)
 
     def _named_pair(self, text: str) -> tuple[Entry, Entry]:
@@ -230,7 +232,8 @@ class PlaceFinder:
         x, y = axes["x"], axes["y"]
         if (key := (mapping.name, x.name, y.name)) not in self._known:
             try:
-                values = _lon_lat.unproject(mapping, *np.meshgrid(x.values, y.values), x.units)
+                stored = (self._catalog.variables[axis.name].values() for axis in (x, y))
+                values = _lon_lat.unproject(mapping, *np.meshgrid(*stored), x.units)
             except ValueError as error:
                 self._catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
                 values = None
@@ -238,9 +241,9 @@ class PlaceFinder:
             self._known[key] = values and self._scattered(values, (y.dimension, x.dimension), origin, (x.name, y.name))
         return self._known[key]
 
-    def _on_mesh(self, entry: Entry, mesh: Entry) -> Places | None:
+    def _on_mesh(self, entry: Entry, mesh: Entry, part: str) -> Places | None:
         """The places of a UGRID mesh's nodes, edges or faces."""
-        part, variables = entry.text("location") or "node", self._catalog.variables
+        variables = self._catalog.variables
 
         def pair_of(part: str) -> Sequence[Entry]:
             listed = [variables[name] for name in mesh.text(f"{part}_coordinates").split() if name in variables]
@@ -249,9 +252,12 @@ class PlaceFinder:
         if len(own := pair_of(part)) == 2:
             return self._from_pair(own[0], own[1], entry) if own[0].along(entry.sizes) else None
         nodes, table = pair_of("node"), _meshes.connectivity(self._catalog, mesh, part)
-        if len(nodes) < 2 or table is None or entry.sizes.get(table[0]) != len(table[1]):
+        if len(nodes) < 2 or table is None:
             return None
-        if (key := (mesh.name, part)) not in self._known:
+        fitting = [d for d, size in entry.sizes.items() if size == len(table[1]) and (d == table[0] or mesh.external)]
+        if not fitting:
+            return None
+        if (key := (mesh.name, part, fitting[-1])) not in self._known:
             corners, planar = table[1], not _lon_lat.geographic_role(nodes[0])
             if corners.max() >= nodes[0].variable.size:
                 raise InputError(f"{self._path}: a {part} of {mesh.name!r} has no such node. Correct its start_index.")
@@ -260,7 +266,7 @@ class PlaceFinder:
             else:
                 values = _lon_lat.centres(*_lon_lat.in_degrees(self._catalog, *nodes), corners)
             origin, names = f"the {part}s of {mesh.name}", () if nodes[0].external else tuple(n.name for n in nodes)
-            self._known[key] = self._scattered(values, [table[0]], origin, names, planar=planar)
+            self._known[key] = self._scattered(values, fitting[-1:], origin, names, planar=planar)
         return self._known[key]
 
     def _nemo_velocity(self, entry: Entry) -> Places | None:
