@@ -80,9 +80,9 @@ def river(
 ) -> Experiment:
     """GR4J on a gauge's record, with a filter that is ready to run. Calibration and tuning take half a minute.
 
-    The state is that of `GR4J`, with an "error" in its flow and that error's "trend". The parameters are x1, x2
-    and x3. Model time counts the days from the start of the record, so the first analysis is at time 1. The run
-    covers the whole record, and `spin_up` is the number of calibration days.
+    The state is that of `GR4J`, with the outflow of a "channel" below it, an "error" in that flow, and the error's
+    "trend". The parameters are x1, x2 and x3. Model time counts the days from the start of the record, so the first
+    analysis is at time 1. The run covers the whole record, and `spin_up` is the number of calibration days.
 
     Args:
         key: Of every random draw.

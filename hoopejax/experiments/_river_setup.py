@@ -33,7 +33,7 @@ _FIRST_SPREAD = 0.03  # Of the climatology's std. HOOPE's spread grows from ther
 _UNHELD = 1e6  # A climatology this much wider moves no parameter by as much as rounding does.
 _LOW_FLOW = 0.03  # Of the mean flow. Below it, the gauge's error no longer shrinks with the flow.
 # A flood that comes early would be taken for a large one if the gauge could add to the water that is on its way.
-_NOT_ANALYSED = ("snow", "to_routing", "to_outlet")
+_NOT_ANALYSED = ("snow", "to_routing", "to_outlet", "channel")
 
 Settings = Mapping[str, ArrayLike]
 """The arguments of `GR4J`, and the entries of `USUAL_ERRORS` and `USUAL_DRIFT`."""
@@ -46,9 +46,10 @@ USUAL_ERRORS = {
     "error_days": 8.5,
     "trend_noise": 0.012,
     "trend_days": 0.7,
+    "channel_days": 0.2,
     "gauge_error": 0.015,
 }
-"""Daily noise and the gauge's error, as shares of what they act on, and the memory of the flow's error."""
+"""Daily noise and the gauge's error, as shares of what they act on, and the times of `GaugedRiver`."""
 USUAL_DRIFT = {"capacity_width": 0.015, "exchange_width": 0.3, "renewal": 0.01}
 """The climatology's std, over x1 and x3 and over √(1 + x2²), and how fast the parameters' spread is renewed."""
 
@@ -129,16 +130,19 @@ def _parse_day(day: Any) -> np.datetime64:
 
 
 class GaugedRiver(Model):
-    """GR4J with an error in its flow, which fades with time and has a trend of its own.
+    """GR4J's flow, smoothed by a linear channel, with an error that fades with time and has a trend of its own.
 
-    The state gains "error" and "trend", in mm/day, and its "discharge" includes the error. The forcing has two
-    more series, "error_shock" and "trend_shock", which are the day's news as shares of the flow.
+    The state gains the "channel"'s outflow, "error" and "trend", in mm/day, and its "discharge" is the sum of the
+    first two. The forcing has two more series, "error_shock" and "trend_shock", which are the day's news as shares of
+    the flow.
 
     Attributes:
+        channel_days: The mean delay in the channel.
         error_days, trend_days: The times in which each falls to 1/e.
     """
 
     gr4j: GR4J
+    channel_days: ArrayLike
     error_days: ArrayLike
     trend_days: ArrayLike
 
@@ -151,10 +155,12 @@ class GaugedRiver(Model):
         given = dict(parameters)
         error_shock, trend_shock = given.pop("error_shock"), given.pop("trend_shock")
         state = self.gr4j.step(state, given, time)
-        flow, trend = state["discharge"], jnp.exp(-1 / self.trend_days) * state["trend"]
+        flow = (state["discharge"] + self.channel_days * state["channel"]) / (1 + self.channel_days)
+        trend = jnp.exp(-1 / self.trend_days) * state["trend"]
         error = jnp.maximum(jnp.exp(-1 / self.error_days) * state["error"] + trend, -flow)
         error += (error_shock + trend_shock) * flow
-        return state | {"discharge": jnp.maximum(flow + error, 0), "error": error, "trend": trend + trend_shock * flow}
+        trend += trend_shock * flow
+        return state | {"channel": flow, "error": error, "trend": trend, "discharge": jnp.maximum(flow + error, 0)}
 
 
 def gr4j_of(settings: Settings, longest_delay: int) -> GR4J:
@@ -208,7 +214,7 @@ def river_experiment(
     """The assimilation of a record. Unless it `drifts`, all members have the same parameters, which so stay fixed."""
     gr4j, calm = gr4j_of(settings, longest_delay), np.zeros(len(record.discharge))
     model = Forced(
-        GaugedRiver(gr4j, *(jnp.asarray(settings[name], float) for name in ("error_days", "trend_days"))),
+        GaugedRiver(gr4j, *(jnp.asarray(settings[f"{name}_days"], float) for name in ("channel", "error", "trend"))),
         record.weather | {"error_shock": calm, "trend_shock": calm},
         multiplicative={"precipitation": settings["precipitation_noise"]},
         additive={"error_shock": settings["error_noise"], "trend_shock": settings["trend_noise"]},
@@ -221,7 +227,7 @@ def river_experiment(
     climatology, share = climatology_of(settings), drifts * _FIRST_SPREAD
     draws = climatology.sample(start_key, members)
     parameters = jax.tree.map(lambda mean, x: mean + share * (x - x.mean()), climatology.mean, draws)
-    state = gr4j.initial_state() | {"error": jnp.zeros(()), "trend": jnp.zeros(())}
+    state = gr4j.initial_state() | dict.fromkeys(("channel", "error", "trend"), jnp.zeros(()))
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (members, *x.shape)), state)
     observations = Observations(
         record.discharge[:, None],

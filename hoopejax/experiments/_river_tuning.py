@@ -36,7 +36,7 @@ _REACHES = np.geomspace(0.7, 0.25, 10)  # How many steps the candidates of each 
 _SHARED_ROUNDS = 6
 _MOST_TUNING_DAYS, _MOST_TUNING_MEMBERS = 3660, 16
 _LEAD_WEIGHTS = np.array([0.4, 0.2, 0.2, 0.1, 0.1])
-_PENALTY = 3e-4  # On each squared step from the start, which holds the settings that the record does not decide.
+_PENALTY = 2e-4  # On each squared step from the start, which holds the settings that the record does not decide.
 
 
 def _to_free(name: str, value: Any) -> Any:
@@ -96,7 +96,7 @@ def delay_for(calibrated: Settings) -> int:
 def _forecast_errors(
     record: Record, candidates: Settings, switches: Array, key: PRNGKeyArray, mean_flow: Array, **sizes: int
 ) -> Float[Array, "leads candidates"]:
-    """Mean squared errors. One program serves each method: `switches` says whether it is HOOPE, or NOHOOPE."""
+    """The mean of |error|^1.5. One program serves each method: `switches` says whether it is HOOPE, or NOHOOPE."""
     hoope, nohoope = switches
     observed = by_lead(record.discharge)[record.warm_up :]
 
@@ -107,8 +107,8 @@ def _forecast_errors(
         )
         result = experiment.run(save=Save(spread=False))
         forecasts = forecast_mean(experiment.model, Ensemble(result.state.mean, result.parameters.mean))
-        squares = jnp.where(jnp.isnan(observed), 0, forecasts[record.warm_up :] - observed) ** 2
-        return squares.sum(0) / (~jnp.isnan(observed)).sum(0)
+        misses = jnp.abs(jnp.where(jnp.isnan(observed), 0, forecasts[record.warm_up :] - observed))
+        return (misses * jnp.sqrt(misses)).sum(0) / (~jnp.isnan(observed)).sum(0)
 
     return vmap_last(errors)(candidates)
 
@@ -116,9 +116,9 @@ def _forecast_errors(
 class FilterTuner:
     """Finds the settings whose forecasts are best in the last ten calibration years.
 
-    The loss is a weighted mean over the leads of the logarithm of the mean squared error. An evolution strategy
-    moves GR4J's parameters and the filter's settings together. Its first rounds are with fixed parameters, and
-    every method goes on from there for as many rounds, with the same draws.
+    The loss is a weighted mean over the leads of the logarithm of the mean of |error|^1.5. With squares, a few
+    floods would decide it. An evolution strategy moves GR4J's parameters and the filter's settings together. Its first
+    rounds are with fixed parameters, and every method goes on from there for as many rounds, with the same draws.
     """
 
     def __init__(self, catchment: Catchment, calibrated: Settings, key: PRNGKeyArray, members: int) -> None:
