@@ -32,6 +32,7 @@ from ._hoope import PSO, RTC, regress, whiten_climatology
 from ._inflation import Adaptive, next_factor, per_field, starting_factors, with_factors
 from ._plan import at_places
 from ._result import Analysis
+from ._result import Counts as Counts  # Pickles of the first release look for it here.
 from ._screening import Observed, screen
 from ._settings import Settings
 

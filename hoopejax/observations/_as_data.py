@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import copy_with
 from ..geometry._grid import Grid
 from ..geometry._interpolation import Stencil
+from ._by_kind import Kinds, ObservationsByKind, on_grid
 from ._network import MovingNetwork, Network
 from ._observations import Observations
 from ._operators import Sources, find_sources
@@ -72,37 +74,49 @@ def without_places(observations: Observations, size: int) -> Observations:
 
 
 class _Interpolated(Observations):
-    """Observations that are read from the fields by indices. The stencil is None if the places move."""
+    """Observations that are read by indices from the state's fields, or from those of their `kinds`.
 
+    The stencil is None if the places move.
+    """
+
+    kinds: Kinds | None
     sources: Sources
     stencil: Stencil | None
 
-    def __init__(self, observations: Observations, sources: Sources, stencil: Stencil | None) -> None:
-        for field in dataclasses.fields(observations):
+    def __init__(
+        self, observations: Observations, kinds: Kinds | None, sources: Sources, stencil: Stencil | None
+    ) -> None:
+        for field in dataclasses.fields(Observations):
             setattr(self, field.name, getattr(observations, field.name))
-        self.sources, self.stencil = sources, stencil
+        self.kinds, self.sources, self.stencil = kinds, sources, stencil
 
     def predict(self, fields: PyTree, grid: Grid | None = None) -> Float[Array, " observations"]:
-        if self.stencil is not None:
-            return self.sources.read(fields, self.stencil)
-        assert grid is not None and self.network is not None
-        return self.sources.read(fields, self.sources.stencil(grid, self.network))
+        assert grid is not None
+        stencil = self.stencil or self.sources.stencil(grid, self.network)  # pyright: ignore[reportArgumentType]
+        return self.sources.read(_observable(fields, self.kinds, grid), stencil)
+
+
+def _observable(fields: PyTree, kinds: Kinds | None, grid: Grid) -> PyTree:
+    return fields if kinds is None else on_grid(kinds(fields), grid)
 
 
 def as_data(observations: Observations, state: PyTree, grid: Grid | None) -> Observations:
     """Observations that predict the same and then their padding, with as little left static as their operator allows.
 
-    They hold no `Network`, so a filter must be prepared with the given ones. Only the shapes of `state`, which
+    They may hold no `Network`, so a filter must be prepared with the given ones. Only the shapes of `state`, which
     has the members first, are read.
     """
-    network, count = observations.network, observations.values.shape[-1]
-    if type(observations) is not Observations or network is None or network.extent is not None or not count:
+    network, count, known = observations.network, observations.values.shape[-1], (Observations, ObservationsByKind)
+    if type(observations) not in known or network is None or network.extent is not None or not count:
         return observations
-    if observations.operator is not None:
+    kinds = observations.kinds() if isinstance(observations, ObservationsByKind) else None
+    if kinds is None and observations.operator is not None:
         return copy_with(observations, network=None) if isinstance(network, Network) else observations
     if grid is None:
         return observations
-    size, member = size_as_data(observations), jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
-    sources = find_sources(member, grid, network)
+    member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
+    if kinds is not None:
+        member = eqx.filter_eval_shape(_observable, member, kinds, grid)
+    size, sources = size_as_data(observations), find_sources(member, grid, network)
     stencil = sources.stencil(grid, network) if isinstance(network, Network) else None
-    return _Interpolated(without_places(observations, size), *pad_setting((sources, stencil), count, size))
+    return _Interpolated(without_places(observations, size), kinds, *pad_setting((sources, stencil), count, size))

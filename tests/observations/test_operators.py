@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
+from hoopejax.observations._as_data import as_data
+from hoopejax.observations._by_kind import ObservationsByKind
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -43,3 +45,23 @@ def test_an_operator_may_return_the_observations_of_areas_alone():
 def test_a_bad_extent_is_named(arguments, message):
     with pytest.raises(hj.InputError, match=message):
         hj.Network(**arguments)
+
+
+@pytest.mark.parametrize("moving", [False, True])
+def test_observations_by_kind_predict_the_same_as_data_whatever_their_places_and_count(moving):
+    random, grid = np.random.default_rng(0), hj.Grid.ring(6, levels=[0.0, 1.0])
+    state = {"a": random.normal(size=(1, 2, 6)), "b": random.normal(size=(1, 6))}
+    member, operators = jax.tree.map(lambda x: x[0], state), {"mean": lambda fields: fields["b"].mean()}
+
+    def predictions(count):
+        x, labels = random.uniform(0, 6, (1, count)), {"variable": random.permutation(["a", "b", "mean"] * 7)[:count]}
+        labels["level"] = random.random(count)
+        network = hj.MovingNetwork(x=x, **labels) if moving else hj.Network(x=x[0], **labels)
+        observations = ObservationsByKind(np.zeros((1, count)), 1.0, network=network, operators=operators)
+        data = as_data(observations, state, grid)
+        np.testing.assert_allclose(
+            data[0].predict(member, grid)[:count], observations[0].predict(member, grid), atol=1e-6
+        )
+        return jax.tree.structure(data), [np.shape(leaf) for leaf in jax.tree.leaves(data)]
+
+    assert predictions(17) == predictions(20)
