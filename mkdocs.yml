@@ -27,17 +27,28 @@ plugins:
               warnings: false
 nav:
   - Getting started: index.md
+  - The commands from Python: workflows.md
   - The method: method.md
+  - A climatology that learns: learned-climatology.md
   - Coming from other tools: conventions.md
   - Your own problem:
       - own-models.md
+      - real-models.md
+      - own-loop.md
       - experiment-files.md
-      - analyze.md
+      - observations.md
       - observation-files.md
       - diagnostics.md
+  - Your model's files:
+      - analyze.md
+      - model-files.md
+  - Real data:
+      - rivers.md
+      - real-atmosphere.md
   - At scale:
       - sweeps.md
       - long-runs.md
+      - accelerators.md
   - Gradients:
       - gradients.md
       - variational.md
