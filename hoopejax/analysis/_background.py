@@ -92,8 +92,8 @@ class Background:
         else:
             posterior, reached = analyse_globally(observed, prior, self.joint), observed.used.any()
         reached = jnp.broadcast_to(reached, posterior.mean_increment.shape)
-        by_field = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))
-        return Transformed(*by_field, posterior.statistics, _is_ill_conditioned(prior, posterior))
+        changes, moves, reached = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))
+        return Transformed(changes, moves, reached, posterior.statistics, _is_ill_conditioned(prior, posterior))
 
     def observe(self, group: Group, evidence: Evidence) -> Transformed:
         """Only the statistics of `transform`, at a small part of the cost: from two members that have the same."""

@@ -61,8 +61,9 @@ def locate(name: str, shape: tuple[int, ...], update: Update, grid: Grid | None,
     if grid is None or shape == ():
         return Place(shape, False, (0,), 1)
     rank = len(grid.shape)
-    layered = vertical and grid.levels is not None and len(shape) > rank
-    if not update.every and (shape[-rank:] != grid.shape or (layered and shape[-rank - 1] != len(grid.levels))):
+    depth = 0 if grid.levels is None else len(grid.levels)
+    layered = vertical and depth and len(shape) > rank
+    if not update.every and (shape[-rank:] != grid.shape or (layered and shape[-rank - 1] != depth)):
         return Place(shape, False, (0,), 1)
     if shape[-rank:] != grid.shape:
         raise InputError(
@@ -70,8 +71,7 @@ def locate(name: str, shape: tuple[int, ...], update: Update, grid: Grid | None,
             "Give each global value as a field of its own, with shape (members,)."
         )
     levels = (0,)
-    if vertical and grid.levels is not None:
-        depth = len(grid.levels)
+    if vertical and depth:
         if len(shape) == rank:
             if not -depth <= (level := grid.surface if update.level is None else update.level) < depth:
                 raise InputError(f"{name} is placed at level {level}, but the grid has {depth} levels.")

@@ -91,7 +91,8 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
     weigher = Weigher(grid, taper, places, extent, vertical, used, points[0], heights)
 
     def analyse(tiles: _Tile, *shared: Any) -> Posterior:
-        return _map(lambda tile: _analyse_tile(tile, *shared, most, levels_at_once), tiles, tiles_at_once)
+        options = {"most": most, "levels_at_once": levels_at_once}
+        return _map(lambda tile: _analyse_tile(tile, *shared, **options), tiles, tiles_at_once)
 
     posterior = over_devices(analyse, tiles, weigher, observed, table, search)
     return jax.tree.map(lambda x: _join(x, plan.tiles, count), posterior)
@@ -111,6 +112,7 @@ def _analyse_tile(
     observed: Observed,
     table: Array | None,
     search: Search | None,
+    *,
     most: int | None,
     levels_at_once: int,
 ) -> Posterior:

@@ -5,7 +5,7 @@ It goes into the compiled analysis as data. With padded sizes, one compilation s
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -64,7 +64,7 @@ class Layout(NamedTuple):
 
     padding: Int[Leaf, ""]
     """How many of the observations only fill the padded size."""
-    kinds: dict[tuple[str, ...], Bool[Leaf, " observations"]]
+    kinds: Mapping[tuple[str, ...], Bool[Leaf, " observations"]]
     """The observations of each choice of kinds that an `Update` makes."""
     plan: Plan | None = None
     reach: Float[Leaf, ""] | None = None

@@ -29,8 +29,8 @@ class Observed(NamedTuple):
 
     def only(self, chosen: Bool[Leaf, " observations"]) -> "Observed":
         """The same with the other observations left out."""
-        parts = (jnp.where(chosen, part, 0) for part in (self.anomalies, self.innovation))
-        return Observed(*parts, self.used & chosen, self.present & chosen, self.correlation)
+        anomalies, innovation = (jnp.where(chosen, part, 0) for part in (self.anomalies, self.innovation))
+        return Observed(anomalies, innovation, self.used & chosen, self.present & chosen, self.correlation)
 
 
 class Report(NamedTuple):
@@ -56,10 +56,9 @@ def screen(
     used = present
     if gross_error is not None:
         used &= ~(jnp.abs(innovation) > jnp.asarray(gross_error, predicted.dtype) * error_std)
-    divisor = jnp.where(used, error_std, 1) if observations.relative_error is not None else error_std
-    scaled = (computed_once(jnp.where(used, part, 0) / divisor) for part in (anomalies, innovation))
+    scaled, misfit = (computed_once(jnp.where(used, part, 0) / error_std) for part in (anomalies, innovation))
     kept, missing, rejected = (flags.sum(dtype=jnp.int32) for flags in (used, ~present, present & ~used))
     report = Report(
         Counts(kept, missing - padding, rejected), jnp.where(used, innovation, jnp.nan), variance(anomalies)
     )
-    return Observed(*scaled, used, present, observations.error_correlation), report
+    return Observed(scaled, misfit, used, present, observations.error_correlation), report

@@ -26,6 +26,9 @@ from ._transform import Pseudo, in_ensemble_space, in_observation_space
 from ._weights import Chosen, Weigher, for_points, take
 
 _CHUNK = 128
+# By the size of a number: from so many values at a point on, a decomposition is cheaper than their solves.
+_MANY_FIELDS = {4: 48, 8: 16}
+_MANY_MEMBERS = 16
 
 
 class Prior(NamedTuple):
@@ -85,7 +88,30 @@ def _from_products(gram: Array, projected: Array, prior: Prior) -> tuple[Array, 
     """The increments from YᵀR⁻¹Y and YᵀR⁻¹(yᵒ - ȳᵇ), of a forecast that is not yet inflated."""
     members, factor = len(prior.anomalies), prior.observed_inflation
     gram, projected = gram * (factor / (members - 1)), projected * (safe_sqrt(factor) / (members - 1))
+    _, fields, points = prior.anomalies.shape
+    many = fields >= _MANY_FIELDS[gram.dtype.itemsize] and members >= _MANY_MEMBERS and points > 1
+    if many and prior.pseudo is None and not (on_accelerator() or is_plain()):
+        return _by_eigenvectors(gram, projected, prior.anomalies)
     return in_ensemble_space(gram, projected, prior.anomalies, prior.pseudo)
+
+
+@jax.custom_jvp
+def _by_eigenvectors(gram: Array, projected: Array, anomalies: Array) -> tuple[Array, Array]:
+    """`in_ensemble_space` for many fields. It keeps that derivative: eigenvectors have none where values repeat."""
+
+    def one_point(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        gram, projected, anomalies = point
+        values, vectors = jnp.linalg.eigh(gram, symmetrize_input=False)
+        values, turned = 1 + jnp.maximum(values, 0), matmul(vectors.T, anomalies)
+        return matmul(vectors * (lax.rsqrt(values) - 1), turned), matmul(matmul(projected, vectors) / values, turned)
+
+    change, shift = lax.map(one_point, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (gram, projected, anomalies)))
+    return jnp.moveaxis(change, 0, -1), jnp.moveaxis(shift, 0, -1)
+
+
+@_by_eigenvectors.defjvp
+def _differentiate_by_solves(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
+    return jax.jvp(functools.partial(in_ensemble_space, pseudo=None), primals, tangents)
 
 
 def from_sums(sums: Float[Array, "entries tile"], prior: Prior) -> Posterior:

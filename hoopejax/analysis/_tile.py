@@ -126,9 +126,11 @@ def analyse_tile(
 def _pad_observations(
     observed: TileObservations, chosen: Int[np.ndarray, " n"], size: int, dtype: np.dtype
 ) -> Observed:
-    parts = (pad_to(np.take(x, chosen, -1).astype(dtype), size, 0) for x in (observed.anomalies, observed.innovation))
+    anomalies, innovation = (
+        pad_to(np.take(x, chosen, -1).astype(dtype), size, 0) for x in (observed.anomalies, observed.innovation)
+    )
     used = np.arange(size) < len(chosen)
-    return Observed(*parts, used, used)  # pyright: ignore[reportArgumentType]
+    return Observed(anomalies, innovation, used, used)  # pyright: ignore[reportArgumentType]
 
 
 def _share_levels(

@@ -101,7 +101,7 @@ def update(
 
 
 def analyse_fields(
-    letkf: Settings, fields: Fields, forecast: Ensemble, evidence: Evidence, cycle: ArrayLike, past: list[Array]
+    letkf: Settings, fields: Fields, forecast: Ensemble, evidence: Evidence, cycle: Array | int, past: list[Array]
 ) -> Change:
     """The equations above, for the forecast's fields and then a smoother's `past` ones."""
     means, anomalies = (list(part) for part in zip(*map(centre, fields.pack(forecast)), strict=True))

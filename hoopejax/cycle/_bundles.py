@@ -29,9 +29,8 @@ def _alike(kinds: Iterable[Hashable | None]) -> tuple[tuple[int, ...], ...]:
     groups: dict[Hashable, list[int]] = {}
     for index, kind in enumerate(kinds):
         groups.setdefault(index if kind is None else kind, []).append(index)
-    return tuple(
-        tuple(part) for group in groups.values() for part in ([group] if len(group) >= _FEWEST else zip(group))
-    )
+    parts = ([group] if len(group) >= _FEWEST else [[index] for index in group] for group in groups.values())
+    return tuple(tuple(part) for each in parts for part in each)
 
 
 def _kind(leaf: Any, most_axes: int) -> Hashable | None:
@@ -64,7 +63,7 @@ def bundle(tree: PyTree, wanted: bool, most_axes: int = 1) -> Bundled:
     """The tree with its alike leaves of up to `most_axes` stacked, if that is `wanted`."""
     leaves, structure = jax.tree.flatten(tree)
     groups = _alike(_kind(leaf, most_axes) if wanted else None for leaf in leaves)
-    arrays = [jnp.stack([leaves[i] for i in group], -1) if len(group) > 1 else leaves[group[0]] for group in groups]
+    arrays = [jnp.stack([leaves[i] for i in group], -1) if len(group) > 1 else leaves[min(group)] for group in groups]
     return Bundled(arrays, groups, structure)
 
 

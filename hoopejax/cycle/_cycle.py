@@ -77,7 +77,8 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
     )
     carried = (Ensemble(states, analysis.ensemble.parameters), factors, fit)
     if run.gradient_cut is not None:
-        carried = jax.tree.map(lambda x: _cut_gradient(x, done % run.gradient_cut == 0), carried)
+        cut = done % run.gradient_cut == 0
+        carried = jax.tree.map(lambda x: _cut_gradient(x, cut), carried)
     counts = jax.tree.map(jnp.add, last.counts, analysis.counts)
     books = (tallies, recent, smoothed_tallies, last._smoothing_since)
 
@@ -96,7 +97,8 @@ def _analyse(
     """The analysis and the smoother's revised ones, in the fields' own units and within their bounds."""
     model, recent = run.model, last._recent and last._recent.fields
     key = None if run.key is None else jax.random.fold_in(run.key, last.cycle)
-    free, free_recent = (x and Ensemble(free_fields(model, x.state), x.parameters) for x in (prior, recent))
+    free = Ensemble(free_fields(model, prior.state), prior.parameters)
+    free_recent = recent and Ensemble(free_fields(model, recent.state), recent.parameters)
     earlier = run.smoother and free_recent and Earlier(free_recent, damping_by_age(run.smoother))
     analysis, revised = update(letkf, free, row, grid_of(model), key, predicted, last.cycle, earlier)
     if has_bounded_state(model):

@@ -134,3 +134,17 @@ def test_a_parameter_with_a_schedule_of_its_own_takes_the_states_inflation_at_it
         return letkf.analyse(ensemble, observations, grid, cycle=1).ensemble.parameters
 
     np.testing.assert_allclose(analyse(2), analyse(1), atol=1e-12)
+
+
+def test_a_column_of_many_layers_equals_the_oracle(float64):
+    random, sites = np.random.default_rng(4), np.linspace(0, 7.5, 30)
+    state, predicted, values = (random.normal(size=shape) for shape in ((16, 20, 8), (16, 30), 30))
+    values[:20] = np.nan
+    observations = hj.Observations(values, 0.3, network=hj.Network(x=sites))
+    analysis = hj.LETKF(hj.GaussianTaper(0.8)).analyse(
+        hj.Ensemble(state), observations, hj.Grid.ring(8), predicted=predicted
+    )
+    precisions = plain.gaussian_weights(plain.ring_distance(8, sites[20:]), 0.8) / 0.09
+    np.testing.assert_allclose(
+        analysis.ensemble.state, oracle(state, predicted[:, 20:], values[20:], precisions), atol=1e-9
+    )
