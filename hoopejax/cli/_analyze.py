@@ -36,8 +36,8 @@ class _Flags:
         list[Path], _option("FILE", "NetCDF or Zarr with a member dimension, or a file for each member: m*.nc.")
     ]
     observations: Annotated[
-        list[Path], _option("FILE", "CSV, NetCDF, IODA, DART obs_seq or Miyoshi's records. Repeatable.")
-    ]
+        list[Path] | None, _option("FILE", "CSV, NetCDF, IODA, DART obs_seq or Miyoshi's records. Repeatable.")
+    ] = None
     output: Annotated[Path | None, _option("PATH", "The analysis: a file, or a folder if there are several.")] = None
     more_members: Annotated[list[Path] | None, typer.Argument(metavar="FILE", help="More files of the ensemble.")] = (
         None
@@ -175,11 +175,13 @@ def analyze(**given: Any) -> None:
 
     if given["output"] is None and not given["dry_run"]:
         raise InputError("--output is missing. Name the file of the analysis, or add --dry-run.")
+    given["observations"] = given["observations"] or None
     given["ensemble"] += given.pop("more_members") or []
     outcome = run_analysis(parse_options(given), tabulate=False)
     if outcome.report:
         typer.echo(outcome.report)
-    counts = outcome.counts
+    if not (counts := outcome.counts):
+        return
     more = "".join(f", {counts[fate]} {fate}" for fate in ("skipped", "thinned", "merged") if counts.get(fate))
     typer.echo(
         f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected, "

@@ -16,6 +16,7 @@ from hoopejax.cli import main
 MEMBERS = 6
 FILES = "--ensemble e.nc --observations o.csv --output a.nc"
 SPHERE = f"{FILES} --radius 3000 --vertical-radius 0.4 --inflation 1.1"
+TILED = "--memory 35kB --cores 1"  # Six tiles of the sphere.
 RING = f"{FILES} --radius 1.5 --period 8"
 
 
@@ -66,6 +67,13 @@ def sphere_observations():
         ("t", 200, 0, 500, 280.5, 0.25),
     ]
     return pd.DataFrame(rows, columns=["variable", "lon", "lat", "level", "value", "error_std"])
+
+
+def scattered_observations(count=40, seed=0):
+    rng = np.random.default_rng(seed)
+    places = {"lon": (0, 360), "lat": (-60, 60), "level": (400, 1000)}
+    columns = {name: rng.uniform(*ends, count) for name, ends in places.items()}
+    return pd.DataFrame({"variable": "t", **columns, "value": rng.normal(280, 1, count), "error_std": 0.7})
 
 
 def ring():

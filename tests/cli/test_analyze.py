@@ -115,6 +115,16 @@ def test_a_plane_stored_with_x_first(analyze, radius):
     np.testing.assert_allclose(moments(run.result["h"][0, 1]), expected, rtol=1e-12)
 
 
+def test_many_layers_share_a_columns_weights(analyze):
+    layers = np.random.default_rng(4).normal(size=(MEMBERS, 20, 8))
+    ensemble = ring().assign(s=(("member", "level", "x"), layers))
+    save(ensemble, ring_observations())
+    result = analyze(RING, "--inflation", 1.2).result
+    for level, x in np.ndindex(20, 8):
+        expected = kalman(layers[:, level, x], ring_forecasts(ensemble), ring_observations(), ring_weights(x + 1), 1.2)
+        np.testing.assert_allclose(moments(result["s"][:, level, x]), expected, rtol=1e-12, atol=1e-12)
+
+
 def test_single_numbers_need_no_grid(analyze):
     x, z = np.random.default_rng(3).normal(size=(2, MEMBERS))
     table = pd.DataFrame({"variable": ["001"], "value": 1, "error_std": 0.5})

@@ -108,12 +108,12 @@ def test_an_ensemble_is_replaced_when_asked(analyze):
 
 
 def test_a_request_beyond_memory_is_refused_before_it_is_read(analyze, monkeypatch):
-    save(ring(), pd.concat([ring_observations()] * 1000))
+    save(xr.concat([ring()] * 10, "member"), pd.concat([ring_observations()] * 1000))
     with netCDF4.Dataset("huge.nc", "w") as file:
         for name, size in (("member", 1000), ("y", 10**5), ("x", 10**5)):
             file.createDimension(name, size)
         file.createVariable("u", "f4", ("member", "y", "x"), chunksizes=(1, 100, 100))
     run = analyze("--ensemble huge.nc --observations o.csv --output a.nc --radius 1", status=2)
     assert "GiB of memory" in run.err
-    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**5)
-    assert "3,000 observations and 6 members needs" in analyze(RING, status=2).err
+    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**6)
+    assert "3,000 observations and 60 members needs" in analyze(RING, status=2).err

@@ -37,6 +37,14 @@ def open_as_stored(path: Path) -> Iterator[xr.Dataset]:
         yield dataset
 
 
+def has_groups(source: Source) -> bool:
+    """Whether a file or a store has groups within it, which `convert` leaves out."""
+    if is_zarr(source.path):
+        return any(import_zarr(source.path).open_group(source.path, mode="r", use_consolidated=False).group_keys())
+    with source.open() as file:
+        return bool(file.groups)
+
+
 def refresh_consolidated(path: Path) -> None:
     """Bring a store's copy of all its metadata up to date, if it has one."""
     root = path / "zarr.json"

@@ -136,12 +136,19 @@ class _Blocks:
     new: NewValues
     most: int
 
+    def _unit(self) -> list[int]:
+        """Whole chunks, and if that fits, enough of them for a member's tile, whose file is then opened seldom."""
+        chunks = chunks if isinstance(chunks := self.variable.chunking(), list) else [1] * self.variable.ndim
+        tile = dict(zip(self.new.dimensions, self.new.values.pieces[0][1].shape[1:], strict=True))
+        unit = [-(-tile.get(name, 1) // n) * n for name, n in zip(self.variable.dimensions, chunks, strict=True)]
+        return unit if math.prod(unit) <= self.most else chunks
+
     def __iter__(self) -> Iterator[tuple[Any, Float[np.ndarray, "..."]]]:
         names, shape, fixed = self.variable.dimensions, self.variable.shape, self.source.fixed
         sizes = [1 if name in fixed else size for name, size in zip(names, shape, strict=True)]
         axes = [self.source.dimension, *self.new.dimensions]
         order = np.argsort([names.index(name) if name in names else -1 for name in axes]).tolist()
-        for index in cut(shape, block_shape(sizes, self.most, self.variable.chunking())):
+        for index in cut(shape, block_shape(sizes, self.most, self._unit())):
             parts, extent = dict(zip(names, index, strict=True)), [part.stop - part.start for part in index]
             if any(parts[name].start != at for name, at in fixed.items() if name in parts):
                 yield index, np.full(extent, np.nan)

@@ -21,7 +21,7 @@ _Box = float | tuple[float, float]
 
 def analyze(
     ensemble: _Members | Sequence[_Members],
-    observations: _Table | Sequence[_Table],
+    observations: _Table | Sequence[_Table] | None = None,
     output: _Path | None = None,
     *,
     overwrite: bool = False,
@@ -85,7 +85,7 @@ def analyze(
     Args:
         ensemble: A file, a Zarr store, a `Dataset` or a named `DataArray` with a member dimension; a list with one
             for each member; or a pattern with `*`. What you pass is not changed.
-        observations: A file, a `DataFrame` with the columns of a CSV file, or a list of those.
+        observations: A file, a `DataFrame` with the columns of a CSV file, or a list of those. A dry run needs none.
         output: Where the analysis goes: a file, or a folder if the ensemble is several files. With none, the
             analysis is returned in memory.
         inflation: Also the `inflation` that the last call returned, to go on adapting it.

@@ -128,7 +128,12 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     for name in ("cores", "max_local"):
         values[name] = None if values[name] is None else count(values[name], argument(name))
     values["ensemble"] = _sources("ensemble", values["ensemble"], _as_ensemble)
-    values["observations"] = _sources("observations", values["observations"], _as_table)
+    if values["observations"] is None and not values["dry_run"]:
+        raise InputError(f"{argument('observations')} is missing. Give some, or add {argument('dry_run', True)}.")
+    observations = values["observations"]
+    values["observations"] = [] if observations is None else _sources("observations", observations, _as_table)
+    if observations is None and (wanted := [name for name in ("table", "map") if values[name] is not None]):
+        raise InputError(f"{argument(wanted[0])} needs {argument('observations')}. Give some.")
     later = _sources("forecast", values["forecast"], _as_ensemble) if _several(values["forecast"]) else []
     values["forecast"] = later if values["time"] is None else values["ensemble"] + later
     for name in ("output", "inflation_file", "table", "map", "grid_file"):

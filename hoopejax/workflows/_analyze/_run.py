@@ -9,13 +9,12 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._messages import argument, log
-from ...io._datasets import is_zarr
 from ...io.ensembles._describe import describe_ensemble
 from ...io.ensembles._description import EnsembleFiles
 from ...io.ensembles._inflation import inflation_dataset, open_inflation, write_inflation
 from ._climatologies import read_climatologies
 from ._destinations import Destination, check_destinations
-from ._dry_run import describe_run
+from ._dry_run import describe_files, describe_run
 from ._fates import count_fates, fate_notes
 from ._forecasts import forecast_observations
 from ._job import AnalysisJob
@@ -29,7 +28,7 @@ from ._table import at_other_times, for_users, with_analysis, write_table
 from ._terrain import correct_surface_pressure, terrain_variables
 from ._window import Window, choose_time, describe_window
 from ._workers import Workers, available_cores, open_workers
-from ._writing import check_bounds, write_analysis
+from ._writing import check_bounds, check_conversions, write_analysis
 
 _RECORDED = ("radius", "vertical_radius", "period", "taper", "inflation", "inflation_floor", "method")
 
@@ -51,8 +50,10 @@ def run_analysis(options: Options, *, tabulate: bool = True) -> AnalysisOutcome:
         open_workers(options.scheduler, options.cores or available_cores()) as workers,
     ):
         run = _Run(options, destinations, workers, job)
-        run.understand(time_index)
-        run.compare()
+        run.read_metadata(time_index)
+        if options.observations:
+            run.place()
+            run.compare()
         outcome = run.describe() if options.dry_run else run.analyse(tabulate or options.table is not None)
         if job is not None:
             job.commit({"files": list(map(str, outcome.files)), "counts": outcome.counts, "notes": outcome.notes})
@@ -75,32 +76,29 @@ class _Run:
     table: pd.DataFrame = dataclasses.field(init=False)
     predicted: np.ndarray = dataclasses.field(init=False)
 
-    def understand(self, time_index: int | None) -> None:
-        """Read the files' metadata and the observations, and refuse what does not fit together."""
+    def read_metadata(self, time_index: int | None) -> None:
+        """Describe the ensemble, and refuse options that do not fit it."""
         options = self.options
         reading = dataclasses.replace(reading_of(options), observed=terrain_variables(options), time_index=time_index)
-        ensemble = describe_ensemble(options.ensemble, reading)
+        self.ensemble = ensemble = describe_ensemble(options.ensemble, reading)
         if all(name in options.parameter for name in ensemble.fields):
             raise InputError(
                 f"Every field of {ensemble.path} is a {argument('parameter')}. Leave at least one as the state."
             )
         check_bounds(ensemble, options)
-        self._check_conversions(ensemble)
+        check_conversions(ensemble, self.destinations)
         if not options.dry_run:
             check_localization(ensemble, options.radius, options.vertical_radius)
-        self.ensemble, self.table, placing = place_observations(ensemble, options.observations, options)
+
+    def place(self) -> None:
+        """Read the observations, and find what each is to be compared with."""
+        options = self.options
+        self.ensemble, self.table, placing = place_observations(self.ensemble, options.observations, options)
         radius = np.inf if options.dry_run and options.radius is None else options.radius
         self.notes += [*self.ensemble.notes, *check_localization(self.ensemble, radius, options.vertical_radius)]
         self.notes += placing
         observed = self.table.loc[self.table["fate"] == "used", "variable"].unique()
         self.window = describe_window(self.ensemble, options, list(observed))
-
-    def _check_conversions(self, ensemble: EnsembleFiles) -> None:
-        for source, (path, zarr) in zip(ensemble.sources, self.destinations, strict=False):
-            if source.dataset is None and zarr != is_zarr(source.path):
-                with source.open() as file:
-                    if file.groups or (not zarr and len(list(source.path.glob("*/.zgroup")))):
-                        raise InputError(f"{source.path} has groups, which {path} would lose. Keep the format.")
 
     def compare(self) -> None:
         """Find each member's forecast of the observations, and choose those that are used."""
@@ -133,6 +131,8 @@ class _Run:
 
     def describe(self) -> AnalysisOutcome:
         """The end of a dry run."""
+        if not self.options.observations:
+            return AnalysisOutcome([], {}, self.ensemble.notes, report=describe_files(self.ensemble))
         self.table, _, averaging = average(self.ensemble, self.table, self.predicted.copy(), self.options)
         self.notes += averaging
         self._draw()

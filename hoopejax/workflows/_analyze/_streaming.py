@@ -197,6 +197,8 @@ def analyse_tiles(
                     next_factors[name].pieces.append((tiles[index][1], done.arrays[f"inflation/{name}"]))
             resumed, ill_conditioned = resumed + done.resumed, ill_conditioned or done.summary["ill_conditioned"]
             advance()
+    for tiled in values.values():  # The first is then a full tile, whichever finished first.
+        tiled.pieces.sort(key=lambda piece: [part.start for part in piece[0]])
     notes = [note for name in shapes for note in _member_notes(ensemble, name, absent[name], partly[name])]
     if not_finite:
         raise InputError(

@@ -14,7 +14,9 @@ import xarray as xr
 
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
+from ...io._datasets import is_zarr
 from ...io._netcdf import LOCK
+from ...io.ensembles._conversion import has_groups
 from ...io.ensembles._description import EnsembleFiles, Source
 from ...io.ensembles._output import Changes, NewValues, copy_in_memory, write_copy
 from ._destinations import Destination
@@ -47,6 +49,13 @@ def check_bounds(ensemble: EnsembleFiles, options: Options) -> None:
                 f"{argument('bounds')}: {ensemble.path} has no field {name!r} to analyse, only "
                 f"{listing(ensemble.fields)}.{suggestion(name, ensemble.fields)}"
             )
+
+
+def check_conversions(ensemble: EnsembleFiles, destinations: list[Destination]) -> None:
+    """Refuse a change of format that would lose something."""
+    for source, (path, zarr) in zip(ensemble.sources, destinations, strict=False):
+        if source.dataset is None and zarr != is_zarr(source.path) and has_groups(source):
+            raise InputError(f"{source.path} has groups, which {path} would lose. Give the output the same format.")
 
 
 def _flush(path: Path) -> None:
