@@ -39,7 +39,7 @@ def _shape(key: str, field: FieldSection, grid: Grid | None) -> tuple[int, ...]:
 def _check_field(key: str, field: FieldSection, values: np.ndarray) -> None:
     """Refuse bounds and noise that do not fit a field, whose `values` are its members or its mean, members first."""
     for name in ("lower", "upper", "additive_noise", "multiplicative_noise"):
-        if (shape := np.shape(getattr(field, name, None))) not in ((), values.shape[1:]):
+        if (shape := np.shape(field.chosen(name).get(name, 0.0))) not in ((), values.shape[1:]):
             raise InputError(f"{key}.{name} has shape {shape}, but must be one number or {values.shape[1:]}.")
     if not (field.lower < field.upper).all():
         raise InputError(f"{key}.lower must be below {key}.upper.")

@@ -82,7 +82,7 @@ def _bounds(fields: Mapping[str, FieldSection], *, transform: bool) -> dict[str,
 
 def wrap_model(model: Model, given: Specification, code: UserCode, folder: Path) -> Model:
     """The model with all that the file puts around it, but for a transform of the parameters."""
-    functions = {
+    functions: dict[str, Any] = {
         key: code.function(x, f"model.{key}") for key, x in given.model.chosen("fields", "add_increments").items()
     }
     carried = () if given.model.make_state else list(given.carried)

@@ -226,9 +226,9 @@ class ExperimentFile:
         states, means, lead_in = self.fields.draw(start_key, 1).state, self.fields.mean.parameters, section.lead_in
 
         def run(states: Any, lead_in: int) -> tuple[Any, Truth, Observations]:
-            start, *rest = make_twin(self._physical, Ensemble(states, means), true, network, lead_in, key)
+            start, truth, observed = make_twin(self._physical, Ensemble(states, means), true, network, lead_in, key)
             fields = self._physical.fields(start) if self.given.model.make_state else start
-            return {name: fields[name] for name in self.given.state}, *rest
+            return {name: fields[name] for name in self.given.state}, truth, observed
 
         if lead_in and not self.fields.are_the_state:  # At time 0 the truth carries what a member does.
             fields = jax.tree.map(lambda x: x[None], run(states, lead_in)[0])

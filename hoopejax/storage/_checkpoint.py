@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -23,7 +24,7 @@ def start_again() -> str:
 
 def is_key(leaf: Any) -> bool:
     """Whether an array, or the description of one, holds random keys."""
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def to_numpy(leaf: Any) -> np.ndarray:
@@ -62,6 +63,6 @@ def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
             raise InputError(f"{path} has no {name} of {wanted.dtype}{list(wanted.shape)}. {start_again()}")
         if is_key(wanted):
             leaves[name] = jax.random.wrap_key_data(
-                arrays[name], impl=jax.random.key_impl(jax.numpy.zeros((), wanted.dtype))
+                jnp.asarray(arrays[name]), impl=jax.random.key_impl(jnp.zeros((), wanted.dtype))
             )
     return from_names(like, leaves), header

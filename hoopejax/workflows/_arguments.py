@@ -93,7 +93,7 @@ def _as_number(value: Any) -> Any:
     for kind in (int, float) if isinstance(value, str) else ():
         with contextlib.suppress(ValueError):
             return kind(value)
-    return value.item() if getattr(value, "shape", None) == () else value
+    return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
 def as_list(value: Any) -> list[Any]:

@@ -84,7 +84,8 @@ def recipe_from_experiment(whole: Experiment) -> Recipe:
     return Recipe(
         "experiment",
         build,
-        **sizes,
+        sizes["cycles"],
+        sizes["members"],
         scores=functools.partial(_scores, names),
         state_inflation=(1.0, 2.0),
         parameter_inflation=(1.0, 2.0),
