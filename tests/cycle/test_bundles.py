@@ -8,7 +8,10 @@ import hoopejax as hj
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
-@pytest.mark.parametrize("options", [{"save": hj.Save(every=2, members=True)}, {"smoother": hj.Smoother(1)}])
+@pytest.mark.parametrize(
+    "options",
+    [{"save": hj.Save(every=2, members=True)}, pytest.param({"smoother": hj.Smoother(1)}, marks=pytest.mark.slow)],
+)
 def test_many_named_scalars_run_as_one_array_does(float64, options):
     random, names = np.random.default_rng(0), "abcdefghi"
     state, values, true = random.normal(size=(4, 9)), random.normal(size=(4, 9)), random.normal(size=(5, 9))
