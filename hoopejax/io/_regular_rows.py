@@ -101,7 +101,7 @@ def _first_rows(raw: bytes, separator: str) -> list[list[str]]:
 
 
 def _parse(
-    raw: bytes, separator: str, mark: str, number_at: list[int], widths: Mapping[int, int]
+    raw: bytes, separator: str, mark: str, number_at: list[int], widths: Mapping[int, int], padded: bool
 ) -> tuple[dict[int, np.ndarray], dict[int, ByteCells]] | None:
     """Text is read as bytes of a fixed width, which makes no Python objects. A column that is cut is read again."""
     frame = pd.read_csv(
@@ -113,7 +113,7 @@ def _parse(
         decimal=mark,
         na_values=dict.fromkeys(number_at, _EMPTY_SPELLINGS),
         keep_default_na=False,
-        skipinitialspace=True,
+        skipinitialspace=padded,
         **_EXACT,
     )
     texts = {
@@ -123,7 +123,7 @@ def _parse(
     numbers = {at: frame[at].to_numpy() for at in number_at}
     if not (wider := {at: 4 * widths[at] for at, cells in texts.items() if cells.letters[:, -1].any()}):
         return numbers, texts
-    again = _parse(raw, separator, mark, [], wider) if max(wider.values()) <= _WIDEST else None
+    again = _parse(raw, separator, mark, [], wider, padded) if max(wider.values()) <= _WIDEST else None
     return again and (numbers, texts | again[1])
 
 
@@ -171,20 +171,24 @@ def parse_regular_rows(
     mark = "," if comma else "."
     widths = {at: (max((len(row[at].encode()) for row in rows), default=0) + 12) // 8 * 8 for at in text_at}
 
-    def parse_piece(piece: slice, careful: bool = False) -> tuple[dict, dict, np.ndarray] | None:
+    def parse_lines(regular: tuple[bytes, np.ndarray] | None, padded: bool) -> tuple[dict, dict, np.ndarray] | None:
+        with contextlib.suppress(ValueError, OverflowError):
+            if not regular or not (parsed := _parse(regular[0], separator, mark, number_at, widths, padded)):
+                return None
+            if all(len(x) == regular[1].sum() and x.dtype.kind in "iuf" for x in parsed[0].values()):
+                return *parsed, regular[1]
+        return None
+
+    def parse_piece(piece: slice) -> tuple[dict, dict, np.ndarray] | None:
+        """First as if no row were a remark and no cell padded, which is quicker."""
         lines = raw[piece] if raw[piece.stop - 1] == ord("\n") else raw[piece] + b"\n"
-        with contextlib.suppress(ValueError, OverflowError, csv.Error):
-            regular = None if careful else _all_regular(lines, separator, len(headings))
-            careful = not regular
-            regular = regular or _remove_remarks(lines, separator, len(headings), is_remark)
-            if not regular or not (parsed := _parse(regular[0], separator, mark, number_at, widths)):
-                return None
-            numbers, texts = parsed
-            if any(len(x) != regular[1].sum() or x.dtype.kind not in "iuf" for x in numbers.values()):
-                return None
-            if not careful and _lack_numbers(numbers.values()).any():
-                return parse_piece(piece, careful=True)
-            return numbers, texts, regular[1]
+        padded = f"{separator} ".encode() in lines[:_SAMPLE]
+        if parsed := parse_lines(_all_regular(lines, separator, len(headings)), padded):
+            spaced = any((cells.letters[:, 0] == ord(" ")).any() for cells in parsed[1].values())
+            if not spaced and not _lack_numbers(parsed[0].values()).any():
+                return parsed
+        with contextlib.suppress(ValueError, csv.Error):
+            return parse_lines(_remove_remarks(lines, separator, len(headings), is_remark), padded=True)
         return None
 
     if start == len(raw) or max(widths.values(), default=0) > _WIDEST:
