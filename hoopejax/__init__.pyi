@@ -52,7 +52,6 @@ from .cycle._verification import crps as crps
 from .cycle._verification import rank_histogram as rank_histogram
 from .experiments._experiment import Experiment as Experiment
 from .geometry._grid import Grid as Grid
-from .storage._sweep import sweep as sweep
 from .models._bounded import Bounded as Bounded
 from .models._bounded_state import BoundedState as BoundedState
 from .models._closure import StateDependent as StateDependent
@@ -76,6 +75,7 @@ from .observations._network import Network as Network
 from .observations._observations import Observations as Observations
 from .observations._pressure import PressureLevels as PressureLevels
 from .observations._synthetic import observe as observe
+from .storage._sweep import sweep as sweep
 from .tuning._closures import add_closure as add_closure
 from .tuning._closures import learn_climatology as learn_climatology
 from .tuning._skill import ForecastSkill as ForecastSkill

@@ -74,6 +74,8 @@ def check_range(
             good = good & holds(values, limit)
         if not good.all():
             wanted = " and ".join(["finite", *(f"{words} {limit:g}" for limit, _, words in rules)])
+            if least is not None and most is not None:
+                wanted = f"from {least:g} to {most:g}"
             raise InputError(f"{name} must be {wanted}, but holds {values[~good].flat[0]:g}.")
     return tree
 

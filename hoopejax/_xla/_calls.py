@@ -174,7 +174,7 @@ def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, f
         def run(*values: Array) -> list[Array]:
             if form.in_lanes and size > 0 and not on_accelerator():
                 return _lanes.map_in_blocks(function, values, axes, flags, lanes)
-            return _lanes.vmap_some(function, axes, flags)(*values)
+            return list(_lanes.vmap_some(function, axes, flags)(*values))
 
         return run
 

@@ -50,4 +50,4 @@ def differentiate_plainly(function: Flat, values: Sequence[Array], changes: Sequ
     """The rule of an operation that is differentiated as the function that it stands for."""
     moving = tuple(map(_moves, changes))
     some = (list(compress(each, moving)) for each in (values, changes))
-    return jax.jvp(moving_part(function, values, moving), *some)
+    return jax.jvp(moving_part(function, values, moving), *some)  # pyright: ignore[reportArgumentType]

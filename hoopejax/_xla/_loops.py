@@ -119,7 +119,7 @@ def _in_blocks(jaxpr: Jaxpr, values: Sequence[Array], levels: Sequence[_Level], 
     def split(result: Array, flags: Flags) -> Array:
         return result.reshape(*sizes, *result.shape[1:])[tuple(slice(None) if flag else 0 for flag in flags)]
 
-    results = map_in_blocks(one, list(rows.values()), [0] * len(rows), list(map(any, of_results)), lanes)
+    results = map_in_blocks(one, list(rows.values()), [0] * len(rows), list(map(any, of_results)), lanes)  # pyright: ignore
     return [split(x, flags) if any(flags) else x for x, flags in zip(results, of_results, strict=True)]
 
 
@@ -182,7 +182,7 @@ def _split(operands: Sequence[Any], moving: Flags) -> tuple[Sequence[Any], Seque
     return operands[: len(moving)], operands[len(moving) : end], operands[end:]
 
 
-def _run_change(*operands: Array, jaxpr: Jaxpr, moving: Flags, moved: Flags, **_: Any) -> Sequence[Array]:
+def _run_change(*operands: Array, jaxpr: Jaxpr, moving: Flags, moved: Flags, **unused: Any) -> Sequence[Array]:
     values, _, changes = _split(operands, moving)
     part = moving_part(as_function(jaxpr), values, moving, moved)
     return jax.jvp(part, list(compress(values, moving)), list(changes))[1]

@@ -20,7 +20,7 @@ def jit_one_off(function: Callable[..., Any], *, tiny: bool = False) -> Callable
     effort = {"xla_backend_optimization_level": 0 if tiny else 1, "xla_llvm_disable_expensive_passes": True}
     if jax.__version_info__ < (0, 11):  # The older emitters compile sooner, but later versions have dropped them.
         effort["xla_cpu_use_fusion_emitters"] = False
-    usual, hurried = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=effort)
+    usual, hurried = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=effort)  # pyright: ignore
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -33,5 +33,5 @@ def _is_tracing() -> bool:
     from jax.extend.core import get_opaque_trace_state  # Only a known version of JAX gets here.
 
     here = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         return here != get_opaque_trace_state()

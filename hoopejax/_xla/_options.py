@@ -63,8 +63,9 @@ def options(*, plain: bool | None = None, accelerator: bool | None = None, memor
         accelerator: Whether code takes an accelerator's shape or a CPU's, whatever it is compiled for.
         memory: The budget, in bytes.
     """
-    given = _Options(plain, accelerator, memory)  # pyright: ignore[reportArgumentType]
-    with _current(_Options(*(old if new is None else new for old, new in zip(_current.value, given, strict=True)))):
+    given = (plain, accelerator, memory)
+    chosen: list[Any] = [old if new is None else new for old, new in zip(_current.value, given, strict=True)]
+    with _current(_Options(*chosen)):
         yield
 
 
@@ -130,5 +131,5 @@ def compile_for_lanes(lowered: jax.stages.Lowered, lanes: int) -> jax.stages.Com
     """Compile a CPU's program for so many lanes. LLVM uses AVX-512 only if asked, and it pays from 64 lanes."""
     if lanes >= _FEWEST_LANES_FOR_WIDE_VECTORS and not is_plain():
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # This XLA does not know the option.
-            return lowered.compile({"xla_cpu_prefer_vector_width": 512})
+            return lowered.compile({"xla_cpu_prefer_vector_width": 512})  # pyright: ignore[reportArgumentType]
     return lowered.compile()

@@ -202,11 +202,13 @@ def _calibrate(
     mean, std = low + (high - low) * pooled.mean(0), (high - low) * pooled.std(0, ddof=1)
     with jax.default_matmul_precision("highest"):
         correlation = jnp.atleast_2d(jnp.corrcoef(pooled, rowvar=False))
+    r_hat, effective_sample_size = (unflatten(each.astype(low.dtype)) for each in mixing(units))
     return Calibration(
         Climatology(unflatten(mean), unflatten(std)),
         correlation,
         jax.vmap(jax.vmap(unflatten))(low + (high - low) * units),
-        *(unflatten(each.astype(low.dtype)) for each in mixing(units)),
+        r_hat,
+        effective_sample_size,
         acceptance,
         jnp.sum(~valid),
         runs,

@@ -20,6 +20,7 @@ def benchmark(
     from ..workflows._benchmark import benchmark as measure
 
     table = measure(case=case, small=small)
+    cases = table.to_dict("index")
     rows = [
         [
             str(name),
@@ -28,10 +29,10 @@ def benchmark(
             *(f"{row[f'{where}_seconds']:.3g}" for where in ("cpu", "device")),
             f"{row['cpu_compile_seconds']:.0f} / {row['device_compile_seconds']:.0f}",
         ]
-        for name, row in table.iterrows()
+        for name, row in cases.items()
     ]
-    title = "{device} against the CPU, in {precision} with JAX {jax}".format(**table.attrs)
+    title = "{device} against the CPU, in {precision} with JAX {jax}".format_map(table.attrs)
     print_table(title, ["case", "agrees", "difference", "CPU, s", "device, s", "compile, s"], rows)
-    if wrong := [str(name) for name, row in table.iterrows() if not row["agrees"]]:
+    if wrong := [str(name) for name, row in cases.items() if not row["agrees"]]:
         say(f"The device differs from the CPU by more than rounding in {', '.join(wrong)}. Please report it.")
         raise typer.Exit(1)

@@ -110,7 +110,8 @@ def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: 
         pending = jax.vmap(lambda fields: describe(fields, run.save, {}, {}, False)[0], 1)(final._recent.fields)
         earlier = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: len(parts[1])], completed, pending)
         scores = scores_of(truth, (final._smoothed_tallies[index] for index in true))
-        smoothed = Smoothed(*align_with_filter(completed, pending), scores, earlier)
+        state, parameters = align_with_filter(completed, pending)
+        smoothed = Smoothed(state, parameters, scores, earlier)
     if jax.tree.leaves(saved):
         times = jnp.asarray(run.clock_after(start.cycle + every * jnp.arange(1, cycles // every + 1)).time)
     scores = scores_of(truth, (final._tallies[index] for index in true))

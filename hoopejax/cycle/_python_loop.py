@@ -69,7 +69,7 @@ def _replay_of(model: Model, stride: int, fields: PyTree) -> Model:
         if isinstance(wrapper, Bounded):
             replay = copy_with(wrapper, model=replay)
         elif isinstance(wrapper, StateDependent):
-            replay = _ReplayedClosure(**vars(wrapper) | {"model": replay})
+            replay = _ReplayedClosure(**vars(wrapper) | {"model": replay})  # pyright: ignore[reportArgumentType]
     for bounds in state_bounds(model, fields):
         replay = copy_with(bounds, model=replay)
     return replay
@@ -81,10 +81,10 @@ def _advance_on_host(model: Model, members: Ensemble, clock: Clock, steps: int) 
 
     def core(inner: ExternalModel, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         with jax.enable_x64(chosen):
-            return restore_keys(run_members(inner, inner.constants, states, parameters, float(time), 1), states)
+            return restore_keys(run_members(inner, inner.constants, states, parameters, float(time), 1), states)  # pyright: ignore
 
     if isinstance(model, ExternalModel):
-        ends = run_members(model, model.constants, members.state, members.parameters, float(clock.time), steps)
+        ends = run_members(model, model.constants, members.state, members.parameters, float(clock.time), steps)  # pyright: ignore
         return restore_keys(ends, members.state)
     states = members.state
     with jax.enable_x64(True):
@@ -161,7 +161,7 @@ def assimilate_external(
         tape = _Tape(fields, np.zeros(members.size, np.int32), jax.tree.map(lambda x: np.zeros_like(x[:, 0]), fields))
         if isinstance(path[0], StateWithMemory):
             before, after = (np.asarray(path[end].means, precision) for end in (0, -1))
-            tape = StateWithMemory(tape._replace(means=after), before)
+            tape = StateWithMemory(tape._replace(means=after), before)  # pyright: ignore[reportArgumentType]
         result = assimilate_quietly(
             _replay_of(model, stride, fields),
             letkf,

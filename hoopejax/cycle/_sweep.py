@@ -127,7 +127,7 @@ class Blocks:
 
     def _evaluate(self, constants: Sequence[Array], *setting: Array) -> list[Array]:
         constants = [_like(data, original) for data, original in zip(constants, self.program.consts, strict=True)]
-        return jax.core.eval_jaxpr(self.program.jaxpr, constants, *setting)
+        return jax.core.eval_jaxpr(self.program.jaxpr, constants, *setting)  # pyright: ignore
 
     def _compile(self, lanes: int) -> Program:
         mesh, everywhere, split = (
@@ -171,7 +171,7 @@ class Blocks:
         constants = jax.device_put([_on_host(x) for x in self.program.consts], here)
         with options(plain=True), compiling_for(self._devices[0]):
             lowered = jax.jit(plain).lower(constants, self._settings(0), np.float32(0))
-        compiled = lowered.compile({"xla_backend_optimization_level": 0} if carried else None)
+        compiled = lowered.compile({"xla_backend_optimization_level": 0} if carried else None)  # pyright: ignore
 
         def run(noise: float) -> list[np.ndarray]:
             each = [compiled(constants, self._settings(cells[row]), np.float32(noise)) for row in rows]

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from .._arrays import Leaf, check_range, count
@@ -66,7 +66,7 @@ class GR4J(Model):
             "melt_temperature": check_range(melt_temperature, "melt_temperature"),
             "temperature_range": check_range(temperature_range, "temperature_range", least=0),
         }
-        if longest_delay is None and isinstance(x4, jax.core.Tracer):
+        if longest_delay is None and isinstance(x4, Tracer):
             raise InputError("x4 is traced, so the size of the state is unknown. Give longest_delay.")
         self.bands = count(bands, "bands")
         self.longest_delay = count(math.ceil(np.max(x4)) if longest_delay is None else longest_delay, "longest_delay")

@@ -191,7 +191,7 @@ def river_filter(settings: Settings, hoope: ArrayLike, nohoope: ArrayLike, membe
     return LETKF(
         inflation=Multiplicative(parameters=1 + hoope * (1 / (members - 1) + renewal)),
         constraint=RTC(Climatology(climatology.mean, std, physical=True)),
-        relaxation=RTPS(parameters=nohoope / (1 + renewal)),
+        relaxation=RTPS(0.0, nohoope / (1 + renewal)),
         updates=dict.fromkeys(_NOT_ANALYSED, Update(every=0)),
     )
 
@@ -214,7 +214,7 @@ def river_experiment(
     """The assimilation of a record. Unless it `drifts`, all members have the same parameters, which so stay fixed."""
     gr4j, calm = gr4j_of(settings, longest_delay), np.zeros(len(record.discharge))
     model = Forced(
-        GaugedRiver(gr4j, *(jnp.asarray(settings[f"{name}_days"], float) for name in ("channel", "error", "trend"))),
+        GaugedRiver(gr4j, *(jnp.asarray(settings[f"{name}_days"], float) for name in ("channel", "error", "trend"))),  # pyright: ignore
         record.weather | {"error_shock": calm, "trend_shock": calm},
         multiplicative={"precipitation": settings["precipitation_noise"]},
         additive={"error_shock": settings["error_noise"], "trend_shock": settings["trend_noise"]},

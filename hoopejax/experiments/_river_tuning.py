@@ -63,7 +63,7 @@ def _open_loops(weather: dict[str, Array], candidates: Settings) -> Float[Array,
 
 def open_loop(record: Record, parameters: Settings) -> Float[np.ndarray, " days"]:
     """GR4J's discharge without a filter."""
-    return np.asarray(_open_loop(record.weather, parameters), float)
+    return np.asarray(_open_loop(record.weather, parameters), float)  # pyright: ignore[reportArgumentType]
 
 
 def calibrate_gr4j(record: Record, key: PRNGKeyArray) -> dict[str, float]:
@@ -77,7 +77,7 @@ def calibrate_gr4j(record: Record, key: PRNGKeyArray) -> dict[str, float]:
 
     random = _generator(key)
     box = np.array([_to_free(name, np.array(ends[:2], float)) for name, ends in ranges.items()])
-    first = random.uniform(*box.T, (2 * _CANDIDATES, len(box)))
+    first = random.uniform(box[:, 0], box[:, 1], (2 * _CANDIDATES, len(box)))
     options = {"vectorized": True, "updating": "deferred", "polish": False, "tol": 2e-3, "maxiter": 150}
     best = optimize.differential_evolution(one_less_nse, box, init=first, rng=random, **options).x  # pyright: ignore
     return {name: float(_from_free(name, free)) for name, free in zip(ranges, best, strict=True)}
@@ -156,7 +156,7 @@ class FilterTuner:
         switches = np.array([method == "rtc", method == "nohoope"])
         for moves in np.where(self._drift & (method == "fixed"), 0, draws):
             candidates = self._settings_at(moves := centre + moves)
-            errors = _forecast_errors(self._record, candidates, switches, self._key, self._mean_flow, **self._sizes)
+            errors = _forecast_errors(self._record, candidates, switches, self._key, self._mean_flow, **self._sizes)  # pyright: ignore
             losses = _LEAD_WEIGHTS @ np.log(np.asarray(errors) + 1e-12) + _PENALTY * (moves**2).sum(1)
             centre = np.average(moves[np.argsort(losses)], 0, weights)  # NaN sorts last.
         return centre

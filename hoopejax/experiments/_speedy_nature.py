@@ -122,7 +122,7 @@ class Nature:
 
     def _identity(self) -> PyTree:
         precision = jax.dtypes.canonicalize_dtype(float).name
-        date = [] if self.date == START else [str(np.datetime64(self.date, "s"))]
+        date = [] if self.date == START else [str(self.date.astype("datetime64[s]"))]
         return self.model, self.model.steps_per_day, self.spin_up_days, precision, *date
 
     def _load_or_run_states(self, name: str, inputs: PyTree, states: Callable[[], Iterator[State]]) -> State:
@@ -135,7 +135,7 @@ class Nature:
 def _mean_humidities(
     model: Speedy, start: State, thresholds: Float[Array, " runs"], cycles: int
 ) -> Float[Array, "runs level lat lon"]:
-    parameters, runs = dict.fromkeys(("qthr1", "qthr2"), thresholds), len(thresholds)
+    parameters, runs = {"qthr1": thresholds, "qthr2": thresholds}, len(thresholds)
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (runs, *leaf.shape)), start)
     first = model.fields(start)["q"]  # Departures from it are summed, which loses fewer digits.
 

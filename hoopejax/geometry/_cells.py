@@ -154,7 +154,7 @@ class Cells:
             for start in range(0, len(wanted), step):
                 part = wanted[start : start + step]
                 apart, nearest = self._tree.query(places[part], k=candidates, distance_upper_bound=reach)
-                unsearched[part] = np.isfinite(apart[:, -1])
+                unsearched[part] = np.isfinite(apart[:, -1])  # pyright: ignore[reportIndexIssue]
                 found, cells, shares, by = self._best_cells(places[part], nearest, apart)
                 indices[part[found]], weights[part[found]], beyond[part[found]] = self._cells[cells], shares, by
         inside = np.isfinite(beyond)

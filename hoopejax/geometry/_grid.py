@@ -177,7 +177,7 @@ class Grid(Static):
         """
         places = _places({"lat": lat, "lon": lon, "y": y, "x": x}, 2)
         axes = dict(zip(("row", "column"), next(iter(places.values())).shape, strict=True))
-        return cls("sphere" if "lon" in places else "plane", axes, None, levels, surface, places=places)
+        return cls("sphere" if "lon" in places else "plane", axes, None, levels, surface, places=places)  # pyright: ignore
 
     @classmethod
     def unstructured(

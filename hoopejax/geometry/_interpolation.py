@@ -101,7 +101,7 @@ def _within_cells(grid: Grid, coordinates: dict[str, Any]) -> Stencil:
         return search(coordinates)
     shape, real = jnp.shape(next(iter(coordinates.values()))), jnp.result_type(float, *coordinates.values())
     corners = (cells.corners, *shape)
-    like = Stencil(*map(jax.ShapeDtypeStruct, (corners, corners, shape), (jnp.int32, real, bool)))
+    like = Stencil(*map(jax.ShapeDtypeStruct, (corners, corners, shape), (jnp.int32, real, bool)))  # pyright: ignore
     return jax.pure_callback(
         lambda places: jax.tree.map(lambda part, form: part.astype(form.dtype), search(places), like),
         like,

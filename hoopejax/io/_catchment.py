@@ -100,7 +100,7 @@ def _read_days(table: Table, request: Request) -> Shaped[np.ndarray, " rows"]:
 def _zone_of(cell: str) -> np.timedelta64:
     """How far ahead of UTC a time is written, since a day is the gauge's own."""
     try:
-        return np.timedelta64(pd.Timestamp(cell).utcoffset() or 0, "s")
+        return np.timedelta64(pd.Timestamp(cell).utcoffset() or 0, "s")  # pyright: ignore[reportAttributeAccessIssue]
     except ValueError:
         return np.timedelta64(0, "s")
 

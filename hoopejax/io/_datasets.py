@@ -43,7 +43,7 @@ class _Variable(Attributes):
         implied |= {key: encoding[key] for key in _REFERENCES if encoding.get(key)}
         if variable.dtype.kind in "Mm" or (variable.dtype.kind == "O" and variable.ndim < 2):
             with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
-                variable = xr.conventions.encode_cf_variable(variable, name=name)
+                variable = xr.conventions.encode_cf_variable(variable, name=name)  # pyright: ignore
         super().__init__(implied | variable.attrs)
         if {"scale_factor", "add_offset"} & set(encoding):  # The values are unpacked, but their range is not.
             self.attributes = {key: value for key, value in self.attributes.items() if key not in _RANGES}

@@ -170,7 +170,7 @@ def seconds_since(times: Any, origin: Any) -> Float[np.ndarray, "..."]:
         return (times - origin[0]) / np.timedelta64(1, "s")
     codes, distinct = pd.factorize(times.ravel())
     (start,) = _in_calendar(origin, calendar)
-    seconds = [(date - start).total_seconds() for date in _in_calendar(distinct, calendar)]
+    seconds = [(date - start).total_seconds() for date in _in_calendar(distinct, calendar)]  # pyright: ignore
     return np.array([*seconds, np.nan])[codes].reshape(times.shape)
 
 

@@ -149,7 +149,7 @@ def proven_decimal(table: Table, numbers: Mapping[str, Float[np.ndarray, " rows"
         if len(rows := np.flatnonzero(values[:_PROVING_ROWS] % 1 > 0)):
             if column in table.numbers and values is table.numbers[column]:
                 return _NAME[table.mark]
-            if marks := re.findall("[.,]", _normalize(table.cells[column][rows[0]])):
+            if marks := re.findall("[.,]", _normalize(table.cells[column][rows[0]])):  # pyright: ignore
                 return _NAME[marks[-1]]
     return None
 

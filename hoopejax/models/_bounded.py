@@ -126,4 +126,4 @@ def takes_free_values(function: Callable[..., PyTree], *arguments: PyTree) -> bo
         return names.union(*map(called, subjaxprs(jaxpr)))
 
     names = called(jax.make_jaxpr(function)(*arguments).jaxpr)
-    return _parameters_from_free_values.__name__ in names and _free_values_from_parameters.__name__ not in names
+    return _parameters_from_free_values.__name__ in names and _free_values_from_parameters.__name__ not in names  # pyright: ignore

@@ -106,7 +106,7 @@ class Moment(NamedTuple):
         if self.draws == _MOST_DRAWS:
             raise InputError(f"A model may have {_MOST_DRAWS} sources of noise. Join some of its wrappers.")
         label = (jnp.asarray(self.clock.step) * _MOST_DRAWS + self.draws).astype(jnp.uint32)
-        return jax.vmap(jax.random.fold_in, (0, None))(self.clock.keys, label), self._replace(draws=self.draws + 1)
+        return jax.vmap(jax.random.fold_in, (0, None))(self.clock.keys, label), self._replace(draws=self.draws + 1)  # pyright: ignore
 
     def with_inputs(self, inputs: PyTree) -> "Moment":
         """The same moment with more inputs."""

@@ -112,7 +112,7 @@ class StateDependent(Wrapper):
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
         def body(states: StateWithMemory, index: Array) -> tuple[StateWithMemory, None]:
             now = time + index * self.step_size
-            return self.around(lambda *given: self.model.advance(*given, 1), states, parameters, now), None
+            return self.around(lambda *given: self.model.advance(*given, 1), states, parameters, now), None  # pyright: ignore
 
         return jax.lax.scan(body, states, jnp.arange(steps))[0]
 

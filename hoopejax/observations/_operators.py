@@ -88,7 +88,8 @@ def find_sources(fields: PyTree, grid: Grid, network: AnyNetwork) -> Sources:
     for index in np.unique(source):
         if shapes[index] not in (grid.shape, layered):
             raise InputError(
-                f"{names[index]!r} has shape {shapes[index]}, which does not fit {grid}. Give an operator."
+                f"{names[index]!r} has shape {shapes[index]}, which does not fit {grid}. To be observed without "
+                f"an operator, {names[index]} must be an array of shape {layered or grid.shape}."
             )
     sizes = np.array([np.prod(shapes[index]) for index in observed], np.int32)
     rank, starts = np.searchsorted(observed, source), np.cumsum(sizes, dtype=np.int32) - sizes

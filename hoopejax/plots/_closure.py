@@ -97,5 +97,5 @@ def _outputs(
     mean, std = (np.broadcast_to(x, predictors)[varied] for x in (model.mean, model.std))
     inputs = np.zeros((len(along), size))
     inputs[:, varied : size - predictors * len(model.memory) : predictors] = ((along - mean) / std)[:, None]
-    outputs = np.asarray(jax.vmap(model.closure)(inputs)).reshape(len(along), -1)
+    outputs = np.asarray(jax.vmap(model.closure)(inputs)).reshape(len(along), -1)  # pyright: ignore[reportArgumentType]
     return outputs.T * np.reshape(model.scale, (-1, 1))

@@ -61,7 +61,7 @@ def real_atmosphere_recipe(
             f"{len(merged):,} super-observations. {len(withheld):,} radiosonde stations are withheld."
         )
         screened.update(table=table, dates=dates[:cycles], withheld=withheld)
-        nature = Nature(model, spin_up_days, user_cache("speedy"), np.datetime64(dates[0] - CYCLE, "s"))
+        nature = Nature(model, spin_up_days, user_cache("speedy"), np.datetime64(dates[0] - CYCLE, "s"))  # pyright: ignore
         rows = as_rows(merged, dates[:cycles], model)[0]
         return Experiment(model, real_filter(), Ensemble(nature.members(members)), rows)
 
@@ -93,7 +93,7 @@ def real_filter() -> LETKF:
 
     The first forecast is no better than the climate, so the check for gross errors is wide.
     """
-    return LETKF(GaussianTaper(850.0, 0.6), relaxation=RTPS(0.95), gross_error=20.0)
+    return LETKF(GaussianTaper(850.0, 0.6), relaxation=RTPS(0.95, 0.0), gross_error=20.0)
 
 
 def _without_analyses(experiment: Experiment) -> Experiment:

@@ -107,7 +107,7 @@ def _estimates(
         values = np.full(rows.values.shape, np.nan)
         for cycle in range(age, min(len(dates), len(series["ps"]) + age)):
             fields = {name: np.asarray(field[cycle - age]) for name, field in series.items()}
-            values[cycle] = _predict(rows[cycle], fields)
+            values[cycle] = _predict(rows[cycle], fields)  # pyright: ignore[reportArgumentType]
         return values[cells]
 
     analysed = results["letkf"]

@@ -31,7 +31,7 @@ def merge_reports(reports: pd.DataFrame, model: Speedy) -> pd.DataFrame:
     return merged.assign(
         pressure=np.exp(merged["level"]),
         level=np.bincount(labels, weights * reports["level"]),
-        error_std=np.hypot(merged["error_std"], merged["variable"].map(_UNREPRESENTED).astype(float)),
+        error_std=np.hypot(merged["error_std"], merged["variable"].map(_UNREPRESENTED).astype(float)),  # pyright: ignore
     )
 
 
@@ -40,7 +40,7 @@ def as_rows(
 ) -> tuple[Observations, tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]]:
     """A row of observations for each date, and the row and the column in which each of the table's lies."""
     column, heads = assign_columns(table, ["variable"])
-    cells = dates.get_indexer(table["cycle"]), column
+    cells = dates.get_indexer(table["cycle"]), column  # pyright: ignore[reportArgumentType]
 
     def by_cycle(name: str, empty: float | np.ndarray) -> np.ndarray:
         values = np.full((len(dates), len(heads)), empty, float)

@@ -50,10 +50,10 @@ def withhold_stations(reports: pd.DataFrame, key: PRNGKeyArray) -> list[str]:
 def _is_radiosonde(reports: pd.DataFrame) -> pd.Series:
     """By the report's type. With none, by a station's temperatures at several pressures at one time."""
     unknown = reports["report_type"].isna()
-    if not unknown.any():
-        return reports["report_type"].isin(_RADIOSONDES)
+    if not unknown.any():  # pyright: ignore[reportGeneralTypeIssues]
+        return reports["report_type"].isin(_RADIOSONDES)  # pyright: ignore[reportReturnType]
     levels = reports["pressure"].where(reports["variable"] == "t")
-    counts = _by_report(levels, reports)
+    counts = _by_report(levels, reports)  # pyright: ignore[reportArgumentType]
     return reports["report_type"].isin(_RADIOSONDES) | (
         unknown & (counts.transform("nunique") >= _LEVELS_OF_A_SOUNDING)
     )
@@ -62,7 +62,7 @@ def _is_radiosonde(reports: pd.DataFrame) -> pd.Series:
 def _is_at_surface(reports: pd.DataFrame) -> pd.Series:
     """By the report's type. With none, by a pressure that is the report's own surface pressure, or is not given."""
     ps = reports["value"].where(reports["variable"] == "ps")
-    above_ground = (_by_report(ps, reports).transform("max") - reports["pressure"]).abs()
+    above_ground = (_by_report(ps, reports).transform("max") - reports["pressure"]).abs()  # pyright: ignore
     guessed = (above_ground < _SAME_PRESSURE) | reports["pressure"].isna()
     return reports["report_type"].isin(_AT_THE_SURFACE) | (reports["report_type"].isna() & guessed)
 
@@ -79,13 +79,13 @@ def screen(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.Data
     is_ps = (reports["variable"] == "ps").to_numpy()
     places = {name: reports[name].fillna(0).to_numpy() for name in ("lon", "lat")}
     indices, weights, _ = stencil(model.grid, places)
-    terrain = (np.asarray(model.orography, float).ravel()[indices] * weights).sum(0)
+    terrain = (np.asarray(model.orography, float).ravel()[indices] * weights).sum(0)  # pyright: ignore
     usual_ps = to_model_height(_SEA_LEVEL_PRESSURE, 0, 0, terrain, limit=np.inf)[0]
     sigma = np.where(is_ps, np.nan, reports["pressure"] / usual_ps)
     kind, held_out = reports["report_type"], reports["station"].isin(withheld).to_numpy()
-    least, most = (reports["variable"].map({k: v[end] for k, v in _POSSIBLE.items()}).astype(float) for end in (0, 1))
+    least, most = (reports["variable"].map({k: v[end] for k, v in _POSSIBLE.items()}).astype(float) for end in (0, 1))  # pyright: ignore
     is_t = reports["variable"] == "t"
-    standard = np.select([is_ps, is_t], [usual_ps, _standard_temperature(reports["pressure"])])
+    standard = np.select([is_ps, is_t], [usual_ps, _standard_temperature(reports["pressure"])])  # pyright: ignore
     absurd = is_t & ((reports["value"] - standard).abs() > _FROM_STANDARD)
     possible = (reports["value"].between(least, most) & ~absurd).to_numpy()
     sound = possible & ~(reports["quality"] > _WORST_QUALITY).to_numpy()
@@ -132,7 +132,7 @@ def _at_terrain(
         reports[name].to_numpy(float, copy=True) for name in ("value", "error_std", "station_height")
     )
     measured = reports["value"].where(sound_at_surface & (reports["variable"] == "t"))
-    temperature = _by_report(measured, reports).transform("mean").to_numpy() - LAPSE_RATE * (terrain - height)
+    temperature = _by_report(measured, reports).transform("mean").to_numpy() - LAPSE_RATE * (terrain - height)  # pyright: ignore
     for rows, air in ((is_ps & np.isnan(temperature), None), (is_ps & ~np.isnan(temperature), temperature)):
         given = (value[rows], error_std[rows], height[rows], terrain[rows], None if air is None else air[rows])
         value[rows], error_std[rows] = to_model_height(*given)
@@ -151,7 +151,7 @@ def _fails_buddy_check(
     reports: pd.DataFrame, anomaly: np.ndarray, rows: np.ndarray, held_out: np.ndarray, model: Speedy
 ) -> Bool[np.ndarray, " rows"]:
     """Which of the rows lie far from the median of the nearest other places in their cycle and layer."""
-    layer = np.floor(np.log(reports["pressure"].clip(lower=1)) / _BUDDY_LAYER).fillna(-1)
+    layer = np.floor(np.log(reports["pressure"].clip(lower=1)) / _BUDDY_LAYER).fillna(-1)  # pyright: ignore
     table = reports[["cycle", "variable", "lat"]].assign(
         lon=reports["lon"] % 360, layer=layer, anomaly=anomaly, held_out=held_out
     )

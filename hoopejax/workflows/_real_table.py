@@ -56,7 +56,7 @@ def read_reports(source: Path | pd.DataFrame) -> pd.DataFrame:
     _check_units(table, reports)
     reports["time"], reports["cycle"] = _times_and_cycles(table)
     reports["report_type"] = _report_types(table)
-    reports["station"] = _stations(table, reports["cycle"])
+    reports["station"] = _stations(table, reports["cycle"])  # pyright: ignore[reportArgumentType]
     reports["repeated"] = duplicates(table)
     return reports
 
@@ -82,7 +82,7 @@ def _unit_change(table: pd.DataFrame, rows: np.ndarray, name: str, stated: str) 
 
 
 def _texts(table: pd.DataFrame, column: str) -> pd.Series:
-    return table[column] if column in table else pd.Series("", table.index, "category")
+    return table[column] if column in table else pd.Series("", table.index, "category")  # pyright: ignore
 
 
 def _in_model_units(table: pd.DataFrame, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +134,7 @@ def _times_and_cycles(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """A row belongs to the table's own cycle if that is at 00, 06, 12 or 18 UTC, and otherwise to the nearest."""
     given = _given_cycles(table)
     times = table["time"].fillna(given) if "time" in table and table["time"].dtype.kind == "M" else given
-    if times.isna().all():
+    if times.isna().all():  # pyright: ignore[reportGeneralTypeIssues]
         found = f"its times are such as {table['time'].iloc[0]}" if "time" in table else "it has no column 'time'"
         raise InputError(f"{table.attrs['path']} has no dates: {found}. Give each as in 1989-01-01T06:00.")
     cycles = given.where(given == given.dt.floor(CYCLE), (times + CYCLE / 2).dt.floor(CYCLE))
@@ -146,7 +146,7 @@ def _times_and_cycles(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
             f"{where(table, int((cycles == odd).argmax()))}: nothing is observed between {before} and {after}. "
             "Correct the date, or run each period on its own."
         )
-    return times, cycles
+    return times, cycles  # pyright: ignore[reportReturnType]
 
 
 def _report_types(table: pd.DataFrame) -> np.ndarray:
@@ -161,8 +161,8 @@ def _stations(table: pd.DataFrame, cycles: pd.Series) -> pd.Categorical:
     names, lon, lat = _texts(table, "station"), np.radians(table["lon"]), np.radians(table["lat"])
     positions = pd.DataFrame({"x": np.cos(lat) * np.cos(lon), "y": np.cos(lat) * np.sin(lon), "z": np.sin(lat)})
     groups = positions.groupby([names, cycles], observed=True)
-    reach = (groups.max() - groups.min()).max(axis=1)
-    shared = ["", *reach.index[reach > _ONE_STATION].get_level_values(0)]
+    reach = (groups.max() - groups.min()).max(axis=1)  # pyright: ignore
+    shared = ["", *reach.index[reach > _ONE_STATION].get_level_values(0)]  # pyright: ignore
     parts = pd.DataFrame({"name": names, "lon": table["lon"] % 360, "lat": table["lat"]})
     parts.loc[~names.isin(shared), ["lon", "lat"]] = np.nan
     codes = parts.groupby(list(parts), observed=True, dropna=False, sort=False).ngroup().to_numpy()

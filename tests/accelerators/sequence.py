@@ -22,7 +22,7 @@ def _trips(loop):
 
 
 def in_sequence(lowered):
-    """The operations and the conditionals. A loop counts once for each trip, and a conditional as its longest branch."""
+    """Operations and conditionals. A loop counts once for each trip, and a conditional as its longest branch."""
     module = lowered.compiler_ir()
     functions = {each.name.value: each for each in module.body.operations if each.operation.name == "func.func"}
 

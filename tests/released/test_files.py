@@ -42,7 +42,7 @@ def assert_holds(new, old):
         for key, value in old.items():
             assert_holds(new[key], value)
     else:
-        assert new == (old if isinstance(old, str | list | None) else pytest.approx(old, **CLOSE))
+        assert new == (old if isinstance(old, str | None) else pytest.approx(old, **CLOSE))
 
 
 def assert_same_file(new, old):

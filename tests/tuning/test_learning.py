@@ -123,7 +123,7 @@ def test_a_loop_vmap_and_sweep_agree_and_the_gradient_is_the_slope(float64):
     loop = [error(window) for window in windows]
     assert np.ptp(loop) > 0.01
     np.testing.assert_allclose(jax.vmap(error)(windows), loop, rtol=1e-9)
-    np.testing.assert_allclose(hj.sweep(error, window=windows), loop, rtol=1e-9)
+    np.testing.assert_allclose(hj.sweep(error, {"window": windows}, progress=False)["value"], loop, rtol=1e-9)
     np.testing.assert_allclose(jax.grad(error)(100.0), (error(100.01) - error(99.99)) / 0.02, rtol=1e-5)
 
 

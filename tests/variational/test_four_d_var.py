@@ -172,7 +172,7 @@ STATIC = hj.StaticCovariance(1.0)
         (lambda e: hj.FourDVar(hj.StaticCovariance(1.0, radius=2.0)).run(e), "needs a model with a grid"),
         (lambda _: hj.MatrixCovariance([[1, 2], [2, 1]]), "no negative eigenvalue"),
         (lambda _: hj.StaticCovariance(-1.0), "at least 0"),
-        (lambda _: hj.HybridCovariance(STATIC, hj.EnsembleCovariance(), 1.5), "at most 1"),
+        (lambda _: hj.HybridCovariance(STATIC, hj.EnsembleCovariance(), 1.5), "from 0 to 1"),
     ],
 )
 def test_bad_input(call, message):

@@ -128,7 +128,7 @@ class ColumnFinder:
         if len(kinds) != 1 or (kind and kinds != {kind}) or (sizes := self._sizes(entries, places)) is None:
             return None
         kind = kinds.pop()
-        terms = {k: f if isinstance(f, float) else self._term(f, sizes, kind) for k, f in factors.items()}
+        terms = {k: f if isinstance(f, float) else self._term(f, sizes, kind) for k, f in factors.items()}  # pyright: ignore
         floor = self._catalog.variables.get(ground)
         floor = floor.term(places.sizes, self._scale(floor, kind)) if floor and self._kind(floor) == kind else None
         return Column(kind, "sum", terms, *next(iter(sizes.items())), places, text, floor)

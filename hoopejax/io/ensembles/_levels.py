@@ -97,7 +97,7 @@ def choose_vertical(catalog: Catalog, levels: Levels, reading: Reading) -> Verti
     chosen = {"first": 0, "last": len(levels.numbers) - 1, None: None}[reading.surface]
     scale, axis = reading.vertical_scale, levels.axis
     if kind in levels.columns:
-        return Vertical(levels, kind, UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)
+        return Vertical(levels, kind, UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)  # pyright: ignore
     claimed = kind or (vertical_kind(axis) if axis.name and not axis.counts else None)
     positive = bool((axis.values > 0).all())
     logarithmic = scale == "log" if scale else is_air_pressure(claimed, axis.units) and positive

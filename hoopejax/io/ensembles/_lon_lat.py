@@ -119,10 +119,10 @@ def _reference_system(attributes: dict[str, Any]) -> Any:
         attributes = {"longitude_of_prime_meridian": 0.0} | attributes
     try:
         return pyproj.CRS.from_cf(attributes)
-    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
+    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:  # pyright: ignore[reportAttributeAccessIssue]
         for name, text in attributes.items():
             if re.fullmatch("epsg(_code)?|proj4?(_?(params|text|string))?", name.lower()):
-                with contextlib.suppress(pyproj.exceptions.CRSError):
+                with contextlib.suppress(pyproj.exceptions.CRSError):  # pyright: ignore[reportAttributeAccessIssue]
                     return pyproj.CRS.from_user_input(str(text))
         raise ValueError(f"it is incomplete or unknown ({error})") from None
 

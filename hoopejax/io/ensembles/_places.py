@@ -167,7 +167,7 @@ class PlaceFinder:
         origin, planar = f"{first.name} and {second.name}", False
         flat = first.name.startswith("x") and not units
         if _lon_lat.geographic_role(first) or not (
-            flat or quantity(units) == "length" or coordinate_kind(first) == "x"
+            flat or quantity(units) == "length" or coordinate_kind(first) == "x"  # pyright: ignore[reportArgumentType]
         ):  # pyright: ignore
             values = _lon_lat.in_degrees(self._catalog, first, second)
         else:
@@ -233,7 +233,7 @@ class PlaceFinder:
         if (key := (mapping.name, x.name, y.name)) not in self._known:
             try:
                 stored = (self._catalog.variables[axis.name].values() for axis in (x, y))
-                values = _lon_lat.unproject(mapping, *np.meshgrid(*stored), x.units)
+                values = _lon_lat.unproject(mapping, *np.meshgrid(*stored), x.units)  # pyright: ignore[reportCallIssue]
             except ValueError as error:
                 self._catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
                 values = None
@@ -264,7 +264,7 @@ class PlaceFinder:
             if planar:
                 values = [np.average(node.values()[corners], 1, corners >= 0) for node in nodes]
             else:
-                values = _lon_lat.centres(*_lon_lat.in_degrees(self._catalog, *nodes), corners)
+                values = _lon_lat.centres(*_lon_lat.in_degrees(self._catalog, *nodes), corners)  # pyright: ignore
             origin, names = f"the {part}s of {mesh.name}", () if nodes[0].external else tuple(n.name for n in nodes)
             self._known[key] = self._scattered(values, fitting[-1:], origin, names, planar=planar)
         return self._known[key]
@@ -296,7 +296,7 @@ class PlaceFinder:
                     ]
                     if all(part is not None for part in indices):
                         found.append(
-                            (sum(float(np.abs(part - np.rint(part)).mean()) for part in indices), pair, indices)
+                            (sum(float(np.abs(part - np.rint(part)).mean()) for part in indices), pair, indices)  # pyright: ignore
                         )  # pyright: ignore
         self._known[key] = None
         if found:

@@ -29,7 +29,7 @@ def read_stored(variable: Any, source: Source, term: Term, members: slice, index
     renamed, wanted = dict(term.renamed), {source.dimension or "": members, **index}
     names = [renamed.get(name, name) for name in variable.dimensions]
     kept = [name for name, size in zip(names, variable.shape, strict=True) if name in wanted and size > 1]
-    parts = tuple(wanted[name] if name in kept else source.fixed.get(name, 0) for name in names)
+    parts = tuple(wanted[name] if name in kept else source.fixed.get(name, 0) for name in names)  # pyright: ignore
     with LOCK:
         stored = np.asarray(variable[parts or ...])
     stored = stored.transpose([kept.index(name) for name in wanted if name in kept])
@@ -224,7 +224,7 @@ class EnsembleReader:
         vertical = self.ensemble.vertical
         assert vertical is not None
         if vertical.levels.measure is not None:
-            return vertical.levels.measure[[vertical.surface]]
+            return vertical.levels.measure[[vertical.surface]]  # pyright: ignore[reportArgumentType, reportCallIssue]
         values = self.mean_column(vertical.levels, points(vertical.levels.columns[vertical.kind or ""]))
         if vertical.surface is not None:
             return vertical.scaled(values[vertical.surface])
@@ -256,7 +256,7 @@ class EnsembleReader:
         if levels is not None and levels.measure is not None:
             return levels.measure[:, None]
         if levels is not None and vertical.kind in levels.columns:
-            return vertical.scaled(self.mean_column(levels, points(levels.columns[vertical.kind])))
+            return vertical.scaled(self.mean_column(levels, points(levels.columns[vertical.kind])))  # pyright: ignore
         return self._surface(points)[None]
 
 

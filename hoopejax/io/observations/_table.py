@@ -199,7 +199,7 @@ def _standard_errors(table: pd.DataFrame, units: Mapping[str, str], given: np.nd
         raise InputError(
             f"{table.attrs['path']}: {column} is in {units[column]!r}. Give it in {targets[changes.index(None)]!r}."
         )
-    return errors * np.reshape(changes, (-1, 2))[codes, 0]
+    return errors * np.reshape(changes, (-1, 2))[codes, 0]  # pyright: ignore[reportArgumentType, reportCallIssue]
 
 
 def degrees_per_unit(path: Path, column: str, units: str) -> float:

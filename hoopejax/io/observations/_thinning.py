@@ -102,6 +102,6 @@ def superobserve(
         means["lat"] = np.degrees(np.arctan2(z, np.hypot(x, y)))
     for name, values in means.items():  # Rounding must not move a place off the edge of a grid.
         rows = table[name].groupby(labels)
-        merged[name] = np.where((rows.min() < rows.max()).to_numpy() & (count > 0), values, merged[name])
+        merged[name] = np.where((rows.min() < rows.max()).to_numpy() & (count > 0), values, merged[name])  # pyright: ignore
     variance = (1 - correlation) * mean(weights * error**2) + correlation * mean(error) ** 2
     return merged.assign(value=mean(table["value"].to_numpy(float)), error_std=np.sqrt(variance), count=count), weights

@@ -50,7 +50,7 @@ def fate_map(ensemble: EnsembleFiles, table: pd.DataFrame) -> Figure:
     ends = longitude_span((grid.places or grid.axes)["lon"]) if grid.kind == "sphere" else None
     west = sum(ends) / 2 - 180 if ends else -180.0
     counts = table["kind"].value_counts()
-    kinds = list(counts.index[counts > 0])
+    kinds = list(counts.index[counts > 0])  # pyright: ignore[reportArgumentType, reportCallIssue]
     panels = {str(kind): [kind] for kind in kinds} or {"No observations": []}
     if len(panels) > _MOST_PANELS:
         panels = {str(kind): [kind] for kind in kinds[: _MOST_PANELS - 1]} | {"Others": kinds[_MOST_PANELS - 1 :]}

@@ -142,7 +142,7 @@ def with_level_units(table: pd.DataFrame, units: str | None) -> pd.DataFrame:
     fits = kinds.isin(["level", "pressure"] if is_pressure else ["level", "height", "depth"])
     if is_pressure:
         kinds = kinds.mask(fits, "pressure")
-    elif not fits.any():  # The file calls pressures what the user knows to be none.
+    elif not fits.any():  # The file calls pressures what the user knows to be none.  # pyright: ignore
         fits = kinds == "pressure"
         kinds = kinds.mask(fits, "level")
     texts = table["level_units"].astype(object) if "level_units" in table else pd.Series("", table.index)

@@ -214,13 +214,13 @@ class _Placement:
     def _tell_of_unused_columns(self, variable: pd.Categorical) -> None:
         table, kept = self.table, self.fate == 0
         timed = self.options.start or self.options.end or self.options.forecast
-        if "time" in table and not timed and len(times := table["time"][kept].dropna()) and times.min() < times.max():
+        if "time" in table and not timed and len(times := table["time"][kept].dropna()) and times.min() < times.max():  # pyright: ignore
             self.notes.append(
                 f"{self.path} spans {times.min()} to {times.max()}. All of it is compared with this one ensemble; "
                 f"{argument('start')} and {argument('end')} choose a part."
             )
         flat = not any(field.layer_axes or field.only_layer for field in self.ensemble.fields.values())
-        if flat and "level" in table and (table["level"][kept].groupby(variable.codes[kept]).nunique() > 1).any():
+        if flat and "level" in table and (table["level"][kept].groupby(variable.codes[kept]).nunique() > 1).any():  # pyright: ignore
             self.notes.append(f"The levels in {self.path} are not used, since {self.ensemble.path} has none.")
 
     def placed(self) -> pd.DataFrame:

@@ -112,7 +112,9 @@ def _predict_part(
     vertical, columns = ensemble.vertical, levels.columns if levels else {}
     measured = vertical.kind if vertical and vertical.kind in columns else None
     wanted = {
-        kind: columns[kind] for kind in (by, measured, operator == "temperature" and "pressure") if kind in columns
+        kind: columns[kind]
+        for kind in (by, measured, operator == "temperature" and "pressure")
+        if kind in columns  # pyright: ignore
     }
     points = {
         kind: (indices, weights) if column.places is field.places else points_on(column.places, places)

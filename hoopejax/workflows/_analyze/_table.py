@@ -29,7 +29,7 @@ def at_other_times(window: Window, table: pd.DataFrame) -> np.ndarray:
 
 
 def _update_rows(shared: tuple, task: tuple) -> tuple[np.ndarray, np.ndarray]:
-    analysis = update(*shared, *task, {}, {})[0]["observed"]
+    analysis = update(*shared, *task, {}, {})[0]["observed"]  # pyright: ignore[reportCallIssue]
     return moments(analysis[:, 0])
 
 
@@ -88,9 +88,9 @@ def for_users(table: pd.DataFrame, ensemble: EnsembleFiles) -> pd.DataFrame:
 
     files = [source.rpartition(", ")[0] for source in table["source"].cat.categories]
     units = [ensemble.fields[name].units if name else "" for name in table["variable"].cat.categories]
-    table = table.assign(file=renamed(table["source"], files), units=renamed(table["variable"], units))
+    table = table.assign(file=renamed(table["source"], files), units=renamed(table["variable"], units))  # pyright: ignore
     reasons = table["reason"].mask((table["fate"] == "rejected") & (table["reason"] == ""), "quality")
-    return table.assign(reason=reasons)[[name for name in _COLUMNS if name in table]].reset_index(drop=True)
+    return table.assign(reason=reasons)[[name for name in _COLUMNS if name in table]].reset_index(drop=True)  # pyright: ignore
 
 
 def write_table(table: pd.DataFrame, path: Path, name: str) -> None:

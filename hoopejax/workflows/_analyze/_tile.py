@@ -119,7 +119,7 @@ def common_positions(ensemble: EnsembleFiles, grid: Grid, tile: Tile) -> Float[n
 def _digest(settings: Settings, task: Task, forecast: Forecast) -> str:
     content = hashlib.sha256(repr((importlib.metadata.version("hoopejax"), settings, task.names, task.tile)).encode())
     for leaf in jax.tree.leaves((task.observed, task.factors, [m[:2] for m in task.climatologies.values()], forecast)):
-        content.update(np.ascontiguousarray(leaf))
+        content.update(np.ascontiguousarray(leaf))  # pyright: ignore[reportArgumentType]
     return content.hexdigest()[:32]
 
 
@@ -208,7 +208,7 @@ def run_tile(plan: Plan, task: Task) -> Done:
     climatologies = {}
     for name, moments in task.climatologies.items():
         moments.check(name, masked[name])
-        climatologies[name] = Moments(*(np.where(masked[name], 1.0, x) for x in moments[:2]), moments.origin)
+        climatologies[name] = Moments(*(np.where(masked[name], 1.0, x) for x in moments[:2]), moments.origin)  # pyright: ignore
     analysis, factors, summary["ill_conditioned"] = update(
         ensemble.grid, settings, forecast, task.observed, task.factors, climatologies
     )
