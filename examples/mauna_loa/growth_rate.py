@@ -1,6 +1,6 @@
 """Estimate the changing growth rate of carbon dioxide at Mauna Loa, and forecast years that no setting saw.
 
-    pip install "hoopejax[examples]"
+    pip install ".[examples]"
     python examples/mauna_loa/growth_rate.py [FIGURE.png]
 
 The data are weekly means from 1958 to 2001, in the public domain, as statsmodels ships them: Keeling, C.D.

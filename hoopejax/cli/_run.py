@@ -105,6 +105,10 @@ def calibrate(
     runs: Annotated[
         int | None, typer.Option(min=3, max=100, metavar="N", help="speedy: thresholds to run. Default: 100.")
     ] = None,
+    weighting: Annotated[
+        str | None,
+        typer.Option(metavar="variability|instrument", help="speedy: where R_o comes from. Default: variability."),
+    ] = None,
     stations: options.Stations = None,
     boundary: options.Boundary = None,
     truncation: options.Truncation = None,

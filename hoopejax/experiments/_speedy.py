@@ -1,12 +1,13 @@
 """The paper's SPEEDY experiment (section 3.2) and its offline step."""
 
 import concurrent.futures
+import dataclasses
 import json
 import math
 import queue
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import check_range, count
 from .._errors import InputError
+from .._messages import argument
 from .._xla import on_accelerator
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
@@ -33,6 +35,7 @@ from ..observations._pressure import PressureLevels
 from ..observations._radiosondes import radiosonde_stations
 from ._experiment import Experiment
 from ._speedy_nature import CYCLES_PER_DAY, INTERVAL, Nature
+from ._speedy_weighting import chance_variance, variance_between_stations
 
 PAPER_CYCLES = 1820  # January 1982 to March 1983.
 CALIBRATION_CYCLES = 1460
@@ -41,6 +44,7 @@ THRESHOLDS = {"qthr1": -1, "qthr2": -2}  # With their levels.
 CYCLES_PER_THRESHOLD_UPDATE = 8
 _TRUE_RELATIVE_HUMIDITY = 0.5
 _BOX = (1.0, 20.0)
+_WEIGHTINGS = ("variability", "instrument")
 _PAPER_RUNS = 100
 _FIRST_SPREAD = 3.0
 _RUNS_AT_ONCE = 25  # On an accelerator. A stopped calibration loses the batch that it was in.
@@ -133,13 +137,14 @@ def calibrate_speedy(
     spin_up_days: int = 365,
     cache: str | Path | None = None,
     progress: Callable[[int], None] | None = None,
+    weighting: Literal["variability", "instrument"] = "variability",
     **options: Any,
 ) -> Calibration:
     """The paper's offline step: the fixed threshold in 1 to 20 g/kg that gives the observed mean humidity.
 
-    The surrogate learns the mean squared difference over all stations and levels (Eqs. 4b and B3), and R_o is
-    1 (g/kg)². The result's `runs.statistics` are those differences. Each of JAX's local devices makes one run
-    at a time if it is a CPU, and a batch of up to 25 otherwise.
+    The surrogate learns the mean squared difference over all stations and levels (Eqs. 4b and B3). The result's
+    `runs.statistics` are those differences. Each of JAX's local devices makes one run at a time if it is a CPU, and a
+    batch of up to 25 otherwise.
 
     Args:
         key: For the observations' errors and the chains.
@@ -148,10 +153,14 @@ def calibrate_speedy(
         cache: A folder that also keeps each finished run. A stopped call, or one with more runs or other
             stations, then goes on from those.
         progress: Called with the number of finished runs.
+        weighting: With "variability", R_o is the variance that the weather gives an annual mean. The climatology has
+            the posterior's mean, and is as wide as the thresholds that single stations choose. With "instrument", R_o
+            is the 1 (g/kg)² of one observation, and the climatology is the posterior's Gaussian fit.
         options: Passed to `calibrate`.
         boundary, stations, truncation, spin_up_days: As in `speedy`.
     """
     thresholds, cycles = threshold_design(runs), count(cycles, "cycles")
+    check_weighting(weighting)
     nature = _make_nature(boundary, truncation, spin_up_days, cache)
     model = nature.model
     lon, lat = np.tile(_station_places(model, stations), (len(model.sigma), 1)).T
@@ -173,7 +182,31 @@ def calibrate_speedy(
     if options.get("sampler", "metropolis") == "metropolis":  # The paper's totals, over four chains.
         options = {"warmup": 25_000, "samples": 100_000, **options}
     made = ClimateRuns(np.array(thresholds), np.stack(means[1:]) - observed, *_BOX)
-    return calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
+    if weighting == "instrument":
+        return calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
+    return calibrate_by_variability(made, len(model.sigma), ERROR_STD["q"] ** 2 / cycles, chain_key, **options)
+
+
+def check_weighting(weighting: str) -> None:
+    """Refuse a weighting that `calibrate_speedy` does not know."""
+    if weighting not in _WEIGHTINGS:
+        raise InputError(f"{argument('weighting')} must be {' or '.join(_WEIGHTINGS)}, not {weighting!r}.")
+
+
+def calibrate_by_variability(
+    runs: ClimateRuns, levels: int, error_variance: float, key: PRNGKeyArray, **options: Any
+) -> Calibration:
+    """`calibrate` for runs that hold differences from the observed means, whose own errors have that variance."""
+    differences = np.asarray(runs.statistics, float)
+    if (stable := np.isfinite(differences).all(1)).sum() < 3:
+        raise InputError("Fewer than 3 runs stayed finite. Check the boundary data and the truncation.")
+    thresholds, differences = np.asarray(runs.parameters)[stable], differences[stable].reshape(stable.sum(), levels, -1)
+    variance = chance_variance(thresholds, differences) + error_variance
+    found = calibrate(runs, np.zeros(variance.size), variance.mean(), key, **options)
+    mean, std = found.climatology.mean, found.climatology.std
+    between = variance_between_stations(thresholds, differences, variance, float(mean))
+    # No fixed threshold fits within chance, which is why HOOPE lets it vary. So that is no problem to report.
+    return dataclasses.replace(found, climatology=Climatology(mean, (std**2 + between) ** 0.5), chi_square=None)
 
 
 def shipped_calibration() -> dict[str, Any]:

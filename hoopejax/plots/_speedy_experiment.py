@@ -17,7 +17,7 @@ _THRESHOLD = "Qthr1 (g/kg)"
 
 
 def threshold_posterior(record: Mapping[str, Any], mean: float, std: float) -> Figure:
-    """The misfit of each run of the offline step, and the posterior with its Gaussian fit."""
+    """The misfit of each run of the offline step, and the posterior with the climatology."""
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     runs, samples = figure.subplots(1, 2)
     runs.plot(record["thresholds"], np.array(record["misfits"], float), "o", color=OTHER, ms=4)
@@ -26,7 +26,7 @@ def threshold_posterior(record: Mapping[str, Any], mean: float, std: float) -> F
     samples.stairs(record["density"], record["edges"], fill=True, color=OTHER, alpha=0.6, label="MCMC samples")
     x = np.linspace(mean - 3 * std, mean + 3 * std, 200)
     fit = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
-    samples.plot(x, fit, "--", color=ESTIMATE, label=f"Gaussian fit\n{mean:.3g} ± {std:.3g}")
+    samples.plot(x, fit, "--", color=ESTIMATE, label=f"Climatology\n{mean:.3g} ± {std:.3g}")
     samples.set(ylabel="probability density")
     samples.set_title("Posterior", fontsize="medium")
     samples.legend(frameon=False, fontsize="small", loc="upper left")

@@ -51,6 +51,11 @@ class JobFolder:
         self._record = work / "settings.json"
         self.earlier = read_record(self._record) if resuming else {}
 
+    @property
+    def is_of_first_release(self) -> bool:
+        """Whether the first release began the job, which then goes on with that release's defaults."""
+        return self.resuming and self.earlier.get("first_release", "layout" not in self.earlier)
+
     def compare(self, now: Mapping[str, Any], before: Any) -> None:
         """Refuse to go on with other settings."""
         if not isinstance(before, dict):
@@ -136,7 +141,7 @@ class JobFolder:
             abandoned.unlink()
         if now and not path.exists():
             write_checkpoint(path, now, {"names": list(arrays or {})})
-        write_json({"layout": 2}, self._record, self.identity)
+        write_json({"layout": 2, "first_release": self.is_of_first_release}, self._record, self.identity)
         self._began = True
 
     def keep(self, name: str, made: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._messages import argument, log
 from ..calibration._calibrate import Calibration
-from ..experiments._speedy import CALIBRATION_CYCLES, calibrate_speedy
+from ..experiments._speedy import CALIBRATION_CYCLES, calibrate_speedy, check_weighting
 from ..io._output import write_figure, write_json
 from ..io._progress import progress_bar
 from ..io.results._climatology import write_climatology
@@ -34,6 +34,7 @@ def calibrate(
     samples: int | None = None,
     step_size: float | None = None,
     runs: int | None = None,
+    weighting: str | None = None,
     stations: File | None = None,
     boundary: File | None = None,
     truncation: int | None = None,
@@ -51,6 +52,7 @@ def calibrate(
         sampler: "metropolis" or "nuts".
         samples: How many each of four chains keeps.
         runs: For "speedy", how many thresholds to run.
+        weighting: For "speedy", "variability" or "instrument". See `calibrate_speedy`.
         cycles, seed, window, step_size, stations, boundary, truncation, spin_up_days: See `run`.
         float64, cores, resume, out, overwrite: See `run`.
     """
@@ -59,11 +61,12 @@ def calibrate(
     recipe = find_recipe(experiment, **own)
     for name in given(window=window, step_size=step_size) if recipe.large else ():
         raise InputError(f"{argument(name)} does not apply to speedy. Leave it out.")
-    for name in () if recipe.large else given(runs=runs, cores=cores):
+    for name in () if recipe.large else given(runs=runs, weighting=weighting, cores=cores):
         raise InputError(f"{argument(name)} applies only to speedy. Leave it out.")
     chosen: dict[str, Any] = {"sampler": sampler, "samples": samples}
     if recipe.large:
-        chosen = {"runs": runs or 100, "cycles": cycles or CALIBRATION_CYCLES, **chosen}
+        check_weighting(weighting or "variability")
+        chosen = {"runs": runs or 100, "cycles": cycles or CALIBRATION_CYCLES, "weighting": weighting, **chosen}
     else:
         chosen = {"window": window, **chosen}
     choices = {"cycles": cycles or recipe.cycles, "step_size": step_size, "seed": seed, **chosen}
@@ -73,6 +76,9 @@ def calibrate(
     with job.claimed():
         if recipe.large:
             typed = given(runs=runs, cycles=cycles, sampler=sampler == "nuts" and sampler, samples=samples)
+            if job.is_of_first_release:  # Which knew no other.
+                chosen["weighting"] = "instrument"
+            typed |= given(weighting=chosen["weighting"])
             calibration, label = _calibrate_speedy(job, seed, own, chosen, typed), "threshold (g/kg)"
         else:
             problem, label = _setup.build(recipe, seed, cycles, None, step_size=step_size), recipe.label

@@ -102,12 +102,13 @@ def test_a_stopped_run_refuses_edited_inputs(file, old, new):
 
 
 def test_a_stopped_calibration_goes_on_to_its_runs(monkeypatch, capsys):
-    def stop(*_, runs, cycles, **options):
-        raise TimeoutError(f"{runs} runs of {cycles} cycles")
+    def stop(*_, runs, cycles, weighting, **options):
+        raise TimeoutError(f"{runs} runs of {cycles} cycles, {weighting}")
 
     monkeypatch.setattr(_calibrate, "calibrate_speedy", stop)
-    with pytest.raises(TimeoutError, match="3 runs of 8 cycles"):
-        command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume")
+    for _ in range(2):
+        with pytest.raises(TimeoutError, match="3 runs of 8 cycles, instrument"):
+            command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume")
     assert "bit for bit" in capsys.readouterr().err
     with pytest.raises(hj.InputError, match="whose --runs was 3"):
         command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume", "--runs", "4")

@@ -25,7 +25,7 @@ def import_zarr(path: Path) -> Any:
     try:
         import zarr
     except ImportError:
-        raise InputError(f"{path} is to be a Zarr store. To write it, install 'hoopejax[zarr]'.") from None
+        raise InputError(f"{path} is to be a Zarr store. To write it, install the package 'zarr'.") from None
     return zarr
 
 

@@ -108,7 +108,7 @@ def open_workers(scheduler: Any, cores: int) -> Iterator[Workers]:
     try:
         import distributed
     except ImportError:
-        raise InputError(f"{argument('scheduler')} needs Dask. Install 'hoopejax[cluster]'.") from None
+        raise InputError(f"{argument('scheduler')} needs Dask. Install the package 'distributed'.") from None
     if isinstance(scheduler, distributed.Client):
         yield Cluster(scheduler)
         return
