@@ -38,6 +38,9 @@ _known.update(
 def new_primitive(name: str) -> Primitive:
     """An operation of our own."""
     _known.add(primitive := Primitive(name))
+    # JAX 0.12 keeps functions such as `searchsorted` whole, and asks any operation that holds one for a rule to expand
+    # it. Ours need none, since each is lowered by tracing its jaxpr again.
+    primitive.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
     return primitive
 
 

@@ -157,6 +157,15 @@ def keys(x, given):
     return x + jax.random.uniform(jax.random.key(given.index), (x.size,), x.dtype).reshape(x.shape)
 
 
+def lookup(x, given):
+    """The newest JAX keeps these whole until it lowers them."""
+    if given.choice == 0:
+        return jnp.interp(x, np.linspace(-3, 3, 7, dtype=x.dtype), jnp.cos(jnp.arange(7) * given.number))
+    if given.choice == 1:
+        return x / 2 + x.ravel()[jnp.nonzero(x.ravel() > given.number, size=1)[0][0]]
+    return jnp.einsum("...i,i->...i", jnp.logaddexp(x, given.number), np.linspace(0, 1, x.shape[-1], dtype=x.dtype))
+
+
 def pointwise(x, given):
     return jnp.where(x > given.number, jnp.tanh(x), jnp.clip(x * given.number, -1, 1))
 
@@ -164,7 +173,7 @@ def pointwise(x, given):
 OPERATIONS = [
     *(upwind, delay_line, shift_back, reversed_in_place, strided, window, scatter, gather, roll, pad, pad_with_a_value),
     *(reshape, sums, cumulative, sort, cond, while_loop, scan, fft, solve, product, custom_derivative, nested, keys),
-    pointwise,
+    *(lookup, pointwise),
 ]
 
 
@@ -239,4 +248,5 @@ def generate(random: np.random.Generator, dtype: type) -> Program:
         slopes,
         bounds(expected),
         bounds(slopes),
+        is_bare=not (members or in_a_cycle),
     )

@@ -23,6 +23,8 @@ class Program(NamedTuple):
         sharded: From all rows to all results, within `hj.sharded`.
         expected, expected_slopes: What `run` and `slopes` must give, inputs first.
         bound, slope_bound: The largest right difference, by name and input.
+        is_bare: Whether `run` holds nothing of hoopejax. Its `jit` and `vmap` would then test JAX alone, which gets
+            some updates in place wrong.
     """
 
     parts: dict[str, str]
@@ -34,6 +36,7 @@ class Program(NamedTuple):
     expected_slopes: dict[str, np.ndarray]
     bound: dict[str, np.ndarray]
     slope_bound: dict[str, np.ndarray]
+    is_bare: bool = False
 
 
 def stack(rows):
@@ -68,11 +71,12 @@ def _choose_paths(program: Program, random: np.random.Generator) -> Iterator[tup
         with hj.sharded():
             return program.sharded(rows)
 
-    yield "jit", everything, in_turn
-    for name, function in (("vmap", program.run), ("vmap(grad)", program.slopes)):
-        size = random.choice([2, 8, 33])  # Few settings are mapped by JAX, and more go into the lanes.
-        chosen = some(size * -(-len(everything) // size))
-        yield f"{name} of {size}", chosen, functools.partial(in_batches, jax.jit(jax.vmap(function)), size)
+    if not program.is_bare:
+        yield "jit", everything, in_turn
+        for name, function in (("vmap", program.run), ("vmap(grad)", program.slopes)):
+            size = random.choice([2, 8, 33])  # Few settings are mapped by JAX, and more go into the lanes.
+            chosen = some(size * -(-len(everything) // size))
+            yield f"{name} of {size}", chosen, functools.partial(in_batches, jax.jit(jax.vmap(function)), size)
     for size in SWEEP_SIZES:
         yield f"sweep of {size}", some(size), sweep
     yield "sharded", everything, sharded

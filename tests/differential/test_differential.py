@@ -42,6 +42,32 @@ def test_a_sweep_of_a_shift_in_place(block):
     np.testing.assert_allclose(swept["value"], tracers, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "operations", [[functions.cumulative, functions.upwind], [functions.lookup]], ids=["shift of a sum", "lookup"]
+)
+def test_steps_that_the_newest_jax_treats_otherwise(operations):
+    """Under a bare `jit`, JAX 0.12.1 gets the first wrong. It keeps the second whole until it is lowered."""
+    start, numbers = jnp.sin(jnp.arange(12.0)), np.array([0.3, 0.6], np.float32)
+
+    def step(x, number, time=None):
+        for operation in operations:
+            x = operation(x, functions.Given(number, 0, 0))
+        return x
+
+    model = hj.StepModel(lambda x, parameters, time: step(x, parameters["number"]), grid=hj.Grid.ring(12))
+    nothing = hj.Observations(np.full((2, 1), np.nan), 1.0, network=hj.Network(x=[0]))
+
+    def assimilate(number):
+        members = hj.Ensemble(jnp.stack([start, start]), {"number": jnp.full(2, number)})
+        return hj.assimilate(model, hj.LETKF(), members, nothing).state.mean[-1]
+
+    right = np.stack([step(step(start, number), number) for number in numbers])
+    np.testing.assert_allclose(jax.vmap(assimilate)(numbers), right, atol=1e-6)
+    np.testing.assert_allclose(hj.simulate(model, start, {"number": numbers[0]}, cycles=2)[0], right[0], atol=1e-6)
+    swept = hj.sweep(lambda number: step(step(start, number), number), {"number": numbers}, progress=False)
+    np.testing.assert_allclose(swept["value"], right, atol=1e-6)
+
+
 def test_a_sweep_of_a_function_with_the_name_of_one_of_ours():
     @jax.jit
     def computed_once(x):

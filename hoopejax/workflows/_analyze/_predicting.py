@@ -111,11 +111,8 @@ def _predict_part(
     indices, weights, inside = map(np.asarray, stencil(field.grid, dict(places))) if field.grid else whole
     vertical, columns = ensemble.vertical, levels.columns if levels else {}
     measured = vertical.kind if vertical and vertical.kind in columns else None
-    wanted = {
-        kind: columns[kind]
-        for kind in (by, measured, operator == "temperature" and "pressure")
-        if kind in columns  # pyright: ignore
-    }
+    kinds = (by, measured, "pressure" if operator == "temperature" else None)
+    wanted = {kind: columns[kind] for kind in kinds if kind is not None and kind in columns}
     points = {
         kind: (indices, weights) if column.places is field.places else points_on(column.places, places)
         for kind, column in wanted.items()
