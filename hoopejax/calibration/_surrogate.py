@@ -70,6 +70,7 @@ def fit_surrogate(
     low, high = jnp.log(jnp.array(bounds, dtype)).T
 
     identity, both_valid = jnp.eye(len(inputs), dtype=dtype), valid[:, None] & valid
+    apart = (inputs[:, None] - inputs).reshape(-1, inputs.shape[1])
 
     def process(free: Array) -> tuple[Any, Array]:
         """The kernel, and the noise's standard deviation."""
@@ -77,8 +78,9 @@ def fit_surrogate(
         return gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2), values[-1]  # pyright: ignore
 
     def covariance(free: Array) -> Array:
+        """From the runs' differences, since x/l - x/l is not always 0 in compiled code, and its slope is then wild."""
         kernel, noise = process(free)
-        return kernel.cross_covariance(inputs, inputs) + noise**2 * identity
+        return kernel.cross_covariance(apart, jnp.zeros_like(apart[:1])).reshape(identity.shape) + noise**2 * identity
 
     def fit(target: Array) -> tuple[Any, Array, Array, Array]:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.3, _FITTING_STEPS), b2=0.9)
