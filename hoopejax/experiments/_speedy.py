@@ -42,6 +42,8 @@ CALIBRATION_CYCLES = 1460
 ERROR_STD = {"u": 1.0, "v": 1.0, "t": 1.0, "q": 1.0, "ps": 100.0}
 THRESHOLDS = {"qthr1": -1, "qthr2": -2}  # With their levels.
 CYCLES_PER_THRESHOLD_UPDATE = 8
+# Adaptive inflation looks at the state's spread alone, so it cannot see that of the thresholds collapse.
+THRESHOLD_FLOOR = 1.3
 _TRUE_RELATIVE_HUMIDITY = 0.5
 _BOX = (1.0, 20.0)
 _WEIGHTINGS = ("variability", "instrument")
@@ -123,7 +125,8 @@ def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> LETK
     updates = {"q": Update(every=0)}
     if not perfect_model:
         updates |= {name: Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
-    return LETKF(GaussianTaper(1000.0, 0.1), Adaptive(), constraint, gross_error=10.0, updates=updates)
+    inflation = Adaptive(parameter_floor=None if perfect_model else THRESHOLD_FLOOR)
+    return LETKF(GaussianTaper(1000.0, 0.1), inflation, constraint, gross_error=10.0, updates=updates)
 
 
 def calibrate_speedy(

@@ -63,7 +63,13 @@ def speedy_recipe(
         climatology=shipped_climatology,
         pieces=dataclasses.replace(KEPT, longest=4, monitor=errors_by_cycle, stop_if_diverged=True),
         report=_report,
-        learning={"predictors": ("t[-1]",), "logarithm": True, "memory": (), "gain": 3.0, "parameter_floor": 1.3},
+        learning={
+            "predictors": ("t[-1]",),
+            "logarithm": True,
+            "memory": (),
+            "gain": 3.0,
+            "parameter_floor": _speedy.THRESHOLD_FLOOR,
+        },
         choices={
             "stations": stations,
             "boundary": folder or boundary,
