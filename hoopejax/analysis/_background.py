@@ -102,6 +102,13 @@ class Background:
         idle = Background(self.fields, self.factors, [x[:2] for x in self.anomalies], self.shifts)
         return idle.transform(group, evidence._replace(observed=pair))
 
+    def constrained_anomalies(self, index: int) -> Array:
+        """A field's anomalies as PSO's pseudo-observation alone would leave them, which is as RTC does."""
+        anomalies = self.anomalies[index]
+        if self.pseudo is None:
+            return anomalies
+        return anomalies * jax.lax.rsqrt(1 + self.pseudo[0][index] * (len(anomalies) - 1) * variance(anomalies))
+
     def statistics_by_field(self, group: Group, local: LocalStatistics, *, constrained: bool) -> dict:
         """Each field's `LocalStatistics`. Under PSO they count the field's own pseudo-observation too."""
         if constrained and self.pseudo is not None:

@@ -87,8 +87,12 @@ class Relaxation(eqx.Module):
 
     state: PyTree[Leaf]
     parameters: PyTree[Leaf]
+    keep_constraint: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, state: PyTree[ArrayLike] = 0.0, parameters: PyTree[ArrayLike] = 0.0) -> None:
+    def __init__(
+        self, state: PyTree[ArrayLike] = 0.0, parameters: PyTree[ArrayLike] = 0.0, *, keep_constraint: bool = False
+    ) -> None:
+        self.keep_constraint = bool(keep_constraint)
         self.state = check_range(state, "The state's relaxation", least=0)
         self.parameters = check_range(parameters, "The parameters' relaxation", least=0)
 

@@ -35,7 +35,8 @@ class LETKF(Settings):
             member is global, and sees every observation at full weight.
         inflation: `Multiplicative` or `Adaptive`. None is no inflation.
         constraint: `PSO` or `RTC` makes this HOOPE-EnKF.
-        relaxation: `RTPS` or `RTPP`, toward the prior as it is after inflation and constraint.
+        relaxation: `RTPS` or `RTPP`, toward the prior as it is after inflation and RTC. It undoes PSO's
+            pseudo-observations along with the real ones, unless it is given `keep_constraint=True`.
         rotate: Whether to turn the analysis anomalies by a random mean-preserving rotation. It needs a key.
         gross_error: Reject an observation whose innovation exceeds this many of its `error_std`.
         updates: An `Update` by field name, for fields that are not analysed in every cycle from every
@@ -72,6 +73,8 @@ class LETKF(Settings):
                 raise InputError(f"{name} must be an object such as {example}, not {type(value).__name__}.")
         if isinstance(constraint, PSO) and constraint.joint and localization is not None:
             raise InputError("PSO(joint=True) needs localization=None.")
+        if isinstance(constraint, PSO) and constraint.joint and relaxation is not None and relaxation.keep_constraint:
+            raise InputError("A relaxation cannot keep the constraint of PSO(joint=True). Use PSO or RTC.")
         if inflate not in ("everywhere", "observed"):
             raise InputError(f"inflate must be 'everywhere' or 'observed', not {inflate!r}.")
         self.inflate, self._layout = inflate, None

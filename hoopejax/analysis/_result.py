@@ -1,7 +1,7 @@
 """What one analysis returns."""
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._ensemble import Ensemble
 from ._inflation import Adaptive, Multiplicative
@@ -41,3 +41,4 @@ class Analysis(eqx.Module):
     ill_conditioned: Bool[Array, ""]
     capacity_exceeded: Bool[Array, ""]
     applied_inflation: Ensemble | None = None
+    _restored_variance: PyTree = None  # What relaxation gave back to each parameter.

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import centre, copy_with, einsum, matmul, normal
+from .._arrays import centre, copy_with, einsum, matmul, normal, variance
 from ..geometry._grid import Grid
 from ..observations._observations import Observations
 from ._background import Background, Evidence, Transformed
@@ -50,6 +50,7 @@ class Change(NamedTuple):
     increments: dict[int, Array]
     applied_factors: dict[int, Array]
     next_factors: dict[int, Array]
+    restored_variances: dict[int, Array]
     ill_conditioned: Bool[Array, ""]
 
 
@@ -96,7 +97,8 @@ def update(
     if isinstance(inflation, Adaptive):
         inflation = with_factors(inflation, fields.unpack(change.next_factors))
     flags, applied = (change.ill_conditioned, exceeded), fields.unpack(change.applied_factors)
-    analysis = Analysis(fields.unpack(members), fields.unpack(increments), inflation, *report, *flags, applied)
+    by_field = (applied, fields.unpack(change.restored_variances).parameters if letkf.relaxation else None)
+    analysis = Analysis(fields.unpack(members), fields.unpack(increments), inflation, *report, *flags, *by_field)
     return analysis, None if earlier is None else fields.unpack(members[present:])
 
 
@@ -122,15 +124,18 @@ def analyse_fields(
     def analyse(group: Group) -> Change:
         # Eqs. 7-11.
         result = background.transform(group, evidence)
-        increments, applied = {}, {}
+        increments, applied, restored = {}, {}, {}
         for index in group.places:
             prior, change = background.anomalies[index], result.anomaly_increments[index]
-            if letkf.relaxation is not None and index < len(shares):
-                change = letkf.relaxation.relax(prior, prior + change, shares[index]) - prior
+            if (relaxation := letkf.relaxation) is not None and index < len(shares):
+                target = background.constrained_anomalies(index) if relaxation.keep_constraint else prior
+                relaxed = relaxation.relax(target, posterior := prior + change, shares[index])
+                restored[index] = where_allowed(result, index, variance(relaxed) - variance(posterior), 0)
+                change = relaxed - prior
             increment = (prior - anomalies[index]) + change + (background.shifts[index] + result.mean_increments[index])
             increments[index] = where_allowed(result, index, increment, 0)
             applied[index] = where_allowed(result, index, background.factors[index], 1)
-        return Change(increments, applied, learn(group, result, constrained=True), result.ill_conditioned)
+        return Change(increments, applied, learn(group, result, constrained=True), restored, result.ill_conditioned)
 
     def wait(group: Group) -> Change:
         idle = leave_alone(list(group.places))
@@ -153,7 +158,8 @@ def analyse_fields(
     def leave_alone(indices: list[int]) -> Change:
         zeros = {index: jnp.zeros_like(anomalies[index]) for index in indices}
         old = {index: background.factors[index] for index in indices}
-        return Change(zeros, jax.tree.map(jnp.ones_like, old), old, jnp.asarray(False))
+        restored = {index: zeros[index][0] for index in indices if index < len(shares)}
+        return Change(zeros, jax.tree.map(jnp.ones_like, old), old, restored, jnp.asarray(False))
 
     whole = leave_alone(list(range(len(anomalies))))
     for group in background.fields.groups():

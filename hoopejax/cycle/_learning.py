@@ -139,10 +139,11 @@ def _effect_of_observations(letkf: LETKF, forecast: Ensemble, analysis: Analysis
         moved = regress(letkf.constraint.climatology, structure.unflatten(means), structure.unflatten(anomalies))
         shifts, anomalies = map(jax.tree.leaves, moved)
         means = [mean + shift for mean, shift in zip(means, shifts, strict=True)]
-    effects = []
-    for mean, prior, members in zip(means, anomalies, jax.tree.leaves(analysis.ensemble.parameters), strict=True):
+    effects, analysed = [], jax.tree.leaves(analysis.ensemble.parameters)
+    restored = jax.tree.leaves(analysis._restored_variance) or [0] * len(leaves)
+    for mean, prior, members, given_back in zip(means, anomalies, analysed, restored, strict=True):
         (after, posterior), before = centre(members), variance(prior)
-        share = 1 - variance(posterior) / jnp.where(before > 0, before, 1)
+        share = 1 - (variance(posterior) - given_back) / jnp.where(before > 0, before, 1)
         # A value that is wider than its prior was left alone, and never met the climatology.
         counted = (before > 0) & (share > -_ROUNDING)
         effects.append((mean, jnp.where(counted, after - mean, 0), jnp.where(counted, jnp.maximum(share, 0), 0)))

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._errors import InputError
 from .._messages import argument
-from ..analysis._inflation import Adaptive
 from ..cycle._scores import Truth
 from ..experiments._experiment import Experiment
 from ..io._output import write_figure
@@ -30,7 +29,7 @@ def choose_learning(
     predictors: str | Sequence[str] | None,
     logarithm: bool | None,
 ) -> dict[str, Any] | None:
-    """The keywords for `learn_climatology` with any `gain` and `parameter_floor`, or None for no learning."""
+    """The keywords for `learn_climatology` with any `gain`, or None for no learning."""
     switch = argument("learn_climatology", True)
     if isinstance(predictors, str):
         predictors = predictors.split(",")
@@ -49,12 +48,9 @@ def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> 
         raise InputError(f"{argument('learn_climatology', True)} does not apply to an experiment with no parameters.")
     if choices is None or experiment.letkf.constraint is None:
         return experiment
-    choices, letkf = dict(choices), experiment.letkf
-    floor = choices.pop("parameter_floor", None)
-    if floor is not None and isinstance(letkf.inflation, Adaptive) and letkf.inflation.parameter_floor is None:
-        letkf = letkf.with_inflation(dataclasses.replace(letkf.inflation, parameter_floor=floor))
+    choices = dict(choices)
     learning = Learning(gain=choices.pop("gain", 1.0))
-    return learn_climatology(dataclasses.replace(experiment, letkf=letkf), **choices, learning=learning)
+    return learn_climatology(experiment, **choices, learning=learning)
 
 
 def report_learning(run: FinishedRun) -> dict[str, dict[str, Any]]:

@@ -149,8 +149,6 @@ def run(
     job = _setup.open_job(recipe, "", choices, out, resume=resume, overwrite=overwrite)
     if job.finished:
         return read_outcome(job.out)
-    if recipe.large and job.is_of_first_release and inflation is None:
-        changes["inflation"] = "adaptive"  # It had no floor for the thresholds.
     if recipe.large:
         recipe = dataclasses.replace(recipe, build=functools.partial(recipe.build, truth_folder=job.work))
     if recipe.full_cycles and sizes["cycles"] < recipe.full_cycles:

@@ -20,6 +20,7 @@ from ..io.observations._stations import read_stations
 from ..io.speedy._boundary import read_speedy_boundary
 from ..plots._speedy_experiment import threshold_posterior
 from ..storage._cache import user_cache
+from ..storage._job import Job
 from ._recipe import FinishedRun, Recipe
 from ._speedy_report import KEPT, save_speedy
 
@@ -63,13 +64,8 @@ def speedy_recipe(
         climatology=shipped_climatology,
         pieces=dataclasses.replace(KEPT, longest=4, monitor=errors_by_cycle, stop_if_diverged=True),
         report=_report,
-        learning={
-            "predictors": ("t[-1]",),
-            "logarithm": True,
-            "memory": (),
-            "gain": 3.0,
-            "parameter_floor": _speedy.THRESHOLD_FLOOR,
-        },
+        adapt=_keep_spread,
+        learning={"predictors": ("t[-1]",), "logarithm": True, "memory": (), "gain": 3.0},
         choices={
             "stations": stations,
             "boundary": folder or boundary,
@@ -111,6 +107,14 @@ def posterior_record(calibration: Calibration) -> dict[str, Any]:
         "density": density,
     }
     return {name: np.asarray(values, float).round(5) for name, values in parts.items()}
+
+
+def _keep_spread(experiment: Experiment, method: str, job: Job) -> Experiment:
+    """HOOPE's own inflation, unless the user chose one, or the run began under a release that had none."""
+    chosen = any(job.identity.get(flag) is not None for flag in ("--inflation", "--tuned"))
+    if experiment.letkf.constraint is None or chosen or job.is_of_first_release:
+        return experiment
+    return dataclasses.replace(experiment, letkf=_speedy.with_lasting_spread(experiment.letkf))
 
 
 def _report(run: FinishedRun) -> dict[str, dict[str, float]]:
