@@ -71,6 +71,22 @@ def test_relaxation_blends_the_spreads_or_the_anomalies_and_keeps_the_mean(share
     assert_same((spread.parameters, anomalies.parameters), (bare.parameters, bare.parameters))
 
 
+@pytest.mark.parametrize("constraint", [hj.PSO, hj.RTC])
+def test_a_relaxation_that_keeps_the_constraint_undoes_the_observations_alone(float64, constraint):
+    settings = (hj.GaspariCohn(2.0), hj.Multiplicative(1.0, 1.4), constraint(hj.Climatology(5.0, 0.7)))
+    bare = analyse(hj.LETKF(*settings)).ensemble.parameters
+    relaxation = hj.RTPP(0.0, 1.0, keep_constraint=True)
+    kept = analyse(hj.LETKF(*settings, relaxation=relaxation)).ensemble.parameters
+    prior = ENSEMBLE.parameters
+    product = 1 / (1 / (1.4 * prior.var(0, ddof=1)) + 1 / 0.7**2)
+    assert_same(kept, bare.mean(0) + (prior - prior.mean(0)) * np.sqrt(product / prior.var(0, ddof=1)))
+
+
+def test_a_relaxation_cannot_keep_a_joint_constraint():
+    with pytest.raises(hj.InputError, match="cannot keep the constraint"):
+        hj.LETKF(constraint=hj.PSO(CLIMATOLOGY, joint=True), relaxation=hj.RTPS(0.5, keep_constraint=True))
+
+
 def test_rotation_moves_the_members_and_keeps_their_moments(float64):
     still, turned = (
         np.hstack(jax.tree.leaves(analyse(letkf, key=jax.random.key(0)).ensemble))

@@ -88,6 +88,15 @@ def test_humidity_is_never_analysed_and_the_thresholds_every_two_days(run):
     assert np.flatnonzero(np.abs(np.diff(rtc["parameter_spread"])) > 1e-5).tolist() == [6, 14]
 
 
+def test_the_thresholds_spread_follows_the_floor_and_the_climatology_alone(run):
+    rtc = xr.load_dataset(run[0] / "rtc.nc")
+    std = json.loads((run[0] / "summary.json").read_text())["climatology"]["std"]
+    before, after = rtc["qthr1_spread"].values
+    factor = rtc["qthr1_inflation"].values[1]
+    assert factor.min() >= np.float32(1.1)
+    assert after**-2 == pytest.approx(1 / (factor * before**2) + std**-2, rel=1e-4)
+
+
 def test_the_true_threshold_is_half_of_saturation(run):
     truth = xr.load_dataset(run[0] / "truth.nc").isel(level=-1).sel(lat=slice(-30, 30))
     vapour = 611.2 * np.exp(17.67 * (truth["t"] - 273.15) / (truth["t"] - 29.65))  # Bolton (1980).
@@ -101,7 +110,7 @@ def test_a_learned_climatology_is_saved_and_drawn(run):
     finish(root, "run", *SMALL, *flags, "--learn-climatology", "--climatology", "10.5,3", "--out", "learned")
     plain, learned = (xr.load_dataset(root / name) for name in ("out/rtc.nc", "learned/pso.nc"))
     assert set(learned) == set(plain)
-    assert learned["qthr1_inflation"].min() >= np.float32(1.3)
+    assert learned["qthr1_inflation"].min() >= np.float32(1.1)
     closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
     assert (closure["predictors"], closure["logarithm"]) == (["t[-1]"], True)
     assert np.abs(closure["weights"]["linear"]["values"]).min() > 0

@@ -183,3 +183,12 @@ def test_bad_settings_are_named(learned, options, words):
         hj.learn_climatology(
             dataclasses.replace(experiment, model=experiment.model.model, ensemble=negative), logarithm=True
         )
+
+
+@pytest.mark.parametrize("relaxation", [hj.RTPP(0.0, 1.0, keep_constraint=True), hj.RTPS(0.3, 0.6)])
+def test_relaxation_does_not_hide_the_evidence(relaxation):
+    plain = make(hj.PSO, cycles=1)
+    relaxed = dataclasses.replace(plain, letkf=dataclasses.replace(plain.letkf, relaxation=relaxation))
+    wanted, found = (each.run().final.closure.weights for each in (plain, relaxed))
+    assert np.abs(wanted).max() > 0.01
+    np.testing.assert_allclose(found, wanted, atol=1e-5)
