@@ -34,7 +34,7 @@ _LARGEST_SHARE = 0.75  # A parameter answers to its closure with a delay, so who
 _LINE_RIDGE = 1e-4
 _MOST_EASING = 500  # The factor by which the hat functions' ridge falls in the end.
 _ROUNDING = 1e-4
-_SETTLED = 0.5  # In units of the model's `scale`.
+_SETTLED, _STEADY = 0.5, 0.25  # The largest shortfall and step of a settled fit, in units of the model's `scale`.
 
 
 class Fit(NamedTuple):
@@ -45,6 +45,7 @@ class Fit(NamedTuple):
         evidence: Σ K, less what has been forgotten.
         age: The sum of β.
         shortfall: The running mean of e. It goes to zero as the fit settles.
+        unrest: The running mean of the squared step. A fit that swings has no shortfall, but much of this.
     """
 
     closure: Splines
@@ -52,18 +53,24 @@ class Fit(NamedTuple):
     evidence: Float[Array, " outputs"]
     age: Float[Array, " outputs"]
     shortfall: Float[Array, "outputs terms"]
+    unrest: Float[Array, " outputs"]
 
     def problems(self) -> list[str]:
         """In words, whether the fit has not settled."""
         gram, shortfall = np.asarray(self.gram, float), np.asarray(self.shortfall, float)
         size = np.sqrt(np.einsum("...i,...ij,...j->...", shortfall, gram, shortfall)).max()
-        if not size > _SETTLED:
-            return []
-        return [
-            f"The learned climatology has not settled: the increments still ask for a change of {size:.2g} times the "
-            "parameter's first spread. Run for longer. If that does not help, leave out any predictor that itself "
-            "answers to the parameter."
-        ]
+        if size > _SETTLED:
+            return [
+                f"The learned climatology has not settled: the increments still ask for a change of {size:.2g} times "
+                "the parameter's first spread. Run for longer. If that does not help, leave out any predictor that "
+                "itself answers to the parameter."
+            ]
+        if (step := np.sqrt(np.max(self.unrest))) > _STEADY:
+            return [
+                f"The learned climatology has not settled: it swings by {step:.2g} times the parameter's first spread "
+                "from one analysis to the next. Lower the gain of its Learning, or widen the window."
+            ]
+        return []
 
 
 def learner_of(model: Model) -> StateDependent | None:
@@ -88,7 +95,8 @@ def start_fit(model: Model, given: Fit | None, dtype: np.dtype) -> Fit | None:
     # As if the inputs were independent, and spread over the knots.
     squares = np.where(closure.is_hat, 1 / closure.hats.shape[-1], 1)
     gram = jnp.broadcast_to(jnp.asarray(np.diag(squares), dtype), (outputs, terms, terms))
-    return Fit(closure, gram, jnp.zeros(outputs, dtype), jnp.zeros(outputs, dtype), jnp.zeros((outputs, terms), dtype))
+    none = jnp.zeros(outputs, dtype)
+    return Fit(closure, gram, none, none, jnp.zeros((outputs, terms), dtype), none)
 
 
 def next_fit(
@@ -177,4 +185,5 @@ def _newton_step(
         jnp.minimum(fit.evidence + evidence, window),
         fit.age + share[:, 0],
         (1 - share) * fit.shortfall + step / jnp.maximum(gain, 1),
+        fit.unrest + share[:, 0] * (einsum("oi,oij,oj->o", limited, gram, limited) - fit.unrest),
     )

@@ -14,7 +14,6 @@ from ..experiments._experiment import Experiment
 from ..io._output import write_figure
 from ..io.results._tuned import write_tuned
 from ..models._closure import StateDependent, check_predictors
-from ..models._splines import Learning
 from ..plots._closure import learned_climatology
 from ..tuning._closures import learn_climatology
 from ._recipe import FinishedRun, Recipe
@@ -29,7 +28,7 @@ def choose_learning(
     predictors: str | Sequence[str] | None,
     logarithm: bool | None,
 ) -> dict[str, Any] | None:
-    """The keywords for `learn_climatology` with any `gain`, or None for no learning."""
+    """The keywords for `learn_climatology`, or None for no learning."""
     switch = argument("learn_climatology", True)
     if isinstance(predictors, str):
         predictors = predictors.split(",")
@@ -48,9 +47,7 @@ def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> 
         raise InputError(f"{argument('learn_climatology', True)} does not apply to an experiment with no parameters.")
     if choices is None or experiment.letkf.constraint is None:
         return experiment
-    choices = dict(choices)
-    learning = Learning(gain=choices.pop("gain", 1.0))
-    return learn_climatology(experiment, **choices, learning=learning)
+    return learn_climatology(experiment, **choices)
 
 
 def report_learning(run: FinishedRun) -> dict[str, dict[str, Any]]:

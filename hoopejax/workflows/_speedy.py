@@ -65,7 +65,7 @@ def speedy_recipe(
         pieces=dataclasses.replace(KEPT, longest=4, monitor=errors_by_cycle, stop_if_diverged=True),
         report=_report,
         adapt=_keep_spread,
-        learning={"predictors": ("t[-1]",), "logarithm": True, "memory": (), "gain": 3.0},
+        learning={"predictors": ("t[-1]",), "logarithm": True, "memory": ()},
         choices={
             "stations": stations,
             "boundary": folder or boundary,

@@ -150,6 +150,13 @@ def test_a_step_is_limited_and_a_fit_that_lags_is_reported(limit):
     assert "has not settled" in " ".join(experiment.run().problems())
 
 
+@pytest.mark.parametrize(("gain", "swings"), [(0.5, False), (3.0, True)])
+def test_a_fit_that_swings_is_reported(gain, swings):
+    """Each step is 0.75 gain times the error, so beyond a gain of 2 / 0.75 it overshoots by more than it mends."""
+    experiment = with_learning(first(make(), 60), window=1.0, gain=gain)
+    assert ("it swings" in " ".join(experiment.run().problems())) == swings
+
+
 def test_nothing_is_learned_or_forgotten_in_a_gap(learned):
     experiment, result = learned
     gap = eqx.tree_at(lambda x: x.values, experiment.observations, replace_fn=lambda x: x * np.nan)
