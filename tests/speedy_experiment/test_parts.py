@@ -112,14 +112,18 @@ def test_stored_runs_are_made_once_and_again_if_cut_short(tmp_path):
     assert len(calls) == 4
 
 
-def test_the_shipped_climatology_is_the_fit_to_its_own_posterior():
+def test_the_shipped_climatology_is_centred_on_its_own_posterior():
     record, climatology = shipped_calibration(), hj.experiments.speedy_climatology()
     runs, edges = record["settings"]["runs"], np.array(record["posterior"]["edges"])
     assert record["command"].startswith("hoopejax calibrate speedy")
     assert record["posterior"]["thresholds"] == pytest.approx(sorted(threshold_design(runs)), abs=1e-4)
     centres, shares = (edges[1:] + edges[:-1]) / 2, np.diff(edges) * record["posterior"]["density"]
     assert shares @ centres == pytest.approx(climatology.mean, abs=0.02)
-    assert np.sqrt(shares @ (centres - climatology.mean) ** 2) == pytest.approx(climatology.std, abs=0.02)
+    best = record["posterior"]["thresholds"][np.argmin(record["posterior"]["misfits"])]
+    assert runs == 100
+    assert abs(climatology.mean - best) < 0.5
+    # Stations disagree, so it is wider than the posterior. It is narrower than the whole box's 5.5.
+    assert np.sqrt(shares @ (centres - climatology.mean) ** 2) < climatology.std < 19 / 12**0.5
 
 
 @pytest.mark.parametrize(
