@@ -1,6 +1,5 @@
 """Small array tools that every layer uses: settings as leaves, their checks, and an ensemble's moments."""
 
-import copy
 import functools
 import hashlib
 import math
@@ -89,10 +88,10 @@ def count(value: Any, name: str, least: int = 1) -> int:
 
 def copy_with(module: Any, **changes: Any) -> Any:
     """A copy of a module with other values, static ones too, and no new checks."""
-    module = copy.copy(module)
-    for name, value in changes.items():
-        object.__setattr__(module, name, value)
-    return module
+    # Not `copy.copy`: Equinox would hold on to the copy for ever, waiting for its `__init__` to end.
+    copied = object.__new__(type(module))
+    vars(copied).update(vars(module), **changes)
+    return copied
 
 
 def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
