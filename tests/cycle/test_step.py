@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import jax
@@ -24,6 +25,23 @@ def test_a_loop_of_steps_is_the_kalman_filter_and_may_change_its_network(float64
         assert_moments(report.state.members, mean, covariance)
         assert report.time == 11 + cycle
     assert (checkpoint.cycle, checkpoint.counts.used) == (3, 7)
+
+
+@pytest.mark.parametrize("way", ["step", "assimilate", "analyse"])
+def test_a_loop_keeps_no_arrays_of_its_past_cycles(way):
+    model, letkf = Linear(MATRIX), hj.LETKF(inflation=hj.Adaptive(1.1))
+    assimilation, rows = hj.Assimilation(model, letkf), hj.Observations(VALUES[:1], 0.5)
+    advance = {
+        "step": lambda last: assimilation.step(last, rows[0])[0],
+        "assimilate": lambda last: hj.assimilate(model, letkf, last, rows).final,
+        "analyse": lambda last: letkf.analyse(last, rows[0]).ensemble,
+    }[way]
+    last, alive = hj.Ensemble(START) if way == "analyse" else assimilation.start(hj.Ensemble(START)), []
+    for _ in range(4):
+        last = advance(last)
+        gc.collect()
+        alive.append(len(jax.live_arrays()))
+    assert alive[3] <= alive[1]
 
 
 def test_a_scan_of_the_step_is_assimilate():

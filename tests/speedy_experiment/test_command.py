@@ -92,9 +92,10 @@ def test_the_thresholds_spread_follows_the_floor_and_the_climatology_alone(run):
     rtc = xr.load_dataset(run[0] / "rtc.nc")
     std = json.loads((run[0] / "summary.json").read_text())["climatology"]["std"]
     before, after = rtc["qthr1_spread"].values
-    factor = rtc["qthr1_inflation"].values[1]
-    assert factor.min() >= np.float32(1.1)
-    assert after**-2 == pytest.approx(1 / (factor * before**2) + std**-2, rel=1e-4)
+    applied = 1 / (before**2 * (after**-2 - std**-2))
+    assert np.quantile(applied, [0, 0.5]) == pytest.approx(1.1, rel=1e-5)
+    # The file has the factor that the cycle reached, which is one adaptive step after the one that it applied.
+    assert applied == pytest.approx(rtc["qthr1_inflation"].values[1], abs=5e-4)
 
 
 def test_the_true_threshold_is_half_of_saturation(run):
