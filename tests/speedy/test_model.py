@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -60,6 +61,12 @@ def test_a_run_keeps_its_date_its_mass_and_its_precision(model, rest, state):
     means = {name: np.vdot(model.area_weights, flux) for name, flux in model.diagnostics(state).items()}
     assert 1 < means["precipitation"] < 6
     assert 200 < means["outgoing_longwave"] < 280
+
+
+def test_a_date_may_come_from_xarray(model):
+    time = xr.DataArray(np.array(["1984-03-01T06:00"], "datetime64[ns]"))[0]
+    for date in (time, time.to_numpy()):
+        assert model.date(model.start_from_rest(date)) == np.datetime64("1984-03-01T06:00")
 
 
 def test_each_member_has_its_own_thresholds(model, state):
