@@ -87,7 +87,8 @@ def main(*folders: str) -> None:
             errors = forecast_errors(folder, method)
             print("5-day RMSE of q and T at the lowest level, and of u at σ = 0.51")
             print((errors**2).groupby("thresholds").mean() ** 0.5)
-            print(f"Of {STARTS} starts, the law wins", dict((errors.loc["learned"] < errors.loc["persistent"]).sum()))
+            wins = errors.loc["learned"] < errors.loc["persistent"]
+            print(f"Of {STARTS} starts, the law wins", wins.sum().to_dict())
 
 
 if __name__ == "__main__":
