@@ -40,9 +40,12 @@ def recompute_for_gradient(function: Callable[..., Any], *arguments: PyTree) -> 
 
 
 def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The barrier keeps the moved axis apart from the function's last update, for the reason in `_updates`."""
+    """For the reason in `_updates`, no axis of length 1 is mapped, and a barrier follows the function's last update."""
 
     def mapped(*arguments: PyTree) -> PyTree:
+        if {jnp.shape(x)[-1:] for x in jax.tree.leaves(arguments)} == {(1,)}:
+            alone = jax.tree.map(jnp.asarray, function(*jax.tree.map(lambda x: x[..., 0], arguments)))
+            return jax.tree.map(lambda x: x[..., None], jax.lax.optimization_barrier(alone))
         results = jax.vmap(function)(*jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arguments))
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.optimization_barrier(results))
 
