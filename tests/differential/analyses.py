@@ -119,7 +119,8 @@ def generate(random: np.random.Generator, dtype: type, turn: int) -> Program:
 
     def sharded(indices):
         single = jax.jit(run)
-        return stack([single(index) for index in indices])
+        # In turn: with many collectives queued on few cores, XLA's CPU backend can wait for ever.
+        return stack([jax.block_until_ready(single(index)) for index in indices])
 
     with jax.enable_x64():
         covariance = STD**2 * (np.eye(points) if correlation is None else correlation)
