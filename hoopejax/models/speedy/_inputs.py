@@ -29,8 +29,9 @@ def usual_steps_per_day(truncation: int) -> int:
 def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> Int[np.ndarray, ""]:
     """The number of steps from 1970 to `date`."""
     moment = np.datetime64("NaT", "s")
-    if not isinstance(date, np.datetime64) and np.shape(date) == () and np.asarray(date).dtype.kind == "M":
-        date = np.asarray(date).flat[0]  # One of xarray's times is an array with no axes.
+    if not isinstance(date, str | datetime.date | np.datetime64) and hasattr(date, "dtype"):
+        times = np.asarray(date)  # One of xarray's times is an array with no axes.
+        date = times.flat[0] if times.shape == () and times.dtype.kind == "M" else date
     # NumPy warns as it converts a time zone to UTC.
     with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
         if isinstance(date, str | datetime.date | np.datetime64):
