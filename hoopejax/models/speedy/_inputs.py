@@ -29,12 +29,10 @@ def usual_steps_per_day(truncation: int) -> int:
 def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> Int[np.ndarray, ""]:
     """The number of steps from 1970 to `date`."""
     moment = np.datetime64("NaT", "s")
-    if not isinstance(date, str | datetime.date | np.datetime64) and hasattr(date, "dtype"):
-        times = np.asarray(date)  # One of xarray's times is an array with no axes.
-        date = times.flat[0] if times.shape == () and times.dtype.kind == "M" else date
     # NumPy warns as it converts a time zone to UTC.
     with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        if isinstance(date, str | datetime.date | np.datetime64):
+        # Both NumPy's dates and xarray's, which are arrays with no axes, have the kind "M".
+        if isinstance(date, str | datetime.date) or (np.ndim(date) == 0 and np.asarray(date).dtype.kind == "M"):
             moment = np.array(date, "datetime64[s]")[()]
     if not np.datetime64("0001") <= moment < np.datetime64("10000"):
         raise InputError(f"The date {date!r} cannot be read. Write it like 1982-01-01 or 1982-01-01T06:00.")
