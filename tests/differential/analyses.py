@@ -119,7 +119,7 @@ def generate(random: np.random.Generator, dtype: type, turn: int) -> Program:
 
     def sharded(indices):
         single = jax.jit(run)
-        # In turn: with many collectives queued on few cores, XLA's CPU backend can wait for ever.
+        # In turn: with all the calls queued, an all-gather over three devices on one core has hung.
         return stack([jax.block_until_ready(single(index)) for index in indices])
 
     with jax.enable_x64():
