@@ -20,10 +20,10 @@ from jaxtyping import Array, PyTree
 
 from . import _lanes, _plain
 from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
+from ._guards import trace_guarded
 from ._jaxprs import Flags, Flat, as_function, bind, call_flat, dependent_results, new_primitive, skip_arguments, trace
 from ._kernels import in_kernels, in_one_kernel
 from ._options import is_plain, on_accelerator, options, platform_is_settled, unless_plain
-from ._updates import trace_guarded
 
 
 @dataclasses.dataclass(frozen=True)

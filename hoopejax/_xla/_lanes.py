@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
 from . import _plain
-from ._fusion import keep_in_memory
+from ._guards import in_row_order, trace_guarded
 from ._jaxprs import (
     ELEMENTWISE,
     Flat,
@@ -31,7 +31,6 @@ from ._jaxprs import (
 )
 from ._options import unless_plain
 from ._sums import LONGEST_UNROLLED_SUM, total
-from ._updates import trace_guarded
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 _LEADING_AXES = frozenset(
@@ -200,6 +199,8 @@ class _Walker:
                 return results
             case "custom_jvp_call":
                 return _all_mapped(self.custom_jvp(equation, values))
+            case "row_order":  # An FFT gets new guards, with the lanes in front.
+                return values
             case "fft":
                 return _all_mapped(self.fft(equation, values[0].array))
             case "cond" if not values[0].mapped:
@@ -211,13 +212,8 @@ class _Walker:
         return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*_arrays(values))
 
     def fft(self, equation: JaxprEqn, array: Array) -> list[Array]:
-        """XLA would move the lanes by giving the FFT a layout that it cannot run on. A flat array has only one."""
-
-        def in_row_order(rows: Array) -> Array:
-            return keep_in_memory(rows.ravel()).reshape(rows.shape)
-
-        (result,) = bind(equation, [in_row_order(jnp.moveaxis(array, -1, 0))])
-        return [jnp.moveaxis(in_row_order(result), 0, -1)]
+        (result,) = bind(equation, [in_row_order.bind(jnp.moveaxis(array, -1, 0))])
+        return [jnp.moveaxis(in_row_order.bind(result), 0, -1)]
 
     def array_operation(self, equation: JaxprEqn, values: list[Value]) -> list[Array] | None:
         """The results of an operation on arrays, or None where there is no rule."""

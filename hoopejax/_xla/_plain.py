@@ -40,7 +40,7 @@ def recompute_for_gradient(function: Callable[..., Any], *arguments: PyTree) -> 
 
 
 def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For the reason in `_updates`, no axis of length 1 is mapped, and a barrier follows the function's last update."""
+    """For the reason in `_guards`, no axis of length 1 is mapped, and a barrier follows the function's last update."""
 
     def mapped(*arguments: PyTree) -> PyTree:
         if {jnp.shape(x)[-1:] for x in jax.tree.leaves(arguments)} == {(1,)}:

@@ -31,12 +31,17 @@ class Model(eqx.Module):
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
         """A whole ensemble, members first, `steps` steps after `time`."""
-        step = jax.vmap(self.step, in_axes=(0, 0, None))
+        # An axis of length 1 would let XLA overwrite entries of `x.at[1:].set(x[:-1])` before it reads them.
+        alone = {jnp.shape(x)[:1] for x in jax.tree.leaves((states, parameters))} == {(1,)}
+        step = self.step if alone else jax.vmap(self.step, in_axes=(0, 0, None))
+        if alone:
+            states, parameters = jax.tree.map(lambda x: jnp.asarray(x)[0], (states, parameters))
 
         def body(states: PyTree, index: Array) -> tuple[PyTree, None]:
             return step(states, parameters, time + index * self.step_size), None
 
-        return jax.lax.scan(body, states, jnp.arange(steps))[0]
+        states = jax.lax.scan(body, states, jnp.arange(steps))[0]
+        return jax.tree.map(lambda x: x[None], states) if alone else states
 
     def fields(self, state: PyTree) -> PyTree:
         """The arrays of one member that are observed, analysed and saved.

@@ -11,7 +11,7 @@ import pytest
 
 import hoopejax as hj
 from benchmarks import plain
-from hoopejax._xla import options
+from hoopejax._xla import options, recompute_for_gradient
 from tests.differential import functions
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -89,6 +89,28 @@ def test_a_sweep_of_an_fft_in_a_loop():
     numbers = np.array([0.2, 0.5, 0.9], np.float32)
     swept = hj.sweep(run, {"number": numbers}, block=3, check=False, progress=False)
     np.testing.assert_allclose(swept["value"], list(map(jax.jit(run), numbers)), atol=1e-5)
+
+
+@pytest.mark.parametrize("is_plain", [None, True])
+def test_the_gradient_of_a_single_member_that_shifts_in_place(is_plain):
+    def step(x, number, time=None):
+        return functions.nested(x, functions.Given(number, 0, 0))
+
+    def as_a_member(x, number):
+        return hj.StepModel(step).advance(x[None], number[None], 0.0, 1)[0]
+
+    def slopes(once, row):
+        def loss(x, number):
+            return jax.lax.scan(lambda x, _: (once(x, number), None), x, length=2)[0] @ jnp.cos(jnp.arange(12.0))
+
+        return jnp.append(*jax.grad(loss, (0, 1))(row[1:], row[0]))
+
+    rows = np.random.default_rng(0).uniform(0.1, 0.9, (2, 13)).astype(np.float32)
+    with jax.disable_jit():
+        right = [slopes(step, row) for row in jnp.asarray(rows)]
+    with options(plain=is_plain):
+        mapped = jax.vmap(lambda row: slopes(lambda *given: recompute_for_gradient(as_a_member, *given), row))
+        np.testing.assert_allclose(jax.jit(mapped)(rows), right, atol=1e-5)
 
 
 @pytest.mark.parametrize(("members", "observed"), [(20, 5), (6, 14)])

@@ -1,19 +1,24 @@
-"""A guard against wrong values from XLA's CPU backend when an array is updated from its own entries.
+"""Guards against two faults of XLA's CPU backend, which are put into the jaxpr of a user's function.
 
 XLA computes the new entries of `x.at[1:].set(f(x[:-1]))` apart from the update, as it must, unless a reshape hides
 that both read the same array. It then overwrites entries before it reads them. Any added or dropped axis of length
 1 next to the update can be that reshape. So the new entries are stored first.
+
+XLA also removes a transpose next to an FFT by giving the FFT a layout that it then cannot run on. A flat array has
+only one layout, so the operand and the result are stored flat.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, new_jaxpr_eqn, no_effects
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, new_jaxpr_eqn, no_effects
 
 from ._fusion import call_out_of_line, identity_primitive
 from ._jaxprs import Flat, operation, trace
 
 _guard = identity_primitive("update_guard", call_out_of_line, optional=False)
+in_row_order = identity_primitive("row_order", lambda x: call_out_of_line(x.ravel()).reshape(x.shape), optional=False)
 # Which operand holds the new entries.
 _UPDATES = {"dynamic_update_slice": 1} | dict.fromkeys(
     ["scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"], 2
@@ -21,7 +26,7 @@ _UPDATES = {"dynamic_update_slice": 1} | dict.fromkeys(
 
 
 def trace_guarded(function: Flat, values: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
-    """`trace`, with a guard before each update that may read what it overwrites."""
+    """`trace`, with a guard before each update that may read what it overwrites, and around each FFT."""
     jaxpr, constants = trace(function, values)
     return _guard_within(jaxpr, {}), constants
 
@@ -42,23 +47,33 @@ def _guard_within(parameter: Any, done: dict[int, Any]) -> Any:
 
 
 def _guard_jaxpr(jaxpr: Jaxpr, done: dict[int, Any]) -> Jaxpr:
-    equations, uniform, stored, changed = [], set(), set(), False
+    equations, uniform, stored = [], set(), set()
+    ordered = {x for y in jaxpr.eqns if y.primitive is in_row_order for x in (*y.invars, *y.outvars) if type(x) is Var}
+
+    def add(guard: Primitive, operand: Any, result: Var, beside: JaxprEqn) -> Var:
+        equations.append(new_jaxpr_eqn([operand], [result], guard, {}, no_effects, beside.source_info, beside.ctx))
+        return result
+
     for equation in jaxpr.eqns:
         name, inputs = operation(equation), list(equation.invars)
         if name == "broadcast_in_dim" and not getattr(inputs[0].aval, "shape", ()):
             uniform.update(equation.outvars)
         elif name == "update_guard":
             stored.update(equation.outvars)
+        elif name == "fft" and isinstance(inputs[0], Var) and not ordered >= {inputs[0], equation.outvars[0]}:
+            operand, result = add(in_row_order, inputs[0], Var(inputs[0].aval), equation), Var(equation.outvars[0].aval)
+            equations.append(equation.replace(invars=[operand], outvars=[result]))
+            add(in_row_order, result, equation.outvars[0], equation)
+            continue
         elif name in _UPDATES:
             old, new = inputs[0], inputs[_UPDATES[name]]
             is_safe = any(isinstance(atom, Literal) or atom in uniform for atom in (old, new)) or new in stored
             if not is_safe and getattr(new.aval, "size", 0) > 1:
-                inputs[_UPDATES[name]] = guarded = Var(new.aval)
-                place = (equation.source_info, equation.ctx)
-                equations.append(new_jaxpr_eqn([new], [guarded], _guard, {}, no_effects, *place))
-                equation, changed = equation.replace(invars=inputs), True
+                inputs[_UPDATES[name]] = add(_guard, new, Var(new.aval), equation)
+                equation = equation.replace(invars=inputs)
         settings = {key: _guard_within(value, done) for key, value in equation.params.items()}
         if any(settings[key] is not value for key, value in equation.params.items()):
-            equation, changed = equation.replace(params=settings), True
+            equation = equation.replace(params=settings)
         equations.append(equation)
-    return jaxpr.replace(eqns=equations) if changed else jaxpr
+    is_same = len(equations) == len(jaxpr.eqns) and all(map(operator.is_, equations, jaxpr.eqns))
+    return jaxpr if is_same else jaxpr.replace(eqns=equations)
