@@ -21,7 +21,8 @@ def sharded(devices: Sequence[Any] | None = None) -> Iterator[None]:
     """Within this block, each forecast splits its members and each analysis its grid points over devices.
 
     It pays for a model of SPEEDY's size. Between those two steps each device holds the whole ensemble. Enter
-    it outside `jit`, and on a CPU call `use_all_cores` first.
+    it outside `jit`, and on a CPU call `use_all_cores` first. There JAX 0.10 can hang if very many calls are
+    queued, so in a long Python loop wait for each result.
 
     Args:
         devices: The default is `jax.local_devices()`.

@@ -119,7 +119,7 @@ def generate(random: np.random.Generator, dtype: type, turn: int) -> Program:
 
     def sharded(indices):
         single = jax.jit(run)
-        # In turn: with all the calls queued, an all-gather over three devices on one core has hung.
+        # In turn: JAX 0.10 hangs in any all-gather on CPU devices with 200 calls queued, though not with 30.
         return stack([jax.block_until_ready(single(index)) for index in indices])
 
     with jax.enable_x64():
