@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, ScalarLike
 
 from .._messages import log
-from .._xla import recompute_for_gradient, whole_loop
+from .._xla import jit_one_off, recompute_for_gradient, whole_loop
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..models._model import Model
@@ -82,13 +82,18 @@ def assimilate_quietly(
     observations: Observations,
     *,
     truth: Truth | None = None,
+    brief: bool = False,
     **settings: Any,
 ) -> Result:
-    """`assimilate` for a piece of a run, whose problems are told once the pieces are joined."""
+    """`assimilate` for a piece of a run, whose problems are told once the pieces are joined.
+
+    A `brief` run takes less time than its compilation, so the compiler makes less effort. That changes the rounding.
+    """
     steps_per_cycle(model, observations)
     assimilation = Assimilation(model, letkf, **settings)
     start = start_run(assimilation, ensemble, truth, len(observations))
-    result = _assimilate(*prepare_run(assimilation, start, observations, len(observations)), start, truth)
+    run = _assimilate_briefly if brief else _assimilate
+    result = run(*prepare_run(assimilation, start, observations, len(observations)), start, truth)
     return drop_padding(result.open(), observations.values.shape[-1])
 
 
@@ -118,6 +123,9 @@ def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: 
     innovations = saved.innovation, saved.forecast_variance
     result = Result(times, saved.state, saved.parameters, scores, *innovations, saved.extra, smoothed, final)
     return bundle(result, many, 2)
+
+
+_assimilate_briefly = jit_one_off(_assimilate, tiny=True)
 
 
 def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int, bundled: bool) -> tuple[Checkpoint, Report]:

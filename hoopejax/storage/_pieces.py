@@ -36,12 +36,18 @@ class Pieces:
         monitor: From the experiment of a piece and its result to named arrays with a row for every cycle.
             They become the run's `extra`.
         stop_if_diverged: Whether to spare the rest of a run that is NaN.
+        brief_up_to: The most cycles times members of a run that is quicker than its compilation.
     """
 
     longest: int | None = None
     keep_every: int = 1
     monitor: Callable[[Experiment, Result], Mapping[str, np.ndarray]] | None = None
     stop_if_diverged: bool = False
+    brief_up_to: int = 0
+
+    def is_brief(self, experiment: Experiment) -> bool:
+        """Whether the run is quicker than its compilation."""
+        return len(experiment.observations) * experiment.ensemble.size <= self.brief_up_to
 
     def length(self, experiment: Experiment) -> int:
         """The cycles in a piece. If it divides the run, all pieces share one compilation."""
@@ -51,7 +57,8 @@ class Pieces:
             usual_pieces, longest = 10, min(50_000, memory_budget() // _BYTES_PER_VALUE // values, cycles // 4)
             longest = max(longest, self.longest or 1)
         else:
-            usual_pieces, longest = 40, self.longest or max(1, min(5000, 2**22 // values, cycles // 4))
+            usual_pieces = 4 if self.is_brief(experiment) else 40
+            longest = self.longest or max(1, min(5000, 2**22 // values, cycles // 4))
         divisors = [length for length in range(1, longest + 1) if cycles % length == 0]
         length = next((x for x in divisors if x * usual_pieces >= cycles), divisors[-1])
         return length if 4 * length >= longest or length * _MANY_PIECES >= cycles else longest
@@ -79,6 +86,7 @@ def run_in_pieces(
     """
     cycles, length = len(experiment.observations), pieces.length(experiment)
     observations, truth = jax.device_get((experiment.observations, experiment.truth))
+    brief = pieces.is_brief(experiment)
 
     def piece(first: int) -> Experiment:
         rows = slice(first, first + length)
@@ -86,7 +94,7 @@ def run_in_pieces(
 
     def run(part: Experiment, start: Ensemble | Checkpoint) -> Result:
         options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key, "save": save, "smoother": smoother}
-        return assimilate_quietly(part.model, part.letkf, start, part.observations, **options)
+        return assimilate_quietly(part.model, part.letkf, start, part.observations, brief=brief, **options)
 
     result, done, rows = None, 0, RowFiles(folder)
     if (folder / "checkpoint.npz").exists():

@@ -14,6 +14,7 @@ from ..calibration._calibrate import Calibration
 from ..cycle._result import Result
 from ..experiments import _lorenz
 from ..experiments._experiment import Experiment
+from ..storage._pieces import Pieces
 from ._arguments import File, given
 from ._own import recipe_from_experiment, recipe_from_toml
 from ._real_atmosphere import real_atmosphere_recipe
@@ -46,6 +47,7 @@ def _lorenz96_recipe() -> Recipe:
         full_cycles=_lorenz.PAPER_CYCLES,
         calibrate=_calibrate_lorenz96,
         label="forcing F",
+        pieces=Pieces(brief_up_to=200_000),
         sweep_members=(10, 20, 40),
         state_inflation=(1.05, 2.55),
         parameter_inflation=(1.05, 7.05),
