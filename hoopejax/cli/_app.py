@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -76,6 +78,9 @@ def main() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Our LAPACK calls are small. Threads only spin in them, at great cost when the cores are busy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and traces leave a million lasting objects. Searching them for cycles, then and at exit, takes seconds.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="hoopejax")
     except (InputError, OSError) as error:
