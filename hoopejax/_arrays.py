@@ -4,6 +4,7 @@ import functools
 import hashlib
 import math
 import numbers
+import operator
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._errors import InputError
-from ._xla import dot, total
+from ._xla import dot, total_of
 
 Leaf = Array | np.ndarray
 
@@ -146,9 +147,23 @@ def centre(
     members: Float[Array, "members *shape"],
 ) -> tuple[Float[Array, "*shape"], Float[Array, "members *shape"]]:
     """The mean and the anomalies. Summing offsets from one member keeps the spread of a large value."""
-    offsets = members - members[0]
-    mean_offset = total(offsets) / len(members)
-    return members[0] + mean_offset, offsets - mean_offset
+    first, offset = _mean_in_parts(members)
+    return first + offset, members - first - offset
+
+
+def mean_and_variance(members: Float[Array, "members *shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """The mean of `centre` and the `variance` of its anomalies, which are not stored."""
+    first, offset = _mean_in_parts(members)
+    return first + offset, total_of(_squared_anomaly, members, first, offset) / (len(members) - 1)
+
+
+def _mean_in_parts(members: Array) -> tuple[Array, Array]:
+    members = jnp.asarray(members)
+    return (first := members[0]), total_of(operator.sub, members, first) / len(members)
+
+
+def _squared_anomaly(member: Array, first: Array, offset: Array) -> Array:
+    return (member - first - offset) ** 2
 
 
 def variance(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:

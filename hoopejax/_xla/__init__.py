@@ -14,7 +14,7 @@ if JAX_IS_KNOWN:
     from ._lanes import lanes_for, vmap_last
     from ._layouts import by_layout
     from ._loops import whole_loop
-    from ._sums import dot, total
+    from ._sums import dot, total, total_of
     from ._trial import run_cut_short
 else:
     from ._plain import (
@@ -29,6 +29,7 @@ else:
         recompute_for_gradient,
         run_cut_short,
         total,
+        total_of,
         vmap_last,
         whole_loop,
     )
@@ -53,6 +54,7 @@ __all__ = [
     "recompute_for_gradient",
     "run_cut_short",
     "total",
+    "total_of",
     "vmap_last",
     "whole_loop",
 ]

@@ -48,7 +48,8 @@ def call_out_of_line(value: Array) -> Array:
 
 
 def _divide_by_hidden_ones(value: Array) -> Array:
-    return value / jax.lax.optimization_barrier(jnp.ones_like(value))
+    """The ones are hidden together with the value, or XLA would store them outside a loop and really divide."""
+    return jnp.divide(*jax.lax.optimization_barrier((value, jnp.ones_like(value))))
 
 
 _kept = identity_primitive("keep_in_memory", call_out_of_line)

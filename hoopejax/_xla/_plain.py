@@ -31,6 +31,12 @@ def dot(first: Float[Array, "terms *#rest"], second: Float[Array, "terms *#rest"
     return (first * second).sum(0)
 
 
+def total_of(
+    term: Callable[..., Array], rows: Float[Array, "terms *rest"], *shared: Float[Array, "*rest"]
+) -> Float[Array, "*rest"]:
+    return term(rows, *shared).sum(0)
+
+
 def call(function: Callable[..., Any], *arguments: PyTree) -> Any:
     return function(*arguments)
 

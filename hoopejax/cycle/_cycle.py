@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._arrays import centre, safe_sqrt, variance
-from .._xla import computed_once
+from .._arrays import mean_and_variance, safe_sqrt
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Adaptive, per_field, with_factors
 from ..analysis._letkf import LETKF
@@ -126,8 +125,8 @@ def describe(
     """What is saved of an ensemble's state and parameters, the tallies with it, and whether it is finite."""
 
     def moments(field: Array) -> tuple[Array, Array, Array]:
-        mean, anomalies = centre(computed_once(field))
-        return mean, (squared := variance(anomalies)), safe_sqrt(squared)
+        mean, variance = mean_and_variance(field)
+        return mean, variance, safe_sqrt(variance)
 
     fields, structure = jax.tree.flatten(ensemble)
     means, variances, spreads = zip(*map_alike(moments, fields), strict=True)

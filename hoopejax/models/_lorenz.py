@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
 from .._arrays import Leaf, check_range, count
 from .._errors import InputError
-from .._xla import by_layout, computed_once
+from .._xla import by_layout, computed_once, keep_in_memory
 from ..geometry._grid import Grid
 from ._model import Model
 
@@ -83,7 +83,7 @@ def _step_from_trials(x: Float[Array, "*members points"], forcing: Array, size: 
 
     first = computed_once(x + size / 2 * tendency(x))
     second = computed_once(x + size / 2 * tendency(first))
-    third = computed_once(x + size * tendency(second))
+    third = keep_in_memory(x + size * tendency(second))  # It has one reader, into which XLA would fuse a division.
     return x + (((first - x) + 2 * (second - x) + (third - x)) * (1 / 3) + size / 6 * tendency(third))
 
 
