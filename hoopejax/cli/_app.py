@@ -1,9 +1,9 @@
 """The list of commands, how their messages read, and the one place that turns bad input into exit status 2."""
 
-import contextlib
-import logging
 import atexit
+import contextlib
 import gc
+import logging
 import os
 import sys
 from collections.abc import Iterator

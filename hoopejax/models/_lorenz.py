@@ -58,14 +58,18 @@ def _advection_and_damping(x: Float[Array, " points"]) -> Float[Array, " points"
 @_advection_and_damping.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Given by its adjoint, which is then slices of a halo too. JAX's own would be a slower chain of pads."""
+
+    def linear(x: Array, change: Array) -> Array:
+        def adjoint(weights: Array) -> Array:
+            w = _wrap(computed_once(weights), 1, 2)
+            return w[:-3] * x[:-4] - w[3:] * x[3:-1] + w[2:-1] * (x[4:] - x[1:-3]) - w[1:-2]
+
+        return jax.linear_transpose(adjoint, change)(change)[0]
+
     x = _wrap(primals[0], 2, 2)
-    behind, ahead = x[:-4], x[3:-1]
-
-    def adjoint(weights: Array) -> Array:
-        padded = _wrap(weights, 1, 2)
-        return padded[:-3] * behind - padded[3:] * ahead + padded[2:-1] * (x[4:] - x[1:-3]) - weights
-
-    return (ahead - behind) * x[1:-3] - x[2:-2], jax.linear_transpose(adjoint, *primals)(*tangents)[0]
+    # Reverse mode then keeps the one halo, not its three slices.
+    change = jax.checkpoint(linear, prevent_cse=False)(x, *tangents)  # pyright: ignore[reportPrivateImportUsage]
+    return (x[3:-1] - x[:-4]) * x[1:-3] - x[2:-2], change
 
 
 def _step_from_trials(x: Float[Array, "*members points"], forcing: Array, size: float) -> Array:
