@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,22 +24,28 @@ HERE = Path(__file__).parent
 Figures = dict[str, float]
 
 
-def timed(function: Callable, *arguments: Any, units: int = 1, repeats: int = 5) -> Figures:
-    """CPU and wall seconds per unit of a jitted function, the CPU seconds of its compilation, and its memory."""
+def timed_in_turns(functions: Sequence[Callable], *arguments: Any, units: int = 1, repeats: int = 5) -> list[Figures]:
+    """CPU and wall seconds per unit of each jitted function, the CPU seconds of its compilation, and its memory."""
     import jax
 
-    started = time.process_time()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    figures = {"compile": time.process_time() - started, "cpu": float("inf"), "wall": float("inf")}
-    for _ in range(repeats):
+    programs = []
+    for function in functions:
+        started = time.process_time()
+        compiled = jax.jit(function).lower(*arguments).compile()
+        figures = {"compile": time.process_time() - started, "cpu": float("inf"), "wall": float("inf")}
+        memory, parts = compiled.memory_analysis(), ("argument", "output", "temp", "generated_code")
+        programs.append((compiled, figures | {"bytes": sum(getattr(memory, f"{x}_size_in_bytes") for x in parts)}))
+    for compiled, figures in programs * repeats:
         cpu, wall = time.process_time(), time.perf_counter()
         result = jax.block_until_ready(compiled(*arguments))
         figures["cpu"] = min(figures["cpu"], (time.process_time() - cpu) / units)
         figures["wall"] = min(figures["wall"], (time.perf_counter() - wall) / units)
-    memory = compiled.memory_analysis()
-    parts = ("argument", "output", "temp", "generated_code")
-    figures["bytes"] = sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
-    return figures | {"score": float(jax.tree.leaves(result)[0].mean())}
+        figures["score"] = float(jax.tree.leaves(result)[0].mean())
+    return [figures for _, figures in programs]
+
+
+def timed(function: Callable, *arguments: Any, **options: int) -> Figures:
+    return timed_in_turns([function], *arguments, **options)[0]
 
 
 def paper_problem(cycles: int) -> tuple[Any, Callable]:
@@ -171,8 +177,8 @@ def eigh_alone() -> Figures:
     return timed(jnp.linalg.eigh, 29 * np.eye(30, dtype="float32") + observed @ observed.swapaxes(1, 2), repeats=3)
 
 
-def score_of_run(*, gradient: bool) -> Figures:
-    """The RMSE of F after 10,000 cycles, or its gradient in the two inflation factors."""
+def gradient_and_forward() -> list[Figures]:
+    """The gradient in the two inflation factors of the RMSE of F after 10,000 cycles, and that RMSE."""
     import jax
 
     run = paper_problem(10_000)[1]
@@ -180,10 +186,10 @@ def score_of_run(*, gradient: bool) -> Figures:
     def score(factors: jax.Array) -> jax.Array:
         return run(*factors, gradient_cut=20).scores.parameters.rmse
 
-    return timed(jax.grad(score) if gradient else score, jax.numpy.array([1.55, 2.05]), units=10_000)
+    return timed_in_turns([jax.grad(score), score], jax.numpy.array([1.55, 2.05]), units=10_000, repeats=15)
 
 
-MEASUREMENTS: dict[str, Callable[[], Figures]] = {
+MEASUREMENTS: dict[str, Callable[[], Figures | list[Figures]]] = {
     "sweep": our_sweep,
     "vmap": lambda: our_vmap(961),
     "vmap of 31": lambda: our_vmap(31),
@@ -194,8 +200,7 @@ MEASUREMENTS: dict[str, Callable[[], Figures]] = {
     "40,000 variables": lambda: ring(40_000),
     "atmosphere": our_atmosphere,
     "eigh alone": eigh_alone,
-    "forward": lambda: score_of_run(gradient=False),
-    "gradient": lambda: score_of_run(gradient=True),
+    "gradient, then forward": gradient_and_forward,
 }
 
 
@@ -214,8 +219,8 @@ def dapper_python() -> str:
     return python
 
 
-def measure(name: str, cores: int = 1) -> Figures:
-    """One measurement, in a process that may use only so many cores, printed as a line."""
+def measure(name: str, cores: int = 1) -> Any:
+    """One measurement, in a process that may use only so many cores, printed as a line for each program."""
     command = [sys.executable, __file__, "--measure", name]
     if name == "DAPPER":
         command = [dapper_python(), str(HERE / "dapper_sakov2008.py"), "3000"]
@@ -227,11 +232,12 @@ def measure(name: str, cores: int = 1) -> Figures:
         env={**os.environ, "MPLBACKEND": "agg", "JAX_ENABLE_COMPILATION_CACHE": "false"},
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )
-    figures = json.loads(output.stdout.splitlines()[-1])
-    compiled = f", compile {figures['compile']:.1f} s" if "compile" in figures else ""
-    times = f"CPU {figures['cpu'] * 1e6:,.2f} µs, wall {figures['wall'] * 1e6:,.2f} µs"
-    print(f"  {name}, {len(allowed)} core(s): {times}{compiled}", flush=True)
-    return figures
+    found = json.loads(output.stdout.splitlines()[-1])
+    for figures in found if isinstance(found, list) else [found]:
+        compiled = f", compile {figures['compile']:.1f} s" if "compile" in figures else ""
+        times = f"CPU {figures['cpu'] * 1e6:,.2f} µs, wall {figures['wall'] * 1e6:,.2f} µs"
+        print(f"  {name}, {len(allowed)} core(s): {times}{compiled}", flush=True)
+    return found
 
 
 def ratio(words: str, slow: Figures, fast: Figures) -> None:
@@ -273,8 +279,8 @@ def atmosphere() -> None:
 def gradient() -> None:
     """RTC, 20 members, 10,000 cycles; per cycle"""
     for cores in (1, 2):
-        backward = measure("gradient", cores)
-        ratio("gradient over forward", backward, measure("forward", cores))
+        backward, forward = measure("gradient, then forward", cores)
+        ratio("gradient over forward", backward, forward)
     print(f"  => the gradient's buffers: {backward['bytes'] / 1e6:.0f} MB")
 
 
