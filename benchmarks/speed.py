@@ -296,15 +296,17 @@ def cold_command(checkout: str | Path, *arguments: str) -> Figures:
     return figures
 
 
-def compare_command(*arguments: str) -> None:
-    ours = cold_command(HERE.parent, *arguments)
-    if baseline := os.environ.get("HOOPEJAX_BASELINE"):
-        ratio("the baseline over ours", cold_command(baseline, *arguments), ours)
+def compare_command(*arguments: str, turns: int = 1) -> None:
+    checkouts = [HERE.parent, *filter(None, [os.environ.get("HOOPEJAX_BASELINE")])]
+    rounds = [[cold_command(checkout, *arguments) for checkout in checkouts] for _ in range(turns)]
+    ours, *baseline = (min(runs, key=lambda figures: figures["cpu"]) for runs in zip(*rounds, strict=True))
+    if baseline:
+        ratio("the baseline over ours", baseline[0], ours)
 
 
 def run_command() -> None:
     """hoopejax run lorenz96, with nothing compiled"""
-    compare_command("run", "lorenz96")
+    compare_command("run", "lorenz96", turns=3)
 
 
 def sweep_command() -> None:

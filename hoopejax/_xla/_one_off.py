@@ -18,6 +18,8 @@ def jit_one_off(function: Callable[..., Any], *, tiny: bool = False) -> Callable
         tiny: Compile in a quarter of the time, and run several times slower.
     """
     effort = {"xla_backend_optimization_level": 0 if tiny else 1, "xla_llvm_disable_expensive_passes": True}
+    # The usual schedule hands such slow little tasks between threads, which doubles their CPU time.
+    effort["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if jax.__version_info__ < (0, 11):  # The older emitters compile sooner, but later versions have dropped them.
         effort["xla_cpu_use_fusion_emitters"] = False
     usual, hurried = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=effort)  # pyright: ignore

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._errors import InputError
 from ..._messages import argument
@@ -198,7 +198,7 @@ class PlaceFinder:
         if unknown.all() or not (np.ptp(east[~unknown]) or np.ptp(north[~unknown])):
             return None
         if unknown.any():
-            nearest: Any = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
+            nearest: Any = scipy.ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
             east, north = east[tuple(nearest)], north[tuple(nearest)]
         if not planar and np.abs(north).max() > 90.001:
             raise InputError(

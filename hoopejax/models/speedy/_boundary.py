@@ -7,8 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
-import scipy.ndimage
+import scipy
 from jaxtyping import Array, Float
 
 from ..._errors import InputError
