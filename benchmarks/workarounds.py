@@ -19,10 +19,11 @@ from hoopejax._xla import _plain
 from hoopejax.cycle._sweep import Blocks
 
 CYCLES, SETTINGS, TURNS = 200, 128, 9
+SUMS = "total total_of dot"
 WORKAROUNDS = {
-    "sweep": ["vmap_last", "total total_of dot", "computed_once", "by_layout", "compile_for_lanes", "one_kernel", "all"],
+    "sweep": ["vmap_last", SUMS, "computed_once", "by_layout", "compile_for_lanes", "one_kernel", "all"],
     "vmap": ["whole_loop"],
-    "forward": ["one_kernel", "total total_of dot", "all"],
+    "forward": ["one_kernel", SUMS, "all"],
     "gradient": ["whole_loop", "whole_loop recompute_for_gradient"],
 }
 TWINS = vars(_plain) | {"compile_for_lanes": lambda lowered, _: lowered.compile()}

@@ -5,10 +5,11 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.linalg
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import matmul, variance
 from .._errors import InputError
@@ -43,6 +44,21 @@ class RTC(eqx.Module):
 
     def __check_init__(self) -> None:
         _check_climatology(self.climatology)
+
+
+class AnyMethod(eqx.Module):
+    """`PSO`, `RTC` or no constraint, chosen by values, so that one compiled program serves all three."""
+
+    climatology: Climatology
+    observes: Bool[np.ndarray, ""]
+    regresses: Bool[np.ndarray, ""]
+
+    @staticmethod
+    def like(constraint: PSO | RTC | None, climatology: Climatology) -> "AnyMethod | PSO | RTC | None":
+        """The same constraint on this climatology. One that ties the parameters together stays as it is."""
+        if climatology.correlation is not None or getattr(constraint, "joint", False):
+            return constraint
+        return AnyMethod(climatology, np.array(isinstance(constraint, PSO)), np.array(isinstance(constraint, RTC)))
 
 
 def _check_climatology(climatology: object) -> None:

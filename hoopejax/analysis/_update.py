@@ -28,7 +28,7 @@ from ._background import Background, Evidence, Transformed
 from ._climatology import moments
 from ._ensemble import Ensemble
 from ._groups import Fields, Group, arrange
-from ._hoope import PSO, RTC, regress, whiten_climatology
+from ._hoope import PSO, RTC, AnyMethod, regress, whiten_climatology
 from ._inflation import Adaptive, next_factor, per_field, starting_factors, with_factors
 from ._plan import at_places
 from ._result import Analysis
@@ -169,8 +169,18 @@ def analyse_fields(
     return whole
 
 
-def _constrain(constraint: PSO | RTC, background: Background, means: list[Array], forecast: Ensemble) -> Background:
+def _constrain(
+    constraint: PSO | RTC | AnyMethod, background: Background, means: list[Array], forecast: Ensemble
+) -> Background:
     """HOOPE: RTC moves the inflated parameters, and PSO observes them."""
+    if isinstance(constraint, AnyMethod):
+        pso, rtc = (_constrain(kind(constraint.climatology), background, means, forecast) for kind in (PSO, RTC))
+        moved, still = ((each.shifts, each.anomalies) for each in (rtc, background))
+        shifts, anomalies = jax.tree.map(
+            lambda x, y: x if x is y else jnp.where(constraint.regresses, x, y), moved, still
+        )
+        pseudo = jax.tree.map(lambda x: jnp.where(constraint.observes, x, 0), pso.pseudo)
+        return dataclasses.replace(background, shifts=shifts, anomalies=anomalies, pseudo=pseudo)
     fields, split = background.fields, background.fields.state_count
     targets, stds = map(fields.pack_parameters, moments(constraint.climatology, forecast.parameters))
     climatology = copy_with(constraint.climatology, mean=targets, std=stds)

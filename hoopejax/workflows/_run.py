@@ -15,9 +15,11 @@ from .._errors import InputError
 from .._messages import argument, log
 from .._shards import sharded
 from ..analysis._climatology import Climatology
+from ..analysis._hoope import AnyMethod
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..config._filter import with_method
 from ..config._values import numbers, parse_climatology, parse_inflation
+from ..cycle._learning import learner_of
 from ..cycle._result import Save
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
@@ -208,6 +210,9 @@ def _run_methods(
             one = one if recipe.adapt is None else recipe.adapt(one, method, job)
             one = with_learning(one, recorded.get("learn_climatology"))
         experiments[method] = one
+        if recipe.pieces.is_brief(one) and climatology is not None and learner_of(one.model) is None:
+            shared = AnyMethod.like(one.letkf.constraint, climatology)  # Compilation takes most of its time.
+            one = dataclasses.replace(one, letkf=copy_with(one.letkf, constraint=shared))
         save = Save(inflation=True, extra=recipe.extra and recipe.extra(one.model))
         options = {"pieces": recipe.pieces, "folder": job.work / method, "seconds": seconds}
         with (

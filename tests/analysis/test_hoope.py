@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from benchmarks import plain
+from hoopejax._arrays import copy_with
+from hoopejax.analysis._hoope import AnyMethod
 from tests.kalman import assert_moments, moments
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -121,3 +123,24 @@ def test_samples_have_the_climatologys_moments():
     spread = np.array([[4.0, -1.2], [-1.2, 1.0]])
     draws = hj.Climatology.from_covariance({"a": 1.0, "b": -2.0}, spread).sample(jax.random.key(0), 40_000)
     assert_moments(np.column_stack([draws["a"], draws["b"]]), [1, -2], spread, 0.12)  # Four standard errors.
+
+
+@jax.jit
+def _analyse_on_a_ring(letkf, ensemble, values):
+    analysis = letkf.analyse(ensemble, hj.Observations(values, 0.5, network=hj.Network(x=[0, 1, 4])), hj.Grid.ring(6))
+    return analysis.ensemble, analysis.inflation
+
+
+@given(seed=st.integers(0, 2**31), kind=st.sampled_from([None, hj.PSO, hj.RTC]))
+def test_the_program_for_any_method_gives_each_methods_analysis(seed, kind):
+    random = np.random.default_rng(seed)
+    ensemble = hj.Ensemble(*np.split(correlated_members(random, 5, 12), 2, axis=1))
+    climatology = hj.Climatology(random.normal(size=6), random.uniform(0.2, 3, 6))
+    relaxation, values = hj.RTPP(*random.random(2), keep_constraint=True), random.normal(size=3)
+    with jax.enable_x64():
+        own = hj.LETKF(hj.GaussianTaper(1.5), hj.Adaptive(1.3, 2.0), kind and kind(climatology), relaxation=relaxation)
+        shared = copy_with(own, constraint=AnyMethod.like(own.constraint, climatology))
+        found, expected = (jax.tree.leaves(_analyse_on_a_ring(each, ensemble, values)) for each in (shared, own))
+    assert isinstance(shared.constraint, AnyMethod)
+    for pair in zip(found, expected, strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-11)

@@ -56,6 +56,14 @@ def test_run_writes_the_commands_files_and_returns_them():
     assert list(hj.workflows.run("lake.toml", method="rtc", out="python", overwrite=True).datasets) == ["rtc"]
 
 
+def test_a_brief_run_with_its_one_hurried_program_gives_each_methods_numbers(float64):
+    outcome = hj.workflows.run("lorenz96", cycles=24, members=8, seed=3, climatology=(12, 3), float64=True)
+    twin, climatology = hj.experiments.two_scale_lorenz96(jax.random.key(3), cycles=24, members=8), outcome.climatology
+    for method, constraint in {"nohoope": None, "pso": hj.PSO(climatology), "rtc": hj.RTC(climatology)}.items():
+        by_hand = twin.run(hj.LETKF(twin.letkf.localization, twin.letkf.inflation, constraint))
+        np.testing.assert_allclose(outcome.datasets[method]["parameter_mean"], by_hand.parameters.mean, rtol=1e-9)
+
+
 def test_an_experiment_object_is_run_and_resumed_only_with_the_same_data():
     experiment, options = hj.load_experiment("lake.toml", method="rtc"), {"method": "rtc", "checkpoint_every": 0}
     with interrupted(5):

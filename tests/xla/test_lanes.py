@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hoopejax._xla import computed_once, dot, total, vmap_last
+from hoopejax._xla import computed_once, dot, total, total_of, vmap_last
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 TABLE = np.arange(12.0).reshape(3, 4)
@@ -49,6 +49,7 @@ FUNCTIONS = {
         jnp.cumsum(x, 1),
     ),
     "ours": lambda x, a: (total(x), dot(x, TABLE[:, :1]), computed_once(x * a), steep(x), total(TABLE)),
+    "sums of terms": lambda x, a: (total_of(jnp.hypot, x, a * x[0]), total_of(jnp.subtract, TABLE, x[1])),
     "indexing": lambda x, a: (
         x[:, [3, 0, 0]],
         x[x[0, :3].argmax()],
