@@ -1,12 +1,13 @@
-"""The table of docs/speedy-experiment.md, from the folders that `hoopejax run speedy --paper` wrote.
+"""The scores of docs/speedy-experiment.md, from the folders that `hoopejax run speedy` wrote.
 
-    python benchmarks/speedy_experiment.py FOLDER ...
+    python benchmarks/speedy_experiment.py FOLDER ... [--figures OUT]
 
-A folder with a learned climatology also gets 5-day forecasts from its analyses, with that law and without it.
+A paper-length folder with a learned climatology also gets 5-day forecasts from its analyses, with that law and without
+it. `--figures` draws the paper's Figures 10 to 12 with the methods of all the folders together.
 """
 
+import argparse
 import json
-import sys
 import tempfile
 from pathlib import Path
 
@@ -19,7 +20,11 @@ import hoopejax as hj
 from hoopejax.experiments._speedy import ERROR_STD, THRESHOLDS
 from hoopejax.experiments._speedy_nature import CYCLES_PER_DAY, INTERVAL, START
 from hoopejax.experiments._speedy_scores import area_rms
+from hoopejax.io._output import write_figure
+from hoopejax.plots._speedy_experiment import error_series
+from hoopejax.workflows._recipe import TITLES
 from hoopejax.workflows._speedy import speedy_set_up
+from hoopejax.workflows._speedy_report import draw_thresholds
 
 SCORED = slice("1982-02", "1983-03")
 SUMMER, WINTER = slice("1982-06", "1982-08"), slice("1982-12", "1983-02")
@@ -33,20 +38,45 @@ def seasonal_shift(threshold: xr.DataArray) -> float:
     return float((north - south).sel(time=SUMMER).mean() - (north - south).sel(time=WINTER).mean())
 
 
-def score(run: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
-    """In g/kg. The first month is left out of all but the worst month."""
-    squares = run[["state_rmse", "parameter_rmse", "parameter_spread"]] ** 2
-    overall, monthly = squares.sel(cycle=SCORED).mean() ** 0.5, squares.resample(cycle="MS").mean() ** 0.5
-    errors = (run["qthr1_mean"] - truth["qthr1"]).sel(time=SCORED)
+def score(run: xr.Dataset, truth: xr.Dataset, period: slice) -> dict[str, float]:
+    """RMSEs in g/kg over a period."""
+    squares = run[["state_rmse", "parameter_rmse", "parameter_spread"]].sel(cycle=period) ** 2
+    errors = (run["qthr1_mean"] - truth["qthr1"]).sel(time=period)
     return {
-        "q": float(overall["state_rmse"]),
-        "q, worst month": float(monthly["state_rmse"].sel(cycle=slice(SCORED.stop)).max()),
-        "tropical Qthr1": float(overall["parameter_rmse"]),
-        "its spread": float(overall["parameter_spread"]),
+        "q": float(squares["state_rmse"].mean() ** 0.5),
+        "tropical Qthr1": float(squares["parameter_rmse"].mean() ** 0.5),
+        "its spread": float(squares["parameter_spread"].mean() ** 0.5),
         "global Qthr1": float(np.sqrt(np.mean(area_rms(errors) ** 2))),
-        "share of the shift": seasonal_shift(run["qthr1_mean"]) / seasonal_shift(truth["qthr1"]),
-        "diverged at": run.attrs["diverged_at"],
     }
+
+
+def scores(run: xr.Dataset, truth: xr.Dataset) -> pd.DataFrame:
+    """A row for each period that the run covers."""
+    day, last = np.timedelta64(1, "D"), run["cycle"].to_numpy()[-1]
+    periods = {"days 31 to 60": slice(START + 30 * day, START + 60 * day), "last 40 days": slice(last - 40 * day, last)}
+    rows = {name: score(run, truth, period) for name, period in periods.items()}
+    if has_both_seasons(truth):
+        monthly = (run["state_rmse"].sel(cycle=slice(SCORED.stop)) ** 2).resample(cycle="MS").mean() ** 0.5
+        rows["from February"] = score(run, truth, SCORED) | {
+            "q, worst month": float(monthly.max()),
+            "share of the shift": seasonal_shift(run["qthr1_mean"]) / seasonal_shift(truth["qthr1"]),
+            "diverged at": run.attrs["diverged_at"],
+        }
+    return pd.DataFrame(rows).T
+
+
+def has_both_seasons(truth: xr.Dataset) -> bool:
+    return bool(truth["time"].to_numpy()[-1] >= np.datetime64(SCORED.stop))
+
+
+def draw(runs: dict[str, xr.Dataset], truth: xr.Dataset, out: Path) -> None:
+    titles = {"state_rmse": "Lowest-level humidity", "parameter_rmse": "Qthr1 within 30°S-30°N"}
+    panels = {y: {name: run[x].rename(cycle="time") for name, run in runs.items()} for x, y in titles.items()}
+    errors = area_rms(truth["qthr1"] - hj.experiments.speedy_climatology().mean, tropics=True)
+    constant = ("constant\nclimatological\nthreshold", xr.DataArray(errors, {"time": truth["time"]}))
+    write_figure(error_series(panels, {titles["parameter_rmse"]: constant}), out / "errors.png")
+    fields = {"Truth": truth["qthr1"]} | {name: run["qthr1_mean"] for name, run in runs.items()}
+    draw_thresholds(fields, truth["land_fraction"], np.array(SCORED.start, "datetime64"), out)
 
 
 def forecast_errors(folder: Path, method: str) -> pd.DataFrame:
@@ -76,20 +106,27 @@ def forecast_errors(folder: Path, method: str) -> pd.DataFrame:
     return pd.DataFrame(rows).set_index(["thresholds", "start"])
 
 
-def main(*folders: str) -> None:
-    for folder in map(Path, folders):
+def main(folders: list[Path], figures: Path | None) -> None:
+    runs = {}
+    for folder in folders:
         truth = xr.load_dataset(folder / "truth.nc")
-        methods = [method for method in ("nohoope", "pso", "rtc") if (folder / f"{method}.nc").exists()]
-        table = {method: score(xr.load_dataset(folder / f"{method}.nc"), truth) for method in methods}
-        print(f"{folder}: the true shift is {seasonal_shift(truth['qthr1']):.2f} g/kg")
-        print(pd.DataFrame(table).T.round(3).to_string())
-        for method in (method for method in methods if (folder / f"tuned_{method}.json").exists()):
-            errors = forecast_errors(folder, method)
-            print("5-day RMSE of q and T at the lowest level, and of u at σ = 0.51")
-            print((errors**2).groupby("thresholds").mean() ** 0.5)
-            wins = errors.loc["learned"] < errors.loc["persistent"]
-            print(f"Of {STARTS} starts, the law wins", wins.sum().to_dict())
+        if has_both_seasons(truth):
+            print(f"{folder}: the true shift is {seasonal_shift(truth['qthr1']):.2f} g/kg")
+        for method in (method for method in ("nohoope", "pso", "rtc") if (folder / f"{method}.nc").exists()):
+            runs[TITLES[method]] = run = xr.load_dataset(folder / f"{method}.nc")
+            print(f"{folder}, {method}", scores(run, truth).round(3).to_string(na_rep=""), sep="\n")
+            if has_both_seasons(truth) and (folder / f"tuned_{method}.json").exists():
+                errors = forecast_errors(folder, method)
+                print("5-day RMSE of q and T at the lowest level, and of u at σ = 0.51")
+                print((errors**2).groupby("thresholds").mean() ** 0.5)
+                wins = errors.loc["learned"] < errors.loc["persistent"]
+                print(f"Of {STARTS} starts, the law wins", wins.sum().to_dict())
+    if figures is not None:
+        draw(runs, truth, figures)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--figures", type=Path, metavar="OUT")
+    main(**vars(parser.parse_args()))

@@ -74,7 +74,7 @@ def save_speedy(
             for row in scores.values():
                 row["parameter_climatology_rmse"] = _rms(errors[experiment.spin_up :])
         fields = {"Truth": true["qthr1"]} | {title: data["qthr1_mean"] for title, data in datasets.items()}
-        _draw_thresholds(fields, true["land_fraction"], _dates(np.array(experiment.spin_up)), out)
+        draw_thresholds(fields, true["land_fraction"], _dates(np.array(experiment.spin_up)), out)
     write_figure(error_series(panels, references), out / "errors.png")
     titles = {name: f"{words} at the stations" for name, words in _STATION_PANELS.items()}
     panels = {title: series(f"{name}_station_rmse") for name, title in titles.items()}
@@ -113,7 +113,7 @@ def _dataset(model: Speedy, result: Result, kept: np.ndarray) -> xr.Dataset:
     return dataset.assign_attrs(diverged_at=int(result.status.diverged_at))
 
 
-def _draw_thresholds(
+def draw_thresholds(
     fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray, first_scored: np.ndarray, out: Path
 ) -> None:
     """Maps of the paper's two seasons if the run covers them, or else of the scored part, and zonal means."""
