@@ -11,6 +11,7 @@ from ._plain import largest_carry
 if JAX_IS_KNOWN:
     from ._calls import one_kernel, per_platform, recompute_for_gradient
     from ._fusion import computed_once, keep_in_memory, pin_values
+    from ._guards import with_guards
     from ._lanes import lanes_for, vmap_last
     from ._layouts import by_layout
     from ._loops import whole_loop
@@ -32,6 +33,7 @@ else:
         total_of,
         vmap_last,
         whole_loop,
+        with_guards,
     )
 
 __all__ = [
@@ -57,4 +59,5 @@ __all__ = [
     "total_of",
     "vmap_last",
     "whole_loop",
+    "with_guards",
 ]

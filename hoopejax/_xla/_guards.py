@@ -9,13 +9,16 @@ only one layout, so the operand and the result are stored flat.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, new_jaxpr_eqn, no_effects
+from jaxtyping import PyTree
 
+from . import _plain
 from ._fusion import call_out_of_line, identity_primitive
-from ._jaxprs import Flat, operation, trace
+from ._jaxprs import Flat, as_function, call_flat, operation, trace
+from ._options import unless_plain
 
 _guard = identity_primitive("update_guard", call_out_of_line, optional=False)
 in_row_order = identity_primitive("row_order", lambda x: call_out_of_line(x.ravel()).reshape(x.shape), optional=False)
@@ -29,6 +32,17 @@ def trace_guarded(function: Flat, values: Sequence[Any]) -> tuple[Jaxpr, list[An
     """`trace`, with a guard before each update that may read what it overwrites, and around each FFT."""
     jaxpr, constants = trace(function, values)
     return _guard_within(jaxpr, {}), constants
+
+
+@unless_plain(_plain.call)
+def with_guards(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """`function(*arguments)` with those guards. Call it under `jit`."""
+
+    def stage(flat: Flat, values: Sequence[Any]) -> Sequence[Any]:
+        jaxpr, constants = trace_guarded(flat, values)
+        return as_function(jaxpr)(*constants, *values)
+
+    return call_flat(stage, function, arguments)
 
 
 def _guard_within(parameter: Any, done: dict[int, Any]) -> Any:

@@ -82,4 +82,4 @@ def run_cut_short(function: Callable[..., Any], values: Sequence[Array], trips: 
     return function(*values), []
 
 
-one_kernel = per_platform = whole_loop = call
+one_kernel = per_platform = whole_loop = with_guards = call

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
 from .._errors import InputError
+from .._xla import with_guards
 from ..geometry._grid import Grid
 from ._leaves import add_by_name, real_leaves
 
@@ -38,7 +39,7 @@ class Model(eqx.Module):
             states, parameters = jax.tree.map(lambda x: jnp.asarray(x)[0], (states, parameters))
 
         def body(states: PyTree, index: Array) -> tuple[PyTree, None]:
-            return step(states, parameters, time + index * self.step_size), None
+            return with_guards(step, states, parameters, time + index * self.step_size), None
 
         states = jax.lax.scan(body, states, jnp.arange(steps))[0]
         return jax.tree.map(lambda x: x[None], states) if alone else states

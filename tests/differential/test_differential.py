@@ -11,7 +11,7 @@ import pytest
 
 import hoopejax as hj
 from benchmarks import plain
-from hoopejax._xla import options, recompute_for_gradient
+from hoopejax._xla import is_plain, options, recompute_for_gradient
 from tests.differential import functions
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -68,6 +68,22 @@ def test_steps_that_the_newest_jax_treats_otherwise(operations):
     np.testing.assert_allclose(swept["value"], right, atol=1e-6)
 
 
+@pytest.mark.skipif(is_plain(), reason="the workarounds are off")
+@pytest.mark.parametrize("size", [12, 70])
+def test_a_single_member_that_shifts_in_place_before_two_sums(size):
+    """Under a bare `jit`, JAX 0.10.2 gets this wrong too."""
+
+    def step(x, number, time=None):
+        for operation in (functions.delay_line, functions.cumulative, functions.cumulative):
+            x = operation(x, functions.Given(number, 0, 0))
+        return x
+
+    start, number, model = jnp.sin(jnp.arange(size, dtype=float)), jnp.float32(0.4), hj.StepModel(step)
+    right = step(step(start, number), number)
+    np.testing.assert_allclose(model.advance(start[None], number[None], 0.0, 2)[0], right, atol=1e-6)
+    np.testing.assert_allclose(hj.simulate(model, start, number, cycles=2)[0], right, atol=1e-6)
+
+
 def test_a_sweep_of_a_function_with_the_name_of_one_of_ours():
     @jax.jit
     def computed_once(x):
@@ -91,8 +107,8 @@ def test_a_sweep_of_an_fft_in_a_loop():
     np.testing.assert_allclose(swept["value"], list(map(jax.jit(run), numbers)), atol=1e-5)
 
 
-@pytest.mark.parametrize("is_plain", [None, True])
-def test_the_gradient_of_a_single_member_that_shifts_in_place(is_plain):
+@pytest.mark.parametrize("switch", [None, True])
+def test_the_gradient_of_a_single_member_that_shifts_in_place(switch):
     def step(x, number, time=None):
         return functions.nested(x, functions.Given(number, 0, 0))
 
@@ -108,7 +124,7 @@ def test_the_gradient_of_a_single_member_that_shifts_in_place(is_plain):
     rows = np.random.default_rng(0).uniform(0.1, 0.9, (2, 13)).astype(np.float32)
     with jax.disable_jit():
         right = [slopes(step, row) for row in jnp.asarray(rows)]
-    with options(plain=is_plain):
+    with options(plain=switch):
         mapped = jax.vmap(lambda row: slopes(lambda *given: recompute_for_gradient(as_a_member, *given), row))
         np.testing.assert_allclose(jax.jit(mapped)(rows), right, atol=1e-5)
 
