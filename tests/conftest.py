@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -44,6 +45,15 @@ def reference():
         return path
 
     return find
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled kernel holds memory maps. Linux allows a process 65,530, and XLA crashes when they run out."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
