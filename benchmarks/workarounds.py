@@ -1,7 +1,7 @@
 """What each compiler workaround buys: `python benchmarks/workarounds.py [sweep|vmap|forward|gradient ...]`.
 
 The paper's problem is compiled once as it is, and once with each workaround replaced by its plain twin. The programs
-then run in turns, and the least CPU time of each counts. Run `gradient` with two cores, and the rest with one.
+then run in turns, and the least CPU time of each counts. Run `sweep` and `vmap` on one core, and the rest on two.
 """
 
 import contextlib
@@ -18,7 +18,9 @@ from hoopejax import _xla
 from hoopejax._xla import _plain
 from hoopejax.cycle._sweep import Blocks
 
-CYCLES, SETTINGS, TURNS = 200, 128, 9
+SETTINGS, TURNS = 128, 9
+# Another thread's CPU time is counted only at the scheduler's ticks, so each run must span many.
+CYCLES = {"sweep": 1000, "vmap": 1000, "forward": 20_000, "gradient": 5000}
 SUMS = "total total_of dot"
 WORKAROUNDS = {
     "sweep": ["vmap_last", SUMS, "computed_once", "by_layout", "compile_for_lanes", "one_kernel", "all"],
@@ -74,7 +76,7 @@ def compare(case: str, run: Callable) -> None:
             programs[names] = compile_case(case, run)
             compiling[names] = time.process_time() - started
     times = np.min([list(map(cpu_time, programs.values())) for _ in range(TURNS)], 0)
-    units = CYCLES * (SETTINGS if case in ("sweep", "vmap") else 1)
+    units = CYCLES[case] * (SETTINGS if case in ("sweep", "vmap") else 1)
     for names, seconds in zip(programs, times, strict=True):
         label = f"{case} without {names}" if names else case
         figures = f"{seconds / units * 1e6:.2f} µs, {seconds / times[0]:.2f}x, compile {compiling[names]:.1f} s"
@@ -84,6 +86,5 @@ def compare(case: str, run: Callable) -> None:
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(WORKAROUNDS):
         sys.exit(f"There is no case {min(unknown)!r}. Choose from {', '.join(WORKAROUNDS)}.")
-    problem = paper_problem(CYCLES)[1]
     for chosen in sys.argv[1:] or WORKAROUNDS:
-        compare(chosen, problem)
+        compare(chosen, paper_problem(CYCLES[chosen])[1])
