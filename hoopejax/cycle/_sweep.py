@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._arrays import count, digest, field_names
+from .._arrays import count, field_names
 from .._errors import InputError
 from .._messages import log
 from .._xla import (
@@ -85,11 +84,6 @@ class Blocks:
         self._in_lanes = platform == "cpu" and self._lanes > 1 and not is_plain()
         # A function with effects is mapped by `jax.vmap`, and a trial would repeat them.
         self._check = check and self._in_lanes and not self.program.effects
-
-    def fingerprint(self) -> str:
-        """What identifies the function with everything that it closes over."""
-        text = re.sub(r"0x[0-9a-f]+", "", str(self.program.jaxpr))
-        return digest(text, *map(_on_host, self.program.consts))
 
     def compile(self) -> Callable[[int], Iterator[tuple[int, dict[str, np.ndarray]]]]:
         """A function from a first cell to an iterator of each block's first cell and outputs, cells first."""
