@@ -39,3 +39,8 @@ def spell_arguments(spelling: Spelling) -> Iterator[None]:
         yield
     finally:
         _spelling.reset(token)
+
+
+def table_number(value: float) -> str:
+    """Three decimals, or two digits where those would show fewer, as for a humidity in kg/kg."""
+    return f"{value:#.2g}" if 0 < abs(value) < 0.01 else f"{value:.3f}"

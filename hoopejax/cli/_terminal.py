@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
+from .._messages import table_number
 
 if TYPE_CHECKING:
     from ..workflows._outcome import Outcome
@@ -49,7 +50,7 @@ def spell_out_on_any_console() -> None:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print numbers to three decimals, with a dash for those that are missing."""
+    """Print a table, with a dash for a number that is missing."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -58,7 +59,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     def cell(value: Any) -> Text:
         if isinstance(value, str | int):
             return Text(str(value))
-        return Text(f"{float(value):.3f}" if value is not None and math.isfinite(value) else "-")
+        return Text(table_number(float(value)) if value is not None and math.isfinite(value) else "-")
 
     table = Table(title=Text(title), box=box.SIMPLE_HEAD, min_width=len(title))
     for index, name in enumerate(header):

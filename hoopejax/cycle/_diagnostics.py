@@ -64,7 +64,10 @@ class _Record(eqx.Module):
         observe = jax.vmap(lambda member: observations.predict(member, self.grid))
         increment = (observe(cycle.analysis.ensemble.state) - observe(cycle.forecast.state)).mean(0)
         anomalies = inflated_anomalies(cycle, self.grid)
-        error_std = jnp.broadcast_to(jnp.asarray(observations.error_std, innovation.dtype), innovation.shape)
+        mean, uninflated = centre(jnp.asarray(cycle.predicted, innovation.dtype))
+        stated = jnp.asarray(observations.error_std, innovation.dtype)
+        assumed = observations.total_error_std(mean, variance(uninflated))
+        error_std = jnp.where(jnp.isnan(observations.values), stated, assumed)
         labels = getattr(observations.network, "variable", None)
         kinds = np.full(len(innovation), "all") if labels is None else labels
         shares = rank_shares(anomalies, innovation, error_std)
@@ -89,11 +92,13 @@ def departures(model: Model) -> Callable[[Cycle], Departures]:
 def squared_innovations(cycle: Cycle) -> Float[Array, "2"]:
     """The sum of a cycle's squared innovations in units of their errors, and their number.
 
-    Rejected observations count too, or a filter that had lost the truth would score well on the rest.
+    Rejected observations count too, or a filter that had lost the truth would score well on the rest. An error that
+    grows with the value is taken at the observed one, so that no filter gains by a high or a wide forecast.
     """
-    values, mean = cycle.observations.values, centre(cycle.predicted)[0]
+    mean = centre(cycle.predicted)[0]
+    values = jnp.asarray(cycle.observations.values, mean.dtype)
     present = ~jnp.isnan(values)
-    scaled = jnp.where(present, (values - mean) / cycle.observations.error_std, 0)
+    scaled = jnp.where(present, (values - mean) / cycle.observations.total_error_std(values), 0)
     return jnp.stack([jnp.sum(scaled**2), present.sum()]).astype(mean.dtype)
 
 

@@ -38,6 +38,8 @@ class Setting(NamedTuple):
     """The limits of the free variable."""
     shared: bool = False
     """Whether one variable moves all the leaf's values."""
+    followers: tuple[int, ...] = ()
+    """Other leaves that the same variable moves."""
 
 
 def with_room(experiment: Experiment) -> Experiment:
@@ -123,7 +125,8 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
             for each in parts("relaxation", letkf.relaxation)
         ]
     if choice == "observation_errors":
-        return under("observation_errors", places.observations.error_std, shared=True)
+        relative = tuple(jax.tree.leaves(places.observations.relative_error))
+        return under("observation_errors", places.observations.error_std, shared=True, followers=relative)
     return []
 
 
@@ -165,9 +168,10 @@ class Settings:
         """The experiment at these free variables."""
         leaves, structure = jax.tree.flatten(experiment)
         for x, each in zip(free, self.chosen, strict=True):
-            first = jnp.asarray(leaves[each.index])
-            moved = first * jnp.exp(x) if each.step is None else first + each.step * x
-            leaves[each.index] = moved.astype(first.dtype)
+            for index in (each.index, *each.followers):
+                first = jnp.asarray(leaves[index])
+                moved = first * jnp.exp(x) if each.step is None else first + each.step * x
+                leaves[index] = moved.astype(first.dtype)
         return jax.tree.unflatten(structure, leaves)
 
     def single_values(self, experiment: Experiment) -> dict[str, Array]:

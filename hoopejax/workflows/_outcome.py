@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from .._messages import table_number
 from ..analysis._climatology import Climatology
 from ..io._output import encodable_path, strict_json
 from ..io.results._climatology import read_climatology
@@ -57,8 +58,7 @@ class Outcome:
 
     def __repr__(self) -> str:
         tables = [
-            f"{title}\n{table.to_string(na_rep='-', float_format='{:.3f}'.format)}"
-            for title, table in self.tables.items()
+            f"{title}\n{table.to_string(na_rep='-', float_format=table_number)}" for title, table in self.tables.items()
         ]
         return "\n\n".join([f"Outcome in {self.out}", *tables])
 

@@ -52,6 +52,21 @@ def test_tuning_finds_the_kalman_filter(autoregression):
     assert tuning.history["model.rate"][[0, -1]] == pytest.approx([0.7, float(tuned.model.rate)])
 
 
+def test_the_errors_factor_also_scales_the_part_that_grows_with_the_value(tmp_path):
+    """A level of 50 is read with an error of 4%, and the filter starts from 10%."""
+    values = np.random.default_rng(0).normal(50, 2, (3000, 1))
+    observations = hj.Observations(values, 0.05, relative_error=0.1)
+    start = hj.Experiment(Decay(np.array(1.0)), hj.LETKF(), hj.Ensemble({"x": np.array([49.0, 51.0])}), observations)
+
+    tuned = hj.tune(start, learn="observation_errors", steps=150, training_cycles=2000, window=1000).experiment
+
+    factor = float(tuned.observations.error_std) / 0.05
+    hj.io.write_tuned(tuned, tmp_path / "tuned.json", error_factor=factor)
+    for each in (tuned, hj.io.read_tuned(tmp_path / "tuned.json", start)):
+        assert each.observations.relative_error == pytest.approx(0.04, rel=0.05)
+        assert each.observations.error_std == pytest.approx(0.02, rel=0.05)
+
+
 @pytest.mark.slow
 def test_neither_the_truth_nor_cycles_past_the_held_out_ones_are_read(autoregression):
     values = np.where(np.arange(30_000)[:, None] < 600, autoregression.observations.values, 99.0)

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hoopejax as hj
+from hoopejax._messages import table_number
+from hoopejax.cycle._diagnostics import squared_innovations
 
 FIVE = st.lists(st.floats(-3, 3, width=32), min_size=5, max_size=5).map(np.array)
 CRPS, RANKS = jax.jit(hj.crps), jax.jit(hj.rank_histogram)
@@ -104,3 +106,28 @@ def test_the_figures_show_the_numbers(tmp_path):
     assert [bar.get_height() for bar in bars] == [0.25, 0.75]
     with pytest.raises(hj.InputError, match="departures"):
         hj.diagnose(None)
+
+
+@pytest.mark.parametrize("relative_to", ["forecast", "observed"])
+def test_an_error_that_grows_with_the_value_counts_in_full(relative_to):
+    """A level of 50 is read with an error of 4%, or 2. The floor alone would be a hundredth of that."""
+    rng, still = np.random.default_rng(0), hj.StepModel(lambda x, *_: x)
+    values = rng.normal(50, 2, (4000, 1))
+    values[::7] = np.nan
+    observations = hj.Observations(values, 0.02, relative_error=0.04, relative_to=relative_to)
+    save = hj.Save(extra=lambda cycle: (hj.departures(still)(cycle), squared_innovations(cycle)))
+    ensemble = hj.Ensemble(rng.normal(50, 1, (MEMBERS, 1)))
+
+    departures, squares = hj.assimilate(still, hj.LETKF(), ensemble, observations, save=save).extra
+
+    found = hj.diagnose(departures, spin_up=100)["all"]
+    assert found.error_std == pytest.approx(2, rel=0.01)
+    assert found.consistency == pytest.approx(1, abs=3 * np.sqrt(2 / found.count))
+    assert found.crps == pytest.approx(2 / np.sqrt(np.pi), rel=0.04)
+    expected = np.nansum(np.square(departures.innovation) / (0.02**2 + (0.04 * values) ** 2))
+    np.testing.assert_allclose(squares.sum(0), [expected, np.isfinite(values).sum()], rtol=1e-4)
+
+
+@given(st.floats(1e-12, 1e6), st.sampled_from([-1, 1]))
+def test_a_table_shows_two_digits_of_a_score_in_any_units(size, sign):
+    assert float(table_number(sign * size)) == pytest.approx(sign * size, rel=0.051, abs=0)

@@ -60,7 +60,7 @@ def write_tuned(
         experiment: Such as `tune(...).experiment`.
         path: The file.
         settings: A record of how it was made.
-        error_factor: What `read_tuned` is to multiply the observations' `error_std` by.
+        error_factor: What `read_tuned` is to multiply the observations' `error_std` and `relative_error` by.
     """
     closure, model = None, experiment.model
     if isinstance(model, StateDependent):
@@ -111,7 +111,9 @@ def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
         experiment,
         letkf=dataclasses.replace(experiment.letkf, constraint=constraint, **parts),
         observations=eqx.tree_at(
-            lambda x: x.error_std, experiment.observations, replace_fn=lambda std: std * float(factor)
+            lambda x: jax.tree.leaves((x.error_std, x.relative_error)),
+            experiment.observations,
+            replace_fn=lambda error: error * float(factor),
         ),
     )
     return experiment if record["closure"] is None else _with_closure(record["closure"], experiment)
