@@ -113,9 +113,13 @@ def main(folders: list[Path], figures: Path | None) -> None:
         if has_both_seasons(truth):
             print(f"{folder}: the true shift is {seasonal_shift(truth['qthr1']):.2f} g/kg")
         for method in (method for method in ("nohoope", "pso", "rtc") if (folder / f"{method}.nc").exists()):
-            runs[TITLES[method]] = run = xr.load_dataset(folder / f"{method}.nc")
+            learned = (folder / f"tuned_{method}.json").exists()
+            title = f"{method.upper()}, learned" if learned else TITLES[method]
+            if figures is not None and title in runs:
+                raise SystemExit(f"{folder} holds a second run of {title}. The figures show one of each.")
+            runs[title] = run = xr.load_dataset(folder / f"{method}.nc")
             print(f"{folder}, {method}", scores(run, truth).round(3).to_string(na_rep=""), sep="\n")
-            if has_both_seasons(truth) and (folder / f"tuned_{method}.json").exists():
+            if has_both_seasons(truth) and learned:
                 errors = forecast_errors(folder, method)
                 print("5-day RMSE of q and T at the lowest level, and of u at σ = 0.51")
                 print((errors**2).groupby("thresholds").mean() ** 0.5)
