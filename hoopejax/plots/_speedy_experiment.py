@@ -13,6 +13,7 @@ from ._estimates import ESTIMATE, OTHER
 from ._maps import closed_round, draw_map
 
 _COLOURS = {"NOHOOPE": ESTIMATE, "HOOPE-PSO": "#009E73", "HOOPE-RTC": OTHER, "LETKF": OTHER}
+_COLOURS |= {"PSO, learned": "#E69F00", "RTC, learned": "#CC79A7"}
 _THRESHOLD = "Qthr1 (g/kg)"
 
 
