@@ -1,6 +1,7 @@
 """DART's obs_seq files and Miyoshi's records."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,15 @@ def test_obs_seq_cut_anywhere_is_refused(tmp_path, form):
 def test_the_copy_and_the_quality_value_are_those_of_darts_filter(tmp_path, qualities, expected):
     header = Header({}, ["Observation bias", "observation"], qualities, 0, -1, -1)
     assert (header.value_index(tmp_path), header.quality_index()) == (1, expected)
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\t", "  "])
+def test_a_quality_value_is_found_whatever_spaces_its_name_has(tmp_path, space):
+    path = WRITERS["text"](tmp_path / "obs", KINDS, [observation(5, quality=3)])
+    text, renamed = re.subn(r"(?m)^.*QC.*$", f"GSI Quality{space}Control", path.read_text())
+    path.write_text(text, encoding="utf-8")
+    assert renamed == 1
+    assert read_observations(path)["quality"].tolist() == [3]
 
 
 @pytest.mark.parametrize("form", ["text", "binary", "single"])

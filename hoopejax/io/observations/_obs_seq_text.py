@@ -32,7 +32,7 @@ def _header(path: Path, text: str) -> tuple[Header, int]:
     if len(numbers) != len(names) or not all(number.removeprefix("-").isdecimal() for number in numbers):
         raise damage_error(path, "header", "each kind needs a number and a name")
     copies, qualities, count = map(int, counts.groups())
-    labels = [line.strip() for line in text[counts.end() : ends.start()].split("\n")[:-1]]
+    labels = [" ".join(line.split()) for line in text[counts.end() : ends.start()].split("\n")[:-1]]
     if len(labels) > copies + qualities:
         labels = [label for label in labels if label]
     if len(labels) != copies + qualities:
