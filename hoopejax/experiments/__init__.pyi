@@ -7,3 +7,4 @@ from ._river import river as river
 from ._speedy import calibrate_speedy as calibrate_speedy
 from ._speedy import speedy as speedy
 from ._speedy import speedy_climatology as speedy_climatology
+from ._speedy_hoope import speedy_hoope as speedy_hoope

@@ -20,7 +20,7 @@ from .._xla import on_accelerator
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._groups import Update
-from ..analysis._inflation import RTPP, Adaptive
+from ..analysis._inflation import Adaptive
 from ..analysis._letkf import LETKF
 from ..analysis._localization import GaussianTaper
 from ..calibration._calibrate import Calibration, calibrate
@@ -42,12 +42,11 @@ CALIBRATION_CYCLES = 1460
 ERROR_STD = {"u": 1.0, "v": 1.0, "t": 1.0, "q": 1.0, "ps": 100.0}
 THRESHOLDS = {"qthr1": -1, "qthr2": -2}  # With their levels.
 CYCLES_PER_THRESHOLD_UPDATE = 8
-_THRESHOLD_FLOOR = 1.1
+FIRST_SPREAD = 3.0
 _TRUE_RELATIVE_HUMIDITY = 0.5
 _BOX = (1.0, 20.0)
 _WEIGHTINGS = ("variability", "instrument")
 _PAPER_RUNS = 100
-_FIRST_SPREAD = 3.0
 _RUNS_AT_ONCE = 25  # On an accelerator. A stopped calibration loses the batch that it was in.
 _LONGEST_SPIN_UP = 31 * CYCLES_PER_DAY
 
@@ -105,7 +104,7 @@ def speedy(
     )
     parameters = true_parameters = None
     if not perfect_model:
-        draws = np.mean(_BOX) + _FIRST_SPREAD * jax.random.normal(member_key, (members, len(THRESHOLDS)))
+        draws = np.mean(_BOX) + FIRST_SPREAD * jax.random.normal(member_key, (members, len(THRESHOLDS)))
         everywhere = np.ones(nature.model.grid.shape, draws.dtype)
         parameters = {name: draws[:, at, None, None] * everywhere for name, at in THRESHOLDS.items()}
         true_parameters = {name: rows[name] for name in THRESHOLDS}
@@ -125,17 +124,6 @@ def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> LETK
     if not perfect_model:
         updates |= {name: Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
     return LETKF(GaussianTaper(1000.0, 0.1), Adaptive(), constraint, gross_error=10.0, updates=updates)
-
-
-def with_lasting_spread(letkf: LETKF) -> LETKF:
-    """A HOOPE filter whose thresholds keep √(1 - 1/1.1), or 30%, of the climatology's spread.
-
-    Adaptive inflation looks at the state's spread alone, so it cannot see that of the thresholds collapse. A floor
-    under it is not enough: it feeds the small-scale perturbations that no observation sees, and each analysis removes
-    the others. So the observations move only the thresholds' mean, and the climatology alone balances the floor.
-    """
-    relaxation = RTPP(0.0, 1.0, keep_constraint=True)
-    return dataclasses.replace(letkf, inflation=Adaptive(parameter_floor=_THRESHOLD_FLOOR), relaxation=relaxation)
 
 
 def calibrate_speedy(

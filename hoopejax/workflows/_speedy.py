@@ -14,6 +14,7 @@ from ..calibration._calibrate import Calibration
 from ..config._values import numbers
 from ..experiments import _speedy
 from ..experiments._experiment import Experiment
+from ..experiments._speedy_hoope import speedy_hoope
 from ..experiments._speedy_scores import errors_by_cycle, speedy_scores
 from ..io._output import write_figure
 from ..io.observations._stations import read_stations
@@ -22,6 +23,7 @@ from ..plots._speedy_experiment import threshold_posterior
 from ..storage._cache import user_cache
 from ..storage._job import Job
 from ._recipe import FinishedRun, Recipe
+from ._setup import keys
 from ._speedy_report import KEPT, save_speedy
 
 
@@ -64,7 +66,7 @@ def speedy_recipe(
         climatology=shipped_climatology,
         pieces=dataclasses.replace(KEPT, longest=4, monitor=errors_by_cycle, stop_if_diverged=True),
         report=_report,
-        adapt=_keep_spread,
+        adapt=_set_up_hoope,
         learning={"predictors": ("t[-1]",), "logarithm": True, "memory": ()},
         choices={
             "stations": stations,
@@ -109,12 +111,12 @@ def posterior_record(calibration: Calibration) -> dict[str, Any]:
     return {name: np.asarray(values, float).round(5) for name, values in parts.items()}
 
 
-def _keep_spread(experiment: Experiment, method: str, job: Job) -> Experiment:
-    """HOOPE's own inflation, unless the user chose one, or the run began under a release that had none."""
+def _set_up_hoope(experiment: Experiment, method: str, job: Job) -> Experiment:
+    """HOOPE's own start and inflation, unless the user chose an inflation, or the first release began the run."""
     chosen = any(job.identity.get(flag) is not None for flag in ("--inflation", "--tuned"))
-    if experiment.letkf.constraint is None or chosen or job.is_of_first_release:
+    if (constraint := experiment.letkf.constraint) is None or chosen or job.is_of_first_release:
         return experiment
-    return dataclasses.replace(experiment, letkf=_speedy.with_lasting_spread(experiment.letkf))
+    return speedy_hoope(keys(job.identity["--seed"])[0], experiment, constraint)
 
 
 def _report(run: FinishedRun) -> dict[str, dict[str, float]]:

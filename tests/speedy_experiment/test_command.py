@@ -93,9 +93,19 @@ def test_the_thresholds_spread_follows_the_floor_and_the_climatology_alone(run):
     std = json.loads((run[0] / "summary.json").read_text())["climatology"]["std"]
     before, after = rtc["qthr1_spread"].values
     applied = 1 / (before**2 * (after**-2 - std**-2))
-    assert np.quantile(applied, [0, 0.5]) == pytest.approx(1.1, rel=1e-5)
+    assert np.quantile(applied, [0, 0.5]) == pytest.approx(1.05, rel=1e-5)
     # The file has the factor that the cycle reached, which is one adaptive step after the one that it applied.
     assert applied == pytest.approx(rtc["qthr1_inflation"].values[1], abs=5e-4)
+
+
+def test_hoope_starts_at_the_mean_of_the_climatology(run):
+    root = run[0].parent
+    flags = ["--stations", "stations.csv", "--members", 3, "--cycles", 4, "--method", "rtc", "--cores", 1]
+    finish(root, "run", *SMALL, *flags, "--climatology", "6,2", "--seed", 5, "--out", "before-an-update")
+    rtc = xr.load_dataset(root / "before-an-update/rtc.nc")
+    for name in ("qthr1", "qthr2"):
+        assert rtc[f"{name}_mean"].values == pytest.approx(6, rel=1e-5)
+        assert rtc[f"{name}_spread"].values == pytest.approx(3, rel=1e-5)
 
 
 def test_the_true_threshold_is_half_of_saturation(run):
@@ -111,7 +121,7 @@ def test_a_learned_climatology_is_saved_and_drawn(run):
     finish(root, "run", *SMALL, *flags, "--learn-climatology", "--climatology", "10.5,3", "--out", "learned")
     plain, learned = (xr.load_dataset(root / name) for name in ("out/rtc.nc", "learned/pso.nc"))
     assert set(learned) == set(plain)
-    assert learned["qthr1_inflation"].min() >= np.float32(1.1)
+    assert learned["qthr1_inflation"].min() >= np.float32(1.05)
     closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
     assert (closure["predictors"], closure["logarithm"]) == (["t[-1]"], True)
     assert np.abs(closure["weights"]["linear"]["values"]).min() > 0
