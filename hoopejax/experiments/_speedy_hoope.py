@@ -19,11 +19,14 @@ from ._experiment import Experiment
 from ._speedy import FIRST_SPREAD, THRESHOLDS
 
 _FLOOR = 1.05
+_LEARNING_FLOOR = 1.1
 _LENGTHS_KM = (5000.0, 5000.0, 1700.0)  # The last is along the Earth's axis.
 _WAVES = 64
 
 
-def speedy_hoope(key: PRNGKeyArray, twin: Experiment, constraint: PSO | RTC) -> Experiment:
+def speedy_hoope(
+    key: PRNGKeyArray, twin: Experiment, constraint: PSO | RTC, *, for_learning: bool = False
+) -> Experiment:
     """The experiment that `hoopejax run speedy` runs for PSO or RTC, whose thresholds keep their spread.
 
     Adaptive inflation looks at the state's spread alone, so it cannot see that of the thresholds collapse. Here their
@@ -38,24 +41,28 @@ def speedy_hoope(key: PRNGKeyArray, twin: Experiment, constraint: PSO | RTC) -> 
         key: For those fields. It may be the one that `speedy` was given.
         twin: From `speedy`.
         constraint: With a climatology in g/kg.
+        for_learning: The set-up to give to `learn_climatology`, as `--learn-climatology` does. It keeps the twin's
+            global first thresholds, and has a floor of 1.1.
     """
     parameters, grid = twin.ensemble.parameters, twin.model.grid
     if grid is None or not isinstance(parameters, dict) or set(parameters) != set(THRESHOLDS):
         raise InputError("twin has no thresholds to estimate. Give an experiment from speedy, without perfect_model.")
     if not isinstance(constraint, PSO | RTC):
         raise InputError(f"constraint must be PSO(climatology) or RTC(climatology), not {type(constraint).__name__}.")
+    letkf = dataclasses.replace(
+        twin.letkf,
+        inflation=Adaptive(parameter_floor=_LEARNING_FLOOR if for_learning else _FLOOR),
+        constraint=constraint,
+        relaxation=RTPP(0.0, 1.0, keep_constraint=True),
+    )
+    if for_learning:
+        return dataclasses.replace(twin, letkf=letkf)
     means = moments(constraint.climatology, parameters)[0]
     keys = jax.random.split(key, 2 + len(THRESHOLDS))[2:]  # `speedy` takes the first two.
     first = {
         name: means[name] + FIRST_SPREAD * _draw_anomalies(own, grid, twin.ensemble.size)
         for name, own in zip(THRESHOLDS, keys, strict=True)
     }
-    letkf = dataclasses.replace(
-        twin.letkf,
-        inflation=Adaptive(parameter_floor=_FLOOR),
-        constraint=constraint,
-        relaxation=RTPP(0.0, 1.0, keep_constraint=True),
-    )
     return dataclasses.replace(twin, letkf=letkf, ensemble=Ensemble(twin.ensemble.state, first))
 
 

@@ -116,7 +116,8 @@ def _set_up_hoope(experiment: Experiment, method: str, job: Job) -> Experiment:
     chosen = any(job.identity.get(flag) is not None for flag in ("--inflation", "--tuned"))
     if (constraint := experiment.letkf.constraint) is None or chosen or job.is_of_first_release:
         return experiment
-    return speedy_hoope(keys(job.identity["--seed"])[0], experiment, constraint)
+    key, learns = keys(job.identity["--seed"])[0], bool(job.identity.get("--learn-climatology"))
+    return speedy_hoope(key, experiment, constraint, for_learning=learns)
 
 
 def _report(run: FinishedRun) -> dict[str, dict[str, float]]:

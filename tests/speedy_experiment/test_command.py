@@ -121,7 +121,7 @@ def test_a_learned_climatology_is_saved_and_drawn(run):
     finish(root, "run", *SMALL, *flags, "--learn-climatology", "--climatology", "10.5,3", "--out", "learned")
     plain, learned = (xr.load_dataset(root / name) for name in ("out/rtc.nc", "learned/pso.nc"))
     assert set(learned) == set(plain)
-    assert learned["qthr1_inflation"].min() >= np.float32(1.05)
+    assert learned["qthr1_inflation"].min() >= np.float32(1.1)
     closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
     assert (closure["predictors"], closure["logarithm"]) == (["t[-1]"], True)
     assert np.abs(closure["weights"]["linear"]["values"]).min() > 0

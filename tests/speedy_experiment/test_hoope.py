@@ -57,6 +57,13 @@ def test_the_rest_of_the_filter_and_the_weather_are_kept():
     assert (after.letkf.updates, after.letkf.gross_error) == (before.letkf.updates, before.letkf.gross_error)
 
 
+def test_learning_keeps_the_first_thresholds_under_a_higher_floor():
+    before = twin(3)
+    plain, after = (hj.experiments.speedy_hoope(jax.random.key(0), before, RTC, for_learning=x) for x in (False, True))
+    assert after.ensemble is before.ensemble
+    assert (plain.letkf.inflation.parameter_floor, after.letkf.inflation.parameter_floor) == (1.05, 1.1)
+
+
 @pytest.mark.parametrize(
     ("experiment", "constraint", "message"),
     [
