@@ -88,24 +88,28 @@ def test_humidity_is_never_analysed_and_the_thresholds_every_two_days(run):
     assert np.flatnonzero(np.abs(np.diff(rtc["parameter_spread"])) > 1e-5).tolist() == [6, 14]
 
 
-def test_the_thresholds_spread_follows_the_floor_and_the_climatology_alone(run):
-    rtc = xr.load_dataset(run[0] / "rtc.nc")
-    std = json.loads((run[0] / "summary.json").read_text())["climatology"]["std"]
-    before, after = rtc["qthr1_spread"].values
-    applied = 1 / (before**2 * (after**-2 - std**-2))
-    assert np.quantile(applied, [0, 0.5]) == pytest.approx(1.05, rel=1e-5)
-    # The file has the factor that the cycle reached, which is one adaptive step after the one that it applied.
-    assert applied == pytest.approx(rtc["qthr1_inflation"].values[1], abs=5e-4)
-
-
-def test_hoope_starts_at_the_mean_of_the_climatology(run):
+@pytest.fixture(scope="module")
+def before_the_update(run):
+    """The same run after 7 cycles. The 8th is the first to update the thresholds."""
     root = run[0].parent
-    flags = ["--stations", "stations.csv", "--members", 3, "--cycles", 4, "--method", "rtc", "--cores", 1]
-    finish(root, "run", *SMALL, *flags, "--climatology", "6,2", "--seed", 5, "--out", "before-an-update")
-    rtc = xr.load_dataset(root / "before-an-update/rtc.nc")
+    flags = ["--stations", "stations.csv", "--members", 3, "--cycles", 7, "--method", "rtc", "--cores", 1]
+    finish(root, "run", *SMALL, *flags, "--out", "seven")
+    return xr.load_dataset(root / "seven/rtc.nc").isel(time=-1)
+
+
+def test_hoope_starts_at_the_mean_of_the_climatology(run, before_the_update):
+    mean = json.loads((run[0] / "summary.json").read_text())["climatology"]["mean"]
     for name in ("qthr1", "qthr2"):
-        assert rtc[f"{name}_mean"].values == pytest.approx(6, rel=1e-5)
-        assert rtc[f"{name}_spread"].values == pytest.approx(3, rel=1e-5)
+        assert before_the_update[f"{name}_mean"].values == pytest.approx(mean, rel=1e-5)
+        assert before_the_update[f"{name}_spread"].values == pytest.approx(3, rel=1e-5)
+
+
+def test_the_thresholds_spread_follows_the_inflation_and_the_climatology_alone(run, before_the_update):
+    std = json.loads((run[0] / "summary.json").read_text())["climatology"]["std"]
+    spread, factor = (before_the_update[f"qthr1_{x}"].values for x in ("spread", "inflation"))
+    assert factor.min() == np.float32(1.05) < factor.max()
+    after = xr.load_dataset(run[0] / "rtc.nc")["qthr1_spread"].values[0]
+    assert after == pytest.approx((1 / (factor * spread**2) + std**-2) ** -0.5, rel=1e-5)
 
 
 def test_the_true_threshold_is_half_of_saturation(run):
