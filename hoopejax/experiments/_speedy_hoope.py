@@ -15,6 +15,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import PSO, RTC
 from ..analysis._inflation import RTPP, Adaptive
 from ..geometry._grid import EARTH_RADIUS_KM, Grid, point_positions
+from ..models._model import grid_of
 from ._experiment import Experiment
 from ._speedy import FIRST_SPREAD, THRESHOLDS
 
@@ -44,7 +45,7 @@ def speedy_hoope(
         for_learning: The set-up to give to `learn_climatology`, as `--learn-climatology` does. It keeps the twin's
             global first thresholds, and has a floor of 1.1.
     """
-    parameters, grid = twin.ensemble.parameters, twin.model.grid
+    parameters, grid = twin.ensemble.parameters, grid_of(twin.model)
     if grid is None or not isinstance(parameters, dict) or set(parameters) != set(THRESHOLDS):
         raise InputError("twin has no thresholds to estimate. Give an experiment from speedy, without perfect_model.")
     if not isinstance(constraint, PSO | RTC):
