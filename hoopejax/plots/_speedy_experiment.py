@@ -62,7 +62,7 @@ def error_series(panels: Mapping[str, Mapping[str, xr.DataArray]], references: M
         axes.plot(reference["time"], reference, "--", color="black", lw=1, label=label)
         values = np.concatenate([*lines.values(), reference])
         values = values[np.isfinite(values) & (values > 0)]
-        if values.size and values.max() > 30 * values.min():
+        if values.size and values.max() > 15 * values.min():
             axes.set_yscale("log")
         else:
             axes.set_ylim(0, 1.08 * values.max() if values.size else 1)
