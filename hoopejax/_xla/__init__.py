@@ -1,42 +1,35 @@
-"""Every workaround for a compiler, and the choice of a platform's shape. Other folders import from here alone.
+"""Everything that steers a compiler, and the choice of a platform's shape. Other folders import from here alone.
 
-Each workaround changes the speed only. Its twin in `_plain` takes over under HOOPEJAX_PLAIN=1, and on a version of
-JAX that is not known, where the modules that use JAX's internals are not even imported.
+The guards are for correctness, and are always on. A workaround changes the speed only. Its twin in `_plain` takes over
+under HOOPEJAX_PLAIN=1, or if the workaround fails its probe.
 """
 
-from ._one_off import jit_one_off
-from ._options import JAX_IS_KNOWN, compile_for_lanes, compiling_for, is_plain, memory_budget, on_accelerator, options
-from ._plain import largest_carry
+from equinox.internal import unvmap_max
 
-if JAX_IS_KNOWN:
-    from ._calls import one_kernel, per_platform, recompute_for_gradient
-    from ._fusion import computed_once, keep_in_memory, pin_values
-    from ._guards import with_guards
-    from ._lanes import lanes_for, vmap_last
-    from ._layouts import by_layout
-    from ._loops import whole_loop
-    from ._sums import dot, total, total_of
-    from ._trial import run_cut_short
-else:
-    from ._plain import (
-        by_layout,
-        computed_once,
-        dot,
-        keep_in_memory,
-        lanes_for,
-        one_kernel,
-        per_platform,
-        pin_values,
-        recompute_for_gradient,
-        run_cut_short,
-        total,
-        total_of,
-        vmap_last,
-        whole_loop,
-        with_guards,
-    )
+from . import _plain
+from ._guards import as_function, with_guards
+from ._one_off import jit_one_off
+from ._options import compile_for_lanes, compiling_for, is_plain, memory_budget, on_accelerator, options
+from ._plain import largest_carry
+from ._probe import workaround
+
+computed_once = workaround(_plain.computed_once, "_fusion")
+keep_in_memory = workaround(_plain.keep_in_memory, "_fusion")
+pin_values = workaround(_plain.pin_values, "_fusion")
+dot = workaround(_plain.dot, "_sums")
+total = workaround(_plain.total, "_sums")
+total_of = workaround(_plain.total_of, "_sums")
+lanes_for = workaround(_plain.lanes_for, "_lanes")
+vmap_last = workaround(_plain.vmap_last, "_lanes")
+by_layout = workaround(_plain.by_layout, "_layouts")
+one_kernel = workaround(_plain.one_kernel, "_calls")
+per_platform = workaround(_plain.per_platform, "_calls")
+recompute_for_gradient = workaround(_plain.recompute_for_gradient, "_calls")
+whole_loop = workaround(_plain.whole_loop, "_loops")
+run_cut_short = workaround(_plain.run_cut_short, "_trial", switched=False)  # A sweep checks itself with it.
 
 __all__ = [
+    "as_function",
     "by_layout",
     "compile_for_lanes",
     "compiling_for",
@@ -57,6 +50,7 @@ __all__ = [
     "run_cut_short",
     "total",
     "total_of",
+    "unvmap_max",
     "vmap_last",
     "whole_loop",
     "with_guards",

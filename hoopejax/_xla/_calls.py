@@ -20,10 +20,10 @@ from jaxtyping import Array, PyTree
 
 from . import _lanes, _plain
 from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
-from ._guards import trace_guarded
-from ._jaxprs import Flags, Flat, as_function, bind, call_flat, dependent_results, new_primitive, skip_arguments, trace
+from ._guards import Flat, as_function, call_flat
+from ._jaxprs import Flags, bind, dependent_results, new_primitive, skip_arguments, trace, trace_guarded
 from ._kernels import in_kernels, in_one_kernel
-from ._options import is_plain, on_accelerator, options, platform_is_settled, unless_plain
+from ._options import is_plain, on_accelerator, options, platform_is_settled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +44,6 @@ _call = new_primitive("deferred_call")
 _change = new_primitive("deferred_change")
 
 
-@unless_plain(_plain.per_platform)
 def per_platform(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`function(*arguments)`, within which `on_accelerator` answers for the platform that is compiled for.
 
@@ -54,13 +53,11 @@ def per_platform(function: Callable[..., Any], *arguments: PyTree) -> Any:
     return function(*arguments) if platform_is_settled() else _defer(function, arguments, None)
 
 
-@unless_plain(_plain.recompute_for_gradient)
 def recompute_for_gradient(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`per_platform`, where reverse mode always keeps the arguments and computes the rest again."""
     return _defer(function, arguments, None)
 
 
-@unless_plain(_plain.one_kernel)
 def one_kernel(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`per_platform`, compiled for a CPU as one kernel rather than one for each fused loop."""
     return _defer(function, arguments, in_one_kernel)

@@ -10,7 +10,8 @@ from jax.extend.core import Jaxpr
 from jax.interpreters import ad
 from jaxtyping import Array
 
-from ._jaxprs import Flags, Flat, dependent_results
+from ._guards import Flat
+from ._jaxprs import Flags, dependent_results
 
 
 def _moves(change: Any) -> bool:

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Shaped
 
 from . import _plain
 from ._jaxprs import new_primitive
-from ._options import is_plain, unless_plain
+from ._options import is_plain
 
 Tree = TypeVar("Tree")
 
 
-def identity_primitive(name: str, on_cpu: Callable[[Array], Array], *, optional: bool = True) -> Primitive:
+def _identity_primitive(name: str, on_cpu: Callable[[Array], Array], *, optional: bool = True) -> Primitive:
     """An operation that returns its operand, as do its derivatives, and becomes `on_cpu` if lowered for one.
 
     One that is `optional` is left out if the workarounds are off by then.
@@ -41,23 +41,17 @@ def _barrier(value: Array) -> Array:
     return jax.lax.optimization_barrier(value)
 
 
-def call_out_of_line(value: Array) -> Array:
+def _call_out_of_line(value: Array) -> Array:
     """The same array, through a call that XLA does not fuse with anything."""
     with set_xla_metadata(inlineable="false"):
         return _barrier(value)
 
 
-def _divide_by_hidden_ones(value: Array) -> Array:
-    """The ones are hidden together with the value, or XLA would store them outside a loop and really divide."""
-    return jnp.divide(*jax.lax.optimization_barrier((value, jnp.ones_like(value))))
+_kept = _identity_primitive("keep_in_memory", _call_out_of_line)
+_stored = _identity_primitive("computed_once", _plain.divide_by_hidden_ones)
+_pinned = _identity_primitive("pin_values", _plain.divide_by_hidden_ones, optional=False)
 
 
-_kept = identity_primitive("keep_in_memory", call_out_of_line)
-_stored = identity_primitive("computed_once", _divide_by_hidden_ones)
-_pinned = identity_primitive("pin_values", _divide_by_hidden_ones, optional=False)
-
-
-@unless_plain(_plain.keep_in_memory)
 def keep_in_memory(tree: Tree) -> Tree:
     """The same arrays, each computed once by a loop of its own.
 
@@ -68,23 +62,12 @@ def keep_in_memory(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: _kept.bind(jnp.asarray(leaf)), tree)
 
 
-@unless_plain(_plain.computed_once)
 def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The same array, which XLA stores rather than computing it again wherever it is read.
-
-    The CPU backend fuses every cheap operation into its consumers, even into a broadcast, and it drops
-    optimization barriers first. But it does not repeat a division. This one, by ones that are hidden until
-    fusion is over, is then folded away and costs nothing.
-    """
+    """The same array, which XLA stores rather than computing it again wherever it is read."""
     array = jnp.asarray(array)
     return _stored.bind(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
-@unless_plain(_plain.pin_values)
 def pin_values(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`computed_once` for code that is wrong unless all its readers see the same rounding.
-
-    Once traced, it stays even if the program is lowered with the workarounds off. Code that is traced with them off
-    must keep the array in a loop's carry instead.
-    """
+    """`computed_once`, which stays even if the program is lowered with the workarounds off."""
     return _pinned.bind(jax.lax.optimization_barrier(array))

@@ -1,17 +1,14 @@
-"""Reading JAX's traced programs, in the same way on each version that is known."""
+"""Reading JAX's traced programs, in the same way on each version."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import equinox.internal
 import jax
-from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, primitives
-from jaxtyping import Array, PyTree
 
-Flat = Callable[..., Sequence[Array]]
-"""A function from arrays to a list of arrays."""
+from ._guards import Flat, guard_within
+
 Flags = tuple[bool, ...]
 
 ELEMENTWISE = frozenset(
@@ -57,26 +54,10 @@ def trace(function: Flat, values: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
     return jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed), list(closed.consts)
 
 
-def call_flat(
-    stage: Callable[[Flat, Sequence[Array]], Sequence[Array]], function: Callable[..., Any], arguments: Sequence[PyTree]
-) -> Any:
-    """`function(*arguments)`, evaluated by `stage` as a function from their traced leaves to its arrays."""
-    traced, fixed = eqx.partition(arguments, lambda leaf: isinstance(leaf, Tracer))
-    values, structure = jax.tree.flatten(traced)
-    layouts = []
-
-    def flat(*values: Array) -> list[Array]:
-        arrays, rest = eqx.partition(function(*eqx.combine(structure.unflatten(values), fixed)), eqx.is_array)
-        layouts.append((jax.tree.structure(arrays), rest))
-        return jax.tree.leaves(arrays)
-
-    results = stage(flat, values)
-    return eqx.combine(layouts[0][0].unflatten(results), layouts[0][1])
-
-
-def as_function(jaxpr: Any) -> Flat:
-    """A jaxpr, with or without constants of its own, as a function."""
-    return lambda *values: eval_jaxpr(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", []), *values)
+def trace_guarded(function: Flat, values: Sequence[Any]) -> tuple[Jaxpr, list[Any]]:
+    """`trace`, with the guards."""
+    jaxpr, constants = trace(function, values)
+    return guard_within(jaxpr, {}), constants
 
 
 def skip_arguments(function: Flat, start: int, count: int) -> Flat:

@@ -17,7 +17,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from ._jaxprs import ELEMENTWISE, Flat, as_function, interpret, operation, split_scan, trace, within
+from ._guards import Flat, as_function
+from ._jaxprs import ELEMENTWISE, interpret, operation, split_scan, trace, within
 
 # A kernel cannot hold a scatter or a library call. XLA makes those of matrix products and of long sums.
 _IN_A_KERNEL = ELEMENTWISE | frozenset(

@@ -16,26 +16,23 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
-from . import _plain
-from ._guards import in_row_order, trace_guarded
+from ._guards import Flat, as_function, in_row_order, is_fft_guard
 from ._jaxprs import (
     ELEMENTWISE,
-    Flat,
-    as_function,
     bind,
     dependent_in_a_loop,
     dependent_results,
     interpret,
     operation,
     split_scan,
+    trace_guarded,
 )
-from ._options import unless_plain
 from ._sums import LONGEST_UNROLLED_SUM, total
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 _LEADING_AXES = frozenset(
     "argmax argmin concatenate cumsum keep_in_memory reduce_and reduce_max reduce_min reduce_or reduce_prod rev "
-    "short_sum split squeeze stack unstack update_guard".split()
+    "short_sum split squeeze stack unstack".split()
 )
 
 _VALUES_IN_CACHE = 2**16  # What a block's loop may carry, so that a cycle's arrays stay in a core's own cache.
@@ -54,7 +51,6 @@ RULES: dict[Primitive, Callable[[JaxprEqn, Sequence[Value]], list[Value]]] = {}
 """Rules for operations that are defined on top of this module."""
 
 
-@unless_plain(_plain.lanes_for)
 def lanes_for(values: int, settings: int) -> int:
     """How many settings a CPU should take at a time, if each carries so many values."""
     most = _VALUES_IN_CACHE // max(1, values)
@@ -101,7 +97,6 @@ def map_in_blocks(
     return [join(result) if flag else result[0] for result, flag in zip(results, wanted, strict=True)]
 
 
-@unless_plain(_plain.vmap_last)
 def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same results as `jax.vmap(function, in_axes=-1, out_axes=-1)`, in a layout that vectorises."""
 
@@ -189,6 +184,8 @@ class _Walker:
         if equation.primitive in RULES:
             return RULES[equation.primitive](equation, values)
         match name:
+            case "jit" if is_fft_guard(equation):  # The FFT gets new guards, with the lanes in front.
+                return values
             case "jit" | "whole_loop":
                 return self.run(equation.params["jaxpr"], values)
             case "remat2":
@@ -199,8 +196,6 @@ class _Walker:
                 return results
             case "custom_jvp_call":
                 return _all_mapped(self.custom_jvp(equation, values))
-            case "row_order":  # An FFT gets new guards, with the lanes in front.
-                return values
             case "fft":
                 return _all_mapped(self.fft(equation, values[0].array))
             case "cond" if not values[0].mapped:
@@ -212,8 +207,8 @@ class _Walker:
         return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*_arrays(values))
 
     def fft(self, equation: JaxprEqn, array: Array) -> list[Array]:
-        (result,) = bind(equation, [in_row_order.bind(jnp.moveaxis(array, -1, 0))])
-        return [jnp.moveaxis(in_row_order.bind(result), 0, -1)]
+        (result,) = bind(equation, [in_row_order(jnp.moveaxis(array, -1, 0))])
+        return [jnp.moveaxis(in_row_order(result), 0, -1)]
 
     def array_operation(self, equation: JaxprEqn, values: list[Value]) -> list[Array] | None:
         """The results of an operation on arrays, or None where there is no rule."""

@@ -7,16 +7,15 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from . import _lanes, _plain
+from . import _lanes
 from ._derivatives import differentiate_plainly
-from ._jaxprs import Flat, as_function, new_primitive, skip_arguments, trace
-from ._options import unless_plain
+from ._guards import Flat, as_function
+from ._jaxprs import new_primitive, skip_arguments, trace
 
 # Its parameters are the usual `jaxpr` and the one `in_lanes`, which take the same arguments.
 _either = new_primitive("by_layout")
 
 
-@unless_plain(_plain.by_layout)
 def by_layout(usual: Callable[..., Array], in_lanes: Callable[..., Array], *arguments: PyTree) -> Array:
     """`usual(*arguments)`, or in a sweep's layout `in_lanes`. Derivatives are those of the usual form.
 

@@ -23,21 +23,11 @@ from jaxtyping import Array, PyTree
 from . import _plain
 from ._calls import inline_for_cpu
 from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
-from ._jaxprs import (
-    Flags,
-    Flat,
-    as_function,
-    bind,
-    call_flat,
-    dependent_results,
-    interpret,
-    new_primitive,
-    operation,
-    trace,
-)
+from ._guards import Flat, as_function, call_flat
+from ._jaxprs import Flags, bind, dependent_results, interpret, new_primitive, operation, trace
 from ._kernels import scan_in_kernels
 from ._lanes import MOST_VALUES_IN_LANES, lanes_for, map_in_blocks, vmap_some
-from ._options import is_plain, on_accelerator, platform_is_settled, unless_plain
+from ._options import is_plain, on_accelerator, platform_is_settled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +56,6 @@ _loop = new_primitive("whole_loop")
 _change = new_primitive("whole_loop_change")
 
 
-@unless_plain(_plain.call)
 def whole_loop(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`function(*arguments)`, for a function that is one long `lax.scan`. Call it under `jit`."""
     if not jax.sharding.get_abstract_mesh().empty or (platform_is_settled() and on_accelerator()):

@@ -6,7 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.core import Tracer
 
+from ._guards import is_compiling
 from ._options import is_plain, on_accelerator
 
 
@@ -20,20 +22,30 @@ def jit_one_off(function: Callable[..., Any], *, tiny: bool = False) -> Callable
     effort = {"xla_backend_optimization_level": 0 if tiny else 1, "xla_llvm_disable_expensive_passes": True}
     # The usual schedule hands such slow little tasks between threads, which doubles their CPU time.
     effort["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    if jax.__version_info__ < (0, 11):  # The older emitters compile sooner, but later versions have dropped them.
-        effort["xla_cpu_use_fusion_emitters"] = False
-    usual, hurried = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=effort)  # pyright: ignore
+    effort["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile sooner, where they still exist.
+    usual = eqx.filter_jit(function)
+
+    @functools.cache
+    def hurried() -> Callable[..., Any]:
+        known = {option: value for option, value in effort.items() if _known(option, value)}
+        return eqx.filter_jit(function, compiler_options=known)  # pyright: ignore
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (usual if is_plain() or on_accelerator() or _is_tracing() else hurried)(*arguments)
+        return (usual if is_plain() or on_accelerator() or _is_tracing(arguments) else hurried())(*arguments)
 
     return call
 
 
-def _is_tracing() -> bool:
-    from jax.extend.core import get_opaque_trace_state  # Only a known version of JAX gets here.
+def _is_tracing(arguments: Any) -> bool:
+    return is_compiling() or any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
 
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        return here != get_opaque_trace_state()
+
+@functools.cache
+def _known(option: str, value: Any) -> bool:
+    """Whether this XLA has the option."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})  # pyright: ignore[reportArgumentType]
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -4,21 +4,15 @@ The environment is read once, at import. Later choices go through `options`, whi
 """
 
 import contextlib
-import functools
 import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 
 from .._errors import InputError, listing
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# The workarounds lean on JAX's internals and XLA's habits, so they serve only the versions that they are tested on.
-_TESTED_VERSIONS = {(0, 10), (0, 12)}
-JAX_IS_KNOWN = jax.__version_info__[:2] in _TESTED_VERSIONS
 _SMALLEST_COMMON_GPU = 12 * 10**9  # What JAX takes of a T4's 16 GB.
 _FEWEST_LANES_FOR_WIDE_VECTORS = 64
 
@@ -70,21 +64,8 @@ def options(*, plain: bool | None = None, accelerator: bool | None = None, memor
 
 
 def is_plain() -> bool:
-    """Whether the workarounds are off."""
-    return _current.value.plain or not JAX_IS_KNOWN
-
-
-def unless_plain(twin: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Decorate a workaround, so that its plain twin is called instead while the workarounds are off."""
-
-    def decorate(workaround: Function) -> Function:
-        @functools.wraps(workaround)
-        def choose(*arguments: Any) -> Any:
-            return (twin if is_plain() else workaround)(*arguments)
-
-        return cast(Function, choose)
-
-    return decorate
+    """Whether the workarounds are switched off."""
+    return _current.value.plain
 
 
 def platform_is_settled() -> bool:

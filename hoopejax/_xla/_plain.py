@@ -8,19 +8,35 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
 
+from ._guards import with_guards
+from ._options import on_accelerator
+
 Tree = TypeVar("Tree")
 
 
+def divide_by_hidden_ones(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The same array, which XLA stores if it has several readers.
+
+    The CPU backend fuses every cheap operation into its consumers, even into a broadcast, and before JAX 0.11 it drops
+    optimization barriers first. But it does not repeat a division. This one is folded away once fusion is over. The
+    ones are hidden together with the array, or XLA would store them outside a loop and really divide.
+    """
+    return jnp.divide(*jax.lax.optimization_barrier((array, jnp.ones_like(array))))
+
+
 def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    return array
+    """The same array, which a CPU stores rather than computing it again wherever it is read."""
+    array = jnp.asarray(array)
+    return divide_by_hidden_ones(array) if jnp.issubdtype(array.dtype, jnp.floating) and not on_accelerator() else array
 
 
 def pin_values(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jax.lax.optimization_barrier(array)
+    """`computed_once` on any platform, for code that is wrong unless all its readers see the same rounding."""
+    return divide_by_hidden_ones(array)
 
 
 def keep_in_memory(tree: Tree) -> Tree:
-    return tree
+    return jax.tree.map(computed_once, tree)
 
 
 def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
@@ -37,23 +53,26 @@ def total_of(
     return term(rows, *shared).sum(0)
 
 
-def call(function: Callable[..., Any], *arguments: PyTree) -> Any:
+def one_kernel(function: Callable[..., Any], *arguments: PyTree) -> Any:
     return function(*arguments)
 
 
+def whole_loop(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    return function(*arguments)
+
+
+def per_platform(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    return with_guards(function, *arguments)
+
+
 def recompute_for_gradient(function: Callable[..., Any], *arguments: PyTree) -> Any:
-    return eqx.filter_checkpoint(lambda: function(*arguments), prevent_cse=False)()
+    return eqx.filter_checkpoint(lambda: with_guards(function, *arguments), prevent_cse=False)()
 
 
 def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For the reason in `_guards`, no axis of length 1 is mapped, and a barrier follows the function's last update."""
-
     def mapped(*arguments: PyTree) -> PyTree:
-        if {jnp.shape(x)[-1:] for x in jax.tree.leaves(arguments)} == {(1,)}:
-            alone = jax.tree.map(jnp.asarray, function(*jax.tree.map(lambda x: x[..., 0], arguments)))
-            return jax.tree.map(lambda x: x[..., None], jax.lax.optimization_barrier(alone))
-        results = jax.vmap(function)(*jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arguments))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.optimization_barrier(results))
+        results = with_guards(jax.vmap(function), *jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arguments))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
 
     return mapped
 
@@ -79,7 +98,4 @@ def lanes_for(values: int, settings: int) -> int:
 
 
 def run_cut_short(function: Callable[..., Any], values: Sequence[Array], trips: Array, noise: Any = None) -> tuple:
-    return function(*values), []
-
-
-one_kernel = per_platform = whole_loop = with_guards = call
+    return with_guards(function, *values), []

@@ -15,7 +15,7 @@ from . import _plain
 from ._derivatives import differentiate_plainly, moving_part
 from ._fusion import computed_once
 from ._jaxprs import new_primitive
-from ._options import is_plain, unless_plain
+from ._options import is_plain
 
 LONGEST_UNROLLED_SUM = 64
 Term = Callable[..., Array]
@@ -25,7 +25,6 @@ Term = Callable[..., Array]
 _sum = new_primitive("short_sum")
 
 
-@unless_plain(_plain.total)
 def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
     """The sum over the first axis.
 
@@ -35,14 +34,12 @@ def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
     return _sum.bind(terms, axis=0, term=_product) if _is_short(terms) else _plain.total(terms)
 
 
-@unless_plain(_plain.dot)
 def dot(first: Float[Array, "terms *#rest"], second: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
     """`total(first * second)` for arrays of one rank, without storing the products."""
     alike = (first.ndim, first.dtype, first.shape[:1]) == (second.ndim, second.dtype, second.shape[:1])
     return _sum.bind(first, second, axis=0, term=_product) if alike and _is_short(first) else _plain.dot(first, second)
 
 
-@unless_plain(_plain.total_of)
 def total_of(term: Term, rows: Float[Array, "terms *rest"], *shared: Float[Array, "*rest"]) -> Float[Array, "*rest"]:
     """`total(term(rows, *shared))` without storing the terms. `term` is an elementwise function with no closure."""
     if _is_short(rows) and all(x.dtype == rows.dtype for x in shared):

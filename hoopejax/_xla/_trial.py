@@ -9,8 +9,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, Int
 
-from ._guards import trace_guarded
-from ._jaxprs import Flat, as_function, bind, interpret, operation, split_scan, within
+from ._guards import Flat, as_function
+from ._jaxprs import bind, interpret, operation, split_scan, trace_guarded, within
 
 _LONGEST_WHOLE_LOOP = 16
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._xla import unvmap_max
 from ..geometry._grid import EARTH_RADIUS_KM, Grid, distance
 
 MOST_WITHOUT_SEARCH = 256

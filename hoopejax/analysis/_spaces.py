@@ -10,13 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum, matmul, safe_sqrt, variance
-from .._xla import computed_once, dot, is_plain, on_accelerator, total
+from .._xla import computed_once, dot, is_plain, on_accelerator, total, unvmap_max
 from ..observations._correlation import tapered_root
 from ._inflation import LocalStatistics
 from ._plan import fewer_observations

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._xla import computed_once, dot, is_plain, pin_values
+from .._xla import computed_once, dot, pin_values
 
 # Up to this size the steps are written out. Above it they loop, which compiles sooner.
 _LARGEST_UNROLLED = 6
@@ -53,7 +53,7 @@ def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tup
 def tridiagonalize(matrix: Float[Array, "size size lanes"]) -> Tridiagonal:
     """Reduce symmetric matrices to tridiagonal form. Finished rows are dropped after each stage."""
     size = len(matrix)
-    short = size <= (2 if is_plain() else _LARGEST_UNROLLED)
+    short = size <= _LARGEST_UNROLLED
     looped = [size - 2] if size <= _LARGEST_UNROLLED else [size // 2, size - 2 - size // 2]
     stages = []
     for steps in [1] * (size - 2) if short else looped:

@@ -16,6 +16,7 @@ from .._arrays import count, field_names
 from .._errors import InputError
 from .._messages import log
 from .._xla import (
+    as_function,
     compile_for_lanes,
     compiling_for,
     is_plain,
@@ -25,6 +26,7 @@ from .._xla import (
     options,
     run_cut_short,
     vmap_last,
+    with_guards,
 )
 from ._result import Result
 
@@ -79,7 +81,6 @@ class Blocks:
         with compiling_for(self._devices[0]):
             self.program, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
             fitting = _block_size(largest_carry(self.program), platform, share)
-        self._closed = self.program
         self._lanes = fitting if block is None else count(block, "block")
         self._in_lanes = platform == "cpu" and self._lanes > 1 and not is_plain()
         # A function with effects is mapped by `jax.vmap`, and a trial would repeat them.
@@ -121,7 +122,7 @@ class Blocks:
 
     def _evaluate(self, constants: Sequence[Array], *setting: Array) -> list[Array]:
         constants = [_like(data, original) for data, original in zip(constants, self.program.consts, strict=True)]
-        return jax.core.eval_jaxpr(self.program.jaxpr, constants, *setting)  # pyright: ignore
+        return list(as_function(self.program, constants)(*setting))
 
     def _compile(self, lanes: int) -> Program:
         mesh, everywhere, split = (
@@ -136,7 +137,7 @@ class Blocks:
                 return run_cut_short(function, setting, trips) if self._check else (function(*setting), [])
 
             if lanes > 1 and not self._in_lanes:
-                return jax.vmap(one)(*settings)
+                return with_guards(jax.vmap(one), *settings)
             results = vmap_last(one)(*(jnp.moveaxis(x, 0, -1) for x in settings))
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 

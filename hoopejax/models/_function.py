@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._arrays import as_leaves, check_range, field_names
 from .._errors import InputError
+from .._xla import with_guards
 from ..geometry._grid import Grid
 from ._leaves import Function, has_type
 from ._model import Model
@@ -69,7 +70,7 @@ def explain_untraceable(name: str) -> Iterator[None]:
 def call_traced(function: Function, name: str, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
     """What a user's JAX function returns, in the state's types."""
     with explain_untraceable(name):
-        returned = function(jax.tree.map(jnp.asarray, state), jax.tree.map(jnp.asarray, parameters), time)
+        returned = with_guards(function, *jax.tree.map(jnp.asarray, (state, parameters)), time)
     check_returned(returned, state, name)
     return jax.tree.map(_keep_type, returned, state)
 

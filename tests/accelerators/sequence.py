@@ -40,7 +40,9 @@ def in_sequence(lowered):
             case "stablehlo.while":
                 return _trips(each) * of_region(each.regions[1])
             case "stablehlo.case":
-                return max(map(of_region, each.regions), key=lambda counts: counts[0]) + np.array([0, 1])
+                return max(map(of_region, each.regions), key=lambda counts: counts[0]) + np.array(
+                    [0, len(each.regions) > 1]
+                )
         return np.array([1, 0])
 
     return tuple(map(int, of_function("main")))

@@ -11,7 +11,7 @@ import pytest
 
 import hoopejax as hj
 from benchmarks import plain
-from hoopejax._xla import is_plain, options, recompute_for_gradient
+from hoopejax._xla import options, recompute_for_gradient
 from tests.differential import functions
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -68,7 +68,6 @@ def test_steps_that_the_newest_jax_treats_otherwise(operations):
     np.testing.assert_allclose(swept["value"], right, atol=1e-6)
 
 
-@pytest.mark.skipif(is_plain(), reason="the workarounds are off")
 @pytest.mark.parametrize("size", [12, 70])
 def test_a_single_member_that_shifts_in_place_before_two_sums(size):
     """Under a bare `jit`, JAX 0.10.2 gets this wrong too."""

@@ -1,8 +1,4 @@
-"""A sweep's check of its own layout, and the switch that turns the workarounds off."""
-
-import os
-import subprocess
-import sys
+"""A sweep's check of its own layout."""
 
 import jax
 import jax.numpy as jnp
@@ -43,21 +39,3 @@ def test_chaos_within_one_cycle_raises_no_alarm(caplog):
     values = hj.sweep(run, RATES, progress=False)["value"]
     assert ((values >= 0) & (values <= 1)).all()
     assert "disagree" not in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("before", "switch"), [("", "1"), ("jax.__version_info__ = (0, 99, 0)", "0")], ids=["the switch", "an unknown JAX"]
-)
-def test_a_plain_program_holds_no_operation_of_ours(before, switch):
-    script = f"""
-import jax, numpy as np
-{before}
-import hoopejax as hj
-rows = hj.Observations(np.ones((2, 2)), 1.0, network=hj.Network(x=[0, 1]))
-run = lambda x: hj.assimilate(hj.Lorenz96(4), hj.LETKF(), hj.Ensemble(x), rows).state.mean
-print(jax.make_jaxpr(jax.vmap(run))(np.ones((9, 5, 4))))
-"""
-    environment = os.environ | {"HOOPEJAX_PLAIN": switch}
-    text = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True).stdout
-    assert b"scan[" in text
-    assert not any(name in text for name in (b"deferred_call", b"whole_loop", b"short_sum", b"= computed_once"))
