@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 # LAPACK's threads only spin on our small matrices, and starve the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Otherwise the first worker, or the first process that a test starts, takes 75% of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
@@ -45,6 +47,12 @@ def reference():
         return path
 
     return find
+
+
+@pytest.fixture(scope="session", autouse=True)
+def started_jax():
+    """A command that is called before JAX has started would choose the devices for all later tests."""
+    jax.devices()
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -13,6 +13,7 @@ from scipy import special
 
 from .._arrays import check_range, count, field_names
 from .._errors import InputError
+from .._placement import on_cpu_if_small
 from .._xla import jit_one_off
 from ..analysis._climatology import Climatology
 from ._mixing import mixing
@@ -154,7 +155,8 @@ def calibrate(
         count(usual_warmup if warmup is None else warmup, "warmup"),
         count(usual_samples if samples is None else samples, "samples", least=8),
     )
-    return _calibrate(runs, observed, error_variance, key, surrogate, sampler, *lengths)
+    with on_cpu_if_small(lengths[0]):  # In a workflow: each chain takes one small step after another.
+        return _calibrate(runs, observed, error_variance, key, surrogate, sampler, *lengths)
 
 
 @jit_one_off

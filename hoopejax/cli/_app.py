@@ -13,6 +13,7 @@ import typer
 
 from .._errors import InputError
 from .._messages import log, spell_arguments
+from .._placement import start_command
 from ..storage._cache import trim_compilation_cache, user_cache
 from ._analyze import analyze
 from ._benchmark import benchmark
@@ -73,6 +74,7 @@ def _before_each_command(context: typer.Context) -> None:
 def main() -> None:
     """Run the command line."""
     spell_out_on_any_console()
+    start_command()
     if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache := user_cache("xla"))) == str(cache):
         trim_compilation_cache(cache)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -23,6 +23,15 @@ class Reach(enum.StrEnum):
     observed = "observed"
 
 
+class Platform(enum.StrEnum):
+    """Where a command computes."""
+
+    auto = "auto"
+    cpu = "cpu"
+    gpu = "gpu"
+    tpu = "tpu"
+
+
 ExperimentName = Annotated[
     str,
     typer.Argument(
@@ -73,6 +82,9 @@ Out = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that are already there.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Seed of every random draw.")]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
+Device = Annotated[
+    Platform, typer.Option(case_sensitive=False, help="Where to compute. With auto, small work goes to the CPU.")
+]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the stopped run in --out, if there is one.")]
 Cores = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="CPU cores to share the work. Default: all for speedy.")

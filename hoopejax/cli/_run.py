@@ -72,6 +72,7 @@ def run(
         str | None, typer.Option(metavar="DATE", help="river: the last day that calibration and tuning see.")
     ] = None,
     float64: options.Float64 = False,
+    device: options.Device = options.Platform.auto,
     cores: options.Cores = None,
     checkpoint_every: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="Least time between checkpoints.")
@@ -114,6 +115,7 @@ def calibrate(
     truncation: options.Truncation = None,
     spin_up_days: options.SpinUpDays = None,
     float64: options.Float64 = False,
+    device: options.Device = options.Platform.auto,
     cores: options.Cores = None,
     resume: options.Resume = False,
     out: Out = None,

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from .. import workflows
-from ._options import Out, Overwrite, Seed
+from ._options import Device, Out, Overwrite, Platform, Seed
 from ._terminal import keywords, show, use_cores
 
 simulate = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
@@ -25,6 +25,7 @@ def lorenz96(
     interval: Interval = 0.05,
     step_size: StepSize = 0.0125,
     seed: Seed = 0,
+    device: Device = Platform.auto,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -40,6 +41,7 @@ def two_scale_lorenz96(
     interval: Interval = 0.05,
     step_size: StepSize = 0.0005,
     seed: Seed = 0,
+    device: Device = Platform.auto,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -53,6 +55,7 @@ def lorenz63(
     interval: Interval = 0.05,
     step_size: StepSize = 0.01,
     seed: Seed = 0,
+    device: Device = Platform.auto,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -79,6 +82,7 @@ def speedy(
     ] = None,
     save_every: Annotated[int, typer.Option(min=2, metavar="HOURS", help="Time between records, an even number.")] = 24,
     seed: Seed = 0,
+    device: Device = Platform.auto,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:

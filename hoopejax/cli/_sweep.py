@@ -29,6 +29,7 @@ def sweep(
     radius: options.Radius = None,
     step_size: options.StepSize = None,
     float64: options.Float64 = False,
+    device: options.Device = options.Platform.auto,
     cores: Annotated[int | None, typer.Option(min=1, metavar="N", help="CPU cores to use. Default: all.")] = None,
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Share the work between the tasks of a Slurm or Open MPI job.")

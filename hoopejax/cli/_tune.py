@@ -79,6 +79,7 @@ def tune(
     forecast: Annotated[int, typer.Option(min=0, metavar="N", help="Also score forecasts of up to N cycles.")] = 0,
     step_size: options.StepSize = None,
     float64: options.Float64 = False,
+    device: options.Device = options.Platform.auto,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:

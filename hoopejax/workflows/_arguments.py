@@ -17,6 +17,7 @@ import pandas as pd
 from .._arrays import check_range, count
 from .._errors import InputError, listing, suggestion
 from .._messages import argument, log
+from .._placement import DEVICES, default_platform, on_device
 from ..cycle._devices import use_all_cores
 
 Numbers = str | float | Sequence[float]
@@ -36,6 +37,7 @@ _CHOICES = {
     "method": ("nohoope", "pso", "rtc", "letkf"),
     "learn": ("inflation", "radius", "climatology", "relaxation", "observation_errors"),
     "inflate": ("everywhere", "observed"),
+    "device": DEVICES,
     "sampler": ("metropolis", "nuts"),
     "closure": ("linear", "network"),
 }
@@ -48,14 +50,15 @@ _Returned = TypeVar("_Returned")
 
 
 def workflow(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
-    """Check and convert a function's arguments by their names, and give it the precision that `float64` asks for."""
+    """Check and convert a function's arguments by their names, and run it with their `device` and precision."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def enter(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
         arguments = signature.bind(*args, **kwargs).arguments
         arguments = {name: _convert(name, value) for name, value in arguments.items() if value is not None}
-        with _double_precision() if arguments.get("float64") else contextlib.nullcontext():
+        precision = _double_precision() if arguments.get("float64") else contextlib.nullcontext()
+        with precision, on_device(arguments.get("device", "auto")):
             return function(**arguments)  # pyright: ignore[reportCallIssue]
 
     return enter
@@ -139,8 +142,8 @@ def start_cores(cores: int | None) -> None:
 
 
 def local_devices(cores: int | None) -> list[Any]:
-    """This process's devices, and of CPU devices no more than `cores`."""
-    devices = jax.local_devices()
+    """This process's devices of the default device's platform, and of CPU devices no more than `cores`."""
+    devices = jax.local_devices(backend=default_platform())
     if cores is None or devices[0].platform != "cpu":
         return devices
     if cores > len(devices):

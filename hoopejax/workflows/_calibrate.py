@@ -40,6 +40,7 @@ def calibrate(
     truncation: int | None = None,
     spin_up_days: int | None = None,
     float64: bool = False,
+    device: str = "auto",
     cores: int | None = None,
     resume: bool = False,
     out: File | None = None,
@@ -54,7 +55,7 @@ def calibrate(
         runs: For "speedy", how many thresholds to run.
         weighting: For "speedy", "variability" or "instrument". See `calibrate_speedy`.
         cycles, seed, window, step_size, stations, boundary, truncation, spin_up_days: See `run`.
-        float64, cores, resume, out, overwrite: See `run`.
+        float64, device, cores, resume, out, overwrite: See `run`.
     """
     start_cores(cores)
     own = given(stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days)
@@ -73,7 +74,7 @@ def calibrate(
     job = _setup.open_job(recipe, "-calibration", choices, out, resume=resume, overwrite=overwrite)
     if job.finished:
         return read_outcome(job.out)
-    with job.claimed():
+    with recipe.device_for(_setup.CALIBRATION_RUNS, is_all_work=True), job.claimed():
         if recipe.large:
             typed = given(runs=runs, cycles=cycles, sampler=sampler == "nuts" and sampler, samples=samples)
             if job.is_of_first_release:  # Which knew no other.

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import InputError, suggestion
 from .._messages import argument
+from .._placement import check_device
 from ..calibration._calibrate import Calibration
 from ..cycle._result import Result
 from ..experiments import _lorenz
@@ -51,6 +52,7 @@ def _lorenz96_recipe() -> Recipe:
         sweep_members=(10, 20, 40),
         state_inflation=(1.05, 2.55),
         parameter_inflation=(1.05, 7.05),
+        values=18,
     )
 
 
@@ -58,8 +60,8 @@ def _lorenz96_recipe() -> Recipe:
 # the first that takes all those given is used.
 _NAMED: list[tuple[str, Callable[..., Recipe]]] = [
     ("lorenz96", _lorenz96_recipe),
-    ("sakov2008", lambda: Recipe("sakov2008", _lorenz.sakov2008, cycles=10_000, members=7, scores=_dapper_scores)),
-    ("sakov2012", lambda: Recipe("sakov2012", _lorenz.sakov2012, cycles=20_000, members=10, scores=_dapper_scores)),
+    ("sakov2008", lambda: Recipe("sakov2008", _lorenz.sakov2008, 10_000, members=7, scores=_dapper_scores, values=40)),
+    ("sakov2012", lambda: Recipe("sakov2012", _lorenz.sakov2012, 20_000, members=10, scores=_dapper_scores, values=3)),
     ("river", river_recipe),
     ("speedy", speedy_recipe),
     ("speedy", real_atmosphere_recipe),
@@ -68,6 +70,7 @@ _NAMED: list[tuple[str, Callable[..., Recipe]]] = [
 
 def find_recipe(experiment: File | Experiment, **own: Any) -> Recipe:
     """The recipe of a name, a TOML file or an object. `own` are the arguments that only some experiments have."""
+    check_device()
     own = given(**own)
     if isinstance(experiment, Experiment):
         makers = [lambda: recipe_from_experiment(experiment)]

@@ -7,11 +7,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import field_names
 from .._errors import InputError
 from .._messages import argument
+from .._placement import on_cpu_if_small
 from .._rows import by_name
 from ..config._toml import ExperimentFile
 from ..cycle._diagnostics import departures, diagnose
@@ -58,6 +60,7 @@ def recipe_from_toml(path: Path) -> Recipe:
         learning=given.filter.chosen("predictors", "logarithm"),
         learns=given.filter.learn_climatology,
         physical=file.has_transform,
+        values=_count_values(file.fields.mean),
     )
 
 
@@ -77,7 +80,8 @@ def recipe_from_experiment(whole: Experiment) -> Recipe:
 
     # Its functions cannot be compared, but what they make of the first cycles can.
     start = first_part(dataclasses.replace(whole, truth=None, spin_up=0), min(2, sizes["cycles"]), sizes["members"])
-    first = start.run()
+    with on_cpu_if_small(values := _count_values(whole.ensemble)):
+        first = start.run()
     arrays = eqx.filter({**vars(whole), "first analyses": (first.state, first.parameters)}, eqx.is_array)
     fields, constraint = eqx.filter_eval_shape(fields_of, whole.model, whole.ensemble), whole.letkf.constraint
     names = {"state": field_names(fields.state, "state"), "parameter": field_names(fields.parameters, "parameter")}
@@ -95,7 +99,12 @@ def recipe_from_experiment(whole: Experiment) -> Recipe:
         files={"filter": [strict_json(jax.tree.map(lambda _: 0, whole.letkf))], "spin_up": whole.spin_up},
         arrays=by_name(arrays),
         synthetic=False,
+        values=values // sizes["members"],
     )
+
+
+def _count_values(tree: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def first_part(experiment: Experiment, cycles: int, members: int) -> Experiment:

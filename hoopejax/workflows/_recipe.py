@@ -1,6 +1,8 @@
 """What the workflows need to know of an experiment."""
 
+import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import pandas as pd
 from jaxtyping import Array
 
+from .._placement import on_cpu_if_small
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
 from ..cycle._result import Result
@@ -76,6 +79,7 @@ class Recipe:
         learning: Its own defaults for the keywords of `learn_climatology`.
         learns: Whether `run` learns the climatology unasked.
         physical: Whether every climatology is of the parameters that a `Bounded` model receives, not of free values.
+        values: How many numbers one member's fields hold. It decides which work is small enough for the CPU.
         large: Whether `run` shares the work between devices, and gives `build` a `truth_folder`.
     """
 
@@ -104,4 +108,9 @@ class Recipe:
     learning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     learns: bool = False
     physical: bool = False
+    values: int = 1
     large: bool = False
+
+    def device_for(self, members: int, *, is_all_work: bool = False) -> contextlib.AbstractContextManager[Any]:
+        """A block on the device that suits so many members at a time. See `on_cpu_if_small`."""
+        return on_cpu_if_small(math.inf if self.large else members * self.values, is_all_work=is_all_work)

@@ -74,6 +74,7 @@ def run(
     catchment: File | None = None,
     calibrate_until: str | datetime.date | None = None,
     float64: bool = False,
+    device: str = "auto",
     cores: int | None = None,
     checkpoint_every: float = 20.0,
     resume: bool = False,
@@ -103,6 +104,8 @@ def run(
         observations: For "speedy", a table of real observations to assimilate in place of a twin's.
         catchment, calibrate_until: For "river", the daily record, and the last day that calibration and tuning see.
         float64: Compute in double precision.
+        device: "cpu", "gpu" or "tpu" for all the work. "auto" gives small work to the CPU, and the rest to JAX's
+            default device.
         cores: The CPU devices that share the work.
         checkpoint_every: The least time between checkpoints, in seconds.
         resume: Go on with the stopped run in `out`, if there is one.
@@ -158,8 +161,9 @@ def run(
             f"A shortened run of {sizes['cycles']:,} cycles. The published one is "
             f"{argument('cycles', recipe.full_cycles)}."
         )
-    devices = local_devices(cores) if recipe.large or cores is not None else None
-    with job.claimed(), trust_folder(job.work if job.resuming else None):
+    placed = recipe.device_for(sizes["members"], is_all_work=True)
+    with placed, job.claimed(), trust_folder(job.work if job.resuming else None):
+        devices = local_devices(cores) if recipe.large or cores is not None else None
         # No array that maps a file of the job may outlive this call, or Windows could not remove the file.
         tables = _run_methods(
             job,

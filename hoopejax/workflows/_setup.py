@@ -29,6 +29,9 @@ from ..storage._job import Job, read_record
 from ._arguments import given, whole_number
 from ._recipe import Recipe
 
+CALIBRATION_RUNS = 100
+"""The usual number. They advance together, like the members of an ensemble."""
+
 
 def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """The experiment's key, which is `jax.random.key(seed)` as in Python, and the calibration's."""
@@ -53,7 +56,7 @@ def build(
 ) -> Experiment:
     """The experiment, with the arguments applied to its model and its usual filter."""
     members = whole_number(recipe.members if members is None else members, "members", 2)
-    with progress_bar("Set-up"):
+    with progress_bar("Set-up"), recipe.device_for(1):  # A truth is one member.
         experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles or recipe.cycles, members=members))
     letkf, model = experiment.letkf, experiment.model
     if inflation is not None:
@@ -137,7 +140,7 @@ def run_calibration(recipe: Recipe, experiment: Experiment, seed: int, **options
             f"{recipe.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')} "
             f"or {argument('method', 'nohoope')}."
         )
-    with progress_bar("Calibration"):
+    with progress_bar("Calibration"), recipe.device_for(CALIBRATION_RUNS):
         calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **given(**options)))
     for problem in calibration.problems():
         log.warning(problem)

@@ -1,6 +1,7 @@
 """`simulate`: a free run of a model, with no observations."""
 
 import inspect
+import math
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError, suggestion
 from .._messages import argument
+from .._placement import check_device, on_cpu_if_small
 from ..experiments._lorenz import on_attractor, two_scale_start
 from ..geometry._grid import Grid
 from ..io._output import write_figure, write_json, write_netcdf
@@ -44,6 +46,7 @@ def simulate(
     thresholds: Numbers | None = None,
     save_every: int | None = None,
     seed: int = 0,
+    device: str = "auto",
     out: File | None = None,
     overwrite: bool = False,
 ) -> Outcome:
@@ -56,7 +59,7 @@ def simulate(
         days, start, save_every: For "speedy": the length, the date of rest, and the hours between records.
         boundary, members, truncation: For "speedy": its boundary data, ensemble size and largest wavenumber.
         rh_cnv, thresholds: For "speedy": its convection thresholds, as a share of saturation or as two in g/kg.
-        seed, out, overwrite: See `run`.
+        seed, device, out, overwrite: See `run`.
     """
     chosen = given(cycles=cycles, size=size, forcing=forcing, interval=interval, step_size=step_size)
     chosen |= given(days=days, start=start, boundary=boundary, members=members, truncation=truncation)
@@ -66,9 +69,12 @@ def simulate(
         raise InputError(f"There is no model {model!r:.60}.{hint}")
     for keyword in sorted(chosen.keys() - inspect.signature(_MODELS[name]).parameters.keys()):
         raise InputError(f"{argument(keyword)} does not apply to {name}. Leave it out.")
+    check_device()
     usual = name if name == "speedy" else f"{name}-simulation"
     folder = output_folder(None if out is None else Path(out), usual, overwrite=overwrite)
-    return read_outcome(folder, _MODELS[name](folder, seed, **chosen))
+    values_per_point = {"speedy": math.inf, "two-scale-lorenz96": 21}.get(name, 1)
+    with on_cpu_if_small(values_per_point * (size or 1), is_all_work=True):
+        return read_outcome(folder, _MODELS[name](folder, seed, **chosen))
 
 
 def _lorenz96(

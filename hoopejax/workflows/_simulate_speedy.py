@@ -19,7 +19,7 @@ from ..io.speedy._boundary import read_speedy_boundary
 from ..models.speedy import Convection, Physics, Speedy
 from ..models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
 from ..plots._maps import maps
-from ._arguments import whole_number
+from ._arguments import local_devices, whole_number
 from ._outcome import Tables
 
 _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members apart.
@@ -120,7 +120,7 @@ def _records(
     model: Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
 ) -> Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """For each record: its length in hours, the fields at its end, and its mean diagnostics."""
-    devices = jax.local_devices()[:members]
+    devices = local_devices(None)[:members]
     mesh, by_member = Mesh(np.array(devices), "member"), PartitionSpec("member")
     padded = -(-members // len(devices)) * len(devices)
 

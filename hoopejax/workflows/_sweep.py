@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._errors import InputError
 from .._messages import argument, log
+from .._placement import default_platform
 from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
@@ -56,6 +57,7 @@ def sweep(
     radius: str | float | None = None,
     step_size: float | None = None,
     float64: bool = False,
+    device: str = "auto",
     cores: int | None = None,
     distributed: bool = False,
     coordinator: str | None = None,
@@ -76,7 +78,7 @@ def sweep(
         distributed: Share the work between the tasks of a Slurm or Open MPI job.
         coordinator, processes, process_id: With no such job: the HOST:PORT of process 0, their number, and this one's.
         experiment, method, cycles, seed, inflate, climatology, window, radius, step_size: See `run`.
-        float64, cores, resume, out, overwrite: See `run`.
+        float64, device, cores, resume, out, overwrite: See `run`.
     """
     if out is None and (distributed or coordinator):
         raise InputError(f"Several processes need {argument('out')}, so that there is one folder.")
@@ -112,7 +114,7 @@ def sweep(
             final = _setup.build(recipe, seed, final_cycles, sizes[-1], **changes)
             final = _setup.keep_inputs(job, recipe, final, "longer truth")
         found, summary = _setup.find_climatology(job, recipe, final, methods, found, settings)
-        devices = local_devices(cores) if jax.process_count() == 1 else None
+        devices = local_devices(cores) if jax.process_count() == 1 else jax.devices(default_platform())
         tables = _InflationSweep(recipe, job, settings, devices).run(problem, final, found, summary)
     _wait_for_all("results written")
     return read_outcome(job.out, tables) if job.leader else Outcome(job.out, {}, {})
@@ -136,7 +138,7 @@ class _InflationSweep:
     recipe: Recipe
     job: Job
     settings: dict[str, Any]
-    devices: list[Any] | None
+    devices: list[Any]
     cost: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(_COSTS, 0.0))
 
     def run(
@@ -157,7 +159,7 @@ class _InflationSweep:
                 if final is not experiment:
                     cells = self._finalists(cells, part, _first_members(final, size), letkf, f"{label}, best")
                 if self.job.leader:
-                    with progress_bar("  adaptive"):
+                    with progress_bar("  adaptive"), self.recipe.device_for(size):
                         adaptive = self._scores(_first_members(final, size), letkf.with_inflation(Adaptive()))
                         tables[method][size] = {**_best_cells(cells, part), "adaptive": jax.device_get(adaptive)}
         if not self.job.leader:

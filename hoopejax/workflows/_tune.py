@@ -31,7 +31,7 @@ from ..tuning._closures import add_closure
 from ..tuning._settings import choose
 from ..tuning._skill import count_starts, forecast_skill
 from . import _setup
-from ._arguments import File, Numbers, given, workflow
+from ._arguments import File, Numbers, given, whole_number, workflow
 from ._named import find_recipe
 from ._outcome import Outcome, Tables, make_table, read_outcome
 from ._recipe import TITLES, Recipe
@@ -66,6 +66,7 @@ def tune(
     forecast: int = 0,
     step_size: float | None = None,
     float64: bool = False,
+    device: str = "auto",
     out: File | None = None,
     overwrite: bool = False,
 ) -> Outcome:
@@ -81,28 +82,31 @@ def tune(
         learn_closure: Also learn to predict the parameters from the local state.
         closure, neighbours, memory: See `add_closure`.
         forecast: Also score forecasts of up to so many cycles.
-        experiment, members, cycles, seed, inflate, lag, lag_damping, step_size, float64, out, overwrite: See `run`.
+        experiment, members, cycles, seed, inflate, lag, lag_damping, step_size: See `run`.
+        float64, device, out, overwrite: See `run`.
     """
     recipe = find_recipe(experiment)
     form = _closure_options(learn_closure, given(closure=closure, neighbours=neighbours, memory=memory))
     folder = output_folder(None if out is None else Path(out), f"{recipe.name}-tuned", overwrite=overwrite)
     changes = {"inflation": inflation, "inflate": inflate, "radius": radius, "step_size": step_size}
-    problem = _setup.build(recipe, seed, cycles, members, **changes)
-    methods = _setup.choose_methods(recipe, problem, method)
-    starts = _starting_points(
-        recipe, problem, methods if method else methods[-1:], climatology, form, seed, fix=inflation is None
-    )
-    options = {
-        "learn": learn and [*learn, *["closure"] * learn_closure],
-        "steps": steps,
-        "training_cycles": training_cycles,
-        "window": step_cycles,
-        "learning_rate": learning_rate,
-    }
-    recorded = {"climatology": climatology, "closure": form, **options, "lag": lag, "lag_damping": lag_damping}
-    settings = _setup.describe(recipe, next(iter(starts.values())), seed, **recorded, forecast=forecast)
-    smoother = Smoother(lag, lag_damping) if lag else None
-    return read_outcome(folder, _tune_and_report(recipe, starts, options, smoother, forecast, folder, settings))
+    members = whole_number(recipe.members if members is None else members, "members", 2)
+    with recipe.device_for(members, is_all_work=True):
+        problem = _setup.build(recipe, seed, cycles, members, **changes)
+        methods = _setup.choose_methods(recipe, problem, method)
+        starts = _starting_points(
+            recipe, problem, methods if method else methods[-1:], climatology, form, seed, fix=inflation is None
+        )
+        options = {
+            "learn": learn and [*learn, *["closure"] * learn_closure],
+            "steps": steps,
+            "training_cycles": training_cycles,
+            "window": step_cycles,
+            "learning_rate": learning_rate,
+        }
+        recorded = {"climatology": climatology, "closure": form, **options, "lag": lag, "lag_damping": lag_damping}
+        settings = _setup.describe(recipe, next(iter(starts.values())), seed, **recorded, forecast=forecast)
+        smoother = Smoother(lag, lag_damping) if lag else None
+        return read_outcome(folder, _tune_and_report(recipe, starts, options, smoother, forecast, folder, settings))
 
 
 def _closure_options(wanted: bool, options: dict[str, Any]) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from ..._errors import InputError
 from ..._messages import argument, log
+from ..._placement import share_gpu
 
 Result = TypeVar("Result")
 _CONNECTION_SECONDS = 20
@@ -53,7 +54,18 @@ class Cluster:
     """The workers of a Dask client. Workers may come and go: the scheduler runs a lost task again."""
 
     def __init__(self, client: Any) -> None:
+        import distributed
+
+        class ShareGpu(distributed.WorkerPlugin):
+            """It also reaches the workers that join later, before any task can start their JAX."""
+
+            name, idempotent = "hoopejax-share-gpu", True
+
+            def setup(self, worker: Any) -> None:
+                share_gpu()
+
         self.client = client
+        client.register_plugin(ShareGpu())
 
     def _submit(self, *call: Any) -> Any:
         with warnings.catch_warnings():
