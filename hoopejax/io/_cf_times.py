@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from .._errors import InputError, listing
-from ._dates import CALENDARS, is_gregorian
-from ._netcdf import attribute, read_values, text_attribute
+from ._dates import CALENDARS, GREGORIAN_REFORM, is_gregorian
+from ._netcdf import attribute, is_packed, read_values, text_attribute
 
 _SINCE = re.compile(r"(\w+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)([-+]?\d.*)", re.IGNORECASE)
 _REFERENCE = re.compile(
@@ -82,8 +82,10 @@ def _elapsed(counts: Float[np.ndarray, " n"], step: float) -> Shaped[np.ndarray,
 def _dates_after(day: tuple[int, int, int], elapsed: Shaped[np.ndarray, " n"], calendar: str) -> np.ndarray:
     """The dates at `elapsed` after the start of a day, which may be NaT."""
     since = "days since {}-{}-{}".format(*day)
-    if is_gregorian(calendar):  # The standard calendar is Julian before October 1582, unlike NumPy's.
-        return np.datetime64(-int(cftime.date2num(datetime.datetime(1970, 1, 1), since, calendar)), "D") + elapsed
+    if is_gregorian(calendar):
+        dates = np.datetime64(-int(cftime.date2num(datetime.datetime(1970, 1, 1), since, calendar)), "D") + elapsed
+        if calendar != "standard" or not (dates < np.datetime64(GREGORIAN_REFORM)).any():
+            return dates
     origin: Any = cftime.num2date(0, since, calendar)
     distinct, index = np.unique(elapsed, return_inverse=True)
     return np.array([None if step is None else origin + step for step in distinct.tolist()], object)[index]
@@ -93,7 +95,8 @@ def decode_times(counts: Any, units: str, calendar: str = "", name: str = "time"
     """Dates from CF's numbers, or the numbers themselves if `units` has no reference date.
 
     Returns:
-        `datetime64[us]` in UTC for the Gregorian calendars. For the others, cftime's dates, with None for NaN.
+        `datetime64[us]` in UTC for Gregorian dates. For others, which include the standard calendar's before
+        October 1582, cftime's dates, with None for NaN.
     """
     counts = np.asarray(counts, np.float64)
     if not (parts := _SINCE.fullmatch(units.strip())) and "since" not in units.casefold():
@@ -137,11 +140,26 @@ def _days_in_own_calendar(variable: netCDF4.Variable, counts: np.ndarray, length
         raise InputError(f"{variable.name!r} is in {units!r}. Give days since a date such as 2024-01-31.") from None
 
 
+def _as_meant(counts: Float[np.ndarray, "..."], units: str) -> Float[np.ndarray, "..."]:
+    """Counts that were stored in float32, as the whole hours, minutes or seconds that they are within rounding of."""
+    parts = _SINCE.fullmatch(units)
+    if not parts or (step := _MICROSECONDS.get(parts[1].casefold())) is None:
+        return counts
+    meant, rounding = counts, np.spacing(np.abs(counts).astype(np.float32))
+    for grain in (1e6 / step, 60e6 / step, 3600e6 / step):
+        whole = np.rint(counts / grain) * grain
+        meant = np.where(np.abs(whole - counts) <= np.minimum(rounding, grain / 4), whole, meant)
+    return meant
+
+
 def read_cf_times(variable: netCDF4.Variable) -> Shaped[np.ndarray, "..."]:
     """A variable's times, as `decode_times` gives them."""
     counts = read_values(variable)
     counts[counts == np.iinfo(np.int64).min] = np.nan  # How xarray stores NaT.
-    calendar, lengths = text_attribute(variable, "calendar"), np.ravel(attribute(variable, "month_lengths", []))
+    if variable.dtype == np.float32 and not is_packed(variable):
+        counts = _as_meant(counts, text_attribute(variable, "units"))
+    calendar = text_attribute(variable, "calendar") or text_attribute(variable, "calendar_type")  # The latter is FMS's.
+    lengths = np.ravel(attribute(variable, "month_lengths", []))
     if len(lengths) and calendar.casefold() not in CALENDARS and is_dated(variable):
         return _days_in_own_calendar(variable, counts, lengths)
     return decode_times(counts, text_attribute(variable, "units"), calendar, variable.name)

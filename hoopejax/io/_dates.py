@@ -24,6 +24,7 @@ _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap second
     "360_day": "360d thirty_day_months",
 }
 CALENDARS = {name: calendar for calendar, others in _CALENDAR_NAMES.items() for name in (calendar, *others.split())}
+GREGORIAN_REFORM = "1582-10-15"  # Before it the standard calendar is Julian, unlike NumPy's.
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, None)}
@@ -76,6 +77,8 @@ def read_times(
             return np.array([float(text.replace(",", ".") or "nan") for text in texts])[codes]
         texts = _as_iso(texts, error, date_order)
     times = _parse_iso(texts) if is_gregorian(calendar) else _parse_model_dates(texts, calendar)
+    if times.dtype.kind == "M" and any("" < texts[at] < GREGORIAN_REFORM for at in np.flatnonzero(np.isnat(times))):
+        times = _parse_model_dates(texts, calendar)  # NumPy lacks days such as 1500-02-29.
     for index in np.flatnonzero(pd.isna(times)):
         if texts[index]:
             raise error(int(index), "is not in the calendar. Check its day, month and hour.")
@@ -165,7 +168,8 @@ def seconds_since(times: Any, origin: Any) -> Float[np.ndarray, "..."]:
         raise InputError(f"The time {origin[0]} cannot be compared with the others. Give all as dates, or as numbers.")
     if times.dtype.kind not in "MO":
         return (times - origin[0]).astype(float)
-    calendar = next((name for name in map(calendar_of, (origin, times)) if not is_gregorian(name)), "standard")
+    calendars = [calendar_of(side) for side in (origin, times) if side.dtype.kind == "O"]
+    calendar = min(calendars, key=is_gregorian, default="standard")
     if times.dtype.kind == origin.dtype.kind == "M":
         return (times - origin[0]) / np.timedelta64(1, "s")
     codes, distinct = pd.factorize(times.ravel())

@@ -89,6 +89,7 @@ def _in_pints_spelling(text: str) -> str:
     if text not in ("degC", "degF"):  # Within a product, a temperature is a difference.
         text = re.sub(r"\bdeg([CF])", r"delta_deg\1", text)
     text = re.sub(r"[{}+]", "", text).replace("^", "**").replace("·", " ")
+    text = re.sub(r"(?<=\d)\.(?=[eE]-?\d)", "", re.sub(r"^\.(?=\d)", "0.", text))  # Fortran's 1.e-3 and .001.
     text = re.sub(r"(?<!\d)\.|\.(?!\d)", " ", text)  # UDUNITS multiplies with a point,
     return re.sub(r"(?<=[^\W\d])(?<!\d[eE])(?=-?\d)|(?<=[\d)])(?=-\d)", "**", text)  # and writes powers with no sign.
 

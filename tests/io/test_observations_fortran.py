@@ -185,6 +185,11 @@ def test_miyoshi_ocean_levels_are_metres_and_unknown_codes_are_names(tmp_path):
     assert table[["variable", "level", "level_units"]].to_numpy().tolist() == [["s", 50, "m"], ["7", 5, "m"]]
 
 
+def test_miyoshi_levels_of_zero_or_less_are_depths_also_without_a_salinity(tmp_path):
+    table = read_observations(write_miyoshi(tmp_path / "obs", [[3073, 1, 2, -50, 15, 1], [2819, 1, 2, 0, 1, 1]]))
+    assert table[["level", "level_kind", "level_units"]].to_numpy().tolist() == [[50, "depth", "m"], [0, "depth", "m"]]
+
+
 def test_miyoshi_cut_within_a_record_or_of_integers_is_refused(tmp_path):
     path = write_miyoshi(tmp_path / "obs", RECORDS, ">")
     whole = path.read_bytes()

@@ -21,6 +21,9 @@ from hoopejax.io._units import COMMON, conversion, unit_by_pint
     ("source", "target", "scale"),
     [
         ("µg/m³", "kg m-3", 1e-9),
+        ("1.e-3", "1", 1e-3),
+        (".001", "1.E-3", 1),
+        ("1.e+2 Pa", "hPa", 1),
         ("W m{-2}", "W/m2", 1),
         ("W M-2", "mW m^-2", 1000),
         ("mm/day", "m s-1", 1e-3 / 86_400),
@@ -127,3 +130,26 @@ def test_a_calendar_of_the_files_own_gives_days(tmp_path):
             variable.units = f"hours since {date}"
             days.append(read_cf_times(variable))
     assert np.diff(days).tolist() == [59, 2, 365]
+
+
+@given(st.integers(1, 1700), st.integers(0, 200_000), st.sampled_from(["standard", "julian", "proleptic_gregorian"]))
+def test_early_dates_are_those_of_their_calendar(year, days, calendar):
+    units = f"days since {year:04}-01-01"
+    written = cftime.num2date(days, units, calendar).isoformat()
+    decoded = decode_times([days, days + 1], units, calendar)
+    assert str(decoded[0])[:10] == written[:10]
+    (typed,) = read_times([written], lambda _, why: InputError(why), calendar=calendar_of(decoded))
+    assert seconds_since(decoded, typed).tolist() == [0, 86_400]
+
+
+def test_a_leap_day_that_only_the_julian_years_have():
+    (typed,) = read_times(["1500-02-29"], lambda _, why: InputError(why))
+    assert seconds_since(decode_times([1], "days since 1500-02-28"), typed) == 0
+
+
+def test_hours_that_are_stored_as_days_in_float32_are_whole():
+    with netCDF4.Dataset("times", "w", diskless=True) as file:
+        file.createDimension("time", 2400)
+        variable = file.createVariable("time", "f4", "time")
+        variable[:], variable.units = np.arange(2400) / 24, "days since 2024-01-01"
+        np.testing.assert_array_equal(read_cf_times(variable), np.datetime64("2024-01-01T00") + np.arange(2400))

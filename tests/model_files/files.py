@@ -40,6 +40,13 @@ class ModelFile:
             del self.variables[name]
         return self
 
+    def turned_over(self, dimension):
+        """The same file with a dimension in the other order."""
+        for name, (dimensions, values, attributes) in self.variables.items():
+            if dimension in dimensions:
+                self.variables[name] = dimensions, np.flip(values, dimensions.index(dimension)), attributes
+        return self
+
     def write(self, path, member=None):
         with netCDF4.Dataset(path, "w") as file:
             file.setncatts(self.attributes)

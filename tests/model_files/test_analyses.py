@@ -176,6 +176,20 @@ def test_a_window_in_the_models_calendar(analyze, calendar, march):
     assert_kalman(run.read("tas"), tas, (tas[:, 1, 1], 281, 1))
 
 
+@pytest.mark.parametrize("form", ["numbers", "text"])
+def test_time_chooses_a_record_in_an_early_model_year(analyze, form):
+    model = plain().field("t", "time lat lon", np.add.outer([10.0, 20, 30], 0 * LON))
+    if form == "numbers":
+        model.axis("time", [57.0, 58, 59], units="days since 0100-01-02")
+    else:
+        model.attributes["config_calendar_type"] = "360_day"
+        model.add("xtime", "time letters", as_characters(*(f"0100-02-{day}_00:00:00" for day in (28, 29, 30)))[:, 0])
+    assert "--time" in analyze(model, at("t", 11, 41), status=2).err
+    run = analyze(model, at("t", 11, 41, value=21.5, time="0100-02-29"), "--dry-run --time 0100-02-29")
+    assert "valid at 0100-02-29 00:00:00" in run.out
+    assert "1.5 1 used" in " ".join(run.out.split())
+
+
 def test_ioda(analyze):
     model = plain().axis("lev", [500.0, 700, 850], units="hPa").add("t", LAYERS, t := members(270, (3, 3, 4)))
     columns = {"MetaData/longitude": [11, 12], "MetaData/latitude": [41, 41], "MetaData/pressure": [85e3, 5e4]}

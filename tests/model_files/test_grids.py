@@ -145,6 +145,10 @@ def test_nominal_axes_are_not_believed_in_silence(tmp_path, names):
     with pytest.raises(hj.InputError, match=r"only to label a grid that bends.*grid_file"):
         compare(tmp_path, mom6(names, north=30), at("Temp", 10.2, 75.2))
     lat, lon = names.split()[:2]
+    uneven = mom6(names).without("u", "v")
+    uneven.variables[lon][1][-1] += 0.01
+    with pytest.raises(hj.InputError, match="only to label a grid that bends"):
+        compare(tmp_path, uneven, at("Temp", 10.2, 45.2))
     polar = mom6(names, north=30).without("u", "v")
     assert compare(tmp_path, polar, at("Temp", 10.2, 75.2), coordinates=[f"{lon},{lat}"]).fates == ["used"]
 
@@ -153,10 +157,11 @@ def test_a_nemo_restart_and_its_mesh_mask(tmp_path):
     east = bent(ROWS, COLUMNS + 0.5)
     model = add_places(ModelFile(), "nav_lon", "nav_lat", "y x", CENTRES, {}, {})
     model.field("sshn", "t y x", [slope(*CENTRES)]).field("un", "t y x", [slope(*east)])
-    assert "half a cell" in assert_placed(tmp_path, model, "sshn").notes
+    model.field("vn", "t y x", [slope(*bent(ROWS + 0.5, COLUMNS))])
+    assert_placed(tmp_path, model, "sshn", "un", "vn")
     mesh = add_places(ModelFile(), "glamt", "gphit", "t y x", np.array(CENTRES)[:, None], {}, {})
     add_places(mesh, "glamu", "gphiu", "t y x", np.array(east)[:, None], {}, {})
-    assert "half a cell" not in assert_placed(tmp_path, model, "sshn", "un", grid_file=mesh).notes
+    assert "glamu" in assert_placed(tmp_path, model, "sshn", "un", grid_file=mesh).ensemble.fields["un"].places.origin
 
 
 def test_points_without_a_place_are_masked(tmp_path):

@@ -80,6 +80,19 @@ def ln_pressure():
     return model.field("T", FIELD, np.log(1e5) - column([0, 1, 2]) + 0 * PS)
 
 
+def hybrid_ln_pressure():
+    eta, b = A + B, np.array([0.0, 0.4, 0.8, 1.0])
+    formula = {"standard_name": "atmosphere_hybrid_sigma_ln_pressure_coordinate"}
+    model = plain().axis("lev", eta, formula_terms="eta: lev b: b ps: ps p0: p0", **formula).add("b", "lev", b)
+    model.add("ps", "lat lon", PS, units="Pa").add("p0", "", 1000.0, units="hPa")
+    return model.field("T", FIELD, np.log(1e5 * column(eta)) + column(b) * np.log(PS / 1e5))
+
+
+def a_in_pascals():
+    model = hybrid(standard_name=HYBRID, formula_terms="a: hyam b: hybm ps: PS p0: P0")
+    return model.add("hyam", "lev", 1e5 * A, units="Pa").add("P0", "", 1e5, units="Pa")
+
+
 def fv3():
     a, b = np.array([5e3, 15e3, 12e3, 2e3, 0]), np.array([0, 0.1, 0.5, 0.9, 1])
     interfaces = column(a) + column(b) * PS
@@ -94,10 +107,12 @@ def with_a_pressure_field():
     return model.field("T", FIELD, np.log(PRESSURE))
 
 
-@pytest.mark.parametrize(
-    "model", [cam, cmip, ccm, cam_cut_by_hand, era5_from_cdo, sigma, ln_pressure, fv3, with_a_pressure_field]
-)
+FORMULAS = [cam, cmip, ccm, cam_cut_by_hand, era5_from_cdo, sigma, ln_pressure, hybrid_ln_pressure, a_in_pascals, fv3]
+
+
+@pytest.mark.parametrize("model", [*FORMULAS, with_a_pressure_field])
 def test_pressure_over_a_mountain(tmp_path, model):
+    assert_at_pressures(tmp_path, model().turned_over("lev").turned_over("pfull"))
     found = assert_at_pressures(tmp_path, model())
     np.testing.assert_allclose(found.table["vertical"], found.mean)
     with EnsembleReader(found.ensemble) as reader:
@@ -193,6 +208,8 @@ def test_hybrid_height(tmp_path):
     model = plain().axis("lev", a, units="m", positive="up", **terms).add("b", "lev", b)
     model.add("orog", "lat lon", orography, units="m").field("ta", FIELD, column(a) + column(b) * orography)
     assert_at_lengths(tmp_path, model, "ta", height=[1600, 3000])
+    assert_at_lengths(tmp_path, model.turned_over("lev"), "ta", height=[1600, 3000])
+    assert compare(tmp_path, model, at("ta", *PEAK, lev=2000)).mean == pytest.approx(2000 + 0.3 * 1500)
     assert compare(tmp_path, model, at("ta", *PEAK, height=[1501, 1400])).fates == ["used", "outside"]
     assert compare(tmp_path, model, at("ta", *PEAK, hPa=700)).fates == ["unplaced"]
 
@@ -205,6 +222,7 @@ def test_sleve(tmp_path):
     model.add("smooth", "lat lon", 900 * RELIEF, units="m").add("rough", "lat lon", 300 * RELIEF, units="m")
     model.field("ta", FIELD, 2e4 * column(a) + (900 * column(b1) + 300 * column(b2)) * RELIEF)
     assert_at_lengths(tmp_path, model, "ta", height=[1600, 7000])
+    assert_at_lengths(tmp_path, model.turned_over("lev"), "ta", height=[1600, 7000])
 
 
 def on_cells(east, north, dimension):
@@ -285,7 +303,7 @@ def roms(formula, **s_rho):
 def test_ocean_formulas(tmp_path, formula, terms):
     model = roms(formula, standard_name=formula, formula_terms=terms)
     assert_at_lengths(tmp_path, model, "temp", depth=[30, 100])
-    assert_at_lengths(tmp_path, model, "salt", height=[-30, -100])
+    assert_at_lengths(tmp_path, model.turned_over("s_rho"), "salt", height=[-30, -100])
     assert compare(tmp_path, model, at("temp", *PEAK, depth=[0, 199, 210])).fates == ["used", "used", "outside"]
     sequence = write_obs_seq(tmp_path / "obs_seq.out", [("temp", *PEAK, z, "height", 0, 1) for z in (50, -50)])
     np.testing.assert_allclose(compare(tmp_path, model, sequence).mean, 50)
@@ -296,14 +314,38 @@ def test_roms_without_formula_terms(tmp_path):
     assert_at_lengths(tmp_path, roms("ocean_s_coordinate_g2").add("Vtransform", "", 2), "temp", depth=[30, 100])
 
 
-def test_ocean_sigma_over_z(tmp_path):
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("ocean_double_sigma_coordinate", "sigma: s_rho depth: h z1: hc z2: hc a: hc href: hc k_c: theta_s"),
+        ("ocean_future_coordinate", "sigma: s_rho eta: zeta depth: h"),
+        ("ocean_sigma_coordinate", "sigma: s_rho eta: zeta depth: h depth_c: hc"),
+        ("", "sigma: s_rho eta: zeta depth: h gamma: hc"),
+    ],
+)
+def test_an_unknown_formula_is_not_taken_for_another(tmp_path, formula, terms):
+    model = roms("ocean_sigma_coordinate", standard_name=formula, formula_terms=terms)
+    found = compare(tmp_path, model, at("temp", *PEAK, depth=30))
+    assert found.fates == ["unplaced"]
+    assert "no formula is known" in found.notes
+
+
+def test_the_terms_show_a_formula_that_has_no_name(tmp_path):
+    model = roms("ocean_sigma_coordinate", formula_terms="sigma: s_rho eta: zeta depth: h")
+    assert_at_lengths(tmp_path, model, "temp", depth=[30, 100])
+
+
+@pytest.mark.parametrize("filler", [np.nan, 0.0])
+def test_ocean_sigma_over_z(tmp_path, filler):
     sigmas, levels = np.array([-0.25, -0.75, np.nan, np.nan]), np.array([np.nan, np.nan, -50, -150])
-    terms = "sigma: sigma eta: zeta depth: h depth_c: hc zlev: zlev"
+    terms = "sigma: sigma eta: zeta depth: h depth_c: hc zlev: zlev nsigma: n"
     model = plain().axis("lev", [1.0, 2, 3, 4], standard_name="ocean_sigma_z_coordinate", formula_terms=terms)
-    model.add("sigma", "lev", sigmas).add("zlev", "lev", levels, units="m").add("hc", "", CRITICAL, units="m")
+    model.add("sigma", "lev", np.nan_to_num(sigmas, nan=filler)).add("hc", "", CRITICAL, units="m").add("n", "", 2)
+    model.add("zlev", "lev", np.nan_to_num(levels, nan=filler), units="m")
     model.add("h", "lat lon", FLOOR, units="m").add("zeta", "lat lon", ETA, units="m")
     heights = np.where(np.isnan(column(levels)), ETA + column(sigmas) * (CRITICAL + ETA), column(levels))
     assert_at_lengths(tmp_path, model.field("temp", FIELD, heights), "temp", height=[-10, -100])
+    assert_at_lengths(tmp_path, model.turned_over("lev"), "temp", height=[-10, -100])
 
 
 def test_fvcom_sigma_differs_from_node_to_node(tmp_path):
@@ -328,6 +370,7 @@ def test_mom6_layers(tmp_path):
     model.add("h", "Layer lat lon", thickness, long_name="Layer Thickness", units="m")
     model.field("Temp", "Layer lat lon", column(nominal) * (1 + RELIEF))
     assert_at_lengths(tmp_path, model, "Temp", depth=[15, 200])
+    assert_at_lengths(tmp_path, model.turned_over("Layer"), "Temp", depth=[15, 200])
 
 
 def test_mpas_ocean_has_no_layers_below_the_floor(tmp_path):

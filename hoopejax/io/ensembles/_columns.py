@@ -75,7 +75,7 @@ class ColumnFinder:
             found.setdefault(column.kind, column)
         if not found and (column := parametric_column(self._catalog, dimension, self._places_of)):
             found[column.kind] = column
-            if "eta" in column.terms:
+            if column.kind == "depth" and "eta" in column.terms:
                 floor = column.ground and dataclasses.replace(column.ground, scale=-column.ground.scale)
                 found["height"] = dataclasses.replace(column, kind="height", ground=floor)
         offered = filter(fits, self._from_variables(entry, physical=physical))
@@ -179,5 +179,8 @@ class ColumnFinder:
             ):
                 places = self._places_of([other])
                 if self._kind(other) and (sizes := self._sizes([other], places)):
-                    terms, origin = {"thickness": self._term(other, sizes, "depth")}, f"the thicknesses {other.name}"
+                    own = variables.get(next(iter(sizes)))
+                    upward = own is not None and abs(own.values().flat[0]) > abs(own.values().flat[-1])
+                    terms = {"thickness": self._term(other, sizes, "depth"), "upward": float(upward)}
+                    origin = f"the thicknesses {other.name}"
                     yield Column("depth", "thickness", terms, *next(iter(sizes.items())), places, origin)

@@ -23,6 +23,7 @@ class Formula(NamedTuple):
 
 
 def _ocean_s(s: Values, depth: Values, a: Values, b: Values, depth_c: Values, eta: Values | float = 0.0) -> Values:
+    a = np.maximum(np.abs(a), 1e-6)  # At 0 the levels are not stretched.
     stretched = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * (np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5)
     return -(eta * s + depth_c * s + (depth - depth_c) * stretched)
 
@@ -41,14 +42,22 @@ def _ocean_sigma_z(
     depth_c: Values,
     zlev: Values,
     eta: Values | float = 0.0,
-    nsigma: Values | float = np.inf,
+    nsigma: Values | float = np.nan,
 ) -> Values:
-    follows_floor = ~np.isnan(sigma) & (np.arange(len(sigma))[:, None] < nsigma)
-    return np.where(follows_floor, -sigma * (np.minimum(depth_c, depth) + eta), eta - zlev)
+    """Each level lacks `sigma` or `zlev`. Before CF 1.9 it had both, and the `nsigma` at the top follow the floor."""
+    zlev, from_top = np.abs(zlev), np.arange(len(sigma))[:, None]
+    from_top = np.where(zlev[:1] > zlev[-1:], from_top[::-1], from_top)
+    if np.isnan(zlev).any() or np.isnan(sigma).any():
+        follows_floor = np.isnan(zlev) if np.isnan(zlev).any() else ~np.isnan(sigma)
+    else:
+        follows_floor, zlev = from_top < nsigma, np.where(from_top >= nsigma, zlev, np.nan)
+    return np.where(follows_floor, -sigma * (np.minimum(depth_c, depth) + eta), eta + zlev)
 
 
-def _from_thicknesses(thickness: Values) -> Values:
+def _from_thicknesses(thickness: Values, upward: float) -> Values:
     """The layers' centres. Those below the sea floor have no thickness, or a negative one."""
+    if upward:
+        return _from_thicknesses(thickness[::-1], False)[::-1]
     thickness = np.nan_to_num(thickness).clip(0)
     below = np.cumsum(thickness[::-1], 0)[::-1]
     return np.where(below > 0, np.cumsum(thickness, 0) - thickness / 2, np.nan)
@@ -70,6 +79,9 @@ FORMULAS = {
     ),
     "atmosphere_hybrid_sigma_pressure_coordinate": Formula(
         "pressure", lambda b, ps, a=0.0, p0=0.0, ap=0.0: ap + a * p0 + b * ps, "ps p0 ap", "ps"
+    ),
+    "atmosphere_hybrid_sigma_ln_pressure_coordinate": Formula(
+        "pressure", lambda eta, b, ps, p0: p0 * eta * (ps / p0) ** b, "ps p0", "ps"
     ),
     "atmosphere_hybrid_height_coordinate": Formula("height", lambda a, b, orog: a + b * orog, "a orog", "orog"),
     "atmosphere_sleve_coordinate": Formula(

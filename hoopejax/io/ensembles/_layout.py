@@ -94,8 +94,8 @@ def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
     """Refuse a dimension of times."""
     if role == "time":
         raise InputError(
-            f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Save the one to be analysed in a "
-            f"file of its own, or, if these are members, add {argument('member_dimension')}."
+            f"{path} holds {len(axis.values)} times along {axis.dimension!r}. Choose the one to be analysed with "
+            f"{argument('time', 'TIME')}, or, if these are members, add {argument('member_dimension')}."
         )
 
 

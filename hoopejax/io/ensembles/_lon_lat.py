@@ -1,6 +1,5 @@
-"""Longitudes and latitudes: which variables hold them, and how projections and meshes give them."""
+"""Longitudes and latitudes: which variables hold them, and how meshes give them."""
 
-import contextlib
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +10,7 @@ from jaxtyping import Float, Int
 from ..._errors import InputError
 from ..._messages import argument
 from .._cf_coordinates import coordinate_kind, marked_geographic
-from .._netcdf import Packing, listed_names, text_attribute
+from .._netcdf import Packing, text_attribute
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
 from ._description import Axis
@@ -103,54 +102,6 @@ def in_degrees(catalog: Catalog, lon: Entry, lat: Entry) -> list[Float[np.ndarra
     return [part * (conversion(text, "degrees") or (1.0,))[0] for part, text in zip(values, units, strict=True)]
 
 
-def grid_mapping(catalog: Catalog, entry: Entry) -> Entry | None:
-    """The variable that describes a field's projection: the one that it names, or else the file's only one."""
-    if names := listed_names(entry, "grid_mapping"):
-        return catalog.described.get(names[0])
-    found = [other for other in catalog.described.values() if other.text("grid_mapping_name")]
-    return found[0] if len(found) == 1 else None
-
-
-def _reference_system(attributes: dict[str, Any]) -> Any:
-    """The projection that CF's attributes describe, or failing that an EPSG code or PROJ's text."""
-    import pyproj
-
-    if "prime_meridian_name" not in attributes:  # pyproj would search its database for Greenwich, which is slow.
-        attributes = {"longitude_of_prime_meridian": 0.0} | attributes
-    try:
-        return pyproj.CRS.from_cf(attributes)
-    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:  # pyright: ignore[reportAttributeAccessIssue]
-        for name, text in attributes.items():
-            if re.fullmatch("epsg(_code)?|proj4?(_?(params|text|string))?", name.lower()):
-                with contextlib.suppress(pyproj.exceptions.CRSError):  # pyright: ignore[reportAttributeAccessIssue]
-                    return pyproj.CRS.from_user_input(str(text))
-        raise ValueError(f"it is incomplete or unknown ({error})") from None
-
-
-def unproject(mapping: Any, x: np.ndarray, y: np.ndarray, units: str) -> list[Float[np.ndarray, "..."]]:
-    """The longitudes and latitudes of a projection's coordinates. ValueError if they cannot be worked out."""
-    import pyproj
-
-    attributes = {name: mapping.getncattr(name) for name in mapping.ncattrs()}
-    if "perspective_point_height" in attributes and quantity(units) == "angle":  # A satellite's scanning angles.
-        to_metres = (float(attributes["perspective_point_height"]), 0.0)
-    else:
-        to_metres = conversion(units, "m") if units else None
-    for name in ("false_easting", "false_northing"):  # CF gives these in the coordinates' units.
-        if name in attributes and to_metres:
-            attributes[name] = float(attributes[name]) * to_metres[0]
-    system = _reference_system(attributes)
-    system = system.source_crs if system.is_bound and system.source_crs else system
-    if system.is_projected and to_metres:
-        scale = to_metres[0] / system.axis_info[0].unit_conversion_factor
-    elif not system.is_projected and (to_degrees := conversion(units, "degrees")):
-        scale = to_degrees[0]
-    else:
-        raise ValueError(f"its coordinates have the units {units!r}")
-    transformer = pyproj.Transformer.from_crs(system, system.source_crs or system, always_xy=True)
-    return list(transformer.transform(x * scale, y * scale))
-
-
 def between_points(lon: np.ndarray, lat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     """The places at rows and columns that need not be whole numbers."""
     return _degrees(at_indices(at_indices(_vectors(lon, lat), rows, 1), columns, 2))
@@ -178,7 +129,12 @@ def is_nominal(catalog: Catalog, lat: Axis) -> bool:
 
 
 def are_labels(catalog: Catalog, lon: Axis, lat: Axis) -> bool:
-    """Whether two axes hardly are the true places: they number the cells, or they reach a tripolar grid's cap."""
+    """Whether two axes hardly are the true places: they number the cells, or they are nominal and irregular.
+
+    Nominal latitudes that reach a tripolar grid's cap are, and so are nominal longitudes in uneven steps.
+    """
     described = catalog.variables[lat.name].text("long_name").casefold()
     numbered = lon.counts and lat.counts and ("1" in (lon.units, lat.units) or re.search("t-cell|index", described))
-    return bool(numbered or "fake" in described or (is_nominal(catalog, lat) and lat.values.max() > 65))
+    steps = np.abs((np.diff(lon.values) + 180) % 360 - 180)
+    irregular = lat.values.max() > 65 or np.ptp(steps) > 1e-3 * steps.min() + 1e-4
+    return bool(numbered or "fake" in described or (is_nominal(catalog, lat) and irregular))

@@ -17,12 +17,10 @@ from ._formulas import FORMULAS, UNITS
 
 _HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 _OLD_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
-_BY_TERMS = {  # For a formula whose standard name is not CF's.
-    "b ps": _HYBRID,
-    "sigma ps": "atmosphere_sigma_coordinate",
-    "a b orog": "atmosphere_hybrid_height_coordinate",
-    "sigma depth": "ocean_sigma_coordinate",
-}
+_OTHER_NAMES = {
+    "hybrid_sigma_pressure": _HYBRID,
+    "ocean_sigma/general_coordinate": "ocean_sigma_coordinate",
+}  # CDO, FVCOM.
 _SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", "pressfc", "lnsp")
 _ROMS = {"1": "ocean_s_coordinate_g1", "2": "ocean_s_coordinate_g2"}
 
@@ -43,16 +41,31 @@ def is_nominal_pressure(holder: Entry, a: Entry, b: Entry) -> bool:
     return same and np.allclose(holder.values(), 1000 * (a.values() + b.values()), rtol=1e-4)
 
 
+def _arguments(formula: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(FORMULAS[formula].function).parameters
+
+
+def _lacking(formula: str, names: Mapping[str, str]) -> list[str]:
+    """The terms that a formula cannot do without, and that are not among `names`."""
+    return [key for key, given in _arguments(formula).items() if given.default is given.empty and key not in names]
+
+
 def _stated(holder: Entry) -> tuple[str, dict[str, str]]:
     """The formula that a variable's attributes name, and the variable for each of its terms."""
     names = {key.lower(): name for key, name in re.findall(r"(\w+)\s*:\s*([^\s,]+)", holder.text("formula_terms"))}
     names = names or {key: holder.text(attribute) for key, attribute in _OLD_TERMS.items()}
-    formula = holder.text("standard_name")
-    if formula not in FORMULAS or not FORMULAS[formula].dimensional:
-        formula = next((name for terms, name in _BY_TERMS.items() if set(terms.split()) <= set(names)), "")
-    if not formula:
-        raise LookupError(f"the formula {holder.text('standard_name')!r} of {holder.name!r} is not known")
-    return formula, names
+    stated = holder.text("standard_name") if holder.text("formula_terms") else _HYBRID
+    stated = _OTHER_NAMES.get(stated, stated)
+    fitting = [
+        name
+        for name, formula in FORMULAS.items()
+        if formula.dimensional and stated in (name, "") and set(names) <= set(_arguments(name))
+    ]
+    if not stated:  # Then the terms must be all that one formula needs.
+        fitting = [name for name in fitting if not _lacking(name, names)]
+    if len(fitting) != 1:
+        raise LookupError(f"no formula is known for {stated or holder.name!r} with the terms {listing(names)}")
+    return fitting[0], names
 
 
 def _customary(catalog: Catalog, dimension: str) -> tuple[str, dict[str, str]] | None:
@@ -75,19 +88,20 @@ class _Formula:
     def __init__(self, catalog: Catalog, dimension: str, name: str, names: Mapping[str, str]) -> None:
         self._catalog, self._dimension, self._name = catalog, dimension, name
         self._size, self._formula = len(catalog.dimensions[dimension]), FORMULAS[name]
-        self._arguments = inspect.signature(self._formula.function).parameters
-        self._names = {key: variable for key, variable in names.items() if key in self._arguments}
+        self._names = dict(names)
 
     def column(self, places_of: PlacesOf) -> Column:
         variables, names, dimension = self._catalog.variables, self._names, self._dimension
         terms: dict[str, Any] = {}
-        if self._name == _HYBRID and "a" in names and names.get("p0") not in variables:
+        if self._name == _HYBRID and (a := variables.get(names.get("a", ""))):
+            is_pressure = quantity(a.text("units")) == "pressure" and np.nanmax(a.values()) > 1
+            if is_pressure or names.get("p0") not in variables:
+                names.pop("p0", None)
+                terms["p0"] = self._reference_pressure(a, variables.get(names.get("b", "")))
+        elif "ap" in names:
             names.pop("p0", None)
-            if names["a"] in variables:
-                terms["p0"] = self._reference_pressure(variables[names["a"]], variables.get(names.get("b", "")))
         self._replace_absent()
-        lacking = [key for key, given in self._arguments.items() if given.default is given.empty and key not in names]
-        if lacking := lacking + [variable for variable in names.values() if variable not in variables]:
+        if lacking := _lacking(self._name, names) + [name for name in names.values() if name not in variables]:
             raise LookupError(f"their formula needs {listing(lacking)}")
         entries = {key: variables[variable] for key, variable in names.items()}
         places = places_of(list(entries.values()))
@@ -99,7 +113,7 @@ class _Formula:
     def _replace_absent(self) -> None:
         """Do without the sea's height, and take the surface pressure under another name."""
         variables, names, start = self._catalog.variables, self._names, f"The levels along {self._dimension!r}"
-        if "eta" in names and names["eta"] not in variables:
+        if self._formula.kind == "depth" and "eta" in names and names["eta"] not in variables:
             self._catalog.note(f"{start} are those of a sea at rest, since there is no {names.pop('eta')!r}.")
         if "ps" in names and names["ps"] not in variables and (other := surface_pressure(self._catalog)):
             self._catalog.note(f"{start} are computed from {other.name!r}, since there is no {names['ps']!r}.")
@@ -167,6 +181,9 @@ def _from_interfaces(catalog: Catalog, dimension: str, places_of: PlacesOf) -> C
     term = ps.term(places.sizes, scale_to_si(catalog, ps, "pressure"))
     if term is None or not len(a) == len(b) == len(catalog.dimensions[dimension]) + (dimension == "pfull"):
         return None
+    own, nominal = catalog.variables.get(dimension), a + 1e5 * b
+    if own and (own.values()[0] < own.values()[-1]) != (nominal[0] < nominal[-1]):  # The levels were turned over.
+        a, b = a[::-1], b[::-1]
     terms = {"ap": a.astype(float), "b": b.astype(float), "ps": term}
     return Column("pressure", _HYBRID, terms, dimension, len(a), places, f"ak + bk {ps.name}", term)
 

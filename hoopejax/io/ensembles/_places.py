@@ -17,6 +17,7 @@ from . import _lon_lat, _meshes
 from ._catalog import Catalog, Entry
 from ._description import Axis, Places, Reading
 from ._layout import coordinate_role, find_axis
+from ._projections import grid_mapping, unproject
 from ._staggering import indices_along
 
 _NEMO_VELOCITIES = {"un": "u", "ub": "u", "vn": "v", "vb": "v"}
@@ -120,8 +121,10 @@ class PlaceFinder:
                 f"true, add {argument('coordinates', f'{lon.name},{lat.name}')}."
             )
         if (key := ("sphere", lon.name, lat.name)) not in self._known:
+            mapping = grid_mapping(self._catalog, entry)
+            meridian = float(mapping.text("longitude_of_prime_meridian") or 0) if mapping else 0.0
             try:
-                grid = Grid.sphere(lon=lon.values, lat=lat.values)
+                grid = Grid.sphere(lon=lon.values + meridian, lat=lat.values)
             except InputError as error:
                 raise InputError(f"{self._path}: {error}") from None
             if not trusted and _lon_lat.is_nominal(self._catalog, lat):
@@ -163,7 +166,7 @@ class PlaceFinder:
         dimensions = first.along(entry.sizes) or ()
         if (key := (first.name, second.name, dimensions)) in self._known:
             return self._known[key]
-        units, mapping = first.text("units"), _lon_lat.grid_mapping(self._catalog, entry)
+        units, mapping = first.text("units"), grid_mapping(self._catalog, entry)
         origin, planar = f"{first.name} and {second.name}", False
         flat = first.name.startswith("x") and not units
         if _lon_lat.geographic_role(first) or not (
@@ -175,7 +178,7 @@ class PlaceFinder:
             values, planar = [first.values(), second.values().transpose(order)], True
             with contextlib.suppress(ValueError):
                 if mapping is not None:
-                    values, planar = _lon_lat.unproject(mapping, values[0], values[1], units), False
+                    values, planar = unproject(mapping, values[0], values[1], (units, second.text("units"))), False
         mesh = self._catalog.described.get(entry.text("mesh"))
         cells = _meshes.triangles(self._catalog, mesh, first.name, values[0].size)
         names = () if first.external else (first.name, second.name)
@@ -216,7 +219,7 @@ class PlaceFinder:
 
     def _projected(self, entry: Entry) -> Places | None:
         """The places that a `grid_mapping` gives the axes."""
-        mapping = _lon_lat.grid_mapping(self._catalog, entry)
+        mapping = grid_mapping(self._catalog, entry)
         if mapping is None or len(entry.sizes) < 2:
             return None
         projection = text_attribute(mapping, "grid_mapping_name")
@@ -233,8 +236,10 @@ class PlaceFinder:
         if (key := (mapping.name, x.name, y.name)) not in self._known:
             try:
                 stored = (self._catalog.variables[axis.name].values() for axis in (x, y))
-                values = _lon_lat.unproject(mapping, *np.meshgrid(*stored), x.units)  # pyright: ignore[reportCallIssue]
+                values = unproject(mapping, *np.meshgrid(*stored), (x.units, y.units))  # pyright: ignore[reportCallIssue]
             except ValueError as error:
+                if self.axis(x.dimension)[0] == "lon":  # The rotated axes would be taken for the true ones.
+                    raise InputError(f"{self._path}: {mapping.name!r} cannot be used, since {error}.") from None
                 self._catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
                 values = None
             origin = f"{x.name} and {y.name} of the projection {projection or mapping.name}"
@@ -276,11 +281,15 @@ class PlaceFinder:
             return None
         if all(f"g{name}{point}" in variables for name in ("lam", "phi")):
             return self._from_pairs([(variables[f"glam{point}"], variables[f"gphi{point}"])], entry)
-        self._catalog.note(
-            "NEMO's velocities are taken to lie at nav_lon and nav_lat, half a cell from their own points. To place "
-            f"them exactly, add {argument('grid_file', 'mesh_mask.nc')}."
-        )
-        return None
+        lon = variables["nav_lon"]
+        if "nav_lat" not in variables or len(dimensions := lon.along(entry.sizes) or ()) != 2:
+            return None
+        if (key := ("nemo", point)) not in self._known:
+            values = _lon_lat.in_degrees(self._catalog, lon, variables["nav_lat"])
+            indices = [np.arange(size) + (point == own) / 2 for size, own in zip(values[0].shape, "vu", strict=True)]
+            origin = "halfway between nav_lon and nav_lat"
+            self._known[key] = self._scattered(_lon_lat.between_points(*values, *indices), dimensions, origin, ())
+        return self._known[key]
 
     def _staggered(self, entry: Entry, bent: bool = False) -> Places | None:
         """The points of a B or a C grid, in a file that places only others, which may have to be `bent`."""

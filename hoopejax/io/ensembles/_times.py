@@ -2,11 +2,13 @@
 
 import collections
 import contextlib
+import datetime
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import cftime
 import numpy as np
 import xarray as xr
 
@@ -14,6 +16,7 @@ from ..._errors import InputError
 from ..._messages import argument
 from .._cf_times import is_dated, read_cf_times
 from .._datasets import open_dataset
+from .._dates import CALENDARS, read_times
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
 from ._description import Source
@@ -45,21 +48,23 @@ def time_variable(file: Any) -> Any:
     return variables[min(ranks, key=ranks.__getitem__)] if ranks else None
 
 
-def _from_text(text: str) -> Any:
-    with contextlib.suppress(ValueError):
+def _from_text(text: str, calendar: str) -> Any:
+    with contextlib.suppress(InputError):
         if re.match(r"\d{4}-", text):
-            return np.datetime64(text.replace("_", "T"), "us")
+            return read_times([text], lambda _, why: InputError(why), calendar=calendar)[0]
     return text or None
 
 
-def times_in(variable: Any) -> np.ndarray:
+def times_in(file: Any, variable: Any) -> np.ndarray:
     """A variable's times: dates if they can be read as such, else numbers or text."""
     if not is_numeric(variable):
         stored = np.asarray(variable[...])
         if stored.dtype == "S1" and stored.ndim:
             stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
         texts = [cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in stored.ravel()]
-        return np.array([_from_text(text.strip(" \0")) for text in texts], object).reshape(stored.shape)
+        stated = text_attribute(variable, "calendar") or text_attribute(file, "config_calendar_type")  # MPAS's.
+        calendar = CALENDARS.get(stated.casefold(), "standard")
+        return np.array([_from_text(text.strip(" \0"), calendar) for text in texts], object).reshape(stored.shape)
     try:
         return read_cf_times(variable)
     except InputError:
@@ -70,7 +75,7 @@ def valid_times(source: Path | xr.Dataset) -> list[Any]:
     """The distinct times that a file holds, in its order. Empty if it names none."""
     with open_dataset(source) as file:
         variable = time_variable(file)
-        times = [] if variable is None else times_in(variable).ravel()
+        times = [] if variable is None else times_in(file, variable).ravel()
         return list({time_label(time): time for time in times if time_label(time)}.values())
 
 
@@ -78,6 +83,8 @@ def time_label(time: Any) -> str:
     """A time as text, to the second, or "" if it is missing."""
     if isinstance(time, np.datetime64):
         time = (time + np.timedelta64(500, "ms")).astype("datetime64[s]")
+    elif isinstance(time, cftime.datetime):
+        time = (time + datetime.timedelta(seconds=0.5)).replace(microsecond=0)
     text = f"{time:.12g}" if isinstance(time, float) else str(time).replace("T", " ")
     return "" if text in ("None", "nan", "Na ") else text
 
@@ -87,7 +94,7 @@ def member_times(source: Source, file: Any) -> list[Any]:
     variable = time_variable(file)
     if variable is None or variable.name == source.dimension or heading_key(source.dimension or "") in _NAMES:
         return [None] * source.count
-    times = times_in(variable)
+    times = times_in(file, variable)
     dimensions = variable.dimensions[: times.ndim]
     times = times[(*(source.fixed.get(dimension, slice(None)) for dimension in dimensions), ...)]
     if times.size == 1:

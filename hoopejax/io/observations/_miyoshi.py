@@ -73,14 +73,16 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
     scale, units = zip(*(_CONVERTED.get(str(name), (1.0, "")) for name in names), strict=True)
     for column in (level, value, error):
         column[np.isin(column, np.array([_UNDEFINED, *request.missing_values], np.float32))] = np.nan
-    ocean = np.isin(names, _OCEAN).any()
+    at_surface = np.isin(names, _SURFACE)[element]
+    submerged = ~at_surface & (level <= 0)  # The ocean's levels are heights, and no pressure is zero or less.
+    ocean = np.isin(names, _OCEAN).any() or (submerged.any() and not (level[~at_surface] > 0).any())
     x, y = ("x", "y") if request.coordinates and "x" in request.coordinates else ("lon", "lat")
     columns = {
         "variable": pd.Categorical(names)[element],
         x: first_place,
         y: second_place,
-        "level": np.where(np.isin(names, _SURFACE)[element], np.nan, level * (1 if ocean else 100)),
-        "level_kind": pd.Categorical(np.where(np.isin(names, _SURFACE), "surface", "level"))[element],
+        "level": np.where(at_surface, np.nan, np.abs(level) if ocean else 100 * level),
+        "level_kind": pd.Categorical(["level", "surface", "depth"])[at_surface + 2 * (submerged & ocean)],
         "value": value * np.array(scale)[element],
         "error_std": error * np.array(scale)[element],
         "units": pd.Categorical(units)[element],

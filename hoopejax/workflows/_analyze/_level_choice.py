@@ -100,7 +100,7 @@ def _as_given(levels: Levels, values: np.ndarray, units: str) -> Choice | None:
         return _by_length(levels, computed[0] if computed else "height", values, units, False)
     if not units and quantity(axis.units) == "pressure" and "pressure" in levels.columns and not levels.doubt:
         return _by_pressure(levels, values, units)
-    if computed and quantity(units or axis.units) == "length":
+    if computed and quantity(units or axis.units) == "length" and (units or levels.in_sea):
         return _by_length(levels, computed[0], values, units or axis.units, False)
     numbers = quantity(units) == "model level" or (units == "1" and levels.kind is None)
     return Choice("own", values if numbers and not levels.kind else values * _scale(units, axis.units, levels))

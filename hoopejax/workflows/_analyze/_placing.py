@@ -277,9 +277,11 @@ def place_observations(
         ensemble, tables = read_tables(ensemble, sources, options)
         placements = [_Placement(with_level_units(table, options.level_units), ensemble, options) for table in tables]
         parts = [placement.placed() for placement in placements]
-    except InputError:
+    except InputError as error:
         if options.dry_run:  # What was understood of the ensemble often explains the refusal.
             log.warning("%s", describe_files(ensemble))
+        if causes := [note for note in ensemble.notes if note.startswith("The projection")]:
+            raise InputError(f"{error} {causes[0]}") from None
         raise
     for part in parts:
         part.attrs = {}
