@@ -65,6 +65,13 @@ def room_for_programs():
 
 
 @pytest.fixture
+def on_cpu():
+    """For a test of the CPU's own programs, such as their pieces or bytes, even beside an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64():
         yield

@@ -18,7 +18,7 @@ from hoopejax import *
 hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(), hj.RTC(hj.Climatology(12.0, 3.0))), hj.Lorenz96()
 assert {name: jax.config.values[name] for name in before} == before
 hj.use_all_cores(3)
-assert jax.device_count() == 3
+assert jax.device_count("cpu") == 3
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

@@ -5,6 +5,7 @@ import numpy as np
 
 import hoopejax as hj
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_disable_most_optimizations", True)
 random, grid = np.random.default_rng(0), hj.Grid.ring(1200, levels=[0.0, 1.0])

@@ -111,7 +111,7 @@ def test_a_capacity_that_is_too_small_is_reported_at_the_top_of_a_radius_sweep()
         ring_analysis(hj.GaussianTaper(2.5, capacity=8))(state)
 
 
-def test_memory_grows_linearly_and_a_crowded_site_adds_little():
+def test_memory_grows_linearly_and_a_crowded_site_adds_little(on_cpu):
     def needed(size, crowd=0):
         sites = np.append(np.arange(0, size, 2), np.zeros(crowd))
         analyse = ring_analysis(hj.GaspariCohn(4.0), size, sites=sites)

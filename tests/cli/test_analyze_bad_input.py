@@ -113,7 +113,8 @@ def test_a_request_beyond_memory_is_refused_before_it_is_read(analyze, monkeypat
         for name, size in (("member", 1000), ("y", 10**5), ("x", 10**5)):
             file.createDimension(name, size)
         file.createVariable("u", "f4", ("member", "y", "x"), chunksizes=(1, 100, 100))
+    monkeypatch.setattr(_limits, "memory_limit", lambda: 16 * 2**30)
     run = analyze("--ensemble huge.nc --observations o.csv --output a.nc --radius 1", status=2)
-    assert "GiB of memory" in run.err
+    assert "37.3 GiB of memory, and this machine has 16.0 GiB" in run.err
     monkeypatch.setattr(_limits, "memory_limit", lambda: 10**6)
     assert "3,000 observations and 60 members needs" in analyze(RING, status=2).err

@@ -199,7 +199,7 @@ def test_damage_is_reported(stopped, name):
 
 
 @given(st.integers(1, 200_000))
-def test_every_length_of_run_is_cut_into_pieces(cycles):
+def test_every_length_of_run_is_cut_into_pieces(on_cpu, cycles):
     observations = hj.Observations(np.zeros((cycles, 1)), 1.0)
     experiment = hj.Experiment(hj.Lorenz63(), hj.LETKF(), hj.Ensemble(np.zeros((2, 3))), observations)
     length = Pieces().length(experiment)

@@ -7,6 +7,7 @@ import numpy as np
 
 import hoopejax as hj
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 out, *distributed = sys.argv[1:]

@@ -121,7 +121,7 @@ def test_a_run_in_pieces_equals_the_run_in_one(float64):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-11), found, expected)
 
 
-def test_with_scores_only_memory_is_flat_in_the_number_of_cycles():
+def test_with_scores_only_memory_is_flat_in_the_number_of_cycles(on_cpu):
     def needed(cycles):
         ensemble, *data = small_twin(cycles)
 

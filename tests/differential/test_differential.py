@@ -1,5 +1,6 @@
 """The generated cases, and the faults that they have found."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +26,8 @@ MANY += [("analyses", first, first + 6) for first in range(0, 24, 6)]
 )
 def test_every_path_gives_the_right_numbers(kind, first, stop):
     command = [sys.executable, "-m", "tests.differential", kind, str(first), str(stop)]
-    finished = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    root, environment = Path(__file__).parents[2], os.environ | {"JAX_PLATFORMS": "cpu"}
+    finished = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert finished.stdout.count(" cases, 0 differences") == stop - first
 
@@ -129,7 +131,7 @@ def test_the_gradient_of_a_single_member_that_shifts_in_place(switch):
 
 
 @pytest.mark.parametrize(("members", "observed"), [(20, 5), (6, 14)])
-def test_matrices_of_low_rank_under_vmap_and_when_lowered_with_the_workarounds_off(members, observed):
+def test_matrices_of_low_rank_under_vmap_and_when_lowered_with_the_workarounds_off(on_cpu, members, observed):
     """Gaps in the observations lower the rank. A sweep that falls back traces with them on and lowers without."""
     random, sites = np.random.default_rng(0), np.arange(observed) % 9
     state = random.normal(8, 1, (members, 9)).astype(np.float32)

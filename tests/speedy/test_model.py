@@ -193,6 +193,6 @@ def test_importing_starts_no_backend_and_loads_no_edge():
     code = (
         "import sys, jax, hoopejax.models.speedy;"
         "jax.config.update('jax_num_cpu_devices', 3);"
-        "print(jax.device_count(), jax.config.jax_enable_x64, {'xarray', 'matplotlib'} & set(sys.modules))"
+        "print(jax.device_count('cpu'), jax.config.jax_enable_x64, {'xarray', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "3 False set()\n"

@@ -38,7 +38,7 @@ def compare(gradient):
 @pytest.mark.parametrize("what", ["values", pytest.param("gradient", marks=pytest.mark.slow)])
 def test_sharding_changes_nothing(what, request):
     command = [sys.executable, "-m", "tests.speedy_experiment.test_sharding", what]
-    environment = {**os.environ, "XLA_FLAGS": QUICK_FLAGS}
+    environment = {**os.environ, "XLA_FLAGS": QUICK_FLAGS, "JAX_PLATFORMS": "cpu"}
     done = subprocess.run(command, cwd=request.config.rootpath, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
