@@ -98,7 +98,7 @@ def copy_with(module: Any, **changes: Any) -> Any:
 def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
     """One value, or one per field, spread to the shape and type of one member of each field."""
 
-    def spread(value: Leaf, field: Array) -> Array:
+    def broadcast(value: Leaf, field: Array) -> Array:
         try:
             return jnp.broadcast_to(jnp.asarray(value, field.dtype), field.shape[1:])
         except (ValueError, TypeError):
@@ -112,7 +112,7 @@ def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
             f"and the fields are {jax.tree.structure(fields)}."
         ) from None
     leaves = [
-        spread(value, field)
+        broadcast(value, field)
         for value, part in zip(jax.tree.leaves(setting), parts, strict=True)
         for field in jax.tree.leaves(part)
     ]
@@ -151,10 +151,27 @@ def centre(
     return first + offset, members - first - offset
 
 
-def mean_and_variance(members: Float[Array, "members *shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """The mean of `centre` and the `variance` of its anomalies, which are not stored."""
+def power_of_two(*samples: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The power of two just below the sum of the samples' sizes, or 1 where that is zero. It has no derivative.
+
+    Dividing by it changes no digit, and keeps squares within the range of float32 whatever a field's units are.
+    """
+    size = jax.lax.stop_gradient(functools.reduce(jnp.add, map(jnp.abs, samples)))
+    kind = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(size, np.dtype(f"int{kind.bits}")) & -(1 << kind.nmant)
+    return jnp.where(bits == 0, 1, jnp.minimum(jax.lax.bitcast_convert_type(bits, size.dtype), 1 / kind.tiny))
+
+
+def unit_of(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
+    """A power of two for each value's anomalies. Three members tell it well enough, which spares a pass over all."""
+    return power_of_two(anomalies[0], anomalies[1], anomalies[-1])
+
+
+def mean_and_variance(members: Float[Array, "members *shape"]) -> tuple[Array, Array, Array]:
+    """The mean of `centre`, the variance in a unit of each value's own, and that unit. No anomaly is stored."""
     first, offset = _mean_in_parts(members)
-    return first + offset, total_of(_squared_anomaly, members, first, offset) / (len(members) - 1)
+    unit = power_of_two(first, members[-1], offset)
+    return first + offset, total_of(_squared_anomaly, members, first, offset, 1 / unit) / (len(members) - 1), unit
 
 
 def _mean_in_parts(members: Array) -> tuple[Array, Array]:
@@ -162,13 +179,29 @@ def _mean_in_parts(members: Array) -> tuple[Array, Array]:
     return (first := members[0]), total_of(operator.sub, members, first) / len(members)
 
 
-def _squared_anomaly(member: Array, first: Array, offset: Array) -> Array:
-    return (member - first - offset) ** 2
+def _squared_anomaly(member: Array, first: Array, offset: Array, factor: Array) -> Array:
+    return ((member - first - offset) * factor) ** 2
+
+
+def _scaled_square(anomaly: Array, factor: Array) -> Array:
+    return (anomaly * factor) ** 2
 
 
 def variance(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
-    """The unbiased variance over members."""
+    """The unbiased variance over members. For anomalies in a field's own units, use `spread` or `variance_over`."""
     return dot(anomalies, anomalies) / (len(anomalies) - 1)
+
+
+def variance_over(anomalies: Float[Array, "members *shape"], std: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The variance over `std` squared, without either square, which float32 may not hold."""
+    unit = power_of_two(std)
+    return total_of(_scaled_square, anomalies, 1 / unit) / (len(anomalies) - 1) / (std / unit) ** 2
+
+
+def spread(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
+    """The root of `variance`, in any units."""
+    unit = unit_of(anomalies)
+    return unit * safe_sqrt(variance_over(anomalies, unit))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = float) -> Float[Array, "..."]:

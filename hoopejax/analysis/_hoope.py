@@ -11,9 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import matmul, variance
+from .._arrays import matmul, power_of_two, variance_over
 from .._errors import InputError
 from ._climatology import Climatology, correlation_root, moments
+
+_COMPARABLE = 30  # The largest ratio of standard deviations for which Eq. 22 takes the parameters' own units.
 
 
 class PSO(eqx.Module):
@@ -84,7 +86,7 @@ def regress(
     if climatology.correlation is not None:
         return _transport(climatology, means, anomalies)
     targets, stds = moments(climatology, anomalies)
-    ratios = jax.tree.map(lambda x, std: variance(x) / std**2, anomalies, stds)
+    ratios = jax.tree.map(variance_over, anomalies, stds)
     shifts = jax.tree.map(lambda ratio, target, mean: ratio / (1 + ratio) * (target - mean), ratios, targets, means)
     return shifts, jax.tree.map(lambda x, ratio: x * jax.lax.rsqrt(1 + ratio), anomalies, ratios)
 
@@ -100,8 +102,13 @@ def _transport(
 
     With B_θ = R Rᵀ, the target covariance is R K (R K)ᵀ, where K Kᵀ = (1 + Rᵀ C⁻¹ R)⁻¹. The anomalies R K U have
     it for every orthogonal U, and the U that moves the members least is the polar factor of Kᵀ Rᵀ R.
+
+    Eq. 22 adds up the squared moves of all parameters, which presumes that they are of one size. If they are not,
+    each move counts in the parameter's climatological standard deviation.
     """
-    flat = _flatten(anomalies)
+    std = ravel_pytree(moments(climatology, anomalies)[1])[0]
+    unit = jnp.where(std.max() > _COMPARABLE * std.min(), std, power_of_two(std.max()))
+    flat = _flatten(anomalies) / unit
     members, values = flat.shape
     scale = math.sqrt(members - 1)
     basis = jnp.asarray(scipy.linalg.helmert(members).T, flat.dtype)
@@ -114,7 +121,7 @@ def _transport(
     target = solve_triangular(lower, root.T, lower=True)
     moved = scale * matmul(matmul(basis, _polar(matmul(target, root)).T), target)
     unflatten = ravel_pytree(means)[1]
-    return unflatten(shift), jax.vmap(unflatten)(moved)
+    return unflatten(unit * shift), jax.vmap(unflatten)(unit * moved)
 
 
 @jax.custom_jvp

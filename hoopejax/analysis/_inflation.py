@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, broadcast_setting, check_range, safe_sqrt, variance
+from .._arrays import Leaf, broadcast_setting, check_range, spread
 from ._ensemble import Ensemble
 
 
@@ -118,7 +118,7 @@ class RTPS(Relaxation):
     def relax(
         self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
     ) -> Float[Array, "members *shape"]:
-        before, after = safe_sqrt(variance(prior)), safe_sqrt(variance(posterior))
+        before, after = spread(prior), spread(posterior)
         return posterior * (1 + share * (before - after) / jnp.where(after > 0, after, 1))
 
 

@@ -41,4 +41,4 @@ class Analysis(eqx.Module):
     ill_conditioned: Bool[Array, ""]
     capacity_exceeded: Bool[Array, ""]
     applied_inflation: Ensemble | None = None
-    _restored_variance: PyTree = None  # What relaxation gave back to each parameter.
+    _unrelaxed: PyTree = None  # Each parameter's spread before relaxation, over its spread after it.

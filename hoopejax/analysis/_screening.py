@@ -51,7 +51,7 @@ def screen(
     values = jnp.asarray(observations.values, predicted.dtype)
     present = ~jnp.isnan(values)
     mean, anomalies = centre(predicted)
-    error_std = observations.total_error_std(mean, variance(anomalies))
+    error_std = observations.error_std_for(mean, anomalies)
     innovation = jnp.where(present, values, mean) - mean
     used = present
     if gross_error is not None:

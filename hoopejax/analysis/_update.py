@@ -9,6 +9,7 @@ With k members, anomalies Xᵇ of the state and the parameters together, and the
     Xᵃ = Xᵇ [(k - 1) P̃ᵃ]^½                                               Eqs. 10 and 11
 
 Relaxation, the next adaptive ρ and the random rotation follow. Everything is carried as an increment to the forecast.
+No anomaly is squared in its field's own units, where float32 would overflow or underflow.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import centre, copy_with, einsum, matmul, normal, variance
+from .._arrays import centre, copy_with, einsum, matmul, normal, power_of_two, spread, unit_of
 from ..geometry._grid import Grid
 from ..observations._observations import Observations
 from ._background import Background, Evidence, Transformed
@@ -50,7 +51,8 @@ class Change(NamedTuple):
     increments: dict[int, Array]
     applied_factors: dict[int, Array]
     next_factors: dict[int, Array]
-    restored_variances: dict[int, Array]
+    unrelaxed: dict[int, Array]
+    """The spread before relaxation, over the spread after it."""
     ill_conditioned: Bool[Array, ""]
 
 
@@ -97,7 +99,7 @@ def update(
     if isinstance(inflation, Adaptive):
         inflation = with_factors(inflation, fields.unpack(change.next_factors))
     flags, applied = (change.ill_conditioned, exceeded), fields.unpack(change.applied_factors)
-    by_field = (applied, fields.unpack(change.restored_variances).parameters if letkf.relaxation else None)
+    by_field = (applied, fields.unpack(change.unrelaxed).parameters if letkf.relaxation else None)
     analysis = Analysis(fields.unpack(members), fields.unpack(increments), inflation, *report, *flags, *by_field)
     return analysis, None if earlier is None else fields.unpack(members[present:])
 
@@ -114,28 +116,35 @@ def analyse_fields(
     background = Background(fields, factors, inflated, [jnp.zeros_like(mean) for mean in means])
 
     # The climatological term of Eq. 12.
+    units: list[ArrayLike] = [1] * (len(means) + len(past))
     if letkf.constraint is not None and len(means) > fields.state_count:
-        background = _constrain(letkf.constraint, background, means, forecast)
+        background, units[: len(means)] = _constrain(letkf.constraint, background, means, forecast)
     if past:
-        background = background.with_earlier([centre(x)[1] for x in past])
-        anomalies = anomalies + background.anomalies[len(means) :]
+        earlier = [centre(x)[1] for x in past]
+        if background.pseudo is not None:
+            units[len(means) :] = map(unit_of, earlier)
+        background = background.with_earlier([x / unit for x, unit in zip(earlier, units[len(means) :], strict=True)])
+        anomalies = anomalies + earlier
     shares = [] if letkf.relaxation is None else fields.pack(per_field(letkf.relaxation, forecast))
 
     def analyse(group: Group) -> Change:
         # Eqs. 7-11.
         result = background.transform(group, evidence)
-        increments, applied, restored = {}, {}, {}
+        increments, applied, unrelaxed = {}, {}, {}
         for index in group.places:
             prior, change = background.anomalies[index], result.anomaly_increments[index]
             if (relaxation := letkf.relaxation) is not None and index < len(shares):
                 target = background.constrained_anomalies(index) if relaxation.keep_constraint else prior
                 relaxed = relaxation.relax(target, posterior := prior + change, shares[index])
-                restored[index] = where_allowed(result, index, variance(relaxed) - variance(posterior), 0)
+                before, after = spread(posterior), spread(relaxed)
+                ratio = jnp.where(after > 0, before / jnp.where(after > 0, after, 1), 1)
+                unrelaxed[index] = where_allowed(result, index, ratio, 1)
                 change = relaxed - prior
-            increment = (prior - anomalies[index]) + change + (background.shifts[index] + result.mean_increments[index])
+            unit, shift = units[index], background.shifts[index] + result.mean_increments[index]
+            increment = (prior * unit - anomalies[index]) + change * unit + shift * unit
             increments[index] = where_allowed(result, index, increment, 0)
             applied[index] = where_allowed(result, index, background.factors[index], 1)
-        return Change(increments, applied, learn(group, result, constrained=True), restored, result.ill_conditioned)
+        return Change(increments, applied, learn(group, result, constrained=True), unrelaxed, result.ill_conditioned)
 
     def wait(group: Group) -> Change:
         idle = leave_alone(list(group.places))
@@ -158,8 +167,8 @@ def analyse_fields(
     def leave_alone(indices: list[int]) -> Change:
         zeros = {index: jnp.zeros_like(anomalies[index]) for index in indices}
         old = {index: background.factors[index] for index in indices}
-        restored = {index: zeros[index][0] for index in indices if index < len(shares)}
-        return Change(zeros, jax.tree.map(jnp.ones_like, old), old, restored, jnp.asarray(False))
+        unrelaxed = {index: jnp.ones_like(zeros[index][0]) for index in indices if index < len(shares)}
+        return Change(zeros, jax.tree.map(jnp.ones_like, old), old, unrelaxed, jnp.asarray(False))
 
     whole = leave_alone(list(range(len(anomalies))))
     for group in background.fields.groups():
@@ -171,33 +180,36 @@ def analyse_fields(
 
 def _constrain(
     constraint: PSO | RTC | AnyMethod, background: Background, means: list[Array], forecast: Ensemble
-) -> Background:
-    """HOOPE: RTC moves the inflated parameters, and PSO observes them."""
-    if isinstance(constraint, AnyMethod):
-        pso, rtc = (_constrain(kind(constraint.climatology), background, means, forecast) for kind in (PSO, RTC))
-        moved, still = ((each.shifts, each.anomalies) for each in (rtc, background))
-        shifts, anomalies = jax.tree.map(
-            lambda x, y: x if x is y else jnp.where(constraint.regresses, x, y), moved, still
-        )
-        pseudo = jax.tree.map(lambda x: jnp.where(constraint.observes, x, 0), pso.pseudo)
-        return dataclasses.replace(background, shifts=shifts, anomalies=anomalies, pseudo=pseudo)
-    fields, split = background.fields, background.fields.state_count
+) -> tuple[Background, list[ArrayLike]]:
+    """HOOPE: RTC moves the inflated parameters, and PSO observes them. Also the unit that each field is then in."""
+    fields, split, units = background.fields, background.fields.state_count, [1] * len(means)
     targets, stds = map(fields.pack_parameters, moments(constraint.climatology, forecast.parameters))
     climatology = copy_with(constraint.climatology, mean=targets, std=stds)
     means, anomalies, zeros = means[split:], background.anomalies[split:], background.shifts[:split]
-    if isinstance(constraint, RTC):  # Eqs. 20-24.
-        shifts, anomalies = regress(climatology, means, anomalies)
-        return dataclasses.replace(
-            background, shifts=zeros + shifts, anomalies=background.anomalies[:split] + anomalies
-        )
-    if constraint.joint:  # Eq. 13.
+    if isinstance(constraint, PSO) and constraint.joint:  # Eq. 13.
         white, innovation = whiten_climatology(climatology, means, anomalies)
         every = jnp.ones(len(innovation), bool)
-        return dataclasses.replace(background, joint=Observed(white, innovation, every, every))
-    # Eq. 13, where each pseudo-observation acts on its own parameter alone.
-    precisions = [1 / ((len(anomalies[0]) - 1) * std**2) for std in stds]
-    innovations = [target - mean for target, mean in zip(targets, means, strict=True)]
-    return dataclasses.replace(background, pseudo=(zeros + precisions, zeros + innovations))
+        return dataclasses.replace(background, joint=Observed(white, innovation, every, every)), [*units]
+
+    if not isinstance(constraint, PSO):  # Eqs. 20-24.
+        shifts, moved = regress(climatology, means, anomalies)
+        if isinstance(constraint, AnyMethod):
+            choose = functools.partial(jnp.where, constraint.regresses)
+            shifts, moved = jax.tree.map(choose, (shifts, moved), (background.shifts[split:], anomalies))
+        moved = background.anomalies[:split] + moved
+        background = dataclasses.replace(background, shifts=zeros + shifts, anomalies=moved)
+    if isinstance(constraint, RTC):
+        return background, [*units]
+
+    # Eq. 13, where each pseudo-observation acts on its own parameter alone. Its solver squares every field.
+    units = [*map(unit_of, background.anomalies[:split]), *map(power_of_two, stds)]
+    shifts, anomalies = (jax.tree.map(jnp.divide, part, units) for part in (background.shifts, background.anomalies))
+    precisions = jax.tree.map(lambda std, unit: 1 / ((forecast.size - 1) * (std / unit) ** 2), stds, units[split:])
+    innovations = jax.tree.map(lambda target, mean, unit: (target - mean) / unit, targets, means, units[split:])
+    pseudo = (zeros + precisions, zeros + innovations)
+    if isinstance(constraint, AnyMethod):
+        pseudo = jax.tree.map(lambda x: jnp.where(constraint.observes, x, 0), pseudo)
+    return dataclasses.replace(background, shifts=shifts, anomalies=anomalies, pseudo=pseudo), [*units]
 
 
 def _rotation(key: PRNGKeyArray, members: int, dtype: np.dtype) -> Float[Array, "members members"]:

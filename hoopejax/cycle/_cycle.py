@@ -124,12 +124,12 @@ def describe(
 ) -> tuple[tuple[Series, Series], dict[int, Tally], Array]:
     """What is saved of an ensemble's state and parameters, the tallies with it, and whether it is finite."""
 
-    def moments(field: Array) -> tuple[Array, Array, Array]:
-        mean, variance = mean_and_variance(field)
-        return mean, variance, safe_sqrt(variance)
+    def moments(field: Array) -> tuple[Array, ...]:
+        mean, variance, unit = mean_and_variance(field)
+        return mean, variance, unit, unit * safe_sqrt(variance)
 
     fields, structure = jax.tree.flatten(ensemble)
-    means, variances, spreads = zip(*map_alike(moments, fields), strict=True)
+    means, variances, units, spreads = zip(*map_alike(moments, fields), strict=True)
     saved = (
         structure.unflatten(means) if save.mean else None,
         structure.unflatten(spreads) if save.spread else None,
@@ -137,7 +137,7 @@ def describe(
         factors if save.inflation else None,
     )
     state, parameters = (Series(*(getattr(x, part, None) for x in saved)) for part in ("state", "parameters"))
-    scored = ([part[index] for index in tallies] for part in (tallies, means, variances, true))
+    scored = ([part[index] for index in tallies] for part in (tallies, means, variances, units, true))
     added = map_alike(lambda tally, *now: tally.add(*now, jnp.asarray(counted)), *scored)
     whole = sum(part.sum() for part in bundle(variances, True).arrays)
     return (state, parameters), dict(zip(tallies, added, strict=True)), jnp.isfinite(whole)

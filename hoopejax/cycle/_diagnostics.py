@@ -66,7 +66,7 @@ class _Record(eqx.Module):
         anomalies = inflated_anomalies(cycle, self.grid)
         mean, uninflated = centre(jnp.asarray(cycle.predicted, innovation.dtype))
         stated = jnp.asarray(observations.error_std, innovation.dtype)
-        assumed = observations.total_error_std(mean, variance(uninflated))
+        assumed = observations.error_std_for(mean, uninflated)
         error_std = jnp.where(jnp.isnan(observations.values), stated, assumed)
         labels = getattr(observations.network, "variable", None)
         kinds = np.full(len(innovation), "all") if labels is None else labels

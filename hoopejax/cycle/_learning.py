@@ -20,7 +20,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import centre, einsum, matmul, safe_sqrt, variance
+from .._arrays import centre, einsum, matmul, safe_sqrt, spread
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import regress
 from ..analysis._letkf import LETKF
@@ -148,10 +148,10 @@ def _effect_of_observations(letkf: LETKF, forecast: Ensemble, analysis: Analysis
         shifts, anomalies = map(jax.tree.leaves, moved)
         means = [mean + shift for mean, shift in zip(means, shifts, strict=True)]
     effects, analysed = [], jax.tree.leaves(analysis.ensemble.parameters)
-    restored = jax.tree.leaves(analysis._restored_variance) or [0] * len(leaves)
-    for mean, prior, members, given_back in zip(means, anomalies, analysed, restored, strict=True):
-        (after, posterior), before = centre(members), variance(prior)
-        share = 1 - (variance(posterior) - given_back) / jnp.where(before > 0, before, 1)
+    unrelaxed = jax.tree.leaves(analysis._unrelaxed) or [1] * len(leaves)
+    for mean, prior, members, ratio in zip(means, anomalies, analysed, unrelaxed, strict=True):
+        (after, posterior), before = centre(members), spread(prior)
+        share = 1 - (ratio * spread(posterior) / jnp.where(before > 0, before, 1)) ** 2
         # A value that is wider than its prior was left alone, and never met the climatology.
         counted = (before > 0) & (share > -_ROUNDING)
         effects.append((mean, jnp.where(counted, after - mean, 0), jnp.where(counted, jnp.maximum(share, 0), 0)))

@@ -3,11 +3,15 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._arrays import field_names, safe_sqrt
+from .._arrays import field_names, power_of_two, safe_sqrt
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
+
+_ORDINARY = 1e10  # The errors of a truth between this size and its inverse have squares that float32 holds.
 
 
 class Truth(eqx.Module):
@@ -73,15 +77,30 @@ def _pair(estimate: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
     return estimate, truth
 
 
+def _in_own_unit(values: Array) -> tuple[Array, Array]:
+    """The values over a power of two near the largest, so that they can be squared, and that power."""
+    values = values.astype(jnp.result_type(values, float))
+    unit = power_of_two(jnp.abs(values).max(initial=0))
+    return values / unit, unit
+
+
 def rmse(estimate: ArrayLike, truth: ArrayLike) -> Float[Array, ""]:
     """The root of the mean squared difference over all values."""
-    return jnp.sqrt(jnp.mean(jnp.subtract(*_pair(estimate, truth)) ** 2))
+    errors, unit = _in_own_unit(jnp.subtract(*_pair(estimate, truth)))
+    return unit * jnp.sqrt(jnp.mean(errors**2))
 
 
 def correlation(estimate: ArrayLike, truth: ArrayLike) -> Float[Array, ""]:
     """Pearson's correlation over all values."""
-    first, second = (x - x.mean() for x in _pair(estimate, truth))
+    first, second = (_in_own_unit(x - x.mean())[0] for x in _pair(estimate, truth))
     return jnp.mean(first * second) / jnp.sqrt(jnp.mean(first**2) * jnp.mean(second**2))
+
+
+def is_ordinary(truth: Float[ArrayLike, "cycles *shape"]) -> bool:
+    """Whether a field's truth is known to be of a size that can be squared in its own units."""
+    if isinstance(truth, Tracer):
+        return False
+    return bool(1 / _ORDINARY < np.abs(np.asarray(truth)[[0, -1]]).max(initial=0) < _ORDINARY)
 
 
 class Tally(eqx.Module):
@@ -93,32 +112,38 @@ class Tally(eqx.Module):
     """Of the error, the truth, their squares, their product, and the ensemble variance."""
     spatial_rms: Float[Array, ""]
     cycles: Int[Array, ""]
+    unit: Float[Array, ""] | None = None
+    """The power of two in which the moments are kept. None is the field's own unit."""
 
     @staticmethod
-    def empty(truth: Float[Array, "*shape"]) -> "Tally":
-        """No cycle yet."""
-        moments = jnp.zeros((6, *truth.shape), truth.dtype)
-        return Tally(truth.mean(), moments, jnp.zeros((), truth.dtype), jnp.zeros((), jnp.int32))
+    def empty(truth: Float[Array, "cycles *shape"], members: Float[Array, "members *shape"] | None) -> "Tally":
+        """No cycle yet. With `members`, the tally gets a unit of their size and the truth's."""
+        moments, unit = jnp.zeros((6, *truth.shape[1:]), truth.dtype), None
+        if members is not None:
+            unit = power_of_two(*(jnp.abs(x).max(initial=0) for x in (truth[0], truth[-1], members)))
+        return Tally(truth[0].mean(), moments, jnp.zeros((), truth.dtype), jnp.zeros((), jnp.int32), unit)
 
-    def add(self, mean: Array, variance: Array, truth: Array, counted: Bool[Array, ""]) -> "Tally":
-        """With one more cycle, if it is `counted`."""
-        error, truth = mean - truth, truth - self.origin
-        moments = jnp.stack([error, truth, error**2, truth**2, error * truth, variance])
+    def add(self, mean: Array, variance: Array, its_unit: ArrayLike, truth: Array, counted: Array) -> "Tally":
+        """With one more cycle, if it is `counted`. The ensemble's variance is in `its_unit` squared."""
+        unit = 1 if self.unit is None else self.unit
+        error, truth, ratio = (mean - truth) / unit, (truth - self.origin) / unit, its_unit / unit
+        moments = jnp.stack([error, truth, error**2, truth**2, error * truth, variance * ratio * ratio])
         share = 1 / (self.cycles + 1).astype(truth.dtype)
 
         def blend(old: Array, new: Array) -> Array:
             return jnp.where(counted, old + share * (new - old), old)
 
         spatial_rms = blend(self.spatial_rms, safe_sqrt(jnp.mean(error**2)))
-        return Tally(self.origin, blend(self.moments, moments), spatial_rms, self.cycles + counted)
+        return Tally(self.origin, blend(self.moments, moments), spatial_rms, self.cycles + counted, self.unit)
 
     def score(self) -> Score:
         """The scores so far; NaN while no cycle is counted."""
         error, truth, squared, truth_squared, product, variance = self.moments.reshape(6, -1).mean(1)
         truth_variance, covariance = truth_squared - truth**2, product - error * truth
         estimate_variance = truth_variance + 2 * covariance + squared - error**2
-        scale = safe_sqrt(truth_variance * estimate_variance)
+        scale = safe_sqrt(truth_variance) * safe_sqrt(estimate_variance)
         linked = jnp.where(scale > 0, (truth_variance + covariance) / jnp.where(scale > 0, scale, 1), jnp.nan)
         spread, constant = safe_sqrt(variance), safe_sqrt(truth_variance)
-        values = (safe_sqrt(squared), linked, self.spatial_rms, error, spread, constant)
-        return Score(*(jnp.where(self.cycles > 0, value, jnp.nan) for value in values))
+        unit = 1 if self.unit is None else self.unit
+        root, *others = (unit * x for x in (safe_sqrt(squared), self.spatial_rms, error, spread, constant))
+        return Score(*(jnp.where(self.cycles > 0, value, jnp.nan) for value in (root, linked, *others)))

@@ -27,7 +27,7 @@ from ._cycle import Run, run_cycle
 from ._forecast import fields_of, prepare_members, steps_per_row
 from ._learning import learner_of, start_fit
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
-from ._scores import Tally, Truth, true_fields
+from ._scores import Tally, Truth, is_ordinary, true_fields
 from ._smoother import Recent, Smoother
 
 
@@ -147,12 +147,17 @@ def start_run(assimilation: Assimilation, given: Ensemble | Checkpoint, truth: T
             )
         if letkf.constraint is not None and jax.tree.leaves(given.parameters):
             warn_of_mixed_spaces(model, letkf.constraint.climatology, given.parameters)
-    return _start(model, letkf.inflation, given, true_fields(truth, fields, cycles), _lag(assimilation), clock)
+    true = true_fields(truth, fields, cycles)
+    if isinstance(given, Checkpoint) and set(given._tallies) == set(true):
+        scaled = tuple(index for index in true if given._tallies[index].unit is not None)
+    else:
+        scaled = tuple(index for index, values in true.items() if not is_ordinary(values))
+    return _start(model, letkf.inflation, given, true, scaled, _lag(assimilation), clock)
 
 
 def first_checkpoint(model: Model, letkf: LETKF, ensemble: Ensemble) -> Checkpoint:
     """The ensemble in the form of `final`, for a loop around `assimilate` with no truth and no smoother."""
-    return _start(model, letkf.inflation, ensemble, {}, 0, Clock.start(model, 0.0))
+    return _start(model, letkf.inflation, ensemble, {}, (), 0, Clock.start(model, 0.0))
 
 
 @eqx.filter_jit
@@ -161,10 +166,14 @@ def _start(
     inflation: Multiplicative | Adaptive,
     given: Ensemble | Checkpoint,
     true: dict[int, Array],
+    scaled: tuple[int, ...],
     lag: int,
     clock: Clock,
 ) -> Checkpoint:
-    """The checkpoint to start from. A given one gains the factors, tallies and fit that this run needs."""
+    """The checkpoint to start from. A given one gains the factors, tallies and fit that this run needs.
+
+    The tallies of the `scaled` fields get a unit.
+    """
     if isinstance(given, Ensemble):
         zero = jnp.zeros((), jnp.int32)
         counts, status = Counts(zero, zero, zero), Status(zero - 1, zero, zero > 0)
@@ -176,7 +185,8 @@ def _start(
     changes = {"ensemble": members, "factors": None, "_fit": start_fit(model, given._fit, dtype)}
     if isinstance(inflation, Adaptive):
         changes["factors"] = per_field(inflation, fields) if given.factors is None else given.factors
-    empty = {index: Tally.empty(values[0]) for index, values in true.items()}
+    leaves = jax.tree.leaves(fields)
+    empty = {index: Tally.empty(x, leaves[index] if index in scaled else None) for index, x in true.items()}
     if other_truth := set(given._tallies) != set(true):
         changes["_tallies"] = empty
     if other_truth or lag != _lag_of(given):

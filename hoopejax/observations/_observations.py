@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, normal
+from .._arrays import Leaf, as_leaf, check_range, copy_with, normal, power_of_two, safe_sqrt, spread
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._correlation import CorrelationLike, ErrorCorrelation, as_correlation
@@ -145,6 +145,13 @@ class Observations(eqx.Module):
         self, forecast_mean: Float[Array, "*rows observations"], forecast_variance: ArrayLike = 0.0
     ) -> Float[Array, "*rows observations"]:
         """The errors' standard deviation with the part that grows with the value. It is 1 where one is missing."""
+        return self._error_std(forecast_mean, safe_sqrt(jnp.asarray(forecast_variance, forecast_mean.dtype)))
+
+    def error_std_for(self, mean: Array, anomalies: Float[Array, "members observations"]) -> Array:
+        """`total_error_std` for an ensemble's forecast, whose variance float32 may not hold."""
+        return self._error_std(mean, spread(anomalies))
+
+    def _error_std(self, forecast_mean: Array, forecast_std: Array) -> Array:
         values = jnp.asarray(self.values, forecast_mean.dtype)
         present = ~jnp.isnan(values)
         error_std = jnp.where(present, jnp.asarray(self.error_std, values.dtype), 1)
@@ -153,8 +160,9 @@ class Observations(eqx.Module):
         share = jnp.where(present, jnp.asarray(self.relative_error, values.dtype), 0)
         if self.relative_to == "observed":
             return jnp.hypot(error_std, share * jnp.where(present, values, 0))
-        mean, spread = (jnp.where(present, part, 0) for part in (forecast_mean, forecast_variance))
-        return jnp.sqrt(error_std**2 + share**2 * (mean**2 + spread))
+        mean, std = (jnp.where(present, part, 0) for part in (forecast_mean, forecast_std))
+        unit = power_of_two(error_std, share * mean, share * std)
+        return unit * jnp.sqrt(sum((part / unit) ** 2 for part in (error_std, share * mean, share * std)))
 
     def decorrelate(
         self, scaled: Float[Array, "*lead observations"], present: Bool[Array, " observations"]

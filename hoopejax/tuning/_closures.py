@@ -142,7 +142,7 @@ def _scale(parameters: PyTree, grid: Grid | None, logarithm: bool) -> np.ndarray
     """The ensemble's spread in each parameter value at a point, or in its logarithm."""
     scales = []
     for name, leaf in zip(field_names(parameters, "the parameter"), jax.tree.leaves(parameters), strict=True):
-        members = np.reshape(np.asarray(leaf), (len(leaf), rows_of(leaf.shape[1:], grid), -1))
+        members = np.reshape(np.asarray(leaf, float), (len(leaf), rows_of(leaf.shape[1:], grid), -1))
         spread, mean = np.sqrt(members.var(0, ddof=1).mean(1)), members.mean(0)
         if logarithm and not (mean > 0).all():
             raise InputError(

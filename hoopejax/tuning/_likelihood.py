@@ -26,7 +26,7 @@ class InnovationLoss(eqx.Module):
         mean, anomalies = centre(cycle.predicted)
         values = jnp.asarray(cycle.observations.values, mean.dtype)
         present = ~jnp.isnan(values)
-        error_std = cycle.observations.total_error_std(mean, variance(anomalies))
+        error_std = cycle.observations.error_std_for(mean, anomalies)
         innovation = (jnp.where(present, values, mean) - mean) / error_std
         if (limit := cycle.letkf.gross_error) is not None:
             innovation = jnp.clip(innovation, -limit, limit).astype(mean.dtype)

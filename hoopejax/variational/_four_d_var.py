@@ -280,7 +280,7 @@ def _run(method: FourDVar, experiment: Experiment, clock: Clock, steps: int, sav
         def tally(tallies: dict[int, Tally], row: Array) -> tuple[dict[int, Tally], None]:
             index, counted = indices[row], new[row] & (indices[row] >= experiment.spin_up)
             means = {i: leaves[i][row] for i in tallies}
-            return {i: tallies[i].add(x, jnp.zeros_like(x), true[i][index], counted) for i, x in means.items()}, None
+            return {i: tallies[i].add(x, jnp.zeros_like(x), 0, true[i][index], counted) for i, x in means.items()}, None
 
         finite = jnp.isfinite(convergence.cost + sum(x.reshape(length, -1).sum(1) for x in leaves))
         failed = new & ~finite & (last.diverged_at < 0)
@@ -301,7 +301,7 @@ def _run(method: FourDVar, experiment: Experiment, clock: Clock, steps: int, sav
         first_checkpoint(model, experiment.letkf, experiment.ensemble) if _needs_ensemble(method) else None,
         background,
         jax.tree.map(lambda x: jnp.zeros((cycles, *x.shape[1:]), dtype), fields) if save else None,
-        {index: Tally.empty(values[0]) for index, values in true.items()},
+        {index: Tally.empty(values, jax.tree.leaves(fields)[index]) for index, values in true.items()},
         zero,
         zero - 1,
     )
