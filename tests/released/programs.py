@@ -1,4 +1,4 @@
-"""Commands and programs as a user of the first release wrote them. They run unchanged on both versions."""
+"""Commands and programs as a user of a release wrote them. They run unchanged on every later version."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,11 @@ COMMANDS = {
     "sweep": "sweep inputs/lake.toml --method nohoope --method rtc --grid 2 --cores 1",
     "calibration": "calibrate inputs/lake.toml --samples 100",
     "tuning": "tune inputs/lake.toml --inflation 1.01,1.01 --steps 10 --step-cycles 8 --training-cycles 16",
+}
+SINCE_AAD4885 = {
+    "reservoir": "run inputs/reservoir.toml --method rtc --cycles 12 --climatology 0.5,0.2 --checkpoint-every 0",
+    "learning": "run inputs/lake.toml --method rtc --learn-climatology --predictors level --checkpoint-every 0",
+    "closure": f"{COMMANDS['tuning']} --learn-closure --memory 2",
 }
 SPEEDY_CALIBRATION = "calibrate speedy --boundary aquaplanet --truncation 5 --spin-up-days 2 --runs 3 --cycles 8"
 ANALYSIS = (

@@ -1,4 +1,4 @@
-"""Files that the first release wrote still open or resume, and its results stand up to rounding."""
+"""Files that a release wrote still open or resume, and its results stand up to rounding."""
 
 import json
 import pickle
@@ -18,14 +18,17 @@ from hoopejax.workflows import _calibrate
 from ..stopping import empty_figures  # noqa: F401
 from . import programs
 
-pytestmark = pytest.mark.usefixtures("quick_compile", "empty_figures", "in_a_copy")
+pytestmark = pytest.mark.usefixtures("quick_compile", "empty_figures", "release")
 CLOSE = {"rel": 2e-4, "abs": 2e-5}
+since_aad4885 = pytest.mark.parametrize("release", ["aad4885"], indirect=True)
 
 
-@pytest.fixture
-def in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("files_656dbbe"), tmp_path / "files"))
+@pytest.fixture(params=["656dbbe", "aad4885"])
+def release(request, tmp_path, monkeypatch):
+    """Work in a copy of that commit's files."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(f"files_{request.param}"), tmp_path / "files"))
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
+    return request.param
 
 
 def command(line, *more):
@@ -61,13 +64,20 @@ def assert_same_results(new, old):
 
 
 @pytest.mark.parametrize("name", ["run", "sweep"])
-def test_a_stopped_job_goes_on_to_the_released_results(name, capsys):
+def test_a_stopped_job_goes_on_to_the_released_results(release, name, capsys):
     command(programs.COMMANDS[name], "--out", f"stopped-{name}", "--resume")
     messages = capsys.readouterr().err
-    assert "may not equal an unbroken one bit for bit" in messages
+    assert release != "656dbbe" or "may not equal an unbroken one bit for bit" in messages
     assert "again." not in messages
     assert_same_results(f"stopped-{name}", name)
     assert not list(Path(f"stopped-{name}").glob("unfinished*"))
+
+
+@since_aad4885
+@pytest.mark.parametrize("name", ["reservoir", "learning"])
+def test_a_stopped_run_with_forcing_and_bounds_or_with_a_learner_goes_on(name):
+    command(programs.SINCE_AAD4885[name], "--out", f"stopped-{name}", "--resume")
+    assert_same_results(f"stopped-{name}", name)
 
 
 def test_a_stopped_twin_goes_on_or_starts_again_with_a_truth_of_other_rounding(capsys):
@@ -96,20 +106,21 @@ def test_a_stopped_job_still_refuses_other_settings(name):
 def test_a_stopped_run_refuses_edited_inputs(file, old, new):
     path = Path("inputs", file)
     path.write_text(path.read_text().replace(old, new))
-    with pytest.raises(hj.InputError, match=r"whose model\.file was|differs in its observations"):
+    with pytest.raises(hj.InputError, match=r"whose (model|observations)\.file was|differs in its observations"):
         command(programs.COMMANDS["run"], "--out", "stopped-run", "--resume")
     assert Path("stopped-run/unfinished-run/pso/checkpoint.npz").exists()
 
 
-def test_a_stopped_calibration_goes_on_to_its_runs(monkeypatch, capsys):
-    def stop(*_, runs, cycles, weighting, **options):
+def test_a_stopped_calibration_goes_on_to_its_runs(release, monkeypatch, capsys):
+    def stop(*_, runs, cycles, weighting="variability", **options):
         raise TimeoutError(f"{runs} runs of {cycles} cycles, {weighting}")
 
     monkeypatch.setattr(_calibrate, "calibrate_speedy", stop)
+    weighting = "instrument" if release == "656dbbe" else "variability"
     for _ in range(2):
-        with pytest.raises(TimeoutError, match="3 runs of 8 cycles, instrument"):
+        with pytest.raises(TimeoutError, match=f"3 runs of 8 cycles, {weighting}"):
             command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume")
-    assert "bit for bit" in capsys.readouterr().err
+    assert release != "656dbbe" or "bit for bit" in capsys.readouterr().err
     with pytest.raises(hj.InputError, match="whose --runs was 3"):
         command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume", "--runs", "4")
 
@@ -133,6 +144,21 @@ def test_a_tuned_filter_gives_the_run_that_was_scored():
     assert_holds(summary("again")["climatology"], summary("tuning")["climatology"])
 
 
+@since_aad4885
+def test_a_tuned_closure_gives_the_run_that_was_scored():
+    command("run inputs/lake.toml --tuned closure --out again")
+    assert_same_file("again/rtc.nc", "closure/rtc.nc")
+
+
+@since_aad4885
+def test_a_learned_climatology_opens_whole():
+    experiment = hj.io.read_tuned("learning/tuned_rtc.json", hj.load_experiment("inputs/lake.toml"))
+    hj.io.write_tuned(experiment, "again.json")
+    new, old = (json.loads(Path(name).read_bytes()) for name in ("again.json", "learning/tuned_rtc.json"))
+    assert new["closure"].pop("predictors") == old["closure"].pop("predictors")
+    assert_holds(new["closure"], old["closure"])
+
+
 def test_adaptive_inflation_goes_on_from_its_file():
     shutil.copy("first-inflation.nc", "inflation.nc")
     command(programs.ANALYSIS, "analysis.nc")
@@ -149,9 +175,9 @@ def test_a_checkpoint_saved_from_python_goes_on(kind):
     np.testing.assert_allclose(programs.second_half(checkpoint), np.load("second-half.npy"), atol=1e-4)
 
 
-def test_the_checkpoint_of_a_swept_function_goes_on_only_with_that_function(caplog):
+def test_the_checkpoint_of_a_swept_function_goes_on_only_with_that_function(release, caplog):
     with pytest.raises(hj.InputError, match="another function"):
         programs.sweep_of_a_function("stopped-function.npz", gain=1.1)
     scores = programs.sweep_of_a_function("stopped-function.npz")
-    assert "agrees up to rounding" in caplog.text
+    assert release != "656dbbe" or "agrees up to rounding" in caplog.text
     np.testing.assert_allclose(scores["end"], np.load("function.npy"), rtol=1e-5)

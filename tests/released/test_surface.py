@@ -18,6 +18,8 @@ def broken_calls(old, new):
     old, new = ([entry.split(" ", 2) for entry in entries] for entries in (old, new))
     now = {name: (index, kind, default) for index, (name, kind, default) in enumerate(new)}
     for index, (name, kind, default) in enumerate(old):
+        if name.startswith("_"):  # A private field of a class.
+            continue
         if name not in now:
             yield f"{name} is gone"
         elif kind.startswith("positional") and now[name][:2] != (index, kind):

@@ -1,10 +1,14 @@
-"""Write files_656dbbe. Run it with that commit's package on PYTHONPATH; it uses private names of that version."""
+"""Write files_COMMIT: `python write_files.py COMMIT`, with a checkout of that commit on PYTHONPATH.
+
+The lake's model and TOML file are those of the first release. To stop a job, it uses private names of the version.
+"""
 
 import contextlib
 import importlib
 import os
 import pickle
 import shutil
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -13,7 +17,14 @@ import pandas as pd
 import programs
 import xarray as xr
 
+import hoopejax
 from hoopejax.cli._app import app
+
+# By commit, the modules that write the checkpoints of runs and of sweeps, and the record of a job.
+WRITERS = {
+    "656dbbe": ("hoopejax.cli._pieces", "hoopejax.io._sweep", "hoopejax.cli._resume"),
+    "aad4885": ("hoopejax.storage._pieces", "hoopejax.storage._sweep", "hoopejax.storage._job"),
+}
 
 
 def command(line, *more):
@@ -49,18 +60,25 @@ def write_inputs():
     pd.DataFrame(ring).to_csv("inputs/ring.csv", index=False)
 
 
-os.chdir(Path(__file__).with_name("files_656dbbe"))
+release, here = sys.argv[1], Path(__file__).resolve().parent
+runs, sweeps, jobs = WRITERS[release]
+commands = programs.COMMANDS
+stops = [("run", runs, "write_checkpoint", 6), ("twin", runs, "write_checkpoint", 2), ("sweep", sweeps, "_write", 1)]
+if release != "656dbbe":
+    inputs = shutil.copytree(here / "files_656dbbe/inputs", here / f"files_{release}/inputs")
+    shutil.copy(here / "files_656dbbe/.gitattributes", inputs.parent)
+    for name in ("reservoir.toml", "reservoir.py", "rain.csv"):
+        shutil.copy(Path(hoopejax.__file__).parents[1] / "examples/own_model" / name, inputs)
+    commands = commands | programs.SINCE_AAD4885
+    stops += [(name, runs, "write_checkpoint", 2) for name in ("reservoir", "learning")]
+os.chdir(here / f"files_{release}")
 write_inputs()
-for name, line in programs.COMMANDS.items():
+for name, line in commands.items():
     command(line, "--out", name)
-for name, module, function, calls in [
-    ("run", "hoopejax.cli._pieces", "write_checkpoint", 6),
-    ("twin", "hoopejax.cli._pieces", "write_checkpoint", 2),
-    ("sweep", "hoopejax.io._sweep", "_write", 1),
-]:
+for name, module, function, calls in stops:
     with interrupted(module, function, calls):
-        command(programs.COMMANDS[name], "--out", f"stopped-{name}")
-with interrupted("hoopejax.cli._resume", "write_json", 1):
+        command(commands[name], "--out", f"stopped-{name}")
+with interrupted(jobs, "write_json", 1):
     command(programs.SPEEDY_CALIBRATION, "--cores", "1", "--out", "stopped-calibration")
 
 command(programs.ANALYSIS, "first.nc")
@@ -73,7 +91,7 @@ checkpoint = programs.first_half()
 eqx.tree_serialise_leaves("checkpoint.eqx", checkpoint)
 Path("checkpoint.pickle").write_bytes(pickle.dumps(checkpoint))
 np.save("second-half.npy", programs.second_half(checkpoint))
-with interrupted("hoopejax.io._sweep", "_write", 2):
+with interrupted(sweeps, "_write", 2):
     programs.sweep_of_a_function("stopped-function.npz")
 np.save("function.npy", programs.sweep_of_a_function(None)["end"].values)
 
