@@ -100,9 +100,12 @@ class _Flags:
     grid_file: Annotated[
         Path | None, _option("FILE", "Has the coordinates, levels, masks or terrain that the members lack.")
     ] = None
-    ignore_times: Annotated[bool, _switch("--ignore-times", "Accept members that are valid at different times.")] = (
-        False
-    )
+    ignore_times: Annotated[
+        bool, _switch("--ignore-times", "Accept members that are valid at different times, and observations of any.")
+    ] = False
+    max_departure: Annotated[
+        float, _option("K", "Refuse a member that strays K times as far from the median as the others. inf: never.")
+    ] = 30.0
 
     forecast: Annotated[
         list[Path] | None,

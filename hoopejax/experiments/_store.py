@@ -7,12 +7,12 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-import filelock
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import digest
+from .._locks import locked
 from .._rows import RowFiles
 
 _FORMAT_VERSION = 1
@@ -49,7 +49,7 @@ def load_or_run(
     if folder == _trusted.get() and (indices := list(folder.glob(f"{name}-*/index.json"))):
         place = max(indices, key=lambda index: index.stat().st_mtime_ns).parent
     folder.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(folder / f".{place.name}.lock"):
+    with locked(folder / f".{place.name}.lock", f"Another job is making {place}. Wait for it.", wait=True):
         if (files := _open_rows(place)) is None:
             shutil.rmtree(place, ignore_errors=True)
             files = RowFiles(place)

@@ -69,6 +69,9 @@ class _Variable(Attributes):
     def setncattr(self, name: str, value: Any) -> None:
         self.setncatts({name: value})
 
+    def delncattr(self, name: str) -> None:
+        del self.attributes[name], self._target.attrs[name]
+
 
 class _Dataset(Attributes):
     def __init__(self, dataset: xr.Dataset, store: Any = None) -> None:
@@ -77,6 +80,13 @@ class _Dataset(Attributes):
         self.groups: dict[str, Any] = {}
         names = [name for name in dataset.variables if isinstance(name, str)]
         self.variables = {name: _Variable(name, dataset, None if store is None else store[name]) for name in names}
+        self._target = dataset if store is None else store
+
+    def setncattr(self, name: str, value: Any) -> None:
+        self.attributes[name] = self._target.attrs[name] = value
+
+    def delncattr(self, name: str) -> None:
+        del self.attributes[name], self._target.attrs[name]
 
 
 def is_zarr(path: Path) -> bool:
@@ -84,7 +94,8 @@ def is_zarr(path: Path) -> bool:
     return any((path / mark).is_file() for mark in _ZARR_MARKS)
 
 
-def _open_zarr(path: Path, writable: bool) -> _Dataset:
+@contextlib.contextmanager
+def _open_zarr(path: Path, writable: bool) -> Iterator[_Dataset]:
     try:
         import zarr
     except ImportError:
@@ -93,7 +104,14 @@ def _open_zarr(path: Path, writable: bool) -> _Dataset:
         dataset = xr.open_zarr(path, chunks=None, decode_cf=False, consolidated=False)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a Zarr group with named dimensions, or is damaged: {error}") from None
-    return _Dataset(dataset, zarr.open_group(path, mode="r+", use_consolidated=False) if writable else None)
+    if not writable:
+        yield _Dataset(dataset)
+        return
+    consolidated = zarr.open_group(path, mode="r").metadata.consolidated_metadata is not None
+    yield _Dataset(dataset, zarr.open_group(path, mode="r+", use_consolidated=False))
+    if consolidated:  # The store has a copy of all its metadata, which is now out of date.
+        with warnings.catch_warnings(action="ignore"):
+            zarr.consolidate_metadata(path)
 
 
 @contextlib.contextmanager
@@ -102,7 +120,8 @@ def open_dataset(source: Path | xr.Dataset, writable: bool = False) -> Iterator[
     if isinstance(source, xr.Dataset):
         yield _Dataset(source)
     elif is_zarr(source):
-        yield _open_zarr(source, writable)
+        with _open_zarr(source, writable) as store:
+            yield store
     elif writable:
         with encodable_path(source) as usable, netCDF4.Dataset(usable, "r+") as file:
             file.set_auto_maskandscale(False)

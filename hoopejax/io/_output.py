@@ -3,13 +3,17 @@
 import contextlib
 import dataclasses
 import datetime
+import errno
 import importlib.metadata
 import json
 import math
 import os
+import re
+import shutil
 import sys
 import tempfile
 import time
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +23,7 @@ import numpy as np
 from .._errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
@@ -29,6 +34,10 @@ GEOGRAPHIC_AXES = {
 }
 _RECORDED_PACKAGES = ("hoopejax", "jax", "jaxlib", "equinox", "optax", "blackjax", "gpjax", "diffrax")
 
+ORIGINAL_NAME = "original_name"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NOT_IN_NETCDF_NAMES = re.compile(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]| $")
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _PATIENCE = (0.05, 0.2, 1.0, 4.0) if os.name == "nt" else ()  # Seconds.
 
 
@@ -55,16 +64,49 @@ def encodable_path(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Within this block, a failure to write is an `OSError` that names the file. HDF5 does not tell the cause."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not str(error).startswith(("NetCDF:", *map(os.strerror, _NO_ROOM))):
+            raise
+        if isinstance(error, OSError) and error.errno not in _NO_ROOM:
+            raise
+        cause = getattr(error, "strerror", error)
+        raise OSError(f"{path} could not be written ({cause}). Check the disk's free space and your quota.") from None
+
+
+def copy_access(old: Path, new: Path) -> None:
+    """Give a file or a store the owner, the group and the permissions of the one that it is to replace."""
+    for path in (*new.rglob("*"), new) if new.is_dir() else (new,):
+        if not (model := old / path.relative_to(new)).exists():
+            continue
+        facts = model.stat()
+        for owner in (-1, facts.st_uid) if hasattr(os, "chown") else ():
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, facts.st_gid)
+        with contextlib.suppress(OSError):  # Some file systems have no permissions.
+            shutil.copystat(model, path)  # With its access lists.
+            os.utime(path)
+            # Another group than the old one gets what everyone had.
+            allowed = 0o7777 if path.stat().st_gid == facts.st_gid else 0o707 | (facts.st_mode & 0o7) << 3
+            path.chmod(facts.st_mode & allowed | 0o700 * path.is_dir())
+
+
+@contextlib.contextmanager
 def whole_file(path: str | Path) -> Iterator[Path]:
     """A temporary path that replaces `path` when the block ends without an error."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with encodable_path(partial) as usable:
-            yield usable
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
+        with writing(path):
+            with encodable_path(partial) as usable:
+                yield usable
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+        copy_access(path, partial)
         _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
@@ -111,9 +153,25 @@ def write_json(content: Mapping[str, Any], path: str | Path, settings: Mapping[s
         partial.write_text(json.dumps(strict_json(record), indent=2, allow_nan=False) + "\n", "utf-8")
 
 
+def _with_netcdf_names(dataset: "xr.Dataset") -> "xr.Dataset":
+    """The dataset with _ for what NetCDF forbids in a name. A renamed variable keeps its name as an attribute."""
+    names = {name: name for name in (*dataset.variables, *dataset.dims)}
+    for name in names:
+        composed = unicodedata.normalize("NFC", str(name)).encode(errors="replace")[:240].decode(errors="ignore")
+        if (legal := _NOT_IN_NETCDF_NAMES.sub("_", composed)) != name:
+            while legal in names.values():
+                legal += "_"
+            names[name] = legal
+    dataset = dataset.rename(renamed := {name: legal for name, legal in names.items() if legal != name})
+    for name, legal in renamed.items():
+        if legal in dataset.variables:
+            dataset.variables[legal].attrs[ORIGINAL_NAME] = name
+    return dataset
+
+
 def write_netcdf(dataset: "xr.Dataset", path: str | Path, settings: Mapping[str, Any] | None = None) -> None:
     """Write CF-style NetCDF with the format version, the settings and the package versions."""
-    dataset = dataset.assign_attrs(
+    dataset = _with_netcdf_names(dataset).assign_attrs(
         Conventions="CF-1.10",
         format_version=FORMAT_VERSION,
         settings=json.dumps(strict_json(settings or {})),
@@ -127,7 +185,25 @@ def write_netcdf(dataset: "xr.Dataset", path: str | Path, settings: Mapping[str,
         dataset.to_netcdf(partial, engine="netcdf4")
 
 
-def write_figure(figure: "Figure", path: str | Path) -> None:
-    """Write a PNG."""
+def write_csv(table: "pd.DataFrame", path: Path, **options: Any) -> None:
+    """Write a table in UTF-8. Text that a spreadsheet would take for a formula gets an apostrophe before it."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    table = table.rename(columns=as_text)
+    for name in (name for name, dtype in table.dtypes.items() if dtype.kind == "O"):
+        table[name] = table[name].map(as_text)
     with whole_file(path) as partial:
-        figure.savefig(partial, format="png", dpi=130)
+        table.to_csv(partial, index=False, lineterminator="\n", **options)
+
+
+def write_figure(figure: "Figure", path: str | Path, format: str = "png") -> None:
+    """Write a figure. A $ in a user's name is drawn as it is, and starts no formula."""
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        if "$" in text.get_text() and r"\mathdefault" not in text.get_text():  # That is in the numbers of a log axis.
+            text.set_parse_math(False)
+    with whole_file(path) as partial:
+        figure.savefig(partial, format=format, dpi=130)

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import filelock
 import jax
 from jaxtyping import ArrayLike, PyTree
 
 from .._errors import InputError
+from .._locks import locked
 from .._messages import argument, log
 from ..io._output import check_version, package_versions, write_json
 from ._checkpoint import read_arrays, read_checkpoint, start_again, to_numpy, write_checkpoint
@@ -86,11 +86,7 @@ class JobFolder:
             return
         made = [path for path in (self.out, *self.out.parents) if not path.exists()]
         self.work.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.work / "lock")
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise InputError(self.busy_message()) from None
+        (lock := contextlib.ExitStack()).enter_context(locked(self.work / "lock", self.busy_message()))
         try:
             yield
             self._record.unlink(missing_ok=True)
@@ -103,10 +99,12 @@ class JobFolder:
                 self._record.unlink()
             raise
         finally:
-            lock.release()
+            lock.close()
             if not self._record.exists():
-                gc.collect()  # Windows cannot remove a file while an array maps it.
                 shutil.rmtree(self.work, ignore_errors=True)
+                if self.work.exists():  # Windows and NFS cannot remove a file while an array maps it.
+                    gc.collect()
+                    shutil.rmtree(self.work, ignore_errors=True)
                 with contextlib.suppress(OSError):
                     for path in made:
                         path.rmdir()

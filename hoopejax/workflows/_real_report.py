@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._messages import log
 from ..cycle._result import Result
-from ..io._output import whole_file, write_figure, write_netcdf
+from ..io._output import write_csv, write_figure, write_netcdf
 from ..io.results._datasets import SERIES_MEANINGS
 from ..io.results._speedy import speedy_dataset
 from ..models.speedy import Speedy
@@ -58,8 +58,7 @@ def report_on_withheld(run: FinishedRun, screened: Mapping[str, Any]) -> dict[st
     scores = score_by_cycle(scored, estimates)
     columns = ["cycle", "time", "station", "lon", "lat", "pressure", "variable", "value", "row"]
     for name, content in {"withheld": scored[columns].join(estimates), "scores": scores}.items():
-        with whole_file(run.out / f"{name}.csv") as partial:
-            content.to_csv(partial, index=False, date_format=_DATE, float_format="%.7g", lineterminator="\n")
+        write_csv(content, run.out / f"{name}.csv", date_format=_DATE, float_format="%.7g")
     _draw_errors(scores, run)
 
     last = scores["cycle"].max()

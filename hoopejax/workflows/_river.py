@@ -20,7 +20,7 @@ from ..experiments._river import MEMBERS, METHODS, River
 from ..experiments._river_forecasts import LEADS, Forecasts, score_forecasts
 from ..experiments._river_setup import Catchment, climatology_of, split_catchment
 from ..io._catchment import read_catchment
-from ..io._output import whole_file, write_figure
+from ..io._output import write_csv, write_figure
 from ..io.results._climatology import write_climatology
 from ..plots._river import hydrograph, parameter_history
 from ..storage._job import Job
@@ -89,7 +89,7 @@ def _report(river: River, run: FinishedRun) -> dict[str, dict[str, Any]]:
     save_results(run.recipe, run.experiment, run.results, run.out, run.settings)
     if run.climatology is not None:
         write_climatology(run.climatology, run.out / "climatology.nc", run.settings)
-    _write_table(_forecast_table(catchment, forecasts), run.out / "forecasts.csv")
+    write_csv(_forecast_table(catchment, forecasts), run.out / "forecasts.csv", float_format="%.6g")
     _draw_hydrograph(catchment, methods[0], forecasts, run.out / "hydrograph.png")
     _write_parameters(catchment, {each: run.results[each].parameters for each in methods}, run.out)
 
@@ -103,11 +103,6 @@ def _report(river: River, run: FinishedRun) -> dict[str, dict[str, Any]]:
         run.tables[f"river: {title}, {period[0]} to {period[-1]}"] = make_table(header, rows)
     settings = {each: river.tuned(each) for each in methods} | dict.fromkeys(("ar1", "open_loop"), river.calibrated)
     return {each: row | ({"tuned": settings[each]} if each in settings else {}) for each, row in scores.items()}
-
-
-def _write_table(table: pd.DataFrame, path: Path) -> None:
-    with whole_file(path) as partial:
-        table.to_csv(partial, index=False, float_format="%.6g", encoding="utf-8", lineterminator="\n")
 
 
 def _forecast_table(catchment: Catchment, forecasts: Mapping[str, Forecasts]) -> pd.DataFrame:
@@ -144,7 +139,7 @@ def _write_parameters(catchment: Catchment, parameters: Mapping[str, Any], out: 
         for method in parameters
         for name in _PARAMETERS
     )
-    _write_table(pd.concat(tables), out / "parameters.csv")
+    write_csv(pd.concat(tables), out / "parameters.csv", float_format="%.6g")
     panels = {label: {_TITLES[each]: band(each, name) for each in parameters} for name, label in _PARAMETERS.items()}
     end = catchment.dates[catchment.calibration_days - 1]
     write_figure(parameter_history(catchment.dates, panels, end), out / "parameters.png")

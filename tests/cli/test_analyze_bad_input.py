@@ -104,7 +104,9 @@ def test_an_ensemble_is_replaced_when_asked(analyze):
     save(ring(), ring_observations())
     expected = analyze(RING).result
     analyze(RING, "--output", "e.nc", "--overwrite")
-    xr.testing.assert_identical(xr.load_dataset("e.nc"), expected)
+    replaced = xr.load_dataset("e.nc")
+    assert replaced.attrs.pop("hoopejax_analysis")
+    xr.testing.assert_identical(replaced, expected)
 
 
 def test_a_request_beyond_memory_is_refused_before_it_is_read(analyze, monkeypatch):

@@ -178,6 +178,7 @@ def test_zarr_in_and_out(analyze, version):
         analyze(flags.replace("e.nc", source), "--output", output)
         result = xr.load_dataset(output, engine="zarr" if "zarr" in output else "netcdf4")
         xr.testing.assert_allclose(result, expected, rtol=1e-12, atol=0)
+        assert bool(result.attrs.pop("hoopejax_analysis", None)) == (source == output)
         assert (result.attrs, result["t"].attrs, result["t"].encoding["dtype"]) == (
             ensemble.attrs,
             {"units": "K"},

@@ -1,5 +1,7 @@
 """How `analyze` reads observations for an ensemble: its headings, its calendar, the window and the levels' units."""
 
+import dataclasses
+
 import cftime
 import numpy as np
 import pandas as pd
@@ -50,9 +52,11 @@ def test_the_ensemble_lends_its_headings_its_kind_of_level_and_its_calendar(ocea
 
 def test_times_must_be_readable_only_if_they_are_used(ocean):
     undated = frame(lon=[0.5], lat=0.5, time="noon")
-    assert "times were not read" in read_tables(ocean, [undated], options())[1][0].attrs["notes"][0]
-    with pytest.raises(InputError, match="time 'noon'"):
-        read_tables(ocean, [undated], options(end="2001-03-01"))
+    timeless = dataclasses.replace(ocean, time=None)
+    assert "times were not read" in read_tables(timeless, [undated], options())[1][0].attrs["notes"][0]
+    for ensemble, given in ((ocean, options()), (timeless, options(end="2001-03-01"))):
+        with pytest.raises(InputError, match="time 'noon'"):
+            read_tables(ensemble, [undated], given)
 
 
 def test_the_window_holds_its_start_and_not_its_end():

@@ -183,5 +183,5 @@ def test_ioda_observations_meet_nemo(analyze, reference):
     table = hj.io.read_observations(path)
     np.testing.assert_allclose(table["value"], values.filled(np.nan))
     members = perturbed(reference("model_files/nemo_orca2.nc"), "votemper")
-    run = analyze(members, path, f"--dry-run --kind {kind}=votemper --max-quality inf --gross-error inf")
+    run = analyze(members, path, f"--dry-run --kind {kind}=votemper --max-quality inf --gross-error inf --ignore-times")
     assert " used, " in next(line for line in run.out.splitlines() if kind in line)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import xarray as xr
 from ..._errors import InputError
 from .._datasets import is_zarr, open_dataset
 from .._netcdf import LOCK, is_numeric
+from .._output import writing
 from ._description import Source
 from ._tiles import block_shape, cut
 
@@ -45,14 +45,6 @@ def has_groups(source: Source) -> bool:
         return bool(file.groups)
 
 
-def refresh_consolidated(path: Path) -> None:
-    """Bring a store's copy of all its metadata up to date, if it has one."""
-    root = path / "zarr.json"
-    if (path / ".zmetadata").exists() or (root.exists() and json.loads(root.read_bytes()).get("consolidated_metadata")):
-        with warnings.catch_warnings(action="ignore"):
-            import_zarr(path).consolidate_metadata(path)
-
-
 def _for_netcdf(attributes: dict[Any, Any]) -> dict[str, Any]:
     """Zarr's attributes are any JSON, and NetCDF's are text, numbers or lists of those."""
 
@@ -81,7 +73,8 @@ def convert(source: Source, target: Path, most: int, *, to_zarr: bool) -> None:
         rest = dataset.drop_vars(list(large)).drop_encoding()
         for variable in rest.variables.values():
             variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
-        (_to_zarr if to_zarr else _to_netcdf)(dataset, rest, large, target, most, source.dimension)
+        with writing(target):  # Else a full disk would be taken for damage to the source.
+            (_to_zarr if to_zarr else _to_netcdf)(dataset, rest, large, target, most, source.dimension)
 
 
 def _to_netcdf(

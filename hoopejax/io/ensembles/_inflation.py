@@ -117,11 +117,12 @@ def write_inflation(
     factors: Mapping[str, TiledArray],
     ensemble: EnsembleFiles,
     settings: Mapping[str, Any],
+    attributes: Mapping[str, str],
 ) -> None:
     """Write what `inflation_dataset` gives, a block at a time."""
     others = previous.dataset.drop_vars(list(factors), errors="ignore")
     with LOCK, whole_file(path) as partial:
-        write_netcdf(others.assign_attrs(content=_CONTENT), partial, settings)
+        write_netcdf(others.assign_attrs(attributes, content=_CONTENT), partial, settings)
         with netCDF4.Dataset(partial, "r+") as file:
             for name, values in factors.items():
                 variable = file.createVariable(name, "f8", ensemble.fields[name].dimensions, fill_value=np.nan)

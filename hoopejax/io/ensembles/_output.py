@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import math
+import re
 import shutil
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -16,12 +17,14 @@ from jaxtyping import Float
 
 from .._datasets import is_zarr, open_dataset
 from .._netcdf import LOCK, Packing, attribute, is_packed
-from ._conversion import convert, open_as_stored, refresh_consolidated
+from ._conversion import convert, open_as_stored
 from ._description import Source
+from ._marks import write_mark
 from ._tiles import TiledArray, block_shape, cut
 
 _ROUNDING, _HIDDEN = "least_significant_digit", "least_significant_DIGIT"
 _PACKING = ("scale_factor", "add_offset", "dtype", "_FillValue", "missing_value", "_Unsigned")
+_CHECKSUM = re.compile(r"ch(ec)?k_?sum|(^|_)(md5|sha_?\d+|crc(32)?)(sum)?($|_)", re.IGNORECASE)
 
 Changes = collections.Counter[tuple[str, str]]
 """By a variable's name and "bounds", "valid range" or "packing", how many values met that limit."""
@@ -65,9 +68,14 @@ def write_copy(
         shutil.copyfile(source.path, target)
     with LOCK, open_dataset(target, True) if as_zarr else _open_for_exact_writing(target, analysis) as file:
         changes = _store_all(file, source, first, analysis, most)
-    if as_zarr:
-        refresh_consolidated(target)
     return changes
+
+
+def mark_copy(path: Path, names: Collection[str], mark: list[int] | None) -> None:
+    """Mark a file or a store whose variables `names` have been written. See `write_mark`."""
+    if mark is not None:
+        with LOCK, open_dataset(path, True) as file:
+            write_mark(file, names, mark)
 
 
 def copy_in_memory(
@@ -115,10 +123,17 @@ def _open_for_exact_writing(path: Path, names: Collection[str]) -> netCDF4.Datas
     return file
 
 
+def _drop_checksums(holder: Any) -> None:
+    """A model such as MOM stops at a checksum that does not fit the values, and reads a restart that has none."""
+    for name in filter(_CHECKSUM.search, holder.ncattrs()):
+        holder.delncattr(name)
+
+
 def _store_all(file: Any, source: Source, first: int, analysis: Mapping[str, NewValues], most: int) -> Changes:
     changes = Changes()
+    _drop_checksums(file)
     for name, new in analysis.items():
-        variable = file.variables[name]
+        _drop_checksums(variable := file.variables[name])
         for limit, count in _store(_Blocks(variable, source, first, new, most)).items():
             changes[name, limit] += count
         if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):

@@ -19,9 +19,18 @@ _COLUMNS_SAMPLED = 2000
 _MOST_OPEN_FILES = 100  # macOS allows a process 256.
 _CHUNK_CACHE_BYTES = 2**18  # The library's default, for each variable of each member, would add up to gigabytes.
 _SHARED_CHUNK_CACHE_BYTES = 2**26  # A chunk that holds several members would be unpacked again for each.
+_NINES = [10.0**digits - less for digits in range(3, 11) for less in (1, 0.1, 0.01)]
+_LARGE = [1e10, 1e15, 1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e8, 9.99e33, 9.969209968386869e36]
+_FILLS = np.array([*_NINES, *_LARGE, 32767, 32768, 888888, 2**31 - 1, np.finfo("f4").max])
+_FILLS = np.union1d(_FILLS, _FILLS.astype("f4"))
 
 Points = tuple[Int[np.ndarray, "corners places"], Float[np.ndarray, "corners places"]]
 """Places on a grid, as flat indices and their weights."""
+
+
+def is_usual_fill(values: np.ndarray) -> np.ndarray:
+    """Which values are among those that programs write for "missing", such as -999 and 1e20."""
+    return _FILLS.take(np.searchsorted(_FILLS, sizes := np.abs(values)), mode="clip") == sizes
 
 
 def read_stored(variable: Any, source: Source, term: Term, members: slice, index: Mapping[str, slice]) -> np.ndarray:
@@ -164,6 +173,10 @@ class EnsembleReader:
             return np.full(points.shape, self._values(field.term, member, {}))
         sizes = {axis.dimension: len(axis.values) for axis in field.layer_axes}
         values = self._gather(field.term, member, sizes, field.places, points, layers)
+        if field.varies and (coded := is_usual_fill(values)).any():  # If two members have it, it is no chance.
+            values[coded & (values == self._gather(field.term, member - 1, sizes, field.places, points, layers))] = (
+                np.nan
+            )
         for mask, extra in field.masks:
             active = self._gather(mask, member, extra or sizes, field.places, points, None if extra else layers)
             active = np.nan_to_num(active) != 0

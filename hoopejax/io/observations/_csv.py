@@ -12,12 +12,15 @@ import xarray as xr
 
 from ..._errors import InputError, listing
 from .._cells import CodedCells, LazyColumns, distinct_cells
+from .._datasets import open_dataset
 from .._dates import calendar_of, read_times
 from .._numbers import proven_decimal, read_numbers, read_repeated_numbers
 from .._table import Table, absent_columns, heading_key, match_headings, read_table, single_positions, split_units
-from ._table import NUMERIC, TEXTS, Request, observation_table
+from ._flags import flag_quality, flags_of
+from ._table import DETAILS, NUMERIC, TEXTS, Request, observation_table
 
 _SHEET_EPOCH = np.datetime64("1899-12-30", "us")
+_QUALITY = {"quality": [["quality"], *DETAILS["quality"]]}
 _FRAME = Path("observations")  # What messages call a table that has no file.
 
 
@@ -36,18 +39,31 @@ def read_csv(path: Path, request: Request, *, plain: bool = False) -> pd.DataFra
     return _interpret_cells(table, request, functools.partial(read_time_cells, table, request))
 
 
+def _dataset_columns(dataset: xr.Dataset) -> dict[str, str]:
+    """The first variable under each column's heading. One with `flag_meanings` is a flag, and no quality mark."""
+    names = [str(name) for name in dataset.variables]
+    found = {column: names[at[0]] for column, at in match_headings(names, Request().columns() | _QUALITY).items()}
+    return {c: name for c, name in found.items() if c != "quality" or "flag_meanings" not in dataset[name].attrs}
+
+
 def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
     """A dataset whose variables are the columns, with the units of each in its heading."""
+    with open_dataset(dataset) as file:
+        named = {column: file.variables[name] for column, name in _dataset_columns(dataset).items()}
+        if "value" in named and (flags := flags_of(file, named["value"], list(named.values()))):
+            marks = flag_quality(str(_FRAME), flags, named["value"])
+            given = dataset.variables[named["quality"].name] if "quality" in named else marks
+            dataset = dataset.assign(quality=np.fmax(marks, given))
     frame = dataset.to_dataframe().reset_index()
     numbering = [name for name in dataset.dims if name not in dataset.coords or heading_key(str(name)) == "obs"]
-    units = {name: dataset[name].attrs["units"] for name in dataset.variables if "units" in dataset[name].attrs}
+    units = {n: v.attrs["units"] for n, v in dataset.variables.items() if v.dtype.kind in "iuf" and "units" in v.attrs}
     return frame.drop(columns=numbering).rename(columns={name: f"{name} ({text})" for name, text in units.items()})
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Read a pandas table as if it were a file whose rows count from 1. `quality` is among its columns."""
     headings = [str(name) for name in frame.columns]
-    matches = request.choose(match_headings(headings, request.columns() | {"quality": [["quality"], ["quality_mark"]]}))
+    matches = request.choose(match_headings(headings, request.columns() | _QUALITY))
     if absent := absent_columns(matches, request.required()):
         raise InputError(f"{_FRAME} has no column {listing(absent)} among {listing(headings)}. Add or rename one.")
     positions = single_positions(str(_FRAME), headings, matches)

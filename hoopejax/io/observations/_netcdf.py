@@ -15,6 +15,7 @@ from .._cf_coordinates import coordinate_kind, coordinates_of
 from .._netcdf import attribute, is_numeric, open_netcdf, read_values, text_attribute
 from .._table import absent_columns, match_headings
 from .._text import unpacked_file
+from ._flags import flag_quality, flags_of
 from ._ioda import is_ioda, read_ioda
 from ._netcdf_columns import broadcast_column, fits_values, read_names, read_time_column, require_room
 from ._table import DETAILS, TEXTS, Request, join_tables, observation_table
@@ -39,7 +40,7 @@ def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
                 f"NAME_error_std, nor IODA's ObsValue. Add or rename variables; it has {listing(file.variables)}."
             )
         require_room(path, [group["value"] for group in groups])
-        tables = [_table(path, group, request, is_table=is_table) for group in groups]
+        tables = [_table(path, file, group, request, is_table=is_table) for group in groups]
     return tables[0] if len(tables) == 1 else join_tables(tables, "observation")
 
 
@@ -111,7 +112,9 @@ def _columns(
     return {column: file.variables[names[0]] for column, names in found.items()}
 
 
-def _table(path: Path, found: dict[str, netCDF4.Variable], request: Request, *, is_table: bool) -> pd.DataFrame:
+def _table(
+    path: Path, file: netCDF4.Dataset, found: dict[str, netCDF4.Variable], request: Request, *, is_table: bool
+) -> pd.DataFrame:
     value = found["value"]
     if absent := absent_columns([*found, *([] if is_table else ["variable"])], request.required()):
         raise InputError(f"{path} has no variable {listing(absent)}. Add it, or rename the one that is meant.")
@@ -133,6 +136,9 @@ def _table(path: Path, found: dict[str, netCDF4.Variable], request: Request, *, 
 
     readers = {column: functools.partial(read_column, column, variable) for column, variable in found.items()}
     columns, notes = request.read_columns(readers)
+    if flags := flags_of(file, value, list(found.values())):
+        marks = flag_quality(str(path), flags, value).values.ravel()
+        columns["quality"] = np.fmax(marks, columns.get("quality", marks))
     if not is_table:
         columns["variable"] = pd.Categorical([value.name])[np.zeros(count, int)]
     units = {column: text_attribute(variable, "units") for column, variable in found.items()}

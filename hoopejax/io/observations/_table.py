@@ -33,7 +33,7 @@ MEASUREMENTS: dict[str, Headings] = {
     "level_kind": [["level_kind"]],
     **{name: [[name]] for name in ("x_units", "y_units", "level_units")},
 }
-# A file is of use without these, so a fault in one of them is only a note.
+# A file is of use without these. A fault in one is only a note, unless the numbers depend on it.
 DETAILS: dict[str, Headings] = {
     "quality": [["quality_mark", "quality_marker", "preqc"]],
     "station": [["station", "station_id"]],
@@ -58,6 +58,7 @@ class Request:
         coordinates: The headings of the coordinates that are wanted. Default: all that are usual.
         variables: The names that the file is expected to hold.
         needs_time: Whether times that cannot be read are an error. If not, they are left out with a note.
+        needs_height: The same for the stations' heights.
         level_kinds: Which vertical coordinate counts where a row has several. If empty, none of them is read.
         calendar: The calendar of dates that are given as text.
         extra: The headings of further columns of a text table, which are read as text.
@@ -73,6 +74,10 @@ class Request:
     level_kinds: Sequence[str] = ("pressure", "depth", "height")
     calendar: str = "standard"
     extra: Mapping[str, Headings] = dataclasses.field(default_factory=dict)
+    needs_height: bool = False
+
+    def _needs(self, column: str) -> bool:
+        return {"time": self.needs_time, "station": False, "station_height": self.needs_height}.get(column, True)
 
     def level_order(self) -> list[str]:
         """The columns that can give a row its level, the preferred one first."""
@@ -93,7 +98,8 @@ class Request:
         return {
             name: candidates
             for name, candidates in found.items()
-            if (name in kept or name not in levels) and (name not in DETAILS or len(candidates) == 1)
+            if (name in kept or name not in levels)
+            and (name not in DETAILS or self._needs(name) or len(candidates) == 1)
         }
 
     def read_columns(self, readers: Mapping[str, Callable[[], Any]]) -> tuple[dict[str, Any], list[str]]:
@@ -103,7 +109,7 @@ class Request:
             try:
                 columns[name] = read()
             except InputError as error:
-                if name not in DETAILS and (name != "time" or self.needs_time):
+                if self._needs(name):
                     raise
                 subject = "The times were" if name == "time" else f"The column {name!r} was"
                 notes.append(f"{subject} not read. {error}")

@@ -50,6 +50,7 @@ def analyze(
     coordinates: Mapping[str, tuple[str, str]] | _Names = None,
     grid_file: _Path | xr.Dataset | None = None,
     ignore_times: bool = False,
+    max_departure: float = 30.0,
     forecast: _Members | Sequence[_Members] | None = None,
     time: Any = None,
     kind: Mapping[str, str] | _Names = None,

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..._errors import InputError
 from ..._messages import argument
 from ...io._limits import require_memory
-from ...io.ensembles._description import EnsembleFiles, Source
+from ...io.ensembles._description import EnsembleFiles
+from ._failed_members import Extremes, check_departures, check_size
 from ._predicting import predict_observations
 from ._progress import progress
 from ._window import Window
 from ._workers import Cluster, Threads, Workers
 
-LARGEST = 1e100  # Squares and products of larger values would overflow.
 _FORECASTS_PER_PART, _VALUES_PER_PART, _FEWEST_ROWS = 2**21, 2**28, 1000
 
 
@@ -34,19 +33,6 @@ def for_workers(ensemble: EnsembleFiles, workers: Workers) -> EnsembleFiles:
         return dataclasses.replace(ensemble, sources=[], grid_file=None, reading=type(ensemble.reading)())
     sources = [dataclasses.replace(source, path=source.path.absolute()) for source in ensemble.sources]
     return dataclasses.replace(ensemble, sources=sources)
-
-
-def member_name(sources: list[Source], member: int) -> str:
-    """What messages call a member of the ensemble."""
-    return [source.member_name(index) for source in sources for index in range(source.count)][member]
-
-
-def failed_member(ensemble: EnsembleFiles, member: int, name: str, *, huge: bool) -> InputError:
-    """The error for a member whose run has gone wrong."""
-    what = f"holds an infinity or a value beyond {LARGEST:g}" if huge else "is all NaN or missing"
-    return InputError(
-        f"{member_name(ensemble.sources, member)}: {name!r} {what}. Run that member again, or leave it out."
-    )
 
 
 class _Part(NamedTuple):
@@ -73,7 +59,7 @@ def _split(ensemble: EnsembleFiles, table: pd.DataFrame, rows: np.ndarray) -> li
 
 
 def forecast_observations(
-    window: Window, table: pd.DataFrame, workers: Workers, title: str = "Forecasts"
+    window: Window, table: pd.DataFrame, workers: Workers, title: str = "Forecasts", max_departure: float = math.inf
 ) -> tuple[pd.DataFrame, Float[np.ndarray, "members rows"], list[str]]:
     """What `predict_observations` gives, interpolated in time. The column `slot` is the time's index in the window."""
     members, fates = window.ensembles[0].members, table["fate"].cat.categories
@@ -93,18 +79,22 @@ def forecast_observations(
     for index, ensemble in enumerate(window.ensembles):
         weights = 1 - np.abs(slot - index)
         parts = _split(ensemble, table, np.flatnonzero((codes == 0) & (weights > 0)))
-        where = Threads(1) if in_memory(ensemble) else workers
+        where, extremes = Threads(1) if in_memory(ensemble) else workers, dict[str, Extremes]()
         with progress(title, len(parts), "parts") as advance:
             for number, part in where.map(_predict_part, for_workers(ensemble, where), (table.iloc[r] for r in parts)):
                 rows = parts[number]
-                if (huge := np.abs(part.predicted) > LARGEST).any():
-                    member, row = np.argwhere(huge)[0]
-                    raise failed_member(ensemble, member, table["variable"].iloc[rows[row]], huge=True)
+                for name in (names := table["variable"].iloc[rows])[part.fates == 0].unique():
+                    found = Extremes.of(part.predicted[:, (part.fates == 0) & (names == name).to_numpy()])
+                    check_size(ensemble, name, found)
+                    extremes[name] = found.joined(extremes.get(name, found))
                 codes[rows] = part.fates
                 predicted[:, rows] += weights[rows] * part.predicted
                 vertical[rows] += weights[rows] * part.vertical
                 notes += part.notes
                 advance()
+        for name, found in extremes.items():
+            error = np.nanmedian(table.loc[table["variable"] == name, "error_std"])
+            check_departures(ensemble, name, found, max_departure, floor=float(error))
     predicted[:, codes != 0], vertical[codes != 0] = np.nan, np.nan
     columns = {"fate": pd.Categorical.from_codes(codes, fates), "slot": slot}
     columns |= {"vertical": vertical} if window.ensembles[0].vertical else {}

@@ -9,21 +9,24 @@ import dataclasses
 import errno
 import json
 import shutil
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from ..._arrays import digest
 from ..._errors import InputError
 from ..._messages import argument, log
 from ...io._datasets import is_zarr
-from ...io._output import whole_file
+from ...io._output import copy_access, whole_file
 from ...storage._identity import find_difference, identify
 from ...storage._job import JobFolder
 from ._options import Options
 
 _NO_BEARING = ("output", "overwrite", "resume", "memory", "cores", "scheduler", "dry_run", "table", "map")
+_NO_BEARING += ("max_departure",)
 
 
 def _identity(options: Options) -> dict[str, Any]:
@@ -48,10 +51,31 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _stamp(path: Path) -> str | None:
+    """What changes when a file, a store or a folder is written, but not when it is moved."""
+    if not path.exists():
+        return None
+    files = sorted(each for each in path.rglob("*") if each.is_file()) if path.is_dir() else [path]
+    return digest([(facts.st_size, facts.st_mtime_ns) for facts in map(Path.stat, files)])[:16]
+
+
+def _beside(final: Path) -> tuple[Path, Path]:
+    """Where the old and the new content of a path wait for a moment, while the one replaces the other."""
+    return final.with_name(f".{final.name}.old"), final.with_name(f".{final.name}.new")
+
+
+def _is_as_left(staged: Path, final: Path, before: str | None, after: str) -> bool:
+    """Whether nothing but a stopped `_move` has touched a path, which had the stamp `before` and is to get `after`."""
+    old, near = _beside(final)
+    if staged.exists() or near.exists():
+        return _stamp(final if final.exists() else old) == before
+    return _stamp(final) == after
+
+
 def _move(staged: Path, final: Path) -> None:
     """Put a file or a folder in the place of another. Repeating it after a stop does no harm."""
     final.parent.mkdir(parents=True, exist_ok=True)
-    old, near = (final.with_name(f".{final.name}.{ending}") for ending in ("old", "new"))
+    old, near = _beside(final)
     if staged.exists():
         try:
             _remove(near)
@@ -59,7 +83,7 @@ def _move(staged: Path, final: Path) -> None:
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
-            (shutil.copytree if staged.is_dir() else shutil.copyfile)(staged, near)
+            (shutil.copytree if staged.is_dir() else shutil.copy2)(staged, near)
             _remove(staged.rename(staged.with_name(f".{staged.name}.moved")))
     if near.exists():
         if is_zarr(final):
@@ -120,7 +144,7 @@ class AnalysisJob(JobFolder):
             shutil.rmtree(folder, ignore_errors=True)
         self.begin()
         for folder in (self.scratch, self.tiles):
-            folder.mkdir(exist_ok=True)
+            folder.mkdir(0o700, exist_ok=True)
 
     def remember(self, name: str, value: Any) -> Any:
         """The value that the stopped job had under a name, or else this one."""
@@ -138,23 +162,49 @@ class AnalysisJob(JobFolder):
         (path := self.scratch / staged / final.relative_to(top)).parent.mkdir(parents=True, exist_ok=True)
         return path
 
+    def _inputs(self) -> list[str | None]:
+        """The stamps of the model's files that no result replaces. A dataset is never known to be the same."""
+        options = self._options
+        sources = [x for x in (*options.ensemble, *options.forecast, options.grid_file) if x is not None]
+        kept = [x for x in sources if not (isinstance(x, Path) and str(x.resolve()) in self._moves)]
+        return [_stamp(source) if isinstance(source, Path) else uuid.uuid4().hex for source in kept]
+
     def commit(self, summary: Any) -> None:
         """Move every result into place. From here on, a stopped job has only this left to do."""
+        last = self._options.inflation_file and str(self._options.inflation_file.resolve())
+        self._moves, stamps = dict(sorted(self._moves.items(), key=lambda move: move[0] == last)), {}
+        for final, staged in self._moves.items():
+            copy_access(Path(final), self.scratch / staged)
+            stamps[final] = _stamp(Path(final)), _stamp(self.scratch / staged)
+        journal = {"moves": self._moves, "summary": summary, "stamps": stamps, "inputs": self._inputs()}
         with whole_file(self._journal) as partial:
-            partial.write_text(json.dumps({"moves": self._moves, "summary": summary}))
+            partial.write_text(json.dumps(journal))
         self._finish_moving()
 
-    def _finish_moving(self) -> Any:
-        journal = json.loads(self._journal.read_text())
-        for final, staged in journal["moves"].items():
+    def _finish_moving(self) -> None:
+        for final, staged in self._moves.items():
             _move(self.scratch / staged, Path(final))
-        return journal["summary"]
 
     def recover(self) -> Any:
-        """Finish a job that was stopped while its results moved. If it is this one, return its summary."""
+        """Finish a job that was stopped while its results moved. If it is this one, return its summary.
+
+        If anything has since written where they go, such as a copy of the forecasts, the results are dropped.
+        """
         if not (self.resuming and self._journal.exists()):
             return None
         with self.claimed():
-            summary = self._finish_moving()
+            journal = json.loads(self._journal.read_text())
+            self._moves, stamps = journal["moves"], journal.get("stamps", {})
+            if not all(_is_as_left(self.scratch / self._moves[x], Path(x), *both) for x, both in stamps.items()):
+                self._journal.unlink()
+                for final in map(Path, self._moves):
+                    old, near = _beside(final)
+                    if old.exists() and not final.exists():
+                        old.rename(final)
+                    _remove(old)
+                    _remove(near)
+                log.info("%s has changed since an analysis was stopped, so this one starts afresh.", self.out)
+                return None
+            self._finish_moving()
         log.info("The last results of a stopped analysis were moved into %s.", self.out)
-        return summary if self.resuming else None
+        return journal["summary"] if self.resuming and journal.get("inputs") in (None, self._inputs()) else None

@@ -13,7 +13,7 @@ from ..._errors import InputError
 from ..._messages import argument
 from ...geometry._grid import Grid, point_coordinates
 from ...geometry._interpolation import longitude_span
-from ...io._output import whole_file
+from ...io._output import write_figure
 from ...io.ensembles._description import EnsembleFiles, Field
 from ...io.ensembles._reader import EnsembleReader, sample_tile
 
@@ -82,6 +82,4 @@ def fate_map(ensemble: EnsembleFiles, table: pd.DataFrame) -> Figure:
 def draw_map(ensemble: EnsembleFiles, table: pd.DataFrame, path: Path) -> None:
     """Write `fate_map` in the format that the path's ending names, or else as PNG."""
     ending = path.suffix.lower().removeprefix(".")
-    figure = fate_map(ensemble, table)
-    with whole_file(path) as partial:
-        figure.savefig(partial, format=ending if ending in FigureCanvasBase.filetypes else "png", dpi=130)
+    write_figure(fate_map(ensemble, table), path, ending if ending in FigureCanvasBase.filetypes else "png")

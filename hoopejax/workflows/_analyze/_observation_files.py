@@ -18,6 +18,7 @@ from ...io.ensembles._description import EnsembleFiles
 from ...io.observations._read import read_requested
 from ...io.observations._table import COORDINATES, Request, where
 from ._options import Options
+from ._window import is_date
 
 
 def _headings(ensemble: EnsembleFiles) -> dict[str, Headings]:
@@ -51,7 +52,8 @@ def _request(ensemble: EnsembleFiles, options: Options) -> Request:
         options.missing_value,
         _headings(ensemble),
         [*ensemble.fields, *options.kind, *options.skip],
-        needs_time=options.start is not None or options.end is not None or bool(options.forecast),
+        needs_time=bool(options.start or options.end or options.forecast) or is_date(ensemble.time),
+        needs_height=options.terrain is not None,
         level_kinds=kinds if known else (),
         calendar=calendar_of(ensemble.time),
     )

@@ -16,6 +16,7 @@ import xarray as xr
 from ..._arrays import count
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
+from ...io.observations._csv import as_frame
 
 CHOICES = {
     "vertical_scale": ("log", "linear"),
@@ -27,6 +28,7 @@ CHOICES = {
     "winds": ("earth", "grid"),
 }
 _POSITIVE = ("radius", "vertical_radius", "period", "gross_error", "inflation_floor", "max_height_difference")
+_POSITIVE += ("max_departure",)
 _SIZE = re.compile(r"([\d.]+(?:e\d+)?) *(?:([kmgt])(i?)b?|(b))?", re.IGNORECASE)
 
 Moments = tuple[float, float] | Path
@@ -76,6 +78,7 @@ class Options:
     coordinates: tuple[str, ...] = ()
     grid_file: Path | xr.Dataset | None = None
     ignore_times: bool = False
+    max_departure: float = 30.0
 
     forecast: list[Path | xr.Dataset] = dataclasses.field(default_factory=list)
     """With a `time`, the ensemble is among them."""
@@ -210,9 +213,7 @@ def _as_ensemble(given: Any) -> xr.Dataset | None:
 
 def _as_table(given: Any) -> pd.DataFrame | None:
     if isinstance(given, xr.Dataset):
-        units = {name: v.attrs.get("units") for name, v in given.variables.items() if v.dtype.kind in "iuf"}
-        table = given.to_dataframe().reset_index()
-        return table.rename(columns={name: f"{name} ({text})" for name, text in units.items() if text})
+        return as_frame(given)
     if not isinstance(given, pd.DataFrame):
         return None
     indexed = [name for name in given.index.names if name is not None and name not in given.columns]

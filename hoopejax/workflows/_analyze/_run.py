@@ -19,6 +19,7 @@ from ._fates import count_fates, fate_notes
 from ._forecasts import forecast_observations
 from ._job import AnalysisJob
 from ._localization import check_localization
+from ._marks import inflation_mark, is_in_place, next_mark
 from ._options import Options
 from ._outcome import AnalysisOutcome
 from ._placing import place_observations, reading_of
@@ -26,7 +27,7 @@ from ._screening import average, reject_gross_errors, thin_out
 from ._streaming import LocalObservations, analyse_tiles, choose_settings, lay_out
 from ._table import at_other_times, for_users, with_analysis, write_table
 from ._terrain import correct_surface_pressure, terrain_variables
-from ._window import Window, choose_time, describe_window
+from ._window import Window, check_times, choose_time, describe_window
 from ._workers import Workers, available_cores, open_workers
 from ._writing import check_bounds, check_conversions, write_analysis
 
@@ -99,10 +100,14 @@ class _Run:
         self.notes += placing
         observed = self.table.loc[self.table["fate"] == "used", "variable"].unique()
         self.window = describe_window(self.ensemble, options, list(observed))
+        if len(self.window.ensembles) == 1:
+            check_times(self.ensemble, self.table, options)
 
     def compare(self) -> None:
         """Find each member's forecast of the observations, and choose those that are used."""
-        table, self.predicted, predicting = forecast_observations(self.window, self.table, self.workers)
+        table, self.predicted, predicting = forecast_observations(
+            self.window, self.table, self.workers, max_departure=self.options.max_departure
+        )
         table, correcting = correct_surface_pressure(self.ensemble, table, self.options, self.workers)
         table, rejecting = reject_gross_errors(table, self.predicted, self.options.gross_error)
         self.table, thinning = thin_out(self.ensemble, table, self.options)
@@ -141,6 +146,8 @@ class _Run:
     def analyse(self, tabulate: bool) -> AnalysisOutcome:
         """Analyse the tiles, and write all results."""
         ensemble, options, job, inflation = self.ensemble, self.options, self.job, None
+        mark = next_mark(ensemble, self.table)
+        mark = mark if is_in_place(ensemble, self.destinations) else None
         others = at_other_times(self.window, self.table) & tabulate
         other_times = others, self.predicted[:, others]
         self.table, screened, averaging = average(ensemble, self.table, self.predicted, options)
@@ -148,17 +155,21 @@ class _Run:
         climatologies = read_climatologies(options, ensemble)
         earlier = options.inflation_file if options.earlier_inflation is None else options.earlier_inflation
         with open_inflation(earlier, ensemble) as factors:
+            learned = inflation_mark(ensemble, mark, options.inflation_file) if mark and options.inflation_file else {}
             if job is not None:
                 job.start()
             self._draw()
             settings = choose_settings(ensemble, options, factors)
             held = self.predicted.nbytes + 2 * self.table.memory_usage().sum()
             layout = lay_out(ensemble, held, options, self.workers, job)
-            analysed = analyse_tiles(ensemble, settings, observations, factors, climatologies, layout, job)
-            written = write_analysis(ensemble, analysed, options, self.destinations, layout, job)
+            analysed = analyse_tiles(
+                ensemble, settings, observations, factors, climatologies, layout, job, options.max_departure
+            )
+            written = write_analysis(ensemble, analysed, options, self.destinations, layout, job, mark)
             if options.inflation_file is not None:
                 recorded = {name: getattr(options, name) for name in _RECORDED}
-                write_inflation(self._staged(options.inflation_file), factors, analysed.factors, ensemble, recorded)
+                staged = self._staged(options.inflation_file)
+                write_inflation(staged, factors, analysed.factors, ensemble, recorded, learned)
             elif options.adaptive:
                 inflation = inflation_dataset(factors, analysed.factors, ensemble)
         self.notes += [*averaging, *analysed.notes, *written.notes]

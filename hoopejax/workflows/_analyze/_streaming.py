@@ -21,7 +21,8 @@ from ...io.ensembles._description import EnsembleFiles, Source
 from ...io.ensembles._inflation import Factors
 from ...io.ensembles._tiles import TiledArray
 from ._climatologies import Moments
-from ._forecasts import failed_member, for_workers, in_memory, member_name
+from ._failed_members import Extremes, check_departures, check_presence, check_size, member_name
+from ._forecasts import for_workers, in_memory
 from ._job import AnalysisJob
 from ._options import Options
 from ._progress import progress
@@ -141,14 +142,6 @@ def _unpacked(ensemble: EnsembleFiles, layout: Layout, job: AnalysisJob) -> Ense
     return dataclasses.replace(ensemble, sources=[dataclasses.replace(source, path=copy) for source, copy in tasks])
 
 
-def _member_notes(ensemble: EnsembleFiles, name: str, absent: np.ndarray, partly: int) -> list[str]:
-    """Refuse a member that has no value at all, and tell of points that only some members have."""
-    if (empty := absent == math.prod(ensemble.fields[name].shape)).any() and not empty.all():
-        raise failed_member(ensemble, int(empty.argmax()), name, huge=False)
-    worst = member_name(ensemble.sources, int(absent.argmax()))
-    return [f"{name!r} stays as it is at {partly:,} points that some members lack, most of all {worst}."] * bool(partly)
-
-
 def analyse_tiles(
     ensemble: EnsembleFiles,
     settings: Settings,
@@ -157,6 +150,7 @@ def analyse_tiles(
     climatologies: dict[str, Moments],
     layout: Layout,
     job: AnalysisJob | None,
+    max_departure: float,
 ) -> Analysed:
     """Analyse every tile. With a job, the results wait in its folder."""
     read = for_workers(ensemble, layout.workers)
@@ -181,13 +175,14 @@ def analyse_tiles(
     shapes = {name: ensemble.fields[name].shape for group in layout.groups for name in group.names}
     values = {name: TiledArray((ensemble.members, *shape)) for name, shape in shapes.items()}
     next_factors = {name: TiledArray(shape) for name, shape in shapes.items() if settings.floor is not None}
-    absent = {name: np.zeros(ensemble.members, int) for name in shapes}
+    absent, extremes = {name: np.zeros(ensemble.members, int) for name in shapes}, dict[str, Extremes]()
     partly, not_finite, resumed, ill_conditioned = collections.Counter[str](), [], 0, False
     with progress("Analysis", len(tiles), "tiles") as advance:
         for index, done in layout.workers.map(run_tile, Plan(read, settings, job and job.tiles), tasks()):
             for name, found in done.summary["fields"].items():
-                if found["huge"]:
-                    raise failed_member(ensemble, found["huge"][0], name, huge=True)
+                if found["extremes"]:
+                    check_size(ensemble, name, part := Extremes(*np.array(found["extremes"])))
+                    extremes[name] = part.joined(extremes.get(name, part))
             for name, found in done.summary["fields"].items():
                 absent[name] += found["absent"]
                 partly[name] += found["partly"]
@@ -199,11 +194,20 @@ def analyse_tiles(
             advance()
     for tiled in values.values():  # The first is then a full tile, whichever finished first.
         tiled.pieces.sort(key=lambda piece: [part.start for part in piece[0]])
-    notes = [note for name in shapes for note in _member_notes(ensemble, name, absent[name], partly[name])]
+    notes = []
+    for name, shape in shapes.items():
+        check_presence(ensemble, name, math.prod(shape) - absent[name], max_departure)
+        if name in extremes:
+            check_departures(ensemble, name, extremes[name], max_departure)
+        if partly[name]:
+            worst = member_name(ensemble, int(absent[name].argmax()))
+            notes.append(
+                f"{name!r} stays as it is at {partly[name]:,} points that some members lack, most of all {worst}."
+            )
     if not_finite:
         raise InputError(
-            f"The analysis of {not_finite[0]!r} is not finite, so nothing was written. Look for huge values or an "
-            f"undeclared fill value in {ensemble.path}, and for tiny errors among the observations."
+            f"The analysis of {not_finite[0]!r} is not finite, so nothing was written. Look for huge values in the "
+            "members, and for tiny errors among the observations."
         )
     if resumed and job is not None and job.resuming:
         log.info(f"Resumed: {resumed:,} of the {len(tiles):,} tiles were there from the stopped analysis.")

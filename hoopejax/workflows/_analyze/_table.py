@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ...geometry._grid import positions
-from ...io._output import whole_file, write_netcdf
+from ...io._output import write_csv, write_netcdf
 from ...io.ensembles._description import EnsembleFiles
 from ._forecasts import forecast_at_one_time, moments
 from ._streaming import LocalObservations
@@ -100,5 +100,4 @@ def write_table(table: pd.DataFrame, path: Path, name: str) -> None:
         dataset = table.astype(dict.fromkeys(texts, object)).fillna(dict.fromkeys(texts, "")).rename_axis("observation")
         write_netcdf(dataset.to_xarray().drop_vars("observation"), path)
         return
-    with whole_file(path) as partial:
-        table.to_csv(partial, index=False, compression="gzip" if name.lower().endswith(".gz") else None)
+    write_csv(table, path, compression="gzip" if name.lower().endswith(".gz") else None)

@@ -23,7 +23,7 @@ from ...io.ensembles._description import EnsembleFiles
 from ...io.ensembles._reader import EnsembleReader
 from ...io.ensembles._tiles import StoredArray, read_tile, write_tile
 from ._climatologies import Moments
-from ._forecasts import LARGEST
+from ._failed_members import LARGEST, Extremes
 
 _FIRST_TILE, _seen_kinds = threading.Lock(), set[tuple]()
 
@@ -118,19 +118,21 @@ def common_positions(ensemble: EnsembleFiles, grid: Grid, tile: Tile) -> Float[n
 
 def _digest(settings: Settings, task: Task, forecast: Forecast) -> str:
     content = hashlib.sha256(repr((importlib.metadata.version("hoopejax"), settings, task.names, task.tile)).encode())
+    content.update(repr(Extremes._fields).encode())  # They are in the summary.
     for leaf in jax.tree.leaves((task.observed, task.factors, [m[:2] for m in task.climatologies.values()], forecast)):
         content.update(np.ascontiguousarray(leaf))  # pyright: ignore[reportArgumentType]
     return content.hexdigest()[:32]
 
 
 def _inspect(values: Float[np.ndarray, "members layers points"]) -> tuple[np.ndarray, dict[str, Any]]:
-    """The points that some member lacks, and an account of those and of values that are too large."""
-    absent, flat = np.isnan(values), values.reshape(len(values), -1)
-    masked, largest = absent.any(0), np.fmax(np.fmax.reduce(flat, 1), -np.fmin.reduce(flat, 1))
-    return np.asarray(masked), {
+    """The points that some member lacks, an account of those, and the `Extremes` of the others if there are any."""
+    absent = np.isnan(values)
+    masked = np.asarray(absent.any(0))
+    whole = values[:, ~masked] if masked.any() else values.reshape(len(values), -1)
+    return masked, {
         "absent": absent.sum((1, 2)).tolist() if masked.any() else [0] * len(values),
         "partly": int((masked & ~absent.all(0)).sum()),
-        "huge": np.flatnonzero(largest > LARGEST).tolist(),
+        "extremes": np.array(Extremes.of(whole)).tolist() if whole.size else [],
     }
 
 
@@ -203,7 +205,7 @@ def run_tile(plan: Plan, task: Task) -> Done:
     for name, values in forecast.values.items():
         masked[name], summary["fields"][name] = _inspect(values)
         np.copyto(values, 0.0, where=masked[name])  # With no spread, the filter leaves a point alone.
-    if any(found["huge"] for found in summary["fields"].values()):
+    if any((np.abs(found["extremes"][-2:]) > LARGEST).any() for found in summary["fields"].values()):
         return Done({}, summary)
     climatologies = {}
     for name, moments in task.climatologies.items():

@@ -18,6 +18,8 @@ from ...io.ensembles._times import time_label, valid_times
 from ._fates import origin
 from ._options import Options
 
+_DAY = 86_400.0
+
 
 class _Slot(NamedTuple):
     """The sources that hold one time, and its index in those that hold several."""
@@ -83,6 +85,44 @@ class Window(NamedTuple):
         seconds, steps = seconds_since(table["time"].to_numpy(), ensemble.time), np.diff(self.offsets)
         within = (seconds >= self.offsets[0] - steps[0] / 2) & (seconds <= self.offsets[-1] + steps[-1] / 2)
         return np.interp(seconds, self.offsets, np.arange(len(self.offsets))), within
+
+
+def is_date(time: Any) -> bool:
+    """Whether a time is a date in some calendar, and no number or text."""
+    return isinstance(time, np.datetime64) or hasattr(time, "year")
+
+
+def check_times(ensemble: EnsembleFiles, table: pd.DataFrame, options: Options) -> None:
+    """Refuse observations that would be compared with an ensemble of another time.
+
+    Dates may be a day from the ensemble's. A model's own numbers have no known unit, so they may be as far from it as
+    they are from each other. A window that the user has chosen holds, if it comes as near to the ensemble.
+    """
+    used, time = (table["fate"] == "used").to_numpy(), ensemble.time
+    if time is None or isinstance(time, str) or "time" not in table:
+        return
+    times = table["time"].to_numpy()
+    if not (used := used & pd.notna(times)).any() or is_date(times[used][0]) != is_date(time):
+        return
+    offsets = seconds_since(times[used], time)
+
+    def limit(text: str | None) -> float:
+        if text is None:
+            return np.nan
+        (read,) = read_times([text], lambda _, why: InputError(why), options.date_order, calendar_of(times))
+        return _seconds(read, time)
+
+    start, end = limit(options.start), limit(options.end)
+    reach = _DAY if is_date(time) else np.fmax(np.ptp(offsets), end - start) + 1e-6 * abs(time)
+    if start > reach or end < -reach:
+        start = end = np.nan
+    if (far := (offsets < np.fmin(start, -reach)) | (offsets > np.fmax(end, reach))).any():
+        used[used] = far
+        raise InputError(
+            f"{origin(table, used)} is of the time {time_label(times[used][0])}, but {ensemble.path} is valid at "
+            f"{time_label(time)} ({far.sum():,} observations are too far from it). Choose a window around that time "
+            f"with {argument('start')} and {argument('end')}, or add {argument('ignore_times', True)}."
+        )
 
 
 def _check_alike(ensemble: EnsembleFiles, other: EnsembleFiles, observed: list[str], label: str) -> None:

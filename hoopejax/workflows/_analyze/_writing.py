@@ -1,5 +1,6 @@
 """From the tiles' results to copies of the ensemble's files or datasets."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -16,9 +17,10 @@ from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from ...io._datasets import is_zarr
 from ...io._netcdf import LOCK
+from ...io._output import writing
 from ...io.ensembles._conversion import has_groups
 from ...io.ensembles._description import EnsembleFiles, Source
-from ...io.ensembles._output import Changes, NewValues, copy_in_memory, write_copy
+from ...io.ensembles._output import Changes, NewValues, copy_in_memory, mark_copy, write_copy
 from ._destinations import Destination
 from ._job import AnalysisJob
 from ._options import Options
@@ -38,7 +40,7 @@ class _Copy(NamedTuple):
     source: Source
     first: int
     target: Path
-    zarr: bool
+    destination: Destination
 
 
 def check_bounds(ensemble: EnsembleFiles, options: Options) -> None:
@@ -63,25 +65,33 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _write(shared: tuple[dict[str, NewValues], int], copy: _Copy) -> Changes:
+def _write(shared: tuple[dict[str, NewValues], int, list[int] | None], copy: _Copy) -> Changes:
     """Each attempt writes under a name of its own, since a worker that is thought lost may still be at it."""
+    (new, block, mark), (final, zarr) = shared, copy.destination
     partial = copy.target.with_name(f".{uuid.uuid4().hex}.attempt")
-    changes = write_copy(copy.source, copy.first, shared[0], partial, shared[1], as_zarr=copy.zarr)
-    if copy.zarr:
-        shutil.rmtree(copy.target, ignore_errors=True)
-    else:
-        _flush(partial)
+    with writing(final):
+        changes = write_copy(copy.source, copy.first, new, partial, block, as_zarr=zarr)
+        mark_copy(partial, new, mark)
+        if zarr:
+            shutil.rmtree(copy.target, ignore_errors=True)
+        else:
+            _flush(partial)
+    with contextlib.suppress(OSError):  # A copy is no more open to others than its source.
+        allowed = copy.source.path.stat().st_mode & 0o66
+        partial.chmod(partial.stat().st_mode & (0o7700 | allowed | (allowed & 0o44) >> 2))
     partial.replace(copy.target)
     return changes
 
 
-def _save(dataset: xr.Dataset, target: Path, *, zarr: bool) -> None:
+def _save(dataset: xr.Dataset, target: Path, names: list[str], mark: list[int] | None, *, zarr: bool) -> None:
     with LOCK, warnings.catch_warnings(action="ignore"):
         if zarr:
             dataset.to_zarr(target, mode="w")
         else:
             dataset.to_netcdf(target, engine="netcdf4")
-            _flush(target)
+    mark_copy(target, names, mark)
+    if not zarr:
+        _flush(target)
 
 
 def _notes(changes: list[Changes], names: list[str]) -> list[str]:
@@ -104,6 +114,7 @@ def write_analysis(
     destinations: list[Destination],
     layout: Layout,
     job: AnalysisJob | None,
+    mark: list[int] | None,
 ) -> Written:
     """Make the copies. Files are left in the job's folder, for it to move into place."""
     new = {
@@ -116,16 +127,17 @@ def write_analysis(
         target = job and job.stage(destinations[index].path)
         if target is not None and source.dataset is None:
             moved = dataclasses.replace(source, path=source.path.absolute())
-            copies[index] = _Copy(moved, first, target, destinations[index].zarr)
+            copies[index] = _Copy(moved, first, target, destinations[index])
             sources[index] = dataclasses.replace(source, path=target)
             continue
         dataset, changes[index] = copy_in_memory(source, first, new, layout.block)
         sources[index] = dataclasses.replace(source, dataset=dataset)
         datasets.append(dataset)
         if target is not None:
-            _save(dataset, target, zarr=destinations[index].zarr)
+            with writing(destinations[index].path):
+                _save(dataset, target, list(new), mark, zarr=destinations[index].zarr)
     with progress("Writing", len(copies), "files") as advance:
-        for number, found in layout.workers.map(_write, (new, layout.block), copies.values()) if copies else ():
+        for number, found in layout.workers.map(_write, (new, layout.block, mark), copies.values()) if copies else ():
             changes[list(copies)[number]] = found
             advance()
     for folder in {copy.target.parent for copy in copies.values()}:
