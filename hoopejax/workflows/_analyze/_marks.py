@@ -22,7 +22,8 @@ def _hashes(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are used, and a hash of each. If none is used, other hashes of all rows stand for the analysis."""
     used = (table["fate"] == "used").to_numpy(copy=True)
     rows = used if used.any() else ~used
-    columns = [name for name in _IDENTIFYING if name in table and table[name].count()]
+    filled = table.columns[table.count().to_numpy() > 0]
+    columns = [name for name in _IDENTIFYING if name in filled]
     hashes = pd.util.hash_pandas_object(table.loc[rows, columns], index=False).to_numpy()  # pyright: ignore
     return rows, (hashes >> np.uint64(16)).astype(np.int64) + (not used.any())
 
