@@ -139,13 +139,13 @@ class _Flags:
     superob_correlation: Annotated[float, _option("C", "The correlation of the errors within such a box.")] = 0.0
     terrain: Annotated[
         str | None,
-        _option("[FIELD=]VARIABLE", "The ground's height or geopotential, to which surface pressures are brought."),
+        _option("[FIELD=]VARIABLE", "The ground's height or geopotential, to which stations' values are brought."),
     ] = None
     terrain_temperature: Annotated[
         str | None, _option("VARIABLE", "The air's temperature there. Default: the standard atmosphere's.")
     ] = None
     max_height_difference: Annotated[
-        float, _option("METRES", "Reject the pressure of a station that is further from the terrain.")
+        float, _option("METRES", "Reject the pressure or temperature of a station that is further from the terrain.")
     ] = 500.0
 
     format: Annotated[Format | None, _option(None, "Of the observations. Default: detected.")] = None

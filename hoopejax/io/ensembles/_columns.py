@@ -12,6 +12,7 @@ from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
 from ._description import Column, Places, Term
 from ._formulas import UNITS
+from ._meanings import is_above_ground
 from ._parametric import parametric_column
 from ._places import PlaceFinder
 
@@ -131,7 +132,8 @@ class ColumnFinder:
         terms = {k: f if isinstance(f, float) else self._term(f, sizes, kind) for k, f in factors.items()}  # pyright: ignore
         floor = self._catalog.variables.get(ground)
         floor = floor.term(places.sizes, self._scale(floor, kind)) if floor and self._kind(floor) == kind else None
-        return Column(kind, "sum", terms, *next(iter(sizes.items())), places, text, floor)
+        above = kind == "height" and len(entries) == 1 and is_above_ground(entries[0])
+        return Column(kind, "sum", terms, *next(iter(sizes.items())), places, text, floor, above_ground=above)
 
     @staticmethod
     def _is_geopotential(entry: Entry) -> bool:

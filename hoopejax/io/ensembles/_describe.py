@@ -13,13 +13,15 @@ from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from .._netcdf import LOCK, is_packed
 from ._catalog import Catalog
-from ._description import EnsembleFiles, Reading, Source
+from ._description import EnsembleFiles, Reading, Source, Term
 from ._fields import describe_fields, measure_levels
 from ._layout import coordinate_names, member_dimension
 from ._lon_lat import pairs
+from ._meanings import auxiliary_names, identifiers
 from ._members import check_coordinates, differing, looks_like_land
 from ._reader import VALUES_AT_ONCE, EnsembleReader
 from ._times import common_time, member_times, time_variable
+from ._wrf import check_temperatures
 
 _OFTEN_ZERO = re.compile(r"rain|snow|ice|cloud|precip|graupel|hail|mixing.ratio|flux|fraction", re.IGNORECASE)
 _MASK_NAME = re.compile(r"mask|^wet|^kmt$", re.IGNORECASE)
@@ -80,8 +82,8 @@ def _candidates(catalog: Catalog, source: Source, reading: Reading) -> list[str]
     return [name for name in possible if name in named or (not reading.variables and name in real)]
 
 
-def _land_note(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
-    """Tell of fields that seem to have land stored as zeros. One layer of three members is looked at."""
+def _mark_land(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
+    """Mark the fields that may have land stored as zeros, and tell of those whose first layer shows it."""
     suspects, members = [], slice(0, 3)
     with EnsembleReader(ensemble) as reader:
         for name, field in ensemble.fields.items():
@@ -91,13 +93,14 @@ def _land_note(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
             tile = (slice(max(1, VALUES_AT_ONCE // (4 * math.prod(rest)))), *[slice(None)] * len(rest))
             if first * math.prod(rest) > 8 and looks_like_land(reader.read(name, tile, "f4", members, slice(1))):  # pyright: ignore
                 suspects.append(name)
+            if name in suspects or (field.levels and field.levels.in_sea):
+                ensemble.fields[name] = dataclasses.replace(field, zero_is_land=True)
     if not suspects:
         return []
     offered = f" It may be {' or '.join(map(repr, masks[:4]))}." if masks else ""
     return [
         f"A region of {listing(suspects)} is exactly 0 in the members, which looks like land stored as zeros. "
-        f"If it is, add {argument('mask', 'VARIABLE')}, or observations beside it are compared with those zeros."
-        + offered
+        f"Observations beside it are left out. To say where the land is, add {argument('mask', 'VARIABLE')}." + offered
     ]
 
 
@@ -130,8 +133,13 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
                 f"{first.path}: no variable of real numbers differs between the members, so there is nothing to "
                 f"analyse. Perturb the members, or name a variable of integers with {argument('variable')}."
             )
-        fields, main = describe_fields(catalog, reading, names, varying)
+        check_temperatures(catalog, varying)
+        roles = auxiliary_names(catalog)
+        unasked = [name for name in roles.values() if name not in (*names, *reading.observed)]
+        fields, main = describe_fields(catalog, reading, names, varying, unasked)
         vertical, places = measure_levels(catalog, reading, fields, main), fields[main].places
+        auxiliary = {role: fields[name] for role, name in roles.items() if name in fields and fields[name].places}
+        fields = {name: field for name, field in fields.items() if name not in unasked}
         if reading.period is not None and (places is None or places.grid.kind != "ring"):
             raise InputError(
                 f"{argument('period')} closes a line into a ring, but {first.path} is not on a line. Leave it out."
@@ -146,5 +154,9 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         ensemble = EnsembleFiles(
             sources, fields, places, vertical, time, catalog.notes, reading, grid_file, catalog.model
         )
-    ensemble.notes.extend(_land_note(ensemble, [name for name in catalog.variables if _MASK_NAME.search(name)]))
+        ensemble.auxiliary.update(auxiliary)
+        for own in {field.places for field in fields.values() if field.places and field.places.grid.places}:
+            for entry in identifiers(catalog, own.axes[0].dimension) if len(own.axes) == 1 else ():
+                ensemble.identifiers[Term(entry.name, entry.external)] = own.axes[0].dimension
+    ensemble.notes.extend(_mark_land(ensemble, [name for name in catalog.variables if _MASK_NAME.search(name)]))
     return ensemble

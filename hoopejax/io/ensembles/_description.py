@@ -165,6 +165,7 @@ class Column:
         origin: What in the file gives it, for the user.
         ground: The coordinate of the ground, if it is known.
         by_chance: Whether it is a variable that the file happens to hold, and no part of the levels' definition.
+        above_ground: Whether it is a height above the ground, and not above sea level.
     """
 
     kind: str
@@ -176,6 +177,7 @@ class Column:
     origin: str
     ground: Term | None = None
     by_chance: bool = False
+    above_ground: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -189,6 +191,7 @@ class Levels:
         ends: The least and the greatest own coordinate within the layers, if the file gives their bounds.
         numbers: The number of each level, from 1.
         doubt: Why the own coordinate's units are not believed, with the mend, or "".
+        above_ground: Whether the own coordinate is a height above the ground, if the file says.
         measure: Where the levels lie for localization, if that is the same at every point. If not, they lie at
             the column of the ensemble's `Vertical.kind`, or without one at the surface.
     """
@@ -199,6 +202,7 @@ class Levels:
     ends: tuple[float, float] | None
     numbers: Float[np.ndarray, " levels"]
     doubt: str = ""
+    above_ground: bool | None = None
     measure: Float[np.ndarray, " levels"] | None = None
 
     @property
@@ -249,6 +253,10 @@ class Field:
         masks: Variables that are zero where it is inactive, each with the size of a dimension that only it has.
         only_layer: For a field of one level: that level's kind, units, and least and greatest coordinate.
         chunks: The shape of its chunks in storage along `dimensions`, if it has any.
+        form: Which form of its quantity it holds, such as "potential temperature", or "" if that is not known.
+        offset: What must be added to its values to give that.
+        circle: For a direction: the least value that it takes, and the size of a full turn.
+        zero_is_land: Whether a point that is exactly 0 in every member is land that no mask marks.
     """
 
     term: Term
@@ -261,6 +269,10 @@ class Field:
     masks: tuple[tuple[Term, Mapping[str, int]], ...] = ()
     only_layer: tuple[str, str, float, float] | None = None
     chunks: tuple[int, ...] | None = None
+    form: str = ""
+    offset: float = 0.0
+    circle: tuple[float, float] | None = None
+    zero_is_land: bool = False
 
     @property
     def name(self) -> str:
@@ -303,6 +315,8 @@ class EnsembleFiles:
         reading: What the user said.
         grid_file: The source of the coordinates that the members lack.
         model: "WRF" if the files follow its conventions, else "".
+        auxiliary: The "ground", the "salinity" and the "vapour", if the files have them. They need not be `fields`.
+        identifiers: The variables that name the points of an unstructured grid, each with its dimension.
     """
 
     sources: list[Source]
@@ -314,6 +328,8 @@ class EnsembleFiles:
     reading: Reading
     grid_file: Source | None = None
     model: str = ""
+    auxiliary: dict[str, Field] = dataclasses.field(default_factory=dict)
+    identifiers: dict[Term, str] = dataclasses.field(default_factory=dict)
 
     @property
     def path(self) -> Path:

@@ -13,8 +13,10 @@ from ._columns import ColumnFinder
 from ._description import Field, Levels, Places, Reading, Term, Vertical
 from ._layout import refuse_times
 from ._levels import choose_vertical, find_levels, level_dimension, only_layer, with_measure
+from ._meanings import circle_of, form_of, meaning_of
 from ._own_axes import AxesFinder
 from ._places import PlaceFinder, for_field
+from ._wrf import BASE_TEMPERATURE, temperature_form
 
 
 def _needs_places(entry: Entry, main: Places | None) -> bool:
@@ -95,16 +97,18 @@ def _chunks(entry: Entry, dimensions: Sequence[str]) -> tuple[int, ...] | None:
 
 
 def describe_fields(
-    catalog: Catalog, reading: Reading, names: Sequence[str], varying: Collection[str]
+    catalog: Catalog, reading: Reading, names: Sequence[str], varying: Collection[str], optional: Sequence[str] = ()
 ) -> tuple[dict[str, Field], str]:
-    """The fields, whose levels have no `measure` yet, and the name of the main one."""
+    """The fields, whose levels have no `measure` yet, and the name of the main one. `optional` ones may be left out."""
+    external = [name for name in optional if catalog.variables[name].external]
+    names = [*names, *(name for name in optional if name not in external)]
     finder, named = PlaceFinder(catalog, reading), {*reading.variables, *reading.parameters}
     located, main = _find_places(catalog, reading, finder, names, varying)
     if (main_places := located[main]) is None:
         columns = None
     else:
         columns = ColumnFinder(catalog, finder, main_places, reading.levels)
-        for name in set(reading.observed) - set(located):
+        for name in {*reading.observed, *external} - set(located):
             entry = catalog.named(name, repr(name))
             if (places := (not entry.external and finder.stated(entry)) or main_places) and entry.along(places.sizes):
                 located[name] = places
@@ -128,7 +132,7 @@ def describe_fields(
         fields[name] = Field(
             entry.term(sizes) or Term(name),
             entry.text("units"),
-            " ".join(filter(None, map(entry.text, ("standard_name", "long_name", "description")))),
+            meaning_of(entry),
             name in varying,
             places,
             layer_axes,
@@ -136,6 +140,9 @@ def describe_fields(
             _masks(catalog, reading, name, sizes, places) if places else (),
             None if axes else only_layer(catalog, entry),
             _chunks(entry, list(sizes)),
+            temperature_form(catalog, name) or form_of(catalog, entry),
+            BASE_TEMPERATURE if temperature_form(catalog, name) else 0.0,
+            circle_of(entry),
         )
     _check_masks(catalog, reading, fields)
     return {name: fields[name] for name in located if name in fields}, main

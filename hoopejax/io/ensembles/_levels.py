@@ -16,9 +16,11 @@ from ._columns import ColumnFinder, is_in_fluid
 from ._description import Axis, Levels, Reading, Vertical
 from ._formulas import UNITS, restagger
 from ._layout import axis_values
+from ._meanings import is_above_ground, meaning_of, words
 from ._parametric import formula_holders, is_nominal_pressure
 
 _PRESSURE_NAMES = ("plev", "pressure", "pressurelevel", "isobaricinhpa")
+_SEA_SURFACE = re.compile(r"^(sst|sss|tos|sos)\b|sea surface (\w+ )?(temperature|salinity)")
 _NOMINAL = re.compile(r"hybrid|generalized|ref (full|half) pressure", re.IGNORECASE)
 
 
@@ -76,7 +78,10 @@ def find_levels(catalog: Catalog, columns: ColumnFinder, reading: Reading, axis:
     numbered = coordinate is not None and coordinate.text("standard_name") == "model_level_number"
     numbers = axis.values if numbered else np.arange(1.0, len(axis.values) + 1)
     computed = {} if chosen else columns.along(axis.dimension, entry, physical=kind is not None and not doubt)
-    return Levels(axis, kind, computed, None if parametric else _ends(catalog, coordinate), numbers, doubt)
+    ends, above = None if parametric else _ends(catalog, coordinate), None
+    if coordinate and kind == "height" and not doubt and axis.values.max() > 0:
+        above = is_above_ground(coordinate) or (False if re.search("altitude|sea.level", standard + long) else None)
+    return Levels(axis, kind, computed, ends, numbers, doubt, above)
 
 
 def _surface(levels: Levels, kind: str | None) -> int | None:
@@ -129,17 +134,21 @@ def with_measure(levels: Levels, vertical: Vertical, is_main: bool) -> Levels:
 
 
 def only_layer(catalog: Catalog, entry: Entry) -> tuple[str, str, float, float] | None:
-    """For a field that names its one depth or pressure: the kind, the units, and how far that layer reaches."""
+    """For a field that names its one depth, pressure or height: the kind, the units, and how far that layer reaches."""
     singles = [catalog.variables[name] for name in entry.variable.dimensions if name in catalog.variables]
     for coordinate in catalog.listed(entry) + singles:
         kind, units = coordinate_kind(coordinate), coordinate.text("units")  # pyright: ignore[reportArgumentType]
+        if kind == "height" and not coordinate.sizes and is_above_ground(coordinate):
+            value = float(coordinate.values())
+            return "height above ground", units, *(_ends(catalog, coordinate) or (value / 2, value * 2))
         change = conversion(units, UNITS[kind]) if units and kind in ("depth", "pressure") else None
         if coordinate.sizes or not kind or not change or "formula_terms" in coordinate.ncattrs():
             continue
         value = float(coordinate.values())
         reach = 0.01 * value if kind == "pressure" else min(max(value, 10 / change[0]), 20 / change[0])
         return kind, units, *(_ends(catalog, coordinate) or (value - reach, value + reach))
-    return None
+    at_sea_surface = _SEA_SURFACE.search(words(f"{entry.name} {meaning_of(entry)}"))
+    return ("depth", "m", 0.0, 20.0) if at_sea_surface else None
 
 
 def level_dimension(roles: Mapping[str, str | None]) -> str | None:

@@ -21,6 +21,7 @@ from ._conversion import convert, open_as_stored
 from ._description import Source
 from ._marks import write_mark
 from ._tiles import TiledArray, block_shape, cut
+from ._wrf import derive_temperature
 
 _ROUNDING, _HIDDEN = "least_significant_digit", "least_significant_DIGIT"
 _PACKING = ("scale_factor", "add_offset", "dtype", "_FillValue", "missing_value", "_Unsigned")
@@ -138,6 +139,7 @@ def _store_all(file: Any, source: Source, first: int, analysis: Mapping[str, New
             changes[name, limit] += count
         if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):
             variable.set_var_chunk_cache(0)  # Each variable would keep its cache until the file is closed.
+    derive_temperature(file, source, analysis, most)
     return +changes
 
 

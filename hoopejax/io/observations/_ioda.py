@@ -23,11 +23,11 @@ _METADATA = {  # By preference. Case and underscores, which differ between IODA'
     "time": "dateTime time",
     "pressure": "pressure airPressure",
     "depth": "depthBelowWaterSurface depth oceanDepth",
-    "height": "height geopotentialHeight altitude",
+    "altitude": "height geopotentialHeight altitude",
     "station": "stationIdentification stationIdentifier stationId",
     "station_height": "stationElevation stationAltitude",
 }
-_SI_UNITS = {"pressure": "Pa", "depth": "m", "height": "m"}
+_SI_UNITS = {"pressure": "Pa", "depth": "m", "altitude": "m"}
 _CHANNELS = ("Channel", "nchans")
 # JEDI's missing values are near the limits of their types, and not every file names them. GSI's are from 1e9 up.
 _MISSING_FROM = {"value": 1e36, "error_std": 1e36, "time": 9e18}

@@ -10,13 +10,18 @@ from .._table import Headings, heading_key
 from .._units import quantity
 
 # "level" is a coordinate that the file does not describe, and so is the model's own.
+ABOVE_GROUND = "height above ground"
 LEVEL_KINDS = ("pressure", "height", "depth", "model level", "scale height", "surface", "none", "level")
+LEVEL_KINDS += (ABOVE_GROUND, "altitude")
 LEVEL_COLUMNS = {
     "pressure": ["pressure", "plev"],
     "depth": ["depth"],
-    "height": ["height", "altitude"],
+    "height": ["height"],
+    "altitude": ["altitude"],
+    "height_above_ground": ["height_above_ground", "height_agl"],
     "model_level": ["model_level"],
 }
+_HEIGHTS = {"height": ["height", "altitude", "height_above_ground"]}
 _COLUMN_OF = {heading_key(heading): column for column, headings in LEVEL_COLUMNS.items() for heading in headings}
 
 
@@ -30,14 +35,29 @@ def unkinded_headings(level: Headings) -> dict[str, Headings]:
 def wanted_levels(level: Headings, kinds: Sequence[str]) -> list[str]:
     """The columns that can give a level, by preference. The model's own name for its levels comes first."""
     own = [_COLUMN_OF[key] for group in level[:1] for key in map(heading_key, group) if key in _COLUMN_OF]
-    preferred = [column for kind in kinds if (column := kind.replace(" ", "_")) in LEVEL_COLUMNS]
+    preferred = [column for kind in kinds for column in _HEIGHTS.get(kind, [kind]) if column in LEVEL_COLUMNS]
     return list(dict.fromkeys([*own, "level", *preferred, *LEVEL_COLUMNS, "z"]))
 
 
-def merge_levels(table: pd.DataFrame, units: dict[str, str], order: Sequence[str]) -> None:
-    """Give a table `level` and `level_kind`, from the first column in `order` that each row fills."""
+def height_column(name: str, standard_name: str) -> str:
+    """The column that a NetCDF variable of heights is. CF's "height" is that above the ground."""
+    stated = {"height": "height_above_ground", "altitude": "altitude"}.get(standard_name)
+    named = _COLUMN_OF.get(heading_key(name), "")
+    return stated or (named if named in ("altitude", "height_above_ground") else "height")
+
+
+def merge_levels(table: pd.DataFrame, units: dict[str, str], order: Sequence[str], wanted: Sequence[str]) -> None:
+    """Give a table `level` and `level_kind`, from the first column in `order` that each row fills.
+
+    An altitude counts as a "height", unless its own kind is `wanted`.
+    """
     if not (columns := [name for name in order if name in table]):
         return
+    if {"height", "altitude"} <= set(columns):
+        raise InputError(
+            f"{table.attrs['path']}: 'height' and 'altitude' could each be the level. Rename one, perhaps to "
+            "'height_above_ground' or 'station_height'."
+        )
     level, source = table[columns[0]].to_numpy(), np.zeros(len(table), np.int8)
     for index, name in enumerate(columns[1:], 1):
         empty = np.isnan(level)
@@ -56,7 +76,8 @@ def merge_levels(table: pd.DataFrame, units: dict[str, str], order: Sequence[str
             )
         stated = _kind_codes([kind.casefold() for kind in stated])[codes]
         kinds = np.where(stated < 0, kinds, stated)
-    surface, none = _kind_codes(["surface", "none"])
+    surface, none, height, altitude = _kind_codes(["surface", "none", "height", "altitude"])
+    kinds = kinds if "altitude" in wanted else np.where(kinds == altitude, height, kinds)
     if "level_units" in table:  # Units of pressure say more than a heading does: "depth (dbar)".
         codes, texts = pd.factorize(table["level_units"])
         implied = _kind_codes([quantity(text) or "" for text in texts])[codes]

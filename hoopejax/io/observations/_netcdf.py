@@ -17,6 +17,7 @@ from .._table import absent_columns, match_headings
 from .._text import unpacked_file
 from ._flags import flag_quality, flags_of
 from ._ioda import is_ioda, read_ioda
+from ._levels import height_column
 from ._netcdf_columns import broadcast_column, fits_values, read_names, read_time_column, require_room
 from ._table import DETAILS, TEXTS, Request, join_tables, observation_table
 
@@ -41,7 +42,9 @@ def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
             )
         require_room(path, [group["value"] for group in groups])
         tables = [_table(path, file, group, request, is_table=is_table) for group in groups]
-    return tables[0] if len(tables) == 1 else join_tables(tables, "observation")
+        table = tables[0] if len(tables) == 1 else join_tables(tables, "observation")
+        table.attrs["standard_names"] = {g["value"].name: text_attribute(g["value"], "standard_name") for g in groups}
+    return table
 
 
 def _by_name(file: netCDF4.Dataset, request: Request) -> dict[str, list[str]]:
@@ -120,13 +123,15 @@ def _table(
         raise InputError(f"{path} has no variable {listing(absent)}. Add it, or rename the one that is meant.")
     if "date" in found:
         found = {"time": found.pop("date"), **found}
-    for column in found.keys() & {"level", "z", "depth", "height"}:  # `positive` says more than a name does.
+    for column in found.keys() & {"level", "z", "depth", "height", "altitude"}:  # `positive` says more than a name.
         if (kind := coordinate_kind(found[column])) in ("depth", "height"):
-            found[kind] = found.pop(column)
+            variable = found.pop(column)
+            height = height_column(variable.name, text_attribute(variable, "standard_name"))
+            found[height if kind == "height" else kind] = variable
     count = math.prod(value.shape)
 
     def read_column(column: str, variable: netCDF4.Variable) -> Any:
-        if column in (*TEXTS, "station"):
+        if column in (*TEXTS, "station") or column.startswith("point "):
             return pd.Categorical(broadcast_column(path, variable, read_names(variable), value))
         if column == "time":
             return broadcast_column(path, variable, read_time_column(path, variable, request), value)

@@ -37,7 +37,7 @@ MEASUREMENTS: dict[str, Headings] = {
 DETAILS: dict[str, Headings] = {
     "quality": [["quality_mark", "quality_marker", "preqc"]],
     "station": [["station", "station_id"]],
-    "station_height": [["station_height", "station_elevation"], ["elevation"]],
+    "station_height": [["station_height", "station_elevation", "station_altitude"], ["elevation"], ["altitude"]],
 }
 NUMERIC = (*COORDINATES, *LEVEL_COLUMNS, "z", "value", "error_std", "error_variance")
 TEXTS = ("variable", "units", "x_units", "y_units", "level_units", "level_kind")
@@ -167,7 +167,7 @@ def observation_table(
         refuse(table, np.isinf(table[name]), "is not finite. Correct it, or leave it empty.", name)
     given = table["value"].notna().to_numpy()
     refuse(table, given & (table["variable"] == ""), "the variable is empty. Name what was observed.")
-    merge_levels(table, units, request.level_order())
+    merge_levels(table, units, request.level_order(), request.level_kinds)
     for name, label in (("value", "units"), ("x", "x_units"), ("y", "y_units"), ("level", "level_units")):
         if name in table and label not in table and units.get(name):
             table[label] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index([units[name]]))

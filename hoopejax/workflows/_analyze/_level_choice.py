@@ -1,6 +1,7 @@
 """Which of a field's vertical coordinates places an observation's level. One kind is never taken for another."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,13 @@ from ..._messages import argument
 from ...io._units import conversion, quantity
 from ...io.ensembles._description import EnsembleFiles, Field, Levels
 from ...io.ensembles._formulas import UNITS
+from ...io.observations._levels import ABOVE_GROUND
 
 _STANDARD_PRESSURES = (1000, 975, 950, 925, 900, 850, 800, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30)
 _HIGHEST_HECTOPASCALS = 1100.0
+
+Ground = Callable[[], np.ndarray | None]
+"""Gives the height of the model's ground at the observations in m, if it is known."""
 
 
 class Choice(NamedTuple):
@@ -85,6 +90,35 @@ def _by_length(levels: Levels, kind: str, values: np.ndarray, units: str, from_d
     return None
 
 
+def _counts_from_ground(levels: Levels) -> bool:
+    """Whether the heights that place an observation among some levels are those above the ground."""
+    return levels.columns["height"].above_ground if "height" in levels.columns else bool(levels.above_ground)
+
+
+def _by_height(levels: Levels, kind: str, values: np.ndarray, units: str, ground: Ground) -> Choice | None:
+    """A height above the ground or above sea level, among levels that may count from the other."""
+    if kind == "height" and _counts_from_ground(levels):
+        if levels.axis.name.casefold() != "height" and levels.axis.dimension.casefold() != "height":
+            raise InputError(
+                f"the levels along {levels.axis.dimension!r} count from the ground, so a 'height' could mean two "
+                "things. Call it 'height_above_ground' or 'altitude'."
+            )
+        kind = ABOVE_GROUND
+    if kind == ABOVE_GROUND and levels.above_ground:
+        return Choice("own", values * _scale(units, levels.axis.units, levels))
+    has_heights = (levels.kind == "height" or "height" in levels.columns) and not levels.in_sea
+    if has_heights and (kind == ABOVE_GROUND) != _counts_from_ground(levels):
+        if (heights := ground()) is not None:
+            values, units = values * _scale(units, "m", levels) + (heights if kind == ABOVE_GROUND else -heights), "m"
+        elif levels.above_ground is not None or "height" in levels.columns:
+            return Choice(
+                "",
+                remark=f"only one of their heights and those along {levels.axis.dimension!r} counts from the ground. "
+                f"Name the ground's height with {argument('terrain', 'VARIABLE')}",
+            )
+    return _by_length(levels, "height", values, units, False)
+
+
 def _at_surface(levels: Levels) -> Choice | None:
     if "depth" in levels.columns:
         return Choice("depth", 0.0)
@@ -107,7 +141,7 @@ def _as_given(levels: Levels, values: np.ndarray, units: str) -> Choice | None:
 
 
 def choose_level(
-    ensemble: EnsembleFiles, field: Field, kind: str, units: str, values: np.ndarray, *, from_dart: bool
+    ensemble: EnsembleFiles, field: Field, kind: str, units: str, values: np.ndarray, ground: Ground, *, from_dart: bool
 ) -> Choice:
     """How observations of a field, whose levels are of one kind and in one unit, are placed."""
     levels = field.levels
@@ -118,10 +152,13 @@ def choose_level(
         return Choice("", remark=f"{field.name!r} runs along {names}, which an observation cannot choose from")
     if kind == "model level":
         return Choice("number", values)
-    if levels.doubt and kind == levels.kind and kind not in levels.columns:
+    measured = "height" if kind in ("altitude", ABOVE_GROUND) else kind
+    if levels.doubt and measured == levels.kind and measured not in levels.columns:
         raise InputError(f"its {kind} cannot be placed in {ensemble.path}. {levels.doubt}")
     if kind == "pressure":
         found = _by_pressure(levels, values, units)
+    elif measured == "height" and (_counts_from_ground(levels) or not from_dart):
+        found = _by_height(levels, "altitude" if from_dart else kind, values, units, ground)
     elif kind in ("height", "depth"):
         found = _by_length(levels, kind, values, units, from_dart)
     elif kind == "surface":
@@ -134,7 +171,7 @@ def choose_level(
         return found
     if kind in ("surface", "scale height"):
         return Choice("", remark=f"their level is {'the surface' if kind == 'surface' else 'a scale height'}")
-    lacking = kind if kind in UNITS else "height or depth"
+    lacking = measured if measured in UNITS else "height or depth"
     mend = f"Name a variable that has it with {argument('levels', 'VARIABLE')}"
     if levels.axis.name and not levels.axis.units and not levels.kind:
         mend += f", or give {levels.axis.name!r} units with {argument('units', f'{levels.axis.name}=UNITS')}"

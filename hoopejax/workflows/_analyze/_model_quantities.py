@@ -1,93 +1,165 @@
-"""Observed quantities that a model keeps in another form: winds along its grid, and potential temperature."""
+"""Quantities that a model keeps in another form than is observed: converted where that can be done, or refused."""
 
 import re
-from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.polynomial import polyval
 
-from ...geometry._grid import positions
-from ...geometry._interpolation import stencil_or_nearest
-from ...io.ensembles._description import EnsembleFiles, Field, Places
+from ..._errors import InputError
+from ..._messages import argument
+from ...io._units import conversion, quantity, unit
+from ...io.ensembles._description import EnsembleFiles, Field
+from ...io.ensembles._levels import is_air_pressure
+from ...io.ensembles._meanings import QUANTITIES, form_in, words
+from ...io.ensembles._wrf import GAS_CONSTANT_RATIO
 
-_ALONG_X = re.compile(r"\bx_wind|grid_eastward|_x_velocity|\bu-momentum component|\bx-wind component")
-_ALONG_Y = re.compile(r"\by_wind|grid_northward|_y_velocity|\bv-momentum component|\by-wind component")
-# WRF's, NEMO's and MOM6's, which have no standard names.
-_COMPONENTS = {"U": "V", "U10": "V10", "un": "vn", "ub": "vb", "vozocrtx": "vomecrty", "u": "v"}
-_EARTHS = re.compile(r"[uv]_(wind|current)|(east|north)ward|zonal|meridional", re.IGNORECASE)
-_ACROSS_EDGES = re.compile(r"normal.?velocity|velocity.*normal|^vn |^u .*nEdges$", re.IGNORECASE)
-_X_DIMENSION = re.compile(r"n?[xi]|x[_hqi].*|.*_[xi]|s?r?lon.*|.*longitude|west_east.*", re.IGNORECASE)
+_PLAIN, _POTENTIAL = "temperature", "potential temperature"
+_MOIST, _CONSERVATIVE = "moist potential temperature", "conservative temperature"
+# The forms that can be computed, each with those from which it can.
+CONVERSIONS = {
+    _PLAIN: (_POTENTIAL, _MOIST, _CONSERVATIVE),
+    _POTENTIAL: (_POTENTIAL, _PLAIN, _MOIST, _CONSERVATIVE),
+    "specific humidity": ("mixing ratio",),
+    "mixing ratio": ("specific humidity",),
+    "practical salinity": ("absolute salinity",),
+    "absolute salinity": ("practical salinity",),
+}
+_NEEDED = {_MOIST: "vapour", _CONSERVATIVE: "salinity"}
 _KAPPA = 2 / 7  # R / cp, in WRF and in MPAS.
+_GRAMS_PER_PSU = 35.16504 / 35  # TEOS-10's Reference Salinity.
+_GREATEST_SEA_LAPSE = 2.5e-4  # K/m
 
 
-def _x_name(name: str) -> str:
-    return re.sub("[vV]", lambda letter: "u" if letter[0] == "v" else "U", name.replace("y", "x"))
+def in_sea(field: Field) -> bool:
+    """Whether a temperature is the sea's. The air's potential temperature is never given in °C."""
+    levels, text = field.levels, words(f"{field.name} {field.meaning}")
+    if levels and (levels.in_sea or (levels.kind == "pressure" and not is_air_pressure("pressure", levels.axis.units))):
+        return True
+    in_celsius = field.form == _POTENTIAL and conversion(field.units, "degC") == (1, 0) and bool(field.units)
+    return in_celsius or bool(re.search(r"\b(sea(?! level)|ocean|water|sst|tos|(big)?thetao)\b", text))
 
 
-def grid_component(ensemble: EnsembleFiles, field: Field) -> tuple[str, str | None] | None:
-    """If a field is a velocity along a grid that bends: "x" or "y", and the other component if there is one."""
-    if field.grid is None or field.grid.kind != "sphere" or field.grid.places is None or len(field.grid.shape) != 2:
-        return None
-
-    def direction(other: Field) -> str:
-        if _ALONG_X.search(other.meaning) or _ALONG_Y.search(other.meaning):
-            return "x" if _ALONG_X.search(other.meaning) else "y"
-        staggered = len({f.places for f in ensemble.fields.values() if f.name in ("u", "v")}) > 1
-        if "ward" in other.meaning or (other.name in ("u", "v") and not staggered):
-            return ""
-        if other.name[0] in "UV" and ensemble.model != "WRF":
-            return ""
-        return "x" if other.name in _COMPONENTS else "y" if other.name in _COMPONENTS.values() else ""
-
-    if not (own := direction(field)):
-        return None
-    others = [f for f in ensemble.fields.values() if direction(f) not in ("", own) and f.levels is field.levels]
-    twins = [f for f in others if _x_name(f.name) == _x_name(field.name)] or others
-    return own, twins[0].name if len(twins) == 1 else None
+def sea_pressure(depth: np.ndarray) -> np.ndarray:
+    """The water's pressure in Pa at a depth in m, after Saunders (1981) at 45° of latitude."""
+    return 1e4 * np.abs(depth) * (1.0086 + 2.3e-6 * np.abs(depth))
 
 
-def is_across_edges(field: Field) -> bool:
-    """Whether a field is the velocity across the edges of a mesh, and so points another way at every point."""
-    on_mesh = field.grid is not None and field.grid.places is not None and len(field.grid.shape) == 1
-    return on_mesh and _ACROSS_EDGES.search(f"{field.name} {field.meaning} {field.dimensions[-1]}") is not None
+def pressure_column(field: Field) -> str | None:
+    """The kind of the computed coordinate that gives the pressure of a field's levels, if there is one."""
+    kind = "depth" if in_sea(field) else "pressure"
+    return kind if field.levels and kind in field.levels.columns else None
 
 
-def is_earth_relative(kind: str, format: str) -> bool:
-    """Whether a kind of observation is known to be a component toward the east or the north."""
-    return format in ("obs_seq", "miyoshi") or (_EARTHS.search(kind) is not None and "grid" not in kind)
+def fixed_pressures(field: Field) -> Float[np.ndarray, " layers"] | None:
+    """The pressure of a field's layers in Pa, if it is the same at every point. In the sea, that of the water alone."""
+    if field.levels and field.levels.kind and not field.levels.doubt:
+        values, units = field.levels.axis.values, field.levels.axis.units
+    elif field.only_layer:
+        values, units = np.mean(field.only_layer[2:], keepdims=True), field.only_layer[1]
+    else:
+        return np.zeros(1) if in_sea(field) and not field.layer_axes else None
+    if units and (change := conversion(units, "Pa")):
+        return values * change[0]
+    return sea_pressure(values * change[0]) if in_sea(field) and (change := conversion(units, "m")) else None
 
 
-def grid_angle(places: Places, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " places"]:
-    """The angle from the east to the direction in which a curvilinear grid's x counts up, anticlockwise."""
-    grid, x_first = places.grid, [bool(_X_DIMENSION.fullmatch(name)) for name in places.sizes] == [True, False]
-    assert grid.places is not None
-    indices, weights, _ = map(np.asarray, stencil_or_nearest(grid, dict(coordinates)))
-    row, column = np.divmod(indices, grid.shape[1])
-    neighbours = [(row + step, column) if x_first else (row, column + step) for step in (-1, 1)]
-    flat = [np.ravel_multi_index(index, grid.shape, mode="clip") for index in neighbours]
-    before, after = (positions(grid, {name: x.take(at) for name, x in grid.places.items()}) for at in flat)
-    x, y, z = (np.asarray(after - before) * weights).sum(1)
-    lon, lat = np.radians(coordinates["lon"]), np.radians(coordinates["lat"])
-    outward = x * np.cos(lon) + y * np.sin(lon)
-    return np.arctan2(z * np.cos(lat) - outward * np.sin(lat), y * np.cos(lon) - x * np.sin(lon))
+def companion(ensemble: EnsembleFiles, field: Field) -> Field | None:
+    """The vapour or the salinity that the conversion of a temperature reads, if it lies at the same points."""
+    other = ensemble.auxiliary.get("vapour" if field.form == _MOIST else "salinity" if in_sea(field) else "")
+    fits = other and other.places is field.places and other.dimensions == field.dimensions
+    return other if fits and "temperature" in field.form else None
 
 
-def potential_offset(ensemble: EnsembleFiles, field: Field) -> float | None:
-    """If a field is the air's potential temperature, what must be added to make it the whole of that."""
-    if ensemble.model == "WRF" and field.name == "T":
-        return 300.0
-    potential = re.match(r"(air_)?potential[ _]temperature", field.meaning, re.IGNORECASE)
-    in_air = field.levels and "pressure" in field.levels.columns and not field.levels.in_sea
-    return 0.0 if potential and in_air and field.units == "K" else None
+def _observed_form(field: Field, kind: str, units: str, format: str) -> str:
+    given = unit(units) if QUANTITIES.get(field.form) == "salinity" and form_in(kind) != "absolute salinity" else None
+    if given and (given.quantity == "salinity" or given.per):  # Grams in a kilogram are what the model means by them.
+        return field.form if given.per else "practical salinity"
+    if field.offset and "potential" in words(kind).split():
+        return form_in(kind) or _POTENTIAL
+    if format == "miyoshi" and kind == "t":  # His filters convert the air's temperature, but not the sea's.
+        return field.form if in_sea(field) else _PLAIN
+    return form_in(kind)
 
 
-def temperature_kind(kind: str, format: str) -> str:
-    """Whether a kind of observation is known to be a "temperature" or a "potential" temperature. Else ""."""
-    if "potential" in kind.casefold():
-        return "potential"
-    return "temperature" if "temperature" in kind.casefold() or format == "miyoshi" else ""
+def choose_form(
+    ensemble: EnsembleFiles, field: Field, kind: str, units: str, format: str, depths: np.ndarray, errors: np.ndarray
+) -> str:
+    """The form to which a field is converted for a kind of observation, or "". `kind` is "" if it is the field.
+
+    Unless both sides state that they are the sea's potential and in-situ temperatures, a difference of less than a
+    tenth of the observations' `errors` at their `depths` is passed over.
+    """
+    own, wanted = field.form, _observed_form(field, kind, units, format)
+    if own == _PLAIN and in_sea(field) and not re.search(r"sea water temp|in ?situ", words(field.meaning)):
+        return ""  # Ocean models often say "temperature" for the potential one.
+    is_potential = own in (_POTENTIAL, _CONSERVATIVE) and (quantity(field.units) == "temperature" or in_sea(field))
+    is_stated = bool(wanted) and form_in(field.meaning) == own
+    if kind and not wanted and is_potential and in_sea(field):
+        wanted = _PLAIN  # It is what instruments measure.
+    elif kind and not wanted and is_potential and not field.offset:
+        raise InputError(
+            f"{field.name!r} is a {own}, and {kind!r} does not say whether it is one too. Call the observations "
+            f"{field.name!r} if so, or else 'air_temperature', and map that with {argument('kind')}."
+        )
+    is_negligible = in_sea(field) and (_GREATEST_SEA_LAPSE * depths < errors / 10).all()
+    if (own, wanted) == (_POTENTIAL, _PLAIN) and is_negligible and not is_stated:
+        return ""
+    related = QUANTITIES.get(wanted) == ("temperature" if field.offset else QUANTITIES.get(own))
+    if not (own and wanted and related) or (wanted == own and not field.offset):
+        return ""
+    cause = f"{field.name!r} is a {own}, but {kind or units!r} means a {wanted}"
+    if own not in CONVERSIONS.get(wanted, ()):
+        raise InputError(f"{cause}. Convert the observations, or map them to another variable with {argument('kind')}.")
+    if _PLAIN in (own, wanted) and pressure_column(field) is None and fixed_pressures(field) is None:
+        raise InputError(f"{cause}, which needs the pressure. Name it with {argument('levels', 'VARIABLE')}.")
+    if own in _NEEDED and companion(ensemble, field) is None:
+        raise InputError(f"{cause}, which needs the {_NEEDED[own]}. Add that to the members' files.")
+    return wanted
 
 
-def to_temperature(potential: np.ndarray, pressure: np.ndarray) -> np.ndarray:
-    """T = θ (p / 1000 hPa)^κ, for a pressure in Pa."""
-    return potential * (pressure / 1e5) ** _KAPPA
+def _sea_warming(t: np.ndarray, s: np.ndarray | float, pressure: np.ndarray) -> np.ndarray:
+    """By how much water of t °C and s psu is warmer than it would be at the surface (Bryden 1973)."""
+    bars, extra = pressure / 1e5, s - 35
+    first = polyval(t, [3.6504e-4, 8.3198e-5, -5.4065e-7, 4.0274e-9]) + extra * (1.7439e-5 - 2.9778e-7 * t)
+    second = polyval(t, [8.9309e-7, -3.1628e-8, 2.1987e-10]) - 4.1057e-9 * extra
+    return bars * (first + bars * (second + bars * (5.0484e-12 * t - 1.6056e-10)))
+
+
+def _from_conservative(t: np.ndarray, s: np.ndarray | float) -> np.ndarray:
+    """The potential temperature of water with a conservative one, in °C (Jackett and others, 2006)."""
+    above = polyval(s, [-1.44601365e-2, -3.30530900e-3, 1.06241593e-4])
+    above = above + t * (9.47756667e-1 + 2.16659195e-3 * s + 3.82884296e-3 * t)
+    return above / (1 + 6.50609712e-4 * s + t * (3.83028949e-3 + 1.24781176e-6 * t))
+
+
+def _in_sea_water(field: Field, form: str, t: np.ndarray, pressure: np.ndarray, s: np.ndarray | float) -> np.ndarray:
+    if field.form == _PLAIN:
+        return t - _sea_warming(t, s, pressure)
+    t = potential = _from_conservative(t, s) if field.form == _CONSERVATIVE else t
+    for _ in range(4 if form == _PLAIN else 0):
+        t = potential + _sea_warming(t, s, pressure)
+    return t
+
+
+def convert(
+    field: Field, form: str, values: np.ndarray, pressure: np.ndarray, other: tuple[Field, np.ndarray] | None
+) -> np.ndarray:
+    """A field's values in another form, but in its own units, from the pressure in Pa and its `companion`."""
+    if QUANTITIES[form] == "salinity":
+        return values * _GRAMS_PER_PSU if form == "absolute salinity" else values / _GRAMS_PER_PSU
+    if QUANTITIES[form] == "humidity":
+        fraction = values * (conversion(field.units, "1") or (1.0,))[0]
+        return values / (1 + fraction if form == "specific humidity" else 1 - fraction)
+    scale, shift = conversion(field.units, "degC" if in_sea(field) else "K") or (1.0, 0.0)
+    t = (values + field.offset) * scale + shift
+    if in_sea(field):
+        s = other[1] * (conversion(other[0].units, "psu") or (1.0,))[0] if other else np.float64(35)
+        s = np.where(s < 0.045, 1e3 * s, s)  # POP packs it so that it reads as kg/kg, whatever its units say.
+        s = s / _GRAMS_PER_PSU if other and other[0].form == "absolute salinity" else s
+        return (_in_sea_water(field, form, t, pressure, s) - shift) / scale
+    if other:
+        t = t / (1 + GAS_CONSTANT_RATIO * other[1] * (conversion(other[0].units, "1") or (1.0,))[0])
+    if _PLAIN in (form, field.form):
+        t = t * (pressure / 1e5) ** (_KAPPA if form == _PLAIN else -_KAPPA)
+    return (t - shift) / scale

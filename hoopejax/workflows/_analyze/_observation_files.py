@@ -17,6 +17,7 @@ from ...io.ensembles._describe import describe_ensemble
 from ...io.ensembles._description import EnsembleFiles
 from ...io.observations._read import read_requested
 from ...io.observations._table import COORDINATES, Request, where
+from ._named_points import point_columns
 from ._options import Options
 from ._window import is_date
 
@@ -53,9 +54,10 @@ def _request(ensemble: EnsembleFiles, options: Options) -> Request:
         _headings(ensemble),
         [*ensemble.fields, *options.kind, *options.skip],
         needs_time=bool(options.start or options.end or options.forecast) or is_date(ensemble.time),
-        needs_height=options.terrain is not None,
-        level_kinds=kinds if known else (),
+        needs_height=options.terrain is not None or "ground" in ensemble.auxiliary,
+        level_kinds=[*kinds, "altitude"] if known else (),
         calendar=calendar_of(ensemble.time),
+        extra=point_columns(ensemble),
     )
 
 
@@ -141,7 +143,9 @@ def with_level_units(table: pd.DataFrame, units: str | None) -> pd.DataFrame:
     if table.attrs["format"] == "miyoshi" and "level_units" in table:  # As the file has them.
         table = table.assign(level=table["level"].mask(table["level_units"] == "Pa", table["level"] / 100))
     kinds, is_pressure = table["level_kind"], quantity(units) == "pressure"
-    fits = kinds.isin(["level", "pressure"] if is_pressure else ["level", "height", "depth"])
+    fits = kinds.isin(
+        ["level", "pressure"] if is_pressure else ["level", "height", "altitude", "height above ground", "depth"]
+    )
     if is_pressure:
         kinds = kinds.mask(fits, "pressure")
     elif not fits.any():  # The file calls pressures what the user knows to be none.  # pyright: ignore

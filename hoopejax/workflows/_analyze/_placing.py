@@ -1,6 +1,8 @@
 """From files of observations to one table in the ensemble's names and units, with a fate for every row."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pandas as pd
 
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument, log
+from ...geometry._grid import point_coordinates
 from ...io._units import conversion, unit
 from ...io.ensembles._description import EnsembleFiles, Field, Reading
 from ...io.observations._read import field_observed, rename_kinds
@@ -17,20 +20,16 @@ from ...io.observations._thinning import duplicates
 from ._dry_run import describe_files
 from ._fates import FATES
 from ._level_choice import choose_level
-from ._model_quantities import (
-    grid_angle,
-    grid_component,
-    is_across_edges,
-    is_earth_relative,
-    potential_offset,
-    temperature_kind,
-)
+from ._model_quantities import CONVERSIONS, choose_form
+from ._named_points import UNKNOWN, UNNAMED, named_points, nearest_channel, point_columns
 from ._observation_files import in_window, read_tables, with_level_units
 from ._options import Options
+from ._terrain import ground_at
+from ._velocities import choose_turn
 
 LEVEL_COORDINATES = ("", "own", "number", "pressure", "height", "depth")
-OPERATORS = ("", "x", "y", "potential", "temperature")
-_NEGLIGIBLE_TURN = np.radians(0.5)
+OPERATORS = ("", "x", "y", *CONVERSIONS)
+_SAME_LEVEL = 0.05  # Of a level. Two reports of one station may differ in their pressure.
 
 
 def reading_of(options: Options) -> Reading:
@@ -60,6 +59,7 @@ class _Placement:
         self.path, self.format = table.attrs["path"], table.attrs["format"]
         self.fate, self.by, self.operator = np.zeros((3, len(table)), np.int8)
         self.at, self.turn = np.full(len(table), np.nan), np.zeros(len(table))
+        self.point, self.places = np.full(len(table), UNNAMED), dict[str, np.ndarray]()
         self.value, self.error = (table[column].to_numpy(float, copy=True) for column in ("value", "error_std"))
 
     def _leave_out(self, rows: np.ndarray, fate: str) -> np.ndarray:
@@ -68,6 +68,17 @@ class _Placement:
         rows = rows[self.fate[rows] == 0]
         self.fate[rows] = FATES.index(fate)
         return rows
+
+    @contextlib.contextmanager
+    def _about(self, rows: np.ndarray) -> Iterator[None]:
+        """Start a refusal with the first of the rows that it is about."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{where(self.table, rows[0])}: {error}") from None
+
+    def _at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values[rows] for name, values in self.places.items()}
 
     def _leave_out_empty(self, rows: np.ndarray, column: str) -> None:
         if len(lost := self._leave_out(rows, "missing")):
@@ -127,8 +138,21 @@ class _Placement:
                         f"{where(table, rows[0])}: units of {units!r} cannot be converted to the {axis.units!r} of "
                         f"the ensemble's {axis.dimension!r}. Convert it, or correct its units."
                     )
-            self._leave_out_empty(np.isnan(values), name)
         return found
+
+    def _find_points(self, field: Field, rows: np.ndarray) -> np.ndarray:
+        """Move the rows that name a point of the grid to it, and return those that have a place."""
+        if field.grid and self.ensemble.identifiers:
+            self.point[rows] = points = named_points(self.ensemble, field, self.table.iloc[rows])
+            self._leave_out(rows[points == UNKNOWN], "outside")
+            for name, values in point_coordinates(field.grid).items() if (points >= 0).any() else ():
+                self.places[name][rows[points >= 0]] = np.asarray(values)[points[points >= 0]]
+        for name, values in self.places.items():
+            self._leave_out_empty(rows[np.isnan(values[rows])], name)
+        rows = rows[self.fate[rows] == 0]
+        free = rows[self.point[rows] == UNNAMED]
+        self.point[free] = nearest_channel(self.ensemble, field, self.table, free, self._at(free))
+        return rows
 
     def _place_levels(self, field: Field, rows: np.ndarray) -> None:
         table = self.table
@@ -143,12 +167,11 @@ class _Placement:
             if kind == "none":
                 self._leave_out_empty(part, "level")
                 continue
-            try:
+            ground = functools.partial(ground_at, self.ensemble, self.options, self._at(part))
+            with self._about(part):
                 choice = choose_level(
-                    self.ensemble, field, kind, units, levels[part], from_dart=self.format == "obs_seq"
+                    self.ensemble, field, kind, units, levels[part], ground, from_dart=self.format == "obs_seq"
                 )
-            except InputError as error:
-                raise InputError(f"{where(table, part[0])}: {error}") from None
             self.by[part], self.at[part] = LEVEL_COORDINATES.index(choice.by), choice.at
             if not choice.by:
                 self._leave_out(part, "unplaced")
@@ -160,58 +183,54 @@ class _Placement:
                 self.notes.append(choice.remark)
 
     def _check_only_layer(self, field: Field, rows: np.ndarray) -> None:
-        """Leave out what was observed at another depth or pressure than the field's only one."""
+        """Leave out what was observed at another depth, pressure or height than the field's only one."""
         kind, target, low, high = field.only_layer or ("", "", 0, 0)
         for (given, units), part in _groups(self.table, rows, "level_kind", "level_units"):
-            if given == kind and (units or kind == "depth") and (change := conversion(units, target)):
+            if given == kind and (units or kind != "pressure") and (change := conversion(units, target)):
                 levels = self.table["level"].to_numpy()[part] * change[0]
                 self._leave_out(part[(levels < low) | (levels > high)], "outside")
 
-    def _choose_operators(self, field: Field, rows: np.ndarray, places: dict[str, np.ndarray]) -> None:
-        """Mark the rows that are compared with a function of the model's variables."""
-        ensemble, winds = self.ensemble, self.options.winds
-        for (kind,), part in _groups(self.table, rows, "variable") if is_across_edges(field) else ():
-            if winds == "earth" or (winds is None and is_earth_relative(kind, self.format)):
-                raise InputError(
-                    f"{where(self.table, part[0])}: {field.name!r} is the velocity across the cells' edges, but "
-                    f"{kind!r} points east or north. Map it to such a variable with {argument('kind')}."
-                )
-        component, offset = grid_component(ensemble, field), potential_offset(ensemble, field)
-        for (kind,), part in _groups(self.table, rows, "variable") if component or offset is not None else ():
-            if offset is not None:
-                self._compare_temperatures(field, kind, part)
-                continue
-            assert component is not None and field.places is not None
-            turn = grid_angle(field.places, {name: values[part] for name, values in places.items()})
-            if winds == "grid" or np.abs(turn).max() < _NEGLIGIBLE_TURN:
-                continue
-            cause = f"{field.name!r} points along the grid, which turns by up to {np.degrees(np.abs(turn).max()):.0f}°"
-            if winds is None and not is_earth_relative(kind, self.format):
-                self.notes.append(
-                    f"{cause}, and {kind!r} in {self.path} is taken to do so too. If it points east or north, add "
-                    f"{argument('winds', 'earth')}."
-                )
-            elif component[1] is None:
-                raise InputError(
-                    f"{where(self.table, part[0])}: {cause}, so {kind!r} needs its other component too. Include that "
-                    f"in the files and in {argument('variable')}, or add {argument('winds', 'grid')}."
-                )
-            else:
-                self.operator[part], self.turn[part] = OPERATORS.index(component[0]), turn
-                self.notes.append(f"{cause}, so it is turned to the east and north for {kind!r}.")
-
-    def _compare_temperatures(self, field: Field, kind: str, rows: np.ndarray) -> None:
-        operator = temperature_kind(kind, self.format)
-        if operator == "temperature" and not (field.levels and "pressure" in field.levels.columns):
+    def _refuse_profiles(self, field: Field, rows: np.ndarray) -> None:
+        """Refuse observations of one kind at several levels of one place and time, if the field has no levels."""
+        keys = list(self.table.columns.intersection(["variable", "time", "station", "level_kind", *self.places]))
+        rows = rows[self.table["level"].notna().to_numpy()[rows]]
+        levels = self.table.iloc[rows].groupby(keys, observed=True, dropna=False, sort=False)["level"]
+        first, own = levels.transform("first").to_numpy(), self.table["level"].to_numpy()[rows]
+        if field.places and (apart := np.abs(own - first) > _SAME_LEVEL * np.abs(first)).any():
             raise InputError(
-                f"{where(self.table, rows[0])}: {field.name!r} is a potential temperature, so {kind!r} needs the "
-                f"pressure. Name it with {argument('levels', 'VARIABLE')}."
+                f"{where(self.table, int(rows[apart.argmax()]))}: its place was observed at another level too, but "
+                f"{field.name!r} has no levels. Keep only the level that it stands for."
             )
-        self.operator[rows] = OPERATORS.index(operator)
-        if operator == "temperature":
-            self.notes.append(f"{kind!r} is compared with the temperature that {field.name!r} and the pressure give.")
 
-    def _tell_of_unused_columns(self, variable: pd.Categorical) -> None:
+    def _choose_operators(self, field: Field, rows: np.ndarray) -> None:
+        """Mark the rows that are compared with a function of the model's variables."""
+        ensemble, options = self.ensemble, self.options
+        metres = (conversion(field.levels.axis.units, "m") or (1.0,))[0] if field.levels else 0.0
+        for (kind, units), part in _groups(self.table, rows, "variable", "units"):
+            # A kind that bears the field's name is the field as it is stored, unless its file or the user say more.
+            is_field = (
+                kind.casefold() == field.name.casefold() and kind not in options.kind and self.format != "miyoshi"
+            )
+            stated = self.table.attrs.get("standard_names", {}).get(kind) or ("" if is_field else kind)
+            by = np.take(LEVEL_COORDINATES, self.by[part])
+            depths = np.nan_to_num(np.abs(self.at[part])) * np.where(by == "own", metres, 1.0)
+            depths[by == "number"] = np.inf
+            with self._about(part):
+                turn = choose_turn(ensemble, field, stated, self.format, options.winds, self._at(part))
+                form = choose_form(ensemble, field, stated, units, self.format, depths, self.error[part])
+            self.operator[part], self.turn[part] = OPERATORS.index(turn.component or form), turn.angles
+            self.notes += filter(None, [turn.note, form and f"{kind!r} is compared with the {form} of {field.name!r}."])
+
+    def _with_station_altitudes(self, variable: pd.Categorical) -> pd.DataFrame:
+        """The table with its altitudes as heights. That of a field without levels is also the station's height."""
+        table, is_altitude = self.table, self.table["level_kind"] == "altitude"
+        heights = np.array(table.get("station_height", np.full(len(table), np.nan)), float)
+        flat = np.isin(variable, [name for name, field in self.ensemble.fields.items() if not field.layer_axes])
+        for (units,), rows in _groups(table, np.flatnonzero(is_altitude & flat & np.isnan(heights)), "level_units"):
+            heights[rows] = table["level"].to_numpy()[rows] * (conversion(units, "m") or (np.nan,))[0]
+        return table.assign(station_height=heights, level_kind=table["level_kind"].mask(is_altitude, "height"))
+
+    def _tell_of_times(self) -> None:
         table, kept = self.table, self.fate == 0
         timed = self.options.start or self.options.end or self.options.forecast
         if "time" in table and not timed and len(times := table["time"][kept].dropna()) and times.min() < times.max():  # pyright: ignore
@@ -219,33 +238,35 @@ class _Placement:
                 f"{self.path} spans {times.min()} to {times.max()}. All of it is compared with this one ensemble; "
                 f"{argument('start')} and {argument('end')} choose a part."
             )
-        flat = not any(field.layer_axes or field.only_layer for field in self.ensemble.fields.values())
-        if flat and "level" in table and (table["level"][kept].groupby(variable.codes[kept]).nunique() > 1).any():  # pyright: ignore
-            self.notes.append(f"The levels in {self.path} are not used, since {self.ensemble.path} has none.")
 
     def placed(self) -> pd.DataFrame:
         """The table that `place_observations` describes."""
         table, variable = self.table, self._variables()
-        self._tell_of_unused_columns(variable)
+        self._tell_of_times()
         self._leave_out(np.isnan(self.value), "missing")
         self._leave_out_empty(np.isnan(self.error), "error_std")
-        places = self._places()
+        self.places = self._places()
         if "time" in table and (self.options.start or self.options.end):
             self._leave_out_empty(table["time"].isna().to_numpy(), "time")
         for code, name in enumerate(variable.categories):
             if name and len(rows := np.flatnonzero((variable.codes == code) & (self.fate == 0))):
                 field = self.ensemble.fields[name]
+                if not len(rows := self._find_points(field, rows)):
+                    continue
                 self._convert_values(field, rows)
                 if field.layer_axes:
                     self._place_levels(field, rows)
-                elif field.only_layer and "level" in table:
-                    self._check_only_layer(field, rows)
-                self._choose_operators(field, rows[self.fate[rows] == 0], places)
+                elif "level" in table:
+                    (self._check_only_layer if field.only_layer else self._refuse_profiles)(field, rows)
+                self._choose_operators(field, rows[self.fate[rows] == 0])
         if "quality" in table:
             self._leave_out(table["quality"].to_numpy() > self.options.max_quality, "rejected")
-        kept = table.drop(columns=["x_units", "y_units"], errors="ignore").rename(columns={"units": "given_units"})
-        return kept.assign(
-            **places,
+        if "level_kind" in table and np.any(table["level_kind"] == "altitude"):
+            table = self._with_station_altitudes(variable)
+        kept = table.drop(columns=["x_units", "y_units", *point_columns(self.ensemble)], errors="ignore")
+        return kept.rename(columns={"units": "given_units"}).assign(
+            **self.places,
+            point=self.point,
             kind=table["variable"],
             variable=variable,
             value=self.value,
@@ -269,7 +290,7 @@ def place_observations(
         table has every row of the files, with the readers' columns and these: `kind`, the file's name for what was
         observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units;
         `given_units`, those of the file's values; `source`; `fate`, one of `FATES`; and for
-        `predict_observations`, `placed_by`, `placed_at`, `operator` and `turn`.
+        `predict_observations`, `point`, `placed_by`, `placed_at`, `operator` and `turn`.
     """
     if options.level_units and unit(options.level_units) is None:
         raise InputError(f"{argument('level_units', options.level_units)} is not known. Examples: Pa, hPa, m, km.")

@@ -13,9 +13,12 @@ from ...geometry._interpolation import axis_stencil, stencil
 from ...io._limits import require_memory
 from ...io.ensembles._description import EnsembleFiles, Field
 from ...io.ensembles._levels import is_air_pressure
+from ...io.ensembles._meanings import QUANTITIES
 from ...io.ensembles._reader import VALUES_AT_ONCE, EnsembleReader, points_on
+from ._directions import nearest_turn, unwrapped
 from ._fates import origin
-from ._model_quantities import grid_component, potential_offset, to_temperature
+from ._model_quantities import CONVERSIONS, companion, convert, fixed_pressures, in_sea, pressure_column, sea_pressure
+from ._velocities import partner
 
 # What rounding of a place may give to a masked neighbour: along axes, and within cells, whose edges are less exact.
 _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_IN_CELL = 1e-4, 1e-2
@@ -89,29 +92,60 @@ def _in_columns(
 
 def _interpolate(
     reader: EnsembleReader, field: Field, member: int, indices: np.ndarray, weights: np.ndarray, between: _Between
-) -> Float[np.ndarray, " rows"]:
-    """One member's field at the observations, or NaN where that needs a masked point."""
+) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+    """One member's field at the observations, or NaN where that needs a masked point, and whether it needs a zero."""
     corners = reader.at_points(field, member, indices[None], between.layers[:, None])
     negligible = _NEGLIGIBLE_IN_CELL if field.grid and field.grid.places else _NEGLIGIBLE_WEIGHT
     shares, known = between.weights[:, None] * weights, ~np.isnan(corners)
     if field.levels and field.levels.in_sea:  # The last wet layer reaches halfway down.
         dry = ((weights * known).sum(1) <= 1 - negligible) & (between.weights < 0.5)
         shares = np.where(dry[:, None], 0, shares)
+    if field.circle:
+        heaviest = np.nan_to_num(shares * known).reshape(-1, corners.shape[-1]).argmax(0)
+        around = corners.reshape(-1, corners.shape[-1])[heaviest, np.arange(len(heaviest))]
+        corners = nearest_turn(corners, around, field.circle[1])
     covered = (shares * known).sum((0, 1))
     summed = (np.where(known, corners, 0) * shares).sum((0, 1))
-    return summed / np.where(covered > (1 - negligible) * shares.sum((0, 1)), covered, np.nan)
+    needs_zero = field.zero_is_land and (shares * (corners == 0)).sum((0, 1)) > negligible
+    return summed / np.where(covered > (1 - negligible) * shares.sum((0, 1)), covered, np.nan), np.asarray(needs_zero)
+
+
+def _horizontal(field: Field, places: Mapping[str, np.ndarray], points: np.ndarray) -> _Between:
+    """The points around each place. A row that names one of the `points` takes that alone."""
+    if field.grid is None or (points >= 0).all():
+        return _Between(points.clip(0)[None], np.ones((1, len(points))), np.ones(len(points), bool))
+    indices, weights, inside = map(np.asarray, stencil(field.grid, dict(places)))
+    named, first = points >= 0, np.arange(len(indices))[:, None] == 0
+    return _Between(np.where(named, points, indices), np.where(named, first, weights), inside | named)
+
+
+def _pressure(field: Field, own: Mapping[str, np.ndarray], between: _Between) -> Float[np.ndarray, " rows"]:
+    """The pressure at the observations in Pa, from one member's computed coordinates, or NaN if it is not known."""
+    if (kind := pressure_column(field)) == "depth":
+        return sea_pressure(between.of(own[kind]))
+    if kind is None and (fixed := fixed_pressures(field)) is None:
+        return np.full(len(between.inside), np.nan)
+    column = own[kind] if kind else fixed[:, None]  # pyright: ignore
+    return between.of(column) if in_sea(field) else np.exp(between.of(np.log(column)))
 
 
 def _predict_part(
-    reader: EnsembleReader, field: Field, by: str, operator: str, places: Mapping[str, np.ndarray], at: np.ndarray
+    reader: EnsembleReader,
+    field: Field,
+    by: str,
+    operator: str,
+    places: Mapping[str, np.ndarray],
+    at: np.ndarray,
+    named: np.ndarray,
 ) -> tuple[Float[np.ndarray, "members rows"], Bool[np.ndarray, " rows"], Float[np.ndarray, " #rows"]]:
     """The forecasts of some observations of a field, whether they lie in its grid, and their vertical measure."""
     ensemble, levels, count = reader.ensemble, field.levels, len(at)
     whole = _Between(np.zeros((1, count), int), np.ones((1, count)), np.ones(count, bool))
-    indices, weights, inside = map(np.asarray, stencil(field.grid, dict(places))) if field.grid else whole
+    indices, weights, inside = _horizontal(field, places, named)
     vertical, columns = ensemble.vertical, levels.columns if levels else {}
     measured = vertical.kind if vertical and vertical.kind in columns else None
-    kinds = (by, measured, "pressure" if operator == "temperature" else None)
+    other = companion(ensemble, field) if operator in CONVERSIONS else None
+    kinds = (by, measured, pressure_column(field) if operator in CONVERSIONS else None)
     wanted = {kind: columns[kind] for kind in kinds if kind is not None and kind in columns}
     points = {
         kind: (indices, weights) if column.places is field.places else points_on(column.places, places)
@@ -119,6 +153,7 @@ def _predict_part(
     }
     between = _along_axis(ensemble, field, by, at) if by in ("own", "number") else whole
     predicted, measure = np.empty((ensemble.members, count)), np.zeros(count)
+    on_land = np.ones(count, bool)
     for member, values in enumerate(predicted):
         own = {kind: reader.column(column, field.layers, member, points[kind]) for kind, column in wanted.items()}
         if by in own:
@@ -127,31 +162,50 @@ def _predict_part(
             logarithmic = by == "pressure" and ensemble.reading.vertical_scale != "linear"
             between = _in_columns(own[by], level, (ground, 0.0 if by == "depth" else None), logarithmic=logarithmic)
         inside = inside & between.inside
-        values[:] = _interpolate(reader, field, member, indices, weights, between)
+        values[:], needs_zero = _interpolate(reader, field, member, indices, weights, between)
+        on_land &= needs_zero
         if by in own:
             values[np.isnan(own[by]).all(0)] = np.nan
-        if operator in ("potential", "temperature"):
-            values += potential_offset(ensemble, field) or 0.0
-        if operator == "temperature":
-            values[:] = to_temperature(values, np.exp(between.of(np.log(own["pressure"]))))
+        if operator in CONVERSIONS:
+            given = other and (other, _interpolate(reader, other, member, indices, weights, between)[0])
+            values[:] = convert(field, operator, values, _pressure(field, own, between), given)
         if vertical and measured:
             measure += between.of(vertical.scaled(own[measured])) / ensemble.members
     if levels and levels.measure is not None:
         measure = between.of(levels.measure[:, None])
     elif vertical and not measured:
         measure = reader.surface(places)
-    return predicted, inside, measure
+    predicted[:, on_land] = np.nan
+    return unwrapped(field, predicted), inside, measure
 
 
-def _refuse_absolute_temperatures(table: pd.DataFrame, predicted: Float[np.ndarray, "members rows"]) -> None:
-    """Refuse temperatures in K that would be compared with WRF's `T` as it is stored."""
-    rows = ((table["variable"] == "T") & (table["operator"] == "")).to_numpy() & ~np.isnan(predicted[0])
-    values = table["value"].to_numpy()[rows]
-    if len(values) and np.median(values) > _COLDEST_AIR and np.median(values - predicted[0, rows]) > _COLDEST_AIR / 2:
+def mean_at(ensemble: EnsembleFiles, field: Field, places: Mapping[str, np.ndarray]) -> Float[np.ndarray, " places"]:
+    """The members' mean of a field without levels at some places. One beyond the edge takes the edge's value."""
+    assert field.places is not None
+    indices, weights = points_on(field.places, places)
+    members = range(ensemble.members if field.varies else 1)
+    with EnsembleReader(ensemble) as reader:
+        corners = sum(reader.at_points(field, member, indices, np.zeros(1, int)) for member in members)
+    return np.where(weights > 0, corners * weights, 0).sum(0) / len(members)
+
+
+def _refuse_other_scales(table: pd.DataFrame, rows: np.ndarray, field: Field, forecast: np.ndarray) -> None:
+    """Refuse observations whose size shows that they are not in the form or the units that the files claim."""
+    if not (field.offset or QUANTITIES.get(field.form) == "salinity") or not (known := ~np.isnan(forecast)).any():
+        return
+    values, forecast = table["value"].to_numpy()[rows[known]], forecast[known]
+    first = origin(table, np.arange(len(table)) == rows[known][0])
+    if field.offset and np.median(values) > _COLDEST_AIR and np.median(values - forecast) > _COLDEST_AIR / 2:
         raise InputError(
-            f"{origin(table, rows)}: WRF's 'T' is the potential temperature less 300 K, which {values[0]:g} is not. "
+            f"{first}: WRF's {field.name!r} is the potential temperature less 300 K, which {values[0]:g} is not. "
             "Call the observations air_temperature or potential_temperature, and add "
-            f"{argument('kind', '*_temperature=T')}."
+            f"{argument('kind', f'*_temperature={field.name}')}."
+        )
+    ratio = np.median(values) / np.median(forecast)
+    if not field.offset and (500 < ratio < 2000 or 500 < 1 / ratio < 2000):
+        raise InputError(
+            f"{first}: of the salinities {values[0]:.4g} and the ensemble's {forecast[0]:.4g}, one seems to be in "
+            f"kg/kg and the other in psu. Give the observations' units, and {argument('units', f'{field.name}=UNITS')}."
         )
 
 
@@ -177,6 +231,7 @@ def predict_observations(
     used, inside = (table["fate"] == "used").to_numpy(), np.ones(len(table), bool)
     coordinates = {name: table[name].to_numpy() for name in (ensemble.grid.coordinate_names if ensemble.grid else ())}
     at, turn, chosen = table["placed_at"].to_numpy(), table["turn"].to_numpy(), np.flatnonzero(used)
+    named, observed = table["point"].to_numpy(), table["value"].to_numpy()
     groups = table.iloc[chosen].groupby(["variable", "placed_by", "operator"], observed=True).indices
     with EnsembleReader(ensemble) as reader, np.errstate(all="ignore"):
         for (name, by, operator), found in groups.items():  # pyright: ignore[reportGeneralTypeIssues]
@@ -186,16 +241,18 @@ def predict_observations(
                 first_corners = stencil(field.grid, {key: x[rows] for key, x in coordinates.items()}).indices
                 rows = rows[np.argsort(np.asarray(first_corners)[0], kind="stable")]
             for part in np.array_split(rows, -(-len(rows) // step)):
-                where = {key: values[part] for key, values in coordinates.items()}, at[part]
+                where = {key: values[part] for key, values in coordinates.items()}, at[part], named[part]
                 values, inside[part], vertical[part] = _predict_part(reader, field, by, operator, *where)
                 if operator in ("x", "y"):
-                    _, partner = grid_component(ensemble, field) or (None, "")
-                    other, also_inside, _ = _predict_part(reader, ensemble.fields[partner or ""], by, "", *where)
+                    if (twin := partner(ensemble, field)) is None:
+                        raise InputError(f"{ensemble.path} lacks the other component of {name!r}. Add it.")
+                    other, also_inside, _ = _predict_part(reader, twin, by, "", *where)
                     values = np.cos(turn[part]) * values + np.sin(turn[part]) * (other if operator == "y" else -other)
                     inside[part] &= also_inside
+                if field.circle:
+                    values += nearest_turn(mean := values.mean(0), observed[part], field.circle[1]) - mean
                 predicted[:, part] = values
+            _refuse_other_scales(table, rows, field, predicted[0, rows])
     fate = table["fate"].mask(used & np.isnan(predicted).any(0), "masked").mask(~inside, "outside")
     predicted[:, (fate != "used").to_numpy()] = np.nan
-    if ensemble.model == "WRF":
-        _refuse_absolute_temperatures(table, predicted)
     return table.assign(fate=fate, **({"vertical": vertical} if ensemble.vertical else {})), predicted, []

@@ -26,7 +26,7 @@ from ._placing import place_observations, reading_of
 from ._screening import average, reject_gross_errors, thin_out
 from ._streaming import LocalObservations, analyse_tiles, choose_settings, lay_out
 from ._table import at_other_times, for_users, with_analysis, write_table
-from ._terrain import correct_surface_pressure, terrain_variables
+from ._terrain import correct_heights, terrain_variables
 from ._window import Window, check_times, choose_time, describe_window
 from ._workers import Workers, available_cores, open_workers
 from ._writing import check_bounds, check_conversions, write_analysis
@@ -108,7 +108,7 @@ class _Run:
         table, self.predicted, predicting = forecast_observations(
             self.window, self.table, self.workers, max_departure=self.options.max_departure
         )
-        table, correcting = correct_surface_pressure(self.ensemble, table, self.options, self.workers)
+        table, correcting = correct_heights(self.ensemble, table, self.options)
         table, rejecting = reject_gross_errors(table, self.predicted, self.options.gross_error)
         self.table, thinning = thin_out(self.ensemble, table, self.options)
         self.notes += [*predicting, *fate_notes(self.table), *correcting, *rejecting, *thinning]

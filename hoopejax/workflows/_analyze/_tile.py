@@ -23,6 +23,7 @@ from ...io.ensembles._description import EnsembleFiles
 from ...io.ensembles._reader import EnsembleReader
 from ...io.ensembles._tiles import StoredArray, read_tile, write_tile
 from ._climatologies import Moments
+from ._directions import unwrapped, wrapped
 from ._failed_members import LARGEST, Extremes
 
 _FIRST_TILE, _seen_kinds = threading.Lock(), set[tuple]()
@@ -104,7 +105,7 @@ def read_forecast(ensemble: EnsembleFiles, settings: Settings, names: tuple[str,
     """Read a tile of some fields that lie on the same points."""
     grid, levels = ensemble.fields[names[0]].grid, None
     with EnsembleReader(ensemble) as reader:
-        values = {name: reader.read(name, tile) for name in names}
+        values = {name: unwrapped(ensemble.fields[name], reader.read(name, tile)) for name in names}
         if grid and ensemble.vertical and settings.vertical_radius not in (None, np.inf):
             levels = {name: np.asarray(reader.level_coordinates(name, tile)) for name in names}
     return Forecast(values, levels, None if grid is None else common_positions(ensemble, grid, tile))
@@ -219,7 +220,9 @@ def run_tile(plan: Plan, task: Task) -> Done:
         values, shape = analysis.pop(name), (*(len(axis.values) for axis in ensemble.fields[name].layer_axes), *extent)
         summary["fields"][name]["finite"] = bool(np.isfinite(values).all())
         with np.errstate(over="ignore"):
-            values = values.astype(np.float32 if name in settings.single else np.float64)
+            values = wrapped(ensemble.fields[name], values).astype(
+                np.float32 if name in settings.single else np.float64
+            )
         np.copyto(values, np.nan, where=masked[name])
         arrays[f"analysis/{name}"] = values.reshape(len(values), *shape)
         if name in factors:
