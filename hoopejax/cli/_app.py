@@ -7,6 +7,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -14,7 +15,7 @@ import typer
 from .._errors import InputError
 from .._messages import log, spell_arguments
 from .._placement import start_command
-from ..storage._cache import trim_compilation_cache, user_cache
+from ..storage._cache import repairing_compilation_cache, trim_compilation_cache, user_cache
 from ._analyze import analyze
 from ._benchmark import benchmark
 from ._run import calibrate, run
@@ -80,11 +81,14 @@ def main() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Our LAPACK calls are small. Threads only spin in them, at great cost when the cores are busy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # HDF5 opens no file where the file system has no locks. Ours are written whole, under names of their own.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     # Imports and traces leave a million lasting objects. Searching them for cycles, then and at exit, takes seconds.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="hoopejax")
+        with repairing_compilation_cache(Path(os.environ["JAX_COMPILATION_CACHE_DIR"])):
+            app(prog_name="hoopejax")
     except (InputError, OSError) as error:
         say(f"Error: {error}")
         sys.exit(2)

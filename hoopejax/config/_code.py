@@ -2,7 +2,10 @@
 
 import ast
 import contextlib
+import functools
 import importlib
+import inspect
+import numbers
 import os
 import sys
 import traceback
@@ -19,6 +22,7 @@ import xarray as xr
 from .._arrays import digest
 from .._errors import InputError, listing, suggestion
 
+_DEEPEST = 6
 _searched: set[Path] = set()
 """The folders that users' files have added to `sys.path`."""
 
@@ -43,6 +47,35 @@ def _find_imports(path: Path, folder: Path, found: dict[str, Path]) -> dict[str,
                         found[name] = file
                         _find_imports(file, folder, found)
     return found
+
+
+def _data_in(value: Any, name: str, modules: set[str], depth: int = _DEEPEST) -> dict[str, np.ndarray]:
+    """The data in a value by name: also that in containers, and in the objects and closures of some `modules`."""
+    if isinstance(value, pd.DataFrame):
+        return {name: np.array(value.select_dtypes("number"), float)}
+    if isinstance(value, str):  # One that stands alone, or is a path, often names a run's scratch files.
+        return {name: np.array(value)} if depth < _DEEPEST and os.sep not in value else {}
+    is_series = isinstance(value, list | tuple) and all(isinstance(each, numbers.Real) for each in value)
+    if is_series or isinstance(value, numbers.Number | np.generic | np.ndarray | jax.Array | pd.Series | xr.DataArray):
+        is_plain = getattr(getattr(value, "dtype", np.dtype(float)), "kind", "O") in "biufc"
+        return {name: array} if is_plain and (array := np.array(value)).dtype != object else {}
+    is_own = getattr(value, "__module__", None) in modules
+    if isinstance(value, dict | xr.Dataset | np.lib.npyio.NpzFile):
+        parts = dict(value)
+    elif isinstance(value, list | tuple):
+        parts = dict(enumerate(value))
+    elif isinstance(value, functools.partial):
+        parts = dict(enumerate(value.args)) | value.keywords
+    elif isinstance(value, types.FunctionType):
+        parts = {"defaults": value.__defaults__, **inspect.getclosurevars(value).nonlocals} if is_own else {}
+    else:
+        parts = getattr(value, "__dict__", {}) if is_own or isinstance(value, types.SimpleNamespace) else {}
+    inner = (
+        _data_in(part, f"{name}.{key}", modules, depth - 1)
+        for key, part in parts.items()
+        if depth and not str(key).startswith("__")
+    )
+    return {key: array for each in inner for key, array in each.items()}
 
 
 class UserCode:
@@ -79,15 +112,20 @@ class UserCode:
         importlib.invalidate_caches()
 
     def arrays(self) -> dict[str, Any]:
-        """The arrays and tables of numbers at the top level of the file and of its imports."""
+        """The data at the top level of the file and of its imports, as arrays.
+
+        A lone number counts only if a function names it, since it may be a clock's reading or a job's number.
+        """
         modules = {self.path.stem: self._module} | {x: sys.modules[x] for x in self.imports if x in sys.modules}
-        found = {}
+        paths = [self.path, *(path for name, path in self.imports.items() if name in modules)]
+        nodes = (ast.walk(ast.parse(path.read_bytes())) for path in paths)
+        bodies = [node for each in nodes for node in each if isinstance(node, ast.FunctionDef | ast.Lambda)]
+        named = {getattr(node, "id", getattr(node, "attr", "")) for body in bodies for node in ast.walk(body)}
+        found, own = {}, {module.__name__ for module in modules.values()}
         for prefix, module in modules.items():
             for name, value in vars(module).items():
-                value = value.select_dtypes("number") if isinstance(value, pd.DataFrame) else value
-                is_array = isinstance(value, np.ndarray | jax.Array | pd.DataFrame | pd.Series | xr.DataArray)
-                if is_array and getattr(getattr(value, "dtype", np.dtype(float)), "kind", "O") in "biufc":
-                    found[f"{prefix}.{name}"] = np.array(value, float if isinstance(value, pd.DataFrame) else None)
+                if not name.startswith("__") and (name in named or not np.isscalar(value)):
+                    found |= _data_in(value, f"{prefix}.{name}", own)
         return found
 
     @contextlib.contextmanager

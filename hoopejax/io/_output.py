@@ -198,6 +198,11 @@ def write_csv(table: "pd.DataFrame", path: Path, **options: Any) -> None:
         table.to_csv(partial, index=False, lineterminator="\n", **options)
 
 
+def figure_mark(path: Path) -> str:
+    """The text in a PNG that tells that hoopejax wrote it under that name."""
+    return f"hoopejax: {path.name!a}"
+
+
 def write_figure(figure: "Figure", path: str | Path, format: str = "png") -> None:
     """Write a figure. A $ in a user's name is drawn as it is, and starts no formula."""
     from matplotlib.text import Text
@@ -205,5 +210,6 @@ def write_figure(figure: "Figure", path: str | Path, format: str = "png") -> Non
     for text in figure.findobj(Text):
         if "$" in text.get_text() and r"\mathdefault" not in text.get_text():  # That is in the numbers of a log axis.
             text.set_parse_math(False)
+    metadata = {"Source": figure_mark(Path(path))} if format == "png" else None
     with whole_file(path) as partial:
-        figure.savefig(partial, format=format, dpi=130)
+        figure.savefig(partial, format=format, dpi=130, metadata=metadata)

@@ -12,7 +12,7 @@ from .._arrays import digest
 from .._messages import argument
 from ..io._output import strict_json
 
-_ROUNDING = 1e-5  # Of the largest value in an array.
+_ROUNDING = 64  # In units of the last place.
 
 
 def identify(choices: Mapping[str, Any], files: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -31,11 +31,16 @@ def find_difference(now: Mapping[str, Any], before: Mapping[str, Any]) -> str | 
 
 
 def is_close(before: np.ndarray, now: np.ndarray) -> bool:
-    """Whether two arrays are the same up to rounding."""
+    """Whether two arrays are the same up to rounding, entry by entry.
+
+    Another rounding changes the last digits of many entries. Only a few of those, which came near zero by
+    cancellation, may change by more, within the rounding of the largest. An edit changes just the edited ones.
+    """
     if before.shape != now.shape or before.dtype.kind not in "fc":
         return np.array_equal(before, now)
-    largest = np.abs(before[np.isfinite(before)]).max(initial=0)
-    return np.allclose(before, now, rtol=0, atol=_ROUNDING * largest, equal_nan=True)
+    rounding, largest = _ROUNDING * np.finfo(before.dtype).eps, np.abs(before[np.isfinite(before)]).max(initial=0)
+    changed, beyond = (np.sum(~np.isclose(now, before, rtol, 0, equal_nan=True)) for rtol in (0, rounding))
+    return beyond <= changed / 4 and np.allclose(now, before, 0, rounding * largest, equal_nan=True)
 
 
 def _stored_name(keyword: str) -> str:

@@ -23,6 +23,7 @@ from ..io._output import check_version, package_versions, write_json
 from ._checkpoint import read_arrays, read_checkpoint, start_again, to_numpy, write_checkpoint
 from ._folder import output_folder
 from ._identity import find_difference, identify, is_close
+from ._replacing import put_back, results_in, set_aside
 
 
 class JobFolder:
@@ -86,10 +87,13 @@ class JobFolder:
             return
         made = [path for path in (self.out, *self.out.parents) if not path.exists()]
         self.work.mkdir(parents=True, exist_ok=True)
+        succeeded = False
         (lock := contextlib.ExitStack()).enter_context(locked(self.work / "lock", self.busy_message()))
         try:
+            self._make_room()
             yield
             self._record.unlink(missing_ok=True)
+            succeeded = True
         except KeyboardInterrupt:
             if self._record.exists():
                 log.info(self.stop_advice())
@@ -99,7 +103,9 @@ class JobFolder:
                 self._record.unlink()
             raise
         finally:
-            lock.close()
+            with lock:
+                if not succeeded and not (self._began and self._record.exists()):
+                    self._give_back_room()
             if not self._record.exists():
                 shutil.rmtree(self.work, ignore_errors=True)
                 if self.work.exists():  # Windows and NFS cannot remove a file while an array maps it.
@@ -108,6 +114,12 @@ class JobFolder:
                 with contextlib.suppress(OSError):
                     for path in made:
                         path.rmdir()
+
+    def _make_room(self) -> None:
+        """Prepare the place of the results, once the lock is held."""
+
+    def _give_back_room(self) -> None:
+        """Undo that, after a failure from which the job cannot go on."""
 
     def begin(self, arrays: Mapping[str, ArrayLike] | None = None) -> None:
         """Record the job, once its set-up is known to be sound.
@@ -176,7 +188,7 @@ class Job(JobFolder):
         choices: Every argument that bears on the result, by keyword. A `Path` stands for the file's content.
         files: The user's other files, under the names that messages use.
         resume: Whether to go on with what is there.
-        kind: "run" or "sweep", which names the folder of the work.
+        kind: Such as "run" or "sweep". It names the folder of the work.
     """
 
     def __init__(
@@ -211,6 +223,24 @@ class Job(JobFolder):
             self.compare(identity, self.earlier["settings"] if resuming else self.earlier["settings"].get("flags"))
         if finished and leader:
             shutil.rmtree(work, ignore_errors=True)
+        self._overwrite, self._keep, self._aside = overwrite, keep, None
+        self._inputs = {x.resolve() for x in (*choices.values(), *(files or {}).values()) if isinstance(x, Path)}
+
+    def _make_room(self) -> None:
+        """Move the results and the stopped work of other jobs into this one's folder, which goes when it ends."""
+        for other in {path.parent for path in self.out.glob("unfinished-*/lock*")} - {self.work}:
+            with locked(other / "lock", f"Another job is writing to {self.out}. Stop it, or name another folder."):
+                pass
+        if self.resuming or self.finished:
+            return
+        output_folder(self.out, "", overwrite=self._overwrite, keep=self._keep)  # Another job may just have ended.
+        stopped = [path.parent for path in self.out.glob("unfinished-*/settings.json") if path.parent != self.work]
+        self._aside = self.work / "replaced"
+        set_aside([*results_in(self.out, self._inputs), *stopped], self._aside)
+
+    def _give_back_room(self) -> None:
+        if self._aside is not None:
+            put_back(self._aside, self.out, self._inputs)
 
     @property
     def is_sweep_of_first_release(self) -> bool:

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from .._arrays import digest
+from .._placement import default_platform
+from .._xla import as_function
 from ._checkpoint import is_key, to_numpy
 
 _LABELS = {"name", "debug_info", "metadata"}
@@ -19,11 +20,21 @@ _NUDGES = (2, -2, 4)  # In units of the last place.
 _CHAOS_MARGIN = 10
 
 
-def identify_program(program: core.ClosedJaxpr) -> dict[str, Any]:
+def identify_program(program: Any) -> dict[str, Any]:
     """Fingerprints of a traced function with its data, and of the code that traced it. No name enters the first."""
     parts = list(_describe(program))
     calls_out = any(isinstance(part, str) and part.endswith("_callback") for part in parts)
     return {"program": digest(*parts), "library": _library(), "calls_out": calls_out}
+
+
+def program_numbers(program: Any, name: str) -> dict[str, np.ndarray]:
+    """The numbers in a traced function, by type. Another version of the code, which traces others, has other keys."""
+    arrays = [part.ravel() for part in _describe(program) if isinstance(part, np.ndarray)]
+    tracer = digest(_library(), default_platform())[:8]
+    return {
+        f"{name} ({dtype}, trace {tracer})": np.concatenate([x for x in arrays if x.dtype == dtype])
+        for dtype in dict.fromkeys(x.dtype for x in arrays)
+    }
 
 
 @functools.cache
@@ -34,13 +45,13 @@ def _library() -> str:
 
 def _describe(part: Any) -> Iterator[Any]:
     """The operations, their wiring and their numbers, as text and arrays."""
-    if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+    if hasattr(part, "eqns"):
         yield from map(to_numpy, getattr(part, "consts", ()))
         jaxpr, numbers = getattr(part, "jaxpr", part), {}
 
         def wires(variables: Sequence[Any]) -> Iterator[Any]:
             for each in variables:
-                yield to_numpy(each.val) if isinstance(each, core.Literal) else numbers.setdefault(each, len(numbers))
+                yield to_numpy(each.val) if hasattr(each, "val") else numbers.setdefault(each, len(numbers))
                 yield str(each.aval)
 
         yield from wires([*jaxpr.constvars, *jaxpr.invars])
@@ -60,7 +71,7 @@ def _describe(part: Any) -> Iterator[Any]:
 
 
 def repeat_cells(
-    program: core.ClosedJaxpr, axes: Sequence[np.ndarray], done: int, stored: Mapping[str, Any]
+    program: Any, axes: Sequence[np.ndarray], done: int, stored: Mapping[str, Any]
 ) -> Literal["same", "chaotic", "different"]:
     """Compute some finished cells again, and say how they compare with the stored ones.
 
@@ -75,7 +86,7 @@ def repeat_cells(
     cells = np.unique(np.linspace(0, done - 1, _CELLS_TO_REPEAT).astype(int))
     indices = np.unravel_index(cells, [len(values) for values in axes])
     settings = [values[at].astype(jax.dtypes.canonicalize_dtype(values.dtype)) for values, at in zip(axes, indices)]  # noqa: B905
-    compiled = jax.jit(lambda data, one: core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, data))(*one))
+    compiled = jax.jit(lambda data, one: as_function(program, data)(*one))
 
     def compute(nudge: int) -> list[np.ndarray]:
         data = [_nudge(constant, nudge) for constant in program.consts]

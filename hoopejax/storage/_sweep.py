@@ -15,11 +15,14 @@ from .._arrays import digest
 from .._errors import InputError
 from .._messages import log
 from ..cycle._sweep import Blocks
+from ..io._limits import require_memory
 from ..io._progress import progress_bar
 from ._checkpoint import read_arrays, write_checkpoint
 from ._program import identify_program, repeat_cells
 
 _IN_A_JOB = {"program": "job"}
+# A checkpoint is written whole. So after the first blocks, the time between two is a share of the time so far.
+_FIRST_BLOCKS, _SHARE_AT_RISK, _PAUSE_SECONDS = 3, 0.25, (5.0, 600.0)
 
 
 def sweep(
@@ -75,6 +78,8 @@ def run_sweep(
     blocks = Blocks(function, values, devices, block, check)
     if clash := sorted(set(values) & set(blocks.outputs)):
         raise InputError(f"{clash[0]!r} names both an axis and an output. Rename one.")
+    needed = blocks.cells * sum(x.size * x.dtype.itemsize for x in blocks.outputs.values())
+    require_memory(needed, f"A sweep of {blocks.cells:,} cells", "Give fewer values, or return less of each cell.")
     results = {name: np.zeros((blocks.cells, *x.shape), x.dtype) for name, x in blocks.outputs.items()}
     done, leader = 0, jax.process_index() == 0
     header = {}
@@ -91,13 +96,20 @@ def run_sweep(
         advance(done := int(done))
         remaining = blocks.compile()(done) if done < blocks.cells else ()
         compiled, cpu_started = time.perf_counter(), time.process_time()
-        for start, outputs in remaining:
-            for name, output in outputs.items():
-                done = start + len(output)
-                results[name][start:done] = output
-            if checkpoint is not None and leader:
+        saved, due = done, 0.0
+        try:
+            for index, (start, outputs) in enumerate(remaining):
+                for name, output in outputs.items():
+                    results[name][start : start + len(output)] = output
+                done = start + len(next(iter(outputs.values())))
+                elapsed = time.perf_counter() - compiled
+                if checkpoint is not None and leader and (index < _FIRST_BLOCKS or elapsed >= due):
+                    _write(checkpoint, header, saved := done, results)
+                    due = time.perf_counter() - compiled + np.clip(_SHARE_AT_RISK * elapsed, *_PAUSE_SECONDS)
+                advance(done)
+        finally:
+            if checkpoint is not None and leader and done > saved:
                 _write(checkpoint, header, done, results)
-            advance(done)
         cost = {
             "cpu_seconds": time.process_time() - cpu_started,
             "wall_seconds": time.perf_counter() - compiled,

@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -19,6 +19,7 @@ from .._errors import InputError, listing, suggestion
 from .._messages import argument, log
 from .._placement import DEVICES, default_platform, on_device
 from ..cycle._devices import use_all_cores
+from ..io._limits import within_memory
 
 Numbers = str | float | Sequence[float]
 """One number, several, or text with commas between them."""
@@ -55,13 +56,20 @@ def workflow(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def enter(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
-        arguments = signature.bind(*args, **kwargs).arguments
+        check_switches(function, arguments := signature.bind(*args, **kwargs).arguments)
         arguments = {name: _convert(name, value) for name, value in arguments.items() if value is not None}
         precision = _double_precision() if arguments.get("float64") else contextlib.nullcontext()
-        with precision, on_device(arguments.get("device", "auto")):
+        with precision, on_device(arguments.get("device", "auto")), within_memory():
             return function(**arguments)  # pyright: ignore[reportCallIssue]
 
     return enter
+
+
+def check_switches(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    """Refuse text for an argument that is true or false. Python would take "false" for true."""
+    for name, value in arguments.items():
+        if isinstance(value, str) and function.__annotations__.get(name) in (bool, bool | None):
+            raise InputError(f"{argument(name)} must be True or False, not the text {value!r:.60}.")
 
 
 def _convert(name: str, value: Any) -> Any:

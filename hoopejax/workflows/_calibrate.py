@@ -83,7 +83,7 @@ def calibrate(
             calibration, label = _calibrate_speedy(job, seed, own, chosen, typed), "threshold (g/kg)"
         else:
             problem, label = _setup.build(recipe, seed, cycles, None, step_size=step_size), recipe.label
-            job.begin(recipe.arrays)
+            _setup.begin(job, recipe, problem)
             calibration = _setup.run_calibration(recipe, problem, seed, **chosen)
             settings = _setup.describe(recipe, problem, seed, **chosen, flags=job.identity)
             _setup.save_calibration(calibration, recipe, job.out, settings)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._messages import table_number
 from ..analysis._climatology import Climatology
-from ..io._output import encodable_path, strict_json
+from ..io._output import ORIGINAL_NAME, encodable_path, strict_json
 from ..io.results._climatology import read_climatology
 from ..storage._job import read_record
 
@@ -53,7 +53,8 @@ class Outcome:
         for path in sorted(self.out.glob("*.nc")):
             with encodable_path(path) as usable, xr.open_dataset(usable, engine="netcdf4") as dataset:
                 if json.loads(dataset.attrs.get("settings", "{}")).get("flags", own) == own:
-                    found[path.stem] = dataset.load()
+                    names = {name: x.attrs[ORIGINAL_NAME] for name, x in dataset.items() if ORIGINAL_NAME in x.attrs}
+                    found[path.stem] = dataset.load().rename_vars(names)
         return found
 
     def __repr__(self) -> str:

@@ -197,7 +197,7 @@ def _run_methods(
         return experiment if recorded["bounds"] is None else _with_bounds(experiment, recorded["bounds"])
 
     _setup.check_run_of_first_release(job, recipe, apply_choices(experiment))
-    job.begin(recipe.arrays)
+    _setup.begin(job, recipe, experiment)
     experiment = apply_choices(_setup.keep_inputs(job, recipe, experiment))
     if recorded["tuned"] is not None:
         methods = chosen or [method_of(experiment)]

@@ -15,7 +15,9 @@ from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
 from ..config._filter import with_radius
 from ..config._values import parse_climatology, parse_inflation, parse_radius
+from ..cycle._forecast import forecast, prepare_members, steps_per_row
 from ..experiments._experiment import Experiment
+from ..io._limits import require_memory
 from ..io._output import strict_json, write_figure, write_json
 from ..io._progress import progress_bar
 from ..io.results._climatology import read_climatology, write_climatology
@@ -26,11 +28,13 @@ from ..models._view import View
 from ..plots._estimates import posterior
 from ..storage._checkpoint import is_key
 from ..storage._job import Job, read_record
+from ..storage._program import program_numbers
 from ._arguments import given, whole_number
 from ._recipe import Recipe
 
 CALIBRATION_RUNS = 100
 """The usual number. They advance together, like the members of an ensemble."""
+_BYTES_PER_VALUE, _VALUES_OF_A_LARGE_MODEL = 16, 200_000
 
 
 def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
@@ -41,6 +45,11 @@ def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
 def precision() -> str:
     """The name of the type that JAX computes in."""
     return jax.dtypes.canonicalize_dtype(float).name
+
+
+def require_room(values: int, work: str, keyword: str) -> None:
+    """Refuse work that holds more values than fit in memory, with the copies that making them takes."""
+    require_memory(values * _BYTES_PER_VALUE, work, f"Lower {argument(keyword)}.")
 
 
 def build(
@@ -56,6 +65,12 @@ def build(
 ) -> Experiment:
     """The experiment, with the arguments applied to its model and its usual filter."""
     members = whole_number(recipe.members if members is None else members, "members", 2)
+    if recipe.large:  # Its truth goes to the disk.
+        require_room(members * _VALUES_OF_A_LARGE_MODEL, f"An ensemble of {members:,} members", "members")
+    else:
+        require_room(members * recipe.values, f"An ensemble of {members:,} members", "members")
+        length = (cycles or recipe.cycles) * recipe.synthetic
+        require_room(length * recipe.values, f"A twin of {length:,} cycles", "cycles")
     with progress_bar("Set-up"), recipe.device_for(1):  # A truth is one member.
         experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles or recipe.cycles, members=members))
     letkf, model = experiment.letkf, experiment.model
@@ -103,6 +118,19 @@ def open_job(recipe: Recipe, suffix: str, choices: dict[str, Any], out: Any, **o
     if job.finished and not job.is_sweep_of_first_release:
         log.info("It is already finished.")
     return job
+
+
+def begin(job: Job, recipe: Recipe, experiment: Experiment) -> None:
+    """Record the job. A user's model must go on with the same numbers, wherever its code has taken them from."""
+    arrays = dict(recipe.arrays)
+    if recipe.arrays or "model.file" in recipe.files:
+        model, row = experiment.model, experiment.observations[0]
+
+        def cycle(ensemble: Any) -> Any:
+            return forecast(model, prepare_members(model, ensemble), row, 0.0, steps_per_row(model, row))
+
+        arrays |= program_numbers(jax.make_jaxpr(cycle)(experiment.ensemble), "model's constants")
+    job.begin(arrays)
 
 
 def keep_inputs(job: Job, recipe: Recipe, experiment: Experiment, name: str = "truth") -> Experiment:

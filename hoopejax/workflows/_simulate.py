@@ -20,9 +20,10 @@ from ..models import _simulate
 from ..models._lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from ..models._model import Model
 from ..plots._estimates import hovmoller, time_series
-from ..storage._folder import output_folder
+from ..storage._job import Job
 from ._arguments import File, Numbers, given, workflow
 from ._outcome import Outcome, Tables, make_table, read_outcome
+from ._setup import require_room
 from ._simulate_speedy import simulate_speedy
 
 _ROWS_IN_FIGURE = 400
@@ -71,10 +72,10 @@ def simulate(
         raise InputError(f"{argument(keyword)} does not apply to {name}. Leave it out.")
     check_device()
     usual = name if name == "speedy" else f"{name}-simulation"
-    folder = output_folder(None if out is None else Path(out), usual, overwrite=overwrite)
+    job = Job(None if out is None else Path(out), usual, {}, resume=False, overwrite=overwrite, kind="simulation")
     values_per_point = {"speedy": math.inf, "two-scale-lorenz96": 21}.get(name, 1)
-    with on_cpu_if_small(values_per_point * (size or 1), is_all_work=True):
-        return read_outcome(folder, _MODELS[name](folder, seed, **chosen))
+    with on_cpu_if_small(values_per_point * (size or 1), is_all_work=True), job.claimed():
+        return read_outcome(job.out, _MODELS[name](job.out, seed, **chosen))
 
 
 def _lorenz96(
@@ -125,6 +126,7 @@ _MODELS = {
 def _free_run(
     model: Model, start: Any, cycles: int, interval: float, settings: dict[str, Any], out: Path, keep: Any = None
 ) -> Tables:
+    require_room(cycles * settings.get("size", 3), f"A simulation of {cycles:,} cycles", "cycles")
     with progress_bar("Simulation"):
         _, outputs = _simulate.simulate(model, on_attractor(model, start), cycles=cycles, interval=interval, keep=keep)
         fields = name_fields(outputs, "state")

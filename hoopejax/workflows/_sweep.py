@@ -99,6 +99,8 @@ def sweep(
     with job.claimed():
         problem = _setup.build(recipe, seed, cycles, sizes[-1], **changes)
         methods = _setup.choose_methods(recipe, problem, method)
+        cells = len(methods) * len(sizes) * grid ** (1 if problem.ensemble.parameters is None else 2)
+        _setup.require_room(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
         settings = _setup.describe(recipe, problem, seed, methods=methods, **recorded, flags=job.identity)
         settings["members"] = sizes
         if job.is_sweep_of_first_release:
@@ -107,7 +109,7 @@ def sweep(
             log.info("It is already finished.")
             return read_outcome(job.out)
         found = _setup.given_climatology(recipe, problem, climatology)
-        job.begin(recipe.arrays)
+        _setup.begin(job, recipe, problem)
         _wait_for_all("job begun")
         final = problem = _setup.keep_inputs(job, recipe, problem)
         if final_cycles is not None:

@@ -25,7 +25,6 @@ from ..io.results._datasets import name_fields
 from ..io.results._tuned import filter_record, write_tuned
 from ..models._model import steps_in
 from ..plots._tuning import skill_curves, tuning_history
-from ..storage._folder import output_folder
 from ..tuning import _tune
 from ..tuning._closures import add_closure
 from ..tuning._settings import choose
@@ -87,10 +86,12 @@ def tune(
     """
     recipe = find_recipe(experiment)
     form = _closure_options(learn_closure, given(closure=closure, neighbours=neighbours, memory=memory))
-    folder = output_folder(None if out is None else Path(out), f"{recipe.name}-tuned", overwrite=overwrite)
+    job = _setup.open_job(
+        recipe, "-tuned", {"climatology": climatology}, out, resume=False, overwrite=overwrite, kind="tuning"
+    )
     changes = {"inflation": inflation, "inflate": inflate, "radius": radius, "step_size": step_size}
     members = whole_number(recipe.members if members is None else members, "members", 2)
-    with recipe.device_for(members, is_all_work=True):
+    with recipe.device_for(members, is_all_work=True), job.claimed():
         problem = _setup.build(recipe, seed, cycles, members, **changes)
         methods = _setup.choose_methods(recipe, problem, method)
         starts = _starting_points(
@@ -106,7 +107,7 @@ def tune(
         recorded = {"climatology": climatology, "closure": form, **options, "lag": lag, "lag_damping": lag_damping}
         settings = _setup.describe(recipe, next(iter(starts.values())), seed, **recorded, forecast=forecast)
         smoother = Smoother(lag, lag_damping) if lag else None
-        return read_outcome(folder, _tune_and_report(recipe, starts, options, smoother, forecast, folder, settings))
+        return read_outcome(job.out, _tune_and_report(recipe, starts, options, smoother, forecast, job.out, settings))
 
 
 def _closure_options(wanted: bool, options: dict[str, Any]) -> dict[str, Any] | None:

@@ -15,6 +15,7 @@ from ...analysis._climatology import Climatology
 from ...calibration._calibrate import Calibration
 from .._netcdf import SIGNATURES, load_netcdf
 from .._output import check_version, write_netcdf
+from ._json import check_keys, read_json
 
 
 def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -64,6 +65,7 @@ def read_climatology(path: str | Path) -> Climatology:
         raise InputError(f"{path}: there is no such file.")
     with path.open("rb") as file:
         is_netcdf = file.read(8).startswith(SIGNATURES)
+    summary: Any = None if is_netcdf else read_json(path)
     try:
         if is_netcdf:
             dataset = load_netcdf(path)
@@ -73,7 +75,6 @@ def read_climatology(path: str | Path) -> Climatology:
             # A file of the first release does not say. Its calibrations are of the values that the model receives.
             physical = dataset.attrs.get("physical", "statistics" in dataset)
         else:
-            summary = json.loads(path.read_bytes())
             version, stored = summary["format_version"], summary["climatology"]
             parts = (stored["mean"], stored["std"], stored.get("correlation"))
             physical = stored.get("physical", "calibration" in summary)
@@ -83,6 +84,9 @@ def read_climatology(path: str | Path) -> Climatology:
         ) from None
     check_version(path, version)
     try:
+        check_keys(
+            summary["climatology"] if summary else {}, ("mean", "std", "correlation", "physical"), "A climatology"
+        )
         return Climatology(*parts, physical=bool(physical))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

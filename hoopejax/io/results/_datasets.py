@@ -39,7 +39,9 @@ def _dimensions(name: str, shape: tuple[int, ...], grid: Grid | None) -> list[st
 
 
 def _dataset(variables: Mapping[str, Any], times: ArrayLike, grid: Grid | None) -> xr.Dataset:
-    dataset = xr.Dataset(variables)
+    # A field may have the name of an axis, which NetCDF keeps for its coordinate.
+    taken = {*((grid and grid.places) or ()), *(axis for dimensions, *_ in variables.values() for axis in dimensions)}
+    dataset = xr.Dataset({f"{name}_field" if name in taken else name: each for name, each in variables.items()})
     axes = {"time": times} if grid is None else {"time": times, **grid.axes, "level": grid.levels}
     coordinates: dict[str, Any] = {
         name: (name, np.asarray(axis), _COORDINATES[name])

@@ -1,7 +1,6 @@
 """Tuned settings in JSON files."""
 
 import dataclasses
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from ...models._closure import StateDependent
 from ...models._splines import Splines
 from ...tuning._closures import Perceptron, with_model
 from .._output import FORMAT_VERSION, write_json
+from ._json import check_keys, read_json
 
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
 _CLOSURES = {"perceptron": Perceptron, "splines": Splines}
@@ -87,15 +87,16 @@ def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
+    record = read_json(path)
     try:
-        record = json.loads(path.read_bytes())
         if (version := record["format_version"]) > FORMAT_VERSION:
             raise InputError(f"It has format version {version}. Upgrade hoopejax to read it.")
         return _apply_record(record, experiment)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} holds no tuned settings. Give a tuned_*.json of `hoopejax tune`.") from None
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        cause = f"{error} is lacking or unknown" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} holds no tuned settings ({cause}). Give a tuned_*.json of `hoopejax tune`.") from None
 
 
 def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
@@ -120,6 +121,7 @@ def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
 
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
+    check_keys(stored, (*_WRAPPER, "kind", "weights"), "The closure")
     weights = {
         name: check_range(as_leaf(x["values"], name), name).reshape(x["shape"]) for name, x in stored["weights"].items()
     }

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
+from .._arguments import check_switches
 from ._options import parse_options
 from ._outcome import AnalysisOutcome
 from ._run import run_analysis
@@ -95,6 +96,7 @@ def analyze(
     Raises:
         InputError: An argument or a file cannot be used. Nothing has been written.
     """
+    check_switches(analyze, locals())
     options = parse_options(locals())
     outcome = run_analysis(options)
     if outcome.analysis is None or (len(outcome.analysis) > 1 or isinstance(ensemble, list | tuple)):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._messages import argument, log
+from ...io._limits import within_memory
 from ...io.ensembles._describe import describe_ensemble
 from ...io.ensembles._description import EnsembleFiles
 from ...io.ensembles._inflation import inflation_dataset, open_inflation, write_inflation
@@ -48,6 +49,7 @@ def run_analysis(options: Options, *, tabulate: bool = True) -> AnalysisOutcome:
     destinations, job = check_destinations(options), AnalysisJob(options) if writes else None
     with (
         job.claimed() if job else contextlib.nullcontext(),
+        within_memory(),
         open_workers(options.scheduler, options.cores or available_cores()) as workers,
     ):
         run = _Run(options, destinations, workers, job)

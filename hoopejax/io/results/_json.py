@@ -1,0 +1,45 @@
+"""JSON files that users may have edited."""
+
+import json
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ..._errors import InputError, listing, suggestion
+from .._text import read_text
+
+_SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
+
+
+def read_json(path: Path) -> Any:
+    """A file's object, if it has one. A slip, a key that stands twice, or text for a switch is refused by its line."""
+    if not (text := read_text(path, strict=False) if path.stat().st_size else "").lstrip().startswith("{"):
+        return None
+
+    def refuse(pattern: str, problem: str) -> InputError:
+        lines = [str(text.count("\n", 0, found.start()) + 1) for found in re.finditer(pattern, text)]
+        return InputError(f"{path}, line {' or '.join(lines) or 'unknown'}: {problem}")
+
+    def check(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = {}
+        for key, value in pairs:
+            quoted = rf'"{re.escape(key)}"\s*:\s*'
+            if key in found:
+                raise refuse(quoted, f"{key!r} stands twice in one object. Remove one.")
+            if key in _SWITCHES and isinstance(value, str):
+                raise refuse(f'{quoted}"', f"{key!r} is the text {value!r}. Write true or false, without quotes.")
+            found[key] = value
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=check)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}, column {error.colno}: {error.msg}. Correct the JSON.") from None
+
+
+def check_keys(record: dict[str, Any], known: Collection[str], what: str) -> dict[str, Any]:
+    """The record, if all its keys are known. A misspelt one would leave its setting at the default."""
+    for key in (key for key in record if key not in known):
+        raise InputError(f"{what} has no key {key!r}.{suggestion(key, known) or f' It has {listing(known)}.'}")
+    return record
