@@ -15,7 +15,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
 from .._errors import InputError
-from ._output import encodable_path
+from ._output import encodable_path, if_no_locks
 from ._text import first_bytes
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
@@ -81,7 +81,9 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
         with encodable_path(path) as usable:
             dataset = netCDF4.Dataset(usable.absolute())
     except OSError:
-        raise (damaged if start.startswith(SIGNATURES) else InputError(f"{path} is not a NetCDF file.")) from None
+        if not start.startswith(SIGNATURES):
+            raise InputError(f"{path} is not a NetCDF file.") from None
+        raise InputError(f"{damaged}{if_no_locks() * start.startswith(SIGNATURES[3])}") from None
     with dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)

@@ -63,6 +63,12 @@ def encodable_path(path: Path) -> Iterator[Path]:
         yield link
 
 
+def if_no_locks() -> str:
+    """A sentence for a file that HDF5 could not open, unless its locks are off, as they are in the commands."""
+    switch = "HDF5_USE_FILE_LOCKING"
+    return f" If the file system has no locks, set {switch}=FALSE before Python starts." * (switch not in os.environ)
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Within this block, a failure to write is an `OSError` that names the file. HDF5 does not tell the cause."""
@@ -71,10 +77,13 @@ def writing(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not str(error).startswith(("NetCDF:", *map(os.strerror, _NO_ROOM))):
             raise
-        if isinstance(error, OSError) and error.errno not in _NO_ROOM:
+        if isinstance(error, OSError) and error.errno not in (*_NO_ROOM, errno.EACCES):
             raise
         cause = getattr(error, "strerror", error)
-        raise OSError(f"{path} could not be written ({cause}). Check the disk's free space and your quota.") from None
+        mend = "Check the disk's free space and your quota."
+        if isinstance(error, PermissionError):  # As which NetCDF reports any failure to create a file.
+            mend = f"Check its folder's permissions and the disk's free space.{if_no_locks()}"
+        raise OSError(f"{path} could not be written ({cause}). {mend}") from None
 
 
 def copy_access(old: Path, new: Path) -> None:

@@ -40,7 +40,7 @@ def is_close(before: np.ndarray, now: np.ndarray) -> bool:
         return np.array_equal(before, now)
     rounding, largest = _ROUNDING * np.finfo(before.dtype).eps, np.abs(before[np.isfinite(before)]).max(initial=0)
     changed, beyond = (np.sum(~np.isclose(now, before, rtol, 0, equal_nan=True)) for rtol in (0, rounding))
-    return beyond <= changed / 4 and np.allclose(now, before, 0, rounding * largest, equal_nan=True)
+    return bool(beyond <= changed / 4) and np.allclose(now, before, 0, rounding * largest, equal_nan=True)
 
 
 def _stored_name(keyword: str) -> str:

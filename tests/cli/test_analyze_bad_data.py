@@ -163,6 +163,11 @@ def test_a_quality_that_cannot_be_read_is_refused(tmp_path):
         analyze(ring(), tmp_path / "o.nc", dry_run=True)
 
 
+def test_an_analysis_that_rounding_would_spoil_is_refused():
+    with pytest.raises(hj.InputError, match=r"row 2: the error .* lost in rounding"):
+        analyze(ring(), OBSERVED.assign(error_std=[1, 1e-10, 1]))
+
+
 def test_no_text_in_the_table_is_a_formula(tmp_path):
     observed = OBSERVED.assign(station=["=1+1", "@A1", "a-b"], variable="-u")
     analyze(ring().rename(u="-u"), observed, table=tmp_path / "t.csv", dry_run=True)

@@ -178,6 +178,8 @@ def observation_table(
     check_degrees(table, given)
     if "station_height" in table:
         scale, _ = conversion(units.get("station_height", ""), "m") or (np.nan, 0)
+        if np.isnan(scale) and request.needs_height:
+            raise InputError(f"{path}: station_height is in {units['station_height']!r}. Give it in 'm'.")
         table["station_height"] = table["station_height"] * scale
     table["variable"] = table["variable"].astype("category")
     return table.loc[:, [*(name for name in (*_ORDER.split(), *request.extra) if name in table), "row"]]

@@ -24,7 +24,7 @@ from ._marks import inflation_mark, is_in_place, next_mark
 from ._options import Options
 from ._outcome import AnalysisOutcome
 from ._placing import place_observations, reading_of
-from ._screening import average, reject_gross_errors, thin_out
+from ._screening import average, check_lost_digits, reject_gross_errors, thin_out
 from ._streaming import LocalObservations, analyse_tiles, choose_settings, lay_out
 from ._table import at_other_times, for_users, with_analysis, write_table
 from ._terrain import correct_heights, terrain_variables
@@ -167,6 +167,7 @@ class _Run:
             analysed = analyse_tiles(
                 ensemble, settings, observations, factors, climatologies, layout, job, options.max_departure
             )
+            self.notes += check_lost_digits(self.table, options.float32) if analysed.ill_conditioned else []
             written = write_analysis(ensemble, analysed, options, self.destinations, layout, job, mark)
             if options.inflation_file is not None:
                 recorded = {name: getattr(options, name) for name in _RECORDED}

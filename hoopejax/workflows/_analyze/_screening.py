@@ -45,6 +45,18 @@ def reject_gross_errors(
     return reject(table.assign(forecast=mean, forecast_spread=spread), gross, "gross error"), notes
 
 
+def check_lost_digits(table: pd.DataFrame, float32: bool) -> list[str]:
+    """For an ill-conditioned analysis: refuse it if rounding may exceed a thousandth of the spread, or else a note."""
+    ratio = (table["forecast_spread"] / table["error_std"]).where(table["fate"] == "used", 0).to_numpy()
+    most, mend = (1e3, f", or leave out {argument('float32', True)}") if float32 else (2e7, "")
+    if (exact := ratio > most).any():
+        raise InputError(
+            f"{origin(table, exact)}: the error is over {most:,.0f} times below the ensemble's spread, so the "
+            f"analysis would be lost in rounding. Give a larger error{mend}."
+        )
+    return ["Some errors are so far below the ensemble's spread that the analysis has lost digits."]
+
+
 def _in_boxes(
     ensemble: EnsembleFiles, table: pd.DataFrame, options: Options, name: str, notes: list[str]
 ) -> Iterator[tuple[np.ndarray, pd.DataFrame, np.ndarray]]:

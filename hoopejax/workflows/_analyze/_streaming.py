@@ -33,11 +33,12 @@ from ._workers import Cluster, Threads, Workers
 
 
 class Analysed(NamedTuple):
-    """The analysis and the next adaptive factors by field, and notes."""
+    """The analysis and the next adaptive factors by field, notes, and whether digits were lost."""
 
     values: dict[str, TiledArray]
     factors: dict[str, TiledArray]
     notes: list[str]
+    ill_conditioned: bool
 
 
 class LocalObservations:
@@ -211,7 +212,4 @@ def analyse_tiles(
         )
     if resumed and job is not None and job.resuming:
         log.info(f"Resumed: {resumed:,} of the {len(tiles):,} tiles were there from the stopped analysis.")
-    if ill_conditioned:
-        mend = f" Leave out {argument('float32', True)}." * settings.float32
-        notes.append(f"Some errors are so far below the ensemble's spread that the analysis has lost digits.{mend}")
-    return Analysed(values, next_factors, notes)
+    return Analysed(values, next_factors, notes, ill_conditioned)
