@@ -4,6 +4,7 @@ import sys
 import tempfile
 import types
 from pathlib import Path
+from subprocess import CompletedProcess
 from unittest import mock
 
 import nbformat
@@ -68,20 +69,27 @@ def test_all_are_listed_valid_and_without_outputs():
 
 
 @pytest.fixture
-def first_cell(monkeypatch):
+def first_cell(monkeypatch, tmp_path):
     """Runs it beside a mock of Colab, and returns what pip was asked to install."""
     (cell,) = {read(name).cells[0].source for name in FIGURES}
+    owners = {"numpy": ["numpy"], "yaml": ["PyYAML"], "never_imported": ["optax"]}
+    monkeypatch.setattr("importlib.metadata.packages_distributions", lambda: owners)
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "2.1.3")
+    monkeypatch.setitem(sys.modules, "yaml", types.ModuleType("yaml"))
+    monkeypatch.chdir(tmp_path)
 
-    def run(*, on_colab=True, installed=False, source="", uploads=()):
+    def run(*, on_colab=True, installed=False, source="", uploads=(), status=0):
         monkeypatch.delitem(sys.modules, "google.colab", raising=False)
         if on_colab:
             files = types.SimpleNamespace(upload=lambda: dict.fromkeys(uploads, b""))
             monkeypatch.setitem(sys.modules, "google.colab", types.SimpleNamespace(files=files))
         present, package = ["jax", "libtpu", *["hoopejax"] * installed], types.SimpleNamespace(version="0.12.1")
         monkeypatch.setattr("importlib.metadata.distributions", lambda name: [package] * (name in present))
-        monkeypatch.setattr("subprocess.run", pip := mock.Mock())
+        monkeypatch.setattr(
+            "subprocess.run", pip := mock.Mock(return_value=CompletedProcess([], status, "", "No room"))
+        )
         exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
-        return [call.args[0][5:] for call in pip.call_args_list]
+        return [call.args[0][6:] for call in pip.call_args_list]
 
     return run
 
@@ -89,6 +97,12 @@ def first_cell(monkeypatch):
 def test_the_first_cell_installs_only_on_colab_and_only_once(first_cell):
     assert first_cell(source="my copy.whl") == [["my copy.whl", "jax>=0.12.1", "jax[tpu]"]]
     assert first_cell(on_colab=False) == first_cell(installed=True) == []
+
+
+def test_the_first_cell_keeps_what_is_loaded_and_shows_why_pip_failed(first_cell):
+    with pytest.raises(RuntimeError, match="No room"):
+        first_cell(source="my copy.whl", status=1)
+    assert sorted(Path("loaded.txt").read_text().split()) == ["PyYAML==2.1.3", "numpy==2.1.3"]
 
 
 def test_the_first_cell_offers_an_upload(first_cell):

@@ -112,7 +112,7 @@ class _Flags:
         _option("'FILES'", "The same members at other times, for a 4D-LETKF: a file or a quoted pattern. Repeatable."),
     ] = None
     time: Annotated[
-        str | None, _option("TIME", "The one to analyse, if the ensemble has several. The others serve as --forecast.")
+        str | None, _option("WHEN", "The one to analyse, if the ensemble has several. The others serve as --forecast.")
     ] = None
 
     kind: Annotated[

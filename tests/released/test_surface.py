@@ -4,7 +4,9 @@ import json
 from pathlib import Path
 
 import pytest
+import typer
 
+from hoopejax.cli._app import app
 from tests.released.surface import surface
 
 
@@ -49,6 +51,15 @@ def test_names_and_signatures(released):
     assert [name for name in released["python"] if name not in now] == []
     faults = {name: list(broken_calls(old, now[name] or [])) for name, old in released["python"].items() if old}
     assert {name: found for name, found in faults.items() if found} == {}
+
+
+def test_no_flag_has_its_own_name_as_its_metavar():
+    """Some versions of Typer, such as 0.27, then spell the flag as the metavar: `--TIME`."""
+    commands = [typer.main.get_command(app)]
+    for command in commands:
+        commands += getattr(command, "commands", {}).values()
+        options = [each for each in command.params if each.param_type_name == "option"]
+        assert [each.name for each in options if (each.metavar or "").lower() == each.name] == []
 
 
 def test_flags(released):
