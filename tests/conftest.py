@@ -11,8 +11,13 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Otherwise the first worker, or the first process that a test starts, takes 75% of a GPU's memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# Most of the tests' time is compilation, and a sixth of that goes into the Python traceback of each operation.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
+
+# Imports and traces leave a million lasting objects, which each full collection would search.
+gc.set_threshold(20_000, 10, 100)
 
 settings.register_profile(
     "quick",
