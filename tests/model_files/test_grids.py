@@ -407,3 +407,9 @@ def test_read_grid(tmp_path):
     assert hj.io.read_grid(run) == expected
     ring = ModelFile().axis("x", np.arange(8.0)).field("u", "x", np.zeros(8)).write(tmp_path / "ring.nc")
     assert hj.io.read_grid(ring, period=8) == hj.Grid.ring(8)
+
+
+def test_darts_unit_circle_is_a_ring(tmp_path):
+    model = ModelFile().axis("location", [0.0, 0.25, 0.5, 0.75], long_name="location on a unit circle")
+    model.field("state", "location", [0.0, 1, 2, 3])
+    assert compare(tmp_path, model, at("state", 0, 0, location=0.875)).mean == pytest.approx(1.5)

@@ -52,6 +52,7 @@ def test_the_air_is_converted(tmp_path, name, attributes, kind, mean, expected):
         ("virtual potential temperature", "K", "air_temperature", "means a temperature"),
         ("air_temperature", "K", "virtualTemperature", "means a virtual temperature"),
         ("air_temperature", "K", "LAND_SFC_DEWPOINT", "means a dew point"),
+        ("wind_from_direction", "degree", "wind_to_direction", "means a direction of travel"),
         ("specific_humidity", "1", "RELATIVE_HUMIDITY", "means a relative humidity"),
         ("surface_air_pressure", "Pa", "METAR_ALTIMETER", "means a sea-level pressure"),
     ],
@@ -96,6 +97,14 @@ def test_the_standard_name_of_observations_counts_for_more_than_their_name(tmp_p
     argo = ModelFile().add("lon", "n", [11.0], **EAST).add("lat", "n", [41.0], **NORTH).add("depth", "n", [4000.0])
     argo.add("TEMP", "n", [2.0], standard_name="sea_water_temperature").add("TEMP_error_std", "n", [0.1])
     assert compare(tmp_path, model, argo.write(tmp_path / "argo.nc")).mean == pytest.approx(1.8372, abs=5e-3)
+
+
+def test_names_that_only_resemble_a_form_change_nothing(tmp_path):
+    soil = plain().axis("depth", [0.1, 30], units="m").field("theta", "depth lat lon", layers(0.3, 0.3), units="m3 m-3")
+    probe = at("probe", *PLACE, depth=20, error_std=0.01)
+    assert compare(tmp_path, soil, probe, kind={"*": "theta"}).mean == pytest.approx(0.3)
+    sea = currents("sea surface height (eta)", "", ("zeta", "other"))
+    assert compare(tmp_path, sea, at("altimeter", *CURRENT_PLACE), kind={"*": "zeta"}).mean == pytest.approx(3)
 
 
 def test_miyoshis_ocean_temperatures_alone(tmp_path):
@@ -153,6 +162,14 @@ def test_a_thm_that_cannot_be_derived_is_refused():
         hj.workflows.analyze(forecast, at("T", *PLACE, hPa=700), radius=150, variable="T")
     with pytest.raises(hj.InputError, match="USE_THETA_M"):
         hj.workflows.analyze(forecast, at("temperature", *PLACE, hPa=700), radius=150, kind={"*": "THM"})
+
+
+@pytest.mark.parametrize(("dropped", "lacking"), [("PB", "pressure"), ("QVAPOR", "vapour")])
+def test_forecasts_of_other_times_need_what_the_comparison_does(dropped, lacking):
+    both, sonde = wrf(1), at("temperature", *PLACE, hPa=700, time="2024-01-01 02:00")
+    later = both.isel(Time=1).drop_vars(dropped)
+    with pytest.raises(hj.InputError, match=f"lacks the {lacking}"):
+        hj.workflows.analyze(both.isel(Time=0), sonde, forecast=later, kind={"*": "THM"}, dry_run=True)
 
 
 def currents(first, second, names=("UVEL", "VVEL")):
@@ -285,6 +302,7 @@ def test_a_gauge_meets_its_own_reach(tmp_path):
     found = compare(tmp_path, model, *observed)
     np.testing.assert_allclose(found.mean, [110, np.nan, 2, 130])
     assert found.table.loc[2, ["lon", "lat"]].tolist() == [10.11, 45.03]
+    assert compare(tmp_path, model, at("flow", 10.3, 45)).fates == ["outside"]
     with pytest.raises(hj.InputError, match=r"different rivers.*'COMID'"):
         compare(tmp_path, model, at("flow", *beside))
     letters = np.array([list(name) for name in ("Aare", "Emme", "Thur", "Sihl", "Glat")], "S1")
@@ -293,6 +311,13 @@ def test_a_gauge_meets_its_own_reach(tmp_path):
     table = pd.concat(observed[:1]).set_index("COMID").to_xarray()
     table.to_netcdf(tmp_path / "gauges.nc")
     np.testing.assert_allclose(compare(tmp_path, model, tmp_path / "gauges.nc").mean, [110, np.nan])
+
+
+def test_reaches_that_have_only_their_numbers_are_not_blended(tmp_path):
+    model = ModelFile().axis("feature_id", [10, 5000, 9000]).field("q", "feature_id", [1.0, 2, 3], units="m3/s")
+    assert compare(tmp_path, model, at("q", 0, 0, feature_id=5000)).mean == pytest.approx(2)
+    with pytest.raises(hj.InputError, match="different rivers"):
+        compare(tmp_path, model, at("q", 0, 0, feature_id=5001))
 
 
 def test_a_discharge_on_a_grid_is_that_of_its_cell(tmp_path):

@@ -29,6 +29,7 @@ _FORMS = {
         "absolute salinity": r"(absolute|reference|preformed) salinity",
         "practical salinity": r"salin|\b(salt|psal|so|sos|sss)\b",
     },
+    "direction": {"direction of origin": r"from direction", "direction of travel": r"\bto direction"},
     "pressure": {
         "sea-level pressure": r"sea ?level pressure|pressure.*sea ?level|\b(p?m?slp?|prmsl)\b|altimeter",
         "surface pressure": r"^(ps|sp|psfc|pres ?sfc)\b|(surface|sfc|station) (air )?pressure",
@@ -62,7 +63,9 @@ def form_of(catalog: Catalog, entry: Entry) -> str:
     """The form of a variable. Its standard name counts for more than its description and its name."""
     if "nav_lev" in catalog.variables and entry.name in _NEMO and not meaning_of(entry):
         return _NEMO[entry.name]
-    return form_in(entry.text("standard_name")) or form_in(f"{entry.name} {meaning_of(entry)}")
+    form = form_in(entry.text("standard_name")) or form_in(f"{entry.name} {meaning_of(entry)}")
+    is_other = QUANTITIES.get(form) == "temperature" and quantity(entry.text("units")) not in (None, "temperature")
+    return "" if is_other else form  # Soil moisture is called theta too.
 
 
 def circle_of(entry: Entry) -> tuple[float, float] | None:
@@ -102,8 +105,8 @@ def identifiers(catalog: Catalog, dimension: str) -> list[Entry]:
     """The variables that name each point along a dimension, such as the reaches of a river."""
     found = []
     for entry in catalog.described.values():
-        kind, along = np.dtype(entry.dtype).kind, entry.dimensions[: -1 if entry.dtype == "S1" else None]
-        named = entry.name == dimension or re.search(r"(id|^link|name)$", entry.name, re.IGNORECASE)
-        if along == (dimension,) and (named or entry.text("cf_role").endswith("_id")) and kind in "iufSUO":
+        kind, along = getattr(entry.dtype, "kind", ""), entry.dimensions[: -1 if entry.dtype == "S1" else None]
+        named = re.search(r"\bid$" if kind == "f" else r"(id|^link|name)$", words(entry.name))
+        if along == (dimension,) and (named or entry.name == dimension or entry.text("cf_role").endswith("_id")):
             found.append(entry)
     return found

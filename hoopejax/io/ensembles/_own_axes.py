@@ -89,6 +89,9 @@ class AxesFinder:
             self._catalog.note(
                 f"{self._path} is not on a longitude-latitude grid, so {argument('radius')} is in degrees, not km."
             )
+        along = self._catalog.variables.get(axes["x"].name) if len(axes) == 1 else None
+        if period is None and along and "unit circle" in along.text("long_name") and np.ptp(values["x"]) < 1:
+            period = 1.0  # DART's low-order models.
         try:
             if period is not None and len(axes) == 1:
                 grid = Grid.ring(values["x"], period=period)
@@ -96,9 +99,6 @@ class AxesFinder:
                 grid = (Grid.plane if len(axes) == 2 else Grid.line)(**values)
         except InputError as error:
             raise InputError(f"{self._path}: {error}") from None
-        for axis in axes.values():
-            if axis.name and period is None and "unit circle" in self._catalog.variables[axis.name].text("long_name"):
-                self._catalog.note(f"{axis.name!r} is taken as a line. To close it, add {argument('period', 1)}.")
         names = tuple(axis.name for axis in axes.values() if axis.name)
         self._known[key] = places = Places(grid, tuple(axes.values()), "the axes", names)
         return places

@@ -25,7 +25,7 @@ CONVERSIONS = {
     "practical salinity": ("absolute salinity",),
     "absolute salinity": ("practical salinity",),
 }
-_NEEDED = {_MOIST: "vapour", _CONSERVATIVE: "salinity"}
+NEEDED = {_MOIST: "vapour", _CONSERVATIVE: "salinity"}
 _KAPPA = 2 / 7  # R / cp, in WRF and in MPAS.
 _GRAMS_PER_PSU = 35.16504 / 35  # TEOS-10's Reference Salinity.
 _GREATEST_SEA_LAPSE = 2.5e-4  # K/m
@@ -113,8 +113,8 @@ def choose_form(
         raise InputError(f"{cause}. Convert the observations, or map them to another variable with {argument('kind')}.")
     if _PLAIN in (own, wanted) and pressure_column(field) is None and fixed_pressures(field) is None:
         raise InputError(f"{cause}, which needs the pressure. Name it with {argument('levels', 'VARIABLE')}.")
-    if own in _NEEDED and companion(ensemble, field) is None:
-        raise InputError(f"{cause}, which needs the {_NEEDED[own]}. Add that to the members' files.")
+    if own in NEEDED and companion(ensemble, field) is None:
+        raise InputError(f"{cause}, which needs the {NEEDED[own]}. Add that to the members' files.")
     return wanted
 
 

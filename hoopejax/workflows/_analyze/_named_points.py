@@ -63,14 +63,17 @@ def nearest_channel(
     ensemble: EnsembleFiles, field: Field, table: pd.DataFrame, rows: np.ndarray, places: dict[str, np.ndarray]
 ) -> Int[np.ndarray, " rows"] | int:
     """The point of a river network, or the cell of a grid of discharges, at some rows' places. Else `UNNAMED`."""
-    if field.grid is None or len(field.grid.coordinate_names) < 2 or not len(rows):
+    if field.grid is None or not len(rows):
         return UNNAMED
+    if len(field.grid.coordinate_names) < 2 and not field.dimensions[-1].casefold().endswith("id"):
+        return UNNAMED  # The points lie along one river.
     names = [term.name for term, dimension in ensemble.identifiers.items() if dimension in field.dimensions]
     alike = [other for other in ensemble.fields.values() if other.places is field.places] if names else [field]
     if not any(map(_is_discharge, alike)):
         return UNNAMED
     indices, weights, inside = map(np.asarray, stencil_or_nearest(field.grid, places))
-    if len(field.grid.shape) == 1 and (between := inside & (weights.max(0) < _AT_POINT)).any():
+    at_point = _AT_POINT if len(field.grid.coordinate_names) > 1 else 1 - 1e-12
+    if len(field.grid.shape) == 1 and (between := inside & (weights.max(0) < at_point)).any():
         named = f"Name its own in a column {names[0]!r}, or give" if names else "Give"
         raise InputError(
             f"{where(table, int(rows[between.argmax()]))}: it lies between the points of {field.name!r}, which may be "

@@ -212,7 +212,7 @@ class _Placement:
                 kind.casefold() == field.name.casefold() and kind not in options.kind and self.format != "miyoshi"
             )
             stated = self.table.attrs.get("standard_names", {}).get(kind) or ("" if is_field else kind)
-            by = np.take(LEVEL_COORDINATES, self.by[part])
+            by = pd.Categorical.from_codes(self.by[part], pd.Index(LEVEL_COORDINATES))
             depths = np.nan_to_num(np.abs(self.at[part])) * np.where(by == "own", metres, 1.0)
             depths[by == "number"] = np.inf
             with self._about(part):

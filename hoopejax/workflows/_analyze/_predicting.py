@@ -17,7 +17,16 @@ from ...io.ensembles._meanings import QUANTITIES
 from ...io.ensembles._reader import VALUES_AT_ONCE, EnsembleReader, points_on
 from ._directions import nearest_turn, unwrapped
 from ._fates import origin
-from ._model_quantities import CONVERSIONS, companion, convert, fixed_pressures, in_sea, pressure_column, sea_pressure
+from ._model_quantities import (
+    CONVERSIONS,
+    NEEDED,
+    companion,
+    convert,
+    fixed_pressures,
+    in_sea,
+    pressure_column,
+    sea_pressure,
+)
 from ._velocities import partner
 
 # What rounding of a place may give to a masked neighbour: along axes, and within cells, whose edges are less exact.
@@ -145,6 +154,9 @@ def _predict_part(
     vertical, columns = ensemble.vertical, levels.columns if levels else {}
     measured = vertical.kind if vertical and vertical.kind in columns else None
     other = companion(ensemble, field) if operator in CONVERSIONS else None
+    if by not in ("", "own", "number", *columns) or (operator and field.form in NEEDED and other is None):
+        lacking = by if by not in ("", "own", "number", *columns) else NEEDED[field.form]
+        raise InputError(f"{ensemble.path} lacks the {lacking} that observations of {field.name!r} need. Add it.")
     kinds = (by, measured, pressure_column(field) if operator in CONVERSIONS else None)
     wanted = {kind: columns[kind] for kind in kinds if kind is not None and kind in columns}
     points = {

@@ -18,11 +18,12 @@ _ALONG = {
     "x": re.compile(r"\b(x|xi)\b|grid (relative )?(eastward|u)\b|\bu momentum|\bi (axis|current|direction)"),
     "y": re.compile(r"\b(y|eta)\b|grid (relative )?(northward|v)\b|\bv momentum|\bj (axis|current|direction)"),
 }
+_VECTOR = re.compile("wind|veloc|speed|current|drift|momentum|stress|transport|flux|component")
 # WRF's and NEMO's, which have no standard names.
 _COMPONENTS = {"U10": "V10", "U": "V", "un": "vn", "ub": "vb", "vozocrtx": "vomecrty"}
 _EARTHS = re.compile(r"\b[uv] (wind|current)|(east|north)(ward|\b)|zonal|meridional")
 _ACROSS_EDGES = re.compile(r"normal.?velocity|velocity.*normal|^vn |^u .*nEdges$", re.IGNORECASE)
-_X_DIMENSION = re.compile(r"n?[xi]|x[_hqi].*|.*_[xi]|s?r?lon.*|.*longitude|west_east.*", re.IGNORECASE)
+_X_DIMENSION = re.compile(r"n?[xi]|x[_hqi].*|.*_[xi]|[ns]?r?lon.*|.*longitude|west_east.*", re.IGNORECASE)
 _NEGLIGIBLE_TURN = np.radians(0.5)
 
 
@@ -54,7 +55,8 @@ def _direction(ensemble: EnsembleFiles, field: Field) -> str:
     text = words(field.meaning)
     if re.search(r"(east|north)ward", text) and "grid" not in text:
         return "earth"
-    if len(along := [axis for axis, pattern in _ALONG.items() if pattern.search(text)]) == 1:
+    along = [axis for axis, pattern in _ALONG.items() if pattern.search(text)]
+    if len(along) == 1 and _VECTOR.search(text):
         return along[0]
     if field.name in (*_COMPONENTS, *_COMPONENTS.values()) and (field.name.islower() or ensemble.model == "WRF"):
         return "x" if field.name in _COMPONENTS else "y"
