@@ -212,9 +212,9 @@ class _Placement:
                 kind.casefold() == field.name.casefold() and kind not in options.kind and self.format != "miyoshi"
             )
             stated = self.table.attrs.get("standard_names", {}).get(kind) or ("" if is_field else kind)
-            by = pd.Categorical.from_codes(self.by[part], pd.Index(LEVEL_COORDINATES))
-            depths = np.nan_to_num(np.abs(self.at[part])) * np.where(by == "own", metres, 1.0)
-            depths[by == "number"] = np.inf
+            by_own, by_number = (self.by[part] == LEVEL_COORDINATES.index(name) for name in ("own", "number"))
+            depths = np.nan_to_num(np.abs(self.at[part])) * np.where(by_own, metres, 1.0)
+            depths[by_number] = np.inf
             with self._about(part):
                 turn = choose_turn(ensemble, field, stated, self.format, options.winds, self._at(part))
                 form = choose_form(ensemble, field, stated, units, self.format, depths, self.error[part])
