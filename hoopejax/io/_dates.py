@@ -36,6 +36,7 @@ _CLOCK = re.compile(
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])([0-3]\d)[t_ ]?(\d\d)?(\d\d)?(\d\d)?z?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
 _UNIFORM_ISO = re.compile(rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)(Z|[-+]\d\d:\d\d)?\0*")
+_ENDS_IN_CLOCK = re.compile(r"[\d:.]+")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 _BLOCK = 2**16  # Rows whose letters fit a cache.
 _ZEROS = str.maketrans("123456789", "000000000")
@@ -120,6 +121,8 @@ def _read_uniform_iso(letters: UInt8[np.ndarray, "rows width"]) -> Shaped[np.nda
 
 
 def _parse_iso(texts: Sequence[str]) -> Shaped[np.ndarray, " n"]:
+    # pandas 2.2 gives a clock that has no zone the offset of the one before it.
+    texts = [f"{text}Z" if _ENDS_IN_CLOCK.fullmatch(text, 11) else text for text in texts]
     times = pd.to_datetime(pd.Index(texts, dtype=object), format="ISO8601", utc=True, errors="coerce", cache=False)
     return times.tz_localize(None).to_numpy("datetime64[us]")
 
