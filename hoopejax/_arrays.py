@@ -14,6 +14,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ._errors import InputError
+from ._messages import argument
 from ._xla import dot, total_of
 
 Leaf = Array | np.ndarray
@@ -38,6 +39,18 @@ def as_leaf(value: Any, name: str) -> Leaf:
         return array if array.dtype.kind == "f" else array.astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
+
+
+def on_host(leaf: Any) -> bool:
+    """Whether it is an array whose values can be looked at, with no copy from an accelerator."""
+    if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer):
+        return leaf.is_fully_addressable and all(device.platform == "cpu" for device in leaf.devices())
+    return isinstance(leaf, np.ndarray)
+
+
+def use_float64() -> str:
+    """The remedy for too few digits, as the end of a sentence."""
+    return f"compute in float64 (JAX_ENABLE_X64=1, or {argument('float64', True)} of a command)"
 
 
 def as_leaves(tree: PyTree, name: str) -> PyTree:

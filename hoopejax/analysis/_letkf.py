@@ -22,6 +22,7 @@ from ._hoope import PSO, RTC
 from ._inflation import Adaptive, Multiplicative, Relaxation
 from ._localization import Taper
 from ._plan import lay_out
+from ._precision import check_errors, check_values, holds_variances
 from ._result import Analysis
 from ._settings import Settings
 from ._update import update
@@ -113,7 +114,8 @@ class LETKF(Settings):
             raise InputError(
                 f"One analysis takes one row, not shape {observations.values.shape}. Pass observations[cycle]."
             )
-        ensemble, count = to_floating(ensemble), observations.values.shape[0]
+        given, ensemble, count = ensemble, to_floating(ensemble), observations.values.shape[0]
+        check_values(given, dtype := jax.tree.leaves(ensemble)[0].dtype)
         if predicted is not None:
             predicted = as_leaf(predicted, "predicted")
             if predicted.shape != (wanted := (ensemble.size, count)):
@@ -132,6 +134,9 @@ class LETKF(Settings):
         elif predicted.shape[1] < size:
             predicted = jnp.pad(predicted, [(0, 0), (0, size - count)])
         analysis = _update(letkf, ensemble, without_places(observations, size), grid, key, predicted, np.asarray(cycle))
+        if not holds_variances(observations, dtype) and not is_traced(predicted):
+            analysis = copy_with(analysis, forecast_variance=np.asarray(predicted, float).var(0, ddof=1)[:count])
+            return copy_with(analysis, innovation=analysis.innovation[:count])
         return drop_padding(analysis, count)
 
     def with_inflation(self, inflation: Multiplicative | Adaptive) -> "LETKF":
@@ -165,6 +170,7 @@ def prepare_filter(
     """
     names = field_names(fields.state, "state") + field_names(fields.parameters, "parameters")
     network = observations.network
+    check_errors(observations, jax.tree.leaves(fields)[0].dtype, screened=letkf.gross_error is not None)
     for name, rule in letkf.updates.items():
         if name not in names:
             raise InputError(f"updates names {name!r}, but the fields are {', '.join(names)}.")

@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
+from ..analysis._precision import check_values
 from ..geometry._grid import Grid
 from ..io._limits import require_memory
-from ..models._bounds import match_moments, to_free
+from ..models._bounds import check_reach, match_moments, to_free
 from ._code import UserCode
 from ._data import read_members
 from ._schema import FieldSection, Specification
@@ -70,6 +71,13 @@ class Fields:
                     self._members[name] = read_members(folder / field.file, name, grid)
                     means[name] = np.asarray(self._members[name].mean(0))
                 _check_field(f"{part}.{name}", field, self._members.get(name, means[name][None]))
+                if part == "state" or field.bounded_by != "transform":  # Before the members are rounded.
+                    ends = (
+                        self._members[name] if field.file else np.stack([means[name] + x * field.std for x in (-2, 2)])
+                    )
+                    check_values(Ensemble({name: ends}), jax.dtypes.canonicalize_dtype(float))
+                elif field.file:
+                    check_reach(*map(jnp.asarray, (self._members[name], field.lower, field.upper)))
         self.mean = Ensemble(parts[0], parts[1] or None)
         self.stored = min(map(len, self._members.values()), default=None)
 

@@ -18,6 +18,7 @@ from ..io.observations._table import Request, where
 from ..observations._correlation import is_correlation
 from ..observations._network import Network
 from ..observations._observations import Observations
+from ..observations._stray import find_code, find_spike
 from ._code import UserCode
 from ._reading import keys_of
 from ._schema import CorrelatedSection, ObservationsSection, ObserveSection
@@ -42,6 +43,22 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
             )
         names[kind] = name
     return table.assign(variable=table["variable"].astype(object).map(names.get))
+
+
+def refuse_strays(table: pd.DataFrame, observations: Observations) -> None:
+    """Refuse a code for a missing value, or a spike, among the table's readings that a run would use."""
+    assert observations.network is not None
+    values, kinds = np.asarray(observations.values), np.asarray(observations.network.variable)
+    errors = np.broadcast_to(observations.error_std, values.shape)
+    for kind in np.unique(kinds).tolist():
+        used = (kinds == kind) & ~np.isnan(values)
+        series, error = values[used], float(np.median(errors[used]))
+        if (stray := find_code(series, error) or find_spike(series, error)) is not None:
+            raise InputError(
+                f"{where(table, int(np.argmax(table['value'] == stray)))}: {stray:.10g} is far from the other readings "
+                f"of {kind!r}. If it marks a gap, add observations.missing_values = [{stray:.10g}]. Or let the filter "
+                "reject what is far from its forecast, with filter.gross_error = 10. A limit of 1e30 keeps all."
+            )
 
 
 def _every_place(source: Any, grid: Grid | None) -> dict[str, np.ndarray]:

@@ -39,7 +39,7 @@ from ._fields import Fields
 from ._filter import CONSTRAINTS, PARTS, build_inflation, build_taper, with_method
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
 from ._model import build_model, transform_parameters, wrap_model
-from ._observations import observation_file, twin_network, with_errors
+from ._observations import observation_file, refuse_strays, twin_network, with_errors
 from ._reading import keys_of, read_specification
 from ._schema import FilterSection, TwinSection
 
@@ -176,6 +176,8 @@ class ExperimentFile:
             options["fixed_network"] = True
         with keys_of("observations"):
             binned = bin_observations(table, grid=self.grid, cycles=cycles, operators=self.operators, **options)
+        if self.given.twin is None and self.given.filter.gross_error is None:
+            refuse_strays(table, binned.observations)
         return dataclasses.replace(binned, observations=with_errors(binned.observations, section, self.grid, self.code))
 
     def _try_model(self, lone: Ensemble, observations: Observations) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, ScalarLike
 
+from .._arrays import copy_with
 from .._messages import log
 from .._xla import jit_one_off, recompute_for_gradient, whole_loop
 from ..analysis._ensemble import Ensemble
@@ -22,7 +23,7 @@ from ._forecast import fields_of, steps_per_cycle
 from ._result import Checkpoint, Report, Result, Save, Smoothed, scores_of
 from ._scores import Truth, true_fields
 from ._smoother import Smoother, align_with_filter
-from ._step import Assimilation, prepare_run, start_run
+from ._step import Assimilation, exact_times, prepare_run, start_run
 from ._step import first_checkpoint as first_checkpoint
 
 
@@ -92,9 +93,10 @@ def assimilate_quietly(
     steps_per_cycle(model, observations)
     assimilation = Assimilation(model, letkf, **settings)
     start = start_run(assimilation, ensemble, truth, len(observations))
-    run = _assimilate_briefly if brief else _assimilate
-    result = run(*prepare_run(assimilation, start, observations, len(observations)), start, truth)
-    return drop_padding(result.open(), observations.values.shape[-1])
+    run, rows = prepare_run(assimilation, start, observations, len(observations))
+    result = (_assimilate_briefly if brief else _assimilate)(run, rows, start, truth).open()
+    result = copy_with(result, times=exact_times(run, start.cycle, result.times))
+    return drop_padding(result, observations.values.shape[-1])
 
 
 @eqx.filter_jit

@@ -5,26 +5,29 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import mean_and_variance, safe_sqrt
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Adaptive, per_field, with_factors
 from ..analysis._letkf import LETKF
+from ..analysis._precision import wild_members
 from ..analysis._result import Analysis
 from ..analysis._update import Earlier, update
-from ..models._bounded_state import free_fields, has_bounded_state, move_fields
-from ..models._clock import Clock
+from ..models._bounded_state import free_fields, has_bounded_state, has_transformed_state, move_fields
+from ..models._clock import Clock, nan_if_coarse
 from ..models._leaves import has_type
 from ..models._model import Model, grid_of
 from ..observations._observations import Observations
 from ._bounds import limit_estimate
 from ._bundles import bundle, map_alike
-from ._forecast import forecast
+from ._failures import copy_members, failed_members, replacement
+from ._forecast import fields_of, forecast
 from ._learning import next_fit, with_fit
 from ._result import Checkpoint, Cycle, Report, Save, Series, Status
 from ._scores import Tally
 from ._smoother import Smoother, damping_by_age
+from ._transformed import iterate_analysis
 
 
 class Run(NamedTuple):
@@ -39,6 +42,8 @@ class Run(NamedTuple):
     clock: Clock
     steps: int
     gradient_cut: int | None
+    watchful: bool = False
+    """Whether a member that has blown up, but is still finite, ends the run. A sweep has no time to look for one."""
 
     def clock_after(self, cycles: Array) -> Clock:
         """The clock when so many cycles are done."""
@@ -52,7 +57,14 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
         letkf = letkf.with_inflation(with_factors(letkf.inflation, last.factors))
 
     states, prior, predicted = forecast(model, last.ensemble, row, run.clock_after(last.cycle), run.steps)
+    if last._failures is not None:
+        states, prior, predicted, last = _replace_failed(model, states, prior, predicted, last)
     analysis, revised = _analyse(run, letkf, prior, row, predicted, last)
+    if run.watchful:
+        spoilt = jax.lax.cond(analysis.ill_conditioned, lambda: wild_members(predicted).any(), lambda: False)
+        members = (analysis.ensemble, analysis.increments)
+        members = jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), members)
+        analysis = dataclasses.replace(analysis, ensemble=members[0], increments=members[1])
     ends = (last.ensemble.state, states)
     fit = last._fit and next_fit(model, letkf, last._fit, ends, prior, analysis)
     model = with_fit(model, fit)
@@ -84,10 +96,23 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
     innovations = (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None)
     extra = None
     if save.extra is not None:
-        time = jnp.asarray(run.clock_after(done).time)
+        time = nan_if_coarse(jnp.asarray(run.clock_after(done).time), run.steps * model.step_size)
         extra = save.extra(Cycle(last.cycle, time, letkf, row, prior, predicted, analysis))
-    following = Checkpoint(carried[0], done, carried[1], counts, status, *books, carried[2])
+    following = Checkpoint(carried[0], done, carried[1], counts, status, *books, carried[2], last._failures)
     return following, Report(None, *series, *innovations, extra, *smoothed)
+
+
+def _replace_failed(
+    model: Model, states: PyTree, prior: Ensemble, predicted: Array, last: Checkpoint
+) -> tuple[PyTree, Ensemble, Array, Checkpoint]:
+    """The forecast with its failed members replaced, and the checkpoint that counts them."""
+    sources, change = replacement(failed := failed_members(prior))
+    states = jax.vmap(model.add_increments)(copy_members(states, sources), jax.tree.map(change, prior.state))
+    others = (prior.parameters, predicted, last._recent and last._recent.fields)
+    parameters, predicted, recent = jax.tree.map(lambda x: x[sources] + change(x), others)
+    recent, failures = last._recent and last._recent._replace(fields=recent), failed.sum(dtype=jnp.int32)
+    last = dataclasses.replace(last, _recent=recent, _failures=jnp.asarray(last._failures) + failures)
+    return states, fields_of(model, Ensemble(states, parameters)), predicted, last
 
 
 def _analyse(
@@ -99,7 +124,14 @@ def _analyse(
     free = Ensemble(free_fields(model, prior.state), prior.parameters)
     free_recent = recent and Ensemble(free_fields(model, recent.state), recent.parameters)
     earlier = run.smoother and free_recent and Earlier(free_recent, damping_by_age(run.smoother))
-    analysis, revised = update(letkf, free, row, grid_of(model), key, predicted, last.cycle, earlier)
+
+    def analyse(predicted: Array) -> tuple[Analysis, Ensemble | None]:
+        return update(letkf, free, row, grid_of(model), key, predicted, last.cycle, earlier)
+
+    if has_transformed_state(model, prior.state):
+        analysis, revised = iterate_analysis(model, analyse, row, prior.state, free.state, predicted)
+    else:
+        analysis, revised = analyse(predicted)
     if has_bounded_state(model):
         fields = move_fields(model, prior.state, free.state, analysis.ensemble.state)
         increments = Ensemble(jax.tree.map(jnp.subtract, fields, prior.state), analysis.increments.parameters)

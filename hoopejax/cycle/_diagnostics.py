@@ -55,7 +55,9 @@ def inflated_anomalies(cycle: Cycle, grid: Grid | None) -> Float[Array, "members
     return anomalies + centre(predict(wider) - predict(fields))[1]
 
 
-class _Record(eqx.Module):
+class Recorder(eqx.Module):
+    """What `departures` returns."""
+
     grid: Grid | None
 
     def __call__(self, cycle: Cycle) -> Departures:
@@ -86,7 +88,7 @@ def departures(model: Model) -> Callable[[Cycle], Departures]:
     """The function for `Save(extra=...)` that records what `diagnose` needs of a run of this model."""
     if not isinstance(model, Model):
         raise InputError(f"departures takes the model, as in Save(extra=departures(model)), not {type(model)}.")
-    return _Record(grid_of(model))
+    return Recorder(grid_of(model))
 
 
 def squared_innovations(cycle: Cycle) -> Float[Array, "2"]:

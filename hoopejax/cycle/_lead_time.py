@@ -13,8 +13,9 @@ from .._arrays import Leaf, as_leaf, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble, check_members
-from ..models._clock import Clock, advance, check_period
+from ..models._clock import Clock, advance
 from ..models._model import Model, steps_in
+from ..models._precision import check_run, check_state
 from ..models._types import promote_integers
 from ._bounds import in_free_values
 from ._forecast import fields_of, prepare_members
@@ -53,8 +54,9 @@ def forecast(
     if scale.ndim:
         raise InputError("time_scale must be one number. To try several, use `jax.vmap`.")
     clock = Clock.start(model, start_time, key, ensemble.size, "forecast")
-    check_period(model, clock, count(cycles, "cycles") * steps)
+    check_state(model, ensemble.state)
     ensemble = Ensemble(promote_integers(model, ensemble.state, ensemble.parameters, clock), ensemble.parameters)
+    check_run(model, ensemble.state, ensemble.parameters, clock, count(cycles, "cycles") * steps)
     return _forecast(model, ensemble, cycles, steps, in_free_values(model, climatology), scale, key, clock)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,29 +23,34 @@ from ..models._external import ExternalModel, copy_to_host, restore_keys, run_me
 from ..models._leaves import has_type
 from ..models._model import Model, grid_of, innermost, wrappers_of
 from ..observations._observations import Observations
+from ..observations._stray import refuse_codes
 from ._assimilate import assimilate_quietly, log_problems
+from ._failures import copy_members
 from ._forecast import fields_of, steps_per_cycle
 from ._learning import with_fit
 from ._result import Checkpoint, Result, Save
 from ._scores import Truth, true_fields
-from ._step import Assimilation
+from ._step import Assimilation, check_first_members
 
 
 class _Tape(NamedTuple):
     """One member's forecast: its fields in order, the present ones' index, and the analysis' increments.
 
-    `means` are a closure's running means at the forecast's end.
+    `means` are a closure's running means at the forecast's end. `member` is the index of the member that made the
+    forecast, which differs from the tape's own once the cycle has replaced a failed one.
     """
 
     fields: PyTree
     position: ArrayLike
     increments: PyTree
+    member: ArrayLike
     means: PyTree = None
 
 
 class _Replay(Model):
     step_size: float = eqx.field(static=True)
     grid: Grid | None
+    _may_fail: ClassVar[bool] = True
 
     def step(self, state: _Tape, parameters: PyTree, time: ScalarLike) -> _Tape:
         return state._replace(position=state.position + 1, increments=jax.tree.map(jnp.zeros_like, state.increments))
@@ -137,6 +142,8 @@ def assimilate_external(
     clock = Assimilation(model, letkf, key=key, start_time=start_time)._clock._replace(time=float(start_time))
     clock = clock.with_keys(model, key, members.size, "assimilate")
     check_period(model, clock, len(observations) * steps, done, steps)
+    if letkf.gross_error is None:
+        refuse_codes(observations, ", or give the filter a gross_error")
     if not any(has_type(leaf, jnp.inexact) for leaf in jax.tree.leaves(members.state)):
         members = Ensemble(jax.tree.map(lambda x: np.asarray(x, float), members.state), members.parameters)
     members = Ensemble(restore_keys(copy_to_host(members.state), members.state), members.parameters)
@@ -153,12 +160,15 @@ def assimilate_external(
         # Integers that the step has turned into floats were fields all along.
         path[0] = jax.tree.map(lambda x, end: x if x.dtype == end.dtype else x.astype(end.dtype), path[0], path[-1])
         if row == 0:
-            true_fields(
-                truth, eqx.filter_eval_shape(fields_of, model, Ensemble(path[0], members.parameters)), len(observations)
-            )
+            first = Ensemble(path[0], members.parameters)
+            true_fields(truth, shapes := eqx.filter_eval_shape(fields_of, model, first), len(observations))
+            if isinstance(ensemble, Ensemble):
+                check_first_members(model, first, shapes)
         seen = [_map_on_host(model.fields, states) for states in path]
-        fields = jax.tree.map(lambda *parts: np.stack(parts, 1).astype(precision), *seen)
-        tape = _Tape(fields, np.zeros(members.size, np.int32), jax.tree.map(lambda x: np.zeros_like(x[:, 0]), fields))
+        with np.errstate(over="ignore"):  # A member that has blown up may become infinite.
+            fields = jax.tree.map(lambda *parts: np.stack(parts, 1).astype(precision), *seen)
+        zeros = jax.tree.map(lambda x: np.zeros_like(x[:, 0]), fields)
+        tape = _Tape(fields, np.zeros(members.size, np.int32), zeros, np.arange(members.size, dtype=np.int32))
         if isinstance(path[0], StateWithMemory):
             before, after = (np.asarray(path[end].means, precision) for end in (0, -1))
             tape = StateWithMemory(tape._replace(means=after), before)  # pyright: ignore[reportArgumentType]
@@ -174,9 +184,12 @@ def assimilate_external(
             start_time=start_time,
         )
         played = result.final.ensemble.state
-        increments = (played.inner if isinstance(played, StateWithMemory) else played).increments
-        analysed = _map_on_host(model.add_increments, path[-1], copy_to_host(increments))
-        ensemble, scores = _with_state(result.final, analysed), result.scores
+        played = played.inner if isinstance(played, StateWithMemory) else played
+        ends = copy_members(path[-1], np.asarray(played.member))  # pyright: ignore[reportArgumentType]
+        analysed = _map_on_host(model.add_increments, ends, copy_to_host(played.increments))
+        # With no failure, the checkpoint has the leaves of any other, so that it can be stored and read like one.
+        final = result.final if result.final.failed_members else dataclasses.replace(result.final, _failures=None)
+        ensemble, scores = _with_state(final, analysed), result.scores
         members = ensemble.ensemble  # pyright: ignore[reportAttributeAccessIssue]
         if after_cycle is not None:
             after_cycle(dataclasses.replace(result, final=ensemble))

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import count, field_names
+from .._arrays import count, field_names, use_float64
 from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..analysis._result import Analysis, Counts
@@ -23,7 +24,8 @@ class Cycle(eqx.Module):
     """All that one cycle knows, for `Save(extra=...)`.
 
     Attributes:
-        index, time: The cycle's number, from 0, and the model time of its analysis.
+        index, time: The cycle's number, from 0, and the model time of its analysis. That is NaN where JAX's
+            precision cannot tell the cycles apart.
         letkf: The filter, with the inflation factors that this cycle used.
         observations: This cycle's row.
         forecast: The fields before inflation and analysis.
@@ -162,6 +164,12 @@ class Checkpoint(eqx.Module):
     _smoothed_tallies: dict[int, Tally]
     _smoothing_since: Int[Array, ""]
     _fit: Fit | None = None
+    _failures: Int[Array, ""] | None = None
+
+    @property
+    def failed_members(self) -> Int[Array, ""] | int:
+        """How many forecasts of an external model failed, and were left out of their analysis."""
+        return 0 if self._failures is None else self._failures
 
     @property
     def closure(self) -> Callable | None:
@@ -173,7 +181,7 @@ class Result(eqx.Module):
     """The outcome of `assimilate`. Entry i of a series is the analysis at `times[i]`.
 
     Attributes:
-        times: The model times of the saved cycles, or None if none is saved.
+        times: The model times of the saved cycles, or None if none is saved. With a `start_time` they are float64.
         state, parameters: The saved cycles.
         scores: None without a truth.
         innovation, forecast_variance: See `Analysis`. None unless saved.
@@ -203,7 +211,7 @@ class Result(eqx.Module):
         return self.final.counts
 
     def problems(self) -> list[str]:
-        """In words, each saved field whose spread ran away, and a fit that has not settled. Call it outside `jit`."""
+        """In words: numerical trouble, failed members, a spread that ran away and an unsettled fit. Not in `jit`."""
         parts = (("state", self.state), ("parameters", self.parameters))
         found = (
             describe_runaway(name, mean, spread, self.times)
@@ -213,7 +221,17 @@ class Result(eqx.Module):
                 field_names(series.mean, bare), *map(jax.tree.leaves, (series.mean, series.spread)), strict=True
             )
         )
-        return [note for note in found if note] + (self.final._fit.problems() if self.final._fit else [])
+        notes = [note for note in found if note] + (self.final._fit.problems() if self.final._fit else [])
+        if (failures := np.max(self.final.failed_members)) > 0:
+            notes.append(f"{failures} forecasts of members failed or blew up. Each analysis went on without them.")
+        if (cycle := np.max(self.status.diverged_at)) >= 0:
+            notes.append(f"A member blew up or was not finite in cycle {cycle}. The run is NaN from there on.")
+        elif (cycles := np.max(self.status.ill_conditioned)) > 0:
+            notes.append(
+                f"{cycles} analyses lost digits, since the forecast's spread is hundreds of times the observations' "
+                f"error. Start from a narrower ensemble, or {use_float64()}."
+            )
+        return notes
 
     def summary(self) -> dict[str, Array]:
         """The scores and the status as named numbers, such as "state_rmse", "parameter_rmse" and "diverged".

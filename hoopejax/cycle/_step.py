@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, ScalarLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, ScalarLike
 
-from .._arrays import Leaf, copy_with, count, field_names
+from .._arrays import Leaf, copy_with, count, field_names, use_float64
 from .._errors import InputError, listing
 from .._messages import log
 from .._xla import recompute_for_gradient
@@ -16,14 +16,19 @@ from ..analysis._ensemble import Ensemble, check_members
 from ..analysis._groups import Update
 from ..analysis._inflation import Adaptive, Multiplicative, per_field
 from ..analysis._letkf import LETKF, prepare_rows
+from ..analysis._precision import check_values, holds_variances
 from ..analysis._result import Counts
-from ..models._clock import Clock, check_period, is_random
-from ..models._model import Model, check_model, grid_of
+from ..models._clock import Clock, is_random
+from ..models._leaves import name_leaves
+from ..models._model import Model, check_model, grid_of, innermost
+from ..models._precision import check_run, check_state
 from ..models._types import promote_integers
 from ..observations._as_data import drop_padding, is_traced
 from ..observations._observations import Observations
+from ..observations._stray import refuse_codes
 from ._bounds import in_free_values, warn_of_mixed_spaces
 from ._cycle import Run, run_cycle
+from ._diagnostics import Recorder
 from ._forecast import fields_of, prepare_members, steps_per_row
 from ._learning import learner_of, start_fit
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
@@ -100,9 +105,13 @@ class Assimilation(eqx.Module):
         if set(true) != set(checkpoint._tallies):
             raise InputError("start and every step need a truth of the same fields, or none.")
         needed = (_lag(self), isinstance(self.letkf.inflation, Adaptive), learner_of(self.model) is not None)
-        if needed != (_lag_of(checkpoint), checkpoint.factors is not None, checkpoint._fit is not None):
+        if needed != (_lag_of(checkpoint), checkpoint.factors is not None, checkpoint._fit is not None) or (
+            innermost(self.model)._may_fail and checkpoint._failures is None
+        ):
             checkpoint = self.start(checkpoint, truth)
-        following, report = _step(*prepare_run(self, checkpoint, row, 1), checkpoint, true)
+        run, padded = prepare_run(self, checkpoint, row, 1)
+        following, report = _step(run, padded, checkpoint, true)
+        report = copy_with(report, time=exact_times(run, checkpoint.cycle, report.time))
         return following, drop_padding(report, row.values.shape[-1])
 
     def scores(self, checkpoint: Checkpoint, truth: Truth) -> Scores | None:
@@ -111,6 +120,40 @@ class Assimilation(eqx.Module):
         if set(true) != set(checkpoint._tallies):
             raise InputError("These steps were not scored against such a truth. Give it to start and to every step.")
         return scores_of(truth, (checkpoint._tallies[index] for index in true))
+
+
+def exact_times(run: Run, done: ArrayLike, times: Array | None) -> ArrayLike | None:
+    """The times that a run saved after `done` cycles, in float64 if they count from a `start_time`."""
+    if times is None or is_traced(run.clock.time) or not (start := float(np.asarray(run.clock.time))):
+        return times
+    interval = run.steps * run.model.step_size
+    if not is_traced((done, times)):
+        cycles = int(np.asarray(done)) + run.save.every * np.arange(1, times.size + 1).reshape(times.shape)
+        return np.asarray(start + interval * cycles)
+    if np.spacing(times.dtype.type(abs(start))) > interval / 2:
+        raise InputError(
+            f"Inside jit, vmap or grad the saved times are {times.dtype}, too coarse for cycles of {interval:g} from "
+            f"a start_time of {start:.12g}. Count the time from a nearer origin, or {use_float64()}."
+        )
+    return times
+
+
+def check_first_members(model: Model, members: Ensemble, fields: Ensemble) -> np.dtype:
+    """Refuse members that a run would get wrong, and return the type of its `fields`, of which no value is read."""
+    names, dtype = name_leaves(fields.state), jax.tree.leaves(fields)[0].dtype
+    shown = {name or "state": leaf for name, leaf in name_leaves(members.state).items() if name in names}
+    check_values(Ensemble(shown, members.parameters), dtype)
+    check_state(model, members.state)
+    return dtype
+
+
+def _check_size(checkpoint: Checkpoint) -> None:
+    earlier = checkpoint._recent and checkpoint._recent.fields.size
+    if earlier and earlier != checkpoint.ensemble.size:
+        raise InputError(
+            f"The checkpoint has {checkpoint.ensemble.size} members, but its smoother holds earlier analyses of "
+            f"{earlier}. Keep the members, or go on for a cycle without the smoother, which drops those analyses."
+        )
 
 
 def _as_series(truth: Truth | None) -> Truth | None:
@@ -140,6 +183,7 @@ def start_run(assimilation: Assimilation, given: Ensemble | Checkpoint, truth: T
         given = members = Ensemble(promote_integers(model, given.state, given.parameters, clock), given.parameters)
     fields = eqx.filter_eval_shape(fields_of, model, members)
     if isinstance(given, Ensemble):
+        check_first_members(model, members, fields)
         if off_grid := _off_grid(model, letkf, fields):
             log.warning(
                 f"The state's {listing(off_grid)} will not be analysed, since its shape does not end in the grid's. "
@@ -183,6 +227,8 @@ def _start(
     dtype = jax.tree.leaves(fields)[0].dtype
     true = jax.tree.map(lambda x: x.astype(dtype), true)
     changes = {"ensemble": members, "factors": None, "_fit": start_fit(model, given._fit, dtype)}
+    if innermost(model)._may_fail and given._failures is None:
+        changes["_failures"] = jnp.zeros((), jnp.int32)
     if isinstance(inflation, Adaptive):
         changes["factors"] = per_field(inflation, fields) if given.factors is None else given.factors
     leaves = jax.tree.leaves(fields)
@@ -212,14 +258,25 @@ def prepare_run(
     """The settings of so many cycles from a checkpoint, checked against their problem, and the rows to run."""
     model, letkf, key = assimilation.model, assimilation.letkf, assimilation.key
     steps, fields = steps_per_row(model, observations), eqx.filter_eval_shape(fields_of, model, start.ensemble)
-    check_period(model, assimilation._clock, cycles * steps, start.cycle, steps)
+    members, save = start.ensemble, assimilation.save
+    _check_size(start)
+    if letkf.gross_error is None:
+        refuse_codes(observations, ", or give the filter a gross_error")
+    check_run(model, members.state, members.parameters, assimilation._clock, cycles * steps, start.cycle, steps)
+    saves_variances = save.innovations or isinstance(save.extra, Recorder)
+    if saves_variances and not holds_variances(observations, jax.tree.leaves(fields)[0].dtype):
+        raise InputError(
+            "The run saves the variances of the observations, which are beyond float32's range. Change the "
+            f"observations' units, or {use_float64()}."
+        )
     if off_grid := _off_grid(model, letkf, fields):
         letkf = copy_with(letkf, updates=letkf.updates | dict.fromkeys(off_grid, Update(every=0)))
     if (constraint := letkf.constraint) is not None:
         climatology = in_free_values(model, constraint.climatology)
         letkf = copy_with(letkf, constraint=copy_with(constraint, climatology=climatology))
-    pad = assimilation.save.extra is None and not is_traced((assimilation, start, observations))
+    alone = not is_traced((assimilation, start, observations))
+    pad = save.extra is None and alone
     letkf, rows = prepare_rows(letkf, fields, observations, grid_of(model), key, pad=pad)
     clock = assimilation._clock.with_keys(model, key, start.ensemble.size, "assimilate")
     settings = (assimilation.save, assimilation.smoother, key, assimilation._spin_up)
-    return Run(model, letkf, *settings, clock, steps, assimilation._gradient_cut), rows
+    return Run(model, letkf, *settings, clock, steps, assimilation._gradient_cut, alone), rows

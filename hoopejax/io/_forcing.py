@@ -10,9 +10,10 @@ import pandas as pd
 from jaxtyping import Float, Shaped
 
 from .._errors import InputError, listing, suggestion
-from .._messages import argument, log
+from .._messages import argument
 from ..geometry._grid import Grid
 from ..models._forcing import Forcing
+from ..observations._stray import find_code
 from ._cf_times import is_dated, read_cf_times
 from ._netcdf import SIGNATURES, is_numeric, open_netcdf, read_values, text_attribute
 from ._numbers import read_numbers
@@ -70,6 +71,12 @@ def read_forcing(
         times, values = _read_text(path, wanted, Request(encoding, decimal, date_order, missing_values))
     if len(times) < 2:
         raise InputError(f"{path} has {len(times)} row(s). A forcing needs two, to tell how long a row holds.")
+    for name, series in values.items():
+        if (code := find_code(series)) is not None:
+            raise InputError(
+                f"{path}: {name!r} is {code:g} at the time {times[np.argwhere(series == code)[0][0]]}, which looks "
+                "like a code for a missing value, but the model needs a value. Fill it in."
+            )
     order = np.argsort(times, kind="stable")
     times, dated = times[order], times.dtype.kind in "MO"
     elapsed = model_times(times, start if start is not None else times[0] if dated else 0, time_unit)
@@ -85,9 +92,9 @@ def _check_spacing(path: Path, times: np.ndarray, lengths: Float[np.ndarray, " i
         raise InputError(f"{path} has the time {shown[twice.argmax()]} twice. Keep one row for each time.")
     usual = np.median(lengths)
     if (long := lengths > 1.5 * usual).any() and np.mean(np.abs(lengths / usual - 1) < 0.1) > 0.7:
-        log.warning(
-            f"{path} seems to lack rows in {long.sum()} place(s), first after {shown[long.argmax()]}. The values "
-            "beside each gap hold through it."
+        raise InputError(
+            f"{path} lacks rows in {long.sum()} place(s), first after {shown[long.argmax()]}, but the model needs a "
+            "value. Fill them in. If the row before a gap is to hold through it, repeat that row."
         )
 
 

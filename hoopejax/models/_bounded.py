@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._arrays import Leaf, as_leaves, copy_with, to_floating
 from .._errors import InputError
-from ._bounds import check_bounds, from_free, map_with_bounds, match_moments, to_free
+from ._bounds import check_bounds, check_reach, from_free, map_with_bounds, match_moments, to_free
 from ._leaves import match_setting, name_leaves, replace_leaves
 from ._model import Model, Wrapper, check_model
+
+_from_free, _to_free = jax.jit(from_free), jax.jit(to_free)
 
 
 class Bounded(Wrapper):
@@ -51,7 +52,7 @@ class Bounded(Wrapper):
 
     def bounded(self, free: PyTree[ArrayLike]) -> PyTree[Array]:
         """The parameters that free values stand for. Any axes of members or time come first."""
-        return self._map(jnp.clip if self.by == "limit" else _parameters_from_free_values, free)
+        return self._map(jnp.clip if self.by == "limit" else _from_free, free)
 
     def free(self, parameters: Any) -> Any:
         """The inverse of `bounded`. Under a transform, the parameters must lie strictly inside the range.
@@ -63,10 +64,12 @@ class Bounded(Wrapper):
             return self._free_climatology(parameters)
 
         def invert(value: Array, low: Array, high: Array) -> Array:
-            free = value if self.by == "limit" else _free_values_from_parameters(value, low, high)
+            free = value if self.by == "limit" else _to_free(value, low, high)
             sound = jnp.isfinite(free) & (value >= low) & (value <= high)
             if not isinstance(sound, Tracer) and not sound.all():
                 raise InputError(f"The parameter {value[~sound][0]:g} is not inside the bounds. Move it in.")
+            if self.by == "transform":
+                check_reach(value, low, high)
             return free
 
         return self._map(invert, parameters)
@@ -105,25 +108,3 @@ class Bounded(Wrapper):
         }
         mean, std = (replace_leaves(layout, {name: pair[i] for name, pair in moments.items()}) for i in range(2))
         return copy_with(climatology, mean=mean, std=std, physical=False)
-
-
-# Compiled under names of their own, which `takes_free_values` looks for.
-@jax.jit
-def _parameters_from_free_values(free: Array, low: Array, high: Array) -> Array:
-    return from_free(free, low, high)
-
-
-@jax.jit
-def _free_values_from_parameters(value: Array, low: Array, high: Array) -> Array:
-    return to_free(value, low, high)
-
-
-def takes_free_values(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
-    """Whether a function runs a model that is `Bounded` by a transform, and does not call `free` itself."""
-
-    def called(jaxpr: Jaxpr) -> set[str]:
-        names = {str(equation.params.get("name")) for equation in jaxpr.eqns}
-        return names.union(*map(called, subjaxprs(jaxpr)))
-
-    names = called(jax.make_jaxpr(function)(*arguments).jaxpr)
-    return _parameters_from_free_values.__name__ in names and _free_values_from_parameters.__name__ not in names  # pyright: ignore

@@ -32,7 +32,8 @@ class BoundedState(Stepwise):
             An infinite bound is none.
         by: "limit" clips the analysis. "transform" inflates and analyses the free values of `Bounded`, such as the
             logarithm of a positive field. There a member counts as no nearer to a bound than a hundredth of the
-            members' mean distance from it.
+            members' mean distance from it. The analysis is iterated, since observations are not linear in
+            those values.
     """
 
     lower: PyTree[Leaf]
@@ -72,7 +73,8 @@ def _to_free(members: Array, low: Array, high: Array) -> Array:
     members = limit(members, low, high)
     gaps = jnp.minimum(members - low, high - members)
     mean_gap = jnp.where(jnp.isfinite(gaps), gaps, 1).mean(0)
-    return to_free(members, low, high, jnp.maximum(_LEAST_GAP * mean_gap, jnp.finfo(members.dtype).tiny ** 0.25))
+    least, tiny = _LEAST_GAP * mean_gap, jnp.finfo(members.dtype).tiny
+    return to_free(members, low, high, jnp.where(least > tiny, least, tiny**0.25))
 
 
 def state_bounds(model: Model, fields: PyTree) -> Iterator[BoundedState]:
@@ -97,11 +99,31 @@ def free_fields(model: Model, members: PyTree) -> PyTree:
     return members
 
 
+def bounded_fields(model: Model, free: PyTree) -> PyTree:
+    """The inverse of `free_fields`, with any leading axes."""
+    for bounds in state_bounds(model, free):
+        if bounds.by == "transform":
+            free = bounds._map(from_free, free)
+    return free
+
+
+def transformed_values(model: Model, fields: PyTree) -> PyTree:
+    """For each value of the fields, whether a transform bounds it."""
+    chosen = jax.tree.map(jnp.zeros_like, fields)
+    for bounds in state_bounds(model, fields):
+        if bounds.by == "transform":
+            chosen = bounds._map(lambda x, low, high: x + jnp.isfinite(low) + jnp.isfinite(high), chosen)
+    return jax.tree.map(lambda x: x > 0, chosen)
+
+
+def has_transformed_state(model: Model, fields: PyTree) -> bool:
+    """Whether the filter works on free values of these fields."""
+    return any(bounds.by == "transform" for bounds in state_bounds(model, fields))
+
+
 def move_fields(model: Model, members: PyTree, free_before: PyTree, free_after: PyTree) -> PyTree:
     """An ensemble's fields, within their bounds, after the filter has changed their `free_fields`."""
-    for bounds in state_bounds(model, members):
-        if bounds.by == "transform":
-            free_before, free_after = (bounds._map(from_free, x) for x in (free_before, free_after))
+    free_before, free_after = (bounded_fields(model, x) for x in (free_before, free_after))
     # The change is added, since a member on a bound does not come back from its free value.
     return limit_fields(model, jax.tree.map(lambda x, old, new: new + (x - old), members, free_before, free_after))
 

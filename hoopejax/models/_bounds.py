@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Leaf, as_leaves
+from .._arrays import Leaf, as_leaves, use_float64
 from .._errors import InputError
 from ._leaves import fit_setting, is_within, match_setting, name_leaves, replace_leaves
 
@@ -60,7 +60,9 @@ def from_free(free: Array, low: Array, high: Array) -> Array:
     start, end = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
     overflow = 0.99 * np.log(jnp.finfo(free.dtype).max).item()
     gap = jnp.exp(jnp.minimum(jnp.where(has_low, free, -free), overflow))
-    between = start + (end - start) * jax.nn.sigmoid(free)
+    # From the nearer bound, or the digits of a value beside it would be lost to the other. Halves cannot overflow.
+    side = jnp.where(free > 0, -1, 1)
+    between = jnp.where(free > 0, end, start) + side * (end / 2 - start / 2) * (2 * jax.nn.sigmoid(side * free))
     value = jnp.where(has_low, jnp.where(has_high, between, start + gap), jnp.where(has_high, end - gap, free))
     return limit(value, low, high)  # Against rounding.
 
@@ -73,6 +75,21 @@ def to_free(value: Array, low: Array, high: Array, least_gap: ArrayLike = 0.0) -
     return jnp.where(has_low | has_high, free, value)
 
 
+def check_reach(values: Array, low: Array, high: Array) -> None:
+    """Refuse values whose bounds are so far away that a transform would round them off. Traced ones pass."""
+    if any(isinstance(x, Tracer) for x in (values, low, high)):
+        return
+    kind, (given, lows, highs) = np.finfo(jnp.result_type(values)), (np.asarray(x, float) for x in (values, low, high))
+    size, gaps = np.abs(given).max(initial=0), (given - lows, highs - given)
+    # The nearer bound costs digits, and the further one range.
+    for distances, share in ((np.minimum(*gaps), kind.eps), (np.maximum(*gaps), kind.tiny)):
+        if 0 < size < 1e3 * float(share) * (gap := distances.max(initial=0, where=np.isfinite(distances))):
+            raise InputError(
+                f"A bound is {gap:.2g} away from values of {size:.2g}, so a transform would round them off. Leave "
+                f"that bound out, bound them by 'limit', or {use_float64()}."
+            )
+
+
 def match_moments(mean: ArrayLike, std: ArrayLike, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
     """The mean and standard deviation of the Gaussian whose `from_free` has the given ones."""
     with jax.ensure_compile_time_eval():
@@ -80,6 +97,7 @@ def match_moments(mean: ArrayLike, std: ArrayLike, low: ArrayLike, high: ArrayLi
         inside = (mean > low) & (mean < high)
         if not isinstance(inside, Tracer) and not inside.all():
             raise InputError(f"The climatology's mean, {mean[~inside][0]:g}, is not inside the bounds. Widen them.")
+        check_reach(jnp.where(jnp.abs(mean) > std, mean, mean + std), low, high)
     return _match_moments(mean, std, low, high)
 
 

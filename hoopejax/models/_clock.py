@@ -19,6 +19,18 @@ _STREAMS = {"assimilate": 2**31 - 1, "forecast": 2**31 - 2, "simulate": 2**31 - 
 _MOST_DRAWS = 16  # In one step.
 
 
+def nan_if_coarse(time: Array, step_size: float) -> Array:
+    """A traced time, or NaN if its type cannot tell steps apart there. It is too late to refuse such a time."""
+    return jnp.where(jnp.abs(time) * jnp.finfo(time.dtype).eps > 2 * step_size, jnp.nan, time)
+
+
+def _known_time(time: ScalarLike) -> np.ndarray:
+    given = np.asarray(time)
+    if given.ndim or given.dtype.kind not in "iuf" or not np.isfinite(given):
+        raise InputError(f"A model time such as start_time must be one finite number, not {time}.")
+    return given
+
+
 def count_steps(time: ScalarLike, step_size: float) -> tuple[ArrayLike, ArrayLike]:
     """A time as whole steps and the fraction of a step that is left.
 
@@ -27,9 +39,7 @@ def count_steps(time: ScalarLike, step_size: float) -> tuple[ArrayLike, ArrayLik
     if isinstance(time, Tracer):
         steps = jax.lax.stop_gradient(time) / step_size
         return jnp.round(steps).astype(jnp.int32), steps - jnp.round(steps)
-    given = np.asarray(time)
-    if given.ndim or not np.isfinite(given):
-        raise InputError(f"A model time must be one finite number, not {time}.")
+    given = _known_time(time)
     if given.dtype.kind == "f" and abs(np.spacing(given)) > step_size / 2:
         raise InputError(
             f"The time {given} is a {given.dtype}, too coarse to tell steps of {step_size:g} apart. "
@@ -43,7 +53,7 @@ class Clock(NamedTuple):
     """Where a run is. A model with no `Stepwise` wrapper has only the `time`.
 
     Attributes:
-        time: What a model's step receives. In float32 it cannot tell the steps of a long run apart.
+        time: What a model's step receives. It is a float64 until `jit` rounds it.
         step, phase: The same time exactly, from `count_steps`.
         keys: One key for each member, or None for a run without noise.
     """
@@ -70,11 +80,13 @@ class Clock(NamedTuple):
                 f"{type(innermost(model)).__name__} holds a {hidden[0]} model, which a run cannot reach there. "
                 f"Put {hidden[0]} around your model instead."
             )
+        if isinstance(time, Tracer):
+            reading = time = nan_if_coarse(jnp.asarray(time, float), model.step_size)
+        else:
+            reading = _known_time(time).astype(float)
         if not any(isinstance(wrapper, Stepwise) for wrapper in wrappers_of(model)):
-            return Clock(jnp.asarray(time, float))
-        return Clock(jnp.asarray(time, float), *count_steps(time, model.step_size)).with_keys(
-            model, key, members, stream
-        )
+            return Clock(reading)
+        return Clock(reading, *count_steps(time, model.step_size)).with_keys(model, key, members, stream)
 
     def with_keys(self, model: Model, key: PRNGKeyArray | None, members: int, stream: str) -> "Clock":
         """The clock with a key for each member, if there is a key and the model needs it."""

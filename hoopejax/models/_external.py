@@ -1,7 +1,7 @@
 """A model that JAX cannot trace: NumPy, a compiled library, another program."""
 
 import concurrent.futures
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -66,7 +66,8 @@ def _narrow_types(ends: PyTree, like: PyTree) -> PyTree:
     for (name, end), old in zip(name_leaves(ends).items(), jax.tree.leaves(like), strict=True):
         if old.dtype.kind in "iub" and end.dtype.kind == "f" and (end != np.round(end)).any():
             raise InputError(f"step returns fractions for {name!r}, which holds integers. Start it from floats.")
-    return jax.tree.map(lambda end, old: end.astype(old.dtype), ends, like)
+    with np.errstate(over="ignore"):  # A member that has blown up may become infinite.
+        return jax.tree.map(lambda end, old: end.astype(old.dtype), ends, like)
 
 
 class ExternalModel(Model):
@@ -77,7 +78,7 @@ class ExternalModel(Model):
     Args:
         step: `step(state, parameters, time)` returns one member's state at `time + step_size`. It gets its
             own copies, as NumPy arrays: floats in float64, and keys as their integers. It is not called for a
-            member that is no longer finite.
+            member that is no longer finite. A filter goes on without a member that returns NaN or blows up.
         step_size, constants, grid: As in `StepModel`.
         workers: How many members run at once, each in a thread. That pays when `step` waits for a process.
     """
@@ -87,6 +88,7 @@ class ExternalModel(Model):
     grid: Grid | None
     workers: int = eqx.field(static=True)
     _step_size: float = eqx.field(static=True)
+    _may_fail: ClassVar[bool] = True
 
     def __init__(
         self,

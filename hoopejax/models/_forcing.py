@@ -56,9 +56,12 @@ def _check_times(times: Any, rows: int) -> Float[np.ndarray, " rows"]:
         raise InputError("The forcing's times cannot be traced. Give them as a NumPy array, from outside jit.")
     if np.asarray(times).dtype.kind in "Mm":
         raise InputError("The forcing's times must be numbers, in the model's units. read_forcing converts dates.")
-    times = np.array(check_range(as_leaf(times, "times"), "The forcing's times"), float)
+    given = np.asarray(check_range(as_leaf(times, "times"), "The forcing's times"))
+    times = given.astype(float)
     if times.shape != (rows,) or rows < 2:
         raise InputError(f"times needs one entry for each of {rows} rows, and at least two, but has {times.shape}.")
+    if given.dtype == np.float32 and np.spacing(np.abs(given).max()) > np.median(np.diff(times)) / 4 >= 0:
+        raise InputError(f"The forcing's times are float32, too coarse near {times[-1]:.12g}. Give them in float64.")
     if (falls := np.diff(times) <= 0).any():
         at = falls.argmax()
         raise InputError(f"The forcing's times must rise, but {times[at + 1]:.12g} follows {times[at]:.12g}.")
@@ -147,6 +150,7 @@ class Forced(Stepwise):
             position %= edges[-1]
         row = jnp.searchsorted(edges, position, side="right", method="scan_unrolled") - 1
         row, inside = jnp.clip(row, 0, len(edges) - 2), (position >= 0) & (position < edges[-1])
+        inside &= ~jnp.isnan(clock.phase)
 
         def pick(series: Leaf) -> jax.Array:
             return jnp.broadcast_to(jnp.where(inside, jnp.asarray(series)[row], jnp.nan), (members, *series.shape[1:]))

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ class Model(eqx.Module):
     """
 
     step_size: eqx.AbstractVar[float]
+    _may_fail: ClassVar[bool] = False
+    """Whether a run looks for members that have failed, and goes on without them. That takes a pass over all."""
 
     @abc.abstractmethod
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:

@@ -5,17 +5,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
 from .._arrays import Leaf, as_leaves, check_range, count, matmul, to_floating
 from .._errors import InputError, suggestion
+from .._xla import as_function
 from ..geometry._grid import Grid
 from ._function import call_traced, check_function, check_grid, explain_untraceable, with_constants
 from ._leaves import Function, moving_part
 from ._model import Model
 
+DEFAULT_ATOL = 1e-6
 # Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.
 _MOST_INPUTS_OF_A_JACOBIAN = 32
 
@@ -49,7 +50,7 @@ class ODEModel(Model):
         step_size: The time between the states that the filter can see. The solver divides it as it needs.
         solver: A diffrax solver or its name: "Tsit5", or "Kvaerno5" for a stiff system. One with no error
             estimate, such as "Euler", takes one step of `step_size`.
-        rtol, atol: The tolerances of a step.
+        rtol, atol: The tolerances of a step. A run refuses the default `atol` for a field that it would swamp.
         max_steps: The most steps, accepted or not, within one `step_size`.
         adjoint: A diffrax adjoint, which then decides how the model can be differentiated. The default allows
             both forward and reverse mode.
@@ -73,7 +74,7 @@ class ODEModel(Model):
         *,
         solver: Any = "Tsit5",
         rtol: ArrayLike = 1e-5,
-        atol: ArrayLike = 1e-6,
+        atol: ArrayLike = DEFAULT_ATOL,
         max_steps: int = 4096,
         adjoint: Any = None,
         constants: PyTree = None,
@@ -100,7 +101,7 @@ class ODEModel(Model):
         zero = jnp.zeros((), flat.dtype)
         traced = jax.make_jaxpr(slope)(zero, flat)
         problem = _Problem(
-            lambda elapsed, values, inputs: eval_jaxpr(traced.jaxpr, inputs, elapsed, values)[0],
+            lambda elapsed, values, inputs: as_function(traced, inputs)(elapsed, values)[0],
             self.solver,
             self.step_size,
             self.max_steps,

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, ScalarLike
 
 from .._arrays import count
-from ._clock import Clock, advance, check_period
+from ._clock import Clock, advance
 from ._model import Model, steps_in
+from ._precision import check_run, check_state
 from ._types import cast_fields, promote_integers
 
 
@@ -41,9 +43,11 @@ def simulate(
     """
     steps, cycles = steps_in(model, interval), count(cycles, "cycles")
     clock = Clock.start(model, start_time, key)
-    check_period(model, clock, cycles * steps)
+    check_state(model, jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, state))
     lone, parameters = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
-    return _simulate(model, promote_integers(model, lone, parameters, clock), parameters, clock, cycles, steps, keep)
+    lone = promote_integers(model, lone, parameters, clock)
+    check_run(model, lone, parameters, clock, cycles * steps)
+    return _simulate(model, lone, parameters, clock, cycles, steps, keep)
 
 
 @eqx.filter_jit

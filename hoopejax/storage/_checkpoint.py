@@ -56,6 +56,10 @@ def read_arrays(path: Path, complaint: str | None = None) -> tuple[dict[str, np.
 def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
     """The tree, which must have the names, shapes and types of `like`, and the header."""
     arrays, header = read_arrays(path)
+    for name, wanted in by_name(like).items():
+        # Earlier releases counted no failed members, and kept all scores in their fields' own units.
+        if name == "final._failures" or ("_tallies." in name and name.endswith(".unit")):
+            arrays.setdefault(name, np.array(name.endswith(".unit"), wanted.dtype))
     leaves: dict[str, Any] = dict(arrays)
     for name, wanted in by_name(like).items():
         plain = jax.eval_shape(jax.random.key_data, wanted) if is_key(wanted) else wanted

@@ -13,6 +13,7 @@ from .._arrays import Leaf, centre, check_range, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, check_members
+from ..analysis._precision import check_errors
 from ..analysis._result import Counts
 from ..cycle._assimilate import assimilate, first_checkpoint
 from ..cycle._bounds import in_free_values
@@ -20,11 +21,14 @@ from ..cycle._forecast import fields_of, prepare_members, steps_per_cycle
 from ..cycle._learning import learner_of
 from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
 from ..cycle._scores import Tally, true_fields
+from ..cycle._step import check_first_members
 from ..experiments._experiment import Experiment
-from ..models._clock import Clock, advance, check_period
+from ..models._clock import Clock, advance
 from ..models._leaves import name_leaves, replace_leaves
 from ..models._model import Model, grid_of, state_is_fields
+from ..models._precision import check_run
 from ..observations._observations import Observations
+from ..observations._stray import refuse_codes
 from ._covariance import Covariance, check_covariance
 from ._minimise import Convergence
 from ._window import Window
@@ -176,7 +180,11 @@ def _check_problem(
         raise InputError("A climatology holds parameters, but the ensemble has none.")
     if learner_of(model) is not None:
         raise InputError("Only a filter learns a climatology. Give 4D-Var model.with_closure(result.final.closure).")
-    check_period(model, clock := Clock.start(model, start_time), len(observations) * steps)
+    clock = Clock.start(model, start_time)
+    members = prepare_members(model, ensemble, clock)
+    check_run(model, members.state, members.parameters, clock, len(observations) * steps)
+    check_errors(observations, check_first_members(model, ensemble, eqx.filter_eval_shape(fields_of, model, members)))
+    refuse_codes(observations, "")
     return steps, clock
 
 

@@ -137,6 +137,8 @@ def report_with_diagnostics(run: FinishedRun) -> dict[str, dict[str, Any]]:
         entries[method] = {name: None for name in SCORES if name not in run.recipe.scores(result)} | {
             "diagnostics": None
         }
+        if result.final.failed_members:
+            entries[method]["failed_members"] = int(result.final.failed_members)
         if result.status.diverged:
             continue
         found = diagnose(result.extra, spin_up=spin_up)

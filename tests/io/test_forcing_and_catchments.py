@@ -68,9 +68,9 @@ def test_a_models_calendar_sets_the_length_of_a_row(saved):
     np.testing.assert_array_equal(hj.io.read_forcing(path, time_unit="day").times, [0, 30, 60])
 
 
-def test_a_lost_row_is_noted(saved, caplog):
-    hj.io.read_forcing(saved("time,u\n" + "".join(f"{t},1\n" for t in (0, 1, 2, 3, 4, 6, 7))))
-    assert "lack rows in 1 place(s), first after 4" in caplog.text
+def test_a_lost_row_is_refused(saved):
+    with pytest.raises(hj.InputError, match=r"lacks rows in 1 place\(s\), first after 4"):
+        hj.io.read_forcing(saved("time,u\n" + "".join(f"{t},1\n" for t in (0, 1, 2, 3, 4, 6, 7))))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hoopejax as hj
-from hoopejax.models._bounded import takes_free_values
 from tests.kalman import kalman_update, moments
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -97,8 +96,36 @@ def test_a_run_converts_a_physical_climatology_and_doubts_one_that_looks_so(capl
     assert ["of rate" in message and "physical=True" in message for message in caplog.messages] == [True]
 
 
-def test_runs_in_free_values_are_told_from_physical_ones():
-    model = hj.Bounded(hj.StepModel(lambda state, rate, time: state * rate), 0, by="transform")
-    assert takes_free_values(lambda rate: hj.simulate(model, 1.0, rate, cycles=2), 1.0)
-    assert not takes_free_values(lambda rate: hj.simulate(model, 1.0, model.free(rate), cycles=2), 1.0)
-    assert not takes_free_values(lambda rate: hj.simulate(model.model, 1.0, rate, cycles=2), 1.0)
+@pytest.mark.parametrize(("lower", "upper"), [(-1e10, 0.0), (-7.0, 1e30), (-1e3, np.inf)])
+def test_a_far_bound_keeps_the_values(lower, upper):
+    model, values = hj.Bounded(STILL, lower, upper, by="transform"), np.array([-6.0, -5.0, -4.0])
+    np.testing.assert_allclose(model.bounded(model.free(values)), values, rtol=2e-4)
+
+
+@pytest.mark.parametrize("upper", [np.inf, 1e10])
+def test_a_transform_with_only_far_bounds_is_refused(upper):
+    values, model = np.array([-6.0, -5.0, -4.0]), hj.Bounded(STILL, -1e10, upper, by="transform")
+    for physical in (values, hj.Climatology(-5.0, 1.0)):
+        with pytest.raises(hj.InputError, match=r"bound is 1e\+10 away"):
+            model.free(physical)
+    with pytest.raises(hj.InputError, match=r"bound is 3e\+38 away"):
+        hj.Bounded(STILL, -3e38, -3.0, by="transform").free(values)
+    bounded = hj.BoundedState(STILL, -1e10, upper, by="transform")
+    with pytest.raises(hj.InputError, match=r"bound is 1e\+10 away"):
+        hj.assimilate(bounded, hj.LETKF(), hj.Ensemble(values), hj.Observations([[-5.0]], 1.0))
+
+
+@pytest.mark.parametrize("upper", [np.inf, 1e3])
+def test_a_transformed_state_ends_near_the_posterior_of_bayes_rule(upper):
+    free, nodes = stats.norm.ppf((np.arange(20) + 0.5) / 20), np.linspace(-9, 6.9, 50_000)
+    cases = [(12, 0.6), (300, 10), (0.1, 0.01), (0.01, 0.002), (1.5, 0.3), (5, 1), (-0.1, 0.1), (3, 30)]
+    for unit, (value, error) in zip([1, 1e-24, 1e20] * 3, cases, strict=False):
+        model = hj.BoundedState(STILL, 0.0, upper * unit, by="transform")
+        rows = hj.Observations([[value * unit]], error * unit)
+        result = hj.assimilate(model, hj.LETKF(), hj.Ensemble(np.exp(free) * unit), rows)
+        density = stats.norm.pdf(nodes, 0, free.std(ddof=1)) * stats.norm.pdf(np.exp(nodes), value, error)
+        mean = np.average(np.exp(nodes), weights=density)
+        std = np.average((np.exp(nodes) - mean) ** 2, weights=density) ** 0.5
+        # Below the bound the posterior is skewed, and no Gaussian of the logarithm has its moments.
+        assert result.state.mean[0] / unit == pytest.approx(mean, abs=(0.5 if value > 0 else 1) * std)
+        assert value < 0 or result.state.spread[0] / unit == pytest.approx(std, rel=0.4)

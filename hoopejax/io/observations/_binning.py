@@ -26,6 +26,7 @@ from ._thinning import duplicates
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 _ROUNDING = 1e-5  # Of an interval. A time this near an analysis is that analysis' time.
+_MOST_ROUNDING = 0.05  # The same for times with few digits, unless they are known to be float32.
 # A fixed network has neighbour lists, so it is the quicker one even with this many times the columns.
 _FIXED_NETWORK_ADVANTAGE = 4
 _BYTES_PER_CELL = 100
@@ -79,6 +80,40 @@ def model_times(times: Any, start: Any, time_unit: str | None) -> Float[np.ndarr
         )
     dates = _read_dates(times, "time", calendar_of(start))
     return seconds_since(dates, _read_dates(pd.Series([start]), "start", calendar_of(dates))) / seconds
+
+
+def _rounding(times: pd.Series, position: np.ndarray, interval: float) -> Float[np.ndarray, " rows"]:
+    """How far each time may lie from an analysis by rounding alone, in intervals.
+
+    Numbers may have been float32 once, or have been written with few decimals. The interval may have been, too.
+    """
+    rounding = np.finfo(np.float32).eps * np.abs(position)
+    if not pd.api.types.is_float_dtype(times):
+        return _ROUNDING + np.minimum(rounding, _MOST_ROUNDING)
+    given = np.abs(times.to_numpy(float, na_value=np.nan))
+    known = given[np.isfinite(given)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        single, was_single = np.spacing(given.astype(np.float32)) / interval, known == known.astype(np.float32)
+    if str(times.dtype).casefold() == "float32":
+        if (coarse := single > 0.5).any():
+            raise InputError(
+                f"The times are float32, which rounds {given[coarse][0]:.12g} to {single[coarse][0] * interval:.2g}, "
+                f"too coarse for an interval of {interval:g}. Give them in float64, or from a nearer origin."
+            )
+        return _ROUNDING + np.minimum(rounding + single, 0.25)
+    if was_single.all() and (known % 1).any():
+        rounding += single
+    # Fewer than four decimals or six digits are taken as they stand: 10.01 is later than 10.
+    decimals = next((n for n in range(13) if (np.round(known, n) == known).all()), 0)
+    sizes = 10 ** np.floor(np.log10(np.where(given > 0, given, 1)))
+    digits = next((n for n in range(1, 10) if _has_digits(given / sizes, n)), 0)
+    written = np.maximum((decimals >= 4) * 0.5 * 10.0**-decimals, (digits >= 6) * sizes * 10.0 ** (1 - digits))
+    return _ROUNDING + np.minimum(rounding + 0.99 * written / interval, _MOST_ROUNDING)
+
+
+def _has_digits(mantissas: np.ndarray, digits: int) -> bool:
+    scaled = mantissas * 10.0 ** (digits - 1)
+    return not (np.abs(scaled - np.round(scaled)) > 1e-6).any()
 
 
 def _read_dates(values: pd.Series, name: str, calendar: str) -> np.ndarray:
@@ -221,6 +256,7 @@ def bin_observations(
     except (TypeError, ValueError) as error:
         raise InputError(f"table must have columns of one length: {error}.") from None
     position = model_times(_column(table, "time"), start, time_unit) / interval
+    rounding = _rounding(_column(table, "time"), position, interval)
     value, error, extents = _numbers(table, "value"), _numbers(table, "error_std"), extents or {}
     labels = table["variable"] if "variable" in table else pd.Series(["state"] * len(table))
     kinds = labels.astype(str).to_numpy(object)
@@ -237,7 +273,7 @@ def bin_observations(
         log.warning(f"{zero.sum():,} observations have an error of zero, and are left out.")
         whole &= ~zero
     good = whole & ~(_numbers(table, "quality") > max_quality) if "quality" in table else whole
-    cycle = np.ceil(position - _ROUNDING - (0.5 if timing == "nearest" else 0)) - 1
+    cycle = np.ceil(position - rounding - (0.5 if timing == "nearest" else 0)) - 1
     timely = good & (cycle >= 0) & (cycle < (np.inf if cycles is None else count(cycles, "cycles")))
     used = _inside(grid, places, timely & (extent == 0)) | (timely & (extent != 0))
     lost = [int(x.sum()) for x in (~whole, whole & ~good, good & ~timely, timely & ~used)]
@@ -278,7 +314,7 @@ def bin_observations(
     if extents:
         where["extent"] = heads["extent"].to_numpy()
     early = position - (cycle + 1)
-    offset = by_cycle(np.where(early < -_ROUNDING, early * interval, 0), 0)
+    offset = by_cycle(np.where(early < -rounding, early * interval, 0), 0)
     observations = ObservationsByKind(
         by_cycle(value, np.nan),
         by_cycle(error, np.median(error[used])),

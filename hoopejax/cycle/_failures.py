@@ -1,0 +1,42 @@
+"""Going on without the members whose forecast failed."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ..analysis._ensemble import Ensemble
+from ..analysis._precision import wild_members
+from ..models._leaves import has_type
+
+
+def failed_members(fields: Ensemble) -> Bool[Array, " members"]:
+    """Those that are not finite or have blown up. None counts if fewer than two would be left: the run diverges."""
+    leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(fields.state)]
+    failed = jnp.stack([~jnp.isfinite(x).all(1) | wild_members(x) for x in leaves]).any(0)
+    return failed & ((~failed).sum() >= 2)
+
+
+def copy_members(states: PyTree, sources: Int[Array, " members"]) -> PyTree:
+    """The states of the members at these indices. Each member keeps its own random keys."""
+    return jax.tree.map(lambda x: x if has_type(x, jax.dtypes.prng_key) else x[sources], states)
+
+
+def replacement(failed: Bool[Array, " members"]) -> tuple[Int[Array, " members"], Callable[[Array], Array]]:
+    """The healthy member that each starts from, and the function from an array of members to its change from there.
+
+    A failed member goes to the mean of the healthy ones, and those spread out so that the whole ensemble has their
+    covariance. The analysis then has the mean and the covariance that it would have with the healthy ones alone.
+    """
+    healthy, donor = (~failed).sum(), jnp.argmin(failed)
+    sources = jnp.where(failed, donor, jnp.arange(len(failed)))
+
+    def change(members: Array) -> Array:
+        offsets = members[sources] - members[donor]
+        mean = offsets.sum(0) / healthy.astype(members.dtype)
+        widening = jnp.sqrt((len(failed) - 1) / (healthy - 1).astype(members.dtype)) - 1
+        moves = jnp.where(failed.reshape(-1, *[1] * (members.ndim - 1)), mean, widening * (offsets - mean))
+        return jnp.where(failed.any(), moves, 0)
+
+    return sources, change

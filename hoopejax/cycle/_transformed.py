@@ -1,0 +1,70 @@
+"""The analysis of a state that is bounded by a transform.
+
+The filter moves the free values z, such as logarithms, by a linear regression on the forecast y of the observations.
+But y is far from linear in z, so one such step overshoots: exp(z) can end at twenty times what was observed. The same
+prior is therefore analysed several times, each time with y linearised about the last analysis z + δ, as in Gauss and
+Newton's method:
+
+    y ← y(z + δ) - J δ,    where J is the derivative of y at the members' mean of z + δ.
+
+If y is linear in z, as when a logarithm is observed, every pass gives the same.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..analysis._ensemble import Ensemble
+from ..analysis._result import Analysis
+from ..models._bounded_state import bounded_fields, move_fields, transformed_values
+from ..models._model import Model, grid_of
+from ..observations._observations import Observations
+
+_PASSES = 10
+_LONGEST_MOVE = 2.0  # Of a mean free value in one pass. Free values have no units.
+
+Outcome = tuple[Analysis, Ensemble | None]
+
+
+def iterate_analysis(
+    model: Model,
+    analyse: Callable[[Array], Outcome],
+    row: Observations,
+    fields: PyTree,
+    free: PyTree,
+    predicted: Float[Array, "members observations"],
+) -> Outcome:
+    """What `analyse` makes of the forecast of the observations in the last pass. `free` belongs to the `fields`."""
+    transformed = transformed_values(model, free)
+
+    def predict(member: PyTree) -> Array:
+        return row.predict(member, grid_of(model))
+
+    def linearise(change: PyTree) -> Array:
+        moved = jax.tree.map(jnp.add, free, change)
+        middle = jax.tree.map(lambda x: x.mean(0), moved)
+        linear = jax.vmap(lambda step: jax.jvp(lambda z: predict(bounded_fields(model, z)), (middle,), (step,))[1])
+        after, before = (jax.vmap(predict)(x) for x in (move_fields(model, fields, free, moved), fields))
+        # The difference is taken at the analysis time, and added to forecasts that may be for an earlier one.
+        correction = (after - before - linear(change)).astype(predicted.dtype)
+        return predicted + jnp.where(jnp.isfinite(correction).all(0), correction, 0)
+
+    def approach(change: Array, last: Array, pace: Array, wanted: Array, chosen: Array) -> tuple[Array, ...]:
+        step = jnp.where(chosen, wanted, 0) - change
+        mean = step.mean(0)
+        # A mean that swings back and forth takes shorter steps.
+        pace = jnp.where(mean * last < -(last**2) / 2, pace / 2, pace)
+        move = pace * jnp.clip(mean, -_LONGEST_MOVE, _LONGEST_MOVE)
+        return change + pace * (step - mean) + move, mean, pace
+
+    def one_pass(carry: tuple, _: None) -> tuple[tuple, None]:
+        outcome = analyse(linearise(carry[0][0]))
+        parts = jax.tree.map(approach, *carry[0], outcome[0].increments.state, transformed)
+        return (jax.tree.transpose(jax.tree.structure(free), jax.tree.structure((0, 0, 0)), parts), outcome), None
+
+    zeros = jax.tree.map(jnp.zeros_like, free)
+    search = (zeros, jax.tree.map(lambda x: x[0], zeros), jax.tree.map(lambda x: x[0] + 1, zeros))
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(analyse, predicted))
+    return jax.lax.scan(one_pass, (search, empty), length=_PASSES)[0][1]
