@@ -24,6 +24,7 @@ from ..cycle._result import Save
 from ..cycle._smoother import Smoother
 from ..experiments._experiment import Experiment
 from ..experiments._store import trust_folder
+from ..io._limits import within_memory
 from ..io._output import write_json
 from ..io._progress import progress_bar
 from ..io.results._tuned import method_of, read_tuned
@@ -162,7 +163,7 @@ def run(
             f"{argument('cycles', recipe.full_cycles)}."
         )
     placed = recipe.device_for(sizes["members"], is_all_work=True)
-    with placed, job.claimed(), trust_folder(job.work if job.resuming else None):
+    with placed, job.claimed(), within_memory(), trust_folder(job.work if job.resuming else None):
         devices = local_devices(cores) if recipe.large or cores is not None else None
         # No array that maps a file of the job may outlive this call, or Windows could not remove the file.
         tables = _run_methods(

@@ -48,8 +48,8 @@ def run_analysis(options: Options, *, tabulate: bool = True) -> AnalysisOutcome:
         return AnalysisOutcome([Path(path) for path in summary["files"]], summary["counts"], summary["notes"])
     destinations, job = check_destinations(options), AnalysisJob(options) if writes else None
     with (
+        within_memory(),  # Outside the job, which then keeps its tiles for a call with more memory.
         job.claimed() if job else contextlib.nullcontext(),
-        within_memory(),
         open_workers(options.scheduler, options.cores or available_cores()) as workers,
     ):
         run = _Run(options, destinations, workers, job)
