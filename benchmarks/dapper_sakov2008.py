@@ -1,4 +1,4 @@
-"""Time DAPPER's 20-member LETKF on sakov2008. `speed.py` runs this in DAPPER's own environment."""
+"""Time DAPPER's 20-member LETKF on sakov2008. `whole_runs.py` runs this in DAPPER's own environment."""
 
 import json
 import sys

@@ -1,9 +1,7 @@
 """The LETKF as one would first write it in JAX: an eigendecomposition for each point, and `jnp.roll`.
 
-It is the oracle of the tests and the baseline of the benchmarks, and shares no code with the package.
+It is the oracle of the tests, and shares no code with the package.
 """
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -32,25 +30,9 @@ def analyse_point(members: Array, predicted: Array, values: Array, precision: Ar
     return members.mean(0) + (transform + mean_weights) @ (members - members.mean(0))
 
 
-def analyse_point_by_observations(members: Array, predicted: Array, values: Array, precision: Array) -> Array:
-    """The same from the (observations, observations) matrix ZᵀZ, which is the smaller one if there are few.
-
-    With its eigenvalues λ and vectors V, the transform is 1 - Z V diag(1 / (1 + λ + √(1 + λ))) Vᵀ Zᵀ.
-    """
-    scale = jnp.sqrt(precision / (len(members) - 1))
-    observed, innovation = (predicted - predicted.mean(0)) * scale, (values - predicted.mean(0)) * scale
-    eigenvalues, vectors = jnp.linalg.eigh(observed.T @ observed)
-    directions = observed @ vectors
-    projected = directions.T @ (members - members.mean(0))
-    mean_weights = innovation @ vectors / (1 + eigenvalues)
-    return members + (mean_weights - directions / (1 + eigenvalues + jnp.sqrt(1 + eigenvalues))) @ projected
-
-
-def analyse(
-    members: Array, predicted: Array, values: Array, precisions: Array, point: Callable = analyse_point
-) -> Array:
+def analyse(members: Array, predicted: Array, values: Array, precisions: Array) -> Array:
     """Every point of (members, fields, points), with `precisions` of shape (points, observations)."""
-    return jax.vmap(point, (2, None, None, 0), 2)(members, predicted, values, precisions)
+    return jax.vmap(analyse_point, (2, None, None, 0), 2)(members, predicted, values, precisions)
 
 
 def inflate(members: Array, factor: float | Array) -> Array:
@@ -84,7 +66,6 @@ def rtc_run(
     values: Array,
     true_forcing: Array,
     climatology: tuple[float, float],
-    point: Callable = analyse_point,
 ) -> Array:
     """The RMSE of F in the paper's experiment with RTC, at a step of 0.0125."""
     sites = jnp.array([0, 1, 4, 5])
@@ -94,7 +75,7 @@ def rtc_run(
         state, forcing = carry
         state = jax.lax.fori_loop(0, 4, lambda _, x: lorenz96_step(x, forcing, 0.0125), state)
         state, forcing = inflate(state, factors[0]), regress(forcing, factors[1], *climatology)
-        members = analyse(jnp.stack([state, forcing], 1), state[:, sites], row[0], precisions, point)
+        members = analyse(jnp.stack([state, forcing], 1), state[:, sites], row[0], precisions)
         return (members[:, 0], members[:, 1]), jnp.mean((members[:, 1].mean(0) - row[1]) ** 2)
 
     return jnp.sqrt(jax.lax.scan(cycle, (state, forcing), (values, true_forcing))[1].mean())

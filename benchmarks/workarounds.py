@@ -12,11 +12,11 @@ from unittest import mock
 
 import jax
 import numpy as np
-from speed import inflation_pairs, paper_problem
 
 from hoopejax import _xla
 from hoopejax._xla import _plain
 from hoopejax.cycle._sweep import Blocks
+from hoopejax.experiments._workloads import lorenz96_filter
 
 SETTINGS, TURNS = 128, 9
 # Another thread's CPU time is counted only at the scheduler's ticks, so each run must span many.
@@ -57,7 +57,7 @@ def compile_case(case: str, run: Callable) -> Callable[[], object]:
         return run(*pair, gradient_cut=20).scores.parameters.rmse
 
     function = {"vmap": jax.vmap(score), "forward": score, "gradient": jax.grad(score)}[case]
-    argument = inflation_pairs()[:SETTINGS] if case == "vmap" else np.array([1.55, 2.05], np.float32)
+    argument = np.linspace([1.05, 1.05], [2.55, 7.05], SETTINGS) if case == "vmap" else np.array([1.55, 2.05])
     compiled = jax.jit(function).lower(argument).compile()
     return lambda: jax.block_until_ready(compiled(argument))
 
@@ -87,4 +87,4 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(WORKAROUNDS):
         sys.exit(f"There is no case {min(unknown)!r}. Choose from {', '.join(WORKAROUNDS)}.")
     for chosen in sys.argv[1:] or WORKAROUNDS:
-        compare(chosen, paper_problem(CYCLES[chosen])[1])
+        compare(chosen, lorenz96_filter(CYCLES[chosen]))

@@ -1,38 +1,57 @@
 """`hoopejax benchmark`."""
 
+import math
+import statistics
 from typing import Annotated
 
 import typer
 
 from ._terminal import print_table, say
 
-_CASES = "run, gradient, sweep, speedy-forecast or speedy-analysis. Repeat it for several. Default: all."
+_CASES = (
+    "run, gradient, sweep, vmap-sweep, large-sweep, standard-sweep, analysis-32, analysis-64, analysis-100, "
+    "analysis-gradient, speedy-forecast, speedy-analysis, speedy-cycle, shapes, or one shape, as in "
+    "shape-MEMBERSxPOINTSxVALUESxOBSERVATIONS. Repeat it for several. Default: all."
+)
 
 
 def benchmark(
     case: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_CASES)] = None,
     small: Annotated[bool, typer.Option("--small", help="Check the numbers on tiny problems.")] = False,
+    seed: Annotated[int, typer.Option(help="For the random shapes.")] = 0,
 ) -> None:
-    """Check this machine's GPU or TPU against its CPU, and time both.
+    """Time this machine's GPU or TPU beside its CPU and beside plain JAX, and check their numbers.
 
-    It takes a few minutes and downloads nothing. The exit status is 1 if the numbers disagree.
+    It takes some minutes and downloads nothing. The exit status is 1 if the numbers disagree.
     """
     from ..workflows._benchmark import benchmark as measure
 
-    table = measure(case=case, small=small)
-    cases = table.to_dict("index")
-    rows = [
-        [
-            str(name),
-            "yes" if row["agrees"] else "NO",
-            f"{row['difference']:.0e}",
-            *(f"{row[f'{where}_seconds']:.3g}" for where in ("cpu", "device")),
-            f"{row['cpu_compile_seconds']:.0f} / {row['device_compile_seconds']:.0f}",
-        ]
-        for name, row in cases.items()
-    ]
+    table = measure(case=case, small=small, seed=seed)
+    cases = {str(name): row for name, row in table.to_dict("index").items()}
+    compared = {name: row for name, row in cases.items() if math.isfinite(row["speedup"])}
     title = "{device} against the CPU, in {precision} with JAX {jax}".format_map(table.attrs)
-    print_table(title, ["case", "agrees", "difference", "CPU, s", "device, s", "compile, s"], rows)
-    if wrong := [str(name) for name, row in cases.items() if not row["agrees"]]:
-        say(f"The device differs from the CPU by more than rounding in {', '.join(wrong)}. Please report it.")
+    header = ["case", "agrees", "difference", "CPU, s", "device, s", "compile, s"]
+    print_table(title, header, [[name, *_against_the_cpu(row)] for name, row in cases.items()])
+    if compared:
+        header = ["case", "difference", "plain, s", "compile, s", "times as quick"]
+        print_table("Against plain JAX", header, [[name, *_against_plain(row)] for name, row in compared.items()])
+    if len(shapes := [row["speedup"] for name, row in cases.items() if name.startswith("shape-")]) > 1:
+        print(f"The shapes: least {min(shapes):.2f}, geometric mean {statistics.geometric_mean(shapes):.2f}.")
+    if "analysis-32" in cases and "analysis-gradient" in cases:
+        column = "cpu_seconds" if table.attrs["device"] == "cpu" else "device_seconds"
+        cost = cases["analysis-gradient"][column] / cases["analysis-32"][column]
+        print(f"The gradient of an analysis costs {cost:.1f} times the analysis.")
+    if wrong := [name for name, row in cases.items() if not row["agrees"]]:
+        say(f"The results differ by more than rounding in {', '.join(wrong)}. Please report it.")
         raise typer.Exit(1)
+
+
+def _against_the_cpu(row: dict) -> list[str]:
+    times = (f"{row[f'{where}_seconds']:.3g}" for where in ("cpu", "device"))
+    compiling = f"{row['cpu_compile_seconds']:.0f} / {row['device_compile_seconds']:.0f}"
+    return ["yes" if row["agrees"] else "NO", f"{row['difference']:.0e}", *times, compiling]
+
+
+def _against_plain(row: dict) -> list[str]:
+    formats = {"plain_difference": ".0e", "plain_seconds": ".3g", "plain_compile_seconds": ".1f", "speedup": ".2f"}
+    return [format(row[column], style) for column, style in formats.items()]

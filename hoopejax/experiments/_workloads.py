@@ -34,9 +34,14 @@ class Workload(NamedTuple):
     arguments: tuple[PyTree, ...]
 
 
+def lorenz96_twin(cycles: int) -> Experiment:
+    """The paper's Lorenz96 problem in NumPy's arrays, which belong to no device."""
+    return jax.device_get(two_scale_lorenz96(jax.random.key(0), cycles=cycles))
+
+
 def lorenz96_filter(cycles: int) -> Callable[..., Result]:
     """RTC on the paper's Lorenz96 problem, as a function of the inflation of the `state` and the `parameters`."""
-    twin = jax.device_get(two_scale_lorenz96(jax.random.key(0), cycles=cycles))
+    twin = lorenz96_twin(cycles)
 
     def run(state: Array, parameters: Array, **options: Any) -> Result:
         letkf = LETKF(GaussianTaper(3.0), Multiplicative(state, parameters), RTC(Climatology(12.0, 3.0)))
@@ -45,8 +50,8 @@ def lorenz96_filter(cycles: int) -> Callable[..., Result]:
     return run
 
 
-def speedy_problem(members: int = 30, truncation: int = 30) -> Experiment:
-    """One cycle of the paper's SPEEDY experiment in shape and size, but with random weather on an aquaplanet."""
+def speedy_problem(members: int = 30, truncation: int = 30, cycles: int = 1) -> Experiment:
+    """The paper's SPEEDY experiment in shape and size, but with random weather on an aquaplanet."""
     model, random = Speedy(Boundary.aquaplanet(), truncation=truncation), np.random.default_rng(0)
     rest = model.start_from_rest()
     shapes = jax.eval_shape(model.fields, rest)
@@ -56,7 +61,7 @@ def speedy_problem(members: int = 30, truncation: int = 30) -> Experiment:
     template = observation_template(model)
     exact = jax.jit(lambda: template.predict(model.fields(rest), model.grid))()
     errors = np.array([ERROR_STD[name] for name in template.network.variable])  # pyright: ignore
-    values = np.asarray(exact) + errors * random.normal(size=(1, len(errors)))
+    values = np.asarray(exact) + errors * random.normal(size=(cycles, len(errors)))
     observations = Observations(values, errors, network=template.network, interval=INTERVAL)
     return Experiment(model, paper_filter(RTC(Climatology(6.0, 1.0))), Ensemble(states, thresholds), observations)
 

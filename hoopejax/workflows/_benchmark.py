@@ -1,6 +1,6 @@
-"""The same work on the user's device and on their CPU: whether the numbers agree, and how long each takes."""
+"""The same work on the user's device, on their CPU and in plain JAX: whether the numbers agree, and the times."""
 
-import functools
+import contextlib
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,77 +8,128 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from .._errors import InputError, listing
+from .._arrays import count
+from .._errors import InputError
 from .._messages import argument, log
 from .._xla import options
-from ..experiments import _workloads
+from ..experiments._benchmark_cases import ACCELERATOR, CASES, CPU, SMALL, Case, Sweep, draw_shapes, find_case
 from ..experiments._workloads import Workload
 from ..storage._sweep import sweep
 
-_REPEATS = 3
-_ENOUGH_SECONDS = 2.0  # A case that has taken this long is not repeated.
+_SHAPES = 8
+_REPEATS = 12
+_ENOUGH_SECONDS = 1.5  # Work that has taken this long is not repeated.
 
 
-class _Measurement(NamedTuple):
-    values: PyTree
-    seconds: float
-    compile_seconds: float
+class Measurement(NamedTuple):
+    """The result of some work, its least time, its compilation's time, and the bytes of its buffers."""
+
+    values: PyTree = None
+    seconds: float = np.nan
+    compile_seconds: float = np.nan
+    memory: float = np.nan
 
 
-class _Case(NamedTuple):
-    """How to measure one piece of work on a device, and the difference that float32's rounding can explain."""
+def benchmark(*, case: Sequence[str] | str | None = None, small: bool = False, seed: int = 0) -> pd.DataFrame:
+    """Time the default device beside the CPU and beside plain JAX, and check that all give the same numbers.
 
-    measure: Callable[[Any], _Measurement]
-    tolerance: float
-
-
-def benchmark(*, case: Sequence[str] | str | None = None, small: bool = False) -> pd.DataFrame:
-    """Check the default device's numbers against the CPU's, and time both. It takes a few minutes and no data.
-
-    With no GPU or TPU, the CPU stands in: it runs the program that one would get, beside its own.
+    It takes some minutes and no data. With no GPU or TPU, the CPU stands in: it runs the program that one would get,
+    beside its own, and the problems are smaller.
 
     Args:
-        case: Some of "run", "gradient" and "sweep", which are RTC on the paper's Lorenz96 problem, and of
-            "speedy-forecast" and "speedy-analysis", which have 30 members at T30. The default is all.
-        small: Take a few cycles, settings and members, and T10. The times then say little.
+        case: Some of the following. The default is all. "run", "gradient", "sweep", "vmap-sweep" and "large-sweep"
+            are RTC on the paper's Lorenz96, and "standard-sweep" is Lorenz96 with 40 variables. "analysis-32",
+            "analysis-64", "analysis-100" and "analysis-gradient" analyse a plane. "speedy-forecast",
+            "speedy-analysis" and "speedy-cycle" have 30 members at T30, and no twin in plain JAX. "shapes" are eight
+            analyses of random shapes, each named as in "shape-40x250x3x20": 40 members, and 250 points with 3 values
+            and about 20 observations each. Any such name is a case.
+        small: Take a few cycles, settings, points and shapes, and T10. The times then say little.
+        seed: For the shapes.
 
     Returns:
-        A row for each case. `difference` is the root mean square of the difference over that of the CPU's result, for
-        the worst output, and `agrees` says whether it is within `tolerance`. The times are wall seconds.
-        `attrs` names the device, the precision and JAX's version.
+        A row for each case. `difference` is the root mean square of the device's difference from the CPU, over that of
+        the CPU's result, for the worst output. `plain_difference` is the same for plain JAX, and `agrees` says whether
+        both are within `tolerance`. The times are wall seconds. `speedup` is plain JAX's time over ours on the device,
+        or on the CPU if there is no other. `attrs` names the device, the precision and JAX's version.
     """
-    cases = _make_cases(small=small)
-    names = [case] if isinstance(case, str) else list(dict.fromkeys(case or cases))
-    if unknown := [name for name in names if name not in cases]:
-        raise InputError(f"{argument('case')} must be one of {listing(cases)}, not {unknown[0]!r}.")
+    shapes = draw_shapes(count(seed, argument("seed"), least=0), 2 if small else _SHAPES)
+    chosen = [case] if isinstance(case, str) else case or [*CASES, "shapes"]
+    makers = {name: find_case(name) for each in chosen for name in (shapes if each == "shapes" else [each])}
     device, cpu = _find_devices()
     if device.platform == "cpu":
         log.warning(
             "JAX has found no GPU or TPU. The CPU stands in for one, so the device's times say nothing of those."
         )
     rows = {}
-    for name in names:
+    for name, make in makers.items():
         log.info(f"Measuring {name}")
-        with jax.default_device(cpu), options(accelerator=False):
-            expected = cases[name].measure(cpu)
-        with jax.default_device(device), options(accelerator=True):
-            found = cases[name].measure(device)
-        difference = relative_difference(found.values, expected.values)
-        rows[name] = {
-            "agrees": bool(difference <= cases[name].tolerance),
-            "difference": difference,
-            "tolerance": cases[name].tolerance,
-            "cpu_seconds": expected.seconds,
-            "device_seconds": found.seconds,
-            "cpu_compile_seconds": expected.compile_seconds,
-            "device_compile_seconds": found.compile_seconds,
-        }
+        rows[name] = _compare(make_case(make, small=small), device, cpu)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("case")
     precision = jax.dtypes.canonicalize_dtype(float).name
     table.attrs = {"device": device.device_kind, "precision": precision, "jax": jax.__version__}
     return table
+
+
+def make_case(make: Callable[[int], Case], *, small: bool = False) -> Case:
+    """A case at the size that suits the default device. The CPU makes it, since a nature run is serial work."""
+    device, cpu = _find_devices()
+    with jax.default_device(cpu):
+        return make(SMALL if small else CPU if device.platform == "cpu" else ACCELERATOR)
+
+
+def measure(
+    work: Workload | Sweep | None,
+    device: Any,
+    clock: Callable[[], float] = time.perf_counter,
+    turn: contextlib.AbstractContextManager[Any] | None = None,
+) -> Measurement:
+    """Compile some work and time it. The timed part holds `turn`, a lock that lets several processes share a device."""
+    if work is None:
+        return Measurement()
+    turn = turn or contextlib.nullcontext()
+    if isinstance(work, Sweep):
+        with jax.default_device(device), turn:
+            scores = sweep(*work, progress=False, devices=[device])
+        seconds = scores.attrs["cpu_seconds" if clock is time.process_time else "wall_seconds"]
+        return Measurement(scores["value"].to_numpy(), seconds, scores.attrs["compile_seconds"])
+    arguments = jax.block_until_ready(jax.device_put(work.arguments, device))
+    started = clock()
+    with jax.default_device(device):
+        program = jax.jit(work.function).lower(*arguments).compile()
+    compile_seconds, times, values = clock() - started, [], None
+    with turn:
+        while len(times) < 2 or (len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS):
+            started = clock()
+            values = jax.block_until_ready(program(*arguments))
+            times.append(clock() - started)
+    buffers = program.memory_analysis()
+    memory = sum(getattr(buffers, f"{part}_size_in_bytes", np.nan) for part in ("argument", "output", "temp"))
+    return Measurement(jax.device_get(values), min(times), compile_seconds, memory)
+
+
+def _compare(case: Case, device: Any, cpu: Any) -> dict[str, Any]:
+    with options(accelerator=False):
+        expected = measure(case.ours, cpu)
+    with options(accelerator=True):
+        found = measure(case.ours, device)
+    plain = measure(case.plain, device)
+    difference = relative_difference(found.values, expected.values)
+    plain_difference = relative_difference(plain.values, expected.values) if case.plain else np.nan
+    return {
+        "agrees": difference <= case.tolerance and (not case.plain or plain_difference <= case.tolerance),
+        "difference": difference,
+        "tolerance": case.tolerance,
+        "cpu_seconds": expected.seconds,
+        "device_seconds": found.seconds,
+        "cpu_compile_seconds": expected.compile_seconds,
+        "device_compile_seconds": found.compile_seconds,
+        "plain_difference": plain_difference,
+        "plain_seconds": plain.seconds,
+        "plain_compile_seconds": plain.compile_seconds,
+        "speedup": plain.seconds / (expected if device.platform == "cpu" else found).seconds,
+    }
 
 
 def relative_difference(found: PyTree, expected: PyTree) -> float:
@@ -97,46 +148,3 @@ def _find_devices() -> tuple[Any, Any]:
     except RuntimeError:
         raise InputError("The benchmark needs the CPU too. Unset JAX_PLATFORMS, or add cpu to it.") from None
     return jax.local_devices()[0], cpu
-
-
-def _make_cases(*, small: bool) -> dict[str, _Case]:
-    """Each problem is made on first use, which is on the CPU. The runs are short, since rounding errors grow."""
-    lorenz96 = functools.cache(lambda: _workloads.lorenz96_filter(10 if small else 100))
-    speedy = functools.cache(lambda: _workloads.speedy_problem(*((3, 10) if small else ())))
-    grid = {name: values[:: 6 if small else 1] for name, values in _workloads.INFLATION_GRID.items()}
-
-    def score(state: Array, parameters: Array) -> Array:
-        return lorenz96()(state, parameters).summary()["parameter_rmse"]
-
-    def measure_sweep(device: Any) -> _Measurement:
-        lorenz96()
-        scores = sweep(score, grid, progress=False, devices=[device])
-        return _Measurement(scores["value"].to_numpy(), scores.attrs["wall_seconds"], scores.attrs["compile_seconds"])
-
-    def at_usual_factors(function: Callable) -> Workload:
-        lorenz96()
-        return Workload(lambda factors: function(*factors), (np.array([1.55, 2.05]),))
-
-    def compiled(make: Callable[[], Workload]) -> Callable[[Any], _Measurement]:
-        make = functools.cache(make)
-        return lambda device: _time_workload(make(), device)
-
-    return {
-        "run": _Case(compiled(lambda: at_usual_factors(score)), 1e-3),
-        "gradient": _Case(compiled(lambda: at_usual_factors(jax.grad(score, (0, 1)))), 1e-2),
-        "sweep": _Case(measure_sweep, 1e-2),
-        "speedy-forecast": _Case(compiled(lambda: _workloads.speedy_forecast(speedy())), 1e-2),
-        "speedy-analysis": _Case(compiled(lambda: _workloads.speedy_analysis(speedy())), 1e-3),
-    }
-
-
-def _time_workload(workload: Workload, device: Any) -> _Measurement:
-    arguments = jax.block_until_ready(jax.device_put(workload.arguments, device))
-    started = time.perf_counter()
-    program = jax.jit(workload.function).lower(*arguments).compile()
-    compile_seconds, times, values = time.perf_counter() - started, [], None
-    while len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS:
-        started = time.perf_counter()
-        values = jax.block_until_ready(program(*arguments))
-        times.append(time.perf_counter() - started)
-    return _Measurement(jax.device_get(values), min(times), compile_seconds)

@@ -23,7 +23,7 @@ def test_the_count_of_a_known_program():
 
 
 def test_a_speedy_cycle_is_not_serial():
-    """XLA's GPU compiler fuses these operations into the kernels that `benchmarks/gpu_programs.py` counts."""
+    """XLA's GPU compiler fuses these operations into far fewer kernels."""
     function, arguments = workloads.speedy_cycle(workloads.speedy_problem())
     counts = {name: in_sequence(lower(function, *arguments, platform=name)) for name in ("cuda", "tpu", "cpu")}
     for operations, conditionals in (counts["cuda"], counts["tpu"]):

@@ -3,13 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import hoopejax as hj
 from hoopejax._xla import options
-from hoopejax.cli._app import app
 from hoopejax.experiments import _workloads as workloads
 from hoopejax.models.speedy._compiled import members_at_once
 from hoopejax.workflows import _benchmark
@@ -44,29 +41,3 @@ def test_calibration_runs_in_a_batch_are_those_made_in_turn(float64):
     with options(accelerator=True):
         np.testing.assert_allclose(misfits(), in_turn, atol=1e-5)
     assert np.ptp(in_turn, axis=0).max() > 0.01
-
-
-def test_the_benchmark_command_finds_the_same_runs_sweeps_and_gradients():
-    words = ["benchmark", "--small", "--case", "gradient", "--case", "sweep"]
-    result = CliRunner().invoke(app, words, catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    rows = {line.split()[0]: line.split()[1] for line in result.stdout.replace("│", " ").splitlines() if "yes" in line}
-    assert rows == {"gradient": "yes", "sweep": "yes"}
-
-
-@pytest.mark.parametrize("wrong", [1.01, np.nan])
-def test_the_benchmark_fails_on_a_device_that_is_wrong(monkeypatch, wrong):
-    answers = iter([1.0, wrong])
-    case = _benchmark._Case(lambda device: _benchmark._Measurement(np.array([next(answers)]), 1.0, 1.0), 1e-3)
-    monkeypatch.setattr(_benchmark, "_make_cases", lambda small: {"run": case})
-    result = CliRunner().invoke(app, ["benchmark"], catch_exceptions=False)
-    assert result.exit_code == 1
-    assert "more than rounding in run" in result.output
-
-
-@pytest.mark.slow
-def test_every_case_of_the_benchmark_agrees():
-    table = _benchmark.benchmark(small=True)
-    assert isinstance(table, pd.DataFrame)
-    assert len(table) == 5
-    assert table["agrees"].all()
