@@ -18,11 +18,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.linalg
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import centre, copy_with, einsum, matmul, normal, power_of_two, spread, unit_of
+from .._arrays import centre, copy_with, power_of_two, spread, unit_of
 from ..geometry._grid import Grid
 from ..observations._observations import Observations
 from ._background import Background, Evidence, Transformed
@@ -34,6 +32,7 @@ from ._inflation import Adaptive, next_factor, per_field, starting_factors, with
 from ._plan import at_places
 from ._result import Analysis
 from ._result import Counts as Counts  # Pickles of the first release look for it here.
+from ._rotation import rotation_increments
 from ._screening import Observed, screen
 from ._settings import Settings
 
@@ -85,10 +84,8 @@ def update(
         increments[present:] = [x * damping.reshape(-1, *[1] * (x.ndim - 2)) for x in increments[present:]]
 
     if letkf.rotate and key is not None:
-        turn = _rotation(key, forecast.size, dtype) - jnp.eye(forecast.size, dtype=dtype)
-        increments = [
-            s + einsum("ij,j...->i...", turn, centre(x)[1] + s) for x, s in zip(members, increments, strict=True)
-        ]
+        turns = rotation_increments(key, [centre(x)[1] + s for x, s in zip(members, increments, strict=True)])
+        increments = [s + turn for s, turn in zip(increments, turns, strict=True)]
 
     exceeded = jnp.asarray(False)
     if layout.reach is not None and taper is not None:
@@ -210,10 +207,3 @@ def _constrain(
     if isinstance(constraint, AnyMethod):
         pseudo = jax.tree.map(lambda x: jnp.where(constraint.observes, x, 0), pseudo)
     return dataclasses.replace(background, shifts=shifts, anomalies=anomalies, pseudo=pseudo), [*units]
-
-
-def _rotation(key: PRNGKeyArray, members: int, dtype: np.dtype) -> Float[Array, "members members"]:
-    """A uniformly random orthogonal matrix that leaves the mean over members as it is."""
-    basis = jnp.asarray(scipy.linalg.helmert(members), dtype)
-    turn, upper = jnp.linalg.qr(normal(key, (members - 1, members - 1), dtype))
-    return matmul(basis.T, matmul(turn * jnp.sign(upper.diagonal()), basis)) + 1 / members
