@@ -123,6 +123,8 @@ def whole_file(path: str | Path) -> Iterator[Path]:
 
 def check_version(path: Path, version: object) -> None:
     """Refuse a file whose format is not one of ours so far."""
+    if isinstance(version, str):
+        raise InputError(f"{path}: format_version is the text {version!r}. Write a number, without quotes.")
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} has format version {version}. Upgrade hoopejax to read it.")
 

@@ -266,3 +266,9 @@ def test_a_slip_in_a_json_file_is_refused(entry, message):
     Path("c.json").write_text(f'{{"format_version": 1, "climatology": {{\n"mean": 2,\n{entry}\n}}}}', "utf-16")
     with pytest.raises(hj.InputError, match=rf"c\.json.*{message}"):
         hj.io.read_climatology("c.json")
+
+
+def test_a_remark_above_the_json_is_refused_with_its_line():
+    Path("c.json").write_text('// mine\n{"format_version": 1}')
+    with pytest.raises(hj.InputError, match="line 1, column 1"):
+        hj.io.read_climatology("c.json")

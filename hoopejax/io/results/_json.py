@@ -14,7 +14,8 @@ _SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
 
 def read_json(path: Path) -> Any:
     """A file's object, if it has one. A slip, a key that stands twice, or text for a switch is refused by its line."""
-    if not (text := read_text(path, strict=False) if path.stat().st_size else "").lstrip().startswith("{"):
+    text = read_text(path, strict=False) if path.stat().st_size else ""
+    if "{" not in text:
         return None
 
     def refuse(pattern: str, problem: str) -> InputError:
