@@ -10,8 +10,8 @@ from . import _plain
 from ._guards import as_function, with_guards
 from ._one_off import jit_one_off
 from ._options import compile_for_lanes, compiling_for, is_plain, memory_budget, on_accelerator, options
-from ._plain import largest_carry
-from ._probe import workaround
+from ._plain import end_kernel, largest_carry, map_within
+from ._probe import outside_traces, workaround
 
 computed_once = workaround(_plain.computed_once, "_fusion")
 keep_in_memory = workaround(_plain.keep_in_memory, "_fusion")
@@ -20,6 +20,7 @@ dot = workaround(_plain.dot, "_sums")
 total = workaround(_plain.total, "_sums")
 total_of = workaround(_plain.total_of, "_sums")
 lanes_for = workaround(_plain.lanes_for, "_lanes")
+settings_go_last = workaround(_plain.settings_go_last, "_lanes")
 vmap_last = workaround(_plain.vmap_last, "_lanes")
 by_layout = workaround(_plain.by_layout, "_layouts")
 one_kernel = workaround(_plain.one_kernel, "_calls")
@@ -35,19 +36,23 @@ __all__ = [
     "compiling_for",
     "computed_once",
     "dot",
+    "end_kernel",
     "is_plain",
     "jit_one_off",
     "keep_in_memory",
     "lanes_for",
     "largest_carry",
+    "map_within",
     "memory_budget",
     "on_accelerator",
     "one_kernel",
     "options",
+    "outside_traces",
     "per_platform",
     "pin_values",
     "recompute_for_gradient",
     "run_cut_short",
+    "settings_go_last",
     "total",
     "total_of",
     "unvmap_max",

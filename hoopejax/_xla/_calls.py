@@ -21,9 +21,9 @@ from jaxtyping import Array, PyTree
 from . import _lanes, _plain
 from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
 from ._guards import Flat, as_function, call_flat
-from ._jaxprs import Flags, bind, dependent_results, new_primitive, skip_arguments, trace, trace_guarded
+from ._jaxprs import Flags, bind, dependent_results, new_primitive, skip_arguments, trace, trace_guarded, within
 from ._kernels import in_kernels, in_one_kernel
-from ._options import is_plain, on_accelerator, options, platform_is_settled
+from ._options import is_plain, memory_budget, on_accelerator, options, platform_is_settled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,7 +158,10 @@ def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, mo
 
 
 def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, form: _Form) -> tuple:
-    """On a CPU, many small calls go a block at a time with the settings in the lanes, as in a sweep."""
+    """On a CPU, many small calls go a block at a time with the settings in the lanes, as in a sweep.
+
+    On an accelerator, large calls go in batches that keep within the memory budget.
+    """
     given = [axis is not None for axis in axes]
     flags = dependent_results(jaxpr, given)
     size = next(value.shape[axis] for value, axis in zip(values, axes, strict=True) if axis is not None)
@@ -171,11 +174,26 @@ def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, f
         def run(*values: Array) -> list[Array]:
             if form.in_lanes and size > 0 and not on_accelerator():
                 return _lanes.map_in_blocks(function, values, axes, flags, lanes)
+            if on_accelerator() and size > (most := max(1, memory_budget() // _memory_needed(function, values, axes))):
+                return _lanes.map_in_batches(function, values, axes, flags, most)
             return list(_lanes.vmap_some(function, axes, flags)(*values))
 
         return run
 
     return _transform(mapped, values, jaxpr, form), [0 if flag else None for flag in flags]
+
+
+def _memory_needed(function: Flat, values: Sequence[Array], axes: Sequence[int | None]) -> int:
+    """The bytes for one of the mapped calls, taken as thrice what its largest operation reads and writes."""
+    one = [
+        x if axis is None else jax.ShapeDtypeStruct(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
+        for x, axis in zip(values, axes, strict=True)
+    ]
+    equations = (each for each in within(trace(function, one)[0].eqns) if "jaxpr" not in each.params)
+    types: list[list[Any]] = [[x.aval for x in (*each.invars, *each.outvars)] for each in equations]
+    return (
+        3 * max((sum(x.size * x.dtype.itemsize for x in each if hasattr(x, "dtype")) for each in types), default=0) + 1
+    )
 
 
 def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form, **which: Flags) -> tuple:

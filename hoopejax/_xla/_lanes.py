@@ -27,6 +27,7 @@ from ._jaxprs import (
     split_scan,
     trace_guarded,
 )
+from ._plain import map_within
 from ._sums import LONGEST_UNROLLED_SUM, total
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
@@ -37,6 +38,7 @@ _LEADING_AXES = frozenset(
 
 _VALUES_IN_CACHE = 2**16  # What a block's loop may carry, so that a cycle's arrays stay in a core's own cache.
 _FEWEST_LANES = 32  # LLVM unrolls a shorter loop over the lanes, and then fails to vectorise it.
+_MOST_VALUES_LAST = 600  # Larger models reach matrix products, which want the settings first.
 MOST_VALUES_IN_LANES = _VALUES_IN_CACHE // (_FEWEST_LANES // 4)
 
 
@@ -59,6 +61,11 @@ def lanes_for(values: int, settings: int) -> int:
     return _FEWEST_LANES * (2 if min(most, settings / 2) >= 2 * _FEWEST_LANES else 1)
 
 
+def settings_go_last(values: int, settings: int) -> bool:
+    """Whether an accelerator should keep the settings on the last axis, if each carries so many values."""
+    return settings >= _FEWEST_LANES and values <= _MOST_VALUES_LAST
+
+
 def vmap_some(function: Flat, axes: Sequence[int | None], wanted: Sequence[bool]) -> Flat:
     """`jax.vmap` with the `wanted` results mapped at the front. The others must not vary."""
 
@@ -70,6 +77,20 @@ def vmap_some(function: Flat, axes: Sequence[int | None], wanted: Sequence[bool]
         return [result if flag else any_row(result) for result, flag in zip(results, wanted, strict=True)]
 
     return mapped
+
+
+def map_in_batches(
+    function: Flat, arrays: Sequence[Array], axes: Sequence[int | None], wanted: Sequence[bool], most: int
+) -> list[Array]:
+    """`vmap_some`, as a loop over equal batches of at `most` so many."""
+
+    def one(rows: list[Array]) -> Sequence[Array]:
+        given = iter(rows)
+        return function(*(x if axis is None else next(given) for x, axis in zip(arrays, axes, strict=True)))
+
+    rows = [jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True) if axis is not None]
+    results = map_within(one, rows, most)
+    return [result if flag else result[0] for result, flag in zip(results, wanted, strict=True)]
 
 
 def map_in_blocks(
@@ -93,7 +114,8 @@ def map_in_blocks(
             function, [next(given) if m else x for x, m in zip(arrays, mapped, strict=True)], mapped, wanted
         )
 
-    results = lax.map(block, [split(array) for array in rows])
+    blocks = [split(array) for array in rows]
+    results = lax.map(block, blocks) if size > lanes else [x[None] for x in block([x[0] for x in blocks])]
     return [join(result) if flag else result[0] for result, flag in zip(results, wanted, strict=True)]
 
 

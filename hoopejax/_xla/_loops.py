@@ -2,7 +2,7 @@
 
 Under `vmap`, the blocks of settings then go outside the loop, as in a sweep, and stay in the cache from one cycle to
 the next. Under `grad`, the loop that stores the cycles and the one that walks back are two such operations, whose
-trips become a few kernels. On other platforms the operation is just its jaxpr.
+trips become a few kernels. On an accelerator all settings are one block.
 """
 
 import dataclasses
@@ -26,8 +26,8 @@ from ._derivatives import change_types, differentiate_plainly, find_moving, movi
 from ._guards import Flat, as_function, call_flat
 from ._jaxprs import Flags, bind, dependent_results, interpret, new_primitive, operation, trace
 from ._kernels import scan_in_kernels
-from ._lanes import MOST_VALUES_IN_LANES, lanes_for, map_in_blocks, vmap_some
-from ._options import is_plain, on_accelerator, platform_is_settled
+from ._lanes import MOST_VALUES_IN_LANES, lanes_for, map_in_blocks, settings_go_last, vmap_some
+from ._options import is_plain, on_accelerator, options, platform_is_settled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ _change = new_primitive("whole_loop_change")
 
 def whole_loop(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`function(*arguments)`, for a function that is one long `lax.scan`. Call it under `jit`."""
-    if not jax.sharding.get_abstract_mesh().empty or (platform_is_settled() and on_accelerator()):
+    if not jax.sharding.get_abstract_mesh().empty:
         return function(*arguments)
     return call_flat(lambda flat, values: _stage(flat, values, _Origin()), function, arguments)
 
@@ -112,7 +112,18 @@ def _in_blocks(jaxpr: Jaxpr, values: Sequence[Array], levels: Sequence[_Level], 
     return [split(x, flags) if any(flags) else x for x, flags in zip(results, of_results, strict=True)]
 
 
+def _lower_for_accelerator(*values: Array, jaxpr: Jaxpr, origin: _Origin) -> Sequence[Array]:
+    settings = math.prod(level.size for level in origin.levels)
+    if origin.single is None or not settings_go_last(_plain.largest_carry(origin.single), settings):
+        return as_function(jaxpr)(*values)
+    with options(accelerator=True):
+        return _in_blocks(origin.single, values, origin.levels, settings)
+
+
 def _lower_for_cpu(*values: Array, jaxpr: Jaxpr, origin: _Origin) -> Sequence[Array]:
+    if platform_is_settled() and on_accelerator():
+        return _lower_for_accelerator(*values, jaxpr=jaxpr, origin=origin)
+
     def apply(equation: JaxprEqn, values: list[Array]) -> Sequence[Array]:
         is_scan = operation(equation) == "scan"
         return scan_in_kernels(equation, values, inline_for_cpu) if is_scan else bind(equation, values)
@@ -205,7 +216,7 @@ def _differentiate_change(operands: Sequence[Array], changes: Sequence[Any], **s
 _loop.multiple_results = _change.multiple_results = True
 _loop.def_impl(lambda *values, jaxpr, origin: as_function(jaxpr)(*values))
 _loop.def_abstract_eval(lambda *_, jaxpr, origin: [variable.aval for variable in jaxpr.outvars])
-mlir.register_lowering(_loop, mlir.lower_fun(_loop.impl))
+mlir.register_lowering(_loop, mlir.lower_fun(_lower_for_accelerator))
 mlir.register_lowering(_loop, mlir.lower_fun(_lower_for_cpu), platform="cpu")
 ad.primitive_jvps[_loop] = _differentiate
 batching.primitive_batchers[_loop] = _map

@@ -1,11 +1,13 @@
-"""The plain twin of each workaround. These use JAX's public functions alone, so they serve any version."""
+"""The plain twin of each workaround, and hints that need none. All use JAX's public functions alone."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from ._guards import with_guards
@@ -77,6 +79,31 @@ def vmap_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return mapped
 
 
+def end_kernel(tree: Tree) -> Tree:
+    """The same arrays, which an accelerator stores in row order. XLA neither fuses nor merges products across them."""
+
+    def store(array: Array) -> Array:
+        return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+    return jax.tree.map(store, tree) if on_accelerator() else tree
+
+
+def map_within(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
+    """`jax.vmap`, in as few equal batches as keep each within `most` rows."""
+    length = len(jax.tree.leaves(rows)[0])
+    if length == 1:
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
+    if most == 1:
+        return jax.lax.map(function, rows)
+    if (batches := math.ceil(length / most)) == 1:
+        return jax.vmap(function)(rows)
+    if not length % batches:
+        return jax.lax.map(function, rows, batch_size=length // batches)
+    filled = np.minimum(np.arange(length + -length % batches), length - 1).reshape(batches, -1)
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: jnp.asarray(x)[filled], rows))
+    return jax.tree.map(lambda x: x.reshape(filled.size, *x.shape[2:])[:length], results)
+
+
 def largest_carry(jaxpr: Any) -> int:
     """The most values that one trip of a scan returns."""
     sizes = [1]
@@ -95,6 +122,10 @@ def by_layout(usual: Callable[..., Array], in_lanes: Callable[..., Array], *argu
 
 def lanes_for(values: int, settings: int) -> int:
     return 1
+
+
+def settings_go_last(values: int, settings: int) -> bool:
+    return False
 
 
 def run_cut_short(function: Callable[..., Any], values: Sequence[Array], trips: Array, noise: Any = None) -> tuple:

@@ -57,10 +57,17 @@ def probe(name: str) -> None:
         traced.lower(lowering_platforms=("cpu",))
 
 
-def _failure(name: str) -> BaseException | None:
-    # A new thread is outside whatever trace, mesh or options the caller is in.
+def outside_traces(function: Callable[[], Any]) -> Any:
+    """`function()` in a new thread, which is outside whatever trace, mesh or options the caller is in."""
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        return pool.submit(probe, name).exception()
+        return pool.submit(function).result()
+
+
+def _failure(name: str) -> Exception | None:
+    try:
+        return outside_traces(functools.partial(probe, name))
+    except Exception as error:  # A change in JAX can raise anything.
+        return error
 
 
 @functools.cache

@@ -15,9 +15,9 @@ from ._inflation import LocalStatistics
 from ._local import analyse_globally, analyse_points
 from ._localization import Taper
 from ._plan import Layout
+from ._resolvents import Pseudo, largest_condition
 from ._screening import Observed
 from ._spaces import Posterior, Prior
-from ._transform import Pseudo, largest_condition
 
 
 class Evidence(NamedTuple):
@@ -80,7 +80,7 @@ class Background:
     def transform(self, group: Group, evidence: Evidence) -> Transformed:
         """Eqs. 7-11 for a group's fields."""
         observed, (plan, taper, grid) = evidence.for_group(group), (evidence.layout.plan, evidence.taper, evidence.grid)
-        pseudo = self.pseudo and Pseudo(*map(group.stack, self.pseudo))
+        pseudo = self.pseudo and self._pseudo_of(group)
         prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo)
         if group.local and plan and taper and grid:
             if not len(observed.used):  # The kernel needs an observation, so it gets one that is not used.
@@ -90,6 +90,8 @@ class Background:
             posterior = analyse_points(plan._replace(heights=heights), grid, taper, observed, prior)
             reached = posterior.statistics.weight > 0
         else:
+            if (room := evidence.layout.room) is not None:
+                observed = jax.tree.map(lambda x: x[..., :room], observed)
             posterior, reached = analyse_globally(observed, prior, self.joint), observed.used.any()
         reached = jnp.broadcast_to(reached, posterior.mean_increment.shape)
         changes, moves, reached = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))
@@ -119,6 +121,16 @@ class Background:
             local = jax.tree.map(jnp.add, local, own)
         parts = [group.unstack(jnp.broadcast_to(part, group.shape)) for part in local]
         return {index: LocalStatistics(*(part[index] for part in parts)) for index in group.places}
+
+    def _pseudo_of(self, group: Group) -> Pseudo | None:
+        """None if PSO observes none of the group's fields. A smoother's earlier ones follow the parameters."""
+        assert self.pseudo is not None
+        precision, innovation = map(group.stack, self.pseudo)
+        start, stop = (
+            sum(place.rows for index, place in group.places.items() if index < end)
+            for end in (self.fields.state_count, len(self.fields.bundles))
+        )
+        return Pseudo(precision, innovation, range(start, stop)) if stop > start else None
 
     def _observed_inflation(self, group: Group, given: ArrayLike | None) -> Float[Array, "levels points"]:
         """Forecasts of the observations are inflated as the state is at the point that is analysed."""

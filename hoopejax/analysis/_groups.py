@@ -131,7 +131,7 @@ class Group:
 class Fields:
     """The ensemble's leaves as the fields of an analysis: first the state's, then the parameters'.
 
-    A run of scalars that are analysed alike is bundled into one field, so that many compile as soon as one.
+    Leaves of one shape that are analysed alike are bundled into one field, so that many compile as soon as one.
 
     Attributes:
         bundles: The leaves of each field.
@@ -139,24 +139,32 @@ class Fields:
     """
 
     structure: Any
-    bundles: list[range]
+    bundles: list[list[int]]
     places: list[Place]
     updates: list[Update]
     state_count: int
 
     def pack(self, ensemble: Ensemble) -> list[Array]:
         """The fields of an ensemble, or of anything that has a value for each of its leaves."""
-        return _bundle(jax.tree.leaves(ensemble), self.bundles)
+        return self._bundle(jax.tree.leaves(ensemble), 0)
 
     def pack_parameters(self, parameters: PyTree[Array]) -> list[Array]:
         """The same for the parameters alone."""
-        bundles = self.bundles[self.state_count :]
-        return _bundle([None] * bundles[0].start + jax.tree.leaves(parameters), bundles)
+        return self._bundle([None] * self.bundles[self.state_count][0] + jax.tree.leaves(parameters), self.state_count)
+
+    def _bundle(self, leaves: list[Any], first: int) -> list[Array]:
+        return [
+            jnp.stack([leaves[index] for index in bundle], -len(place.shape)) if len(bundle) > 1 else leaves[bundle[0]]
+            for bundle, place in zip(self.bundles[first:], self.places[first:], strict=False)
+        ]
 
     def unpack(self, fields: Sequence[Array] | Mapping[int, Array]) -> Ensemble:
         """The inverse of `pack`."""
-        parts = (jnp.unstack(fields[i], axis=-1) if len(run) > 1 else [fields[i]] for i, run in enumerate(self.bundles))
-        return self.structure.unflatten(itertools.chain.from_iterable(parts))
+        leaves = {}
+        for index, (bundle, place) in enumerate(zip(self.bundles, self.places, strict=False)):
+            parts = jnp.unstack(fields[index], axis=-len(place.shape)) if len(bundle) > 1 else [fields[index]]
+            leaves.update(zip(bundle, parts, strict=True))
+        return self.structure.unflatten(leaves[index] for index in sorted(leaves))
 
     def with_earlier(self, shapes: Sequence[tuple[int, ...]]) -> "Fields":
         """With each field a second time, in the shape that a smoother gives it."""
@@ -173,8 +181,18 @@ class Fields:
         return list(groups.values())
 
 
-def _bundle(leaves: list[Any], bundles: Sequence[range]) -> list[Array]:
-    return [jnp.stack(leaves[run.start : run.stop], -1) if len(run) > 1 else leaves[run.start] for run in bundles]
+def bundle_alike(structure: Any, places: Sequence[Place], updates: Sequence[Update], state_count: int) -> Fields:
+    """The fields of leaves that lie at these places. Parameters keep their order, which a correlation relies on."""
+    kinds, bundles = list(zip(places, updates, strict=True)), dict[Any, list[int]]()
+    for index, kind in enumerate(kinds[:state_count]):
+        bundles.setdefault(kind, []).append(index)
+    runs = [list(run) for _, run in itertools.groupby(range(state_count, len(kinds)), kinds.__getitem__)]
+    every = [*bundles.values(), *runs]
+    stacked = [
+        dataclasses.replace(places[run[0]], shape=(len(run), *places[run[0]].shape)) if len(run) > 1 else places[run[0]]
+        for run in every
+    ]
+    return Fields(structure, every, stacked, [updates[run[0]] for run in every], len(bundles))
 
 
 def arrange(ensemble: Ensemble, updates: Mapping[str, Update], taper: Taper | None, grid: Grid | None) -> Fields:
@@ -184,16 +202,8 @@ def arrange(ensemble: Ensemble, updates: Mapping[str, Update], taper: Taper | No
     split, names = len(names), names + field_names(ensemble.parameters, "parameters")
     rules = [updates.get(name, Update()) for name in names]
     grid, vertical = (None, False) if taper is None else (grid, taper.vertical_radius is not None)
-
-    def kind(index: int) -> tuple:
-        return (index < split, rules[index]) if leaves[index].ndim == 1 else (index,)
-
-    runs = [list(run) for _, run in itertools.groupby(range(len(leaves)), kind)]
     places = [
-        Place((len(run),), False, (0,), 1)
-        if len(run) > 1
-        else locate(names[run[0]], leaves[run[0]].shape[1:], rules[run[0]], grid, vertical=vertical)
-        for run in runs
+        locate(name, leaf.shape[1:], rule, grid, vertical=vertical)
+        for name, leaf, rule in zip(names, leaves, rules, strict=True)
     ]
-    bundles = [range(run[0], run[-1] + 1) for run in runs]
-    return Fields(structure, bundles, places, [rules[run[0]] for run in runs], sum(run[0] < split for run in runs))
+    return bundle_alike(structure, places, rules, split)

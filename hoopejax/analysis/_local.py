@@ -5,27 +5,37 @@ its memory budget allows.
 """
 
 import functools
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Leaf, matmul, variance
 from .._shards import over_devices
-from .._xla import memory_budget, on_accelerator
+from .._xla import keep_in_memory, map_within, memory_budget, on_accelerator
 from ..geometry._grid import Grid
+from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
 from ._localization import Taper
-from ._plan import Plan, Tiles, fewer_observations
+from ._plan import Plan, Tiles
 from ._screening import Observed
-from ._search import LONGEST_LIST, MOST_WITHOUT_SEARCH, Search, prepare_search
-from ._spaces import Posterior, Prior, Terms, from_own_observations, from_sums, sums_by_site, terms_by_observation
+from ._search import MOST_WITHOUT_SEARCH, Search, prepare_search
+from ._spaces import (
+    CHUNK,
+    Posterior,
+    Prior,
+    Terms,
+    from_own_observations,
+    from_products,
+    from_sums,
+    sums_by_site,
+    terms_by_observation,
+)
 from ._weights import Weigher, take, vertical_distance
+
+_ENOUGH_BYTES = 10**10  # A larger batch is no quicker.
 
 
 def analyse_globally(observed: Observed, prior: Prior, extra: Observed | None = None) -> Posterior:
@@ -42,8 +52,9 @@ def analyse_globally(observed: Observed, prior: Prior, extra: Observed | None = 
     if fewer_observations(len(used), members):
         posterior = from_own_observations(Observed(columns[:-1], columns[-1], used, used), None, weights, prior)
     else:
-        products = matmul(columns, columns.T)[np.tril_indices(members + 1)]
-        posterior = from_sums(jnp.append(products, weights.sum())[:, None], prior)
+        both = matmul(columns, columns.T)[..., None]
+        statistics = LocalStatistics(both[-1, -1], jnp.trace(both[:-1, :-1]) / (members - 1), weights.sum(0))
+        posterior = Posterior(*from_products(both[:-1, :-1], both[-1, :-1], prior), statistics)
     if observed.correlation is not None:
         squared = sum((part.innovation**2).sum() for part in parts)
         forecast = sum(variance(part.anomalies).sum() for part in parts)
@@ -77,22 +88,26 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
         sites, by_level = jnp.asarray(plan.sites), jnp.ones((1, len(present)), dtype)
         if heights is not None and vertical is not None and taper.vertical_radius is not None:
             by_level = taper.weight(vertical_distance(heights, vertical), taper.vertical_radius)
-        table = _map(lambda weights: sums_by_site(observed, sites, weights), by_level, levels_at_once).swapaxes(0, 1)
+        table = map_within(lambda weights: sums_by_site(observed, sites, weights), by_level, levels_at_once).swapaxes(
+            0, 1
+        )
         present, heights, vertical = take(present, sites, 0).any(1), None, None
     elif not own_lists:
         table = terms_by_observation(observed)
     if table is not None and len(present) > MOST_WITHOUT_SEARCH:
         cutoff = taper.support * taper.radius
-        search = prepare_search(grid, points, places, extent, present, cutoff, in_cells=not on_accelerator())
+        in_cells = plan.among is None and not on_accelerator()
+        search = prepare_search(grid, points, places, extent, present, cutoff, in_cells=in_cells)
     used = None if taper.max_observations is None else observed.used.astype(dtype)
 
     varying = heights if heights is not None and heights.shape[-1] > 1 else None
-    tiles = _Tile(points, plan.nearby, *jax.tree.map(lambda x: _split(x, plan.tiles), (varying, prior)))
+    among = None if plan.among is None else lax.optimization_barrier(plan.among)  # XLA would fold it, very slowly.
+    tiles = _Tile(points, plan.nearby, among, *jax.tree.map(lambda x: _split(x, plan.tiles), (varying, prior)))
     weigher = Weigher(grid, taper, places, extent, vertical, used, points[0], heights)
 
     def analyse(tiles: _Tile, *shared: Any) -> Posterior:
         options = {"most": most, "levels_at_once": levels_at_once}
-        return _map(lambda tile: _analyse_tile(tile, *shared, **options), tiles, tiles_at_once)
+        return map_within(lambda tile: _analyse_tile(tile, *shared, **options), tiles, tiles_at_once)
 
     posterior = over_devices(analyse, tiles, weigher, observed, table, search)
     return jax.tree.map(lambda x: _join(x, plan.tiles, count), posterior)
@@ -101,6 +116,7 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
 class _Tile(NamedTuple):
     points: Float[Array, "space tile"]
     nearby: Int[Leaf, "nearby tile"] | None
+    among: Int[Array, " listed"] | None
     heights: Float[Array, "levels tile"] | None
     """None if all points have the same."""
     prior: Prior
@@ -124,8 +140,8 @@ def _analyse_tile(
         analyse = functools.partial(from_own_observations, observed, nearby, most=most)
     else:
         terms, analyse = Terms(table, weigher), from_sums
-        rows = terms.sums(None) if search is None else terms.sums_near(search.near(tile.points))
-    return _map(lambda level: analyse(*level), (rows.swapaxes(0, 1), tile.prior), levels_at_once)
+        rows = terms.sums(None) if search is None else terms.sums_near(search.near(tile.points, tile.among))
+    return map_within(lambda level: analyse(*level), (rows.swapaxes(0, 1), tile.prior), levels_at_once)
 
 
 def _at_once(plan: Plan, prior: Prior, own_lists: bool, mixed: int, capped: bool) -> tuple[int, int]:
@@ -138,41 +154,37 @@ def _at_once(plan: Plan, prior: Prior, own_lists: bool, mixed: int, capped: bool
         plan.tiles.points.shape[-1],
         plan.places.shape[1] if plan.nearby is None else plan.nearby.shape[1],
     )
-    searched, candidates = candidates, candidates if own_lists or capped else min(candidates, LONGEST_LIST)
+    searched = candidates if plan.among is None else plan.among.shape[1]
+    candidates = searched if own_lists or capped else min(candidates, 2 * CHUNK)
     size = min(candidates, members) if own_lists else members
     # In values: a point's matrices and shifted solves, its weights, and the products that a tile shares.
-    transform = 6 * size**2 + (40 if itemsize == 4 else 160) * size * (fields + 1) + 4 * members * fields
+    transform = 6 * size**2 + (24 if itemsize == 4 else 96) * size * (min(fields, size) + 1) + 4 * members * fields
     transform += own_lists * 2 * candidates * members + 4 * min(mixed, candidates) ** 2
     weights = 3 * levels * candidates + (not own_lists) * levels * members**2
     shared = 8 * searched + (not own_lists) * candidates * members**2 * (1 if plan.sites is None else levels)
-    budget = memory_budget() // itemsize
+    budget = min(memory_budget(), _ENOUGH_BYTES) // itemsize
     if tiles := budget // (tile * (levels * transform + weights) + shared):
         return tiles, levels
     return 1, max(1, (budget - tile * weights - shared) // (tile * transform))
 
 
-def _map(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
-    """`jax.vmap`, in as few equal batches as keep each within `most` rows."""
-    length = len(jax.tree.leaves(rows)[0])
-    if length == 1:
-        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
-    if most == 1:
-        return lax.map(function, rows)
-    if (batches := math.ceil(length / most)) == 1:
-        return jax.vmap(function)(rows)
-    filled = np.minimum(np.arange(length + -length % batches), length - 1).reshape(batches, -1)
-    results = lax.map(jax.vmap(function), jax.tree.map(lambda x: jnp.asarray(x)[filled], rows))
-    return jax.tree.map(lambda x: x.reshape(filled.size, *x.shape[2:])[:length], results)
-
-
 def _split(array: Float[Array, "*lead levels points"], tiles: Tiles) -> Float[Array, "tiles levels *lead tile"]:
     number, _, tile = tiles.points.shape
-    array = array if tiles.order is None else array.at[..., tiles.order].get(mode="promise_in_bounds")
+    array = (
+        array
+        if tiles.order is None
+        else array.at[..., tiles.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
     array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, number * tile - array.shape[-1])])
     return jnp.moveaxis(array.reshape(*array.shape[:-1], number, tile), (-2, -3), (0, 1))
 
 
 def _join(array: Float[Array, "tiles levels *lead tile"], tiles: Tiles, count: int) -> Array:
     array = jnp.moveaxis(array, (0, 1), (-2, -3))
+    array = array if len(tiles.points) == 1 else keep_in_memory(array)  # Or its reader would not vectorise.
     array = array.reshape(*array.shape[:-2], -1)
-    return array[..., :count] if tiles.rank is None else array.at[..., tiles.rank].get(mode="promise_in_bounds")
+    return (
+        array[..., :count]
+        if tiles.rank is None
+        else array.at[..., tiles.rank].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )

@@ -20,12 +20,14 @@ from ..geometry._grid import Grid, point_positions, positions
 from ..geometry._neighbours import Neighbours, compact_order
 from ..observations._as_data import is_traced, pad_to, padded_size
 from ..observations._network import AnyNetwork, Network, levels_on, of_areas
+from ._algorithms import fewer_observations, most_in_observation_space
 from ._localization import Taper
-from ._search import MOST_WITHOUT_SEARCH
+from ._search import LONGEST_LIST, MOST_WITHOUT_SEARCH
 
 _MARGIN = 1 + 1e-5  # Keeps a search from missing what the taper, in float32, would still reach.
 _VALUES_PER_TILE = 2**16  # A tile's matrices stay in a core's second-level cache.
-_LARGEST_SEARCHED_TILE = 128  # A point weighs all that is near any point of its tile.
+_LARGEST_SEARCHED_TILE = 128
+_MOST_LISTED = 2**22
 _SAMPLE_STEP = 37
 _MOST_CORRELATED_UNLISTED = 512
 
@@ -57,6 +59,8 @@ class Plan(NamedTuple):
     """The observations'. One at NaN counts fully at every level."""
     longest: int | None = None
     """With correlated errors and places that move, the most observations that reach a point."""
+    among: Int[Leaf, "tiles listed"] | None = None
+    """If the host knows them, the candidates that a tile's search need test, padded as `nearby` is."""
 
 
 class Layout(NamedTuple):
@@ -69,6 +73,8 @@ class Layout(NamedTuple):
     plan: Plan | None = None
     reach: Float[Leaf, ""] | None = None
     """For a traced radius, the longest cutoff that the taper's capacity serves."""
+    room: int | None = None
+    """A length that holds all but padding and allows observation space, where the padded one would not."""
 
 
 def lay_out(
@@ -86,15 +92,25 @@ def lay_out(
     padded, size = size is not None, size or count
     labels = None if network is None else network.variable
     masks = {tuple(some): pad_to(np.isin(np.asarray(labels), list(some)), size, False) for some in kinds}
-    layout = Layout(np.asarray(size - count, np.int32), masks)
+    layout = Layout(np.asarray(size - count, np.int32), masks, room=room_for(count, size, members))
     if taper is None or grid is None or network is None:
         return layout
     heights = None if taper.vertical_radius is None or grid.levels is None else grid.levels[:, None]
     if not isinstance(network, Network) or not count:
         extent = None if network.extent is None else pad_to(network.extent, size)
-        tiles = _tiles_of(grid, *tile_size(size, members, own_lists=correlated or fewer_observations(size, members)))
+        listed, nearby = layout.room or size, None
+        largest, compact = tile_size(listed, members, own_lists=correlated or fewer_observations(listed, members))
+        if layout.room:
+            nearby = cut_into_tiles(np.indices((listed, math.prod(grid.shape)), np.int32)[0], largest)
         longest = _most_in_any_row(taper, grid, network) if correlated else None
-        plan = Plan(tiles, None if count else np.zeros((0, 0)), extent, heights=heights, longest=longest)
+        plan = Plan(
+            _tiles_of(grid, largest, compact),
+            None if count else np.zeros((0, 0)),
+            extent,
+            nearby,
+            heights=heights,
+            longest=longest,
+        )
         return layout._replace(plan=plan)
 
     if isinstance(taper.radius, Tracer):
@@ -110,6 +126,12 @@ def lay_out(
     plan = _fixed_plan(grid, network, cutoff, members, size, padded, correlated, ungrouped)
     vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
     return layout._replace(plan=plan._replace(heights=heights, vertical=vertical))
+
+
+def room_for(count: int, size: int, members: int) -> int | None:
+    """A layout's `room` for `count` observations that are padded to `size`."""
+    most = most_in_observation_space(members)
+    return most if count <= most < size else None
 
 
 def _check_unlisted(taper: Taper, count: int, remedy: str) -> None:
@@ -144,16 +166,13 @@ def _vertical(grid: Grid, network: AnyNetwork, extent: Leaf | None) -> Leaf | No
     return xp.where(xp.isinf(extent) & (network.level is None or xp.isnan(network.level)), np.nan, levels)
 
 
-def fewer_observations(observations: int, members: int) -> bool:
-    """Whether observation space is the cheaper. It has more products to form, so it must be clearly smaller."""
-    return 4 * observations <= 3 * members
-
-
-def tile_size(candidates: int, members: int, *, own_lists: bool) -> tuple[int, bool]:
+def tile_size(candidates: int, members: int, *, own_lists: bool, points: int | None = None) -> tuple[int, bool]:
     """The most points in a tile, and whether they must lie close together."""
     size = int(np.clip(_VALUES_PER_TILE // (candidates + 4 if own_lists else members) ** 2 // 32 * 32, 32, 512))
     searched = not own_lists and candidates > MOST_WITHOUT_SEARCH
-    return min(size, _LARGEST_SEARCHED_TILE) if searched else size, searched
+    if searched:  # A point weighs all that is near any point of its tile, so a tile should hold few of them.
+        size = min(size, _LARGEST_SEARCHED_TILE if points is None or points >= candidates else 32)
+    return size, searched
 
 
 def cut_into_tiles(points: np.ndarray, largest: int) -> np.ndarray:
@@ -190,11 +209,30 @@ def _fixed_plan(
         nearby = None if most == size else cut_into_tiles(_lists(grid, network, cutoff, most).T, largest)
         return Plan(_tiles_of(grid, largest, False), pad_to(places, size), extent, nearby)
     sites = None if ungrouped else _group_by_site(network, places, padded)
-    if sites is None:
-        return Plan(_tiles_of(grid, *tile_size(size, members, own_lists=False)), pad_to(places, size), extent)
-    first = np.minimum(sites[:, 0], len(network) - 1)
-    tiles = _tiles_of(grid, *tile_size(len(sites), members, own_lists=False))
-    return Plan(tiles, places[:, first], None if extent is None else extent[first], sites=sites)
+    if sites is not None:
+        first = np.minimum(sites[:, 0], len(network) - 1)
+        places, extent = places[:, first], None if extent is None else extent[first]
+    candidates = size if sites is None else len(sites)
+    largest, searched = tile_size(candidates, members, own_lists=False, points=math.prod(grid.shape))
+    tiles = _tiles_of(grid, largest, searched)
+    among = _around_tiles(grid, tiles, places, cutoff, candidates, padded) if searched and extent is None else None
+    return Plan(tiles, pad_to(places, candidates), extent, sites=sites, among=among)
+
+
+def _around_tiles(
+    grid: Grid, tiles: Tiles, places: np.ndarray, cutoff: float, candidates: int, padded: bool
+) -> Int[np.ndarray, "tiles listed"] | None:
+    """A plan's `among`, or None if it would be too large to pay."""
+    if math.isinf(cutoff) or len(tiles.points) * MOST_WITHOUT_SEARCH > _MOST_LISTED:
+        return None
+    search = Neighbours(grid, places)
+    lists = [search.around(points, cutoff) for points in np.asarray(tiles.points)]
+    length = max(1, *map(len, lists))
+    if padded:  # Few lengths, so that other places seldom compile again. The search drops the padding.
+        length = min(candidates, 4 ** math.ceil(math.log(max(length, 1024), 4)))
+    if length >= LONGEST_LIST or length * len(lists) > _MOST_LISTED:
+        return None
+    return np.stack([pad_to(each, length, candidates) for each in lists]).astype(np.int32)
 
 
 @functools.lru_cache(maxsize=8)
@@ -214,7 +252,7 @@ def _list_length(
             return None
     if padded:
         most = padded_size(max(most, 5))
-    return min(most, size) if correlated else min(most, size, 3 * members // 4)
+    return min(most, size) if correlated else min(most, size, most_in_observation_space(members))
 
 
 def _lists(grid: Grid, network: Network, cutoff: float, length: int) -> Int[np.ndarray, "points length"]:

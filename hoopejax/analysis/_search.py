@@ -58,17 +58,21 @@ class Search(NamedTuple):
     numbers: Int[Array, " candidates"] | None = None
     """The candidates' cells, in that `order`."""
 
-    def near(self, points: Float[Array, "space tile"]) -> Found:
-        """The candidates that may act on any of the points."""
+    def near(self, points: Float[Array, "space tile"], among: Int[Array, " listed"] | None = None) -> Found:
+        """The candidates that may act on any of the points. `among` is a padded list that holds them all."""
         centre, radius = _bounds(lax.stop_gradient(points))
         size = len(self.reach)
-        found = Found(jnp.full(min(size, LONGEST_LIST), size, jnp.int32), jnp.zeros((), jnp.int32))
+        length = min(size, LONGEST_LIST) if among is None else len(among)
+        found = Found(jnp.full(length, size, jnp.int32), jnp.zeros((), jnp.int32))
 
         def add(found: Found, indices: Array, places: Array, reach: Array) -> Found:
             near = _straight(self.grid, places, centre[:, None]) <= radius + reach
             slots = jnp.where(near, found.count + jnp.cumsum(near, dtype=jnp.int32) - 1, len(found.chosen))
             return Found(found.chosen.at[slots].set(indices, mode="drop"), found.count + near.sum(dtype=jnp.int32))
 
+        if among is not None:
+            reach = jnp.take(self.reach, among, fill_value=-np.inf)
+            return add(found, among, jnp.take(self.places, among, 1, mode="clip"), reach)
         if self.cells is None or self.order is None or self.numbers is None:
             return add(found, jnp.arange(size, dtype=jnp.int32), self.places, self.reach)
         order, (starts, lengths) = self.order, _ranges(self.cells, self.numbers, centre)

@@ -5,6 +5,7 @@ or Z and d themselves.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,19 +16,18 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum, matmul, safe_sqrt, variance
-from .._xla import computed_once, dot, is_plain, on_accelerator, total, unvmap_max
+from .._xla import computed_once, dot, end_kernel, keep_in_memory, on_accelerator, total, unvmap_max
 from ..observations._correlation import tapered_root
+from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
-from ._plan import fewer_observations
+from ._resolvents import Pseudo, products
 from ._screening import Observed
 from ._search import LONGEST_LIST, Found
-from ._transform import Pseudo, in_ensemble_space, in_observation_space
+from ._transform import in_ensemble_space, in_observation_space
 from ._weights import Chosen, Weigher, for_points, take
 
-_CHUNK = 128
-# By the size of a number: from so many values at a point on, a decomposition is cheaper than their solves.
-_MANY_FIELDS = {4: 48, 8: 16}
-_MANY_MEMBERS = 16
+CHUNK = 128
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 class Prior(NamedTuple):
@@ -55,15 +55,16 @@ def from_own_observations(
     """The analysis of points that each take their chosen observations, of which at `most` so many have a weight."""
     anomalies, innovation = for_points(observed.anomalies, chosen), for_points(observed.innovation, chosen)
     weights = weights * for_points(observed.used.astype(weights.dtype), chosen)
-    statistics = LocalStatistics(dot(weights, innovation**2), dot(weights, variance(anomalies)), total(weights))
+    spread = for_points(variance(observed.anomalies), chosen)
+    statistics = LocalStatistics(dot(weights, innovation**2), dot(weights, spread), total(weights))
     members, factor, trace = len(anomalies), prior.observed_inflation, None
     if observed.correlation is not None:
         white = _decorrelate(observed, chosen, weights, most)
         anomalies, innovation, weights = white[:-1], white[-1], jnp.ones_like(white[-1])
         trace = total(variance(anomalies))
         if not fewer_observations(len(weights), members):
-            products = einsum("iot,jot->ijt", white, white)
-            return Posterior(*_from_products(products[:-1, :-1], products[-1, :-1], prior), statistics, trace)
+            both = products(white.swapaxes(0, 1), white.swapaxes(0, 1))
+            return Posterior(*from_products(both[:-1, :-1], both[-1, :-1], prior), statistics, trace)
     root = safe_sqrt(weights / (members - 1))
     scale = computed_once(root * safe_sqrt(factor))
     increments = in_observation_space(anomalies, scale, root * innovation, prior.anomalies, prior.pseudo)
@@ -83,34 +84,11 @@ def _decorrelate(observed: Observed, chosen: Chosen, weights: Array, most: int |
     return solve_triangular(lower, roots[..., None] * take(observed.columns.T, indices, 0), lower=True).T
 
 
-def _from_products(gram: Array, projected: Array, prior: Prior) -> tuple[Array, Array]:
+def from_products(gram: Array, projected: Array, prior: Prior) -> tuple[Array, Array]:
     """The increments from YᵀR⁻¹Y and YᵀR⁻¹(yᵒ - ȳᵇ), of a forecast that is not yet inflated."""
     members, factor = len(prior.anomalies), prior.observed_inflation
     gram, projected = gram * (factor / (members - 1)), projected * (safe_sqrt(factor) / (members - 1))
-    _, fields, points = prior.anomalies.shape
-    many = fields >= _MANY_FIELDS[gram.dtype.itemsize] and members >= _MANY_MEMBERS and points > 1
-    if many and prior.pseudo is None and not (on_accelerator() or is_plain()):
-        return _by_eigenvectors(gram, projected, prior.anomalies)
     return in_ensemble_space(gram, projected, prior.anomalies, prior.pseudo)
-
-
-@jax.custom_jvp
-def _by_eigenvectors(gram: Array, projected: Array, anomalies: Array) -> tuple[Array, Array]:
-    """`in_ensemble_space` for many fields. It keeps that derivative: eigenvectors have none where values repeat."""
-
-    def one_point(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        gram, projected, anomalies = point
-        values, vectors = jnp.linalg.eigh(gram, symmetrize_input=False)
-        values, turned = 1 + jnp.maximum(values, 0), matmul(vectors.T, anomalies)
-        return matmul(vectors * (lax.rsqrt(values) - 1), turned), matmul(matmul(projected, vectors) / values, turned)
-
-    change, shift = lax.map(one_point, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (gram, projected, anomalies)))
-    return jnp.moveaxis(change, 0, -1), jnp.moveaxis(shift, 0, -1)
-
-
-@_by_eigenvectors.defjvp
-def _differentiate_by_solves(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
-    return jax.jvp(functools.partial(in_ensemble_space, pseudo=None), primals, tangents)
 
 
 def from_sums(sums: Float[Array, "entries tile"], prior: Prior) -> Posterior:
@@ -124,7 +102,7 @@ def from_sums(sums: Float[Array, "entries tile"], prior: Prior) -> Posterior:
         return sums.at[chosen].get(mode="promise_in_bounds")
 
     trace = total(rows(index.diagonal()[:-1])) / (members - 1)
-    increments = _from_products(rows(index[:-1, :-1]), rows(index[-1, :-1]), prior)
+    increments = from_products(rows(index[:-1, :-1]), rows(index[-1, :-1]), prior)
     return Posterior(*increments, LocalStatistics(sums[-2], trace, sums[-1]))
 
 
@@ -134,8 +112,8 @@ def sums_by_site(
     """What `from_sums` takes, for the observations of each site under the `weights` of one level."""
     first, second = np.tril_indices(len(observed.anomalies) + 1)
     weights, columns = take(weights * observed.used, sites, 0), take(observed.columns.T, sites, 0)
-    products = einsum("soi,soj->sij", columns * weights[..., None], columns)[:, first, second]
-    return jnp.concatenate([products, weights.sum(1, keepdims=True)], 1)
+    pairs = einsum("soi,soj->sij", columns * weights[..., None], columns)[:, first, second]
+    return jnp.concatenate([pairs, weights.sum(1, keepdims=True)], 1)
 
 
 def terms_by_observation(observed: Observed) -> Float[Array, "members+2 observations"]:
@@ -154,52 +132,70 @@ class Terms(NamedTuple):
         weights = self.weigher(chosen)
         if self.table.ndim == 3:
             return einsum("sle,st->let", take(self.table, chosen, 0), weights[:, 0]).swapaxes(0, 1)
-        columns = computed_once(take(self.table, chosen, 1))
+        columns = end_kernel(keep_in_memory(take(self.table, chosen, 1)))
         first, second = (np.append(index, len(columns) - 1) for index in np.tril_indices(len(columns) - 1))
         sums = matmul(columns[first] * columns[second], computed_once(weights).reshape(len(weights), -1))
         return sums.reshape(len(sums), *weights.shape[1:])
 
+    def most_found(self, found: Found) -> int:
+        """How many candidates a search can find. Only the longest list can overflow."""
+        return len(found.chosen) if len(found.chosen) < LONGEST_LIST else self.weigher.places.shape[1]
+
     def sums_near(self, found: Found) -> Float[Array, "entries levels tile"]:
         """The same over the candidates that a search found, at a cost that follows their number."""
-        at_once = on_accelerator() or is_plain() or self.weigher.taper.max_observations is not None
-        return _sums_at_once(self, found) if at_once else _sums_in_chunks(self, found)
+        return (_sums_in_chunks if self.weigher.taper.max_observations is None else _sums_at_once)(self, found)
+
+
+def _by_shortest(lengths: list[int], needed: Array, sums: Callable[[int, Terms], Array], terms: Terms) -> Array:
+    """The sums with the shortest of some lengths that is enough, or else the last. Reverse mode keeps the terms."""
+    branch = unvmap_max((needed > np.array(lengths[:-1], np.int32)).sum(dtype=jnp.int32))
+    return lax.switch(branch, [_recomputed(functools.partial(sums, length)) for length in lengths], terms)
 
 
 def _sums_at_once(terms: Terms, found: Found) -> Array:
-    """Takes the shortest of a few lengths that holds the list, or else every candidate."""
-    candidates = terms.weigher.places.shape[1]
-    lengths = [n for n in (128, 256, 512, 1024, 2048, 4096, LONGEST_LIST) if n < candidates and n <= len(found.chosen)]
+    """A cap on the number of observations must see all of a point's candidates together."""
+    most = terms.most_found(found)
+    lengths = [n for n in (128, 256, 512, 1024, 2048, 4096, LONGEST_LIST) if n < most]
 
-    capped = terms.weigher.taper.max_observations is not None
+    def sums(length: int, terms: Terms) -> Array:
+        return terms.sums(None if length > len(found.chosen) else jnp.sort(found.chosen[:length]))  # The order of ties.
 
-    def listed(length: int, terms: Terms, chosen: Array) -> Array:
-        return terms.sums(jnp.sort(chosen[:length]) if capped else chosen[:length])  # The cap's ties go by this order.
+    return _by_shortest([*lengths, most], found.count, sums, terms)
 
-    def every(terms: Terms, chosen: Array) -> Array:
-        if capped or candidates <= len(chosen):
-            return terms.sums(None)
-        starts, slots = jnp.arange(0, candidates, len(chosen)), jnp.arange(len(chosen))
-        return lax.map(jax.checkpoint(lambda start: terms.sums(start + slots)), starts).sum(0)  # pyright: ignore
 
-    branches = [*(functools.partial(listed, length) for length in lengths), every]
-    branch = unvmap_max((found.count > np.array(lengths, np.int32)).sum(dtype=jnp.int32))
-    return jax.checkpoint(lambda terms: lax.switch(branch, branches, terms, found.chosen))(terms)  # pyright: ignore
+def _chunk(terms: Terms, found: Found, trip: Array | int) -> Array:
+    """The sums over one part of the list, or of all candidates if the list overflows."""
+    slots = trip * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)
+    listed = jnp.take(found.chosen, slots, fill_value=terms.weigher.places.shape[1])
+    return terms.sums(jnp.where(found.count > len(found.chosen), slots, listed))
+
+
+def _trips(terms: Terms, found: Found) -> Array:
+    return -(-jnp.where(found.count > len(found.chosen), terms.weigher.places.shape[1], found.count) // CHUNK)
+
+
+def _add_chunks(terms: Terms, found: Found, trips: Array | int) -> Array:
+    chunk = _recomputed(_chunk)
+    like = jax.eval_shape(chunk, terms, found, 0)
+    return lax.fori_loop(0, trips, lambda trip, sums: sums + chunk(terms, found, trip), jnp.zeros_like(like))
 
 
 @jax.custom_jvp
 def _sums_in_chunks(terms: Terms, found: Found) -> Array:
-    """A loop of as many trips as the list needs. Reverse mode cannot run one, so the derivative is the other form's."""
-    candidates, overflows = terms.weigher.places.shape[1], found.count > len(found.chosen)
-
-    def chunk(trip: Array | int) -> Array:
-        slots = trip * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
-        return terms.sums(jnp.where(overflows, slots, jnp.take(found.chosen, slots, fill_value=candidates)))
-
-    trips = unvmap_max(-(-jnp.where(overflows, candidates, found.count) // _CHUNK))
-    like = jax.eval_shape(chunk, 0)
-    return lax.fori_loop(jnp.int32(0), trips, lambda trip, sums: sums + chunk(trip), jnp.zeros(like.shape, like.dtype))
+    """A loop of as many trips as the list needs."""
+    if on_accelerator() and terms.most_found(found) <= 2 * CHUNK:  # There a loop waits for the host at each trip.
+        return terms.sums(found.chosen)
+    return _add_chunks(terms, found, unvmap_max(_trips(terms, found)))
 
 
 @_sums_in_chunks.defjvp
 def _differentiate_sums(primals: tuple[Terms, Found], tangents: tuple[Terms, Found]) -> tuple[Array, Array]:
-    return jax.jvp(lambda terms: _sums_at_once(terms, primals[1]), primals[:1], tangents[:1])
+    """Reverse mode needs a fixed number of trips, so it chooses among a few."""
+    found = primals[1]
+    most = -(-primals[0].most_found(found) // CHUNK)
+    lengths = [*(trips for trips in (2, 6, 24, 128) if trips < most), most]
+
+    def sums(terms: Terms) -> Array:
+        return _by_shortest(lengths, _trips(terms, found), lambda n, terms: _add_chunks(terms, found, n), terms)
+
+    return _sums_in_chunks(*primals), jax.jvp(sums, primals[:1], tangents[:1])[1]

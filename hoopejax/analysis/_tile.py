@@ -17,17 +17,19 @@ from .._xla import per_platform
 from ..geometry._grid import Grid
 from ..geometry._neighbours import Neighbours, compact_order
 from ..observations._as_data import pad_to, padded_size
+from ._algorithms import most_in_observation_space
 from ._background import Evidence
 from ._ensemble import Ensemble
-from ._groups import Fields, Place, Update
+from ._groups import Place, Update, bundle_alike
 from ._inflation import Adaptive
-from ._plan import Layout, Plan, Tiles, cut_into_tiles, tile_size
+from ._plan import Layout, Plan, Tiles, cut_into_tiles, room_for, tile_size
 from ._screening import Observed
 from ._settings import Settings
 from ._update import analyse_fields
 
 _VALUES_PER_BLOCK = 2**18
 _LEAST_ROOM, _ROOM_STEP = 2048, 8
+_SHORTEST_LIST = 16
 _MARGIN = 1 + 1e-5
 
 
@@ -76,7 +78,8 @@ def analyse_tile(
     )
     if taper is None or grid is None or points is None or observed.positions is None:
         every = np.arange(len(observed.innovation))
-        padded = _pad_observations(observed, every, padded_size(len(every)), leaves[0].dtype)
+        size = padded_size(len(every))
+        padded = _pad_observations(observed, every, room_for(len(every), size, len(leaves[0])) or size, leaves[0].dtype)
         evidence = Evidence(padded, Layout(np.zeros((), np.int32), {}), None, None, given)
         members, factors, ill_conditioned = jax.device_get(_analyse_block(letkf, forecast, evidence, None))
         return TileAnalysis(members, factors, bool(ill_conditioned))
@@ -92,6 +95,7 @@ def analyse_tile(
     wanted = wanted[compact_order(points[:, wanted], block, tile)]
     search, cutoff = Neighbours(grid, observed.positions), taper.support * float(taper.radius) * _MARGIN
 
+    listed = _list_length(search, points[:, wanted], cutoff, members)
     ensemble, ill_conditioned = jax.tree.map(np.array, forecast), False
     factors = jax.tree.map(lambda x: np.empty(x.shape[1:], x.dtype), forecast) if adaptive else None
     for start in range(0, len(wanted), block):
@@ -104,9 +108,11 @@ def analyse_tile(
         def cut(array: np.ndarray, filled: np.ndarray = filled) -> np.ndarray:
             return np.take(array, filled, -1) if np.ndim(array) and array.shape[-1] == count > 1 else array
 
+        lists = None if listed is None else _lists(search, points[:, filled], listed, cutoff, near, room)
         plan = Plan(
             Tiles(cut_into_tiles(points[:, filled], tile)),
             pad_to(observed.positions[:, near], room, 0),
+            nearby=None if lists is None else cut_into_tiles(lists.T, tile),
             heights=None if heights is None else cut(heights),
             vertical=None if heights is None or observed.vertical is None else pad_to(observed.vertical[near], room, 0),
         )
@@ -121,6 +127,25 @@ def analyse_tile(
             whole[..., chosen] = np.asarray(part)[..., : len(chosen)]
         ill_conditioned |= bool(lost_digits)
     return TileAnalysis(ensemble, factors, ill_conditioned)
+
+
+def _list_length(search: Neighbours, points: np.ndarray, cutoff: float, members: int) -> int | None:
+    """One of few lengths that holds each point's observations, or None if ensemble space is the cheaper."""
+    longest, length = most_in_observation_space(members), _SHORTEST_LIST
+    for some in (points[:, ::37], points):  # A sample mostly settles it.
+        if not some.size or (most := search.most_within(some, cutoff)) > longest:
+            return None
+    while length < most:  # pyright: ignore[reportPossiblyUnbound]
+        length *= 4
+    return min(length, longest)
+
+
+def _lists(
+    search: Neighbours, points: np.ndarray, length: int, cutoff: float, near: np.ndarray, room: int
+) -> Int[np.ndarray, "points length"]:
+    """Each point's observations, by their place among those that are `near`. `room` pads a list."""
+    found = np.sort(search.nearest(points, length, cutoff))
+    return np.where(np.isin(found, near), np.searchsorted(near, found), room).astype(np.int32)
 
 
 def _pad_observations(
@@ -159,8 +184,7 @@ def _analyse_block(
         places = [Place(x.shape[1:], False, (0,), 1) for x in leaves]
     else:
         places = [Place(x.shape[1:], True, tuple(rows), x.shape[-1]) for x, rows in zip(leaves, layers, strict=True)]
-    singly = [range(index, index + 1) for index in range(len(leaves))]
-    fields = Fields(structure, singly, places, [Update()] * len(leaves), len(jax.tree.leaves(forecast.state)))
+    fields = bundle_alike(structure, places, [Update()] * len(leaves), len(jax.tree.leaves(forecast.state)))
 
     def analyse(letkf: Settings, forecast: Ensemble, evidence: Evidence) -> tuple[Ensemble, Ensemble | None, Array]:
         change = analyse_fields(letkf, fields, forecast, evidence, 0, [])

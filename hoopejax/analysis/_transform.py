@@ -1,130 +1,165 @@
-"""The ensemble transform (Eqs. 7-11 of Sawada and Duc), applied without being formed.
+"""The ensemble transform (Eqs. 7-11 of Sawada and Duc) at many points, which lie along the last axis.
 
 Let Z be the observed anomalies over their localized errors and √(members - 1), and A = ZᵀZ. The anomalies x
-of a value become (1 + A)^-½ x, and its mean gains xᵀ(1 + A)⁻¹ Zᵀd. Zolotarev's best rational approximation,
-
-    (1 + A)^-½ ≈ Σ wⱼ (A + sⱼ)⁻¹,
-
-holds to rounding error over a fixed range of eigenvalues. So one reduction of A to tridiagonal form and a
-few O(n) solves do the work of an eigendecomposition, and the derivative is that of a linear solve, which
-is smooth at repeated eigenvalues. With fewer observations than members the same solves run on ZZᵀ.
-
-PSO's pseudo-observation of a parameter adds π x xᵀ to A, where x is that parameter's own anomalies. By
-Sherman and Morrison this only divides each term by 1 + π xᵀ(A + sⱼ)⁻¹x, so it needs no matrix of its own.
+of a value become (1 + A)^-½ x, and its mean gains xᵀ(1 + A)⁻¹ Zᵀd. With fewer observations than members the same
+follows from ZZᵀ. `_algorithms` chooses how it is computed.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
-from scipy import special
 
-from .._xla import computed_once, dot, one_kernel
-from ._tridiagonal import dot_rows, map_rows, rotate, solve_shifted, tridiagonalize
+from .._arrays import matmul
+from .._xla import computed_once, dot, end_kernel, keep_in_memory, one_kernel
+from ._algorithms import LARGEST_WRITTEN_OUT, Algorithm, by_elements, choose, one_matrix
+from ._newton_schulz import over_one_plus
+from ._resolvents import Pseudo, Solution, System, by_resolvents, products
+from ._triton import inverse_root
 
-
-class Pseudo(NamedTuple):
-    """PSO's observation of each value: π = 1 / ((members - 1) σ_c²), zero for none, and θ_c minus the mean."""
-
-    precision: Float[Array, "fields lanes"]
-    innovation: Float[Array, "fields lanes"]
-
-
-def largest_condition(dtype: Any) -> float:
-    """The condition number up to which the transform holds. In float32, A's own rounding is 1% there."""
-    return 1e10 if dtype == np.float64 else 1e5
-
-
-@functools.cache
-def _poles(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Shifts and weights, by the midpoint rule in Jacobi's elliptic functions (Hale, Higham and Trefethen 2008).
-
-    The first shift is 1 with weight 0: it gives the inverse that the mean needs.
-    """
-    top, terms = largest_condition(dtype), 40 if dtype == np.float64 else 10
-    quarter = special.ellipkm1(1 / top)
-    # sc(u | 1 - 1/top) as a sum of hyperbolic functions, which stays accurate as the modulus nears 1.
-    rate = np.pi / (2 * special.ellipk(1 / top))
-    phases = rate * (quarter * (np.arange(terms) + 0.5) / terms - quarter * (2 * np.arange(-3, 5)[:, None] - 1))
-    nodes = -rate * np.sqrt(top) * np.sum(1 / np.sinh(phases), 0)
-    weights = np.sqrt((1 + nodes**2) * (1 + nodes**2 / top))
-    shifts = 1 + nodes**2
-    weights /= np.sum(weights / shifts)
-    return np.append(1, shifts).astype(dtype), np.append(0, weights).astype(dtype)
-
-
-def _combine(
-    matrix: Array, vectors: Array, right: Array, squares: Array | None, pseudo: Pseudo | None, *, smooth: bool
-) -> tuple[Array, Array, Array | None]:
-    """The weighted sum of the shifted solves, the mean's increment, and PSO's change of x's own weight.
-
-    `squares` is xᵀx in observation space, and None in ensemble space. `smooth` makes the result
-    differentiable: the reduction is held fixed, which is exact, since any orthogonal basis gives the same result.
-    """
-    shifts, weights = (jnp.asarray(part) for part in _poles(matrix.dtype))
-    form = tridiagonalize(lax.stop_gradient(matrix))
-    rotated = rotate(form, computed_once(jnp.concatenate([vectors, right[:, None]], axis=1)))
-    vectors, right = rotated[:, None, :-1], rotated[:, -1:]
-    if smooth:
-        reduced = rotate(form, rotate(form, matrix).swapaxes(0, 1))
-        solved = lax.custom_linear_solve(
-            lambda x: dot(reduced[:, :, None, None], x[:, None]) + shifts[:, None, None] * x,
-            jnp.broadcast_to(vectors, (len(vectors), len(shifts), *vectors.shape[2:])),
-            lambda _, x: map_rows(lambda row: row, solve_shifted(form, shifts, x)),
-            symmetric=True,
-        )
-    else:
-        solved = solve_shifted(form, shifts, vectors)
-    increment = dot_rows([row[0] for row in solved] if isinstance(solved, list) else solved[:, 0], right)
-    weights = (weights if squares is None else weights / shifts)[:, None, None]
-    own_change = None
-    if pseudo is not None:
-        quadratic = dot_rows(solved, vectors)
-        if squares is not None:
-            quadratic = (squares - quadratic) / shifts[:, None, None]
-        damping = 1 / (1 + pseudo.precision * quadratic)
-        increment = damping[0] * (increment + pseudo.precision * quadratic[0] * pseudo.innovation)
-        own_change = dot(weights, damping - 1)
-        weights = weights * damping
-    combined = map_rows(lambda row: dot(weights[1:], row[1:]), solved)
-    return rotate(form, computed_once(combined), back=True), increment, own_change
-
-
-@jax.custom_jvp
-def _solve(*arguments: Any) -> tuple[Array, Array, Array | None]:
-    return one_kernel(functools.partial(_combine, smooth=False), *arguments)
-
-
-_solve.defjvp(lambda primals, tangents: jax.jvp(functools.partial(_combine, smooth=True), primals, tangents))
+Anomalies = Float[Array, "members values lanes"]
+Increments = tuple[Anomalies, Float[Array, "values lanes"]]
+"""Those of the anomalies and of the mean."""
 
 
 def in_ensemble_space(
     gram: Float[Array, "members members lanes"],
     projected_innovation: Float[Array, "members lanes"],
-    anomalies: Float[Array, "members fields lanes"],
+    anomalies: Anomalies,
     pseudo: Pseudo | None,
-) -> tuple[Float[Array, "members fields lanes"], Float[Array, "fields lanes"]]:
-    """The increments of the anomalies and of the mean, from ZᵀZ and Zᵀd."""
-    combined, increment, _ = _solve(gram, anomalies, projected_innovation, None, pseudo)
-    return combined - anomalies, increment
+) -> Increments:
+    """The increments from ZᵀZ and Zᵀd."""
+
+    def transform(anomalies: Anomalies, pseudo: Pseudo | None) -> Increments:
+        solution = _solve(System(gram, anomalies, projected_innovation, None, pseudo))
+        return solution.vectors - anomalies, solution.mean_increment
+
+    return _of_all_values(transform, len(gram), anomalies, pseudo)
 
 
 def in_observation_space(
     observed: Float[Array, "members observations #lanes"],
     scale: Float[Array, "observations lanes"],
     innovation: Float[Array, "observations lanes"],
-    anomalies: Float[Array, "members fields lanes"],
+    anomalies: Anomalies,
     pseudo: Pseudo | None,
-) -> tuple[Float[Array, "members fields lanes"], Float[Array, "fields lanes"]]:
-    """The same increments from Z = scale × observed and d. Lanes that share `observed` share its products."""
-    gram = dot(observed[:, :, None], observed[:, None]) * scale[:, None] * scale
-    projected = dot(observed[:, :, None], anomalies[:, None]) * scale[:, None]
-    squares = dot(anomalies, anomalies) if pseudo is not None else jnp.zeros_like(anomalies[0])
-    combined, increment, own_change = _solve(gram, projected, innovation, squares, pseudo)
-    coefficients = computed_once(combined * scale[:, None])
-    change = -functools.reduce(jnp.add, (observed[:, row, None] * part for row, part in enumerate(coefficients)))
-    return (change if own_change is None else change + own_change * anomalies), increment
+) -> Increments:
+    """The same from Z = scale × observed and d. Lanes that share `observed` share its products."""
+    (members, size, _), lanes = observed.shape, scale.shape[-1]
+    if by_elements(members, size, size, lanes):
+        observed = keep_in_memory(observed)
+    gram = products(observed, observed) * scale[:, None] * scale
+
+    def solve(projected: Array) -> tuple[Array, Array]:
+        return _solve(System(gram, projected, innovation, jnp.zeros_like(projected[0]), None))[:2]
+
+    def transform(anomalies: Anomalies, pseudo: Pseudo | None) -> Increments:
+        anomalies = end_kernel(anomalies)
+        projected, own_change = products(observed, anomalies) * scale[:, None], None
+        if pseudo is None:
+            combined, increment = (
+                _through_matrix(solve, projected) if one_matrix(*projected.shape[:2]) else solve(projected)
+            )
+        else:
+            system = System(gram, projected, innovation, dot(anomalies, anomalies), pseudo)
+            combined, increment, own_change = _solve(system)
+        coefficients = computed_once(combined * scale[:, None])
+        if size <= LARGEST_WRITTEN_OUT + 2:  # So the sum joins the loop that reads it.
+            change = -functools.reduce(jnp.add, (observed[:, i, None] * row for i, row in enumerate(coefficients)))
+        else:
+            change = -products(observed.swapaxes(0, 1), coefficients)
+        return (change if own_change is None else change + own_change * anomalies), increment
+
+    return _of_all_values(transform, size, anomalies, pseudo)
+
+
+def _of_all_values(
+    transform: Callable[[Anomalies, Pseudo | None], Increments], size: int, anomalies: Anomalies, pseudo: Pseudo | None
+) -> Increments:
+    """A transform of few values as it is. Many take one matrix, apart from those that PSO observes."""
+    members, values, lanes = anomalies.shape
+    if pseudo is None:
+        # One product with that matrix replaces two with Z and one with a matrix of the size.
+        if one_matrix(members, values) and size * (2 * members + size) > members**2:
+            return _through_matrix(lambda identity: transform(identity, None), anomalies)
+        return transform(anomalies, None)
+    rows = slice(pseudo.rows.start, pseudo.rows.stop)
+    together = choose(size, values, lanes, constrained=len(pseudo.rows)) is not Algorithm.NEWTON_SCHULZ
+    if len(pseudo.rows) == values or (together and not one_matrix(size, values - len(pseudo.rows))):
+        return transform(anomalies, pseudo)
+    own = Pseudo(pseudo.precision[rows], pseudo.innovation[rows], range(len(pseudo.rows)))
+    return jax.tree.map(
+        lambda free, held: jnp.concatenate([free[..., : rows.start, :], held, free[..., rows.stop :, :]], -2),
+        _of_all_values(transform, size, anomalies, None),
+        transform(anomalies[:, rows], own),
+    )
+
+
+def _through_matrix(linear: Callable[[Array], tuple[Array, Array]], vectors: Array) -> tuple[Array, Array]:
+    """A linear function of each vector, from what it makes of the identity."""
+    size, _, lanes = vectors.shape
+    matrix, weights = linear(jnp.broadcast_to(jnp.eye(size, dtype=vectors.dtype)[..., None], (size, size, lanes)))
+    both = products(computed_once(jnp.concatenate([matrix, weights[None]])).swapaxes(0, 1), vectors)
+    return both[:-1], both[-1]
+
+
+def _algorithm_for(system: System, *, derivative: bool) -> Algorithm:
+    constrained = 0 if system.pseudo is None else len(system.pseudo.rows)
+    return choose(*system.vectors.shape, constrained=constrained, derivative=derivative)
+
+
+@jax.custom_jvp
+def _solve(system: System) -> Solution:
+    algorithm = _algorithm_for(system, derivative=False)
+    if algorithm is Algorithm.NEWTON_SCHULZ:
+        return _by_iteration(system) if system.pseudo is None else _by_iteration_for_each(system)
+    solve = functools.partial(by_resolvents, algorithm=algorithm, smooth=False)
+    return one_kernel(solve, system) if algorithm is Algorithm.TRIDIAGONAL else solve(system)
+
+
+@_solve.defjvp
+def _differentiate(primals: tuple[System], tangents: tuple[System]) -> tuple[Solution, Solution]:
+    algorithm = _algorithm_for(*primals, derivative=True)
+    return jax.jvp(functools.partial(by_resolvents, algorithm=algorithm, smooth=True), primals, tangents)
+
+
+def _by_iteration(system: System) -> Solution:
+    """With W = (1 + A)^-½, the mean gains the product of W x and W times the right-hand side."""
+    both = jnp.concatenate([system.vectors, system.right[:, None]], 1)
+    matrices, both = (jnp.moveaxis(x, -1, 0) for x in (system.matrix, both))
+    if system.squares is None:
+        moved = inverse_root(matrices, both)
+        vectors = moved[..., :-1]
+    else:  # (M + √M)⁻¹ is W (1 + W)⁻¹ W.
+        roots = inverse_root(matrices, jnp.broadcast_to(jnp.eye(len(system.matrix), dtype=both.dtype), matrices.shape))
+        moved = matmul(roots, both)
+        vectors = matmul(roots.mT, over_one_plus(roots, moved[..., :-1]))
+    return Solution(jnp.moveaxis(vectors, 0, -1), (moved[..., :-1] * moved[..., -1:]).sum(1).T)
+
+
+def _by_iteration_for_each(system: System) -> Solution:
+    """PSO, where each value has a matrix of its own that counts its pseudo-observation as one more observation."""
+    matrix, _, right, _, pseudo = system
+    assert pseudo is not None
+
+    def one(vector: Array, square: Array | None, precision: Array, innovation: Array) -> tuple:
+        if square is None:
+            own = (
+                matrix + precision * vector[:, None] * vector,
+                vector[:, None],
+                right + precision * innovation * vector,
+            )
+            solution = _by_iteration(System(*own, None, None))
+            return solution.vectors[:, 0], solution.mean_increment[0], None
+        root = jnp.sqrt(precision)
+        longer = jnp.vstack([vector, root * square])
+        bordered = jnp.concatenate([jnp.hstack([matrix, (root * vector)[:, None]]), (root * longer)[None]])
+        solution = _by_iteration(
+            System(bordered, longer[:, None], jnp.vstack([right, root * innovation]), square, None)
+        )
+        return solution.vectors[:-1, 0], solution.mean_increment[0], -root * solution.vectors[-1, 0]
+
+    given = (system.vectors, system.squares, pseudo.precision, pseudo.innovation)
+    return Solution(*jax.vmap(one, (1, 0, 0, 0), (1, 0, 0))(*given))

@@ -13,10 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._xla import computed_once, dot, pin_values
-
-# Up to this size the steps are written out. Above it they loop, which compiles sooner.
-_LARGEST_UNROLLED = 6
-
+from ._algorithms import LARGEST_WRITTEN_OUT
 
 # One entry per row: a short list, which keeps the rows in arrays of their own, or one stacked array.
 Rows = list[Array] | Array
@@ -29,6 +26,37 @@ class Tridiagonal(NamedTuple):
     below: Rows
     """It ends with a zero."""
     normals: Rows
+
+    def rotate(
+        self, vectors: Float[Array, "size vectors lanes"], *, back: bool = False
+    ) -> Float[Array, "size vectors lanes"]:
+        """Qᵀ times the vectors, or Q times them if `back`."""
+
+        def reflect(vectors: Array, row: tuple[Array]) -> tuple[Array, tuple]:
+            normal = row[0][:, None]
+            return computed_once(vectors - normal * dot(normal, vectors)), ()
+
+        return _scan(reflect, vectors, (self.normals,), reverse=back)[0]
+
+    def solve_shifted(self, shifts: Float[Array, " shifts"], right: Rows) -> Rows:
+        """(T + s)⁻¹ times the right-hand sides, for each shift s. T + s is positive definite: no pivoting.
+
+        A row of `right` is (shifts or 1, vectors, lanes), and a row of the result (shifts, vectors, lanes).
+        """
+
+        def down(carry: tuple[Array, Array], row: tuple) -> tuple:
+            (lost, owed), (diagonal, coupling, value) = carry, row
+            inverse = 1 / (diagonal + shifts[:, None, None] - lost)
+            partial = computed_once((value - owed) * inverse)
+            return (coupling**2 * inverse, coupling * partial), (coupling * inverse, partial)
+
+        def up(later: Array, row: tuple) -> tuple:
+            ratio, partial = row
+            return (solved := computed_once(partial - ratio * later)), (solved,)
+
+        zeros = jnp.zeros((len(shifts), *right[0].shape[1:]), right[0].dtype)
+        _, eliminated = _scan(down, (zeros[:, :1], zeros), (self.diagonal, self.below, right))
+        return _scan(up, zeros, eliminated, reverse=True)[1][0]
 
 
 def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -53,10 +81,9 @@ def _eliminate(matrix: Float[Array, "size size lanes"], row: Array | int) -> tup
 def tridiagonalize(matrix: Float[Array, "size size lanes"]) -> Tridiagonal:
     """Reduce symmetric matrices to tridiagonal form. Finished rows are dropped after each stage."""
     size = len(matrix)
-    short = size <= _LARGEST_UNROLLED
-    looped = [size - 2] if size <= _LARGEST_UNROLLED else [size // 2, size - 2 - size // 2]
+    short = size <= LARGEST_WRITTEN_OUT
     stages = []
-    for steps in [1] * (size - 2) if short else looped:
+    for steps in [1] * (size - 2) if short else [size // 2, size - 2 - size // 2]:
         padding = [(size - len(matrix), 0), (0, 0)]
         if short:
             matrix, (diagonal, below, normal) = _eliminate(matrix, 0)
@@ -82,39 +109,6 @@ def _scan(step: Callable, carry: Any, rows: tuple[Rows, ...], *, reverse: bool =
     for index in reversed(range(len(outputs))) if reverse else range(len(outputs)):
         carry, outputs[index] = step(carry, [part[index] for part in rows])
     return carry, tuple(map(list, zip(*outputs, strict=True)))
-
-
-def rotate(
-    form: Tridiagonal, vectors: Float[Array, "size vectors lanes"], *, back: bool = False
-) -> Float[Array, "size vectors lanes"]:
-    """Qᵀ times the vectors, or Q times them if `back`."""
-
-    def reflect(vectors: Array, row: tuple[Array]) -> tuple[Array, tuple]:
-        normal = row[0][:, None]
-        return computed_once(vectors - normal * dot(normal, vectors)), ()
-
-    return _scan(reflect, vectors, (form.normals,), reverse=back)[0]
-
-
-def solve_shifted(form: Tridiagonal, shifts: Float[Array, " shifts"], right: Rows) -> Rows:
-    """(T + s)⁻¹ times the right-hand sides, for each shift s. T + s is positive definite: no pivoting.
-
-    A row of `right` is (shifts or 1, vectors, lanes), and a row of the result (shifts, vectors, lanes).
-    """
-
-    def down(carry: tuple[Array, Array], row: tuple) -> tuple:
-        (lost, owed), (diagonal, coupling, value) = carry, row
-        inverse = 1 / (diagonal + shifts[:, None, None] - lost)
-        partial = computed_once((value - owed) * inverse)
-        return (coupling**2 * inverse, coupling * partial), (coupling * inverse, partial)
-
-    def up(later: Array, row: tuple) -> tuple:
-        ratio, partial = row
-        return (solved := computed_once(partial - ratio * later)), (solved,)
-
-    zeros = jnp.zeros((len(shifts), *right[0].shape[1:]), right[0].dtype)
-    _, eliminated = _scan(down, (zeros[:, :1], zeros), (form.diagonal, form.below, right))
-    return _scan(up, zeros, eliminated, reverse=True)[1][0]
 
 
 def dot_rows(rows: Rows, factors: Float[Array, "size *rest"]) -> Array:

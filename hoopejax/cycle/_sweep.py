@@ -25,6 +25,7 @@ from .._xla import (
     memory_budget,
     options,
     run_cut_short,
+    settings_go_last,
     vmap_last,
     with_guards,
 )
@@ -136,7 +137,7 @@ class Blocks:
                 function = functools.partial(self._evaluate, constants)
                 return run_cut_short(function, setting, trips) if self._check else (function(*setting), [])
 
-            if lanes > 1 and not self._in_lanes:
+            if lanes > 1 and not (self._in_lanes or settings_go_last(largest_carry(self.program), lanes)):
                 return with_guards(jax.vmap(one), *settings)
             results = vmap_last(one)(*(jnp.moveaxis(x, 0, -1) for x in settings))
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)

@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from .._arrays import check_range, count
 from .._errors import InputError
 from .._messages import argument
+from .._placement import default_platform
 from .._xla import on_accelerator
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
@@ -229,19 +230,23 @@ def threshold_design(runs: int) -> list[float]:
     return np.linspace(*_BOX, _PAPER_RUNS)[chosen].tolist()
 
 
+def _local_devices() -> list[Any]:
+    return jax.local_devices(backend=default_platform())
+
+
 def _batches(thresholds: list[float]) -> list[list[float]]:
     """The runs that a device makes together."""
-    size = min(_RUNS_AT_ONCE, math.ceil(len(thresholds) / jax.local_device_count())) if on_accelerator() else 1
+    size = min(_RUNS_AT_ONCE, math.ceil(len(thresholds) / len(_local_devices()))) if on_accelerator() else 1
     return [thresholds[first : first + size] for first in range(0, len(thresholds), size)]
 
 
 def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:
     """`map`, with one thread for each local device."""
-    if (devices := jax.local_device_count()) == 1:
+    if (devices := len(_local_devices())) == 1:
         yield from map(function, items)
         return
     free = queue.SimpleQueue()
-    for device in jax.local_devices():
+    for device in _local_devices():
         free.put(device)
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
 

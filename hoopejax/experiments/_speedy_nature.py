@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._errors import InputError
+from .._placement import on_cpu_if_small
 from .._rows import by_name, from_names
 from ..models._model import steps_in
 from ..models.speedy import Speedy
@@ -47,7 +48,8 @@ class Nature:
         """The truth at `date`."""
 
         def spin_up() -> Iterator[State]:
-            rest = self.model.start_from_rest(self.date - np.timedelta64(self.spin_up_days, "D"))
+            with on_cpu_if_small(0):  # It runs once, and a GPU takes long to compile it.
+                rest = jax.device_get(self.model.start_from_rest(self.date - np.timedelta64(self.spin_up_days, "D")))
             state = self._advance(rest, self.spin_up_days * CYCLES_PER_DAY)
             if not np.isfinite(state.now.temperature).all():
                 raise InputError("SPEEDY blew up in its spin-up. Check the boundary data and the truncation.")
@@ -78,10 +80,15 @@ class Nature:
         start = self.start()
 
         def rows() -> Iterator[dict[str, Array]]:
-            state = start
-            for cycle in range(cycles):
+            state, row, places = start, None, jax.device_put(template)
+            for cycle in range(cycles):  # The device computes each row while the host stores the one before.
                 state = self._advance(state, 1)
-                yield _observe_truth(self.model, state, template, key, jnp.asarray(cycle))
+                last, row = row, _observe_truth(self._on_device, state, places, key, np.asarray(cycle))
+                jax.copy_to_host_async(row)
+                if last is not None:
+                    yield last
+            if row is not None:
+                yield row
 
         network = template.network._fingerprint  # pyright: ignore
         inputs = (self._identity(), template, network, jax.random.key_data(key), cycles)
@@ -117,8 +124,14 @@ class Nature:
 
     def _advance(self, state: State, cycles: int) -> State:
         for _ in range(cycles):
-            state = jax.block_until_ready(self.model.run(state, steps_in(self.model, INTERVAL))[0])
+            last, state = state, self._on_device.run(state, steps_in(self.model, INTERVAL))[0]
+            jax.block_until_ready(last)  # So one cycle is queued while another runs.
         return state
+
+    @functools.cached_property
+    def _on_device(self) -> Speedy:
+        """The model, whose many constants would otherwise be copied to the device at each call."""
+        return jax.device_put(self.model)
 
     def _identity(self) -> PyTree:
         precision = jax.dtypes.canonicalize_dtype(float).name
@@ -148,7 +161,7 @@ def _mean_humidities(
 
 @eqx.filter_jit
 def _observe_truth(
-    model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: Array
+    model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: ArrayLike
 ) -> dict[str, Array]:
     fields = model.fields(state)
     exact = template.predict(fields, model.grid)

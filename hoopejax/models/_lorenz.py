@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
 from .._arrays import Leaf, check_range, count
 from .._errors import InputError
-from .._xla import by_layout, computed_once, keep_in_memory
+from .._xla import by_layout, computed_once, keep_in_memory, on_accelerator
 from ..geometry._grid import Grid
 from ._model import Model
+
+_MOST_APART = 48  # Variables times steps.
 
 
 class RungeKutta(Model):
@@ -25,12 +27,15 @@ class RungeKutta(Model):
         """The time derivative of one member's state."""
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        size = self.step_size
-        slopes = [self.tendency(state, parameters, time)]
-        for ahead in (size / 2, size / 2, size):
-            trial = jax.tree.map(lambda x, slope, ahead=ahead: x + ahead * slope, state, slopes[-1])
-            slopes.append(self.tendency(trial, parameters, time + ahead))
-        return jax.tree.map(lambda x, a, b, c, d: x + size / 6 * (a + 2 * (b + c) + d), state, *slopes)
+        return _runge_kutta(self.tendency, state, parameters, time, self.step_size)
+
+
+def _runge_kutta(tendency: Callable, state: PyTree, parameters: PyTree, time: ScalarLike, size: float) -> PyTree:
+    slopes = [tendency(state, parameters, time)]
+    for ahead in (size / 2, size / 2, size):
+        trial = jax.tree.map(lambda x, slope, ahead=ahead: x + ahead * slope, state, slopes[-1])
+        slopes.append(tendency(trial, parameters, time + ahead))
+    return jax.tree.map(lambda x, a, b, c, d: x + size / 6 * (a + 2 * (b + c) + d), state, *slopes)
 
 
 def _step_size(value: float) -> float:
@@ -91,6 +96,18 @@ def _step_from_trials(x: Float[Array, "*members points"], forcing: Array, size: 
     return x + (((first - x) + 2 * (second - x) + (third - x)) * (1 / 3) + size / 6 * tendency(third))
 
 
+def _steps_apart(x: Float[Array, "members points"], forcing: Array, size: float, steps: int) -> Array:
+    """Steps of a small ring with each variable as an array of its own, which a GPU keeps in its registers."""
+    ring, forcings = (list(jnp.unstack(jnp.broadcast_to(each, x.shape), axis=-1)) for each in (x, forcing))
+
+    def tendency(x: list[Array], *_: object) -> list[Array]:
+        return [(x[(k + 1) % len(x)] - x[k - 2]) * x[k - 1] - x[k] + forcings[k] for k in range(len(x))]
+
+    for _ in range(steps):
+        ring = _runge_kutta(tendency, ring, None, 0.0, size)
+    return jnp.stack(jax.lax.optimization_barrier(ring), -1)
+
+
 class Lorenz96(RungeKutta):
     """dXₖ/dt = (Xₖ₊₁ - Xₖ₋₂) Xₖ₋₁ - Xₖ + Fₖ on a ring (Eq. 28).
 
@@ -123,6 +140,8 @@ class Lorenz96(RungeKutta):
 
         def in_lanes(states: Array, parameters: Array | None, _: ScalarLike) -> Array:
             forcing = self.forcing if parameters is None else parameters.reshape(len(states), -1)
+            if on_accelerator() and self.size * steps <= _MOST_APART:
+                return _steps_apart(states, jnp.asarray(forcing, states.dtype), self.step_size, steps)
             step = functools.partial(_step_from_trials, forcing=jnp.asarray(forcing, states.dtype), size=self.step_size)
             return jax.lax.scan(lambda x, _: (step(x), None), states, length=steps)[0]
 

@@ -21,6 +21,12 @@ def _trips(loop):
     return GUESSED_TRIPS
 
 
+def _is_settled(conditional):
+    """Whether it only picks a platform's branch, which the compiler does for it."""
+    chooser = conditional.operands[0].owner
+    return len(conditional.regions) == 1 or getattr(chooser, "name", None) == "stablehlo.constant"
+
+
 def in_sequence(lowered):
     """Operations and conditionals. A loop counts once for each trip, and a conditional as its longest branch."""
     module = lowered.compiler_ir()
@@ -41,7 +47,7 @@ def in_sequence(lowered):
                 return _trips(each) * of_region(each.regions[1])
             case "stablehlo.case":
                 return max(map(of_region, each.regions), key=lambda counts: counts[0]) + np.array(
-                    [0, len(each.regions) > 1]
+                    [0, not _is_settled(each)]
                 )
         return np.array([1, 0])
 

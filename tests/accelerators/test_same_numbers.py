@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax._xla import options
+from hoopejax._xla import is_plain, options
 from hoopejax.experiments import _workloads as workloads
 from hoopejax.models.speedy._compiled import members_at_once
 from hoopejax.workflows import _benchmark
@@ -41,3 +41,33 @@ def test_calibration_runs_in_a_batch_are_those_made_in_turn(float64):
     with options(accelerator=True):
         np.testing.assert_allclose(misfits(), in_turn, atol=1e-5)
     assert np.ptp(in_turn, axis=0).max() > 0.01
+
+
+def test_a_sweep_with_the_settings_last_has_the_cpus_numbers():
+    run, factors = workloads.lorenz96_filter(6), np.linspace(1.1, 3, 40, dtype=np.float32)
+
+    def score(factor):
+        return run(1.5, factor).scores.parameters.rmse
+
+    with options(accelerator=False):
+        expected = list(map(jax.jit(score), factors))
+    with options(accelerator=True):
+        np.testing.assert_allclose(jax.jit(jax.vmap(score))(factors), expected, rtol=1e-4)
+        swept = hj.sweep(score, {"factor": factors}, progress=False)
+    np.testing.assert_allclose(swept["value"], expected, rtol=1e-4)
+
+
+@pytest.mark.skipif(is_plain(), reason="the workarounds are off")
+def test_a_vmap_of_large_analyses_keeps_within_the_memory_budget():
+    random, grid, budget = np.random.default_rng(0), hj.Grid.ring(400), 6 * 10**6
+    members = hj.Ensemble(random.normal(size=(16, 400)).astype(np.float32))
+    row = hj.Observations(np.zeros(200), 1.0, network=hj.Network(x=2 * np.arange(200)))
+
+    def analyse(factor):
+        return hj.LETKF(hj.GaussianTaper(8.0), hj.Multiplicative(factor)).analyse(members, row, grid).ensemble.state
+
+    factors = np.linspace(1, 2, 23, dtype=np.float32)
+    with options(accelerator=True, memory=budget):
+        program = jax.jit(jax.vmap(analyse)).lower(factors).compile()
+    assert program.memory_analysis().temp_size_in_bytes < budget
+    np.testing.assert_allclose(program(factors), list(map(jax.jit(analyse), factors)), atol=2e-5)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from benchmarks import plain
-from hoopejax.analysis._transform import _poles, largest_condition
+from hoopejax.analysis._resolvents import _poles, largest_condition
 from tests.kalman import assert_moments, kalman_update, moments
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

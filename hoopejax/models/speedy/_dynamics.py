@@ -60,7 +60,7 @@ class Sources(NamedTuple):
 def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | None) -> Atmosphere:
     """Every term but the linear ones: advection, rotation, conversion of energy, and the sources.
 
-    The sphere is a turned one, and the sources are (lat, lon).
+    The sphere may be a turned one, but the sources are (lat, lon).
     """
     u, v = sphere.winds(middle.vorticity, middle.divergence)
     absolute_vorticity = sphere.to_grid(middle.vorticity) + 2 * ROTATION_RATE * sphere.sine
@@ -93,7 +93,7 @@ def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | N
     )
     moistening = humidity * divergence + vertical_advection(humidity, STRATOSPHERE + 1)
     if sources is not None:
-        sources = keep_in_memory(Sources(*(source.swapaxes(-1, -2) for source in sources)))
+        sources = keep_in_memory(Sources(*(source.swapaxes(-1, -2) if sphere.turned else source for source in sources)))
         is_lowest = per_level(np.arange(LEVELS) == LEVELS - 1, u)
         u_rate, v_rate = u_rate + is_lowest * sources.u, v_rate + is_lowest * sources.v
         warming, moistening = warming + sources.temperature, moistening + sources.humidity

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import matmul
-from ..._xla import keep_in_memory
+from ..._xla import dot, keep_in_memory, on_accelerator
 from ._constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
 
 INTERFACES = np.array([0.0, 0.05, 0.14, 0.26, 0.42, 0.6, 0.77, 0.9, 1.0])
@@ -39,6 +39,8 @@ def per_level(profile: Array | np.ndarray, like: Float[Array, "level ..."]) -> F
 
 def mix_levels(matrix: np.ndarray, field: Float[Array, "level *rest"]) -> Float[Array, "row *rest"]:
     """`matrix @ field` along the levels."""
+    if on_accelerator():  # These sums join their neighbours' kernel. A product under `vmap` would need two transposes.
+        return dot(jnp.asarray(matrix.T.reshape(*matrix.T.shape, *[1] * (field.ndim - 1)), field.dtype), field[:, None])
     columns = keep_in_memory(field).reshape(len(field), -1)
     return matmul(matrix.astype(columns.dtype), columns).reshape(len(matrix), *field.shape[1:])
 
@@ -59,6 +61,9 @@ def level_below(field: Float[Array, "level *columns"]) -> Float[Array, "level *c
 
 
 def _take(field: Array, levels: np.ndarray) -> Array:
+    if on_accelerator():  # Under `vmap` a gather would put the levels before the members, and cost transposes.
+        runs = np.split(levels, np.flatnonzero(np.diff(levels) != 1) + 1)
+        return jnp.concatenate([field[run[0] : run[-1] + 1] for run in runs])
     return field.at[levels].get(mode="promise_in_bounds")  # A concatenation would stop vectorisation.
 
 

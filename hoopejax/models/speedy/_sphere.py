@@ -10,6 +10,8 @@ A field of eight levels stays in a core's cache throughout, which gains more tha
 
 The Fourier products are a third quicker with longitude before latitude, since they then transpose neither factor.
 A turned sphere leaves its fields so, as `[..., lon, lat]`.
+
+On an accelerator those folds and turns would each be a pass over memory, so there a transform is two plain products.
 """
 
 import functools
@@ -17,10 +19,11 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arrays import matmul
-from ..._xla import keep_in_memory
+from ..._xla import end_kernel, keep_in_memory, on_accelerator
 from ._constants import EARTH_RADIUS
 
 Spectral: TypeAlias = Float[Array, "... 2 m n"]
@@ -36,13 +39,13 @@ def gaussian_latitudes(count: int) -> Float[np.ndarray, " lat"]:
 
 def sphere(truncation: int, *, turned: bool = False) -> "Sphere":
     """The tables for a truncation."""
-    return _sphere(truncation, turned, jnp.result_type(float))
+    return _sphere(truncation, turned, on_accelerator(), jnp.result_type(float))
 
 
 @functools.cache
-def _sphere(truncation: int, turned: bool, precision: np.dtype) -> "Sphere":
+def _sphere(truncation: int, turned: bool, plain: bool, precision: np.dtype) -> "Sphere":
     """Each precision has its own tables, since JAX remembers the one in which it first met a NumPy array."""
-    return Sphere(truncation, turned)
+    return _PlainSphere(truncation) if plain else Sphere(truncation, turned)
 
 
 class Sphere:
@@ -167,13 +170,39 @@ class Sphere:
         return keep_in_memory(coefficients).reshape(*fields[0].shape[:-2], 2, m, n)
 
 
+class _PlainSphere(Sphere):
+    """The same transforms, in which the waves lead both products. So no array is transposed, even under `vmap`."""
+
+    def __init__(self, truncation: int) -> None:
+        super().__init__(truncation)
+        angle = np.arange(len(self._synthesis))[:, None] * np.radians(self.longitudes)
+        waves = np.stack([np.cos(angle), -np.sin(angle)])
+        self._fourier_synthesis = waves * np.where(self.is_zonal, 1, 2)
+        self._fourier_analysis = waves / len(self.longitudes)
+        self._fourier_transport = np.concatenate([waves, -waves[::-1] * self._zonal_factor], 2) / len(self.longitudes)
+
+    def to_grid(self, coefficients: Spectral, factor: float | np.ndarray = 1.0) -> Gridded:
+        legendre = jnp.asarray(np.stack([self._synthesis * np.ravel(factor)] * 2), coefficients.dtype)
+        part = coefficients.ndim - 3
+        axes = ((part + 2,), (2,)), ((part, part + 1), (0, 1))
+        fourier = lax.dot_general(coefficients, legendre, axes, "highest")
+        return jnp.tensordot(fourier, self._fourier_synthesis, ((0, 1), (0, 1)), precision="highest")
+
+    def _analyse(self, fields: list[Gridded], waves: np.ndarray, legendre: np.ndarray) -> Spectral:
+        pairs = zip(np.split(waves, len(fields), 2), end_kernel(fields), strict=True)
+        fourier = functools.reduce(jnp.add, (jnp.tensordot(*pair, (2, -1), precision="highest") for pair in pairs))
+        axes = ((fourier.ndim - 1,), (2,)), ((0, 1), (0, 1))
+        by_wave = lax.dot_general(fourier, jnp.asarray(np.stack([legendre] * 2), fourier.dtype), axes, "highest")
+        return jnp.moveaxis(by_wave, (0, 1), (-3, -2))
+
+
 def _couple(coefficients: Spectral, factors: Float[np.ndarray, "2 m n"]) -> Spectral:
     """A meridional derivative: the coefficients of l - 1 and of l + 1 with these factors, over the radius.
 
     The flat array is shifted, which vectorises. What that brings in at the end of a row has a factor of zero.
     """
-    zero = jnp.zeros(1, coefficients.dtype)
-    padded = keep_in_memory(jnp.concatenate([zero, coefficients.ravel(), zero]))
+    zero, flat = jnp.zeros(1, coefficients.dtype), coefficients.ravel()
+    padded = jnp.pad(flat, 1) if on_accelerator() else keep_in_memory(jnp.concatenate([zero, flat, zero]))
     lower, higher = padded[:-2].reshape(coefficients.shape), padded[2:].reshape(coefficients.shape)
     return factors[0] / EARTH_RADIUS * lower + factors[1] / EARTH_RADIUS * higher
 
