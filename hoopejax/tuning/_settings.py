@@ -144,7 +144,7 @@ def _spreads(setting: PyTree, parameters: PyTree) -> list[float]:
     One digit is enough for a step, and lets similar ensembles share a compilation.
     """
     parts = jax.tree.structure(setting).flatten_up_to(parameters)
-    variances = [min(np.var(np.asarray(x), 0).mean() for x in jax.tree.leaves(part)) for part in parts]
+    variances = [min(np.var(np.asarray(x, float), 0).mean() for x in jax.tree.leaves(part)) for part in parts]
     return [float(f"{variance**0.5:.1g}") or 1.0 for variance in variances]
 
 

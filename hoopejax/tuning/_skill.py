@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, as_leaf, count
+from .._arrays import power_of_two, Leaf, as_leaf, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..cycle._assimilate import assimilate, first_checkpoint
@@ -95,7 +95,8 @@ def _skill(
     steps, clock = steps_in(model, observations.interval), Clock.start(model, 0.0)
     interval = steps * model.step_size
     blocks = (len(observations) - leads) // every
-    true = true_fields(truth, fields_of(model, experiment.ensemble), len(observations))
+    true = true_fields(truth, fields := fields_of(model, experiment.ensemble), len(observations))
+    units = {i: power_of_two(jnp.abs(x).max(), jnp.abs(jax.tree.leaves(fields)[i]).max()) for i, x in true.items()}
 
     def squared_errors(last: Checkpoint, scale: Array) -> tuple[list[Array], Array, Array]:
         relaxation = {} if climatology is None else {"climatology": climatology, "time_scale": scale}
@@ -111,7 +112,7 @@ def _skill(
             squares = jnp.where(present, (row.values - predicted) / row.total_error_std(predicted), 0) ** 2
             return squares.sum(), present.sum()
 
-        errors = [((means[i] - values[ahead]) ** 2).reshape(leads, -1).mean(1) for i, values in true.items()]
+        errors = [(((means[i] - x[ahead]) / units[i]) ** 2).reshape(leads, -1).mean(1) for i, x in true.items()]
         return errors, *jax.vmap(misfit)(ahead, members.state)
 
     def scored(last: Checkpoint) -> PyTree:
@@ -125,7 +126,8 @@ def _skill(
 
     first = first_checkpoint(model, experiment.letkf, experiment.ensemble)
     sums = jax.tree.map(lambda x: x.sum(0), jax.lax.scan(block, first, jnp.arange(blocks))[1])
-    errors = jax.tree.unflatten(jax.tree.structure(truth), [jnp.sqrt(x / starts) for x in sums[0]])
+    roots = [unit * jnp.sqrt(x / starts) for x, unit in zip(sums[0], units.values(), strict=True)]
+    errors = jax.tree.unflatten(jax.tree.structure(truth), roots)
     return ForecastSkill(
         interval * jnp.asarray(np.arange(1, leads + 1)),
         jnp.asarray(scales),
