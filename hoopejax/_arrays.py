@@ -175,6 +175,19 @@ def power_of_two(*samples: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(bits == 0, 1, jnp.minimum(jax.lax.bitcast_convert_type(bits, size.dtype), 1 / kind.tiny))
 
 
+@jax.custom_jvp
+def divide(value: Array, size: Array) -> Array:
+    """`value / size`, for a size in a field's units. JAX's own derivative would square it."""
+    return value / size
+
+
+@divide.defjvp
+def _divide_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # Without the barrier, XLA turns the (a / b) / b of a squared ratio's derivative into a / b².
+    ratio = jax.lax.optimization_barrier(divide(*primals))
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
+
+
 def unit_of(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]:
     """A power of two for each value's anomalies. Three members tell it well enough, which spares a pass over all."""
     return power_of_two(anomalies[0], anomalies[1], anomalies[-1])

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import matmul, power_of_two, variance_over
+from .._arrays import divide, matmul, power_of_two, variance_over
 from .._errors import InputError
 from ._climatology import Climatology, correlation_root, moments
 
@@ -73,7 +73,7 @@ def whiten_climatology(
 ) -> tuple[Float[Array, "members values"], Float[Array, " values"]]:
     """C^-½ times the flattened anomalies, and times θ_c minus the mean."""
     target, std = (ravel_pytree(part)[0] for part in moments(climatology, anomalies))
-    rows = jnp.vstack([_flatten(anomalies), target - ravel_pytree(means)[0]]) / std
+    rows = divide(jnp.vstack([_flatten(anomalies), target - ravel_pytree(means)[0]]), std)
     if climatology.correlation is not None:
         rows = solve_triangular(correlation_root(climatology, std), rows.T, lower=True).T
     return rows[:-1], rows[-1]
@@ -108,7 +108,7 @@ def _transport(
     """
     std = ravel_pytree(moments(climatology, anomalies)[1])[0]
     unit = jnp.where(std.max() > _COMPARABLE * std.min(), std, power_of_two(std.max()))
-    flat = _flatten(anomalies) / unit
+    flat = divide(_flatten(anomalies), unit)
     members, values = flat.shape
     scale = math.sqrt(members - 1)
     basis = jnp.asarray(scipy.linalg.helmert(members).T, flat.dtype)

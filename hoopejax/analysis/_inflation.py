@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, broadcast_setting, check_range, spread
+from .._arrays import Leaf, broadcast_setting, check_range, divide, spread
 from ._ensemble import Ensemble
 
 
@@ -119,7 +119,7 @@ class RTPS(Relaxation):
         self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
     ) -> Float[Array, "members *shape"]:
         before, after = spread(prior), spread(posterior)
-        return posterior * (1 + share * (before - after) / jnp.where(after > 0, after, 1))
+        return posterior * (1 + divide(share * (before - after), jnp.where(after > 0, after, 1)))
 
 
 def per_field(setting: Any, fields: Ensemble) -> Ensemble:

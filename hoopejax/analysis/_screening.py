@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Leaf, centre, variance
+from .._arrays import Leaf, centre, divide, variance
 from .._xla import computed_once
 from ..observations._correlation import ErrorCorrelation
 from ..observations._observations import Observations
@@ -56,7 +56,7 @@ def screen(
     used = present
     if gross_error is not None:
         used &= ~(jnp.abs(innovation) > jnp.asarray(gross_error, predicted.dtype) * error_std)
-    scaled, misfit = (computed_once(jnp.where(used, part, 0) / error_std) for part in (anomalies, innovation))
+    scaled, misfit = (computed_once(divide(jnp.where(used, part, 0), error_std)) for part in (anomalies, innovation))
     kept, missing, rejected = (flags.sum(dtype=jnp.int32) for flags in (used, ~present, present & ~used))
     report = Report(
         Counts(kept, missing - padding, rejected), jnp.where(used, innovation, jnp.nan), variance(anomalies)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import mean_and_variance, safe_sqrt
+from .._xla import on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Adaptive, per_field, with_factors
 from ..analysis._letkf import LETKF
@@ -61,10 +62,7 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
         states, prior, predicted, last = _replace_failed(model, states, prior, predicted, last)
     analysis, revised = _analyse(run, letkf, prior, row, predicted, last)
     if run.watchful:
-        spoilt = jax.lax.cond(analysis.ill_conditioned, lambda: wild_members(predicted).any(), lambda: False)
-        members = (analysis.ensemble, analysis.increments)
-        members = jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), members)
-        analysis = dataclasses.replace(analysis, ensemble=members[0], increments=members[1])
+        analysis = _nan_if_spoilt(analysis, predicted)
     ends = (last.ensemble.state, states)
     fit = last._fit and next_fit(model, letkf, last._fit, ends, prior, analysis)
     model = with_fit(model, fit)
@@ -100,6 +98,16 @@ def run_cycle(run: Run, row: Observations, last: Checkpoint, true: dict[int, Arr
         extra = save.extra(Cycle(last.cycle, time, letkf, row, prior, predicted, analysis))
     following = Checkpoint(carried[0], done, carried[1], counts, status, *books, carried[2], last._failures)
     return following, Report(None, *series, *innovations, extra, *smoothed)
+
+
+def _nan_if_spoilt(analysis: Analysis, predicted: Array) -> Analysis:
+    """The analysis, with NaN for its members if one that has blown up has cost it its digits."""
+    if on_accelerator():  # A conditional would wait for the host.
+        spoilt = analysis.ill_conditioned & wild_members(predicted).any()
+    else:
+        spoilt = jax.lax.cond(analysis.ill_conditioned, lambda: wild_members(predicted).any(), lambda: False)
+    members = jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), (analysis.ensemble, analysis.increments))
+    return dataclasses.replace(analysis, ensemble=members[0], increments=members[1])
 
 
 def _replace_failed(

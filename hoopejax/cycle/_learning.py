@@ -20,7 +20,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import centre, einsum, matmul, safe_sqrt, spread
+from .._arrays import centre, divide, einsum, matmul, safe_sqrt, spread
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import regress
 from ..analysis._letkf import LETKF
@@ -118,7 +118,7 @@ def next_fit(
         mean, change, share = (x.reshape(rows, -1) for x in (mean, change, share))
         # The change of θ that equals one unit of the closure's output.
         unit = scales[row : row + rows, None] * (_typical(mean) if learner.logarithm else 1)
-        change = jnp.where(unit != 0, change / jnp.where(unit != 0, unit, 1), 0)
+        change = jnp.where(unit != 0, divide(change, jnp.where(unit != 0, unit, 1)), 0)
         terms = basis if mean.shape[1] == basis.shape[1] else basis.mean(1, keepdims=True)
         if learner.logarithm:
             logarithms = scales[row : row + rows, None] * matmul(fit.closure.weights[row : row + rows], terms)
@@ -151,7 +151,7 @@ def _effect_of_observations(letkf: LETKF, forecast: Ensemble, analysis: Analysis
     unrelaxed = jax.tree.leaves(analysis._unrelaxed) or [1] * len(leaves)
     for mean, prior, members, ratio in zip(means, anomalies, analysed, unrelaxed, strict=True):
         (after, posterior), before = centre(members), spread(prior)
-        share = 1 - (ratio * spread(posterior) / jnp.where(before > 0, before, 1)) ** 2
+        share = 1 - divide(ratio * spread(posterior), jnp.where(before > 0, before, 1)) ** 2
         # A value that is wider than its prior was left alone, and never met the climatology.
         counted = (before > 0) & (share > -_ROUNDING)
         effects.append((mean, jnp.where(counted, after - mean, 0), jnp.where(counted, jnp.maximum(share, 0), 0)))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import centre, variance
+from .._arrays import centre, divide, variance
 from ..cycle._diagnostics import inflated_anomalies
 from ..cycle._result import Cycle
 from ..geometry._grid import Grid
@@ -27,10 +27,10 @@ class InnovationLoss(eqx.Module):
         values = jnp.asarray(cycle.observations.values, mean.dtype)
         present = ~jnp.isnan(values)
         error_std = cycle.observations.error_std_for(mean, anomalies)
-        innovation = (jnp.where(present, values, mean) - mean) / error_std
+        innovation = divide(jnp.where(present, values, mean) - mean, error_std)
         if (limit := cycle.letkf.gross_error) is not None:
             innovation = jnp.clip(innovation, -limit, limit).astype(mean.dtype)
-        anomalies = jnp.where(present, inflated_anomalies(cycle, self.grid), 0) / error_std
+        anomalies = divide(jnp.where(present, inflated_anomalies(cycle, self.grid), 0), error_std)
         spread, number = 1 + variance(anomalies), present.sum(dtype=jnp.int32)
         terms = innovation**2 / spread + jnp.log(spread) + 2 * jnp.log(error_std)
         return (terms.sum() + number * math.log(2 * math.pi)) / 2, number

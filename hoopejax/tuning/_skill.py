@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import power_of_two, Leaf, as_leaf, count
+from .._arrays import Leaf, as_leaf, count, power_of_two
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..cycle._assimilate import assimilate, first_checkpoint

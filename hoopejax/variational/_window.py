@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import Leaf
+from .._arrays import Leaf, divide
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import whiten_climatology
@@ -65,7 +65,8 @@ class Window(NamedTuple):
             _, path, predicted = trajectory(control)
             values = jnp.asarray(rows.values, predicted.dtype)
             present = ~jnp.isnan(values)
-            misfit = jax.vmap(rows.decorrelate)(jnp.where(present, values - predicted, 0) / error_std, present)[0]
+            scaled = divide(jnp.where(present, values - predicted, 0), error_std)
+            misfit = jax.vmap(rows.decorrelate)(scaled, present)[0]
             terms = [*jax.tree.leaves(control), misfit, *self._departures(path.parameters)]
             return sum(jnp.sum(term**2) for term in terms) / 2  # pyright: ignore[reportReturnType]
 

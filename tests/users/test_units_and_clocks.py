@@ -215,3 +215,17 @@ def test_a_default_tolerance_that_swamps_the_state_is_refused():
         hj.simulate(hj.ODEModel(lambda x, *_: -9 * x, 1.0), 1e-20, cycles=1)
     end = hj.simulate(hj.ODEModel(lambda x, *_: -3 * x, 1.0, atol=1e-26), 1e-20, cycles=1)[0]
     assert end / 1e-20 == pytest.approx(np.exp(-3), rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-24, 1e20])
+def test_4d_var_and_gradients_have_their_closed_forms_in_any_units(unit):
+    members, rows = hj.Ensemble(FEW.state * unit), hj.Observations([[5 * unit]], 0.5 * unit)
+    mean, prior = FEW.state.mean(), FEW.state.var(ddof=1)
+    found = hj.FourDVar(hj.StaticCovariance(unit)).analyse(STILL, members, rows).end.state
+    assert found.item() / unit == pytest.approx(mean + (5 - mean) / 1.25, rel=1e-4)
+
+    def analysed(factor):
+        row = hj.Observations(rows.values[0], factor * rows.error_std)
+        return hj.LETKF(relaxation=hj.RTPS(0.5)).analyse(members, row).ensemble.state.mean() / unit
+
+    assert jax.grad(analysed)(1.0) == pytest.approx(-0.5 * prior * (5 - mean) / (prior + 0.25) ** 2, rel=1e-4)
