@@ -30,6 +30,9 @@ settings.register_profile(
 settings.load_profile("quick")
 
 CORE = {"analysis", "cycle", "differential", "models", "xla"}
+LIBRARIES = ("io/*", "test_plots.py", "test_weather_map.py", "test_surface.py", "test_from_python.py")
+# Their arrays are tiny, so their time is all compilation. test_analyze_example keeps the usual compiler.
+MOSTLY_COMPILATION = ("model_files/*", "test_analyze.py", "test_analyze_[!e]*.py", "test_experiment_files.py")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -37,6 +40,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name in CORE:
             item.add_marker(pytest.mark.core)
+        if any(map(item.path.match, LIBRARIES)):
+            item.add_marker(pytest.mark.libraries)
 
 
 @pytest.fixture(scope="session")
@@ -88,6 +93,16 @@ def quick_compile():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_compile_where_it_pays(request):
+    """It reaches the processes that the tests start too, so that they share programs and give the same bits."""
+    with pytest.MonkeyPatch.context() as patch:
+        if any(map(request.path.match, MOSTLY_COMPILATION)):
+            request.getfixturevalue("quick_compile")
+            patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        yield
 
 
 @pytest.fixture

@@ -10,6 +10,8 @@ from packaging.requirements import Requirement
     [
         ("diffrax", "0.7.1", "its implicit solvers' root finder predates Optimistix 0.1"),
         ("equinox", "0.13.2", "it calls jax.core.mapped_aval, which JAX 0.10.2 lacks"),
+        ("netCDF4", "1.7.4", "it writes garbage into a big-endian variable of an existing file"),
+        ("pint", "0.24.3", "it cannot be imported beside flexparser 0.4"),
         ("scipy", "1.14.1", "its Halton takes no rng"),
     ],
 )

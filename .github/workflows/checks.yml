@@ -17,13 +17,17 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"] # JAX 0.10, and the newest.
+        include: # All the tests on JAX 0.10, and on the newest.
+          - { python: "3.11", other: "3.13" }
+          - { python: "3.13", other: "3.11" }
     steps:
       - uses: actions/checkout@v7
       - uses: actions/setup-python@v7
         with:
-          python-version: ${{ matrix.python }}
-          cache: pip
+          # The last is the default. The lowest versions need 3.11, and JAX from 0.11 on a newer Python.
+          python-version: |
+            ${{ matrix.other }}
+            ${{ matrix.python }}
       - run: bash .ci/run
 
   core-on-the-newest-jax:
