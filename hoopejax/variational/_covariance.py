@@ -17,9 +17,8 @@ from .._arrays import Leaf, as_leaf, centre, check_range, einsum, matmul
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Multiplicative, per_field
-from ..geometry._grid import Grid, distance, point_positions
-
-_MOST_CORRELATED_POINTS = 20_000
+from ..geometry._grid import Grid
+from ._correlation import horizontal_root, vertical_root
 
 
 class Transform(NamedTuple):
@@ -161,7 +160,8 @@ class EnsembleCovariance(Covariance):
             raise InputError("An ensemble covariance needs at least 2 members.")
         roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
         scales = jax.tree.map(lambda x: jnp.sqrt(x / (like.size - 1)), per_field(self.inflation, like))
-        shape = (1 if root is None else len(root) for root in (roots.vertical, roots.horizontal))
+        levels = 1 if roots.vertical is None else len(roots.vertical)
+        points = math.prod(grid.shape) if grid and roots.horizontal else 1
 
         def increments(control: Array, members: Ensemble | None) -> Ensemble:
             weights = roots.multiply(control)
@@ -171,7 +171,7 @@ class EnsembleCovariance(Covariance):
 
             return jax.tree.map(combine, members, scales)
 
-        return Transform(jnp.zeros((like.size, *shape), jax.tree.leaves(like)[0].dtype), increments)
+        return Transform(jnp.zeros((like.size, levels, points), jax.tree.leaves(like)[0].dtype), increments)
 
 
 class HybridCovariance(Covariance):
@@ -230,48 +230,11 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     return std[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _widths(axis: np.ndarray, period: float | None = None) -> Float[np.ndarray, " points"]:
-    """The length that each coordinate stands for."""
-    if len(axis) == 1:
-        return np.ones(1)
-    order = np.argsort(axis)
-    gaps = np.diff(axis[order])
-    around = math.inf if period is None else period - gaps.sum()
-    ends = (around, around) if 0 < around <= 2 * gaps.max() else (gaps[0], gaps[-1])
-    gaps = np.concatenate([ends[:1], gaps, ends[1:]])
-    return ((gaps[1:] + gaps[:-1]) / 2)[np.argsort(order)]
-
-
-def _areas(grid: Grid) -> Float[np.ndarray, " points"]:
-    """The space that each point stands for. Curvilinear and unstructured grids count as evenly spaced."""
-    if grid.places is not None:
-        return np.ones(math.prod(grid.shape))
-    *rows, columns = grid.axes.values()
-    heights = _widths(rows[0], grid.y_period) if rows else np.ones(1)
-    if grid.kind == "sphere":
-        south, north = (np.radians(np.clip(rows[0] + side * heights / 2, -90, 90)) for side in (-1, 1))
-        polar = (np.abs(rows[0]) + heights > 90) & (np.abs(rows[0]) < 90)
-        # Euler and Maclaurin's end correction: the midpoint rule gives a polar cap a twelfth too much.
-        heights = (np.sin(north) - np.sin(south)) * np.where(polar, 11 / 12, 1)
-    return np.outer(heights, _widths(columns, grid.period)).ravel()
-
-
-def _kernel(distances: Float[Array, "points points"], sizes: np.ndarray, radius: Leaf) -> Float[Array, "points points"]:
-    """W, such that W Wᵀ has a unit diagonal and is near exp(-r² / 2σ²): two Gaussians of σ / √2, convolved.
-
-    Unlike the Gaussian itself, that product is a valid correlation on a ring or a sphere.
-    """
-    kernel = jnp.exp(-((distances / jnp.asarray(radius, distances.dtype)) ** 2))
-    kernel = jnp.where(kernel > 1e-9, kernel, 0)  # Products that underflow are slow.
-    kernel *= jnp.asarray(np.sqrt(sizes / sizes.max()), kernel.dtype)
-    return kernel * jax.lax.rsqrt((kernel**2).sum(1, keepdims=True))
-
-
 class _Roots(NamedTuple):
     """The square roots of the horizontal and the vertical correlation. None where no radius is given."""
 
     grid: Grid | None
-    horizontal: Float[Array, "points points"] | None
+    horizontal: Callable[[Array], Array] | None
     vertical: Float[Array, "levels levels"] | None
 
     @staticmethod
@@ -280,18 +243,11 @@ class _Roots(NamedTuple):
         if radius is not None:
             if grid is None:
                 raise InputError("A radius needs a model with a grid.")
-            if (points := math.prod(grid.shape)) > _MOST_CORRELATED_POINTS:
-                raise InputError(
-                    f"A radius links all {points} points, and {_MOST_CORRELATED_POINTS} is the most. "
-                    "Use a coarser grid, or no radius."
-                )
-            places = jnp.asarray(point_positions(grid), dtype)
-            horizontal = _kernel(distance(grid, places[:, :, None], places[:, None]), _areas(grid), radius)
+            horizontal = horizontal_root(grid, radius, dtype)
         if vertical_radius is not None:
             if grid is None or grid.levels is None:
                 raise InputError("vertical_radius needs a grid with levels.")
-            apart = jnp.asarray(grid.levels[:, None] - grid.levels, dtype)
-            vertical = _kernel(apart, _widths(grid.levels), vertical_radius)
+            vertical = vertical_root(grid.levels, vertical_radius, dtype)
         return _Roots(grid, horizontal, vertical)
 
     def _lies(self, shape: tuple[int, ...]) -> tuple[bool, bool]:
@@ -304,7 +260,7 @@ class _Roots(NamedTuple):
     def multiply(self, white: Float[Array, "rows levels points"]) -> Float[Array, "rows levels points"]:
         if self.vertical is not None and white.shape[1] > 1:
             white = einsum("kl,rlp->rkp", self.vertical, white)
-        return white if self.horizontal is None else einsum("rlq,pq->rlp", white, self.horizontal)
+        return white if self.horizontal is None else self.horizontal(white)
 
     def correlate(self, white: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """White noise in a field's shape, correlated as far as the field lies on the grid."""

@@ -4,6 +4,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import hoopejax as hj
+from hoopejax.variational import _correlation
 
 from ..speedy.quick import quick_jit
 
@@ -82,3 +83,40 @@ def test_the_correlation_on_a_curvilinear_grid_follows_its_places():
     found = written_out(hj.StaticCovariance(1.0, radius=25.0), hj.Ensemble(np.zeros((1, 21, 21))), grid)
     kilometres = 111.19 * np.hypot(lon - 1, lat).ravel()
     np.testing.assert_allclose(found[220], np.exp(-((kilometres / 25) ** 2) / 2), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("grid", "radius"),
+    [
+        (hj.Grid.ring(15), 2.0),
+        (hj.Grid.line(np.arange(9.0)[::-1]), 5.0),
+        (hj.Grid.plane(x=7, y=[0, 1, 1.5, 4], x_period=7.5, y_period=5), 2.0),
+        (hj.Grid.sphere(lon=np.arange(0, 360, 45), lat=[90, 50, 0, -70]), 4000.0),
+        (hj.Grid.sphere(lon=np.arange(-100, 140, 40), lat=[30, 80]), 4000.0),
+    ],
+    ids=["ring", "falling line", "plane with a wider seam", "globe", "region"],
+)
+def test_the_fft_gives_the_product_with_the_matrix_and_its_slope_in_the_radius(float64, monkeypatch, grid, radius):
+    white = np.random.default_rng(0).normal(size=(2, np.prod(grid.shape)))
+
+    def product(radius):
+        return _correlation.horizontal_root(grid, radius, np.dtype(float))(white)
+
+    def with_slope():
+        return quick_jit(lambda radius: jax.jvp(product, (radius,), (radius,)))
+
+    expected = with_slope()(radius)
+    monkeypatch.setattr(_correlation, "_FEWEST_POINTS_FOR_FFT", 0)
+    monkeypatch.setattr(_correlation, "_FEWEST_COLUMNS_FOR_FFT", 0)
+    assert "fft" in str(jax.make_jaxpr(lambda: product(radius))())
+    np.testing.assert_allclose(with_slope()(radius), expected, atol=1e-12)
+
+
+def test_only_an_uneven_grid_is_limited_to_a_dense_matrix():
+    def shape(x):
+        root = _correlation.horizontal_root
+        return jax.eval_shape(lambda white: root(hj.Grid.line(x), 2.0, white.dtype)(white), x.astype("f")).shape
+
+    assert shape(np.arange(30_000.0)) == (30_000,)
+    with pytest.raises(hj.InputError, match="30000 points, which is too many"):
+        shape(np.arange(30_000.0) ** 1.1)
