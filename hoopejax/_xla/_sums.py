@@ -1,7 +1,6 @@
 """Short sums over the first axis, written out when they are lowered."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
@@ -20,7 +19,6 @@ from ._options import is_plain
 
 LONGEST_UNROLLED_SUM = 64
 _LONGEST_ON_A_GPU = 24
-_SLABS = 8
 Term = Callable[..., Array]
 
 # The sum along `axis` of an elementwise `term` of some arrays, which have one rank and type. The first has the whole
@@ -34,28 +32,24 @@ def total(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
     XLA's CPU backend does not vectorise a reduction over a leading axis. Written out as additions, a short one
     is ten times quicker. On a GPU the additions join their neighbours' kernel, where a reduction would end it.
     """
-    return _sum.bind(terms, axis=0, term=_product) if _can_write_out(terms) else _plain.total(terms)
+    return _sum.bind(terms, axis=0, term=_product) if _is_short(terms) else _plain.total(terms)
 
 
 def dot(first: Float[Array, "terms *#rest"], second: Float[Array, "terms *#rest"]) -> Float[Array, "*rest"]:
     """`total(first * second)` for arrays of one rank, without storing the products."""
     alike = (first.ndim, first.dtype, first.shape[:1]) == (second.ndim, second.dtype, second.shape[:1])
-    return (
-        _sum.bind(first, second, axis=0, term=_product)
-        if alike and _can_write_out(first)
-        else _plain.dot(first, second)
-    )
+    return _sum.bind(first, second, axis=0, term=_product) if alike and _is_short(first) else _plain.dot(first, second)
 
 
 def total_of(term: Term, rows: Float[Array, "terms *rest"], *shared: Float[Array, "*rest"]) -> Float[Array, "*rest"]:
     """`total(term(rows, *shared))` without storing the terms. `term` is an elementwise function with no closure."""
-    if _can_write_out(rows) and all(x.dtype == rows.dtype for x in shared):
+    if _is_short(rows) and all(x.dtype == rows.dtype for x in shared):
         return _sum.bind(rows, *(x[None] for x in shared), axis=0, term=term)
     return _plain.total_of(term, rows, *shared)
 
 
-def _can_write_out(terms: Array) -> bool:
-    return len(terms) > 0 and terms.dtype in (jnp.float32, jnp.float64)
+def _is_short(terms: Array) -> bool:
+    return 0 < len(terms) <= LONGEST_UNROLLED_SUM and terms.dtype in (jnp.float32, jnp.float64)
 
 
 def _product(*factors: Array) -> Array:
@@ -69,12 +63,6 @@ def _reduce(*arrays: Array, axis: int, term: Term) -> Array:
 def _write_out(*arrays: Array, axis: int, term: Term) -> Array:
     if is_plain() or arrays[0].ndim == axis + 1:
         return _reduce(*arrays, axis=axis, term=term)
-    if (length := arrays[0].shape[axis]) > LONGEST_UNROLLED_SUM:
-        return (
-            _in_slabs(arrays, axis, term, length)
-            if math.prod(arrays[0].shape) > 2**14
-            else _reduce(*arrays, axis=axis, term=term)
-        )
     terms = (
         term(*(x if x.shape[axis] == 1 else lax.slice_in_dim(x, row, row + 1, axis=axis) for x in arrays))
         for row in range(arrays[0].shape[axis])
@@ -85,17 +73,6 @@ def _write_out(*arrays: Array, axis: int, term: Term) -> Array:
 def _write_out_if_tiny(*arrays: Array, axis: int, term: Term) -> Array:
     """A GPU's compiler takes minutes over many slices, and its reductions are quick."""
     return (_write_out if arrays[0].shape[axis] <= _LONGEST_ON_A_GPU else _reduce)(*arrays, axis=axis, term=term)
-
-
-def _in_slabs(arrays: Sequence[Array], axis: int, term: Term, length: int) -> Array:
-    """A long sum. A reduction needs its terms in memory, so slabs of them are first added up as they are computed."""
-
-    def slab(start: int, stop: int) -> Array:
-        return term(*(x if x.shape[axis] == 1 else lax.slice_in_dim(x, start, stop, axis=axis) for x in arrays))
-
-    rows = length // _SLABS
-    whole = functools.reduce(lax.add, (slab(start, start + rows) for start in range(0, rows * _SLABS, rows))).sum(axis)
-    return whole + slab(rows * _SLABS, length).sum(axis) if length % _SLABS else whole
 
 
 @functools.cache

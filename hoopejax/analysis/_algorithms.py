@@ -30,7 +30,9 @@ def choose(size: int, values: int, lanes: int, *, constrained: int = 0, derivati
     if on_accelerator():  # There each step of a reduction is a pass over memory.
         return Algorithm.EIGENVECTORS if needs_solves else Algorithm.NEWTON_SCHULZ
     # A CPU's lanes must be full, and their matrices must stay in its cache.
-    if lanes >= 8 and size <= (48 if needs_solves or constrained else 32 if 3 * values <= size else 12):
+    if lanes >= 8 and size <= (
+        48 if needs_solves or constrained else 40 if 8 * values <= size else 32 if 3 * values <= size else 12
+    ):
         return Algorithm.TRIDIAGONAL
     if needs_solves or (size > 200 and 2 * values > size):
         return Algorithm.EIGENVECTORS
@@ -52,8 +54,16 @@ def one_matrix(size: int, values: int) -> bool:
     return values > max(8, size)
 
 
+def one_matrix_of_members(observations: int, members: int, values: int) -> bool:
+    """Whether observation space should form that matrix too. It replaces three smaller products."""
+    each = observations * (2 * members + observations)
+    return one_matrix(members, values) and each * members + members**2 * values < each * values
+
+
 def by_elements(terms: int, rows: int, columns: int, lanes: int) -> bool:
     """Whether a product of matrices is quicker as sums along the lanes than as a library's call for each lane."""
     if terms > 64:
         return False
-    return terms * rows * columns <= 2000 or (lanes >= 8 and min(terms, rows, columns) <= LARGEST_WRITTEN_OUT + 1)
+    return terms * rows * columns <= 2000 or (
+        lanes >= 8 and min(terms, rows, columns) <= (LARGEST_WRITTEN_OUT + 1 if on_accelerator() else 14)
+    )

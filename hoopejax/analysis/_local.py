@@ -175,6 +175,7 @@ def _split(array: Float[Array, "*lead levels points"], tiles: Tiles) -> Float[Ar
         if tiles.order is None
         else array.at[..., tiles.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
+    array = array if number == 1 else keep_in_memory(array)
     array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, number * tile - array.shape[-1])])
     return jnp.moveaxis(array.reshape(*array.shape[:-1], number, tile), (-2, -3), (0, 1))
 

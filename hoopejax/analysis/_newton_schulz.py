@@ -4,9 +4,9 @@ Start from R = (1 + A) / t, for a bound t on the eigenvalues, so that those of �
 
     a = √(3 / (1 + l + l²)),    T = a (3 - a² R) / 2,    R ← T R T,    l ← a l (3 - a² l²) / 2
 
-until l is 1. That is Newton and Schulz's iteration with Chen and Chow's scaling. The product of the T's, over √t, is
-(1 + A)^-½. Each T is applied to the vectors at once, so a trip has two products of whole matrices. A condition number
-of 20 takes 5 trips, and one of 1e5 takes 10.
+until l is near 1, and end with four terms of the binomial series for R^-½. That is Newton and Schulz's iteration with
+Chen and Chow's scaling. The product of the factors, over √t, is (1 + A)^-½. Each is applied to the vectors at once, so
+a trip has two products of whole matrices. In float32 a bound of 20 takes 3 trips, and one of 1e5 takes 8.
 """
 
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ LEAST_DIAGONAL = 4
 """In units of A's rounding. Far beyond the largest condition number, this keeps 1 + A positive definite."""
 
 
-def tolerance(dtype: jnp.dtype) -> float:
-    """How near to 1 the bound l must come."""
-    return 8 * float(jnp.finfo(dtype).eps)
+def enough(dtype: jnp.dtype) -> float:
+    """The bound l at which the series' first missing term is 8 units of rounding."""
+    return 1 - (8 * float(jnp.finfo(dtype).eps) * 128 / 35) ** 0.25
 
 
 def inverse_root(matrices: Matrices, vectors: Vectors) -> Vectors:
@@ -35,24 +35,23 @@ def inverse_root(matrices: Matrices, vectors: Vectors) -> Vectors:
     diagonal = jnp.maximum(1, LEAST_DIAGONAL * jnp.finfo(matrices.dtype).eps * norm)
     top = diagonal + norm
 
-    def step(rest: Matrices, low: Array) -> tuple[Matrices, Array]:
-        scale = jnp.sqrt(3 / (1 + low + low**2))
-        return scale / 2 * (3 * identity - scale**2 * rest), scale * low * (3 - (scale * low) ** 2) / 2
-
     def unfinished(carry: tuple[Matrices, Vectors, Array]) -> Array:
-        short = step(*carry[::2])[1] < 1 - tolerance(matrices.dtype)
-        return unvmap_max(short.any().astype(jnp.int32)) > 0
+        return unvmap_max((carry[2] < enough(matrices.dtype)).any().astype(jnp.int32)) > 0
 
     def trip(carry: tuple[Matrices, Vectors, Array]) -> tuple[Matrices, Vectors, Array]:
         rest, vectors, low = carry
-        factor, low = step(rest, low)
+        scale = jnp.sqrt(3 / (1 + low + low**2))
+        factor, low = scale / 2 * (3 * identity - scale**2 * rest), scale * low * (3 - (scale * low) ** 2) / 2
         return matmul(factor, matmul(rest, factor)), _apply(factor, vectors), low
 
     first = ((matrices + diagonal * identity) / top, vectors, jnp.sqrt(diagonal / top))
-    for _ in range(3 if on_accelerator() else 0):  # There each test waits for the host, and few need fewer trips.
+    for _ in range(2 if on_accelerator() else 0):  # There each test waits for the host, and few need fewer trips.
         first = trip(first)
     rest, vectors, low = lax.while_loop(unfinished, trip, first)
-    return _apply(step(rest, low)[0], vectors) * lax.rsqrt(top)
+    middle, result = (1 + low**2) / 2, vectors
+    for ratio in (5 / 6, 3 / 4, 1 / 2):
+        result = vectors + ratio * (result - _apply(rest, result) / middle)
+    return result * lax.rsqrt(top * middle)
 
 
 def _apply(factor: Matrices, vectors: Vectors) -> Vectors:

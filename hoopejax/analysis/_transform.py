@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import matmul
 from .._xla import computed_once, dot, end_kernel, keep_in_memory, one_kernel
-from ._algorithms import LARGEST_WRITTEN_OUT, Algorithm, by_elements, choose, one_matrix
+from ._algorithms import LARGEST_WRITTEN_OUT, Algorithm, by_elements, choose, one_matrix, one_matrix_of_members
 from ._newton_schulz import over_one_plus
 from ._resolvents import Pseudo, Solution, System, by_resolvents, products
 from ._triton import inverse_root
@@ -81,8 +81,7 @@ def _of_all_values(
     """A transform of few values as it is. Many take one matrix, apart from those that PSO observes."""
     members, values, lanes = anomalies.shape
     if pseudo is None:
-        # One product with that matrix replaces two with Z and one with a matrix of the size.
-        if one_matrix(members, values) and size * (2 * members + size) > members**2:
+        if one_matrix(members, values) if size == members else one_matrix_of_members(size, members, values):
             return _through_matrix(lambda identity: transform(identity, None), anomalies)
         return transform(anomalies, None)
     rows = slice(pseudo.rows.start, pseudo.rows.stop)
@@ -135,7 +134,7 @@ def _by_iteration(system: System) -> Solution:
     else:  # (M + √M)⁻¹ is W (1 + W)⁻¹ W.
         roots = inverse_root(matrices, jnp.broadcast_to(jnp.eye(len(system.matrix), dtype=both.dtype), matrices.shape))
         moved = matmul(roots, both)
-        vectors = matmul(roots.mT, over_one_plus(roots, moved[..., :-1]))
+        vectors = matmul(keep_in_memory(roots.mT), over_one_plus(roots, moved[..., :-1]))
     return Solution(jnp.moveaxis(vectors, 0, -1), (moved[..., :-1] * moved[..., -1:]).sum(1).T)
 
 

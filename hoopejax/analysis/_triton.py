@@ -34,7 +34,7 @@ def _by_kernel(matrices: Matrices, vectors: Vectors) -> Vectors:
     from ._triton_kernel import launch
 
     rounding = _newton_schulz.LEAST_DIAGONAL * float(np.finfo(np.float32).eps)
-    return launch(matrices, vectors, rounding, 1 - _newton_schulz.tolerance(vectors.dtype)) if vectors.size else vectors
+    return launch(matrices, vectors, rounding, _newton_schulz.enough(vectors.dtype)) if vectors.size else vectors
 
 
 @_by_kernel.def_vmap

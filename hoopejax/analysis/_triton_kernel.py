@@ -34,16 +34,18 @@ def _iterate(
     diagonal = tl.maximum(1.0, rounding * norm)
     top = diagonal + norm
     rest, low = (rest + tl.where(row == column, diagonal, 0.0)) / top, tl.sqrt_rn(diagonal / top)
-    scale = tl.sqrt_rn(3.0 / (1.0 + low + low * low))
-    low = scale * low * (3.0 - scale * scale * low * low) / 2.0
-    factor = scale / 2.0 * (tl.where(row == column, 3.0, 0.0) - scale * scale * rest)
     while low < enough:  # Three passes in TF32 have the precision of float32.
-        moved = tl.dot(factor, moved, input_precision="tf32x3")
-        rest = tl.dot(factor, tl.dot(rest, factor, input_precision="tf32x3"), input_precision="tf32x3")
         scale = tl.sqrt_rn(3.0 / (1.0 + low + low * low))
         low = scale * low * (3.0 - scale * scale * low * low) / 2.0
         factor = scale / 2.0 * (tl.where(row == column, 3.0, 0.0) - scale * scale * rest)
-    tl.store(results + places, tl.dot(factor, moved, input_precision="tf32x3") / tl.sqrt_rn(top), inside)
+        moved = tl.dot(factor, moved, input_precision="tf32x3")
+        rest = tl.dot(factor, tl.dot(rest, factor, input_precision="tf32x3"), input_precision="tf32x3")
+    middle = (1.0 + low * low) / 2.0
+    rest = tl.where(row == column, 1.0, 0.0) - rest / middle
+    result = moved + 5.0 / 6.0 * tl.dot(rest, moved, input_precision="tf32x3")
+    result = moved + 3.0 / 4.0 * tl.dot(rest, result, input_precision="tf32x3")
+    result = moved + 1.0 / 2.0 * tl.dot(rest, result, input_precision="tf32x3")
+    tl.store(results + places, result / tl.sqrt_rn(top * middle), inside)
 
 
 def launch(

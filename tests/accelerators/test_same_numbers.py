@@ -61,10 +61,11 @@ def test_a_sweep_with_the_settings_last_has_the_cpus_numbers():
 def test_a_vmap_of_large_analyses_keeps_within_the_memory_budget():
     random, grid, budget = np.random.default_rng(0), hj.Grid.ring(400), 6 * 10**6
     members = hj.Ensemble(random.normal(size=(16, 400)).astype(np.float32))
-    row = hj.Observations(np.zeros(200), 1.0, network=hj.Network(x=2 * np.arange(200)))
+    rows = hj.Observations(np.zeros((1, 200)), 1.0, network=hj.Network(x=2 * np.arange(200)))
 
     def analyse(factor):
-        return hj.LETKF(hj.GaussianTaper(8.0), hj.Multiplicative(factor)).analyse(members, row, grid).ensemble.state
+        letkf = hj.LETKF(hj.GaussianTaper(8.0), hj.Multiplicative(factor))
+        return hj.assimilate(hj.StepModel(lambda x, *_: x, grid=grid), letkf, members, rows).state.mean
 
     factors = np.linspace(1, 2, 23, dtype=np.float32)
     with options(accelerator=True, memory=budget):
