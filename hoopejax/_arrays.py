@@ -41,10 +41,10 @@ def as_leaf(value: Any, name: str) -> Leaf:
         raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
 
 
-def on_host(leaf: Any) -> bool:
-    """Whether it is an array whose values can be looked at, with no copy from an accelerator."""
+def has_values(leaf: Any) -> bool:
+    """Whether it is an array whose values can be looked at here and now."""
     if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer):
-        return leaf.is_fully_addressable and all(device.platform == "cpu" for device in leaf.devices())
+        return leaf.is_fully_addressable
     return isinstance(leaf, np.ndarray)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import field_names, on_host, use_float64
+from .._arrays import field_names, has_values, use_float64
 from .._errors import InputError
 from ..observations._observations import Observations
 from ._ensemble import Ensemble
@@ -33,7 +33,7 @@ def check_values(ensemble: Ensemble, dtype: Any) -> None:
     """Refuse a member that has blown up, and a field whose size or spread `dtype` cannot hold."""
     names = field_names(ensemble.state, "state") + field_names(ensemble.parameters, "parameters")
     for name, leaf in zip(names, jax.tree.leaves(ensemble), strict=True):
-        if not on_host(leaf) or not jnp.issubdtype(leaf.dtype, jnp.floating) or not leaf.size:
+        if not has_values(leaf) or not jnp.issubdtype(leaf.dtype, jnp.floating) or not leaf.size:
             continue
         values = np.asarray(leaf)
         highest, lowest = values.max(0), values.min(0)
@@ -62,7 +62,7 @@ def check_values(ensemble: Ensemble, dtype: Any) -> None:
 def check_errors(observations: Observations, dtype: Any, *, screened: bool = False) -> None:
     """Refuse errors below the rounding of most of a column's values. If `screened`, of most of all values."""
     parts = (observations.values, observations.error_std, observations.relative_error)
-    if not all(map(on_host, jax.tree.leaves(parts))):
+    if not all(map(has_values, jax.tree.leaves(parts))):
         return
     values, errors, share = (np.asarray(0.0 if x is None else x) for x in parts)
     sizes = np.atleast_2d(np.abs(values))
@@ -81,10 +81,10 @@ def _below_rounding(what: str, size: float, dtype: Any) -> InputError:
 
 def holds_variances(observations: Observations, dtype: Any) -> bool:
     """Whether `dtype` holds the squares of the observations' errors, as far as those are known."""
-    if dtype != np.float32 or not on_host(observations.error_std):
+    if dtype != np.float32 or not has_values(observations.error_std):
         return True
     errors = np.asarray(observations.error_std)
-    if observations.relative_error is not None and on_host(observations.values):
+    if observations.relative_error is not None and has_values(observations.values):
         errors = np.fmax(errors, np.abs(np.asarray(observations.values)) * 1e-3)
     # A few huge errors are a way to switch observations off.
     return not ((errors < _SQUARED_SIZES[0]).any() or (errors.size and not (errors < _SQUARED_SIZES[1]).any()))

@@ -8,7 +8,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike, PyTree, ScalarLike
 
-from .._arrays import on_host, use_float64
+from .._arrays import has_values, use_float64
 from .._errors import InputError
 from ._bounded_state import state_bounds
 from ._bounds import check_reach
@@ -74,10 +74,10 @@ def check_state(model: Model, states: PyTree) -> None:
     """Refuse a first state that a transform's bounds or a solver's default tolerance would swamp."""
     if not state_is_fields(model):
         return
-    leaves = {name: x for name, x in name_leaves(states).items() if on_host(x) and has_type(x, jnp.floating)}
+    leaves = {name: x for name, x in name_leaves(states).items() if has_values(x) and has_type(x, jnp.floating)}
 
     def check(values: Any, low: Any, high: Any) -> Any:
-        if on_host(values):
+        if has_values(values):
             check_reach(values, low, high)
         return values
 
@@ -86,7 +86,7 @@ def check_state(model: Model, states: PyTree) -> None:
             with jax.ensure_compile_time_eval():
                 bounds._map(check, jax.tree.map(jnp.asarray, states))
     inner = innermost(model)
-    if isinstance(inner, ODEModel) and on_host(inner.atol) and np.all(np.asarray(inner.atol) == DEFAULT_ATOL):
+    if isinstance(inner, ODEModel) and has_values(inner.atol) and np.all(np.asarray(inner.atol) == DEFAULT_ATOL):
         for name, leaf in leaves.items():
             if 0 < (size := np.abs(np.asarray(leaf)).max(initial=0)) < 100 * DEFAULT_ATOL:
                 raise InputError(

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import on_host
+from .._arrays import has_values
 from .._errors import InputError
 from ._observations import Observations
 
@@ -49,7 +49,7 @@ def find_spike(values: Float[np.ndarray, " rows"], error_std: float) -> float | 
 
 def refuse_codes(observations: Observations, remedy: str) -> None:
     """Refuse a run whose observations hold a code for a missing value, if they can be looked at."""
-    if observations.values.ndim != 2 or not (on_host(observations.values) and on_host(observations.error_std)):
+    if observations.values.ndim != 2 or not (has_values(observations.values) and has_values(observations.error_std)):
         return
     values = np.asarray(observations.values)
     errors = np.broadcast_to(np.asarray(observations.error_std), values.shape)
