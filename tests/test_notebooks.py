@@ -13,6 +13,8 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 
+from tests.speedy.quick import QUICK_FLAGS
+
 FOLDER = Path(__file__).parents[1] / "notebooks"
 FIGURES = {
     "1_hoope_in_five_minutes": 4,
@@ -22,7 +24,7 @@ FIGURES = {
     "5_your_own_model_and_data": 3,
     "6_from_a_gauge_to_a_forecast": 4,
 }
-SIZES = {"tiny": {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}, "cpu": {}}
+SIZES = {"tiny": {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": QUICK_FLAGS}, "cpu": {}}
 
 
 def read(name):
