@@ -14,7 +14,7 @@ from hoopejax.analysis import _transform
 from hoopejax.analysis._algorithms import Algorithm, choose
 
 ON_CPU = jax.default_backend() == "cpu"
-SHAPES = [(size, values) for size in (8, 12, 16, 24, 32, 48, 100, 250) for values in (2, size // 3, size)]
+SHAPES = [(size, values) for size in (6, 8, 12, 16, 24, 32, 48, 100, 250) for values in (2, size // 3, size)]
 
 
 def microseconds(algorithm: Algorithm, size: int, values: int, lanes: int) -> float:
@@ -38,6 +38,6 @@ if __name__ == "__main__":
         cells = [
             f"{each.name} {microseconds(each, size, values, lanes):.3g}{'*' * (each is choose(size, values, lanes))}"
             for each in Algorithm
-            if size <= 64 or each is not Algorithm.TRIDIAGONAL
+            if size <= {Algorithm.ELIMINATION: 8, Algorithm.TRIDIAGONAL: 64}.get(each, size)
         ]
         print(f"size {size}, {values} values:", ", ".join(cells), flush=True)

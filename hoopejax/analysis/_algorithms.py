@@ -14,6 +14,8 @@ LARGEST_WRITTEN_OUT = 6
 class Algorithm(enum.Enum):
     """The ways to apply (1 + A)^-½."""
 
+    ELIMINATION = enum.auto()
+    """Gauss's, written out for each shift. It takes more arithmetic than a reduction, but one kernel."""
     TRIDIAGONAL = enum.auto()
     """Householder's reduction and shifted solves, elementwise along the lanes."""
     NEWTON_SCHULZ = enum.auto()
@@ -25,7 +27,7 @@ class Algorithm(enum.Enum):
 def choose(size: int, values: int, lanes: int, *, constrained: int = 0, derivative: bool = False) -> Algorithm:
     """The quickest algorithm for so many values, of which PSO observes the `constrained` ones."""
     if size <= LARGEST_WRITTEN_OUT:
-        return Algorithm.TRIDIAGONAL
+        return Algorithm.ELIMINATION if on_accelerator() else Algorithm.TRIDIAGONAL
     needs_solves = derivative or constrained > 2
     if on_accelerator():  # There each step of a reduction is a pass over memory.
         return Algorithm.EIGENVECTORS if needs_solves else Algorithm.NEWTON_SCHULZ

@@ -105,15 +105,39 @@ class _Diagonal(NamedTuple):
         return right / (self.values[:, None, None] + shifts[:, None, None])
 
 
+class _AsItIs(NamedTuple):
+    """A in its own basis, with the methods of `Tridiagonal`."""
+
+    matrix: Float[Array, "size size lanes"]
+
+    def rotate(self, vectors: Float[Array, "size vectors lanes"], *, back: bool = False) -> Array:
+        return vectors
+
+    def solve_shifted(self, shifts: Float[Array, " shifts"], right: Array) -> Rows:
+        """A + s is positive definite, so it needs no pivoting. Only its lower triangle is read."""
+        size, rows, ratios = len(self.matrix), list(right), {}
+        lower = {(i, j): self.matrix[i, j] for i in range(size) for j in range(i + 1)}
+        for j in range(size):
+            inverse = 1 / (lower[j, j] + shifts[:, None, None])
+            for i in range(j + 1, size):
+                ratios[i, j] = lower[i, j] * inverse
+                rows[i] -= ratios[i, j] * rows[j]
+                lower |= {(i, k): lower[i, k] - ratios[i, j] * lower[k, j] for k in range(j + 1, i + 1)}
+            rows[j] *= inverse
+        for i, j in sorted(ratios, reverse=True):
+            rows[j] -= ratios[i, j] * rows[i]
+        return rows
+
+
 def _diagonalize(matrix: Float[Array, "size size lanes"]) -> _Diagonal:
     values, vectors = jnp.linalg.eigh(jnp.moveaxis(matrix, -1, 0), symmetrize_input=False)
     return _Diagonal(jnp.maximum(values.T, 0), jnp.moveaxis(vectors, 0, -1))
 
 
-def _rotations(form: Tridiagonal | _Diagonal, *, smooth: bool) -> list[Callable[[Array], Array]]:
+def _rotations(form: Tridiagonal | _Diagonal | _AsItIs, *, smooth: bool) -> list[Callable[[Array], Array]]:
     """Into the form's basis and back. As each other's transposes, they make reverse mode store no step of a loop."""
     both = [form.rotate, functools.partial(form.rotate, back=True)]
-    if not smooth or isinstance(form, _Diagonal) or len(form.diagonal) <= LARGEST_WRITTEN_OUT:
+    if not smooth or not isinstance(form, Tridiagonal) or len(form.diagonal) <= LARGEST_WRITTEN_OUT:
         return both
 
     def paired(rotate: Callable, undo: Callable) -> Callable[[Array], Array]:
@@ -129,7 +153,12 @@ def by_resolvents(system: System, algorithm: Algorithm, *, smooth: bool) -> Solu
     """
     matrix, vectors, right, squares, pseudo = system
     shifts, weights = (jnp.asarray(part) for part in _poles(matrix.dtype))
-    form = (tridiagonalize if algorithm is Algorithm.TRIDIAGONAL else _diagonalize)(lax.stop_gradient(matrix))
+    forms = {
+        Algorithm.ELIMINATION: _AsItIs,
+        Algorithm.TRIDIAGONAL: tridiagonalize,
+        Algorithm.EIGENVECTORS: _diagonalize,
+    }
+    form = forms[algorithm](lax.stop_gradient(matrix))
     rotate, rotate_back = _rotations(form, smooth=smooth)
     rotated = rotate(computed_once(jnp.concatenate([vectors, right[:, None]], axis=1)))
     vectors, right = rotated[:, None, :-1], rotated[:, -1:]

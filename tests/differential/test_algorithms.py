@@ -14,27 +14,29 @@ from hoopejax.analysis._resolvents import Pseudo, largest_condition
 from hoopejax.analysis._tile import TileObservations, analyse_tile
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
-MEMBERS, LANES = 12, 16
+LANES = 16
 
 
 @pytest.fixture(params=[*Algorithm, "accelerator"], ids=lambda each: getattr(each, "name", each))
-def algorithm(request, monkeypatch):
+def members(request, monkeypatch):
+    """A number of members that suits the algorithm, which is forced."""
+
     def choose(*_, derivative=False, constrained=0):
         return Algorithm.EIGENVECTORS if derivative and request.param is Algorithm.NEWTON_SCHULZ else request.param
 
     if request.param != "accelerator":
         monkeypatch.setattr(_transform, "choose", choose)
     with options(accelerator=request.param == "accelerator"):
-        yield
+        yield 6 if request.param is Algorithm.ELIMINATION else 12
 
 
-def draw(random, observations, values, rows, largest):
+def draw(random, members, observations, values, rows, largest):
     """Z, d, x and PSO's π and innovation. The lanes' condition numbers rise to the largest, at any rank."""
-    observed = random.normal(size=(MEMBERS, observations, LANES)) * np.exp(random.normal(size=(observations, LANES)))
+    observed = random.normal(size=(members, observations, LANES)) * np.exp(random.normal(size=(observations, LANES)))
     observed *= np.arange(observations)[:, None] <= random.integers(0, observations, LANES)
     observed *= np.sqrt(np.append(0, np.geomspace(1e-3, largest, LANES - 1)) / (observed**2).sum((0, 1)))
     precision = random.uniform(0, 0.5, (values, LANES)) * np.isin(np.arange(values), rows)[:, None]
-    shapes = (observations, LANES), (MEMBERS, values, LANES), (values, LANES)
+    shapes = (observations, LANES), (members, values, LANES), (values, LANES)
     innovation, anomalies, pull = (random.normal(size=shape) for shape in shapes)
     return observed, innovation, anomalies, precision, pull
 
@@ -42,7 +44,7 @@ def draw(random, observations, values, rows, largest):
 def expected(observed, innovation, anomalies, precision, pull):
     z, x = observed.transpose(2, 0, 1)[:, None], anomalies.T[..., None]
     precision, pull = precision.T[..., None, None], pull.T[..., None, None]
-    values, vectors = np.linalg.eigh(np.eye(MEMBERS) + z @ z.mT + precision * x @ x.mT)
+    values, vectors = np.linalg.eigh(np.eye(len(observed)) + z @ z.mT + precision * x @ x.mT)
     right = z @ innovation.T[:, None, :, None] + precision * pull * x
     mean = x.mT @ (vectors / values[..., None, :]) @ vectors.mT @ right
     return np.vstack([((vectors / np.sqrt(values)[..., None, :]) @ vectors.mT @ x - x)[..., 0].T, mean[..., 0].T])
@@ -50,7 +52,7 @@ def expected(observed, innovation, anomalies, precision, pull):
 
 def transform(rows, observed, innovation, anomalies, precision, pull):
     pseudo = Pseudo(precision, pull, rows) if rows else None
-    if observed.shape[1] < MEMBERS:
+    if observed.shape[1] < len(observed):
         found = _transform.in_observation_space(observed, jnp.ones_like(innovation), innovation, anomalies, pseudo)
     else:
         gram, right = (observed[:, None] * observed).sum(2), (observed * innovation).sum(1)
@@ -58,16 +60,20 @@ def transform(rows, observed, innovation, anomalies, precision, pull):
     return jnp.vstack([found[0], found[1][None]])
 
 
-@pytest.mark.parametrize("observations", [9, 15], ids=["observation space", "ensemble space"])
+@pytest.mark.parametrize("share", [3 / 4, 5 / 4], ids=["observation space", "ensemble space"])
 @pytest.mark.parametrize(
     ("values", "rows", "dtype"),
     [(2, range(0), "float32"), (3, range(1, 3), "float32"), (20, range(7, 8), "float32"), (3, range(2, 3), "float64")],
     ids=["few values", "PSO", "many values", "float64"],
 )
-def test_each_holds_up_to_the_largest_condition_number(algorithm, observations, values, rows, dtype):
+def test_each_holds_up_to_the_largest_condition_number(members, share, values, rows, dtype):
+    observations = int(share * members)
     random, run = np.random.default_rng([observations, values]), jax.jit(lambda *given: transform(rows, *given))
     for _ in range(20):
-        given = [x.astype(dtype) for x in draw(random, observations, values, rows, largest_condition(np.dtype(dtype)))]
+        given = [
+            x.astype(dtype)
+            for x in draw(random, members, observations, values, rows, largest_condition(np.dtype(dtype)))
+        ]
         with jax.enable_x64(dtype == "float64"):
             found = np.asarray(run(*given))
         right, condition = expected(*(x.astype(float) for x in given)), 1 + (given[0] ** 2).sum((0, 1))
@@ -78,12 +84,11 @@ def test_each_holds_up_to_the_largest_condition_number(algorithm, observations, 
         )
 
 
-@pytest.mark.parametrize(("observations", "values", "rows"), [(9, 20, range(3, 4)), (15, 2, range(0))])
-def test_each_has_the_gradient_of_finite_differences_at_repeated_eigenvalues(
-    algorithm, float64, observations, values, rows
-):
+@pytest.mark.parametrize(("share", "values", "rows"), [(3 / 4, 20, range(3, 4)), (5 / 4, 2, range(0))])
+def test_each_has_the_gradient_of_finite_differences_at_repeated_eigenvalues(members, float64, share, values, rows):
     random = np.random.default_rng(values)
-    given, weights = draw(random, observations, values, rows, 100), random.normal(size=(MEMBERS + 1, values, LANES))
+    given = draw(random, members, int(share * members), values, rows, 100)
+    weights = random.normal(size=(members + 1, values, LANES))
     slopes = jax.jit(jax.grad(lambda given: (transform(rows, *given) * weights).sum()))(given)
     for index, slope in enumerate(slopes):
         step = 1e-6 * random.normal(size=slope.shape) * (index != 3 or given[3] > 0)
