@@ -49,7 +49,8 @@ def dapper() -> None:
     cycles = 3000
     command = [dapper_python(), HERE / "dapper_sakov2008.py", str(cycles)]
     theirs = json.loads(subprocess.check_output(command, env={**os.environ, "MPLBACKEND": "agg"}).splitlines()[-1])
-    ours = on_cpu(Workload(hj.experiments.sakov2008(jax.random.key(0), cycles=cycles, members=20).run, ()))
+    experiment = hj.experiments.sakov2008(jax.random.key(0), cycles=cycles, members=20)
+    ours = on_cpu(Workload(hj.Experiment.run, (experiment,)))
     ratios = [cycles * theirs["cpu"] / seconds for seconds in (ours.seconds, ours.seconds + ours.compile_seconds)]
     print(f"  DAPPER: {1e6 * theirs['cpu']:,.0f} µs, score {theirs['score']:.3f}")
     print(f"  hoopejax: {1e6 * ours.seconds / cycles:,.0f} µs, score {ours.values.scores.state.mean_rmse:.3f}")
