@@ -12,12 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum, matmul, safe_sqrt, variance
 from .._xla import computed_once, dot, end_kernel, keep_in_memory, on_accelerator, total, unvmap_max
-from ..observations._correlation import tapered_root
 from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
 from ._resolvents import Pseudo, products
@@ -79,9 +77,7 @@ def _decorrelate(observed: Observed, chosen: Chosen, weights: Array, most: int |
     if most is not None and most < weights.shape[1]:
         kept = lax.top_k((weights > 0).astype(jnp.float32), most)[1]
         indices, weights = (jnp.take_along_axis(x, kept, 1) for x in (indices, weights))
-    roots = safe_sqrt(weights)
-    lower = tapered_root(observed.correlation.between(indices).astype(roots.dtype), roots)
-    return solve_triangular(lower, roots[..., None] * take(observed.columns.T, indices, 0), lower=True).T
+    return observed.correlation.decorrelate_near(observed.columns.T, indices, safe_sqrt(weights)).T
 
 
 def from_products(gram: Array, projected: Array, prior: Prior) -> tuple[Array, Array]:

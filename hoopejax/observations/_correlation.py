@@ -15,6 +15,8 @@ from .._arrays import Leaf, as_leaf, check_range, digest, einsum
 from .._errors import InputError
 from ..geometry._grid import Static
 
+_FEWEST_STRETCHES = 8
+
 
 @jax.tree_util.register_static
 class Blocks(Static):
@@ -58,6 +60,29 @@ class ErrorCorrelation(eqx.Module):
         white = solve_triangular(lower, jnp.take(rows, table, 0, mode="fill", fill_value=0), lower=True)
         white = rows.at[table].set(white, mode="drop").T.reshape(scaled.shape)
         return white, 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum()
+
+    def decorrelate_near(
+        self,
+        scaled: Float[Array, "observations columns"],
+        chosen: Int[Array, "points near"],
+        roots: Float[Array, "points near"],
+    ) -> Float[Array, "points near columns"]:
+        """Each point's chosen rows times their `roots`, mixed so that their errors are independent, in some order.
+
+        Sorted by block, a row of L⁻¹ needs only the rows of its own block before it. So with small blocks each stretch
+        of the list is factored with the stretch before it, and the cost is linear in the list's length.
+        """
+        (points, near), size = chosen.shape, self.blocks.table.shape[1]
+        in_stretches = near >= _FEWEST_STRETCHES * size
+        if in_stretches:
+            block = jnp.where(roots > 0, jnp.take(self.blocks.block_of, chosen, mode="fill", fill_value=-1), -1)
+            order, ends = jnp.argsort(block, 1), ((0, 0), (size, -near % size))
+            windows = np.arange(0, near, size)[:, None] + np.arange(2 * size)
+            chosen, roots = (jnp.pad(jnp.take_along_axis(x, order, 1), ends)[:, windows] for x in (chosen, roots))
+        lower = tapered_root(self.between(chosen).astype(roots.dtype), roots)
+        rows = roots[..., None] * jnp.take(scaled, chosen, 0, mode="fill", fill_value=0)
+        white = solve_triangular(lower, rows, lower=True)
+        return white[:, :, size:].reshape(points, -1, scaled.shape[1])[:, :near] if in_stretches else white
 
     def correlate(self, noise: Float[Array, "*lead observations"]) -> Float[Array, "*lead observations"]:
         """Independent draws of unit variance, mixed so that they have this correlation."""

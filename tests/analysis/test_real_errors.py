@@ -133,3 +133,23 @@ def test_all_of_them_hold_under_sweep_vmap_and_grad(float64):
     np.testing.assert_allclose(hj.sweep(score, {"factor": factors})["value"], singly, rtol=1e-9)
     slope = (score(jnp.asarray(1.2 + 1e-6)) - score(jnp.asarray(1.2 - 1e-6))) / 2e-6
     np.testing.assert_allclose(jax.grad(score)(1.2), slope, rtol=1e-6)
+
+
+@given(seed=st.integers(0, 999))
+def test_a_long_list_of_small_blocks_is_decorrelated_as_by_one_matrix(seed):
+    random, whole = np.random.default_rng(seed), np.eye(40)
+    blocks = [
+        (block, np.corrcoef(random.normal(size=(len(block), 12))))
+        for block in np.split(random.permutation(40)[:35], [2, *range(5, 35, 3)])
+    ]
+    for block, matrix in blocks:
+        whole[np.ix_(block, block)] = matrix
+    correlation = hj.Observations(np.zeros(40), 1.0, error_correlation=blocks).error_correlation
+    chosen, columns = random.permutation(40)[:31], random.normal(size=(40, 4))
+    roots = random.uniform(-0.2, 1, 31).clip(0)
+
+    white = correlation.decorrelate_near(columns, chosen[None], jnp.asarray(roots)[None])[0]
+
+    tapered = np.eye(31) + np.outer(roots, roots) * (whole[np.ix_(chosen, chosen)] - np.eye(31))
+    rows = roots[:, None] * columns[chosen]
+    np.testing.assert_allclose(white.T @ white, rows.T @ np.linalg.solve(tapered, rows), atol=1e-4)
