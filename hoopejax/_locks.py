@@ -20,6 +20,9 @@ def locked(path: Path, busy: str, *, wait: bool = False) -> Iterator[None]:
     try:
         try:
             lock.acquire(blocking=wait)
+            if isinstance(lock, filelock.SoftFileLock):  # Some versions become one, and remove another holder's file.
+                lock.release()
+                raise NotImplementedError
         except (OSError, NotImplementedError) as error:
             if isinstance(error, filelock.Timeout):
                 raise

@@ -10,7 +10,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Shaped
 
-from . import _plain
 from ._jaxprs import new_primitive
 from ._options import is_plain
 
@@ -47,9 +46,17 @@ def _call_out_of_line(value: Array) -> Array:
         return _barrier(value)
 
 
+def _divide_by_hidden_ones(value: Array) -> Array:
+    """XLA stores a quotient that has several readers, and folds this one away once fusion is over.
+
+    The ones are hidden together with the value, or XLA would store them outside a loop and really divide.
+    """
+    return jnp.divide(*jax.lax.optimization_barrier((value, jnp.ones_like(value))))
+
+
 _kept = _identity_primitive("keep_in_memory", _call_out_of_line)
-_stored = _identity_primitive("computed_once", _plain.divide_by_hidden_ones)
-_pinned = _identity_primitive("pin_values", _plain.divide_by_hidden_ones, optional=False)
+_stored = _identity_primitive("computed_once", _divide_by_hidden_ones)
+_pinned = _identity_primitive("pin_values", _divide_by_hidden_ones, optional=False)
 
 
 def keep_in_memory(tree: Tree) -> Tree:

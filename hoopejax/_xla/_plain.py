@@ -16,25 +16,18 @@ from ._options import on_accelerator
 Tree = TypeVar("Tree")
 
 
-def divide_by_hidden_ones(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The same array, which XLA stores if it has several readers.
-
-    The CPU backend fuses every cheap operation into its consumers, even into a broadcast, and before JAX 0.11 it drops
-    optimization barriers first. But it does not repeat a division. This one is folded away once fusion is over. The
-    ones are hidden together with the array, or XLA would store them outside a loop and really divide.
-    """
-    return jnp.divide(*jax.lax.optimization_barrier((array, jnp.ones_like(array))))
-
-
 def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """The same array, which a CPU stores rather than computing it again wherever it is read."""
     array = jnp.asarray(array)
-    return divide_by_hidden_ones(array) if jnp.issubdtype(array.dtype, jnp.floating) and not on_accelerator() else array
+    return pin_values(array) if jnp.issubdtype(array.dtype, jnp.floating) and not on_accelerator() else array
 
 
 def pin_values(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`computed_once` on any platform, for code that is wrong unless all its readers see the same rounding."""
-    return divide_by_hidden_ones(array)
+    """`computed_once` on any platform, for code that is wrong unless all its readers see the same rounding.
+
+    Before JAX 0.11 the CPU backend drops barriers before it fuses. But it does not repeat a division.
+    """
+    return jax.lax.optimization_barrier(array) / jax.lax.optimization_barrier(jnp.ones((), array.dtype))
 
 
 def keep_in_memory(tree: Tree) -> Tree:

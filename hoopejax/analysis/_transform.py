@@ -113,15 +113,20 @@ def _algorithm_for(system: System, *, derivative: bool) -> Algorithm:
 def _solve(system: System) -> Solution:
     algorithm = _algorithm_for(system, derivative=False)
     if algorithm is Algorithm.NEWTON_SCHULZ:
-        return _by_iteration(system) if system.pseudo is None else _by_iteration_for_each(system)
+        return _mapped_in_front(_by_iteration(system) if system.pseudo is None else _by_iteration_for_each(system))
     solve = functools.partial(by_resolvents, algorithm=algorithm, smooth=False)
-    return one_kernel(solve, system) if algorithm is Algorithm.TRIDIAGONAL else solve(system)
+    return _mapped_in_front(one_kernel(solve, system) if algorithm is Algorithm.TRIDIAGONAL else solve(system))
 
 
 @_solve.defjvp
 def _differentiate(primals: tuple[System], tangents: tuple[System]) -> tuple[Solution, Solution]:
     algorithm = _algorithm_for(*primals, derivative=True)
-    return jax.jvp(functools.partial(by_resolvents, algorithm=algorithm, smooth=True), primals, tangents)
+    return jax.jvp(lambda system: _mapped_in_front(by_resolvents(system, algorithm, smooth=True)), primals, tangents)
+
+
+def _mapped_in_front(solution: Solution) -> Solution:
+    """JAX takes it that a function and its derivative's rule leave a mapped axis in one place. This makes it so."""
+    return jax.tree.map(lambda x: x.ravel().reshape(x.shape), solution)
 
 
 def _by_iteration(system: System) -> Solution:

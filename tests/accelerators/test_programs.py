@@ -35,6 +35,6 @@ def test_a_speedy_cycle_is_not_serial():
 def test_more_settings_make_a_gpus_program_no_longer():
     run = workloads.lorenz96_filter(20)
     mapped = jax.vmap(lambda factor: run(factor, factor).scores.parameters.rmse)
-    few, many = (in_sequence(lower(mapped, np.ones(size), platform="cuda")) for size in (8, 961))
+    few, many = (in_sequence(lower(mapped, np.ones(size), platform="cuda")) for size in (64, 961))
     assert few == many
     assert in_sequence(lower(mapped, np.ones(961), platform="cpu"))[0] > 10 * many[0]

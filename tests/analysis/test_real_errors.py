@@ -148,7 +148,7 @@ def test_a_long_list_of_small_blocks_is_decorrelated_as_by_one_matrix(seed):
     chosen, columns = random.permutation(40)[:31], random.normal(size=(40, 4))
     roots = random.uniform(-0.2, 1, 31).clip(0)
 
-    white = correlation.decorrelate_near(columns, chosen[None], jnp.asarray(roots)[None])[0]
+    white = np.asarray(correlation.decorrelate_near(columns, chosen[None], jnp.asarray(roots)[None])[0])
 
     tapered = np.eye(31) + np.outer(roots, roots) * (whole[np.ix_(chosen, chosen)] - np.eye(31))
     rows = roots[:, None] * columns[chosen]

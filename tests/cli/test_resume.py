@@ -104,7 +104,7 @@ def test_resuming_does_not_repeat_finished_pieces(stopped, monkeypatch):
     assert np.concatenate([rows["times"] for rows in appended]) == pytest.approx(0.05 * np.arange(2, 5))
 
 
-def test_pieces_shorter_than_the_lag_equal_one_scan(runs):
+def test_pieces_shorter_than_the_lag_equal_one_scan(runs, on_cpu):
     twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=4, members=5)
     letkf = hj.LETKF(twin.letkf.localization, hj.Adaptive(), hj.RTC(hj.Climatology(12.0, 3.0)))
     result = twin.run(letkf, save=hj.Save(inflation=True), smoother=hj.Smoother(LAG, 0.9))

@@ -160,3 +160,16 @@ def test_padding_does_not_change_the_space(monkeypatch, how):
     assert set(sizes) == {14}
     gain = np.cov(state.T, predicted.T)[:9, 9:] @ np.linalg.inv(np.cov(predicted.T) + np.eye(13))
     np.testing.assert_allclose(found.mean(0), state.mean(0) - gain @ predicted.mean(0), atol=1e-5)
+
+
+def test_each_has_the_same_gradient_of_a_vmap_as_vmap_of_a_gradient(members, float64):
+    """JAX takes it that a function and its derivative's rule leave a mapped axis in the same place."""
+    random = np.random.default_rng(0)
+    given = draw(random, members, members + 1, 2, range(0), 100)
+    observed, weights = random.normal(size=(*given[0].shape, members)), random.normal(size=(members + 1, 2, LANES))
+
+    def loss(observed):
+        return (transform(range(0), observed, *given[1:]) * weights).sum()
+
+    outside = jax.jit(jax.grad(lambda x: jax.jit(jax.vmap(loss, -1))(x).sum()))(observed)
+    np.testing.assert_allclose(outside, jax.jit(jax.vmap(jax.grad(loss), -1, -1))(observed), atol=1e-9)

@@ -24,11 +24,6 @@ MAPPINGS = [
     ("lambert_cylindrical_equal_area", {MERIDIAN: 10, SCALE: 0.8}, "cea +k_0=0.8"),
     ("mercator", {LON: 10, SCALE: 0.9}, "merc +k_0=0.9"),
     ("mercator", {MERIDIAN: 10, PARALLEL: 30, SCALE: 1}, "merc +lat_ts=30"),
-    (
-        "oblique_mercator",
-        CENTRED | {"azimuth_of_central_line": 30, SCALE: 0.9},
-        "omerc +lat_0=40 +lonc=10 +alpha=30 +gamma=0 +k=0.9",
-    ),
     ("orthographic", CENTRED, "ortho +lat_0=40"),
     ("polar_stereographic", {LON: 10, LAT: 90, SCALE: 0.9}, "stere +lat_0=90 +k=0.9"),
     ("polar_stereographic", {LON: 10, LAT: -90, PARALLEL: 71}, "stere +lat_0=-90 +lat_ts=-71"),
@@ -52,6 +47,16 @@ def projected(mapping, proj, units=("km", "m"), metres=(1e3, 1), name="projectio
 
 def assert_found(folder, model, place):
     assert compare(folder, model, at("tas", *place)).mean == pytest.approx(3 * 407 - 896, abs=0.05)
+
+
+def test_an_oblique_mercator_needs_its_grids_angle_which_cf_does_not_give(tmp_path):
+    proj = "omerc +lat_0=40 +lonc=10 +alpha=30 +gamma=20 +k=0.9 +R=6371000"
+    mapping = {"grid_mapping_name": "oblique_mercator", "azimuth_of_central_line": 30, SCALE: 0.9} | CENTRED
+    with pytest.raises(hj.InputError, match="crs_wkt"):
+        assert_found(tmp_path, *projected(mapping, proj))
+    (tmp_path := tmp_path / "whole").mkdir()
+    whole = pyproj.CRS(f"+proj={proj} +x_0=2e5 +y_0=-1e5").to_wkt()
+    assert_found(tmp_path, *projected(mapping | {"crs_wkt": whole}, proj))
 
 
 @pytest.mark.parametrize(("name", "attributes", "proj"), MAPPINGS)

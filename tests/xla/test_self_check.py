@@ -20,9 +20,11 @@ def test_a_wrong_layout_is_told_and_replaced_even_if_only_a_late_score_is_return
 
         return jax.lax.scan(step, rate, length=100)[1][50:].mean()
 
-    np.testing.assert_allclose(hj.sweep(run, RATES, progress=False)["value"], 2 * RATES["rate"], rtol=1e-6)
+    np.testing.assert_allclose(
+        hj.sweep(run, RATES, devices=jax.devices("cpu"), progress=False)["value"], 2 * RATES["rate"], rtol=1e-6
+    )
     assert "disagree on what a loop carries" in caplog.text
-    unchecked = hj.sweep(run, RATES, check=False, progress=False)
+    unchecked = hj.sweep(run, RATES, devices=jax.devices("cpu"), check=False, progress=False)
     np.testing.assert_allclose(unchecked["value"], 1.5 * RATES["rate"], rtol=1e-6)
 
 
@@ -36,6 +38,6 @@ def test_chaos_within_one_cycle_raises_no_alarm(caplog):
 
         return jax.lax.scan(cycle, jnp.linspace(0.1, 0.4, 5), length=20)[0]
 
-    values = hj.sweep(run, RATES, progress=False)["value"]
+    values = hj.sweep(run, RATES, devices=jax.devices("cpu"), progress=False)["value"]
     assert ((values >= 0) & (values <= 1)).all()
     assert "disagree" not in caplog.text

@@ -56,6 +56,8 @@ def _with_parameters(attributes: dict[str, Any]) -> dict[str, Any]:
     given, name = dict(attributes), attributes["grid_mapping_name"]
     if name.endswith("latitude_longitude"):
         return given
+    if name == "oblique_mercator":
+        raise LookupError("CF gives no angle for this grid, and programs take 0° or 90°, so it needs crs_wkt")
     for names in _SYNONYMS:
         if len(values := {given[key] for key in names if key in given}) > 1:
             raise ValueError(f"its {' and '.join(key for key in names if key in given)} differ")
