@@ -191,9 +191,8 @@ def _memory_needed(function: Flat, values: Sequence[Array], axes: Sequence[int |
     ]
     equations = (each for each in within(trace(function, one)[0].eqns) if "jaxpr" not in each.params)
     types: list[list[Any]] = [[x.aval for x in (*each.invars, *each.outvars)] for each in equations]
-    return (
-        3 * max((sum(x.size * x.dtype.itemsize for x in each if hasattr(x, "dtype")) for each in types), default=0) + 1
-    )
+    sizes = (sum(x.size * x.dtype.itemsize for x in each if hasattr(x, "dtype")) for each in types)
+    return 3 * max([1, *sizes])
 
 
 def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form, **which: Flags) -> tuple:

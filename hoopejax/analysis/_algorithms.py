@@ -32,9 +32,8 @@ def choose(size: int, values: int, lanes: int, *, constrained: int = 0, derivati
     if on_accelerator():  # There each step of a reduction is a pass over memory.
         return Algorithm.EIGENVECTORS if needs_solves else Algorithm.NEWTON_SCHULZ
     # A CPU's lanes must be full, and their matrices must stay in its cache.
-    if lanes >= 8 and size <= (
-        48 if needs_solves or constrained else 40 if 8 * values <= size else 32 if 3 * values <= size else 12
-    ):
+    without_pso = 40 if 8 * values <= size else 32 if 3 * values <= size else 12
+    if lanes >= 8 and size <= (48 if derivative or constrained else without_pso):
         return Algorithm.TRIDIAGONAL
     if needs_solves or (size > 200 and 2 * values > size):
         return Algorithm.EIGENVECTORS
@@ -64,8 +63,5 @@ def one_matrix_of_members(observations: int, members: int, values: int) -> bool:
 
 def by_elements(terms: int, rows: int, columns: int, lanes: int) -> bool:
     """Whether a product of matrices is quicker as sums along the lanes than as a library's call for each lane."""
-    if terms > 64:
-        return False
-    return terms * rows * columns <= 2000 or (
-        lanes >= 8 and min(terms, rows, columns) <= (LARGEST_WRITTEN_OUT + 1 if on_accelerator() else 14)
-    )
+    thin = lanes >= 8 and min(terms, rows, columns) <= (7 if on_accelerator() else 14)
+    return terms <= 64 and (thin or terms * rows * columns <= 2000)

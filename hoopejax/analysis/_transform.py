@@ -150,19 +150,14 @@ def _by_iteration_for_each(system: System) -> Solution:
 
     def one(vector: Array, square: Array | None, precision: Array, innovation: Array) -> tuple:
         if square is None:
-            own = (
-                matrix + precision * vector[:, None] * vector,
-                vector[:, None],
-                right + precision * innovation * vector,
-            )
-            solution = _by_iteration(System(*own, None, None))
+            own, pull = precision * vector[:, None] * vector, precision * innovation * vector
+            solution = _by_iteration(System(matrix + own, vector[:, None], right + pull, None, None))
             return solution.vectors[:, 0], solution.mean_increment[0], None
         root = jnp.sqrt(precision)
         longer = jnp.vstack([vector, root * square])
         bordered = jnp.concatenate([jnp.hstack([matrix, (root * vector)[:, None]]), (root * longer)[None]])
-        solution = _by_iteration(
-            System(bordered, longer[:, None], jnp.vstack([right, root * innovation]), square, None)
-        )
+        innovations = jnp.vstack([right, root * innovation])
+        solution = _by_iteration(System(bordered, longer[:, None], innovations, square, None))
         return solution.vectors[:-1, 0], solution.mean_increment[0], -root * solution.vectors[-1, 0]
 
     given = (system.vectors, system.squares, pseudo.precision, pseudo.innovation)
