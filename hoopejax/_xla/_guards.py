@@ -29,7 +29,7 @@ _UPDATES = {"dynamic_update_slice": 1} | dict.fromkeys(
 )
 
 
-def _through_memory(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+def through_memory(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """The same array. On a CPU it passes through a conditional, which nothing is fused with."""
 
     def branch(array: Array) -> Array:
@@ -40,12 +40,12 @@ def _through_memory(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
 
 @jax.jit
 def _hoopejax_update_guard(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    return _through_memory(array)
+    return through_memory(array)
 
 
 @jax.jit
 def _hoopejax_fft_guard(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    return _through_memory(array.ravel()).reshape(array.shape)
+    return through_memory(array.ravel()).reshape(array.shape)
 
 
 in_row_order = _hoopejax_fft_guard

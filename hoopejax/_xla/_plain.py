@@ -10,24 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from ._guards import with_guards
+from ._guards import through_memory, with_guards
 from ._options import on_accelerator
 
 Tree = TypeVar("Tree")
 
 
 def computed_once(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The same array, which a CPU stores rather than computing it again wherever it is read."""
+    """The same array, which a CPU should store rather than compute again wherever it is read.
+
+    Before JAX 0.11 its backend drops barriers before it fuses. But it seldom repeats a division.
+    """
     array = jnp.asarray(array)
-    return pin_values(array) if jnp.issubdtype(array.dtype, jnp.floating) and not on_accelerator() else array
+    if on_accelerator() or not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return jax.lax.optimization_barrier(array) / jax.lax.optimization_barrier(jnp.ones((), array.dtype))
 
 
 def pin_values(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`computed_once` on any platform, for code that is wrong unless all its readers see the same rounding.
-
-    Before JAX 0.11 the CPU backend drops barriers before it fuses. But it does not repeat a division.
-    """
-    return jax.lax.optimization_barrier(array) / jax.lax.optimization_barrier(jnp.ones((), array.dtype))
+    """The same array, surely stored, for code that is wrong unless all its readers see the same rounding."""
+    return through_memory(jax.lax.optimization_barrier(array))
 
 
 def keep_in_memory(tree: Tree) -> Tree:
