@@ -48,8 +48,8 @@ def in_observation_space(
 ) -> Increments:
     """The same from Z = scale × observed and d. Lanes that share `observed` share its products."""
     (members, size, _), lanes = observed.shape, scale.shape[-1]
-    if by_elements(members, size, size, lanes):
-        observed = keep_in_memory(observed)
+    in_lanes = keep_in_memory(observed)  # Sums along the lanes vectorise only if it is stored so.
+    observed = in_lanes if by_elements(members, size, size, lanes) else observed
     gram = products(observed, observed) * scale[:, None] * scale
 
     def solve(projected: Array) -> tuple[Array, Array]:
@@ -67,9 +67,10 @@ def in_observation_space(
             combined, increment, own_change = _solve(system)
         coefficients = computed_once(combined * scale[:, None])
         if size <= LARGEST_WRITTEN_OUT + 2:  # So the sum joins the loop that reads it.
-            change = -functools.reduce(jnp.add, (observed[:, i, None] * row for i, row in enumerate(coefficients)))
+            change = -functools.reduce(jnp.add, (in_lanes[:, i, None] * row for i, row in enumerate(coefficients)))
         else:
-            change = -products(observed.swapaxes(0, 1), coefficients)
+            rows = in_lanes if by_elements(size, members, anomalies.shape[1], lanes) else observed
+            change = -products(rows.swapaxes(0, 1), coefficients)
         return (change if own_change is None else change + own_change * anomalies), increment
 
     return _of_all_values(transform, size, anomalies, pseudo)
