@@ -23,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _loop(step: Callable[[Array], Array], start: Array) -> Array:
     """A scan with a constant, a carry, an input and an output."""
-    last, rows = lax.scan(lambda x, row: (step(x) * row + start, x), start, jnp.arange(17.0))
+    last, rows = lax.scan(lambda x, row: (step(x) * row + start, x), start, jnp.arange(17, dtype=start.dtype))
     return last + rows[0]
 
 

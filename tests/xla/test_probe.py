@@ -29,10 +29,11 @@ def test_each_workaround_passes_its_probe_on_this_jax(name):
     [
         ("", "1", (), None),
         ("jax.__version_info__ = (0, 99, 0)", "0", OURS, None),
+        ("jax.config.update('jax_enable_x64', True)", "0", OURS, None),
         ("import equinox, jax.interpreters.mlir as m; del m.lower_fun", "0", (), "fusion, sums, lanes"),
         ("import jax.interpreters.partial_eval as p; del p.dce_rules", "0", ("deferred_call", "short_sum"), "loops ("),
     ],
-    ids=["the switch", "a later JAX", "a JAX that breaks all", "a JAX that breaks one"],
+    ids=["the switch", "a later JAX", "float64", "a JAX that breaks all", "a JAX that breaks one"],
 )
 def test_only_what_fails_goes_off_and_one_line_says_so(before, switch, kept, off):
     command, environment = [sys.executable, "-c", SCRIPT.format(before=before)], os.environ | {"HOOPEJAX_PLAIN": switch}
