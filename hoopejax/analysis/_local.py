@@ -170,11 +170,7 @@ def _at_once(plan: Plan, prior: Prior, own_lists: bool, mixed: int, capped: bool
 
 def _split(array: Float[Array, "*lead levels points"], tiles: Tiles) -> Float[Array, "tiles levels *lead tile"]:
     number, _, tile = tiles.points.shape
-    array = (
-        array
-        if tiles.order is None
-        else array.at[..., tiles.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    array = array if tiles.order is None else _reorder(array, tiles.order)
     array = array if number == 1 else keep_in_memory(array)
     array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, number * tile - array.shape[-1])])
     return jnp.moveaxis(array.reshape(*array.shape[:-1], number, tile), (-2, -3), (0, 1))
@@ -184,8 +180,8 @@ def _join(array: Float[Array, "tiles levels *lead tile"], tiles: Tiles, count: i
     array = jnp.moveaxis(array, (0, 1), (-2, -3))
     array = array if len(tiles.points) == 1 else keep_in_memory(array)  # Or its reader would not vectorise.
     array = array.reshape(*array.shape[:-2], -1)
-    return (
-        array[..., :count]
-        if tiles.rank is None
-        else array.at[..., tiles.rank].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return array[..., :count] if tiles.rank is None else _reorder(array, tiles.rank)
+
+
+def _reorder(array: Array, order: Int[Leaf, " points"]) -> Array:
+    return array.at[..., order].get(mode="promise_in_bounds", wrap_negative_indices=False)

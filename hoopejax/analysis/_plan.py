@@ -28,7 +28,6 @@ _MARGIN = 1 + 1e-5  # Keeps a search from missing what the taper, in float32, wo
 _VALUES_PER_TILE = 2**16  # A tile's matrices stay in a core's second-level cache.
 _LARGEST_SEARCHED_TILE = 128
 _MOST_LISTED = 2**22
-_SAMPLE_STEP = 37
 _MOST_CORRELATED_UNLISTED = 512
 
 
@@ -245,11 +244,10 @@ def _list_length(
 ) -> int | None:
     """The length of each point's own list of observations, or None if ensemble space is the cheaper."""
     search, areas = _among_observations(grid, network), int(of_areas(network).sum())
-    points = point_positions(grid)
-    for some in (points[:, ::_SAMPLE_STEP], points):
-        most = max(1, search.most_within(some, cutoff) + areas)
-        if not (correlated or fewer_observations(most, members)):
-            return None
+    limit = math.inf if correlated else most_in_observation_space(members)
+    if (near := search.most_unless_above(point_positions(grid), cutoff, limit - areas)) is None:
+        return None
+    most = max(1, near + areas)
     if padded:
         most = padded_size(max(most, 5))
     return min(most, size) if correlated else min(most, size, most_in_observation_space(members))

@@ -132,10 +132,9 @@ def analyse_tile(
 def _list_length(search: Neighbours, points: np.ndarray, cutoff: float, members: int) -> int | None:
     """One of few lengths that holds each point's observations, or None if ensemble space is the cheaper."""
     longest, length = most_in_observation_space(members), _SHORTEST_LIST
-    for some in (points[:, ::37], points):  # A sample mostly settles it.
-        if not some.size or (most := search.most_within(some, cutoff)) > longest:
-            return None
-    while length < most:  # pyright: ignore[reportPossiblyUnbound]
+    if not points.size or (most := search.most_unless_above(points, cutoff, longest)) is None:
+        return None
+    while length < most:
         length *= 4
     return min(length, longest)
 

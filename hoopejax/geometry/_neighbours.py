@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from ._grid import EARTH_RADIUS_KM, Grid
 
+_SAMPLE_STEP = 37
 Points = Float[np.ndarray, "space points"]
 
 
@@ -31,6 +32,13 @@ class Neighbours:
         if math.isinf(straight := self._straight(distance)):
             return self._tree.n
         return int(np.max(self._tree.query_ball_point(points.T, straight, return_length=True)))
+
+    def most_unless_above(self, points: Points, distance: float, limit: float) -> int | None:
+        """`most_within`, or None if that is above the limit, which a sample of the points mostly shows."""
+        if self.most_within(points[:, ::_SAMPLE_STEP], distance) > limit:
+            return None
+        most = self.most_within(points, distance)
+        return None if most > limit else most
 
     def reach(self, points: Points, capacity: int) -> float:
         """The distance below which no point has more than `capacity` sites."""
