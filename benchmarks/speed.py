@@ -20,7 +20,7 @@ import jax
 from filelock import FileLock
 
 from hoopejax._placement import share_gpu
-from hoopejax.experiments._benchmark_cases import CASES, draw_shapes, find_case
+from hoopejax.experiments.benchmark._cases import CASES, draw_shapes, find_case
 from hoopejax.workflows._benchmark import make_case, measure, relative_difference
 
 

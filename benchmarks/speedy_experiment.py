@@ -17,14 +17,14 @@ import pandas as pd
 import xarray as xr
 
 import hoopejax as hj
-from hoopejax.experiments._speedy import ERROR_STD, THRESHOLDS
-from hoopejax.experiments._speedy_nature import CYCLES_PER_DAY, INTERVAL, START
-from hoopejax.experiments._speedy_scores import area_rms
+from hoopejax.experiments._recipe import TITLES
+from hoopejax.experiments.convection._figures import error_series
+from hoopejax.experiments.convection._nature import CYCLES_PER_DAY, INTERVAL, START
+from hoopejax.experiments.convection._recipe import speedy_set_up
+from hoopejax.experiments.convection._report import draw_thresholds
+from hoopejax.experiments.convection._scores import area_rms
+from hoopejax.experiments.convection._setup import ERROR_STD, THRESHOLDS
 from hoopejax.io._output import write_figure
-from hoopejax.plots._speedy_experiment import error_series
-from hoopejax.workflows._recipe import TITLES
-from hoopejax.workflows._speedy import speedy_set_up
-from hoopejax.workflows._speedy_report import draw_thresholds
 
 SCORED = slice("1982-02", "1983-03")
 SUMMER, WINTER = slice("1982-06", "1982-08"), slice("1982-12", "1983-02")

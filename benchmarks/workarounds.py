@@ -15,8 +15,8 @@ import numpy as np
 
 from hoopejax import _xla
 from hoopejax._xla import _plain
-from hoopejax.cycle._sweep import Blocks
-from hoopejax.experiments._workloads import lorenz96_filter
+from hoopejax.experiments.benchmark._workloads import lorenz96_filter
+from hoopejax.sweeps._blocks import Blocks
 
 SETTINGS, TURNS = 128, 9
 # Another thread's CPU time is counted only at the scheduler's ticks, so each run must span many.

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hoopejax.storage import _pieces, _sweep
+from hoopejax.storage import _pieces
+from hoopejax.sweeps import _sweep
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 
-from tests.speedy.quick import QUICK_FLAGS
+from tests.models.speedy.quick import QUICK_FLAGS
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 FIGURES = {

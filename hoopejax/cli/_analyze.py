@@ -173,8 +173,8 @@ class _Flags:
 
 def analyze(**given: Any) -> None:
     """One LETKF or HOOPE analysis of an ensemble and observations in your own files."""
-    from ..workflows._analyze._options import parse_options
-    from ..workflows._analyze._run import run_analysis
+    from ..offline._options import parse_options
+    from ..offline._run import run_analysis
 
     if given["output"] is None and not given["dry_run"]:
         raise InputError("--output is missing. Name the file of the analysis, or add --dry-run.")

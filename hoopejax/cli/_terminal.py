@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._messages import table_number
 
 if TYPE_CHECKING:
-    from ..workflows._outcome import Outcome
+    from ..storage._outcome import Outcome
 
 _IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<=", "→": "->"}
 
@@ -84,7 +84,7 @@ def keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def use_cores(cores: int | None, *, all_by_default: bool) -> None:
     """Give JAX its CPU devices, unless the user has done so in JAX's own way."""
-    from ..cycle._devices import use_all_cores
+    from ..sweeps._devices import use_all_cores
 
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if cores is not None:

@@ -16,9 +16,9 @@ from ..analysis._ensemble import Ensemble
 from ..calibration._calibrate import Calibration, calibrate
 from ..calibration._runs import climate_runs
 from ..calibration._statistics import autocorrelation, window_variance
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members
 from ..cycle._scores import Truth
-from ..experiments._experiment import Experiment
 from ..models._clock import Clock, check_period
 from ..models._model import Model, steps_in
 from ..observations._observations import Observations

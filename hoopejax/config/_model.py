@@ -8,7 +8,7 @@ from typing import Any
 from .._errors import InputError, listing
 from ..geometry._grid import Grid, with_levels
 from ..io._forcing import read_forcing
-from ..io.ensembles._grid_file import read_grid
+from ..io.model_files._grid_file import read_grid
 from ..models._bounded import Bounded
 from ..models._bounded_state import BoundedState
 from ..models._external import ExternalModel

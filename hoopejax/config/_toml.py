@@ -22,16 +22,16 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._letkf import LETKF
 from ..calibration._calibrate import Calibration
 from ..cycle._bounds import in_free_values
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members
 from ..cycle._scores import Truth
-from ..experiments._experiment import Experiment
 from ..io._limits import require_memory
-from ..io.observations._binning import Binned, bin_observations
 from ..io.results._climatology import read_climatology
 from ..models._clock import Clock, Moment, step_through
 from ..models._external import ExternalModel, run_members
 from ..models._model import grid_of, innermost, steps_in
 from ..observations._observations import Observations
+from ..screening._binning import Binned, bin_observations
 from ..tuning._closures import learn_climatology
 from ._code import UserCode
 from ._data import read_truth

@@ -18,6 +18,7 @@ from ..analysis._inflation import Adaptive, Multiplicative, per_field
 from ..analysis._letkf import LETKF, prepare_rows
 from ..analysis._precision import check_values, holds_variances
 from ..analysis._result import Counts
+from ..diagnostics._departures import Recorder
 from ..models._clock import Clock, is_random
 from ..models._leaves import name_leaves
 from ..models._model import Model, check_model, grid_of, innermost
@@ -28,7 +29,6 @@ from ..observations._observations import Observations
 from ..observations._stray import refuse_codes
 from ._bounds import in_free_values, warn_of_mixed_spaces
 from ._cycle import Run, run_cycle
-from ._diagnostics import Recorder
 from ._forecast import fields_of, prepare_members, steps_per_row
 from ._learning import learner_of, start_fit
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of

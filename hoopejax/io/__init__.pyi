@@ -1,9 +1,9 @@
+from ._binning import Binned as Binned
+from ._binning import bin_observations as bin_observations
 from ._catchment import read_catchment as read_catchment
 from ._forcing import read_forcing as read_forcing
 from ._output import write_netcdf as write_netcdf
-from .ensembles._grid_file import read_grid as read_grid
-from .observations._binning import Binned as Binned
-from .observations._binning import bin_observations as bin_observations
+from .model_files._grid_file import read_grid as read_grid
 from .observations._read import read_observations as read_observations
 from .observations._stations import read_stations as read_stations
 from .results._climatology import read_climatology as read_climatology

@@ -15,13 +15,13 @@ from ..geometry._grid import Grid
 from ..models._forcing import Forcing
 from ..observations._stray import find_code
 from ._cf_times import is_dated, read_cf_times
+from ._model_time import model_times
 from ._netcdf import SIGNATURES, is_numeric, open_netcdf, read_values, text_attribute
 from ._numbers import read_numbers
 from ._on_grid import read_field
 from ._table import Table, match_headings, read_table, split_units
 from ._text import first_bytes
-from .ensembles._layout import axis_values
-from .observations._binning import model_times
+from .model_files._layout import axis_values
 from .observations._csv import read_time_cells
 from .observations._table import Request
 

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from .._errors import InputError
 from ..geometry._grid import Grid, point_positions
 from ._netcdf import open_netcdf, read_values
-from .ensembles._grid_file import read_grid_and_dimensions
-from .ensembles._layout import find_axes
+from .model_files._grid_file import read_grid_and_dimensions
+from .model_files._layout import find_axes
 
 
 def _order_on(grid: Grid | None, role: str, values: np.ndarray, path: Path) -> Any:

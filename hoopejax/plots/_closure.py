@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from .._arrays import field_names, to_floating
 from .._errors import InputError
 from ..analysis._climatology import moments
+from ..cycle._experiment import Experiment
 from ..cycle._scores import Truth
-from ..experiments._experiment import Experiment
 from ..models._closure import StateDependent, local_fields, rows_of
 from ._estimates import ESTIMATE, OTHER
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError
-from ..cycle._diagnostics import Departures, Diagnostics, by_kind, diagnose
+from ..diagnostics._departures import Departures, Diagnostics, by_kind, diagnose
 from ._estimates import ESTIMATE, OTHER
 
 _MOST_POINTS_IN_TIME = 60

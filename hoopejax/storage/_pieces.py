@@ -16,9 +16,9 @@ from .._rows import RowFiles, by_name, from_names, release
 from .._xla import memory_budget, on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..cycle._assimilate import assimilate_quietly
+from ..cycle._experiment import Experiment
 from ..cycle._result import Checkpoint, Result, Save, Smoothed
 from ..cycle._smoother import Smoother
-from ..experiments._experiment import Experiment
 from ._checkpoint import read_checkpoint, start_again, write_checkpoint
 
 _MANY_PIECES = 400

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._arrays import as_leaf, check_range, count, field_names
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import prepare_members
-from ..experiments._experiment import Experiment
 from ..geometry._grid import Grid
 from ..models._closure import StateDependent, check_predictors, local_values, rows_of
 from ..models._external import ExternalModel

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..cycle._experiment import Experiment
 from ..cycle._result import Save
-from ..experiments._experiment import Experiment
 from ..models._model import grid_of
 from ._likelihood import InnovationLoss
 

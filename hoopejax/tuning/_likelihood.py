@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import centre, divide, variance
-from ..cycle._diagnostics import inflated_anomalies
 from ..cycle._result import Cycle
+from ..diagnostics._departures import inflated_anomalies
 from ..geometry._grid import Grid
 
 

@@ -15,7 +15,7 @@ from .._arrays import Leaf, copy_with
 from .._errors import InputError
 from ..analysis._inflation import Adaptive
 from ..analysis._plan import capacity_for, reach
-from ..experiments._experiment import Experiment
+from ..cycle._experiment import Experiment
 from ..models._closure import StateDependent
 from ..models._model import grid_of
 from ..observations._network import Network

@@ -13,12 +13,12 @@ from .._arrays import Leaf, as_leaf, count, power_of_two
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..cycle._assimilate import assimilate, first_checkpoint
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of
 from ..cycle._lead_time import check_relaxation, forecast
 from ..cycle._learning import with_fit
 from ..cycle._result import Checkpoint, Save
 from ..cycle._scores import true_fields
-from ..experiments._experiment import Experiment
 from ..models._clock import Clock
 from ..models._model import grid_of, steps_in
 

@@ -15,8 +15,8 @@ from .._errors import InputError
 from .._messages import argument, log
 from ..analysis._ensemble import check_members
 from ..cycle._assimilate import assimilate, first_checkpoint
+from ..cycle._experiment import Experiment
 from ..cycle._result import Checkpoint, Save
-from ..experiments._experiment import Experiment
 from ..models._model import grid_of
 from ._held_out import best_step, held_out_losses
 from ._likelihood import InnovationLoss

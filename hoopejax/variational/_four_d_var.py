@@ -17,12 +17,12 @@ from ..analysis._precision import check_errors
 from ..analysis._result import Counts
 from ..cycle._assimilate import assimilate, first_checkpoint
 from ..cycle._bounds import in_free_values
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of, prepare_members, steps_per_cycle
 from ..cycle._learning import learner_of
 from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
 from ..cycle._scores import Tally, true_fields
 from ..cycle._step import check_first_members
-from ..experiments._experiment import Experiment
 from ..models._clock import Clock, advance
 from ..models._leaves import name_leaves, replace_leaves
 from ..models._model import Model, grid_of, state_is_fields

@@ -14,9 +14,9 @@ from .._arrays import count
 from .._errors import InputError
 from .._messages import argument, log
 from .._xla import options
-from ..experiments._benchmark_cases import ACCELERATOR, CASES, CPU, SMALL, Case, Sweep, draw_shapes, find_case
-from ..experiments._workloads import Workload
-from ..storage._sweep import sweep
+from ..experiments.benchmark._cases import ACCELERATOR, CASES, CPU, SMALL, Case, Sweep, draw_shapes, find_case
+from ..experiments.benchmark._workloads import Workload
+from ..sweeps._sweep import sweep
 
 _SHAPES = 8
 _REPEATS = 12

@@ -9,18 +9,18 @@ import numpy as np
 from .._errors import InputError
 from .._messages import argument, log
 from ..calibration._calibrate import Calibration
-from ..experiments._speedy import CALIBRATION_CYCLES, calibrate_speedy, check_weighting
+from ..config._arguments import File, given, start_cores, workflow
+from ..experiments.convection._figures import threshold_posterior
+from ..experiments.convection._recipe import posterior_record, speedy_set_up
+from ..experiments.convection._setup import CALIBRATION_CYCLES, calibrate_speedy, check_weighting
 from ..io._output import write_figure, write_json
 from ..io._progress import progress_bar
 from ..io.results._climatology import write_climatology
 from ..io.results._datasets import name_fields
-from ..plots._speedy_experiment import threshold_posterior
 from ..storage._job import Job
+from ..storage._outcome import Outcome, make_table, read_outcome
 from . import _setup
-from ._arguments import File, given, start_cores, workflow
 from ._named import find_recipe
-from ._outcome import Outcome, make_table, read_outcome
-from ._speedy import posterior_record, speedy_set_up
 
 
 @workflow

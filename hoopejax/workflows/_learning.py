@@ -9,14 +9,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._messages import argument
+from ..cycle._experiment import Experiment
 from ..cycle._scores import Truth
-from ..experiments._experiment import Experiment
+from ..experiments._recipe import FinishedRun, Recipe
 from ..io._output import write_figure
 from ..io.results._tuned import write_tuned
 from ..models._closure import StateDependent, check_predictors
 from ..plots._closure import learned_climatology
 from ..tuning._closures import learn_climatology
-from ._recipe import FinishedRun, Recipe
 
 _VALUES_IN_FIGURES = 20_000
 

@@ -12,16 +12,16 @@ from .._errors import InputError, suggestion
 from .._messages import argument
 from .._placement import check_device
 from ..calibration._calibrate import Calibration
+from ..config._arguments import File, given
+from ..cycle._experiment import Experiment
 from ..cycle._result import Result
-from ..experiments import _lorenz
-from ..experiments._experiment import Experiment
+from ..experiments._recipe import Recipe
+from ..experiments.atmosphere._recipe import real_atmosphere_recipe
+from ..experiments.convection._recipe import speedy_recipe
+from ..experiments.lorenz import _setup as _lorenz
+from ..experiments.rivers._recipe import river_recipe
 from ..storage._pieces import Pieces
-from ._arguments import File, given
 from ._own import recipe_from_experiment, recipe_from_toml
-from ._real_atmosphere import real_atmosphere_recipe
-from ._recipe import Recipe
-from ._river import river_recipe
-from ._speedy import speedy_recipe
 
 _FEWEST_CALIBRATION_CYCLES = 4000
 

@@ -16,16 +16,16 @@ from .._messages import argument
 from .._placement import on_cpu_if_small
 from .._rows import by_name
 from ..config._toml import ExperimentFile
-from ..cycle._diagnostics import departures, diagnose
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of
 from ..cycle._result import Result
 from ..cycle._scores import Score
-from ..experiments._experiment import Experiment
+from ..diagnostics._departures import departures, diagnose
+from ..experiments._recipe import TITLES, FinishedRun, Recipe
+from ..experiments._report import SCORES, save_results
 from ..io._output import strict_json, write_figure
 from ..plots._diagnostics import diagnostics
-from ._outcome import make_table
-from ._recipe import TITLES, FinishedRun, Recipe
-from ._report import SCORES, save_results
+from ..storage._outcome import make_table
 
 _COLUMNS = {
     "bias": "mean",

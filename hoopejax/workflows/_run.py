@@ -17,13 +17,16 @@ from .._shards import sharded
 from ..analysis._climatology import Climatology
 from ..analysis._hoope import AnyMethod
 from ..analysis._inflation import Adaptive, Multiplicative
+from ..config._arguments import File, Numbers, given, local_devices, start_cores, whole_number, workflow
 from ..config._filter import with_method
 from ..config._values import numbers, parse_climatology, parse_inflation
+from ..cycle._experiment import Experiment
 from ..cycle._learning import learner_of
 from ..cycle._result import Save
 from ..cycle._smoother import Smoother
-from ..experiments._experiment import Experiment
-from ..experiments._store import trust_folder
+from ..experiments._recipe import TITLES, FinishedRun, Recipe
+from ..experiments._report import report_scores, save_results
+from ..experiments.convection._store import trust_folder
 from ..io._limits import within_memory
 from ..io._output import write_json
 from ..io._progress import progress_bar
@@ -31,14 +34,11 @@ from ..io.results._tuned import method_of, read_tuned
 from ..models._bounded import Bounded
 from ..models._closure import StateDependent
 from ..storage._job import Job
+from ..storage._outcome import Outcome, Tables, read_outcome
 from ..storage._pieces import run_in_pieces
 from . import _setup
-from ._arguments import File, Numbers, given, local_devices, start_cores, whole_number, workflow
 from ._learning import choose_learning, report_learning, with_learning
 from ._named import find_recipe
-from ._outcome import Outcome, Tables, read_outcome
-from ._recipe import TITLES, FinishedRun, Recipe
-from ._report import report_scores, save_results
 
 _LEARNING = ("predictors", "logarithm")
 

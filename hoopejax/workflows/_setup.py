@@ -6,17 +6,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
 
 from .._arrays import copy_with, digest
 from .._errors import InputError
 from .._messages import argument, log
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
+from ..config._arguments import given, whole_number
 from ..config._filter import with_radius
 from ..config._values import parse_climatology, parse_inflation, parse_radius
+from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members, steps_per_row
-from ..experiments._experiment import Experiment
+from ..experiments._recipe import Recipe, keys
 from ..io._limits import require_memory
 from ..io._output import strict_json, write_figure, write_json
 from ..io._progress import progress_bar
@@ -29,17 +30,10 @@ from ..plots._estimates import posterior
 from ..storage._checkpoint import is_key
 from ..storage._job import Job, read_record
 from ..storage._program import program_numbers
-from ._arguments import given, whole_number
-from ._recipe import Recipe
 
 CALIBRATION_RUNS = 100
 """The usual number. They advance together, like the members of an ensemble."""
 _BYTES_PER_VALUE, _VALUES_OF_A_LARGE_MODEL = 16, 200_000
-
-
-def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-    """The experiment's key, which is `jax.random.key(seed)` as in Python, and the calibration's."""
-    return (key := jax.random.key(seed)), jax.random.fold_in(key, 2**31 - 1)
 
 
 def precision() -> str:

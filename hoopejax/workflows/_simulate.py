@@ -11,7 +11,9 @@ import numpy as np
 from .._errors import InputError, suggestion
 from .._messages import argument
 from .._placement import check_device, on_cpu_if_small
-from ..experiments._lorenz import on_attractor, two_scale_start
+from ..config._arguments import File, Numbers, given, workflow
+from ..experiments.convection._free_run import simulate_speedy
+from ..experiments.lorenz._setup import on_attractor, two_scale_start
 from ..geometry._grid import Grid
 from ..io._output import write_figure, write_json, write_netcdf
 from ..io._progress import progress_bar
@@ -21,10 +23,8 @@ from ..models._lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from ..models._model import Model
 from ..plots._estimates import hovmoller, time_series
 from ..storage._job import Job
-from ._arguments import File, Numbers, given, workflow
-from ._outcome import Outcome, Tables, make_table, read_outcome
+from ..storage._outcome import Outcome, Tables, make_table, read_outcome
 from ._setup import require_room
-from ._simulate_speedy import simulate_speedy
 
 _ROWS_IN_FIGURE = 400
 

@@ -17,22 +17,22 @@ from .._placement import default_platform
 from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
+from ..config._arguments import File, Numbers, as_list, local_devices, start_cores, whole_number, workflow
 from ..config._filter import with_method
-from ..cycle._devices import join_processes
-from ..cycle._diagnostics import squared_innovations
+from ..cycle._experiment import Experiment
 from ..cycle._result import Save
-from ..experiments._experiment import Experiment
+from ..diagnostics._departures import squared_innovations
+from ..experiments._recipe import TITLES, Recipe
+from ..experiments._report import SCORES
 from ..io._output import strict_json, write_figure, write_json, write_netcdf
 from ..io._progress import progress_bar
 from ..plots._heat_maps import heat_maps
 from ..storage._job import Job
-from ..storage._sweep import run_sweep
+from ..storage._outcome import Outcome, Tables, make_table, read_outcome
+from ..sweeps._devices import join_processes
+from ..sweeps._sweep import run_sweep
 from . import _setup
-from ._arguments import File, Numbers, as_list, local_devices, start_cores, whole_number, workflow
 from ._named import find_recipe
-from ._outcome import Outcome, Tables, make_table, read_outcome
-from ._recipe import TITLES, Recipe
-from ._report import SCORES
 
 _COSTS = ("cpu_seconds", "wall_seconds", "compile_seconds")
 _AXES = ("state_inflation", "parameter_inflation")

@@ -14,27 +14,27 @@ from .._errors import InputError
 from .._messages import argument
 from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative
+from ..config._arguments import File, Numbers, given, whole_number, workflow
 from ..config._filter import with_method
 from ..config._values import numbers
+from ..cycle._experiment import Experiment
 from ..cycle._result import Result, Save
 from ..cycle._smoother import Smoother
-from ..experiments._experiment import Experiment
+from ..experiments._recipe import TITLES, Recipe
+from ..experiments._report import report_scores, save_results
 from ..io._output import write_figure, write_json
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
 from ..io.results._tuned import filter_record, write_tuned
 from ..models._model import steps_in
 from ..plots._tuning import skill_curves, tuning_history
+from ..storage._outcome import Outcome, Tables, make_table, read_outcome
 from ..tuning import _tune
 from ..tuning._closures import add_closure
 from ..tuning._settings import choose
 from ..tuning._skill import count_starts, forecast_skill
 from . import _setup
-from ._arguments import File, Numbers, given, whole_number, workflow
 from ._named import find_recipe
-from ._outcome import Outcome, Tables, make_table, read_outcome
-from ._recipe import TITLES, Recipe
-from ._report import report_scores, save_results
 
 _RELAXATION_CYCLES = (math.inf, 16, 4, 1)
 

@@ -10,7 +10,7 @@ import hoopejax as hj
 from hoopejax.calibration._mixing import mixing
 from hoopejax.calibration._samplers import nuts
 from hoopejax.calibration._surrogate import fit_surrogate
-from tests.speedy.quick import quick_jit
+from tests.models.speedy.quick import quick_jit
 
 KEY = jax.random.key(0)
 LINE = np.linspace(0, 10, 40)

@@ -6,8 +6,7 @@ from typer.testing import CliRunner
 
 from hoopejax import InputError
 from hoopejax.cli._app import app
-
-from ..speedy.quick import QUICK_FLAGS
+from tests.models.speedy.quick import QUICK_FLAGS
 
 POOR_START = ("--inflation", "1.05,1.05", "--climatology", "11,0.5")
 

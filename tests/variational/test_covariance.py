@@ -5,8 +5,7 @@ from jax.flatten_util import ravel_pytree
 
 import hoopejax as hj
 from hoopejax.variational import _correlation
-
-from ..speedy.quick import quick_jit
+from tests.models.speedy.quick import quick_jit
 
 RANDOM = np.random.default_rng(0)
 RING, PLACES = hj.Grid.ring(24), np.arange(24)

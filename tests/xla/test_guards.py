@@ -8,7 +8,7 @@ import pytest
 
 import hoopejax as hj
 from hoopejax._xla import options, with_guards
-from tests.accelerators.sequence import in_sequence, lower
+from tests.xla.accelerators.sequence import in_sequence, lower
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 START = np.arange(12, dtype=np.float32)

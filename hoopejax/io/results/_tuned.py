@@ -15,7 +15,7 @@ from ..._errors import InputError
 from ...analysis._climatology import Climatology
 from ...analysis._hoope import PSO
 from ...config._filter import CONSTRAINTS, PARTS, build_constraint, build_part
-from ...experiments._experiment import Experiment
+from ...cycle._experiment import Experiment
 from ...models._closure import StateDependent
 from ...models._splines import Splines
 from ...tuning._closures import Perceptron, with_model

@@ -1,0 +1,44 @@
+"""An assimilation problem, ready to run."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from ..analysis._ensemble import Ensemble
+from ..analysis._letkf import LETKF
+from ..models._model import Model
+from ..observations._observations import Observations
+from ._assimilate import assimilate
+from ._result import Result
+from ._scores import Truth
+
+
+class Experiment(eqx.Module):
+    """The arguments of `assimilate` that make up a problem. One with a truth is a twin experiment.
+
+    Attributes:
+        letkf: The set-up's usual filter, with no climatology.
+        model, ensemble, observations, truth, spin_up, key: See `assimilate`.
+    """
+
+    model: Model
+    letkf: LETKF
+    ensemble: Ensemble
+    observations: Observations
+    truth: Truth | None = None
+    spin_up: int = eqx.field(static=True, default=0)
+    key: PRNGKeyArray | None = None
+
+    def run(self, letkf: LETKF | None = None, **options: Any) -> Result:
+        """Assimilate all the observations, with the usual filter or another. `options` go to `assimilate`."""
+        return assimilate(
+            self.model,
+            self.letkf if letkf is None else letkf,
+            self.ensemble,
+            self.observations,
+            truth=self.truth,
+            spin_up=self.spin_up,
+            key=self.key,
+            **options,
+        )

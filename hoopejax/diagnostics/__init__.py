@@ -1,0 +1,1 @@
+"""Scores of an ensemble, and of a filter against its observations."""

@@ -1,0 +1,1 @@
+"""SPEEDY with real weather reports."""

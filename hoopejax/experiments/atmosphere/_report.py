@@ -1,0 +1,157 @@
+"""The scores on withheld radiosondes, and the files and figures of a run on real weather reports."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Array, Float
+
+from ..._messages import log
+from ...cycle._result import Result
+from ...io._output import write_csv, write_figure, write_netcdf
+from ...io.results._datasets import SERIES_MEANINGS
+from ...io.results._speedy import speedy_dataset
+from ...models.speedy import Speedy
+from ...observations._observations import Observations
+from ...plots._maps import weather_map
+from ...storage._outcome import make_table
+from .._recipe import FinishedRun
+from ..convection._figures import error_series
+from ._rows import as_rows
+from ._screening import SCORED
+from ._table import UNITS
+
+_ESTIMATES = {
+    "letkf": "LETKF",
+    "smoothed": "LETKF, smoothed",
+    "forecast": "6-hour forecast",
+    "persistence": "Persistence",
+    "last_sounding": "Last sounding",
+    "free": "No analyses",
+}
+_SCORES = {"wind": "wind (m/s)", "u": "u (m/s)", "v": "v (m/s)", "t": "T (K)", "q": "q (g/kg)", "ps": "ps (Pa)"}
+_DATE = "%Y-%m-%dT%H:%M"
+
+
+def report_on_withheld(run: FinishedRun, screened: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Write the fields, the map and the scores. Returns each estimate's scores at the last cycle that has any."""
+    model, table, dates = run.experiment.model, screened["table"], screened["dates"]
+    assert isinstance(model, Speedy)
+    scored = table.loc[table["fate"] == SCORED].reset_index(drop=True)
+    for name, result in run.results.items():
+        dataset = _dataset(model, result, dates, with_forecast=name != "free")
+        write_netcdf(dataset, run.out / f"{name}.nc", {**run.settings, "method": name})
+        if name == "letkf" and not result.status.diverged:
+            places = scored.loc[scored["cycle"] == dates[-1], ["lon", "lat"]].drop_duplicates()
+            write_figure(weather_map(dataset, places.to_numpy()), run.out / "weather_map.png")
+    fates = {fate: int(count) for fate, count in table["fate"].value_counts().items() if count}
+    run.tables["What became of the table's values"] = make_table(["fate", "values"], fates.items())
+    summary: dict[str, dict[str, Any]] = {"letkf": {"fates": fates, "withheld_stations": screened["withheld"]}}
+    if scored.empty:
+        log.warning("No withheld radiosonde has a usable value, so the run has no scores.")
+        return summary
+
+    estimates = _estimates(scored, dates, model, run.results)
+    scores = score_by_cycle(scored, estimates)
+    columns = ["cycle", "time", "station", "lon", "lat", "pressure", "variable", "value", "row"]
+    for name, content in {"withheld": scored[columns].join(estimates), "scores": scores}.items():
+        write_csv(content, run.out / f"{name}.csv", date_format=_DATE, float_format="%.7g")
+    _draw_errors(scores, run)
+
+    last = scores["cycle"].max()
+    for row in scores.loc[scores["cycle"] == last].to_dict("records"):
+        entries = {f"{row['variable']}_{measure}": row[measure] for measure in ("rmse", "bias", "count")}
+        summary.setdefault(row["estimate"], {}).update(entries, scored_at=f"{last:{_DATE}}")
+    shown = [name for name in _SCORES if f"{name}_rmse" in summary["free"]]
+    stations = scored.loc[scored["cycle"] == last, "station"].nunique()
+    run.tables[f"RMSE at {stations} withheld radiosondes, {last:%Y-%m-%d %H:%M} UTC"] = make_table(
+        ["estimate", *(_SCORES[name] for name in shown)],
+        [[_ESTIMATES[each], *(summary[each][f"{name}_rmse"] for name in shown)] for each in estimates],
+    )
+    return summary
+
+
+def _dataset(model: Speedy, result: Result, dates: pd.DatetimeIndex, *, with_forecast: bool) -> xr.Dataset:
+    series = {f"{{}}_{kind}": (getattr(result.state, kind), meaning) for kind, meaning in SERIES_MEANINGS.items()}
+    if with_forecast:
+        series["{}_forecast"] = result.extra, "mean of the 6-hour forecast"
+    if result.smoothed is not None and not result.status.diverged:
+        series["smoothed_{}_mean"] = result.smoothed.state.mean, "smoothed mean"
+    dataset = speedy_dataset(model, {})
+    for pattern, (fields, meaning) in series.items():
+        labelled = speedy_dataset(model, fields or {}, ("time",))
+        for name in fields or ():
+            units = "1" if pattern.endswith("inflation") else UNITS[name]
+            described = {"long_name": f"{labelled[name].long_name}: {meaning}", "units": units}
+            dataset[pattern.format(name)] = labelled[name].dims, fields[name], described
+    dataset = dataset.assign_coords(time=dates[: dataset.sizes["time"]].to_numpy())
+    return dataset.assign_attrs(diverged_at=int(result.status.diverged_at))
+
+
+@eqx.filter_jit
+def _predict(row: Observations, fields: Mapping[str, Array]) -> Float[Array, " observations"]:
+    return row.predict(fields)
+
+
+def _estimates(
+    scored: pd.DataFrame, dates: pd.DatetimeIndex, model: Speedy, results: Mapping[str, Result]
+) -> pd.DataFrame:
+    """What each estimate says of each withheld value, or NaN where it says nothing."""
+    rows, cells = as_rows(scored, dates, model)
+
+    def predict(series: Mapping[str, Any], age: int = 0) -> np.ndarray:
+        values = np.full(rows.values.shape, np.nan)
+        for cycle in range(age, min(len(dates), len(series["ps"]) + age)):
+            fields = {name: np.asarray(field[cycle - age]) for name, field in series.items()}
+            values[cycle] = _predict(rows[cycle], fields)  # pyright: ignore[reportArgumentType]
+        return values[cells]
+
+    analysed = results["letkf"]
+    estimates = {
+        "letkf": predict(analysed.state.mean),
+        **({} if analysed.smoothed is None else {"smoothed": predict(analysed.smoothed.state.mean)}),
+        "forecast": predict(analysed.extra),
+        "persistence": predict(analysed.state.mean, age=1),
+        "last_sounding": last_sounding(scored),
+        "free": predict(results["free"].state.mean),
+    }
+    return pd.DataFrame(estimates)
+
+
+def last_sounding(scored: pd.DataFrame) -> Float[np.ndarray, " rows"]:
+    """Each value by its station's sounding before, linearly in ln p, or NaN where that one did not reach."""
+    height = np.log(scored["pressure"].fillna(1).to_numpy())
+    value, estimate, before = scored["value"].to_numpy(), np.full(len(scored), np.nan), {}
+    soundings = scored.groupby(["cycle", "station", "variable"], observed=True).indices
+    for (_, *series), rows in sorted(soundings.items(), key=lambda item: item[0][0]):  # pyright: ignore
+        if (earlier := before.get(tuple(series))) is not None:
+            estimate[rows] = np.interp(height[rows], height[earlier], value[earlier], np.nan, np.nan)
+        before[tuple(series)] = rows[np.argsort(height[rows])]
+    return estimate
+
+
+def score_by_cycle(scored: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+    """The count, bias and RMSE of each cycle, estimate and variable. "wind" is u and v together."""
+    errors = estimates.sub(scored["value"], axis=0).join(scored[["cycle", "variable"]].astype({"variable": str}))
+    errors = errors.melt(["cycle", "variable"], var_name="estimate", value_name="error")
+    errors = pd.concat([errors, errors.loc[errors["variable"].isin(["u", "v"])].assign(variable="wind")])
+    groups = errors.assign(square=errors["error"] ** 2).groupby(["cycle", "estimate", "variable"])
+    scores = groups.agg(count=("error", "count"), bias=("error", "mean"), rmse=("square", "mean"))
+    return scores.assign(rmse=np.sqrt(scores["rmse"])).reset_index()
+
+
+def _draw_errors(scores: pd.DataFrame, run: FinishedRun) -> None:
+    panels = {}
+    for title, name, units in (("Wind", "wind", UNITS["u"]), ("Temperature", "t", UNITS["t"])):
+        errors = scores.loc[scores["variable"] == name].pivot(index="cycle", columns="estimate", values="rmse")
+        if lines := {
+            label: xr.DataArray(errors[each].to_numpy(), {"time": errors.index.to_numpy()}, attrs={"units": units})
+            for each, label in _ESTIMATES.items()
+            if each in errors
+        }:
+            panels[f"{title} at the withheld radiosondes"] = lines
+    if panels:
+        write_figure(error_series(panels, {}), run.out / "errors.png")

@@ -1,0 +1,173 @@
+"""A table of weather reports in SPEEDY's terms: its fields and units, a pressure, a station and a six-hourly cycle."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError, listing
+from ..._messages import log
+from ...io._dates import read_times
+from ...io._units import conversion
+from ...io.observations._read import read_requested
+from ...io.observations._table import COORDINATES, Request, where
+from ...screening._thinning import duplicates
+
+UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "g kg-1", "ps": "Pa"}
+CYCLE = pd.Timedelta(hours=6)
+
+# Without case and underscores: SPEEDY's names, then the ends of those of DART, IODA and CF.
+_NAMES = {
+    "u": "u|.*uwindcomponent|windeastward|eastwardwind",
+    "v": "v|.*vwindcomponent|windnorthward|northwardwind",
+    "t": "t|(radiosonde|aircraft|acars|dropsonde|air)?temperature",
+    "q": "q|.*specifichumidity",
+    "ps": "ps|stationpressure|.*surface(air)?pressure",
+}
+_UNSTATED_UNITS = {**UNITS, "ps": "hPa", "pressure": "hPa"}
+_UNSTATED_IN_DART = {**UNITS, "q": "kg kg-1", "pressure": "Pa"}
+# In SPEEDY's units. A column that lies beyond these as a whole is in other units.
+_USUAL = {"t": (150, 350), "q": (0.05, 40), "ps": (40_000, 115_000), "pressure": (1100, 115_000)}
+_MOIST_FROM = 60_000  # Pa. Higher up, humidity is too small to tell its units by.
+_EXTRA = {"cycle": [["cycle"]], "report_type": [["report_type"]]}
+_LONGEST_GAP = pd.Timedelta(days=10)
+_ONE_STATION = 0.05  # In Earth radii: how far apart the reports of one ship in one cycle may lie.
+
+
+def read_reports(source: Path | pd.DataFrame) -> pd.DataFrame:
+    """Every row of a table of observations.
+
+    Returns:
+        The columns `variable` ("" if SPEEDY has no such field), `value` and `error_std` in SPEEDY's units, `lon`,
+        `lat`, `pressure` in Pa, `time`, `cycle`, `station`, `station_height`, `report_type`, `quality`, `row`, and
+        `repeated`, which marks exact duplicates. What the table does not give is NaN.
+    """
+    places = {name: COORDINATES[name] for name in ("lon", "lat", "level")}
+    table = read_requested(source, None, Request(coordinates=places, level_kinds=("pressure",), extra=_EXTRA))
+    for note in table.attrs["notes"]:
+        log.warning(note)
+    if table.empty or not {"lon", "lat"} <= set(table):
+        raise InputError(f"{table.attrs['path']} holds no observation with a longitude and a latitude.")
+    reports = table.reindex(columns=["lon", "lat", "station_height", "quality", "row"])
+    reports.attrs = {}
+    reports["variable"] = _field_names(table)
+    reports["value"], reports["error_std"] = _in_model_units(table, reports["variable"].to_numpy())
+    reports["pressure"] = _pressures(table)
+    _check_units(table, reports)
+    reports["time"], reports["cycle"] = _times_and_cycles(table)
+    reports["report_type"] = _report_types(table)
+    reports["station"] = _stations(table, reports["cycle"])  # pyright: ignore[reportArgumentType]
+    reports["repeated"] = duplicates(table)
+    return reports
+
+
+def _field_names(table: pd.DataFrame) -> pd.Categorical:
+    kinds = table["variable"].cat
+    plain = kinds.categories.str.casefold().str.replace("_", "")
+    names = np.select([plain.str.fullmatch(pattern) for pattern in _NAMES.values()], list(_NAMES), "")
+    if not any(names):
+        raise InputError(
+            f"{table.attrs['path']} observes {listing(kinds.categories)}, but SPEEDY's fields are {listing(UNITS)}. "
+            "Rename the variables."
+        )
+    return pd.Categorical(names)[kinds.codes.to_numpy()]
+
+
+def _unit_change(table: pd.DataFrame, rows: np.ndarray, name: str, stated: str) -> tuple[float, float]:
+    unstated = _UNSTATED_IN_DART if table.attrs["format"] == "obs_seq" else _UNSTATED_UNITS
+    target = UNITS.get(name, "Pa")
+    if (change := conversion(stated or unstated[name], target)) is None:
+        raise InputError(f"{where(table, rows[0])}: {name} is in {stated!r}, which cannot be converted to {target!r}.")
+    return change
+
+
+def _texts(table: pd.DataFrame, column: str) -> pd.Series:
+    return table[column] if column in table else pd.Series("", table.index, "category")  # pyright: ignore
+
+
+def _in_model_units(table: pd.DataFrame, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scale, offset = np.ones(len(table)), np.zeros(len(table))
+    for (name, stated), rows in table.groupby([names, _texts(table, "units")], observed=True).indices.items():  # pyright: ignore
+        if name:
+            scale[rows], offset[rows] = _unit_change(table, rows, name, stated)
+    return table["value"].to_numpy() * scale + offset, table["error_std"].to_numpy() * scale
+
+
+def _pressures(table: pd.DataFrame) -> np.ndarray:
+    """A level that the table does not describe is a pressure too."""
+    pressure = np.full(len(table), np.nan)
+    if "level" in table:
+        given = table["level_kind"].isin(["pressure", "level"]).to_numpy()
+        for stated, rows in table.groupby(_texts(table, "level_units"), observed=True).indices.items():
+            if len(rows := rows[given[rows]]):
+                scale, _ = _unit_change(table, rows, "pressure", str(stated))
+                pressure[rows] = table["level"].to_numpy()[rows] * scale
+    return pressure
+
+
+def _check_units(table: pd.DataFrame, reports: pd.DataFrame) -> None:
+    for name, (least, most) in _USUAL.items():
+        rows = (reports["variable"] == name) & ((name != "q") | (reports["pressure"] > _MOIST_FROM))
+        values = (reports["pressure"] if name == "pressure" else reports.loc[rows, "value"]).dropna()
+        if len(values) and values.between(least, most).mean() < 0.1:
+            mend = "a heading such as 'pressure (Pa)'" if name == "pressure" else "a column 'units'"
+            raise InputError(
+                f"{table.attrs['path']}: the median of {name} comes to {values.median():g} {UNITS.get(name, 'Pa')}, "
+                f"which no atmosphere has. Give it in {_UNSTATED_UNITS[name]}, or state its units in {mend}."
+            )
+
+
+def _given_cycles(table: pd.DataFrame) -> pd.Series:
+    """The dates in the column `cycle`. Numbers there only count the cycles."""
+    if "cycle" in table and isinstance(table["cycle"].dtype, pd.CategoricalDtype):
+        codes, texts = table["cycle"].cat.codes.to_numpy(), table["cycle"].cat.categories.tolist()
+
+        def complain(index: int, problem: str) -> InputError:
+            return InputError(f"{where(table, int(np.argmax(codes == index)))}: cycle {texts[index]!r} {problem}")
+
+        if (dates := read_times(texts, complain)).dtype.kind == "M":
+            return pd.Series(dates[codes])
+    return pd.Series(pd.NaT, table.index, "datetime64[us]")
+
+
+def _times_and_cycles(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """A row belongs to the table's own cycle if that is at 00, 06, 12 or 18 UTC, and otherwise to the nearest."""
+    given = _given_cycles(table)
+    times = table["time"].fillna(given) if "time" in table and table["time"].dtype.kind == "M" else given
+    if times.isna().all():  # pyright: ignore[reportGeneralTypeIssues]
+        found = f"its times are such as {table['time'].iloc[0]}" if "time" in table else "it has no column 'time'"
+        raise InputError(f"{table.attrs['path']} has no dates: {found}. Give each as in 1989-01-01T06:00.")
+    cycles = given.where(given == given.dt.floor(CYCLE), (times + CYCLE / 2).dt.floor(CYCLE))
+    distinct = cycles.dropna().drop_duplicates().sort_values()
+    if (gaps := distinct.diff()).max() > _LONGEST_GAP:
+        before, after = distinct.iloc[gaps.argmax() - 1], distinct.iloc[gaps.argmax()]
+        odd = before if (cycles <= before).sum() < (cycles >= after).sum() else after
+        raise InputError(
+            f"{where(table, int((cycles == odd).argmax()))}: nothing is observed between {before} and {after}. "
+            "Correct the date, or run each period on its own."
+        )
+    return times, cycles  # pyright: ignore[reportReturnType]
+
+
+def _report_types(table: pd.DataFrame) -> np.ndarray:
+    """NCEP's numbers. Types with other names are unknown."""
+    codes, types = pd.factorize(_texts(table, "report_type"), use_na_sentinel=False)
+    numbers = np.asarray(pd.to_numeric(np.asarray(types, object), errors="coerce"), float)
+    return np.where((numbers >= 100) & (numbers < 300), numbers, np.nan)[codes]
+
+
+def _stations(table: pd.DataFrame, cycles: pd.Series) -> pd.Categorical:
+    """Each row's station. One with no name, or with a name that many share, such as SHIP, is known by its place."""
+    names, lon, lat = _texts(table, "station"), np.radians(table["lon"]), np.radians(table["lat"])
+    positions = pd.DataFrame({"x": np.cos(lat) * np.cos(lon), "y": np.cos(lat) * np.sin(lon), "z": np.sin(lat)})
+    groups = positions.groupby([names, cycles], observed=True)
+    reach = (groups.max() - groups.min()).max(axis=1)  # pyright: ignore
+    shared = ["", *reach.index[reach > _ONE_STATION].get_level_values(0)]  # pyright: ignore
+    parts = pd.DataFrame({"name": names, "lon": table["lon"] % 360, "lat": table["lat"]})
+    parts.loc[~names.isin(shared), ["lon", "lat"]] = np.nan
+    codes = parts.groupby(list(parts), observed=True, dropna=False, sort=False).ngroup().to_numpy()
+    labels = [
+        name if np.isnan(lon + lat) else f"{name} {lon:.2f}E {lat:.2f}N".strip()
+        for name, lon, lat in parts.iloc[np.unique(codes, return_index=True)[1]].itertuples(index=False)
+    ]
+    return pd.Categorical(labels)[codes]

@@ -1,0 +1,1 @@
+"""The work that `benchmark` times, and its baselines in plain JAX."""

@@ -1,0 +1,1 @@
+"""`analyze`: one analysis of an ensemble that lies in files."""

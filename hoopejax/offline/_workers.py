@@ -1,0 +1,137 @@
+"""Where tasks run: on this machine's cores, or on the workers of a Dask cluster."""
+
+import concurrent.futures
+import contextlib
+import contextvars
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from .._errors import InputError
+from .._messages import argument, log
+from .._placement import share_gpu
+
+Result = TypeVar("Result")
+_CONNECTION_SECONDS = 20
+
+
+def available_cores() -> int:
+    """How many cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Threads:
+    """Threads of this process, at most `count` at a time."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def map(
+        self, function: Callable[[Any, Any], Result], shared: Any, tasks: Iterable[Any]
+    ) -> Iterator[tuple[int, Result]]:
+        """The index of each task and `function(shared, task)`, as they finish. Few tasks are made ahead of time."""
+        running: dict[concurrent.futures.Future[Result], int] = {}
+        pool = concurrent.futures.ThreadPoolExecutor(self.count, "hoopejax")
+        try:
+            for index, task in enumerate(tasks):
+                running[pool.submit(contextvars.copy_context().run, function, shared, task)] = index
+                while len(running) > self.count:
+                    for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
+                        yield running.pop(future), future.result()
+            for future in concurrent.futures.as_completed(running):
+                yield running.pop(future), future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _call(function: Callable[[Any, Any], Result], shared: Any, task: bytes) -> Result:
+    return function(shared, pickle.loads(task))
+
+
+class Cluster:
+    """The workers of a Dask client. Workers may come and go: the scheduler runs a lost task again."""
+
+    def __init__(self, client: Any) -> None:
+        import distributed
+
+        class ShareGpu(distributed.WorkerPlugin):
+            """It also reaches the workers that join later, before any task can start their JAX."""
+
+            name, idempotent = "hoopejax-share-gpu", True
+
+            def setup(self, worker: Any) -> None:
+                share_gpu()
+
+        self.client = client
+        client.register_plugin(ShareGpu())
+
+    def _submit(self, *call: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(*call, pure=False)
+
+    def map(
+        self, function: Callable[[Any, Any], Result], shared: Any, tasks: Iterable[Any]
+    ) -> Iterator[tuple[int, Result]]:
+        """As `Threads.map`."""
+        import distributed
+
+        if not self.client.nthreads():
+            log.info("Waiting for the cluster's first worker.")
+        # What is scattered would be lost with its worker, but a task's result is made again.
+        shared, running = self._submit(pickle.loads, pickle.dumps(shared)), {}
+        finishing = distributed.as_completed(loop=self.client.loop)
+
+        def take() -> tuple[int, Result]:
+            future: Any = next(finishing)
+            return running.pop(future), future.result()
+
+        try:
+            for index, task in enumerate(tasks):
+                finishing.add(future := self._submit(_call, function, shared, pickle.dumps(task)))
+                running[future] = index
+                while len(running) > 2 * max(1, sum(self.client.nthreads().values())):
+                    yield take()
+            while running:
+                yield take()
+        except distributed.KilledWorker:
+            raise ConnectionError(
+                f"A task has ended several workers in turn, most likely for want of memory. Lower {argument('memory')} "
+                "or give the workers more, and repeat the analysis."
+            ) from None
+        except concurrent.futures.CancelledError:
+            raise ConnectionError("The cluster has stopped. Start it again, and repeat the analysis.") from None
+        finally:
+            with contextlib.suppress(Exception):  # The connection may be gone.
+                self.client.cancel(list(running))
+
+
+Workers = Threads | Cluster
+
+
+@contextlib.contextmanager
+def open_workers(scheduler: Any, cores: int) -> Iterator[Workers]:
+    """Threads, or with an address, a scheduler's file, a cluster or a client, those workers."""
+    if scheduler is None:
+        yield Threads(cores)
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(f"{argument('scheduler')} needs Dask. Install the package 'distributed'.") from None
+    if isinstance(scheduler, distributed.Client):
+        yield Cluster(scheduler)
+        return
+    is_file = isinstance(scheduler, str | os.PathLike) and os.path.isfile(scheduler)  # noqa: PTH113
+    where: dict[str, Any] = {"scheduler_file": os.fspath(scheduler)} if is_file else {"address": scheduler}
+    try:
+        client = distributed.Client(**where, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{argument('scheduler', scheduler)} cannot be reached: {error}. Give the address that `dask scheduler` "
+            "prints, such as tcp://node1:8786, or its scheduler file."
+        ) from None
+    with client:
+        yield Cluster(client)

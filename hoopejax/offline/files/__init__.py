@@ -1,0 +1,1 @@
+"""The members' files, and the files that an analysis writes."""

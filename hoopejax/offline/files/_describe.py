@@ -1,0 +1,162 @@
+"""From an ensemble's files to a description of them, without loading a field."""
+
+import contextlib
+import dataclasses
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from ..._errors import InputError, listing, suggestion
+from ..._messages import argument
+from ...io._netcdf import LOCK, is_packed
+from ...io.model_files._catalog import Catalog
+from ...io.model_files._description import EnsembleFiles, Reading, Source, Term
+from ...io.model_files._fields import describe_fields, measure_levels
+from ...io.model_files._layout import coordinate_names, member_dimension
+from ...io.model_files._lon_lat import pairs
+from ...io.model_files._meanings import auxiliary_names, identifiers
+from ...io.model_files._reader import VALUES_AT_ONCE, EnsembleReader
+from ...io.model_files._wrf import check_temperatures
+from ._members import check_coordinates, differing, looks_like_land
+from ._times import common_time, member_times, time_variable
+
+_OFTEN_ZERO = re.compile(r"rain|snow|ice|cloud|precip|graupel|hail|mixing.ratio|flux|fraction", re.IGNORECASE)
+_MASK_NAME = re.compile(r"mask|^wet|^kmt$", re.IGNORECASE)
+
+
+def _source(given: Path | xr.Dataset, label: str) -> Source:
+    return Source(Path(label), dataset=given) if isinstance(given, xr.Dataset) else Source(Path(given))
+
+
+def _sources(paths: Sequence[Path | xr.Dataset], reading: Reading) -> list[Source]:
+    sources, seen = [], set()
+    for number, given in enumerate(paths, 1):
+        source = _source(given, f"dataset {number}" if len(paths) > 1 else "the dataset")
+        with source.open() as file:
+            dimension, fixed = member_dimension(source.path, file, reading.member_dimension), {}
+            if dimension is None and len(paths) == 1:
+                raise InputError(
+                    f"{source.path} has no member dimension among {listing(file.dimensions)}. Name it with "
+                    f"{argument('member_dimension')}, or give a file for each member."
+                )
+            if reading.time_index is not None and (times := time_variable(file)) is not None:
+                fixed = dict.fromkeys([d for d in times.dimensions if d != dimension][:1], reading.time_index)
+            count = len(file.dimensions[dimension]) if dimension else 1
+            sources.append(dataclasses.replace(source, dimension=dimension, count=count, fixed=fixed))
+        if source.path.resolve() in seen:
+            raise InputError(f"{source.path} is given twice. Name each member once.")
+        seen.add(source.path.resolve())
+    if (count := sum(source.count for source in sources)) < 2:
+        raise InputError(f"{sources[0].path} holds {count} member, and an analysis needs at least 2. Add members.")
+    return sources
+
+
+def _units(given: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
+    if isinstance(given, Mapping):
+        return dict(given)
+    parts = [text.partition("=") for text in given]
+    for text, (name, _, units) in zip(given, parts, strict=True):
+        if not name.strip() or not units.strip():
+            raise InputError(f"{argument('units', text)}: give a variable and its units, as NAME=UNITS.")
+    return {name.strip(): units.strip() for name, _, units in parts}
+
+
+def _candidates(catalog: Catalog, source: Source, reading: Reading) -> list[str]:
+    """The variables with members that hold real numbers, or that the user named."""
+    named = [*reading.variables, *reading.parameters]
+    helpers = [text.rpartition("=")[2].split(",") for text in (*reading.mask, *reading.coordinates)]
+    excluded = coordinate_names(catalog.file) | {name for names in helpers for name in names}
+    members = {n: e for n, e in catalog.variables.items() if not e.external and source.has_members(e.variable)}
+    excluded |= {entry.name for pair in pairs(members.values()) for entry in pair} - set(named)
+    possible = [name for name in members if name not in excluded]
+    for name in named:
+        if name not in possible:
+            raise InputError(
+                f"{source.path} has no variable {name!r} with members. Choose from {listing(possible)}."
+                + suggestion(name, possible)
+            )
+    real = {name for name in possible if members[name].dtype.kind == "f" or is_packed(members[name].variable)}
+    return [name for name in possible if name in named or (not reading.variables and name in real)]
+
+
+def _mark_land(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
+    """Mark the fields that may have land stored as zeros, and tell of those whose first layer shows it."""
+    suspects, members = [], slice(0, 3)
+    with EnsembleReader(ensemble) as reader:
+        for name, field in ensemble.fields.items():
+            if not field.varies or field.masks or not field.grid or _OFTEN_ZERO.search(f"{name} {field.meaning}"):
+                continue
+            first, *rest = field.grid.shape
+            tile = (slice(max(1, VALUES_AT_ONCE // (4 * math.prod(rest)))), *[slice(None)] * len(rest))
+            if first * math.prod(rest) > 8 and looks_like_land(reader.read(name, tile, "f4", members, slice(1))):  # pyright: ignore
+                suspects.append(name)
+            if name in suspects or (field.levels and field.levels.in_sea):
+                ensemble.fields[name] = dataclasses.replace(field, zero_is_land=True)
+    if not suspects:
+        return []
+    offered = f" It may be {' or '.join(map(repr, masks[:4]))}." if masks else ""
+    return [
+        f"A region of {listing(suspects)} is exactly 0 in the members, which looks like land stored as zeros. "
+        f"Observations beside it are left out. To say where the land is, add {argument('mask', 'VARIABLE')}." + offered
+    ]
+
+
+def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | None = None) -> EnsembleFiles:
+    """Work out from the metadata what an ensemble's files hold.
+
+    Args:
+        paths: NetCDF files, Zarr stores or datasets. Their members are joined in this order.
+        reading: What the user says about them.
+    """
+    reading = reading or Reading()
+    with LOCK, contextlib.ExitStack() as stack:
+        sources = _sources(paths, reading)
+        first, file = sources[0], stack.enter_context(sources[0].open())
+        grid_file, grid = None, None
+        if (given := reading.grid_file) is not None:
+            grid_file = _source(given if isinstance(given, xr.Dataset) else Path(given).absolute(), "the grid dataset")
+            grid = grid_file, stack.enter_context(grid_file.open())
+        catalog = Catalog(first, file, grid, _units(reading.units))
+        if file.groups:
+            catalog.note(f"The groups {listing(file.groups)} are copied as they are.")
+        names, varying, times = _candidates(catalog, first, reading), set(), []
+        for source in sources:
+            with contextlib.nullcontext(file) if source is first else source.open() as other:
+                differing(first, file, source, other, names, varying)
+                times += member_times(source, other)
+        time = None if reading.ignore_times else common_time(sources, times)
+        if not varying:
+            raise InputError(
+                f"{first.path}: no variable of real numbers differs between the members, so there is nothing to "
+                f"analyse. Perturb the members, or name a variable of integers with {argument('variable')}."
+            )
+        check_temperatures(catalog, varying)
+        roles = auxiliary_names(catalog)
+        unasked = [name for name in roles.values() if name not in (*names, *reading.observed)]
+        fields, main = describe_fields(catalog, reading, names, varying, unasked)
+        vertical, places = measure_levels(catalog, reading, fields, main), fields[main].places
+        auxiliary = {role: fields[name] for role, name in roles.items() if name in fields and fields[name].places}
+        fields = {name: field for name, field in fields.items() if name not in unasked}
+        if reading.period is not None and (places is None or places.grid.kind != "ring"):
+            raise InputError(
+                f"{argument('period')} closes a line into a ring, but {first.path} is not on a line. Leave it out."
+            )
+        moving = [field for field in fields.values() if field.varies]
+        coordinates = {name for field in moving if field.places for name in field.places.coordinates}
+        coordinates |= {axis.name for field in moving for axis in field.layer_axes if axis.name}
+        coordinates = sorted(name for name in coordinates if not catalog.variables[name].external)
+        for source in sources:
+            with contextlib.nullcontext(file) if source is first else source.open() as other:
+                check_coordinates(first, file, source, other, coordinates)
+        ensemble = EnsembleFiles(
+            sources, fields, places, vertical, time, catalog.notes, reading, grid_file, catalog.model
+        )
+        ensemble.auxiliary.update(auxiliary)
+        for own in {field.places for field in fields.values() if field.places and field.places.grid.places}:
+            for entry in identifiers(catalog, own.axes[0].dimension) if len(own.axes) == 1 else ():
+                ensemble.identifiers[Term(entry.name, entry.external)] = own.axes[0].dimension
+    ensemble.notes.extend(_mark_land(ensemble, [name for name in catalog.variables if _MASK_NAME.search(name)]))
+    return ensemble

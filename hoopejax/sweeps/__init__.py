@@ -1,0 +1,1 @@
+"""A function at many settings, in blocks on the devices."""

@@ -1,1 +1,0 @@
-"""One analysis of an ensemble and observations in the files of any model."""
