@@ -26,39 +26,35 @@ plugins:
             docstring_options:
               warnings: false
 nav:
-  - Getting started: index.md
-  - The commands from Python: workflows.md
-  - The method: method.md
-  - A climatology that learns: learned-climatology.md
-  - Coming from other tools: conventions.md
-  - Your own problem:
-      - own-models.md
-      - real-models.md
-      - own-loop.md
-      - experiment-files.md
-      - observations.md
-      - observation-files.md
-      - diagnostics.md
-  - Your model's files:
-      - analyze.md
-      - model-files.md
-  - Real data:
-      - rivers.md
-      - real-atmosphere.md
-  - At scale:
-      - sweeps.md
-      - long-runs.md
-      - accelerators.md
-  - Gradients:
-      - gradients.md
-      - variational.md
-  - SPEEDY:
-      - speedy.md
-      - speedy-experiment.md
-  - Measured:
-      - results.md
-      - performance.md
+  - index.md
+  - Tutorials:
+      - tutorials/own-model.md
+  - How-to guides:
+      - how-to/workflows.md
+      - how-to/learned-climatology.md
+      - how-to/diagnostics.md
+      - how-to/real-models.md
+      - how-to/own-loop.md
+      - how-to/observations.md
+      - how-to/analyze.md
+      - how-to/sweeps.md
+      - how-to/long-runs.md
+      - how-to/accelerators.md
+      - how-to/variational.md
+      - how-to/rivers.md
+      - how-to/real-atmosphere.md
+      - how-to/speedy.md
+      - how-to/speedy-experiment.md
+      - how-to/tuning.md
+  - Explanation:
+      - explanation/method.md
+      - explanation/performance.md
+      - explanation/architecture.md
   - Reference:
-      - file-formats.md
-      - api.md
-      - architecture.md
+      - reference/api.md
+      - reference/conventions.md
+      - reference/experiment-files.md
+      - reference/observation-files.md
+      - reference/model-files.md
+      - reference/file-formats.md
+  - results.md

@@ -14,7 +14,7 @@ from tests.io.fortran_files import observation, write_obs_seq_text
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if BLOCK.search(page.read_text("utf-8"))
 ]
 
 
@@ -35,7 +35,8 @@ def test_the_code_runs(page, tmp_path):
 
 
 def test_the_api_page_lists_every_public_name_once():
-    listed = re.findall(r"^::: hoopejax\.(\S+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    listed = re.findall(r"^::: hoopejax\.(\S+)$", page, re.MULTILINE)
     spaces = {"experiments": hj.experiments, "io": hj.io, "plots": hj.plots, "workflows": hj.workflows}
     public = [name for name in hj.__all__ if name not in spaces]
     public += [f"{space}.{name}" for space, module in spaces.items() for name in module.__all__]
