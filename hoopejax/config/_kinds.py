@@ -1,108 +1,228 @@
-"""The kinds of value that the keys of an experiment file take."""
+"""The kinds of value that settings take. Each accepts a Python value, a TOML value or the text of a flag.
 
-import datetime
-from collections.abc import Callable
+This file imports neither JAX nor NumPy, because the command line builds its help pages from it.
+"""
+
+import contextlib
+import dataclasses
+import math
+import operator
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import PlainValidator
+
+import hoopejax as hj
+
+from .._errors import InputError, listing, suggestion
 
 
-def _numbers(value: Any) -> np.ndarray:
-    cells = np.array(value, object)
-    if not cells.size or not all(type(x) in (int, float) and np.isfinite(x) for x in cells.flat):
-        raise ValueError(f"must be a finite number, or lists of them of one length, not {value!r:.60}.")
-    return cells.astype(float)
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """How to read one kind of value. Write `Annotated[type, Kind(...)]` in a model or a `checked` function.
+
+    Attributes:
+        wanted: Completes the sentence "NAME must be ...".
+        convert: Brings a value to its one form. It raises `ValueError` or `TypeError` if it cannot, or an
+            `InputError` that has a better message.
+        metavar: What stands for the value in the command's help. None makes the flag a switch.
+        repeats: Whether the flag may be repeated.
+        choices: The words among which a message looks for the one that was meant.
+    """
+
+    wanted: str
+    convert: Callable[[Any], Any]
+    metavar: str | None
+    repeats: bool = False
+    choices: tuple[str, ...] = ()
+
+    def read(self, value: Any) -> Any:
+        """The converted value. An error's message lacks only the setting's name at its start."""
+        if self.repeats:
+            one = dataclasses.replace(self, repeats=False)
+            return [one.read(each) for each in as_list(value)]
+        try:
+            return self.convert(value)
+        except InputError:
+            raise
+        except (TypeError, ValueError, OverflowError):
+            hint = suggestion(str(value), self.choices)
+            raise ValueError(f"must be {self.wanted}, not {value!r:.200}.{hint}") from None
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return PlainValidator(self.read).__get_pydantic_core_schema__(Any, handler)
 
 
-def _axis(value: Any) -> Any:
-    if isinstance(value, dict) and set(value) == {"first", "last", "count"} and type(value["count"]) is int:
-        first, last = _numbers([value["first"], value["last"]])
-        return np.linspace(first, last, max(value["count"], 0))
-    if type(value) is not int and not isinstance(value, list):
-        raise ValueError("must be a number of points, a list of coordinates, or {first, last, count}.")
-    return value if type(value) is int else _numbers(value)
+def require(condition: object) -> None:
+    """Within a kind's `convert`, refuse the value unless the condition holds."""
+    if not condition:
+        raise ValueError
 
 
-def _shape(value: Any) -> Any:
-    sizes = isinstance(value, list) and all(type(size) is int and size > 0 for size in value)
-    if not sizes and value not in ("grid", "levels"):
-        raise ValueError(f'must be "grid", "levels" or a list of sizes, not {value!r}.')
-    return value
+def as_list(value: Any) -> list[Any]:
+    """The values of a setting that takes one or several."""
+    is_one = isinstance(value, str | Mapping) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0
+    return [value] if is_one else list(value)
 
 
-def _start(value: Any) -> Any:
-    if type(value) not in (int, float, str, datetime.date, datetime.datetime):
-        raise ValueError(f"must be a number or a date, not {value}.")
-    return value
+def as_number(value: Any) -> float:
+    """One number, which may be infinite. True, false and NaN are not numbers."""
+    require(not isinstance(value, bool) and getattr(value, "ndim", 0) == 0)
+    number = float(str(value)) if hasattr(value, "dtype") else float(value)  # A float32 keeps its printed digits.
+    require(not math.isnan(number))
+    return number
+
+
+def as_numbers(value: Any) -> tuple[float, ...]:
+    """The numbers in a sequence, or between the commas of a text."""
+    return tuple(map(as_number, value.split(",") if isinstance(value, str) else as_list(value)))
+
+
+def is_word(value: Any, word: str) -> bool:
+    """Whether the value is this word, in any case."""
+    return isinstance(value, str) and value.strip().lower() == word
+
+
+def whole(least: int, most: float = math.inf) -> Kind:
+    """A whole number in a range."""
+
+    def convert(value: Any) -> int:
+        number = int(value) if isinstance(value, str) else operator.index(value)
+        require(not isinstance(value, bool) and least <= number <= most)
+        return number
+
+    limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+    return Kind(f"a whole number {limits}", convert, "N")
+
+
+def number(wanted: str, holds: Callable[[float], bool], metavar: str = "X") -> Kind:
+    """One number for which a condition holds."""
+
+    def convert(value: Any) -> float:
+        require(holds(as_number(value)))
+        return as_number(value)
+
+    return Kind(wanted, convert, metavar)
+
+
+def numbers(wanted: str, holds: Callable[[tuple[float, ...]], bool], metavar: str) -> Kind:
+    """Some numbers for which a condition holds, as a tuple."""
+
+    def convert(value: Any) -> tuple[float, ...]:
+        require(holds(as_numbers(value)))
+        return as_numbers(value)
+
+    return Kind(wanted, convert, metavar)
+
+
+def choice(*words: str) -> Kind:
+    """One of some words. Its case does not matter, nor whether it has `-` or `_`."""
+    spellings = {word.replace("_", "-"): word for word in words}
+
+    def convert(value: Any) -> str:
+        spelling = str(value).lower().replace("_", "-")
+        require(spelling in spellings)
+        return spellings[spelling]
+
+    return Kind(f"one of {listing(words, 24)}", convert, "|".join(spellings), choices=words)
+
+
+def several(kind: Kind) -> Kind:
+    """One value of a kind or a list of them, always as a list. Its flag may be repeated."""
+    return dataclasses.replace(kind, repeats=True)
+
+
+def path(metavar: str = "FILE") -> Kind:
+    """A path, as a `Path`."""
+    return Kind("a path", Path, metavar)
+
+
+def text(metavar: str) -> Kind:
+    """Text or a path, as text."""
+    return Kind("text", os.fspath, metavar)
+
+
+def anything(metavar: str) -> Kind:
+    """A value that is passed on as it is, and checked where it is used."""
+    return Kind("anything", lambda value: value, metavar)
+
+
+class WholePair(tuple):
+    """Two numbers from text with no decimal point, such as 1,1. The user may have meant a decimal comma."""
+
+
+def _state_and_parameters(value: Any, holds: Callable[[float], bool]) -> tuple[float, ...]:
+    found = as_numbers(value)
+    require(len(found) in (1, 2) and all(holds(each) and math.isfinite(each) for each in found))
+    is_doubtful = isinstance(value, WholePair) or (isinstance(value, str) and len(found) == 2 and "." not in value)
+    return WholePair(found) if is_doubtful else found
 
 
 def _inflation(value: Any) -> Any:
-    factors = value if isinstance(value, list) else [value]
-    sound = len(factors) in (1, 2) and all(type(x) in (int, float) and 0 < x < np.inf for x in factors)
-    if not sound and value != "adaptive":
-        raise ValueError(f'must be "adaptive", a factor, or [state, parameters], not {value!r}.')
-    return factors if sound else value
+    if is_word(value, "adaptive"):
+        return "adaptive"
+    if isinstance(value, hj.Multiplicative | hj.Adaptive):
+        return value
+    return _state_and_parameters(value, lambda factor: factor > 0)
 
 
-def _bounds(value: Any) -> np.ndarray:
-    cells = np.array(value, object)
-    if not cells.size or not all(type(x) in (int, float) and not np.isnan(x) for x in cells.flat):
-        raise ValueError(f"must be a number, inf or -inf, or lists of them of one length, not {value!r:.60}.")
-    return cells.astype(float)
+def _shares(value: Any) -> tuple[float, ...]:
+    return _state_and_parameters(value, lambda share: share >= 0)
 
 
-def _sizes(value: Any) -> np.ndarray:
-    if ((sizes := _numbers(value)) < 0).any():
-        raise ValueError(f"must not be negative, but is {value!r:.60}.")
-    return sizes
+def _limit(value: Any) -> float:
+    limit = math.inf if is_word(value, "none") else as_number(value)
+    require(limit > 0)
+    return limit
 
 
-def _by_name(check: Callable[[Any], Any]) -> PlainValidator:
-    """For one value, or a table with a value for some names."""
-    return PlainValidator(lambda x: {name: check(y) for name, y in x.items()} if isinstance(x, dict) else check(x))
+def _climatology(value: Any) -> Any:
+    if isinstance(value, hj.Climatology):
+        return value
+    with contextlib.suppress(TypeError, ValueError):
+        mean, std = as_numbers(value)
+        if math.isfinite(mean) and 0 < std < math.inf:
+            return mean, std
+    require(os.path.isfile(Path(value)))  # noqa: PTH113 - Path.is_file raises an error for a long text.
+    return Path(value)
 
 
-def _share(value: Any) -> float:
-    if type(value) not in (int, float) or not 0 <= value < np.inf:
-        raise ValueError(f"must be a share of the value, such as 0.1, not {value!r:.60}.")
-    return float(value)
+def _switch(value: Any) -> bool:
+    require(value in (True, False))
+    return bool(value)
 
 
-def _shares(value: Any) -> list[float]:
-    shares = value if isinstance(value, list) else [value]
-    if len(shares) not in (1, 2) or not all(type(x) in (int, float) and 0 <= x < np.inf for x in shares):
-        raise ValueError(f"must be a share such as 0.9, or [state, parameters], not {value!r:.60}.")
-    return shares
+INFLATION = Kind(
+    "'adaptive', a positive factor for the state such as 1.08, or two for the state and the parameters",
+    _inflation,
+    "adaptive|STATE[,PARAMETERS]",
+    choices=("adaptive",),
+)
+SHARES = Kind(
+    "a share for the state such as 0.9, or two for the state and the parameters", _shares, "STATE[,PARAMETERS]"
+)
+CLIMATOLOGY = Kind("MEAN,STD with STD above 0, such as 12,3, or a file that exists", _climatology, "MEAN,STD|FILE")
 
+Switch = Annotated[bool, Kind("True or False", _switch, None)]
+Whole = Annotated[int, whole(0)]
+Count = Annotated[int, whole(1)]
+Members = Annotated[int, whole(2)]
+Seed = Annotated[int, whole(0, 2**31 - 1)]
+Finite = Annotated[float, number("a finite number", math.isfinite)]
+Positive = Annotated[float, number("a finite number above 0", lambda x: 0 < x < math.inf)]
+Fraction = Annotated[float, number("a number from 0 to 1", lambda x: 0 <= x <= 1)]
+File = Annotated[str | os.PathLike, path()]
+Folder = Annotated[str | os.PathLike, path("DIR")]
 
-def _carried(value: Any) -> Any:
-    kinds = set(map(type, np.array(value, object).flat))
-    if not isinstance(value, str) and not (kinds == {bool} or (kinds and kinds <= {int, float})):
-        raise ValueError(f'must be numbers, true or false, "key", or a name in the Python file, not {value!r:.60}.')
-    return value if isinstance(value, str) else np.array(value)
-
-
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-Numbers = Annotated[Any, PlainValidator(_numbers)]
-NumbersOrName = Annotated[Any, PlainValidator(lambda x: x if isinstance(x, str) else _numbers(x))]
-Bounds = Annotated[Any, PlainValidator(_bounds)]
-Sizes = Annotated[Any, PlainValidator(_sizes)]
-SizesByName = Annotated[Any, _by_name(_sizes)]
-ShareByName = Annotated[Any, _by_name(_share)]
-Shares = Annotated[Any, PlainValidator(_shares)]
-Shape = Annotated[Any, PlainValidator(_shape)]
-Start = Annotated[Any, PlainValidator(_start)]
-Inflation = Annotated[Any, PlainValidator(_inflation)]
-Carried = Annotated[Any, PlainValidator(_carried)]
-OneOrMore = BeforeValidator(_as_list)
-Names = Annotated[list[str], OneOrMore]
-Axis = Annotated[Any, PlainValidator(_axis)]
-Positive = Annotated[float, Field(gt=0)]
-Count = Annotated[int, Field(ge=1)]
-Whole = Annotated[int, Field(ge=0)]
-Members = Annotated[int, Field(ge=2)]
-Ends = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+Limit = Annotated[Any, Kind("a number above 0, or 'none'", _limit, "X|none")]
+"""A number above zero. "none" becomes infinity, which sets no limit."""
+Inflation = Annotated[Any, INFLATION]
+"""The word "adaptive", an inflation object, or a tuple of the state's factor and perhaps the parameters'."""
+Shares = Annotated[Any, SHARES]
+"""A tuple of the state's share and perhaps the parameters'."""
+ClimatologySource = Annotated[Any, CLIMATOLOGY]
+"""A `Climatology`, a tuple of a mean and a standard deviation, or the `Path` of a file."""
+TaperName = Annotated[str, choice("gaussian", "gaspari-cohn")]
+Inflate = Annotated[str, choice("everywhere", "observed")]

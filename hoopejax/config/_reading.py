@@ -4,16 +4,14 @@ import contextlib
 import json
 import re
 import tomllib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pydantic
-
-from .._errors import InputError, suggestion
+from .._errors import InputError
 from .._messages import spell_arguments
 from ..io._text import encoding_mend, read_text
 from ._schema import Specification
+from ._validation import validate
 
 FORMAT_VERSION = 1
 
@@ -37,24 +35,6 @@ def keys_of(section: str, **elsewhere: str) -> contextlib.AbstractContextManager
     return spell_arguments(spell)
 
 
-def _name_parts(place: tuple[str | int, ...]) -> list[str]:
-    """The parts of a key's name. The first of several sections of one name goes without its number."""
-    return [str(part) for at, part in enumerate(place) if part != 0 or place[at - 1] not in ("forcing", "correlated")]
-
-
-def _message(error: Mapping[str, Any]) -> str:
-    where, given = ".".join(_name_parts(error["loc"])) or "the file", error["input"]
-    if error["type"] == "value_error":
-        return f"{where} {error['ctx']['error']}"
-    if error["type"] == "missing":
-        return f"{where} is missing. Add it."
-    if error["type"] in ("model_type", "dict_type"):
-        return f"{where} must be a section or a table, such as {{name = 1}}, not {given!r:.60}."
-    choices = re.findall(r"'(.*?)'", error["msg"]) if error["type"] == "literal_error" else []
-    rule = re.sub(r"^\w+ should", "must", error["msg"]).split(" after validation")[0]
-    return f"{where} {rule}, not {given!r:.60}.{suggestion(str(given), choices)}"
-
-
 def read_specification(path: Path) -> Specification:
     """Read and check an experiment file. It runs none of the user's code."""
     try:
@@ -71,8 +51,7 @@ def read_specification(path: Path) -> Specification:
     if type(version := content.get("format_version")) is int and version > FORMAT_VERSION:
         raise InputError(f"{path} has format_version {version}. Upgrade hoopejax to read it.")
     try:
-        return Specification.model_validate(content)
-    except pydantic.ValidationError as errors:
-        # A mistyped key comes first, since it may be why another is missing.
-        first = min(errors.errors(), key=lambda error: error["type"] != "value_error")
-        raise InputError(f"{path}: {_message(first)}") from None
+        with spell_arguments(lambda key, _: key):
+            return validate(Specification, content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

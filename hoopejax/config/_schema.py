@@ -1,5 +1,7 @@
 """The sections and keys of an experiment file."""
 
+# ruff: noqa: RUF012 - pydantic copies a default list or dict for each model.
+
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -8,27 +10,24 @@ import pydantic
 from pydantic import Field
 
 from .._errors import listing, suggestion
-from ._kinds import (
+from ._file_kinds import (
     Axis,
     Bounds,
     Carried,
-    Count,
     Ends,
-    Inflation,
-    Members,
     Names,
     Numbers,
     NumbersOrName,
     OneOrMore,
-    Positive,
     Shape,
     ShareByName,
-    Shares,
     Sizes,
     SizesByName,
     Start,
-    Whole,
 )
+from ._filter import FilterSettings
+from ._kinds import Count, Members, Positive, Whole
+from ._validation import Section
 
 _MODEL_KINDS = ("step", "vector_field", "external", "object")
 _KEYS_OF_A_KIND = {
@@ -48,9 +47,7 @@ _GRID_KEYS = {  # Those that are needed, and those that may be added.
 _KEYS_OF_ANY_OBSERVATIONS = set("interval operators placeless extent relative_error relative_to correlated".split())
 
 
-class _Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
-
+class _Section(Section):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
@@ -58,10 +55,6 @@ class _Section(pydantic.BaseModel):
             if key not in cls.model_fields:
                 raise ValueError(f"has no key {key!r}.{_hint(key, cls)}")
         return given
-
-    def chosen(self, *names: str) -> dict[str, Any]:
-        """Those of these keys that the file gives."""
-        return {name: getattr(self, name) for name in names if name in self.model_fields_set}
 
 
 class ModelSection(_Section):
@@ -213,17 +206,7 @@ class ObservationsSection(_TextFileSection):
     correlated: Annotated[list[CorrelatedSection], OneOrMore] = []
 
 
-class FilterSection(_Section):
-    radius: Positive | None = None
-    vertical_radius: Positive | None = None
-    taper: Literal["gaussian", "gaspari-cohn"] = "gaussian"
-    inflation: Inflation = "adaptive"
-    gross_error: Positive | None = None
-    rotate: bool = False
-    inflate: Literal["everywhere", "observed"] = "everywhere"
-    max_observations: Count | None = None
-    rtps: Shares = None
-    rtpp: Shares = None
+class FilterSection(_Section, FilterSettings):
     learn_climatology: bool = False
     predictors: Names | None = None
     logarithm: bool | None = None
@@ -234,8 +217,6 @@ class FilterSection(_Section):
             raise ValueError(f"has {listing(idle)}, which needs 'radius'.")
         if not self.learn_climatology and (idle := self.chosen("predictors", "logarithm")):
             raise ValueError(f"has {listing(idle)}, which needs 'learn_climatology = true'.")
-        if len(self.chosen("rtps", "rtpp")) > 1:
-            raise ValueError("has both 'rtps' and 'rtpp'. Keep one.")
         return self
 
 

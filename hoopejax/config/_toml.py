@@ -19,6 +19,7 @@ from .._messages import argument, log
 from .._rows import by_name
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
+from ..analysis._inflation import Adaptive
 from ..analysis._letkf import LETKF
 from ..calibration._calibrate import Calibration
 from ..cycle._bounds import in_free_values
@@ -36,12 +37,12 @@ from ..tuning._closures import learn_climatology
 from ._code import UserCode
 from ._data import read_truth
 from ._fields import Fields
-from ._filter import CONSTRAINTS, PARTS, build_inflation, build_taper, with_method
+from ._filter import CONSTRAINTS, with_method
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
 from ._model import build_model, transform_parameters, wrap_model
 from ._observations import observation_file, refuse_strays, twin_network, with_errors
 from ._reading import keys_of, read_specification
-from ._schema import FilterSection, TwinSection
+from ._schema import TwinSection
 
 _BYTES_PER_OBSERVATION = 500
 
@@ -80,17 +81,6 @@ def load_experiment(
     return experiment
 
 
-def _build_filter(section: FilterSection) -> LETKF:
-    adaptive = section.inflation == "adaptive"
-    relaxation = [PARTS["relaxation"][kind](*shares) for kind, shares in section.chosen("rtps", "rtpp").items()]
-    return LETKF(
-        build_taper(section.radius, section.vertical_radius, section.taper, **section.chosen("max_observations")),
-        build_inflation(() if adaptive else section.inflation, adaptive=adaptive),
-        relaxation=next(iter(relaxation), None),
-        **section.chosen("rotate", "gross_error", "inflate"),
-    )
-
-
 def _step_on_host(model: Any, states: Any, parameters: Any, time: Any) -> Any:
     run_members(model, model.constants, states, parameters, float(time), 1)
     return states
@@ -126,7 +116,7 @@ class ExperimentFile:
             self.code = UserCode(self.folder / given.model.file)
             self._bare = build_model(given, self.code, self.folder)
             self.grid = grid_of(self._bare)
-            if given.filter.radius is not None and self.grid is None:
+            if given.filter.radius not in (None, math.inf) and self.grid is None:
                 raise InputError("filter.radius needs a [grid].")
             self.steps = steps_in(self._bare, given.observations.interval, "observations' interval")
             self.fields = Fields(given, self.folder, self.grid, self.code)
@@ -216,7 +206,8 @@ class ExperimentFile:
                 path = self.folder / given.truth.file
                 truth = read_truth(path, given.observations, cycles, self.fields.mean, self.grid)
             ensemble = self.fields.draw(member_key, members, state)
-        return Experiment(self.model, _build_filter(given.filter), ensemble, observations, truth, spin_up, run_key)
+        letkf = given.filter.amend(LETKF(inflation=Adaptive()))
+        return Experiment(self.model, letkf, ensemble, observations, truth, spin_up, run_key)
 
     def _make_twin(
         self, section: TwinSection, network: Observations, start_key: PRNGKeyArray, key: PRNGKeyArray

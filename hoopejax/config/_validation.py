@@ -1,0 +1,85 @@
+"""Checking settings against a pydantic model, with one message that names the first wrong keyword, flag or key."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import pydantic
+
+from .._errors import InputError, suggestion
+from .._messages import argument
+
+_Model = TypeVar("_Model", bound=pydantic.BaseModel)
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+
+
+class Section(pydantic.BaseModel):
+    """Some settings that belong together."""
+
+    model_config = pydantic.ConfigDict(
+        strict=True, frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True
+    )
+
+    def chosen(self, *names: str) -> dict[str, Any]:
+        """Those of these settings that the user gave."""
+        return {name: getattr(self, name) for name in names if name in self.model_fields_set}
+
+
+def validate(model: type[_Model], settings: Mapping[str, Any]) -> _Model:
+    """The model of some settings. One that is None takes its default.
+
+    Raises:
+        InputError: It names the setting through `argument`: as a keyword, a flag or a file's key.
+    """
+    try:
+        return model.model_validate({name: value for name, value in settings.items() if value is not None})
+    except pydantic.ValidationError as errors:
+        # A mistyped key comes first, since it may be why another is missing.
+        first = min(errors.errors(), key=lambda error: error["type"] != "value_error")
+        raise InputError(_message(first)) from None
+
+
+def checked(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Validate a function's arguments by their annotations at each call. One that is None takes its default."""
+    signature = inspect.signature(function)
+    fields: dict[str, Any] = {
+        name: (parameter.annotation, ... if parameter.default is parameter.empty else parameter.default)
+        for name, parameter in signature.parameters.items()
+    }
+
+    @functools.cache
+    def model() -> type[Section]:
+        return pydantic.create_model(function.__name__, __base__=Section, **fields)
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
+        bound = signature.bind(*args, **kwargs)
+        bound.arguments.update(validate(model(), bound.arguments))
+        return function(*bound.args, **bound.kwargs)
+
+    return call
+
+
+def _name(place: tuple[str | int, ...]) -> str:
+    """The setting at a place. The first of several sections of one name goes without its number."""
+    parts = [str(part) for at, part in enumerate(place) if part != 0 or place[at - 1] not in ("forcing", "correlated")]
+    return argument(".".join(parts)) if parts else "the file"
+
+
+def _message(error: Mapping[str, Any]) -> str:
+    name, given = _name(error["loc"]), error["input"]
+    if error["type"] == "value_error":
+        cause = error["ctx"]["error"]
+        if isinstance(cause, InputError):  # It is a whole sentence.
+            return f"{name}: {cause}" if error["loc"] else str(cause)
+        return f"{name} {cause}"
+    if error["type"] == "missing":
+        return f"{name} is missing. Add it."
+    if error["type"] in ("model_type", "dict_type"):
+        return f"{name} must be a section or a table, such as {{name = 1}}, not {given!r:.60}."
+    choices = re.findall(r"'(.*?)'", error["msg"]) if error["type"] == "literal_error" else []
+    rule = re.sub(r"^\w+ should", "must", error["msg"]).split(" after validation")[0]
+    return f"{name} {rule}, not {given!r:.60}.{suggestion(str(given), choices)}"
