@@ -1,4 +1,4 @@
-"""The forecasts of `hoopejax run river` on several catchments, as the table of docs/rivers.md.
+"""The forecasts of `hoopejax run river` on several catchments, as the table of docs/results.md.
 
     python benchmarks/rivers.py 2008-12-31 FILE.csv ...
 

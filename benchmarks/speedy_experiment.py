@@ -1,4 +1,4 @@
-"""The scores of docs/speedy-experiment.md, from the folders that `hoopejax run speedy` wrote.
+"""The scores of docs/results.md, from the folders that `hoopejax run speedy` wrote.
 
     python benchmarks/speedy_experiment.py FOLDER ... [--figures OUT]
 
@@ -17,14 +17,15 @@ import pandas as pd
 import xarray as xr
 
 import hoopejax as hj
-from hoopejax.experiments._recipe import TITLES
+from hoopejax.experiments._report import TITLES
 from hoopejax.experiments.convection._figures import error_series
 from hoopejax.experiments.convection._nature import CYCLES_PER_DAY, INTERVAL, START
-from hoopejax.experiments.convection._recipe import speedy_set_up
+from hoopejax.experiments.convection._recipe import ConvectionRecipe
 from hoopejax.experiments.convection._report import draw_thresholds
 from hoopejax.experiments.convection._scores import area_rms
 from hoopejax.experiments.convection._setup import ERROR_STD, THRESHOLDS
 from hoopejax.io._output import write_figure
+from hoopejax.storage._report import Report
 
 SCORED = slice("1982-02", "1983-03")
 SUMMER, WINTER = slice("1982-06", "1982-08"), slice("1982-12", "1983-02")
@@ -76,7 +77,7 @@ def draw(runs: dict[str, xr.Dataset], truth: xr.Dataset, out: Path) -> None:
     constant = ("constant\nclimatological\nthreshold", xr.DataArray(errors, {"time": truth["time"]}))
     write_figure(error_series(panels, {titles["parameter_rmse"]: constant}), out / "errors.png")
     fields = {"Truth": truth["qthr1"]} | {name: run["qthr1_mean"] for name, run in runs.items()}
-    draw_thresholds(fields, truth["land_fraction"], np.array(SCORED.start, "datetime64"), out)
+    draw_thresholds(Report(out, {}), fields, truth["land_fraction"], np.array(SCORED.start, "datetime64"))
 
 
 def forecast_errors(folder: Path, method: str) -> pd.DataFrame:
@@ -85,7 +86,7 @@ def forecast_errors(folder: Path, method: str) -> pd.DataFrame:
         xr.load_dataset(folder / f"{method}.nc"),
         json.loads((folder / "summary.json").read_bytes())["settings"],
     )
-    set_up, rows = speedy_set_up(truncation=settings["flags"]["--truncation"]), []
+    set_up, rows = ConvectionRecipe(truncation=settings["flags"]["--truncation"]).planet(), []
     with tempfile.TemporaryDirectory() as scratch:
         twin = hj.experiments.speedy(jax.random.key(0), **set_up, cycles=settings["cycles"], truth_folder=scratch)
         plain, learned = twin.model, hj.io.read_tuned(folder / f"tuned_{method}.json", twin).model

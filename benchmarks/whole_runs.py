@@ -18,7 +18,7 @@ import numpy as np
 import platformdirs
 
 import hoopejax as hj
-from hoopejax.experiments.benchmark._workloads import Workload
+from hoopejax.experiments._work import Workload
 from hoopejax.workflows._benchmark import Measurement, measure
 
 HERE = Path(__file__).parent

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hoopejax.storage import _pieces
+from hoopejax.storage import _chunks
 from hoopejax.sweeps import _sweep
 
 
@@ -19,7 +19,7 @@ def empty_figures(monkeypatch):
 @contextlib.contextmanager
 def interrupted(checkpoints):
     """Press Ctrl-C once a run or a sweep has written so many checkpoints."""
-    write, written = _pieces.write_checkpoint, []
+    write, written = _chunks.write_checkpoint, []
 
     def count(*arguments):
         written.append(write(*arguments))
@@ -27,7 +27,7 @@ def interrupted(checkpoints):
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_pieces, "write_checkpoint", count)
+        patch.setattr(_chunks, "write_checkpoint", count)
         patch.setattr(_sweep, "write_checkpoint", count)
         yield
 

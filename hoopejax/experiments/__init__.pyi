@@ -1,7 +1,7 @@
+from .convection._calibration import calibrate_speedy as calibrate_speedy
+from .convection._calibration import speedy_climatology as speedy_climatology
 from .convection._hoope import speedy_hoope as speedy_hoope
-from .convection._setup import calibrate_speedy as calibrate_speedy
 from .convection._setup import speedy as speedy
-from .convection._setup import speedy_climatology as speedy_climatology
 from .lorenz._setup import calibrate_lorenz96 as calibrate_lorenz96
 from .lorenz._setup import sakov2008 as sakov2008
 from .lorenz._setup import sakov2012 as sakov2012

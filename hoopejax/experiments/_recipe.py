@@ -1,122 +1,146 @@
 """What the workflows need to know of an experiment."""
 
+import abc
 import contextlib
-import dataclasses
-import math
-from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
-import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._errors import InputError
+from .._messages import argument
 from .._placement import on_cpu_if_small
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
 from ..cycle._experiment import Experiment
-from ..cycle._result import Result
-from ..storage._job import Job
-from ..storage._pieces import Pieces
+from ..cycle._result import Cycle, Result
+from ..io._limits import require_memory
+from ..models._model import Model
+from ..storage._chunks import Chunks
+from ..storage._job import JobFolder
+from ..storage._report import Report
+from ._report import FinishedRun, report_series
 
-TITLES = {
-    "nohoope": "NOHOOPE",
-    "pso": "HOOPE-PSO",
-    "rtc": "HOOPE-RTC",
-    "letkf": "LETKF",
-    "free": "No analyses",
-    "fixed": "Fixed parameters",
-}
+_BYTES_PER_VALUE = 16
+
+
+def require_room(values: int, work: str, keyword: str) -> None:
+    """Refuse work that holds more values than fit in memory, with the copies that making them takes."""
+    require_memory(values * _BYTES_PER_VALUE, work, f"Lower {argument(keyword)}.")
 
 
 def keys(seed: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """The experiment's key, which is `jax.random.key(seed)` as in Python, and the calibration's."""
-    return (key := jax.random.key(seed)), jax.random.fold_in(key, 2**31 - 1)
+    key = jax.random.key(seed)
+    return key, jax.random.fold_in(key, 2**31 - 1)
 
 
-@dataclasses.dataclass(frozen=True)
-class FinishedRun:
-    """What `run` hands to a recipe's `report`.
+class Recipe(abc.ABC):
+    """How the workflows make, calibrate, score and report one experiment.
 
-    Attributes:
-        experiment: As it was built, with the arguments applied.
-        experiments, results: By method, the experiment that was run and its result.
-        climatology: The one that was used.
-        out: The folder to write to.
-        settings: What every file records.
-        tables: The report may add tables for the user, by title.
-    """
-
-    recipe: "Recipe"
-    experiment: Experiment
-    experiments: Mapping[str, Experiment]
-    results: Mapping[str, Result]
-    climatology: Climatology | None
-    out: Path
-    settings: Mapping[str, Any]
-    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """How the workflows make, calibrate and score one experiment.
+    A subclass sets `name`, `cycles`, `members` and `values`, and defines `build`. The keywords of its `__init__` are
+    the arguments that only this experiment has.
 
     Attributes:
         name: For folders and messages.
-        build: From a key, `cycles` and `members` to the experiment. A smaller ensemble is the first members
-            of a larger one, and nothing else depends on its size.
         cycles, members: The defaults.
-        full_cycles: The length of the published run, if the default is shorter.
-        calibrate: From the experiment, the key that built it, its own key and options to the offline step.
-        scores: A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`.
+        values: How many numbers one member's fields hold. It decides which work is small enough for the CPU.
+        methods: Those that `run` runs unless it is told others. The default goes by whether there are parameters.
+        published_cycles: The length of the published run, if the default is shorter.
         label: The name, in figures, of the field that they show.
         sweep_members, state_inflation, parameter_inflation: A sweep's ensemble sizes and its axes' ends.
-        climatology: Gives a ready-made one, which spares the offline step.
-        adapt: From a method's experiment, the method and the job to the experiment that `run` runs. What it keeps in
-            `job.work / "NAME.json"` is there again on resuming.
-        controls: From the experiment to others, by name, that `run` runs after the methods for comparison.
-        pieces: How `run` cuts up a run, and what it keeps.
-        report: Writes a run's files and figures in its own way, and returns more scores by method.
-        extra: From the model to the function that `run` saves of each cycle.
-        choices: The values of the arguments that only this experiment has. A `Path` stands for the file's content.
-        refused: The keywords of `run` that do not apply to it.
+        chunks: How `run` cuts up a run, and what it keeps.
+        refused: The keywords of `run` that do not apply.
+        choices: The values of its own arguments. A `Path` stands for the file's content.
         files, arrays: The user's other inputs, under the names that messages use. A job resumes only with the same.
         synthetic: Whether `build` makes the observations up.
         learning: Its own defaults for the keywords of `learn_climatology`.
         learns: Whether `run` learns the climatology unasked.
         physical: Whether every climatology is of the parameters that a `Bounded` model receives, not of free values.
-        values: How many numbers one member's fields hold. It decides which work is small enough for the CPU.
-        large: Whether `run` shares the work between devices, and gives `build` a `truth_folder`.
+        large: Whether `run` shares the work between devices, and `build` keeps the truth with the job.
+        has_parameters: Given where `build` takes long, so that arguments can be checked before it.
+        job: That of `run`, once it is open.
     """
 
     name: str
-    build: Callable[..., Experiment]
     cycles: int
     members: int
-    full_cycles: int | None = None
-    calibrate: Callable[..., Calibration] | None = None
-    scores: Callable[[Result], dict[str, Array]] = Result.summary
+    values: int
+    methods: Sequence[str] = ()
+    published_cycles: int | None = None
     label: str = "state"
     sweep_members: tuple[int, ...] = ()
     state_inflation: tuple[float, float] = (1.0, 1.3)
     parameter_inflation: tuple[float, float] = (1.0, 1.3)
-    climatology: Callable[[], Climatology] | None = None
-    adapt: Callable[[Experiment, str, Job], Experiment] | None = None
-    controls: Callable[[Experiment], Mapping[str, Experiment]] | None = None
-    pieces: Pieces = dataclasses.field(default_factory=Pieces)
-    report: Callable[[FinishedRun], dict[str, dict[str, Any]]] | None = None
-    extra: Callable[..., Callable] | None = None
-    choices: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    chunks: Chunks = Chunks()
     refused: Collection[str] = ()
-    files: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    choices: Mapping[str, Any] = {}
+    files: Mapping[str, Any] = {}
+    arrays: Mapping[str, Any] = {}
     synthetic: bool = True
-    learning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    learning: Mapping[str, Any] = {}
     learns: bool = False
     physical: bool = False
-    values: int = 1
     large: bool = False
+    has_parameters: bool | None = None
+    job: JobFolder | None = None
+
+    @abc.abstractmethod
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+        """The experiment. A smaller ensemble is the first members of a larger one, and nothing else depends on it."""
+
+    def climatology(self) -> Climatology | None:
+        """A ready-made one, which spares the offline step."""
+        return None
+
+    def calibrate(
+        self, experiment: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
+    ) -> Calibration:
+        """The offline step, for the experiment that `twin_key` built."""
+        raise InputError(
+            f"{self.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')} "
+            f"or {argument('method', 'nohoope')}."
+        )
+
+    def adapt(self, experiment: Experiment, method: str) -> Experiment:
+        """The experiment that `run` runs for a method, from the one that has the method's constraint."""
+        return experiment
+
+    def controls(self, experiment: Experiment) -> Mapping[str, Experiment]:
+        """Other experiments, by name, that `run` runs after the methods for comparison."""
+        return {}
+
+    def extra(self, model: Model) -> Callable[[Cycle], PyTree] | None:
+        """What `run` saves of each cycle for the report. See `Save`."""
+        return None
+
+    def scores(self, result: Result) -> dict[str, Array]:
+        """A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`."""
+        return result.summary()
+
+    def report(self, report: Report, run: FinishedRun) -> None:
+        """Write a run's files and figures, and add any scores of its own."""
+        report_series(report, self.label, run.experiment, run.results)
+
+    def is_given(self, keyword: str) -> bool:
+        """Whether the user gave `run` this argument."""
+        return self.job is not None and self.job.identity.get(f"--{keyword.replace('_', '-')}") not in (None, False)
 
     def device_for(self, members: int, *, is_all_work: bool = False) -> contextlib.AbstractContextManager[Any]:
         """A block on the device that suits so many members at a time. See `on_cpu_if_small`."""
-        return on_cpu_if_small(math.inf if self.large else members * self.values, is_all_work=is_all_work)
+        return on_cpu_if_small(members * self.values, is_all_work=is_all_work)
+
+
+class SelfCalibrating(Recipe):
+    """A recipe whose offline step makes runs of its own, so that `calibrate` need not build the experiment."""
+
+    @abc.abstractmethod
+    def calibration_choices(self, cycles: int | None) -> dict[str, Any]:
+        """The arguments that bear on the offline step, with their defaults."""
+
+    @abc.abstractmethod
+    def calibrate_alone(
+        self, job: JobFolder, report: Report, seed: int, **options: Any
+    ) -> tuple[Calibration, dict[str, Any]]:
+        """Begin the job, calibrate and draw. Returns the calibration, and more entries for the summary."""

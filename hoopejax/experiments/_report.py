@@ -1,22 +1,23 @@
-"""The table of scores, and the files and figures of a run."""
+"""What the reports of all experiments share: the methods' titles, the table of scores, and series with figures."""
 
+import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._messages import argument, log
+from ..analysis._climatology import Climatology
+from ..config._methods import METHODS
 from ..cycle._experiment import Experiment
 from ..cycle._result import Result
-from ..io._output import write_figure, write_netcdf
 from ..io.results._datasets import fields_dataset, name_fields, to_dataset
 from ..models._model import grid_of
 from ..plots._estimates import hovmoller, time_series
-from ..storage._outcome import Tables, make_table
-from ._recipe import TITLES, Recipe
+from ..storage._report import Report
 
+TITLES = {name: method.title for name, method in METHODS.items()} | {"free": "No analyses", "fixed": "Fixed parameters"}
 SCORES = {
     "state_rmse": "state RMSE",
     "state_correlation": "state R",
@@ -26,66 +27,80 @@ SCORES = {
 _CYCLES_IN_FIGURES = 300
 
 
-def report_scores(recipe: Recipe, experiment: Experiment, scores: Mapping[str, Mapping[str, Any]]) -> Tables:
-    """Warn of numerical trouble, and make a table with one row per method beside the best constant."""
+@dataclasses.dataclass(frozen=True)
+class FinishedRun:
+    """What `run` hands to a recipe's `report`.
+
+    Attributes:
+        experiment: As it was built, with the arguments applied.
+        experiments, results: By method, the experiment that was run and its result.
+        climatology: The one that was used.
+        scores: By method, the summary's entries. The report may add to them.
+    """
+
+    experiment: Experiment
+    experiments: Mapping[str, Experiment]
+    results: Mapping[str, Result]
+    climatology: Climatology | None
+    scores: dict[str, dict[str, Any]]
+
+
+def report_scores(report: Report, name: str, experiment: Experiment, scores: Mapping[str, Mapping[str, Any]]) -> None:
+    """Warn of numerical trouble, and add a table with one row per method beside the best constant."""
     for method, row in scores.items():
         if row["diverged"]:
             log.warning(f"{TITLES[method]} diverged at cycle {int(row['diverged_at'])}.")
         elif cycles := int(row["ill_conditioned"]):
             log.warning(f"{TITLES[method]} lost digits in {cycles} cycles. Try {argument('float64', True)}.")
-    if not (shown := [name for name in SCORES if any(row.get(name) is not None for row in scores.values())]):
-        return {}
-    rows = [[TITLES[method], *(row.get(name) for name in shown)] for method, row in scores.items()]
-    rows += [
-        [f"{TITLES[method]}, smoothed", *(row.get(f"smoothed_{name}") for name in shown)]
-        for method, row in scores.items()
-        if any(f"smoothed_{name}" in row for name in shown)
-    ]
+    shown = [score for score in SCORES if any(row.get(score) is not None for row in scores.values())]
+    if not shown:
+        return
+    rows = [[TITLES[method], *map(row.get, shown)] for method, row in scores.items()]
+    for method, row in scores.items():
+        if any(f"smoothed_{score}" in row for score in shown):
+            rows.append([f"{TITLES[method]}, smoothed", *(row.get(f"smoothed_{score}") for score in shown)])
     sound = next((row for row in scores.values() if not row["diverged"]), {})
-    constant = [sound.get(name.replace("_rmse", "_constant_rmse")) if "rmse" in name else None for name in shown]
-    rows.append(["best constant", *constant])
-    if (fixed := next(iter(scores.values())).get("parameter_climatology_rmse")) is not None:
-        rows.append(["climatology", *(fixed if name == "parameter_rmse" else None for name in shown)])
+    constant = {f"{part}_rmse": sound.get(f"{part}_constant_rmse") for part in ("state", "parameter")}
+    rows.append(["best constant", *map(constant.get, shown)])
+    fixed = next(iter(scores.values())).get("parameter_climatology_rmse")
+    if fixed is not None:
+        rows.append(["climatology", *map({"parameter_rmse": fixed}.get, shown)])
     scored = f"cycles {experiment.spin_up + 1:,} to {len(experiment.observations):,}"
-    title = f"{recipe.name}: {experiment.ensemble.size} members, {scored}"
-    return {title: make_table(["method", *(SCORES[name] for name in shown)], rows)}
+    header = ["method", *(SCORES[score] for score in shown)]
+    report.table(f"{name}: {experiment.ensemble.size} members, {scored}", header, rows)
 
 
-def save_results(
-    recipe: Recipe,
-    experiment: Experiment,
-    results: Mapping[str, Result],
-    out: Path,
-    settings: Mapping[str, Any],
-) -> None:
-    """Write each method's series and the truth, and draw the parameters, or the state if there are none."""
+def report_series(report: Report, label: str, experiment: Experiment, results: Mapping[str, Result]) -> None:
+    """Write each method's series and the truth, and draw the parameters, or the state if there are none.
+
+    `label` names a lone array in the figures.
+    """
     grid, truth = grid_of(experiment.model), experiment.truth
     for method, result in results.items():
-        write_netcdf(to_dataset(result, grid), out / f"{method}.nc", {**settings, "method": method})
+        report.dataset(method, to_dataset(result, grid), method=method)
     times = np.asarray(next(iter(results.values())).times)
     if truth is not None:
         fields = name_fields(truth.state, "state") | name_fields(truth.parameters, "parameter")
-        write_netcdf(fields_dataset(fields, times, grid), out / "truth.nc", settings)
+        report.dataset("truth", fields_dataset(fields, times, grid))
 
     part = "state" if experiment.ensemble.parameters is None else "parameters"
-    name = next(iter(name_fields(getattr(experiment.ensemble, part), recipe.label)), recipe.label)
+    name = next(iter(name_fields(getattr(experiment.ensemble, part), label)), label)
     times = times[-_CYCLES_IN_FIGURES:]
 
-    def recent(fields: Any) -> np.ndarray | None:
-        values = name_fields(fields, recipe.label).get(name)
+    def recent(fields: Any) -> Any:
+        values = name_fields(fields, label).get(name)
         return None if values is None else values[-len(times) :].reshape(len(times), -1)
 
-    series = {TITLES.get(method, method): getattr(result, part) for method, result in results.items()}
+    series = {TITLES[method]: getattr(result, part) for method, result in results.items()}
     means = {title: recent(saved.mean) for title, saved in series.items()}
     true = recent(getattr(truth, part, None))
     several = jax.tree.leaves(means)[0].shape[1] > 1
     if several and grid is not None and len(grid.shape) == 1:
         panels = means if true is None else {**means, "Truth": true}
-        write_figure(hovmoller(panels, times, label=name), out / "hovmoller.png")  # pyright: ignore
+        report.figure("hovmoller", hovmoller(panels, times, label=name))
 
     def first_value(values: Any) -> Any:
         return jax.tree.map(lambda columns: columns[:, 0], values)
 
     pairs = {title: first_value((means[title], recent(saved.spread))) for title, saved in series.items()}
-    figure = time_series(pairs, times, first_value(true), label=f"{name} [0]" if several else name)
-    write_figure(figure, out / "time_series.png")
+    report.figure("time_series", time_series(pairs, times, first_value(true), label=f"{name} [0]" if several else name))

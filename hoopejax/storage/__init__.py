@@ -1,1 +1,1 @@
-"""The folder of a job that may be stopped: its lock, its identity and its checkpoints."""
+"""Jobs that may be stopped and resumed: their folders, their checkpoints and their reports."""

@@ -13,12 +13,13 @@ from jaxtyping import PyTree
 
 from .._errors import InputError
 from .._messages import argument
+from .._migrations import upgrade_checkpoint
 from .._rows import by_name, from_names
 from ..io._output import FORMAT_VERSION, check_version, whole_file
 
 
 def start_again() -> str:
-    """The mend for a job whose files are damaged."""
+    """The remedy for a job whose files are damaged."""
     return f"Start again with {argument('overwrite', True)}."
 
 
@@ -56,10 +57,7 @@ def read_arrays(path: Path, complaint: str | None = None) -> tuple[dict[str, np.
 def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
     """The tree, which must have the names, shapes and types of `like`, and the header."""
     arrays, header = read_arrays(path)
-    for name, wanted in by_name(like).items():
-        # Earlier releases counted no failed members, and kept all scores in their fields' own units.
-        if name == "final._failures" or ("_tallies." in name and name.endswith(".unit")):
-            arrays.setdefault(name, np.array(name.endswith(".unit"), wanted.dtype))
+    arrays = upgrade_checkpoint(arrays, by_name(like))
     leaves: dict[str, Any] = dict(arrays)
     for name, wanted in by_name(like).items():
         plain = jax.eval_shape(jax.random.key_data, wanted) if is_key(wanted) else wanted

@@ -1,4 +1,4 @@
-"""The folder of a run, a sweep or a calibration that may be stopped and resumed.
+"""The folder in which a run, a sweep, a calibration or an analysis keeps its work until it ends.
 
 A job's identity is its settings and the content of the user's inputs. Whatever hoopejax computes from those, such as
 a twin's truth, is kept with the job and is never compared, so that a job outlives a change in rounding.
@@ -19,48 +19,43 @@ from jaxtyping import ArrayLike, PyTree
 from .._errors import InputError
 from .._locks import locked
 from .._messages import argument, log
+from .._migrations import JOB_LAYOUT, upgrade_job_record
 from ..io._output import check_version, package_versions, write_json
 from ._checkpoint import read_arrays, read_checkpoint, start_again, to_numpy, write_checkpoint
-from ._folder import output_folder
-from ._identity import find_difference, identify, is_close
-from ._replacing import put_back, results_in, set_aside
+from ._identity import find_difference, is_close
 
 
 class JobFolder:
-    """The folder that holds a job's work until it is over, with its lock, its identity and its checkpoints.
+    """A job's unfinished work, with its lock and its record. Use it as `with job.claimed(): ...; job.begin(); ...`.
 
-    Its settings.json is written before any checkpoint, and is the first thing to be removed.
+    The record, settings.json, is written before any checkpoint and is removed first. So a job can be resumed exactly
+    while it exists.
 
     Args:
-        work: That folder.
+        work: The folder.
         out: Where the results go.
         identity: From `identify`.
-        kind: What messages call the job.
-        resuming: Whether to go on with the stopped job in `work`.
+        kind: What messages call the job, such as "run".
+        resuming: Whether to continue the stopped job in `work`.
         leader: Of several processes, only the leader locks and writes.
 
     Attributes:
         finished: Whether there is nothing left to do.
-        earlier: The record of the stopped or finished job. The caller gives its "settings" to `compare`.
+        earlier: The record of the stopped or finished job. Its "settings" are that job's identity.
     """
 
     def __init__(
         self, work: Path, out: Path, identity: dict[str, Any], kind: str, *, resuming: bool, leader: bool = True
     ) -> None:
         self.work, self.out, self.identity, self.kind = work, out, identity, kind
-        self.resuming, self.leader, self.finished, self._began = resuming, leader, False, False
+        self.resuming, self.leader = resuming, leader
+        self.finished = self._began = False
         self._record = work / "settings.json"
-        self.earlier = read_record(self._record) if resuming else {}
+        self._remembered: dict[str, Any] = {}
+        self.earlier = upgrade_job_record(read_record(self._record), work) if resuming else {}
 
-    @property
-    def is_of_first_release(self) -> bool:
-        """Whether the first release began the job, which then goes on with that release's defaults."""
-        return self.resuming and self.earlier.get("first_release", "layout" not in self.earlier)
-
-    def compare(self, now: Mapping[str, Any], before: Any) -> None:
-        """Refuse to go on with other settings."""
-        if not isinstance(before, dict):
-            raise InputError(f"{argument('out', self.out)} holds the results of another command. Name another folder.")
+    def compare(self, now: Mapping[str, Any], before: Mapping[str, Any]) -> None:
+        """Refuse to continue with other settings."""
         if difference := find_difference(now, before):
             self.refuse(difference)
 
@@ -77,69 +72,68 @@ class JobFolder:
 
     def stop_advice(self) -> str:
         """What to say when the user interrupts the job."""
-        return f"Stopped. To go on, repeat it with {argument('resume', True)} and {argument('out', self.out)}"
+        return f"Stopped. To continue, repeat it with {argument('resume', True)} and {argument('out', self.out)}"
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
-        """Hold the folder against other jobs. Work that cannot be resumed is then cleared away."""
+        """Hold the folder against other jobs. Afterwards it is removed, unless the job can be resumed."""
         if not self.leader:
             yield
             return
-        made = [path for path in (self.out, *self.out.parents) if not path.exists()]
+        new_parents = [path for path in self.work.parents if not path.exists()]
         self.work.mkdir(parents=True, exist_ok=True)
-        succeeded = False
-        (lock := contextlib.ExitStack()).enter_context(locked(self.work / "lock", self.busy_message()))
+        lock = contextlib.ExitStack()
+        lock.enter_context(locked(self.work / "lock", self.busy_message()))
         try:
-            self._make_room()
+            with lock, self._replacing_results(), self._ending_the_record():
+                yield
+        finally:
+            if not self._record.exists():
+                self._remove_work(new_parents)
+
+    def _replacing_results(self) -> contextlib.AbstractContextManager[None]:
+        """A block around the job, within its lock, in which a subclass deals with earlier results."""
+        return contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _ending_the_record(self) -> Iterator[None]:
+        try:
             yield
-            self._record.unlink(missing_ok=True)
-            succeeded = True
         except KeyboardInterrupt:
             if self._record.exists():
                 log.info(self.stop_advice())
             raise
         except InputError:
-            if self._began and not self.resuming and not self._checkpoints():  # So that the mend can run.
-                self._record.unlink()
+            if self._began and not self.resuming and not self._checkpoints():
+                self._record.unlink()  # So that the corrected command is not refused.
             raise
-        finally:
-            with lock:
-                if not succeeded and not (self._began and self._record.exists()):
-                    self._give_back_room()
-            if not self._record.exists():
-                shutil.rmtree(self.work, ignore_errors=True)
-                if self.work.exists():  # Windows and NFS cannot remove a file while an array maps it.
-                    gc.collect()
-                    shutil.rmtree(self.work, ignore_errors=True)
-                with contextlib.suppress(OSError):
-                    for path in made:
-                        path.rmdir()
+        self._record.unlink(missing_ok=True)
 
-    def _make_room(self) -> None:
-        """Prepare the place of the results, once the lock is held."""
-
-    def _give_back_room(self) -> None:
-        """Undo that, after a failure from which the job cannot go on."""
+    def _remove_work(self, new_parents: list[Path]) -> None:
+        shutil.rmtree(self.work, ignore_errors=True)
+        if self.work.exists():  # Windows and NFS cannot remove a file while an array maps it.
+            gc.collect()
+            shutil.rmtree(self.work, ignore_errors=True)
+        with contextlib.suppress(OSError):  # Only empty folders go.
+            for path in new_parents:
+                path.rmdir()
 
     def begin(self, arrays: Mapping[str, ArrayLike] | None = None) -> None:
-        """Record the job, once its set-up is known to be sound.
+        """Record the job, once its set-up is known to be sound. Unless it is resumed, earlier work is dropped.
 
         Args:
             arrays: Inputs that come from no file, under the names that messages use. Those of a stopped job must
                 be the same up to rounding.
         """
-        path, now = self.work / "inputs" / "checked.npz", [to_numpy(x) for x in (arrays or {}).values()]
-        if self.resuming and path.exists():
-            stored, header = read_arrays(path)
-            before = {name: stored[str(index)] for index, name in enumerate(header["names"])}
-            for name, values in zip(arrays or {}, now, strict=True):
-                if name in before and not is_close(before[name], values):
-                    self.refuse(f"that differs in its {name}")
-        if self.resuming and (self.earlier.get("versions") != package_versions() or "layout" not in self.earlier):
-            log.warning(
-                f"This {self.kind} was stopped under other versions of hoopejax or its libraries. It goes on, but "
-                "may not equal an unbroken one bit for bit."
-            )
+        inputs = {name: to_numpy(values) for name, values in (arrays or {}).items()}
+        checked = self.work / "inputs" / "checked.npz"
+        if self.resuming:
+            self._compare_arrays(inputs, checked)
+            if self.earlier.get("versions") != package_versions():
+                log.warning(
+                    f"This {self.kind} was stopped under other versions of hoopejax or its libraries. It continues, "
+                    "but may not equal an unbroken one bit for bit."
+                )
         if not self.leader:
             return
         if not self.resuming:
@@ -149,14 +143,37 @@ class JobFolder:
                 earlier.unlink()
         for abandoned in [*self.out.glob(".*.partial"), *self.work.rglob(".*.partial")]:
             abandoned.unlink()
-        if now and not path.exists():
-            write_checkpoint(path, now, {"names": list(arrays or {})})
-        write_json({"layout": 2, "first_release": self.is_of_first_release}, self._record, self.identity)
+        if inputs and not checked.exists():
+            write_checkpoint(checked, list(inputs.values()), {"names": list(inputs)})
+        self._write_record()
         self._began = True
 
+    def _compare_arrays(self, inputs: Mapping[str, Any], path: Path) -> None:
+        if not path.exists():
+            return
+        stored, header = read_arrays(path)
+        for index, name in enumerate(header["names"]):
+            if name in inputs and not is_close(stored[str(index)], inputs[name]):
+                self.refuse(f"that differs in its {name}")
+
+    def _all_remembered(self) -> dict[str, Any]:
+        return self._remembered | (self.earlier.get("remembered", {}) if self.resuming else {})
+
+    def _write_record(self) -> None:
+        write_json({"layout": JOB_LAYOUT, "remembered": self._all_remembered()}, self._record, self.identity)
+
+    def remember(self, name: str, value: Any) -> Any:
+        """The JSON value that the job first had under this name: `value`, or that of the stopped job."""
+        if name not in self._all_remembered():
+            self._remembered[name] = value
+            if self._began:
+                self._write_record()
+        return self._all_remembered()[name]
+
     def keep(self, name: str, made: PyTree) -> PyTree:
-        """The arrays that the job began with: `made` the first time, and the same values whenever it is resumed."""
-        path, (arrays, rest) = self.work / "inputs" / f"{name}.npz", eqx.partition(made, eqx.is_array)
+        """The arrays that the job first had under this name: `made`, or those of the stopped job."""
+        path = self.work / "inputs" / f"{name}.npz"
+        arrays, rest = eqx.partition(made, eqx.is_array)
         if not (self.resuming and path.exists()):
             if self.leader:
                 write_checkpoint(path, arrays, {})
@@ -166,7 +183,7 @@ class JobFolder:
         if all(to_numpy(old).tobytes() == to_numpy(new).tobytes() for old, new in pairs):
             return made
         log.warning(
-            f"Rounding has changed since this {self.kind} was stopped. It goes on with its own {name}, but may not "
+            f"Rounding has changed since this {self.kind} was stopped. It continues with its own {name}, but may not "
             "equal an unbroken one bit for bit."
         )
         return eqx.combine(kept, rest)
@@ -178,75 +195,6 @@ class JobFolder:
 
     def _checkpoints(self) -> list[Path]:
         return [*self.work.glob("*/checkpoint.npz"), *self.work.glob("*.npz")]
-
-
-class Job(JobFolder):
-    """A job whose results fill a folder. Its work is in a folder inside that one.
-
-    Args:
-        out, name, overwrite, keep: As in `output_folder`.
-        choices: Every argument that bears on the result, by keyword. A `Path` stands for the file's content.
-        files: The user's other files, under the names that messages use.
-        resume: Whether to go on with what is there.
-        kind: Such as "run" or "sweep". It names the folder of the work.
-    """
-
-    def __init__(
-        self,
-        out: Path | None,
-        name: str,
-        choices: Mapping[str, Any],
-        files: Mapping[str, Any] | None = None,
-        *,
-        resume: bool,
-        overwrite: bool,
-        keep: tuple[Path, ...] = (),
-        kind: str = "run",
-        leader: bool = True,
-    ) -> None:
-        if resume and out is None:
-            raise InputError(f"{argument('resume', True)} needs {argument('out')}, the folder of the stopped {kind}.")
-        stopped = out is not None and (out / f"unfinished-{kind}" / "settings.json").exists()
-        if stopped and kind == "run" and not (resume or overwrite):  # A sweep goes on unasked.
-            raise InputError(
-                f"{argument('out', out)} holds a stopped run. Add {argument('resume', True)} to go on, or "
-                f"{argument('overwrite', True)}."
-            )
-        resuming = stopped and (resume or not overwrite)
-        finished = resume and not (overwrite or stopped) and out is not None and (out / "summary.json").exists()
-        out = output_folder(out, name, overwrite=overwrite or resuming or finished, keep=keep)
-        work, identity = out / f"unfinished-{kind}", identify(choices, files)
-        super().__init__(work, out, identity, kind, resuming=resuming, leader=leader)
-        if finished:
-            self.finished, self.earlier = True, read_record(out / "summary.json")
-        if self.earlier and not self.is_sweep_of_first_release:
-            self.compare(identity, self.earlier["settings"] if resuming else self.earlier["settings"].get("flags"))
-        if finished and leader:
-            shutil.rmtree(work, ignore_errors=True)
-        self._overwrite, self._keep, self._aside = overwrite, keep, None
-        self._inputs = {x.resolve() for x in (*choices.values(), *(files or {}).values()) if isinstance(x, Path)}
-
-    def _make_room(self) -> None:
-        """Move the results and the stopped work of other jobs into this one's folder, which goes when it ends."""
-        for other in {path.parent for path in self.out.glob("unfinished-*/lock*")} - {self.work}:
-            with locked(other / "lock", f"Another job is writing to {self.out}. Stop it, or name another folder."):
-                pass
-        if self.resuming or self.finished:
-            return
-        output_folder(self.out, "", overwrite=self._overwrite, keep=self._keep)  # Another job may just have ended.
-        stopped = [path.parent for path in self.out.glob("unfinished-*/settings.json") if path.parent != self.work]
-        self._aside = self.work / "replaced"
-        set_aside([*results_in(self.out, self._inputs), *stopped], self._aside)
-
-    def _give_back_room(self) -> None:
-        if self._aside is not None:
-            put_back(self._aside, self.out, self._inputs)
-
-    @property
-    def is_sweep_of_first_release(self) -> bool:
-        """Whether `earlier` is of a sweep that recorded only what its arguments led to. The caller compares that."""
-        settings = self.earlier.get("settings", {})
-        return self.kind == "sweep" and "grid" in settings and "flags" not in settings
 
 
 def read_record(path: Path) -> dict[str, Any]:

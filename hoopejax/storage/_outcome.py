@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 
 from .._messages import table_number
 from ..analysis._climatology import Climatology
-from ..io._output import ORIGINAL_NAME, encodable_path, strict_json
+from ..io._output import ORIGINAL_NAME, encodable_path
 from ..io.results._climatology import read_climatology
 from ._job import read_record
 
@@ -67,9 +66,3 @@ class Outcome:
 def read_outcome(out: Path, tables: Tables | None = None) -> Outcome:
     """The outcome of a workflow that has written its summary."""
     return Outcome(out, read_record(out / "summary.json"), tables or {})
-
-
-def make_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> pd.DataFrame:
-    """A table whose first column labels its rows. None and infinities become NaN."""
-    cells = [[float("nan") if cell is None else cell for cell in strict_json(row)] for row in rows]
-    return pd.DataFrame(cells, columns=pd.Index(header)).set_index(header[0])

@@ -1,5 +1,6 @@
 """The devices and the processes that work is spread over."""
 
+import contextlib
 import os
 import re
 import zlib
@@ -9,7 +10,8 @@ import jax
 
 from .._arrays import count
 from .._errors import InputError
-from .._messages import argument
+from .._messages import argument, log
+from .._placement import default_platform
 
 _FIRST_PORT, _PORTS = 61440, 4096  # The range in which JAX picks a job's port.
 
@@ -32,6 +34,25 @@ def use_all_cores(cores: int | None = None) -> None:
             raise InputError(
                 f"JAX has already started with {started} CPU device(s). Call use_all_cores() before you use JAX."
             ) from None
+
+
+def start_cores(cores: int | None) -> None:
+    """Give JAX so many CPU devices, if it has not started yet. It cannot be done or undone later."""
+    if cores is not None:
+        with contextlib.suppress(InputError):
+            use_all_cores(cores)
+
+
+def local_devices(cores: int | None = None) -> list[Any]:
+    """This process's devices of the default device's platform, and of CPU devices no more than `cores`."""
+    devices = jax.local_devices(backend=default_platform())
+    if cores is None or devices[0].platform != "cpu":
+        return devices
+    if cores > len(devices):
+        log.warning(
+            f"JAX has started with {len(devices)} CPU device(s). For more, call use_all_cores() before you use it."
+        )
+    return devices[:cores]
 
 
 class _Task(NamedTuple):

@@ -14,11 +14,10 @@ from .._arrays import count
 from .._errors import InputError
 from .._messages import argument, log
 from .._xla import options
-from ..experiments.benchmark._cases import ACCELERATOR, CASES, CPU, SMALL, Case, Sweep, draw_shapes, find_case
-from ..experiments.benchmark._workloads import Workload
+from ..experiments._catalog import choose_cases
+from ..experiments._work import ACCELERATOR, CPU, SMALL, Case, Sweep, Workload
 from ..sweeps._sweep import sweep
 
-_SHAPES = 8
 _REPEATS = 12
 _ENOUGH_SECONDS = 1.5  # Work that has taken this long is not repeated.
 
@@ -54,9 +53,8 @@ def benchmark(*, case: Sequence[str] | str | None = None, small: bool = False, s
         both are within `tolerance`. The times are wall seconds. `speedup` is plain JAX's time over ours on the device,
         or on the CPU if there is no other. `attrs` names the device, the precision and JAX's version.
     """
-    shapes = draw_shapes(count(seed, argument("seed"), least=0), 2 if small else _SHAPES)
-    chosen = [case] if isinstance(case, str) else case or [*CASES, "shapes"]
-    makers = {name: find_case(name) for each in chosen for name in (shapes if each == "shapes" else [each])}
+    names = [case] if isinstance(case, str) else case or []
+    makers = choose_cases(names, count(seed, argument("seed"), least=0), small=small)
     device, cpu = _find_devices()
     if device.platform == "cpu":
         log.warning(

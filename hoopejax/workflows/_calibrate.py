@@ -1,26 +1,22 @@
 """`calibrate`: the offline step alone."""
 
-import shlex
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._errors import InputError
-from .._messages import argument, log
+from .._messages import argument
 from ..calibration._calibrate import Calibration
-from ..config._arguments import File, given, start_cores, workflow
-from ..experiments.convection._figures import threshold_posterior
-from ..experiments.convection._recipe import posterior_record, speedy_set_up
-from ..experiments.convection._setup import CALIBRATION_CYCLES, calibrate_speedy, check_weighting
-from ..io._output import write_figure, write_json
-from ..io._progress import progress_bar
+from ..config._arguments import File, given, workflow
+from ..experiments._recipe import SelfCalibrating
 from ..io.results._climatology import write_climatology
 from ..io.results._datasets import name_fields
-from ..storage._job import Job
-from ..storage._outcome import Outcome, make_table, read_outcome
+from ..storage._outcome import Outcome, read_outcome
+from ..storage._report import Report
+from ..sweeps._devices import start_cores
 from . import _setup
-from ._named import find_recipe
+from ._own import find_recipe
 
 
 @workflow
@@ -59,62 +55,41 @@ def calibrate(
     """
     start_cores(cores)
     own = given(stations=stations, boundary=boundary, truncation=truncation, spin_up_days=spin_up_days)
-    recipe = find_recipe(experiment, **own)
-    for name in given(window=window, step_size=step_size) if recipe.large else ():
-        raise InputError(f"{argument(name)} does not apply to speedy. Leave it out.")
-    for name in () if recipe.large else given(runs=runs, weighting=weighting, cores=cores):
-        raise InputError(f"{argument(name)} applies only to speedy. Leave it out.")
-    chosen: dict[str, Any] = {"sampler": sampler, "samples": samples}
-    if recipe.large:
-        check_weighting(weighting or "variability")
-        chosen = {"runs": runs or 100, "cycles": cycles or CALIBRATION_CYCLES, "weighting": weighting, **chosen}
+    recipe = find_recipe(experiment, **own, runs=runs, weighting=weighting)
+    if isinstance(recipe, SelfCalibrating):
+        refused, options = given(window=window, step_size=step_size), recipe.calibration_choices(cycles)
     else:
-        chosen = {"window": window, **chosen}
-    choices = {"cycles": cycles or recipe.cycles, "step_size": step_size, "seed": seed, **chosen}
+        refused, options = given(cores=cores), {"window": window}
+    for name in refused:
+        raise InputError(f"{argument(name)} does not apply to {recipe.name}. Leave it out.")
+    options |= {"sampler": sampler, "samples": samples}
+    choices = {"cycles": cycles or recipe.cycles, "step_size": step_size, "seed": seed, **options}
     job = _setup.open_job(recipe, "-calibration", choices, out, resume=resume, overwrite=overwrite)
     if job.finished:
         return read_outcome(job.out)
     with recipe.device_for(_setup.CALIBRATION_RUNS, is_all_work=True), job.claimed():
-        if recipe.large:
-            typed = given(runs=runs, cycles=cycles, sampler=sampler == "nuts" and sampler, samples=samples)
-            if job.is_of_first_release:  # Which knew no other.
-                chosen["weighting"] = "instrument"
-            typed |= given(weighting=chosen["weighting"])
-            calibration, label = _calibrate_speedy(job, seed, own, chosen, typed), "threshold (g/kg)"
+        if isinstance(recipe, SelfCalibrating):
+            report = Report(job.out, {"experiment": recipe.name, "seed": seed, "flags": job.identity})
+            calibration, summary = recipe.calibrate_alone(job, report, seed, **options)
+            write_climatology(calibration, job.out / "climatology.nc", report.settings)
+            summary |= _setup.climatology_entries(calibration.climatology, calibration)
         else:
-            problem, label = _setup.build(recipe, seed, cycles, None, step_size=step_size), recipe.label
+            problem = _setup.build(recipe, seed, cycles, None, step_size=step_size)
             _setup.begin(job, recipe, problem)
-            calibration = _setup.run_calibration(recipe, problem, seed, **chosen)
-            settings = _setup.describe(recipe, problem, seed, **chosen, flags=job.identity)
-            _setup.save_calibration(calibration, recipe, job.out, settings)
+            report = Report(job.out, _setup.describe(recipe, problem, seed, **options, flags=job.identity))
+            calibration = _setup.run_calibration(report, recipe, problem, seed, **options)
             summary = _setup.climatology_entries(calibration.climatology, calibration, problem.model)
-            write_json({**summary, "methods": {}}, job.out / "summary.json", settings)
+        header = ["parameter", "mean", "std", "R-hat", "effective samples"]
+        report.table(f"{recipe.name}: climatology", header, _rows(calibration, recipe.label))
+        return report.finish({**summary, "methods": {}})
+
+
+def _rows(calibration: Calibration, label: str) -> list[list[Any]]:
+    """One row for each value of each parameter."""
     found = calibration.climatology
     columns = map(jax.tree.leaves, (found.std, calibration.r_hat, calibration.effective_sample_size))
-    rows = [
+    return [
         [f"{name}{list(at) if at else ''}", mean[at], std[at], r_hat[at], int(np.nan_to_num(size[at]).round())]
         for (name, mean), std, r_hat, size in zip(name_fields(found.mean, label).items(), *columns, strict=True)
         for at in np.ndindex(mean.shape)
     ]
-    table = make_table(["parameter", "mean", "std", "R-hat", "effective samples"], rows)
-    return read_outcome(job.out, {f"{recipe.name}: climatology": table})
-
-
-def _calibrate_speedy(job: Job, seed: int, own: dict, chosen: dict, typed: dict) -> Calibration:
-    """Each finished run is in the user's cache, which is all that resuming needs."""
-    set_up = speedy_set_up(**own)
-    job.begin()
-    with progress_bar("Calibration runs", chosen["runs"]) as advance:
-        calibration = calibrate_speedy(_setup.keys(seed)[1], **set_up, progress=advance, **given(**chosen))
-    for problem in calibration.problems():
-        log.warning(problem.replace("Widen the box.", "The box is the paper's."))
-    words = ["hoopejax", "calibrate", "speedy", *["--float64"] * (_setup.precision() == "float64")]
-    for name, value in {**own, **typed, "seed": seed}.items():
-        words += [f"--{name.replace('_', '-')}", str(value)]
-    settings = {"experiment": "speedy", "seed": seed, **chosen, **own, "flags": job.identity}
-    found, record = calibration.climatology, posterior_record(calibration)
-    write_climatology(calibration, job.out / "climatology.nc", settings)
-    write_figure(threshold_posterior(record, float(found.mean), float(found.std)), job.out / "posterior.png")
-    summary = {"command": shlex.join(words), **_setup.climatology_entries(found, calibration), "posterior": record}
-    write_json({**summary, "methods": {}}, job.out / "summary.json", settings)
-    return calibration

@@ -11,11 +11,12 @@ from .._errors import InputError
 from .._messages import argument
 from ..cycle._experiment import Experiment
 from ..cycle._scores import Truth
-from ..experiments._recipe import FinishedRun, Recipe
-from ..io._output import write_figure
+from ..experiments._recipe import Recipe
+from ..experiments._report import FinishedRun
 from ..io.results._tuned import write_tuned
 from ..models._closure import StateDependent, check_predictors
 from ..plots._closure import learned_climatology
+from ..storage._report import Report
 from ..tuning._closures import learn_climatology
 
 _VALUES_IN_FIGURES = 20_000
@@ -50,19 +51,17 @@ def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> 
     return learn_climatology(experiment, **choices)
 
 
-def report_learning(run: FinishedRun) -> dict[str, dict[str, Any]]:
-    """Write and draw each method's learned climatology. Returns whether each has settled."""
-    scores = {}
+def report_learning(report: Report, run: FinishedRun) -> None:
+    """Write and draw each method's learned climatology, and add to its scores whether that has settled."""
     for method, result in run.results.items():
         experiment, fit = run.experiments[method], result.final._fit
         if fit is None or result.status.diverged or not isinstance(model := experiment.model, StateDependent):
             continue
         learned = dataclasses.replace(experiment, model=model.with_closure(fit.closure))
-        write_tuned(learned, run.out / f"tuned_{method}.json", run.settings)
+        write_tuned(learned, report.out / f"tuned_{method}.json", report.settings)
         figure = learned_climatology(learned, truth=_sample(experiment.truth, experiment.spin_up))
-        write_figure(figure, run.out / f"climatology_{method}.png")
-        scores[method] = {"climatology_settled": not fit.problems()}
-    return scores
+        report.figure(f"climatology_{method}", figure)
+        run.scores[method]["climatology_settled"] = not fit.problems()
 
 
 def _sample(truth: Truth | None, first: int) -> Truth | None:

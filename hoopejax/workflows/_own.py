@@ -1,7 +1,8 @@
-"""The recipe of a user's own experiment, from a TOML file or an object. It may have no truth."""
+"""The recipe of a workflow's `experiment`: a name, or the user's own from a TOML file or an object."""
 
 import dataclasses
-import functools
+import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +14,24 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arrays import field_names
 from .._errors import InputError
 from .._messages import argument
-from .._placement import on_cpu_if_small
+from .._placement import check_device
 from .._rows import by_name
+from ..analysis._climatology import Climatology
+from ..calibration._calibrate import Calibration
+from ..config._arguments import File, given
 from ..config._toml import ExperimentFile
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of
-from ..cycle._result import Result
+from ..cycle._result import Cycle, Result
 from ..cycle._scores import Score
 from ..diagnostics._departures import departures, diagnose
-from ..experiments._recipe import TITLES, FinishedRun, Recipe
-from ..experiments._report import SCORES, save_results
-from ..io._output import strict_json, write_figure
+from ..experiments._catalog import named_recipe, refuse_own_arguments
+from ..experiments._recipe import Recipe
+from ..experiments._report import SCORES, TITLES, FinishedRun
+from ..io._output import strict_json
+from ..models._model import Model
 from ..plots._diagnostics import diagnostics
-from ..storage._outcome import make_table
+from ..storage._report import Report
 
 _COLUMNS = {
     "bias": "mean",
@@ -36,117 +42,130 @@ _COLUMNS = {
 }
 
 
-def recipe_from_toml(path: Path) -> Recipe:
-    """Read an experiment file, run the Python file that it names, and read its data."""
-    file = ExperimentFile(path)
-    given, climatology = file.given, file.climatology
-    return Recipe(
-        path.stem,
-        file.build,
-        cycles=file.cycles,
-        members=file.members,
-        calibrate=file.calibrate,
-        scores=functools.partial(_scores, {"state": list(given.state), "parameter": list(given.parameters)}),
-        sweep_members=tuple(given.sweep.members),
-        state_inflation=(given.sweep.state_inflation[0], given.sweep.state_inflation[1]),
-        parameter_inflation=(given.sweep.parameter_inflation[0], given.sweep.parameter_inflation[1]),
-        climatology=None if climatology is None else lambda: climatology,
-        report=report_with_diagnostics,
-        extra=departures,
-        choices={"experiment": path},
-        files=file.files(),
-        arrays=file.arrays(),
-        synthetic=given.twin is not None,
-        learning=given.filter.chosen("predictors", "logarithm"),
-        learns=given.filter.learn_climatology,
-        physical=file.has_transform,
-        values=_count_values(file.fields.mean),
-    )
+def find_recipe(experiment: File | Experiment, **own: Any) -> Recipe:
+    """The recipe of a name, a TOML file or an object. `own` are the arguments that only some experiments have."""
+    check_device()
+    if not isinstance(experiment, File | Experiment):
+        raise InputError(f"experiment must be a name, a TOML file or an Experiment, not {type(experiment).__name__}.")
+    if isinstance(experiment, File) and not os.fspath(experiment).lower().endswith(".toml"):
+        return named_recipe(os.fspath(experiment), given(**own))
+    refuse_own_arguments(list(given(**own)))
+    return ObjectRecipe(experiment) if isinstance(experiment, Experiment) else TomlRecipe(Path(experiment))
 
 
-def recipe_from_experiment(whole: Experiment) -> Recipe:
-    """The recipe of a finished object. Fewer cycles or members than it has are its first ones."""
-    sizes = {"cycles": len(whole.observations), "members": whole.ensemble.size}
+class _UsersRecipe(Recipe):
+    """It may have no truth, so its report judges the innovations too."""
 
-    def build(_: PRNGKeyArray, **wanted: int) -> Experiment:
-        for name, size in wanted.items():
-            if size > sizes[name]:
-                raise InputError(f"{argument(name)} is {size}, but the experiment has only {sizes[name]}.")
-        if whole.spin_up >= wanted["cycles"]:
+    _names: dict[str, list[str]]
+    """The fields of the "state" and of the "parameter"."""
+
+    def extra(self, model: Model) -> Callable[[Cycle], Any]:
+        return departures(model)
+
+    def scores(self, result: Result) -> dict[str, Array]:
+        """Every field's scores. Those of the first of each part also stand as "state" and "parameter"."""
+        scores = result.summary()
+        for part, names in self._names.items():
+            first = next((name for name in names if f"{name}_rmse" in scores), None)
+            for prefix in ("", "smoothed_") if first else ():
+                for measure in dataclasses.fields(Score):
+                    if (value := scores.get(f"{prefix}{first}_{measure.name}")) is not None:
+                        scores.setdefault(f"{prefix}{part}_{measure.name}", value)
+        return scores
+
+    def report(self, report: Report, run: FinishedRun) -> None:
+        super().report(report, run)
+        rows, spin_up = [], run.experiment.spin_up
+        for method, result in run.results.items():
+            scores = run.scores[method]
+            scores |= {name: scores.get(name) for name in (*SCORES, "diagnostics")}
+            if result.final.failed_members:
+                scores["failed_members"] = int(result.final.failed_members)
+            if result.status.diverged:
+                continue
+            report.figure(f"{method}_diagnostics", diagnostics(result.extra, spin_up=spin_up))
+            found = diagnose(result.extra, spin_up=spin_up)
+            scores["diagnostics"] = {kind: dataclasses.asdict(one) for kind, one in found.items()}
+            for kind, one in found.items():
+                rows.append([f"{TITLES[method]}, {kind}", *(getattr(one, name) for name in _COLUMNS)])
+        if rows:
+            report.table("Innovations", ["method, variable", *_COLUMNS.values()], rows)
+
+
+class TomlRecipe(_UsersRecipe):
+    """Making one reads an experiment file, runs the Python file that it names, and reads its data."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = file = ExperimentFile(path)
+        keys = file.given
+        self._names = {"state": list(keys.state), "parameter": list(keys.parameters)}
+        self.name, self.cycles, self.members = path.stem, file.cycles, file.members
+        self.values = _count_values(file.fields.mean)
+        self.sweep_members = tuple(keys.sweep.members)
+        self.state_inflation = keys.sweep.state_inflation[0], keys.sweep.state_inflation[1]
+        self.parameter_inflation = keys.sweep.parameter_inflation[0], keys.sweep.parameter_inflation[1]
+        self.choices, self.files, self.arrays = {"experiment": path}, file.files(), file.arrays()
+        self.synthetic = keys.twin is not None
+        self.learning, self.learns = keys.filter.chosen("predictors", "logarithm"), keys.filter.learn_climatology
+        self.physical = file.has_transform
+
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+        return self._file.build(key, cycles=cycles, members=members)
+
+    def climatology(self) -> Climatology | None:
+        return self._file.climatology
+
+    def calibrate(
+        self, experiment: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
+    ) -> Calibration:
+        return self._file.calibrate(experiment, twin_key, key, **options)
+
+
+recipe_from_toml = TomlRecipe
+
+
+class ObjectRecipe(_UsersRecipe):
+    """The recipe of a finished `Experiment`. Fewer cycles or members than it has are its first ones."""
+
+    name = "experiment"
+    state_inflation = parameter_inflation = (1.0, 2.0)
+    synthetic = False
+
+    def __init__(self, whole: Experiment) -> None:
+        self._whole, self.cycles, self.members = whole, len(whole.observations), whole.ensemble.size
+        self.values = _count_values(whole.ensemble) // self.members
+        fields = eqx.filter_eval_shape(fields_of, whole.model, whole.ensemble)
+        self._names = {
+            "state": field_names(fields.state, "state"),
+            "parameter": field_names(fields.parameters, "parameter"),
+        }
+        # Functions cannot be hashed, so the experiment is identified by its first two analyses.
+        with self.device_for(self.members):
+            first = dataclasses.replace(whole, observations=whole.observations[:2], truth=None, spin_up=0).run()
+        arrays = {**vars(whole), "first analyses": (first.state, first.parameters)}
+        self.arrays = by_name(eqx.filter(arrays, eqx.is_array))
+        self.files = {"filter": [strict_json(jax.tree.map(lambda _: 0, whole.letkf))], "spin_up": whole.spin_up}
+
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+        whole = self._whole
+        for name, size, most in (("cycles", cycles, self.cycles), ("members", members, self.members)):
+            if size > most:
+                raise InputError(f"{argument(name)} is {size}, but the experiment has only {most}.")
+        if whole.spin_up >= cycles:
             raise InputError(
                 f"The spin-up of {whole.spin_up} cycles leaves none to score. Give more {argument('cycles')}."
             )
-        return first_part(whole, **wanted)
+        truth = whole.truth and whole.truth[:cycles]
+        return first_members(dataclasses.replace(whole, observations=whole.observations[:cycles], truth=truth), members)
 
-    # Its functions cannot be compared, but what they make of the first cycles can.
-    start = first_part(dataclasses.replace(whole, truth=None, spin_up=0), min(2, sizes["cycles"]), sizes["members"])
-    with on_cpu_if_small(values := _count_values(whole.ensemble)):
-        first = start.run()
-    arrays = eqx.filter({**vars(whole), "first analyses": (first.state, first.parameters)}, eqx.is_array)
-    fields, constraint = eqx.filter_eval_shape(fields_of, whole.model, whole.ensemble), whole.letkf.constraint
-    names = {"state": field_names(fields.state, "state"), "parameter": field_names(fields.parameters, "parameter")}
-    return Recipe(
-        "experiment",
-        build,
-        sizes["cycles"],
-        sizes["members"],
-        scores=functools.partial(_scores, names),
-        state_inflation=(1.0, 2.0),
-        parameter_inflation=(1.0, 2.0),
-        climatology=None if constraint is None else lambda: constraint.climatology,
-        report=report_with_diagnostics,
-        extra=departures,
-        files={"filter": [strict_json(jax.tree.map(lambda _: 0, whole.letkf))], "spin_up": whole.spin_up},
-        arrays=by_name(arrays),
-        synthetic=False,
-        values=values // sizes["members"],
-    )
+    def climatology(self) -> Climatology | None:
+        return getattr(self._whole.letkf.constraint, "climatology", None)
 
 
 def _count_values(tree: Any) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def first_part(experiment: Experiment, cycles: int, members: int) -> Experiment:
-    """The experiment with only its first cycles and its first members."""
-    return dataclasses.replace(
-        experiment,
-        ensemble=jax.tree.map(lambda x: x[:members], experiment.ensemble),
-        observations=experiment.observations[:cycles],
-        truth=experiment.truth and experiment.truth[:cycles],
-    )
-
-
-def _scores(fields: dict[str, list[str]], result: Result) -> dict[str, Array]:
-    """Every field's scores. Those of the first of each part also stand as "state" and "parameter"."""
-    scores = result.summary()
-    for part, names in fields.items():
-        first = next((name for name in names if f"{name}_rmse" in scores), None)
-        for prefix in ("", "smoothed_") if first else ():
-            for measure in dataclasses.fields(Score):
-                if (value := scores.get(f"{prefix}{first}_{measure.name}")) is not None:
-                    scores.setdefault(f"{prefix}{part}_{measure.name}", value)
-    return scores
-
-
-def report_with_diagnostics(run: FinishedRun) -> dict[str, dict[str, Any]]:
-    """The usual files, with a figure and a table of innovations. The recipe's `extra` must be `departures`."""
-    save_results(run.recipe, run.experiment, run.results, run.out, run.settings)
-    entries, rows, spin_up = {}, [], run.experiment.spin_up
-    for method, result in run.results.items():
-        entries[method] = {name: None for name in SCORES if name not in run.recipe.scores(result)} | {
-            "diagnostics": None
-        }
-        if result.final.failed_members:
-            entries[method]["failed_members"] = int(result.final.failed_members)
-        if result.status.diverged:
-            continue
-        found = diagnose(result.extra, spin_up=spin_up)
-        write_figure(diagnostics(result.extra, spin_up=spin_up), run.out / f"{method}_diagnostics.png")
-        entries[method]["diagnostics"] = {kind: dataclasses.asdict(one) for kind, one in found.items()}
-        rows += [
-            [f"{TITLES[method]}, {kind}", *(getattr(one, name) for name in _COLUMNS)] for kind, one in found.items()
-        ]
-    if rows:
-        run.tables["Innovations"] = make_table(["method, variable", *_COLUMNS.values()], rows)
-    return entries
+def first_members(experiment: Experiment, members: int) -> Experiment:
+    """The experiment with only the first members of its ensemble."""
+    return dataclasses.replace(experiment, ensemble=jax.tree.map(lambda x: x[:members], experiment.ensemble))

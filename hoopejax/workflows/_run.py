@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import datetime
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,28 +16,28 @@ from .._shards import sharded
 from ..analysis._climatology import Climatology
 from ..analysis._hoope import AnyMethod
 from ..analysis._inflation import Adaptive, Multiplicative
-from ..config._arguments import File, Numbers, given, local_devices, start_cores, whole_number, workflow
+from ..config._arguments import File, Numbers, given, whole_number, workflow
 from ..config._filter import with_method
 from ..config._values import numbers, parse_climatology, parse_inflation
 from ..cycle._experiment import Experiment
 from ..cycle._learning import learner_of
 from ..cycle._result import Save
 from ..cycle._smoother import Smoother
-from ..experiments._recipe import TITLES, FinishedRun, Recipe
-from ..experiments._report import report_scores, save_results
-from ..experiments.convection._store import trust_folder
+from ..experiments._recipe import Recipe
+from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
-from ..io._output import write_json
 from ..io._progress import progress_bar
 from ..io.results._tuned import method_of, read_tuned
 from ..models._bounded import Bounded
 from ..models._closure import StateDependent
-from ..storage._job import Job
-from ..storage._outcome import Outcome, Tables, read_outcome
-from ..storage._pieces import run_in_pieces
+from ..storage._chunks import run_in_chunks
+from ..storage._outcome import Outcome, read_outcome
+from ..storage._report import Report
+from ..storage._results import ResultsJob
+from ..sweeps._devices import local_devices, start_cores
 from . import _setup
 from ._learning import choose_learning, report_learning, with_learning
-from ._named import find_recipe
+from ._own import find_recipe
 
 _LEARNING = ("predictors", "logarithm")
 
@@ -109,7 +108,7 @@ def run(
             default device.
         cores: The CPU devices that share the work.
         checkpoint_every: The least time between checkpoints, in seconds.
-        resume: Go on with the stopped run in `out`, if there is one.
+        resume: Continue the stopped run in `out`, if there is one.
         out: The folder for the results. The default is a new one under results/.
         overwrite: Replace results that are already there.
     """
@@ -140,33 +139,33 @@ def run(
     learns = learn_climatology or (recipe.learns and not {"pso", "rtc"}.isdisjoint(method or ["rtc"]))
     if (learning := choose_learning(recipe, method, learns, predictors, logarithm)) is not None:
         recorded["learn_climatology"] = learning
-    if recipe.large and inflation is not None:  # Not only after a long set-up.
-        parse_inflation(changes["inflation"], has_parameters=not perfect_model)
-    if recipe.large and climatology is not None:
-        parse_climatology(recorded["climatology"])
+    if recipe.has_parameters is not None:  # Refuse bad values before a long set-up.
+        if inflation is not None:
+            parse_inflation(changes["inflation"], has_parameters=recipe.has_parameters)
+        if climatology is not None:
+            parse_climatology(recorded["climatology"])
     sizes = {
         "cycles": _published_cycles(recipe, cycles) if paper else cycles or recipe.cycles,
         "members": whole_number(recipe.members if members is None else members, "members", 2),
     }
     if tuned is not None:
-        recipe = dataclasses.replace(recipe, files={**recipe.files, "tuned file": _find_tuned_file(Path(tuned))})
+        recipe.files = {**recipe.files, "tuned file": _find_tuned_file(Path(tuned))}
     choices = {"method": method and sorted(method), **sizes, "seed": seed, **changes, **recorded}
     choices |= {"learn_climatology": learning is not None} | {key: (learning or {}).get(key) for key in _LEARNING}
     job = _setup.open_job(recipe, "", choices, out, resume=resume, overwrite=overwrite)
     if job.finished:
         return read_outcome(job.out)
-    if recipe.large:
-        recipe = dataclasses.replace(recipe, build=functools.partial(recipe.build, truth_folder=job.work))
-    if recipe.full_cycles and sizes["cycles"] < recipe.full_cycles:
+    recipe.job = job
+    if recipe.published_cycles and sizes["cycles"] < recipe.published_cycles:
         log.info(
             f"A shortened run of {sizes['cycles']:,} cycles. The published one is "
-            f"{argument('cycles', recipe.full_cycles)}."
+            f"{argument('cycles', recipe.published_cycles)}."
         )
     placed = recipe.device_for(sizes["members"], is_all_work=True)
-    with placed, job.claimed(), within_memory(), trust_folder(job.work if job.resuming else None):
+    with placed, job.claimed(), within_memory():
         devices = local_devices(cores) if recipe.large or cores is not None else None
         # No array that maps a file of the job may outlive this call, or Windows could not remove the file.
-        tables = _run_methods(
+        return _run_methods(
             job,
             recipe,
             _setup.build(recipe, seed, **sizes, **changes),
@@ -176,11 +175,10 @@ def run(
             devices,
             checkpoint_every,
         )
-    return read_outcome(job.out, tables)
 
 
 def _run_methods(
-    job: Job,
+    job: ResultsJob,
     recipe: Recipe,
     experiment: Experiment,
     chosen: Any,
@@ -188,7 +186,7 @@ def _run_methods(
     recorded: dict[str, Any],
     devices: list[Any] | None,
     seconds: float,
-) -> Tables:
+) -> Outcome:
     methods = _setup.choose_methods(recipe, experiment, chosen)
     climatology = _setup.given_climatology(recipe, experiment, recorded["climatology"])
 
@@ -197,59 +195,54 @@ def _run_methods(
             experiment = read_tuned(_find_tuned_file(recorded["tuned"]), experiment)
         return experiment if recorded["bounds"] is None else _with_bounds(experiment, recorded["bounds"])
 
-    _setup.check_run_of_first_release(job, recipe, apply_choices(experiment))
+    _setup.check_observations(job, recipe, apply_choices(experiment))
     _setup.begin(job, recipe, experiment)
     experiment = apply_choices(_setup.keep_inputs(job, recipe, experiment))
     if recorded["tuned"] is not None:
         methods = chosen or [method_of(experiment)]
         climatology = getattr(experiment.letkf.constraint, "climatology", None)
-    settings = _setup.describe(recipe, experiment, seed, **recorded, flags=job.identity)
-    climatology, summary = _setup.find_climatology(job, recipe, experiment, methods, climatology, settings)
+    report = Report(job.out, _setup.describe(recipe, experiment, seed, **recorded, flags=job.identity))
+    climatology, summary = _setup.find_climatology(job, recipe, experiment, methods, climatology, report)
 
     smoother = Smoother(recorded["lag"], recorded["lag_damping"]) if recorded["lag"] else None
-    controls = {} if recipe.controls is None else recipe.controls(experiment)
+    controls = recipe.controls(experiment)
     experiments, results = {}, {}
     for method in [*methods, *controls]:
         if (one := controls.get(method)) is None:
             one = dataclasses.replace(experiment, letkf=with_method(experiment.letkf, method, climatology))
-            one = one if recipe.adapt is None else recipe.adapt(one, method, job)
+            one = recipe.adapt(one, method)
             one = with_learning(one, recorded.get("learn_climatology"))
         experiments[method] = one
-        if recipe.pieces.is_brief(one) and climatology is not None and learner_of(one.model) is None:
+        if recipe.chunks.is_brief(one) and climatology is not None and learner_of(one.model) is None:
             shared = AnyMethod.like(one.letkf.constraint, climatology)  # Compilation takes most of its time.
             one = dataclasses.replace(one, letkf=copy_with(one.letkf, constraint=shared))
-        save = Save(inflation=True, extra=recipe.extra and recipe.extra(one.model))
-        options = {"pieces": recipe.pieces, "folder": job.work / method, "seconds": seconds}
+        save = Save(inflation=True, extra=recipe.extra(one.model))
+        options = {"chunks": recipe.chunks, "folder": job.work / method, "seconds": seconds}
         with (
             contextlib.nullcontext() if devices is None else sharded(devices),
             progress_bar(TITLES[method], len(one.observations)) as advance,
         ):
-            results[method] = run_in_pieces(one, save, advance, None if method in controls else smoother, **options)
+            results[method] = run_in_chunks(one, save, advance, None if method in controls else smoother, **options)
         for problem in results[method].problems():
             log.warning(f"{TITLES[method]}: {problem}")
 
     scores = {each: {**recipe.scores(x), "observations": vars(x.counts)} for each, x in results.items()}
-    finished = FinishedRun(recipe, experiment, experiments, results, climatology, job.out, settings)
-    if recipe.report is None:
-        save_results(recipe, experiment, results, job.out, settings)
-    else:
-        for each, more in recipe.report(finished).items():
-            scores[each] = scores.get(each, {}) | more
-    for each, more in report_learning(finished).items():
-        scores[each] |= more
-    write_json({**summary, "methods": scores}, job.out / "summary.json", settings)
-    return finished.tables | report_scores(recipe, experiment, {each: scores[each] for each in results})
+    finished = FinishedRun(experiment, experiments, results, climatology, scores)
+    recipe.report(report, finished)
+    report_learning(report, finished)
+    report_scores(report, recipe.name, experiment, {method: scores[method] for method in results})
+    return report.finish({**summary, "methods": scores})
 
 
 def _published_cycles(recipe: Recipe, cycles: int | None) -> int:
     paper = argument("paper", True)
-    if recipe.full_cycles is None:
+    if recipe.published_cycles is None:
         raise InputError(
             f"{paper} does not apply to {recipe.name}, which is not from the paper. Give {argument('cycles')}."
         )
-    if cycles not in (None, recipe.full_cycles):
-        raise InputError(f"{paper} means {argument('cycles', recipe.full_cycles)}. Give one of the two.")
-    return recipe.full_cycles
+    if cycles not in (None, recipe.published_cycles):
+        raise InputError(f"{paper} means {argument('cycles', recipe.published_cycles)}. Give one of the two.")
+    return recipe.published_cycles
 
 
 def _find_tuned_file(path: Path) -> Path:

@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._arrays import copy_with, digest
+from .._arrays import copy_with
 from .._errors import InputError
 from .._messages import argument, log
+from .._migrations import has_other_observations, is_sweep_without_arguments
 from ..analysis._climatology import Climatology
 from ..calibration._calibrate import Calibration
 from ..config._arguments import given, whole_number
@@ -17,9 +18,8 @@ from ..config._filter import with_radius
 from ..config._values import parse_climatology, parse_inflation, parse_radius
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members, steps_per_row
-from ..experiments._recipe import Recipe, keys
-from ..io._limits import require_memory
-from ..io._output import strict_json, write_figure, write_json
+from ..experiments._recipe import Recipe, keys, require_room
+from ..io._output import strict_json, write_json
 from ..io._progress import progress_bar
 from ..io.results._climatology import read_climatology, write_climatology
 from ..models._bounded import Bounded
@@ -27,23 +27,18 @@ from ..models._bounded_state import BoundedState
 from ..models._model import Model, steps_in, wrappers_of
 from ..models._view import View
 from ..plots._estimates import posterior
-from ..storage._checkpoint import is_key
-from ..storage._job import Job, read_record
+from ..storage._job import read_record
 from ..storage._program import program_numbers
+from ..storage._report import Report
+from ..storage._results import ResultsJob
 
 CALIBRATION_RUNS = 100
 """The usual number. They advance together, like the members of an ensemble."""
-_BYTES_PER_VALUE, _VALUES_OF_A_LARGE_MODEL = 16, 200_000
 
 
 def precision() -> str:
     """The name of the type that JAX computes in."""
     return jax.dtypes.canonicalize_dtype(float).name
-
-
-def require_room(values: int, work: str, keyword: str) -> None:
-    """Refuse work that holds more values than fit in memory, with the copies that making them takes."""
-    require_memory(values * _BYTES_PER_VALUE, work, f"Lower {argument(keyword)}.")
 
 
 def build(
@@ -59,14 +54,12 @@ def build(
 ) -> Experiment:
     """The experiment, with the arguments applied to its model and its usual filter."""
     members = whole_number(recipe.members if members is None else members, "members", 2)
-    if recipe.large:  # Its truth goes to the disk.
-        require_room(members * _VALUES_OF_A_LARGE_MODEL, f"An ensemble of {members:,} members", "members")
-    else:
-        require_room(members * recipe.values, f"An ensemble of {members:,} members", "members")
-        length = (cycles or recipe.cycles) * recipe.synthetic
-        require_room(length * recipe.values, f"A twin of {length:,} cycles", "cycles")
+    cycles = cycles or recipe.cycles
+    require_room(members * recipe.values, f"An ensemble of {members:,} members", "members")
+    if recipe.synthetic and not recipe.large:  # A large truth goes to the disk.
+        require_room(cycles * recipe.values, f"A twin of {cycles:,} cycles", "cycles")
     with progress_bar("Set-up"), recipe.device_for(1):  # A truth is one member.
-        experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles or recipe.cycles, members=members))
+        experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles, members=members))
     letkf, model = experiment.letkf, experiment.model
     if inflation is not None:
         has_parameters = experiment.ensemble.parameters is not None
@@ -102,20 +95,20 @@ def choose_methods(recipe: Recipe, experiment: Experiment, chosen: Any) -> list[
     return chosen or allowed
 
 
-def open_job(recipe: Recipe, suffix: str, choices: dict[str, Any], out: Any, **options: Any) -> Job:
-    """The job of a recipe. `choices` are the arguments that bear on its result, and `options` go to `Job`."""
+def open_job(recipe: Recipe, suffix: str, choices: dict[str, Any], out: Any, **options: Any) -> ResultsJob:
+    """The job of a recipe. `choices` are the arguments that bear on its result, and `options` go to the job."""
     choices = {"experiment": recipe.name, "float64": precision() == "float64", **choices, **recipe.choices}
     if isinstance(source := choices.get("climatology"), str) and Path(source).is_file():
         choices["climatology"] = Path(source)
         options["keep"] = (Path(source),) * source.endswith(".nc")
-    job = Job(out, recipe.name + suffix, choices, recipe.files, **options)
-    if job.finished and not job.is_sweep_of_first_release:
+    job = ResultsJob(out, recipe.name + suffix, choices, recipe.files, **options)
+    if job.finished and not is_sweep_without_arguments(job.earlier):
         log.info("It is already finished.")
     return job
 
 
-def begin(job: Job, recipe: Recipe, experiment: Experiment) -> None:
-    """Record the job. A user's model must go on with the same numbers, wherever its code has taken them from."""
+def begin(job: ResultsJob, recipe: Recipe, experiment: Experiment) -> None:
+    """Record the job. A user's model must continue with the same numbers, wherever its code has taken them from."""
     arrays = dict(recipe.arrays)
     if recipe.arrays or "model.file" in recipe.files:
         model, row = experiment.model, experiment.observations[0]
@@ -127,7 +120,7 @@ def begin(job: Job, recipe: Recipe, experiment: Experiment) -> None:
     job.begin(arrays)
 
 
-def keep_inputs(job: Job, recipe: Recipe, experiment: Experiment, name: str = "truth") -> Experiment:
+def keep_inputs(job: ResultsJob, recipe: Recipe, experiment: Experiment, name: str = "truth") -> Experiment:
     """The experiment with the members, the truth and the observations that its job began with."""
 
     def made_up(experiment: Experiment) -> dict[str, Any]:
@@ -143,11 +136,9 @@ def keep_inputs(job: Job, recipe: Recipe, experiment: Experiment, name: str = "t
     return dataclasses.replace(experiment, **kept)
 
 
-def check_run_of_first_release(job: Job, recipe: Recipe, experiment: Experiment) -> None:
-    """Such a run kept no truth, only a fingerprint of its observations. It cannot go on with other ones."""
-    before = job.earlier.get("inputs", {}).get("observations")
-    leaves = [x for x in jax.tree.leaves(experiment.observations) if eqx.is_array_like(x) and not is_key(x)]
-    if before is None or recipe.large or before == digest(*leaves):
+def check_observations(job: ResultsJob, recipe: Recipe, experiment: Experiment) -> None:
+    """A stopped run that kept only a fingerprint of its observations cannot continue with other ones."""
+    if recipe.large or not has_other_observations(job.earlier, experiment.observations):
         return
     if not recipe.synthetic:
         job.refuse("that differs in its observations")
@@ -155,17 +146,17 @@ def check_run_of_first_release(job: Job, recipe: Recipe, experiment: Experiment)
     job.forget_checkpoints()
 
 
-def run_calibration(recipe: Recipe, experiment: Experiment, seed: int, **options: Any) -> Calibration:
-    """The offline step. Options that are None take their defaults."""
-    if recipe.calibrate is None:
-        raise InputError(
-            f"{recipe.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')} "
-            f"or {argument('method', 'nohoope')}."
-        )
+def run_calibration(
+    report: Report | None, recipe: Recipe, experiment: Experiment, seed: int, **options: Any
+) -> Calibration:
+    """The offline step, with its file and its figure in any report. Options that are None take their defaults."""
     with progress_bar("Calibration"), recipe.device_for(CALIBRATION_RUNS):
         calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **given(**options)))
     for problem in calibration.problems():
         log.warning(problem)
+    if report is not None:
+        write_climatology(calibration, report.out / "climatology.nc", report.settings)
+        report.figure("posterior", posterior(calibration, recipe.label))
     return calibration
 
 
@@ -183,12 +174,12 @@ def has_transform(model: Model) -> bool:
 
 
 def find_climatology(
-    job: Job,
+    job: ResultsJob,
     recipe: Recipe,
     experiment: Experiment,
     methods: list[str],
     found: Climatology | None,
-    settings: dict[str, Any],
+    report: Report,
 ) -> tuple[Climatology | None, dict[str, Any]]:
     """The climatology, if one is `found` already or a method needs one, and the summary's entries for it.
 
@@ -199,27 +190,18 @@ def find_climatology(
     stored, record = job.work / "climatology.nc", job.work / "climatology.json"
     if job.resuming and record.exists():
         return read_climatology(stored), read_record(record)["summary"]
-    calibration = None
-    if recipe.climatology is None:
-        calibration = run_calibration(recipe, experiment, settings["seed"], window=settings["window"])
+    calibration, found = None, recipe.climatology()
+    seed, window = report.settings["seed"], report.settings["window"]
+    if found is None:
+        calibration = run_calibration(report if job.leader else None, recipe, experiment, seed, window=window)
         found = calibration.climatology
-    elif settings["window"] is not None:
+    elif window is not None:
         raise InputError(f"{argument('window')} does not apply to {recipe.name}. Leave it out.")
-    else:
-        found = recipe.climatology()
     entries = climatology_entries(found, calibration, experiment.model)
     if job.leader:
-        if calibration is not None:
-            save_calibration(calibration, recipe, job.out, settings)
         write_climatology(found, stored)
         write_json({"summary": entries}, record, {})
     return found, entries
-
-
-def save_calibration(calibration: Calibration, recipe: Recipe, out: Path, settings: dict[str, Any]) -> None:
-    """Write a calibration's file and figure."""
-    write_climatology(calibration, out / "climatology.nc", settings)
-    write_figure(posterior(calibration, recipe.label), out / "posterior.png")
 
 
 def climatology_entries(

@@ -13,31 +13,33 @@ from jaxtyping import Array
 
 from .._errors import InputError
 from .._messages import argument, log
+from .._migrations import flat_sweep_settings, is_sweep_without_arguments
 from .._placement import default_platform
 from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
-from ..config._arguments import File, Numbers, as_list, local_devices, start_cores, whole_number, workflow
+from ..config._arguments import File, Numbers, as_list, whole_number, workflow
 from ..config._filter import with_method
 from ..cycle._experiment import Experiment
 from ..cycle._result import Save
 from ..diagnostics._departures import squared_innovations
-from ..experiments._recipe import TITLES, Recipe
-from ..experiments._report import SCORES
-from ..io._output import strict_json, write_figure, write_json, write_netcdf
+from ..experiments._recipe import Recipe, require_room
+from ..experiments._report import SCORES, TITLES
+from ..io._output import strict_json
 from ..io._progress import progress_bar
 from ..plots._heat_maps import heat_maps
-from ..storage._job import Job
-from ..storage._outcome import Outcome, Tables, make_table, read_outcome
-from ..sweeps._devices import join_processes
+from ..storage._outcome import Outcome, read_outcome
+from ..storage._report import Report
+from ..storage._results import ResultsJob
+from ..sweeps._devices import join_processes, local_devices, start_cores
 from ..sweeps._sweep import run_sweep
 from . import _setup
-from ._named import find_recipe
+from ._own import find_recipe, first_members
 
 _COSTS = ("cpu_seconds", "wall_seconds", "compile_seconds")
 _AXES = ("state_inflation", "parameter_inflation")
 _TITLES = {**SCORES, "innovation_rmse": "RMS innovation, in observation errors"}
-# The best cell of a short run may diverge in a long one, so this many go on, by each of RMSE and R.
+# The best cell of a short run may diverge in a long one, so this many are run again, by each of RMSE and R.
 _FINALISTS = 16
 
 
@@ -93,18 +95,18 @@ def sweep(
     choices = {"method": method and sorted(method), "members": sizes, "cycles": cycles or recipe.cycles, "seed": seed}
     options = {"resume": resume, "overwrite": overwrite, "kind": "sweep", "leader": jax.process_index() == 0}
     job = _setup.open_job(recipe, "-sweep", choices | changes | recorded, out, **options)
-    if job.finished and not job.is_sweep_of_first_release:
+    if job.finished and not is_sweep_without_arguments(job.earlier):
         return read_outcome(job.out)
     _wait_for_all("folder checked")
     with job.claimed():
         problem = _setup.build(recipe, seed, cycles, sizes[-1], **changes)
         methods = _setup.choose_methods(recipe, problem, method)
         cells = len(methods) * len(sizes) * grid ** (1 if problem.ensemble.parameters is None else 2)
-        _setup.require_room(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
+        require_room(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
         settings = _setup.describe(recipe, problem, seed, methods=methods, **recorded, flags=job.identity)
         settings["members"] = sizes
-        if job.is_sweep_of_first_release:
-            job.compare(_flatten(strict_json(settings)), _flatten(job.earlier["settings"]))
+        if is_sweep_without_arguments(job.earlier):
+            job.compare(flat_sweep_settings(strict_json(settings)), flat_sweep_settings(job.earlier["settings"]))
         if job.finished:
             log.info("It is already finished.")
             return read_outcome(job.out)
@@ -115,11 +117,12 @@ def sweep(
         if final_cycles is not None:
             final = _setup.build(recipe, seed, final_cycles, sizes[-1], **changes)
             final = _setup.keep_inputs(job, recipe, final, "longer truth")
-        found, summary = _setup.find_climatology(job, recipe, final, methods, found, settings)
+        report = Report(job.out, settings)
+        found, summary = _setup.find_climatology(job, recipe, final, methods, found, report)
         devices = local_devices(cores) if jax.process_count() == 1 else jax.devices(default_platform())
-        tables = _InflationSweep(recipe, job, settings, devices).run(problem, final, found, summary)
+        outcome = _InflationSweep(recipe, job, report, devices).run(problem, final, found, summary)
     _wait_for_all("results written")
-    return read_outcome(job.out, tables) if job.leader else Outcome(job.out, {}, {})
+    return outcome
 
 
 def _wait_for_all(moment: str) -> None:
@@ -127,27 +130,21 @@ def _wait_for_all(moment: str) -> None:
         multihost_utils.sync_global_devices(moment)
 
 
-def _flatten(settings: dict[str, Any]) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(settings, is_leaf=lambda x: not isinstance(x, dict))
-    flat = {jax.tree_util.keystr(path, simple=True, separator="."): value for path, value in leaves}
-    return flat | {"localization": settings["filter"]["localization"] is not None}
-
-
 @dataclasses.dataclass
 class _InflationSweep:
     """Every method at every ensemble size. Until it ends, finished blocks stay with the job."""
 
     recipe: Recipe
-    job: Job
-    settings: dict[str, Any]
+    job: ResultsJob
+    report: Report
     devices: list[Any]
     cost: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(_COSTS, 0.0))
 
     def run(
         self, experiment: Experiment, final: Experiment, climatology: Climatology | None, summary: dict[str, Any]
-    ) -> Tables:
+    ) -> Outcome:
         """Sweep `experiment`, score the best cells and adaptive inflation on `final`, and write it all."""
-        methods, sizes = self.settings["methods"], self.settings["members"]
+        methods, sizes = self.report.settings["methods"], self.report.settings["members"]
         truth = experiment.truth
         part = "innovation" if truth is None else "state" if truth.parameters is None else "parameter"
         grids, tables = [], {method: {} for method in methods}
@@ -156,16 +153,16 @@ class _InflationSweep:
             grids.append([])
             for size in sizes:
                 label = f"{TITLES[method]}, {size} members"
-                grids[-1].append(grid := self._grid(_first_members(experiment, size), letkf, label))
+                grids[-1].append(grid := self._grid(first_members(experiment, size), letkf, label))
                 cells = grid.stack(cell=_AXES).reset_index("cell")
                 if final is not experiment:
-                    cells = self._finalists(cells, part, _first_members(final, size), letkf, f"{label}, best")
+                    cells = self._finalists(cells, part, first_members(final, size), letkf, f"{label}, best")
                 if self.job.leader:
                     with progress_bar("  adaptive"), self.recipe.device_for(size):
-                        adaptive = self._scores(_first_members(final, size), letkf.with_inflation(Adaptive()))
+                        adaptive = self._scores(first_members(final, size), letkf.with_inflation(Adaptive()))
                         tables[method][size] = {**_best_cells(cells, part), "adaptive": jax.device_get(adaptive)}
         if not self.job.leader:
-            return {}
+            return Outcome(self.job.out, {}, {})
         scores = xr.combine_nested(grids, ["method", "members"], combine_attrs="drop")
         scores = scores.assign_coords(method=methods, members=sizes).transpose("method", "members", *_AXES)
         return self._write(scores, tables, part, summary)
@@ -190,7 +187,8 @@ class _InflationSweep:
         def cell(state_inflation: Array, parameter_inflation: Array) -> dict[str, Array]:
             return self._scores(experiment, letkf.with_inflation(Multiplicative(state_inflation, parameter_inflation)))
 
-        axes = {name: np.linspace(*getattr(self.recipe, name), num=self.settings["grid"]).round(10) for name in _AXES}
+        points = self.report.settings["grid"]
+        axes = {name: np.linspace(*getattr(self.recipe, name), num=points).round(10) for name in _AXES}
         if experiment.ensemble.parameters is None:
             axes["parameter_inflation"] = np.ones(1)
         return self._sweep(cell, axes, label)
@@ -205,37 +203,31 @@ class _InflationSweep:
         scores = self._sweep(cell, {"factors": np.stack([cells[name].values for name in _AXES], 1)}, label)
         return cells.assign({name: ("cell", values.values) for name, values in scores.items()})
 
-    def _write(self, scores: xr.Dataset, tables: dict[str, dict], part: str, summary: dict[str, Any]) -> Tables:
-        write_netcdf(scores, self.job.out / "sweep.nc", self.settings)
+    def _write(self, scores: xr.Dataset, tables: dict[str, dict], part: str, summary: dict[str, Any]) -> Outcome:
+        self.report.dataset("sweep", scores)
         titled = scores.assign_coords(method=[TITLES[method] for method in tables])
         for name in _TITLES:
             if name in scores:
                 figure = heat_maps(titled[name], larger_is_better=name.endswith("correlation"))
-                write_figure(figure, self.job.out / f"{name}.png")
+                self.report.figure(name, figure)
         methods = {}
         for method, by_size in tables.items():
             best = [{**row["least_rmse"], "members": size} for size, row in by_size.items()]
             overall = min(best, key=lambda row: np.nan_to_num(row[f"{part}_rmse"], nan=np.inf))
             methods[method] = {**overall, "by_members": by_size}
-        write_json({**summary, "methods": methods, **self.cost}, self.job.out / "summary.json", self.settings)
         if lost := int(((scores["ill_conditioned"] > 0) & ~scores["diverged"]).sum()):
             log.warning(
                 f"{lost} cells that did not diverge lost digits in some cycle. See ill_conditioned in sweep.nc."
             )
         header = ["members", *(f"{TITLES[method]} {kind}" for method in tables for kind in ("optimal", "adaptive"))]
-        shown = {}
         for name, choice in ((f"{part}_rmse", "least_rmse"), (f"{part}_correlation", "greatest_correlation")):
             if name in scores:
                 rows = [
                     [size, *(table[size][kind][name] for table in tables.values() for kind in (choice, "adaptive"))]
-                    for size in self.settings["members"]
+                    for size in self.report.settings["members"]
                 ]
-                shown[_TITLES[name]] = make_table(header, rows)
-        return shown
-
-
-def _first_members(experiment: Experiment, members: int) -> Experiment:
-    return dataclasses.replace(experiment, ensemble=jax.tree.map(lambda x: x[:members], experiment.ensemble))
+                self.report.table(_TITLES[name], header, rows)
+        return self.report.finish({**summary, "methods": methods, **self.cost})
 
 
 def _orders(cells: xr.Dataset, part: str) -> dict[str, np.ndarray]:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -20,21 +19,21 @@ from ..config._values import numbers
 from ..cycle._experiment import Experiment
 from ..cycle._result import Result, Save
 from ..cycle._smoother import Smoother
-from ..experiments._recipe import TITLES, Recipe
-from ..experiments._report import report_scores, save_results
-from ..io._output import write_figure, write_json
+from ..experiments._recipe import Recipe
+from ..experiments._report import TITLES, report_scores, report_series
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
 from ..io.results._tuned import filter_record, write_tuned
 from ..models._model import steps_in
 from ..plots._tuning import skill_curves, tuning_history
-from ..storage._outcome import Outcome, Tables, make_table, read_outcome
+from ..storage._outcome import Outcome
+from ..storage._report import Report
 from ..tuning import _tune
 from ..tuning._closures import add_closure
 from ..tuning._settings import choose
 from ..tuning._skill import count_starts, forecast_skill
 from . import _setup
-from ._named import find_recipe
+from ._own import find_recipe
 
 _RELAXATION_CYCLES = (math.inf, 16, 4, 1)
 
@@ -86,9 +85,7 @@ def tune(
     """
     recipe = find_recipe(experiment)
     form = _closure_options(learn_closure, given(closure=closure, neighbours=neighbours, memory=memory))
-    job = _setup.open_job(
-        recipe, "-tuned", {"climatology": climatology}, out, resume=False, overwrite=overwrite, kind="tuning"
-    )
+    job = _setup.open_job(recipe, "-tuned", {"climatology": climatology}, out, overwrite=overwrite, kind="tuning")
     changes = {"inflation": inflation, "inflate": inflate, "radius": radius, "step_size": step_size}
     members = whole_number(recipe.members if members is None else members, "members", 2)
     with recipe.device_for(members, is_all_work=True), job.claimed():
@@ -107,7 +104,7 @@ def tune(
         recorded = {"climatology": climatology, "closure": form, **options, "lag": lag, "lag_damping": lag_damping}
         settings = _setup.describe(recipe, next(iter(starts.values())), seed, **recorded, forecast=forecast)
         smoother = Smoother(lag, lag_damping) if lag else None
-        return read_outcome(job.out, _tune_and_report(recipe, starts, options, smoother, forecast, job.out, settings))
+        return _tune_and_report(Report(job.out, settings), recipe, starts, options, smoother, forecast)
 
 
 def _closure_options(wanted: bool, options: dict[str, Any]) -> dict[str, Any] | None:
@@ -138,7 +135,7 @@ def _starting_points(
         ends = recipe.state_inflation, recipe.parameter_inflation
         letkf = letkf.with_inflation(Multiplicative(*(math.sqrt(low * high) for low, high in ends)))
     climatology = _setup.given_climatology(recipe, experiment, source)
-    if climatology is None and recipe.climatology is not None:
+    if climatology is None:
         climatology = recipe.climatology()
     if climatology is None and {"pso", "rtc"} & set(methods):
         if recipe.physical:
@@ -156,14 +153,13 @@ def _starting_points(
 
 
 def _tune_and_report(
+    report: Report,
     recipe: Recipe,
     starts: Mapping[str, Experiment],
     options: Mapping[str, Any],
     smoother: Smoother | None,
     leads: int,
-    out: Path,
-    settings: Mapping[str, Any],
-) -> Tables:
+) -> Outcome:
     """Tune each method, run it, and write all that came of it."""
     for start in starts.values():  # Refuse bad arguments before the first long step.
         choose(start, options["learn"])
@@ -175,7 +171,7 @@ def _tune_and_report(
     first = dataclasses.replace(first, spin_up=max(first.spin_up, training))
     if leads:
         count_starts(first, leads, leads)
-    settings = {**settings, "training_cycles": training, "spin_up": first.spin_up}
+    report.settings |= {"training_cycles": training, "spin_up": first.spin_up}
 
     results, scores, rows, climatology = {}, {}, [], None
     for method, start in starts.items():
@@ -185,8 +181,8 @@ def _tune_and_report(
         tuned, losses = tuning.experiment, tuning.held_out_loss
         errors = [np.nanmax(np.asarray(each.observations.error_std, np.float32)) for each in (tuned, start)]
         factor = float(errors[0] / errors[1])
-        write_tuned(tuned, out / f"tuned_{method}.json", settings, error_factor=factor)
-        write_figure(tuning_history(tuning), out / f"tuning_{method}.png")
+        write_tuned(tuned, report.out / f"tuned_{method}.json", report.settings, error_factor=factor)
+        report.figure(f"tuning_{method}", tuning_history(tuning))
         with progress_bar(f"Scoring {title}"):
             results[method] = before = _run_whole(tuned, smoother)
             if tuning.kept_step:
@@ -202,17 +198,16 @@ def _tune_and_report(
         }
         if leads:
             with progress_bar(f"Forecasts from {title}"):
-                scores[method]["forecast"] = _score_forecasts(tuned, leads, recipe, out / f"forecast_{method}.png")
+                scores[method]["forecast"] = _score_forecasts(report, method, tuned, leads, recipe.label)
         if tuned.letkf.constraint is not None:
             climatology = tuned.letkf.constraint.climatology
         rows += [[title, name, values[0], values[tuning.kept_step]] for name, values in tuning.history.items()]
         rows.append([title, "held-out loss", losses.get(0), losses.get(tuning.kept_step)])
 
-    save_results(recipe, first, results, out, settings)
-    summary = _setup.climatology_entries(climatology, model=first.model)
-    write_json({**summary, "methods": scores}, out / "summary.json", settings)
-    learned = make_table(["method", "setting", "start", "tuned"], rows)
-    return {f"Learned from cycles 1 to {training:,}": learned} | report_scores(recipe, first, scores)
+    report_series(report, recipe.label, first, results)
+    report.table(f"Learned from cycles 1 to {training:,}", ["method", "setting", "start", "tuned"], rows)
+    report_scores(report, recipe.name, first, scores)
+    return report.finish({**_setup.climatology_entries(climatology, model=first.model), "methods": scores})
 
 
 def _run_whole(experiment: Experiment, smoother: Smoother | None) -> Result:
@@ -221,12 +216,12 @@ def _run_whole(experiment: Experiment, smoother: Smoother | None) -> Result:
     return eqx.combine(jax.device_put(arrays), rest).run(save=Save(inflation=True), smoother=smoother)
 
 
-def _score_forecasts(experiment: Experiment, leads: int, recipe: Recipe, figure: Path) -> dict[str, Any]:
+def _score_forecasts(report: Report, method: str, experiment: Experiment, leads: int, label: str) -> dict[str, Any]:
     """Draw the skill of persistence and of any relaxations, and return the summary's entry."""
     interval = steps_in(experiment.model, experiment.observations.interval) * experiment.model.step_size
     scales = _RELAXATION_CYCLES if experiment.letkf.constraint else _RELAXATION_CYCLES[:1]
     skill = forecast_skill(experiment, leads=leads, time_scales=[interval * each for each in scales])
-    write_figure(skill_curves(skill, recipe.label), figure)
+    report.figure(f"forecast_{method}", skill_curves(skill, label))
     errors = name_fields(skill.state, "state") | name_fields(skill.parameters, "parameter")
     entry = {name: getattr(skill, name) for name in ("lead_times", "time_scales", "starts")}
     return entry | {f"{name}_rmse": x for name, x in errors.items()} | {"observation_rmse": skill.observations}

@@ -10,9 +10,9 @@ from benchmarks import plain
 from hoopejax._xla import on_accelerator
 from hoopejax.cli._app import app
 from hoopejax.cli._benchmark import _CASES as HELP
+from hoopejax.experiments._work import Case, Workload
 from hoopejax.experiments.benchmark import _baselines
-from hoopejax.experiments.benchmark._cases import CASES, Case, draw_shapes, find_case
-from hoopejax.experiments.benchmark._workloads import Workload
+from hoopejax.experiments.benchmark._cases import CASES, draw_shapes, find_case
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

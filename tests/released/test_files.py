@@ -13,7 +13,7 @@ import xarray as xr
 
 import hoopejax as hj
 from hoopejax.cli._app import app
-from hoopejax.workflows import _calibrate
+from hoopejax.experiments.convection import _calibration
 
 from ..stopping import empty_figures  # noqa: F401
 from . import programs
@@ -115,7 +115,7 @@ def test_a_stopped_calibration_goes_on_to_its_runs(release, monkeypatch, capsys)
     def stop(*_, runs, cycles, weighting="variability", **options):
         raise TimeoutError(f"{runs} runs of {cycles} cycles, {weighting}")
 
-    monkeypatch.setattr(_calibrate, "calibrate_speedy", stop)
+    monkeypatch.setattr(_calibration, "calibrate_speedy", stop)
     weighting = "instrument" if release == "656dbbe" else "variability"
     for _ in range(2):
         with pytest.raises(TimeoutError, match=f"3 runs of 8 cycles, {weighting}"):

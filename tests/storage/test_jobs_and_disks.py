@@ -21,8 +21,8 @@ from hoopejax.io._output import write_figure, write_json, write_netcdf
 from hoopejax.io.results._datasets import fields_dataset
 from hoopejax.storage._cache import repairing_compilation_cache
 from hoopejax.storage._identity import is_close
-from hoopejax.storage._job import Job
 from hoopejax.storage._outcome import read_outcome
+from hoopejax.storage._results import ResultsJob
 from hoopejax.sweeps import _sweep
 from tests.stopping import empty_figures, interrupted  # noqa: F401
 
@@ -100,7 +100,7 @@ def test_another_rounding_is_told_from_an_edit():
 
 def job(seed, *names, out="out", kind="run", failure=None, **choices):
     """A job that replaces what is in its folder with these files."""
-    with (made := Job(Path(out), "", choices, resume=False, overwrite=True, kind=kind)).claimed():
+    with (made := ResultsJob(Path(out), "", choices, resume=False, overwrite=True, kind=kind)).claimed():
         for path in (made.out / name for name in (*names, "summary.json")):
             if path.suffix == ".png":
                 write_figure(Figure((1, 1)), path)
@@ -140,7 +140,7 @@ def test_a_tuning_does_not_share_its_folder(other):
 
 
 def test_a_job_that_ends_first_keeps_a_folder_that_two_have_chosen():
-    late = Job(None, "lake", {}, resume=False, overwrite=False, kind="tuning")
+    late = ResultsJob(None, "lake", {}, resume=False, overwrite=False, kind="tuning")
     job(0, out="results/lake")
     with pytest.raises(hj.InputError, match=r"already holds summary\.json"), late.claimed():
         pass

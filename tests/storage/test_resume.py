@@ -20,9 +20,9 @@ from hypothesis import strategies as st
 import hoopejax as hj
 from hoopejax._rows import RowFiles
 from hoopejax.cli._app import app
-from hoopejax.experiments import _report
 from hoopejax.experiments.lorenz import _setup as _lorenz
-from hoopejax.storage._pieces import Pieces
+from hoopejax.storage import _report
+from hoopejax.storage._chunks import Chunks
 
 FLAGS = {"--cycles": 4, "--members": 5, "--inflation": "adaptive", "--climatology": "12,3", "--method": "rtc"}
 LAG = 2
@@ -97,14 +97,14 @@ def test_a_kill_at_any_moment_resumes_to_the_same_files(runs, tmp_path):
         assert_same(whole, out)
 
 
-def test_resuming_does_not_repeat_finished_pieces(stopped, monkeypatch):
+def test_resuming_does_not_repeat_finished_chunks(stopped, monkeypatch):
     appended, append = [], RowFiles.append
     monkeypatch.setattr(RowFiles, "append", lambda self, rows: (appended.append(rows), append(self, rows)))
     run(stopped, "--resume")
     assert np.concatenate([rows["times"] for rows in appended]) == pytest.approx(0.05 * np.arange(2, 5))
 
 
-def test_pieces_shorter_than_the_lag_equal_one_scan(runs, on_cpu):
+def test_chunks_shorter_than_the_lag_equal_one_scan(runs, on_cpu):
     twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=4, members=5)
     letkf = hj.LETKF(twin.letkf.localization, hj.Adaptive(), hj.RTC(hj.Climatology(12.0, 3.0)))
     result = twin.run(letkf, save=hj.Save(inflation=True), smoother=hj.Smoother(LAG, 0.9))
@@ -199,10 +199,10 @@ def test_damage_is_reported(stopped, name):
 
 
 @given(st.integers(1, 200_000))
-def test_every_length_of_run_is_cut_into_pieces(on_cpu, cycles):
+def test_every_length_of_run_is_cut_into_chunks(on_cpu, cycles):
     observations = hj.Observations(np.zeros((cycles, 1)), 1.0)
     experiment = hj.Experiment(hj.Lorenz63(), hj.LETKF(), hj.Ensemble(np.zeros((2, 3))), observations)
-    length = Pieces().length(experiment)
+    length = Chunks().length(experiment)
     assert 1 <= length <= max(1, min(5000, cycles // 4))
     assert cycles / length <= 400
     assert cycles % 40 or length == cycles // 40

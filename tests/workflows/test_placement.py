@@ -14,8 +14,9 @@ import hoopejax as hj
 from hoopejax import _placement
 from hoopejax.calibration import _calibrate
 from hoopejax.config._toml import ExperimentFile
+from hoopejax.experiments.lorenz import _free_run
 from hoopejax.tuning import _tune
-from hoopejax.workflows import _run, _simulate, _sweep
+from hoopejax.workflows import _run, _sweep
 
 from ..stopping import empty_figures  # noqa: F401
 
@@ -48,7 +49,7 @@ def watch(tmp_path, monkeypatch):
     return watch
 
 
-@pytest.mark.parametrize(("workflow", "owner", "step"), [("run", _run, "run_in_pieces"), ("tune", _tune, "tune")])
+@pytest.mark.parametrize(("workflow", "owner", "step"), [("run", _run, "run_in_chunks"), ("tune", _tune, "tune")])
 @pytest.mark.parametrize(
     ("small", "device", "truth", "cycles"),
     [(10_000, "auto", "cpu", "cpu"), (5, "auto", "cpu", None), (1, "auto", None, None), (1, "cpu", "cpu", "cpu")],
@@ -80,7 +81,7 @@ def test_chains_go_to_the_cpu_in_a_workflow_but_not_in_a_library_call(watch):
 
 
 def test_a_free_run_goes_by_its_size(watch):
-    seen = watch(_simulate, "_free_run")
+    seen = watch(_free_run, "_free_run")
     for size in (40, 10_000):
         with pytest.raises(Seen):
             hj.workflows.simulate("lorenz96", size=size)

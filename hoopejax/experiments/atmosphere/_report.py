@@ -11,14 +11,13 @@ from jaxtyping import Array, Float
 
 from ..._messages import log
 from ...cycle._result import Result
-from ...io._output import write_csv, write_figure, write_netcdf
 from ...io.results._datasets import SERIES_MEANINGS
-from ...io.results._speedy import speedy_dataset
+from ...io.results._speedy import speedy_series
 from ...models.speedy import Speedy
 from ...observations._observations import Observations
 from ...plots._maps import weather_map
-from ...storage._outcome import make_table
-from .._recipe import FinishedRun
+from ...storage._report import Report
+from .._report import FinishedRun
 from ..convection._figures import error_series
 from ._rows import as_rows
 from ._screening import SCORED
@@ -33,60 +32,57 @@ _ESTIMATES = {
     "free": "No analyses",
 }
 _SCORES = {"wind": "wind (m/s)", "u": "u (m/s)", "v": "v (m/s)", "t": "T (K)", "q": "q (g/kg)", "ps": "ps (Pa)"}
-_DATE = "%Y-%m-%dT%H:%M"
 
 
-def report_on_withheld(run: FinishedRun, screened: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Write the fields, the map and the scores. Returns each estimate's scores at the last cycle that has any."""
-    model, table, dates = run.experiment.model, screened["table"], screened["dates"]
+def report_on_withheld(
+    report: Report, run: FinishedRun, table: pd.DataFrame, dates: pd.DatetimeIndex, withheld: list[str]
+) -> None:
+    """Write the fields, the map and the scores. The summary gets each estimate's scores at the last cycle with any."""
+    model, summary = run.experiment.model, run.scores
     assert isinstance(model, Speedy)
     scored = table.loc[table["fate"] == SCORED].reset_index(drop=True)
     for name, result in run.results.items():
         dataset = _dataset(model, result, dates, with_forecast=name != "free")
-        write_netcdf(dataset, run.out / f"{name}.nc", {**run.settings, "method": name})
+        report.dataset(name, dataset, method=name)
         if name == "letkf" and not result.status.diverged:
             places = scored.loc[scored["cycle"] == dates[-1], ["lon", "lat"]].drop_duplicates()
-            write_figure(weather_map(dataset, places.to_numpy()), run.out / "weather_map.png")
+            report.figure("weather_map", weather_map(dataset, places.to_numpy()))
     fates = {fate: int(count) for fate, count in table["fate"].value_counts().items() if count}
-    run.tables["What became of the table's values"] = make_table(["fate", "values"], fates.items())
-    summary: dict[str, dict[str, Any]] = {"letkf": {"fates": fates, "withheld_stations": screened["withheld"]}}
+    report.table("What became of the table's values", ["fate", "values"], fates.items())
+    summary["letkf"] |= {"fates": fates, "withheld_stations": withheld}
     if scored.empty:
         log.warning("No withheld radiosonde has a usable value, so the run has no scores.")
-        return summary
+        return
 
     estimates = _estimates(scored, dates, model, run.results)
     scores = score_by_cycle(scored, estimates)
     columns = ["cycle", "time", "station", "lon", "lat", "pressure", "variable", "value", "row"]
-    for name, content in {"withheld": scored[columns].join(estimates), "scores": scores}.items():
-        write_csv(content, run.out / f"{name}.csv", date_format=_DATE, float_format="%.7g")
-    _draw_errors(scores, run)
+    report.csv("withheld", scored[columns].join(estimates), digits=7)
+    report.csv("scores", scores, digits=7)
+    _draw_errors(report, scores)
 
     last = scores["cycle"].max()
     for row in scores.loc[scores["cycle"] == last].to_dict("records"):
         entries = {f"{row['variable']}_{measure}": row[measure] for measure in ("rmse", "bias", "count")}
-        summary.setdefault(row["estimate"], {}).update(entries, scored_at=f"{last:{_DATE}}")
+        summary.setdefault(row["estimate"], {}).update(entries, scored_at=f"{last:%Y-%m-%dT%H:%M}")
     shown = [name for name in _SCORES if f"{name}_rmse" in summary["free"]]
     stations = scored.loc[scored["cycle"] == last, "station"].nunique()
-    run.tables[f"RMSE at {stations} withheld radiosondes, {last:%Y-%m-%d %H:%M} UTC"] = make_table(
+    report.table(
+        f"RMSE at {stations} withheld radiosondes, {last:%Y-%m-%d %H:%M} UTC",
         ["estimate", *(_SCORES[name] for name in shown)],
         [[_ESTIMATES[each], *(summary[each][f"{name}_rmse"] for name in shown)] for each in estimates],
     )
-    return summary
 
 
 def _dataset(model: Speedy, result: Result, dates: pd.DatetimeIndex, *, with_forecast: bool) -> xr.Dataset:
-    series = {f"{{}}_{kind}": (getattr(result.state, kind), meaning) for kind, meaning in SERIES_MEANINGS.items()}
+    series = {
+        f"{{}}_{kind}": (getattr(result.state, kind), f"{{}}: {meaning}") for kind, meaning in SERIES_MEANINGS.items()
+    }
     if with_forecast:
-        series["{}_forecast"] = result.extra, "mean of the 6-hour forecast"
+        series["{}_forecast"] = result.extra, "{}: mean of the 6-hour forecast"
     if result.smoothed is not None and not result.status.diverged:
-        series["smoothed_{}_mean"] = result.smoothed.state.mean, "smoothed mean"
-    dataset = speedy_dataset(model, {})
-    for pattern, (fields, meaning) in series.items():
-        labelled = speedy_dataset(model, fields or {}, ("time",))
-        for name in fields or ():
-            units = "1" if pattern.endswith("inflation") else UNITS[name]
-            described = {"long_name": f"{labelled[name].long_name}: {meaning}", "units": units}
-            dataset[pattern.format(name)] = labelled[name].dims, fields[name], described
+        series["smoothed_{}_mean"] = result.smoothed.state.mean, "{}: smoothed mean"
+    dataset = speedy_series(model, series)
     dataset = dataset.assign_coords(time=dates[: dataset.sizes["time"]].to_numpy())
     return dataset.assign_attrs(diverged_at=int(result.status.diverged_at))
 
@@ -143,7 +139,7 @@ def score_by_cycle(scored: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFram
     return scores.assign(rmse=np.sqrt(scores["rmse"])).reset_index()
 
 
-def _draw_errors(scores: pd.DataFrame, run: FinishedRun) -> None:
+def _draw_errors(report: Report, scores: pd.DataFrame) -> None:
     panels = {}
     for title, name, units in (("Wind", "wind", UNITS["u"]), ("Temperature", "t", UNITS["t"])):
         errors = scores.loc[scores["variable"] == name].pivot(index="cycle", columns="estimate", values="rmse")
@@ -154,4 +150,4 @@ def _draw_errors(scores: pd.DataFrame, run: FinishedRun) -> None:
         }:
             panels[f"{title} at the withheld radiosondes"] = lines
     if panels:
-        write_figure(error_series(panels, {}), run.out / "errors.png")
+        report.figure("errors", error_series(panels, {}))

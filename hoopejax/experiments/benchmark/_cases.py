@@ -2,8 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,29 +22,18 @@ from ...cycle._result import Save
 from ...geometry._grid import Grid
 from ...observations._network import Network
 from ...observations._observations import Observations
+from .._work import Case, Sweep, Workload
 from ..lorenz._setup import sakov2008
 from . import _baselines, _workloads
-from ._workloads import Workload
 
-SMALL, CPU, ACCELERATOR = range(3)
-"""The sizes of a case, as indices into the tuples below."""
+_SHAPES = 8
 
 
-class Sweep(NamedTuple):
-    """The arguments of `sweep`, which compiles for itself."""
-
-    function: Callable[..., Array]
-    axes: Mapping[str, np.ndarray]
-
-
-class Case(NamedTuple):
-    """Our work, its baseline, the relative difference that float32's rounding can explain, and how much work it is."""
-
-    ours: Workload | Sweep
-    plain: Workload | None
-    tolerance: float
-    count: int = 1
-    unit: str = "call"
+def choose_cases(names: Sequence[str], seed: int, *, small: bool) -> dict[str, Callable[[int], Case]]:
+    """By name, the functions that make these cases, or all of them if none is named. "shapes" are drawn by the seed."""
+    shapes = draw_shapes(seed, 2 if small else _SHAPES)
+    groups = (shapes if name == "shapes" else [name] for name in names or [*CASES, "shapes"])
+    return {name: find_case(name) for group in groups for name in group}
 
 
 def find_case(name: str) -> Callable[[int], Case]:

@@ -1,7 +1,7 @@
-"""Typical pieces of work, which need no data and no spin-up, for comparing devices and compiled programs."""
+"""Typical work, which needs no data and no spin-up, for comparing devices and compiled programs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +19,13 @@ from ...cycle._result import Result, Save
 from ...models._model import steps_in
 from ...models.speedy import Boundary, Speedy
 from ...observations._observations import Observations
+from .._work import Workload
 from ..convection._nature import INTERVAL
 from ..convection._setup import ERROR_STD, THRESHOLDS, observation_template, paper_filter
 from ..lorenz._setup import two_scale_lorenz96
 
 INFLATION_GRID = {"state": np.linspace(1.05, 2.55, 31), "parameters": np.linspace(1.05, 7.05, 31)}
 _PERTURBATIONS = {"u": 10.0, "v": 10.0, "t": 4.0, "q": 1.0, "ps": 300.0}  # White noise, before truncation.
-
-
-class Workload(NamedTuple):
-    """A function to compile, and the arrays to call it with."""
-
-    function: Callable[..., PyTree]
-    arguments: tuple[PyTree, ...]
 
 
 def lorenz96_twin(cycles: int) -> Experiment:

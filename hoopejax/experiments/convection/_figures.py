@@ -9,6 +9,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...analysis._climatology import Climatology
 from ...plots._estimates import ESTIMATE, OTHER
 from ...plots._maps import closed_round, draw_map
 
@@ -17,7 +18,7 @@ _COLOURS |= {"PSO, learned": "#E69F00", "RTC, learned": "#CC79A7"}
 _THRESHOLD = "Qthr1 (g/kg)"
 
 
-def threshold_posterior(record: Mapping[str, Any], mean: float, std: float) -> Figure:
+def threshold_posterior(record: Mapping[str, Any], climatology: Climatology) -> Figure:
     """The misfit of each run of the offline step, and the posterior with the climatology."""
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     runs, samples = figure.subplots(1, 2)
@@ -25,6 +26,7 @@ def threshold_posterior(record: Mapping[str, Any], mean: float, std: float) -> F
     runs.set(ylabel="mean squared difference (g/kg)²", ylim=(0, None))
     runs.set_title(f"Misfit of mean humidity in {len(record['thresholds'])} runs", fontsize="medium")
     samples.stairs(record["density"], record["edges"], fill=True, color=OTHER, alpha=0.6, label="MCMC samples")
+    mean, std = float(climatology.mean), float(climatology.std)
     x = np.linspace(mean - 3 * std, mean + 3 * std, 200)
     fit = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
     samples.plot(x, fit, "--", color=ESTIMATE, label=f"Climatology\n{mean:.3g} ± {std:.3g}")

@@ -1,32 +1,32 @@
 """A free run of the SPEEDY atmosphere."""
 
+import contextlib
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._arrays import count
 from ..._errors import InputError
 from ..._messages import argument, log
-from ...config._arguments import local_devices, whole_number
-from ...config._values import numbers
-from ...io._output import write_figure, write_json
+from ...config._kinds import as_numbers
 from ...io._progress import progress_bar
 from ...io.results._speedy import speedy_dataset, speedy_history
 from ...io.speedy._boundary import read_speedy_boundary
 from ...models.speedy import Convection, Physics, Speedy
 from ...models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
 from ...plots._maps import maps
-from ...storage._outcome import Tables
+from ...storage._report import Report
+from ...sweeps._devices import local_devices
 
 _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members apart.
 
 
 def simulate_speedy(
-    folder: Path,
+    report: Report,
     seed: int,
     days: int = 30,
     start: Any = "1982-01-01",
@@ -34,11 +34,11 @@ def simulate_speedy(
     members: int = 1,
     truncation: int = 30,
     rh_cnv: float | None = None,
-    thresholds: str | None = None,
+    thresholds: Any = None,
     save_every: int = 24,
-) -> Tables:
-    """Run the atmosphere from rest, and write speedy.nc, maps.png and summary.json."""
-    parameters, members = _parse_thresholds(thresholds, rh_cnv), whole_number(members, "members", 1)
+) -> dict[str, Any]:
+    """Run the atmosphere from rest, and write speedy.nc and maps.png. Returns the summary."""
+    parameters, members = _parse_thresholds(thresholds, rh_cnv), count(members, argument("members"))
     if save_every % 2:
         raise InputError(f"{argument('save_every', save_every)} falls between steps. Give an even number of hours.")
     steps_per_day = usual_steps_per_day(truncation)
@@ -50,7 +50,7 @@ def simulate_speedy(
         steps_per_day=steps_per_day,
         physics=Physics(convection=convection),
     )
-    settings = {
+    report.settings |= {
         "days": days,
         "start": str(first_date),
         "boundary": boundary,
@@ -66,7 +66,7 @@ def simulate_speedy(
     totals: dict[str, Any] = {}
     hours, diverged = 0, False
     with (
-        speedy_history(folder / "speedy.nc", model, first_date, settings) as append,
+        speedy_history(report.out / "speedy.nc", model, first_date, report.settings) as append,
         progress_bar("SPEEDY", 24 * days) as show,
     ):
         for length, fields, means in _records(model, start, parameters, members, seed, 24 * days, save_every):
@@ -93,22 +93,22 @@ def simulate_speedy(
         surface["land_fraction"],
     )
     figure.suptitle(f"SPEEDY: mean of {hours / 24:g} days from {first_date.astype('datetime64[D]')}")
-    write_figure(figure, folder / "maps.png")
+    report.figure("maps", figure)
     global_means = {name: (mean[name] * model.area_weights).sum() for name in mean if name not in lowest}
-    summary = {"days": hours / 24, "diverged": diverged, "global_means": global_means}
-    write_json(summary, folder / "summary.json", settings)
-    return {}
+    return {"days": hours / 24, "diverged": diverged, "global_means": global_means}
 
 
-def _parse_thresholds(thresholds: str | None, rh_cnv: float | None) -> dict[str, float] | None:
+def _parse_thresholds(thresholds: Any, rh_cnv: float | None) -> dict[str, float] | None:
     if thresholds is None:
         return None
     if rh_cnv is not None:
         raise InputError(
             f"{argument('thresholds')} and {argument('rh_cnv')} both set the convection thresholds. Give one of them."
         )
-    if len(pair := numbers(str(thresholds)) or []) == 2 and math.isfinite(sum(pair)):
-        return {"qthr1": pair[0], "qthr2": pair[1]}
+    with contextlib.suppress(ValueError):
+        lowest, second = as_numbers(thresholds)
+        if math.isfinite(lowest + second):
+            return {"qthr1": lowest, "qthr2": second}
     raise InputError(f"{argument('thresholds', thresholds)} cannot be read. Give two numbers in g/kg, such as 10,8.")
 
 
@@ -120,7 +120,7 @@ def _records(
     model: Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
 ) -> Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """For each record: its length in hours, the fields at its end, and its mean diagnostics."""
-    devices = local_devices(None)[:members]
+    devices = local_devices()[:members]
     mesh, by_member = Mesh(np.array(devices), "member"), PartitionSpec("member")
     padded = -(-members // len(devices)) * len(devices)
 

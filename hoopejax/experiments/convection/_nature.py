@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -19,7 +18,7 @@ from ...models.speedy import Speedy
 from ...models.speedy._state import State
 from ...observations._observations import Observations
 from ...observations._pressure import PressureLevels
-from ._store import load_or_run
+from ...storage._stored_runs import Store, load_or_run
 
 START = np.datetime64("1982-01-01T00:00:00")
 INTERVAL = 6 * 3600.0
@@ -41,7 +40,7 @@ class Nature:
 
     model: Speedy
     spin_up_days: int
-    cache: Path | None
+    cache: Store
     date: np.datetime64 = START
 
     def start(self) -> State:
@@ -73,9 +72,7 @@ class Nature:
 
         return self._load_or_run_states("members", count, repeats)
 
-    def truth(
-        self, template: Observations, key: PRNGKeyArray, cycles: int, folder: Path | None
-    ) -> dict[str, np.ndarray]:
+    def truth(self, template: Observations, key: PRNGKeyArray, cycles: int, store: Store) -> dict[str, np.ndarray]:
         """The fields, the thresholds and, as "observed", a row like `template`, at the end of each cycle."""
         start = self.start()
 
@@ -92,7 +89,7 @@ class Nature:
 
         network = template.network._fingerprint  # pyright: ignore
         inputs = (self._identity(), template, network, jax.random.key_data(key), cycles)
-        return load_or_run(folder, "truth", inputs, rows)
+        return load_or_run(store, "truth", inputs, rows)
 
     def true_mean_humidity(self, cycles: int) -> Float[np.ndarray, "level lat lon"]:
         """The mean of the truth's six-hourly q from `date` on."""

@@ -1,126 +1,156 @@
-"""The recipe of the SPEEDY experiment, and its shipped climatology."""
+"""The recipe of the paper's SPEEDY experiment, and what it shares with the one on real weather reports."""
 
-import dataclasses
+import contextlib
+import shlex
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..._errors import InputError
 from ..._messages import argument, log
 from ...analysis._climatology import Climatology
 from ...calibration._calibrate import Calibration
-from ...config._values import numbers
+from ...config._kinds import as_numbers
 from ...cycle._experiment import Experiment
-from ...io._output import write_figure
+from ...cycle._result import Result
+from ...io._progress import progress_bar
 from ...io.observations._stations import read_stations
 from ...io.speedy._boundary import read_speedy_boundary
 from ...storage._cache import user_cache
-from ...storage._job import Job
-from .._recipe import FinishedRun, Recipe, keys
-from . import _setup as _speedy
+from ...storage._job import JobFolder
+from ...storage._report import Report
+from .._recipe import Recipe, SelfCalibrating, keys
+from .._report import FinishedRun
+from . import _calibration, _setup
 from ._figures import threshold_posterior
 from ._hoope import speedy_hoope
-from ._report import KEPT, save_speedy
-from ._scores import errors_by_cycle, speedy_scores
+from ._report import CHUNKS, report_twin
+from ._scores import speedy_scores
 
 
-def speedy_recipe(
-    stations: Path | None = None,
-    boundary: str | None = None,
-    truncation: int = 30,
-    spin_up_days: int = 365,
-    pressure_levels: str | None = None,
-    perfect_model: bool = False,
-) -> Recipe:
-    """The paper's twin experiment."""
-    levels = None if pressure_levels is None else 100 * np.array(numbers(str(pressure_levels)) or [np.nan])
-    if levels is not None and not np.all((levels >= 1000) & (levels <= 110_000)):
-        raise InputError(
-            f"{argument('pressure_levels')} must be in hPa, from 10 to 1100, such as 850,500,250, "
-            f"not {pressure_levels!r}."
-        )
+class SpeedyRecipe(Recipe):
+    """An experiment with SPEEDY. The arguments are those of `run`."""
 
-    def build(key: PRNGKeyArray, **sizes: Any) -> Experiment:
-        set_up = speedy_set_up(stations, boundary, truncation, spin_up_days)
-        return _speedy.speedy(key, **set_up, pressure_levels=levels, perfect_model=perfect_model, **sizes)
+    name = "speedy"
+    members, values = 30, 200_000
+    large = True
 
-    def shipped_climatology() -> Climatology:
-        log.info(f"Using the shipped climatology, from: {_speedy.shipped_calibration()['command']}")
-        if truncation != 30 or boundary == "aquaplanet":
+    def __init__(self, boundary: str | None, truncation: int, spin_up_days: int) -> None:
+        self._boundary, self._truncation, self._spin_up_days = boundary, truncation, spin_up_days
+        folder = None if boundary in (None, "aquaplanet") else Path(boundary)
+        self.choices = {"boundary": folder or boundary, "truncation": truncation, "spin_up_days": spin_up_days}
+        self.files = {f"boundary file {path.name}": path for path in sorted(folder.glob("*.nc") if folder else ())}
+
+    def planet(self) -> dict[str, Any]:
+        """The keywords of `make_nature`."""
+        sizes = {"truncation": self._truncation, "spin_up_days": self._spin_up_days}
+        return {"boundary": read_speedy_boundary(self._boundary), "cache": user_cache("speedy"), **sizes}
+
+
+class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
+    """The paper's twin experiment. `runs` and `weighting` are arguments of `calibrate`."""
+
+    cycles = 24
+    published_cycles = _setup.PAPER_CYCLES
+    label = "threshold (g/kg)"
+    parameter_inflation = (1.0, 2.0)
+    chunks = CHUNKS
+    learning: Mapping[str, Any] = {"predictors": ("t[-1]",), "logarithm": True, "memory": ()}
+
+    def __init__(
+        self,
+        stations: Path | None = None,
+        boundary: str | None = None,
+        truncation: int = 30,
+        spin_up_days: int = 365,
+        pressure_levels: Any = None,
+        perfect_model: bool = False,
+        runs: int | None = None,
+        weighting: str | None = None,
+    ) -> None:
+        super().__init__(boundary, truncation, spin_up_days)
+        _calibration.check_weighting(weighting or "variability")
+        self._stations, self._runs, self._weighting = stations, runs, weighting
+        self._levels = None if pressure_levels is None else _in_pascals(pressure_levels)
+        self.has_parameters = not perfect_model
+        observed = {"pressure_levels": pressure_levels, "perfect_model": perfect_model}
+        self.choices = {"stations": stations, **self.choices, **observed}
+
+    def _station_places(self) -> np.ndarray | None:
+        if self._stations is None:
+            return None
+        places = read_stations(self._stations)[["lon", "lat"]].to_numpy()
+        if repeated := len(places) - len(np.unique(places, axis=0)):
+            log.info(f"{self._stations} repeats {repeated} station(s). Each row has errors of its own.")
+        return places
+
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+        observed = {"stations": self._station_places(), "pressure_levels": self._levels}
+        options = {"perfect_model": not self.has_parameters, "truth_folder": self.job, **observed, **self.planet()}
+        return _setup.speedy(key, cycles=cycles, members=members, **options)
+
+    def climatology(self) -> Climatology:
+        log.info(f"Using the shipped climatology, from: {_calibration.shipped_calibration()['command']}")
+        if self._truncation != 30 or self._boundary == "aquaplanet":
             log.warning(f"It is of the Earth at T30. Make your own with calibrate, and give {argument('climatology')}.")
-        return _speedy.speedy_climatology()
+        return _calibration.speedy_climatology()
 
-    folder = None if boundary in (None, "aquaplanet") else Path(boundary)
-    return Recipe(
-        "speedy",
-        build,
-        cycles=24,
-        members=30,
-        full_cycles=_speedy.PAPER_CYCLES,
-        scores=speedy_scores,
-        label="fixed threshold (g/kg)",
-        parameter_inflation=(1.0, 2.0),
-        climatology=shipped_climatology,
-        pieces=dataclasses.replace(KEPT, longest=4, monitor=errors_by_cycle, stop_if_diverged=True),
-        report=_report,
-        adapt=_set_up_hoope,
-        learning={"predictors": ("t[-1]",), "logarithm": True, "memory": ()},
-        choices={
-            "stations": stations,
-            "boundary": folder or boundary,
-            "truncation": truncation,
-            "spin_up_days": spin_up_days,
-            "pressure_levels": pressure_levels,
-            "perfect_model": perfect_model,
-        },
-        files={f"boundary file {path.name}": path for path in sorted(folder.glob("*.nc") if folder else ())},
-        large=True,
+    def adapt(self, experiment: Experiment, method: str) -> Experiment:
+        """HOOPE has its own first thresholds and inflation, unless the user chose an inflation."""
+        constraint = getattr(experiment.letkf, "constraint", None)
+        if self.job is None or constraint is None or self.is_given("inflation") or self.is_given("tuned"):
+            return experiment
+        if not self.job.remember("own_hoope_set_up", True):
+            return experiment
+        key = keys(self.job.identity["--seed"])[0]
+        return speedy_hoope(key, experiment, constraint, for_learning=self.is_given("learn_climatology"))
+
+    def scores(self, result: Result) -> dict[str, Array]:
+        return speedy_scores(result)
+
+    def report(self, report: Report, run: FinishedRun) -> None:
+        if run.climatology is not None and not (self.is_given("climatology") or self.is_given("tuned")):
+            posterior = _calibration.shipped_calibration()["posterior"]
+            report.figure("posterior", threshold_posterior(posterior, run.climatology))
+        report_twin(report, run)
+
+    def calibration_choices(self, cycles: int | None) -> dict[str, Any]:
+        runs, cycles = self._runs or _calibration.PAPER_RUNS, cycles or _calibration.CALIBRATION_CYCLES
+        return {"runs": runs, "cycles": cycles, "weighting": self._weighting}
+
+    def calibrate_alone(
+        self, job: JobFolder, report: Report, seed: int, **options: Any
+    ) -> tuple[Calibration, dict[str, Any]]:
+        """Each finished run is in the user's cache, which is all that resuming needs."""
+        options["weighting"] = job.remember("weighting", self._weighting)
+        set_up = {"stations": self._station_places(), **self.planet()}
+        job.begin()
+        with progress_bar("Calibration runs", options["runs"]) as advance:
+            calibration = _calibration.calibrate_speedy(keys(seed)[1], **set_up, progress=advance, **_given(options))
+        for problem in calibration.problems():
+            log.warning(problem.replace("Widen the box.", "The box is the paper's."))
+        posterior = _calibration.posterior_record(calibration)
+        report.figure("posterior", threshold_posterior(posterior, calibration.climatology))
+        report.settings |= options | _given(self.choices)
+        words = ["hoopejax", "calibrate", self.name, *["--float64"] * jax.enable_x64.value]
+        for name, value in _given({**self.choices, **options, "seed": seed}).items():
+            words += [f"--{name.replace('_', '-')}", str(value)]
+        return calibration, {"command": shlex.join(words), "posterior": posterior}
+
+
+def _given(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None and value is not False}
+
+
+def _in_pascals(pressure_levels: Any) -> np.ndarray:
+    with contextlib.suppress(ValueError):
+        levels = 100 * np.array(as_numbers(pressure_levels))
+        if np.all((levels >= 1000) & (levels <= 110_000)):
+            return levels
+    raise InputError(
+        f"{argument('pressure_levels')} must be in hPa, from 10 to 1100, such as 850,500,250, not {pressure_levels!r}."
     )
-
-
-def speedy_set_up(
-    stations: Path | None = None, boundary: str | None = None, truncation: int = 30, spin_up_days: int = 365
-) -> dict[str, Any]:
-    """The arguments that the experiment and its offline step share."""
-    places = None if stations is None else read_stations(stations)[["lon", "lat"]].to_numpy()
-    if places is not None and (repeated := len(places) - len(np.unique(places, axis=0))):
-        log.info(f"{stations} repeats {repeated} station(s). Each row has errors of its own.")
-    return {
-        "stations": places,
-        "boundary": read_speedy_boundary(boundary),
-        "truncation": truncation,
-        "spin_up_days": spin_up_days,
-        "cache": user_cache("speedy"),
-    }
-
-
-def posterior_record(calibration: Calibration) -> dict[str, Any]:
-    """Enough of the offline step to draw it again, and small enough to ship."""
-    runs = calibration.runs
-    density, edges = np.histogram(calibration.samples, 38, (float(runs.lower), float(runs.upper)), density=True)
-    order, misfits = np.argsort(runs.parameters), np.mean(np.square(runs.statistics), 1)
-    parts = {
-        "thresholds": runs.parameters[order],
-        "misfits": misfits[order],
-        "edges": edges,
-        "density": density,
-    }
-    return {name: np.asarray(values, float).round(5) for name, values in parts.items()}
-
-
-def _set_up_hoope(experiment: Experiment, method: str, job: Job) -> Experiment:
-    """HOOPE's own start and inflation, unless the user chose an inflation, or the first release began the run."""
-    chosen = any(job.identity.get(flag) is not None for flag in ("--inflation", "--tuned"))
-    if (constraint := experiment.letkf.constraint) is None or chosen or job.is_of_first_release:
-        return experiment
-    key, learns = keys(job.identity["--seed"])[0], bool(job.identity.get("--learn-climatology"))
-    return speedy_hoope(key, experiment, constraint, for_learning=learns)
-
-
-def _report(run: FinishedRun) -> dict[str, dict[str, float]]:
-    if (used := run.climatology) is not None and run.settings["climatology"] is None and run.settings["tuned"] is None:
-        record = _speedy.shipped_calibration()["posterior"]
-        write_figure(threshold_posterior(record, float(used.mean), float(used.std)), run.out / "posterior.png")
-    return save_speedy(run.experiment, run.results, used, run.out, run.settings)

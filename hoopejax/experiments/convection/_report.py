@@ -1,59 +1,48 @@
 """The files and figures of a run of the SPEEDY experiment."""
 
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..._rows import release
-from ...analysis._climatology import Climatology
-from ...cycle._experiment import Experiment
 from ...cycle._result import Result
-from ...io._output import write_figure, write_netcdf
 from ...io.results._datasets import SERIES_MEANINGS
-from ...io.results._speedy import speedy_dataset
-from ...models._model import Wrapper
+from ...io.results._speedy import speedy_dataset, speedy_series
+from ...models._model import innermost
 from ...models.speedy import Speedy
-from ...storage._pieces import Pieces
-from .._recipe import TITLES
+from ...storage._chunks import Chunks
+from ...storage._report import Report
+from .._report import TITLES, FinishedRun
 from ._figures import error_series, threshold_hovmoller, threshold_maps
 from ._nature import INTERVAL, START
-from ._scores import area_rms
+from ._scores import area_rms, errors_by_cycle
 from ._setup import CYCLES_PER_THRESHOLD_UPDATE, ERROR_STD
 
-KEPT = Pieces(keep_every=CYCLES_PER_THRESHOLD_UPDATE)
+CHUNKS = Chunks(longest=4, keep_every=CYCLES_PER_THRESHOLD_UPDATE, monitor=errors_by_cycle, stop_if_diverged=True)
 _UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "ps": "Pa"}
 _SEASONS = {"Jun-Aug 1982": ("1982-06-01", "1982-09-01"), "Dec-Feb 1982/83": ("1982-12-01", "1983-03-01")}
 _STATION_PANELS = {"u": "Eastward wind", "v": "Northward wind", "t": "Temperature"}
 
 
-def save_speedy(
-    experiment: Experiment,
-    results: Mapping[str, Result],
-    climatology: Climatology | None,
-    out: Path,
-    settings: Mapping[str, Any],
-) -> dict[str, dict[str, float]]:
-    """Write each method's series, the truth and the figures. Returns more scores for each method."""
-    model, truth, cycles = experiment.model, experiment.truth, len(experiment.observations)
-    while isinstance(model, Wrapper):
-        model = model.model
+def report_twin(report: Report, run: FinishedRun) -> None:
+    """Write each method's series, the truth and the figures, and add the scores at the stations."""
+    experiment, climatology = run.experiment, run.climatology
+    model, truth, cycles = innermost(experiment.model), experiment.truth, len(experiment.observations)
     assert truth is not None and isinstance(model, Speedy)
-    kept = KEPT.kept_rows(np.arange(cycles), cycles)
+    kept = CHUNKS.kept_rows(np.arange(cycles), cycles)
     rows = truth[kept]  # pyright: ignore[reportArgumentType]
     true = speedy_dataset(model, rows.state | (rows.parameters or {}), ("time",))
     true = true.assign_coords(time=_dates(kept))
-    write_netcdf(true, out / "truth.nc", settings)
+    report.dataset("truth", true)
     release(truth)
 
-    datasets, scores = {}, {}
-    for method, result in results.items():
+    datasets = {}
+    for method, result in run.results.items():
         datasets[TITLES[method]] = dataset = _dataset(model, result, kept)
-        write_netcdf(dataset, out / f"{method}.nc", {**settings, "method": method})
+        report.dataset(method, dataset, method=method)
         release(result)
-        scores[method] = {
+        run.scores[method] |= {
             name: np.nan if result.status.diverged else _rms(values[experiment.spin_up :])
             for name, values in result.extra.items()
             if name.endswith("_station_rmse")
@@ -71,16 +60,15 @@ def save_speedy(
             errors = np.array([area_rms(row - mean, tropics=True) for row in truth.parameters["qthr1"]])
             line = xr.DataArray(errors, {"time": _dates(np.arange(cycles))})
             references[title] = ("constant\nclimatological\nthreshold", line)
-            for row in scores.values():
+            for row in run.scores.values():
                 row["parameter_climatology_rmse"] = _rms(errors[experiment.spin_up :])
         fields = {"Truth": true["qthr1"]} | {title: data["qthr1_mean"] for title, data in datasets.items()}
-        draw_thresholds(fields, true["land_fraction"], _dates(np.array(experiment.spin_up)), out)
-    write_figure(error_series(panels, references), out / "errors.png")
+        draw_thresholds(report, fields, true["land_fraction"], _dates(np.array(experiment.spin_up)))
+    report.figure("errors", error_series(panels, references))
     titles = {name: f"{words} at the stations" for name, words in _STATION_PANELS.items()}
     panels = {title: series(f"{name}_station_rmse") for name, title in titles.items()}
     references = {title: ("observation\nerror", ERROR_STD[name]) for name, title in titles.items()}
-    write_figure(error_series(panels, references), out / "station_errors.png")
-    return scores
+    report.figure("station_errors", error_series(panels, references))
 
 
 def _rms(values: np.ndarray) -> float:
@@ -93,28 +81,25 @@ def _dates(cycles: np.ndarray) -> np.ndarray:
 
 def _dataset(model: Speedy, result: Result, kept: np.ndarray) -> xr.Dataset:
     """The fields at the kept cycles, along "time", and the errors of every cycle, along "cycle"."""
-    dataset = speedy_dataset(model, {})
-    kept = kept[: len(result.state.mean["q"])]
-    for prefix, estimate in (("", result), ("smoothed_", result.smoothed)):
-        for kind, meaning in SERIES_MEANINGS.items() if estimate is not None else ():
-            fields = (getattr(estimate.state, kind) or {}) | (getattr(estimate.parameters, kind) or {})  # pyright: ignore
-            labelled = speedy_dataset(model, fields, ("time",))
-            for name in fields:
-                described = {
-                    "long_name": f"{prefix.replace('_', ' ')}{labelled[name].long_name}: {meaning}",
-                    "units": "1" if kind == "inflation" else labelled[name].units,
-                }
-                if len(fields[name]) == len(kept):  # A smoother's are short if the run ended by diverging.
-                    dataset[f"{prefix}{name}_{kind}"] = labelled[name].dims, fields[name], described
+    series = {}
+    # A smoother's series are incomplete if the run ended by diverging.
+    rows = len(result.state.mean["q"])
+    smoothed = result.smoothed if result.smoothed and len(result.smoothed.state.mean["q"]) == rows else None
+    for prefix, estimate in (("", result), ("smoothed_", smoothed)):
+        for kind, meaning in SERIES_MEANINGS.items():
+            if estimate is not None:
+                fields = (getattr(estimate.state, kind) or {}) | (getattr(estimate.parameters, kind) or {})
+                series[f"{prefix}{{}}_{kind}"] = fields, f"{prefix.replace('_', ' ')}{{}}: {meaning}"
+    dataset = speedy_series(model, series)
     for name, values in result.extra.items():
         described = {"long_name": name.replace("_", " "), "units": _UNITS.get(name.split("_")[0], "g kg-1")}
         dataset[name] = "cycle", values, described
-    dataset = dataset.assign_coords(time=_dates(kept), cycle=_dates(np.arange(dataset.sizes["cycle"])))
+    dataset = dataset.assign_coords(time=_dates(kept[:rows]), cycle=_dates(np.arange(dataset.sizes["cycle"])))
     return dataset.assign_attrs(diverged_at=int(result.status.diverged_at))
 
 
 def draw_thresholds(
-    fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray, first_scored: np.ndarray, out: Path
+    report: Report, fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray, first_scored: np.ndarray
 ) -> None:
     """Maps of the paper's two seasons if the run covers them, or else of the scored part, and zonal means."""
     last = fields["Truth"]["time"].to_numpy()[-1]
@@ -126,6 +111,6 @@ def draw_thresholds(
         name: {source: field.sel(time=period).mean("time", skipna=False) for source, field in fields.items()}
         for name, period in periods.items()
     }
-    write_figure(threshold_maps(means, land_fraction), out / "threshold_maps.png")
+    report.figure("threshold_maps", threshold_maps(means, land_fraction))
     zonal = {source: field.mean("lon") for source, field in fields.items() if field.sizes["time"]}
-    write_figure(threshold_hovmoller(zonal), out / "threshold_hovmoller.png")
+    report.figure("threshold_hovmoller", threshold_hovmoller(zonal))

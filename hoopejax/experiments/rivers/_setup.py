@@ -84,6 +84,11 @@ class Catchment:
         return self.record.between(0, self.calibration_days)
 
     @property
+    def calibration_end(self) -> np.datetime64:
+        """The last of those days."""
+        return self.dates[self.calibration_days - 1]
+
+    @property
     def mean_flow(self) -> float:
         """Of the calibration years."""
         return float(np.nanmean(self.calibration.discharge))

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from ..._errors import InputError
+from ..._migrations import upgrade_climatology
 from ...analysis._climatology import Climatology
 from ...calibration._calibrate import Calibration
 from .._netcdf import SIGNATURES, load_netcdf
@@ -68,12 +69,11 @@ def read_climatology(path: str | Path) -> Climatology:
     summary: Any = None if is_netcdf else read_json(path)
     try:
         if is_netcdf:
-            dataset = load_netcdf(path)
+            dataset = upgrade_climatology(load_netcdf(path))
             version = dataset.attrs["format_version"]
             correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
             parts = (_tree(dataset, "mean"), _tree(dataset, "std"), correlation)
-            # A file of the first release does not say. Its calibrations are of the values that the model receives.
-            physical = dataset.attrs.get("physical", "statistics" in dataset)
+            physical = dataset.attrs["physical"]
         else:
             version, stored = summary["format_version"], summary["climatology"]
             parts = (stored["mean"], stored["std"], stored.get("correlation"))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import hoopejax as hj
-from hoopejax.storage import _pieces
+from hoopejax.storage import _chunks
 
 SMALL = {"boundary": "aquaplanet", "truncation": 5, "spin_up_days": 2, "members": 4}
 DATES = pd.to_datetime(["2004-02-29 12:00", "2004-02-29 18:00", "2004-03-01 00:00", "2004-03-01 06:00"])
@@ -90,14 +90,14 @@ def test_the_scores_follow_from_the_saved_fields(outcome, estimate, file, suffix
 
 
 def test_a_stopped_run_goes_on_to_the_same_numbers(folder, outcome, monkeypatch):
-    write = _pieces.write_checkpoint
+    write = _chunks.write_checkpoint
 
     def write_and_stop(*arguments):
         write(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_pieces, "write_checkpoint", write_and_stop)
+        patch.setattr(_chunks, "write_checkpoint", write_and_stop)
         run(folder, "stopped", checkpoint_every=0)
     with pytest.raises(hj.InputError, match="whose observations was"):
         hj.workflows.run("speedy", observations=reports()[1:], out=folder / "stopped", resume=True, **SMALL)

@@ -11,9 +11,9 @@ from scipy.interpolate import RegularGridInterpolator
 import hoopejax as hj
 from hoopejax._rows import release
 from hoopejax.cli._app import app
-from hoopejax.experiments.convection._setup import shipped_calibration, threshold_design
-from hoopejax.experiments.convection._store import load_or_run
+from hoopejax.experiments.convection._calibration import shipped_calibration, threshold_design
 from hoopejax.observations._radiosondes import radiosonde_stations
+from hoopejax.storage._stored_runs import load_or_run
 
 SIGMA = np.array([0.1, 0.3, 0.6, 0.95])
 GRID = hj.Grid.sphere(lon=np.arange(0, 360, 45), lat=[-60, -20, 20, 60], levels=np.log(SIGMA))

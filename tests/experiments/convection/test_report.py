@@ -7,8 +7,10 @@ import pytest
 import xarray as xr
 
 import hoopejax as hj
+from hoopejax.experiments._report import FinishedRun
 from hoopejax.experiments.convection import _report as _speedy_report
 from hoopejax.models.speedy import Boundary
+from hoopejax.storage._report import Report
 
 CYCLES = 1820
 
@@ -34,7 +36,9 @@ def test_seasons_the_constant_threshold_and_a_method_that_diverged(tmp_path, mon
     drawn, draw = {}, _speedy_report.threshold_maps
     monkeypatch.setattr(_speedy_report, "threshold_maps", lambda means, land: draw(drawn.update(means) or means, land))
     results = {"nohoope": result(4, np.nan), "rtc": result(CYCLES, 0.5)}
-    scores = _speedy_report.save_speedy(experiment, results, hj.Climatology(10.0, 1.0), tmp_path, {})
+    scores = {method: {} for method in results}
+    run = FinishedRun(experiment, {}, results, hj.Climatology(10.0, 1.0), scores)
+    _speedy_report.report_twin(Report(tmp_path, {}), run)
 
     assert [float(season["HOOPE-RTC"].mean()) for season in drawn.values()] == pytest.approx([197, 379], abs=1)
     assert scores["rtc"]["parameter_climatology_rmse"] == pytest.approx(np.sqrt(np.mean((day[124:] - 10) ** 2)))

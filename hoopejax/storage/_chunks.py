@@ -1,4 +1,4 @@
-"""A run in pieces of the scan, so that it can show its progress, stream its output and be resumed."""
+"""A run in chunks of the scan, so that it can show its progress, stream its output and be resumed."""
 
 import dataclasses
 import math
@@ -21,19 +21,19 @@ from ..cycle._result import Checkpoint, Result, Save, Smoothed
 from ..cycle._smoother import Smoother
 from ._checkpoint import read_checkpoint, start_again, write_checkpoint
 
-_MANY_PIECES = 400
+_MANY_CHUNKS = 400
 _BYTES_PER_VALUE = 64  # The mean, spread, inflation and truth in float64, twice.
 _MONITORED = "monitor."
 
 
 @dataclasses.dataclass(frozen=True)
-class Pieces:
+class Chunks:
     """How a run is cut up, and what is kept of it.
 
     Attributes:
-        longest: The most cycles in a piece on a CPU. The default suits the size of the state.
+        longest: The most cycles in a chunk on a CPU. The default suits the size of the state.
         keep_every: Of the saved cycles, keep every n-th and the last.
-        monitor: From the experiment of a piece and its result to named arrays with a row for every cycle.
+        monitor: From the experiment of a chunk and its result to named arrays with a row for every cycle.
             They become the run's `extra`.
         stop_if_diverged: Whether to spare the rest of a run that is NaN.
         brief_up_to: The most cycles times members of a run that is quicker than its compilation.
@@ -50,45 +50,45 @@ class Pieces:
         return len(experiment.observations) * experiment.ensemble.size <= self.brief_up_to
 
     def length(self, experiment: Experiment) -> int:
-        """The cycles in a piece. If it divides the run, all pieces share one compilation."""
+        """The cycles in a chunk. If it divides the run, all chunks share one compilation."""
         cycles = len(experiment.observations)
         values = sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(experiment.ensemble))
-        if on_accelerator():  # Each piece ends with a wait and a copy to the host, so only memory bounds it.
-            usual_pieces, longest = 10, min(50_000, memory_budget() // _BYTES_PER_VALUE // values, cycles // 4)
+        if on_accelerator():  # Each chunk ends with a wait and a copy to the host, so only memory bounds it.
+            usual_chunks, longest = 10, min(50_000, memory_budget() // _BYTES_PER_VALUE // values, cycles // 4)
             longest = max(longest, self.longest or 1)
         else:
-            usual_pieces = 4 if self.is_brief(experiment) else 40
+            usual_chunks = 4 if self.is_brief(experiment) else 40
             longest = self.longest or max(1, min(5000, 2**22 // values, cycles // 4))
         divisors = [length for length in range(1, longest + 1) if cycles % length == 0]
-        length = next((x for x in divisors if x * usual_pieces >= cycles), divisors[-1])
-        return length if 4 * length >= longest or length * _MANY_PIECES >= cycles else longest
+        length = next((x for x in divisors if x * usual_chunks >= cycles), divisors[-1])
+        return length if 4 * length >= longest or length * _MANY_CHUNKS >= cycles else longest
 
     def kept_rows(self, indices: Int[np.ndarray, " rows"], cycles: int) -> Int[np.ndarray, " kept"]:
         """The places, among these cycle numbers, of those that a run of so many cycles keeps."""
         return np.flatnonzero((indices >= 0) & (((indices + 1) % self.keep_every == 0) | (indices == cycles - 1)))
 
 
-def run_in_pieces(
+def run_in_chunks(
     experiment: Experiment,
     save: Save,
     advance: Callable[[int], None],
     smoother: Smoother | None,
     *,
-    pieces: Pieces,
+    chunks: Chunks,
     folder: Path,
     seconds: float,
 ) -> Result:
     """The result of `experiment.run`.
 
-    The series go to the folder piece by piece, and the result's arrays are views of them. A checkpoint
-    is written at the end, and whenever `seconds` have passed. If there is one, the run goes on from it.
-    The pieces do not depend on when that was, so neither does the result.
+    The series go to the folder chunk by chunk, and the result's arrays are views of them. A checkpoint
+    is written at the end, and whenever `seconds` have passed. If there is one, the run continues from it.
+    The chunks do not depend on when that was, so neither does the result.
     """
-    cycles, length = len(experiment.observations), pieces.length(experiment)
+    cycles, length = len(experiment.observations), chunks.length(experiment)
     observations, truth = jax.device_get((experiment.observations, experiment.truth))
-    brief = pieces.is_brief(experiment)
+    brief = chunks.is_brief(experiment)
 
-    def piece(first: int) -> Experiment:
+    def chunk(first: int) -> Experiment:
         rows = slice(first, first + length)
         return dataclasses.replace(experiment, observations=observations[rows], truth=truth and truth[rows])
 
@@ -98,17 +98,17 @@ def run_in_pieces(
 
     result, done, rows = None, 0, RowFiles(folder)
     if (folder / "checkpoint.npz").exists():
-        result, rows = _restore(folder, jax.eval_shape(lambda: run(piece(0), experiment.ensemble)))
+        result, rows = _restore(folder, jax.eval_shape(lambda: run(chunk(0), experiment.ensemble)))
         advance(done := int(result.final.cycle))
 
     def is_over() -> bool:
-        return done == cycles or bool(pieces.stop_if_diverged and result and result.status.diverged)
+        return done == cycles or bool(chunks.stop_if_diverged and result and result.status.diverged)
 
     written = time.monotonic()
     while not is_over():
-        part = piece(done)
+        part = chunk(done)
         result = run(part, experiment.ensemble if result is None else result.final)
-        rows.append(_new_rows(result, part, done, cycles, pieces))
+        rows.append(_new_rows(result, part, done, cycles, chunks))
         release((truth, observations))
         done += len(part.observations)
         if is_over() or time.monotonic() - written >= seconds:
@@ -119,7 +119,7 @@ def run_in_pieces(
     assert result is not None
     arrays = rows.arrays()
     joined = _with_totals(from_names(_series(result), arrays), _totals(result))
-    if pieces.monitor is None:
+    if chunks.monitor is None:
         return joined
     monitored = {name.removeprefix(_MONITORED): x for name, x in arrays.items() if name.startswith(_MONITORED)}
     return dataclasses.replace(joined, extra=monitored)
@@ -142,20 +142,20 @@ def _series(result: Result) -> Result:
     return dataclasses.replace(result, final=None, scores=None, smoothed=smoothed)
 
 
-def _new_rows(result: Result, part: Experiment, first: int, cycles: int, pieces: Pieces) -> dict[str, np.ndarray]:
-    """What a piece adds to the series."""
+def _new_rows(result: Result, part: Experiment, first: int, cycles: int, chunks: Chunks) -> dict[str, np.ndarray]:
+    """What a chunk adds to the series."""
     series, end = jax.device_get(_series(result)), first + len(part.observations)
-    kept = pieces.kept_rows(np.arange(first, end), cycles)
+    kept = chunks.kept_rows(np.arange(first, end), cycles)
     rows = {name: values[kept] for name, values in by_name(series).items()}
     if result.smoothed is not None and result.smoothed._earlier is not None:
-        # The piece has completed the last entries before it, and the next will complete its own last ones.
+        # The chunk has completed the last entries before it, and the next will complete its own last ones.
         state, parameters = jax.device_get(result.smoothed._earlier)
         own = by_name({"smoothed": series.smoothed})
         for name, before in by_name({"smoothed": Smoothed(state, parameters, None)}).items():
             indices = np.arange(first - len(before), end if end == cycles else end - len(before))
-            rows[name] = np.concatenate([before, own[name]])[pieces.kept_rows(indices, cycles)]
-    if pieces.monitor is not None:
-        rows |= {_MONITORED + name: values for name, values in pieces.monitor(part, series).items()}
+            rows[name] = np.concatenate([before, own[name]])[chunks.kept_rows(indices, cycles)]
+    if chunks.monitor is not None:
+        rows |= {_MONITORED + name: values for name, values in chunks.monitor(part, series).items()}
     return rows
 
 

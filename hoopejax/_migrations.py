@@ -1,0 +1,78 @@
+"""All that exists to open what earlier releases stored. The rest of the package knows only today's formats.
+
+"The first release" is commit 656dbbe, and "the second" is aad4885. `tests/released` holds files of both.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._arrays import digest
+
+JOB_LAYOUT = 3
+"""The version of a job's folder, in its settings.json."""
+
+
+def upgrade_job_record(record: dict[str, Any], work: Path) -> dict[str, Any]:
+    """The settings.json of the stopped job in `work`, with the values that today's jobs remember."""
+    if record.get("layout") == JOB_LAYOUT:
+        return record
+    remembered: dict[str, Any] = {}
+    if "layout" not in record:
+        record = record | {"versions": None}  # The first two releases have the same version number.
+    if record.get("first_release", "layout" not in record):
+        # The first release always used instrument weighting, and ran HOOPE on SPEEDY with the twin's own set-up.
+        remembered |= {"weighting": "instrument", "own_hoope_set_up": False}
+    if truths := list(work.glob("truth-*/index.json")):
+        remembered["truth"] = max(truths, key=lambda index: index.stat().st_mtime_ns).parent.name
+    if (work / "room.json").exists():
+        remembered["room"] = json.loads((work / "room.json").read_bytes())
+    return record | {"remembered": remembered}
+
+
+def is_sweep_without_arguments(record: Mapping[str, Any]) -> bool:
+    """Whether a record is of a sweep of the first release, which stored what its arguments led to in their place."""
+    settings = record.get("settings", {})
+    return "grid" in settings and "flags" not in settings
+
+
+def flat_sweep_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What the arguments of a sweep led to, under dotted names, to compare with such a record."""
+    leaves = jax.tree.leaves_with_path(settings, is_leaf=lambda node: not isinstance(node, dict))
+    flat = {jax.tree_util.keystr(path, simple=True, separator="."): value for path, value in leaves}
+    return flat | {"localization": settings["filter"].get("localization") is not None}
+
+
+def has_other_observations(record: Mapping[str, Any], observations: Any) -> bool:
+    """Whether a run of the first release began with other observations. It kept only their fingerprint."""
+    before = record.get("inputs", {}).get("observations")
+    return before is not None and before != digest(*filter(eqx.is_array_like, jax.tree.leaves(observations)))
+
+
+def upgrade_checkpoint(arrays: dict[str, np.ndarray], wanted: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The arrays of a run's checkpoint, with those of `wanted` that earlier releases did not keep."""
+    added = {}
+    for name, like in wanted.items():
+        if name == "final._failures":  # Failed members were not counted.
+            added[name] = np.zeros((), like.dtype)
+        elif "_tallies." in name and name.endswith(".unit"):  # Scores were summed in their field's own unit.
+            added[name] = np.ones((), like.dtype)
+    return added | arrays
+
+
+def upgrade_sweep_header(header: dict[str, Any]) -> dict[str, Any]:
+    """The header of a sweep's checkpoint. The first release's fingerprint of the function cannot be made again."""
+    axes = {name: value for name, value in header["identity"].items() if name.startswith("axis")}
+    return {"function": {}, **header, "identity": axes}
+
+
+def upgrade_climatology(dataset: Any) -> Any:
+    """The dataset of a climatology.nc. The first release calibrated the values that the model receives."""
+    if "physical" in dataset.attrs:
+        return dataset
+    return dataset.assign_attrs(physical="statistics" in dataset)
