@@ -28,33 +28,42 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - tutorials/first-run.md
+      - tutorials/twin-experiment.md
       - tutorials/own-model.md
   - How-to guides:
-      - how-to/workflows.md
-      - how-to/learned-climatology.md
-      - how-to/diagnostics.md
+      - how-to/connect-a-model.md
       - how-to/real-models.md
-      - how-to/own-loop.md
       - how-to/observations.md
       - how-to/analyze.md
-      - how-to/sweeps.md
+      - how-to/workflows.md
+      - how-to/own-loop.md
       - how-to/long-runs.md
       - how-to/accelerators.md
+      - how-to/diagnostics.md
+      - how-to/sweeps.md
+      - how-to/tuning.md
+      - how-to/learned-climatology.md
       - how-to/variational.md
+  - Applications:
       - how-to/rivers.md
-      - how-to/real-atmosphere.md
       - how-to/speedy.md
       - how-to/speedy-experiment.md
-      - how-to/tuning.md
+      - how-to/real-atmosphere.md
   - Explanation:
       - explanation/method.md
+      - explanation/paper.md
       - explanation/performance.md
       - explanation/architecture.md
   - Reference:
+      - reference/commands.md
+      - reference/analyze.md
       - reference/api.md
-      - reference/conventions.md
+      - reference/input-checks.md
       - reference/experiment-files.md
       - reference/observation-files.md
       - reference/model-files.md
       - reference/file-formats.md
+      - reference/conventions.md
   - results.md
+  - glossary.md
