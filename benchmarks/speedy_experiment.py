@@ -25,7 +25,7 @@ from hoopejax.experiments.convection._report import draw_thresholds
 from hoopejax.experiments.convection._scores import area_rms
 from hoopejax.experiments.convection._setup import ERROR_STD, THRESHOLDS
 from hoopejax.io._output import write_figure
-from hoopejax.storage._report import Report
+from hoopejax.storage._report import ReportWriter
 
 SCORED = slice("1982-02", "1983-03")
 SUMMER, WINTER = slice("1982-06", "1982-08"), slice("1982-12", "1983-02")
@@ -77,7 +77,7 @@ def draw(runs: dict[str, xr.Dataset], truth: xr.Dataset, out: Path) -> None:
     constant = ("constant\nclimatological\nthreshold", xr.DataArray(errors, {"time": truth["time"]}))
     write_figure(error_series(panels, {titles["parameter_rmse"]: constant}), out / "errors.png")
     fields = {"Truth": truth["qthr1"]} | {name: run["qthr1_mean"] for name, run in runs.items()}
-    draw_thresholds(Report(out, {}), fields, truth["land_fraction"], np.array(SCORED.start, "datetime64"))
+    draw_thresholds(ReportWriter(out, {}), fields, truth["land_fraction"], np.array(SCORED.start, "datetime64"))
 
 
 def forecast_errors(folder: Path, method: str) -> pd.DataFrame:

@@ -16,7 +16,7 @@ import numpy as np
 from hoopejax import _xla
 from hoopejax._xla import _plain
 from hoopejax.experiments.benchmark._workloads import lorenz96_filter
-from hoopejax.sweeps._blocks import Blocks
+from hoopejax.sweeps._blocks import SweepBlocks
 
 SETTINGS, TURNS = 128, 9
 # Another thread's CPU time is counted only at the scheduler's ticks, so each run must span many.
@@ -50,7 +50,7 @@ def compile_case(case: str, run: Callable) -> Callable[[], object]:
     """A function that runs the case once."""
     if case == "sweep":
         axes = {"state": np.array([1.55]), "parameters": np.linspace(1.05, 7.05, SETTINGS)}
-        blocks = Blocks(run, axes, check=False).compile()
+        blocks = SweepBlocks(run, axes, check=False).compile()
         return lambda: list(blocks(0))
 
     def score(pair: jax.Array) -> jax.Array:

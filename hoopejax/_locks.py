@@ -26,7 +26,8 @@ def locked(path: Path, busy: str, *, wait: bool = False) -> Iterator[None]:
         except (OSError, NotImplementedError) as error:
             if isinstance(error, filelock.Timeout):
                 raise
-            (lock := filelock.SoftFileLock(path.with_name(f"{path.name}.held"))).acquire(timeout=0.2)
+            lock = filelock.SoftFileLock(path.with_name(f"{path.name}.held"))
+            lock.acquire(timeout=0.2)
     except filelock.Timeout:
         stale = f" If it has ended, remove {lock.lock_file}." * isinstance(lock, filelock.SoftFileLock)
         raise InputError(busy + stale) from None

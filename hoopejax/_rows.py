@@ -13,9 +13,9 @@ from jaxtyping import ArrayLike, PyTree
 from ._arrays import field_names
 
 
-def by_name(tree: PyTree) -> dict[str, Any]:
-    """The leaves of a pytree under their dotted names."""
-    return dict(zip(field_names(tree, "value"), jax.tree.leaves(tree), strict=True))
+def by_name(tree: PyTree, bare: str = "value") -> dict[str, Any]:
+    """The leaves of a pytree under their dotted names. A lone array is called `bare`."""
+    return dict(zip(field_names(tree, bare), jax.tree.leaves(tree), strict=True))
 
 
 def from_names(like: PyTree, leaves: Mapping[str, Any]) -> PyTree:
@@ -31,7 +31,7 @@ class RowFiles:
 
     Args:
         folder: Where the files are.
-        index: That of earlier rows, to go on after them. Any rows beyond it are dropped.
+        index: That of earlier rows, to append to them. Any rows beyond it are dropped.
     """
 
     def __init__(self, folder: Path, index: Mapping[str, Any] | None = None) -> None:

@@ -19,13 +19,13 @@ from ..io._limits import require_memory
 from ..models._model import Model
 from ..storage._chunks import Chunks
 from ..storage._job import JobFolder
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ._report import FinishedRun, report_series
 
 _BYTES_PER_VALUE = 16
 
 
-def require_room(values: int, work: str, keyword: str) -> None:
+def require_values_fit(values: int, work: str, keyword: str) -> None:
     """Refuse work that holds more values than fit in memory, with the copies that making them takes."""
     require_memory(values * _BYTES_PER_VALUE, work, f"Lower {argument(keyword)}.")
 
@@ -119,7 +119,7 @@ class Recipe(abc.ABC):
         """A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`."""
         return result.summary()
 
-    def report(self, report: Report, run: FinishedRun) -> None:
+    def report(self, report: ReportWriter, run: FinishedRun) -> None:
         """Write a run's files and figures, and add any scores of its own."""
         report_series(report, self.label, run.experiment, run.results)
 
@@ -141,6 +141,9 @@ class SelfCalibrating(Recipe):
 
     @abc.abstractmethod
     def calibrate_alone(
-        self, job: JobFolder, report: Report, seed: int, **options: Any
+        self, job: JobFolder, report: ReportWriter, seed: int, **options: Any
     ) -> tuple[Calibration, dict[str, Any]]:
         """Begin the job, calibrate and draw. Returns the calibration, and more entries for the summary."""
+
+
+require_room = require_values_fit

@@ -15,7 +15,7 @@ from ..cycle._result import Result
 from ..io.results._datasets import fields_dataset, name_fields, to_dataset
 from ..models._model import grid_of
 from ..plots._estimates import hovmoller, time_series
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 
 TITLES = {name: method.title for name, method in METHODS.items()} | {"free": "No analyses", "fixed": "Fixed parameters"}
 SCORES = {
@@ -45,7 +45,9 @@ class FinishedRun:
     scores: dict[str, dict[str, Any]]
 
 
-def report_scores(report: Report, name: str, experiment: Experiment, scores: Mapping[str, Mapping[str, Any]]) -> None:
+def report_scores(
+    report: ReportWriter, name: str, experiment: Experiment, scores: Mapping[str, Mapping[str, Any]]
+) -> None:
     """Warn of numerical trouble, and add a table with one row per method beside the best constant."""
     for method, row in scores.items():
         if row["diverged"]:
@@ -70,7 +72,7 @@ def report_scores(report: Report, name: str, experiment: Experiment, scores: Map
     report.table(f"{name}: {experiment.ensemble.size} members, {scored}", header, rows)
 
 
-def report_series(report: Report, label: str, experiment: Experiment, results: Mapping[str, Result]) -> None:
+def report_series(report: ReportWriter, label: str, experiment: Experiment, results: Mapping[str, Result]) -> None:
     """Write each method's series and the truth, and draw the parameters, or the state if there are none.
 
     `label` names a lone array in the figures.

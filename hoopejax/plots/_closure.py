@@ -5,13 +5,14 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from .._arrays import field_names, to_floating
+from .._arrays import to_floating
 from .._errors import InputError
+from .._rows import by_name
 from ..analysis._climatology import moments
 from ..cycle._experiment import Experiment
 from ..cycle._scores import Truth
 from ..models._closure import StateDependent, local_fields, rows_of
-from ._estimates import ESTIMATE, OTHER
+from ._style import ESTIMATE, OTHER
 
 _MOST_PANELS = 4  # Along each side.
 _POINTS_ON_A_CURVE = 100
@@ -65,7 +66,7 @@ def _name_rows(fields: dict) -> dict[str, np.ndarray]:
 
 
 def _parameter_rows(parameters: object, model: StateDependent) -> dict[str, np.ndarray]:
-    named = zip(field_names(parameters, "parameter"), jax.tree.leaves(parameters), strict=True)
+    named = by_name(parameters, "parameter").items()
     return _name_rows({name: np.reshape(x, (rows_of(x.shape, model.grid), -1)) for name, x in named})
 
 

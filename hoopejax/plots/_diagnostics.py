@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError
 from ..diagnostics._departures import Departures, Diagnostics, by_kind, diagnose
-from ._estimates import ESTIMATE, OTHER
+from ._style import ESTIMATE, OTHER, normal_curve
 
 _MOST_POINTS_IN_TIME = 60
 
@@ -27,7 +27,8 @@ def rank_histogram(counts: Float[ArrayLike, " ranks"], *, title: str = "Rank his
     if np.ndim(counts) != 1 or np.size(counts) < 2:
         raise InputError(f"counts must hold one number per rank, not shape {np.shape(counts)}.")
     figure = Figure(figsize=(5, 3.4), layout="constrained")
-    _ranks(axes := figure.add_subplot(), np.asarray(counts))
+    axes = figure.add_subplot()
+    _ranks(axes, np.asarray(counts))
     axes.set_title(title, parse_math=False)
     return figure
 
@@ -35,7 +36,8 @@ def rank_histogram(counts: Float[ArrayLike, " ranks"], *, title: str = "Rank his
 def _through_time(axes: Axes, one: Departures, spin_up: int) -> None:
     innovation = np.asarray(one.innovation)
     used = ~np.isnan(innovation)
-    starts = np.arange(0, len(used), length := math.ceil(len(used) / _MOST_POINTS_IN_TIME))
+    length = math.ceil(len(used) / _MOST_POINTS_IN_TIME)
+    starts = np.arange(0, len(used), length)
     counts = np.add.reduceat(used.sum(1), starts)
     cycles = (spin_up + np.minimum(starts + length, len(used)))[counts > 0]
 
@@ -54,10 +56,10 @@ def _through_time(axes: Axes, one: Departures, spin_up: int) -> None:
 
 def _distribution(axes: Axes, one: Departures) -> None:
     scaled = np.asarray(one.innovation) / np.sqrt(one.forecast_variance + one.error_variance)
-    if (scaled := scaled[np.isfinite(scaled)]).size:
+    scaled = scaled[np.isfinite(scaled)]
+    if scaled.size:
         axes.hist(scaled.clip(-5, 5), bins=40, range=(-5, 5), density=True, color=OTHER, alpha=0.6)
-    x = np.linspace(-5, 5, 200)
-    axes.plot(x, np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi), "--", color="black", lw=1)
+    axes.plot(*normal_curve(0, 1, 5), "--", color="black", lw=1)
     axes.set(xlabel="innovation / expected RMS", ylabel="probability density")
 
 

@@ -1,17 +1,14 @@
 """Posteriors and estimates through time."""
 
-import math
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
 
-from .._arrays import field_names
+from .._rows import by_name
 from ..calibration._calibrate import Calibration
-
-ESTIMATE, OTHER = "#D55E00", "#0072B2"
+from ._style import ESTIMATE, OTHER, normal_curve, stacked_panels, wrapped_panels
 
 
 def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
@@ -23,22 +20,15 @@ def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
     """
     columns = {
         f"{name}{list(index) if index else ''}": np.asarray(samples)[(..., *index)].ravel()
-        for name, samples in zip(
-            field_names(calibration.samples, label), jax.tree.leaves(calibration.samples), strict=True
-        )
+        for name, samples in by_name(calibration.samples, label).items()
         for index in np.ndindex(samples.shape[2:])
     }
-    across = min(3, len(columns))
-    down = math.ceil(len(columns) / across)
-    figure = Figure(figsize=(1.5 + 4 * across, 0.4 + 3.2 * down), layout="constrained")
-    for number, (name, values) in enumerate(columns.items(), 1):
-        axes = figure.add_subplot(down, across, number)
+    figure, panels = wrapped_panels(len(columns), (4, 3.2), (1.5, 0.4))
+    for axes, (name, values) in zip(panels, columns.items(), strict=True):
         mean, std = values.mean(), values.std(ddof=1)
         axes.hist(values, bins=60, density=True, color=OTHER, alpha=0.6, label="MCMC samples")
         if std > 0:
-            x = np.linspace(mean - 4 * std, mean + 4 * std, 200)
-            density = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * math.sqrt(2 * math.pi))
-            axes.plot(x, density, "--", color=ESTIMATE, label=f"Gaussian fit\n{mean:.3g} ± {std:.3g}")
+            axes.plot(*normal_curve(mean, std, 4), "--", color=ESTIMATE, label=f"Gaussian fit\n{mean:.3g} ± {std:.3g}")
         axes.set(xlabel=name, ylabel="probability density")
         axes.legend(frameon=False)
     figure.suptitle("Posterior of the time-invariant parameters")
@@ -74,8 +64,7 @@ def hovmoller(
     arrays = {title: np.asarray(values).reshape(np.size(times), -1) for title, values in fields.items()}
     last = list(arrays.values())[-1]
     low, high = np.percentile(last[np.isfinite(last)], [0.2, 99.8]) if np.isfinite(last).any() else (0, 1)
-    figure = Figure(figsize=(9, 0.7 + 1.6 * len(arrays)), layout="constrained")
-    panels = figure.subplots(len(arrays), sharex=True, squeeze=False)[:, 0]
+    figure, panels = stacked_panels(len(arrays), 1.6, 0.7)
     for axes, (title, values) in zip(panels, arrays.items(), strict=True):
         across = np.arange(values.shape[1]) if positions is None else np.asarray(positions)
         axes.pcolormesh(_edges(np.ravel(times)), _edges(across), values.T, vmin=low, vmax=high)
@@ -83,7 +72,7 @@ def hovmoller(
         axes.locator_params("y", integer=positions is None, nbins=5)
         axes.set_ylabel("grid point" if positions is None else "position")
     panels[-1].set_xlabel(time_label)
-    figure.colorbar(panels[-1].collections[0], ax=list(panels), label=label, extend="both", aspect=35)
+    figure.colorbar(panels[-1].collections[0], ax=panels, label=label, extend="both", aspect=35)
     return figure
 
 
@@ -104,8 +93,7 @@ def time_series(
         label, time_label: The names of the value and of the time.
     """
     times = np.asarray(times)
-    figure = Figure(figsize=(9, 0.9 + 1.8 * len(estimates)), layout="constrained")
-    panels = figure.subplots(len(estimates), sharex=True, sharey=True, squeeze=False)[:, 0]
+    figure, panels = stacked_panels(len(estimates), 1.8, 0.9, sharey=True)
     for axes, (title, (mean, spread)) in zip(panels, estimates.items(), strict=True):
         axes.plot(times, np.asarray(mean), color=ESTIMATE, lw=1.2, label="analysis mean")
         if spread is not None:

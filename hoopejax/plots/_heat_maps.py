@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .._errors import InputError
-from ._estimates import OTHER
+from ._style import OTHER
 
 
 def heat_maps(scores: xr.DataArray, *, larger_is_better: bool = False) -> Figure:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from .._errors import InputError, listing
 from ..models.speedy._constants import GAS_CONSTANT, GRAVITY
+from ._style import ESTIMATE
 
 _COLOURS = {"mm day-1": "YlGnBu", "g kg-1": "YlGnBu", "K": "RdYlBu_r", "W m-2": "magma"}
 _LAPSE_RATE = 0.0065  # K m⁻¹, of the air that would lie below the ground.
@@ -28,8 +29,8 @@ def maps(fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray | None 
     """
     if not fields:
         raise InputError("fields is empty. Give at least one field to draw.")
-    closed = {title: closed_round(field, title) for title, field in fields.items()}
-    land = None if land_fraction is None else closed_round(land_fraction, "land_fraction")
+    closed = {title: without_seam(field, title) for title, field in fields.items()}
+    land = None if land_fraction is None else without_seam(land_fraction, "land_fraction")
     columns = min(len(fields), 2)
     rows = -(-len(fields) // columns)
     figure = Figure(figsize=(5.2 * columns, 2.55 * rows), layout="constrained")
@@ -37,13 +38,13 @@ def maps(fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray | None 
         units = field.attrs.get("units", "")
         alike = [other for other in closed.values() if units and other.attrs.get("units") == units] or [field]
         axes = figure.add_subplot(rows, columns, index)
-        mesh = draw_map(axes, field, land, np.concatenate([other.to_numpy().ravel() for other in alike]))
+        mesh = draw_field(axes, field, land, np.concatenate([other.to_numpy().ravel() for other in alike]))
         figure.colorbar(mesh, ax=axes, label=units, shrink=0.9, pad=0.02, extend="both")
         axes.set_title(title, fontsize="medium")
     return figure
 
 
-def closed_round(field: xr.DataArray, name: str) -> xr.DataArray:
+def without_seam(field: xr.DataArray, name: str) -> xr.DataArray:
     """From 0° east, with one more column at each side so that the map has no seam."""
     if not isinstance(field, xr.DataArray) or set(field.dims) != {"lat", "lon"}:
         raise InputError(f"{name!r} must be a DataArray of lat and lon alone. Select or average the rest.")
@@ -53,7 +54,7 @@ def closed_round(field: xr.DataArray, name: str) -> xr.DataArray:
     return field.isel(lon=np.arange(-1, len(longitudes) + 1) % len(longitudes)).assign_coords(lon=wrapped)
 
 
-def draw_map(axes: Axes, field: xr.DataArray, land: xr.DataArray | None, values: np.ndarray) -> ScalarMappable:
+def draw_field(axes: Axes, field: xr.DataArray, land: xr.DataArray | None, values: np.ndarray) -> ScalarMappable:
     """One map, on a colour scale that suits `values`."""
     values = values[np.isfinite(values)]
     low, high = np.percentile(values, [0.5, 99.5]) if values.size else (0, 1)
@@ -88,7 +89,7 @@ def weather_map(fields: xr.Dataset, stations: ArrayLike | None = None) -> Figure
     places = np.zeros((0, 2)) if stations is None else np.asarray(stations, float)
     if places.ndim != 2 or places.shape[1] != 2:
         raise InputError(f"stations has shape {places.shape}. Give a longitude and a latitude for each.")
-    land = closed_round(now["land_fraction"], "land_fraction") if "land_fraction" in now else None
+    land = without_seam(now["land_fraction"], "land_fraction") if "land_fraction" in now else None
     figure = Figure(figsize=(10, 9.4), layout="constrained")
     ground, aloft = figure.subplots(2)
 
@@ -107,7 +108,7 @@ def weather_map(fields: xr.Dataset, stations: ArrayLike | None = None) -> Figure
 
     for axes in (ground, aloft):
         _frame_map(axes, land, "0.45")
-    aloft.scatter(places[:, 0] % 360, places[:, 1], 14, "#D55E00", edgecolors="white", linewidths=0.4, zorder=3)
+    aloft.scatter(places[:, 0] % 360, places[:, 1], 14, ESTIMATE, edgecolors="white", linewidths=0.4, zorder=3)
     if "time" in now.coords and now["time"].dtype.kind == "M":
         figure.suptitle(f"{now['time'].to_numpy().astype('datetime64[m]').item():%Y-%m-%d %H:%M} UTC")
     return figure
@@ -160,15 +161,16 @@ def at_pressure(field: xr.DataArray, now: xr.Dataset, pressure: float) -> xr.Dat
 
 
 def _shade(axes: Axes, field: xr.DataArray, label: str, **style: Any) -> None:
-    field = closed_round(field, label)
+    field = without_seam(field, label)
     axes.set_facecolor("0.85")
     filled = axes.contourf(field["lon"], field["lat"], field, alpha=0.85, **style)
     axes.figure.colorbar(filled, ax=axes, label=label, shrink=0.85, pad=0.02)
 
 
 def _draw_lines(axes: Axes, field: xr.DataArray, step: int) -> None:
-    field = closed_round(field, "the contours' field")
+    field = without_seam(field, "the contours' field")
     values: Float[np.ndarray, " n"] = field.to_numpy()[np.isfinite(field.to_numpy())]
-    if values.size and len(levels := step * np.arange(values.min() // step + 1, values.max() / step)[:100]):
+    levels = step * np.arange(values.min() // step + 1, values.max() / step)[:100] if values.size else []
+    if len(levels):
         lines = axes.contour(field["lon"], field["lat"], field, levels, colors="black", linewidths=0.7)
         axes.clabel(lines, fmt="%d", fontsize=6)

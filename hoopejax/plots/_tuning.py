@@ -1,34 +1,27 @@
 """The course of a tuning, and forecast skill against lead time."""
 
-import math
+from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._arrays import field_names
+from .._rows import by_name
 from ..tuning._skill import ForecastSkill
 from ..tuning._tune import Tuning
-from ._estimates import ESTIMATE, OTHER
-
-
-def _panels(number: int, height: float) -> tuple[Figure, list]:
-    across = min(3, number)
-    down = math.ceil(number / across)
-    figure = Figure(figsize=(0.6 + 3.1 * across, 0.3 + height * down), layout="constrained")
-    return figure, [figure.add_subplot(down, across, index + 1) for index in range(number)]
+from ._style import ESTIMATE, OTHER, wrapped_panels
 
 
 def tuning_history(tuning: Tuning) -> Figure:
     """Each step's loss, and the path of each learned setting that is one number, with a dot where it was kept."""
-    figure, panels = _panels(1 + len(tuning.history), 2.2)
+    figure, panels = wrapped_panels(1 + len(tuning.history), (3.1, 2.2), (0.6, 0.3))
     panels[0].plot(np.arange(1, len(tuning.loss) + 1), tuning.loss, color=OTHER, lw=1)
     panels[0].set_title("loss per observation", loc="left", fontsize="medium")
     if np.isfinite(tuning.loss).any() and np.nanmax(tuning.loss) - np.nanmedian(tuning.loss) > 10:
         panels[0].set_yscale("symlog")
     for axes, (name, values) in zip(panels[1:], tuning.history.items(), strict=True):
         axes.plot(values, color=ESTIMATE)
-        axes.plot(kept := tuning.kept_step % len(values), values[kept], "o", color=ESTIMATE)
+        kept = tuning.kept_step % len(values)
+        axes.plot(kept, values[kept], "o", color=ESTIMATE)
         axes.set_title(f"{name}: {values[kept]:.3g}", loc="left", fontsize="medium")
     figure.supxlabel("gradient step", fontsize="medium")
     return figure
@@ -41,17 +34,12 @@ def skill_curves(skill: ForecastSkill, label: str = "parameter") -> Figure:
         skill: From `forecast_skill`.
         label: The name of a lone parameter.
     """
-    parts = {"state": skill.state, label: skill.parameters} if skill.parameters is not None else {"state": skill.state}
-    errors = {
-        name: values
-        for bare, part in parts.items()
-        for name, values in zip(field_names(part, bare), jax.tree.leaves(part), strict=True)
-    }
+    errors = by_name(skill.state, "state") | by_name(skill.parameters, label)
     errors["observations, over their errors"] = skill.observations
-    figure, panels = _panels(len(errors), 3.0)
+    figure, panels = wrapped_panels(len(errors), (3.1, 3.0), (0.6, 0.3))
     for axes, (name, values) in zip(panels, errors.items(), strict=True):
         for scale, curve in zip(np.asarray(skill.time_scales), np.asarray(values), strict=True):
-            style = {"color": "black", "ls": "--"} if np.isinf(scale) else {}
+            style: dict[str, Any] = {"color": "black", "ls": "--"} if np.isinf(scale) else {}
             words = "persistence" if np.isinf(scale) else f"relaxed in {scale:.3g}"
             axes.plot(np.asarray(skill.lead_times), curve, marker=".", ms=3, label=words, **style)
         axes.set_title(name, loc="left", fontsize="medium")

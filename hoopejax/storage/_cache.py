@@ -28,7 +28,8 @@ def repairing_compilation_cache(folder: Path) -> Iterator[None]:
     """
 
     def repair(message: Any, *details: Any) -> None:
-        if not (found := re.match(_CACHE_ERROR, str(message))):
+        found = re.match(_CACHE_ERROR, str(message))
+        if not found:
             show(message, *details)
             return
         with contextlib.suppress(OSError):
@@ -50,5 +51,6 @@ def trim_compilation_cache(folder: Path, most_bytes: int = _MOST_BYTES) -> None:
     with contextlib.suppress(OSError):  # Another command may be trimming too.
         entries = [(path, path.stat()) for path in folder.glob("*-cache")]
         for path, facts in sorted(entries, key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
-            if (most_bytes := most_bytes - facts.st_size) < 0:
+            most_bytes -= facts.st_size
+            if most_bytes < 0:
                 path.unlink()

@@ -33,6 +33,13 @@ def to_numpy(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
+def from_numpy(data: Any, like: Any) -> Any:
+    """The inverse of `to_numpy`, for a leaf of the type of `like`."""
+    if not is_key(like):
+        return data
+    return jax.random.wrap_key_data(jnp.asarray(data), impl=jax.random.key_impl(jnp.zeros((), like.dtype)))
+
+
 def write_checkpoint(path: Path, tree: PyTree, header: Mapping[str, Any]) -> None:
     """Replace the file whole."""
     arrays = {name: to_numpy(leaf) for name, leaf in by_name(tree).items()}
@@ -58,13 +65,8 @@ def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
     """The tree, which must have the names, shapes and types of `like`, and the header."""
     arrays, header = read_arrays(path)
     arrays = upgrade_checkpoint(arrays, by_name(like))
-    leaves: dict[str, Any] = dict(arrays)
     for name, wanted in by_name(like).items():
         plain = jax.eval_shape(jax.random.key_data, wanted) if is_key(wanted) else wanted
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (plain.shape, plain.dtype):
             raise InputError(f"{path} has no {name} of {wanted.dtype}{list(wanted.shape)}. {start_again()}")
-        if is_key(wanted):
-            leaves[name] = jax.random.wrap_key_data(
-                jnp.asarray(arrays[name]), impl=jax.random.key_impl(jnp.zeros((), wanted.dtype))
-            )
-    return from_names(like, leaves), header
+    return jax.tree.map(from_numpy, from_names(like, arrays), like), header

@@ -1,4 +1,4 @@
-"""Whether a swept function is still the one that filled a checkpoint."""
+"""Whether a user's model or swept function is still the one that filled a checkpoint."""
 
 import functools
 import re
@@ -95,7 +95,8 @@ def repeat_cells(
 
     now = compute(0)
     before = [new if old is None else old[cells] for old, new in zip(stored.values(), now, strict=True)]
-    if not (gaps := _gaps(before, now)).any():
+    gaps = _gaps(before, now)
+    if not gaps.any():
         return "same"
     scatter = np.max([_gaps(compute(nudge), now) for nudge in _NUDGES], 0)
     # Near the edge of stability, a cell may diverge by a chance that no nudge shows.
@@ -104,8 +105,9 @@ def repeat_cells(
 
 
 def _nudge(value: Any, units: int) -> Any:
-    if is_key(value) or (value := np.asarray(value)).dtype.kind != "f":
+    if is_key(value) or np.asarray(value).dtype.kind != "f":
         return value
+    value = np.asarray(value)
     dtype = jax.dtypes.canonicalize_dtype(value.dtype)
     return np.asarray(value * (1 + units * float(np.finfo(dtype).eps)), dtype)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass
-class Report:
+class ReportWriter:
     """Writes results to a folder. The names of files are given without their suffix.
 
     Attributes:
@@ -50,3 +50,6 @@ class Report:
         """Write summary.json, which marks the results as whole."""
         write_json(summary, self.out / "summary.json", self.settings)
         return read_outcome(self.out, self.tables)
+
+
+Report = ReportWriter

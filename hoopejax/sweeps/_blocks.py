@@ -1,4 +1,4 @@
-"""A function at many settings: a block of them in the lanes of each device, one block after another."""
+"""A function at many settings: each device takes a block of them at once, one block after another."""
 
 import functools
 import math
@@ -12,9 +12,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._arrays import count, field_names
+from .._arrays import count
 from .._errors import InputError
 from .._messages import log
+from .._rows import by_name
 from .._xla import (
     as_function,
     compile_for_lanes,
@@ -30,15 +31,16 @@ from .._xla import (
     with_guards,
 )
 from ..cycle._result import Result
+from ..storage._checkpoint import from_numpy, to_numpy
 
 # An accelerator's block is sized by what its loop carries. This allows for a cycle's temporary arrays as well.
 _BYTES_PER_CARRIED_VALUE = 512
-_ALL_TRIPS, _TRIAL_TRIPS = 2**31 - 1, 3
+_ALL_ITERATIONS, _TRIAL_ITERATIONS = 2**31 - 1, 3
 # The self-check's disturbances, of some units in float32's last place, and the fraction that is no real difference.
 _NOISES, _TOLERANCE = (1e-6, -1.7e-6), 1e-3
 
 Program = Callable[[np.ndarray, int], tuple[list[Array], list[Array]]]
-"""From a block's cells and a number of trips to the two parts of `run_cut_short`, cells first."""
+"""From a block's cells and a number of iterations to the two parts of `run_cut_short`, cells first."""
 
 
 def _block_size(carried: int, platform: str, share: int) -> int:
@@ -49,7 +51,7 @@ def _block_size(carried: int, platform: str, share: int) -> int:
     return math.ceil(share / math.ceil(share / most))
 
 
-class Blocks:
+class SweepBlocks:
     """A traced function and the grid of its settings, cut into blocks.
 
     Attributes:
@@ -72,9 +74,9 @@ class Blocks:
         def named(*setting: Array) -> dict[str, Array]:
             result = function(**dict(zip(axes, setting, strict=True)))
             result = result.summary() if isinstance(result, Result) else result
-            if not (leaves := jax.tree.leaves(result)):
+            if not jax.tree.leaves(result):
                 raise InputError("The swept function returns nothing. Return a Result, an array or a dict of arrays.")
-            return dict(zip(field_names(result, "value"), leaves, strict=True))
+            return by_name(result)
 
         self._devices = list(jax.devices() if devices is None else devices)
         share = math.ceil(self.cells / count(len(self._devices), "The number of devices"))
@@ -82,18 +84,18 @@ class Blocks:
         with compiling_for(self._devices[0]):
             self.program, self.outputs = jax.make_jaxpr(named, return_shape=True)(*one)
             fitting = _block_size(largest_carry(self.program), platform, share)
-        self._lanes = fitting if block is None else count(block, "block")
-        self._in_lanes = platform == "cpu" and self._lanes > 1 and not is_plain()
+        self._size = fitting if block is None else count(block, "block")
+        self._settings_last = platform == "cpu" and self._size > 1 and not is_plain()
         # A function with effects is mapped by `jax.vmap`, and a trial would repeat them.
-        self._check = check and self._in_lanes and not self.program.effects
+        self._check = check and self._settings_last and not self.program.effects
 
     def compile(self) -> Callable[[int], Iterator[tuple[int, dict[str, np.ndarray]]]]:
         """A function from a first cell to an iterator of each block's first cell and outputs, cells first."""
-        program, width = self._compile(self._lanes), self._lanes * len(self._devices)
+        program, width = self._compile(self._size), self._size * len(self._devices)
         finished = {}
         if self._check:
             cells = self._block(0, width)
-            outputs, carried = jax.tree.map(_gather, program(cells, _TRIAL_TRIPS))
+            outputs, carried = jax.tree.map(_gather, program(cells, _TRIAL_ITERATIONS))
             if difference := self._find_difference(cells, outputs, carried):
                 log.warning(
                     f"The sweep's fast layout and plain JAX disagree on {difference}, so the sweep takes one setting "
@@ -106,11 +108,11 @@ class Blocks:
 
         def run(first: int) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
             for start in range(first, self.cells, width):
-                results = finished.pop(start, None) or map(_gather, program(self._block(start, width), _ALL_TRIPS)[0])
-                yield (
-                    start,
-                    {name: x[: self.cells - start] for name, x in zip(sorted(self.outputs), results, strict=True)},
-                )
+                results = finished.pop(start, None)
+                if results is None:
+                    results = map(_gather, program(self._block(start, width), _ALL_ITERATIONS)[0])
+                named = zip(sorted(self.outputs), results, strict=True)
+                yield start, {name: values[: self.cells - start] for name, values in named}
 
         return run
 
@@ -122,22 +124,21 @@ class Blocks:
         return [values[index] for values, index in zip(self._axes, indices, strict=True)]
 
     def _evaluate(self, constants: Sequence[Array], *setting: Array) -> list[Array]:
-        constants = [_like(data, original) for data, original in zip(constants, self.program.consts, strict=True)]
+        constants = [from_numpy(data, original) for data, original in zip(constants, self.program.consts, strict=True)]
         return list(as_function(self.program, constants)(*setting))
 
-    def _compile(self, lanes: int) -> Program:
-        mesh, everywhere, split = (
-            Mesh(np.array(self._devices), ("settings",)),
-            PartitionSpec(),
-            PartitionSpec("settings"),
-        )
+    def _compile(self, size: int) -> Program:
+        mesh = Mesh(np.array(self._devices), ("settings",))
+        everywhere, split = PartitionSpec(), PartitionSpec("settings")
 
-        def on_device(constants: list[Array], trips: Array, settings: list[Array]) -> tuple[list[Array], list[Array]]:
+        def on_device(
+            constants: list[Array], iterations: Array, settings: list[Array]
+        ) -> tuple[list[Array], list[Array]]:
             def one(*setting: Array) -> tuple[list[Array], list[Array]]:
                 function = functools.partial(self._evaluate, constants)
-                return run_cut_short(function, setting, trips) if self._check else (function(*setting), [])
+                return run_cut_short(function, setting, iterations) if self._check else (function(*setting), [])
 
-            if lanes > 1 and not (self._in_lanes or settings_go_last(largest_carry(self.program), lanes)):
+            if size > 1 and not (self._settings_last or settings_go_last(largest_carry(self.program), size)):
                 return with_guards(jax.vmap(one), *settings)
             results = vmap_last(one)(*(jnp.moveaxis(x, 0, -1) for x in settings))
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
@@ -145,26 +146,26 @@ class Blocks:
         def place(array: np.ndarray, spec: PartitionSpec = everywhere) -> Array:
             return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
 
-        def arguments(cells: np.ndarray, trips: int) -> tuple:
-            return constants, place(np.array(trips, np.int32)), [place(x, split) for x in self._settings(cells)]
+        def arguments(cells: np.ndarray, iterations: int) -> tuple:
+            return constants, place(np.array(iterations, np.int32)), [place(x, split) for x in self._settings(cells)]
 
-        constants, specs = [place(_on_host(x)) for x in self.program.consts], (everywhere, everywhere, split)
+        constants, specs = [place(to_numpy(x)) for x in self.program.consts], (everywhere, everywhere, split)
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
         with compiling_for(self._devices[0]):
-            lowered = jax.jit(sharded).lower(*arguments(self._block(0, lanes * mesh.size), 0))
-        compiled = compile_for_lanes(lowered, lanes) if self._in_lanes else lowered.compile()
-        return lambda cells, trips: compiled(*arguments(cells, trips))
+            lowered = jax.jit(sharded).lower(*arguments(self._block(0, size * mesh.size), 0))
+        compiled = compile_for_lanes(lowered, size) if self._settings_last else lowered.compile()
+        return lambda cells, iterations: compiled(*arguments(cells, iterations))
 
     def _find_difference(self, cells: np.ndarray, outputs: list[np.ndarray], carried: list[np.ndarray]) -> str | None:
-        """What differs between a block's trial and the same trips in plain JAX, at three of its cells."""
+        """What differs between a block's trial and the same iterations in plain JAX, at three of its cells."""
 
         def plain(constants: list[Array], setting: list[Array], noise: Array) -> list[Array]:
             function = functools.partial(self._evaluate, constants)
-            return jax.tree.leaves(run_cut_short(function, setting, jnp.int32(_TRIAL_TRIPS), noise))
+            return jax.tree.leaves(run_cut_short(function, setting, jnp.int32(_TRIAL_ITERATIONS), noise))
 
         rows = np.unique(np.linspace(0, min(len(cells), self.cells) - 1, 3).astype(int))
         here = next((each for each in self._devices if each.process_index == jax.process_index()), None)
-        constants = jax.device_put([_on_host(x) for x in self.program.consts], here)
+        constants = jax.device_put([to_numpy(x) for x in self.program.consts], here)
         with options(plain=True), compiling_for(self._devices[0]):
             lowered = jax.jit(plain).lower(constants, self._settings(0), np.float32(0))
         compiled = lowered.compile({"xla_backend_optimization_level": 0} if carried else None)  # pyright: ignore
@@ -191,18 +192,6 @@ def _differs(found: np.ndarray, expected: np.ndarray, *disturbed: np.ndarray) ->
     ours, plain = ours[steady], np.array(plain)[:, steady]
     scale, spread = np.abs(plain[0]).max(initial=0), np.abs(plain - plain[0]).max(initial=0)
     return not np.all(np.abs(ours - plain[0]) <= max(_TOLERANCE, 30 * rounding) * (scale or 0.01) + 30 * spread)
-
-
-def _is_key(value: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-
-
-def _on_host(constant: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant)
-
-
-def _like(data: Array, original: Any) -> Array:
-    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(original)) if _is_key(original) else data
 
 
 def _gather(array: Array) -> np.ndarray:

@@ -14,11 +14,12 @@ from jaxtyping import ArrayLike, PyTree
 from .._arrays import digest
 from .._errors import InputError
 from .._messages import log
+from .._migrations import upgrade_sweep_header
 from ..io._limits import require_memory
 from ..io._progress import progress_bar
 from ..storage._checkpoint import read_arrays, write_checkpoint
 from ..storage._program import identify_program, repeat_cells
-from ._blocks import Blocks
+from ._blocks import SweepBlocks
 
 _IN_A_JOB = {"program": "job"}
 # A checkpoint is written whole. So after the first blocks, the time between two is a share of the time so far.
@@ -44,12 +45,12 @@ def sweep(
         function: Takes one value of each axis by keyword. It returns a `Result`, which stands for its
             `summary()`, an array, or a dict of arrays.
         axes: The values of each setting, by name.
-        checkpoint: A file that keeps the finished blocks. The same call goes on from there after a kill.
+        checkpoint: A file that keeps the finished blocks. The same call continues from there after a kill.
         progress: Whether to draw a bar on standard error, or its label.
         devices: The default is `jax.devices()`.
         block: The number of settings that one device takes at a time. The default suits the problem's size.
         check: Whether to compare the first few cycles of three cells with plain JAX before the sweep. On a real
-            difference it warns, and goes on in plain JAX.
+            difference it warns, and continues in plain JAX.
 
     Returns:
         One variable per output, with one dimension per axis. The attributes `cpu_seconds`, `wall_seconds` and
@@ -70,12 +71,12 @@ def run_sweep(
     *,
     in_job: bool = False,
 ) -> xr.Dataset:
-    """See `sweep`. With `in_job`, a `Job` has checked that the function is the one that filled the checkpoint."""
+    """See `sweep`. With `in_job`, a job has checked that the function is the one that filled the checkpoint."""
     values = {name: _check_axis(name, given) for name, given in axes.items()}
     if not values:
         raise InputError('axes is empty. Name a setting and its values, as in {"inflation": [1.0, 1.1]}.')
     started = time.perf_counter()
-    blocks = Blocks(function, values, devices, block, check)
+    blocks = SweepBlocks(function, values, devices, block, check)
     if clash := sorted(set(values) & set(blocks.outputs)):
         raise InputError(f"{clash[0]!r} names both an axis and an output. Rename one.")
     needed = blocks.cells * sum(x.size * x.dtype.itemsize for x in blocks.outputs.values())
@@ -93,7 +94,8 @@ def run_sweep(
             results = {name: np.array(x, blocks.outputs[name].dtype) for name, x in results.items()}
     label = progress if isinstance(progress, str) else "Sweep"
     with progress_bar(label, blocks.cells, shown=bool(progress) and leader) as advance:
-        advance(done := int(done))
+        done = int(done)
+        advance(done)
         remaining = blocks.compile()(done) if done < blocks.cells else ()
         compiled, cpu_started = time.perf_counter(), time.process_time()
         saved, due = done, 0.0
@@ -104,7 +106,8 @@ def run_sweep(
                 done = start + len(next(iter(outputs.values())))
                 elapsed = time.perf_counter() - compiled
                 if checkpoint is not None and leader and (index < _FIRST_BLOCKS or elapsed >= due):
-                    _write(checkpoint, header, saved := done, results)
+                    saved = done
+                    _write(checkpoint, header, done, results)
                     due = time.perf_counter() - compiled + np.clip(_SHARE_AT_RISK * elapsed, *_PAUSE_SECONDS)
                 advance(done)
         finally:
@@ -150,22 +153,23 @@ def _write(path: Path, header: dict[str, Any], done: int, results: dict[str, np.
 
 
 def _resume(
-    path: Path, now: dict[str, Any], blocks: Blocks, axes: dict[str, np.ndarray], empty: dict[str, np.ndarray]
+    path: Path, now: dict[str, Any], blocks: SweepBlocks, axes: dict[str, np.ndarray], empty: dict[str, np.ndarray]
 ) -> tuple[int, dict[str, np.ndarray]]:
-    """The number of finished cells in a checkpoint, and its results."""
+    """The number of finished cells in a checkpoint, and its results. `now` is this sweep's header."""
     complaint = f"{path} is not a sweep's checkpoint. Name another file."
     arrays, header = read_arrays(path, complaint)
     try:
-        stored = {name: arrays[f"arr_{index}"] for index, name in enumerate(header["outputs"])}
-        done, theirs = header["done"], {name: x for name, x in header["identity"].items() if name.startswith("axis")}
+        header = upgrade_sweep_header(header)
+        done, stored = header["done"], {name: arrays[f"arr_{index}"] for index, name in enumerate(header["outputs"])}
     except (KeyError, TypeError, AttributeError):
         raise InputError(complaint) from None
-    changed = [name for name in {**now["identity"], **theirs} if now["identity"].get(name) != theirs.get(name)]
+    ours, theirs = now["identity"], header["identity"]
+    other_axes = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
     fits = all(
         name in empty and (x.shape, x.dtype) == (empty[name].shape, empty[name].dtype) for name, x in stored.items()
     )
-    before, function = header.get("function", {}), now["function"]
-    if changed or not fits:
+    before, function = header["function"], now["function"]
+    if other_axes or not fits:
         verdict = "different"
     elif before.get("program") == function["program"] and not function.get("calls_out"):
         verdict = "same"
@@ -177,10 +181,10 @@ def _resume(
             extent = "up to rounding" if verdict == "same" else "only as far as chaos lets one tell"
             log.warning(
                 f"{path} is from another version of the code. A sample of its cells was computed again, and agrees "
-                f"{extent}. The sweep goes on, but may not equal an unbroken one bit for bit."
+                f"{extent}. The sweep continues, but may not equal an unbroken one bit for bit."
             )
     if verdict == "different" and function != _IN_A_JOB:
-        part = changed[0] if changed else "function, or the data that it uses"
+        part = other_axes[0] if other_axes else "function, or the data that it uses"
         raise InputError(f"{path} is from a sweep with another {part}. Remove it, or name another file.")
     if verdict == "different" or set(stored) != set(empty):
         log.warning(f"The cells in {path} do not give what this version does, so they are computed again.")

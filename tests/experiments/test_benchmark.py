@@ -27,7 +27,7 @@ def test_the_baseline_is_the_textbooks_analysis(float64, members):
     fields, predicted = random.normal(size=(members, 2, 20)), random.normal(size=(members, 15))
     sites, values = random.uniform(0, 20, 15), random.normal(size=15)
     precisions = plain.gaussian_weights(plain.ring_distance(20, sites), 1.5) / 0.5**2
-    neighbours = _baselines.find_neighbours((20,), sites[:, None], 1.5, 0.5)
+    neighbours = _baselines.list_observations((20,), sites[:, None], 1.5, 0.5)
     found = jax.jit(_baselines.analyse)(fields.transpose(2, 0, 1), predicted.T, values, neighbours)
     expected = jax.jit(plain.analyse)(fields, predicted, values, precisions)
     np.testing.assert_allclose(found.transpose(1, 2, 0), expected, atol=1e-10)

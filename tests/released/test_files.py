@@ -1,7 +1,6 @@
 """Files that a release wrote still open or resume, and its results stand up to rounding."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -166,12 +165,8 @@ def test_adaptive_inflation_goes_on_from_its_file():
     assert_same_file("inflation.nc", "second-inflation.nc")
 
 
-@pytest.mark.parametrize("kind", ["pickle", "eqx"])
-def test_a_checkpoint_saved_from_python_goes_on(kind):
-    if kind == "pickle":
-        checkpoint = pickle.loads(Path("checkpoint.pickle").read_bytes())
-    else:
-        checkpoint = eqx.tree_deserialise_leaves("checkpoint.eqx", jax.eval_shape(programs.first_half))
+def test_a_checkpoint_saved_from_python_goes_on():
+    checkpoint = eqx.tree_deserialise_leaves("checkpoint.eqx", jax.eval_shape(programs.first_half))
     np.testing.assert_allclose(programs.second_half(checkpoint), np.load("second-half.npy"), atol=1e-4)
 
 

@@ -6,7 +6,6 @@ The lake's model and TOML file are those of the first release. To stop a job, it
 import contextlib
 import importlib
 import os
-import pickle
 import shutil
 import sys
 from pathlib import Path
@@ -89,7 +88,6 @@ Path("inflation.nc").rename("second-inflation.nc")
 
 checkpoint = programs.first_half()
 eqx.tree_serialise_leaves("checkpoint.eqx", checkpoint)
-Path("checkpoint.pickle").write_bytes(pickle.dumps(checkpoint))
 np.save("second-half.npy", programs.second_half(checkpoint))
 with interrupted(sweeps, "_write", 2):
     programs.sweep_of_a_function("stopped-function.npz")

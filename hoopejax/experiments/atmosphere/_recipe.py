@@ -26,7 +26,7 @@ from ...observations._network import Network
 from ...observations._observations import Observations
 from ...storage._cache import user_cache
 from ...storage._chunks import Chunks
-from ...storage._report import Report
+from ...storage._report import ReportWriter
 from .._report import FinishedRun
 from ..convection._nature import INTERVAL, Nature
 from ..convection._recipe import SpeedyRecipe
@@ -93,7 +93,7 @@ class AtmosphereRecipe(SpeedyRecipe):
     def extra(self, model: Model) -> Callable[[Cycle], dict[str, Array]]:
         return _forecast_mean
 
-    def report(self, report: Report, run: FinishedRun) -> None:
+    def report(self, report: ReportWriter, run: FinishedRun) -> None:
         report_on_withheld(report, run, *self._screened)
 
 

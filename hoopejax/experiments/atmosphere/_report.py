@@ -16,7 +16,7 @@ from ...io.results._speedy import speedy_series
 from ...models.speedy import Speedy
 from ...observations._observations import Observations
 from ...plots._maps import weather_map
-from ...storage._report import Report
+from ...storage._report import ReportWriter
 from .._report import FinishedRun
 from ..convection._figures import error_series
 from ._rows import as_rows
@@ -35,7 +35,7 @@ _SCORES = {"wind": "wind (m/s)", "u": "u (m/s)", "v": "v (m/s)", "t": "T (K)", "
 
 
 def report_on_withheld(
-    report: Report, run: FinishedRun, table: pd.DataFrame, dates: pd.DatetimeIndex, withheld: list[str]
+    report: ReportWriter, run: FinishedRun, table: pd.DataFrame, dates: pd.DatetimeIndex, withheld: list[str]
 ) -> None:
     """Write the fields, the map and the scores. The summary gets each estimate's scores at the last cycle with any."""
     model, summary = run.experiment.model, run.scores
@@ -139,7 +139,7 @@ def score_by_cycle(scored: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFram
     return scores.assign(rmse=np.sqrt(scores["rmse"])).reset_index()
 
 
-def _draw_errors(report: Report, scores: pd.DataFrame) -> None:
+def _draw_errors(report: ReportWriter, scores: pd.DataFrame) -> None:
     panels = {}
     for title, name, units in (("Wind", "wind", UNITS["u"]), ("Temperature", "t", UNITS["t"])):
         errors = scores.loc[scores["variable"] == name].pivot(index="cycle", columns="estimate", values="rmse")

@@ -13,31 +13,31 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.spatial import KDTree
 
-Members = Float[Array, "points members"]
+ByPoint = Float[Array, "points members"]
 
 
-class Neighbours(NamedTuple):
+class LocalLists(NamedTuple):
     """Each point's observations, and the square roots of their weights over their errors. Padding has no weight."""
 
     index: Int[np.ndarray, "points near"]
     scale: Float[np.ndarray, "points near"]
 
 
-def find_neighbours(shape: tuple[int, ...], sites: np.ndarray, radius: float, error_std: float) -> Neighbours:
+def list_observations(shape: tuple[int, ...], sites: np.ndarray, radius: float, error_std: float) -> LocalLists:
     """For a periodic grid with unit spacing and the Gaussian taper of Eq. 31. `sites` is (observations, axes)."""
     points, reach = np.indices(shape).reshape(len(shape), -1).T, 2 * np.sqrt(10 / 3) * radius
     tree = KDTree(sites, boxsize=shape)
     most = np.max(tree.query_ball_point(points, reach, return_length=True))
     distance, index = tree.query(points, range(1, most + 1))  # pyright: ignore[reportArgumentType]
     scale = np.where(distance < reach, np.exp(-np.square(distance / radius) / 4) / error_std, 0)
-    return Neighbours(np.asarray(index, np.int32), scale)
+    return LocalLists(np.asarray(index, np.int32), scale)
 
 
 def analyse(
     members: Float[Array, "points members values"],
     predicted: Float[Array, "observations members"],
     observed: Float[ArrayLike, " observations"],
-    neighbours: Neighbours,
+    neighbours: LocalLists,
 ) -> Float[Array, "points members values"]:
     """Eqs. 7-11 at every point."""
     mean, scale = predicted.mean(1), neighbours.scale / (members.shape[1] - 1) ** 0.5
@@ -61,13 +61,13 @@ def _analyse_point(
     return members + jnp.linalg.multi_dot([weights, directions.T, members - members.mean(0)])
 
 
-def paper_score(state: Members, forcing: Members, observed: Array, truth: Array, spin_up: int) -> Callable[..., Array]:
+def paper_score(state: ByPoint, forcing: ByPoint, observed: Array, truth: Array, spin_up: int) -> Callable[..., Array]:
     """The RMSE of F with RTC and a climatology of N(12, 3²), as a function of the two inflation factors."""
     sites = np.array([0, 1, 4, 5])
-    neighbours = find_neighbours((len(state),), sites[:, None], 3.0, 0.1)
+    neighbours = list_observations((len(state),), sites[:, None], 3.0, 0.1)
 
     def score(state_factor: Array, forcing_factor: Array) -> Array:
-        def cycle(fields: tuple[Members, Members], row: tuple[Array, Array]) -> tuple[tuple[Members, Members], Array]:
+        def cycle(fields: tuple[ByPoint, ByPoint], row: tuple[Array, Array]) -> tuple[tuple[ByPoint, ByPoint], Array]:
             state, forcing = fields
             state = jax.lax.fori_loop(0, 4, lambda _, x: _lorenz96_step(x, forcing, 0.0125), state)
             state = _inflate(state, state_factor)
@@ -83,12 +83,12 @@ def paper_score(state: Members, forcing: Members, observed: Array, truth: Array,
     return score
 
 
-def standard_run(start: Members, observed: Array) -> Callable[[Array], Array]:
+def standard_run(start: ByPoint, observed: Array) -> Callable[[Array], Array]:
     """The last mean of Lorenz96 with every variable observed, as a function of the inflation factor."""
-    neighbours = find_neighbours((len(start),), np.arange(len(start))[:, None], 4.0, 1.0)
+    neighbours = list_observations((len(start),), np.arange(len(start))[:, None], 4.0, 1.0)
 
     def run(factor: Array) -> Array:
-        def cycle(state: Members, row: Array) -> tuple[Members, None]:
+        def cycle(state: ByPoint, row: Array) -> tuple[ByPoint, None]:
             state = _inflate(_lorenz96_step(state, 8.0, 0.05), factor)
             return analyse(state[..., None], state, row, neighbours)[..., 0], None
 
@@ -97,12 +97,12 @@ def standard_run(start: Members, observed: Array) -> Callable[[Array], Array]:
     return run
 
 
-def _inflate(members: Members, factor: Array) -> Members:
+def _inflate(members: ByPoint, factor: Array) -> ByPoint:
     mean = members.mean(1, keepdims=True)
     return mean + jnp.sqrt(factor) * (members - mean)
 
 
-def _lorenz96_step(start: Members, forcing: ArrayLike, size: float) -> Members:
+def _lorenz96_step(start: ByPoint, forcing: ArrayLike, size: float) -> ByPoint:
     slope, total = 0, 0
     for ahead, weight in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):  # Runge and Kutta's four stages.
         x = start + ahead * size * slope

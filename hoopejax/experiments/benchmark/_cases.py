@@ -120,11 +120,11 @@ def _plane_analysis(size: int, members: int) -> Case:
     def ours(fields: Array) -> Array:
         return _analyse_named(fields, 3.0, row, grid)
 
-    def plain(fields: Array, neighbours: _baselines.Neighbours) -> Array:
+    def plain(fields: Array, neighbours: _baselines.LocalLists) -> Array:
         members = fields.reshape(4, -1, side**2).T
         return _baselines.analyse(members, fields[0][:, y, x].T, observed, neighbours).T.reshape(fields.shape)
 
-    neighbours = _baselines.find_neighbours((side, side), sites, 3.0, 0.5)
+    neighbours = _baselines.list_observations((side, side), sites, 3.0, 0.5)
     return Case(Workload(ours, (fields,)), Workload(plain, (fields, neighbours)), 1e-3, side**2, "point")
 
 
@@ -145,9 +145,9 @@ def _ring_analysis(members: int, points: int, values: int, seen: int) -> Case:
     arguments = random.normal(size=(members, values, points)), random.normal(size=(members, count))
     sites, observed = random.uniform(0, points, count), random.normal(size=count)
     if points == 1:
-        neighbours = _baselines.Neighbours(np.arange(count)[None], np.ones((1, count)))
+        neighbours = _baselines.LocalLists(np.arange(count)[None], np.ones((1, count)))
     else:
-        neighbours = _baselines.find_neighbours((points,), sites[:, None], 1.5, 1.0)
+        neighbours = _baselines.list_observations((points,), sites[:, None], 1.5, 1.0)
 
     def ours(x: Array, predicted: Array) -> Array:
         if points == 1:
@@ -155,7 +155,7 @@ def _ring_analysis(members: int, points: int, values: int, seen: int) -> Case:
         row = Observations(observed, 1.0, network=Network(x=sites))
         return _analyse_named(x, 1.5, row, Grid.ring(points), predicted, axis=1)
 
-    def plain(x: Array, predicted: Array, neighbours: _baselines.Neighbours) -> Array:
+    def plain(x: Array, predicted: Array, neighbours: _baselines.LocalLists) -> Array:
         return jnp.moveaxis(_baselines.analyse(jnp.moveaxis(x, 2, 0), predicted.T, observed, neighbours), 0, 2)
 
     return Case(Workload(ours, arguments), Workload(plain, (*arguments, neighbours)), 1e-3, points, "point")

@@ -105,7 +105,8 @@ def calibrate_by_variability(
 ) -> Calibration:
     """`calibrate` for runs that hold differences from the observed means, whose own errors have that variance."""
     differences = np.asarray(runs.statistics, float)
-    if (stable := np.isfinite(differences).all(1)).sum() < 3:
+    stable = np.isfinite(differences).all(1)
+    if stable.sum() < 3:
         raise InputError("Fewer than 3 runs stayed finite. Check the boundary data and the truncation.")
     thresholds, differences = np.asarray(runs.parameters)[stable], differences[stable].reshape(stable.sum(), levels, -1)
     variance = chance_variance(thresholds, differences) + error_variance
@@ -153,11 +154,12 @@ def _batches(thresholds: list[float]) -> list[list[float]]:
 
 def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:
     """`map`, with one thread for each local device."""
-    if (devices := len(local_devices())) == 1:
+    devices = local_devices()
+    if len(devices) == 1:
         yield from map(function, items)
         return
     free = queue.SimpleQueue()
-    for device in local_devices():
+    for device in devices:
         free.put(device)
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
@@ -169,5 +171,5 @@ def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:
         finally:
             free.put(device)
 
-    with concurrent.futures.ThreadPoolExecutor(devices) as pool:
+    with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
         yield from pool.map(work, items)

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...analysis._climatology import Climatology
-from ...plots._estimates import ESTIMATE, OTHER
-from ...plots._maps import closed_round, draw_map
+from ...plots._maps import draw_field, without_seam
+from ...plots._style import ESTIMATE, OTHER, THIRD, normal_curve, stacked_panels
 
-_COLOURS = {"NOHOOPE": ESTIMATE, "HOOPE-PSO": "#009E73", "HOOPE-RTC": OTHER, "LETKF": OTHER}
+_COLOURS = {"NOHOOPE": ESTIMATE, "HOOPE-PSO": THIRD, "HOOPE-RTC": OTHER, "LETKF": OTHER}
 _COLOURS |= {"PSO, learned": "#E69F00", "RTC, learned": "#CC79A7"}
 _THRESHOLD = "Qthr1 (g/kg)"
 
@@ -27,9 +27,7 @@ def threshold_posterior(record: Mapping[str, Any], climatology: Climatology) -> 
     runs.set_title(f"Misfit of mean humidity in {len(record['thresholds'])} runs", fontsize="medium")
     samples.stairs(record["density"], record["edges"], fill=True, color=OTHER, alpha=0.6, label="MCMC samples")
     mean, std = float(climatology.mean), float(climatology.std)
-    x = np.linspace(mean - 3 * std, mean + 3 * std, 200)
-    fit = np.exp(-(((x - mean) / std) ** 2) / 2) / (std * np.sqrt(2 * np.pi))
-    samples.plot(x, fit, "--", color=ESTIMATE, label=f"Climatology\n{mean:.3g} ± {std:.3g}")
+    samples.plot(*normal_curve(mean, std, 3), "--", color=ESTIMATE, label=f"Climatology\n{mean:.3g} ± {std:.3g}")
     samples.set(ylabel="probability density")
     samples.set_title("Posterior", fontsize="medium")
     samples.legend(frameon=False, fontsize="small", loc="upper left")
@@ -45,20 +43,12 @@ def error_series(panels: Mapping[str, Mapping[str, xr.DataArray]], references: M
         panels: By title, each method's series, with its `units`.
         references: By a panel's title, the label of a dashed line, and its series or value.
     """
-    figure = Figure(figsize=(9, 0.7 + 2.1 * len(panels)), layout="constrained")
-    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    figure, column = stacked_panels(len(panels), 2.1, 0.7)
     for axes, (title, lines) in zip(column, panels.items(), strict=True):
         longest = max(lines.values(), key=len)
         for method, line in lines.items():
-            axes.plot(
-                line["time"],
-                line,
-                ".-",
-                ms=3 * (len(line) < 50),
-                lw=1.1,
-                color=_COLOURS.get(method),
-                label=method,
-            )
+            marker_size = 3 if len(line) < 50 else 0
+            axes.plot(line["time"], line, ".-", ms=marker_size, lw=1.1, color=_COLOURS.get(method), label=method)
         label, reference = references.get(title, (None, np.nan))
         reference = reference if isinstance(reference, xr.DataArray) else xr.full_like(longest, reference)
         axes.plot(reference["time"], reference, "--", color="black", lw=1, label=label)
@@ -81,13 +71,11 @@ def threshold_maps(periods: Mapping[str, Mapping[str, xr.DataArray]], land_fract
     sources = list(next(iter(periods.values())))
     figure = Figure(figsize=(1 + 4.3 * len(periods), 2.35 * len(sources)), layout="constrained")
     table = figure.subplots(len(sources), len(periods), squeeze=False)
-    land, top = (
-        closed_round(land_fraction, "land_fraction"),
-        _top_of_scale([row[sources[0]] for row in periods.values()]),
-    )
+    land = without_seam(land_fraction, "land_fraction")
+    top = _top_of_scale([row[sources[0]] for row in periods.values()])
     for column, (period, fields) in zip(table.T, periods.items(), strict=True):
         for axes, (source, field) in zip(column, fields.items(), strict=True):
-            _colour_mesh(draw_map(axes, closed_round(field, source), land, np.array([0.0, top])), top)
+            _colour_mesh(draw_field(axes, without_seam(field, source), land, np.array([0.0, top])), top)
             axes.set_title(f"{source}, {period}", fontsize="medium")
     figure.colorbar(table[0, 0].collections[0], ax=table, label=_THRESHOLD, extend="both", aspect=40)
     return figure
@@ -95,8 +83,7 @@ def threshold_maps(periods: Mapping[str, Mapping[str, xr.DataArray]], land_fract
 
 def threshold_hovmoller(zonal_means: Mapping[str, xr.DataArray]) -> Figure:
     """Zonal means by time and latitude, in the colours of `threshold_maps`."""
-    figure = Figure(figsize=(9, 0.5 + 1.7 * len(zonal_means)), layout="constrained")
-    column = figure.subplots(len(zonal_means), sharex=True, squeeze=False)[:, 0]
+    figure, column = stacked_panels(len(zonal_means), 1.7, 0.5)
     top = _top_of_scale(list(zonal_means.values())[:1])
     for axes, (source, field) in zip(column, zonal_means.items(), strict=True):
         times = field["time"].to_numpy()
@@ -106,13 +93,7 @@ def threshold_hovmoller(zonal_means: Mapping[str, xr.DataArray]) -> Figure:
         axes.set_yticks([-60, -30, 0, 30, 60], ["60°S", "30°S", "0°", "30°N", "60°N"], fontsize="small")
         axes.set_title(source, loc="left", fontsize="medium")
     _label_dates(column[-1])
-    figure.colorbar(
-        column[0].collections[0],
-        ax=list(column),
-        label=f"Zonal mean of {_THRESHOLD}",
-        extend="both",
-        aspect=40,
-    )
+    figure.colorbar(column[0].collections[0], ax=column, label=f"Zonal mean of {_THRESHOLD}", extend="both", aspect=40)
     return figure
 
 

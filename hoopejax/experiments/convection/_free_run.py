@@ -19,14 +19,14 @@ from ...io.speedy._boundary import read_speedy_boundary
 from ...models.speedy import Convection, Physics, Speedy
 from ...models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
 from ...plots._maps import maps
-from ...storage._report import Report
+from ...storage._report import ReportWriter
 from ...sweeps._devices import local_devices
 
 _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members apart.
 
 
 def simulate_speedy(
-    report: Report,
+    report: ReportWriter,
     seed: int,
     days: int = 30,
     start: Any = "1982-01-01",
@@ -75,7 +75,8 @@ def simulate_speedy(
             show(hours)
             for name, values in (means | _lowest_level(fields)).items():
                 totals[name] = totals.get(name, 0) + length * values.mean(axis=0, dtype=float)
-            if diverged := not all(np.isfinite(values).all() for values in fields.values()):
+            diverged = not all(np.isfinite(values).all() for values in fields.values())
+            if diverged:
                 log.warning(f"The run diverged within {hours / 24:g} days. Its records end there.")
                 break
 
@@ -146,8 +147,4 @@ def _records(
             states, latest = two_hours(states)
             for name, values in latest.items():
                 means[name] = means.get(name, 0) + np.asarray(values)[:members] * (2 / length)
-        yield (
-            length,
-            {name: np.asarray(values)[:members] for name, values in fields_of(states).items()},
-            means,
-        )
+        yield length, {name: np.asarray(values)[:members] for name, values in fields_of(states).items()}, means

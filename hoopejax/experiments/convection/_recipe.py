@@ -22,7 +22,7 @@ from ...io.observations._stations import read_stations
 from ...io.speedy._boundary import read_speedy_boundary
 from ...storage._cache import user_cache
 from ...storage._job import JobFolder
-from ...storage._report import Report
+from ...storage._report import ReportWriter
 from .._recipe import Recipe, SelfCalibrating, keys
 from .._report import FinishedRun
 from . import _calibration, _setup
@@ -55,7 +55,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
     """The paper's twin experiment. `runs` and `weighting` are arguments of `calibrate`."""
 
     cycles = 24
-    published_cycles = _setup.PAPER_CYCLES
+    published_cycles = _setup.PUBLISHED_CYCLES
     label = "threshold (g/kg)"
     parameter_inflation = (1.0, 2.0)
     chunks = CHUNKS
@@ -112,7 +112,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
     def scores(self, result: Result) -> dict[str, Array]:
         return speedy_scores(result)
 
-    def report(self, report: Report, run: FinishedRun) -> None:
+    def report(self, report: ReportWriter, run: FinishedRun) -> None:
         if run.climatology is not None and not (self.is_given("climatology") or self.is_given("tuned")):
             posterior = _calibration.shipped_calibration()["posterior"]
             report.figure("posterior", threshold_posterior(posterior, run.climatology))
@@ -123,7 +123,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         return {"runs": runs, "cycles": cycles, "weighting": self._weighting}
 
     def calibrate_alone(
-        self, job: JobFolder, report: Report, seed: int, **options: Any
+        self, job: JobFolder, report: ReportWriter, seed: int, **options: Any
     ) -> tuple[Calibration, dict[str, Any]]:
         """Each finished run is in the user's cache, which is all that resuming needs."""
         options["weighting"] = job.remember("weighting", self._weighting)

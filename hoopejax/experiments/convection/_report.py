@@ -12,7 +12,7 @@ from ...io.results._speedy import speedy_dataset, speedy_series
 from ...models._model import innermost
 from ...models.speedy import Speedy
 from ...storage._chunks import Chunks
-from ...storage._report import Report
+from ...storage._report import ReportWriter
 from .._report import TITLES, FinishedRun
 from ._figures import error_series, threshold_hovmoller, threshold_maps
 from ._nature import INTERVAL, START
@@ -25,7 +25,7 @@ _SEASONS = {"Jun-Aug 1982": ("1982-06-01", "1982-09-01"), "Dec-Feb 1982/83": ("1
 _STATION_PANELS = {"u": "Eastward wind", "v": "Northward wind", "t": "Temperature"}
 
 
-def report_twin(report: Report, run: FinishedRun) -> None:
+def report_twin(report: ReportWriter, run: FinishedRun) -> None:
     """Write each method's series, the truth and the figures, and add the scores at the stations."""
     experiment, climatology = run.experiment, run.climatology
     model, truth, cycles = innermost(experiment.model), experiment.truth, len(experiment.observations)
@@ -99,7 +99,7 @@ def _dataset(model: Speedy, result: Result, kept: np.ndarray) -> xr.Dataset:
 
 
 def draw_thresholds(
-    report: Report, fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray, first_scored: np.ndarray
+    report: ReportWriter, fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray, first_scored: np.ndarray
 ) -> None:
     """Maps of the paper's two seasons if the run covers them, or else of the scored part, and zonal means."""
     last = fields["Truth"]["time"].to_numpy()[-1]

@@ -27,7 +27,7 @@ from ...observations._radiosondes import radiosonde_stations
 from ...storage._stored_runs import Store
 from ._nature import CYCLES_PER_DAY, INTERVAL, Nature
 
-PAPER_CYCLES = 1820  # January 1982 to March 1983.
+PUBLISHED_CYCLES = 1820  # January 1982 to March 1983.
 ERROR_STD = {"u": 1.0, "v": 1.0, "t": 1.0, "q": 1.0, "ps": 100.0}
 THRESHOLDS = {"qthr1": -1, "qthr2": -2}  # With their levels.
 CYCLES_PER_THRESHOLD_UPDATE = 8

@@ -14,15 +14,15 @@ from ...models._lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from ...models._model import Model
 from ...models._simulate import simulate
 from ...plots._estimates import hovmoller, time_series
-from ...storage._report import Report
-from .._recipe import require_room
+from ...storage._report import ReportWriter
+from .._recipe import require_values_fit
 from ._setup import on_attractor, two_scale_start
 
 _ROWS_IN_FIGURE = 400
 
 
 def simulate_lorenz96(
-    report: Report,
+    report: ReportWriter,
     seed: int,
     size: int = 40,
     forcing: float = 8.0,
@@ -37,7 +37,7 @@ def simulate_lorenz96(
 
 
 def simulate_two_scale(
-    report: Report,
+    report: ReportWriter,
     seed: int,
     size: int = 9,
     forcing: float = 14.0,
@@ -56,7 +56,7 @@ def simulate_two_scale(
 
 
 def simulate_lorenz63(
-    report: Report, seed: int, step_size: float = 0.01, cycles: int = 2000, interval: float = 0.05
+    report: ReportWriter, seed: int, step_size: float = 0.01, cycles: int = 2000, interval: float = 0.05
 ) -> dict[str, Any]:
     """Lorenz's three variables."""
     report.settings |= {"model": "lorenz63", "seed": seed}
@@ -65,10 +65,10 @@ def simulate_lorenz63(
 
 
 def _free_run(
-    report: Report, model: Model, start: Any, cycles: int, interval: float, keep: Any = None
+    report: ReportWriter, model: Model, start: Any, cycles: int, interval: float, keep: Any = None
 ) -> dict[str, Any]:
     title, size = report.settings["model"], report.settings.get("size")
-    require_room(cycles * (size or 3), f"A simulation of {cycles:,} cycles", "cycles")
+    require_values_fit(cycles * (size or 3), f"A simulation of {cycles:,} cycles", "cycles")
     with progress_bar("Simulation"):
         _, outputs = simulate(model, on_attractor(model, start), cycles=cycles, interval=interval, keep=keep)
         fields = name_fields(outputs, "state")

@@ -7,13 +7,13 @@ from jaxtyping import Float, Shaped
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from ...plots._estimates import ESTIMATE, OTHER
+from ...plots._style import ESTIMATE, OTHER, THIRD
 
 Band = tuple[Float[np.ndarray, " days"], Float[np.ndarray, " days"]]
 """A mean and a standard deviation."""
 
 _DAYS_AROUND_FLOOD = 45
-_COLOURS = (ESTIMATE, "#009E73", OTHER, "0.4")
+_COLOURS = (ESTIMATE, THIRD, OTHER, "0.4")
 
 
 def hydrograph(

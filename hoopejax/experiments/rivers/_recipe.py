@@ -21,13 +21,13 @@ from ...io._catchment import read_catchment
 from ...io.results._climatology import write_climatology
 from ...models._model import Model
 from ...storage._chunks import Chunks
-from ...storage._report import Report
+from ...storage._report import ReportWriter
 from .._recipe import Recipe
 from .._report import TITLES, FinishedRun
 from ._figures import hydrograph, parameter_history
 from ._forecasts import LEADS, Forecasts, score_forecasts
-from ._river import MEMBERS, METHODS, River
-from ._setup import Catchment, climatology_of, split_catchment
+from ._river import MEMBERS, RIVER_METHODS, River
+from ._setup import Catchment, river_climatology, split_catchment
 
 _TITLES = TITLES | {"ar1": "Open loop + AR(1)", "open_loop": "Open loop", "persistence": "Persistence"}
 _PARAMETERS = {"x1": "x1, production store (mm)", "x2": "x2, exchange (mm/day)", "x3": "x3, routing store (mm)"}
@@ -63,7 +63,7 @@ class RiverRecipe(Recipe):
         return self._river.experiment("rtc")
 
     def climatology(self) -> Climatology:
-        return climatology_of(self._river.tuned("rtc"))
+        return river_climatology(self._river.tuned("rtc"))
 
     def adapt(self, experiment: Experiment, method: str) -> Experiment:
         """NOHOOPE has settings of its own, which give way to the user's."""
@@ -80,10 +80,10 @@ class RiverRecipe(Recipe):
     def extra(self, model: Model) -> Callable[[Cycle], Ensemble]:
         return _analysed_members
 
-    def report(self, report: Report, run: FinishedRun) -> None:
+    def report(self, report: ReportWriter, run: FinishedRun) -> None:
         super().report(report, run)
         river, catchment = self._river, self._catchment
-        methods = [method for method in METHODS if method in run.results]
+        methods = [method for method in RIVER_METHODS if method in run.results]
         forecasts = {each: river.forecasts(run.experiments[each].model, run.results[each].extra) for each in methods}
         forecasts |= river.baselines()
         if run.climatology is not None:
@@ -121,7 +121,9 @@ def _forecast_table(catchment: Catchment, forecasts: Mapping[str, Forecasts]) ->
     )
 
 
-def _draw_hydrograph(report: Report, catchment: Catchment, method: str, forecasts: Mapping[str, Forecasts]) -> None:
+def _draw_hydrograph(
+    report: ReportWriter, catchment: Catchment, method: str, forecasts: Mapping[str, Forecasts]
+) -> None:
     days = np.arange(catchment.calibration_days, len(catchment.dates))
 
     def on_their_days(method: str, lead: int) -> Any:
@@ -133,7 +135,7 @@ def _draw_hydrograph(report: Report, catchment: Catchment, method: str, forecast
     report.figure("hydrograph", hydrograph(dates, precipitation, observed, on_their_days("open_loop", 1)[0], panels))
 
 
-def _write_parameters(report: Report, catchment: Catchment, parameters: Mapping[str, Any]) -> None:
+def _write_parameters(report: ReportWriter, catchment: Catchment, parameters: Mapping[str, Any]) -> None:
     def band(method: str, name: str) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(parameters[method].mean[name]), np.asarray(parameters[method].spread[name])
 

@@ -16,11 +16,11 @@ from ...analysis._hoope import PSO
 from ...cycle._experiment import Experiment
 from ...models._model import Model
 from ._forecasts import Forecasts, baseline_forecasts, filter_forecasts
-from ._setup import USUAL_DRIFT, Catchment, climatology_of, river_experiment, river_filter, split_catchment
+from ._setup import USUAL_DRIFT, Catchment, river_climatology, river_experiment, river_filter, split_catchment
 from ._tuning import FilterTuner, calibrate_gr4j, delay_for, open_loop
 
 MEMBERS = 40
-METHODS = ("rtc", "pso", "nohoope", "fixed")
+RIVER_METHODS = ("rtc", "pso", "nohoope", "fixed")
 
 
 class River:
@@ -48,7 +48,7 @@ class River:
         settings = self._settings(method)
         letkf = river_filter(settings, method in ("rtc", "pso"), method == "nohoope", self._members)
         if method == "pso":
-            letkf = copy_with(letkf, constraint=PSO(climatology_of(settings)))
+            letkf = copy_with(letkf, constraint=PSO(river_climatology(settings)))
         experiment = river_experiment(
             self.catchment.record,
             settings,
@@ -92,6 +92,6 @@ def river(
         members: The size of the ensemble.
         method: HOOPE in either form, the filter with no climatology, or the one with fixed parameters.
     """
-    if method not in METHODS:
-        raise InputError(f"method must be one of {listing(METHODS)}, not {method!r}.")
+    if method not in RIVER_METHODS:
+        raise InputError(f"method must be one of {listing(RIVER_METHODS)}, not {method!r}.")
     return River(split_catchment(catchment, calibrate_until), key, members).experiment(method)

@@ -27,6 +27,7 @@ from ...observations._observations import Observations
 from ._gr4j import GR4J, WEATHER
 
 ESTIMATED = ("x1", "x2", "x3")
+_NOT_NEGATIVE = ("precipitation", "discharge")
 _WARM_UP = 365
 _FEWEST_READINGS = 60
 _FIRST_SPREAD = 0.03  # Of the climatology's std. HOOPE's spread grows from there, and NOHOOPE's stays near it.
@@ -35,7 +36,7 @@ _LOW_FLOW = 0.03  # Of the mean flow. Below it, the gauge's error no longer shri
 # A flood that comes early would be taken for a large one if the gauge could add to the water that is on its way.
 _NOT_ANALYSED = ("snow", "to_routing", "to_outlet", "channel")
 
-Settings = Mapping[str, ArrayLike]
+RiverSettings = Mapping[str, ArrayLike]
 """The arguments of `GR4J`, and the entries of `USUAL_ERRORS` and `USUAL_DRIFT`."""
 
 USUAL_ERRORS = {
@@ -105,7 +106,9 @@ def split_catchment(columns: Any, calibrate_until: Any) -> Catchment:
     weather = {name: np.asarray(columns[name], float) for name in WEATHER if name in columns}
     record = Record(weather, np.asarray(columns["discharge"], float))
     for name, series in {**weather, "discharge": record.discharge}.items():
-        bad = np.isinf(series) | (np.isnan(series) & (name != "discharge")) | ((series < 0) & (name in needed[1::2]))
+        bad = np.isinf(series) if name == "discharge" else ~np.isfinite(series)
+        if name in _NOT_NEGATIVE:
+            bad |= series < 0
         if bad.any():
             raise InputError(f"The {name} of {dates[bad.argmax()]} is {series[bad.argmax()]:g}. Correct it.")
     last = _parse_day(calibrate_until)
@@ -114,7 +117,8 @@ def split_catchment(columns: Any, calibrate_until: Any) -> Catchment:
         raise InputError(f"{choice} leaves no day to forecast. {span} Give an earlier date.")
     catchment = Catchment(dates, record, int((dates <= last).sum()))
     readings = catchment.calibration.discharge[catchment.calibration.warm_up :]
-    if len(readings := readings[~np.isnan(readings)]) < _FEWEST_READINGS:
+    readings = readings[~np.isnan(readings)]
+    if len(readings) < _FEWEST_READINGS:
         raise InputError(
             f"{choice} leaves {len(readings)} days with a discharge after the warm-up, but calibration needs "
             f"{_FEWEST_READINGS}, and some years are better. {span} Give a later date."
@@ -127,7 +131,8 @@ def split_catchment(columns: Any, calibrate_until: Any) -> Catchment:
 def _parse_day(day: Any) -> np.datetime64:
     text = str(day).strip()
     try:
-        if np.datetime_data((parsed := np.datetime64(text)).dtype)[0] not in ("Y", "M", "generic"):
+        parsed = np.datetime64(text)
+        if np.datetime_data(parsed.dtype)[0] not in ("Y", "M", "generic"):
             return parsed.astype("datetime64[D]")
     except ValueError:
         pass
@@ -168,20 +173,20 @@ class GaugedRiver(Model):
         return state | {"channel": flow, "error": error, "trend": trend, "discharge": jnp.maximum(flow + error, 0)}
 
 
-def gr4j_of(settings: Settings, longest_delay: int) -> GR4J:
+def gr4j_of(settings: RiverSettings, longest_delay: int) -> GR4J:
     """The model of those settings that are its arguments."""
     arguments = {name: value for name, value in settings.items() if name not in USUAL_ERRORS | USUAL_DRIFT}
     return GR4J(**arguments, longest_delay=longest_delay)  # pyright: ignore[reportArgumentType]
 
 
-def climatology_of(settings: Settings) -> Climatology:
+def river_climatology(settings: RiverSettings) -> Climatology:
     """Of the parameters that are estimated."""
     mean = {name: jnp.asarray(settings[name], float) for name in ESTIMATED}
     std = {name: settings["capacity_width"] * mean[name] for name in ("x1", "x3")}
     return Climatology(mean, std | {"x2": settings["exchange_width"] * jnp.hypot(1, mean["x2"])}, physical=True)
 
 
-def river_filter(settings: Settings, hoope: ArrayLike, nohoope: ArrayLike, members: int) -> LETKF:
+def river_filter(settings: RiverSettings, hoope: ArrayLike, nohoope: ArrayLike, members: int) -> LETKF:
     """The filter of HOOPE-RTC, of NOHOOPE, or with neither that for fixed parameters.
 
     HOOPE inflates the parameters and holds them to their climatology. Chance correlations cost up to one part in
@@ -191,7 +196,7 @@ def river_filter(settings: Settings, hoope: ArrayLike, nohoope: ArrayLike, membe
 
     All three are one compiled program, in which only HOOPE's climatology is narrow enough to act.
     """
-    climatology, renewal = climatology_of(settings), jnp.asarray(settings["renewal"], float)
+    climatology, renewal = river_climatology(settings), jnp.asarray(settings["renewal"], float)
     std = jax.tree.map(lambda std: jnp.where(hoope, std, _UNHELD * std), climatology.std)
     return LETKF(
         inflation=Multiplicative(parameters=1 + hoope * (1 / (members - 1) + renewal)),
@@ -207,7 +212,7 @@ def _discharge(fields: dict[str, Array]) -> Float[Array, " 1"]:
 
 def river_experiment(
     record: Record,
-    settings: Settings,
+    settings: RiverSettings,
     letkf: LETKF,
     key: PRNGKeyArray,
     *,
@@ -229,7 +234,7 @@ def river_experiment(
     model = Bounded(model, lower={"x1": 1.0, "x3": 1.0})
 
     start_key, noise_key = jax.random.split(key)
-    climatology, share = climatology_of(settings), drifts * _FIRST_SPREAD
+    climatology, share = river_climatology(settings), drifts * _FIRST_SPREAD
     draws = climatology.sample(start_key, members)
     parameters = jax.tree.map(lambda mean, x: mean + share * (x - x.mean()), climatology.mean, draws)
     state = gr4j.initial_state() | dict.fromkeys(("channel", "error", "trend"), jnp.zeros(()))

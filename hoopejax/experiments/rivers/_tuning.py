@@ -16,7 +16,7 @@ from ...cycle._result import Save
 from ...models._forcing import Forced
 from ...models._simulate import simulate
 from ._forecasts import by_lead, forecast_mean
-from ._setup import USUAL_DRIFT, USUAL_ERRORS, Catchment, Record, Settings, gr4j_of, river_experiment, river_filter
+from ._setup import USUAL_DRIFT, USUAL_ERRORS, Catchment, Record, RiverSettings, gr4j_of, river_experiment, river_filter
 
 _LONGEST_DELAY = 10
 # Each parameter's range, and how far one step of the filter's tuning moves its free value.
@@ -42,17 +42,17 @@ def _ranges(record: Record) -> dict[str, tuple[float, float, float]]:
     return _RUNOFF | _SNOW if "temperature" in record.weather else _RUNOFF
 
 
-def _open_loop(weather: dict[str, Array], parameters: Settings) -> Float[Array, " days"]:
+def _open_loop(weather: dict[str, Array], parameters: RiverSettings) -> Float[Array, " days"]:
     gr4j, days = gr4j_of(parameters, _LONGEST_DELAY), len(weather["precipitation"])
     return simulate(Forced(gr4j, weather), gr4j.initial_state(), cycles=days, keep=lambda state: state["discharge"])[1]
 
 
 @jax.jit
-def _open_loops(weather: dict[str, Array], candidates: Settings) -> Float[Array, "days candidates"]:
+def _open_loops(weather: dict[str, Array], candidates: RiverSettings) -> Float[Array, "days candidates"]:
     return vmap_last(lambda parameters: _open_loop(weather, parameters))(candidates)
 
 
-def open_loop(record: Record, parameters: Settings) -> Float[np.ndarray, " days"]:
+def open_loop(record: Record, parameters: RiverSettings) -> Float[np.ndarray, " days"]:
     """GR4J's discharge without a filter."""
     return np.asarray(_open_loop(record.weather, parameters), float)  # pyright: ignore[reportArgumentType]
 
@@ -78,20 +78,20 @@ def _generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.bits(key, (2,), jnp.uint32)))
 
 
-def delay_for(calibrated: Settings) -> int:
+def delay_for(calibrated: RiverSettings) -> int:
     """The `longest_delay` that leaves tuning some room above the calibrated x4. Many rivers share one."""
     return 3 * math.ceil(1.2 * float(np.asarray(calibrated["x4"])) / 3)
 
 
 @eqx.filter_jit
 def _forecast_errors(
-    record: Record, candidates: Settings, switches: Array, key: PRNGKeyArray, mean_flow: Array, **sizes: int
+    record: Record, candidates: RiverSettings, switches: Array, key: PRNGKeyArray, mean_flow: Array, **sizes: int
 ) -> Float[Array, "leads candidates"]:
     """The mean of |error|^1.5. One program serves each method: `switches` says whether it is HOOPE, or NOHOOPE."""
     hoope, nohoope = switches
     observed = by_lead(record.discharge)[record.warm_up :]
 
-    def errors(settings: Settings) -> Float[Array, " leads"]:
+    def errors(settings: RiverSettings) -> Float[Array, " leads"]:
         letkf = river_filter(settings, hoope, nohoope, sizes["members"])
         experiment = river_experiment(
             record, settings, letkf, key, mean_flow=mean_flow, drifts=hoope | nohoope, **sizes
@@ -109,10 +109,10 @@ class FilterTuner:
 
     The loss is a weighted mean over the leads of the logarithm of the mean of |error|^1.5. With squares, a few
     floods would decide it. An evolution strategy moves GR4J's parameters and the filter's settings together. Its first
-    rounds are with fixed parameters, and every method goes on from there for as many rounds, with the same draws.
+    rounds are with fixed parameters, and every method continues from there for as many rounds, with the same draws.
     """
 
-    def __init__(self, catchment: Catchment, calibrated: Settings, key: PRNGKeyArray, members: int) -> None:
+    def __init__(self, catchment: Catchment, calibrated: RiverSettings, key: PRNGKeyArray, members: int) -> None:
         end = int(np.flatnonzero(~np.isnan(catchment.calibration.discharge))[-1]) + 1
         self._record = catchment.calibration.between(max(0, end - _MOST_TUNING_DAYS), end)
         self._key, self._mean_flow = key, np.asarray(catchment.mean_flow)
@@ -145,8 +145,9 @@ class FilterTuner:
         """In each round, go to the mean of the better half of the candidates, weighted by their rank."""
         weights = np.maximum(np.log(_CANDIDATES / 2 + 0.5) - np.log(np.arange(1, _CANDIDATES + 1)), 0)
         switches = np.array([method == "rtc", method == "nohoope"])
-        for moves in np.where(self._drift & (method == "fixed"), 0, draws):
-            candidates = self._settings_at(moves := centre + moves)
+        for offsets in np.where(self._drift & (method == "fixed"), 0, draws):
+            moves = centre + offsets
+            candidates = self._settings_at(moves)
             errors = _forecast_errors(self._record, candidates, switches, self._key, self._mean_flow, **self._sizes)  # pyright: ignore
             losses = _LEAD_WEIGHTS @ np.log(np.asarray(errors) + 1e-12) + _PENALTY * (moves**2).sum(1)
             centre = np.average(moves[np.argsort(losses)], 0, weights)  # NaN sorts last.

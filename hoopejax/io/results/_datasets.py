@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike, PyTree
 
-from ..._arrays import field_names
 from ..._errors import InputError
+from ..._rows import by_name
 from ...cycle._result import Result
 from ...geometry._grid import Grid
 from .._output import GEOGRAPHIC_AXES
@@ -56,8 +55,8 @@ def _dataset(variables: Mapping[str, Any], times: ArrayLike, grid: Grid | None) 
 
 
 def name_fields(fields: PyTree, bare: str) -> dict[str, np.ndarray]:
-    """The leaves of a pytree by name. A lone array is called `bare`."""
-    return dict(zip(field_names(fields, bare), map(np.asarray, jax.tree.leaves(fields)), strict=True))
+    """`by_name`, as NumPy arrays."""
+    return {name: np.asarray(values) for name, values in by_name(fields, bare).items()}
 
 
 def fields_dataset(fields: PyTree, times: ArrayLike, grid: Grid | None = None) -> xr.Dataset:
@@ -76,27 +75,18 @@ def to_dataset(result: Result, grid: Grid | None = None) -> xr.Dataset:
     variables: dict[str, Any] = {}
     parts = [(result.state, "state", ""), (result.parameters, "parameter", "")]
     if result.smoothed is not None:
-        parts += [
-            (result.smoothed.state, "state", "smoothed_"),
-            (result.smoothed.parameters, "parameter", "smoothed_"),
-        ]
+        parts.append((result.smoothed.state, "state", "smoothed_"))
+        parts.append((result.smoothed.parameters, "parameter", "smoothed_"))
     for series, bare, prefix in parts:
         for kind, meaning in SERIES_MEANINGS.items():
             leading = ["time", "member"] if kind == "members" else ["time"]
             for name, values in name_fields(getattr(series, kind), bare).items():
-                if (label := f"{prefix}{name}_{kind}") in variables:
+                label = f"{prefix}{name}_{kind}"
+                if label in variables:
                     raise InputError(f"The state and the parameters both have a field {name!r}. Rename one.")
                 dimensions = leading + _dimensions(name, values.shape[len(leading) :], grid)
-                variables[label] = (
-                    dimensions,
-                    values,
-                    {"long_name": f"{prefix.replace('_', ' ')}{name}: {meaning}"},
-                )
-    for name in ("innovation", "forecast_variance"):
-        if (values := getattr(result, name)) is not None:
-            variables[name] = (
-                ["time", "observation"],
-                np.asarray(values),
-                {"long_name": name.replace("_", " ")},
-            )
+                variables[label] = dimensions, values, {"long_name": f"{prefix.replace('_', ' ')}{name}: {meaning}"}
+    innovations = {"innovation": result.innovation, "forecast_variance": result.forecast_variance}
+    for name, values in name_fields(innovations, "").items():
+        variables[name] = ["time", "observation"], values, {"long_name": name.replace("_", " ")}
     return _dataset(variables, result.times, grid).assign_attrs(diverged_at=int(result.status.diverged_at))

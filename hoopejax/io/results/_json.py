@@ -13,7 +13,7 @@ _SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
 
 
 def read_json(path: Path) -> Any:
-    """A file's object, if it has one. A slip, a key that stands twice, or text for a switch is refused by its line."""
+    """A file's object, or None. Bad syntax, a key that stands twice, or text for a switch is refused by its line."""
     text = read_text(path, strict=False) if path.stat().st_size else ""
     if "{" not in text:
         return None

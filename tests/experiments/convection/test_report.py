@@ -10,7 +10,7 @@ import hoopejax as hj
 from hoopejax.experiments._report import FinishedRun
 from hoopejax.experiments.convection import _report as _speedy_report
 from hoopejax.models.speedy import Boundary
-from hoopejax.storage._report import Report
+from hoopejax.storage._report import ReportWriter
 
 CYCLES = 1820
 
@@ -38,7 +38,7 @@ def test_seasons_the_constant_threshold_and_a_method_that_diverged(tmp_path, mon
     results = {"nohoope": result(4, np.nan), "rtc": result(CYCLES, 0.5)}
     scores = {method: {} for method in results}
     run = FinishedRun(experiment, {}, results, hj.Climatology(10.0, 1.0), scores)
-    _speedy_report.report_twin(Report(tmp_path, {}), run)
+    _speedy_report.report_twin(ReportWriter(tmp_path, {}), run)
 
     assert [float(season["HOOPE-RTC"].mean()) for season in drawn.values()] == pytest.approx([197, 379], abs=1)
     assert scores["rtc"]["parameter_climatology_rmse"] == pytest.approx(np.sqrt(np.mean((day[124:] - 10) ** 2)))
