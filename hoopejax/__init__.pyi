@@ -6,6 +6,8 @@ from ._errors import InputError as InputError
 from ._shards import sharded as sharded
 from .analysis._climatology import Climatology as Climatology
 from .analysis._ensemble import Ensemble as Ensemble
+from .analysis._filter import Filter as Filter
+from .analysis._filter import LocalFilter as LocalFilter
 from .analysis._groups import Update as Update
 from .analysis._hoope import PSO as PSO
 from .analysis._hoope import RTC as RTC
@@ -17,8 +19,15 @@ from .analysis._letkf import LETKF as LETKF
 from .analysis._localization import GaspariCohn as GaspariCohn
 from .analysis._localization import GaussianTaper as GaussianTaper
 from .analysis._localization import Taper as Taper
+from .analysis._method import Forecast as Forecast
+from .analysis._method import Method as Method
+from .analysis._method import MethodState as MethodState
+from .analysis._method import StepInfo as StepInfo
 from .analysis._result import Analysis as Analysis
 from .analysis._result import Counts as Counts
+from .analysis._scheme import ETKF as ETKF
+from .analysis._scheme import Point as Point
+from .analysis._scheme import Scheme as Scheme
 from .calibration._calibrate import Calibration as Calibration
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._runs import ClimateRuns as ClimateRuns
@@ -29,8 +38,9 @@ from .calibration._statistics import window_variance as window_variance
 from .config._toml import load_experiment as load_experiment
 from .cycle._assimilate import assimilate as assimilate
 from .cycle._experiment import Experiment as Experiment
+from .cycle._external import assimilate_external as assimilate_external
 from .cycle._lead_time import forecast as forecast
-from .cycle._python_loop import assimilate_external as assimilate_external
+from .cycle._problem import Problem as Problem
 from .cycle._result import Checkpoint as Checkpoint
 from .cycle._result import Cycle as Cycle
 from .cycle._result import Report as Report

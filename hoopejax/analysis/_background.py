@@ -1,21 +1,23 @@
 """The prior of every field, and a group's share of it stacked for the local analyses."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._arrays import safe_sqrt, variance
 from ..geometry._grid import Grid
 from ._groups import Fields, Group
 from ._inflation import LocalStatistics
-from ._local import analyse_globally, analyse_points
+from ._local import analyse_globally, analyse_points, one_unused
 from ._localization import Taper
 from ._plan import Layout
 from ._resolvents import Pseudo, largest_condition
+from ._scheme import Scheme, draw_noise
 from ._screening import Observed
 from ._spaces import Posterior, Prior
 
@@ -29,6 +31,8 @@ class Evidence(NamedTuple):
     taper: Taper | None
     inflation: ArrayLike | None = None
     """The factor on their forecast's covariance where no field of the state lies. None takes the state's mean."""
+    key: PRNGKeyArray | None = None
+    """For the noise of PSO's pseudo-observations, if the scheme needs noise."""
 
     def for_group(self, group: Group) -> Observed:
         """The observations that may change the group."""
@@ -77,32 +81,33 @@ class Background:
             self.joint,
         )
 
-    def transform(self, group: Group, evidence: Evidence) -> Transformed:
-        """Eqs. 7-11 for a group's fields."""
+    def transform(self, group: Group, evidence: Evidence, scheme: Scheme | None = None) -> Transformed:
+        """The update of a group's fields by a scheme, or else by the kernel for Eqs. 7-11."""
         observed, (plan, taper, grid) = evidence.for_group(group), (evidence.layout.plan, evidence.taper, evidence.grid)
-        pseudo = self.pseudo and self._pseudo_of(group)
+        pseudo = self.pseudo and self._pseudo_of(group, evidence.key)
         prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo)
         if group.local and plan and taper and grid:
-            if not len(observed.used):  # The kernel needs an observation, so it gets one that is not used.
-                observed = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), observed)
+            if not len(observed.used):
+                observed = one_unused(observed)
                 plan = plan._replace(places=np.zeros((plan.tiles.points.shape[1], 1)), vertical=np.zeros(1))
             heights = None if plan.heights is None else plan.heights[np.array(group.levels)]
-            posterior = analyse_points(plan._replace(heights=heights), grid, taper, observed, prior)
+            posterior = analyse_points(plan._replace(heights=heights), grid, taper, observed, prior, scheme)
             reached = posterior.statistics.weight > 0
         else:
             if (room := evidence.layout.room) is not None:
                 observed = jax.tree.map(lambda x: x[..., :room], observed)
-            posterior, reached = analyse_globally(observed, prior, self.joint), observed.used.any()
+            joint = self.joint and self.joint._replace(noise=self._noise(evidence.key, 0, self.joint.used.shape))
+            posterior, reached = analyse_globally(observed, prior, joint, scheme), observed.used.any()
         reached = jnp.broadcast_to(reached, posterior.mean_increment.shape)
         changes, moves, reached = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))
         return Transformed(changes, moves, reached, posterior.statistics, _is_ill_conditioned(prior, posterior))
 
     def observe(self, group: Group, evidence: Evidence) -> Transformed:
-        """Only the statistics of `transform`, at a small part of the cost: from two members that have the same."""
+        """Compute only the innovation statistics, using two artificial members with the ensemble's variance."""
         half = safe_sqrt(variance(evidence.observed.anomalies) / 2)
-        pair = evidence.observed._replace(anomalies=jnp.stack([half, -half]), correlation=None)
+        pair = evidence.observed._replace(anomalies=jnp.stack([half, -half]), correlation=None, noise=None)
         idle = Background(self.fields, self.factors, [x[:2] for x in self.anomalies], self.shifts)
-        return idle.transform(group, evidence._replace(observed=pair))
+        return idle.transform(group, evidence._replace(observed=pair, key=None))
 
     def constrained_anomalies(self, index: int) -> Array:
         """A field's anomalies as PSO's pseudo-observation alone would leave them, which is as RTC does."""
@@ -122,7 +127,7 @@ class Background:
         parts = [group.unstack(jnp.broadcast_to(part, group.shape)) for part in local]
         return {index: LocalStatistics(*(part[index] for part in parts)) for index in group.places}
 
-    def _pseudo_of(self, group: Group) -> Pseudo | None:
+    def _pseudo_of(self, group: Group, key: PRNGKeyArray | None) -> Pseudo | None:
         """None if PSO observes none of the group's fields. A smoother's earlier ones follow the parameters."""
         assert self.pseudo is not None
         precision, innovation = map(group.stack, self.pseudo)
@@ -130,7 +135,17 @@ class Background:
             sum(place.rows for index, place in group.places.items() if index < end)
             for end in (self.fields.state_count, len(self.fields.bundles))
         )
-        return Pseudo(precision, innovation, range(start, stop)) if stop > start else None
+        if stop == start:
+            return None
+        return Pseudo(precision, innovation, range(start, stop), self._noise(key, min(group.places), group.shape))
+
+    def _noise(self, key: PRNGKeyArray | None, label: int, shape: tuple[int, ...]) -> Array | None:
+        """The noise of pseudo-observations in this shape, members first. Each label draws other numbers."""
+        if key is None:
+            return None
+        members, dtype = len(self.anomalies[0]), self.anomalies[0].dtype
+        noise = draw_noise(jax.random.fold_in(key, label), jnp.arange(math.prod(shape)), members, dtype)
+        return noise.reshape(members, *shape)
 
     def _observed_inflation(self, group: Group, given: ArrayLike | None) -> Float[Array, "levels points"]:
         """Forecasts of the observations are inflated as the state is at the point that is analysed."""

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import field_names
 from .._errors import InputError
@@ -24,6 +24,11 @@ class Ensemble(eqx.Module):
     def size(self) -> int:
         """The number of members."""
         return len(jax.tree.leaves(self.state)[0])
+
+
+def at_least_two(members: Float[Array, "members *shape"]) -> Float[Array, "members_or_2 *shape"]:
+    """The members, with a lone one given twice, so that its variance is zero."""
+    return jnp.concatenate([members, members]) if len(members) == 1 else members
 
 
 def check_members(ensemble: Any, least: int = 2) -> None:

@@ -20,6 +20,7 @@ from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
 from ._localization import Taper
 from ._plan import Plan, Tiles
+from ._scheme import Scheme
 from ._screening import Observed
 from ._search import MOST_WITHOUT_SEARCH, Search, prepare_search
 from ._spaces import (
@@ -38,19 +39,21 @@ from ._weights import Weigher, take, vertical_distance
 _ENOUGH_BYTES = 10**10  # A larger batch is no quicker.
 
 
-def analyse_globally(observed: Observed, prior: Prior, extra: Observed | None = None) -> Posterior:
+def analyse_globally(
+    observed: Observed, prior: Prior, extra: Observed | None = None, scheme: Scheme | None = None
+) -> Posterior:
     """One analysis from every observation at full weight, and from `extra` ones that are already inflated."""
     members, prior = len(observed.anomalies), jax.tree.map(lambda x: x[..., 0, :], prior)
     parts = [observed]
     if extra is not None:
         parts.append(extra._replace(anomalies=extra.anomalies / jnp.sqrt(prior.observed_inflation)))
-    columns = jnp.concatenate([_independent_columns(part) for part in parts], 1)
-    used = jnp.concatenate([part.used for part in parts])
-    if not len(used):  # The kernel needs an observation, so it gets one that is not used.
-        columns, used = jnp.zeros((members + 1, 1), columns.dtype), jnp.zeros(1, bool)
+    arrays = [(_independent_columns(part), part.used, part.noise) for part in parts]
+    arrays = jax.tree.map(lambda *each: jnp.concatenate(each, -1), *arrays)
+    columns, used, noise = arrays if len(arrays[1]) else one_unused(arrays)
     weights = used.astype(columns.dtype)[:, None]
-    if fewer_observations(len(used), members):
-        posterior = from_own_observations(Observed(columns[:-1], columns[-1], used, used), None, weights, prior)
+    if scheme is not None or fewer_observations(len(used), members):
+        independent = Observed(columns[:-1], columns[-1], used, used, noise=noise)
+        posterior = from_own_observations(independent, None, weights, prior, scheme=scheme)
     else:
         both = matmul(columns, columns.T)[..., None]
         statistics = LocalStatistics(both[-1, -1], jnp.trace(both[:-1, :-1]) / (members - 1), weights.sum(0))
@@ -63,13 +66,20 @@ def analyse_globally(observed: Observed, prior: Prior, extra: Observed | None = 
     return jax.tree.map(lambda x: x[..., None, :], posterior)
 
 
+def one_unused(observed: Any) -> Any:
+    """Arrays for one observation that is not used, in place of none. The kernels need at least one."""
+    return jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), observed)
+
+
 def _independent_columns(observed: Observed) -> Array:
     if observed.correlation is None:
         return observed.columns
     return observed.correlation.decorrelate(observed.columns, observed.used)[0]
 
 
-def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, prior: Prior) -> Posterior:
+def analyse_points(
+    plan: Plan, grid: Grid, taper: Taper, observed: Observed, prior: Prior, scheme: Scheme | None = None
+) -> Posterior:
     """One analysis at each point of each level. The plan's `heights` are those of the prior's levels."""
     assert plan.places is not None
     dtype, members, count = prior.anomalies.dtype, len(prior.anomalies), prior.anomalies.shape[-1]
@@ -77,10 +87,11 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
     extent, heights, vertical = jax.tree.map(
         lambda x: jnp.asarray(x, dtype), (plan.extent, plan.heights, plan.vertical)
     )
-    own_lists = plan.nearby is not None or observed.correlation is not None
+    listed = observed.correlation is not None or scheme is not None
+    own_lists = listed or plan.nearby is not None
     own_lists |= plan.sites is None and fewer_observations(len(observed.used), members)
     most = min((limit for limit in (taper.max_observations, plan.longest) if limit), default=None)
-    mixed = 0 if observed.correlation is None else most or len(observed.used)
+    mixed = (most or len(observed.used)) if listed else 0
     tiles_at_once, levels_at_once = _at_once(plan, prior, own_lists, mixed, taper.max_observations is not None)
 
     table, present, search = None, observed.present, None
@@ -106,7 +117,7 @@ def analyse_points(plan: Plan, grid: Grid, taper: Taper, observed: Observed, pri
     weigher = Weigher(grid, taper, places, extent, vertical, used, points[0], heights)
 
     def analyse(tiles: _Tile, *shared: Any) -> Posterior:
-        options = {"most": most, "levels_at_once": levels_at_once}
+        options = {"most": most if listed else None, "scheme": scheme, "levels_at_once": levels_at_once}
         return map_within(lambda tile: _analyse_tile(tile, *shared, **options), tiles, tiles_at_once)
 
     posterior = over_devices(analyse, tiles, weigher, observed, table, search)
@@ -130,6 +141,7 @@ def _analyse_tile(
     search: Search | None,
     *,
     most: int | None,
+    scheme: Scheme | None,
     levels_at_once: int,
 ) -> Posterior:
     """One tile's levels: from the sums of a `table` of terms, or, with none, from each point's own observations."""
@@ -137,7 +149,7 @@ def _analyse_tile(
     if table is None:
         nearby = None if tile.nearby is None else jnp.asarray(tile.nearby)
         rows = weigher(nearby)
-        analyse = functools.partial(from_own_observations, observed, nearby, most=most)
+        analyse = functools.partial(from_own_observations, observed, nearby, most=most, scheme=scheme)
     else:
         terms, analyse = Terms(table, weigher), from_sums
         rows = terms.sums(None) if search is None else terms.sums_near(search.near(tile.points, tile.among))
@@ -145,7 +157,7 @@ def _analyse_tile(
 
 
 def _at_once(plan: Plan, prior: Prior, own_lists: bool, mixed: int, capped: bool) -> tuple[int, int]:
-    """How many tiles, and how many levels of each, are analysed at once. A point decorrelates `mixed` errors."""
+    """How many tiles, and how many levels of each, are analysed at once. A point may square `mixed` errors."""
     if not on_accelerator():
         return 1, 1
     assert plan.places is not None

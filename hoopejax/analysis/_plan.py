@@ -28,7 +28,7 @@ _MARGIN = 1 + 1e-5  # Keeps a search from missing what the taper, in float32, wo
 _VALUES_PER_TILE = 2**16  # A tile's matrices stay in a core's second-level cache.
 _LARGEST_SEARCHED_TILE = 128
 _MOST_LISTED = 2**22
-_MOST_CORRELATED_UNLISTED = 512
+_MOST_UNLISTED = 512
 
 
 class Tiles(NamedTuple):
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     """Those of the observations, or of the `sites`. None if they move."""
     extent: Float[Leaf, " candidates"] | None = None
     nearby: Int[Leaf, "tiles nearby tile"] | None = None
-    """Each point's own observations, if they are few or correlated. An index past the real ones pads a list."""
+    """Each point's own observations, if they are few or `listed`. An index past the real ones pads a list."""
     sites: Int[Leaf, "candidates slots"] | None = None
     """Observations that share a horizontal place, padded likewise. A crowded site takes several rows."""
     heights: Float[Leaf, "levels #points"] | None = None
@@ -57,7 +57,7 @@ class Plan(NamedTuple):
     vertical: Float[Leaf, " observations"] | None = None
     """The observations'. One at NaN counts fully at every level."""
     longest: int | None = None
-    """With correlated errors and places that move, the most observations that reach a point."""
+    """With `listed` observations whose places move, the most observations that reach a point."""
     among: Int[Leaf, "tiles listed"] | None = None
     """If the host knows them, the candidates that a tile's search need test, padded as `nearby` is."""
 
@@ -85,9 +85,12 @@ def lay_out(
     members: int,
     count: int,
     size: int | None,
-    correlated: bool,
+    listed: bool,
 ) -> Layout:
-    """The layout for `count` observations that are padded to `size`. With None, no array is padded."""
+    """The layout for `count` observations that are padded to `size`. With None, no array is padded.
+
+    Correlated errors and a mapped scheme need each point's observations `listed`, however many they are.
+    """
     padded, size = size is not None, size or count
     labels = None if network is None else network.variable
     masks = {tuple(some): pad_to(np.isin(np.asarray(labels), list(some)), size, False) for some in kinds}
@@ -97,11 +100,11 @@ def lay_out(
     heights = None if taper.vertical_radius is None or grid.levels is None else grid.levels[:, None]
     if not isinstance(network, Network) or not count:
         extent = None if network.extent is None else pad_to(network.extent, size)
-        listed, nearby = layout.room or size, None
-        largest, compact = tile_size(listed, members, own_lists=correlated or fewer_observations(listed, members))
+        length, nearby = layout.room or size, None
+        largest, compact = tile_size(length, members, own_lists=listed or fewer_observations(length, members))
         if layout.room:
-            nearby = cut_into_tiles(np.indices((listed, math.prod(grid.shape)), np.int32)[0], largest)
-        longest = _most_in_any_row(taper, grid, network) if correlated else None
+            nearby = cut_into_tiles(np.indices((length, math.prod(grid.shape)), np.int32)[0], largest)
+        longest = _most_in_any_row(taper, grid, network) if listed else None
         plan = Plan(
             _tiles_of(grid, largest, compact),
             None if count else np.zeros((0, 0)),
@@ -119,10 +122,10 @@ def lay_out(
         cutoff = float(taper.radius) * taper.support * _MARGIN
         if taper.capacity is not None:
             capacity_for(taper, grid, network)
-    if correlated and isinstance(taper.radius, Tracer) and taper.capacity is None:
+    if listed and isinstance(taper.radius, Tracer) and taper.capacity is None:
         _check_unlisted(taper, count, "a capacity or max_observations")
     ungrouped = taper.max_observations is not None
-    plan = _fixed_plan(grid, network, cutoff, members, size, padded, correlated, ungrouped)
+    plan = _fixed_plan(grid, network, cutoff, members, size, padded, listed, ungrouped)
     vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
     return layout._replace(plan=plan._replace(heights=heights, vertical=vertical))
 
@@ -134,10 +137,10 @@ def room_for(count: int, size: int, members: int) -> int | None:
 
 
 def _check_unlisted(taper: Taper, count: int, remedy: str) -> None:
-    if count > _MOST_CORRELATED_UNLISTED and taper.max_observations is None:
+    if count > _MOST_UNLISTED and taper.max_observations is None:
         raise InputError(
-            f"The errors are correlated and the radius or the places are traced, so each point would decorrelate all "
-            f"{count} observations. Give the taper {remedy}."
+            f"The radius or the places are traced, so each point would take all {count} observations, to decorrelate "
+            f"their errors or to hand them to its scheme. Give the taper {remedy}."
         )
 
 
@@ -198,12 +201,12 @@ def _fixed_plan(
     members: int,
     size: int,
     padded: bool,
-    correlated: bool,
+    listed: bool,
     ungrouped: bool,
 ) -> Plan:
     places = np.asarray(positions(grid, network.coordinates))
     extent = None if network.extent is None else pad_to(network.extent, size)
-    if (most := _list_length(grid, network, cutoff, members, size, padded, correlated)) is not None:
+    if (most := _list_length(grid, network, cutoff, members, size, padded, listed)) is not None:
         largest, _ = tile_size(most, members, own_lists=True)
         nearby = None if most == size else cut_into_tiles(_lists(grid, network, cutoff, most).T, largest)
         return Plan(_tiles_of(grid, largest, False), pad_to(places, size), extent, nearby)
@@ -240,17 +243,17 @@ def _among_observations(grid: Grid, network: Network) -> Neighbours:
 
 
 def _list_length(
-    grid: Grid, network: Network, cutoff: float, members: int, size: int, padded: bool, correlated: bool
+    grid: Grid, network: Network, cutoff: float, members: int, size: int, padded: bool, listed: bool
 ) -> int | None:
     """The length of each point's own list of observations, or None if ensemble space is the cheaper."""
     search, areas = _among_observations(grid, network), int(of_areas(network).sum())
-    limit = math.inf if correlated else most_in_observation_space(members)
+    limit = math.inf if listed else most_in_observation_space(members)
     if (near := search.most_unless_above(point_positions(grid), cutoff, limit - areas)) is None:
         return None
     most = max(1, near + areas)
     if padded:
         most = padded_size(max(most, 5))
-    return min(most, size) if correlated else min(most, size, most_in_observation_space(members))
+    return min(most, size) if listed else min(most, size, most_in_observation_space(members))
 
 
 def _lists(grid: Grid, network: Network, cutoff: float, length: int) -> Int[np.ndarray, "points length"]:

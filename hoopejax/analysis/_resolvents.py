@@ -35,6 +35,7 @@ class Pseudo(eqx.Module):
     innovation: Float[Array, "values lanes"]
     rows: range = eqx.field(static=True)
     """The values that may have one."""
+    noise: Float[Array, "members values lanes"] | None = None
 
 
 class System(NamedTuple):

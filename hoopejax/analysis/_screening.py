@@ -1,11 +1,11 @@
 """Which observations are used, and the forecast of them in units of their errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Leaf, centre, divide, variance
+from .._arrays import Leaf, centre, divide, spread, variance
 from .._xla import computed_once
 from ..observations._correlation import ErrorCorrelation
 from ..observations._observations import Observations
@@ -21,6 +21,7 @@ class Observed(NamedTuple):
     present: Bool[Array, " observations"]
     """Those that may be used. It does not depend on the forecast, so the settings of a sweep share it."""
     correlation: ErrorCorrelation | None = None
+    noise: Float[Array, "members observations"] | None = None
 
     @property
     def columns(self) -> Float[Array, "members+1 observations"]:
@@ -30,10 +31,10 @@ class Observed(NamedTuple):
     def only(self, chosen: Bool[Leaf, " observations"]) -> "Observed":
         """The same with the other observations left out."""
         anomalies, innovation = (jnp.where(chosen, part, 0) for part in (self.anomalies, self.innovation))
-        return Observed(anomalies, innovation, self.used & chosen, self.present & chosen, self.correlation)
+        return Observed(anomalies, innovation, self.used & chosen, self.present & chosen, self.correlation, self.noise)
 
 
-class Report(NamedTuple):
+class ObservationReport(NamedTuple):
     """The parts of `Analysis` that tell of the observations."""
 
     counts: Counts
@@ -41,12 +42,17 @@ class Report(NamedTuple):
     forecast_variance: Float[Array, " observations"]
 
 
+def is_gross_error(innovation: Any, error_std: Any, forecast_std: Any, limit: Any, numpy: Any = jnp) -> Any:
+    """Whether an innovation exceeds `limit` times what the error and the forecast's uninflated spread explain."""
+    return numpy.abs(innovation) > limit * numpy.hypot(error_std, forecast_std)
+
+
 def screen(
     observations: Observations,
     predicted: Float[Array, "members observations"],
     gross_error: Leaf | None,
     padding: ArrayLike,
-) -> tuple[Observed, Report]:
+) -> tuple[Observed, ObservationReport]:
     """Leave out what is missing or a gross error. The `padding` is missing too, but is not counted."""
     values = jnp.asarray(observations.values, predicted.dtype)
     present = ~jnp.isnan(values)
@@ -55,10 +61,10 @@ def screen(
     innovation = jnp.where(present, values, mean) - mean
     used = present
     if gross_error is not None:
-        used &= ~(jnp.abs(innovation) > jnp.asarray(gross_error, predicted.dtype) * error_std)
+        used &= ~is_gross_error(innovation, error_std, spread(anomalies), jnp.asarray(gross_error, predicted.dtype))
     scaled, misfit = (computed_once(divide(jnp.where(used, part, 0), error_std)) for part in (anomalies, innovation))
     kept, missing, rejected = (flags.sum(dtype=jnp.int32) for flags in (used, ~present, present & ~used))
-    report = Report(
+    report = ObservationReport(
         Counts(kept, missing - padding, rejected), jnp.where(used, innovation, jnp.nan), variance(anomalies)
     )
     return Observed(scaled, misfit, used, present, observations.error_correlation), report

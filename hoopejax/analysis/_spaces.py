@@ -19,6 +19,7 @@ from .._xla import computed_once, dot, end_kernel, keep_in_memory, on_accelerato
 from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
 from ._resolvents import Pseudo, products
+from ._scheme import Point, Scheme, apply_scheme
 from ._screening import Observed
 from ._search import LONGEST_LIST, Found
 from ._transform import in_ensemble_space, in_observation_space
@@ -48,36 +49,43 @@ class Posterior(NamedTuple):
 
 
 def from_own_observations(
-    observed: Observed, chosen: Chosen, weights: Float[Array, "chosen tile"], prior: Prior, most: int | None = None
+    observed: Observed,
+    chosen: Chosen,
+    weights: Float[Array, "chosen tile"],
+    prior: Prior,
+    most: int | None = None,
+    scheme: Scheme | None = None,
 ) -> Posterior:
     """The analysis of points that each take their chosen observations, of which at `most` so many have a weight."""
+    if most is not None and most < len(weights):
+        kept = lax.top_k((weights.T > 0).astype(jnp.float32), most)[1].T
+        chosen, weights = (jnp.take_along_axis(x, kept, 0) for x in (_indices(chosen, weights), weights))
     anomalies, innovation = for_points(observed.anomalies, chosen), for_points(observed.innovation, chosen)
     weights = weights * for_points(observed.used.astype(weights.dtype), chosen)
     spread = for_points(variance(observed.anomalies), chosen)
     statistics = LocalStatistics(dot(weights, innovation**2), dot(weights, spread), total(weights))
     members, factor, trace = len(anomalies), prior.observed_inflation, None
     if observed.correlation is not None:
-        white = _decorrelate(observed, chosen, weights, most)
+        indices, roots = _indices(chosen, weights).T, safe_sqrt(weights.T)
+        white = observed.correlation.decorrelate_near(observed.columns.T, indices, roots).T
         anomalies, innovation, weights = white[:-1], white[-1], jnp.ones_like(white[-1])
         trace = total(variance(anomalies))
-        if not fewer_observations(len(weights), members):
+        if scheme is None and not fewer_observations(len(weights), members):
             both = products(white.swapaxes(0, 1), white.swapaxes(0, 1))
             return Posterior(*from_products(both[:-1, :-1], both[-1, :-1], prior), statistics, trace)
+    if scheme is not None:
+        noise = None if observed.noise is None else for_points(observed.noise, chosen)
+        points = Point(prior.anomalies, anomalies * safe_sqrt(factor), innovation, weights, noise)
+        return Posterior(*apply_scheme(scheme, points, prior.pseudo), statistics, trace)
     root = safe_sqrt(weights / (members - 1))
     scale = computed_once(root * safe_sqrt(factor))
     increments = in_observation_space(anomalies, scale, root * innovation, prior.anomalies, prior.pseudo)
     return Posterior(*increments, statistics, trace)
 
 
-def _decorrelate(observed: Observed, chosen: Chosen, weights: Array, most: int | None) -> Array:
-    """Each point's weighted `columns`, mixed so that their errors are independent. See `tapered_root`."""
-    assert observed.correlation is not None
-    indices = jnp.broadcast_to(jnp.arange(len(weights))[:, None] if chosen is None else chosen, weights.shape).T
-    weights = weights.T
-    if most is not None and most < weights.shape[1]:
-        kept = lax.top_k((weights > 0).astype(jnp.float32), most)[1]
-        indices, weights = (jnp.take_along_axis(x, kept, 1) for x in (indices, weights))
-    return observed.correlation.decorrelate_near(observed.columns.T, indices, safe_sqrt(weights)).T
+def _indices(chosen: Chosen, weights: Array) -> Int[Array, "chosen tile"]:
+    """The observation that each weight belongs to."""
+    return jnp.broadcast_to(jnp.arange(len(weights))[:, None] if chosen is None else chosen, weights.shape)
 
 
 def from_products(gram: Array, projected: Array, prior: Prior) -> tuple[Array, Array]:
@@ -159,39 +167,39 @@ def _sums_at_once(terms: Terms, found: Found) -> Array:
     return _by_shortest([*lengths, most], found.count, sums, terms)
 
 
-def _chunk(terms: Terms, found: Found, trip: Array | int) -> Array:
+def _chunk(terms: Terms, found: Found, index: Array | int) -> Array:
     """The sums over one part of the list, or of all candidates if the list overflows."""
-    slots = trip * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)
+    slots = index * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)
     listed = jnp.take(found.chosen, slots, fill_value=terms.weigher.places.shape[1])
     return terms.sums(jnp.where(found.count > len(found.chosen), slots, listed))
 
 
-def _trips(terms: Terms, found: Found) -> Array:
+def _chunks_needed(terms: Terms, found: Found) -> Array:
     return -(-jnp.where(found.count > len(found.chosen), terms.weigher.places.shape[1], found.count) // CHUNK)
 
 
-def _add_chunks(terms: Terms, found: Found, trips: Array | int) -> Array:
+def _add_chunks(terms: Terms, found: Found, chunks: Array | int) -> Array:
     chunk = _recomputed(_chunk)
     like = jax.eval_shape(chunk, terms, found, 0)
-    return lax.fori_loop(0, trips, lambda trip, sums: sums + chunk(terms, found, trip), jnp.zeros_like(like))
+    return lax.fori_loop(0, chunks, lambda index, sums: sums + chunk(terms, found, index), jnp.zeros_like(like))
 
 
 @jax.custom_jvp
 def _sums_in_chunks(terms: Terms, found: Found) -> Array:
-    """A loop of as many trips as the list needs."""
-    if on_accelerator() and terms.most_found(found) <= 2 * CHUNK:  # There a loop waits for the host at each trip.
+    """A loop over as many chunks as the list needs."""
+    if on_accelerator() and terms.most_found(found) <= 2 * CHUNK:  # There a loop waits for the host at each chunk.
         return terms.sums(found.chosen)
-    return _add_chunks(terms, found, unvmap_max(_trips(terms, found)))
+    return _add_chunks(terms, found, unvmap_max(_chunks_needed(terms, found)))
 
 
 @_sums_in_chunks.defjvp
 def _differentiate_sums(primals: tuple[Terms, Found], tangents: tuple[Terms, Found]) -> tuple[Array, Array]:
-    """Reverse mode needs a fixed number of trips, so it chooses among a few."""
+    """Reverse mode needs a fixed number of chunks, so it chooses among a few."""
     found = primals[1]
     most = -(-primals[0].most_found(found) // CHUNK)
-    lengths = [*(trips for trips in (2, 6, 24, 128) if trips < most), most]
+    lengths = [*(chunks for chunks in (2, 6, 24, 128) if chunks < most), most]
 
     def sums(terms: Terms) -> Array:
-        return _by_shortest(lengths, _trips(terms, found), lambda n, terms: _add_chunks(terms, found, n), terms)
+        return _by_shortest(lengths, _chunks_needed(terms, found), lambda n, terms: _add_chunks(terms, found, n), terms)
 
     return _sums_in_chunks(*primals), jax.jvp(sums, primals[:1], tangents[:1])[1]

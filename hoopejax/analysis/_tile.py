@@ -20,11 +20,11 @@ from ..observations._as_data import pad_to, padded_size
 from ._algorithms import most_in_observation_space
 from ._background import Evidence
 from ._ensemble import Ensemble
+from ._filter import Filter
 from ._groups import Place, Update, bundle_alike
 from ._inflation import Adaptive
 from ._plan import Layout, Plan, Tiles, cut_into_tiles, room_for, tile_size
 from ._screening import Observed
-from ._settings import Settings
 from ._update import analyse_fields
 
 _VALUES_PER_BLOCK = 2**18
@@ -52,7 +52,7 @@ class TileAnalysis(NamedTuple):
 
 
 def analyse_tile(
-    letkf: Settings,
+    letkf: Filter,
     forecast: Ensemble,
     grid: Grid | None,
     points: Float[np.ndarray, "space points"] | None,
@@ -176,7 +176,7 @@ def _share_levels(
 
 @eqx.filter_jit
 def _analyse_block(
-    letkf: Settings, forecast: Ensemble, evidence: Evidence, layers: tuple[range, ...] | None
+    letkf: Filter, forecast: Ensemble, evidence: Evidence, layers: tuple[range, ...] | None
 ) -> tuple[Ensemble, Ensemble | None, Bool[Array, ""]]:
     leaves, structure = jax.tree.flatten(forecast)
     if layers is None:
@@ -185,7 +185,7 @@ def _analyse_block(
         places = [Place(x.shape[1:], True, tuple(rows), x.shape[-1]) for x, rows in zip(leaves, layers, strict=True)]
     fields = bundle_alike(structure, places, [Update()] * len(leaves), len(jax.tree.leaves(forecast.state)))
 
-    def analyse(letkf: Settings, forecast: Ensemble, evidence: Evidence) -> tuple[Ensemble, Ensemble | None, Array]:
+    def analyse(letkf: Filter, forecast: Ensemble, evidence: Evidence) -> tuple[Ensemble, Ensemble | None, Array]:
         change = analyse_fields(letkf, fields, forecast, evidence, 0, [])
         factors = fields.unpack(change.next_factors) if isinstance(letkf.inflation, Adaptive) else None
         return jax.tree.map(jnp.add, forecast, fields.unpack(change.increments)), factors, change.ill_conditioned

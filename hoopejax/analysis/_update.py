@@ -8,16 +8,18 @@ With k members, anomalies Xᵇ of the state and the parameters together, and the
     x̄ᵃ = x̄ᵇ + Xᵇ P̃ᵃ Yᵇᵀ R⁻¹ (yᵒ - ȳᵇ)                                    Eqs. 7 and 9
     Xᵃ = Xᵇ [(k - 1) P̃ᵃ]^½                                               Eqs. 10 and 11
 
-Relaxation, the next adaptive ρ and the random rotation follow. Everything is carried as an increment to the forecast.
-No anomaly is squared in its field's own units, where float32 would overflow or underflow.
+Another `Scheme` replaces the last three lines. Relaxation, the next adaptive ρ and the random rotation follow.
+Everything is carried as an increment to the forecast. No anomaly is squared in its field's own units, where float32
+would overflow or underflow.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import centre, copy_with, power_of_two, spread, unit_of
@@ -31,10 +33,12 @@ from ._hoope import PSO, RTC, AnyMethod, regress, whiten_climatology
 from ._inflation import Adaptive, next_factor, per_field, starting_factors, with_factors
 from ._plan import at_places
 from ._result import Analysis
-from ._result import Counts as Counts  # Pickles of the first release look for it here.
 from ._rotation import rotation_increments
+from ._scheme import draw_noise, mapped_scheme
 from ._screening import Observed, screen
-from ._settings import Settings
+
+if TYPE_CHECKING:
+    from ._filter import Filter
 
 
 class Earlier(NamedTuple):
@@ -56,7 +60,7 @@ class Change(NamedTuple):
 
 
 def update(
-    letkf: Settings,
+    filter: "Filter",
     forecast: Ensemble,
     observations: Observations,
     grid: Grid | None,
@@ -65,25 +69,28 @@ def update(
     cycle: Int[Array, ""],
     earlier: Earlier | None = None,
 ) -> tuple[Analysis, Ensemble | None]:
-    """The analysis by a filter from `prepare_filter`, and the earlier analyses revised."""
-    layout, taper, dtype = letkf._layout, letkf.localization, jax.tree.leaves(forecast)[0].dtype
+    """The analysis by a filter that is laid out for these observations, and the earlier analyses revised."""
+    layout, taper, dtype = filter._layout, filter.localization, jax.tree.leaves(forecast)[0].dtype
     assert layout is not None
     if predicted is None:
         predicted = jax.vmap(lambda fields: observations.predict(fields, grid))(forecast.state)
-    observed, report = screen(observations, jnp.asarray(predicted, dtype), letkf.gross_error, layout.padding)
+    observed, report = screen(observations, jnp.asarray(predicted, dtype), filter.gross_error, layout.padding)
     if layout.plan and layout.plan.places is None and grid and observations.network is not None:
         layout = layout._replace(plan=at_places(layout.plan, grid, observations.network))
 
-    fields = arrange(forecast, letkf.updates, taper, grid)
+    fields = arrange(forecast, filter.updates, taper, grid)
     past = [] if earlier is None else fields.pack(earlier.fields)
-    change = analyse_fields(letkf, fields, forecast, Evidence(observed, layout, grid, taper), cycle, past)
+    evidence = Evidence(observed, layout, grid, taper)
+    if filter.scheme.needs_noise:
+        evidence = with_noise(evidence, key, np.arange(len(observed.used)))
+    change = analyse_fields(filter, fields, forecast, evidence, cycle, past)
     members, present = fields.pack(forecast) + past, len(fields.places)
     increments = [change.increments[index] for index in range(len(members))]
     if earlier is not None:
         damping = earlier.damping.astype(dtype)
         increments[present:] = [x * damping.reshape(-1, *[1] * (x.ndim - 2)) for x in increments[present:]]
 
-    if letkf.rotate and key is not None:
+    if filter.rotate and key is not None:
         turns = rotation_increments(key, [centre(x)[1] + s for x, s in zip(members, increments, strict=True)])
         increments = [s + turn for s, turn in zip(increments, turns, strict=True)]
 
@@ -92,45 +99,53 @@ def update(
         exceeded = taper.support * jnp.asarray(taper.radius) > layout.reach
         increments = [jnp.where(exceeded, jnp.nan, increment) for increment in increments]
     members = [field + increment for field, increment in zip(members, increments, strict=True)]
-    inflation = letkf.inflation
+    inflation = filter.inflation
     if isinstance(inflation, Adaptive):
         inflation = with_factors(inflation, fields.unpack(change.next_factors))
     flags, applied = (change.ill_conditioned, exceeded), fields.unpack(change.applied_factors)
-    by_field = (applied, fields.unpack(change.unrelaxed).parameters if letkf.relaxation else None)
+    by_field = (applied, fields.unpack(change.unrelaxed).parameters if filter.relaxation else None)
     analysis = Analysis(fields.unpack(members), fields.unpack(increments), inflation, *report, *flags, *by_field)
     return analysis, None if earlier is None else fields.unpack(members[present:])
 
 
+def with_noise(evidence: Evidence, key: PRNGKeyArray | None, numbers: Int[ArrayLike, " observations"]) -> Evidence:
+    """The evidence with noise for the observations that have these numbers, and a key for PSO's."""
+    assert key is not None
+    anomalies, (real, pseudo) = evidence.observed.anomalies, jax.random.split(jax.random.fold_in(key, 1))
+    noise = draw_noise(real, numbers, len(anomalies), anomalies.dtype)
+    return evidence._replace(observed=evidence.observed._replace(noise=noise), key=pseudo)
+
+
 def analyse_fields(
-    letkf: Settings, fields: Fields, forecast: Ensemble, evidence: Evidence, cycle: Array | int, past: list[Array]
+    filter: "Filter", fields: Fields, forecast: Ensemble, evidence: Evidence, cycle: Array | int, past: list[Array]
 ) -> Change:
     """The equations above, for the forecast's fields and then a smoother's `past` ones."""
     means, anomalies = (list(part) for part in zip(*map(centre, fields.pack(forecast)), strict=True))
 
     # Eqs. 29 and 30.
-    factors = fields.pack(starting_factors(letkf.inflation, forecast))
+    factors = fields.pack(starting_factors(filter.inflation, forecast))
     inflated = [jnp.sqrt(factor) * x for factor, x in zip(factors, anomalies, strict=True)]
     background = Background(fields, factors, inflated, [jnp.zeros_like(mean) for mean in means])
 
     # The climatological term of Eq. 12.
     units: list[ArrayLike] = [1] * (len(means) + len(past))
-    if letkf.constraint is not None and len(means) > fields.state_count:
-        background, units[: len(means)] = _constrain(letkf.constraint, background, means, forecast)
+    if filter.constraint is not None and len(means) > fields.state_count:
+        background, units[: len(means)] = _constrain(filter.constraint, background, means, forecast)
     if past:
         earlier = [centre(x)[1] for x in past]
         if background.pseudo is not None:
             units[len(means) :] = map(unit_of, earlier)
         background = background.with_earlier([x / unit for x, unit in zip(earlier, units[len(means) :], strict=True)])
         anomalies = anomalies + earlier
-    shares = [] if letkf.relaxation is None else fields.pack(per_field(letkf.relaxation, forecast))
+    shares = [] if filter.relaxation is None else fields.pack(per_field(filter.relaxation, forecast))
 
     def analyse(group: Group) -> Change:
         # Eqs. 7-11.
-        result = background.transform(group, evidence)
+        result = background.transform(group, evidence, mapped_scheme(filter.scheme))
         increments, applied, unrelaxed = {}, {}, {}
         for index in group.places:
             prior, change = background.anomalies[index], result.anomaly_increments[index]
-            if (relaxation := letkf.relaxation) is not None and index < len(shares):
+            if (relaxation := filter.relaxation) is not None and index < len(shares):
                 target = background.constrained_anomalies(index) if relaxation.keep_constraint else prior
                 relaxed = relaxation.relax(target, posterior := prior + change, shares[index])
                 before, after = spread(posterior), spread(relaxed)
@@ -145,21 +160,21 @@ def analyse_fields(
 
     def wait(group: Group) -> Change:
         idle = leave_alone(list(group.places))
-        if not isinstance(letkf.inflation, Adaptive):
+        if not isinstance(filter.inflation, Adaptive):
             return idle
         return idle._replace(next_factors=learn(group, background.observe(group, evidence), constrained=False))
 
     def learn(group: Group, result: Transformed, *, constrained: bool) -> dict[int, Array]:
         # Miyoshi's estimate of ρ for the next analysis.
         old = {index: background.factors[index] for index in group.places}
-        if not isinstance(letkf.inflation, Adaptive):
+        if not isinstance(filter.inflation, Adaptive):
             return old
         statistics = background.statistics_by_field(group, result.statistics, constrained=constrained)
-        new = {i: next_factor(letkf.inflation, old[i], statistics[i], parameter=i >= fields.state_count) for i in old}
+        new = {i: next_factor(filter.inflation, old[i], statistics[i], parameter=i >= fields.state_count) for i in old}
         return {index: where_allowed(result, index, new[index], old[index]) for index in old}
 
     def where_allowed(result: Transformed, index: int, value: Array, otherwise: ArrayLike) -> Array:
-        return jnp.where(result.reached[index], value, otherwise) if letkf.inflate == "observed" else value
+        return jnp.where(result.reached[index], value, otherwise) if filter.inflate == "observed" else value
 
     def leave_alone(indices: list[int]) -> Change:
         zeros = {index: jnp.zeros_like(anomalies[index]) for index in indices}

@@ -18,7 +18,7 @@ from ..models._bounds import limit, map_with_bounds
 from ..models._closure import StateDependent
 from ..models._model import Model, wrappers_of
 
-Given = TypeVar("Given", Climatology, Climatology | None)
+AnyClimatology = TypeVar("AnyClimatology", Climatology, Climatology | None)
 
 
 def _transforms(model: Model) -> list[Bounded]:
@@ -32,7 +32,7 @@ def free_parameters(model: Model, parameters: PyTree) -> PyTree:
     return parameters
 
 
-def in_free_values(model: Model, climatology: Given) -> Given:
+def in_free_values(model: Model, climatology: AnyClimatology) -> AnyClimatology:
     """The climatology as the filter needs it."""
     return free_parameters(model, climatology) if getattr(climatology, "physical", False) else climatology
 

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ..analysis._ensemble import Ensemble
-from ..analysis._letkf import LETKF
+from ..analysis._method import Method, check_method
 from ..models._model import Model
 from ..observations._observations import Observations
 from ._assimilate import assimilate
@@ -18,23 +18,23 @@ class Experiment(eqx.Module):
     """The arguments of `assimilate` that make up a problem. One with a truth is a twin experiment.
 
     Attributes:
-        letkf: The set-up's usual filter, with no climatology.
+        letkf: The set-up's usual filter, with no climatology, or any other `Method`.
         model, ensemble, observations, truth, spin_up, key: See `assimilate`.
     """
 
     model: Model
-    letkf: LETKF
+    letkf: Method
     ensemble: Ensemble
     observations: Observations
     truth: Truth | None = None
     spin_up: int = eqx.field(static=True, default=0)
     key: PRNGKeyArray | None = None
 
-    def run(self, letkf: LETKF | None = None, **options: Any) -> Result:
-        """Assimilate all the observations, with the usual filter or another. `options` go to `assimilate`."""
+    def run(self, letkf: Method | None = None, **options: Any) -> Result:
+        """Assimilate all the observations, with the usual method or another. `options` go to `assimilate`."""
         return assimilate(
             self.model,
-            self.letkf if letkf is None else letkf,
+            self.letkf if letkf is None else check_method(letkf).beside(self.letkf),
             self.ensemble,
             self.observations,
             truth=self.truth,

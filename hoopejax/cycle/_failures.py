@@ -1,14 +1,24 @@
-"""Going on without the members whose forecast failed."""
+"""Members whose forecast failed or blew up."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._xla import on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..analysis._precision import wild_members
+from ..analysis._result import Analysis
+from ..models._external import ExternalModel
 from ..models._leaves import has_type
+from ..models._model import Model, innermost
+
+
+def may_fail(model: Model) -> bool:
+    """Whether a run looks for members that have failed, and continues without them. That takes a pass over all."""
+    return isinstance(innermost(model), ExternalModel)
 
 
 def failed_members(fields: Ensemble) -> Bool[Array, " members"]:
@@ -16,6 +26,16 @@ def failed_members(fields: Ensemble) -> Bool[Array, " members"]:
     leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(fields.state)]
     failed = jnp.stack([~jnp.isfinite(x).all(1) | wild_members(x) for x in leaves]).any(0)
     return failed & ((~failed).sum() >= 2)
+
+
+def nan_if_spoilt(analysis: Analysis, predicted: Array) -> Analysis:
+    """The analysis, with NaN for its members if one that has blown up has cost it its digits."""
+    if on_accelerator():  # A conditional would wait for the host.
+        spoilt = analysis.ill_conditioned & wild_members(predicted).any()
+    else:
+        spoilt = jax.lax.cond(analysis.ill_conditioned, lambda: wild_members(predicted).any(), lambda: False)
+    members = jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), (analysis.ensemble, analysis.increments))
+    return dataclasses.replace(analysis, ensemble=members[0], increments=members[1])
 
 
 def copy_members(states: PyTree, sources: Int[Array, " members"]) -> PyTree:

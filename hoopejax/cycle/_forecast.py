@@ -1,5 +1,8 @@
 """The forecast of one cycle, and what it predicts for the observations."""
 
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, ScalarLike
@@ -7,6 +10,7 @@ from jaxtyping import Array, Float, PyTree, ScalarLike
 from .._arrays import to_floating
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
+from ..geometry._grid import Grid
 from ..models._clock import Clock, advance
 from ..models._leaves import has_type, name_leaves
 from ..models._model import Model, grid_of, steps_in
@@ -41,12 +45,29 @@ def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
     return to_floating(Ensemble(fields, ensemble.parameters))
 
 
+def shapes_of(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """The shapes and types that a function returns. JAX traces it only once for each kind of arguments."""
+    return eqx.filter_eval_shape(eqx.filter_jit(function), *arguments)
+
+
 def prepare_members(model: Model, ensemble: Ensemble, clock: Clock | None = None) -> Ensemble:
     """The ensemble in the types in which a run carries it."""
     parameters = to_floating(ensemble.parameters)
     states = promote_integers(model, ensemble.state, parameters, clock or Clock.start(model, 0.0))
     states = cast_fields(model, states, parameters)
     return Ensemble(states, fields_of(model, Ensemble(states, parameters)).parameters)
+
+
+def predict(row: Observations, fields: PyTree, grid: Grid | None) -> Float[Array, "members observations"]:
+    """What each member's fields give for a row of observations."""
+    return jax.vmap(lambda member: row.predict(member, grid))(fields)
+
+
+def share_of_step(row: Observations, model: Model, steps: int, index: Array | int, predicted: Array) -> Array:
+    """What the states after `index` of a cycle's steps add to the forecast of observations with an offset."""
+    assert row.offset is not None
+    position = jnp.clip(steps + jnp.nan_to_num(row.offset) / model.step_size, 0, steps)
+    return jnp.maximum(0, 1 - jnp.abs(position - index)).astype(predicted.dtype) * predicted
 
 
 def forecast(
@@ -59,18 +80,15 @@ def forecast(
 
     def look(states: PyTree) -> tuple[Ensemble, Array]:
         fields = fields_of(model, Ensemble(states, ensemble.parameters))
-        return fields, jax.vmap(lambda member: observations.predict(member, grid_of(model)))(fields.state)
+        return fields, predict(observations, fields.state, grid_of(model))
 
     clock = Clock.start(model, time)
     if observations.offset is None:
         states = advance(model, ensemble.state, ensemble.parameters, clock, steps)
         return states, *look(states)
 
-    position = jnp.clip(steps + jnp.nan_to_num(observations.offset) / model.step_size, 0, steps)
-
     def share(states: PyTree, index: Array | int) -> Array:
-        predicted = look(states)[1]
-        return jnp.maximum(0, 1 - jnp.abs(position - index)).astype(predicted.dtype) * predicted
+        return share_of_step(observations, model, steps, index, look(states)[1])
 
     def step(carry: tuple[PyTree, Array], index: Array) -> tuple[tuple[PyTree, Array], None]:
         states = advance(model, carry[0], ensemble.parameters, clock.later(model, index), 1)

@@ -21,14 +21,16 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import centre, divide, einsum, matmul, safe_sqrt, spread
+from .._errors import InputError
+from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import regress
-from ..analysis._letkf import LETKF
 from ..analysis._result import Analysis
 from ..models._closure import StateDependent, rows_of
 from ..models._model import Model, wrappers_of
 from ..models._splines import Splines
 
+ONLY_A_FILTER_LEARNS = "Only a filter learns a climatology. Give this method model.with_closure(result.final.closure)."
 _FIRST_EVIDENCE = 0.1  # In windows. It keeps the first steps short.
 _LARGEST_SHARE = 0.75  # A parameter answers to its closure with a delay, so whole steps would overshoot.
 _LINE_RIDGE = 1e-4
@@ -101,7 +103,7 @@ def start_fit(model: Model, given: Fit | None, dtype: np.dtype) -> Fit | None:
 
 def next_fit(
     model: Model,
-    letkf: LETKF,
+    climatology: Climatology | None,
     fit: Fit,
     states: tuple[PyTree, PyTree],
     forecast: Ensemble,
@@ -113,7 +115,7 @@ def next_fit(
     inputs = sum(jax.vmap(learner.inputs)(each).mean(0) for each in states) / 2
     basis = jax.vmap(fit.closure.basis, -1, -1)(jnp.reshape(inputs, (len(fit.closure.linear[0]), -1)))
     sums, scales, row = [], jnp.broadcast_to(jnp.ravel(learner.scale), fit.evidence.shape).astype(basis.dtype), 0
-    for mean, change, share in _effect_of_observations(letkf, forecast, analysis):
+    for mean, change, share in _effect_of_observations(climatology, forecast, analysis):
         rows = rows_of(mean.shape, learner.grid)
         mean, change, share = (x.reshape(rows, -1) for x in (mean, change, share))
         # The change of θ that equals one unit of the closure's output.
@@ -136,15 +138,18 @@ def _typical(mean: Float[Array, "rows points"]) -> Float[Array, "rows 1"]:
     return jnp.sign(mean.mean(1, keepdims=True)) * jnp.abs(mean).mean(1, keepdims=True)
 
 
-def _effect_of_observations(letkf: LETKF, forecast: Ensemble, analysis: Analysis) -> list[tuple[Array, Array, Array]]:
+def _effect_of_observations(
+    climatology: Climatology | None, forecast: Ensemble, analysis: Analysis
+) -> list[tuple[Array, Array, Array]]:
     """For each parameter field its prior mean, δ and K. The prior is the inflated forecast times the climatology."""
-    assert analysis.applied_inflation is not None
+    if analysis.applied_inflation is None:
+        raise InputError(ONLY_A_FILTER_LEARNS)
     leaves, structure = jax.tree.flatten(forecast.parameters)
     means, anomalies = (list(part) for part in zip(*map(centre, leaves), strict=True))
     factors = jax.tree.leaves(analysis.applied_inflation.parameters)
     anomalies = [x * jnp.sqrt(factor) for x, factor in zip(anomalies, factors, strict=True)]
-    if letkf.constraint is not None:
-        moved = regress(letkf.constraint.climatology, structure.unflatten(means), structure.unflatten(anomalies))
+    if climatology is not None:
+        moved = regress(climatology, structure.unflatten(means), structure.unflatten(anomalies))
         shifts, anomalies = map(jax.tree.leaves, moved)
         means = [mean + shift for mean, shift in zip(means, shifts, strict=True)]
     effects, analysed = [], jax.tree.leaves(analysis.ensemble.parameters)

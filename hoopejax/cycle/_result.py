@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import count, field_names, use_float64
 from ..analysis._ensemble import Ensemble
-from ..analysis._letkf import LETKF
+from ..analysis._method import Method
 from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
 from ._bundles import map_alike
@@ -26,7 +26,7 @@ class Cycle(eqx.Module):
     Attributes:
         index, time: The cycle's number, from 0, and the model time of its analysis. That is NaN where JAX's
             precision cannot tell the cycles apart.
-        letkf: The filter, with the inflation factors that this cycle used.
+        letkf: The method, with the inflation factors that this cycle used.
         observations: This cycle's row.
         forecast: The fields before inflation and analysis.
         predicted: Each member's forecast of the observations.
@@ -35,7 +35,7 @@ class Cycle(eqx.Module):
 
     index: Int[Array, ""]
     time: Float[Array, ""]
-    letkf: LETKF
+    letkf: Method
     observations: Observations
     forecast: Ensemble
     predicted: Float[Array, "members observations"]
@@ -49,6 +49,7 @@ class Save(eqx.Module):
         mean, spread, members: Of the analysis.
         inflation: The factors that an adaptive inflation has reached.
         innovations: Each observation's innovation and forecast variance.
+        details: What the method reports of its own, such as how a minimisation went.
         extra: A function from a `Cycle` to any arrays, which the result holds as `extra`.
         every: Keep only every n-th cycle, first the n-th.
     """
@@ -58,6 +59,7 @@ class Save(eqx.Module):
     members: bool = eqx.field(static=True, default=False, kw_only=True)
     inflation: bool = eqx.field(static=True, default=False, kw_only=True)
     innovations: bool = eqx.field(static=True, default=False, kw_only=True)
+    details: bool = eqx.field(static=True, default=True, kw_only=True)
     extra: Callable[[Cycle], PyTree] | None = eqx.field(default=None, kw_only=True)
     every: int = eqx.field(static=True, default=1, kw_only=True)
 
@@ -67,7 +69,7 @@ class Save(eqx.Module):
     @classmethod
     def scores_only(cls) -> "Save":
         """No cycle is kept, so memory does not grow with their number."""
-        return cls(mean=False, spread=False)
+        return cls(mean=False, spread=False, details=False)
 
 
 class Series(eqx.Module):
@@ -97,7 +99,7 @@ class Report(eqx.Module):
 
     Attributes:
         time: The model time of the analysis.
-        state, parameters, innovation, forecast_variance, extra: As in `Result`, with no axis of time.
+        state, parameters, innovation, forecast_variance, extra, details: As in `Result`, with no axis of time.
         smoothed_state, smoothed_parameters: The smoother's estimate for the cycle `lag` before this one, or None.
             In the first `lag` cycles there is no such cycle, and they mean nothing.
     """
@@ -110,6 +112,7 @@ class Report(eqx.Module):
     extra: PyTree
     smoothed_state: Series | None
     smoothed_parameters: Series | None
+    details: PyTree = None
 
 
 class Smoothed(eqx.Module):
@@ -122,7 +125,7 @@ class Smoothed(eqx.Module):
     parameters: Series
     scores: Scores | None
     _earlier: tuple[Series, Series] | None = None
-    """The `lag` entries before the first, as this run revised them: what joins it to the piece before."""
+    """The `lag` entries before the first, as this run revised them: what joins it to the part before."""
 
 
 class Status(eqx.Module):
@@ -145,13 +148,14 @@ class Status(eqx.Module):
 
 
 class Checkpoint(eqx.Module):
-    """All that one cycle hands to the next. Pass it to `assimilate` in place of an ensemble to go on.
+    """All that one cycle hands to the next. Pass it to `assimilate` in place of an ensemble to continue.
 
     Attributes:
         ensemble: The last analysis, with the model's own states.
         cycle: The number of cycles done.
         factors: The adaptive inflation factors, or None.
         counts, status: Over all cycles done.
+        method_state: The arrays that the method keeps beside the ensemble, if any.
     """
 
     ensemble: Ensemble
@@ -165,6 +169,7 @@ class Checkpoint(eqx.Module):
     _smoothing_since: Int[Array, ""]
     _fit: Fit | None = None
     _failures: Int[Array, ""] | None = None
+    method_state: PyTree = None
 
     @property
     def failed_members(self) -> Int[Array, ""] | int:
@@ -188,6 +193,7 @@ class Result(eqx.Module):
         extra: What `Save(extra=...)` returned, time first.
         smoothed: None without a smoother.
         final: Where the run ended.
+        details: What the method reported of each saved cycle, time first. For `FourDVar` it is a `Convergence`.
     """
 
     times: Float[Array, " saved"] | None
@@ -199,6 +205,7 @@ class Result(eqx.Module):
     extra: PyTree
     smoothed: Smoothed | None
     final: Checkpoint
+    details: PyTree = None
 
     @property
     def status(self) -> Status:

@@ -12,16 +12,17 @@ from jaxtyping import Array, Float
 
 from .._arrays import centre, count, variance
 from .._errors import InputError
-from ..analysis._inflation import per_field
+from ..analysis._ensemble import at_least_two
+from ..analysis._inflation import Adaptive, Multiplicative, per_field
 from ..geometry._grid import Grid
 from ..models._model import Model, grid_of
 from ._verification import crps, rank_shares
 
-_MOST_BINS = 10
-_FEWEST_IN_A_BIN = 30
-
 if TYPE_CHECKING:
     from ..cycle._result import Cycle
+
+_MOST_BINS = 10
+_FEWEST_IN_A_BIN = 30
 
 
 class Departures(eqx.Module):
@@ -48,10 +49,13 @@ class Departures(eqx.Module):
 
 def inflated_anomalies(cycle: "Cycle", grid: Grid | None) -> Float[Array, "members observations"]:
     """The anomalies of a cycle's forecasts of its observations, after inflation."""
-    anomalies, factors = centre(cycle.predicted)[1], cycle.letkf.inflation.state
+    anomalies, inflation = centre(at_least_two(cycle.predicted))[1], getattr(cycle.letkf, "inflation", None)
+    if not isinstance(inflation, Multiplicative | Adaptive):
+        return anomalies
+    factors = inflation.state
     if isinstance(factors, jax.Array | np.ndarray) and factors.ndim == 0:
         return anomalies * jnp.sqrt(jnp.asarray(factors, anomalies.dtype))
-    factors, fields = per_field(cycle.letkf.inflation, cycle.forecast).state, cycle.forecast.state
+    factors, fields = per_field(inflation, cycle.forecast).state, cycle.forecast.state
     wider = jax.tree.map(lambda x, factor: x + (jnp.sqrt(factor) - 1) * centre(x)[1], fields, factors)
     # The change is seen at the analysis time, and added to forecasts that may be for an earlier one.
     predict = jax.vmap(lambda member: cycle.observations.predict(member, grid))
@@ -69,7 +73,7 @@ class Recorder(eqx.Module):
         observe = jax.vmap(lambda member: observations.predict(member, self.grid))
         increment = (observe(cycle.analysis.ensemble.state) - observe(cycle.forecast.state)).mean(0)
         anomalies = inflated_anomalies(cycle, self.grid)
-        mean, uninflated = centre(jnp.asarray(cycle.predicted, innovation.dtype))
+        mean, uninflated = centre(at_least_two(jnp.asarray(cycle.predicted, innovation.dtype)))
         stated = jnp.asarray(observations.error_std, innovation.dtype)
         assumed = observations.error_std_for(mean, uninflated)
         error_std = jnp.where(jnp.isnan(observations.values), stated, assumed)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import centre, divide, variance
+from .._arrays import centre, divide, variance, variance_over
+from ..analysis._ensemble import at_least_two
 from ..cycle._result import Cycle
 from ..diagnostics._departures import inflated_anomalies
 from ..geometry._grid import Grid
@@ -23,12 +24,13 @@ class InnovationLoss(eqx.Module):
     grid: Grid | None
 
     def __call__(self, cycle: Cycle) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        mean, anomalies = centre(cycle.predicted)
+        mean, anomalies = centre(at_least_two(cycle.predicted))
         values = jnp.asarray(cycle.observations.values, mean.dtype)
         present = ~jnp.isnan(values)
         error_std = cycle.observations.error_std_for(mean, anomalies)
         innovation = divide(jnp.where(present, values, mean) - mean, error_std)
-        if (limit := cycle.letkf.gross_error) is not None:
+        if (limit := getattr(cycle.letkf, "gross_error", None)) is not None:
+            limit = limit * jnp.sqrt(1 + variance_over(anomalies, error_std))
             innovation = jnp.clip(innovation, -limit, limit).astype(mean.dtype)
         anomalies = divide(jnp.where(present, inflated_anomalies(cycle, self.grid), 0), error_std)
         spread, number = 1 + variance(anomalies), present.sum(dtype=jnp.int32)

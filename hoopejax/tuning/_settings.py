@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import Leaf, copy_with
 from .._errors import InputError
-from ..analysis._inflation import Adaptive
+from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._plan import capacity_for, reach
 from ..cycle._experiment import Experiment
 from ..models._closure import StateDependent
@@ -44,7 +44,7 @@ class Setting(NamedTuple):
 
 def with_room(experiment: Experiment) -> Experiment:
     """The experiment with neighbour lists that let the radius grow, unless it has chosen their capacity."""
-    taper, grid, network = experiment.letkf.localization, *_places(experiment)
+    taper, grid, network = getattr(experiment.letkf, "localization", None), *_places(experiment)
     if taper is None or taper.capacity is not None or grid is None or network is None:
         return experiment
     wide = copy_with(taper, radius=taper.radius * _WIDEST_RADIUS)
@@ -75,7 +75,9 @@ def choose(experiment: Experiment, learn: Sequence[Choice] | None) -> list[Setti
             raise InputError(f"This experiment has no {wanted} to learn.")
         found |= {each.index: each for each in settings}
     if not found:
-        raise InputError(f"learn is empty. Choose from {', '.join(NAMES)}.")
+        raise InputError(
+            f"learn is empty. Choose from {', '.join(NAMES)}, or give a function such as lambda e: e.letkf.gain."
+        )
     return list(found.values())
 
 
@@ -94,7 +96,9 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
         estimated = bool(jax.tree.leaves(experiment.ensemble.parameters))
         return under(f"{name}.state", setting.state) + under(f"{name}.parameters", setting.parameters) * estimated
 
-    letkf = places.letkf
+    inflation, taper, climatology, relaxation = (
+        getattr(places.letkf, name, None) for name in ("inflation", "localization", "climatology", "relaxation")
+    )
     if callable(choice):
         chosen = set(jax.tree.leaves(choice(places)))
         return [
@@ -102,27 +106,25 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
             for each in under("", places)
             if each.index in chosen and eqx.is_inexact_array(leaves[each.index])
         ]
-    if choice == "inflation" and isinstance(letkf.inflation, Adaptive):
-        return under("inflation", {"prior_std": letkf.inflation.prior_std, "floor": letkf.inflation.floor})
-    if choice == "inflation":
-        return parts("inflation", letkf.inflation)
-    if choice == "radius" and letkf.localization is not None:
-        taper = letkf.localization
+    if choice == "inflation" and isinstance(inflation, Adaptive):
+        return under("inflation", {"prior_std": inflation.prior_std, "floor": inflation.floor})
+    if choice == "inflation" and isinstance(inflation, Multiplicative):
+        return parts("inflation", inflation)
+    if choice == "radius" and taper is not None:
         return under("radius", taper.radius, highest=_room(experiment)) + under(
             "vertical_radius", taper.vertical_radius
         )
-    if choice == "climatology" and letkf.constraint is not None:
-        climatology = letkf.constraint.climatology
+    if choice == "climatology" and climatology is not None:
         means = under("climatology.mean", climatology.mean)
         steps = _spreads(climatology.mean, experiment.ensemble.parameters)
         means = [each._replace(step=step) for each, step in zip(means, steps, strict=True)]
         return means + under("climatology.std", climatology.std)
     if choice == "closure" and isinstance(places.model, StateDependent):
         return under("closure", places.model.closure, step=_WEIGHT_STEP) + under("memory", places.model.memory)
-    if choice == "relaxation" and letkf.relaxation is not None:
+    if choice == "relaxation" and relaxation is not None:
         return [
             each._replace(step=0.25, lowest=-4 * leaves[each.index], highest=4 * (1 - leaves[each.index]))
-            for each in parts("relaxation", letkf.relaxation)
+            for each in parts("relaxation", relaxation)
         ]
     if choice == "observation_errors":
         relative = tuple(jax.tree.leaves(places.observations.relative_error))
@@ -132,7 +134,7 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
 
 def _room(experiment: Experiment) -> float:
     """The logarithm of the factor by which the radius may grow."""
-    taper, (grid, network) = experiment.letkf.localization, _places(experiment)
+    taper, grid, network = getattr(experiment.letkf, "localization", None), *_places(experiment)
     if taper is None or taper.capacity is None or grid is None or network is None:
         return math.inf
     return math.log(0.999 * reach(grid, network, taper.capacity) / (taper.support * float(taper.radius)))
@@ -149,7 +151,7 @@ def _spreads(setting: PyTree, parameters: PyTree) -> list[float]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class FreeVariables:
     """The way between free variables and an experiment."""
 
     chosen: Sequence[Setting]

@@ -12,13 +12,15 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._arrays import Leaf, as_leaf, count, power_of_two
 from .._errors import InputError
 from ..analysis._climatology import Climatology
-from ..cycle._assimilate import assimilate, first_checkpoint
+from ..analysis._method import climatology_of
+from ..cycle._assimilate import assimilate
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of
 from ..cycle._lead_time import check_relaxation, forecast
 from ..cycle._learning import with_fit
 from ..cycle._result import Checkpoint, Save
 from ..cycle._scores import true_fields
+from ..cycle._step import Assimilation
 from ..models._clock import Clock
 from ..models._model import grid_of, steps_in
 
@@ -55,13 +57,13 @@ def forecast_skill(
         experiment: The problem, with the filter to use.
         leads: The length of each forecast, in cycles.
         time_scales: Those to compare, for the parameters' relaxation. Infinity is persistence.
-        climatology: What they relax toward. The default is that of the filter's constraint.
+        climatology: What they relax toward. The default is the method's own.
         every: That n. The default is `leads`.
     """
     leads = count(leads, "leads")
     every = leads if every is None else count(every, "every")
-    if climatology is None and experiment.letkf.constraint is not None:
-        climatology = experiment.letkf.constraint.climatology
+    if climatology is None:
+        climatology = climatology_of(experiment.letkf)
     scales = as_leaf(time_scales, "time_scales").reshape(-1)
     check_relaxation(climatology, scales, experiment.ensemble)
     if not len(scales):
@@ -124,7 +126,7 @@ def _skill(
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(scored, last))
         return last, jax.lax.cond(index >= blocks - starts, scored, lambda _: nothing, last)
 
-    first = first_checkpoint(model, experiment.letkf, experiment.ensemble)
+    first = Assimilation(model, experiment.letkf, key=experiment.key).start(experiment.ensemble)
     sums = jax.tree.map(lambda x: x.sum(0), jax.lax.scan(block, first, jnp.arange(blocks))[1])
     roots = [unit * jnp.sqrt(x / starts) for x, unit in zip(sums[0], units.values(), strict=True)]
     errors = jax.tree.unflatten(jax.tree.structure(truth), roots)

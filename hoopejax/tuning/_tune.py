@@ -14,13 +14,14 @@ from .._arrays import check_range, count
 from .._errors import InputError
 from .._messages import argument, log
 from ..analysis._ensemble import check_members
-from ..cycle._assimilate import assimilate, first_checkpoint
+from ..cycle._assimilate import assimilate
 from ..cycle._experiment import Experiment
 from ..cycle._result import Checkpoint, Save
+from ..cycle._step import Assimilation
 from ..models._model import grid_of
 from ._held_out import best_step, held_out_losses
 from ._likelihood import InnovationLoss
-from ._settings import Choice, Settings, choose, with_room
+from ._settings import Choice, FreeVariables, choose, with_room
 
 _WINDOW = 100
 _FEWEST_WINDOWS = 4
@@ -67,13 +68,13 @@ def tune(
     """Move the settings of `experiment.letkf` to where its forecasts make the observations most probable.
 
     The filter runs through the training cycles again and again. After each window, the gradient of its
-    innovation likelihood moves the settings, and the ensemble goes on, warm. The truth is never read.
+    innovation likelihood moves the settings, and the ensemble continues from there. The truth is never read.
 
     The start and the settings after each quarter of the steps then run through the held-out cycles, and the
     best are kept. So the result is never worse there than the start.
 
     Args:
-        experiment: The problem. Its filter is the starting point.
+        experiment: The problem. Its method is the starting point.
         learn: Any of "inflation", "radius", "climatology", "closure" (see `add_closure`), "relaxation" and
             "observation_errors" (one factor on them all), or a function that picks other arrays, such as
             `lambda experiment: experiment.model.forcing`. The default is those of the first four that apply.
@@ -89,7 +90,7 @@ def tune(
     """
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}.")
-    check_members(experiment.ensemble)
+    check_members(experiment.ensemble, least=1)
     cycles, window = training_stretch(experiment, training_cycles, window)
     steps = count(steps, "steps")
     if optimizer is None:
@@ -98,7 +99,7 @@ def tune(
     learn = [learn] if isinstance(learn, str) or callable(learn) else learn
     blind = dataclasses.replace(experiment, truth=None)
     roomy = with_room(blind)
-    settings = Settings(choose(roomy, learn))
+    settings = FreeVariables(choose(roomy, learn))
     training = dataclasses.replace(roomy, observations=roomy.observations[:cycles], spin_up=0)
     if np.isnan(training.observations.values).all():
         raise InputError(f"The first {cycles} cycles hold no observation. Raise {argument('training_cycles')}.")
@@ -153,7 +154,7 @@ def training_stretch(experiment: Experiment, cycles: int | None, window: int | N
 
 def _descend(
     experiment: Experiment,
-    settings: Settings,
+    settings: FreeVariables,
     optimizer: optax.GradientTransformation,
     steps: int,
     window: int,
@@ -179,7 +180,7 @@ def _descend(
         moved = settings.clip(optax.apply_updates(free, change))  # pyright: ignore[reportArgumentType]
         return moved, moments, last, (loss, sound, number, values)
 
-    cold = first_checkpoint(experiment.model, experiment.letkf, experiment.ensemble)
+    cold = Assimilation(experiment.model, experiment.letkf, key=experiment.key).start(experiment.ensemble)
     free = before = settings.start(experiment)
     moments, last, first, records = optimizer.init(free), cold, 0, []
     stages, candidates = {steps * stage // _STAGES for stage in range(_STAGES)}, {}

@@ -1,37 +1,30 @@
-"""3D-Var and 4D-Var: their settings, one window, and a cycle of windows."""
+"""3D-Var and 4D-Var as a method of the cycle."""
 
-import dataclasses
-import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, ScalarLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PyTree, ScalarLike
 
-from .._arrays import Leaf, centre, check_range, count
+from .._arrays import Leaf, centre, check_range, copy_with, count
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, check_members
-from ..analysis._precision import check_errors
-from ..analysis._result import Counts
-from ..cycle._assimilate import assimilate, first_checkpoint
-from ..cycle._bounds import in_free_values
+from ..analysis._method import Method, MethodState, StepInfo, check_method
 from ..cycle._experiment import Experiment
-from ..cycle._forecast import fields_of, prepare_members, steps_per_cycle
-from ..cycle._learning import learner_of
-from ..cycle._result import Checkpoint, Save, Scores, Series, Status, named_scores, scores_of
-from ..cycle._scores import Tally, true_fields
-from ..cycle._step import check_first_members
-from ..models._clock import Clock, advance
+from ..cycle._forecast import fields_of, steps_per_cycle
+from ..cycle._learning import ONLY_A_FILTER_LEARNS, learner_of
+from ..cycle._problem import Problem
+from ..cycle._result import Result, Save, Series
+from ..cycle._step import Assimilation
 from ..models._leaves import name_leaves, replace_leaves
-from ..models._model import Model, grid_of, state_is_fields
-from ..models._precision import check_run
+from ..models._model import Model, state_is_fields
 from ..observations._observations import Observations
-from ..observations._stray import refuse_codes
 from ._covariance import Covariance, check_covariance
 from ._minimise import Convergence
-from ._window import Window
+from ._window import Window, join
 
 
 class VariationalAnalysis(eqx.Module):
@@ -51,37 +44,51 @@ class VariationalAnalysis(eqx.Module):
     convergence: Convergence
 
 
-class VariationalResult(eqx.Module):
-    """The outcome of a cycled run. Each row's analysis comes from the window that assimilated it.
+class VariationalResult(Result):
+    """A `Result` of 4D-Var. There is no ensemble, so each `spread` is zero.
 
     Attributes:
-        times: The model time of each row.
-        state, parameters: Their `mean` is the analysis, time first, or None if it was not saved.
-        scores: None without a truth. There is no ensemble, so each `spread` is zero.
-        convergence: One entry per window.
-        counts: How many observations entered a cost, and how many were missing.
-        status: `diverged_at` is the first row whose analysis or cost was not finite.
-        end: The analysis at the last row, as an ensemble of one member.
+        convergence: The `details`, with one entry per window in place of one per row.
     """
 
-    times: Float[Array, " cycles"]
-    state: Series
-    parameters: Series
-    scores: Scores | None
-    convergence: Convergence
-    counts: Counts
-    status: Status
-    end: Ensemble
+    convergence: Convergence = eqx.field(kw_only=True)
+
+    @property
+    def end(self) -> Ensemble:
+        """The analysis at the last row, as an ensemble of one member."""
+        return self.final.ensemble
 
     def summary(self) -> dict[str, Array]:
         """Those of `Result.summary`, the share of windows "converged", and their mean "iterations"."""
-        diverged = self.status.diverged
-        scores = {name: jnp.where(diverged, jnp.nan, x) for name, x in named_scores(self.scores, "").items()}
         means = {name: getattr(self.convergence, name).mean(-1) for name in ("converged", "iterations")}
-        return {**scores, **means, "diverged": diverged, **vars(self.status)}
+        return super().summary() | means
 
 
-class FourDVar(eqx.Module):
+class LastWindow(NamedTuple):
+    """What 4D-Var keeps between rows. Times are counted in cycles.
+
+    Attributes:
+        path: The analysis at the window's start and at each of its rows, time first.
+        start, end: The time of its start, and that of the last row that it took.
+        convergence: How its minimisation went.
+        first_guess: Its background at the present row, which the innovations are taken from. None for one row.
+    """
+
+    path: Ensemble
+    start: Int[Array, ""]
+    end: Int[Array, ""]
+    convergence: Convergence
+    first_guess: Ensemble | None
+
+
+class Supplier(NamedTuple):
+    """The state of the filter that supplies members, and its last fields: enough to reach a window's start."""
+
+    state: MethodState
+    recent: Ensemble
+
+
+class FourDVar(Method):
     """Variational assimilation of the state and the parameters, by L-BFGS on the model's own gradient.
 
         J = ½ |v|² + ½ Σₖ |wₖ|² + ½ Σₖ |R^-½ (yₖ - h(xₖ))|² + ½ |C^-½ (θ - θ_c)|²,
@@ -97,6 +104,8 @@ class FourDVar(eqx.Module):
         climatology: N(θ_c, C). It adds the last term, Eq. 12's, and makes this HOOPE-4D-Var.
         iterations: The most that a window may take.
         tolerance: A window has converged when its gradient has shrunk by this factor.
+        companion: The filter that runs alongside and supplies members, for a covariance that needs them. The default
+            is the filter of the `Experiment` that is run.
     """
 
     background: Covariance
@@ -106,6 +115,7 @@ class FourDVar(eqx.Module):
     climatology: Climatology | None
     iterations: int = eqx.field(static=True)
     tolerance: Leaf
+    companion: Method | None
 
     def __init__(
         self,
@@ -117,6 +127,7 @@ class FourDVar(eqx.Module):
         climatology: Climatology | None = None,
         iterations: int = 100,
         tolerance: ArrayLike = 1e-3,
+        companion: Method | None = None,
     ) -> None:
         self.background, self.window = check_covariance(background, "background"), count(window, "window", 0)
         self.shift = max(self.window, 1) if shift is None else count(shift, "shift")
@@ -129,6 +140,7 @@ class FourDVar(eqx.Module):
         self.model_error = None if model_error is None else check_covariance(model_error, "model_error")
         self.climatology, self.iterations = climatology, count(iterations, "iterations")
         self.tolerance = check_range(tolerance, "tolerance", least=0)
+        self.companion = None if companion is None else check_method(companion)
 
     def analyse(
         self, model: Model, ensemble: Ensemble, observations: Observations, *, start_time: ScalarLike = 0.0
@@ -141,187 +153,121 @@ class FourDVar(eqx.Module):
             observations: `window` rows, or one for 3D-Var. The first is one interval after `start_time`.
             start_time: The model time of the ensemble.
         """
-        steps, clock = _check_problem(self, model, ensemble, observations, start_time)
-        if len(observations) != max(self.window, 1):
+        steps_per_cycle(model, observations)
+        if len(observations) != self.lookahead + 1:
             raise InputError(
-                f"This window takes {max(self.window, 1)} rows of observations, not {len(observations)}. "
+                f"This window takes {self.lookahead + 1} rows of observations, not {len(observations)}. "
                 "Slice them, or cycle with `run`."
             )
-        return _analyse(self, model, prepare_members(model, ensemble, clock), observations, clock, steps)
+        assimilation = Assimilation(model, copy_with(self, companion=_GivenMembers()), start_time=start_time)
+        final, _ = assimilation.step(assimilation.start(ensemble), observations if self.lookahead else observations[0])
+        return _whole_window(model, final.method_state[0])
 
     def run(self, experiment: Experiment, *, save: bool = True) -> VariationalResult:
-        """Cycle through all of an experiment's observations, from the mean of its ensemble.
-
-        For a covariance that needs members, the experiment's own LETKF runs alongside and supplies them.
-
-        Args:
-            experiment: The problem.
-            save: Whether to keep the analysis of every row.
-        """
+        """`experiment.run(self)`, with the convergence of each window. With `save=False` no analysis is kept."""
         if not isinstance(experiment, Experiment):
             raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}.")
-        model, ensemble = experiment.model, experiment.ensemble
-        steps, clock = _check_problem(self, model, ensemble, experiment.observations, 0.0)
-        experiment = dataclasses.replace(experiment, ensemble=prepare_members(model, ensemble, clock))
-        return _run(self, experiment, clock, steps, bool(save))
+        result = experiment.run(self, save=Save(mean=bool(save), spread=False))
+        first_rows = np.r_[0, self.lookahead + 1 : len(experiment.observations) : self.shift]
+        return VariationalResult(**vars(result), convergence=jax.tree.map(lambda x: x[first_rows], result.details))
+
+    @property
+    def lookahead(self) -> int:
+        return max(self.window - 1, 0)
+
+    def beside(self, usual: Method) -> Self:
+        if self.companion is not None or not _needs_members(self):
+            return self
+        return copy_with(self, companion=usual.companion if isinstance(usual, FourDVar) else usual)
+
+    def prepare(self, state: MethodState, problem: Problem) -> tuple[Self, Observations]:
+        super().prepare(state, problem)
+        if self.climatology is not None and not jax.tree.leaves(state.ensemble.parameters):
+            raise InputError("A climatology holds parameters, but the ensemble has none.")
+        if learner_of(problem.model) is not None:
+            raise InputError(ONLY_A_FILTER_LEARNS)
+        (window, supplier), companion = state.own, None
+        if len(jax.tree.leaves(window.path)[0]) != self.lookahead + 2:
+            raise InputError("The checkpoint is of a 4D-Var with another window. Start from its ensemble instead.")
+        if self.companion is not None and supplier is not None:
+            companion, _ = self.companion.prepare(supplier.state, copy_with(problem, may_pad=False))
+        climatology = problem.in_free_values(self.climatology)
+        return copy_with(self, companion=companion, climatology=climatology), problem.observations
+
+    def init(self, ensemble: Ensemble, problem: Problem) -> MethodState:
+        fields, now = problem.fields(ensemble), jnp.asarray(problem.cycle, jnp.int32)
+        mean, zero = _mean_member(problem, ensemble), jnp.zeros((), jax.tree.leaves(fields)[0].dtype)
+        convergence = Convergence(zero, zero, zero, jnp.zeros((), jnp.int32), jnp.asarray(False))
+        window = LastWindow(
+            _repeated(mean, self.lookahead + 2), now, now, convergence, mean if self.lookahead else None
+        )
+        if not _needs_members(self):
+            return MethodState(mean, (window, None))
+        if self.companion is None:
+            raise InputError("This covariance needs members. Give FourDVar a companion, such as LETKF().")
+        recent = _repeated(fields, self.lookahead + 2 - self.shift)
+        return MethodState(mean, (window, Supplier(self.companion.init(ensemble, problem), recent)))
+
+    def step(self, state: MethodState, problem: Problem) -> tuple[MethodState, StepInfo]:
+        """Minimise the next window if this row is not in the last one, and report the window's analysis here."""
+        (last, supplier), members, length = state.own, None, self.lookahead + 1
+        start = jnp.maximum(last.start, problem.cycle + self.shift - length)
+        if self.companion is not None and supplier is not None:
+            following, info = self.companion.step(supplier.state, problem)
+            members = _entry(supplier.recent, start - problem.cycle - 1) if self.window else info.forecast.fields
+            earlier = jax.tree.map(lambda x: x[1:], supplier.recent)
+            supplier = Supplier(following, join(earlier, _repeated(problem.fields(following.ensemble), 1)))
+
+        def next_window() -> LastWindow:
+            background = _entry(last.path, start - last.start)
+            path, convergence = Window.of(self, problem, background, members).analyse(start - problem.cycle)
+            end = jnp.minimum(start + length, problem.cycle + problem.rows_left).astype(jnp.int32)
+            return LastWindow(path, start, end, convergence, state.ensemble)
+
+        window = next_window() if length == 1 else jax.lax.cond(problem.cycle < last.end, lambda: last, next_window)
+        forecast = problem.forecast(window.first_guess or state.ensemble, noise=False)
+        window = window._replace(first_guess=last.first_guess and forecast.ensemble)
+        analysis = _entry(window.path, problem.cycle + 1 - window.start)
+        return MethodState(analysis, (window, supplier)), StepInfo(forecast, window.convergence)
 
 
-def _needs_ensemble(method: FourDVar) -> bool:
+class _GivenMembers(Method):
+    """The companion of a single window, whose members are not analysed."""
+
+    def init(self, ensemble: Ensemble, problem: Problem) -> MethodState:
+        check_members(ensemble)
+        return MethodState(ensemble)
+
+    def step(self, state: MethodState, problem: Problem) -> tuple[MethodState, StepInfo]:
+        return state, StepInfo(problem.forecast(state.ensemble, noise=False))
+
+
+def _needs_members(method: FourDVar) -> bool:
     return method.background.needs_ensemble or bool(method.model_error and method.model_error.needs_ensemble)
 
 
-def _check_problem(
-    method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations, start_time: ScalarLike
-) -> tuple[int, Clock]:
-    """The model's steps between two rows, and the clock. That has no keys, so a model's noise is left out."""
-    steps = steps_per_cycle(model, observations)
-    check_members(ensemble, least=2 if _needs_ensemble(method) else 1)
-    if method.climatology is not None and not jax.tree.leaves(ensemble.parameters):
-        raise InputError("A climatology holds parameters, but the ensemble has none.")
-    if learner_of(model) is not None:
-        raise InputError("Only a filter learns a climatology. Give 4D-Var model.with_closure(result.final.closure).")
-    clock = Clock.start(model, start_time)
-    members = prepare_members(model, ensemble, clock)
-    check_run(model, members.state, members.parameters, clock, len(observations) * steps)
-    check_errors(observations, check_first_members(model, ensemble, eqx.filter_eval_shape(fields_of, model, members)))
-    refuse_codes(observations, "")
-    return steps, clock
+def _repeated(tree: PyTree, times: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (times, *x.shape)), tree)
 
 
-def _build_window(method: FourDVar, model: Model, clock: Clock, steps: int, fields: Ensemble) -> Window:
-    grid, weak = grid_of(model), method.model_error
-    transforms = method.background.transform(fields, grid), weak and weak.transform(fields, grid)
-    climatology = in_free_values(model, method.climatology)
-    return Window(
-        model, clock, steps, *transforms, climatology, method.window == 0, method.iterations, method.tolerance
-    )
+def _entry(series: PyTree, index: ArrayLike) -> PyTree:
+    return jax.tree.map(lambda x: x[index], series)
 
 
-def _mean_member(model: Model, ensemble: Ensemble, fields: Ensemble) -> Ensemble:
+def _mean_member(problem: Problem, ensemble: Ensemble) -> Ensemble:
     """The first member, moved to the mean of the fields."""
+    fields = problem.fields(ensemble)
     mean = jax.tree.map(lambda x: centre(x)[0][None], fields)
-    first = jax.tree.map(lambda x: x[:1], ensemble.state)
-    if state_is_fields(model):
-        first = replace_leaves(first, name_leaves(mean.state))
-    elif ensemble.size > 1:
-        offsets = jax.tree.map(lambda mean, x: mean - x[:1], mean.state, fields.state)
-        first = jax.vmap(model.add_increments)(first, offsets)
-    return Ensemble(first, mean.parameters)
-
-
-def _fields_along(model: Model, path: Ensemble) -> Ensemble:
-    """The fields and whole parameters along a trajectory of one member."""
-    path = jax.tree.map(lambda x: x[:, 0], path)
-    return Ensemble(fields_of(model, path).state, jax.vmap(model.whole_parameters)(path.state, path.parameters))
-
-
-def _as_series(analyses: Ensemble) -> tuple[Series, Series]:
-    return Series(analyses.state, None, None, None), Series(analyses.parameters, None, None, None)
+    first = Ensemble(jax.tree.map(lambda x: x[:1], ensemble.state), mean.parameters)
+    if state_is_fields(problem.model):
+        return Ensemble(replace_leaves(first.state, name_leaves(mean.state)), mean.parameters)
+    offsets = jax.tree.map(lambda mean, x: mean - x[:1], mean.state, fields.state)
+    return first if ensemble.size == 1 else problem.add(first, Ensemble(offsets))
 
 
 @eqx.filter_jit
-def _analyse(
-    method: FourDVar, model: Model, ensemble: Ensemble, observations: Observations, clock: Clock, steps: int
-) -> VariationalAnalysis:
-    members = fields_of(model, ensemble)
-    background = _mean_member(model, ensemble, members)
-    if method.window == 0 and _needs_ensemble(method):
-        states = advance(model, ensemble.state, members.parameters, clock, steps)
-        members = fields_of(model, Ensemble(states, members.parameters))
-    window = _build_window(method, model, clock, steps, members)
-    start, path, convergence = window.analyse(background, members, observations, jnp.arange(len(observations)))
-    fields = _fields_along(model, path)
-    end = jax.tree.map(lambda x: x[-1], path)
-    return VariationalAnalysis(start, end, *_as_series(fields), convergence)
-
-
-class _Carry(NamedTuple):
-    """What one window hands to the next."""
-
-    background: Ensemble
-    companion: Checkpoint | None
-    end: Ensemble
-    saved: Ensemble | None
-    tallies: dict[int, Tally]
-    used: Array
-    diverged_at: Array
-
-
-def _rows(observations: Observations, indices: Array, wanted: Array | bool = True) -> Observations:
-    """These rows, with all values missing in those that are not wanted or lie past the end."""
-    rows = observations[jnp.minimum(indices, len(observations) - 1)]
-    values = jnp.where((wanted & (indices < len(observations)))[:, None], rows.values, jnp.nan)
-    return eqx.tree_at(lambda rows: rows.values, rows, values)
-
-
-def _members(
-    method: FourDVar, experiment: Experiment, companion: Checkpoint | None, first: Array
-) -> tuple[Ensemble | None, Checkpoint | None]:
-    """The companion filter's fields where the control applies, and that filter at the next window."""
-    if companion is None:
-        return None, None
-    rows = _rows(experiment.observations, first + jnp.arange(method.shift))
-    save = Save(mean=False, spread=False, extra=None if method.window else lambda cycle: cycle.forecast)
-    result = assimilate(experiment.model, experiment.letkf, companion, rows, save=save, key=experiment.key)
-    if method.window:
-        return fields_of(experiment.model, companion.ensemble), result.final
-    return jax.tree.map(lambda x: x[0], result.extra), result.final
-
-
-@eqx.filter_jit
-def _run(method: FourDVar, experiment: Experiment, clock: Clock, steps: int, save: bool) -> VariationalResult:
-    model, observations, truth = experiment.model, experiment.observations, experiment.truth
-    cycles, length, shift = len(observations), max(method.window, 1), method.shift
-    interval, fields = steps * model.step_size, fields_of(model, experiment.ensemble)
-    window, dtype = _build_window(method, model, clock, steps, fields), jax.tree.leaves(fields)[0].dtype
-    true = jax.tree.map(lambda x: jnp.asarray(x, dtype), true_fields(truth, fields, cycles))
-
-    def next_window(last: _Carry, first: Array) -> tuple[_Carry, Convergence]:
-        indices = first + jnp.arange(length, dtype=jnp.int32)
-        new = ((jnp.arange(length) >= length - shift) | (first == 0)) & (indices < cycles)
-        rows = _rows(observations, indices, new)
-        members, companion = _members(method, experiment, last.companion, first)
-        _, path, convergence = window.analyse(last.background, members, rows, jnp.minimum(indices, cycles - 1))
-        analyses = _fields_along(model, path)
-        leaves = jax.tree.leaves(analyses)
-
-        def tally(tallies: dict[int, Tally], row: Array) -> tuple[dict[int, Tally], None]:
-            index, counted = indices[row], new[row] & (indices[row] >= experiment.spin_up)
-            means = {i: leaves[i][row] for i in tallies}
-            return {i: tallies[i].add(x, jnp.zeros_like(x), 0, true[i][index], counted) for i, x in means.items()}, None
-
-        finite = jnp.isfinite(convergence.cost + sum(x.reshape(length, -1).sum(1) for x in leaves))
-        failed = new & ~finite & (last.diverged_at < 0)
-        slots = jnp.where(new, indices, cycles)
-        return _Carry(
-            jax.tree.map(lambda x: x[shift - 1], path),
-            companion,
-            jax.tree.map(lambda x: x[jnp.minimum(length, cycles - first) - 1], path),
-            last.saved and jax.tree.map(lambda old, x: old.at[slots].set(x, mode="drop"), last.saved, analyses),
-            jax.lax.scan(tally, last.tallies, jnp.arange(length))[0],
-            last.used + jnp.sum(~jnp.isnan(rows.values), dtype=jnp.int32),
-            jnp.where(failed.any(), indices[failed.argmax()], last.diverged_at),
-        ), convergence
-
-    background, zero = _mean_member(model, experiment.ensemble, fields), jnp.zeros((), jnp.int32)
-    start = _Carry(
-        background,
-        first_checkpoint(model, experiment.letkf, experiment.ensemble) if _needs_ensemble(method) else None,
-        background,
-        jax.tree.map(lambda x: jnp.zeros((cycles, *x.shape[1:]), dtype), fields) if save else None,
-        {index: Tally.empty(values, jax.tree.leaves(fields)[index]) for index, values in true.items()},
-        zero,
-        zero - 1,
-    )
-    windows = 1 + math.ceil(max(cycles - length, 0) / shift)
-    final, convergence = jax.lax.scan(next_window, start, shift * jnp.arange(windows, dtype=jnp.int32))
-    saved = final.saved or Ensemble(None)
-    return VariationalResult(
-        interval * jnp.arange(1, cycles + 1),
-        *_as_series(saved),
-        scores_of(truth, (final.tallies[index] for index in true)),
-        convergence,
-        Counts(final.used, jnp.isnan(observations.values).sum(dtype=jnp.int32), zero),
-        Status(final.diverged_at, zero, zero > 0),
-        final.end,
-    )
+def _whole_window(model: Model, window: LastWindow) -> VariationalAnalysis:
+    rows = jax.tree.map(lambda x: x[1:, 0], window.path)
+    means = (fields_of(model, rows).state, jax.vmap(model.whole_parameters)(rows.state, rows.parameters))
+    state, parameters = (Series(mean, None, None, None) for mean in means)
+    return VariationalAnalysis(_entry(window.path, 0), _entry(window.path, -1), state, parameters, window.convergence)

@@ -49,7 +49,9 @@ def test_a_break_is_noticed(new, broken):
 def test_names_and_signatures(released):
     now = surface()["python"]
     assert [name for name in released["python"] if name not in now] == []
-    faults = {name: list(broken_calls(old, now[name] or [])) for name, old in released["python"].items() if old}
+    # Only the library makes a VariationalResult, which has become a Result.
+    called = {name: old for name, old in released["python"].items() if old and name != "hoopejax.VariationalResult"}
+    faults = {name: list(broken_calls(old, now[name] or [])) for name, old in called.items()}
     assert {name: found for name, found in faults.items() if found} == {}
 
 

@@ -110,6 +110,30 @@ def test_each_observation_counts_once(window, shift, cycles, seed):
     assert (summary["converged"], summary["diverged"]) == (1, False)
 
 
+def test_steps_give_the_run_and_innovations_that_have_not_seen_their_window():
+    problem = random_problem(0, 8)
+    method = hj.FourDVar(hj.MatrixCovariance(problem.background), window=3, shift=2, **EXACT)
+    assimilation, rows = hj.Assimilation(problem.model, method, save=hj.Save(innovations=True)), problem.observations
+    checkpoint, expected = assimilation.start(problem.ensemble), cycled(problem, 3, 2)
+    for cycle in range(5):
+        checkpoint, report = assimilation.step(checkpoint, rows[cycle : cycle + 3])
+        np.testing.assert_allclose(report.state.mean, expected[cycle, :SIZE], atol=1e-5)
+    background = np.linalg.matrix_power(transition(problem.model), 2) @ expected[2]
+    np.testing.assert_allclose(report.innovation, rows.values[4] - background[:2], atol=1e-5)
+    with pytest.raises(hj.InputError, match=r"step takes observations\[cycle : cycle \+ 3\]"):
+        assimilation.step(checkpoint, rows[5])
+
+
+def test_a_run_that_ended_within_a_window_loses_no_observation_when_it_continues():
+    problem = random_problem(0, 8)
+    method, rows = hj.FourDVar(hj.MatrixCovariance(problem.background), window=3, **EXACT), problem.observations
+    first = hj.assimilate(problem.model, method, problem.ensemble, rows[:4])
+    rest = hj.assimilate(problem.model, method, first.final, rows[4:])
+    prior = (joined(first)[-1], problem.background)
+    expected = kalman_smoother(problem.model, *prior, 0, rows.values[4:7], rows.error_std[4:7])[1]
+    np.testing.assert_allclose(joined(rest)[:3], expected[1:], atol=1e-5)
+
+
 def test_divergence_is_data():
     problem = random_problem(0, 8)
     problem = problem._replace(model=dataclasses.replace(problem.model, matrix=1e200 * problem.model.matrix))

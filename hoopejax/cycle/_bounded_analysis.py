@@ -1,15 +1,16 @@
-"""The analysis of a state that is bounded by a transform.
+"""A filter's analysis of a state that has bounds.
 
-The filter moves the free values z, such as logarithms, by a linear regression on the forecast y of the observations.
-But y is far from linear in z, so one such step overshoots: exp(z) can end at twenty times what was observed. The same
-prior is therefore analysed several times, each time with y linearised about the last analysis z + δ, as in Gauss and
-Newton's method:
+Under a transform, the filter moves the free values z, such as logarithms, by a linear regression on the forecast y of
+the observations. But y is far from linear in z, so one such step overshoots: exp(z) can end at twenty times what was
+observed. The same prior is therefore analysed several times, each time with y linearised about the last analysis
+z + δ, as in Gauss and Newton's method:
 
     y ← y(z + δ) - J δ,    where J is the derivative of y at the members' mean of z + δ.
 
 If y is linear in z, as when a logarithm is observed, every pass gives the same.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -17,10 +18,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..analysis._ensemble import Ensemble
+from ..analysis._method import Forecast
 from ..analysis._result import Analysis
-from ..models._bounded_state import bounded_fields, move_fields, transformed_values
+from ..analysis._update import Earlier
+from ..models._bounded_state import (
+    bounded_fields,
+    free_fields,
+    has_bounded_state,
+    has_transformed_state,
+    move_fields,
+    transformed_values,
+)
 from ..models._model import Model, grid_of
 from ..observations._observations import Observations
+from ._bounds import limit_estimate
 
 _PASSES = 10
 _LONGEST_MOVE = 2.0  # Of a mean free value in one pass. Free values have no units.
@@ -28,7 +39,36 @@ _LONGEST_MOVE = 2.0  # Of a mean free value in one pass. Free values have no uni
 Outcome = tuple[Analysis, Ensemble | None]
 
 
-def iterate_analysis(
+def analyse_within_bounds(
+    model: Model, update: Callable[..., Outcome], row: Observations, forecast: Forecast, damping: Array | None
+) -> Outcome:
+    """The analysis and a smoother's revised ones, in the fields' own units and within their bounds.
+
+    `update` takes the free values of the fields, their forecast of the observations, and the earlier analyses.
+    """
+    prior, recent = forecast.fields, forecast.earlier
+    free = Ensemble(free_fields(model, prior.state), prior.parameters)
+    free_recent = recent and Ensemble(free_fields(model, recent.state), recent.parameters)
+    earlier = None if free_recent is None or damping is None else Earlier(free_recent, damping)
+
+    def analyse(predicted: Array) -> Outcome:
+        return update(free, predicted, earlier)
+
+    if has_transformed_state(model, prior.state):
+        analysis, revised = _iterate(model, analyse, row, prior.state, free.state, forecast.predicted)
+    else:
+        analysis, revised = analyse(forecast.predicted)
+    if has_bounded_state(model):
+        fields = move_fields(model, prior.state, free.state, analysis.ensemble.state)
+        increments = Ensemble(jax.tree.map(jnp.subtract, fields, prior.state), analysis.increments.parameters)
+        ensemble = Ensemble(fields, analysis.ensemble.parameters)
+        analysis = dataclasses.replace(analysis, ensemble=ensemble, increments=increments)
+        if recent and free_recent and revised:
+            revised = Ensemble(move_fields(model, recent.state, free_recent.state, revised.state), revised.parameters)
+    return analysis, revised and limit_estimate(model, revised)
+
+
+def _iterate(
     model: Model,
     analyse: Callable[[Array], Outcome],
     row: Observations,

@@ -1,0 +1,302 @@
+"""A local filter: its settings, one analysis, and its step in the cycle."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from .._arrays import Leaf, as_leaf, check_range, copy_with, field_names, to_floating
+from .._errors import InputError, listing
+from .._messages import log
+from .._xla import per_platform
+from ..geometry._grid import Grid
+from ..observations._as_data import as_data, drop_padding, is_traced, pad_setting, pad_to, size_as_data, without_places
+from ..observations._network import check_inside
+from ..observations._observations import Observations
+from ..observations._stray import refuse_codes
+from ._climatology import Climatology
+from ._ensemble import Ensemble, check_members
+from ._groups import Update
+from ._hoope import PSO, RTC
+from ._inflation import Adaptive, Multiplicative, Relaxation, per_field, with_factors
+from ._localization import Taper
+from ._method import Method, MethodState, StepInfo
+from ._plan import Layout, lay_out
+from ._precision import check_errors, check_values, holds_variances
+from ._result import Analysis
+from ._scheme import Scheme, mapped_scheme
+from ._update import update
+
+if TYPE_CHECKING:
+    from ..cycle._problem import Problem
+
+AnyFilter = TypeVar("AnyFilter", bound="Filter")
+
+
+class Filter(Method):
+    """An ensemble filter that updates each point by a `Scheme`. Make one with `LETKF` or `LocalFilter`.
+
+    Args:
+        localization: `GaussianTaper` or `GaspariCohn`. None makes one global update. A field with one value per
+            member is global, and sees every observation at full weight.
+        inflation: `Multiplicative` or `Adaptive`. None is no inflation.
+        constraint: `PSO` or `RTC` makes this HOOPE-EnKF.
+        relaxation: `RTPS` or `RTPP`, toward the prior as it is after inflation and RTC. It undoes PSO's
+            pseudo-observations along with the real ones, unless it is given `keep_constraint=True`.
+        rotate: Whether to turn the analysis anomalies by a random mean-preserving rotation. It needs a key.
+        gross_error: Reject an observation whose innovation exceeds this many times √(error variance + forecast
+            variance). The forecast's is taken before inflation.
+        updates: An `Update` by field name, for fields that are not analysed in every cycle from every
+            observation. A lone array is called "state" or "parameters".
+        inflate: "everywhere", or only where something is "observed". Then a value that no used observation reaches
+            stays as it was forecast: it is not inflated, relaxed or constrained, and its adaptive factor is kept.
+    """
+
+    scheme: eqx.AbstractVar[Scheme]
+    localization: Taper | None
+    inflation: Multiplicative | Adaptive
+    constraint: PSO | RTC | None
+    relaxation: Relaxation | None
+    rotate: bool = eqx.field(static=True)
+    gross_error: Leaf | None
+    updates: dict[str, Update]
+    inflate: str = eqx.field(static=True, default="everywhere")
+    _layout: Layout | None = eqx.field(default=None, init=False, repr=False)
+
+    def __init__(
+        self,
+        localization: Taper | None = None,
+        inflation: Multiplicative | Adaptive | None = None,
+        constraint: PSO | RTC | None = None,
+        *,
+        relaxation: Relaxation | None = None,
+        rotate: bool = False,
+        gross_error: ArrayLike | None = None,
+        updates: Mapping[str, Update] | None = None,
+        inflate: Literal["everywhere", "observed"] = "everywhere",
+    ) -> None:
+        for name, value, kinds, example in (
+            ("localization", localization, Taper, "GaussianTaper(radius)"),
+            ("inflation", inflation, Multiplicative | Adaptive, "Multiplicative(state, parameters) or Adaptive()"),
+            ("constraint", constraint, PSO | RTC, "PSO(climatology) or RTC(climatology)"),
+            ("relaxation", relaxation, Relaxation, "RTPS(state) or RTPP(state)"),
+            *((f"updates[{name!r}]", value, Update, "Update(every=2)") for name, value in (updates or {}).items()),
+        ):
+            if value is not None and not isinstance(value, kinds):
+                raise InputError(f"{name} must be an object such as {example}, not {type(value).__name__}.")
+        if isinstance(constraint, PSO) and constraint.joint and localization is not None:
+            raise InputError("PSO(joint=True) needs localization=None.")
+        if isinstance(constraint, PSO) and constraint.joint and relaxation is not None and relaxation.keep_constraint:
+            raise InputError("A relaxation cannot keep the constraint of PSO(joint=True). Use PSO or RTC.")
+        if inflate not in ("everywhere", "observed"):
+            raise InputError(f"inflate must be 'everywhere' or 'observed', not {inflate!r}.")
+        self.inflate, self._layout = inflate, None
+        self.localization, self.constraint, self.relaxation = localization, constraint, relaxation
+        self.inflation = Multiplicative() if inflation is None else inflation
+        self.rotate = bool(rotate)
+        self.gross_error = check_range(gross_error, "gross_error", above=0)
+        self.updates = dict(updates or {})
+
+    def analyse(
+        self,
+        ensemble: Ensemble,
+        observations: Observations,
+        grid: Grid | None = None,
+        *,
+        predicted: ArrayLike | None = None,
+        key: PRNGKeyArray | None = None,
+        cycle: ArrayLike = 0,
+    ) -> Analysis:
+        """One analysis. It needs no model.
+
+        Args:
+            ensemble: The forecast.
+            observations: One row of observations.
+            grid: Where the fields lie. Localization and interpolation need it.
+            predicted: Each member's forecast of the observations, shape (members, observations), if you have
+                it already. The default applies the observations' operator.
+            key: For the random rotation and a scheme's noise.
+            cycle: The number of analyses before this one, for fields that are not analysed in every cycle.
+
+        Returns:
+            The analysis. With adaptive inflation, continue with `letkf.with_inflation(analysis.inflation)`.
+        """
+        check_members(ensemble)
+        if observations.values.ndim != 1:
+            raise InputError(
+                f"One analysis takes one row, not shape {observations.values.shape}. Pass observations[cycle]."
+            )
+        given, ensemble, count = ensemble, to_floating(ensemble), observations.values.shape[0]
+        check_values(given, dtype := jax.tree.leaves(ensemble)[0].dtype)
+        if predicted is not None:
+            predicted = as_leaf(predicted, "predicted")
+            if predicted.shape != (wanted := (ensemble.size, count)):
+                raise InputError(f"predicted has shape {predicted.shape}, but (members, observations) is {wanted}.")
+        problem, interpolated = (ensemble, observations, grid, key), predicted is None
+        if is_traced((self, problem, predicted, cycle)):
+            laid_out = _laid_out(self, *problem, interpolated=interpolated)
+            return _update(laid_out, *problem, predicted, jnp.asarray(cycle))
+
+        size = size_as_data(observations)
+        laid_out = _laid_out(self, *problem, interpolated=interpolated, size=size)
+        if predicted is None:
+            predicted = _predict(as_data(observations, ensemble.state, grid), ensemble.state, grid)
+        if predicted.shape[1] < size and not is_traced(predicted):
+            predicted = pad_to(predicted, size, 0)
+        elif predicted.shape[1] < size:
+            predicted = jnp.pad(predicted, [(0, 0), (0, size - count)])
+        row = without_places(observations, size)
+        analysis = _update(laid_out, ensemble, row, grid, key, predicted, np.asarray(cycle))
+        if not holds_variances(observations, dtype) and not is_traced(predicted):
+            analysis = copy_with(analysis, forecast_variance=np.asarray(predicted, float).var(0, ddof=1)[:count])
+            return copy_with(analysis, innovation=analysis.innovation[:count])
+        return drop_padding(analysis, count)
+
+    @property
+    def climatology(self) -> Climatology | None:
+        """That of the constraint, if there is one."""
+        return None if self.constraint is None else self.constraint.climatology
+
+    @property
+    def needs_key(self) -> bool:
+        """Whether an analysis draws random numbers."""
+        return self.rotate or self.scheme.needs_noise
+
+    def with_inflation(self, inflation: Multiplicative | Adaptive) -> Self:
+        """The same filter with another inflation."""
+        return copy_with(self, inflation=inflation)
+
+    def with_scheme(self, scheme: Scheme) -> "LocalFilter":
+        """A filter with the same settings, and another update of each point."""
+        names = [field.name for field in dataclasses.fields(Filter) if field.init]
+        return LocalFilter(scheme, **{name: getattr(self, name) for name in names})
+
+    def with_factors(self, factors: Ensemble | None) -> Self:
+        if factors is None or not isinstance(self.inflation, Adaptive):
+            return self
+        return self.with_inflation(with_factors(self.inflation, factors))
+
+    def init(self, ensemble: Ensemble, problem: "Problem") -> MethodState:
+        check_members(ensemble)
+        return MethodState(ensemble, factors=_adaptive_factors(self.inflation, problem.fields(ensemble)))
+
+    def step(self, state: MethodState, problem: "Problem") -> tuple[MethodState, StepInfo]:
+        forecast = problem.forecast(state.ensemble)
+        analysis, earlier = problem.within_bounds(eqx.Partial(update, self.with_factors(state.factors)), forecast)
+        states = problem.add(forecast.ensemble, Ensemble(analysis.increments.state)).state
+        factors = _adaptive_factors(analysis.inflation, forecast.fields)
+        following = MethodState(Ensemble(states, analysis.ensemble.parameters), factors=factors)
+        return following, StepInfo(forecast, analysis=analysis, earlier=earlier)
+
+    def prepare(self, state: MethodState, problem: "Problem") -> tuple[Self, Observations]:
+        refuse_own_analyse(self)
+        fields, changes = problem.field_shapes(state.ensemble), {}
+        observations, grid = problem.observations, problem.grid
+        if self.gross_error is None:
+            refuse_codes(observations, ", or give the filter a gross_error")
+        if off_grid := _off_grid(self, fields, grid):
+            changes["updates"] = self.updates | dict.fromkeys(off_grid, Update(every=0))
+            if is_traced(problem.cycle) or not problem.cycle:
+                log.warning(
+                    f"The state's {listing(off_grid)} will not be analysed, since its shape does not end in the "
+                    "grid's. To say that it is only carried, name it in View(model, carried=[...])."
+                )
+        if self.constraint is not None:
+            climatology = problem.in_free_values(self.constraint.climatology)
+            changes["constraint"] = copy_with(self.constraint, climatology=climatology)
+        rows = as_data(observations, fields.state, grid) if problem.may_pad else observations
+        size = None if rows is observations else rows.values.shape[-1]
+        return _laid_out(copy_with(self, **changes), fields, observations, grid, problem._key, size=size), rows
+
+
+class LocalFilter(Filter):
+    """The filter of your own `Scheme`. The other arguments are those of `Filter`."""
+
+    scheme: Scheme = eqx.field(kw_only=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def __init__(self, scheme: Scheme, *settings: Any, **named_settings: Any) -> None:
+        if not isinstance(scheme, Scheme):
+            given = f"the class {scheme.__name__}" if isinstance(scheme, type) else type(scheme).__name__
+            raise InputError(f"scheme must be an object of a subclass of Scheme, such as ETKF(), not {given}.")
+        super().__init__(*settings, **named_settings)
+        self.scheme = scheme
+
+
+def refuse_own_analyse(filter: Filter) -> None:
+    """Refuse a subclass with its own `analyse`, which a run would never call."""
+    if type(filter).analyse is not Filter.analyse:
+        raise InputError(
+            f"{type(filter).__name__} overrides analyse, which runs do not call. Write the update of one point as a "
+            "Scheme for LocalFilter, or the whole step as a Method."
+        )
+
+
+def _adaptive_factors(inflation: Multiplicative | Adaptive | None, fields: Ensemble) -> Ensemble | None:
+    return per_field(inflation, fields) if isinstance(inflation, Adaptive) else None
+
+
+def _off_grid(filter: Filter, fields: Ensemble, grid: Grid | None) -> list[str]:
+    """The state's arrays that a localized filter cannot place, beside some that it can."""
+    if filter.localization is None or grid is None:
+        return []
+    shapes = dict(zip(field_names(fields.state, "state"), jax.tree.leaves(fields.state), strict=True))
+    placed = {name for name, field in shapes.items() if field.shape[1:][-len(grid.shape) :] == grid.shape}
+    return [
+        name for name, field in shapes.items() if placed and field.ndim > 1 and name not in {*placed, *filter.updates}
+    ]
+
+
+@eqx.filter_jit
+def _update(*arguments: Any) -> Analysis:
+    return per_platform(update, *arguments)[0]
+
+
+@eqx.filter_jit
+def _predict(observations: Observations, state: PyTree, grid: Grid | None) -> Array:
+    return jax.vmap(lambda fields: observations.predict(fields, grid))(state)
+
+
+def _laid_out(
+    filter: AnyFilter,
+    fields: Ensemble,
+    observations: Observations,
+    grid: Grid | None,
+    key: PRNGKeyArray | None,
+    *,
+    interpolated: bool = True,
+    size: int | None = None,
+) -> AnyFilter:
+    """The filter checked against its problem, and laid out for it while the radius and the places may be known.
+
+    With a `size`, it is for the observations `as_data`, whose rows have that length.
+    """
+    names = field_names(fields.state, "state") + field_names(fields.parameters, "parameters")
+    network = observations.network
+    check_errors(observations, jax.tree.leaves(fields)[0].dtype, screened=filter.gross_error is not None)
+    for name, rule in filter.updates.items():
+        if name not in names:
+            raise InputError(f"updates names {name!r}, but the fields are {', '.join(names)}.")
+        if rule.kinds is not None and (network is None or network.variable is None):
+            raise InputError(f"updates[{name!r}] chooses kinds, so the observations need Network(variable=...).")
+    if filter.constraint is not None and not jax.tree.leaves(fields.parameters):
+        raise InputError("A constraint holds parameters to a climatology, but the ensemble has no parameters.")
+    if filter.needs_key and key is None:
+        cause = "rotate=True" if filter.rotate else type(filter.scheme).__name__
+        raise InputError(f"{cause} draws random numbers. Pass a key.")
+    if interpolated and observations.operator is None and network is not None and grid is not None:
+        check_inside(grid, network)
+    if (taper := filter.localization) is not None:
+        if grid is None or network is None:
+            raise InputError("Localization needs a grid, and observations with a network that says where they are.")
+        if taper.vertical_radius is not None and grid.levels is None:
+            raise InputError("vertical_radius needs a grid with levels.")
+    count = observations.values.shape[-1]
+    kinds = [rule.kinds for rule in filter.updates.values() if rule.kinds is not None]
+    listed = observations.error_correlation is not None or mapped_scheme(filter.scheme) is not None
+    layout = lay_out(taper, kinds, grid, network, members=fields.size, count=count, size=size, listed=listed)
+    return copy_with(filter, _layout=layout, gross_error=pad_setting(filter.gross_error, count, size or count))
