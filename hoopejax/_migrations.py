@@ -3,6 +3,7 @@
 "The first release" is commit 656dbbe, and "the second" is aad4885. `tests/released` holds files of both.
 """
 
+import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,7 +33,19 @@ def upgrade_job_record(record: dict[str, Any], work: Path) -> dict[str, Any]:
         remembered["truth"] = max(truths, key=lambda index: index.stat().st_mtime_ns).parent.name
     if (work / "room.json").exists():
         remembered["room"] = json.loads((work / "room.json").read_bytes())
-    return record | {"remembered": remembered}
+    return record | {"remembered": remembered, "settings": _upgrade_analysis_settings(record["settings"])}
+
+
+def _upgrade_analysis_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """The second release's `analyze` had another name for the factors, and recorded one number of inflation twice."""
+    if "--earlier-inflation" not in settings:
+        return settings
+    settings = settings | {"--stored-factors": settings["--earlier-inflation"]}
+    factors = settings["--inflation"]
+    is_repeated = isinstance(factors, list) and len(factors) == 2 and factors[0] == factors[1]
+    if is_repeated and (factors[0] == 1 or not settings["--parameter"]):
+        settings["--inflation"] = factors[:1]
+    return settings
 
 
 def is_sweep_without_arguments(record: Mapping[str, Any]) -> bool:
@@ -45,6 +58,8 @@ def flat_sweep_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """What the arguments of a sweep led to, under dotted names, to compare with such a record."""
     leaves = jax.tree.leaves_with_path(settings, is_leaf=lambda node: not isinstance(node, dict))
     flat = {jax.tree_util.keystr(path, simple=True, separator="."): value for path, value in leaves}
+    with contextlib.suppress(AttributeError, ValueError):  # Numbers were recorded as they were typed.
+        flat["climatology"] = [float(number) for number in settings["climatology"].split(",")]
     return flat | {"localization": settings["filter"].get("localization") is not None}
 
 

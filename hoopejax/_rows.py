@@ -18,9 +18,9 @@ def by_name(tree: PyTree, bare: str = "value") -> dict[str, Any]:
     return dict(zip(field_names(tree, bare), jax.tree.leaves(tree), strict=True))
 
 
-def from_names(like: PyTree, leaves: Mapping[str, Any]) -> PyTree:
+def from_names(like: PyTree, leaves: Mapping[str, Any], bare: str = "value") -> PyTree:
     """The inverse of `by_name`."""
-    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in by_name(like)])
+    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in by_name(like, bare)])
 
 
 class RowFiles:

@@ -9,6 +9,7 @@ from .._arrays import to_floating
 from .._errors import InputError
 from .._rows import by_name
 from ..analysis._climatology import moments
+from ..analysis._method import climatology_of
 from ..cycle._experiment import Experiment
 from ..cycle._scores import Truth
 from ..models._closure import StateDependent, local_fields, rows_of
@@ -27,12 +28,12 @@ def learned_climatology(experiment: Experiment, truth: Truth | None = None) -> F
         experiment: One with a `StateDependent` model, and a filter with a constraint.
         truth: True states and parameters, which are drawn as dots.
     """
-    model, constraint, ensemble = experiment.model, experiment.letkf.constraint, experiment.ensemble
-    if not isinstance(model, StateDependent) or constraint is None:
+    model, climatology, ensemble = experiment.model, climatology_of(experiment.letkf), experiment.ensemble
+    if not isinstance(model, StateDependent) or climatology is None:
         raise InputError("learned_climatology needs a StateDependent model, and a filter with PSO or RTC.")
     one = jax.tree.map(lambda x: x[0], ensemble.state)
     predictors = _name_rows(local_fields(model.fields(one), model.grid, model.predictors))
-    means = _parameter_rows(moments(constraint.climatology, to_floating(ensemble.parameters))[0], model)
+    means = _parameter_rows(moments(climatology, to_floating(ensemble.parameters))[0], model)
     true = _true_rows(truth, model)
     across, down = min(len(predictors), _MOST_PANELS), min(len(means), _MOST_PANELS)
     figure = Figure(figsize=(1 + 3.6 * across, 0.4 + 3 * down), layout="constrained")

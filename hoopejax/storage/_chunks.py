@@ -87,30 +87,33 @@ def run_in_chunks(
     cycles, length = len(experiment.observations), chunks.length(experiment)
     observations, truth = jax.device_get((experiment.observations, experiment.truth))
     brief = chunks.is_brief(experiment)
+    lookahead = experiment.letkf.lookahead
 
-    def chunk(first: int) -> Experiment:
-        rows = slice(first, first + length)
-        return dataclasses.replace(experiment, observations=observations[rows], truth=truth and truth[rows])
-
-    def run(part: Experiment, start: Ensemble | Checkpoint) -> Result:
-        options = {"truth": part.truth, "spin_up": part.spin_up, "key": part.key, "save": save, "smoother": smoother}
-        return assimilate_quietly(part.model, part.letkf, start, part.observations, brief=brief, **options)
+    def run_chunk(first: int, start: Ensemble | Checkpoint) -> tuple[Result, Experiment]:
+        """The result of the chunk that begins at this cycle, and the experiment of its own rows."""
+        # Rows too few for a whole lookahead join the last chunk, so that there are at most two shapes to compile.
+        end = first + length if first + length + lookahead <= cycles else cycles
+        chunk = dataclasses.replace(experiment, observations=observations[first:end], truth=truth and truth[first:end])
+        options = {"truth": chunk.truth, "spin_up": chunk.spin_up, "key": chunk.key, "save": save, "smoother": smoother}
+        read = observations[first : end + lookahead]
+        result = assimilate_quietly(chunk.model, chunk.letkf, start, read, cycles=end - first, brief=brief, **options)
+        return result, chunk
 
     result, done, rows = None, 0, RowFiles(folder)
     if (folder / "checkpoint.npz").exists():
-        result, rows = _restore(folder, jax.eval_shape(lambda: run(chunk(0), experiment.ensemble)))
-        advance(done := int(result.final.cycle))
+        result, rows = _restore(folder, jax.eval_shape(lambda: run_chunk(0, experiment.ensemble)[0]))
+        done = int(result.final.cycle)
+        advance(done)
 
     def is_over() -> bool:
         return done == cycles or bool(chunks.stop_if_diverged and result and result.status.diverged)
 
     written = time.monotonic()
     while not is_over():
-        part = chunk(done)
-        result = run(part, experiment.ensemble if result is None else result.final)
-        rows.append(_new_rows(result, part, done, cycles, chunks))
+        result, chunk = run_chunk(done, experiment.ensemble if result is None else result.final)
+        rows.append(_new_rows(result, chunk, done, cycles, chunks))
         release((truth, observations))
-        done += len(part.observations)
+        done += len(chunk.observations)
         if is_over() or time.monotonic() - written >= seconds:
             rows.sync()
             write_checkpoint(folder / "checkpoint.npz", _totals(result), {"series": rows.index})
@@ -142,9 +145,9 @@ def _series(result: Result) -> Result:
     return dataclasses.replace(result, final=None, scores=None, smoothed=smoothed)
 
 
-def _new_rows(result: Result, part: Experiment, first: int, cycles: int, chunks: Chunks) -> dict[str, np.ndarray]:
+def _new_rows(result: Result, chunk: Experiment, first: int, cycles: int, chunks: Chunks) -> dict[str, np.ndarray]:
     """What a chunk adds to the series."""
-    series, end = jax.device_get(_series(result)), first + len(part.observations)
+    series, end = jax.device_get(_series(result)), first + len(chunk.observations)
     kept = chunks.kept_rows(np.arange(first, end), cycles)
     rows = {name: values[kept] for name, values in by_name(series).items()}
     if result.smoothed is not None and result.smoothed._earlier is not None:
@@ -155,7 +158,7 @@ def _new_rows(result: Result, part: Experiment, first: int, cycles: int, chunks:
             indices = np.arange(first - len(before), end if end == cycles else end - len(before))
             rows[name] = np.concatenate([before, own[name]])[chunks.kept_rows(indices, cycles)]
     if chunks.monitor is not None:
-        rows |= {_MONITORED + name: values for name, values in chunks.monitor(part, series).items()}
+        rows |= {_MONITORED + name: values for name, values in chunks.monitor(chunk, series).items()}
     return rows
 
 

@@ -1,5 +1,6 @@
 """Whether a user's model or swept function is still the one that filled a checkpoint."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +13,8 @@ import numpy as np
 from .._arrays import digest
 from .._placement import default_platform
 from .._xla import as_function
+from ..analysis._letkf import LETKF
+from ..cycle._experiment import Experiment
 from ._checkpoint import is_key, to_numpy
 
 _LABELS = {"name", "debug_info", "metadata"}
@@ -30,11 +33,25 @@ def identify_program(program: Any) -> dict[str, Any]:
 def program_numbers(program: Any, name: str) -> dict[str, np.ndarray]:
     """The numbers in a traced function, by type. Another version of the code, which traces others, has other keys."""
     arrays = [part.ravel() for part in _describe(program) if isinstance(part, np.ndarray)]
-    tracer = digest(_library(), default_platform())[:8]
     return {
-        f"{name} ({dtype}, trace {tracer})": np.concatenate([x for x in arrays if x.dtype == dtype])
+        f"{name} ({dtype}, trace {_tracer()})": np.concatenate([x for x in arrays if x.dtype == dtype])
         for dtype in dict.fromkeys(x.dtype for x in arrays)
     }
+
+
+def method_fingerprint(experiment: Experiment) -> dict[str, np.ndarray]:
+    """The operations and the numbers of a cycle with the user's own scheme or method, for `JobFolder.begin`."""
+    if type(experiment.letkf) is LETKF:  # Its settings are all arguments or arrays, which a job compares anyway.
+        return {}
+    first = dataclasses.replace(experiment, observations=experiment.observations[:2], truth=None, spin_up=0)
+    program = jax.make_jaxpr(lambda: first.run().final)()
+    operations = digest(*(part for part in _describe(program) if isinstance(part, str)))
+    name = "scheme or method"
+    return {f"{name} (trace {_tracer()})": np.array(operations), **program_numbers(program, name)}
+
+
+def _tracer() -> str:
+    return digest(_library(), default_platform())[:8]
 
 
 @functools.cache

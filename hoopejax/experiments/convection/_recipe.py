@@ -37,7 +37,7 @@ class SpeedyRecipe(Recipe):
 
     name = "speedy"
     members, values = 30, 200_000
-    large = True
+    large = filters_only = True
 
     def __init__(self, boundary: str | None, truncation: int, spin_up_days: int) -> None:
         self._boundary, self._truncation, self._spin_up_days = boundary, truncation, spin_up_days

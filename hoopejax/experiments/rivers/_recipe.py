@@ -15,6 +15,7 @@ from ..._errors import InputError
 from ..._messages import argument, log
 from ...analysis._climatology import Climatology
 from ...analysis._ensemble import Ensemble
+from ...analysis._filter import Filter
 from ...cycle._experiment import Experiment
 from ...cycle._result import Cycle
 from ...io._catchment import read_catchment
@@ -41,6 +42,7 @@ class RiverRecipe(Recipe):
     members, values = MEMBERS, 1
     label = "x1"
     synthetic = False
+    filters_only = True
     refused = ("cycles", "bounds", "tuned", "radius", "step_size", "window", "learn_climatology")
 
     def __init__(self, catchment: Path | None = None, calibrate_until: str | datetime.date | None = None) -> None:
@@ -67,7 +69,7 @@ class RiverRecipe(Recipe):
 
     def adapt(self, experiment: Experiment, method: str) -> Experiment:
         """NOHOOPE has settings of its own, which give way to the user's."""
-        if method != "nohoope":
+        if method != "nohoope" or not isinstance(experiment.letkf, Filter):
             return experiment
         own = self._river.experiment(method)
         if self.is_given("inflation"):

@@ -69,7 +69,10 @@ def fields_dataset(fields: PyTree, times: ArrayLike, grid: Grid | None = None) -
 
 
 def to_dataset(result: Result, grid: Grid | None = None) -> xr.Dataset:
-    """The saved cycles of a result, as variables such as `state_mean`, `parameter_spread` or `u_members`."""
+    """The saved cycles of a result, as variables such as `state_mean`, `parameter_spread` or `u_members`.
+
+    What a method reports of its own starts with `details`, as in 4D-Var's `details_converged`.
+    """
     if result.times is None or np.ndim(result.times) != 1:
         raise InputError("to_dataset needs the result of one run that saved some cycles.")
     variables: dict[str, Any] = {}
@@ -89,4 +92,7 @@ def to_dataset(result: Result, grid: Grid | None = None) -> xr.Dataset:
     innovations = {"innovation": result.innovation, "forecast_variance": result.forecast_variance}
     for name, values in name_fields(innovations, "").items():
         variables[name] = ["time", "observation"], values, {"long_name": name.replace("_", " ")}
+    for name, values in name_fields({"details": result.details}, "").items():
+        label = name.replace(".", "_")
+        variables[label] = ["time", *_dimensions(label, values.shape[1:], grid)], values, {"long_name": name}
     return _dataset(variables, result.times, grid).assign_attrs(diverged_at=int(result.status.diverged_at))

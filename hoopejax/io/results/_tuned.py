@@ -10,10 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._arrays import as_leaf, check_range, field_names
+from ..._arrays import as_leaf, check_range
 from ..._errors import InputError
+from ..._rows import by_name, from_names
 from ...analysis._climatology import Climatology
+from ...analysis._filter import Filter, LocalFilter
 from ...analysis._hoope import PSO
+from ...analysis._method import Method
 from ...config._filter import CONSTRAINTS, PARTS, build_constraint, build_part
 from ...cycle._experiment import Experiment
 from ...models._closure import StateDependent
@@ -27,16 +30,21 @@ _CLOSURES = {"perceptron": Perceptron, "splines": Splines}
 
 
 def method_of(experiment: Experiment) -> str:
-    """The name of its filter's method."""
-    if (constraint := experiment.letkf.constraint) is not None:
-        return "pso" if isinstance(constraint, PSO) else "rtc"
+    """The name of its filter's method, or "custom" for a method that is no filter."""
+    letkf = experiment.letkf
+    if not isinstance(letkf, Filter):
+        return "custom"
+    if letkf.constraint is not None:
+        return "pso" if isinstance(letkf.constraint, PSO) else "rtc"
     return "nohoope" if jax.tree.leaves(experiment.ensemble.parameters) else "letkf"
 
 
 def filter_record(experiment: Experiment) -> dict[str, Any]:
-    """The settings of its filter that tuning can move, as JSON can hold them."""
+    """The settings of its filter that tuning can move, as JSON can hold them. Another method has only its name."""
     letkf = experiment.letkf
     record: dict[str, Any] = {"method": method_of(experiment)}
+    if not isinstance(letkf, Filter):
+        return record
     for name, kinds in PARTS.items():
         part = getattr(letkf, name)
         kind = next((key for key, known in kinds.items() if type(part) is known), None)
@@ -56,6 +64,8 @@ def write_tuned(
 ) -> None:
     """Write a filter's inflation, localization, relaxation and climatology, and the model's closure, as JSON.
 
+    Of your own `Scheme`, or of a `Method` that is no filter, it writes the name of the class and the arrays.
+
     Args:
         experiment: Such as `tune(...).experiment`.
         path: The file.
@@ -66,30 +76,53 @@ def write_tuned(
     if isinstance(model, StateDependent):
         closure = {name: getattr(model, name) for name in _WRAPPER}
         closure["kind"] = next((kind for kind, known in _CLOSURES.items() if type(model.closure) is known), "custom")
-        closure["weights"] = {
-            name: {"shape": x.shape, "values": np.ravel(x)} for name, x in _weights(model.closure).items()
-        }
+        closure["weights"] = _stored_weights(model.closure)
     record = {**filter_record(experiment), "error_factor": error_factor, "closure": closure}
+    own = _own_part(experiment.letkf)
+    if own is not None:
+        record["own"] = {"kind": type(own).__name__, "weights": _stored_weights(own)}
     write_json(record, path, settings or {})
 
 
-def _weights(closure: PyTree) -> dict[str, Any]:
-    arrays = eqx.filter(closure, eqx.is_inexact_array)
-    return dict(zip(field_names(arrays, "weights"), jax.tree.leaves(arrays), strict=True))
+def _own_part(method: Method) -> PyTree:
+    """What a file cannot build: a user's scheme, or a whole method that is no filter."""
+    if isinstance(method, LocalFilter):
+        return method.scheme
+    return None if isinstance(method, Filter) else method
+
+
+def _stored_weights(module: PyTree) -> dict[str, Any]:
+    weights = by_name(eqx.filter(module, eqx.is_inexact_array), "weights")
+    return {name: {"shape": x.shape, "values": np.ravel(x)} for name, x in weights.items()}
+
+
+def _read_weights(stored: dict[str, Any]) -> dict[str, Any]:
+    return {name: check_range(as_leaf(x["values"], name), name).reshape(x["shape"]) for name, x in stored.items()}
+
+
+def _with_weights(module: PyTree, stored: dict[str, Any], what: str, remedy: str) -> PyTree:
+    """The user's module with the stored arrays, which must have the names and the shapes of its own."""
+    weights = _read_weights(stored)
+    arrays, rest = eqx.partition(module, eqx.is_inexact_array)
+    shapes = {name: x.shape for name, x in weights.items()}
+    if module is None or shapes != {name: x.shape for name, x in by_name(arrays, "weights").items()}:
+        raise InputError(f"{what}, with the arrays {shapes}. {remedy}")
+    return eqx.combine(from_names(arrays, weights, "weights"), rest)
 
 
 def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
     """The experiment with the settings that `write_tuned` or `hoopejax tune` wrote.
 
-    Its ensemble size, observations and length may differ from those of the tuning. For a closure of your own
-    design, pass an experiment that has one of the same shape.
+    Its ensemble size, observations and length may differ from those of the tuning. The experiment keeps its scheme.
+    For a closure, a scheme or a method of your own design, pass an experiment that has one of the same shape.
     """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
     record = read_json(path)
     try:
-        if (version := record["format_version"]) > FORMAT_VERSION:
+        version = record["format_version"]
+        if version > FORMAT_VERSION:
             raise InputError(f"It has format version {version}. Upgrade hoopejax to read it.")
         return _apply_record(record, experiment)
     except InputError as error:
@@ -99,18 +132,37 @@ def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
         raise InputError(f"{path} holds no tuned settings ({cause}). Give a tuned_*.json of `hoopejax tune`.") from None
 
 
-def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
-    method, estimated = record["method"], bool(jax.tree.leaves(experiment.ensemble.parameters))
-    if (method != "letkf") != estimated:
-        had = "no parameters, but this one has some" if estimated else "parameters, but this one has none"
+def _with_own_part(stored: dict[str, Any], method: Method) -> Method:
+    own = _own_part(method)
+    what, remedy = f"It was tuned for a {stored['kind']}", "Give the experiment such a scheme or method first."
+    if type(own).__name__ != stored["kind"]:
+        raise InputError(f"{what}, but this experiment has a {type(own or method).__name__}. {remedy}")
+    own = _with_weights(own, stored["weights"], what, remedy)
+    return method.with_scheme(own) if isinstance(method, Filter) else own
+
+
+def _with_filter_settings(record: dict[str, Any], letkf: Method, has_parameters: bool) -> Method:
+    if not isinstance(letkf, Filter):
+        raise InputError(f"It holds a filter's settings, but this experiment has a {type(letkf).__name__}.")
+    method = record["method"]
+    if (method != "letkf") != has_parameters:
+        had = "no parameters, but this one has some" if has_parameters else "parameters, but this one has none"
         raise InputError(f"It was tuned on an experiment with {had}. Tune this one.")
     parts = {name: build_part(name, record[name]) for name in PARTS}
     climatology = Climatology(**record["climatology"]) if CONSTRAINTS[method] else None
-    constraint = build_constraint(method, climatology, joint=record["joint"])
+    return dataclasses.replace(letkf, constraint=build_constraint(method, climatology, joint=record["joint"]), **parts)
+
+
+def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
+    letkf = experiment.letkf
+    if "own" in record:
+        letkf = _with_own_part(record["own"], letkf)
+    if record["method"] != "custom":
+        letkf = _with_filter_settings(record, letkf, bool(jax.tree.leaves(experiment.ensemble.parameters)))
     factor = check_range(record["error_factor"], "error_factor", above=0)
     experiment = dataclasses.replace(
         experiment,
-        letkf=dataclasses.replace(experiment.letkf, constraint=constraint, **parts),
+        letkf=letkf,
         observations=eqx.tree_at(
             lambda x: jax.tree.leaves((x.error_std, x.relative_error)),
             experiment.observations,
@@ -122,22 +174,13 @@ def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
     check_keys(stored, (*_WRAPPER, "kind", "weights"), "The closure")
-    weights = {
-        name: check_range(as_leaf(x["values"], name), name).reshape(x["shape"]) for name, x in stored["weights"].items()
-    }
     model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER if name in stored}
     if stored["kind"] in _CLOSURES:
-        closure = _CLOSURES[stored["kind"]](**weights)
+        closure = _CLOSURES[stored["kind"]](**_read_weights(stored["weights"]))
     else:
-        like = _weights(model.closure) if isinstance(model, StateDependent) else {}
-        shapes = [{name: x.shape for name, x in each.items()} for each in (like, weights)]
-        if not isinstance(model, StateDependent) or shapes[0] != shapes[1]:
-            raise InputError(
-                f"Its closure is of your own design, with the arrays {shapes[1]}. "
-                "Give the experiment such a closure first, with add_closure."
-            )
-        arrays, rest = eqx.partition(model.closure, eqx.is_inexact_array)
-        closure = eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), map(weights.get, like)), rest)
+        own = model.closure if isinstance(model, StateDependent) else None
+        remedy = "Give the experiment such a closure first, with add_closure."
+        closure = _with_weights(own, stored["weights"], "Its closure is of your own design", remedy)
     experiment = with_model(experiment, closure, **wrapper)
     one = jax.tree.map(lambda x: x[0], experiment.ensemble)
     try:
