@@ -219,7 +219,7 @@ class FourDVar(Method):
             supplier = Supplier(following, join(earlier, _repeated(problem.fields(following.ensemble), 1)))
 
         def next_window() -> LastWindow:
-            background = _entry(last.path, start - last.start)
+            background = state.ensemble if self.shift == length else _entry(last.path, start - last.start)
             path, convergence = Window.of(self, problem, background, members).analyse(start - problem.cycle)
             end = jnp.minimum(start + length, problem.cycle + problem.rows_left).astype(jnp.int32)
             return LastWindow(path, start, end, convergence, state.ensemble)

@@ -1,7 +1,7 @@
 """L-BFGS, run until it converges, as one `lax.while_loop`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._errors import InputError
 
 
 class Convergence(eqx.Module):
@@ -71,4 +73,16 @@ def minimise(
     # The background term gives the cost a curvature of about 1 or more, so it can fall by slope² / 2 at most.
     converged = (slope <= tolerance * scale) | (slope**2 / 2 <= rounding * end.cost)
     converged &= jnp.isfinite(end.cost)
-    return unflatten(end.control), Convergence(first_cost, end.cost, slope / scale, end.iterations, converged)
+    convergence = Convergence(first_cost, end.cost, slope / scale, end.iterations, converged)
+    return unflatten(_with_no_derivative(end.control)), convergence
+
+
+@jax.custom_jvp
+def _with_no_derivative(control: Array) -> Array:
+    """The derivative of the search's steps is not that of the minimum."""
+    return control
+
+
+@_with_no_derivative.defjvp
+def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
+    raise InputError("4D-Var's analysis has no derivative, so it cannot be tuned. Sweep its settings instead.")

@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 import hoopejax as hj
 from hoopejax.tuning._likelihood import InnovationLoss
-from hoopejax.tuning._settings import Settings, choose, with_room
+from hoopejax.tuning._settings import FreeVariables, choose, with_room
 
 DECAY, NOISE, ERROR = 0.9, 1.0, 0.7
 
@@ -153,7 +153,7 @@ def ring(letkf):
 def test_settings_stay_where_the_filter_works():
     constraint = hj.PSO(hj.Climatology({"a": 1.0, "b": 2.0}, 1.0))
     experiment = with_room(ring(hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(), constraint, relaxation=hj.RTPS(0.5))))
-    settings = Settings(choose(experiment, ["inflation", "radius", "climatology", "relaxation"]))
+    settings = FreeVariables(choose(experiment, ["inflation", "radius", "climatology", "relaxation"]))
     low, high = (
         settings.single_values(settings.apply(settings.clip([x + far for x in settings.start(experiment)]), experiment))
         for far in (-9, 9)

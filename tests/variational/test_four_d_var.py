@@ -194,6 +194,7 @@ STATIC = hj.StaticCovariance(1.0)
         (lambda e: hj.FourDVar(hj.EnsembleCovariance()).run(e), "at least 2 members"),
         (lambda e: hj.FourDVar(hj.MatrixCovariance(np.eye(2))).run(e), "covers 2 values"),
         (lambda e: hj.FourDVar(hj.StaticCovariance(1.0, radius=2.0)).run(e), "needs a model with a grid"),
+        (lambda e: jax.grad(lambda s: e.run(hj.FourDVar(hj.StaticCovariance(s))).state.mean.sum())(1.0), "derivative"),
         (lambda _: hj.MatrixCovariance([[1, 2], [2, 1]]), "no negative eigenvalue"),
         (lambda _: hj.StaticCovariance(-1.0), "at least 0"),
         (lambda _: hj.HybridCovariance(STATIC, hj.EnsembleCovariance(), 1.5), "from 0 to 1"),
