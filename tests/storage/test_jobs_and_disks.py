@@ -23,6 +23,7 @@ from hoopejax.storage._cache import repairing_compilation_cache
 from hoopejax.storage._identity import is_close
 from hoopejax.storage._outcome import read_outcome
 from hoopejax.storage._results import ResultsJob
+from hoopejax.storage._stored_runs import load_or_run
 from hoopejax.sweeps import _sweep
 from tests.stopping import empty_figures, interrupted  # noqa: F401
 
@@ -145,6 +146,33 @@ def test_a_job_that_ends_first_keeps_a_folder_that_two_have_chosen():
     with pytest.raises(hj.InputError, match=r"already holds summary\.json"), late.claimed():
         pass
     assert read_outcome(late.out).summary["settings"] == {"seed": 0}
+
+
+@pytest.mark.parametrize("layout", [3, 2], ids=["today", "aad4885"])
+def test_a_resumed_job_gets_the_stored_run_that_it_began_with(layout):
+    def attempt(value, *, is_sound=True, **options):
+        job = ResultsJob(Path("out"), "", {}, **options)
+        with contextlib.suppress(TimeoutError), job.claimed():
+            found = load_or_run(job, "truth", value, lambda: [{"x": value}])["x"].item()
+            if is_sound:
+                job.begin()
+            raise TimeoutError
+        return found
+
+    assert attempt(1.0, overwrite=False) == 1
+    if layout == 2:
+        write_json({"layout": 2, "first_release": False}, "out/unfinished-run/settings.json", {})
+    else:  # A replacement that fails in its set-up leaves the stopped job as it was.
+        assert attempt(2.0, overwrite=True, is_sound=False) == 2
+    assert attempt(1.0000001, resume=True, overwrite=False) == 1
+
+
+def test_overwriting_removes_the_series_of_a_method_with_any_name():
+    Path("out").mkdir()
+    write_netcdf(xr.Dataset(), "out/4dvar.nc", {})
+    write_json({"methods": {"4dvar": {}}}, "out/summary.json", {})
+    job(1, "rtc.nc")
+    assert set(contents()) == {"rtc.nc", "summary.json"}
 
 
 def test_text_is_no_switch():
