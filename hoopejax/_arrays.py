@@ -13,11 +13,21 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._errors import InputError
+from ._errors import InputError, listing, suggestion
 from ._messages import argument
 from ._xla import dot, total_of
 
 Leaf = Array | np.ndarray
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is traced, as under `jit`, `grad` or `vmap`, so that its values cannot be read."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is an array of JAX's. Else `numpy`, which starts no backend and is never traced."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def as_leaf(value: Any, name: str) -> Leaf:
@@ -29,7 +39,7 @@ def as_leaf(value: Any, name: str) -> Leaf:
     if isinstance(value, jax.Array):
         return value
     try:
-        if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
+        if isinstance(value, list | tuple) and is_traced(value):
             return jnp.asarray(value)
         if value is None or isinstance(value, str):
             raise TypeError
@@ -42,7 +52,7 @@ def as_leaf(value: Any, name: str) -> Leaf:
 
 
 def has_values(leaf: Any) -> bool:
-    """Whether it is an array whose values can be looked at here and now."""
+    """Whether a leaf is an array that is not traced, and that lies wholly on this process's devices."""
     if isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer):
         return leaf.is_fully_addressable
     return isinstance(leaf, np.ndarray)
@@ -101,35 +111,11 @@ def count(value: Any, name: str, least: int = 1) -> int:
 
 
 def copy_with(module: Any, **changes: Any) -> Any:
-    """A copy of a module with other values, static ones too, and no new checks."""
+    """A copy of a module with some fields replaced, static ones too. Its `__init__` and its checks are not run."""
     # Not `copy.copy`: Equinox would hold on to the copy for ever, waiting for its `__init__` to end.
     copied = object.__new__(type(module))
     vars(copied).update(vars(module), **changes)
     return copied
-
-
-def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
-    """One value, or one per field, spread to the shape and type of one member of each field."""
-
-    def broadcast(value: Leaf, field: Array) -> Array:
-        try:
-            return jnp.broadcast_to(jnp.asarray(value, field.dtype), field.shape[1:])
-        except (ValueError, TypeError):
-            raise InputError(f"{name} has shape {value.shape}, but its field has {field.shape[1:]}.") from None
-
-    try:
-        parts = jax.tree.structure(setting).flatten_up_to(fields)
-    except (ValueError, TypeError):
-        raise InputError(
-            f"{name} must be one value or one per field: it has {jax.tree.structure(setting)}, "
-            f"and the fields are {jax.tree.structure(fields)}."
-        ) from None
-    leaves = [
-        broadcast(value, field)
-        for value, part in zip(jax.tree.leaves(setting), parts, strict=True)
-        for field in jax.tree.leaves(part)
-    ]
-    return jax.tree.unflatten(jax.tree.structure(fields), leaves)
 
 
 def to_floating(tree: PyTree) -> PyTree[Array]:
@@ -143,6 +129,48 @@ def field_names(fields: PyTree, bare: str) -> list[str]:
     """The name of each leaf: its keys joined by dots, or `bare` for a lone array."""
     paths = jax.tree.leaves_with_path(fields)
     return [jax.tree_util.keystr(path, simple=True, separator=".") or bare for path, _ in paths]
+
+
+def name_leaves(tree: PyTree, bare: str = "") -> dict[str, Any]:
+    """The leaves under their `field_names`."""
+    return dict(zip(field_names(tree, bare), jax.tree.leaves(tree), strict=True))
+
+
+def is_within(name: str, group: str) -> bool:
+    """Whether a leaf's name is `group`, or that of a leaf below it."""
+    return group in ("", name) or name.startswith(f"{group}.")
+
+
+def match_setting(setting: PyTree, fields: PyTree, name: str) -> dict[str, Any]:
+    """A setting's value for each field that it covers. One value covers all, and a dict may leave fields out."""
+    known, matched = field_names(fields, ""), {}
+    for group, value in name_leaves(setting).items():
+        if not (covered := [field for field in known if is_within(field, group)]):
+            found = listing(known) if any(known) else "one array with no name"
+            raise InputError(
+                f"{name} must be one value or one per field, but it names {group!r}, and there is only {found}."
+                f"{suggestion(group, known)}"
+            )
+        matched |= dict.fromkeys(covered, value)
+    return matched
+
+
+def fit_setting(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:
+    """A setting's value in the shape and type of a field."""
+    try:
+        return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} has shape {jnp.shape(value)}, but its field has {shape}.") from None
+
+
+def broadcast_setting(setting: PyTree, fields: PyTree, name: str) -> PyTree:
+    """One value, or one per field, spread to the shape and type of one member of each field."""
+    leaves = name_leaves(fields)
+    values = match_setting(setting, fields, name) if leaves else {}
+    if lacking := [field for field in leaves if field not in values]:
+        raise InputError(f"{name} must be one value or one per field, but it has none for {listing(lacking)}.")
+    fitted = [fit_setting(values[field], leaf.shape[1:], leaf.dtype, name) for field, leaf in leaves.items()]
+    return jax.tree.unflatten(jax.tree.structure(fields), fitted)
 
 
 def digest(*parts: Any) -> str:
@@ -159,7 +187,7 @@ def digest(*parts: Any) -> str:
 def centre(
     members: Float[Array, "members *shape"],
 ) -> tuple[Float[Array, "*shape"], Float[Array, "members *shape"]]:
-    """The mean and the anomalies. Summing offsets from one member keeps the spread of a large value."""
+    """The mean and the anomalies. Offsets from one member are summed, so a large mean costs the spread no digits."""
     first, offset = _mean_in_parts(members)
     return first + offset, members - first - offset
 
@@ -194,7 +222,7 @@ def unit_of(anomalies: Float[Array, "members *shape"]) -> Float[Array, "*shape"]
 
 
 def mean_and_variance(members: Float[Array, "members *shape"]) -> tuple[Array, Array, Array]:
-    """The mean of `centre`, the variance in a unit of each value's own, and that unit. No anomaly is stored."""
+    """The mean, the variance over a unit squared, and that unit, a power of two. No anomaly is stored."""
     first, offset = _mean_in_parts(members)
     unit = power_of_two(first, members[-1], offset)
     return first + offset, total_of(_squared_anomaly, members, first, offset, 1 / unit) / (len(members) - 1), unit
@@ -202,7 +230,8 @@ def mean_and_variance(members: Float[Array, "members *shape"]) -> tuple[Array, A
 
 def _mean_in_parts(members: Array) -> tuple[Array, Array]:
     members = jnp.asarray(members)
-    return (first := members[0]), total_of(operator.sub, members, first) / len(members)
+    first = members[0]
+    return first, total_of(operator.sub, members, first) / len(members)
 
 
 def _squared_anomaly(member: Array, first: Array, offset: Array, factor: Array) -> Array:

@@ -13,10 +13,10 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from ._grid import Grid, point_positions
 
-_BEYOND_EDGE = 0.01  # Of a cell: what rounding, or an edge that is no great circle, may put a place outside by.
-_ROUNDING = 1e-6  # Of the largest position: what storing a coordinate in float32 may have moved it.
+_BEYOND_EDGE = 0.01  # A place this share of a cell outside it still counts, since real edges may be curved.
+_ROUNDING = 1e-6  # The relative error of a coordinate that was stored in float32.
 _WIDEST_SEAM = 2.1  # In cells. A polar cap is two cells across if the last row lies one from the pole.
-_WIDEST_GAP = 2.2  # In the size of the cells beside it.
+_WIDEST_GAP = 2.2  # A triangle this much larger than its neighbours bridges a gap in the grid.
 _CANDIDATES = (4, 32, 512)  # Long thin cells may hold a place that lies nearer to the centres of many others.
 _PAIRS_AT_ONCE = 2**18
 
@@ -93,7 +93,7 @@ def _barycentric(corners: Float[np.ndarray, "n 3 2"]) -> tuple[np.ndarray, np.nd
 
 
 def _bilinear(corners: Float[np.ndarray, "n 4 2"]) -> tuple[np.ndarray, np.ndarray]:
-    """The same in quadrilaterals. `start + s along + t (across + s twist) = 0` is a quadratic in s."""
+    """`_barycentric` for quadrilaterals. `start + s along + t (across + s twist) = 0` is a quadratic in s."""
     start, along, across = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     twist = corners[:, 3] - corners[:, 2] - along
     a, b, c = _cross(along, twist), _cross(start, twist) + _cross(along, across), _cross(start, across)
@@ -177,7 +177,7 @@ class Cells:
             else:
                 corners = corners - origin[:, None]
             weights, beyond = (_barycentric if self.corners == 3 else _bilinear)(corners)
-        # Cells may overlap. A seam's comes last, and the smallest is the one with no corner at a made-up place.
+        # Where cells overlap, prefer one that is not in a seam, and then the smallest, which has no stray corner.
         beyond = np.maximum(beyond, np.where(cell < self._first_seam, _ROUNDING, 2 * _ROUNDING))
         order = np.lexsort((self._radii[cell], beyond, place))
         order = order[beyond[order] <= _BEYOND_EDGE]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Leaf, check_range, count, digest, safe_sqrt
+from .._arrays import Leaf, array_module, check_range, count, digest, safe_sqrt
 from .._errors import InputError
 from .._xla import dot
 
@@ -18,7 +18,7 @@ Tile = tuple[slice, ...]
 
 
 class Static:
-    """Known when a function is traced, and compared by content, so that equal objects share a compilation."""
+    """An object that is a constant under `jit`. It is compared by content, so equal ones share a compilation."""
 
     _fingerprint: str
 
@@ -84,10 +84,6 @@ class Grid(Static):
         surface: The index of the level at which fields and observations without a level lie.
     """
 
-    places: dict[str, np.ndarray] | None = None
-    triangles: np.ndarray | None = None
-    y_period: float | None = None
-
     def __init__(
         self,
         kind: str,
@@ -108,7 +104,7 @@ class Grid(Static):
         if not -depth <= surface < depth:
             raise InputError(f"surface is level {surface}, but the grid has {depth} levels.")
         self.surface = surface % depth
-        # Stored runs are known by this digest, so what a grid does not have adds nothing to it.
+        # Stored jobs are recognised by this digest, so a part that a grid lacks must leave it as it is.
         optional = [part for part in (y_period, *(places or {}).values(), triangles) if part is not None]
         self._fingerprint = digest(kind, *self.axes.values(), period, self.levels, self.surface, *optional)
 
@@ -176,8 +172,8 @@ class Grid(Static):
         round the globe or along a fold, they are joined. Points may repeat, as those of a halo do.
         """
         places = _places({"lat": lat, "lon": lon, "y": y, "x": x}, 2)
-        axes = dict(zip(("row", "column"), next(iter(places.values())).shape, strict=True))
-        return cls("sphere" if "lon" in places else "plane", axes, None, levels, surface, places=places)  # pyright: ignore
+        axes: dict[str, Any] = dict(zip(("row", "column"), next(iter(places.values())).shape, strict=True))
+        return cls("sphere" if "lon" in places else "plane", axes, None, levels, surface, places=places)
 
     @classmethod
     def unstructured(
@@ -247,6 +243,19 @@ def with_levels(grid: Grid, levels: Any, surface: int) -> Grid:
     return Grid(grid.kind, grid.axes, grid.period, levels, surface, y_period=grid.y_period, **scattered)
 
 
+def unit_vectors(lon: Any, lat: Any) -> Float[Any, "3 *points"]:
+    """Longitudes and latitudes in degrees, as points of the unit sphere."""
+    xp = array_module(lon, lat)
+    lon, lat = xp.radians(lon), xp.radians(lat)
+    return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)])
+
+
+def lon_lat_of(vectors: Float[np.ndarray, "3 *points"]) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `unit_vectors`, for vectors of any length. Longitudes are from -180° to 180°."""
+    x, y, z = vectors
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def positions(grid: Grid, coordinates: dict[str, Any]) -> Float[Leaf, "space *points"]:
     """Places in the Cartesian form that `distance` takes: unit vectors on a sphere, else offsets on the axes."""
     if set(coordinates) != set(grid.coordinate_names):
@@ -254,15 +263,13 @@ def positions(grid: Grid, coordinates: dict[str, Any]) -> Float[Leaf, "space *po
             f"A {grid.kind} needs the coordinates {' and '.join(reversed(grid.coordinate_names))}, "
             f"but the observations give {' and '.join(coordinates) or 'none'}."
         )
-    xp = jnp if any(isinstance(values, jax.Array) for values in coordinates.values()) else np
     if grid.kind == "sphere":
-        lon, lat = xp.radians(coordinates["lon"]), xp.radians(coordinates["lat"])
-        return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)])
+        return unit_vectors(coordinates["lon"], coordinates["lat"])
     offsets = [coordinates[name] - own.min() for name, own in (grid.places or grid.axes).items()]
     if grid.periods:
         # The second remainder catches a tiny negative offset, which the first rounds up to the period.
         offsets = [x % period % period if period else x for x, period in zip(offsets, grid.periods, strict=True)]
-    return xp.stack(offsets)
+    return array_module(offsets).stack(offsets)
 
 
 def point_coordinates(grid: Grid, tile: Tile | None = None) -> dict[str, Float[np.ndarray, " points"]]:

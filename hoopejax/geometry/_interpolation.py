@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from .._arrays import array_module, is_traced
 from ._cells import cells_of
 from ._grid import Grid, positions
 
-_EDGE_TOLERANCE = 1e-6  # Of an axis' largest coordinate: what storing it in float32 may have moved it.
+_EDGE_TOLERANCE = 1e-6  # The relative error of a coordinate that was stored in float32.
 
 
 class Stencil(NamedTuple):
@@ -44,7 +44,7 @@ def longitude_span(lon: np.ndarray) -> tuple[float, float] | None:
 
 
 def _linear(knots: np.ndarray, order: np.ndarray, places: Any) -> Stencil:
-    xp = jnp if isinstance(places, jax.Array) else np
+    xp = array_module(places)
     slack = _EDGE_TOLERANCE * np.abs(knots).max()
     inside = (places >= knots[0] - slack) & (places <= knots[-1] + slack)
     position = xp.interp(places, knots, np.arange(len(knots), dtype=float))
@@ -97,11 +97,11 @@ def _within_cells(grid: Grid, coordinates: dict[str, Any]) -> Stencil:
         found = cells.locate(np.asarray(positions(grid, flat)).T)
         return Stencil(*(part.reshape(part.shape[:-1] + shape) for part in found))
 
-    if not any(isinstance(values, Tracer) for values in coordinates.values()):
+    if not is_traced(coordinates):
         return search(coordinates)
     shape, real = jnp.shape(next(iter(coordinates.values()))), jnp.result_type(float, *coordinates.values())
     corners = (cells.corners, *shape)
-    like = Stencil(*map(jax.ShapeDtypeStruct, (corners, corners, shape), (jnp.int32, real, bool)))  # pyright: ignore
+    like = Stencil._make(map(jax.ShapeDtypeStruct, (corners, corners, shape), (jnp.int32, real, bool)))
     return jax.pure_callback(
         lambda places: jax.tree.map(lambda part, form: part.astype(form.dtype), search(places), like),
         like,
@@ -123,7 +123,7 @@ def stencil(grid: Grid, coordinates: dict[str, Any], levels: Any = None) -> Sten
 
 
 def stencil_or_nearest(grid: Grid, coordinates: dict[str, np.ndarray]) -> Stencil:
-    """Horizontal interpolation on the host, by which a place beyond the edge takes the values at the edge."""
+    """Horizontal interpolation in NumPy. A place beyond the grid's edge takes the values at the edge."""
     indices, weights, inside = map(np.asarray, stencil(grid, coordinates))
     if grid.places is not None and len(grid.places) > 1 and not inside.all():
         beyond = {name: values[~inside] for name, values in coordinates.items()}
@@ -132,7 +132,8 @@ def stencil_or_nearest(grid: Grid, coordinates: dict[str, np.ndarray]) -> Stenci
 
 
 def _product(parts: list[Any], sizes: list[int]) -> Stencil:
-    xp = jnp if any(isinstance(part.weights, jax.Array) for part in parts) else np
+    """Stencils along single axes, joined into one. A corner is left out if all its weights are known to be 0."""
+    xp = array_module([part.weights for part in parts])
     indices, weights = [], []
     for corner in itertools.product(*(range(len(part.weights)) for part in parts)):
         index, weight = 0, 1.0

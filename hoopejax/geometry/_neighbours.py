@@ -34,7 +34,7 @@ class Neighbours:
         return int(np.max(self._tree.query_ball_point(points.T, straight, return_length=True)))
 
     def most_unless_above(self, points: Points, distance: float, limit: float) -> int | None:
-        """`most_within`, or None if that is above the limit, which a sample of the points mostly shows."""
+        """`most_within`, or None if that is above the limit. A sample of the points is tried first, to save time."""
         if self.most_within(points[:, ::_SAMPLE_STEP], distance) > limit:
             return None
         most = self.most_within(points, distance)
@@ -48,13 +48,13 @@ class Neighbours:
         return 2 * EARTH_RADIUS_KM * math.asin(min(straight / 2, 1)) if self._on_sphere else straight
 
     def nearest(self, points: Points, count: int, distance: float) -> Int[np.ndarray, "points count"]:
-        """Each point's nearest sites within `distance`. The number of sites pads a row."""
+        """Each point's nearest sites within `distance`. A short row is padded with the number of sites."""
         if not count:
             return np.zeros((points.shape[1], 0), int)
         return self._tree.query(points.T, k=list(range(1, count + 1)), distance_upper_bound=self._straight(distance))[1]
 
     def around(self, points: Points, distance: float) -> Int[np.ndarray, " sites"]:
-        """In their own order, the sites within `distance` of any point, and some more."""
+        """The sorted indices of all sites within `distance` of any point, and of some that lie further off."""
         centre = (points.min(1) + points.max(1)) / 2
         radius = np.linalg.norm(points.T - centre, axis=1).max() + self._straight(distance)
         return np.array(self._tree.query_ball_point(centre, radius, return_sorted=True), int)

@@ -7,13 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, copy_with, to_floating
+from .._arrays import Leaf, as_leaves, copy_with, is_traced, match_setting, name_leaves, to_floating
 from .._errors import InputError
 from ._bounds import check_bounds, check_reach, from_free, map_with_bounds, match_moments, to_free
-from ._leaves import match_setting, name_leaves, replace_leaves
+from ._leaves import replace_leaves
 from ._model import Model, Wrapper, check_model
 
 _from_free, _to_free = jax.jit(from_free), jax.jit(to_free)
@@ -66,7 +65,7 @@ class Bounded(Wrapper):
         def invert(value: Array, low: Array, high: Array) -> Array:
             free = value if self.by == "limit" else _to_free(value, low, high)
             sound = jnp.isfinite(free) & (value >= low) & (value <= high)
-            if not isinstance(sound, Tracer) and not sound.all():
+            if not is_traced(sound) and not sound.all():
                 raise InputError(f"The parameter {value[~sound][0]:g} is not inside the bounds. Move it in.")
             if self.by == "transform":
                 check_reach(value, low, high)
@@ -75,19 +74,19 @@ class Bounded(Wrapper):
         return self._map(invert, parameters)
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        return self.model.step(state, self._hand_over(parameters), time)
+        return self.model.step(state, self._for_model(parameters), time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return self.model.advance(states, self._hand_over(parameters), time, steps)
+        return self.model.advance(states, self._for_model(parameters), time, steps)
 
     def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
-        return inner(states, self._hand_over(parameters), moment)
+        return inner(states, self._for_model(parameters), moment)
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
         return self.model.whole_parameters(state, self.bounded(parameters))
 
-    def _hand_over(self, free: PyTree) -> PyTree:
-        """What the wrapped model gets. Not even NaN gets through; the run's status reports it."""
+    def _for_model(self, free: PyTree) -> PyTree:
+        """The parameters that the wrapped model gets. NaN is replaced too, and the run's status reports it."""
         return self.bounded(jax.tree.map(jnp.nan_to_num, free))
 
     def _map(self, function: Callable[[Array, Array, Array], Array], parameters: PyTree) -> PyTree:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Leaf, copy_with
+from .._arrays import Leaf, copy_with, is_within, name_leaves
 from ._bounds import check_bounds, from_free, limit, map_with_bounds, to_free
 from ._clock import Moment, Stepwise
-from ._leaves import drop_leaves, is_within, name_leaves
+from ._leaves import drop_leaves
 from ._model import Model, check_model, state_is_fields, wrappers_of
 from ._view import View
 
-# Of the members' mean distance from a bound. A member on the bound would have an infinite free value.
+# A member on a bound would have an infinite free value, so it counts as this share of the mean distance away.
 _LEAST_GAP = 0.01
 
 
@@ -59,7 +59,7 @@ class BoundedState(Stepwise):
         return self._confine(self.model.add_increments(state, increments))
 
     def _confine(self, state: PyTree) -> PyTree:
-        # Where fields are leaves of the state, a second pass takes away what the first left by rounding.
+        # Where fields are leaves of the state, a second pass removes the rounding error of the first.
         for _ in range(1 + state_is_fields(self.model)):
             excess = jax.tree.map(jnp.subtract, self._map(limit, fields := self.model.fields(state)), fields)
             state = self.model.add_increments(state, excess)
@@ -91,34 +91,36 @@ def _only_for(fields: PyTree, bound: PyTree) -> PyTree:
     return drop_leaves(bound, [group for group in name_leaves(bound) if not any(is_within(x, group) for x in known)])
 
 
+def state_transforms(model: Model, fields: PyTree) -> list[BoundedState]:
+    """Those of the `state_bounds` that make the filter work on free values."""
+    return [bounds for bounds in state_bounds(model, fields) if bounds.by == "transform"]
+
+
 def free_fields(model: Model, members: PyTree) -> PyTree:
     """An ensemble's fields as the filter works on them."""
-    for bounds in state_bounds(model, members):
-        if bounds.by == "transform":
-            members = bounds._map(_to_free, members)
+    for bounds in state_transforms(model, members):
+        members = bounds._map(_to_free, members)
     return members
 
 
 def bounded_fields(model: Model, free: PyTree) -> PyTree:
     """The inverse of `free_fields`, with any leading axes."""
-    for bounds in state_bounds(model, free):
-        if bounds.by == "transform":
-            free = bounds._map(from_free, free)
+    for bounds in state_transforms(model, free):
+        free = bounds._map(from_free, free)
     return free
 
 
 def transformed_values(model: Model, fields: PyTree) -> PyTree:
     """For each value of the fields, whether a transform bounds it."""
     chosen = jax.tree.map(jnp.zeros_like, fields)
-    for bounds in state_bounds(model, fields):
-        if bounds.by == "transform":
-            chosen = bounds._map(lambda x, low, high: x + jnp.isfinite(low) + jnp.isfinite(high), chosen)
+    for bounds in state_transforms(model, fields):
+        chosen = bounds._map(lambda x, low, high: x + jnp.isfinite(low) + jnp.isfinite(high), chosen)
     return jax.tree.map(lambda x: x > 0, chosen)
 
 
 def has_transformed_state(model: Model, fields: PyTree) -> bool:
     """Whether the filter works on free values of these fields."""
-    return any(bounds.by == "transform" for bounds in state_bounds(model, fields))
+    return bool(state_transforms(model, fields))
 
 
 def move_fields(model: Model, members: PyTree, free_before: PyTree, free_after: PyTree) -> PyTree:

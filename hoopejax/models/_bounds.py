@@ -6,12 +6,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Leaf, as_leaves, use_float64
+from .._arrays import Leaf, as_leaves, fit_setting, is_traced, is_within, match_setting, name_leaves, use_float64
 from .._errors import InputError
-from ._leaves import fit_setting, is_within, match_setting, name_leaves, replace_leaves
+from ._leaves import replace_leaves
 
 _WIDEST = 3.0  # A logistic of free values with this standard deviation already piles up at both bounds.
 
@@ -24,7 +23,7 @@ def check_bounds(lower: PyTree, upper: PyTree, by: str) -> tuple[PyTree[Leaf], P
     if not jax.tree.leaves(lows) or not jax.tree.leaves(highs):
         raise InputError("lower and upper must be numbers. Leave one out, or make it infinite, for no bound.")
     for (first, low), (second, high) in itertools.product(name_leaves(lows).items(), name_leaves(highs).items()):
-        if isinstance(low, Tracer) or isinstance(high, Tracer):
+        if is_traced(low, high):
             continue
         low, high = np.asarray(low), np.asarray(high)
         try:
@@ -43,9 +42,8 @@ def map_with_bounds(function: Callable[..., Array], fields: PyTree, lower: PyTre
     for name, field in name_leaves(fields).items():
         if name in lows or name in highs:
             low = fit_setting(lows.get(name, -np.inf), field.shape, field.dtype, "lower")
-            changes[name] = function(
-                field, low, fit_setting(highs.get(name, np.inf), field.shape, field.dtype, "upper")
-            )
+            high = fit_setting(highs.get(name, np.inf), field.shape, field.dtype, "upper")
+            changes[name] = function(field, low, high)
     return replace_leaves(fields, changes)
 
 
@@ -60,7 +58,7 @@ def from_free(free: Array, low: Array, high: Array) -> Array:
     start, end = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
     overflow = 0.99 * np.log(jnp.finfo(free.dtype).max).item()
     gap = jnp.exp(jnp.minimum(jnp.where(has_low, free, -free), overflow))
-    # From the nearer bound, or the digits of a value beside it would be lost to the other. Halves cannot overflow.
+    # Measure from the nearer bound, to keep the digits of a value beside it. Halve the bounds against overflow.
     side = jnp.where(free > 0, -1, 1)
     between = jnp.where(free > 0, end, start) + side * (end / 2 - start / 2) * (2 * jax.nn.sigmoid(side * free))
     value = jnp.where(has_low, jnp.where(has_high, between, start + gap), jnp.where(has_high, end - gap, free))
@@ -77,7 +75,7 @@ def to_free(value: Array, low: Array, high: Array, least_gap: ArrayLike = 0.0) -
 
 def check_reach(values: Array, low: Array, high: Array) -> None:
     """Refuse values whose bounds are so far away that a transform would round them off. Traced ones pass."""
-    if any(isinstance(x, Tracer) for x in (values, low, high)):
+    if is_traced(values, low, high):
         return
     kind, (given, lows, highs) = np.finfo(jnp.result_type(values)), (np.asarray(x, float) for x in (values, low, high))
     size, gaps = np.abs(given).max(initial=0), (given - lows, highs - given)
@@ -95,7 +93,7 @@ def match_moments(mean: ArrayLike, std: ArrayLike, low: ArrayLike, high: ArrayLi
     with jax.ensure_compile_time_eval():
         mean, std, low, high = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (mean, std, low, high)))
         inside = (mean > low) & (mean < high)
-        if not isinstance(inside, Tracer) and not inside.all():
+        if not is_traced(inside) and not inside.all():
             raise InputError(f"The climatology's mean, {mean[~inside][0]:g}, is not inside the bounds. Widen them.")
         check_reach(jnp.where(jnp.abs(mean) > std, mean, mean + std), low, high)
     return _match_moments(mean, std, low, high)
@@ -116,7 +114,7 @@ def _match_moments(mean: Array, std: Array, low: Array, high: Array) -> tuple[Ar
 
 
 def _match_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
-    """The same on (0, 1), for a mean of at most a half: a fixed point, with moments by Gauss-Hermite quadrature."""
+    """`match_moments` on (0, 1), for a mean up to a half, by fixed-point iteration and Gauss-Hermite quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(32)
     nodes, weights = (
         jnp.asarray(x, mean.dtype).reshape(-1, *[1] * mean.ndim) for x in (nodes, weights / weights.sum())

@@ -10,9 +10,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, ScalarLike
 
+from .._arrays import is_traced
 from .._errors import InputError
 from .._shards import over_devices
-from ._model import Model, Wrapper, innermost, wrappers_of
+from ._model import Model, Wrapper, innermost, step_as_ensemble, wrappers_of
 
 # Each kind of run draws other numbers from one key, so that no member shares its noise with a twin's truth.
 _STREAMS = {"assimilate": 2**31 - 1, "forecast": 2**31 - 2, "simulate": 2**31 - 3}
@@ -20,7 +21,7 @@ _MOST_DRAWS = 16  # In one step.
 
 
 def nan_if_coarse(time: Array, step_size: float) -> Array:
-    """A traced time, or NaN if its type cannot tell steps apart there. It is too late to refuse such a time."""
+    """A traced time, or NaN if its type is too coarse to tell steps apart. A traced value cannot be refused."""
     return jnp.where(jnp.abs(time) * jnp.finfo(time.dtype).eps > 2 * step_size, jnp.nan, time)
 
 
@@ -50,7 +51,7 @@ def count_steps(time: ScalarLike, step_size: float) -> tuple[ArrayLike, ArrayLik
 
 
 class Clock(NamedTuple):
-    """Where a run is. A model with no `Stepwise` wrapper has only the `time`.
+    """The time that a run has reached. A model with no `Stepwise` wrapper has only the `time`.
 
     Attributes:
         time: What a model's step receives. It is a float64 until `jit` rounds it.
@@ -118,7 +119,8 @@ class Moment(NamedTuple):
         if self.draws == _MOST_DRAWS:
             raise InputError(f"A model may have {_MOST_DRAWS} sources of noise. Join some of its wrappers.")
         label = (jnp.asarray(self.clock.step) * _MOST_DRAWS + self.draws).astype(jnp.uint32)
-        return jax.vmap(jax.random.fold_in, (0, None))(self.clock.keys, label), self._replace(draws=self.draws + 1)  # pyright: ignore
+        keys = jax.vmap(lambda key: jax.random.fold_in(key, label))(self.clock.keys)
+        return keys, self._replace(draws=self.draws + 1)
 
     def with_inputs(self, inputs: PyTree) -> "Moment":
         """The same moment with more inputs."""
@@ -146,11 +148,10 @@ class Stepwise(Wrapper):
         return False
 
     def check_period(self, clock: Clock, steps: int) -> None:
-        """Refuse a run of so many steps that it cannot serve. The clock is not traced."""
+        """Refuse a run of `steps` steps from `clock`, if the wrapper's data do not cover it. Nothing is traced."""
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        lone = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
-        return jax.tree.map(lambda x: x[0], self.advance(lone[0], lone[1], time, 1))
+        return step_as_ensemble(self, state, parameters, time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
         return advance(self, states, parameters, time, steps)
@@ -163,7 +164,7 @@ def is_random(model: Model) -> bool:
 
 def check_period(model: Model, clock: Clock, steps: int, done: ArrayLike = 0, cycle: int = 1) -> None:
     """Refuse `steps` steps that leave the forcing, after `done` cycles of `cycle` steps. Traced times pass."""
-    if clock.step is not None and not any(isinstance(x, Tracer) for x in (clock.step, clock.phase, done)):
+    if clock.step is not None and not is_traced(clock.step, clock.phase, done):
         first = clock._replace(step=int(clock.step) + int(np.asarray(done)) * cycle)
         for wrapper in wrappers_of(model):
             if isinstance(wrapper, Stepwise):

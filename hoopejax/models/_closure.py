@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, count, field_names
+from .._arrays import Leaf, as_leaf, check_range, copy_with, count, name_leaves
 from .._errors import InputError, listing, suggestion
 from .._xla import computed_once
 from ..geometry._grid import Grid
@@ -62,9 +62,9 @@ class StateDependent(Wrapper):
     mean: Leaf
     std: Leaf
     scale: Leaf
-    predictors: tuple[str, ...] | None = eqx.field(static=True, default=None)
-    logarithm: bool = eqx.field(static=True, default=False)
-    learning: Learning | None = None
+    predictors: tuple[str, ...] | None = eqx.field(static=True)
+    logarithm: bool = eqx.field(static=True)
+    learning: Learning | None
 
     def __init__(
         self,
@@ -158,12 +158,10 @@ class StateDependent(Wrapper):
         history = jnp.concatenate([values[None], state.means])
         values = (values - mean) / std
         parts, reach = [values], self.neighbours
-        for axis in range(1, values.ndim) if reach and self.grid else ():
-            closes = (
-                self.grid is not None and (self.grid.period, self.grid.y_period)[values.ndim - 1 - axis] is not None
-            )
+        periods = (None, self.grid.y_period, self.grid.period)[1 - values.ndim :] if reach and self.grid else ()
+        for axis, period in enumerate(periods, 1):
             widths = [(reach, reach) if each == axis else (0, 0) for each in range(values.ndim)]
-            padded = computed_once(jnp.pad(values, widths, "wrap" if closes else "edge"))
+            padded = computed_once(jnp.pad(values, widths, "edge" if period is None else "wrap"))
             starts = (start for start in range(2 * reach + 1) if start != reach)
             parts += [jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in starts]
         return jnp.concatenate([*parts, *((history[1:] - history[:-1]) / std)])
@@ -183,12 +181,12 @@ def _on_grid(shape: tuple[int, ...], grid: Grid | None) -> bool:
 
 
 def rows_of(shape: tuple[int, ...], grid: Grid | None) -> int:
-    """How many values a field of one member has at a point. All of a global field's count."""
+    """How many values a field of one member has at a point. For a field that is not on the grid, all of them."""
     return math.prod(shape[: -len(grid.shape)] if grid and _on_grid(shape, grid) else shape)
 
 
 def check_predictors(predictors: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    """The names, each once."""
+    """The names of the predictors, without repeats."""
     if predictors is None:
         return None
     names = [predictors] if isinstance(predictors, str) else predictors
@@ -199,8 +197,7 @@ def check_predictors(predictors: str | Sequence[str] | None) -> tuple[str, ...] 
 
 def local_fields(fields: PyTree, grid: Grid | None, predictors: Sequence[str] | None = None) -> dict[str, Array]:
     """One member's predictors by name, each as (values, *points)."""
-    named = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
-    local = {name: x for name, x in named.items() if _on_grid(x.shape, grid)}
+    local = {name: x for name, x in name_leaves(fields, "state").items() if _on_grid(x.shape, grid)}
     if not local:
         raise InputError(f"A closure reads the fields that lie on the model's grid, but none lies on {grid}.")
     points = grid.shape if grid else ()

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import as_leaves, check_range, count
+from .._arrays import as_leaves, count, name_leaves
 from .._errors import InputError
 from ..geometry._grid import Grid
-from ._function import check_function, check_grid, check_returned, with_constants
-from ._leaves import Function, has_type, name_leaves, real_leaves, replace_leaves
-from ._model import Model
+from ._function import Function, StepModel, check_returned, with_constants
+from ._leaves import has_type, real_leaves, replace_leaves
+from ._model import step_as_ensemble
 
 
 def copy_to_host(tree: PyTree) -> PyTree[np.ndarray]:
@@ -45,7 +45,7 @@ def restore_keys(tree: PyTree, like: PyTree) -> PyTree:
 
 
 def _pack(leaf: Array) -> Array:
-    """64 bits as pairs of integers. A callback's thread would round them, since `jax.enable_x64` does not reach it."""
+    """Split 64-bit values into pairs of integers. A callback would round them, as `jax.enable_x64` is per thread."""
     if leaf.dtype == np.complex128:
         leaf = jnp.stack([leaf.real, leaf.imag], -1)
     return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype in (np.float64, np.int64, np.uint64) else leaf
@@ -58,7 +58,7 @@ def _unpack(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
 
 
 def _view_as(leaf: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
-    """The same bytes in another type and shape: it packs and unpacks on the host."""
+    """`_pack` or `_unpack` on the host: the same bytes, viewed in another type and shape."""
     return np.ascontiguousarray(leaf).view(like.dtype).reshape(like.shape)
 
 
@@ -70,7 +70,7 @@ def _narrow_types(ends: PyTree, like: PyTree) -> PyTree:
         return jax.tree.map(lambda end, old: end.astype(old.dtype), ends, like)
 
 
-class ExternalModel(Model):
+class ExternalModel(StepModel):
     """A model from any Python function. Run it with `assimilate_external`.
 
     Free runs, calibration and sweeps call it back from compiled code. It has no gradient.
@@ -78,16 +78,13 @@ class ExternalModel(Model):
     Args:
         step: `step(state, parameters, time)` returns one member's state at `time + step_size`. It gets its
             own copies, as NumPy arrays: floats in float64, and keys as their integers. It is not called for a
-            member that is no longer finite. A filter goes on without a member that returns NaN or blows up.
+            member that is no longer finite. A filter continues without a member that returns NaN or blows up.
         step_size, constants, grid: As in `StepModel`.
         workers: How many members run at once, each in a thread. That pays when `step` waits for a process.
     """
 
     function: Function = eqx.field(static=True)
-    constants: PyTree
-    grid: Grid | None
     workers: int = eqx.field(static=True)
-    _step_size: float = eqx.field(static=True)
     _may_fail: ClassVar[bool] = True
 
     def __init__(
@@ -99,18 +96,11 @@ class ExternalModel(Model):
         grid: Grid | None = None,
         workers: int = 1,
     ) -> None:
-        self.function, self.grid = check_function(step, "step"), check_grid(grid)
-        self.constants, self.workers = as_leaves(constants, "constants"), count(workers, "workers")
-        self._step_size = float(check_range(step_size, "step_size", above=0))
-
-    @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The model time that one call covers. It cannot be changed, since the function fixes it."""
-        return self._step_size
+        super().__init__(step, step_size, constants=constants, grid=grid)
+        self.workers = count(workers, "workers")
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        lone = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
-        return jax.tree.map(lambda x: x[0], self.advance(lone[0], lone[1], time, 1))
+        return step_as_ensemble(self, state, parameters, time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
         arguments = jax.tree.map(lambda x: jnp.asarray(_key_to_integers(x)), (self.constants, states, parameters, time))
@@ -153,12 +143,12 @@ def run_members(
     constants, states, parameters = copy_to_host((constants, states, parameters))
 
     def run(member: int) -> PyTree:
-        state, own = jax.tree.map(lambda x: x[member], (states, parameters))
-        own = with_constants(constants, own)
+        state, values = jax.tree.map(lambda x: x[member], (states, parameters))
+        values = with_constants(constants, values)
         for index in range(steps):
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((real_leaves(state), own))):
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((real_leaves(state), values))):
                 return jax.tree.map(lambda x: x * np.nan if x.dtype.kind in "fc" else x, state)
-            returned = model.function(*copy_to_host((state, own)), time + index * model.step_size)
+            returned = model.function(*copy_to_host((state, values)), time + index * model.step_size)
             state = _read_returned(returned, state)
         return state
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
-from .._arrays import Leaf, as_leaf, as_leaves, check_range
+from .._arrays import Leaf, as_leaf, as_leaves, check_range, match_setting, name_leaves
 from .._errors import InputError
 from ._clock import Clock, Moment, Stepwise, count_steps
-from ._leaves import match_setting, name_leaves, replace_leaves
+from ._leaves import replace_leaves
 from ._model import Model, check_model
 from ._noise import draw_noise
 

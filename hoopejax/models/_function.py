@@ -1,19 +1,22 @@
 """A model from the user's own step function, and what every model made of a function shares."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import as_leaves, check_range, field_names
+from .._arrays import as_leaves, name_leaves
 from .._errors import InputError
 from .._xla import with_guards
 from ..geometry._grid import Grid
-from ._leaves import Function, has_type
-from ._model import Model
+from ._leaves import has_type
+from ._model import Model, check_step_size
+
+Function = Callable[[PyTree, PyTree, Any], PyTree]
 
 _UNTRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -45,7 +48,7 @@ def check_returned(returned: PyTree, state: PyTree, name: str) -> None:
     """Refuse what a user's function returned, unless it has the fields and the shapes of the state."""
 
     def layout(tree: PyTree) -> str:
-        pairs = zip(field_names(tree, "an array"), jax.tree.leaves(tree), strict=True)
+        pairs = name_leaves(tree, "an array").items()
         return ", ".join(f"{field} of shape {jnp.shape(leaf)}" for field, leaf in pairs) or "nothing"
 
     if jax.tree.structure(returned) != jax.tree.structure(state) or layout(returned) != layout(state):
@@ -57,7 +60,7 @@ def check_returned(returned: PyTree, state: PyTree, name: str) -> None:
 
 @contextlib.contextmanager
 def explain_untraceable(name: str) -> Iterator[None]:
-    """Turn JAX's complaint about the user's function into a message with the mend."""
+    """Turn JAX's complaint about the user's function into a message that says what to change."""
     try:
         yield
     except _UNTRACEABLE as error:
@@ -76,7 +79,7 @@ def call_traced(function: Function, name: str, state: PyTree, parameters: PyTree
 
 
 def _keep_type(new: ArrayLike, old: ArrayLike) -> Array:
-    """Integers that have become floats stay so, which is how a run tells a field from a counter."""
+    """The new value in the old one's type. An integer that became a float stays one: it is a field, not a count."""
     if has_type(new, jax.dtypes.prng_key) or (has_type(new, jnp.inexact) and not has_type(old, jnp.inexact)):
         return jnp.asarray(new)
     return jnp.asarray(new, jnp.result_type(old))
@@ -105,7 +108,7 @@ class StepModel(Model):
     ) -> None:
         self.function, self.grid = check_function(step, "step"), check_grid(grid)
         self.constants = as_leaves(constants, "constants")
-        self._step_size = float(check_range(step_size, "step_size", above=0))
+        self._step_size = check_step_size(step_size)
 
     @property
     def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -14,9 +14,9 @@ from .._arrays import Leaf, check_range, count
 from .._errors import InputError
 from .._xla import by_layout, computed_once, keep_in_memory, on_accelerator
 from ..geometry._grid import Grid
-from ._model import Model
+from ._model import Model, check_step_size
 
-_MOST_APART = 48  # Variables times steps.
+_MOST_UNROLLED = 48  # Up to this many variables times steps, a GPU takes `_unrolled_steps`.
 
 
 class RungeKutta(Model):
@@ -38,11 +38,7 @@ def _runge_kutta(tendency: Callable, state: PyTree, parameters: PyTree, time: Sc
     return jax.tree.map(lambda x, a, b, c, d: x + size / 6 * (a + 2 * (b + c) + d), state, *slopes)
 
 
-def _step_size(value: float) -> float:
-    return float(check_range(value, "step_size", above=0))
-
-
-def _fitted(value: ArrayLike, shape: tuple[int, ...], name: str, *, or_scalar: bool = False) -> None:
+def _check_shape(value: ArrayLike, shape: tuple[int, ...], name: str, *, or_scalar: bool = False) -> None:
     found = getattr(value, "shape", () if isinstance(value, int | float) else None)
     if found != shape and not (or_scalar and found == ()):
         given = f"a {type(value).__name__}" if found is None else f"shape {found}"
@@ -62,7 +58,7 @@ def _advection_and_damping(x: Float[Array, " points"]) -> Float[Array, " points"
 
 @_advection_and_damping.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Given by its adjoint, which is then slices of a halo too. JAX's own would be a slower chain of pads."""
+    """The derivative, defined by its adjoint so that reverse mode slices a halo too. JAX's own pads, slowly."""
 
     def linear(x: Array, change: Array) -> Array:
         def adjoint(weights: Array) -> Array:
@@ -80,7 +76,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 def _step_from_trials(x: Float[Array, "*members points"], forcing: Array, size: float) -> Array:
     """Lorenz96's step in four loops, for a sweep's layout.
 
-    With lanes behind the ring, neighbours are read where they lie and need no halo. And the last stage recovers the
+    With the settings on the last axis, neighbours are read in place and need no halo. The last stage recovers the
     earlier slopes from the trial states, so that no slope is stored.
     """
 
@@ -96,7 +92,7 @@ def _step_from_trials(x: Float[Array, "*members points"], forcing: Array, size: 
     return x + (((first - x) + 2 * (second - x) + (third - x)) * (1 / 3) + size / 6 * tendency(third))
 
 
-def _steps_apart(x: Float[Array, "members points"], forcing: Array, size: float, steps: int) -> Array:
+def _unrolled_steps(x: Float[Array, "members points"], forcing: Array, size: float, steps: int) -> Array:
     """Steps of a small ring with each variable as an array of its own, which a GPU keeps in its registers."""
     ring, forcings = (list(jnp.unstack(jnp.broadcast_to(each, x.shape), axis=-1)) for each in (x, forcing))
 
@@ -123,29 +119,29 @@ class Lorenz96(RungeKutta):
     def __init__(self, size: int = 40, forcing: ArrayLike = 8.0, step_size: float = 0.05) -> None:
         self.size = count(size, "size", least=4)
         self.forcing = check_range(forcing, "forcing")
-        self.step_size = _step_size(step_size)
+        self.step_size = check_step_size(step_size)
         self.grid = Grid.ring(size)
 
     def tendency(self, state: Float[Array, " size"], parameters: PyTree, time: ScalarLike) -> Float[Array, " size"]:
         forcing = self.forcing if parameters is None else parameters
-        _fitted(state, (self.size,), "Lorenz96's state")
-        _fitted(forcing, (self.size,), "Lorenz96's forcing", or_scalar=True)
+        _check_shape(state, (self.size,), "Lorenz96's state")
+        _check_shape(forcing, (self.size,), "Lorenz96's forcing", or_scalar=True)
         return _advection_and_damping(state) + jnp.asarray(forcing, state.dtype)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
         usual = functools.partial(super().advance, steps=steps)
-        # A subclass may step otherwise. A lone run is often a truth, which other rounding would change for good.
+        # A subclass may have another step. A single run is often a truth, whose rounding must not depend on the layout.
         if type(self) is not Lorenz96 or len(jax.tree.leaves(states)[0]) == 1:
             return usual(states, parameters, time)
 
-        def in_lanes(states: Array, parameters: Array | None, _: ScalarLike) -> Array:
+        def in_a_sweep(states: Array, parameters: Array | None, _: ScalarLike) -> Array:
             forcing = self.forcing if parameters is None else parameters.reshape(len(states), -1)
-            if on_accelerator() and self.size * steps <= _MOST_APART:
-                return _steps_apart(states, jnp.asarray(forcing, states.dtype), self.step_size, steps)
+            if on_accelerator() and self.size * steps <= _MOST_UNROLLED:
+                return _unrolled_steps(states, jnp.asarray(forcing, states.dtype), self.step_size, steps)
             step = functools.partial(_step_from_trials, forcing=jnp.asarray(forcing, states.dtype), size=self.step_size)
             return jax.lax.scan(lambda x, _: (step(x), None), states, length=steps)[0]
 
-        return by_layout(usual, in_lanes, states, parameters, time)
+        return by_layout(usual, in_a_sweep, states, parameters, time)
 
 
 class TwoScaleLorenz96(RungeKutta):
@@ -184,11 +180,9 @@ class TwoScaleLorenz96(RungeKutta):
     ) -> None:
         self.size, self.small_size = count(size, "size", least=4), count(small_size, "small_size")
         self.forcing, self.feedback = check_range(forcing, "forcing"), check_range(feedback, "feedback")
-        self.time_scale, self.coupling = (
-            check_range(time_scale, "time_scale", above=0),
-            check_range(coupling, "coupling"),
-        )
-        self.step_size = _step_size(step_size)
+        self.time_scale = check_range(time_scale, "time_scale", above=0)
+        self.coupling = check_range(coupling, "coupling")
+        self.step_size = check_step_size(step_size)
 
     def effective_forcing(self, state: Mapping[str, Array], parameters: PyTree = None) -> Float[Array, " size"]:
         """S + Uₖ: the F that makes the one-scale model exact."""
@@ -197,8 +191,8 @@ class TwoScaleLorenz96(RungeKutta):
 
     def tendency(self, state: Mapping[str, Array], parameters: PyTree, time: ScalarLike) -> dict[str, Array]:
         x, v = state["x"], state["v"]
-        _fitted(x, (self.size,), 'The state\'s "x"')
-        _fitted(v, (self.size, self.small_size), 'The state\'s "v"')
+        _check_shape(x, (self.size,), 'The state\'s "x"')
+        _check_shape(v, (self.size, self.small_size), 'The state\'s "v"')
         padded = _wrap(v.ravel(), 1, 2)
         small = ((padded[:-3] - padded[3:]) * padded[2:-1] - padded[1:-2]).reshape(v.shape)
         return {
@@ -221,18 +215,16 @@ class Lorenz63(RungeKutta):
     def __init__(
         self, sigma: ArrayLike = 10.0, rho: ArrayLike = 28.0, beta: ArrayLike = 8 / 3, step_size: float = 0.01
     ) -> None:
-        self.sigma, self.rho, self.beta = (
-            check_range(sigma, "sigma"),
-            check_range(rho, "rho"),
-            check_range(beta, "beta"),
-        )
-        self.step_size = _step_size(step_size)
+        self.sigma = check_range(sigma, "sigma")
+        self.rho = check_range(rho, "rho")
+        self.beta = check_range(beta, "beta")
+        self.step_size = check_step_size(step_size)
 
     def tendency(self, state: Float[Array, "3"], parameters: PyTree, time: ScalarLike) -> Float[Array, "3"]:
         constants = {"sigma": self.sigma, "rho": self.rho, "beta": self.beta}
         if parameters is not None and not (isinstance(parameters, Mapping) and set(parameters) <= set(constants)):
             raise InputError("Lorenz63's parameters must be a dict with any of the keys sigma, rho and beta.")
-        _fitted(state, (3,), "Lorenz63's state")
+        _check_shape(state, (3,), "Lorenz63's state")
         sigma, rho, beta = (jnp.asarray(c, state.dtype) for c in {**constants, **(parameters or {})}.values())
         x, y, z = state
         return jnp.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
+from .._arrays import check_range
 from .._errors import InputError
 from .._xla import with_guards
 from ..geometry._grid import Grid
@@ -26,7 +27,7 @@ class Model(eqx.Module):
 
     step_size: eqx.AbstractVar[float]
     _may_fail: ClassVar[bool] = False
-    """Whether a run looks for members that have failed, and goes on without them. That takes a pass over all."""
+    """Whether a run checks every member for failure, and continues without those that have failed."""
 
     @abc.abstractmethod
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
@@ -58,7 +59,7 @@ class Model(eqx.Module):
         return add_by_name(state, increments)
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
-        """The parameters of one member that are saved and scored. A model that adds a part of its own adds it here."""
+        """One member's parameters as they are saved and scored, including any part that the model adds to them."""
         return parameters
 
 
@@ -79,7 +80,7 @@ class Wrapper(Model):
 
     @property
     def shows_state(self) -> bool:
-        """Whether it takes its fields from the wrapped model's as they are, and has no state of its own."""
+        """Whether its state and its fields are simply those of the wrapped model."""
         return type(self).fields is Wrapper.fields
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
@@ -105,6 +106,12 @@ class Wrapper(Model):
         return self.model.whole_parameters(state, parameters)
 
 
+def step_as_ensemble(model: Model, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+    """The `step` of a model that defines `advance` first: the member advances as an ensemble of one."""
+    states, parameters = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
+    return jax.tree.map(lambda x: x[0], model.advance(states, parameters, time, 1))
+
+
 def wrappers_of(model: Model) -> list[Wrapper]:
     """A model's wrappers, from the outside in."""
     return [model, *wrappers_of(model.model)] if isinstance(model, Wrapper) else []
@@ -121,10 +128,15 @@ def state_is_fields(model: Model) -> bool:
 
 
 def check_model(model: Model) -> Model:
-    """Refuse anything else."""
+    """The model, if it is one."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as Lorenz96(), not {type(model).__name__}.")
     return model
+
+
+def check_step_size(step_size: float) -> float:
+    """The step size as a Python number, if it is finite and positive."""
+    return float(check_range(step_size, "step_size", above=0))
 
 
 def grid_of(model: Model) -> Grid | None:

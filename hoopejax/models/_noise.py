@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, check_range
+from .._arrays import Leaf, check_range, fit_setting, match_setting, name_leaves
 from .._errors import InputError
 from .._xla import computed_once
 from ._clock import Moment, Stepwise
-from ._leaves import fit_setting, match_setting, name_leaves, replace_leaves
+from ._leaves import replace_leaves
 from ._model import Model, check_model
 
 

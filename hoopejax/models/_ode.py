@@ -1,20 +1,22 @@
 """A model from the user's own vector field, solved by diffrax."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, check_range, count, matmul, to_floating
+from .._arrays import Leaf, as_leaves, check_range, count, is_traced, matmul, name_leaves, to_floating
 from .._errors import InputError, suggestion
 from .._xla import as_function
 from ..geometry._grid import Grid
-from ._function import call_traced, check_function, check_grid, explain_untraceable, with_constants
-from ._leaves import Function, moving_part
-from ._model import Model
+from ._function import Function, call_traced, check_function, check_grid, explain_untraceable, with_constants
+from ._leaves import has_type, replace_leaves
+from ._model import Model, check_step_size
 
 DEFAULT_ATOL = 1e-6
 # Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.
@@ -37,6 +39,39 @@ def _find_solver(given: Any) -> Any:
         hint = suggestion(given, [kind.__name__ for kind in known.values()]) or " Try 'Tsit5', or 'Kvaerno5' if stiff."
         raise InputError(f"diffrax has no solver {given!r} for one vector field.{hint}")
     return known[given.casefold()]()
+
+
+def _integrated_part(
+    vector_field: Function, state: PyTree, parameters: PyTree, time: ScalarLike
+) -> tuple[PyTree, Function, Callable[[PyTree], PyTree]]:
+    """The part of a state that a solver integrates, its vector field, and the function that puts it back.
+
+    That part is real. Flags and keys stay as they are, and so do integers and complex numbers whose derivative is
+    left out or is a constant zero.
+    """
+    leaves = name_leaves(state)
+    others = [name for name, leaf in leaves.items() if not has_type(leaf, jnp.floating)]
+    if not others:
+        return state, vector_field, lambda moved: moved
+
+    def find_moving(state: PyTree) -> dict[str, Array]:
+        with jax.ensure_compile_time_eval():
+            slopes = name_leaves(vector_field(state, parameters, time))
+        numbers = {name: slopes.get(name, 0) for name in others if has_type(leaves[name], jnp.number)}
+        moves = {name for name, slope in numbers.items() if is_traced(slope) or np.asarray(slope).any()}
+        return {name: leaf for name, leaf in name_leaves(state).items() if name in moves or name not in others}
+
+    names = list(jax.eval_shape(find_moving, state))
+    pairs = [name for name in names if has_type(leaves[name], jnp.complexfloating)]
+
+    def take_out(tree: PyTree) -> dict[str, Array]:
+        found = {name: leaf for name, leaf in name_leaves(tree).items() if name in names}
+        return found | {name: jnp.stack([jnp.real(found[name]), jnp.imag(found[name])]) for name in pairs}
+
+    def put_back(moved: dict[str, Array]) -> PyTree:
+        return replace_leaves(state, moved | {name: jax.lax.complex(*moved[name]) for name in pairs})
+
+    return to_floating(take_out(state)), lambda moved, *rest: take_out(vector_field(put_back(moved), *rest)), put_back
 
 
 class ODEModel(Model):
@@ -82,7 +117,7 @@ class ODEModel(Model):
     ) -> None:
         self.vector_field, self.grid = check_function(vector_field, "vector_field"), check_grid(grid)
         self.constants = as_leaves(constants, "constants")
-        self.step_size = float(check_range(step_size, "step_size", above=0))
+        self.step_size = check_step_size(step_size)
         self.solver, self.adjoint = _find_solver(solver), adjoint
         self.rtol, self.atol = check_range(rtol, "rtol", least=0), check_range(atol, "atol", above=0)
         self.max_steps = count(max_steps, "max_steps")
@@ -90,7 +125,7 @@ class ODEModel(Model):
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         state, parameters = jax.tree.map(jnp.asarray, (state, with_constants(self.constants, parameters)))
         with explain_untraceable("vector_field"):
-            moving, vector_field, put_back = moving_part(self.vector_field, state, parameters, time)
+            moving, vector_field, put_back = _integrated_part(self.vector_field, state, parameters, time)
         flat, unflatten = ravel_pytree(to_floating(moving))
 
         def slope(elapsed: Array, values: Array) -> Array:
@@ -147,7 +182,7 @@ class _Problem(eqx.Module):
 
 @eqx.filter_custom_jvp
 def _solve_for_both_modes(arrays: tuple[Array, list[Array]], problem: _Problem, tolerances: Array) -> Array:
-    """diffrax's quickest loop cannot be reversed, so it gives way to another where there is a derivative."""
+    """Solve with diffrax's quickest loop. That has no reverse mode, so the derivative's rule uses another."""
     import diffrax
 
     return problem.solve(*arrays, tolerances, diffrax.ForwardMode())

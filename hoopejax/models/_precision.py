@@ -5,20 +5,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import ArrayLike, PyTree, ScalarLike
 
-from .._arrays import has_values, use_float64
+from .._arrays import has_values, is_traced, name_leaves, use_float64
 from .._errors import InputError
-from ._bounded_state import state_bounds
+from ._bounded_state import state_transforms
 from ._bounds import check_reach
 from ._clock import Clock, Moment, check_period, step_through
 from ._function import with_constants
-from ._leaves import has_type, name_leaves
+from ._leaves import has_type
 from ._model import Model, innermost, state_is_fields
 from ._ode import DEFAULT_ATOL, ODEModel
 
-_FINE = 1 / 32  # Of a step: the largest rounding of the time at which a run starts.
+_FINE = 1 / 32  # The start time may be rounded by at most this share of a step.
 
 
 def check_run(
@@ -26,10 +25,10 @@ def check_run(
 ) -> None:
     """`check_period`, and a refusal if the model reads a time that cannot tell its steps apart. Members come first."""
     check_period(model, clock, steps, done, cycle)
-    if isinstance(clock.time, Tracer):
+    if is_traced(clock.time):
         return
     start, size, dtype = float(np.asarray(clock.time)), model.step_size, jax.dtypes.canonicalize_dtype(float)
-    end = start + size * (steps + (0 if isinstance(done, Tracer) else int(np.asarray(done)) * cycle))
+    end = start + size * (steps + (0 if is_traced(done) else int(np.asarray(done)) * cycle))
     first, widest = (float(np.spacing(dtype.type(x))) for x in (abs(start), max(abs(start), abs(end))))
     is_exact = start % widest == size % widest == 0
     if is_exact or (first <= _FINE * size and widest <= size / 2) or not _reads_time(model, states, parameters, clock):
@@ -46,11 +45,11 @@ def _reads_time(model: Model, states: PyTree, parameters: PyTree, clock: Clock) 
     clock = clock._replace(keys=None).with_keys(model, jax.random.key(0), len(jax.tree.leaves(states)[0]), "simulate")
 
     def core(inner: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        def one(state: PyTree, own: PyTree) -> PyTree:
+        def one(state: PyTree, values: PyTree) -> PyTree:
             if not isinstance(inner, ODEModel):
-                return inner.step(state, own, time)
+                return inner.step(state, values, time)
             # The solver holds on to the time, whether the vector field reads it or not.
-            slopes = inner.vector_field(state, jax.tree.map(jnp.asarray, with_constants(inner.constants, own)), time)
+            slopes = inner.vector_field(state, jax.tree.map(jnp.asarray, with_constants(inner.constants, values)), time)
             total = sum(jnp.sum(jnp.real(x)) for x in jax.tree.leaves(slopes) if has_type(x, jnp.number))
             return jax.tree.map(lambda x: x + total if has_type(x, jnp.inexact) else x, state)
 
@@ -62,7 +61,7 @@ def _reads_time(model: Model, states: PyTree, parameters: PyTree, clock: Clock) 
     def trace(out_axes: int | None) -> None:
         jax.eval_shape(jax.vmap(step, (None, None, 0), out_axes), states, parameters, jnp.zeros(1))
 
-    trace(0)  # An error of the model's own comes out here.
+    trace(0)  # If the model itself raises an error, it does so here and is not caught.
     try:
         trace(None)
     except ValueError:
@@ -77,12 +76,11 @@ def check_state(model: Model, states: PyTree) -> None:
     leaves = {name: x for name, x in name_leaves(states).items() if has_values(x) and has_type(x, jnp.floating)}
 
     def check(values: Any, low: Any, high: Any) -> Any:
-        if has_values(values):
-            check_reach(values, low, high)
+        check_reach(values, low, high)
         return values
 
-    for bounds in state_bounds(model, states):
-        if bounds.by == "transform" and len(leaves) == len(jax.tree.leaves(states)):
+    if len(leaves) == len(jax.tree.leaves(states)):
+        for bounds in state_transforms(model, states):
             with jax.ensure_compile_time_eval():
                 bounds._map(check, jax.tree.map(jnp.asarray, states))
     inner = innermost(model)

@@ -1,16 +1,15 @@
-"""The types in which a run carries a state."""
+"""The dtypes in which a run carries a state."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import PyTree, ScalarLike
 
-from .._arrays import to_floating
+from .._arrays import is_traced, name_leaves, to_floating
 from .._errors import InputError
 from ._clock import Clock, Moment, step_through
 from ._external import ExternalModel, restore_keys, run_members
-from ._leaves import has_type, name_leaves, replace_leaves
+from ._leaves import has_type, replace_leaves
 from ._model import Model, innermost, state_is_fields
 
 
@@ -20,8 +19,8 @@ def promote_integers(model: Model, states: PyTree, parameters: PyTree, clock: Cl
     Those are the integers that a step turns into floats, or all of them in a state that holds nothing else. Other
     integers are only carried.
     """
-    while state_is_fields(model) and (rounded := _find_rounded_fields(model, states, parameters, clock)):
-        states = replace_leaves(states, {name: jnp.asarray(leaf, float) for name, leaf in rounded.items()})
+    while state_is_fields(model) and (integers := _find_integer_fields(model, states, parameters, clock)):
+        states = replace_leaves(states, {name: jnp.asarray(leaf, float) for name, leaf in integers.items()})
     return states
 
 
@@ -35,20 +34,20 @@ def cast_fields(model: Model, states: PyTree, others: PyTree = None) -> PyTree:
     return replace_leaves(states, to_floating((fields, others))[0])
 
 
-def _find_rounded_fields(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> dict[str, PyTree]:
+def _find_integer_fields(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> dict[str, PyTree]:
     leaves = name_leaves(states)
-    whole = {name: x for name, x in leaves.items() if has_type(x, jnp.integer) or has_type(x, jnp.bool_)}
-    if not whole or len(leaves) == 1:
-        return whole
+    integers = {name: x for name, x in leaves.items() if has_type(x, jnp.integer) or has_type(x, jnp.bool_)}
+    if not integers or len(leaves) == 1:
+        return integers
     try:
         after = name_leaves(_try_step(model, states, parameters, clock))
     except InputError:
         raise
     except (TypeError, ValueError):  # Some operations take only floats.
-        return {name: leaf for name, leaf in whole.items() if has_type(leaf, jnp.signedinteger)}
+        return {name: leaf for name, leaf in integers.items() if has_type(leaf, jnp.signedinteger)}
     if not any(has_type(leaf, jnp.inexact) for leaf in after.values()):
-        return whole
-    return {name: leaf for name, leaf in whole.items() if has_type(after[name], jnp.inexact)}
+        return integers
+    return {name: leaf for name, leaf in integers.items() if has_type(after[name], jnp.inexact)}
 
 
 def _try_step(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> PyTree:
@@ -59,7 +58,7 @@ def _try_step(model: Model, states: PyTree, parameters: PyTree, clock: Clock) ->
     def core(inner: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         if not isinstance(inner, ExternalModel):
             return jax.vmap(inner.step, (0, 0, None))(states, parameters, time)
-        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((inner.constants, states, parameters, time))):
+        if is_traced(inner.constants, states, parameters, time):
             return states
         return restore_keys(run_members(inner, inner.constants, states, parameters, float(np.asarray(time)), 1), states)
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._arrays import is_within, name_leaves
 from .._errors import InputError, listing, suggestion
 from ..geometry._grid import Grid
 from ._function import check_grid
-from ._leaves import drop_leaves, is_within, name_leaves, replace_leaves
+from ._leaves import drop_leaves, replace_leaves
 from ._model import Model, Wrapper, check_model, grid_of
 
 

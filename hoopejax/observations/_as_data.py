@@ -1,33 +1,25 @@
-"""Observations with no static places, padded to a few sizes, so that other places and counts compile nothing."""
+"""Pads observations to a few sizes and makes their places arrays, so that new places need no new compilation."""
 
 import dataclasses
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import copy_with
+from .._arrays import copy_with, is_traced
 from ..geometry._grid import Grid
 from ..geometry._interpolation import Stencil
 from ._by_kind import Kinds, ObservationsByKind, on_grid
 from ._network import MovingNetwork, Network
 from ._observations import Observations
-from ._operators import Sources, find_sources
-
-Outcome = TypeVar("Outcome")
+from ._operators import ObservedFields, find_observed_fields
 
 
-def is_traced(tree: PyTree) -> bool:
-    """Whether any leaf is traced. What encloses the call is then what gets compiled, and padding would only cost."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def drop_padding(outcome: Outcome, count: int) -> Outcome:
-    """An analysis, a report or a result whose two arrays by observation are cut to `count` on the host."""
+def drop_padding(outcome: Any, count: int) -> Any:
+    """An analysis or a result, with its innovations and forecast variances cut to the first `count` observations."""
 
     def cut(array: Any) -> Any:
         if array is None or array.shape[-1] == count:
@@ -38,7 +30,7 @@ def drop_padding(outcome: Outcome, count: int) -> Outcome:
 
 
 def padded_size(count: int) -> int:
-    """A count of up to 5 itself, and else the next of 11, 22, 44 and so on. Round numbers lie well between those."""
+    """The count if it is at most 5, and else the next of 11, 22, 44 and so on, which are far from round numbers."""
     return count if count <= 5 else 11 * 2 ** max(0, math.ceil(math.log2(count / 11)))
 
 
@@ -52,18 +44,18 @@ def pad_to(array: Any, size: int, value: Any = None) -> np.ndarray:
 
 
 def pad_setting(setting: Any, count: int, size: int) -> Any:
-    """Arrays that are one number or one per observation, for `size` observations in place of `count`."""
+    """Pad each array that has an entry for each of `count` observations to `size`. Other arrays stay as they are."""
     return jax.tree.map(lambda x: pad_to(x, size) if size > count and x.shape[-1:] == (count,) else x, setting)
 
 
 def size_as_data(observations: Observations) -> int:
-    """The length to which a row is padded. A correlation's blocks are static, so with one it keeps its own."""
+    """The length to which a row is padded. Correlated observations are not padded, since their blocks are static."""
     count = observations.values.shape[-1]
     return count if observations.error_correlation is not None else padded_size(count)
 
 
 def without_places(observations: Observations, size: int) -> Observations:
-    """Padded with missing values, for an analysis that is given their forecast. Only places that move are kept."""
+    """The observations padded with missing values, without their operator, and without places that are static."""
     count, network = observations.values.shape[-1], observations.network
     if isinstance(network, MovingNetwork):
         network = copy_with(network, _labels=None, _extents=None)
@@ -80,11 +72,11 @@ class _Interpolated(Observations):
     """
 
     kinds: Kinds | None
-    sources: Sources
+    sources: ObservedFields
     stencil: Stencil | None
 
     def __init__(
-        self, observations: Observations, kinds: Kinds | None, sources: Sources, stencil: Stencil | None
+        self, observations: Observations, kinds: Kinds | None, sources: ObservedFields, stencil: Stencil | None
     ) -> None:
         for field in dataclasses.fields(Observations):
             setattr(self, field.name, getattr(observations, field.name))
@@ -101,10 +93,10 @@ def _observable(fields: PyTree, kinds: Kinds | None, grid: Grid) -> PyTree:
 
 
 def as_data(observations: Observations, state: PyTree, grid: Grid | None) -> Observations:
-    """Observations that predict the same and then their padding, with as little left static as their operator allows.
+    """The observations, padded and with their places as arrays, as far as their operator allows.
 
-    They may hold no `Network`, so a filter must be prepared with the given ones. Only the shapes of `state`, which
-    has the members first, are read.
+    The result may hold no `Network`, so prepare a filter with the original observations. Only the shapes of `state`,
+    which has the members first, are read.
     """
     network, count, known = observations.network, observations.values.shape[-1], (Observations, ObservationsByKind)
     if type(observations) not in known or network is None or network.extent is not None or not count:
@@ -117,6 +109,6 @@ def as_data(observations: Observations, state: PyTree, grid: Grid | None) -> Obs
     member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state)
     if kinds is not None:
         member = eqx.filter_eval_shape(_observable, member, kinds, grid)
-    size, sources = size_as_data(observations), find_sources(member, grid, network)
+    size, sources = size_as_data(observations), find_observed_fields(member, grid, network)
     stencil = sources.stencil(grid, network) if isinstance(network, Network) else None
     return _Interpolated(without_places(observations, size), kinds, *pad_setting((sources, stencil), count, size))

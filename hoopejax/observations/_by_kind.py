@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import field_names
+from .._arrays import name_leaves
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._network import of_areas
@@ -25,7 +24,7 @@ class Kinds(eqx.Module):
 
     def __call__(self, fields: PyTree) -> dict[str, Array]:
         """Each kind's field or number, from one member's fields."""
-        sources = dict(zip(field_names(fields, "state"), jax.tree.leaves(fields), strict=True))
+        sources = name_leaves(fields, "state")
         direct = [kind for kind in self.names if kind not in self.operators]
         if len(direct) == 1 and (direct == ["state"] or not isinstance(fields, Mapping)) and len(sources) == 1:
             sources = dict(zip(direct, sources.values(), strict=True))
@@ -40,7 +39,7 @@ class Kinds(eqx.Module):
 
 
 def on_grid(sources: dict[str, Array], grid: Grid) -> dict[str, Array]:
-    """The kinds' fields, where one number stands at every point."""
+    """The kinds' fields, with each kind that is one number repeated at every point of the grid."""
     return {kind: x if x.ndim else jnp.broadcast_to(x, grid.shape) for kind, x in sources.items()}
 
 

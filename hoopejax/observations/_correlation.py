@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import Leaf, as_leaf, check_range, digest, einsum
+from .._arrays import Leaf, as_leaf, check_range, digest, einsum, is_traced
 from .._errors import InputError
 from ..geometry._grid import Static
 
@@ -19,11 +19,11 @@ _FEWEST_STRETCHES = 8
 
 
 @jax.tree_util.register_static
-class Blocks(Static):
+class BlockLayout(Static):
     """Which observations each block holds.
 
     Attributes:
-        table: The observations of each block. The number of observations pads a row.
+        table: The observations of each block. A short row is padded with the number of observations.
         block_of, slot_of: Where each observation is in the table. An independent one is in block -1.
     """
 
@@ -39,7 +39,7 @@ class ErrorCorrelation(eqx.Module):
     """The correlation matrix of each block, padded with the identity."""
 
     matrices: Float[Leaf, "blocks size size"]
-    blocks: Blocks
+    blocks: BlockLayout
 
     def between(self, chosen: Int[Array, "*lead count"]) -> Float[Array, "*lead count count"]:
         """The correlations among some observations, without the diagonal's ones. Padding is independent."""
@@ -120,10 +120,10 @@ def as_correlation(given: CorrelationLike, observations: int) -> ErrorCorrelatio
         return None
     if (repeats := np.bincount(np.concatenate(members))).max() > 1:
         raise InputError(f"error_correlation names observation {repeats.argmax()} twice. Put it in one block.")
-    xp = jnp if any(isinstance(matrix, Tracer) for matrix in matrices) else np
+    xp = jnp if is_traced(matrices) else np
     table = np.stack([np.pad(row, (0, size - len(row)), constant_values=observations) for row in members])
     padded = [xp.pad(matrix, (0, size - len(matrix))) + np.diag(np.arange(size) >= len(matrix)) for matrix in matrices]
-    return ErrorCorrelation(xp.stack(padded), Blocks(table, observations))
+    return ErrorCorrelation(xp.stack(padded), BlockLayout(table, observations))
 
 
 def _is_block(entry: Any) -> bool:

@@ -7,25 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float
 
-from .._arrays import Leaf, as_leaf, check_range, digest
+from .._arrays import Leaf, array_module, as_leaf, check_range, digest, is_traced
 from .._errors import InputError
 from ..geometry._grid import Grid, Static, positions
 from ..geometry._interpolation import stencil
 
-Column = ArrayLike | Sequence[float] | None
+Numbers = ArrayLike | Sequence[float] | None
 Labels = str | Sequence[str] | np.ndarray | None
 
 
-def _columns(places: dict[str, Column], level: Column, variable: Labels, extent: Column) -> dict[str, Any]:
+def _columns(places: dict[str, Numbers], level: Numbers, variable: Labels, extent: Numbers) -> dict[str, Any]:
+    """The arguments of a network that were given, as checked arrays by name."""
     columns = {name: as_leaf(x, name) for name, x in places.items() if x is not None}
-    if (extent := _check_extent(extent)) is not None:
-        columns = {name: _fill_placeless(values, np.isinf(extent)) for name, values in columns.items()}
-    columns = {name: check_range(values, name) for name, values in columns.items()}
     if set(columns) not in ({"x"}, {"x", "y"}, {"lon", "lat"}):
         raise InputError("A network needs x, or x and y, or lon and lat.")
+    extent = _check_extent(extent)
+    for name, values in columns.items():
+        columns[name] = check_range(values if extent is None else _fill_placeless(values, np.isinf(extent)), name)
     check_range(columns.get("lat"), "lat", least=-90, most=90)
     if level is not None:
         columns["level"] = as_leaf(level, "level")
@@ -36,21 +36,20 @@ def _columns(places: dict[str, Column], level: Column, variable: Labels, extent:
     return columns
 
 
-def _check_extent(given: Column) -> np.ndarray | None:
-    if given is None:
-        return None
-    if isinstance(extent := as_leaf(given, "extent"), Tracer):
+def _check_extent(given: Numbers) -> np.ndarray | None:
+    if is_traced(given):
         raise InputError("extent must be known before compilation, so it cannot be traced.")
-    if not ((extent := np.asarray(extent)) >= 0).all():
+    extent = np.asarray(as_leaf(0 if given is None else given, "extent"))
+    if not (extent >= 0).all():
         raise InputError("extent must be 0 for a point, the radius of an area, or inf for no single place.")
     return extent if extent.any() else None
 
 
 def _fill_placeless(coordinate: Leaf, placeless: np.ndarray) -> Leaf:
-    """Zero where an observation has no place and none is given. Shapes that do not fit are refused later."""
+    """A coordinate with 0 for the NaN of observations that have no place. The caller refuses mismatched shapes."""
     if placeless.shape not in ((), coordinate.shape[-1:]) and coordinate.ndim:
         return coordinate
-    xp = jnp if isinstance(coordinate, Tracer) else np
+    xp = jnp if is_traced(coordinate) else np
     return xp.where(placeless & xp.isnan(coordinate), 0, coordinate)
 
 
@@ -72,18 +71,16 @@ class Network(Static):
     A single value stands for every observation.
     """
 
-    extent: np.ndarray | None = None
-
     def __init__(
         self,
         *,
-        x: Column = None,
-        y: Column = None,
-        lon: Column = None,
-        lat: Column = None,
-        level: Column = None,
+        x: Numbers = None,
+        y: Numbers = None,
+        lon: Numbers = None,
+        lat: Numbers = None,
+        level: Numbers = None,
         variable: Labels = None,
-        extent: Column = None,
+        extent: Numbers = None,
     ) -> None:
         columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable, extent)
         shapes = {name: values.shape for name, values in columns.items() if values.ndim}
@@ -122,18 +119,18 @@ class MovingNetwork(eqx.Module):
     coordinates: dict[str, Leaf]
     level: Leaf | None
     _labels: tuple[str, ...] | None = eqx.field(static=True)
-    _extents: tuple[float, ...] | None = eqx.field(static=True, default=None)
+    _extents: tuple[float, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
         *,
-        x: Column = None,
-        y: Column = None,
-        lon: Column = None,
-        lat: Column = None,
-        level: Column = None,
+        x: Numbers = None,
+        y: Numbers = None,
+        lon: Numbers = None,
+        lat: Numbers = None,
+        level: Numbers = None,
         variable: Labels = None,
-        extent: Column = None,
+        extent: Numbers = None,
     ) -> None:
         columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable, extent)
         shapes = {name: values.shape for name, values in columns.items()}
@@ -170,13 +167,13 @@ def levels_on(grid: Grid, network: AnyNetwork) -> Float[Leaf, "*cycles observati
     if grid.levels is None:
         return None
     given = next(iter(network.coordinates.values())) * np.nan if network.level is None else network.level
-    xp = jnp if isinstance(given, jax.Array) else np
+    xp = array_module(given)
     return xp.where(xp.isnan(given), grid.levels[grid.surface], given)
 
 
 def inside(grid: Grid, network: AnyNetwork) -> Bool[ArrayLike, "*cycles observations"]:
     """Which observations the grid surrounds. One of an area is not interpolated to, so it always counts."""
-    positions(grid, network.coordinates)
+    positions(grid, network.coordinates)  # This refuses coordinates that are not the grid's.
     return stencil(grid, network.coordinates, levels_on(grid, network)).inside | of_areas(network)
 
 
@@ -187,9 +184,10 @@ def of_areas(network: AnyNetwork) -> Bool[np.ndarray, " observations"]:
 
 def check_inside(grid: Grid, network: AnyNetwork) -> None:
     """Refuse a network that cannot be interpolated to. Traced places pass unchecked."""
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(network)):
+    if is_traced(network):
         return
-    if not (marks := np.asarray(inside(grid, jax.device_get(network)))).all():
-        *cycle, observation = np.argwhere(~marks)[0]
+    outside = np.argwhere(~np.asarray(inside(grid, jax.device_get(network))))
+    if len(outside):
+        *cycle, observation = outside[0]
         when = "".join(f" of cycle {index}" for index in cycle)
         raise InputError(f"Observation {observation}{when} lies outside the grid. Leave it out.")

@@ -10,7 +10,18 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, normal, power_of_two, safe_sqrt, spread
+from .._arrays import (
+    Leaf,
+    array_module,
+    as_leaf,
+    check_range,
+    copy_with,
+    is_traced,
+    normal,
+    power_of_two,
+    safe_sqrt,
+    spread,
+)
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._correlation import CorrelationLike, ErrorCorrelation, as_correlation
@@ -47,9 +58,9 @@ class Observations(eqx.Module):
     operator: Callable[[PyTree], Array] | None
     offset: Leaf | None
     interval: float | None = eqx.field(static=True)
-    relative_error: Leaf | None = eqx.field(default=None, kw_only=True)
-    relative_to: str = eqx.field(static=True, default="forecast", kw_only=True)
-    error_correlation: ErrorCorrelation | None = eqx.field(default=None, kw_only=True)
+    relative_error: Leaf | None
+    relative_to: str = eqx.field(static=True)
+    error_correlation: ErrorCorrelation | None
 
     def __init__(
         self,
@@ -76,8 +87,7 @@ class Observations(eqx.Module):
         if mask is not None:
             mask = as_leaf(mask, "mask")
             _check_fits(mask, values, "mask")
-            traced = isinstance(values, Tracer) or isinstance(mask, Tracer)
-            values = (jnp if traced else np).where(mask, values, np.nan)
+            values = (jnp if is_traced(values, mask) else np).where(mask, values, np.nan)
         if not isinstance(values, Tracer) and np.isinf(values).any():
             raise InputError("values holds an infinity. Mark a missing observation with NaN.")
         if not isinstance(error_std, Tracer):
@@ -121,10 +131,8 @@ class Observations(eqx.Module):
             raise InputError("A slice of observations must be of consecutive cycles. Mask the others instead.")
 
         def rows(array: Leaf) -> Leaf:
-            if array.ndim < 2:
-                return array
-            whole = jnp if isinstance(cycles, Tracer) or isinstance(array, jax.Array) else np
-            return whole.broadcast_to(array, self.values.shape)[cycles]
+            xp = jnp if is_traced(cycles) else array_module(array)
+            return array if array.ndim < 2 else xp.broadcast_to(array, self.values.shape)[cycles]
 
         def by_cycle(observations: Observations) -> list[Leaf]:
             errors = (observations.error_std, observations.relative_error)

@@ -1,4 +1,4 @@
-"""Observation operators: the user's own, interpolation, or the identity."""
+"""Observation operators: a user's function, interpolation, or the identity."""
 
 from collections.abc import Callable
 
@@ -25,25 +25,25 @@ def apply_operator(
             return jnp.concatenate([jnp.ravel(field) for field in jax.tree.leaves(fields)])
         return jnp.asarray(operator(fields))
     areas = np.flatnonzero(of_areas(network))
-    own = None if operator is None else jnp.asarray(operator(fields))
-    if own is not None and not (0 < own.size == len(areas) < len(network)):
-        return own.reshape(1) if own.size == len(areas) == 1 else own
-    if own is None and len(areas):
+    computed = None if operator is None else jnp.asarray(operator(fields))
+    if computed is not None and not (0 < computed.size == len(areas) < len(network)):  # It gives every observation.
+        return computed.reshape(1) if computed.size == len(areas) == 1 else computed
+    if computed is None and len(areas):
         raise InputError(f"Observation {areas[0]} has an extent, so it cannot be interpolated to. Give an operator.")
     if grid is None:
         raise InputError("Interpolation to a network needs a grid. Give a grid, or an operator.")
     predicted = interpolate(fields, grid, network)
-    return predicted if own is None else predicted.at[areas].set(own.ravel().astype(predicted.dtype))
+    return predicted if computed is None else predicted.at[areas].set(computed.ravel().astype(predicted.dtype))
 
 
 def interpolate(fields: PyTree, grid: Grid, network: AnyNetwork) -> Float[Array, " observations"]:
     """One member's fields, interpolated linearly to a network's places and levels."""
-    sources = find_sources(fields, grid, network)
+    sources = find_observed_fields(fields, grid, network)
     check_inside(grid, network)
     return sources.read(fields, sources.stencil(grid, network))
 
 
-class Sources(eqx.Module):
+class ObservedFields(eqx.Module):
     """Which field each observation is interpolated from. The observed fields are laid end to end.
 
     Attributes:
@@ -58,7 +58,7 @@ class Sources(eqx.Module):
     size: Int[Leaf, " observations"]
 
     def stencil(self, grid: Grid, network: AnyNetwork) -> Stencil:
-        """Interpolation from the observed fields. In one without levels, the remainder drops an index's level."""
+        """Interpolation from the observed fields. For a field without levels, `% size` removes an index's level."""
         found = stencil(grid, network.coordinates, levels_on(grid, network) if self.layered else None)
         return found._replace(indices=found.indices % self.size + self.start) if len(self.leaves) > 1 else found
 
@@ -69,8 +69,8 @@ class Sources(eqx.Module):
         return corners[0] if len(corners) == 1 else total(corners * jnp.asarray(stencil.weights, corners.dtype))
 
 
-def find_sources(fields: PyTree, grid: Grid, network: AnyNetwork) -> Sources:
-    """The `Sources` of a network among one member's fields, of which only the names and shapes are read."""
+def find_observed_fields(fields: PyTree, grid: Grid, network: AnyNetwork) -> ObservedFields:
+    """The `ObservedFields` of a network among one member's fields, of which only the names and shapes are read."""
     names, shapes = field_names(fields, "state"), [field.shape for field in jax.tree.leaves(fields)]
     if network.variable is None and len(names) > 1:
         raise InputError(f"The state has the fields {', '.join(names)}. Say which is observed: Network(variable=...).")
@@ -93,4 +93,5 @@ def find_sources(fields: PyTree, grid: Grid, network: AnyNetwork) -> Sources:
             )
     sizes = np.array([np.prod(shapes[index]) for index in observed], np.int32)
     rank, starts = np.searchsorted(observed, source), np.cumsum(sizes, dtype=np.int32) - sizes
-    return Sources(tuple(observed.tolist()), any(shapes[i] == layered for i in observed), starts[rank], sizes[rank])
+    has_levels = any(shapes[index] == layered for index in observed)
+    return ObservedFields(tuple(observed.tolist()), has_levels, starts[rank], sizes[rank])

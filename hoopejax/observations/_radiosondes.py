@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..geometry._grid import Grid, point_positions
+from ..geometry._grid import Grid, point_coordinates, point_positions
 
 _USUAL_COUNT = 416
 _AT_SEA = 0.08  # The density of islands and ships, against that of stations on land.
@@ -15,7 +15,7 @@ def radiosonde_stations(grid: Grid, land_fraction: ArrayLike) -> Float[np.ndarra
     They are dense on northern mid-latitude land, sparser on other land, and few at sea and in the Antarctic.
     Each is the point that is farthest from those before it, in units of the local spacing. Nothing is random.
     """
-    lat, lon = (axis.ravel() for axis in np.meshgrid(grid.axes["lat"], grid.axes["lon"], indexing="ij"))
+    lat, lon = point_coordinates(grid).values()
     by_latitude = np.where(lat < -60, 0.2, 1 + 3 * np.exp(-(((lat - 45) / 18) ** 2)))
     density = np.where(np.ravel(land_fraction) > 0.3, 1, _AT_SEA) * by_latitude
     points = point_positions(grid)

@@ -34,7 +34,7 @@ def find_code(values: Float[np.ndarray, "..."], error_std: float = 0.0) -> float
 
 
 def find_spike(values: Float[np.ndarray, " rows"], error_std: float) -> float | None:
-    """One of a few values that lie ten times further from the rest than the rest's range and error together."""
+    """An outlying value, if its gap to the rest of a series is over ten times their range plus the error."""
     ordered = np.unique(values[~np.isnan(values)])
     few = max(1, len(ordered) // 20)
     if len(ordered) - 2 * few < _FEWEST_DISTINCT:
@@ -48,7 +48,7 @@ def find_spike(values: Float[np.ndarray, " rows"], error_std: float) -> float | 
 
 
 def refuse_codes(observations: Observations, remedy: str) -> None:
-    """Refuse a run whose observations hold a code for a missing value, if they can be looked at."""
+    """Refuse a run whose observations hold a code for a missing value. Traced ones pass unchecked."""
     if observations.values.ndim != 2 or not (has_values(observations.values) and has_values(observations.error_std)):
         return
     values = np.asarray(observations.values)

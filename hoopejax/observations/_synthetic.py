@@ -42,10 +42,10 @@ def observe(
     """
 
     def predict(row: PyTree, places: AnyNetwork | None, cycle: Array) -> Array:
-        own = operator
+        of_cycle = operator
         if isinstance(operator, PressureLevels):
-            own = jax.tree.map(lambda x: jnp.asarray(x)[cycle] if x.ndim == 2 else x, operator)
-        return apply_operator(row, own, places, grid)
+            of_cycle = jax.tree.map(lambda x: jnp.asarray(x)[cycle] if x.ndim == 2 else x, operator)
+        return apply_operator(row, of_cycle, places, grid)
 
     exact = jax.vmap(predict)(fields, network, jnp.arange(len(jax.tree.leaves(fields)[0])))
     check_range(error_std, "error_std", above=0)
