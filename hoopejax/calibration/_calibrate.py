@@ -16,9 +16,8 @@ from .._errors import InputError
 from .._placement import on_cpu_if_small
 from .._xla import jit_one_off
 from ..analysis._climatology import Climatology
-from ._mixing import mixing
 from ._runs import ClimateRuns
-from ._samplers import metropolis, nuts
+from ._samplers import metropolis, mixing, nuts
 from ._surrogate import fit_surrogate
 
 _SAMPLERS = {"metropolis": (metropolis, 1000, 5000), "nuts": (nuts, 500, 1000)}
@@ -71,7 +70,7 @@ class Calibration(eqx.Module):
 
 
 def _fit_problems(chi_square: np.ndarray, runs: ClimateRuns) -> list[str]:
-    """A posterior is narrow round the least bad parameters even if those are far off, so its shape cannot tell."""
+    """Report it if even the best parameters fit badly. The posterior would not show that: it is narrow anyway."""
     statistics = runs.statistics.shape[1]
     if chi_square.sum() <= special.chdtri(statistics, _CHANCE_OF_FALSE_ALARM):
         return []
@@ -187,7 +186,7 @@ def _calibrate(
         return jnp.where(stable, -jnp.sum(misfit / (variance + error_variance)) / 2, -jnp.inf).astype(low.dtype)
 
     def chi_square(unit: Array) -> Array:
-        """The surrogate has the benefit of its own doubt, and of the scatter between runs."""
+        """The misfit at a point, allowing for the surrogate's uncertainty and for the scatter between runs."""
         mean, variance = surrogate(unit)
         variance += surrogate.noise_variance
         if form == "statistic":

@@ -6,11 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, as_leaves, check_range, count
+from .._arrays import Leaf, as_leaf, as_leaves, check_range, count, is_traced
 from .._errors import InputError
 from .._xla import vmap_last
 
@@ -20,7 +19,7 @@ def _check_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Leaf]
     if jax.tree.map(jnp.shape, lower) != jax.tree.map(jnp.shape, upper) or not jax.tree.leaves(lower):
         raise InputError("lower and upper must name the same parameters, with the same shapes.")
     for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-        if not isinstance(low, Tracer) and not isinstance(high, Tracer) and np.any(np.asarray(low) >= np.asarray(high)):
+        if not is_traced(low, high) and np.any(np.asarray(low) >= np.asarray(high)):
             raise InputError(f"lower must be below upper, but {low} is not below {high}.")
     return lower, upper
 
@@ -95,7 +94,7 @@ def climate_runs(
     def run_one(parameters: PyTree, index: Array) -> Array:
         return jnp.ravel(statistic(parameters, jax.random.fold_in(key, index)))
 
-    # Whole vectors of lanes are quicker, so the last run is repeated up to a multiple of 8.
+    # A CPU computes 8 runs at a time, so the last run is repeated up to a multiple of 8.
     index = np.minimum(np.arange(runs + -runs % 8), runs - 1)
 
     @jax.jit

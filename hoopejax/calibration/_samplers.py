@@ -1,6 +1,7 @@
-"""Markov chains on the unit box. Each sampler returns their samples and their acceptance rates."""
+"""Markov chains on the unit box, and how well they mix. A sampler returns its samples and acceptance rates."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,30 +58,36 @@ def metropolis(log_density: LogDensity, starts: Starts, key: PRNGKeyArray, warmu
 
 def nuts(log_density: LogDensity, starts: Starts, key: PRNGKeyArray, warmup: int, samples: int) -> Chains:
     """The No-U-Turn sampler, on the logit of the box."""
-    keys = jax.random.split(key, len(starts))
-    return jax.vmap(lambda start, key: _nuts_chain(log_density, start, key, warmup, samples))(starts, keys)
-
-
-def _nuts_chain(log_density: LogDensity, start: Array, key: PRNGKeyArray, warmup: int, samples: int) -> tuple:
     with first_import():
         import blackjax
 
     def density_of_logit(free: Array) -> Array:
-        unit = jax.nn.sigmoid(free).astype(start.dtype)
+        unit = jax.nn.sigmoid(free).astype(starts.dtype)
         return log_density(unit) + jnp.sum(jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
 
-    warmup_key, sample_key = jax.random.split(key)
-    adaptation = blackjax.window_adaptation(blackjax.nuts, density_of_logit, is_mass_matrix_diagonal=False)
-    # BlackJAX's step size and mass matrix have JAX's default type, and the position must have the same.
-    free = jax.scipy.special.logit(jnp.clip(start.astype(float), 1e-3, 1 - 1e-3))
-    with jax.default_matmul_precision("highest"):
-        (state, settings), _ = adaptation.run(warmup_key, free, warmup)  # pyright: ignore[reportCallIssue]
-    sampler = blackjax.nuts(density_of_logit, **settings)
+    def chain(start: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        warmup_key, sample_key = jax.random.split(key)
+        adaptation: Any = blackjax.window_adaptation(blackjax.nuts, density_of_logit, is_mass_matrix_diagonal=False)
+        # BlackJAX's step size and mass matrix have JAX's default type, and the position must have the same.
+        free = jax.scipy.special.logit(jnp.clip(start.astype(float), 1e-3, 1 - 1e-3))
+        (state, settings), _ = adaptation.run(warmup_key, free, warmup)
+        sampler: Any = blackjax.nuts(density_of_logit, **settings)
 
-    def step(state: blackjax.mcmc.hmc.HMCState, key: PRNGKeyArray) -> tuple:
-        following, info = sampler.step(key, state)
-        return following, (following.position, info.acceptance_rate)  # pyright: ignore[reportAttributeAccessIssue]
+        def step(state: Any, key: PRNGKeyArray) -> tuple:
+            following, info = sampler.step(key, state)
+            return following, (following.position, info.acceptance_rate)
 
-    with jax.default_matmul_precision("highest"):
         _, (positions, rates) = jax.lax.scan(step, state, jax.random.split(sample_key, samples))
-    return jax.nn.sigmoid(positions).astype(start.dtype), rates.mean()
+        return jax.nn.sigmoid(positions).astype(start.dtype), rates.mean()
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(chain)(starts, jax.random.split(key, len(starts)))
+
+
+def mixing(chains: Float[Array, "chains samples values"]) -> tuple[Float[Array, " values"], Float[Array, " values"]]:
+    """R-hat and the effective sample size, from chains split in half so that a drift shows."""
+    with first_import():
+        from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+
+    halves = chains[:, chains.shape[1] % 2 :].reshape(-1, chains.shape[1] // 2, chains.shape[2])
+    return jnp.ravel(potential_scale_reduction(halves)), jnp.ravel(effective_sample_size(halves))

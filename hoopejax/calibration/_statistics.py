@@ -47,5 +47,5 @@ def window_variance(
     starts = len(series) - window + 1
     shares = jax.random.uniform(key, (2 * count(windows, "windows", least=2),)).reshape(-1, 2)
     corners = (shares * jnp.array([starts, series.shape[1]])).astype(int)
-    pieces = jax.vmap(lambda corner: jax.lax.dynamic_slice(series, corner, (window, 1))[:, 0])(corners)
-    return jnp.nanvar(jax.vmap(statistic)(pieces), axis=0, ddof=1)
+    samples = jax.vmap(lambda corner: jax.lax.dynamic_slice(series, corner, (window, 1))[:, 0])(corners)
+    return jnp.nanvar(jax.vmap(statistic)(samples), axis=0, ddof=1)

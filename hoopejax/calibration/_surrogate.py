@@ -17,7 +17,7 @@ _FITTING_STEPS = 150
 # deviation, in units of the output's. They keep the Gram matrix within what float32 can factorise.
 _LENGTH, _SIGNAL = (0.02, 5.0), (0.1, 3.0)
 _SMALLEST_NOISE = {"float32": 1e-2, "float64": 1e-5}
-_FIRST_NOISE = 0.1  # From much less, the fit threads a short length scale through the runs' scatter and stays there.
+_FIRST_NOISE = 0.1  # Started much lower, the fit explains the runs' scatter by a short length scale.
 _FAR = 1e3
 
 
@@ -78,7 +78,7 @@ def fit_surrogate(
         return gpjax.kernels.Matern52(lengthscale=values[:-2], variance=values[-2] ** 2), values[-1]  # pyright: ignore
 
     def covariance(free: Array) -> Array:
-        """From the runs' differences, since x/l - x/l is not always 0 in compiled code, and its slope is then wild."""
+        """The kernel of the runs' differences. Compiled, x/l - x/l may not be 0, which spoils the gradient."""
         kernel, noise = process(free)
         return kernel.cross_covariance(apart, jnp.zeros_like(apart[:1])).reshape(identity.shape) + noise**2 * identity
 

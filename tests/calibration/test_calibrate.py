@@ -7,8 +7,7 @@ import pytest
 from scipy import optimize, signal, stats
 
 import hoopejax as hj
-from hoopejax.calibration._mixing import mixing
-from hoopejax.calibration._samplers import nuts
+from hoopejax.calibration._samplers import mixing, nuts
 from hoopejax.calibration._surrogate import fit_surrogate
 from tests.models.speedy.quick import quick_jit
 
