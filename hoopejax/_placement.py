@@ -63,7 +63,7 @@ def check_device() -> None:
 
 
 def on_cpu_if_small(values: float, *, is_all_work: bool = False) -> contextlib.AbstractContextManager[Any]:
-    """A block for work that advances so many values at a time. `is_all_work` says that the workflow has no other."""
+    """Use the CPU in this block if each step has few `values`. With `is_all_work`, start no accelerator at all."""
     import jax
 
     if _requested.get() != "auto" or values >= SMALL or not _cpu_is_allowed():

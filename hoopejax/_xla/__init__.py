@@ -1,9 +1,10 @@
-"""Everything that steers a compiler, and the choice of a platform's shape. Other folders import from here alone.
+"""Code that steers XLA, and the choice between CPU and accelerator code. Other folders import only from here.
 
 The guards are for correctness, and are always on. A workaround changes the speed only. Its twin in `_plain` takes over
 under HOOPEJAX_PLAIN=1, or if the workaround fails its probe.
 """
 
+# ruff: noqa: F401
 from equinox.internal import unvmap_max
 
 from . import _plain
@@ -28,35 +29,3 @@ per_platform = workaround(_plain.per_platform, "_calls")
 recompute_for_gradient = workaround(_plain.recompute_for_gradient, "_calls")
 whole_loop = workaround(_plain.whole_loop, "_loops")
 run_cut_short = workaround(_plain.run_cut_short, "_trial", switched=False)  # A sweep checks itself with it.
-
-__all__ = [
-    "as_function",
-    "by_layout",
-    "compile_for_lanes",
-    "compiling_for",
-    "computed_once",
-    "dot",
-    "end_kernel",
-    "is_plain",
-    "jit_one_off",
-    "keep_in_memory",
-    "lanes_for",
-    "largest_carry",
-    "map_within",
-    "memory_budget",
-    "on_accelerator",
-    "one_kernel",
-    "options",
-    "outside_traces",
-    "per_platform",
-    "pin_values",
-    "recompute_for_gradient",
-    "run_cut_short",
-    "settings_go_last",
-    "total",
-    "total_of",
-    "unvmap_max",
-    "vmap_last",
-    "whole_loop",
-    "with_guards",
-]

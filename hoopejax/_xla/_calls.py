@@ -1,9 +1,9 @@
-"""Calls that stay one operation until they are lowered.
+"""Delay the choice between CPU and accelerator code until compilation.
 
-Only then, after every `grad` and `vmap`, is it known which platform they are for, and what may go into a CPU's
-kernel. A call holds the jaxpr of the likely platform's shape, and for the other shape a function that is traced only
-if it is needed. Each transformation is applied to both. A call's derivative is a second operation, which becomes a
-backward pass that computes the call again if it is transposed.
+Only then, after every `grad` and `vmap`, is it known which platform a call is for, and what may go into one CPU
+kernel. A function's "shape" is the code that it traces to for one of the two. A delayed call is one JAX primitive. It
+holds the jaxpr for the likely platform, and a function that is traced only if the other shape is needed. Each
+transformation is applied to both. A second primitive is the call's derivative. Its transpose computes the call again.
 """
 
 import dataclasses
@@ -29,7 +29,7 @@ from ._options import is_plain, memory_budget, on_accelerator, options, platform
 @dataclasses.dataclass(frozen=True)
 class _Form:
     accelerator: bool
-    """Whose shape the jaxpr has."""
+    """Whether the jaxpr was traced for an accelerator."""
     other: Flat | None = dataclasses.field(default=None, repr=False)
     """The same function, to be traced in the other shape. None if the platform was settled."""
     kernels: Callable[..., Sequence[Array]] | None = None
@@ -107,7 +107,7 @@ def _lower(*values: Array, jaxpr: Jaxpr, form: _Form, accelerator: bool) -> Sequ
 
 
 def inline_for_cpu(equation: JaxprEqn, values: Sequence[Array]) -> Sequence[Array]:
-    """Evaluate an equation. A call gives way to the operations of its CPU shape, unless it is a kernel of its own."""
+    """Evaluate an equation. A delayed call is replaced by its CPU operations, unless it is a kernel of its own."""
     if equation.primitive is not _call or equation.params["form"].kernels is in_one_kernel:
         return bind(equation, values)
     form = dataclasses.replace(equation.params["form"], kernels=None)
@@ -174,7 +174,8 @@ def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, f
         def run(*values: Array) -> list[Array]:
             if form.in_lanes and size > 0 and not on_accelerator():
                 return _lanes.map_in_blocks(function, values, axes, flags, lanes)
-            if on_accelerator() and size > (most := max(1, memory_budget() // _memory_needed(function, values, axes))):
+            most = max(1, memory_budget() // _memory_needed(function, values, axes)) if on_accelerator() else size
+            if size > most:
                 return _lanes.map_in_batches(function, values, axes, flags, most)
             return list(_lanes.vmap_some(function, axes, flags)(*values))
 

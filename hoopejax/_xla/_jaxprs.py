@@ -23,13 +23,9 @@ _known = {
     for value in vars(module).values()
     if isinstance(value, Primitive)
 }
-# Some of JAX's own are exported nowhere.
-_known.update(
-    equation.primitive
-    for equation in jax.make_jaxpr(lambda x: (jax.numpy.unstack(jax.numpy.stack([x, x])), jax.lax.stop_gradient(x)))(
-        0.0
-    ).eqns
-)
+# JAX does not export some of its primitives, so they are taken from a traced function.
+_sample = jax.make_jaxpr(lambda x: (jax.numpy.unstack(jax.numpy.stack([x, x])), jax.lax.stop_gradient(x)))(0.0)
+_known.update(equation.primitive for equation in _sample.eqns)
 
 
 def new_primitive(name: str) -> Primitive:
@@ -42,7 +38,7 @@ def new_primitive(name: str) -> Primitive:
 
 
 def operation(equation: JaxprEqn) -> str | None:
-    """The operation's name if it is JAX's, Equinox's or ours. Anyone else's may bear the same name, and gives None."""
+    """The primitive's name if it is JAX's, Equinox's or ours, and else None: another library may reuse a name."""
     return equation.primitive.name if equation.primitive in _known else None
 
 
@@ -108,7 +104,7 @@ def within(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 
 def dependent_results(jaxpr: Any, chosen: Sequence[bool]) -> list[bool]:
-    """Which results depend on the chosen arguments. It may say so of too many, never of too few."""
+    """Which results may depend on the chosen arguments. The others surely do not."""
 
     def apply(equation: JaxprEqn, flags: list[bool]) -> list[bool]:
         if any(flags) and operation(equation) in ("jit", "remat2", "deferred_call", "whole_loop", "by_layout"):
@@ -121,7 +117,7 @@ def dependent_results(jaxpr: Any, chosen: Sequence[bool]) -> list[bool]:
 
 
 def dependent_in_a_loop(body: Any, constants: list[bool], start: list[bool], inputs: list[bool]) -> list[bool]:
-    """The same for a loop's results, with its carry first."""
+    """`dependent_results` of a loop's body, with the carry first."""
     while True:
         results = dependent_results(body, [*constants, *start, *inputs])
         grown = [before or after for before, after in zip(start, results, strict=False)]

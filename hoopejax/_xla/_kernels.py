@@ -122,10 +122,10 @@ class _Packing:
 def scan_in_kernels(
     equation: JaxprEqn, values: Sequence[Array], evaluate: Callable[[JaxprEqn, list], Sequence]
 ) -> list[Array]:
-    """Evaluate a scan whose trip is a few kernels, with `evaluate` for each equation of its body.
+    """Evaluate a scan with its body as a few kernels, using `evaluate` for each equation of its body.
 
-    XLA wakes another thread whenever more than eight tasks are ready, and each array that a trip reads, writes or
-    carries is one. So tiny arrays travel together.
+    XLA wakes another thread whenever more than eight tasks are ready, and each array that the body reads, writes or
+    carries is a task. So tiny arrays are packed into one.
     """
     settings, (constants, start, inputs) = equation.params, split_scan(equation, values)
     body, carried = getattr(settings["jaxpr"], "jaxpr", settings["jaxpr"]), len(start)
@@ -138,11 +138,11 @@ def scan_in_kernels(
         results = interpret(settings["jaxpr"], arguments, evaluate)
         return [*kept.pack(results[:carried]), *written.pack(results[carried:])]
 
-    def trip(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+    def iteration(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
         jaxpr, fixed = trace(run, [*carry, *rows])
         results = in_kernels(jaxpr, *fixed, *carry, *rows)
         return results[:packs], results[packs:]
 
     loop = {name: settings[name] for name in ("length", "reverse", "unroll")}
-    last, rows = jax.lax.scan(trip, start, read.pack(inputs), **loop)
+    last, rows = jax.lax.scan(iteration, start, read.pack(inputs), **loop)
     return [*kept.unpack(last), *written.unpack(rows)]

@@ -79,26 +79,30 @@ def vmap_some(function: Flat, axes: Sequence[int | None], wanted: Sequence[bool]
     return mapped
 
 
+def _split_mapped(arrays: Sequence[Array], axes: Sequence[int | None]) -> tuple[list[Array], Callable]:
+    """The mapped arrays with that axis first, and a function that puts parts of them back among the others."""
+
+    def all_arguments(parts: Sequence[Array]) -> list[Array]:
+        given = iter(parts)
+        return [x if axis is None else next(given) for x, axis in zip(arrays, axes, strict=True)]
+
+    return [jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True) if axis is not None], all_arguments
+
+
 def map_in_batches(
     function: Flat, arrays: Sequence[Array], axes: Sequence[int | None], wanted: Sequence[bool], most: int
 ) -> list[Array]:
     """`vmap_some`, as a loop over equal batches of at `most` so many."""
-
-    def one(rows: list[Array]) -> Sequence[Array]:
-        given = iter(rows)
-        return function(*(x if axis is None else next(given) for x, axis in zip(arrays, axes, strict=True)))
-
-    rows = [jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True) if axis is not None]
-    results = map_within(one, rows, most)
+    rows, all_arguments = _split_mapped(arrays, axes)
+    results = map_within(lambda row: function(*all_arguments(row)), rows, most)
     return [result if flag else result[0] for result, flag in zip(results, wanted, strict=True)]
 
 
 def map_in_blocks(
     function: Flat, arrays: Sequence[Array], axes: Sequence[int | None], wanted: Sequence[bool], lanes: int
 ) -> list[Array]:
-    """`jax.vmap` with the `wanted` results mapped at the front, as a loop over blocks of settings in the lanes."""
-    mapped = [axis is not None for axis in axes]
-    rows = [jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True) if axis is not None]
+    """`vmap_some`, as a loop over blocks of settings in the lanes."""
+    rows, all_arguments = _split_mapped(arrays, axes)
     size = len(rows[0])
 
     def split(array: Array) -> Array:
@@ -108,11 +112,8 @@ def map_in_blocks(
     def join(array: Array) -> Array:
         return jnp.moveaxis(array, -1, 1).reshape(len(array) * lanes, *array.shape[1:-1])[:size]
 
-    def block(some: list[Array]) -> list[Array]:
-        given = iter(some)
-        return map_last(
-            function, [next(given) if m else x for x, m in zip(arrays, mapped, strict=True)], mapped, wanted
-        )
+    def block(parts: list[Array]) -> list[Array]:
+        return map_last(function, all_arguments(parts), [axis is not None for axis in axes], wanted)
 
     blocks = [split(array) for array in rows]
     results = lax.map(block, blocks) if size > lanes else [x[None] for x in block([x[0] for x in blocks])]
@@ -177,6 +178,8 @@ def _mapped_in_a_loop(body: Any, *operands: list[Value]) -> list[bool]:
 
 
 class _Walker:
+    """Evaluates a jaxpr on values whose last axis, if they are mapped, has the length `lanes`."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
 
@@ -200,7 +203,7 @@ class _Walker:
 
     def apply(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
         name = operation(equation)
-        # Equinox's give one result for all lanes.
+        # Equinox's `unvmap` operations give one result for all lanes.
         if name in ("unvmap_all", "unvmap_any", "unvmap_max") or not any(value.mapped for value in values):
             return [Value(array, False) for array in bind(equation, _arrays(values))]
         if equation.primitive in RULES:
@@ -302,12 +305,10 @@ class _Walker:
         return list(map(Value, [*last, *rows], flags))
 
     def while_loop(self, equation: JaxprEqn, values: list[Value]) -> list[Value] | None:
-        """None unless every lane makes the same number of trips."""
+        """The loop's results, or None if its number of iterations may differ between lanes."""
         test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-        first, second = (
-            equation.params["cond_nconsts"],
-            equation.params["cond_nconsts"] + equation.params["body_nconsts"],
-        )
+        first = equation.params["cond_nconsts"]
+        second = first + equation.params["body_nconsts"]
         flags = _mapped_in_a_loop(body, values[first:second], values[second:], [])
         if dependent_results(test, [*(value.mapped for value in values[:first]), *flags])[0]:
             return None

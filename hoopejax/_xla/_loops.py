@@ -2,7 +2,7 @@
 
 Under `vmap`, the blocks of settings then go outside the loop, as in a sweep, and stay in the cache from one cycle to
 the next. Under `grad`, the loop that stores the cycles and the one that walks back are two such operations, whose
-trips become a few kernels. On an accelerator all settings are one block.
+bodies become a few kernels. On an accelerator all settings are one block.
 """
 
 import dataclasses
@@ -41,12 +41,12 @@ class _Level:
 
 @dataclasses.dataclass(frozen=True)
 class _Origin:
-    """How a loop's jaxpr came about."""
+    """The transformations that produced a loop's jaxpr."""
 
     differentiated: bool = False
     levels: tuple[_Level, ...] = ()
     single: Jaxpr | None = dataclasses.field(default=None, repr=False)
-    """The jaxpr before those `vmap`s, the latest of which is the first."""
+    """The jaxpr before the `vmap`s of `levels`, which lists the outermost first."""
 
 
 # Its parameters are the `jaxpr` and its `origin`.

@@ -16,7 +16,7 @@ def jit_one_off(function: Callable[..., Any], *, tiny: bool = False) -> Callable
     """`eqx.filter_jit`, with less effort from a CPU's compiler. Within another program it is an ordinary `jit`.
 
     Args:
-        function: It compiles in half the time, and runs about as quickly.
+        function: What to compile. That takes half the usual time, and the program runs about as quickly.
         tiny: Compile in a quarter of the time, and run several times slower.
     """
     effort = {"xla_backend_optimization_level": 0 if tiny else 1, "xla_llvm_disable_expensive_passes": True}
@@ -32,13 +32,10 @@ def jit_one_off(function: Callable[..., Any], *, tiny: bool = False) -> Callable
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (usual if is_plain() or on_accelerator() or _is_tracing(arguments) else hurried())(*arguments)
+        is_inner = is_compiling() or any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+        return (usual if is_plain() or on_accelerator() or is_inner else hurried())(*arguments)
 
     return call
-
-
-def _is_tracing(arguments: Any) -> bool:
-    return is_compiling() or any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
 
 
 @functools.cache

@@ -100,7 +100,7 @@ def map_within(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) ->
 
 
 def largest_carry(jaxpr: Any) -> int:
-    """The most values that one trip of a scan returns."""
+    """The most values that one iteration of any scan in a jaxpr returns."""
     sizes = [1]
     for equation in jaxpr.eqns:
         for inner in jax.tree.leaves(equation.params):
@@ -123,5 +123,5 @@ def settings_go_last(values: int, settings: int) -> bool:
     return False
 
 
-def run_cut_short(function: Callable[..., Any], values: Sequence[Array], trips: Array, noise: Any = None) -> tuple:
+def run_cut_short(function: Callable[..., Any], values: Sequence[Array], limit: Array, noise: Any = None) -> tuple:
     return with_guards(function, *values), []

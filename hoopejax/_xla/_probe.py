@@ -1,4 +1,4 @@
-"""Each workaround is tried on a tiny function before its first use. One that fails gives way to its plain twin.
+"""Each workaround is tried on a tiny function before its first use. If that fails, its plain twin is used.
 
 A workaround leans on JAX's internals, which may change in any release. Its probe imports it, then traces and lowers it
 under the transformations that it has rules for. Nothing is compiled.
@@ -18,7 +18,7 @@ from jaxtyping import Array
 from .._messages import log
 from ._options import is_plain, options
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Twin = TypeVar("Twin", bound=Callable[..., Any])
 
 
 def _loop(step: Callable[[Array], Array], start: Array) -> Array:
@@ -36,7 +36,7 @@ def _loop_in_both_modes(module: Any, x: Array) -> tuple[Array, Array]:
     return jax.vmap(run)(x), jax.grad(lambda x: run(x).sum())(x[0])
 
 
-# From each module, and an array of 8 rows, to what it must be able to lower.
+# For each module, a function of the module and of an array with 8 rows, which JAX must be able to lower.
 _PROBES: dict[str, Callable[[Any, Array], Any]] = {
     "_fusion": lambda module, x: jax.vmap(jax.grad(lambda x: module.keep_in_memory(module.computed_once(x))[0]))(x),
     "_sums": lambda module, x: jax.vmap(functools.partial(_sum_and_its_slope, module))(x[..., None]),
@@ -73,7 +73,8 @@ def _failure(name: str) -> Exception | None:
 @functools.cache
 def works(name: str) -> bool:
     """Whether a module passes its probe. After one failure all are probed, and one line names those that are off."""
-    return name not in _report_failures() if _report_failures.cache_info().currsize or _failure(name) else True
+    any_failed = _report_failures.cache_info().currsize or _failure(name)
+    return not any_failed or name not in _report_failures()
 
 
 @functools.cache
@@ -84,7 +85,7 @@ def _report_failures() -> list[str]:
     return list(failures)
 
 
-def workaround(twin: Function, module: str, *, switched: bool = True) -> Function:
+def workaround(twin: Twin, module: str, *, switched: bool = True) -> Twin:
     """The module's function of the twin's name, or the twin while that fails its probe or is `switched` off."""
 
     @functools.wraps(twin)
@@ -93,4 +94,4 @@ def workaround(twin: Function, module: str, *, switched: bool = True) -> Functio
             return twin(*arguments)
         return getattr(importlib.import_module(f".{module}", __package__), twin.__name__)(*arguments)
 
-    return cast(Function, choose)
+    return cast(Twin, choose)

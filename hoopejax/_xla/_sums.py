@@ -19,7 +19,7 @@ from ._options import is_plain
 
 LONGEST_UNROLLED_SUM = 64
 _LONGEST_ON_A_GPU = 24
-Term = Callable[..., Array]
+Summand = Callable[..., Array]
 
 # The sum along `axis` of an elementwise `term` of some arrays, which have one rank and type. The first has the whole
 # length there, and the others that or 1.
@@ -41,7 +41,7 @@ def dot(first: Float[Array, "terms *#rest"], second: Float[Array, "terms *#rest"
     return _sum.bind(first, second, axis=0, term=_product) if alike and _is_short(first) else _plain.dot(first, second)
 
 
-def total_of(term: Term, rows: Float[Array, "terms *rest"], *shared: Float[Array, "*rest"]) -> Float[Array, "*rest"]:
+def total_of(term: Summand, rows: Float[Array, "terms *rest"], *shared: Float[Array, "*rest"]) -> Float[Array, "*rest"]:
     """`total(term(rows, *shared))` without storing the terms. `term` is an elementwise function with no closure."""
     if _is_short(rows) and all(x.dtype == rows.dtype for x in shared):
         return _sum.bind(rows, *(x[None] for x in shared), axis=0, term=term)
@@ -56,11 +56,11 @@ def _product(*factors: Array) -> Array:
     return functools.reduce(lax.mul, factors)
 
 
-def _reduce(*arrays: Array, axis: int, term: Term) -> Array:
+def _reduce(*arrays: Array, axis: int, term: Summand) -> Array:
     return term(*arrays).sum(axis)
 
 
-def _write_out(*arrays: Array, axis: int, term: Term) -> Array:
+def _write_out(*arrays: Array, axis: int, term: Summand) -> Array:
     if is_plain() or arrays[0].ndim == axis + 1:
         return _reduce(*arrays, axis=axis, term=term)
     terms = (
@@ -70,7 +70,7 @@ def _write_out(*arrays: Array, axis: int, term: Term) -> Array:
     return computed_once(lax.squeeze(functools.reduce(lax.add, terms), [axis]))
 
 
-def _write_out_if_tiny(*arrays: Array, axis: int, term: Term) -> Array:
+def _write_out_if_tiny(*arrays: Array, axis: int, term: Summand) -> Array:
     """A GPU's compiler takes minutes over many slices, and its reductions are quick."""
     return (_write_out if arrays[0].shape[axis] <= _LONGEST_ON_A_GPU else _reduce)(*arrays, axis=axis, term=term)
 
@@ -94,7 +94,7 @@ def _transpose(weight: Any, *arrays: Any, **settings: Any) -> list[Any]:
     return [next(slopes) if flag else None for flag in unknown]
 
 
-def _map(arrays: Sequence[Array], axes: Sequence[int | None], *, axis: int, term: Term) -> tuple[Array, int]:
+def _map(arrays: Sequence[Array], axes: Sequence[int | None], *, axis: int, term: Summand) -> tuple[Array, int]:
     place = next(each for each in axes if each is not None)
     arrays = [
         jnp.expand_dims(x, place) if own is None else jnp.moveaxis(x, own, place)
