@@ -1,4 +1,4 @@
-"""Finding the pressure, height or depth of each point: from the user, CF's `formula_terms`, or a model's habits."""
+"""Finding the pressure, height or depth of each point: from the user, CF's `formula_terms`, or known names."""
 
 import contextlib
 import dataclasses
@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from ..._errors import InputError
 from ..._messages import argument
-from .._cf_coordinates import coordinate_kind
-from .._units import conversion, quantity
+from .._units import quantity
 from ._catalog import Catalog, Entry
 from ._description import Column, Places, Term
 from ._formulas import UNITS
+from ._layout import unit_factor
 from ._meanings import is_above_ground
 from ._parametric import parametric_column
 from ._places import PlaceFinder
@@ -23,7 +23,7 @@ _STANDARD_NAMES = {
     "depth": "depth",
 }
 # What WRF, MPAS, ICON and COSMO write, as sums, each with the ground's coordinate. The first that a file has counts.
-_HABITS = {
+_MODELS_NAMES = {
     "pressure": {
         "P+PB": "PSFC",
         "pressure": "surface_pressure",
@@ -65,7 +65,7 @@ class ColumnFinder:
         return entry is not None and len(entry.sizes) == 1
 
     def along(self, dimension: str, entry: Entry, *, physical: bool) -> dict[str, Column]:
-        """The coordinates along a dimension of `entry`, by kind. It may have a `physical` one of its own."""
+        """The computed coordinates along a dimension, by kind. It is `physical` if it is in Pa or m itself."""
         size, found = entry.sizes[dimension], {}
         shifted = not physical and is_in_fluid(dimension)
 
@@ -94,11 +94,10 @@ class ColumnFinder:
 
     def _sizes(self, entries: Sequence[Entry], places: Places) -> dict[str, int] | None:
         """The dimension of levels that some variables share, followed by those of the places."""
-        others = {name: len(size) for name, size in self._catalog.dimensions.items() if name not in places.sizes}
+        others = {name: size for name, size in self._catalog.sizes.items() if name not in places.sizes}
         foreign = {size for entry in entries if entry.external for size in entry.sizes.values()}
-        others |= {
-            f"{size} levels of the grid file": size for size in foreign - {*others.values(), *places.sizes.values()}
-        }
+        foreign -= {*others.values(), *places.sizes.values()}
+        others |= {f"{size} levels of the grid file": size for size in foreign}
         along = [entry.along(others | places.sizes) for entry in entries]
         levels = {name for names in along for name in names or () if name in others}
         if None in along or len(levels) != 1:
@@ -119,7 +118,7 @@ class ColumnFinder:
         """A sum of products of variables and numbers. Variables count in Pa and m, and geopotentials as heights."""
         products = [[text]] if text in self._catalog.variables else [p.split("*") for p in _PLUS.split(text)]
         factors = {
-            f"{i}_{j}": float(part) if _is_number(part) else self._catalog.named(part.strip(), typed)
+            f"{i}_{j}": float(part) if _is_number(part) else self._catalog.require(part.strip(), typed)
             for i, product in enumerate(products)
             for j, part in enumerate(product)
         }
@@ -129,7 +128,7 @@ class ColumnFinder:
         if len(kinds) != 1 or (kind and kinds != {kind}) or (sizes := self._sizes(entries, places)) is None:
             return None
         kind = kinds.pop()
-        terms = {k: f if isinstance(f, float) else self._term(f, sizes, kind) for k, f in factors.items()}  # pyright: ignore
+        terms = {key: self._term(x, sizes, kind) if isinstance(x, Entry) else x for key, x in factors.items()}
         floor = self._catalog.variables.get(ground)
         floor = floor.term(places.sizes, self._scale(floor, kind)) if floor and self._kind(floor) == kind else None
         above = kind == "height" and len(entries) == 1 and is_above_ground(entries[0])
@@ -150,7 +149,7 @@ class ColumnFinder:
     def _scale(self, entry: Entry, kind: str) -> float:
         if self._is_geopotential(entry):
             return 1 / (_WRF_GRAVITY if self._catalog.model == "WRF" else _GRAVITY)
-        return (conversion(entry.text("units"), UNITS[kind]) or (1.0,))[0] if self._kind(entry) else 1.0
+        return unit_factor(entry.text("units"), UNITS[kind]) if self._kind(entry) else 1.0
 
     def _term(self, entry: Entry, sizes: Mapping[str, int], kind: str) -> Term:
         term = entry.term(sizes, self._scale(entry, kind))
@@ -160,13 +159,9 @@ class ColumnFinder:
     def _from_variables(self, entry: Entry, *, physical: bool) -> Iterator[Column]:
         """The variables that hold a coordinate, which `entry` lists or whose names say so."""
         variables = self._catalog.variables
-        offered = [
-            (listed.name, "", "")
-            for listed in self._catalog.listed(entry)
-            if len(listed.sizes) > 1 and coordinate_kind(listed) in UNITS  # pyright: ignore[reportArgumentType]
-        ]
+        offered = [(x.name, "", "") for x in self._catalog.listed(entry) if len(x.sizes) > 1 and x.kind in UNITS]
         if not physical:
-            offered += [(text, kind, ground) for kind, habits in _HABITS.items() for text, ground in habits.items()]
+            offered += [(text, kind, ground) for kind, sums in _MODELS_NAMES.items() for text, ground in sums.items()]
         standard = ((name, _STANDARD_NAMES.get(other.text("standard_name"))) for name, other in variables.items())
         offered += [(name, kind, "") for name, kind in standard if kind]
         for text, kind, ground in offered:
@@ -174,15 +169,18 @@ class ColumnFinder:
             wide = all(part and len(part.sizes) > len(self._main.axes) for part in parts)
             if wide and (column := self._sum(text, text, kind, ground)):
                 yield column
-        for other in variables.values():  # MOM6's and MPAS-Ocean's layers.
-            if other.name == "layerThickness" or (other.name, other.text("long_name").title()) == (
-                "h",
-                "Layer Thickness",
-            ):
-                places = self._places_of([other])
-                if self._kind(other) and (sizes := self._sizes([other], places)):
-                    own = variables.get(next(iter(sizes)))
-                    upward = own is not None and abs(own.values().flat[0]) > abs(own.values().flat[-1])
-                    terms = {"thickness": self._term(other, sizes, "depth"), "upward": float(upward)}
-                    origin = f"the thicknesses {other.name}"
-                    yield Column("depth", "thickness", terms, *next(iter(sizes.items())), places, origin)
+        yield from filter(None, map(self._from_thickness, variables.values()))
+
+    def _from_thickness(self, entry: Entry) -> Column | None:
+        """The depths, if a variable holds the thicknesses of MOM6's or MPAS-Ocean's layers."""
+        is_mom6 = entry.name == "h" and entry.text("long_name").title() == "Layer Thickness"
+        if not is_mom6 and entry.name != "layerThickness":
+            return None
+        places = self._places_of([entry])
+        if not self._kind(entry) or not (sizes := self._sizes([entry], places)):
+            return None
+        dimension, size = next(iter(sizes.items()))
+        nominal = self._catalog.variables.get(dimension)
+        upward = nominal is not None and abs(nominal.values().flat[0]) > abs(nominal.values().flat[-1])
+        terms = {"thickness": self._term(entry, sizes, "depth"), "upward": float(upward)}
+        return Column("depth", "thickness", terms, dimension, size, places, f"the thicknesses {entry.name}")

@@ -1,4 +1,4 @@
-"""What is known of an ensemble's files once their metadata is read. None of it holds a field, and all of it pickles."""
+"""What an ensemble's metadata says. These objects hold no field's values, so workers can be sent them cheaply."""
 
 import contextlib
 import dataclasses
@@ -99,7 +99,7 @@ class Term:
     exponential: bool = False
 
     def used(self, values: np.ndarray) -> np.ndarray:
-        """Its unpacked values, as they are used."""
+        """Its unpacked values, after `scale` or `exponential` is applied."""
         return np.exp(values) if self.exponential else values if self.scale == 1 else values * self.scale
 
 
@@ -164,7 +164,7 @@ class Column:
         places: Where the terms lie, which need not be where the field does.
         origin: What in the file gives it, for the user.
         ground: The coordinate of the ground, if it is known.
-        by_chance: Whether it is a variable that the file happens to hold, and no part of the levels' definition.
+        by_chance: Whether it comes from a variable that the levels' own definition does not name.
         above_ground: Whether it is a height above the ground, and not above sea level.
     """
 
@@ -190,7 +190,7 @@ class Levels:
         columns: The coordinates that are computed for each point, by kind.
         ends: The least and the greatest own coordinate within the layers, if the file gives their bounds.
         numbers: The number of each level, from 1.
-        doubt: Why the own coordinate's units are not believed, with the mend, or "".
+        doubt: Why the own coordinate's units are not believed, with the remedy, or "".
         above_ground: Whether the own coordinate is a height above the ground, if the file says.
         measure: Where the levels lie for localization, if that is the same at every point. If not, they lie at
             the column of the ensemble's `Vertical.kind`, or without one at the surface.
@@ -311,7 +311,7 @@ class EnsembleFiles:
         places: The points of the field with the most dimensions, or None if every field is one number.
         vertical: How vertical distance is measured, or None without levels.
         time: When the members are valid, if they say.
-        notes: What the user should hear.
+        notes: Messages for the user.
         reading: What the user said.
         grid_file: The source of the coordinates that the members lack.
         model: "WRF" if the files follow its conventions, else "".
@@ -333,7 +333,7 @@ class EnsembleFiles:
 
     @property
     def path(self) -> Path:
-        """The file that stands for all in messages."""
+        """The first member's file, which messages name."""
         return self.sources[0].path
 
     @property

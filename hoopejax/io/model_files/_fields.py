@@ -1,7 +1,6 @@
 """Each variable's places, levels and masks."""
 
 import collections
-import contextlib
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -20,7 +19,7 @@ from ._wrf import BASE_TEMPERATURE, temperature_form
 
 
 def _needs_places(entry: Entry, main: Places | None) -> bool:
-    """Whether a variable is so wide that it must be a field, and no profile or the like."""
+    """Whether a variable is so large that it must be a field on some grid, unlike a profile or a single number."""
     if main and len(main.axes) == 1 and main.grid.places:
         return any(4 * size >= main.grid.shape[0] for size in entry.sizes.values())  # Edges, faces or vertices.
     return len(entry.sizes) >= min(2, len(main.axes) if main else 0)
@@ -42,13 +41,17 @@ def _find_places(
             catalog.note(f"{axis.dimension!r} has no coordinates, so its points count from 0.")
     found: dict[str, Places | None] = {}
     for name, entry in entries.items():
-        own = None
+        located = None
         if places is not None:
-            with contextlib.suppress(*[] if name in varying or name in named else [InputError]):
-                own = finder.stated(entry) if stated[main] else None
-                own = own if own and own.grid.kind == places.grid.kind else own_axes.beside(entry, places)
-        if own is not None or (not entry.sizes and (name in named or places is None)):
-            found[name] = own
+            try:
+                located = finder.stated(entry) if stated[main] else None
+                if located is None or located.grid.kind != places.grid.kind:
+                    located = own_axes.beside(entry, places)
+            except InputError:  # A variable that is neither analysed nor named is simply left out.
+                if name in varying or name in named:
+                    raise
+        if located is not None or (not entry.sizes and (name in named or places is None)):
+            found[name] = located
         elif name in named or (name in varying and _needs_places(entry, places)):
             raise InputError(
                 f"{catalog.path}: {name!r} has the dimensions {listing(entry.dimensions)}, but {main!r} has "
@@ -57,8 +60,8 @@ def _find_places(
                 f"{argument('coordinates', 'LON,LAT')}."
             )
         elif name in varying:
-            mend = "" if entry.sizes else f" To estimate it, name it with {argument('parameter')}."
-            catalog.note(f"{name!r} does not lie on the grid, and is copied as it is.{mend}")
+            remedy = "" if entry.sizes else f" To estimate it, name it with {argument('parameter')}."
+            catalog.note(f"{name!r} does not lie on the grid, and is copied as it is.{remedy}")
     return found, main
 
 
@@ -66,7 +69,7 @@ def _masks(catalog: Catalog, reading: Reading, name: str, sizes: dict[str, int],
     """The masks that fit a field. One with levels also fits a field without, which is active where any level is."""
     found = []
     for text in for_field(reading.mask, name):
-        mask = catalog.named(text, argument("mask", text))
+        mask = catalog.require(text, argument("mask", text))
         extra = {} if mask.along(sizes) or sizes != places.sizes else dict([*mask.sizes.items()][: -len(sizes)])
         if mask.sizes and len(extra) < 2 and (term := mask.term(extra | sizes)):
             found.append((term, extra))
@@ -79,7 +82,7 @@ def _check_masks(catalog: Catalog, reading: Reading, fields: Mapping[str, Field]
             raise InputError(f"{text}: {catalog.path} has no field {name!r}, only {listing(fields)}.")
     used = {term.name for field in fields.values() for term, _ in field.masks}
     for text in reading.mask:
-        mask = catalog.named(text.rpartition("=")[2], argument("mask", text))
+        mask = catalog.require(text.rpartition("=")[2], argument("mask", text))
         if mask.name not in used:
             raise InputError(
                 f"{argument('mask', text)} has the dimensions {listing(mask.dimensions)}, which fit no field. "
@@ -104,12 +107,11 @@ def describe_fields(
     names = [*names, *(name for name in optional if name not in external)]
     finder, named = PlaceFinder(catalog, reading), {*reading.variables, *reading.parameters}
     located, main = _find_places(catalog, reading, finder, names, varying)
-    if (main_places := located[main]) is None:
-        columns = None
-    else:
+    main_places, columns = located[main], None
+    if main_places is not None:
         columns = ColumnFinder(catalog, finder, main_places, reading.levels)
         for name in {*reading.observed, *external} - set(located):
-            entry = catalog.named(name, repr(name))
+            entry = catalog.require(name, repr(name))
             if (places := (not entry.external and finder.stated(entry)) or main_places) and entry.along(places.sizes):
                 located[name] = places
     fields, known_levels = {}, dict[str, Levels]()
@@ -117,7 +119,7 @@ def describe_fields(
         entry, places = catalog.variables[name], located[name]
         horizontal = places.sizes if places else {}
         try:
-            axes = {} if entry.external else {d: finder.axis(d) for d in entry.dimensions if d not in horizontal}
+            axes = {} if entry.external else {d: catalog.axis(d) for d in entry.dimensions if d not in horizontal}
             for role, axis in axes.values():
                 refuse_times(catalog.path, role, axis)
         except InputError:
@@ -130,19 +132,19 @@ def describe_fields(
         layer_axes = tuple(axes[dimension][1] for dimension in sorted(axes, key=lambda d: d == along))
         sizes = {axis.dimension: len(axis.values) for axis in layer_axes} | horizontal
         fields[name] = Field(
-            entry.term(sizes) or Term(name),
-            entry.text("units"),
-            meaning_of(entry),
-            name in varying,
-            places,
-            layer_axes,
-            known_levels.get(along or ""),
-            _masks(catalog, reading, name, sizes, places) if places else (),
-            None if axes else only_layer(catalog, entry),
-            _chunks(entry, list(sizes)),
-            temperature_form(catalog, name) or form_of(catalog, entry),
-            BASE_TEMPERATURE if temperature_form(catalog, name) else 0.0,
-            circle_of(entry),
+            term=entry.term(sizes) or Term(name),
+            units=entry.text("units"),
+            meaning=meaning_of(entry),
+            varies=name in varying,
+            places=places,
+            layer_axes=layer_axes,
+            levels=known_levels.get(along or ""),
+            masks=_masks(catalog, reading, name, sizes, places) if places else (),
+            only_layer=None if axes else only_layer(catalog, entry),
+            chunks=_chunks(entry, list(sizes)),
+            form=temperature_form(catalog, name) or form_of(catalog, entry),
+            offset=BASE_TEMPERATURE if temperature_form(catalog, name) else 0.0,
+            circle=circle_of(entry),
         )
     _check_masks(catalog, reading, fields)
     return {name: fields[name] for name in located if name in fields}, main

@@ -44,7 +44,7 @@ def _ocean_sigma_z(
     eta: Values | float = 0.0,
     nsigma: Values | float = np.nan,
 ) -> Values:
-    """Each level lacks `sigma` or `zlev`. Before CF 1.9 it had both, and the `nsigma` at the top follow the floor."""
+    """A level has `sigma` or `zlev`. Before CF 1.9 it had both, and the top `nsigma` levels used `sigma`."""
     zlev, from_top = np.abs(zlev), np.arange(len(sigma))[:, None]
     from_top = np.where(zlev[:1] > zlev[-1:], from_top[::-1], from_top)
     if np.isnan(zlev).any() or np.isnan(sigma).any():
@@ -64,7 +64,7 @@ def _from_thicknesses(thickness: Values, upward: float) -> Values:
 
 
 def _sum_of_products(**factors: Values) -> Values:
-    """The arguments are called PRODUCT_FACTOR, by their numbers."""
+    """A sum of products. The argument called "1_0" is the first factor of the second product."""
     products: dict[str, Values | float] = {}
     for name, values in factors.items():
         product = name.partition("_")[0]
@@ -97,12 +97,3 @@ FORMULAS = {
     "thickness": Formula("depth", _from_thicknesses),
     "sum": Formula("", _sum_of_products),
 }
-
-
-def restagger(values: Values, levels: int) -> Values:
-    """Values on `levels` levels, which are their own, or lie halfway between them, or are their interfaces."""
-    if len(values) == levels:
-        return values
-    if len(values) < levels:
-        values = np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
-    return (values[1:] + values[:-1]) / 2

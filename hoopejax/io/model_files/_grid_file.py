@@ -57,15 +57,16 @@ def read_grid_and_dimensions(
     pair = () if coordinates is None else (coordinates if isinstance(coordinates, str) else ",".join(coordinates),)
     path = Path(path)
     with LOCK, Source(path).open() as file:
-        catalog = Catalog(source := _one_state(path, file), file, None, {})
-        finder = PlaceFinder(catalog, Reading(coordinates=pair, period=period))
-        if (variable := variable or _widest(catalog, finder)) is None:
-            axes = dict(map(finder.axis, file.dimensions))
+        source = _one_state(path, file)
+        catalog = Catalog(source, file, None, {})
+        variable = variable or _widest(catalog, PlaceFinder(catalog, Reading(coordinates=pair)))
+        if variable is None:
+            axes = dict(map(catalog.axis, file.dimensions))
             if not all(role in axes and axes[role].name for role in ("lon", "lat")):
                 raise InputError(f"{path} holds no field, and no longitudes and latitudes. Name another file.")
             lon, lat = axes["lon"], axes["lat"]
             return Grid.sphere(lon=lon.values, lat=lat.values), (lat.dimension, lon.dimension)
-        catalog.named(variable, argument("variable", variable))
+        catalog.require(variable, argument("variable", variable))
         reading = Reading(variables=[variable], coordinates=pair, period=period)
         fields, _ = describe_fields(catalog, reading, [variable], [variable])
         vertical, field = measure_levels(catalog, reading, fields, variable), fields[variable]

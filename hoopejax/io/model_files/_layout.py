@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -50,7 +51,7 @@ def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> s
     return found[0] if found else None
 
 
-def coordinate_role(name: str, variable: netCDF4.Variable | None) -> str | None:
+def coordinate_role(name: str, variable: Any = None) -> str | None:
     """Which of the keys of `_NAMES` a coordinate is. Attributes count for more than its name."""
     by_name = next((role for role, names in _NAMES.items() if heading_key(name) in names.split()), None)
     if variable is None or by_name == "month":
@@ -65,11 +66,11 @@ def coordinate_role(name: str, variable: netCDF4.Variable | None) -> str | None:
 
 def is_geographic(axis: Axis) -> bool:
     """Whether an axis is one of longitudes or latitudes."""
-    return quantity(axis.units) == "angle" or coordinate_role(axis.name, None) in ("lon", "lat")
+    return quantity(axis.units) == "angle" or coordinate_role(axis.name) in ("lon", "lat")
 
 
 def _is_lon_lat(name: str, variable: netCDF4.Variable) -> bool:
-    suspect = marked_geographic(variable) or coordinate_role(name, None) in ("lon", "lat")
+    suspect = marked_geographic(variable) or coordinate_role(name) in ("lon", "lat")
     return bool(suspect) and coordinate_role(name, variable) in ("lon", "lat")
 
 
@@ -84,10 +85,15 @@ def coordinate_names(file: netCDF4.Dataset) -> set[str]:
     return names
 
 
-def axis_values(variable: netCDF4.Variable) -> np.ndarray:
-    """A coordinate's values, as the decimals that were meant: 0.1, not 0.10000000149. It has no valid range."""
+def axis_values(variable: Any) -> np.ndarray:
+    """A coordinate's values, as the decimals that were meant: 0.1, not 0.10000000149. A valid range is ignored."""
     values = Packing.of(variable).unlimited().unpack(variable[...])
     return values.astype(np.float32).astype(str).astype(float) if variable.dtype == np.float32 else values
+
+
+def unit_factor(units: str, target: str) -> float:
+    """The factor from some units to others, or 1 if they cannot be converted."""
+    return (conversion(units, target) or (1.0,))[0]
 
 
 def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
@@ -99,22 +105,25 @@ def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
         )
 
 
-def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | None, Axis]:
+def numbered_axis(dimension: str, size: int) -> Axis:
+    """A dimension that has no coordinates, so that its points count from 0."""
+    return Axis(dimension, "", np.arange(size, dtype=float))
+
+
+def find_axis(path: Path, file: Any, dimension: str) -> tuple[str | None, Axis]:
     """A dimension's role, if the file shows it, and its coordinates."""
     along = {n: v for n, v in file.variables.items() if v.dimensions == (dimension,) and is_numeric(v)}
     geographic = [name for name, variable in along.items() if _is_lon_lat(name, variable)]
     same = [name for name in along if name.casefold() == dimension.casefold()]
     vertical = []
-    if not geographic and coordinate_role(dimension, None) in (None, "level"):
+    if not geographic and coordinate_role(dimension) in (None, "level"):
         listed = {name for variable in file.variables.values() for name in coordinates_of(file, variable)}
         vertical = [name for name in along if name in listed and coordinate_kind(along[name]) in VERTICAL_KINDS]
     if len({coordinate_role(name, along[name]) for name in geographic}) > 1:  # A section, or scattered points.
         geographic = []
     name = next(iter(geographic + same + vertical), "nav_lev" if "nav_lev" in along else "")
     if not name:
-        return coordinate_role(dimension, None), Axis(
-            dimension, "", np.arange(len(file.dimensions[dimension]), dtype=float)
-        )
+        return coordinate_role(dimension), numbered_axis(dimension, len(file.dimensions[dimension]))
     variable, units = along[name], text_attribute(along[name], "units")
     values = axis_values(variable)
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
@@ -123,7 +132,7 @@ def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | 
     if name == "nav_lev" and (np.diff(values) != 1).any():  # NEMO's restarts give their depths no attributes.
         return "level", Axis(dimension, name, values, units if quantity(units) == "length" else "m", True)
     if role in ("lon", "lat"):
-        values = values * (conversion(units, "degrees") or (1.0,))[0]
+        values = values * unit_factor(units, "degrees")
     direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
     downward = {"down": True, "depth": True, "up": False, "height": False}.get(direction)
     described = text_attribute(variable, "long_name").casefold()
@@ -132,7 +141,7 @@ def find_axis(path: Path, file: netCDF4.Dataset, dimension: str) -> tuple[str | 
     return role, Axis(dimension, name, values, units, downward)
 
 
-def find_axes(path: Path, file: netCDF4.Dataset, dimensions: Sequence[str]) -> dict[str, Axis]:
+def find_axes(path: Path, file: Any, dimensions: Sequence[str]) -> dict[str, Axis]:
     """A field's dimensions by role, in the order of the analysis: level, then lat and lon, y and x, or x."""
     found = [find_axis(path, file, dimension) for dimension in dimensions]
     for role, axis in found:

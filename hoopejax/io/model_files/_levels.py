@@ -8,16 +8,16 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._messages import argument
-from .._cf_coordinates import coordinate_kind
 from .._table import heading_key
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
 from ._columns import ColumnFinder, is_in_fluid
 from ._description import Axis, Levels, Reading, Vertical
-from ._formulas import UNITS, restagger
+from ._formulas import UNITS
 from ._layout import axis_values
 from ._meanings import is_above_ground, meaning_of, words
 from ._parametric import formula_holders, is_nominal_pressure
+from ._staggering import restagger
 
 _PRESSURE_NAMES = ("plev", "pressure", "pressurelevel", "isobaricinhpa")
 _SEA_SURFACE = re.compile(r"^(sst|sss|tos|sos)\b|sea surface (\w+ )?(temperature|salinity)")
@@ -49,13 +49,13 @@ def _ends(catalog: Catalog, coordinate: Entry | None) -> tuple[float, float] | N
 
 
 def find_levels(catalog: Catalog, columns: ColumnFinder, reading: Reading, axis: Axis, entry: Entry) -> Levels:
-    """The levels along one of an entry's dimensions, but for their `measure`."""
+    """The levels along one of an entry's dimensions. `with_measure` adds their `measure` later."""
     named = [catalog.variables[text] for text in reading.levels if columns.names_axis(text)]
     chosen = next((other for other in named if other.along({axis.dimension: len(axis.values)})), None)
     if chosen is not None:
         downward = {"down": True, "up": False}.get(chosen.text("positive").lower())
         downward = True if downward is None and "dep" in chosen.name.lower() else downward
-        axis = Axis(axis.dimension, chosen.name, axis_values(chosen), chosen.text("units"), downward)  # pyright: ignore
+        axis = Axis(axis.dimension, chosen.name, axis_values(chosen), chosen.text("units"), downward)
         if not np.isfinite(axis.values).all() or len(np.unique(axis.values)) < len(axis.values):
             raise InputError(f"{argument('levels', chosen.name)} has missing or repeated values. Name another.")
     coordinate = catalog.variables.get(axis.name)
@@ -87,9 +87,8 @@ def find_levels(catalog: Catalog, columns: ColumnFinder, reading: Reading, axis:
 def _surface(levels: Levels, kind: str | None) -> int | None:
     """The index of the level nearest the ground or the sea's surface, if the own coordinate shows it."""
     axis = levels.axis
-    if is_air_pressure(kind, axis.units) or (
-        kind is None and (axis.downward or heading_key(axis.dimension) == "sigma")
-    ):
+    grows_downward = axis.downward or heading_key(axis.dimension) == "sigma"
+    if is_air_pressure(kind, axis.units) or (kind is None and grows_downward):
         return int(axis.values.argmax())
     return int(np.abs(axis.values).argmin()) if kind or axis.downward is not None else None
 
@@ -101,8 +100,8 @@ def choose_vertical(catalog: Catalog, levels: Levels, reading: Reading) -> Verti
     kind = levels.kind or next((kind for kind in ("depth", "pressure", "height") if kind in computed), None)
     chosen = {"first": 0, "last": len(levels.numbers) - 1, None: None}[reading.surface]
     scale, axis = reading.vertical_scale, levels.axis
-    if kind in levels.columns:
-        return Vertical(levels, kind, UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)  # pyright: ignore
+    if kind and kind in levels.columns:
+        return Vertical(levels, kind, UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)
     claimed = kind or (vertical_kind(axis) if axis.name and not axis.counts else None)
     positive = bool((axis.values > 0).all())
     logarithmic = scale == "log" if scale else is_air_pressure(claimed, axis.units) and positive
@@ -116,7 +115,7 @@ def choose_vertical(catalog: Catalog, levels: Levels, reading: Reading) -> Verti
 
 
 def with_measure(levels: Levels, vertical: Vertical, is_main: bool) -> Levels:
-    """The levels with their `measure`, if their own coordinate can be set beside the main field's."""
+    """The levels with their `measure`, if their coordinate can be converted to that of the main field."""
     main, axis = vertical.levels, levels.axis
     if vertical.kind in levels.columns:
         return levels
@@ -124,7 +123,7 @@ def with_measure(levels: Levels, vertical: Vertical, is_main: bool) -> Levels:
     if is_main:
         values = axis.values
     elif not is_in_fluid(axis.dimension):
-        pass
+        return levels
     elif levels.kind == vertical.kind and axis.name and main.axis.name and not axis.counts:
         change = conversion(axis.units, vertical.units)
         values = change and axis.values * change[0]
@@ -137,7 +136,7 @@ def only_layer(catalog: Catalog, entry: Entry) -> tuple[str, str, float, float] 
     """For a field that names its one depth, pressure or height: the kind, the units, and how far that layer reaches."""
     singles = [catalog.variables[name] for name in entry.variable.dimensions if name in catalog.variables]
     for coordinate in catalog.listed(entry) + singles:
-        kind, units = coordinate_kind(coordinate), coordinate.text("units")  # pyright: ignore[reportArgumentType]
+        kind, units = coordinate.kind, coordinate.text("units")
         if kind == "height" and not coordinate.sizes and is_above_ground(coordinate):
             value = float(coordinate.values())
             return "height above ground", units, *(_ends(catalog, coordinate) or (value / 2, value * 2))

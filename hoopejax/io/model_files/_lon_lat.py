@@ -1,20 +1,20 @@
-"""Longitudes and latitudes: which variables hold them, and how meshes give them."""
+"""Longitudes and latitudes: which variables hold them, in which units, and whether they are the true ones."""
 
 import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..._errors import InputError
 from ..._messages import argument
-from .._cf_coordinates import coordinate_kind, marked_geographic
+from .._cf_coordinates import marked_geographic
 from .._netcdf import Packing, text_attribute
-from .._units import conversion, quantity
+from .._units import quantity
 from ._catalog import Catalog, Entry
 from ._description import Axis
-from ._staggering import at_indices
+from ._layout import unit_factor
 
 # The names of WRF, NEMO, MOM6, POP, CICE, ROMS, FV3, FVCOM, MPAS and ICON, in lower case.
 _NAME = re.compile(r"(?:nav_|geo|grid_?|[xtucev])?(lon|lat)(?:g|gitude|itude|s)?(?:[_\d]\w*|cell|edge|vertex|[ct])?")
@@ -36,7 +36,7 @@ def geographic_role(entry: Any) -> str | None:
     by_name = role_by_name(entry.name) or {"longitude": "lon", "latitude": "lat"}.get(entry.text("long_name").lower())
     if (marked := marked_geographic(entry)) or not by_name:
         return marked
-    if entry.dimensions == (entry.name,) and coordinate_kind(entry) in ("x", "y"):  # The axis of a rotated pole.
+    if entry.dimensions == (entry.name,) and entry.kind in ("x", "y"):  # The axis of a rotated pole.
         return None
     return by_name if not entry.text("units") or quantity(entry.text("units")) == "angle" else None
 
@@ -44,22 +44,16 @@ def geographic_role(entry: Any) -> str | None:
 def planar_pairs(catalog: Catalog, entry: Entry) -> list[tuple[Entry, Entry]]:
     """The variables with each point's x and y that a field lists, or that ROMS and MPAS write for a plane."""
     flat = text_attribute(catalog.file, "on_a_sphere").upper() == "NO"
-    customary = [
-        e
-        for name, e in catalog.variables.items()
-        if _ROMS_NAME.fullmatch(name) or (flat and _FLAT_MPAS_NAME.fullmatch(name))
-    ]
+    patterns = [_ROMS_NAME, _FLAT_MPAS_NAME] if flat else [_ROMS_NAME]
+    customary = [other for name, other in catalog.variables.items() if any(x.fullmatch(name) for x in patterns)]
+
+    def is_along(other: Entry, axis: str) -> bool:
+        stated = other.text("standard_name") == f"projection_{axis}_coordinate"
+        return stated or bool(re.match(f"{axis}(c|_.*|[A-Z].*)?$", other.name))
+
     for offered in (catalog.listed(entry), customary):
-        x, y = (
-            [
-                e
-                for e in offered
-                if e.text("standard_name") == f"projection_{axis}_coordinate"
-                or re.match(f"{axis}(c|_.*|[A-Z].*)?$", e.name)
-            ]
-            for axis in "xy"
-        )
-        if found := [(first, second) for first in x for second in y if first.sizes and first.sizes == second.sizes]:
+        xs, ys = ([other for other in offered if is_along(other, axis)] for axis in "xy")
+        if found := [(x, y) for x in xs for y in ys if x.sizes and x.sizes == y.sizes]:
             return found
     return []
 
@@ -99,27 +93,7 @@ def in_degrees(catalog: Catalog, lon: Entry, lat: Entry) -> list[Float[np.ndarra
         )
     if lon.overruled != lat.overruled:
         units = [units[lat.overruled]] * 2
-    return [part * (conversion(text, "degrees") or (1.0,))[0] for part, text in zip(values, units, strict=True)]
-
-
-def between_points(lon: np.ndarray, lat: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-    """The places at rows and columns that need not be whole numbers."""
-    return _degrees(at_indices(at_indices(_vectors(lon, lat), rows, 1), columns, 2))
-
-
-def centres(lon: np.ndarray, lat: np.ndarray, corners: Int[np.ndarray, "cells corners"]) -> list[np.ndarray]:
-    """The middle of each cell of a mesh. A corner of -1 is none."""
-    return _degrees((_vectors(lon, lat)[:, corners] * (corners >= 0)).sum(-1))
-
-
-def _vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-
-def _degrees(vectors: np.ndarray) -> list[np.ndarray]:
-    x, y, z = vectors
-    return [np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))]
+    return [part * unit_factor(text, "degrees") for part, text in zip(values, units, strict=True)]
 
 
 def is_nominal(catalog: Catalog, lat: Axis) -> bool:
@@ -129,9 +103,9 @@ def is_nominal(catalog: Catalog, lat: Axis) -> bool:
 
 
 def are_labels(catalog: Catalog, lon: Axis, lat: Axis) -> bool:
-    """Whether two axes hardly are the true places: they number the cells, or they are nominal and irregular.
+    """Whether two axes seem not to be the true places: they number the cells, or they are nominal and irregular.
 
-    Nominal latitudes that reach a tripolar grid's cap are, and so are nominal longitudes in uneven steps.
+    Nominal axes are irregular if the latitudes reach a tripolar grid's cap, or the longitudes are unevenly spaced.
     """
     described = catalog.variables[lat.name].text("long_name").casefold()
     numbered = lon.counts and lat.counts and ("1" in (lon.units, lat.units) or re.search("t-cell|index", described))

@@ -7,6 +7,7 @@ import numpy as np
 from .._netcdf import attribute
 from .._units import conversion, quantity
 from ._catalog import Catalog, Entry
+from ._layout import unit_factor
 
 # The forms that one quantity takes, each with the words that show it. The first that fits counts.
 _FORMS = {
@@ -75,7 +76,7 @@ def circle_of(entry: Entry) -> tuple[float, float] | None:
         return None
     if quantity(units) != "angle" and (units or not re.search(r"(wind|wave|current|from|to) direction", text)):
         return None
-    turn = 360 / abs((conversion(units, "degrees") or (1.0,))[0])
+    turn = 360 / abs(unit_factor(units, "degrees"))
     stated = np.ravel(attribute(entry, "valid_range", attribute(entry, "valid_min", 0)))
     signed = (entry.values() < 0).any() or (stated.dtype.kind == "f" and stated[0] < 0)
     return -turn / 2 if signed else 0.0, turn

@@ -1,4 +1,4 @@
-"""The places of fields that are not on the Earth: the line, the ring or the plane that their dimensions span."""
+"""The places of fields without longitudes and latitudes: the line, the ring or the plane that their dimensions span."""
 
 import contextlib
 import dataclasses
@@ -29,11 +29,11 @@ class AxesFinder:
         """The line, ring or plane that a variable's dimensions span."""
         listed = listed_names(entry, "coordinates")
         absent = [name for name in listed if _lon_lat.role_by_name(name) and name not in self._catalog.variables]
-        if not self._finder.own_axes and (absent or "unstructured" in map(entry.text, ("CDI_grid_type", "grid_type"))):
+        is_unstructured = "unstructured" in map(entry.text, ("CDI_grid_type", "grid_type"))
+        if not self._finder.own_axes and (absent or is_unstructured):
             with contextlib.suppress(InputError):
-                if all(
-                    self._finder.axis(d)[1].name and not self._finder.axis(d)[1].counts for d in entry.dimensions[-2:]
-                ):
+                axes = [self._catalog.axis(dimension)[1] for dimension in entry.dimensions[-2:]]
+                if all(axis.name and not axis.counts for axis in axes):
                     return self._flat(entry)
             raise InputError(
                 f"{self._path} lacks the longitudes and latitudes of {entry.name!r}"
@@ -54,7 +54,7 @@ class AxesFinder:
                 return None
             if all(
                 a.dimension == b.dimension
-                or (a.name and b.name and a.units == b.units and self._finder.axis(b.dimension)[0] == role)
+                or (a.name and b.name and a.units == b.units and self._catalog.axis(b.dimension)[0] == role)
                 for a, b, role in zip(main.axes, other.axes, "yx", strict=True)
             ):
                 return other
@@ -65,25 +65,24 @@ class AxesFinder:
         """The places of `other`, if its dimensions show it to lie between those of `main`."""
         if (key := ("between", *other.sizes)) not in self._known:
             axes = []
-            for own, shifted in zip(main.axes, other.axes, strict=True):
-                if (indices := indices_along(own, shifted)) is None:
+            for axis, shifted in zip(main.axes, other.axes, strict=True):
+                if (indices := indices_along(axis, shifted)) is None:
                     return None
-                axes.append(dataclasses.replace(shifted, values=at_indices(own.values, indices, 0)))
+                axes.append(dataclasses.replace(shifted, values=at_indices(axis.values, indices, 0)))
             grid = Grid.plane(y=axes[0].values, x=axes[1].values)
             self._known[key] = Places(grid, tuple(axes), "the axes", other.coordinates)
         return self._known[key]
 
     def _flat(self, entry: Entry) -> Places:
-        period, rounds = self._reading.period, self._rounds(entry)
-        if rounds is not None:
-            return rounds
-        found = find_axes(self._path, self._catalog, entry.dimensions)  # pyright: ignore[reportArgumentType]
+        if ring := self._repeated_ring(entry):
+            return ring
+        period, found = self._reading.period, find_axes(self._path, self._catalog, entry.dimensions)
         axes = {role: axis for role, axis in found.items() if role != "level"}
         key = ("axes", *(axis.dimension for axis in axes.values()))
-        if (known := self._known.get(key)) is not None:
-            return known
+        if key in self._known:
+            return self._known[key]
         values: dict[str, Any] = {role: axis.values for role, axis in axes.items()}
-        if "lon" in axes:  # The user has named axes that are only called so.
+        if "lon" in axes:  # The user has asked for a plane, although the axes are called lon and lat.
             values = {"x": values["lon"], "y": values["lat"]}
         elif any(is_geographic(axis) for axis in axes.values()):
             self._catalog.note(
@@ -103,12 +102,12 @@ class AxesFinder:
         self._known[key] = places = Places(grid, tuple(axes.values()), "the axes", names)
         return places
 
-    def _rounds(self, entry: Entry) -> Places | None:
+    def _repeated_ring(self, entry: Entry) -> Places | None:
         """A ring whose coordinate goes round several times, because each variable holds several fields in turn."""
         coordinate = self._catalog.variables.get(entry.dimensions[0])
         if len(entry.sizes) != 1 or coordinate is None or coordinate.sizes != entry.sizes:
             return None
-        x, period = axis_values(coordinate), self._reading.period  # pyright: ignore[reportArgumentType]
+        x, period = axis_values(coordinate), self._reading.period
         points = len(np.unique(x))
         if not 1 < points < len(x) or len(x) % points or (x.reshape(-1, points) != x[:points]).any():
             return None

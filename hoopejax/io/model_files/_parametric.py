@@ -1,4 +1,4 @@
-"""Levels that a formula places: CF's `formula_terms`, the older `A_var` and `B_var`, and the like of some models."""
+"""Levels that a formula places: CF's `formula_terms`, the older `A_var` and `B_var`, and some models' variants."""
 
 import inspect
 import re
@@ -17,10 +17,8 @@ from ._formulas import FORMULAS, UNITS
 
 _HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 _OLD_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
-_OTHER_NAMES = {
-    "hybrid_sigma_pressure": _HYBRID,
-    "ocean_sigma/general_coordinate": "ocean_sigma_coordinate",
-}  # CDO, FVCOM.
+# What CDO and FVCOM write in place of CF's names.
+_OTHER_NAMES = {"hybrid_sigma_pressure": _HYBRID, "ocean_sigma/general_coordinate": "ocean_sigma_coordinate"}
 _SURFACE_PRESSURES = ("PS", "ps", "aps", "sp", "pressfc", "lnsp")
 _ROMS = {"1": "ocean_s_coordinate_g1", "2": "ocean_s_coordinate_g2"}
 
@@ -69,12 +67,12 @@ def _stated(holder: Entry) -> tuple[str, dict[str, str]]:
 
 
 def _customary(catalog: Catalog, dimension: str) -> tuple[str, dict[str, str]] | None:
-    """The same for CAM's and ROMS's levels, in a file that has the terms but does not name them."""
+    """The formula and the terms of CAM's or ROMS's levels, in a file that has the terms but does not name them."""
     variables = catalog.variables
     for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
         if all(name in variables and variables[name].dimensions == (dimension,) for name in (a, b)):
-            own = variables.get(dimension)
-            if own is None or quantity(own.text("units")) != "pressure" or "hybrid" in own.text("long_name").lower():
+            axis = variables.get(dimension)
+            if axis is None or quantity(axis.text("units")) != "pressure" or "hybrid" in axis.text("long_name").lower():
                 return _HYBRID, {"a": a, "b": b, "p0": "P0", "ps": "PS"}
     stretching = {"s_rho": "Cs_r", "s_w": "Cs_w"}.get(dimension, "")
     if {stretching, "Vtransform"} <= set(variables) and (name := _ROMS.get(f"{variables['Vtransform'].values():g}")):
@@ -83,11 +81,11 @@ def _customary(catalog: Catalog, dimension: str) -> tuple[str, dict[str, str]] |
 
 
 class _Formula:
-    """One dimension's formula, on its way to a `Column`. What is lacking is a LookupError."""
+    """Builds the `Column` of one dimension's formula. It raises LookupError if the file lacks a term."""
 
     def __init__(self, catalog: Catalog, dimension: str, name: str, names: Mapping[str, str]) -> None:
         self._catalog, self._dimension, self._name = catalog, dimension, name
-        self._size, self._formula = len(catalog.dimensions[dimension]), FORMULAS[name]
+        self._size, self._formula = catalog.sizes[dimension], FORMULAS[name]
         self._names = dict(names)
 
     def column(self, places_of: PlacesOf) -> Column:
@@ -127,24 +125,24 @@ class _Formula:
         if term := entry.term({self._dimension: self._size} | places.sizes, scale):
             return term
         if len(entry.sizes) == 1:  # CDO gives the coefficients a dimension of their own, with all the model's levels.
-            values, own = scale * entry.values()[:, None], self._catalog.variables.get(self._dimension)
-            numbers = own.values() if own else np.arange(1, self._size + 1)
-            if np.isin(numbers, np.arange(1, len(values) + 1)).all() and (own or len(values) == self._size):
+            values, axis = scale * entry.values()[:, None], self._catalog.variables.get(self._dimension)
+            numbers = axis.values() if axis else np.arange(1, self._size + 1)
+            if np.isin(numbers, np.arange(1, len(values) + 1)).all() and (axis or len(values) == self._size):
                 return values[numbers.astype(int) - 1]
             if len(values) == self._size:
                 return values
         raise LookupError(f"{entry.name!r} does not lie on the grid")
 
     def _reference_pressure(self, a: Entry, b: Entry | None) -> float:
-        """The factor on `a`, in a file that lacks it: none if `a` is a pressure, or that of NCAR's levels."""
+        """The `p0` of a file that lacks it: the unit of `a` if that is a pressure, or 1000 hPa on NCAR's levels."""
         if quantity(a.text("units")) == "pressure":
             return scale_to_si(self._catalog, a, "pressure")
-        own = self._catalog.variables.get(self._dimension)
-        if not (b and own and is_nominal_pressure(own, a, b)):
+        axis = self._catalog.variables.get(self._dimension)
+        if not (b and axis and is_nominal_pressure(axis, a, b)):
             raise LookupError("their formula needs a reference pressure")
         self._catalog.note(
-            f"The reference pressure of {own.name!r} is not in the file. It is taken to be 1000 hPa, since "
-            f"{own.name} = 1000 ({a.name} + {b.name})."
+            f"The reference pressure of {axis.name!r} is not in the file. It is taken to be 1000 hPa, since "
+            f"{axis.name} = 1000 ({a.name} + {b.name})."
         )
         return 1e5
 
@@ -179,10 +177,10 @@ def _from_interfaces(catalog: Catalog, dimension: str, places_of: PlacesOf) -> C
 
     a, b, places = coefficients("ak", "pk"), coefficients("bk"), places_of([ps])
     term = ps.term(places.sizes, scale_to_si(catalog, ps, "pressure"))
-    if term is None or not len(a) == len(b) == len(catalog.dimensions[dimension]) + (dimension == "pfull"):
+    if term is None or not len(a) == len(b) == catalog.sizes[dimension] + (dimension == "pfull"):
         return None
-    own, nominal = catalog.variables.get(dimension), a + 1e5 * b
-    if own and (own.values()[0] < own.values()[-1]) != (nominal[0] < nominal[-1]):  # The levels were turned over.
+    axis, nominal = catalog.variables.get(dimension), a + 1e5 * b
+    if axis and (axis.values()[0] < axis.values()[-1]) != (nominal[0] < nominal[-1]):  # The levels were turned over.
         a, b = a[::-1], b[::-1]
     terms = {"ap": a.astype(float), "b": b.astype(float), "ps": term}
     return Column("pressure", _HYBRID, terms, dimension, len(a), places, f"ak + bk {ps.name}", term)

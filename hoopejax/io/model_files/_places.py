@@ -1,7 +1,7 @@
 """Where a variable's horizontal points lie, if the user, the metadata or a model's conventions say so."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,33 +9,27 @@ import scipy
 
 from ..._errors import InputError
 from ..._messages import argument
-from ...geometry._grid import Grid, on_faces
-from .._cf_coordinates import coordinate_kind
-from .._netcdf import text_attribute
+from ...geometry._grid import Grid, lon_lat_of, on_faces, unit_vectors
 from .._units import quantity
 from . import _lon_lat, _meshes
 from ._catalog import Catalog, Entry
 from ._description import Axis, Places, Reading
-from ._layout import coordinate_role, find_axis
+from ._layout import coordinate_role, numbered_axis
 from ._projections import grid_mapping, unproject
-from ._staggering import indices_along
+from ._staggering import at_indices, indices_along
 
 _NEMO_VELOCITIES = {"un": "u", "ub": "u", "vn": "v", "vb": "v"}
 _SAME_PLACE = 1e-5  # Degrees: about a metre.
 
 
 def for_field(entries: Sequence[str], name: str) -> list[str]:
-    """Of arguments that may start with `FIELD=`, those that name a field, or if there are none those that name none."""
+    """The values of the arguments `FIELD=VALUE` for one field. If it has none, those that have no `FIELD=`."""
     parts = [text.rpartition("=") for text in entries]
     return [value for field, _, value in parts if field == name] or [value for field, _, value in parts if not field]
 
 
-def _counting_axes(sizes: Mapping[str, int]) -> tuple[Axis, ...]:
-    return tuple(Axis(dimension, "", np.arange(size, dtype=float)) for dimension, size in sizes.items())
-
-
 def _as_sphere(lon: np.ndarray, lat: np.ndarray) -> Grid | None:
-    """The rectilinear grid that tables of longitudes and latitudes spell out, if they do."""
+    """A rectilinear grid, if 2-D longitudes differ only between columns, and latitudes only between rows."""
     if lon.ndim != 2 or max(np.ptp(lon, axis=0).max(), np.ptp(lat, axis=1).max()) > _SAME_PLACE:
         return None
     distinct = len(np.unique(lon[0])) == lon.shape[1] and len(np.unique(lat[:, 0])) == lat.shape[0]
@@ -53,16 +47,10 @@ class PlaceFinder:
         self._catalog, self._reading, self._path = catalog, reading, catalog.path
         self._pairs = _lon_lat.pairs(catalog.variables.values())
         self._known: dict[Any, Places | None] = {}
-        self._axes: dict[str, tuple[str | None, Axis]] = {}
         self.own_axes = reading.own_axes
         for text in reading.coordinates:
-            self.own_axes |= self._names_axes(*self._named_pair(text.rpartition("=")[2]))
-
-    def axis(self, dimension: str) -> tuple[str | None, Axis]:
-        """A dimension's role and coordinates."""
-        if dimension not in self._axes:
-            self._axes[dimension] = find_axis(self._path, self._catalog, dimension)  # pyright: ignore
-        return self._axes[dimension]
+            first, second = self._named_pair(text.rpartition("=")[2])
+            self.own_axes |= first.sizes != second.sizes and _lon_lat.geographic_role(first) is None
 
     def stated(self, entry: Entry) -> Places | None:
         """The places that the user, the metadata or a model's conventions give a variable, if any do."""
@@ -90,20 +78,17 @@ class PlaceFinder:
         names, typed = [name.strip() for name in text.split(",")], argument("coordinates", text)
         if len(names) != 2:
             raise InputError(f"{typed}: give two variables, as LON,LAT.")
-        first, second = (self._catalog.named(name, typed) for name in names)
+        first, second = (self._catalog.require(name, typed) for name in names)
         if first.sizes != second.sizes and (len(first.sizes), len(second.sizes)) != (1, 1):
             raise InputError(f"{typed}: the two have different dimensions. Name the coordinates of one grid.")
         return (second, first) if _lon_lat.geographic_role(first) == "lat" else (first, second)
 
-    @staticmethod
-    def _names_axes(first: Entry, second: Entry) -> bool:
-        return first.sizes != second.sizes and _lon_lat.geographic_role(first) is None
-
     def _rectilinear(self, entry: Entry, trusted: bool = False) -> Places | None:
+        """The places on axes of longitude and latitude. Unless they are `trusted`, nominal axes may be refused."""
         axes: dict[str, Axis] = {}
         for dimension in entry.dimensions:
             with contextlib.suppress(InputError):  # It is raised again if the dimension turns out to matter.
-                role, axis = self.axis(dimension)
+                role, axis = self._catalog.axis(dimension)
                 if role in ("lon", "lat"):
                     axes.setdefault(role, axis)
         if len(axes) < 2:
@@ -137,11 +122,11 @@ class PlaceFinder:
 
     def _is_horizontal(self, coordinate: Entry) -> bool:
         """Whether a coordinate's dimensions all place a point. There are three on the faces of a cube."""
-        roles = {coordinate_role(dimension, None) for dimension in coordinate.sizes}
+        roles = {coordinate_role(dimension) for dimension in coordinate.sizes}
         return len(coordinate.sizes) <= 2 or (len(coordinate.sizes) == 3 and not roles & {"time", "level", "month"})
 
     def _from_pairs(self, pairs: Sequence[tuple[Entry, Entry]], entry: Entry, choose: bool = False) -> Places | None:
-        """The places that one of several pairs gives. Unless we may `choose`, those that fit must agree."""
+        """The places from the pair of coordinates that fits best. Equal fits must agree, unless `choose` is set."""
         fitting = [pair for pair in pairs if self._is_horizontal(pair[0]) and pair[0].along(entry.sizes)]
 
         def fit(pair: tuple[Entry, Entry]) -> tuple[int, int]:
@@ -149,7 +134,7 @@ class PlaceFinder:
             return len(pair[0].sizes), same_names
 
         best = [pair for pair in fitting if fit(pair) == max(map(fit, fitting))]
-        if choose:  # Of the listed pairs, one that is not listed in vain.
+        if choose:
             best = best[:1]
         elif tracers := [pair for pair in best if pair[0].name in ("nav_lon", "glamt", "clon")]:
             best = tracers[:1]
@@ -167,18 +152,15 @@ class PlaceFinder:
         if (key := (first.name, second.name, dimensions)) in self._known:
             return self._known[key]
         units, mapping = first.text("units"), grid_mapping(self._catalog, entry)
-        origin, planar = f"{first.name} and {second.name}", False
-        flat = first.name.startswith("x") and not units
-        if _lon_lat.geographic_role(first) or not (
-            flat or quantity(units) == "length" or coordinate_kind(first) == "x"  # pyright: ignore[reportArgumentType]
-        ):  # pyright: ignore
-            values = _lon_lat.in_degrees(self._catalog, first, second)
+        is_x = (first.name.startswith("x") and not units) or quantity(units) == "length" or first.kind == "x"
+        origin, planar = f"{first.name} and {second.name}", is_x and not _lon_lat.geographic_role(first)
+        if planar:
+            values = [first.values(), second.values().transpose([*map(second.dimensions.index, first.dimensions)])]
         else:
-            order = [second.dimensions.index(dimension) for dimension in first.dimensions]
-            values, planar = [first.values(), second.values().transpose(order)], True
-            with contextlib.suppress(ValueError):
-                if mapping is not None:
-                    values, planar = unproject(mapping, values[0], values[1], (units, second.text("units"))), False
+            values = _lon_lat.in_degrees(self._catalog, first, second)
+        if planar and mapping is not None:
+            with contextlib.suppress(ValueError):  # Without a usable projection, the grid stays a plane.
+                values, planar = unproject(mapping, values[0], values[1], (units, second.text("units"))), False
         mesh = self._catalog.described.get(entry.text("mesh"))
         cells = _meshes.triangles(self._catalog, mesh, first.name, values[0].size)
         names = () if first.external else (first.name, second.name)
@@ -214,7 +196,7 @@ class PlaceFinder:
             grid = on_faces(Grid.unstructured(**{name: part.ravel() for name, part in given.items()}), east.shape)
         elif grid is None:
             grid = Grid.curvilinear(**given) if east.ndim == 2 else Grid.unstructured(**given, triangles=cells)
-        axes = _counting_axes(dict(zip(dimensions, east.shape, strict=True)))
+        axes = tuple(map(numbered_axis, dimensions, east.shape))
         return Places(grid, axes, origin, names, unknown if unknown.any() else None)
 
     def _projected(self, entry: Entry) -> Places | None:
@@ -222,10 +204,10 @@ class PlaceFinder:
         mapping = grid_mapping(self._catalog, entry)
         if mapping is None or len(entry.sizes) < 2:
             return None
-        projection = text_attribute(mapping, "grid_mapping_name")
+        projection = mapping.text("grid_mapping_name")
         roles = {"x": "x", "y": "y"} | ({"lon": "x", "lat": "y"} if projection == "rotated_latitude_longitude" else {})
         axes: dict[str, Axis] = {}
-        for role, axis in map(self.axis, entry.dimensions):
+        for role, axis in map(self._catalog.axis, entry.dimensions):
             role = role or {"rlon": "x", "rlat": "y"}.get(axis.dimension, "")
             coordinate = self._catalog.variables.get(axis.name)
             if role in roles and coordinate and coordinate.text("standard_name") not in ("longitude", "latitude"):
@@ -235,15 +217,16 @@ class PlaceFinder:
         x, y = axes["x"], axes["y"]
         if (key := (mapping.name, x.name, y.name)) not in self._known:
             try:
-                stored = (self._catalog.variables[axis.name].values() for axis in (x, y))
-                values = unproject(mapping, *np.meshgrid(*stored), (x.units, y.units))  # pyright: ignore[reportCallIssue]
+                east, north = np.meshgrid(*(self._catalog.variables[axis.name].values() for axis in (x, y)))
+                values = unproject(mapping, east, north, (x.units, y.units))
             except ValueError as error:
-                if self.axis(x.dimension)[0] == "lon":  # The rotated axes would be taken for the true ones.
+                if self._catalog.axis(x.dimension)[0] == "lon":  # The rotated axes would be taken for the true ones.
                     raise InputError(f"{self._path}: {mapping.name!r} cannot be used, since {error}.") from None
                 self._catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
-                values = None
+                self._known[key] = None
+                return None
             origin = f"{x.name} and {y.name} of the projection {projection or mapping.name}"
-            self._known[key] = values and self._scattered(values, (y.dimension, x.dimension), origin, (x.name, y.name))
+            self._known[key] = self._scattered(values, (y.dimension, x.dimension), origin, (x.name, y.name))
         return self._known[key]
 
     def _on_mesh(self, entry: Entry, mesh: Entry, part: str) -> Places | None:
@@ -254,8 +237,8 @@ class PlaceFinder:
             listed = [variables[name] for name in mesh.text(f"{part}_coordinates").split() if name in variables]
             return next(iter(_lon_lat.pairs(listed)), listed[:2])
 
-        if len(own := pair_of(part)) == 2:
-            return self._from_pair(own[0], own[1], entry) if own[0].along(entry.sizes) else None
+        if len(pair := pair_of(part)) == 2:
+            return self._from_pair(pair[0], pair[1], entry) if pair[0].along(entry.sizes) else None
         nodes, table = pair_of("node"), _meshes.connectivity(self._catalog, mesh, part)
         if len(nodes) < 2 or table is None:
             return None
@@ -269,7 +252,8 @@ class PlaceFinder:
             if planar:
                 values = [np.average(node.values()[corners], 1, corners >= 0) for node in nodes]
             else:
-                values = _lon_lat.centres(*_lon_lat.in_degrees(self._catalog, *nodes), corners)  # pyright: ignore
+                vectors = unit_vectors(*_lon_lat.in_degrees(self._catalog, nodes[0], nodes[1]))
+                values = lon_lat_of((vectors[:, corners] * (corners >= 0)).sum(-1))
             origin, names = f"the {part}s of {mesh.name}", () if nodes[0].external else tuple(n.name for n in nodes)
             self._known[key] = self._scattered(values, fitting[-1:], origin, names, planar=planar)
         return self._known[key]
@@ -285,33 +269,37 @@ class PlaceFinder:
         if "nav_lat" not in variables or len(dimensions := lon.along(entry.sizes) or ()) != 2:
             return None
         if (key := ("nemo", point)) not in self._known:
-            values = _lon_lat.in_degrees(self._catalog, lon, variables["nav_lat"])
-            indices = [np.arange(size) + (point == own) / 2 for size, own in zip(values[0].shape, "vu", strict=True)]
-            origin = "halfway between nav_lon and nav_lat"
-            self._known[key] = self._scattered(_lon_lat.between_points(*values, *indices), dimensions, origin, ())
+            rows, columns = (np.arange(size) for size in lon.sizes.values())
+            indices = (rows + 0.5, columns) if point == "v" else (rows, columns + 0.5)
+            self._known[key] = self._between((lon, variables["nav_lat"]), indices, dimensions)
         return self._known[key]
 
     def _staggered(self, entry: Entry, bent: bool = False) -> Places | None:
-        """The points of a B or a C grid, in a file that places only others, which may have to be `bent`."""
-        dimensions, found = entry.dimensions[-2:], []
+        """The points of a B or a C grid, from those that the file does place. With `bent`, only if those bend."""
+        dimensions = entry.dimensions[-2:]
         if (key := ("staggered", dimensions, bent)) in self._known or len(dimensions) < 2:
             return self._known.get(key)
-        every = {name: len(size) for name, size in self._catalog.dimensions.items()}
-        for pair in self._pairs:
-            if len(own := pair[0].along(every) or ()) == 2:
-                with contextlib.suppress(InputError):
-                    indices = [
-                        indices_along(*(self.axis(d)[1] for d in both)) for both in zip(own, dimensions, strict=True)
-                    ]
-                    if all(part is not None for part in indices):
-                        found.append(
-                            (sum(float(np.abs(part - np.rint(part)).mean()) for part in indices), pair, indices)  # pyright: ignore
-                        )  # pyright: ignore
+        found = {pair: indices for pair in self._pairs if (indices := self._indices_among(pair[0], dimensions))}
         self._known[key] = None
-        if found:
-            _, pair, indices = min(found, key=lambda item: round(item[0], 1))
-            values = _lon_lat.in_degrees(self._catalog, *pair)
-            if not bent or _as_sphere(*values) is None:
-                origin = f"halfway between {pair[0].name} and {pair[1].name}"
-                self._known[key] = self._scattered(_lon_lat.between_points(*values, *indices), dimensions, origin, ())
+        if found:  # Take the pair whose own points lie nearest.
+            pair = min(found, key=lambda pair: round(sum(np.abs(x - np.rint(x)).mean() for x in found[pair]), 1))
+            if not bent or _as_sphere(*_lon_lat.in_degrees(self._catalog, *pair)) is None:
+                self._known[key] = self._between(pair, found[pair], dimensions)
         return self._known[key]
+
+    def _indices_among(self, lon: Entry, dimensions: Sequence[str]) -> Sequence[np.ndarray] | None:
+        """The fractional rows and columns of a table of longitudes at which two staggered dimensions lie."""
+        placed, axis = lon.along(self._catalog.sizes), self._catalog.axis
+        if placed is None or len(placed) != 2:
+            return None
+        with contextlib.suppress(InputError):
+            rows, columns = (indices_along(axis(a)[1], axis(b)[1]) for a, b in zip(placed, dimensions, strict=True))
+            return None if rows is None or columns is None else (rows, columns)
+
+    def _between(
+        self, pair: tuple[Entry, Entry], indices: Sequence[np.ndarray], dimensions: Sequence[str]
+    ) -> Places | None:
+        """The places at fractional rows and columns of a pair of longitudes and latitudes."""
+        vectors = unit_vectors(*_lon_lat.in_degrees(self._catalog, *pair))
+        values = lon_lat_of(at_indices(at_indices(vectors, indices[0], 1), indices[1], 2))
+        return self._scattered(values, dimensions, f"halfway between {pair[0].name} and {pair[1].name}", ())

@@ -85,7 +85,7 @@ def _reference_system(attributes: dict[str, Any]) -> tuple[Any, list[float]]:
 
     Also the false origin that is still to be subtracted: CF gives it in the units of the coordinates.
     """
-    import pyproj
+    import pyproj.exceptions
 
     try:
         if {"crs_wkt", "spatial_ref"} & set(attributes):
@@ -93,15 +93,15 @@ def _reference_system(attributes: dict[str, Any]) -> tuple[Any, list[float]]:
         given = _with_parameters(_with_figure(attributes))
         origin = [float(given.pop(name, 0.0)) for name in ("false_easting", "false_northing")]
         return pyproj.CRS.from_cf(given), origin
-    except (pyproj.exceptions.CRSError, LookupError, TypeError) as error:  # pyright: ignore[reportAttributeAccessIssue]
+    except (pyproj.exceptions.CRSError, LookupError, TypeError) as error:
         for name, text in attributes.items():
             if re.fullmatch("epsg(_code)?|proj4?(_?(params|text|string))?", name.lower()):
-                with contextlib.suppress(pyproj.exceptions.CRSError):  # pyright: ignore[reportAttributeAccessIssue]
+                with contextlib.suppress(pyproj.exceptions.CRSError):
                     return pyproj.CRS.from_user_input(str(text)), [0.0, 0.0]
         raise ValueError(f"it is incomplete or unknown ({error})") from None
 
 
-def _plain(value: Any) -> Any:
+def _parse_attribute(value: Any) -> Any:
     """An attribute as text, a number or a list."""
     value = np.squeeze(value).tolist()
     with contextlib.suppress(ValueError, TypeError):
@@ -111,9 +111,9 @@ def _plain(value: Any) -> Any:
 
 def unproject(mapping: Entry, x: np.ndarray, y: np.ndarray, units: tuple[str, str]) -> list[Float[np.ndarray, "..."]]:
     """The longitudes and latitudes on WGS 84 of a projection's coordinates. ValueError if there are none."""
-    import pyproj
+    import pyproj.exceptions
 
-    attributes = {name: _plain(value) for name, value in mapping.attributes.items()}
+    attributes = {name: _parse_attribute(value) for name, value in mapping.attributes.items()}
     system, origin = _reference_system(attributes)
     places = []
     for values, text, false in zip((x, y), (units[0], units[1] or units[0]), origin, strict=True):
@@ -130,5 +130,5 @@ def unproject(mapping: Entry, x: np.ndarray, y: np.ndarray, units: tuple[str, st
         places.append((values - false) * change[0])
     try:
         return list(pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform(*places))
-    except pyproj.exceptions.ProjError as error:  # pyright: ignore[reportAttributeAccessIssue]
+    except pyproj.exceptions.ProjError as error:
         raise ValueError(f"PROJ cannot invert it ({error})") from None

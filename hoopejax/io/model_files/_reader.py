@@ -12,7 +12,8 @@ from ...geometry._grid import Tile, point_coordinates
 from ...geometry._interpolation import stencil_or_nearest
 from .._netcdf import LOCK, Packing
 from ._description import Column, EnsembleFiles, Field, Levels, Places, Source, Term
-from ._formulas import FORMULAS, restagger
+from ._formulas import FORMULAS
+from ._staggering import restagger
 
 VALUES_AT_ONCE = 2**22
 _COLUMNS_SAMPLED = 2000
@@ -24,8 +25,9 @@ _LARGE = [1e10, 1e15, 1e20, 1e30, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e8, 9.
 _FILLS = np.array([*_NINES, *_LARGE, 32767, 32768, 888888, 2**31 - 1, np.finfo("f4").max])
 _FILLS = np.union1d(_FILLS, _FILLS.astype("f4"))
 
-Points = tuple[Int[np.ndarray, "corners places"], Float[np.ndarray, "corners places"]]
-"""Places on a grid, as flat indices and their weights."""
+Index = Mapping[str, slice]
+Corners = tuple[Int[np.ndarray, "corners places"], Float[np.ndarray, "corners places"]]
+"""The grid points around some places, as flat indices and their weights."""
 
 
 def is_usual_fill(values: np.ndarray) -> np.ndarray:
@@ -33,12 +35,12 @@ def is_usual_fill(values: np.ndarray) -> np.ndarray:
     return _FILLS.take(np.searchsorted(_FILLS, sizes := np.abs(values)), mode="clip") == sizes
 
 
-def read_stored(variable: Any, source: Source, term: Term, members: slice, index: Mapping[str, slice]) -> np.ndarray:
+def read_stored(variable: Any, source: Source, term: Term, members: slice, index: Index) -> np.ndarray:
     """A block as it is stored. Its axes are the members and those of `index`, of length 1 where it lacks one."""
     renamed, wanted = dict(term.renamed), {source.dimension or "": members, **index}
-    names = [renamed.get(name, name) for name in variable.dimensions]
+    names: list[Any] = [renamed.get(name, name) for name in variable.dimensions]
     kept = [name for name, size in zip(names, variable.shape, strict=True) if name in wanted and size > 1]
-    parts = tuple(wanted[name] if name in kept else source.fixed.get(name, 0) for name in names)  # pyright: ignore
+    parts = tuple(wanted[name] if name in kept else source.fixed.get(name, 0) for name in names)
     with LOCK:
         stored = np.asarray(variable[parts or ...])
     stored = stored.transpose([kept.index(name) for name in wanted if name in kept])
@@ -82,31 +84,28 @@ class EnsembleReader:
                 self._variables[source, name] = variable, Packing.of(variable)
         yield self._variables[source, name]
 
-    def _block(self, term: Term, member: int, index: Mapping[str, slice]) -> tuple[np.ndarray, Packing]:
-        """One member's part of a variable as it is stored, with the axes of `index`."""
-        source, own = (self.ensemble.grid_file, 0) if term.external else self._members[member]
-        assert source is not None
-        with self._variable(source, term.name) as (variable, packing):
-            return read_stored(variable, source, term, slice(own, own + 1), index)[0], packing
+    def _locate(self, term: Term, member: int) -> tuple[Source, int]:
+        """The source that holds a member's values of a variable, and the member's index in it."""
+        grid_file = self.ensemble.grid_file
+        return (grid_file, 0) if term.external and grid_file else self._members[member]
 
-    def _values(self, term: Term, member: int, index: Mapping[str, slice]) -> Float[np.ndarray, "..."]:
-        stored, packing = self._block(term, member, index)
+    def _stored(self, term: Term, member: int, index: Index, count: int = 1) -> tuple[np.ndarray, Packing]:
+        """`read_stored` for `count` members of one source, from `member` on, and the variable's packing."""
+        source, first = self._locate(term, member)
+        with self._variable(source, term.name) as (variable, packing):
+            return read_stored(variable, source, term, slice(first, first + count), index), packing
+
+    def _values(self, term: Term, member: int, index: Index, count: int = 1) -> Float[np.ndarray, "#members ..."]:
+        stored, packing = self._stored(term, member, index, count)
         return term.used(packing.unpack(stored))
 
-    def _of_members(self, term: Term, source: Source, members: slice, index: Mapping[str, slice]) -> np.ndarray:
-        """`_values` for some members of one source, along a first axis that has the length 1 if they share them."""
-        if term.external:
-            return self._values(term, 0, index)[None]
-        with self._variable(source, term.name) as (variable, packing):
-            return term.used(packing.unpack(read_stored(variable, source, term, members, index)))
-
-    def _runs(self, members: range, longest: int) -> Iterator[tuple[slice, Source, slice]]:
-        """Members that one call can read: their place among `members`, their source, and their place in it."""
+    def _runs(self, members: range, longest: int) -> Iterator[tuple[int, int]]:
+        """The start among `members`, and the length, of each run of them that one call can read."""
         start = 0
         while start < len(members):
             source, first = self._members[members[start]]
             count = min(longest if members.step == 1 else 1, source.count - first, len(members) - start)
-            yield slice(start, start + count), source, slice(first, first + count)
+            yield start, count
             start += count
 
     def read(
@@ -126,13 +125,14 @@ class EnsembleReader:
         shape = [len(range(size)[part]) for size, part in zip(field.shape, index.values(), strict=True)]
         chosen = range(len(self._members))[members]
         found = np.empty((len(chosen), *shape), dtype)
-        for part, source, own in self._runs(chosen, max(1, VALUES_AT_ONCE // max(1, math.prod(shape)))):
+        for start, count in self._runs(chosen, max(1, VALUES_AT_ONCE // max(1, math.prod(shape)))):
+            part = found[start : start + count]
             with np.errstate(over="ignore"):
-                found[part] = self._of_members(field.term, source, own, index)
+                part[:] = self._values(field.term, chosen[start], index, count)
             for mask, extra in field.masks:
-                active = self._of_members(mask, source, own, dict.fromkeys(extra, slice(None)) | index)
+                active = self._values(mask, chosen[start], dict.fromkeys(extra, slice(None)) | index, count)
                 active = (np.nan_to_num(active) != 0).any(tuple(range(1, 1 + len(extra))))
-                np.copyto(found[part], np.nan, where=~active)
+                np.copyto(part, np.nan, where=~active)
         if field.places and field.places.unknown is not None:
             found[..., field.places.unknown[tile or ...]] = np.nan
         return found.reshape(len(chosen), math.prod(shape[: len(field.layer_axes)]), -1)[:, layers]
@@ -140,8 +140,11 @@ class EnsembleReader:
     def _gather(
         self, term: Term, member: int, layers: Mapping[str, int], places: Places, points: np.ndarray, at: Any = None
     ) -> np.ndarray:
-        """One member's values at flat `points`: at the layers `at`, which broadcast with them, or at all."""
-        count, (first, *rest) = math.prod(layers.values()), places.sizes
+        """One member's values at flat `points`, in the layers `at`, which broadcast with them, or in all layers.
+
+        The variable is read in bands of rows, and only the wanted values are unpacked.
+        """
+        count, first = math.prod(layers.values()), places.axes[0].dimension
         at = np.arange(count).reshape(-1, *[1] * points.ndim) if at is None else at
         width = math.prod(places.grid.shape[1:])
         step = max(1, VALUES_AT_ONCE // (count * width))
@@ -153,16 +156,10 @@ class EnsembleReader:
             within = ... if high - low <= step else (points >= start * width) & (points < stop * width)
             if not (wanted := points[within]).size:
                 continue
-            index = {
-                **dict.fromkeys(layers, slice(None)),
-                first: slice(start, stop),
-                **dict.fromkeys(rest, slice(None)),
-            }
-            stored, packing = self._block(term, member, index)
-            stored = np.broadcast_to(stored, (*layers.values(), stop - start, *places.grid.shape[1:]))
-            found[within] = packing.unpack(
-                stored.reshape(-1)[at[within] * ((stop - start) * width) + wanted - start * width]
-            )
+            index = dict.fromkeys([*layers, *places.sizes], slice(None)) | {first: slice(start, stop)}
+            stored, packing = self._stored(term, member, index)
+            band = np.broadcast_to(stored[0], (*layers.values(), stop - start, *places.grid.shape[1:])).reshape(-1)
+            found[within] = packing.unpack(band[at[within] * ((stop - start) * width) + wanted - start * width])
         return term.used(found)
 
     def at_points(
@@ -170,13 +167,12 @@ class EnsembleReader:
     ) -> Float[np.ndarray, "*shape"]:
         """One member's values at flat horizontal `points` and `layers`, with NaN where there is none."""
         if field.places is None:
-            return np.full(points.shape, self._values(field.term, member, {}))
+            return np.full(points.shape, self._values(field.term, member, {})[0])
         sizes = {axis.dimension: len(axis.values) for axis in field.layer_axes}
         values = self._gather(field.term, member, sizes, field.places, points, layers)
-        if field.varies and (coded := is_usual_fill(values)).any():  # If two members have it, it is no chance.
-            values[coded & (values == self._gather(field.term, member - 1, sizes, field.places, points, layers))] = (
-                np.nan
-            )
+        if field.varies and (coded := is_usual_fill(values)).any():  # It is a fill value if another member has it too.
+            other = self._gather(field.term, member - 1, sizes, field.places, points, layers)
+            values[coded & (values == other)] = np.nan
         for mask, extra in field.masks:
             active = self._gather(mask, member, extra or sizes, field.places, points, None if extra else layers)
             active = np.nan_to_num(active) != 0
@@ -185,22 +181,20 @@ class EnsembleReader:
             np.copyto(values, np.nan, where=field.places.unknown.ravel()[points])
         return values
 
-    def _interpolated(self, term: Term, member: int, layers: Mapping[str, int], places: Places, at: Points) -> Any:
+    def _interpolated(self, term: Term, member: int, layers: Mapping[str, int], places: Places, at: Corners) -> Any:
         """A term at places, from those of its corners that have a value."""
-        source = self.ensemble.grid_file if term.external else self._members[member][0]
-        assert source is not None
-        with self._variable(source, term.name) as (variable, _), LOCK:
-            own = {dict(term.renamed).get(name, name) for name in variable.dimensions}
-        if not own & set(places.sizes):
+        with self._variable(self._locate(term, member)[0], term.name) as (variable, _), LOCK:
+            dimensions = {dict(term.renamed).get(name, name) for name in variable.dimensions}
+        if not dimensions & set(places.sizes):
             return self._values(term, member, dict.fromkeys(layers, slice(None))).reshape(-1, 1)
-        corners = self._gather(term, member, {d: n for d, n in layers.items() if d in own}, places, at[0])
+        corners = self._gather(term, member, {d: n for d, n in layers.items() if d in dimensions}, places, at[0])
         if len(at[0]) == 1:
             return corners[:, 0]
         weights = np.where(np.isnan(corners), 0, at[1])
         with np.errstate(invalid="ignore"):
             return (np.nan_to_num(corners) * weights).sum(1) / weights.sum(1)
 
-    def column(self, column: Column, levels: int, member: int, at: Points) -> Float[np.ndarray, "levels places"]:
+    def column(self, column: Column, levels: int, member: int, at: Corners) -> Float[np.ndarray, "levels places"]:
         """One member's computed coordinate at places on the column's own grid."""
         layers = {column.dimension: column.size}
         terms = {
@@ -213,67 +207,58 @@ class EnsembleReader:
                 values = terms["eta"] - values
         return restagger(np.broadcast_to(values, (column.size, at[0].shape[1])), levels)
 
-    def ground(self, column: Column, member: int, at: Points) -> Float[np.ndarray, " places"] | None:
+    def ground(self, column: Column, member: int, at: Corners) -> Float[np.ndarray, " places"] | None:
         """The same coordinate at the ground, if the file has it."""
         return column.ground and self._interpolated(column.ground, member, {}, column.places, at)[0]
 
-    def mean_column(self, levels: Levels, at: Points) -> Float[np.ndarray, "levels places"]:
-        """The members' mean of the coordinate in which vertical distance is measured, before it is scaled."""
-        assert self.ensemble.vertical is not None
-        column, members = levels.columns[self.ensemble.vertical.kind or ""], len(self._members)
-        return np.asarray(sum(self.column(column, len(levels.numbers), m, at) for m in range(members))) / members
-
     def typical_column(self, column: Column, levels: int) -> Float[np.ndarray, " levels"]:
         """The first member's median of a computed coordinate over a sample of points, or NaN where it has none."""
-        points = _flat_indices(column.places.grid.shape, sample_tile(column.places.grid.shape, _COLUMNS_SAMPLED))[None]
-        values = self.column(column, levels, 0, (points, np.ones(points.shape)))
+        shape = column.places.grid.shape
+        values = self.column(column, levels, 0, _points_of_tile(shape, sample_tile(shape, _COLUMNS_SAMPLED)))
         return np.array([np.median(row[~np.isnan(row)]) if not np.isnan(row).all() else np.nan for row in values])
 
     def surface(self, coordinates: Mapping[str, np.ndarray]) -> Float[np.ndarray, " #places"]:
         """Where fields without levels lie at some places, in the measure of vertical distance."""
-        return self._surface(lambda column: points_on(column.places, coordinates))
-
-    def _surface(self, points: Callable[[Column], Points]) -> Float[np.ndarray, " #places"]:
-        vertical = self.ensemble.vertical
-        assert vertical is not None
-        if vertical.levels.measure is not None:
-            return vertical.levels.measure[[vertical.surface]]  # pyright: ignore[reportArgumentType, reportCallIssue]
-        values = self.mean_column(vertical.levels, points(vertical.levels.columns[vertical.kind or ""]))
-        if vertical.surface is not None:
-            return vertical.scaled(values[vertical.surface])
-        below_sea = vertical.kind == "height" and np.fmax.reduce(values, None, initial=-np.inf) <= 0
-        return vertical.scaled((np.fmax if vertical.kind == "pressure" or below_sea else np.fmin).reduce(values))
+        return self._measure(None, lambda places: points_on(places, coordinates))[0]
 
     def level_coordinates(self, name: str, tile: Tile | None = None) -> Float[np.ndarray, "layers #points"] | None:
         """Where a tile's layers lie in the measure of vertical distance, by the mean of the members."""
         field = self.ensemble.fields[name]
         if self.ensemble.vertical is None or field.places is None:
             return None
+        grid = field.places.grid
+
+        def points(places: Places) -> Corners:
+            if places is field.places:
+                return _points_of_tile(grid.shape, tile)
+            return points_on(places, point_coordinates(grid, tile))
+
         if self._measured[0] != tile:
             self._measured = tile, {}
         known, key = self._measured[1], (field.places, field.levels)
         if key not in known:
-            known[key] = np.nan_to_num(self._measure(field.places, field.levels, tile))
+            known[key] = np.nan_to_num(self._measure(field.levels, points))
         return np.tile(known[key], (field.layers // len(known[key]), 1))
 
-    def _measure(self, places: Places, levels: Levels | None, tile: Tile | None) -> Float[np.ndarray, "levels #points"]:
-        vertical = self.ensemble.vertical
+    def _measure(self, levels: Levels | None, points: Callable[[Places], Corners]) -> np.ndarray:
+        """Where some levels lie at `points`, as (levels, points). Those that have no measure lie at the surface."""
+        vertical, members = self.ensemble.vertical, len(self._members)
         assert vertical is not None
-
-        def points(column: Column) -> Points:
-            if column.places is not places:
-                return points_on(column.places, point_coordinates(places.grid, tile))
-            indices = _flat_indices(places.grid.shape, tile)[None]
-            return indices, np.ones(indices.shape)
-
-        if levels is not None and levels.measure is not None:
+        if levels is None or (levels.measure is None and vertical.kind not in levels.columns):
+            main, zero = self._measure(vertical.levels, points), vertical.scaled(np.zeros(()))
+            if vertical.surface is not None:
+                return main[[vertical.surface]]
+            below_sea = vertical.kind == "height" and np.fmax.reduce(main, None, initial=-np.inf) <= zero
+            return (np.fmax if vertical.kind == "pressure" or below_sea else np.fmin).reduce(main)[None]
+        if levels.measure is not None:
             return levels.measure[:, None]
-        if levels is not None and vertical.kind in levels.columns:
-            return vertical.scaled(self.mean_column(levels, points(levels.columns[vertical.kind])))  # pyright: ignore
-        return self._surface(points)[None]
+        column = levels.columns[vertical.kind or ""]
+        at = points(column.places)
+        total = sum(self.column(column, len(levels.numbers), member, at) for member in range(members))
+        return vertical.scaled(np.asarray(total) / members)
 
 
-def points_on(places: Places, coordinates: Mapping[str, np.ndarray]) -> Points:
+def points_on(places: Places, coordinates: Mapping[str, np.ndarray]) -> Corners:
     """Places as points of a grid and their weights. One beyond the edge takes the nearest point."""
     indices, weights, _ = stencil_or_nearest(places.grid, dict(coordinates))
     return np.asarray(indices), np.asarray(weights)
@@ -286,6 +271,7 @@ def sample_tile(shape: Sequence[int], most: int) -> Tile:
     return (slice(None, None, step),) * len(shape)
 
 
-def _flat_indices(shape: Sequence[int], tile: Tile | None) -> Int[np.ndarray, " points"]:
+def _points_of_tile(shape: Sequence[int], tile: Tile | None) -> Corners:
     ranges = [np.arange(size)[part] for size, part in zip(shape, tile or [slice(None)] * len(shape), strict=True)]
-    return np.ravel_multi_index(np.ix_(*ranges), tuple(shape)).ravel()
+    indices = np.ravel_multi_index(np.ix_(*ranges), tuple(shape)).reshape(1, -1)
+    return indices, np.ones(indices.shape)

@@ -12,14 +12,14 @@ _POSITION = re.compile(r"_(stag|rho|psi|face|edge|[uvt])$|p1$", re.IGNORECASE)
 
 
 def _extrapolate(knots: np.ndarray, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Linear interpolation along the first axis of `values`, which goes on beyond the ends of the rising `knots`."""
+    """Linear interpolation along the first axis of `values`, and extrapolation beyond the rising `knots`."""
     below = (np.searchsorted(knots, places) - 1).clip(0, len(knots) - 2)
     share = ((places - knots[below]) / (knots[below + 1] - knots[below])).reshape(-1, *[1] * (values.ndim - 1))
     return values[below] + share * (values[below + 1] - values[below])
 
 
 def indices_along(main: Axis, other: Axis) -> Float[np.ndarray, " other"] | None:
-    """Where one axis' points lie along another, which counts its own from 0. None unless they are staggered."""
+    """The fractional indices of `main` at which the points of `other` lie, or None unless the two are staggered."""
     size, more = len(main.values), len(other.values) - len(main.values)
     if other.dimension == main.dimension:
         return np.arange(float(size))
@@ -32,13 +32,18 @@ def indices_along(main: Axis, other: Axis) -> Float[np.ndarray, " other"] | None
     if _POSITION.sub("", main.dimension) != _POSITION.sub("", other.dimension):
         return None
     if more == 0 and not (main.dimension.endswith("_rho") and other.dimension in ("eta_u", "xi_v")):
-        return None  # They may lie before the others or after them.
+        return None  # Nothing says whether they lie before the main points or after them.
     return np.arange(size + more) - more / 2
 
 
 def at_indices(values: np.ndarray, indices: Float[np.ndarray, " n"], axis: int) -> np.ndarray:
-    """Values between those along an axis, or a little beyond its ends."""
+    """The values at fractional indices along an axis, which may lie a little beyond its ends."""
     size = values.shape[axis]
     if len(indices) == size and (indices == np.arange(size)).all():
         return values
     return np.moveaxis(_extrapolate(np.arange(size), np.moveaxis(values, axis, 0), indices), 0, axis)
+
+
+def restagger(values: np.ndarray, levels: int) -> np.ndarray:
+    """Values on `levels` levels, which are their own, or lie halfway between them, or are their interfaces."""
+    return at_indices(values, np.arange(levels) + (len(values) - levels) / 2, 0)

@@ -52,7 +52,7 @@ def read_tile(path: Path) -> tuple[dict[str, StoredArray], Any] | None:
 
 @dataclasses.dataclass(frozen=True)
 class TiledArray:
-    """An array whose last axes are cut into tiles. Each piece has the other axes whole."""
+    """An array whose last axes are cut into tiles. Each tile's array has the other axes whole."""
 
     shape: tuple[int, ...]
     pieces: list[tuple[Tile, np.ndarray | StoredArray]] = dataclasses.field(default_factory=list)
