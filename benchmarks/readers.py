@@ -15,8 +15,6 @@ import numpy as np
 import pandas as pd
 
 from hoopejax.io import read_observations
-from hoopejax.io.observations._csv import read_csv
-from hoopejax.io.observations._table import Request
 
 
 def observations(count: int) -> pd.DataFrame:
@@ -90,7 +88,6 @@ EUROPEAN = {"sep": ";", "decimal": ",", "encoding": "utf-16", "date_format": "%d
 # Each format's writer, and how pandas reads the same file. With None, it reads the observations as plain CSV.
 FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], object], dict | None]] = {
     "CSV": (lambda table, path: table.to_csv(path, index=False), {}),
-    "CSV, plain twin": (lambda table, path: None, {}),
     "CSV, no two times equal": (write_csv_of_distinct_times, {}),
     "CSV, quoted, gaps, CRLF": (write_csv_as_r_does, {}),
     "CSV, gzip": (
@@ -126,11 +123,9 @@ def main() -> None:
             for name, (write, keywords) in FORMATS.items():
                 if options.only not in name:
                     continue
-                path = first if "twin" in name else Path(folder, "observations")
+                path = Path(folder, "observations")
                 write(table, path)
                 ours = functools.partial(read_observations, path)
-                if "twin" in name:
-                    ours = functools.partial(read_csv, path, Request(), plain=True)
                 source = first if keywords is None else path
                 theirs = functools.partial(pd.read_csv, source, parse_dates=["time"], **keywords or {})
                 bare = functools.partial(pd.read_csv, source, **keywords or {})

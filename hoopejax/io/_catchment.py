@@ -10,11 +10,11 @@ from jaxtyping import Float, Shaped
 
 from .._errors import InputError
 from .._messages import log
-from ._forcing import TIME_HEADINGS, is_missing, read_row_times
-from ._numbers import read_numbers
-from ._table import Table, read_table
+from ._forcing import read_row_times
+from ._numbers import mask_codes
+from ._table import TIME_HEADINGS, Table
+from ._text_table import read_table
 from ._units import conversion
-from .observations._table import Request
 
 _SERIES = {
     "precipitation": [["precipitation"], ["precip", "prcp", "rainfall", "rain"], ["p"]],
@@ -57,29 +57,28 @@ def read_catchment(
         InputError: The file cannot be read, could be read in two ways, or lacks a day's weather.
     """
     path = Path(path)
-    table = read_table(path, TIME_HEADINGS | _SERIES, _REQUIRED, numeric=_SERIES, encoding=encoding)
+    table = read_table(path, TIME_HEADINGS | _SERIES, _REQUIRED, numeric=_SERIES, encoding=encoding, decimal=decimal)
     if not len(table.rows):
         raise InputError(f"{path} has a header but no day. Add a row for each.")
-    days = _read_days(table, Request(encoding, decimal, date_order))
+    days = _read_days(table, date_order)
     series = {
-        name: _in_usual_units(table, name, np.where(is_missing(values, missing_values), np.nan, values))
-        for name, values in read_numbers(table, list(_SERIES), decimal).items()
+        name: _in_usual_units(table, name, mask_codes(table.numbers(name), missing_values)) for name in table.numeric
     }
     if "temperature" in series and np.isnan(series["temperature"]).all():
         del series["temperature"]
     for name in (name for name in _POSSIBLE if name in series):
         _check_weather(table, name, series[name])
     series["discharge"] = _screen_discharge(table, series["discharge"], series["precipitation"])
-    columns = {"date": days.astype("datetime64[s]"), **{name: series[name] for name in _SERIES if name in series}}
+    columns = {"date": days.astype("datetime64[s]"), **series}
     return pd.DataFrame(columns).sort_values("date", ignore_index=True)
 
 
-def _read_days(table: Table, request: Request) -> Shaped[np.ndarray, " rows"]:
-    times, column = read_row_times(table, request), "date" if "date" in table.cells else "time"
+def _read_days(table: Table, date_order: str | None) -> Shaped[np.ndarray, " rows"]:
+    times, column = read_row_times(table, date_order), "date" if "date" in table.columns else "time"
     if times.dtype.kind != "M":
         raise table.error(column, 0, "is not a date. Write it like 2008-12-31.")
     # Whole days from the first row, so that a change of the clocks does not move a midnight into the day before.
-    days = (times[0] + _zone_of(table.cells[column][0])).astype("datetime64[D]")
+    days = (times[0] + _zone_of(table.written(column, 0))).astype("datetime64[D]")
     days = days + np.rint((times - times[0]) / np.timedelta64(1, "D")).astype(int)
     order = np.argsort(days, kind="stable")
     apart = np.diff(days[order]).astype(int)
@@ -115,12 +114,10 @@ def _in_usual_units(table: Table, name: str, values: Float[np.ndarray, " rows"])
 
 
 def _check_weather(table: Table, name: str, values: Float[np.ndarray, " rows"]) -> None:
-    if (gaps := np.isnan(values)).any():
-        raise table.error(name, int(gaps.argmax()), "is a gap, but the model needs every day's weather. Fill it in.")
+    table.refuse(name, np.isnan(values), "is a gap, but the model needs every day's weather. Fill it in.")
     (low, high), unit = _POSSIBLE[name], "°C" if name == "temperature" else "mm/day"
-    if (outside := (values < low) | (values > high)).any():
-        problem = f"is not between {low} and {high} {unit}. Check its units, or fill it in if it marks a gap."
-        raise table.error(name, int(outside.argmax()), problem)
+    problem = f"is not between {low} and {high} {unit}. Check its units, or fill it in if it marks a gap."
+    table.refuse(name, (values < low) | (values > high), problem)
 
 
 def _screen_discharge(
@@ -134,9 +131,8 @@ def _screen_discharge(
     discharge = np.where(negative, np.nan, discharge)
     if np.isnan(discharge).all():
         raise InputError(f"{table.path} has no discharge on any day. Fill in the column.")
-    if (flood := discharge > _POSSIBLE["precipitation"][1]).any():
-        problem = f"is no depth in mm/day. Leave it empty if it marks a gap. {_TO_DEPTH}"
-        raise table.error("discharge", int(flood.argmax()), problem)
+    problem = f"is no depth in mm/day. Leave it empty if it marks a gap. {_TO_DEPTH}"
+    table.refuse("discharge", discharge > _POSSIBLE["precipitation"][1], problem)
     if (flow := np.nanmean(discharge)) > 2 * precipitation.mean():
         log.warning(
             f"{table.path}: the mean discharge, {flow:.3g}, is far above the mean precipitation, "

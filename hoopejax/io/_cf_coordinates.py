@@ -29,7 +29,7 @@ _BY_AXIS = {"X": "x", "Y": "y", "Z": "level", "T": "time"}
 
 
 def marked_geographic(variable: netCDF4.Variable) -> str | None:
-    """Whether a variable's units or its standard name make it "lon" or "lat". No other units are looked up."""
+    """Whether a variable's units or its standard name make it "lon" or "lat". This does not load Pint."""
     kind = _BY_STANDARD_NAME.get(text_attribute(variable, "standard_name"))
     return _BY_UNITS.get(heading_key(text_attribute(variable, "units"))) or (kind if kind in ("lon", "lat") else None)
 

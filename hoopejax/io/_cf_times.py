@@ -140,8 +140,8 @@ def _days_in_own_calendar(variable: netCDF4.Variable, counts: np.ndarray, length
         raise InputError(f"{variable.name!r} is in {units!r}. Give days since a date such as 2024-01-31.") from None
 
 
-def _as_meant(counts: Float[np.ndarray, "..."], units: str) -> Float[np.ndarray, "..."]:
-    """Counts that were stored in float32, as the whole hours, minutes or seconds that they are within rounding of."""
+def _round_float32(counts: Float[np.ndarray, "..."], units: str) -> Float[np.ndarray, "..."]:
+    """Round counts to whole hours, minutes or seconds, where float32 could not tell them from those."""
     parts = _SINCE.fullmatch(units)
     if not parts or (step := _MICROSECONDS.get(parts[1].casefold())) is None:
         return counts
@@ -157,7 +157,7 @@ def read_cf_times(variable: netCDF4.Variable) -> Shaped[np.ndarray, "..."]:
     counts = read_values(variable)
     counts[counts == np.iinfo(np.int64).min] = np.nan  # How xarray stores NaT.
     if variable.dtype == np.float32 and not is_packed(variable):
-        counts = _as_meant(counts, text_attribute(variable, "units"))
+        counts = _round_float32(counts, text_attribute(variable, "units"))
     calendar = text_attribute(variable, "calendar") or text_attribute(variable, "calendar_type")  # The latter is FMS's.
     lengths = np.ravel(attribute(variable, "month_lengths", []))
     if len(lengths) and calendar.casefold() not in CALENDARS and is_dated(variable):

@@ -9,11 +9,11 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped, UInt8
+from jaxtyping import Float, Int, Shaped
 
 from .._errors import InputError
 from .._messages import argument
-from ._cells import EMPTY, ByteCells, distinct_cells
+from ._numbers import EMPTY
 
 _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap seconds are not counted.
     "standard": "gregorian utc tai none no_calendar",
@@ -33,44 +33,54 @@ _CLOCK = re.compile(
     r"(?:[t _,]+|(?<=日))(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? ?(am|pm)?"
     r" ?(?:z|utc|gmt)? ?([-+]\d\d(?::?\d\d)?)?$"
 )
+_PART_OF_DAY = re.compile(r"\d+|[a-z]{3,}")
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])([0-3]\d)[t_ ]?(\d\d)?(\d\d)?(\d\d)?z?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
-_UNIFORM_ISO = re.compile(rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)(Z|[-+]\d\d:\d\d)?\0*")
 _ENDS_IN_CLOCK = re.compile(r"[\d:.]+")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
-_BLOCK = 2**16  # Rows whose letters fit a cache.
 _ZEROS = str.maketrans("123456789", "000000000")
 _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06:00."
 
-Complaint = Callable[[int, str], InputError]
+_ComplaintAtIndex = Callable[[int, str], InputError]
+
+
+def distinct_cells(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[str]]:
+    """Each row's index into a list of the column's values as text, and that list. A missing value is ""."""
+    codes, values = pd.factorize(column)
+    texts = [str(value).strip() for value in values.tolist()]
+    missing = codes < 0
+    return (np.where(missing, len(texts), codes), [*texts, ""]) if missing.any() else (codes, texts)
 
 
 def read_times(
-    cells: Sequence[str], complain: Complaint, date_order: str | None = None, calendar: str = "standard"
+    cells: Sequence[str] | pd.Series,
+    complain: _ComplaintAtIndex,
+    date_order: str | None = None,
+    calendar: str = "standard",
 ) -> Shaped[np.ndarray, " rows"]:
     """Dates in UTC, or floats if every cell is a plain number.
 
     Args:
-        cells: The text. An empty cell gives NaT, None or NaN.
+        cells: Text, or a column that may hold dates already. An empty cell gives NaT, None or NaN.
         complain: Makes the exception from a cell's index and the problem.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024. Default: what the cells prove.
         calendar: The Gregorian calendars give `datetime64[us]`, and the others cftime's dates.
     """
     if date_order not in (None, "dmy", "mdy"):
         raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {date_order!r}.")
-    if isinstance(cells, ByteCells) and is_gregorian(calendar):
-        blocks = [_read_uniform_iso(cells.letters[at : at + _BLOCK]) for at in range(0, len(cells), _BLOCK)]
-        if len(read := [block for block in blocks if block is not None]) == len(blocks):
-            return np.concatenate(read)
-    codes, distinct = distinct_cells(cells)
+    column = pd.Series(cells)
+    if column.dtype.kind == "M":
+        return pd.DatetimeIndex(column).to_numpy("datetime64[us]")
+    if calendar_of(column.to_numpy()) != "standard":
+        return column.to_numpy()
+    codes, texts = distinct_cells(column)
 
     def error(index: int, problem: str) -> InputError:
         return complain(int(np.argmax(codes == index)), problem)
 
-    texts = distinct
     patterns = set("\0".join(texts).translate(_ZEROS).split("\0"))  # Many dates have few patterns of digits.
     if any(pattern.casefold() in EMPTY for pattern in patterns):
-        texts = ["" if cell.casefold() in EMPTY else cell for cell in distinct]
+        texts = ["" if cell.casefold() in EMPTY else cell for cell in texts]
     if not all(_ISO.fullmatch(pattern) or pattern.casefold() in EMPTY for pattern in patterns):
         texts = [" ".join(unicodedata.normalize("NFKC", text).casefold().split()) for text in texts]
         filled = [text for text in texts if text]
@@ -84,40 +94,6 @@ def read_times(
         if texts[index]:
             raise error(int(index), "is not in the calendar. Check its day, month and hour.")
     return times[codes]
-
-
-def _read_uniform_iso(letters: UInt8[np.ndarray, "rows width"]) -> Shaped[np.ndarray, " rows"] | None:
-    """Times that are empty or differ from the first only in the digits of their day and clock, or else None.
-
-    Each distinct day is parsed once. NumPy's own conversion would be as quick, but crashes on an impossible date.
-    """
-    given = letters[:, 0] != 0
-    letters = letters if given.all() else letters[given]
-    if not len(letters) or not (first := _UNIFORM_ISO.fullmatch(letters[0].tobytes())):
-        return None
-    varies = np.array([chr(letter).isdigit() and at < first.end(1) for at, letter in enumerate(first[0])])
-    digits = letters.T.copy()
-    digits -= np.where(varies, ord("0"), letters[0]).astype(np.uint8)[:, None]  # Anything smaller wraps round.
-    if (digits.max(1) > 9 * varies).any():
-        return None
-
-    def number(start: int, end: int) -> Any:
-        total = np.int32(0)
-        for at in np.flatnonzero(varies[start:end]):
-            total = total * np.int32(10) + digits[start + at]
-        return total
-
-    codes, days = pd.factorize(number(0, 10))
-    zone = (first[2] or b"").decode()
-    midnights = _parse_iso([f"{d // 10_000:04}-{d // 100 % 100:02}-{d % 100:02}T00:00{zone}" for d in days.tolist()])
-    hour, minute, second = number(11, 13), number(14, 16), number(17, 19)
-    if np.isnat(midnights).any() or np.max(hour) > 23 or np.max(minute) > 59 or np.max(second) > 59:
-        return None
-    seconds = ((hour * 60 + minute) * 60 + second).astype(np.int64)
-    clocks = seconds * 10**6 + number(20, 26) * np.int32(10 ** (6 - varies[20:].sum()))
-    times = np.full(len(given), "NaT", "datetime64[us]")
-    times[given] = midnights[codes] + clocks.view("timedelta64[us]")
-    return times
 
 
 def _parse_iso(texts: Sequence[str]) -> Shaped[np.ndarray, " n"]:
@@ -187,14 +163,18 @@ def _split_day_and_clock(text: str) -> tuple[str, str]:
         parts = compact.groups("00")
         return "-".join(parts[:3]), ":".join(parts[3:])
     clock = _CLOCK.search(text)
-    if not clock or len(re.findall(r"\d+|[a-z]{3,}", text[: clock.start()])) < 3:
+    if not clock or len(_PART_OF_DAY.findall(text, 0, clock.start())) < 3:
         return text, "00:00:00"
     hour, minute, second, half, zone = clock.groups()
     hour = int(hour) % 12 + 12 * (half == "pm") if half and int(hour) <= 12 else int(hour)
     return text[: clock.start()], f"{hour:02}:{minute or '00'}:{(second or '00').replace(',', '.')}{zone or ''}"
 
 
-def _as_iso(texts: list[str], error: Complaint, date_order: str | None) -> list[str]:
+def _as_iso(texts: list[str], error: _ComplaintAtIndex, date_order: str | None) -> list[str]:
+    """Dates in lower case and in any of the usual spellings, rewritten in ISO 8601.
+
+    pandas' own guessing would settle 01/02/2024 and two-digit years in silence, and knows no 30 February.
+    """
     split = [_split_day_and_clock(text) if text else None for text in texts]
     first_seen: dict[str, int] = {}
     for index, pair in enumerate(split):
@@ -202,7 +182,7 @@ def _as_iso(texts: list[str], error: Complaint, date_order: str | None) -> list[
             first_seen.setdefault(pair[0], index)
 
     days: dict[str, tuple[int, int, int]] = {}
-    open_order: dict[str, tuple[int, int, int]] = {}
+    open_order: dict[str, tuple[int, int, int]] = {}  # The days whose first number may be the day or the month.
     for day, index in first_seen.items():
         parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", day)))
         named = [_MONTHS[part] for part in parts if part in _MONTHS]

@@ -17,15 +17,13 @@ from ..observations._stray import find_code
 from ._cf_times import is_dated, read_cf_times
 from ._model_time import model_times
 from ._netcdf import SIGNATURES, is_numeric, open_netcdf, read_values, text_attribute
-from ._numbers import read_numbers
+from ._numbers import mask_codes
 from ._on_grid import read_field
-from ._table import Table, match_headings, read_table, split_units
+from ._table import TIME_HEADINGS, Table, match_headings, split_units
 from ._text import first_bytes
+from ._text_table import read_headings, read_table
 from .model_files._layout import axis_values
-from .observations._csv import read_time_cells
-from .observations._table import Request
 
-TIME_HEADINGS = {"time": [["time"], ["datetime", "timestamp", "valid_time", "time_utc"]], "date": [["date"]]}
 _Series = tuple[Shaped[np.ndarray, " rows"], dict[str, Float[np.ndarray, "rows ..."]]]
 
 
@@ -68,7 +66,7 @@ def read_forcing(
     if first_bytes(path).startswith(SIGNATURES):
         times, values = _read_netcdf(path, wanted, grid, missing_values)
     else:
-        times, values = _read_text(path, wanted, Request(encoding, decimal, date_order, missing_values))
+        times, values = _read_text(path, wanted, encoding, decimal, date_order, missing_values)
     if len(times) < 2:
         raise InputError(f"{path} has {len(times)} row(s). A forcing needs two, to tell how long a row holds.")
     for name, series in values.items():
@@ -98,37 +96,36 @@ def _check_spacing(path: Path, times: np.ndarray, lengths: Float[np.ndarray, " i
         )
 
 
-def is_missing(values: Float[np.ndarray, "..."], codes: Sequence[float]) -> np.ndarray:
-    """Where values are not finite, or are one of the codes in either precision."""
-    given = np.ravel(np.array(codes, float))
-    return ~np.isfinite(values) | np.isin(values, [*given, *given.astype(np.float32)])
-
-
-def read_row_times(table: Table, request: Request) -> Shaped[np.ndarray, " rows"]:
+def read_row_times(table: Table, date_order: str | None) -> Shaped[np.ndarray, " rows"]:
     """The time of each row, of which none may be empty."""
-    times = read_time_cells(table, request)
-    if (empty := pd.isna(times)).any():
-        column = "date" if "date" in table.cells else "time"
-        raise table.error(column, int(empty.argmax()), "is no time. Fill it in, or remove the row.")
+    times, column = table.times(date_order), "date" if "date" in table.columns else "time"
+    table.refuse(column, pd.isna(times), "is no time. Fill it in, or remove the row.")
     return times
 
 
-def _read_text(path: Path, wanted: dict[str, str] | None, request: Request) -> _Series:
-    required, encoding = [["time", "date"]], request.encoding
+def _read_text(
+    path: Path,
+    wanted: dict[str, str] | None,
+    encoding: str | None,
+    decimal: str | None,
+    date_order: str | None,
+    codes: Sequence[float],
+) -> _Series:
+    required = [["time", "date"]]
     if wanted is None:
-        headings = read_table(path, TIME_HEADINGS, required, numeric=(), encoding=encoding).headings
+        headings = read_headings(path, TIME_HEADINGS, required, encoding)
         clock = {at for found in match_headings(headings, TIME_HEADINGS).values() for at in found}
         names = [split_units(heading)[0].strip() for at, heading in enumerate(headings) if at not in clock]
-        if not (wanted := {name: name for name in names if name}):
+        wanted = {name: name for name in names if name}
+        if not wanted:
             raise InputError(f"{path} has times, but no other column. Add one for each series.")
     columns = {name: [[name]] for name in wanted.values()}
     required += [[name] for name in columns]
-    table = read_table(path, TIME_HEADINGS | columns, required, numeric=columns, encoding=encoding, expected=columns)
-    numbers = read_numbers(table, list(columns), request.decimal)
+    table = read_table(path, TIME_HEADINGS | columns, required, numeric=columns, encoding=encoding, decimal=decimal)
+    numbers = {name: mask_codes(table.numbers(name), codes) for name in columns}
     for name, series in numbers.items():
-        if (gaps := is_missing(series, request.missing_values)).any():
-            raise table.error(name, int(gaps.argmax()), "is a gap, but the model needs a value. Fill it in.")
-    times = read_row_times(table, request) if len(table.rows) else np.zeros(0)
+        table.refuse(name, np.isnan(series), "is a gap, but the model needs a value. Fill it in.")
+    times = read_row_times(table, date_order) if len(table.rows) else np.zeros(0)
     return times, {name: numbers[source] for name, source in wanted.items()}
 
 
@@ -153,7 +150,8 @@ def _read_netcdf(path: Path, wanted: dict[str, str] | None, grid: Grid | None, c
     if pd.isna(times).any():
         raise InputError(f"{path}: {clocks[0]!r} has a missing value. Give every row its time.")
     for name, series in values.items():
-        if (gaps := is_missing(series, codes)).any():
+        gaps = ~np.isfinite(mask_codes(series, codes))
+        if gaps.any():
             raise InputError(
                 f"{path}: {name!r} has a gap at the time {times[np.argwhere(gaps)[0][0]]}, but the model needs a "
                 "value. Fill it in."

@@ -14,7 +14,7 @@ _OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IG
 
 
 def _group_limits() -> Iterator[int]:
-    """Those of the process's control groups and the groups above them, by which containers and Slurm set limits."""
+    """The memory limits of the process's control groups and of those above them. Containers and Slurm set these."""
     lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
     for own in (Path(line.split(":", 2)[-1].lstrip("/")) for line in lines if re.match(r"\d+:(memory)?:", line)):
         for group in (own, *own.parents):
@@ -43,11 +43,11 @@ def within_memory() -> Iterator[None]:
         raise InputError(f"The job does not fit in memory ({cause}). Make it smaller, or give it more.") from None
 
 
-def require_memory(needed: float, work: str, mend: str) -> None:
-    """Raise an `InputError` if `work` needs more bytes than there are."""
+def require_memory(needed: float, work: str, remedy: str) -> None:
+    """Raise an `InputError` if `work` needs more bytes than there are. The message ends with `remedy`."""
     limit = memory_limit()
     if needed > limit:
         raise InputError(
             f"{work} needs about {needed / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{limit / 2**30:,.1f} GiB. {mend}"
+            f"{limit / 2**30:,.1f} GiB. {remedy}"
         )

@@ -35,12 +35,7 @@ def model_times(times: Any, start: Any, time_unit: str | None) -> Float[np.ndarr
 
 
 def _read_dates(values: pd.Series, name: str, calendar: str) -> np.ndarray:
-    if calendar_of(values.to_numpy()) != "standard":
-        return values.to_numpy()
-    if pd.api.types.is_datetime64_any_dtype(values):
-        return pd.to_datetime(values, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
-    cells = ["" if pd.isna(value) else str(value) for value in values]
-    dates = read_times(cells, lambda at, problem: InputError(f"{name} {cells[at]!r} {problem}"), calendar=calendar)
+    dates = read_times(values, lambda at, why: InputError(f"{name} {str(values.iloc[at])!r} {why}"), calendar=calendar)
     if dates.dtype.kind == "f":
         raise InputError(f"{name} holds numbers as text. Give numbers, or dates such as 2024-01-31 06:00.")
     return dates

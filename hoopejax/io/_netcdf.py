@@ -15,7 +15,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
 from .._errors import InputError
-from ._output import encodable_path, if_no_locks
+from ._output import encodable_path, lock_advice
 from ._text import first_bytes
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
@@ -67,7 +67,7 @@ def _classic_size(file: BinaryIO) -> int:
 
 @contextlib.contextmanager
 def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
-    """A file that is whole, open for reading its values as they are stored."""
+    """Open a file to read its values as they are stored. A truncated or damaged one is refused."""
     start = first_bytes(path)
     damaged = InputError(f"{path} is truncated or damaged. Write or copy it again.")
     if start.startswith(SIGNATURES[:3]):
@@ -83,7 +83,8 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
     except OSError:
         if not start.startswith(SIGNATURES):
             raise InputError(f"{path} is not a NetCDF file.") from None
-        raise InputError(f"{damaged}{if_no_locks() * start.startswith(SIGNATURES[3])}") from None
+        advice = lock_advice() if start.startswith(SIGNATURES[3]) else ""  # Only HDF5 locks its files.
+        raise InputError(f"{damaged}{advice}") from None
     with dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)
@@ -96,7 +97,7 @@ def open_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
 
 
 def load_netcdf(path: Path) -> xr.Dataset:
-    """A file that is whole, as xarray reads it, but with its times left as numbers."""
+    """Load a file with xarray, and leave its times as numbers. A truncated or damaged one is refused."""
     with open_netcdf(path), encodable_path(path) as usable:
         return xr.load_dataset(usable, engine="netcdf4", decode_times=False, decode_timedelta=False)
 
@@ -115,7 +116,7 @@ def text_attribute(holder: Any, name: str) -> str:
 
 
 def listed_names(holder: Any, name: str) -> list[str]:
-    """The names in an attribute such as `coordinates`, which spaces, commas or colons may part."""
+    """The names in an attribute such as `coordinates`, between which stand spaces, commas or colons."""
     return re.findall(r"[^\s,:\0]+", " ".join(map(str, np.ravel(attribute(holder, name)))))
 
 
@@ -130,7 +131,7 @@ def is_numeric(variable: netCDF4.Variable) -> bool:
 
 
 def _meant_type(variable: netCDF4.Variable) -> np.dtype:
-    """The stored type, with the sign that `_Unsigned` gives it, or a valid range that only fits without one."""
+    """The stored type. `_Unsigned` may change its sign, and so may a valid range that only an unsigned type holds."""
     declared = np.dtype(variable.dtype).newbyteorder("=")
     if declared.kind == "f":
         return declared

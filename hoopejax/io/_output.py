@@ -38,7 +38,7 @@ ORIGINAL_NAME = "original_name"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NOT_IN_NETCDF_NAMES = re.compile(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]| $")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_PATIENCE = (0.05, 0.2, 1.0, 4.0) if os.name == "nt" else ()  # Seconds.
+_PATIENCE = (0.05, 0.2, 1.0, 4.0) if os.name == "nt" else ()  # The seconds between attempts to rename a file.
 
 
 def _replace(partial: Path, path: Path) -> None:
@@ -63,10 +63,10 @@ def encodable_path(path: Path) -> Iterator[Path]:
         yield link
 
 
-def if_no_locks() -> str:
-    """A sentence for a file that HDF5 could not open, unless its locks are off, as they are in the commands."""
+def lock_advice() -> str:
+    """A sentence for a file that HDF5 could not open. It is empty if the locks are off, as in the commands."""
     switch = "HDF5_USE_FILE_LOCKING"
-    return f" If the file system has no locks, set {switch}=FALSE before Python starts." * (switch not in os.environ)
+    return "" if switch in os.environ else f" If the file system has no locks, set {switch}=FALSE before Python starts."
 
 
 @contextlib.contextmanager
@@ -80,10 +80,10 @@ def writing(path: Path) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno not in (*_NO_ROOM, errno.EACCES):
             raise
         cause = getattr(error, "strerror", error)
-        mend = "Check the disk's free space and your quota."
-        if isinstance(error, PermissionError):  # As which NetCDF reports any failure to create a file.
-            mend = f"Check its folder's permissions and the disk's free space.{if_no_locks()}"
-        raise OSError(f"{path} could not be written ({cause}). {mend}") from None
+        remedy = "Check the disk's free space and your quota."
+        if isinstance(error, PermissionError):  # NetCDF reports any failure to create a file as this.
+            remedy = f"Check its folder's permissions and the disk's free space.{lock_advice()}"
+        raise OSError(f"{path} could not be written ({cause}). {remedy}") from None
 
 
 def copy_access(old: Path, new: Path) -> None:
@@ -96,9 +96,9 @@ def copy_access(old: Path, new: Path) -> None:
             with contextlib.suppress(OSError):
                 os.chown(path, owner, facts.st_gid)
         with contextlib.suppress(OSError):  # Some file systems have no permissions.
-            shutil.copystat(model, path)  # With its access lists.
+            shutil.copystat(model, path)  # This copies the access lists too.
             os.utime(path)
-            # Another group than the old one gets what everyone had.
+            # If the old group could not be kept, the new one gets only the rights that everyone had.
             allowed = 0o7777 if path.stat().st_gid == facts.st_gid else 0o707 | (facts.st_mode & 0o7) << 3
             path.chmod(facts.st_mode & allowed | 0o700 * path.is_dir())
 
@@ -122,7 +122,7 @@ def whole_file(path: str | Path) -> Iterator[Path]:
 
 
 def check_version(path: Path, version: object) -> None:
-    """Refuse a file whose format is not one of ours so far."""
+    """Refuse a file whose format_version this release does not know."""
     if isinstance(version, str):
         raise InputError(f"{path}: format_version is the text {version!r}. Write a number, without quotes.")
     if version not in range(1, FORMAT_VERSION + 1):
@@ -219,7 +219,7 @@ def write_figure(figure: "Figure", path: str | Path, format: str = "png") -> Non
     from matplotlib.text import Text
 
     for text in figure.findobj(Text):
-        if "$" in text.get_text() and r"\mathdefault" not in text.get_text():  # That is in the numbers of a log axis.
+        if "$" in text.get_text() and r"\mathdefault" not in text.get_text():  # A log axis needs its formulas.
             text.set_parse_math(False)
     metadata = {"Source": figure_mark(Path(path))} if format == "png" else None
     with whole_file(path) as partial:

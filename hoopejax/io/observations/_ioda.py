@@ -11,10 +11,9 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from .._cf_times import decode_times
-from .._dates import read_times
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
-from ._netcdf_columns import broadcast_column, fits_values, read_names, require_room
+from ._netcdf_columns import broadcast_column, fits_values, read_names, read_numbers, require_room, times_of_text
 from ._table import Request, join_tables, observation_table
 
 _METADATA = {  # By preference. Case and underscores, which differ between IODA's versions, do not matter.
@@ -49,8 +48,9 @@ def is_ioda(file: netCDF4.Dataset) -> bool:
     return "ObsValue" in _groups(file)
 
 
-def _read_numbers(column: str, variable: netCDF4.Variable) -> np.ndarray:
-    values = read_values(variable)
+def _read_jedi_numbers(path: Path, column: str, variable: netCDF4.Variable) -> np.ndarray:
+    """A variable's numbers, with NaN also for the marks by which JEDI and GSI mean "missing"."""
+    values = read_numbers(path, variable)
     missing = np.abs(values) >= _MISSING_FROM.get(column, _GSI_MISSING)
     return np.where(missing | ((values == _MISSING_SHORT) & (variable.dtype == np.int16)), np.nan, values)
 
@@ -63,17 +63,12 @@ def _read_texts(variable: netCDF4.Variable) -> np.ndarray:
 def _read_dates(path: Path, file: netCDF4.Dataset, variable: netCDF4.Variable, request: Request) -> np.ndarray:
     """Text, seconds since the date in the units, or the oldest files' hours since the attribute `date_time`."""
     if not is_numeric(variable):
-        cells = _read_texts(variable)
-
-        def complain(index: int, problem: str) -> InputError:
-            return InputError(f"{path}, location {index + 1}: time {cells.flat[index]!r} {problem}")
-
-        return read_times(cells.ravel().tolist(), complain, calendar=request.calendar).reshape(cells.shape)
+        return times_of_text(f"{path}, location", _read_texts(variable), request)
     units, origin = text_attribute(variable, "units"), text_attribute(file, "date_time")
     if "since" not in units and variable.name.startswith("time") and origin:
         units = f"hours since {origin[:8]} {origin[8:]}"
     try:
-        return decode_times(_read_numbers("time", variable), units, name=variable.name)
+        return decode_times(_read_jedi_numbers(path, "time", variable), units, name=variable.name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -116,9 +111,7 @@ def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFra
     def read(column: str, variable: netCDF4.Variable) -> np.ndarray:
         if column == "time":
             return _read_dates(path, file, variable, request)
-        if column != "station" and not is_numeric(variable):
-            raise InputError(f"{path}: {variable.name!r} holds text. Store it as numbers.")
-        return _read_texts(variable) if column == "station" else _read_numbers(column, variable)
+        return _read_texts(variable) if column == "station" else _read_jedi_numbers(path, column, variable)
 
     def read_column(column: str, variable: netCDF4.Variable, like: netCDF4.Variable) -> Any:
         cells = broadcast_column(path, variable, read(column, variable), like)
@@ -130,10 +123,10 @@ def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFra
             column: v for column, v in metadata.items() if column in ("lon", "lat", "time") or fits_values(v, value)
         }
         for column, group in (("value", values), ("error_std", errors), ("quality", qualities), ("report_type", types)):
-            found |= {column: group[name]} if name in group else {}
-        columns, notes = request.read_columns(
-            {c: functools.partial(read_column, c, v, value) for c, v in found.items()}
-        )
+            if name in group:
+                found[column] = group[name]
+        readers = {column: functools.partial(read_column, column, each, value) for column, each in found.items()}
+        columns, notes = request.read_columns(readers)
         columns["variable"] = _variable_names(path, file, name, value)
         if name not in errors:
             columns["error_std"] = np.full(len(columns["value"]), np.nan)

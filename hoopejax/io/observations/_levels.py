@@ -25,8 +25,8 @@ _HEIGHTS = {"height": ["height", "altitude", "height_above_ground"]}
 _COLUMN_OF = {heading_key(heading): column for column, headings in LEVEL_COLUMNS.items() for heading in headings}
 
 
-def unkinded_headings(level: Headings) -> dict[str, Headings]:
-    """The headings of a level that do not say what it is: the first choices as "level", and the last as "z"."""
+def generic_level_headings(level: Headings) -> dict[str, Headings]:
+    """The headings that name no kind of level. "z" and "vertical" are a column of their own, which counts last."""
     groups = [[name for name in group if heading_key(name) not in _COLUMN_OF] for group in level]
     last = [name for group in groups[1:] for name in group if name in ("z", "vertical")]
     return {"level": [[name for name in group if name not in last] for group in groups], "z": [last]}

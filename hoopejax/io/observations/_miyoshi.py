@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._messages import argument
+from .._numbers import mask_codes
 from .._text import read_bytes
 from ._fortran_records import find_framing
 from ._table import Request, observation_table
@@ -71,8 +72,9 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
     codes, element = np.unique(np.rint(code).astype(np.int64), return_inverse=True)
     names = np.array([ELEMENTS.get(int(number), str(number)) for number in codes])
     scale, units = zip(*(_CONVERTED.get(str(name), (1.0, "")) for name in names), strict=True)
-    for column in (level, value, error):
-        column[np.isin(column, np.array([_UNDEFINED, *request.missing_values], np.float32))] = np.nan
+    level, value, error = (
+        mask_codes(column, [_UNDEFINED, *request.missing_values]) for column in (level, value, error)
+    )
     at_surface = np.isin(names, _SURFACE)[element]
     submerged = ~at_surface & (level <= 0)  # The ocean's levels are heights, and no pressure is zero or less.
     ocean = np.isin(names, _OCEAN).any() or (submerged.any() and not (level[~at_surface] > 0).any())

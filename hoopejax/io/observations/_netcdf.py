@@ -12,13 +12,14 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from .._cf_coordinates import coordinate_kind, coordinates_of
-from .._netcdf import attribute, is_numeric, open_netcdf, read_values, text_attribute
-from .._table import absent_columns, match_headings
+from .._cf_times import read_cf_times
+from .._netcdf import attribute, is_numeric, open_netcdf, text_attribute
+from .._table import absent_columns, match_headings, only_matches
 from .._text import unpacked_file
 from ._flags import flag_quality, flags_of
 from ._ioda import is_ioda, read_ioda
 from ._levels import height_column
-from ._netcdf_columns import broadcast_column, fits_values, read_names, read_time_column, require_room
+from ._netcdf_columns import broadcast_column, fits_values, read_names, read_numbers, require_room, times_of_text
 from ._table import DETAILS, TEXTS, Request, join_tables, observation_table
 
 _STANDARD_NAMES = {"lon": "longitude", "lat": "latitude", "time": "time"}
@@ -41,7 +42,7 @@ def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
                 f"NAME_error_std, nor IODA's ObsValue. Add or rename variables; it has {listing(file.variables)}."
             )
         require_room(path, [group["value"] for group in groups])
-        tables = [_table(path, file, group, request, is_table=is_table) for group in groups]
+        tables = [_read_group(path, file, group, request, is_table=is_table) for group in groups]
         table = tables[0] if len(tables) == 1 else join_tables(tables, "observation")
         table.attrs["standard_names"] = {g["value"].name: text_attribute(g["value"], "standard_name") for g in groups}
     return table
@@ -79,7 +80,7 @@ def _fields(file: netCDF4.Dataset) -> list[dict[str, list[str]]]:
 def _columns(
     path: Path, file: netCDF4.Dataset, request: Request, named: dict[str, list[str]], *, is_table: bool
 ) -> dict[str, netCDF4.Variable]:
-    """The variable of each column. In a table names come first, and for a field the coordinates that it lists."""
+    """The variable of each column. A table prefers the headings, and a field the coordinates that it lists."""
     value = file.variables[named["value"][0]]
     own = coordinates_of(file, value)
     marked = _by_attributes(file, own, request)
@@ -95,7 +96,7 @@ def _columns(
         both = [name for name in by_name if name in own]
         if not is_table and column in ("variable", "units"):
             continue
-        if column in DETAILS or (not is_table and column in levels):  # A surface field may be beside one with levels.
+        if column in DETAILS or (not is_table and column in levels):  # They may be another field's.
             by_name = [name for name in by_name if name != value.name and fits_values(file[name], value)]
         if column in levels and is_table:
             by_attributes = [] if named.keys() & set(levels) else by_attributes
@@ -103,21 +104,18 @@ def _columns(
             by_name = []
         ranked = (by_name, by_attributes) if is_table else (both, by_attributes, by_name)
         names = next(filter(None, (*ranked, unlisted.get(column))), [])
-        names = [name for name in names if "axis" in file[name].ncattrs()] or names  # CF's mark of the nominal one.
+        # Of several coordinates of one kind, CF marks the nominal one with an axis.
+        names = [name for name in names if "axis" in file[name].ncattrs()] or names
         if names:
             found[column] = names
-    found = request.choose(found)
-    for column, names in found.items():
-        if len(names) > 1:
-            raise InputError(
-                f"{path}: the variables {listing(names)} could each be {column!r}. Rename or remove all but one."
-            )
-    return {column: file.variables[names[0]] for column, names in found.items()}
+    chosen = only_matches(request.choose(found), f"{path}: the variables")
+    return {column: file.variables[name] for column, name in chosen.items()}
 
 
-def _table(
+def _read_group(
     path: Path, file: netCDF4.Dataset, found: dict[str, netCDF4.Variable], request: Request, *, is_table: bool
 ) -> pd.DataFrame:
+    """The observations of one variable of values. `found` has the variable of each column."""
     value = found["value"]
     if absent := absent_columns([*found, *([] if is_table else ["variable"])], request.required()):
         raise InputError(f"{path} has no variable {listing(absent)}. Add it, or rename the one that is meant.")
@@ -134,10 +132,8 @@ def _table(
         if column in (*TEXTS, "station") or column.startswith("point "):
             return pd.Categorical(broadcast_column(path, variable, read_names(variable), value))
         if column == "time":
-            return broadcast_column(path, variable, read_time_column(path, variable, request), value)
-        if not is_numeric(variable):
-            raise InputError(f"{path}: {variable.name!r} holds text. Store it as numbers.")
-        return broadcast_column(path, variable, read_values(variable) / _multiplier(path, variable), value)
+            return broadcast_column(path, variable, _read_time_variable(path, variable, request), value)
+        return broadcast_column(path, variable, read_numbers(path, variable) / _multiplier(path, variable), value)
 
     readers = {column: functools.partial(read_column, column, variable) for column, variable in found.items()}
     columns, notes = request.read_columns(readers)
@@ -151,6 +147,15 @@ def _table(
     return observation_table(
         path, columns, np.arange(1, count + 1), request, row_name=row_name, units=units, notes=notes
     )
+
+
+def _read_time_variable(path: Path, variable: netCDF4.Variable, request: Request) -> np.ndarray:
+    if not is_numeric(variable):
+        return times_of_text(f"{path}, observation", read_names(variable), request)
+    try:
+        return read_cf_times(variable)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _multiplier(path: Path, variable: netCDF4.Variable) -> float:

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from ..._errors import InputError
-from .._cf_times import read_cf_times
 from .._dates import read_times
 from .._limits import require_memory
 from .._netcdf import attribute, is_numeric, read_values, text_attribute
@@ -65,16 +64,17 @@ def read_names(variable: netCDF4.Variable) -> np.ndarray:
     return np.array([tidy(name(item)) for item in distinct.tolist()], object)[codes].reshape(stored.shape)
 
 
-def read_time_column(path: Path, variable: netCDF4.Variable, request: Request) -> np.ndarray:
-    """Times that are stored as CF's numbers or as text."""
+def read_numbers(path: Path, variable: netCDF4.Variable) -> np.ndarray:
+    """The values of a variable that must hold numbers, with NaN where they are missing."""
     if not is_numeric(variable):
-        cells = read_names(variable)
+        raise InputError(f"{path}: {variable.name!r} holds text. Store it as numbers.")
+    return read_values(variable)
 
-        def complain(index: int, problem: str) -> InputError:
-            return InputError(f"{path}, observation {index + 1}: time {cells.flat[index]!r} {problem}")
 
-        return read_times(cells.ravel().tolist(), complain, request.date_order, request.calendar).reshape(cells.shape)
-    try:
-        return read_cf_times(variable)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def times_of_text(place: str, cells: np.ndarray, request: Request) -> np.ndarray:
+    """Times that are stored as text. In a message, the number of a bad one follows `place`."""
+
+    def complain(index: int, problem: str) -> InputError:
+        return InputError(f"{place} {index + 1}: time {cells.flat[index]!r} {problem}")
+
+    return read_times(cells.ravel().tolist(), complain, request.date_order, request.calendar).reshape(cells.shape)

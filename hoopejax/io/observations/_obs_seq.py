@@ -55,7 +55,7 @@ class Header:
         )
 
     def quality_index(self) -> int | None:
-        """Where, counting on from the copies, the quality value is by which DART's filter would screen."""
+        """The index, among the copies and then the quality values, of the one by which DART's filter screens."""
         names = enumerate(self.qualities, len(self.copies))
         return next((at for at, name in names if _INCOMING_QUALITY.search(name) and _UNUSED not in name), None)
 
@@ -81,7 +81,7 @@ def damage_error(path: Path, place: str, cause: str) -> InputError:
 
 
 def _in_sequence(header: Header, following: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    """DART deletes an observation by linking past it. Links that do not form a list are not trusted."""
+    """Which observations DART has not deleted by linking past them. If the links form no list, all are kept."""
     links, reached = following.tolist(), [False] * header.count
     key, previous = header.first, -1
     while 1 <= key <= header.count and not reached[key - 1]:

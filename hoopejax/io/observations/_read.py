@@ -11,7 +11,7 @@ import xarray as xr
 from ..._errors import InputError, listing
 from ..._messages import argument, log
 from .._netcdf import SIGNATURES
-from .._text import first_content, marked_encoding, tidy
+from .._text import content_blocks, decode, tidy
 from ._csv import as_frame, read_csv, read_frame
 from ._fortran_records import find_framing
 from ._miyoshi import ELEMENTS, RECORD_LENGTHS, read_miyoshi
@@ -21,7 +21,8 @@ from ._obs_seq_text import read_obs_seq_text
 from ._table import Request
 
 _FORMATS = ("csv", "netcdf", "ioda", "obs_seq", "miyoshi")
-_TEXT_SEQUENCE = re.compile(r"(?m)^[\s\ufeff]*obs_(sequence|type_definitions|kind_definitions)\s*$")
+_TEXT_SEQUENCE = re.compile(r"(?m)^\s*obs_(sequence|type_definitions|kind_definitions)\s*$")
+_NO_LETTER = re.compile("[\0-\x08\x0e-\x1f\ufffd]")  # Control characters, and bytes that could not be decoded.
 
 
 def read_observations(
@@ -72,7 +73,7 @@ def read_requested(path: Path | pd.DataFrame | xr.Dataset, format: str | None, r
         return table
     if format not in (None, *_FORMATS):
         raise InputError(f"{argument('format')} must be one of {listing(_FORMATS)}, not {format!r}.")
-    start = first_content(path)
+    start = next(content_blocks(path, 4096))
     format = "netcdf" if format == "ioda" else format or _detect_format(path, start, request.encoding)
     binary = find_framing(start, [len(SIGNATURE)]) is not None
     sequence = read_obs_seq_binary if binary else read_obs_seq_text
@@ -87,12 +88,10 @@ def _detect_format(path: Path, start: bytes, encoding: str | None) -> str:
         return "netcdf"
     if find_framing(start, RECORD_LENGTHS):
         return "miyoshi"
-    marked = marked_encoding(start)
-    if SIGNATURE in start[:20] or _TEXT_SEQUENCE.search(
-        start.decode(marked or "latin-1", "replace").replace("\r", "\n")
-    ):
+    text = decode(start)
+    if SIGNATURE in start[:20] or _TEXT_SEQUENCE.search(text):
         return "obs_seq"
-    if b"\0" in start[:4] and not (marked or encoding):
+    if b"\0" in start[:4] and not encoding and _NO_LETTER.search(text[:40]):
         raise InputError(
             f"{path} is truncated, or is neither CSV, NetCDF, a DART obs_seq file nor Miyoshi's records. "
             "Copy it again, or convert it to one of these."

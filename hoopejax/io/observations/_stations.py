@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from .._numbers import read_numbers
-from .._table import read_table
+from .._text_table import read_table
 from ._table import COORDINATES, check_degrees, degrees_per_unit
 
 _COLUMNS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
@@ -32,16 +31,16 @@ def read_stations(
         InputError: The file cannot be read, or could be read in two ways.
     """
     path = Path(path)
-    table = read_table(path, _COLUMNS, [["lon"], ["lat"]], numeric=_COLUMNS, encoding=encoding)
+    table = read_table(path, _COLUMNS, [["lon"], ["lat"]], numeric=_COLUMNS, encoding=encoding, decimal=decimal)
     if not len(table.rows):
         raise InputError(f"{path} has a header but no station. Add a row for each.")
-    columns: dict[str, np.ndarray] = read_numbers(table, list(_COLUMNS), decimal)
+    columns: dict[str, np.ndarray] = {name: table.numbers(name) for name in table.numeric}
     for name, values in columns.items():
-        if (empty := np.isnan(values)).any():
-            raise table.error(name, int(empty.argmax()), "is not a number. Fill it in, or remove the row.")
+        table.refuse(name, np.isnan(values), "is not a number. Fill it in, or remove the row.")
         if name in ("i", "j"):
-            if (bad := (values % 1 != 0) | (values < 0) | (values > 2**31)).any():
-                raise table.error(name, int(bad.argmax()), "is not an index. Give a whole number.")
+            table.refuse(
+                name, (values % 1 != 0) | (values < 0) | (values > 2**31), "is not an index. Give a whole number."
+            )
             columns[name] = values.astype(np.int64)
         else:
             columns[name] = values * degrees_per_unit(path, name, table.units[name])

@@ -11,9 +11,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from ..._errors import InputError
-from .._table import Headings
+from .._numbers import mask_codes
+from .._table import TIME_HEADINGS, Headings
 from .._units import conversion, unit
-from ._levels import LEVEL_COLUMNS, merge_levels, unkinded_headings, wanted_levels
+from ._levels import LEVEL_COLUMNS, generic_level_headings, merge_levels, wanted_levels
 
 COORDINATES: dict[str, Headings] = {
     "lon": [["lon", "longitude"], ["long", "lng", "lon_deg", "longitude_deg"]],
@@ -28,8 +29,7 @@ MEASUREMENTS: dict[str, Headings] = {
     "error_std": [["error_std"], ["error_sd", "error_stdev", "std_error", "obs_error_std", "std"]],
     "error_variance": [["error_variance"], ["error_var", "obs_err_var"]],
     "units": [["units", "unit"]],
-    "time": [["time"], ["datetime", "timestamp", "valid_time", "time_utc"]],
-    "date": [["date"]],
+    **TIME_HEADINGS,
     "level_kind": [["level_kind"]],
     **{name: [[name]] for name in ("x_units", "y_units", "level_units")},
 }
@@ -56,7 +56,6 @@ class Request:
     Attributes:
         encoding, decimal, date_order, missing_values: As for `read_observations`.
         coordinates: The headings of the coordinates that are wanted. Default: all that are usual.
-        variables: The names that the file is expected to hold.
         needs_time: Whether times that cannot be read are an error. If not, they are left out with a note.
         needs_height: The same for the stations' heights.
         level_kinds: Which vertical coordinate counts where a row has several. If empty, none of them is read.
@@ -87,14 +86,14 @@ class Request:
         """The headings of every column that is wanted."""
         places = dict(COORDINATES if self.coordinates is None else self.coordinates)
         if "level" in places and self.level_kinds:
-            places |= unkinded_headings(places["level"]) | {name: [names] for name, names in LEVEL_COLUMNS.items()}
+            places |= generic_level_headings(places["level"]) | {name: [names] for name, names in LEVEL_COLUMNS.items()}
         return {**places, **MEASUREMENTS, **DETAILS, **self.extra}
 
     def choose(self, found: Mapping[str, Any]) -> dict[str, Any]:
         """Of the columns that a file has, each with its candidates, those that are to be read."""
         levels = [name for name in self.level_order() if name in found]
-        kinded = [name for name in levels if name in LEVEL_COLUMNS]
-        kept = kinded if levels[:1] == kinded[:1] else levels[:1]
+        of_a_kind = [name for name in levels if name in LEVEL_COLUMNS]
+        kept = of_a_kind if levels[:1] == of_a_kind[:1] else levels[:1]
         return {
             name: candidates
             for name, candidates in found.items()
@@ -160,9 +159,8 @@ def observation_table(
     table = pd.DataFrame({**columns, "row": rows}, copy=False)
     table.attrs = {"path": str(path), "row_name": row_name, "notes": list(notes)}
     units = dict(units or {})
-    codes = np.array(request.missing_values, np.float64)
-    for name in table.columns.intersection([*NUMERIC, "station_height"]) if len(codes) else ():
-        table[name] = table[name].mask(np.isin(table[name], [*codes, *codes.astype(np.float32)]))
+    for name in table.columns.intersection([*NUMERIC, "station_height"]) if len(request.missing_values) else ():
+        table[name] = mask_codes(table[name].to_numpy(), request.missing_values)
     for name in table.columns.intersection(NUMERIC):
         refuse(table, np.isinf(table[name]), "is not finite. Correct it, or leave it empty.", name)
     given = table["value"].notna().to_numpy()
@@ -189,10 +187,10 @@ def _standard_errors(table: pd.DataFrame, units: Mapping[str, str], given: np.nd
     """The errors as standard deviations in the units of the values. One of zero is taken as missing."""
     column = "error_std" if "error_std" in table else "error_variance"
     errors, source = table[column].to_numpy(), units.get(column, "")
-    mend = "Give the observation's error, or remove the observation."
-    refuse(table, given & (errors < 0), f"is not above zero. {mend}", column)
+    problem = "is not above zero. Give the observation's error, or remove the observation."
+    refuse(table, given & (errors < 0), problem, column)
     if (zero := given & (errors == 0)).any():
-        refuse(table, zero & ~(given & (errors > 0)).any(), f"is not above zero. {mend}", column)
+        refuse(table, zero & ~(given & (errors > 0)).any(), problem, column)
         note = f"{where(table, int(zero.argmax()))}: {column} is zero, so the observation is left out"
         table.attrs["notes"].append(f"{note} ({zero.sum():,} in all).")
     errors = np.where(errors > 0, errors, np.nan)
@@ -202,16 +200,16 @@ def _standard_errors(table: pd.DataFrame, units: Mapping[str, str], given: np.nd
     if not source or "units" not in table:
         return errors
     codes, targets = pd.factorize(table["units"])
-    changes = [conversion(source, target) for target in targets]
-    if None in changes:
-        raise InputError(
-            f"{table.attrs['path']}: {column} is in {units[column]!r}. Give it in {targets[changes.index(None)]!r}."
-        )
-    return errors * np.reshape(changes, (-1, 2))[codes, 0]  # pyright: ignore[reportArgumentType, reportCallIssue]
+    scales = []
+    for target in targets:
+        if (change := conversion(source, target)) is None:
+            raise InputError(f"{table.attrs['path']}: {column} is in {units[column]!r}. Give it in {target!r}.")
+        scales.append(change[0])
+    return errors * np.array(scales)[codes]
 
 
 def degrees_per_unit(path: Path, column: str, units: str) -> float:
-    """The factor to degrees east or north. What is no unit of another quantity, such as "WGS84", is a remark."""
+    """The factor to degrees east or north. Text that is no known unit, such as "WGS84", is passed over."""
     known = unit(f"degrees_{units}" if _COMPASS.fullmatch(units) else units)
     if known and known.quantity in ("length", "pressure", "temperature", "speed", "ratio"):
         raise InputError(f"{path}: {column} is in {units!r}. Give it in 'degrees'.")
@@ -229,7 +227,7 @@ def join_tables(tables: Sequence[pd.DataFrame], row_name: str) -> pd.DataFrame:
 
 
 def check_degrees(table: pd.DataFrame, rows: Any = True) -> None:
-    """Refuse longitudes and latitudes that are not on Earth, and move those a rounding past a pole to it."""
+    """Refuse longitudes and latitudes that are not on Earth, and clip a latitude that was rounded past a pole."""
     if "lon" in table:
         refuse(table, rows & (table["lon"].abs() > 360.001), "is not within ±360. Give degrees east.", "lon")
     if "lat" in table:

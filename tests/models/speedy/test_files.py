@@ -89,11 +89,10 @@ def index(tmp_path, folder, monkeypatch):
         for file in folder.iterdir():
             archive.write(file, f"{download._FOLDER_IN_WHEEL}/{file.name}")
     (path / "index.html").write_text(f'<a href="{wheel.name}">{wheel.name}</a>')
-    for name in [name for name in os.environ if name.startswith(("PIP_", "UV_"))]:
+    for name in [name for name in os.environ if name.startswith("PIP_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("PIP_INDEX_URL", path.parent.as_uri())
-    monkeypatch.setenv("UV_CONFIG_FILE", str(tmp_path / "uv.toml"))
     monkeypatch.setattr(download.platformdirs, "user_cache_path", lambda name: tmp_path / "cache")
     digests = {file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in (*folder.iterdir(), wheel)}
     monkeypatch.setattr(download, "_WHEEL_SHA256", digests.pop(wheel.name))
@@ -132,13 +131,6 @@ def test_an_interrupted_download_leaves_no_cache(index, tmp_path, monkeypatch, c
         read_speedy_boundary()
     assert "interrupted" in caplog.text
     assert not (tmp_path / "cache").exists()
-
-
-def test_the_indexes_of_uv_are_passed_to_pip(index, tmp_path, monkeypatch):
-    (tmp_path / "uv.toml").write_text('[[index]]\nurl = "file:///a"\ndefault = true\n[[index]]\nurl = "file:///b"\n')
-    assert download._uv_indexes() == {"PIP_INDEX_URL": "file:///a", "PIP_EXTRA_INDEX_URL": "file:///b"}
-    monkeypatch.setenv("UV_DEFAULT_INDEX", "mine=file:///c")
-    assert download._uv_indexes()["PIP_INDEX_URL"] == "file:///c"
 
 
 def test_maps_share_a_scale_between_like_units_and_draw_the_coast():
