@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import io
 import json
 import tempfile
 import unicodedata
@@ -91,8 +92,7 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
         text = raw.decode(encoding if encoding and unicode == "utf-8" else unicode, "replace")
     except LookupError:
         raise InputError(f"{argument('encoding', encoding)} is not known. Examples: utf-8, cp1252, cp932.") from None
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     return text.removesuffix("\x1a")  # DOS ends a file with this.
 
 

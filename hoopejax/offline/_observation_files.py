@@ -52,7 +52,6 @@ def _request(ensemble: EnsembleFiles, options: Options) -> Request:
         options.date_order,
         options.missing_value,
         _headings(ensemble),
-        [*ensemble.fields, *options.kind, *options.skip],
         needs_time=bool(options.start or options.end or options.forecast) or is_date(ensemble.time),
         needs_height=options.terrain is not None or "ground" in ensemble.auxiliary,
         level_kinds=[*kinds, "altitude"] if known else (),

@@ -208,10 +208,10 @@ def test_other_files_of_observations_give_the_same_analysis(analyze, form):
 
 
 @pytest.mark.parametrize("encoding", ["cp1251", "cp932", "utf-16"])
-def test_the_ensembles_names_reveal_a_code_page(analyze, encoding):
+def test_a_code_page_can_be_named(analyze, encoding):
     save(ring().rename(u="ветер[1]"), ring_observations())
     ring_observations().assign(variable="ветер[1]").to_csv("o.csv", encoding=encoding)
-    assert analyze(RING).counts == (3, 0, 0, 0)
+    assert analyze(RING, "--encoding", encoding).counts == (3, 0, 0, 0)
 
 
 def test_darts_ring_starts_at_the_first_point_and_its_quality_counts(analyze):
