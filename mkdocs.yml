@@ -45,6 +45,7 @@ nav:
       - how-to/tuning.md
       - how-to/learned-climatology.md
       - how-to/variational.md
+      - how-to/own-method.md
   - Applications:
       - how-to/rivers.md
       - how-to/speedy.md
