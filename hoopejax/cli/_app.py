@@ -8,7 +8,6 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import typer
 
@@ -18,11 +17,9 @@ from .._placement import start_command
 from ..storage._cache import repairing_compilation_cache, trim_compilation_cache, user_cache
 from ._analyze import analyze
 from ._benchmark import benchmark
-from ._run import calibrate, run
-from ._simulate import simulate
-from ._sweep import sweep
+from ._commands import calibrate, run, simulate_commands, sweep, tune
+from ._flags import as_flag
 from ._terminal import say, spell_out_on_any_console
-from ._tune import tune
 
 app = typer.Typer(
     help="Differentiable data assimilation in JAX.",
@@ -31,19 +28,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(analyze)
-app.command()(run)
-app.command()(calibrate)
-app.command()(sweep)
-app.command()(tune)
-app.command()(benchmark)
-app.add_typer(simulate, name="simulate")
-
-
-def _as_flag(name: str, value: Any) -> str:
-    flag = "--" + name.replace("_", "-")
-    value = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
-    return flag if value is None or value is True else f"{flag} {value}"
+for command in (analyze, run, calibrate, sweep, tune, benchmark):
+    app.command()(command)
+app.add_typer(simulate_commands(), name="simulate")
 
 
 class _Terminal(logging.Handler):
@@ -59,7 +46,7 @@ def _messages_to_terminal() -> Iterator[None]:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        with spell_arguments(_as_flag):
+        with spell_arguments(as_flag):
             yield
     finally:
         log.removeHandler(handler)

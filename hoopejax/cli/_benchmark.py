@@ -2,10 +2,12 @@
 
 import math
 import statistics
-from typing import Annotated
+from typing import Any
 
 import typer
 
+from .. import workflows
+from ._flags import with_flags_of
 from ._terminal import print_table, say
 
 _CASES = (
@@ -15,18 +17,13 @@ _CASES = (
 )
 
 
-def benchmark(
-    case: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_CASES)] = None,
-    small: Annotated[bool, typer.Option("--small", help="Check the numbers on tiny problems.")] = False,
-    seed: Annotated[int, typer.Option(help="For the random shapes.")] = 0,
-) -> None:
+@with_flags_of(workflows.benchmark)
+def benchmark(**flags: Any) -> None:
     """Time this machine's GPU or TPU beside its CPU and beside plain JAX, and check their numbers.
 
     It takes some minutes and downloads nothing. The exit status is 1 if the numbers disagree.
     """
-    from ..workflows._benchmark import benchmark as measure
-
-    table = measure(case=case, small=small, seed=seed)
+    table = workflows.benchmark(**flags)
     cases = {str(name): row for name, row in table.to_dict("index").items()}
     compared = {name: row for name, row in cases.items() if math.isfinite(row["speedup"])}
     title = "{device} against the CPU, in {precision} with JAX {jax}".format_map(table.attrs)

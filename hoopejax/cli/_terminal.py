@@ -9,7 +9,7 @@ import shlex
 import subprocess
 import sys
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
@@ -77,18 +77,10 @@ def show(outcome: "Outcome") -> None:
         say(f"Results and figures are in {outcome.out}")
 
 
-def keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A command's flags as its workflow's keywords: all of its arguments but the experiment's name."""
-    return {name: value for name, value in arguments.items() if name != "name"}
-
-
-def use_cores(cores: int | None, *, all_by_default: bool) -> None:
-    """Give JAX its CPU devices, unless the user has done so in JAX's own way."""
+def use_all_cores_by_default() -> None:
+    """Give JAX a CPU device for each core, unless the user has chosen their number in JAX's own way."""
     from ..sweeps._devices import use_all_cores
 
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    if cores is not None:
-        use_all_cores(cores)
-    elif all_by_default and not chosen:
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(InputError):  # A program that calls the command may have started JAX.
             use_all_cores()

@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import pydantic
 
-from .._arrays import copy_with
 from .._errors import InputError
 from .._messages import argument, log
 from ..analysis._climatology import Climatology
+from ..analysis._filter import AnyFilter
 from ..analysis._hoope import PSO, RTC
 from ..analysis._inflation import RTPP, RTPS, Adaptive, Multiplicative
-from ..analysis._letkf import LETKF
 from ..analysis._localization import GaspariCohn, GaussianTaper, Taper
 from ._kinds import Count, Inflate, Inflation, Limit, Shares, Switch, TaperName, WholePair
 from ._validation import Section
@@ -66,7 +65,7 @@ class FilterSettings(Section):
                 f"too, give both factors, such as {argument('inflation', self.inflation * 2)}."
             )
 
-    def amend(self, letkf: LETKF) -> LETKF:
+    def amend(self, letkf: AnyFilter) -> AnyFilter:
         """The filter with these settings. It keeps its class, its scheme and every setting that is not given."""
         changes = self.chosen("inflate", "rotate")
         if self.chosen("radius", "vertical_radius", "taper", "max_observations"):
@@ -123,16 +122,3 @@ def build_constraint(method: str, climatology: Climatology | None, *, joint: boo
     if CONSTRAINTS[method] is None or climatology is None:
         return None
     return PSO(climatology, joint=True) if joint else CONSTRAINTS[method](climatology)
-
-
-def with_method(letkf: LETKF, method: str, climatology: Climatology | None) -> LETKF:
-    """The same filter with the constraint of a method."""
-    return copy_with(letkf, constraint=build_constraint(method, climatology))
-
-
-def with_radius(letkf: LETKF, radius: float | None) -> LETKF:
-    """The same filter with another horizontal radius, or with no localization."""
-    taper = build_taper(radius)
-    if taper is not None and letkf.localization is not None:
-        taper = copy_with(letkf.localization, radius=taper.radius)
-    return copy_with(letkf, localization=taper)

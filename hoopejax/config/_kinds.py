@@ -34,7 +34,7 @@ class Kind:
 
     wanted: str
     convert: Callable[[Any], Any]
-    metavar: str | None
+    metavar: str | None = "VALUE"
     repeats: bool = False
     choices: tuple[str, ...] = ()
 

@@ -4,23 +4,37 @@ This file imports JAX only when a method is built, because the command line list
 """
 
 import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
 
 import hoopejax as hj
+
+from ._kinds import choice, several
 
 
 @dataclasses.dataclass(frozen=True)
 class NamedMethod:
-    """What a method's name stands for.
+    """What a method's name stands for. Every method is built from the experiment's usual filter.
 
     Attributes:
         title: For tables and figures.
-        constraint: The public name of the class by which the filter holds the parameters to their climatology.
+        constraint: The public name of the class by which that filter holds the parameters to their climatology.
         has_parameters: Whether it is for experiments with parameters or for those without. None is for both.
+        is_usual: Whether it is run if the user names no method.
+        make: From the filter with that constraint, and an experiment file's sections by name, to the method.
+        is_filter: Whether that gives a `Filter`. Only a filter is swept, tuned or smoothed, or learns a climatology.
     """
 
     title: str
     constraint: str | None = None
     has_parameters: bool | None = None
+    is_usual: bool = False
+    make: Callable[["hj.Filter", Mapping[str, Any]], "hj.Method"] = lambda letkf, _: letkf
+    is_filter: bool = True
+
+    def fits(self, experiment: "hj.Experiment") -> bool:
+        """Whether the experiment has parameters, or lacks them, as the method needs."""
+        return self.has_parameters in (None, experiment.ensemble.parameters is not None)
 
     def build_constraint(self, climatology: "hj.Climatology | None") -> "hj.PSO | hj.RTC | None":
         """The filter's constraint, if the method has one and there is a climatology."""
@@ -28,10 +42,32 @@ class NamedMethod:
             return None
         return getattr(hj, self.constraint)(climatology)
 
+    def build(
+        self, usual: "hj.Filter", climatology: "hj.Climatology | None", sections: Mapping[str, Any]
+    ) -> "hj.Method":
+        """The method."""
+        return self.make(dataclasses.replace(usual, constraint=self.build_constraint(climatology)), sections)
+
+
+def _four_d_var(letkf: "hj.Filter", sections: Mapping[str, Any]) -> "hj.Method":
+    from ._variational import VariationalSection
+
+    return sections.get("variational", VariationalSection()).build(letkf)
+
+
+CUSTOM = "custom"
+"""The name under which results list an `Experiment`'s own method, if that has no other."""
 
 METHODS = {
-    "nohoope": NamedMethod("NOHOOPE", has_parameters=True),
-    "pso": NamedMethod("HOOPE-PSO", "PSO", has_parameters=True),
-    "rtc": NamedMethod("HOOPE-RTC", "RTC", has_parameters=True),
-    "letkf": NamedMethod("LETKF", has_parameters=False),
+    "nohoope": NamedMethod("NOHOOPE", has_parameters=True, is_usual=True),
+    "pso": NamedMethod("HOOPE-PSO", "PSO", has_parameters=True, is_usual=True),
+    "rtc": NamedMethod("HOOPE-RTC", "RTC", has_parameters=True, is_usual=True),
+    "letkf": NamedMethod("LETKF", has_parameters=False, is_usual=True),
+    "4dvar": NamedMethod("4D-Var", "RTC", make=_four_d_var, is_filter=False),
+    "4dvar-nohoope": NamedMethod("4D-Var without HOOPE", has_parameters=True, make=_four_d_var, is_filter=False),
+    CUSTOM: NamedMethod("Custom method", is_filter=False),
 }
+
+METHOD_NAME = choice(*(name for name in METHODS if name != CUSTOM))
+Methods = Annotated[Any, several(METHOD_NAME)]
+"""A list of names in `METHODS`."""

@@ -29,7 +29,7 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
     kinds = section.kinds | dict.fromkeys(section.skip)
     choices = (section.encoding, section.decimal, section.date_order, section.missing_values)
     with keys_of("observations"):
-        table = read_requested(path, section.format, Request(*choices, None, [*known, *kinds]))
+        table = read_requested(path, section.format, Request(*choices))
     table = rename_kinds(table, kinds)
     if "time" not in table:
         raise InputError(f"{path} has no times. Add a column 'time'.")
@@ -174,9 +174,8 @@ def with_errors(
         assert isinstance(network, Network)
         key = "observations.correlated" + f".{index}" * bool(index)
         columns = _find_block(key, block, network)
-        if (taken := np.isin(columns, [x for before, _ in blocks for x in before])).any() or len({*columns}) < len(
-            columns
-        ):
+        taken = np.isin(columns, [column for before, _ in blocks for column in before])
+        if taken.any() or len(set(columns)) < len(columns):
             raise InputError(f"{key} names an observation of {str(network.variable[columns[taken.argmax()]])!r} again.")
         blocks.append((columns, _block_matrix(key, block, columns, network, grid, code)))
     return observations.with_errors(

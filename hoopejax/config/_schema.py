@@ -12,7 +12,7 @@ from pydantic import Field
 from .._errors import listing, suggestion
 from ._file_kinds import (
     Axis,
-    Bounds,
+    BoundValues,
     Carried,
     Ends,
     Names,
@@ -27,7 +27,9 @@ from ._file_kinds import (
 )
 from ._filter import FilterSettings
 from ._kinds import Count, Members, Positive, Whole
+from ._methods import Methods
 from ._validation import Section
+from ._variational import VariationalSection
 
 _MODEL_KINDS = ("step", "vector_field", "external", "object")
 _KEYS_OF_A_KIND = {
@@ -47,17 +49,7 @@ _GRID_KEYS = {  # Those that are needed, and those that may be added.
 _KEYS_OF_ANY_OBSERVATIONS = set("interval operators placeless extent relative_error relative_to correlated".split())
 
 
-class _Section(Section):
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"has no key {key!r}.{_hint(key, cls)}")
-        return given
-
-
-class ModelSection(_Section):
+class ModelSection(Section):
     file: str
     step: str | None = None
     vector_field: str | None = None
@@ -91,7 +83,7 @@ class ModelSection(_Section):
         return self
 
 
-class GridSection(_Section):
+class GridSection(Section):
     kind: Literal["line", "ring", "plane", "sphere"] | None = None
     x: Axis = None
     y: Axis = None
@@ -121,13 +113,13 @@ class GridSection(_Section):
         return self
 
 
-class FieldSection(_Section):
+class FieldSection(Section):
     mean: Numbers = None
     std: Numbers = None
     shape: Shape = None
     file: str | None = None
-    lower: Bounds = np.array(-np.inf)
-    upper: Bounds = np.array(np.inf)
+    lower: BoundValues = np.array(-np.inf)
+    upper: BoundValues = np.array(np.inf)
     bounded_by: Literal["limit", "clip", "transform"] = "limit"
 
     @pydantic.model_validator(mode="after")
@@ -147,7 +139,7 @@ class StateSection(FieldSection):
     multiplicative_noise: Sizes = None
 
 
-class _TextFileSection(_Section):
+class _TextFileSection(Section):
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
@@ -163,7 +155,7 @@ class ForcingSection(_TextFileSection):
     multiplicative_noise: SizesByName = None
 
 
-class _PlacesSection(_Section):
+class _PlacesSection(Section):
     x: Numbers = None
     y: Numbers = None
     lon: Numbers = None
@@ -206,7 +198,7 @@ class ObservationsSection(_TextFileSection):
     correlated: Annotated[list[CorrelatedSection], OneOrMore] = []
 
 
-class FilterSection(_Section, FilterSettings):
+class FilterSection(FilterSettings):
     learn_climatology: bool = False
     predictors: Names | None = None
     logarithm: bool | None = None
@@ -220,7 +212,7 @@ class FilterSection(_Section, FilterSettings):
         return self
 
 
-class ClimatologySection(_Section):
+class ClimatologySection(Section):
     mean: dict[str, Numbers] = {}
     std: dict[str, Numbers] = {}
     file: str | None = None
@@ -232,7 +224,7 @@ class ClimatologySection(_Section):
         return self
 
 
-class CalibrationSection(_Section):
+class CalibrationSection(Section):
     lower: dict[str, Numbers]
     upper: dict[str, Numbers]
     statistics: list[str] = ["mean", "std"]
@@ -242,7 +234,7 @@ class CalibrationSection(_Section):
     window: Annotated[int, Field(ge=2)] = 30
 
 
-class TruthSection(_Section):
+class TruthSection(Section):
     file: str
 
 
@@ -250,22 +242,23 @@ class ObserveSection(_PlacesSection):
     error_std: Positive
 
 
-class TwinSection(_Section):
+class TwinSection(Section):
     parameters: dict[str, NumbersOrName] = {}
     lead_in: Whole = 0
     observe: dict[str, ObserveSection] = {}
 
 
-class SweepSection(_Section):
+class SweepSection(Section):
     members: list[Members] = []
     state_inflation: Ends = [1.0, 2.0]
     parameter_inflation: Ends = [1.0, 2.0]
 
 
-class Specification(_Section):
+class Specification(Section):
     """A whole experiment file."""
 
     format_version: Literal[1]
+    method: Methods = ()
     members: Members = 20
     cycles: Count | None = None
     spin_up: Whole | None = None
@@ -277,6 +270,7 @@ class Specification(_Section):
     parameters: dict[str, FieldSection] = {}
     observations: ObservationsSection
     filter: FilterSection = FilterSection()
+    variational: VariationalSection = VariationalSection()
     climatology: ClimatologySection | None = None
     calibration: CalibrationSection | None = None
     truth: TruthSection | None = None
@@ -318,16 +312,3 @@ def _check_names(where: str, given: Mapping[str, Any], known: Mapping[str, Any],
         raise ValueError(f"has no parameter {unknown[0]!r}, which {where} names.{hint}")
     if every and (absent := [name for name in known if name not in given]):
         raise ValueError(f"needs {where}.{absent[0]} too.")
-
-
-def _hint(key: str, section: type[_Section]) -> str:
-    """Where a key belongs, if in one other section; else the nearest key of this one."""
-    sections = (ModelSection, GridSection, ObservationsSection, FilterSection, ClimatologySection)
-    sections += (CalibrationSection, TruthSection, TwinSection, SweepSection, ForcingSection, StateSection)
-    names = [kind.__name__.removesuffix("Section").lower() for kind in sections if key in kind.model_fields]
-    homes = [f"in [{name.replace('state', 'state.NAME')}]" for name in names]
-    if key in ("format_version", "members", "cycles", "spin_up"):
-        homes = ["at the top, before the first section"]
-    if len(homes) == 1:
-        return f" It belongs {homes[0]}."
-    return suggestion(key, section.model_fields) or f" Its keys are {listing(section.model_fields, 24)}."

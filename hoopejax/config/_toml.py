@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import copy_with, count, to_floating
+from .._arrays import copy_with, to_floating
 from .._errors import InputError, listing
 from .._messages import argument, log
 from .._rows import by_name
@@ -37,23 +37,26 @@ from ..tuning._closures import learn_climatology
 from ._code import UserCode
 from ._data import read_truth
 from ._fields import Fields
-from ._filter import CONSTRAINTS, with_method
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
+from ._kinds import Count, File, Members, Seed
+from ._methods import METHOD_NAME, METHODS
 from ._model import build_model, transform_parameters, wrap_model
 from ._observations import observation_file, refuse_strays, twin_network, with_errors
 from ._reading import keys_of, read_specification
 from ._schema import TwinSection
+from ._validation import checked
 
 _BYTES_PER_OBSERVATION = 500
 
 
+@checked
 def load_experiment(
-    path: str | Path,
+    path: File,
     *,
-    seed: int = 0,
-    cycles: int | None = None,
-    members: int | None = None,
-    method: str | None = None,
+    seed: Seed = 0,
+    cycles: Count | None = None,
+    members: Members | None = None,
+    method: Annotated[str, METHOD_NAME] | None = None,
 ) -> Experiment:
     """The experiment that a TOML file describes, as `hoopejax run` makes it. This runs the Python file that it names.
 
@@ -61,23 +64,21 @@ def load_experiment(
         path: The file.
         seed: Of the first members, and of a twin's truth and observations.
         cycles, members: The defaults are the file's.
-        method: "pso" or "rtc" gives the filter that constraint, with the file's [climatology].
+        method: A name as for `run`. The default is the file's first, or else its filter with no constraint. A method
+            that holds the parameters to a climatology takes the file's [climatology].
     """
     file = ExperimentFile(Path(path))
-    if method is not None and method not in CONSTRAINTS:
-        raise InputError(f"method must be one of {listing(CONSTRAINTS)}, not {method!r}.")
-    if method is not None and CONSTRAINTS[method] and file.climatology is None:
-        raise InputError(f"{path}: method={method!r} needs a section [climatology].")
-    experiment = file.build(
-        jax.random.key(count(seed, "seed", least=0)),
-        cycles=count(file.cycles if cycles is None else cycles, "cycles"),
-        members=count(file.members if members is None else members, "members", least=2),
-    )
-    experiment = dataclasses.replace(
-        experiment, letkf=with_method(experiment.letkf, method or "nohoope", file.climatology)
-    )
-    if (section := file.given.filter).learn_climatology and experiment.letkf.constraint is not None:
-        return learn_climatology(experiment, **section.chosen("predictors", "logarithm"))
+    settings = file.settings
+    name = method or next(iter(settings.method), "nohoope")
+    if METHODS[name].constraint and settings.parameters and file.climatology is None:
+        raise InputError(f"{path}: method={name!r} needs a section [climatology].")
+    experiment = file.build(jax.random.key(seed), cycles=cycles or file.cycles, members=members or file.members)
+    if METHODS[name].constraint and not METHODS[name].fits(experiment):
+        raise InputError(f"{path}: method={name!r} needs [parameters] and a section [climatology].")
+    built = METHODS[name].build(file.usual_filter(), file.climatology, settings.chosen("variational"))
+    experiment = dataclasses.replace(experiment, letkf=built)
+    if settings.filter.learn_climatology and METHODS[name].constraint and METHODS[name].is_filter:
+        return learn_climatology(experiment, **settings.filter.chosen("predictors", "logarithm"))
     return experiment
 
 
@@ -101,7 +102,7 @@ class ExperimentFile:
     """All of an experiment file that depends on no argument. Making one runs the user's code and reads the data.
 
     Attributes:
-        given: The file's keys.
+        settings: The file's sections and keys.
         cycles, members: The defaults.
         climatology: That of [climatology], if there is one.
         model: The model that the filter runs.
@@ -111,40 +112,40 @@ class ExperimentFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.resolve().parent
-        self.given = given = read_specification(path)
+        self.settings = settings = read_specification(path)
         with _name_the_file(path):
-            self.code = UserCode(self.folder / given.model.file)
-            self._bare = build_model(given, self.code, self.folder)
+            self.code = UserCode(self.folder / settings.model.file)
+            self._bare = build_model(settings, self.code, self.folder)
             self.grid = grid_of(self._bare)
-            if given.filter.radius not in (None, math.inf) and self.grid is None:
+            if settings.filter.radius not in (None, math.inf) and self.grid is None:
                 raise InputError("filter.radius needs a [grid].")
-            self.steps = steps_in(self._bare, given.observations.interval, "observations' interval")
-            self.fields = Fields(given, self.folder, self.grid, self.code)
-            self._physical = wrap_model(self._bare, given, self.code, self.folder)
-            self.model = transform_parameters(self._physical, given)
+            self.steps = steps_in(self._bare, settings.observations.interval, "observations' interval")
+            self.fields = Fields(settings, self.folder, self.grid, self.code)
+            self._physical = wrap_model(self._bare, settings, self.code, self.folder)
+            self.model = transform_parameters(self._physical, settings)
             self.has_transform = self.model is not self._physical
             self.operators = {
                 kind: self.code.function(name, f"observations.operators.{kind}")
-                for kind, name in given.observations.operators.items()
+                for kind, name in settings.observations.operators.items()
             }
             with self.code.blame_errors():
                 lone = to_floating(jax.tree.map(lambda x: x[None], self.fields.mean))
                 lone = Ensemble(self.fields.make_states(lone.state, jax.random.key(0)), lone.parameters)
                 self.table = self._read_table(lone)
-                self.binned = self._bin(given.cycles)
+                self.binned = self._bin(settings.cycles)
                 self._try_model(lone, self.binned.observations)
             self.climatology = self._read_climatology()
         self.cycles = len(self.binned.observations)
-        self.members = (None if given.chosen("members") else self.fields.stored) or given.members
+        self.members = (None if settings.chosen("members") else self.fields.stored) or settings.members
 
     def _read_table(self, lone: Ensemble) -> pd.DataFrame:
-        section, twin = self.given.observations, self.given.twin
+        section, twin = self.settings.observations, self.settings.twin
         fields = jax.eval_shape(self.model.fields, jax.tree.map(lambda x: x[0], lone.state))
-        if self.given.model.chosen("make_state", "fields") and not (
-            isinstance(fields, dict) and fields.keys() == self.given.state.keys()
+        if self.settings.model.chosen("make_state", "fields") and not (
+            isinstance(fields, dict) and fields.keys() == self.settings.state.keys()
         ):
             raise InputError(
-                f"The model's fields must be a dict of {listing(self.given.state)}, as in [state], but are "
+                f"The model's fields must be a dict of {listing(self.settings.state)}, as in [state], but are "
                 f"{listing(by_name(fields))}. Name the function that picks them in model.fields."
             )
         if twin is not None and twin.observe:
@@ -152,7 +153,7 @@ class ExperimentFile:
         return observation_file(section, self.folder / str(section.file), [*fields, *self.operators])
 
     def _bin(self, cycles: int | None) -> Binned:
-        section, table = self.given.observations, self.table
+        section, table = self.settings.observations, self.table
         options = section.chosen("interval", "start", "time_unit", "timing", "max_quality")
         if section.file is None and cycles is not None:
             needed = cycles * len(table) * _BYTES_PER_OBSERVATION
@@ -166,7 +167,7 @@ class ExperimentFile:
             options["fixed_network"] = True
         with keys_of("observations"):
             binned = bin_observations(table, grid=self.grid, cycles=cycles, operators=self.operators, **options)
-        if self.given.twin is None and self.given.filter.gross_error is None:
+        if self.settings.twin is None and self.settings.filter.gross_error is None:
             refuse_strays(table, binned.observations)
         return dataclasses.replace(binned, observations=with_errors(binned.observations, section, self.grid, self.code))
 
@@ -181,7 +182,7 @@ class ExperimentFile:
         eqx.filter_eval_shape(forecast, model, lone, observations[0], clock, self.steps)
 
     def _read_climatology(self) -> Climatology | None:
-        if (section := self.given.climatology) is None:
+        if (section := self.settings.climatology) is None:
             return None
         found = read_climatology(self.folder / section.file) if section.file else None
         found = found or Climatology(section.mean, section.std)
@@ -190,24 +191,27 @@ class ExperimentFile:
             in_free_values(self.model, found := copy_with(found, physical=True))
         return found
 
+    def usual_filter(self) -> LETKF:
+        """That of [filter], with no constraint."""
+        return self.settings.filter.amend(LETKF(inflation=Adaptive()))
+
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
         """The experiment at one size."""
-        given, state, truth = self.given, None, None
+        settings, state, truth = self.settings, None, None
         member_key, start_key, error_key, run_key = jax.random.split(key, 4)
         with _name_the_file(self.path), self.code.blame_errors():
-            if (spin_up := cycles // 10 if given.spin_up is None else given.spin_up) >= cycles:
+            if (spin_up := cycles // 10 if settings.spin_up is None else settings.spin_up) >= cycles:
                 raise InputError(f"spin_up is {spin_up}, which leaves none of {cycles} cycles. Run more.")
             binned = self.binned if cycles == len(self.binned.observations) else self._bin(cycles)
-            log.info(f"{given.observations.file or 'The twin'}: {binned}")
+            log.info(f"{settings.observations.file or 'The twin'}: {binned}")
             check_forcing(self.model, observations := binned.observations)
-            if given.twin is not None:
-                state, truth, observations = self._make_twin(given.twin, observations, start_key, error_key)
-            elif given.truth is not None:
-                path = self.folder / given.truth.file
-                truth = read_truth(path, given.observations, cycles, self.fields.mean, self.grid)
+            if settings.twin is not None:
+                state, truth, observations = self._make_twin(settings.twin, observations, start_key, error_key)
+            elif settings.truth is not None:
+                path = self.folder / settings.truth.file
+                truth = read_truth(path, settings.observations, cycles, self.fields.mean, self.grid)
             ensemble = self.fields.draw(member_key, members, state)
-        letkf = given.filter.amend(LETKF(inflation=Adaptive()))
-        return Experiment(self.model, letkf, ensemble, observations, truth, spin_up, run_key)
+        return Experiment(self.model, self.usual_filter(), ensemble, observations, truth, spin_up, run_key)
 
     def _make_twin(
         self, section: TwinSection, network: Observations, start_key: PRNGKeyArray, key: PRNGKeyArray
@@ -220,28 +224,30 @@ class ExperimentFile:
 
         def run(states: Any, lead_in: int) -> tuple[Any, Truth, Observations]:
             start, truth, observed = make_twin(self._physical, Ensemble(states, means), true, network, lead_in, key)
-            fields = self._physical.fields(start) if self.given.model.make_state else start
-            return {name: fields[name] for name in self.given.state}, truth, observed
+            fields = self._physical.fields(start) if self.settings.model.make_state else start
+            return {name: fields[name] for name in self.settings.state}, truth, observed
 
         if lead_in and not self.fields.are_the_state:  # At time 0 the truth carries what a member does.
             fields = jax.tree.map(lambda x: x[None], run(states, lead_in)[0])
             states, lead_in = self.fields.make_states(fields, start_key), 0
         fields, truth, observations = run(states, lead_in)
-        for name, field in self.given.parameters.items():
+        for name, field in self.settings.parameters.items():
             values = np.asarray(truth.parameters[name])
             if ((values < field.lower.astype(values.dtype)) | (values > field.upper.astype(values.dtype))).any():
                 raise InputError(f"twin.parameters.{name} leaves the bounds of parameters.{name}. Widen them.")
         return fields, truth, observations
 
-    def calibrate(self, experiment: Experiment, _: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> Calibration:
+    def calibrate(self, experiment: Experiment, key: PRNGKeyArray, **options: Any) -> Calibration:
         """The offline step of [calibration]."""
         with _name_the_file(self.path), self.code.blame_errors():
-            if not self.given.parameters:
+            if not self.settings.parameters:
                 raise InputError("there are no [parameters] to calibrate.")
-            if (section := self.given.calibration) is None:
-                mend = "" if self.climatology else f" Or give a [climatology], or use {argument('method', 'nohoope')}."
-                raise InputError(f"the offline step needs a section [calibration].{mend}")
-            for name, field in self.given.parameters.items():
+            if (section := self.settings.calibration) is None:
+                advice = (
+                    "" if self.climatology else f" Or give a [climatology], or use {argument('method', 'nohoope')}."
+                )
+                raise InputError(f"the offline step needs a section [calibration].{advice}")
+            for name, field in self.settings.parameters.items():
                 if np.min(section.lower[name]) < field.lower.min() or np.max(section.upper[name]) > field.upper.max():
                     raise InputError(f"The box of [calibration] leaves the bounds of parameters.{name}. Narrow it.")
             if self.has_transform:
@@ -250,17 +256,17 @@ class ExperimentFile:
 
     def files(self) -> dict[str, Path]:
         """Every other file that the experiment reads, under the key that names it."""
-        given = self.given
-        sections = {name: getattr(given, name) for name in ("model", "grid", "observations", "truth", "climatology")}
-        sections |= {"forcing" + f".{index}" * bool(index): each for index, each in enumerate(given.forcing)}
+        settings = self.settings
+        sections = {name: getattr(settings, name) for name in ("model", "grid", "observations", "truth", "climatology")}
+        sections |= {"forcing" + f".{index}" * bool(index): each for index, each in enumerate(settings.forcing)}
         for part in ("state", "parameters"):
-            sections |= {f"{part}.{name}": field for name, field in getattr(given, part).items()}
+            sections |= {f"{part}.{name}": field for name, field in getattr(settings, part).items()}
         named = {f"{key}.file": self.folder / x.file for key, x in sections.items() if x is not None and x.file}
         return named | {f"module {name}": path for name, path in self.code.imports.items()}
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The data that the user's code holds, which it may have read from files that we do not know."""
         held = self.code.arrays()
-        if self.given.model.kind == "object":
+        if self.settings.model.kind == "object":
             held |= {f"model's {name}": x for name, x in by_name(eqx.filter(self._bare, eqx.is_array)).items()}
         return held

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import pydantic
 
-from .._errors import InputError, suggestion
+from .._errors import InputError, listing, suggestion
 from .._messages import argument
 
 _Model = TypeVar("_Model", bound=pydantic.BaseModel)
@@ -23,19 +23,32 @@ class Section(pydantic.BaseModel):
         strict=True, frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True
     )
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_names(cls, given: Any, info: pydantic.ValidationInfo) -> Any:
+        for name in given if isinstance(given, dict) else ():
+            if name not in cls.model_fields:
+                hint = (info.context or {}).get(name) or suggestion(name, cls.model_fields)
+                raise ValueError(f"has no key {name!r}.{hint or f' Its keys are {listing(cls.model_fields, 24)}.'}")
+        return given
+
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of these settings that the user gave."""
         return {name: getattr(self, name) for name in names if name in self.model_fields_set}
 
 
-def validate(model: type[_Model], settings: Mapping[str, Any]) -> _Model:
+def validate(model: type[_Model], settings: Mapping[str, Any], hints: Mapping[str, str] | None = None) -> _Model:
     """The model of some settings. One that is None takes its default.
+
+    Args:
+        hints: By name, a sentence for a setting that stands in the wrong section.
 
     Raises:
         InputError: It names the setting through `argument`: as a keyword, a flag or a file's key.
     """
+    given = {name: value for name, value in settings.items() if value is not None}
     try:
-        return model.model_validate({name: value for name, value in settings.items() if value is not None})
+        return model.model_validate(given, context=hints)
     except pydantic.ValidationError as errors:
         # A mistyped key comes first, since it may be why another is missing.
         first = min(errors.errors(), key=lambda error: error["type"] != "value_error")

@@ -117,9 +117,6 @@ def encoding_advice() -> str:
     return f"Save the file as UTF-8, or name its encoding (such as cp1252 or cp932) with {argument('encoding')}."
 
 
-encoding_mend = encoding_advice  # Until config/_reading.py imports the new name.
-
-
 def tidy(name: str) -> str:
     """A name without padding, and with its accents composed as NetCDF stores them."""
     return unicodedata.normalize("NFC", name.strip().strip("\0\ufeff\u200b").strip())

@@ -1,9 +1,9 @@
 from ._analyze import AnalysisOutcome as AnalysisOutcome
 from ._analyze import analyze as analyze
-from ._benchmark import benchmark as benchmark
-from ._calibrate import calibrate as calibrate
+from ._commands import benchmark as benchmark
+from ._commands import calibrate as calibrate
+from ._commands import run as run
+from ._commands import simulate as simulate
+from ._commands import sweep as sweep
+from ._commands import tune as tune
 from ._run import Outcome as Outcome
-from ._run import run as run
-from ._simulate import simulate as simulate
-from ._sweep import sweep as sweep
-from ._tune import tune as tune

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from .._arrays import count
 from .._errors import InputError
-from .._messages import argument, log
+from .._messages import log
 from .._xla import options
 from ..experiments._catalog import choose_cases
 from ..experiments._work import ACCELERATOR, CPU, SMALL, Case, Sweep, Workload
@@ -31,30 +30,9 @@ class Measurement(NamedTuple):
     memory: float = np.nan
 
 
-def benchmark(*, case: Sequence[str] | str | None = None, small: bool = False, seed: int = 0) -> pd.DataFrame:
-    """Time the default device beside the CPU and beside plain JAX, and check that all give the same numbers.
-
-    It takes some minutes and no data. With no GPU or TPU, the CPU stands in: it runs the program that one would get,
-    beside its own, and the problems are smaller.
-
-    Args:
-        case: Some of the following. The default is all. "run", "gradient", "sweep", "vmap-sweep" and "large-sweep"
-            are RTC on the paper's Lorenz96, and "standard-sweep" is Lorenz96 with 40 variables. "analysis-32",
-            "analysis-64", "analysis-100" and "analysis-gradient" analyse a plane. "speedy-forecast",
-            "speedy-analysis" and "speedy-cycle" have 30 members at T30, and no twin in plain JAX. "shapes" are eight
-            analyses of random shapes, each named as in "shape-40x250x3x20": 40 members, and 250 points with 3 values
-            and about 20 observations each. Any such name is a case.
-        small: Take a few cycles, settings, points and shapes, and T10. The times then say little.
-        seed: For the shapes.
-
-    Returns:
-        A row for each case. `difference` is the root mean square of the device's difference from the CPU, over that of
-        the CPU's result, for the worst output. `plain_difference` is the same for plain JAX, and `agrees` says whether
-        both are within `tolerance`. The times are wall seconds. `speedup` is plain JAX's time over ours on the device,
-        or on the CPU if there is no other. `attrs` names the device, the precision and JAX's version.
-    """
-    names = [case] if isinstance(case, str) else case or []
-    makers = choose_cases(names, count(seed, argument("seed"), least=0), small=small)
+def compare_devices(names: Sequence[str] | None, *, small: bool, seed: int) -> pd.DataFrame:
+    """The table of `benchmark`."""
+    makers = choose_cases(names or [], seed, small=small)
     device, cpu = _find_devices()
     if device.platform == "cpu":
         log.warning(

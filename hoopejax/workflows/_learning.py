@@ -1,7 +1,7 @@
 """What `run` does for a climatology that learns: set it up, and write and draw what it has learned."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,6 +9,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._messages import argument
+from ..analysis._method import climatology_of
+from ..config._keywords import Keywords
+from ..config._methods import METHODS
 from ..cycle._experiment import Experiment
 from ..cycle._scores import Truth
 from ..experiments._recipe import Recipe
@@ -22,31 +25,27 @@ from ..tuning._closures import learn_climatology
 _VALUES_IN_FIGURES = 20_000
 
 
-def choose_learning(
-    recipe: Recipe,
-    methods: Sequence[str] | None,
-    wanted: bool,
-    predictors: str | Sequence[str] | None,
-    logarithm: bool | None,
-) -> dict[str, Any] | None:
+def choose_learning(recipe: Recipe, keywords: Keywords) -> dict[str, Any] | None:
     """The keywords for `learn_climatology`, or None for no learning."""
     switch = argument("learn_climatology", True)
-    if isinstance(predictors, str):
-        predictors = predictors.split(",")
-    chosen = {"predictors": check_predictors(predictors), "logarithm": logarithm}
+    methods = [METHODS[name] for name in keywords.method or recipe.methods]
+    can_learn = not methods or any(method.constraint and method.is_filter for method in methods)
+    if keywords.learn_climatology and not can_learn:
+        raise InputError(f"{switch} needs a filter with a climatology. Give {argument('method', 'rtc')} or pso.")
+    chosen = {"predictors": check_predictors(keywords.predictors), "logarithm": keywords.logarithm}
     chosen = {name: value for name, value in chosen.items() if value is not None}
-    if not wanted and chosen:
+    if keywords.learn_climatology or (recipe.learns and can_learn):
+        return {**recipe.learning, **chosen}
+    if chosen:
         raise InputError(f"{argument(next(iter(chosen)))} applies only together with {switch}.")
-    if wanted and methods and not {"pso", "rtc"} & set(methods):
-        raise InputError(f"{switch} needs a method with a climatology. Give {argument('method', 'rtc')} or pso.")
-    return {**recipe.learning, **chosen} if wanted else None
+    return None
 
 
 def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> Experiment:
     """A method's experiment with a climatology that learns, if it has a climatology."""
     if choices is not None and not jax.tree.leaves(experiment.ensemble.parameters):
         raise InputError(f"{argument('learn_climatology', True)} does not apply to an experiment with no parameters.")
-    if choices is None or experiment.letkf.constraint is None:
+    if choices is None or climatology_of(experiment.letkf) is None:
         return experiment
     return learn_climatology(experiment, **choices)
 

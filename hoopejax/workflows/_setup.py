@@ -1,6 +1,9 @@
-"""The first steps of a workflow: make the problem, start the job, and find the climatology."""
+"""The first steps of a workflow: choose the device, make the experiment, and start the job."""
 
+import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +14,24 @@ from .._arrays import copy_with
 from .._errors import InputError
 from .._messages import argument, log
 from .._migrations import has_other_observations, is_sweep_without_arguments
-from ..analysis._climatology import Climatology
-from ..calibration._calibrate import Calibration
-from ..config._arguments import given, whole_number
-from ..config._filter import with_radius
-from ..config._values import parse_climatology, parse_inflation, parse_radius
+from .._placement import on_device
+from ..analysis._filter import Filter
+from ..config._filter import FilterSettings
+from ..config._keywords import Keywords
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members, steps_per_row
 from ..experiments._recipe import Recipe, keys, require_room
-from ..io._output import strict_json, write_json
+from ..io._limits import within_memory
+from ..io._output import strict_json
 from ..io._progress import progress_bar
-from ..io.results._climatology import read_climatology, write_climatology
 from ..models._bounded import Bounded
 from ..models._bounded_state import BoundedState
-from ..models._model import Model, steps_in, wrappers_of
+from ..models._model import Model, steps_in
 from ..models._view import View
-from ..plots._estimates import posterior
-from ..storage._job import read_record
-from ..storage._program import program_numbers
-from ..storage._report import Report
+from ..storage._outcome import Outcome
+from ..storage._program import method_fingerprint, program_numbers
 from ..storage._results import ResultsJob
-
-CALIBRATION_RUNS = 100
-"""The usual number. They advance together, like the members of an ensemble."""
+from ..sweeps._devices import start_cores
 
 
 def precision() -> str:
@@ -41,38 +39,51 @@ def precision() -> str:
     return jax.dtypes.canonicalize_dtype(float).name
 
 
-def build(
-    recipe: Recipe,
-    seed: int,
-    cycles: int | None,
-    members: int | None,
-    *,
-    inflation: Any = None,
-    radius: Any = None,
-    step_size: float | None = None,
-    inflate: str | None = None,
-) -> Experiment:
+def workflow(function: Callable[[Keywords], Outcome]) -> Callable[[Keywords], Outcome]:
+    """Run a workflow with its `cores`, `device` and `float64`. JAX's device and precision are put back afterwards."""
+
+    @functools.wraps(function)
+    def run(keywords: Keywords) -> Outcome:
+        start_cores(getattr(keywords, "cores", None))
+        digits = _double_precision() if keywords.given("float64") else contextlib.nullcontext()
+        with digits, on_device(keywords.device), within_memory():
+            return function(keywords)
+
+    return run
+
+
+@contextlib.contextmanager
+def _double_precision() -> Iterator[None]:
+    # The setting of one thread would not reach those in which JAX calls an external model.
+    before = jax.enable_x64.get_global()
+    jax.config.update("jax_enable_x64", True)
+    try:
+        with contextlib.nullcontext() if jax.enable_x64.value else jax.enable_x64():
+            yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+def build(recipe: Recipe, keywords: Keywords, cycles: int | None, members: int) -> Experiment:
     """The experiment, with the arguments applied to its model and its usual filter."""
-    members = whole_number(recipe.members if members is None else members, "members", 2)
-    cycles = cycles or recipe.cycles
+    settings, cycles = keywords.filter_settings(), cycles or recipe.cycles
     require_room(members * recipe.values, f"An ensemble of {members:,} members", "members")
     if recipe.synthetic and not recipe.large:  # A large truth goes to the disk.
         require_room(cycles * recipe.values, f"A twin of {cycles:,} cycles", "cycles")
     with progress_bar("Set-up"), recipe.device_for(1):  # A truth is one member.
-        experiment = jax.block_until_ready(recipe.build(keys(seed)[0], cycles=cycles, members=members))
-    letkf, model = experiment.letkf, experiment.model
-    if inflation is not None:
-        has_parameters = experiment.ensemble.parameters is not None
-        letkf = letkf.with_inflation(parse_inflation(inflation, has_parameters=has_parameters))
-    if inflate is not None:
-        letkf = copy_with(letkf, inflate=inflate)
-    if radius is not None:
-        letkf = with_radius(letkf, parse_radius(radius))
-    if step_size is not None:
-        if recipe.large or (model := _with_step_size(model, step_size)) is None:
+        experiment = jax.block_until_ready(recipe.build(keys(keywords.seed)[0], cycles=cycles, members=members))
+    method, model = experiment.letkf, experiment.model
+    if isinstance(method, Filter):
+        settings.check_pairs(has_parameters=experiment.ensemble.parameters is not None)
+        method = settings.amend(method)
+        if settings.taper is not None and method.localization is None:
+            raise InputError(f"{argument('taper')} has no effect without localization. Give a {argument('radius')}.")
+    if keywords.step_size is not None:
+        model = None if recipe.large else _with_step_size(model, keywords.step_size)
+        if model is None:
             raise InputError(f"{argument('step_size')}: the model of {recipe.name} has a fixed step.")
         steps_in(model, experiment.observations.interval, "observations' interval")
-    return dataclasses.replace(experiment, model=model, letkf=letkf)
+    return dataclasses.replace(experiment, model=model, letkf=method)
 
 
 def _with_step_size(model: Model, step_size: float) -> Model | None:
@@ -84,24 +95,19 @@ def _with_step_size(model: Model, step_size: float) -> Model | None:
     return None
 
 
-def choose_methods(recipe: Recipe, experiment: Experiment, chosen: Any) -> list[str]:
-    """The methods to run."""
-    allowed = ["letkf"] if experiment.ensemble.parameters is None else ["nohoope", "pso", "rtc"]
-    for method in chosen or ():
-        if method not in allowed:
-            raise InputError(
-                f"{argument('method', method)} does not apply to {recipe.name}. Choose from {', '.join(allowed)}."
-            )
-    return chosen or allowed
+def open_job(recipe: Recipe, keywords: Keywords, suffix: str, choices: dict[str, Any], **options: Any) -> ResultsJob:
+    """The job of a recipe. `options` go to the job.
 
-
-def open_job(recipe: Recipe, suffix: str, choices: dict[str, Any], out: Any, **options: Any) -> ResultsJob:
-    """The job of a recipe. `choices` are the arguments that bear on its result, and `options` go to the job."""
-    choices = {"experiment": recipe.name, "float64": precision() == "float64", **choices, **recipe.choices}
-    if isinstance(source := choices.get("climatology"), str) and Path(source).is_file():
-        choices["climatology"] = Path(source)
-        options["keep"] = (Path(source),) * source.endswith(".nc")
-    job = ResultsJob(out, recipe.name + suffix, choices, recipe.files, **options)
+    Args:
+        choices: The arguments that bear on its result, besides the seed, the step and the filter's settings.
+    """
+    shared = keywords.recorded("seed", "step_size", *FilterSettings.model_fields)
+    choices = {"experiment": recipe.name, "float64": precision() == "float64", **choices, **shared, **recipe.choices}
+    source = choices.get("climatology")
+    if isinstance(source, Path) and source.suffix == ".nc":
+        options["keep"] = (source,)
+    options |= keywords.given("resume") | {"overwrite": keywords.overwrite}
+    job = ResultsJob(keywords.out, recipe.name + suffix, choices, recipe.files, **options)
     if job.finished and not is_sweep_without_arguments(job.earlier):
         log.info("It is already finished.")
     return job
@@ -109,7 +115,7 @@ def open_job(recipe: Recipe, suffix: str, choices: dict[str, Any], out: Any, **o
 
 def begin(job: ResultsJob, recipe: Recipe, experiment: Experiment) -> None:
     """Record the job. A user's model must continue with the same numbers, wherever its code has taken them from."""
-    arrays = dict(recipe.arrays)
+    arrays = {**recipe.arrays, **method_fingerprint(experiment)}
     if recipe.arrays or "model.file" in recipe.files:
         model, row = experiment.model, experiment.observations[0]
 
@@ -123,13 +129,10 @@ def begin(job: ResultsJob, recipe: Recipe, experiment: Experiment) -> None:
 def keep_inputs(job: ResultsJob, recipe: Recipe, experiment: Experiment, name: str = "truth") -> Experiment:
     """The experiment with the members, the truth and the observations that its job began with."""
 
-    def made_up(experiment: Experiment) -> dict[str, Any]:
-        parts = {"ensemble": experiment.ensemble}
-        if recipe.synthetic and not (recipe.large and job.kind == "run"):  # That one's truth is in the job's folder.
-            parts |= {"truth": experiment.truth, "observed": experiment.observations.values}
-        return parts
-
-    kept = job.keep(name, made_up(experiment))
+    drawn: dict[str, Any] = {"ensemble": experiment.ensemble}
+    if recipe.synthetic and not (recipe.large and job.kind == "run"):  # That one's truth is in the job's folder.
+        drawn |= {"truth": experiment.truth, "observed": experiment.observations.values}
+    kept = job.keep(name, drawn)
     if "observed" in kept:
         observations = eqx.tree_at(lambda x: x.values, experiment.observations, kept.pop("observed"))
         experiment = dataclasses.replace(experiment, observations=observations)
@@ -144,79 +147,6 @@ def check_observations(job: ResultsJob, recipe: Recipe, experiment: Experiment) 
         job.refuse("that differs in its observations")
     log.warning("Rounding has changed since this run was stopped, and with it the truth. Each method starts again.")
     job.forget_checkpoints()
-
-
-def run_calibration(
-    report: Report | None, recipe: Recipe, experiment: Experiment, seed: int, **options: Any
-) -> Calibration:
-    """The offline step, with its file and its figure in any report. Options that are None take their defaults."""
-    with progress_bar("Calibration"), recipe.device_for(CALIBRATION_RUNS):
-        calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(seed), **given(**options)))
-    for problem in calibration.problems():
-        log.warning(problem)
-    if report is not None:
-        write_climatology(calibration, report.out / "climatology.nc", report.settings)
-        report.figure("posterior", posterior(calibration, recipe.label))
-    return calibration
-
-
-def given_climatology(recipe: Recipe, experiment: Experiment, source: Any) -> Climatology | None:
-    """The climatology that the argument names, if it was given."""
-    if source is not None and experiment.ensemble.parameters is None:
-        raise InputError(f"{argument('climatology')} does not apply to {recipe.name}, which has no parameters.")
-    found = None if source is None else parse_climatology(source)
-    return copy_with(found, physical=True) if found is not None and recipe.physical else found
-
-
-def has_transform(model: Model) -> bool:
-    """Whether the ensemble holds free values in place of the parameters that the model receives."""
-    return any(isinstance(wrapper, Bounded) and wrapper.by == "transform" for wrapper in wrappers_of(model))
-
-
-def find_climatology(
-    job: ResultsJob,
-    recipe: Recipe,
-    experiment: Experiment,
-    methods: list[str],
-    found: Climatology | None,
-    report: Report,
-) -> tuple[Climatology | None, dict[str, Any]]:
-    """The climatology, if one is `found` already or a method needs one, and the summary's entries for it.
-
-    A resumed job keeps the one that it began with.
-    """
-    if found is not None or not {"pso", "rtc"} & set(methods):
-        return found, climatology_entries(found, model=experiment.model)
-    stored, record = job.work / "climatology.nc", job.work / "climatology.json"
-    if job.resuming and record.exists():
-        return read_climatology(stored), read_record(record)["summary"]
-    calibration, found = None, recipe.climatology()
-    seed, window = report.settings["seed"], report.settings["window"]
-    if found is None:
-        calibration = run_calibration(report if job.leader else None, recipe, experiment, seed, window=window)
-        found = calibration.climatology
-    elif window is not None:
-        raise InputError(f"{argument('window')} does not apply to {recipe.name}. Leave it out.")
-    entries = climatology_entries(found, calibration, experiment.model)
-    if job.leader:
-        write_climatology(found, stored)
-        write_json({"summary": entries}, record, {})
-    return found, entries
-
-
-def climatology_entries(
-    climatology: Climatology | None, calibration: Calibration | None = None, model: Model | None = None
-) -> dict[str, Any]:
-    """What summary.json says of the climatology and of the offline step. It is `physical` only where that matters."""
-    entries: dict[str, Any] = {"climatology": None}
-    if climatology is not None:
-        physical = climatology.physical and model is not None and has_transform(model)
-        entries["climatology"] = given(**vars(climatology) | {"physical": physical})
-    if calibration is not None:
-        names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
-        entries["calibration"] = {name: getattr(calibration, name) for name in names}
-        entries["calibration"]["problems"] = calibration.problems()
-    return entries
 
 
 def describe(recipe: Recipe, experiment: Experiment, seed: int, **more: Any) -> dict[str, Any]:

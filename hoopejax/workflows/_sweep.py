@@ -1,7 +1,6 @@
 """`sweep`: grids of inflation factors, their best cells, and what is written of them."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,15 +10,14 @@ import xarray as xr
 from jax.experimental import multihost_utils
 from jaxtyping import Array
 
+from .._arrays import copy_with
 from .._errors import InputError
 from .._messages import argument, log
 from .._migrations import flat_sweep_settings, is_sweep_without_arguments
 from .._placement import default_platform
 from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative
-from ..analysis._letkf import LETKF
-from ..config._arguments import File, Numbers, as_list, whole_number, workflow
-from ..config._filter import with_method
+from ..config._keywords import Keywords
 from ..cycle._experiment import Experiment
 from ..cycle._result import Save
 from ..diagnostics._departures import squared_innovations
@@ -31,10 +29,12 @@ from ..plots._heat_maps import heat_maps
 from ..storage._outcome import Outcome, read_outcome
 from ..storage._report import Report
 from ..storage._results import ResultsJob
-from ..sweeps._devices import join_processes, local_devices, start_cores
+from ..sweeps._devices import join_processes, local_devices
 from ..sweeps._sweep import run_sweep
 from . import _setup
-from ._own import find_recipe, first_members
+from ._climatology import find_climatology, given_climatology
+from ._methods import choose_filters, with_method
+from ._recipes import find_recipe, first_members
 
 _COSTS = ("cpu_seconds", "wall_seconds", "compile_seconds")
 _AXES = ("state_inflation", "parameter_inflation")
@@ -43,84 +43,44 @@ _TITLES = {**SCORES, "innovation_rmse": "RMS innovation, in observation errors"}
 _FINALISTS = 16
 
 
-@workflow
-def sweep(
-    experiment: File | Experiment,
-    *,
-    method: str | Sequence[str] | None = None,
-    members: int | Sequence[int] | None = None,
-    grid: int = 31,
-    cycles: int | None = None,
-    final_cycles: int | None = None,
-    seed: int = 0,
-    inflate: str | None = None,
-    climatology: Numbers | File | Climatology | None = None,
-    window: int | None = None,
-    radius: str | float | None = None,
-    step_size: float | None = None,
-    float64: bool = False,
-    device: str = "auto",
-    cores: int | None = None,
-    distributed: bool = False,
-    coordinator: str | None = None,
-    processes: int | None = None,
-    process_id: int | None = None,
-    resume: bool = False,
-    out: File | None = None,
-    overwrite: bool = False,
-) -> Outcome:
-    """Score a grid of inflation factors, and adaptive inflation beside it, as `hoopejax sweep` does.
-
-    The grid's scores are the outcome's `datasets["sweep"]`. To sweep other settings, use `hoopejax.sweep`.
-
-    Args:
-        members: One ensemble size, or several.
-        grid: The number of values on each inflation axis.
-        final_cycles: Run the best cells and adaptive inflation at this length.
-        distributed: Share the work between the tasks of a Slurm or Open MPI job.
-        coordinator, processes, process_id: With no such job: the HOST:PORT of process 0, their number, and this one's.
-        experiment, method, cycles, seed, inflate, climatology, window, radius, step_size: See `run`.
-        float64, device, cores, resume, out, overwrite: See `run`.
-    """
-    if out is None and (distributed or coordinator):
+@_setup.workflow
+def sweep_inflation(keywords: Keywords) -> Outcome:
+    if keywords.out is None and (keywords.distributed or keywords.coordinator):
         raise InputError(f"Several processes need {argument('out')}, so that there is one folder.")
-    start_cores(cores)
-    if distributed or (coordinator, processes, process_id) != (None, None, None):
-        join_processes(coordinator, processes, process_id)
-    recipe = find_recipe(experiment)
-    sizes = [] if members is None else as_list(members)
-    sizes = sorted({whole_number(size, "members", 2) for size in sizes or recipe.sweep_members or [recipe.members]})
-    changes: dict[str, Any] = {"inflate": inflate, "radius": radius, "step_size": step_size}
-    recorded = {"grid": grid, "final_cycles": final_cycles, "climatology": climatology, "window": window}
-    choices = {"method": method and sorted(method), "members": sizes, "cycles": cycles or recipe.cycles, "seed": seed}
-    options = {"resume": resume, "overwrite": overwrite, "kind": "sweep", "leader": jax.process_index() == 0}
-    job = _setup.open_job(recipe, "-sweep", choices | changes | recorded, out, **options)
+    if keywords.given("distributed", "coordinator", "processes", "process_id"):
+        join_processes(keywords.coordinator, keywords.processes, keywords.process_id)
+    recipe = find_recipe(keywords)
+    sizes = sorted(set(keywords.members or recipe.sweep_members or [recipe.members]))
+    cycles = keywords.cycles or recipe.cycles
+    recorded = keywords.recorded("grid", "final_cycles", "climatology", "window")
+    choices = {"method": sorted(set(keywords.method or ())) or None, "members": sizes, "cycles": cycles, **recorded}
+    job = _setup.open_job(recipe, keywords, "-sweep", choices, kind="sweep", leader=jax.process_index() == 0)
     if job.finished and not is_sweep_without_arguments(job.earlier):
         return read_outcome(job.out)
     _wait_for_all("folder checked")
     with job.claimed():
-        problem = _setup.build(recipe, seed, cycles, sizes[-1], **changes)
-        methods = _setup.choose_methods(recipe, problem, method)
-        cells = len(methods) * len(sizes) * grid ** (1 if problem.ensemble.parameters is None else 2)
+        experiment = _setup.build(recipe, keywords, cycles, sizes[-1])
+        methods = choose_filters(recipe, experiment, keywords.method, "sweep")
+        cells = len(methods) * len(sizes) * keywords.grid ** (1 if experiment.ensemble.parameters is None else 2)
         require_room(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
-        settings = _setup.describe(recipe, problem, seed, methods=methods, **recorded, flags=job.identity)
+        settings = _setup.describe(recipe, experiment, keywords.seed, methods=methods, **recorded, flags=job.identity)
         settings["members"] = sizes
         if is_sweep_without_arguments(job.earlier):
             job.compare(flat_sweep_settings(strict_json(settings)), flat_sweep_settings(job.earlier["settings"]))
         if job.finished:
             log.info("It is already finished.")
             return read_outcome(job.out)
-        found = _setup.given_climatology(recipe, problem, climatology)
-        _setup.begin(job, recipe, problem)
+        climatology = given_climatology(recipe, experiment, keywords.climatology)
+        _setup.begin(job, recipe, experiment)
         _wait_for_all("job begun")
-        final = problem = _setup.keep_inputs(job, recipe, problem)
-        if final_cycles is not None:
-            final = _setup.build(recipe, seed, final_cycles, sizes[-1], **changes)
+        final = experiment = _setup.keep_inputs(job, recipe, experiment)
+        if keywords.final_cycles is not None:
+            final = _setup.build(recipe, keywords, keywords.final_cycles, sizes[-1])
             final = _setup.keep_inputs(job, recipe, final, "longer truth")
         report = Report(job.out, settings)
-        found, summary = _setup.find_climatology(job, recipe, final, methods, found, report)
-        devices = local_devices(cores) if jax.process_count() == 1 else jax.devices(default_platform())
-        outcome = _InflationSweep(recipe, job, report, devices).run(problem, final, found, summary)
+        climatology, summary = find_climatology(job, recipe, final, methods, climatology, report)
+        devices = local_devices(keywords.cores) if jax.process_count() == 1 else jax.devices(default_platform())
+        outcome = _InflationSweep(recipe, job, report, devices).run(experiment, final, climatology, summary)
     _wait_for_all("results written")
     return outcome
 
@@ -149,17 +109,19 @@ class _InflationSweep:
         part = "innovation" if truth is None else "state" if truth.parameters is None else "parameter"
         grids, tables = [], {method: {} for method in methods}
         for method in methods:
-            letkf = with_method(experiment.letkf, method, climatology)
+            seed = self.report.settings["seed"]
+            short, long = (with_method(self.recipe, each, method, climatology, seed) for each in (experiment, final))
             grids.append([])
             for size in sizes:
                 label = f"{TITLES[method]}, {size} members"
-                grids[-1].append(grid := self._grid(first_members(experiment, size), letkf, label))
+                grid = self._grid(first_members(short, size), label)
+                grids[-1].append(grid)
                 cells = grid.stack(cell=_AXES).reset_index("cell")
                 if final is not experiment:
-                    cells = self._finalists(cells, part, first_members(final, size), letkf, f"{label}, best")
+                    cells = self._finalists(cells, part, first_members(long, size), f"{label}, best")
                 if self.job.leader:
                     with progress_bar("  adaptive"), self.recipe.device_for(size):
-                        adaptive = self._scores(first_members(final, size), letkf.with_inflation(Adaptive()))
+                        adaptive = self._scores(first_members(long, size), Adaptive())
                         tables[method][size] = {**_best_cells(cells, part), "adaptive": jax.device_get(adaptive)}
         if not self.job.leader:
             return Outcome(self.job.out, {}, {})
@@ -167,7 +129,8 @@ class _InflationSweep:
         scores = scores.assign_coords(method=methods, members=sizes).transpose("method", "members", *_AXES)
         return self._write(scores, tables, part, summary)
 
-    def _scores(self, experiment: Experiment, letkf: LETKF) -> dict[str, Array]:
+    def _scores(self, experiment: Experiment, inflation: Multiplicative | Adaptive) -> dict[str, Array]:
+        letkf = copy_with(experiment.letkf, inflation=inflation)
         extra = squared_innovations if experiment.truth is None else None
         result = experiment.run(letkf, save=Save(mean=False, spread=False, extra=extra))
         scores = self.recipe.scores(result)
@@ -183,9 +146,9 @@ class _InflationSweep:
             self.cost[name] += scores.attrs[name]
         return scores
 
-    def _grid(self, experiment: Experiment, letkf: LETKF, label: str) -> xr.Dataset:
+    def _grid(self, experiment: Experiment, label: str) -> xr.Dataset:
         def cell(state_inflation: Array, parameter_inflation: Array) -> dict[str, Array]:
-            return self._scores(experiment, letkf.with_inflation(Multiplicative(state_inflation, parameter_inflation)))
+            return self._scores(experiment, Multiplicative(state_inflation, parameter_inflation))
 
         points = self.report.settings["grid"]
         axes = {name: np.linspace(*getattr(self.recipe, name), num=points).round(10) for name in _AXES}
@@ -193,12 +156,12 @@ class _InflationSweep:
             axes["parameter_inflation"] = np.ones(1)
         return self._sweep(cell, axes, label)
 
-    def _finalists(self, cells: xr.Dataset, part: str, final: Experiment, letkf: LETKF, label: str) -> xr.Dataset:
+    def _finalists(self, cells: xr.Dataset, part: str, final: Experiment, label: str) -> xr.Dataset:
         orders = _orders(cells, part).values()
         cells = cells.isel(cell=np.concatenate([order[:_FINALISTS] for order in orders]))
 
         def cell(factors: Array) -> dict[str, Array]:
-            return self._scores(final, letkf.with_inflation(Multiplicative(*jnp.unstack(factors))))
+            return self._scores(final, Multiplicative(*jnp.unstack(factors)))
 
         scores = self._sweep(cell, {"factors": np.stack([cells[name].values for name in _AXES], 1)}, label)
         return cells.assign({name: ("cell", values.values) for name, values in scores.items()})

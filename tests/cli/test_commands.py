@@ -120,9 +120,15 @@ def test_simulate_has_lorenz96s_known_climate(tmp_path):
         (["run", "lorenz69"], "Did you mean 'lorenz96'"),
         (["run", "lorenz96", "--members", 1], "--members must be a whole number of at least 2"),
         (["run", "lorenz96", "--cycles", 0], "--cycles must be"),
-        (["run", "lorenz96", "--cycles", 4, "--inflation", "1.5"], "two positive factors"),
-        (["run", "lorenz96", "--cycles", 4, "--inflation", "1.5,nan"], "two positive factors"),
-        (["run", "lorenz96", "--cycles", 4, "--climatology", "12,-3"], "std must be finite and above 0"),
+        (["run", "sakov2012", "--cycles", 4, "--inflation", "1,05"], "with a decimal point"),
+        (
+            ["run", "lorenz96", "--cycles", 4, "--inflation", "1.5,nan"],
+            "--inflation must be .adaptive., a positive factor",
+        ),
+        (
+            ["run", "lorenz96", "--cycles", 4, "--climatology", "12,-3"],
+            "--climatology must be MEAN,STD with STD above 0",
+        ),
         (["run", "lorenz96", "--cycles", 4, "--climatology", "missing.nc"], "a file that exists"),
         (["run", "lorenz96", "--cycles", 4, "--step-size", 0.03], "not a whole multiple"),
         (["run", "lorenz96", "--cycles", 4, "--method", "letkf"], "does not apply to lorenz96"),

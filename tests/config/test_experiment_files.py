@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import hoopejax as hj
 from hoopejax.cli._app import app
 from hoopejax.config._reading import read_specification
-from hoopejax.workflows._own import recipe_from_toml
+from hoopejax.workflows._recipes import TomlRecipe
 
 CODE = """
 import numpy as np
@@ -95,7 +95,7 @@ def summary_of(*arguments, out="out"):
 
 
 def built(path, **sizes):
-    recipe = recipe_from_toml(path)
+    recipe = TomlRecipe(path)
     return recipe.build(jax.random.key(0), **{"cycles": recipe.cycles, "members": recipe.members, **sizes})
 
 
@@ -186,7 +186,7 @@ def test_members_from_a_file_are_put_in_the_grids_order(write):
 def test_a_twin_on_levels_is_observed_everywhere_or_at_given_places(write):
     grid = '[grid]\nkind = "sphere"\nlon = {first=0, last=270, count=4}\nlat = [-30, 30]\nlevels = [1, 2]'
     changes = (*TWIN, ("[state.level]", f'{grid}\n[state.level]\nshape = "levels"'))
-    assert recipe_from_toml(write(*changes)).cycles == 400
+    assert TomlRecipe(write(*changes)).cycles == 400
     some = ("error_std = 0.1", "error_std = 1e-4\nlon = [-90, 90]\nlat = 30\nlevel = [1, 2]")
     twin = built(write(*changes, some, ("lead_in = 30", "")), cycles=2)
     true = twin.truth.state["level"]

@@ -253,7 +253,11 @@ def test_calibration_tuning_and_a_sweep_work_in_the_parameters_own_units(write):
         ('"precipitation"', '"precipitaton"', "precipitation"),
         ("rain =", "share =", "also a parameter or a constant"),
         ("[forcing]", "[forcing]\nadditive_noise = { rian = 1 }", "Did you mean 'rain'"),
-        ("[forcing]", "[forcing]\nadditive_noise = -1", r"forcing\.additive_noise must not be negative"),
+        (
+            "[forcing]",
+            "[forcing]\nadditive_noise = -1",
+            r"forcing\.additive_noise must be a number that is not negative",
+        ),
         ("[forcing]", "[forcing]\nrepet = true", "forcing has no key 'repet'. Did you mean 'repeat'"),
         ("days = 0", "days = 2024-01-01", r"carried\.days must be numbers"),
         ("days = 0", "level = 0", r"both \[state\] and \[carried\]"),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +68,6 @@ class Request:
     date_order: str | None = None
     missing_values: Sequence[float] = ()
     coordinates: Mapping[str, Headings] | None = None
-    variables: Collection[str] = ()
     needs_time: bool = True
     level_kinds: Sequence[str] = ("pressure", "depth", "height")
     calendar: str = "standard"

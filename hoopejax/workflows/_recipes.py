@@ -1,7 +1,6 @@
 """The recipe of a workflow's `experiment`: a name, or the user's own from a TOML file or an object."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,9 @@ from .._messages import argument
 from .._placement import check_device
 from .._rows import by_name
 from ..analysis._climatology import Climatology
+from ..analysis._method import climatology_of
 from ..calibration._calibrate import Calibration
-from ..config._arguments import File, given
+from ..config._keywords import Keywords
 from ..config._toml import ExperimentFile
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of
@@ -33,6 +33,9 @@ from ..models._model import Model
 from ..plots._diagnostics import diagnostics
 from ..storage._report import Report
 
+# The arguments that only some experiments have. A recipe takes them as the keywords of its class.
+_OWN_KEYWORDS = ("stations", "boundary", "truncation", "spin_up_days", "pressure_levels", "perfect_model")
+_OWN_KEYWORDS += ("observations", "runs", "weighting", "catchment", "calibrate_until")
 _COLUMNS = {
     "bias": "mean",
     "rms": "RMS",
@@ -42,15 +45,20 @@ _COLUMNS = {
 }
 
 
-def find_recipe(experiment: File | Experiment, **own: Any) -> Recipe:
-    """The recipe of a name, a TOML file or an object. `own` are the arguments that only some experiments have."""
+def find_recipe(keywords: Keywords) -> Recipe:
+    """The recipe of a name, a TOML file or an object."""
     check_device()
-    if not isinstance(experiment, File | Experiment):
-        raise InputError(f"experiment must be a name, a TOML file or an Experiment, not {type(experiment).__name__}.")
-    if isinstance(experiment, File) and not os.fspath(experiment).lower().endswith(".toml"):
-        return named_recipe(os.fspath(experiment), given(**own))
-    refuse_own_arguments(list(given(**own)))
+    experiment, own = keywords.experiment, keywords.given(*_OWN_KEYWORDS)
+    if isinstance(experiment, str) and not experiment.lower().endswith(".toml"):
+        return named_recipe(experiment, own)
+    refuse_own_arguments(list(own))
     return ObjectRecipe(experiment) if isinstance(experiment, Experiment) else TomlRecipe(Path(experiment))
+
+
+def refuse_keywords(recipe: Recipe, keywords: Keywords, *names: str) -> None:
+    """Refuse any of these arguments that the user gave."""
+    for name in keywords.given(*names):
+        raise InputError(f"{argument(name)} does not apply to {recipe.name}. Leave it out.")
 
 
 class _UsersRecipe(Recipe):
@@ -97,17 +105,21 @@ class TomlRecipe(_UsersRecipe):
 
     def __init__(self, path: Path) -> None:
         self._file = file = ExperimentFile(path)
-        keys = file.given
-        self._names = {"state": list(keys.state), "parameter": list(keys.parameters)}
+        settings = file.settings
+        self._names = {"state": list(settings.state), "parameter": list(settings.parameters)}
         self.name, self.cycles, self.members = path.stem, file.cycles, file.members
         self.values = _count_values(file.fields.mean)
-        self.sweep_members = tuple(keys.sweep.members)
-        self.state_inflation = keys.sweep.state_inflation[0], keys.sweep.state_inflation[1]
-        self.parameter_inflation = keys.sweep.parameter_inflation[0], keys.sweep.parameter_inflation[1]
+        self.sweep_members = tuple(settings.sweep.members)
+        self.state_inflation = settings.sweep.state_inflation[0], settings.sweep.state_inflation[1]
+        self.parameter_inflation = settings.sweep.parameter_inflation[0], settings.sweep.parameter_inflation[1]
         self.choices, self.files, self.arrays = {"experiment": path}, file.files(), file.arrays()
-        self.synthetic = keys.twin is not None
-        self.learning, self.learns = keys.filter.chosen("predictors", "logarithm"), keys.filter.learn_climatology
+        self.synthetic = settings.twin is not None
+        self.learning, self.learns = (
+            settings.filter.chosen("predictors", "logarithm"),
+            settings.filter.learn_climatology,
+        )
         self.physical = file.has_transform
+        self.methods, self.sections = settings.method, settings.chosen("variational")
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
         return self._file.build(key, cycles=cycles, members=members)
@@ -118,10 +130,7 @@ class TomlRecipe(_UsersRecipe):
     def calibrate(
         self, experiment: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
     ) -> Calibration:
-        return self._file.calibrate(experiment, twin_key, key, **options)
-
-
-recipe_from_toml = TomlRecipe
+        return self._file.calibrate(experiment, key, **options)
 
 
 class ObjectRecipe(_UsersRecipe):
@@ -159,7 +168,7 @@ class ObjectRecipe(_UsersRecipe):
         return first_members(dataclasses.replace(whole, observations=whole.observations[:cycles], truth=truth), members)
 
     def climatology(self) -> Climatology | None:
-        return getattr(self._whole.letkf.constraint, "climatology", None)
+        return climatology_of(self._whole.letkf)
 
 
 def _count_values(tree: Any) -> int:

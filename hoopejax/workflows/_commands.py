@@ -1,0 +1,418 @@
+"""The workflows' keywords: the one place that gives each its name, its kind, its default and its help.
+
+The command line makes its flags from these signatures and docstrings. So that its help pages are quick, each
+function imports the code that does the work, and with it JAX, only when it is called.
+"""
+
+import math
+import os
+from typing import TYPE_CHECKING, Annotated, Any
+
+import hoopejax as hj
+
+from .._placement import DEVICES
+from ..config._keywords import Keywords
+from ..config._kinds import (
+    ClimatologySource,
+    Count,
+    File,
+    Finite,
+    Folder,
+    Fraction,
+    Inflate,
+    Inflation,
+    Kind,
+    Limit,
+    Members,
+    Positive,
+    Seed,
+    Shares,
+    Switch,
+    TaperName,
+    Whole,
+    anything,
+    as_list,
+    as_numbers,
+    choice,
+    is_word,
+    number,
+    numbers,
+    path,
+    require,
+    several,
+    text,
+    whole,
+)
+from ..config._methods import Methods
+from ..config._validation import checked
+from ..experiments._simulations import SIMULATIONS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..storage._outcome import Outcome
+
+
+def _experiment(value: Any) -> Any:
+    return value if isinstance(value, hj.Experiment) else os.fspath(value)
+
+
+def _table(value: Any) -> Any:
+    import pandas as pd
+
+    return value if isinstance(value, pd.DataFrame) else path().convert(value)
+
+
+def _names(value: Any) -> list[Any]:
+    return value.split(",") if isinstance(value, str) else as_list(value)
+
+
+def _memory(value: Any) -> list[float]:
+    cycles = [] if is_word(value, "none") else list(as_numbers(value))
+    require(all(0 < each < math.inf for each in cycles))
+    return cycles
+
+
+ExperimentSource = Annotated[Any, Kind("a name, a TOML file or an Experiment", _experiment, "EXPERIMENT")]
+Device = Annotated[str, choice(*DEVICES)]
+Seconds = Annotated[float, number("a number of at least 0", lambda x: x >= 0, "SECONDS")]
+Names = Annotated[Any, Kind("names", _names, "NAME,NAME")]
+Date = Annotated[Any, anything("DATE")]
+Table = Annotated[Any, Kind("a path or a DataFrame", _table, "FILE")]
+Bounds = Annotated[
+    Any, numbers("LOWER,UPPER, such as 1,20 or 0,inf", lambda x: len(x) == 2 and x[0] < x[1], "LOWER,UPPER")
+]
+Boundary = Annotated[str | os.PathLike, text("DIR|aquaplanet")]
+Truncation = Annotated[int, whole(5, 106)]
+SpinUpDays = Annotated[int, whole(0, 36_500)]
+Levels = Annotated[Any, numbers("in hPa, such as 850,500,250", bool, "HPA,HPA,...")]
+Thresholds = Annotated[Any, numbers("two numbers in g/kg, such as 10,8", lambda x: len(x) == 2, "QTHR1,QTHR2")]
+Learned = Annotated[Any, several(choice("inflation", "radius", "climatology", "relaxation", "observation_errors"))]
+Memory = Annotated[Any, Kind("'none' or positive numbers such as 2,6,18", _memory, "N,N,...|none")]
+
+
+@checked
+def run(
+    experiment: ExperimentSource,
+    *,
+    method: Methods | None = None,
+    members: Members | None = None,
+    cycles: Count | None = None,
+    paper: Switch = False,
+    seed: Seed = 0,
+    inflation: Inflation | None = None,
+    inflate: Inflate | None = None,
+    rtps: Shares | None = None,
+    rtpp: Shares | None = None,
+    radius: Limit | None = None,
+    vertical_radius: Limit | None = None,
+    taper: TaperName | None = None,
+    max_observations: Count | None = None,
+    gross_error: Limit | None = None,
+    rotate: Switch | None = None,
+    climatology: ClimatologySource | None = None,
+    learn_climatology: Switch = False,
+    predictors: Names | None = None,
+    logarithm: Switch | None = None,
+    tuned: Annotated[str | os.PathLike, path("DIR|FILE")] | None = None,
+    lag: Whole = 0,
+    lag_damping: Fraction = 0.9,
+    window: Count | None = None,
+    step_size: Positive | None = None,
+    bounds: Bounds | None = None,
+    stations: File | None = None,
+    boundary: Boundary | None = None,
+    truncation: Truncation | None = None,
+    spin_up_days: SpinUpDays | None = None,
+    pressure_levels: Levels | None = None,
+    perfect_model: Switch = False,
+    observations: Table | None = None,
+    catchment: File | None = None,
+    calibrate_until: Date | None = None,
+    float64: Switch = False,
+    device: Device = "auto",
+    cores: Count | None = None,
+    checkpoint_every: Seconds = 20.0,
+    resume: Switch = False,
+    out: Folder | None = None,
+    overwrite: Switch = False,
+) -> "Outcome":
+    """Calibrate, assimilate, score and draw, as `hoopejax run` does. A stopped run can be resumed.
+
+    Each keyword takes its flag's text or a plain Python value. `inflation` and `climatology` also take an object,
+    and `observations` a `DataFrame`. The sizes and the filter's settings are by default the experiment's.
+
+    Args:
+        experiment: A name such as "lorenz96", a TOML file, or an `Experiment` with any `Method`.
+        method: Default: nohoope, pso and rtc, or letkf if there are no parameters.
+        members: The size of the ensemble.
+        cycles: The number of analyses.
+        paper: Run the published length.
+        seed: The seed of every random draw.
+        inflation: Adaptive, or factors on the prior covariance. One factor is the state's alone.
+        inflate: With "observed", inflate only where and when something is observed.
+        rtps: Relax toward the prior's spread by this share. 0 turns relaxation off.
+        rtpp: Relax toward the prior's perturbations by this share.
+        radius: The localization radius, which is the Gaussian's σ, or "none".
+        vertical_radius: The same along the grid's levels.
+        taper: How an observation's weight falls with distance.
+        max_observations: Let each point use only so many observations, its nearest.
+        gross_error: Reject an innovation beyond so many times √(error² + spread²), or "none".
+        rotate: Whether to rotate the analysis anomalies at random.
+        climatology: The parameters' mean and standard deviation, or a file of them. It spares the calibration.
+        learn_climatology: Let the climatology learn to follow the state.
+        predictors: The fields that it follows.
+        logarithm: Whether it learns the parameters' logarithm.
+        tuned: The folder or the file of the settings that `tune` found.
+        lag: Also smooth with so many later cycles.
+        lag_damping: The factor on the smoother's increments for each cycle of lag.
+        window: The cycles in each of the calibration's windows. Fewer give a wider climatology. Default: 30.
+        step_size: The forecast's time step.
+        bounds: The lower and the upper limit of the parameters that the model receives.
+        stations: For speedy, a CSV file with columns lon and lat. Default: 416, placed like radiosondes.
+        boundary: For speedy, the boundary data. Default: the Earth's, downloaded once.
+        truncation: For speedy, the largest wavenumber. Default: 30.
+        spin_up_days: For speedy, the days from rest to 1982. Default: 365.
+        pressure_levels: For speedy, observe at these levels in hPa, and not at the model's.
+        perfect_model: For speedy, use the true RH_cnv, and estimate no parameter.
+        observations: For speedy, a table of real observations to assimilate in place of a twin's.
+        catchment: For river, a CSV file of the daily weather and discharge.
+        calibrate_until: For river, the last day that calibration and tuning see.
+        float64: Compute in double precision.
+        device: Where to compute. With "auto", small work goes to the CPU, and the rest to JAX's default device.
+        cores: The CPU cores that share the work. By default the commands take all for a sweep and for speedy.
+        checkpoint_every: The least time between checkpoints, in seconds.
+        resume: Continue the stopped job in `out`, if there is one.
+        out: The folder for the results. Default: a new one under results/.
+        overwrite: Replace results that are already there.
+    """
+    keywords = Keywords(**locals())
+    from ._run import run_experiment
+
+    return run_experiment(keywords)
+
+
+@checked
+def sweep(
+    experiment: ExperimentSource,
+    *,
+    method: Methods | None = None,
+    members: Annotated[Any, several(whole(2))] | None = None,
+    grid: Count = 31,
+    cycles: Count | None = None,
+    final_cycles: Count | None = None,
+    seed: Seed = 0,
+    inflate: Inflate | None = None,
+    rtps: Shares | None = None,
+    rtpp: Shares | None = None,
+    radius: Limit | None = None,
+    gross_error: Limit | None = None,
+    climatology: ClimatologySource | None = None,
+    window: Count | None = None,
+    step_size: Positive | None = None,
+    float64: Switch = False,
+    device: Device = "auto",
+    cores: Count | None = None,
+    distributed: Switch = False,
+    coordinator: Annotated[str, text("HOST:PORT")] | None = None,
+    processes: Count | None = None,
+    process_id: Whole | None = None,
+    resume: Switch = False,
+    out: Folder | None = None,
+    overwrite: Switch = False,
+) -> "Outcome":
+    """Score a grid of inflation factors, and adaptive inflation beside it, as `hoopejax sweep` does.
+
+    The grid's scores are the outcome's `datasets["sweep"]`. To sweep other settings, use `hoopejax.sweep`.
+
+    Args:
+        members: The sizes of the ensemble. Default for lorenz96: 10, 20 and 40.
+        grid: The number of values on each inflation axis.
+        final_cycles: Run the best cells and adaptive inflation at this length.
+        distributed: Share the work between the tasks of a Slurm or Open MPI job.
+        coordinator: With no such job, the address at which process 0 listens.
+        processes: With a `coordinator`, the number of processes.
+        process_id: With a `coordinator`, the number of this process.
+        experiment, method, cycles, seed, inflate, rtps, rtpp, radius, gross_error, climatology: See `run`.
+        window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
+    """
+    keywords = Keywords(**locals())
+    from ._sweep import sweep_inflation
+
+    return sweep_inflation(keywords)
+
+
+@checked
+def tune(
+    experiment: ExperimentSource,
+    *,
+    method: Methods | None = None,
+    members: Members | None = None,
+    cycles: Count | None = None,
+    seed: Seed = 0,
+    inflation: Inflation | None = None,
+    inflate: Inflate | None = None,
+    rtps: Shares | None = None,
+    rtpp: Shares | None = None,
+    radius: Limit | None = None,
+    gross_error: Limit | None = None,
+    climatology: ClimatologySource | None = None,
+    learn: Learned | None = None,
+    learn_closure: Switch = False,
+    closure: Annotated[str, choice("linear", "network")] | None = None,
+    neighbours: Whole | None = None,
+    memory: Memory | None = None,
+    steps: Count = 300,
+    step_cycles: Count | None = None,
+    training_cycles: Annotated[int, whole(2)] | None = None,
+    learning_rate: Positive = 0.05,
+    lag: Whole = 0,
+    lag_damping: Fraction = 0.9,
+    forecast: Whole = 0,
+    step_size: Positive | None = None,
+    float64: Switch = False,
+    device: Device = "auto",
+    out: Folder | None = None,
+    overwrite: Switch = False,
+) -> "Outcome":
+    """Learn the filter's settings from observations, then score it on later ones, as `hoopejax tune` does.
+
+    Give the outcome's `out` to `run` as `tuned`.
+
+    Args:
+        method: Default: rtc, or letkf if there are no parameters.
+        inflation: The inflation to start from. Default: fixed factors.
+        climatology: The climatology to start from. Default: the experiment's, or the first ensemble's own.
+        learn: The settings to learn. Default: inflation, radius and climatology.
+        learn_closure: Also learn to predict the parameters from the local state.
+        closure: That closure's form. Default: linear.
+        neighbours: The points that it sees on each side. Default: 2.
+        memory: The cycles in the running means that it sees. Default: 2,6,18.
+        steps: The number of gradient steps.
+        step_cycles: The cycles behind each step's gradient. Default: 100.
+        training_cycles: Learn from so many first cycles. Default: the spin-up, and at least a third.
+        learning_rate: Adam's largest step.
+        forecast: Also score forecasts of up to so many cycles.
+        experiment, members, cycles, seed, inflate, rtps, rtpp, radius, gross_error, lag, lag_damping: See `run`.
+        step_size, float64, device, out, overwrite: See `run`.
+    """
+    keywords = Keywords(**locals())
+    from ._tune import tune_filter
+
+    return tune_filter(keywords)
+
+
+@checked
+def calibrate(
+    experiment: ExperimentSource,
+    *,
+    cycles: Count | None = None,
+    seed: Seed = 0,
+    window: Count | None = None,
+    sampler: Annotated[str, choice("metropolis", "nuts")] = "metropolis",
+    samples: Count | None = None,
+    step_size: Positive | None = None,
+    runs: Annotated[int, whole(3, 100)] | None = None,
+    weighting: Annotated[str, text("variability|instrument")] | None = None,
+    stations: File | None = None,
+    boundary: Boundary | None = None,
+    truncation: Truncation | None = None,
+    spin_up_days: SpinUpDays | None = None,
+    float64: Switch = False,
+    device: Device = "auto",
+    cores: Count | None = None,
+    resume: Switch = False,
+    out: Folder | None = None,
+    overwrite: Switch = False,
+) -> "Outcome":
+    """Find the parameters' climatology, as `hoopejax calibrate` does. It is the outcome's `climatology`.
+
+    Args:
+        experiment: A name such as "lorenz96", or a TOML file.
+        sampler: The MCMC method.
+        samples: The samples that each of four chains keeps.
+        runs: For speedy, the number of thresholds to run. Default: 100.
+        weighting: For speedy, where the statistics' error comes from. Default: variability.
+        cycles, seed, window, step_size, stations, boundary, truncation, spin_up_days: See `run`.
+        float64, device, cores, resume, out, overwrite: See `run`.
+    """
+    keywords = Keywords(**locals())
+    from ._calibrate import calibrate_parameters
+
+    return calibrate_parameters(keywords)
+
+
+@checked
+def simulate(
+    model: Annotated[str, choice(*SIMULATIONS)],
+    *,
+    cycles: Count | None = None,
+    size: Count | None = None,
+    forcing: Finite | None = None,
+    interval: Positive | None = None,
+    step_size: Positive | None = None,
+    days: Count | None = None,
+    start: Date | None = None,
+    boundary: Boundary | None = None,
+    members: Count | None = None,
+    truncation: Truncation | None = None,
+    rh_cnv: Fraction | None = None,
+    thresholds: Thresholds | None = None,
+    save_every: Annotated[int, whole(2)] | None = None,
+    seed: Seed = 0,
+    device: Device = "auto",
+    out: Folder | None = None,
+    overwrite: Switch = False,
+) -> "Outcome":
+    """Run a model freely, as `hoopejax simulate` does. An argument that is left out has that command's default.
+
+    Args:
+        model: "lorenz96", "two-scale-lorenz96", "lorenz63" or "speedy".
+        cycles: The number of outputs of a Lorenz model.
+        size: The number of points on a ring.
+        forcing: The constant forcing on a ring.
+        interval: The time between outputs.
+        step_size: The time step.
+        days: The length of a run of speedy.
+        start: The date at which its atmosphere is at rest.
+        members: The size of its ensemble. The members share the cores.
+        truncation: Its largest wavenumber.
+        rh_cnv: Its convection thresholds, as a share of saturation. Default: 0.9.
+        thresholds: Two fixed convection thresholds in g/kg, in place of `rh_cnv`.
+        save_every: The hours between its records, an even number.
+        boundary, seed, device, out, overwrite: See `run`.
+    """
+    keywords = Keywords(**locals())
+    from ._simulate import simulate_model
+
+    return simulate_model(keywords)
+
+
+@checked
+def benchmark(
+    *, case: Annotated[Any, several(text("NAME"))] | None = None, small: Switch = False, seed: Seed = 0
+) -> "pd.DataFrame":
+    """Time the default device beside the CPU and beside plain JAX, and check that all give the same numbers.
+
+    It takes some minutes and no data. With no GPU or TPU, the CPU stands in: it runs the program that one would get,
+    beside its own, and the problems are smaller.
+
+    Args:
+        case: Some of the following. The default is all. "run", "gradient", "sweep", "vmap-sweep" and "large-sweep"
+            are RTC on the paper's Lorenz96, and "standard-sweep" is Lorenz96 with 40 variables. "analysis-32",
+            "analysis-64", "analysis-100" and "analysis-gradient" analyse a plane. "speedy-forecast",
+            "speedy-analysis" and "speedy-cycle" have 30 members at T30, and no twin in plain JAX. "shapes" are eight
+            analyses of random shapes, each named as in "shape-40x250x3x20": 40 members, and 250 points with 3 values
+            and about 20 observations each. Any such name is a case.
+        small: Take a few cycles, settings, points and shapes, and T10. The times then say little.
+        seed: The seed of the random shapes.
+
+    Returns:
+        A row for each case. `difference` is the root mean square of the device's difference from the CPU, over that of
+        the CPU's result, for the worst output. `plain_difference` is the same for plain JAX, and `agrees` says whether
+        both are within `tolerance`. The times are wall seconds. `speedup` is plain JAX's time over ours on the device,
+        or on the CPU if there is no other. `attrs` names the device, the precision and JAX's version.
+    """
+    from ._benchmark import compare_devices
+
+    return compare_devices(case, small=small, seed=seed)

@@ -1,0 +1,109 @@
+"""4D-Var by name, a user's own method, and a filter's settings as keywords."""
+
+import dataclasses
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+import hoopejax as hj
+
+from ..stopping import assert_identical_files, empty_figures, interrupted  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("quick_compile", "empty_figures")
+
+STATIC = "[variational]\nwindow = 3\nbackground = { state = 0.5, parameters = { inflow = 0.3 } }"
+
+
+@pytest.fixture
+def lake(tmp_path, monkeypatch):
+    """Gives the name of the lake's file, with more lines at its top and at its end."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parents[1] / "released/files_656dbbe/inputs", tmp_path / "lake"))
+
+    def write(top="", end=""):
+        Path("more.toml").write_text(f"{top}\n{Path('lake.toml').read_text('utf-8')}\n{end}", "utf-8")
+        return "more.toml"
+
+    return write
+
+
+def test_a_file_names_4dvar_and_its_run_resumes(lake):
+    file, climatology = lake('method = "4dvar"', STATIC), hj.Climatology(2, 0.5)
+    options = {"climatology": climatology, "checkpoint_every": 0}
+    whole = hj.workflows.run(file, out="whole", **options)
+    method = hj.FourDVar(hj.StaticCovariance(0.5, 0.3), window=3, climatology=climatology)
+    by_hand = hj.load_experiment("lake.toml").run(method).parameters.mean["inflow"]
+    np.testing.assert_allclose(whole.datasets["4dvar"]["inflow_mean"], by_hand, rtol=1e-3)
+    assert list(whole.scores) == ["4dvar"]
+    assert whole.tables["Innovations"].loc["4D-Var, level", "RMS"] > 0
+    with interrupted(2):
+        hj.workflows.run(file, out="stopped", **options)
+    assert_identical_files(whole.out, hj.workflows.run(file, out="stopped", resume=True, **options).out)
+
+
+def test_a_section_gives_the_arguments_of_four_d_var(lake):
+    more = "ensemble_weight = 0.25\nshift = 1\niterations = 7\ntolerance = 0.1\nmodel_error = { state = 0.2 }"
+    file = lake('method = "4dvar"', f"{STATIC}\n{more}")
+    letkf = hj.load_experiment(file, method="rtc").letkf
+    members = hj.EnsembleCovariance(inflation=hj.Multiplicative(1.1, 1.5))
+    hybrid = hj.HybridCovariance(hj.StaticCovariance(0.5, {"inflow": 0.3}), members, 0.25)
+    options = {"window": 3, "shift": 1, "iterations": 7, "tolerance": 0.1, "model_error": hj.StaticCovariance(0.2)}
+    expected = hj.FourDVar(hybrid, climatology=letkf.climatology, companion=letkf, **options)
+    assert eqx.tree_equal(hj.load_experiment(file).letkf, expected)
+
+
+class NoAnalysis(hj.Method):
+    def step(self, state, problem):
+        forecast = problem.forecast(state.ensemble)
+        return hj.MethodState(forecast.ensemble), hj.StepInfo(forecast)
+
+
+def test_an_experiments_own_method_is_run_and_takes_no_filters_settings(lake):
+    experiment = dataclasses.replace(hj.load_experiment("lake.toml"), letkf=NoAnalysis())
+    inflow = hj.workflows.run(experiment).datasets["custom"]["inflow_mean"]
+    np.testing.assert_allclose(inflow, experiment.ensemble.parameters["inflow"].mean(), rtol=1e-5)
+    for name, value in {"rtps": 0.5, "climatology": (2, 1), "method": "rtc"}.items():
+        with pytest.raises(hj.InputError, match=f"{name}.* does not apply"):
+            hj.workflows.run(experiment, **{name: value})
+    with pytest.raises(hj.InputError, match=r"call hoopejax\.sweep"):
+        hj.workflows.sweep(experiment)
+
+
+def test_keywords_amend_a_filter_as_the_classes_do(lake):
+    outcome = hj.workflows.run(lake(), method="nohoope", inflation=1.2, rtps="0.5", gross_error=1, rotate=False)
+    letkf = hj.LETKF(None, hj.Multiplicative(1.2), relaxation=hj.RTPS(0.5), gross_error=1.0)
+    by_hand = hj.load_experiment("lake.toml").run(letkf)
+    np.testing.assert_allclose(outcome.datasets["nohoope"]["level_spread"], by_hand.state.spread["level"], rtol=1e-3)
+    assert outcome.scores["nohoope"]["observations"]["rejected"] == by_hand.counts.rejected > 0
+
+
+@pytest.mark.parametrize(
+    ("workflow", "section", "keywords", "message"),
+    [
+        ("run", STATIC, {"inflation": 1.1}, "inflation is for a filter"),
+        ("run", "", {"lag": 2}, "lag is for a filter"),
+        ("run", "", {"learn_climatology": True}, "needs a filter"),
+        ("run", "", {"gross_error": 5}, "rejects no observation"),
+        ("run", "", {"taper": "gaussian"}, "no effect without localization"),
+        ("run", "[variational]\nshift = 2", {}, "would skip observations"),
+        ("run", "[variational]\nensemble_weight = 0.5", {}, "needs a 'background'"),
+        ("run", "[variational]\nbackground = { std = 1 }", {}, r"variational\.background has no key 'std'"),
+        ("run", "[variational]\nmethod = '4dvar'", {}, "belongs at the top"),
+        ("sweep", "", {}, "no filter's settings to sweep"),
+        ("tune", "", {}, "no filter's settings to tune"),
+    ],
+)
+def test_what_4dvar_cannot_use_is_refused(lake, workflow, section, keywords, message):
+    with pytest.raises(hj.InputError, match=message):
+        getattr(hj.workflows, workflow)(lake(end=section), method="4dvar", out="out", **keywords)
+    assert not Path("out").exists()
+
+
+def test_help_imports_neither_jax_nor_numpy():
+    code = "import sys, typer, hoopejax.cli._app as cli; typer.main.get_command(cli.app); print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert {"jax", "numpy"}.isdisjoint(modules)
