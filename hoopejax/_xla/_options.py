@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._errors import InputError, listing
+from .._placement import default_platform
 
 _SMALLEST_COMMON_GPU = 12 * 10**9  # What JAX takes of a T4's 16 GB.
 _FEWEST_LANES_FOR_WIDE_VECTORS = 64
@@ -82,8 +83,7 @@ def on_accelerator() -> bool:
         return _current.value.accelerator
     if (device := jax.sharding.get_abstract_mesh().abstract_device) is not None:
         return device.device_kind != "cpu"
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) != "cpu"
+    return default_platform() != "cpu"
 
 
 def compiling_for(device: Any) -> contextlib.AbstractContextManager[None]:

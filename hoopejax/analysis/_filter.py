@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, field_names, to_floating
+from .._arrays import Leaf, as_leaf, check_range, copy_with, field_names, is_traced, to_floating
 from .._errors import InputError, listing
 from .._messages import log
 from .._xla import per_platform
 from ..geometry._grid import Grid
-from ..observations._as_data import as_data, drop_padding, is_traced, pad_setting, pad_to, size_as_data, without_places
 from ..observations._network import check_inside
 from ..observations._observations import Observations
+from ..observations._padding import drop_padding, pad_setting, pad_to, padded_length, with_padding, without_places
 from ..observations._stray import refuse_codes
 from ._climatology import Climatology
 from ._ensemble import Ensemble, check_members
@@ -142,10 +142,10 @@ class Filter(Method):
             laid_out = _laid_out(self, *problem, interpolated=interpolated)
             return _update(laid_out, *problem, predicted, jnp.asarray(cycle))
 
-        size = size_as_data(observations)
+        size = padded_length(observations)
         laid_out = _laid_out(self, *problem, interpolated=interpolated, size=size)
         if predicted is None:
-            predicted = _predict(as_data(observations, ensemble.state, grid), ensemble.state, grid)
+            predicted = _predict(with_padding(observations, ensemble.state, grid), ensemble.state, grid)
         if predicted.shape[1] < size and not is_traced(predicted):
             predicted = pad_to(predicted, size, 0)
         elif predicted.shape[1] < size:
@@ -209,7 +209,7 @@ class Filter(Method):
         if self.constraint is not None:
             climatology = problem.in_free_values(self.constraint.climatology)
             changes["constraint"] = copy_with(self.constraint, climatology=climatology)
-        rows = as_data(observations, fields.state, grid) if problem.may_pad else observations
+        rows = with_padding(observations, fields.state, grid) if problem.may_pad else observations
         size = None if rows is observations else rows.values.shape[-1]
         return _laid_out(copy_with(self, **changes), fields, observations, grid, problem._key, size=size), rows
 
@@ -273,7 +273,7 @@ def _laid_out(
 ) -> AnyFilter:
     """The filter checked against its problem, and laid out for it while the radius and the places may be known.
 
-    With a `size`, it is for the observations `as_data`, whose rows have that length.
+    With a `size`, it is for the observations `with_padding`, whose rows have that length.
     """
     names = field_names(fields.state, "state") + field_names(fields.parameters, "parameters")
     network = observations.network

@@ -14,12 +14,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Bool, Float, Int
 
-from .._arrays import Leaf
+from .._arrays import Leaf, is_traced
 from .._errors import InputError
 from ..geometry._grid import Grid, point_positions, positions
 from ..geometry._neighbours import Neighbours, compact_order
-from ..observations._as_data import is_traced, pad_to, padded_size
 from ..observations._network import AnyNetwork, Network, levels_on, of_areas
+from ..observations._padding import pad_to, padded_size
 from ._algorithms import fewer_observations, most_in_observation_space
 from ._localization import Taper
 from ._search import LONGEST_LIST, MOST_WITHOUT_SEARCH

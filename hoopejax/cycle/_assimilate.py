@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, ScalarLike
 
-from .._arrays import copy_with
+from .._arrays import copy_with, is_traced
 from .._messages import log
 from .._xla import jit_one_off, recompute_for_gradient, whole_loop
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method
 from ..models._model import Model
-from ..observations._as_data import drop_padding, is_traced
 from ..observations._observations import Observations
+from ..observations._padding import drop_padding
 from ._bundles import Bundled, bundle, has_many_scalars
 from ._cycle import Rows, Run, describe, run_cycle
 from ._forecast import steps_per_cycle

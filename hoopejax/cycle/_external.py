@@ -18,8 +18,8 @@ from ..models._clock import Clock, Moment, check_period, step_through
 from ..models._external import ExternalModel, copy_to_host, restore_keys, run_members
 from ..models._leaves import has_type
 from ..models._model import Model, innermost
-from ..observations._as_data import drop_padding
 from ..observations._observations import Observations
+from ..observations._padding import drop_padding
 from ._assimilate import collect, log_problems
 from ._cycle import Rows, run_cycle
 from ._forecast import predict, share_of_step, steps_per_cycle

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, ScalarLike
 
-from .._arrays import to_floating
+from .._arrays import name_leaves, to_floating
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..geometry._grid import Grid
 from ..models._clock import Clock, advance
-from ..models._leaves import has_type, name_leaves
+from ..models._leaves import has_type
 from ..models._model import Model, grid_of, steps_in
 from ..models._types import cast_fields, promote_integers
 from ..observations._observations import Observations

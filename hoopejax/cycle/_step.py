@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, ScalarLike
 
-from .._arrays import Leaf, copy_with, count, use_float64
+from .._arrays import Leaf, copy_with, count, is_traced, name_leaves, use_float64
 from .._errors import InputError
 from .._xla import recompute_for_gradient
 from ..analysis._ensemble import Ensemble, check_members
@@ -17,11 +17,10 @@ from ..analysis._precision import check_values, holds_variances
 from ..analysis._result import Counts
 from ..diagnostics._departures import Recorder
 from ..models._clock import Clock
-from ..models._leaves import name_leaves
 from ..models._model import Model, check_model
 from ..models._precision import check_state
-from ..observations._as_data import drop_padding, is_traced
 from ..observations._observations import Observations
+from ..observations._padding import drop_padding
 from ._bounds import warn_of_mixed_spaces
 from ._cycle import Rows, Run, run_cycle
 from ._failures import may_fail

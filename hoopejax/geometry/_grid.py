@@ -84,6 +84,10 @@ class Grid(Static):
         surface: The index of the level at which fields and observations without a level lie.
     """
 
+    places: dict[str, np.ndarray] | None = None
+    triangles: np.ndarray | None = None
+    y_period: float | None = None
+
     def __init__(
         self,
         kind: str,

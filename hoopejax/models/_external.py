@@ -1,7 +1,7 @@
 """A model that JAX cannot trace: NumPy, a compiled library, another program."""
 
 import concurrent.futures
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -85,7 +85,6 @@ class ExternalModel(StepModel):
 
     function: Function = eqx.field(static=True)
     workers: int = eqx.field(static=True)
-    _may_fail: ClassVar[bool] = True
 
     def __init__(
         self,

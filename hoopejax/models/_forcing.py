@@ -16,7 +16,7 @@ from .._errors import InputError
 from ._clock import Clock, Moment, Stepwise, count_steps
 from ._leaves import replace_leaves
 from ._model import Model, check_model
-from ._noise import draw_noise
+from ._noise import field_noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,7 +159,7 @@ class Forced(Stepwise):
         if self.is_random and clock.keys is not None:
             row_start = clock._replace(step=clock.step - (position - edges[row]))
             keys, drawn = moment._replace(clock=row_start).draw_keys()
-            noise, named = draw_noise(values, self.additive, self.multiplicative, keys), name_leaves(values)
+            noise, named = field_noise(values, self.additive, self.multiplicative, keys), name_leaves(values)
             values = replace_leaves(values, {name: named[name] + change for name, change in noise.items()})
             moment = drawn._replace(clock=clock)
         return inner(states, parameters, moment.with_inputs(values))

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,8 +26,6 @@ class Model(eqx.Module):
     """
 
     step_size: eqx.AbstractVar[float]
-    _may_fail: ClassVar[bool] = False
-    """Whether a run checks every member for failure, and continues without those that have failed."""
 
     @abc.abstractmethod
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:

@@ -17,7 +17,7 @@ from ._leaves import replace_leaves
 from ._model import Model, check_model
 
 
-def draw_noise(fields: PyTree, additive: PyTree, multiplicative: PyTree, keys: PRNGKeyArray) -> dict[str, Array]:
+def field_noise(fields: PyTree, additive: PyTree, multiplicative: PyTree, keys: PRNGKeyArray) -> dict[str, Array]:
     """x (exp(m ε - m²/2) - 1) + a ε' for each field x that a setting covers, members first, by name."""
     leaves, settings = name_leaves(fields), {"additive": additive, "multiplicative": multiplicative}
     terms = [(kind, *item) for kind, given in settings.items() for item in match_setting(given, fields, kind).items()]
@@ -79,5 +79,5 @@ class Noisy(Stepwise):
         keys, moment = moment.draw_keys()
         states = inner(states, parameters, moment)
         fields = jax.vmap(self.model.fields)(states)
-        noise = draw_noise(fields, self.additive, self.multiplicative, keys)
+        noise = field_noise(fields, self.additive, self.multiplicative, keys)
         return jax.vmap(self.model.add_increments)(states, replace_leaves(jax.tree.map(jnp.zeros_like, fields), noise))

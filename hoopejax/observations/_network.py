@@ -14,11 +14,11 @@ from .._errors import InputError
 from ..geometry._grid import Grid, Static, positions
 from ..geometry._interpolation import stencil
 
-Numbers = ArrayLike | Sequence[float] | None
+Floats = ArrayLike | Sequence[float] | None
 Labels = str | Sequence[str] | np.ndarray | None
 
 
-def _columns(places: dict[str, Numbers], level: Numbers, variable: Labels, extent: Numbers) -> dict[str, Any]:
+def _columns(places: dict[str, Floats], level: Floats, variable: Labels, extent: Floats) -> dict[str, Any]:
     """The arguments of a network that were given, as checked arrays by name."""
     columns = {name: as_leaf(x, name) for name, x in places.items() if x is not None}
     if set(columns) not in ({"x"}, {"x", "y"}, {"lon", "lat"}):
@@ -36,7 +36,7 @@ def _columns(places: dict[str, Numbers], level: Numbers, variable: Labels, exten
     return columns
 
 
-def _check_extent(given: Numbers) -> np.ndarray | None:
+def _check_extent(given: Floats) -> np.ndarray | None:
     if is_traced(given):
         raise InputError("extent must be known before compilation, so it cannot be traced.")
     extent = np.asarray(as_leaf(0 if given is None else given, "extent"))
@@ -71,16 +71,18 @@ class Network(Static):
     A single value stands for every observation.
     """
 
+    extent: np.ndarray | None = None
+
     def __init__(
         self,
         *,
-        x: Numbers = None,
-        y: Numbers = None,
-        lon: Numbers = None,
-        lat: Numbers = None,
-        level: Numbers = None,
+        x: Floats = None,
+        y: Floats = None,
+        lon: Floats = None,
+        lat: Floats = None,
+        level: Floats = None,
         variable: Labels = None,
-        extent: Numbers = None,
+        extent: Floats = None,
     ) -> None:
         columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable, extent)
         shapes = {name: values.shape for name, values in columns.items() if values.ndim}
@@ -124,13 +126,13 @@ class MovingNetwork(eqx.Module):
     def __init__(
         self,
         *,
-        x: Numbers = None,
-        y: Numbers = None,
-        lon: Numbers = None,
-        lat: Numbers = None,
-        level: Numbers = None,
+        x: Floats = None,
+        y: Floats = None,
+        lon: Floats = None,
+        lat: Floats = None,
+        level: Floats = None,
         variable: Labels = None,
-        extent: Numbers = None,
+        extent: Floats = None,
     ) -> None:
         columns = _columns({"x": x, "y": y, "lon": lon, "lat": lat}, level, variable, extent)
         shapes = {name: values.shape for name, values in columns.items()}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, ScalarLike
 
-from .._arrays import Leaf, centre, check_range, copy_with, count
+from .._arrays import Leaf, centre, check_range, copy_with, count, name_leaves
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, check_members
@@ -19,7 +19,7 @@ from ..cycle._learning import ONLY_A_FILTER_LEARNS, learner_of
 from ..cycle._problem import Problem
 from ..cycle._result import Result, Save, Series
 from ..cycle._step import Assimilation
-from ..models._leaves import name_leaves, replace_leaves
+from ..models._leaves import replace_leaves
 from ..models._model import Model, state_is_fields
 from ..observations._observations import Observations
 from ._covariance import Covariance, check_covariance

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import hoopejax as hj
+from hoopejax._arrays import broadcast_setting
+from hoopejax.geometry._grid import on_faces
 
 
 def forced_decay(state, parameters, time):
@@ -123,3 +125,21 @@ def test_a_runtime_check_that_holds_stays_quiet_in_a_sweep():
 def test_bad_models_are_named(make, message):
     with pytest.raises(hj.InputError, match=message):
         hj.simulate(make(), np.ones(2), cycles=1)
+
+
+def test_a_setting_covers_a_group_of_fields_and_must_leave_none_out():
+    fields = {"wind": {"u": np.ones((3, 2), np.float32), "v": np.ones((3, 1), np.float32)}, "t": np.ones(3, np.float32)}
+    found = broadcast_setting({"wind": 2.0, "t": 3.0}, fields, "inflation")
+    assert jax.tree.map(lambda x: x.tolist(), found) == {"wind": {"u": [2, 2], "v": [2]}, "t": 3}
+    with pytest.raises(hj.InputError, match=r"inflation must be one value or one per field, but it has none for .?t"):
+        broadcast_setting({"wind": 2.0}, fields, "inflation")
+    with pytest.raises(hj.InputError, match="it names 'wnd'"):
+        broadcast_setting({"wnd": 2.0, "t": 3.0}, fields, "inflation")
+
+
+def test_a_closure_finds_neighbours_along_each_axis_of_a_grid_with_faces():
+    x = np.arange(24.0).reshape(2, 3, 4)
+    grid = on_faces(hj.Grid.unstructured(lon=x.ravel(), lat=x.ravel()), x.shape)
+    model = hj.StateDependent(hj.StepModel(lambda state, *_: state, grid=grid), jnp.sum, neighbours=1)
+    inputs = jax.jit(lambda x: model.inputs(model.start(x)))(x)
+    assert inputs[:, 0, 1, 3].tolist() == [7, 7, 19, 3, 11, 6, 7]

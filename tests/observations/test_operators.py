@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax.observations._as_data import as_data
 from hoopejax.observations._by_kind import ObservationsByKind
+from hoopejax.observations._padding import with_padding
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -58,7 +58,7 @@ def test_observations_by_kind_predict_the_same_as_data_whatever_their_places_and
         labels["level"] = random.random(count)
         network = hj.MovingNetwork(x=x, **labels) if moving else hj.Network(x=x[0], **labels)
         observations = ObservationsByKind(np.zeros((1, count)), 1.0, network=network, operators=operators)
-        data = as_data(observations, state, grid)
+        data = with_padding(observations, state, grid)
         np.testing.assert_allclose(
             data[0].predict(member, grid)[:count], observations[0].predict(member, grid), atol=1e-6
         )

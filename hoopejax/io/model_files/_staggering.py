@@ -46,4 +46,8 @@ def at_indices(values: np.ndarray, indices: Float[np.ndarray, " n"], axis: int) 
 
 def restagger(values: np.ndarray, levels: int) -> np.ndarray:
     """Values on `levels` levels, which are their own, or lie halfway between them, or are their interfaces."""
-    return at_indices(values, np.arange(levels) + (len(values) - levels) / 2, 0)
+    if len(values) == levels:
+        return values
+    if len(values) < levels:
+        values = np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
+    return (values[1:] + values[:-1]) / 2  # Several times quicker than `at_indices`.
