@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._arrays import field_names
+from ._arrays import name_leaves
 
 
-def by_name(tree: PyTree, bare: str = "value") -> dict[str, Any]:
-    """The leaves of a pytree under their dotted names. A lone array is called `bare`."""
-    return dict(zip(field_names(tree, bare), jax.tree.leaves(tree), strict=True))
+def by_name(tree: PyTree) -> dict[str, Any]:
+    """`name_leaves`."""
+    return name_leaves(tree, "value")
 
 
-def from_names(like: PyTree, leaves: Mapping[str, Any], bare: str = "value") -> PyTree:
-    """The inverse of `by_name`."""
-    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in by_name(like, bare)])
+def from_names(like: PyTree, leaves: Mapping[str, Any], bare: str = "") -> PyTree:
+    """The inverse of `name_leaves`."""
+    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in name_leaves(like, bare)])
 
 
 class RowFiles:

@@ -10,12 +10,6 @@ from .. import workflows
 from ._flags import with_flags_of
 from ._terminal import print_table, say
 
-_CASES = (
-    "run, gradient, sweep, vmap-sweep, large-sweep, standard-sweep, analysis-32, analysis-64, analysis-100, "
-    "analysis-gradient, speedy-forecast, speedy-analysis, speedy-cycle, shapes, or one shape, as in "
-    "shape-MEMBERSxPOINTSxVALUESxOBSERVATIONS. Repeat it for several. Default: all."
-)
-
 
 @with_flags_of(workflows.benchmark)
 def benchmark(**flags: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from .._errors import InputError, suggestion
 from .._messages import argument
 from ._recipe import Recipe
+from ._simulations import SIMULATIONS
 from .atmosphere._recipe import AtmosphereRecipe
 from .benchmark._cases import choose_cases as choose_cases
 from .convection._free_run import simulate_speedy
@@ -64,16 +65,11 @@ def refuse_own_arguments(keywords: list[str]) -> None:
 
 
 def named_free_run(model: str, own: Mapping[str, Any]) -> FreeRun:
-    """The free run of a model, which must take all these arguments."""
-    name = str(model).lower().replace("_", "-")
-    if name not in _FREE_RUNS:
-        hint = suggestion(name, _FREE_RUNS) or f" Choose from {', '.join(_FREE_RUNS)}."
-        raise InputError(f"There is no model {model!r:.60}.{hint}")
-    for keyword in sorted(own):
-        if not _takes(_FREE_RUNS[name].run, keyword):
-            raise InputError(f"{argument(keyword)} does not apply to {name}. Leave it out.")
-    return _FREE_RUNS[name]
+    """The free run of a model in `SIMULATIONS`, which must take all these arguments."""
+    for keyword in sorted(own.keys() - SIMULATIONS[model].defaults.keys()):
+        raise InputError(f"{argument(keyword)} does not apply to {model}. Leave it out.")
+    return _FREE_RUNS[model]
 
 
-def _takes(function: Callable[..., Any], keyword: str) -> bool:
-    return keyword in inspect.signature(function).parameters
+def _takes(recipe: type[Recipe], keyword: str) -> bool:
+    return keyword in inspect.signature(recipe).parameters

@@ -60,7 +60,6 @@ class Recipe(abc.ABC):
         physical: Whether every climatology is of the parameters that a `Bounded` model receives, not of free values.
         large: Whether `run` shares the work between devices, and `build` keeps the truth with the job.
         filters_only: Whether its set-up and its report need a filter, so that `run` refuses other methods.
-        has_parameters: Given where `build` takes long, so that arguments can be checked before it.
         job: That of `run`, once it is open.
     """
 
@@ -85,7 +84,6 @@ class Recipe(abc.ABC):
     physical: bool = False
     large: bool = False
     filters_only: bool = False
-    has_parameters: bool | None = None
     job: JobFolder | None = None
 
     @abc.abstractmethod

@@ -5,9 +5,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from .._arrays import to_floating
+from .._arrays import name_leaves, to_floating
 from .._errors import InputError
-from .._rows import by_name
 from ..analysis._climatology import moments
 from ..analysis._method import climatology_of
 from ..cycle._experiment import Experiment
@@ -67,7 +66,7 @@ def _name_rows(fields: dict) -> dict[str, np.ndarray]:
 
 
 def _parameter_rows(parameters: object, model: StateDependent) -> dict[str, np.ndarray]:
-    named = by_name(parameters, "parameter").items()
+    named = name_leaves(parameters, "parameter").items()
     return _name_rows({name: np.reshape(x, (rows_of(x.shape, model.grid), -1)) for name, x in named})
 
 

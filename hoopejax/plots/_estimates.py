@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
 
-from .._rows import by_name
+from .._arrays import name_leaves
 from ..calibration._calibrate import Calibration
 from ._style import ESTIMATE, OTHER, normal_curve, stacked_panels, wrapped_panels
 
@@ -20,7 +20,7 @@ def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
     """
     columns = {
         f"{name}{list(index) if index else ''}": np.asarray(samples)[(..., *index)].ravel()
-        for name, samples in by_name(calibration.samples, label).items()
+        for name, samples in name_leaves(calibration.samples, label).items()
         for index in np.ndindex(samples.shape[2:])
     }
     figure, panels = wrapped_panels(len(columns), (4, 3.2), (1.5, 0.4))

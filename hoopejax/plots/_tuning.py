@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._rows import by_name
+from .._arrays import name_leaves
 from ..tuning._skill import ForecastSkill
 from ..tuning._tune import Tuning
 from ._style import ESTIMATE, OTHER, wrapped_panels
@@ -34,7 +34,7 @@ def skill_curves(skill: ForecastSkill, label: str = "parameter") -> Figure:
         skill: From `forecast_skill`.
         label: The name of a lone parameter.
     """
-    errors = by_name(skill.state, "state") | by_name(skill.parameters, label)
+    errors = name_leaves(skill.state, "state") | name_leaves(skill.parameters, label)
     errors["observations, over their errors"] = skill.observations
     figure, panels = wrapped_panels(len(errors), (3.1, 3.0), (0.6, 0.3))
     for axes, (name, values) in zip(panels, errors.items(), strict=True):

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._arrays import name_leaves
 from .._errors import InputError
 from .._messages import argument
 from .._migrations import upgrade_checkpoint
-from .._rows import by_name, from_names
+from .._rows import from_names
 from ..io._output import FORMAT_VERSION, check_version, whole_file
 
 
@@ -42,7 +43,7 @@ def from_numpy(data: Any, like: Any) -> Any:
 
 def write_checkpoint(path: Path, tree: PyTree, header: Mapping[str, Any]) -> None:
     """Replace the file whole."""
-    arrays = {name: to_numpy(leaf) for name, leaf in by_name(tree).items()}
+    arrays = {name: to_numpy(leaf) for name, leaf in name_leaves(tree).items()}
     with whole_file(path) as partial, partial.open("wb") as file:
         text = json.dumps({"format_version": FORMAT_VERSION, **header})
         np.savez(file, header=text, **arrays)  # pyright: ignore[reportArgumentType]
@@ -64,8 +65,8 @@ def read_arrays(path: Path, complaint: str | None = None) -> tuple[dict[str, np.
 def read_checkpoint(path: Path, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
     """The tree, which must have the names, shapes and types of `like`, and the header."""
     arrays, header = read_arrays(path)
-    arrays = upgrade_checkpoint(arrays, by_name(like))
-    for name, wanted in by_name(like).items():
+    arrays = upgrade_checkpoint(arrays, name_leaves(like))
+    for name, wanted in name_leaves(like).items():
         plain = jax.eval_shape(jax.random.key_data, wanted) if is_key(wanted) else wanted
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (plain.shape, plain.dtype):
             raise InputError(f"{path} has no {name} of {wanted.dtype}{list(wanted.shape)}. {start_again()}")

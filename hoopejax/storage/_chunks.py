@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
+from .._arrays import name_leaves
 from .._errors import InputError
-from .._rows import RowFiles, by_name, from_names, release
+from .._rows import RowFiles, from_names, release
 from .._xla import memory_budget, on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..cycle._assimilate import assimilate_quietly
@@ -149,12 +150,12 @@ def _new_rows(result: Result, chunk: Experiment, first: int, cycles: int, chunks
     """What a chunk adds to the series."""
     series, end = jax.device_get(_series(result)), first + len(chunk.observations)
     kept = chunks.kept_rows(np.arange(first, end), cycles)
-    rows = {name: values[kept] for name, values in by_name(series).items()}
+    rows = {name: values[kept] for name, values in name_leaves(series).items()}
     if result.smoothed is not None and result.smoothed._earlier is not None:
         # The chunk has completed the last entries before it, and the next will complete its own last ones.
         state, parameters = jax.device_get(result.smoothed._earlier)
-        own = by_name({"smoothed": series.smoothed})
-        for name, before in by_name({"smoothed": Smoothed(state, parameters, None)}).items():
+        own = name_leaves({"smoothed": series.smoothed})
+        for name, before in name_leaves({"smoothed": Smoothed(state, parameters, None)}).items():
             indices = np.arange(first - len(before), end if end == cycles else end - len(before))
             rows[name] = np.concatenate([before, own[name]])[chunks.kept_rows(indices, cycles)]
     if chunks.monitor is not None:
@@ -165,6 +166,6 @@ def _new_rows(result: Result, chunk: Experiment, first: int, cycles: int, chunks
 def _restore(folder: Path, like: Result) -> tuple[Result, RowFiles]:
     totals, header = read_checkpoint(folder / "checkpoint.npz", _totals(like))
     rows = RowFiles(folder, header["series"])
-    if not (rows.is_whole() and set(by_name(_series(like))) <= set(rows.index)):
+    if not (rows.is_whole() and set(name_leaves(_series(like))) <= set(rows.index)):
         raise InputError(f"{folder} has lost some of the output so far. {start_again()}")
     return _with_totals(like, totals), rows

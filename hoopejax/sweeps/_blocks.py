@@ -12,10 +12,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._arrays import count
+from .._arrays import count, name_leaves
 from .._errors import InputError
 from .._messages import log
-from .._rows import by_name
 from .._xla import (
     as_function,
     compile_for_lanes,
@@ -76,7 +75,7 @@ class SweepBlocks:
             result = result.summary() if isinstance(result, Result) else result
             if not jax.tree.leaves(result):
                 raise InputError("The swept function returns nothing. Return a Result, an array or a dict of arrays.")
-            return by_name(result)
+            return name_leaves(result, "value")
 
         self._devices = list(jax.devices() if devices is None else devices)
         share = math.ceil(self.cells / count(len(self._devices), "The number of devices"))

@@ -9,7 +9,6 @@ import hoopejax as hj
 from benchmarks import plain
 from hoopejax._xla import on_accelerator
 from hoopejax.cli._app import app
-from hoopejax.cli._benchmark import _CASES as HELP
 from hoopejax.experiments._work import Case, Workload
 from hoopejax.experiments.benchmark import _baselines
 from hoopejax.experiments.benchmark._cases import CASES, draw_shapes, find_case
@@ -71,7 +70,8 @@ def test_an_unknown_case_is_refused_before_any_work(name):
 
 
 def test_the_help_names_every_case():
-    assert all(f"{name}," in HELP and f'"{name}"' in hj.workflows.benchmark.__doc__ for name in CASES)
+    assert all(f'"{name}"' in hj.workflows.benchmark.__doc__ for name in CASES)
+    assert "speedy-cycle" in run("--help").output
 
 
 @pytest.mark.slow

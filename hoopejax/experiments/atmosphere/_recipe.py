@@ -42,7 +42,6 @@ class AtmosphereRecipe(SpeedyRecipe):
     chunks = Chunks(longest=1, stop_if_diverged=True)
     refused = ("window",)
     synthetic = False
-    has_parameters = False
 
     def __init__(
         self,

@@ -1,18 +1,14 @@
 """A free run of the SPEEDY atmosphere."""
 
-import contextlib
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._arrays import count
 from ..._errors import InputError
 from ..._messages import argument, log
-from ...config._kinds import as_numbers
 from ...io._progress import progress_bar
 from ...io.results._speedy import speedy_dataset, speedy_history
 from ...io.speedy._boundary import read_speedy_boundary
@@ -21,6 +17,7 @@ from ...models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
 from ...plots._maps import maps
 from ...storage._report import ReportWriter
 from ...sweeps._devices import local_devices
+from ._setup import THRESHOLDS
 
 _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members apart.
 
@@ -28,17 +25,24 @@ _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members 
 def simulate_speedy(
     report: ReportWriter,
     seed: int,
-    days: int = 30,
-    start: Any = "1982-01-01",
-    boundary: str | None = None,
-    members: int = 1,
-    truncation: int = 30,
-    rh_cnv: float | None = None,
-    thresholds: Any = None,
-    save_every: int = 24,
+    *,
+    days: int,
+    start: Any,
+    boundary: str | None,
+    members: int,
+    truncation: int,
+    rh_cnv: float | None,
+    thresholds: Sequence[float] | None,
+    save_every: int,
 ) -> dict[str, Any]:
     """Run the atmosphere from rest, and write speedy.nc and maps.png. Returns the summary."""
-    parameters, members = _parse_thresholds(thresholds, rh_cnv), count(members, argument("members"))
+    if thresholds is not None and rh_cnv is not None:
+        raise InputError(
+            f"{argument('thresholds')} and {argument('rh_cnv')} both set the convection thresholds. Give one of them."
+        )
+    if thresholds is not None and not np.isfinite(thresholds).all():
+        raise InputError(f"{argument('thresholds')} must be two finite numbers in g/kg, such as 10,8.")
+    parameters = None if thresholds is None else dict(zip(THRESHOLDS, thresholds, strict=True))
     if save_every % 2:
         raise InputError(f"{argument('save_every', save_every)} falls between steps. Give an even number of hours.")
     steps_per_day = usual_steps_per_day(truncation)
@@ -97,20 +101,6 @@ def simulate_speedy(
     report.figure("maps", figure)
     global_means = {name: (mean[name] * model.area_weights).sum() for name in mean if name not in lowest}
     return {"days": hours / 24, "diverged": diverged, "global_means": global_means}
-
-
-def _parse_thresholds(thresholds: Any, rh_cnv: float | None) -> dict[str, float] | None:
-    if thresholds is None:
-        return None
-    if rh_cnv is not None:
-        raise InputError(
-            f"{argument('thresholds')} and {argument('rh_cnv')} both set the convection thresholds. Give one of them."
-        )
-    with contextlib.suppress(ValueError):
-        lowest, second = as_numbers(thresholds)
-        if math.isfinite(lowest + second):
-            return {"qthr1": lowest, "qthr2": second}
-    raise InputError(f"{argument('thresholds', thresholds)} cannot be read. Give two numbers in g/kg, such as 10,8.")
 
 
 def _lowest_level(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

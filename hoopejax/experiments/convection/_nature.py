@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from ..._arrays import name_leaves
 from ..._errors import InputError
 from ..._placement import on_cpu_if_small
-from ..._rows import by_name, from_names
+from ..._rows import from_names
 from ...models._model import steps_in
 from ...models.speedy import Speedy
 from ...models.speedy._state import State
@@ -137,8 +138,8 @@ class Nature:
 
     def _load_or_run_states(self, name: str, inputs: PyTree, states: Callable[[], Iterator[State]]) -> State:
         like = jax.eval_shape(self.model.start_from_rest)
-        inputs = (self._identity(), inputs, {name: leaf.shape for name, leaf in by_name(like).items()})
-        return from_names(like, load_or_run(self.cache, name, inputs, lambda: map(by_name, states())))
+        inputs = (self._identity(), inputs, {name: leaf.shape for name, leaf in name_leaves(like).items()})
+        return from_names(like, load_or_run(self.cache, name, inputs, lambda: map(name_leaves, states())))
 
 
 @jax.jit

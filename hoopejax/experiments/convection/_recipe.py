@@ -1,8 +1,7 @@
 """The recipe of the paper's SPEEDY experiment, and what it shares with the one on real weather reports."""
 
-import contextlib
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from ..._errors import InputError
 from ..._messages import argument, log
 from ...analysis._climatology import Climatology
 from ...calibration._calibrate import Calibration
-from ...config._kinds import as_numbers
 from ...cycle._experiment import Experiment
 from ...cycle._result import Result
 from ...io._progress import progress_bar
@@ -67,7 +65,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         boundary: str | None = None,
         truncation: int = 30,
         spin_up_days: int = 365,
-        pressure_levels: Any = None,
+        pressure_levels: Sequence[float] | None = None,
         perfect_model: bool = False,
         runs: int | None = None,
         weighting: str | None = None,
@@ -76,7 +74,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         _calibration.check_weighting(weighting or "variability")
         self._stations, self._runs, self._weighting = stations, runs, weighting
         self._levels = None if pressure_levels is None else _in_pascals(pressure_levels)
-        self.has_parameters = not perfect_model
+        self._perfect_model = perfect_model
         observed = {"pressure_levels": pressure_levels, "perfect_model": perfect_model}
         self.choices = {"stations": stations, **self.choices, **observed}
 
@@ -90,7 +88,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
         observed = {"stations": self._station_places(), "pressure_levels": self._levels}
-        options = {"perfect_model": not self.has_parameters, "truth_folder": self.job, **observed, **self.planet()}
+        options = {"perfect_model": self._perfect_model, "truth_folder": self.job, **observed, **self.planet()}
         return _setup.speedy(key, cycles=cycles, members=members, **options)
 
     def climatology(self) -> Climatology:
@@ -146,11 +144,8 @@ def _given(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if value is not None and value is not False}
 
 
-def _in_pascals(pressure_levels: Any) -> np.ndarray:
-    with contextlib.suppress(ValueError):
-        levels = 100 * np.array(as_numbers(pressure_levels))
-        if np.all((levels >= 1000) & (levels <= 110_000)):
-            return levels
-    raise InputError(
-        f"{argument('pressure_levels')} must be in hPa, from 10 to 1100, such as 850,500,250, not {pressure_levels!r}."
-    )
+def _in_pascals(pressure_levels: Sequence[float]) -> np.ndarray:
+    if not all(10 <= level <= 1100 for level in pressure_levels):
+        typed = ",".join(f"{level:g}" for level in pressure_levels)
+        raise InputError(f"{argument('pressure_levels')} must be in hPa, from 10 to 1100, not {typed}.")
+    return 100 * np.array(pressure_levels)

@@ -22,28 +22,16 @@ _ROWS_IN_FIGURE = 400
 
 
 def simulate_lorenz96(
-    report: ReportWriter,
-    seed: int,
-    size: int = 40,
-    forcing: float = 8.0,
-    step_size: float = 0.0125,
-    cycles: int = 2000,
-    interval: float = 0.05,
+    report: ReportWriter, seed: int, *, size: int, forcing: float, step_size: float, **outputs: Any
 ) -> dict[str, Any]:
     """Lorenz96 on a ring."""
     report.settings |= {"model": "lorenz96", "seed": seed, "size": size, "forcing": forcing}
     start = jax.random.normal(jax.random.key(seed), (size,))
-    return _free_run(report, Lorenz96(size, forcing, step_size), start, cycles, interval)
+    return _free_run(report, Lorenz96(size, forcing, step_size), start, **outputs)
 
 
 def simulate_two_scale(
-    report: ReportWriter,
-    seed: int,
-    size: int = 9,
-    forcing: float = 14.0,
-    step_size: float = 0.0005,
-    cycles: int = 2000,
-    interval: float = 0.05,
+    report: ReportWriter, seed: int, *, size: int, forcing: float, step_size: float, **outputs: Any
 ) -> dict[str, Any]:
     """The two-scale model's large scales, and the forcing that they feel."""
     report.settings |= {"model": "two-scale-lorenz96", "seed": seed, "size": size, "forcing": forcing}
@@ -52,16 +40,14 @@ def simulate_two_scale(
     def keep(state: Any) -> Any:
         return {"state": state["x"], "forcing": model.effective_forcing(state)}
 
-    return _free_run(report, model, two_scale_start(model, jax.random.key(seed)), cycles, interval, keep)
+    return _free_run(report, model, two_scale_start(model, jax.random.key(seed)), keep=keep, **outputs)
 
 
-def simulate_lorenz63(
-    report: ReportWriter, seed: int, step_size: float = 0.01, cycles: int = 2000, interval: float = 0.05
-) -> dict[str, Any]:
+def simulate_lorenz63(report: ReportWriter, seed: int, *, step_size: float, **outputs: Any) -> dict[str, Any]:
     """Lorenz's three variables."""
     report.settings |= {"model": "lorenz63", "seed": seed}
     start = jax.random.normal(jax.random.key(seed), (3,))
-    return _free_run(report, Lorenz63(step_size=step_size), start, cycles, interval)
+    return _free_run(report, Lorenz63(step_size=step_size), start, **outputs)
 
 
 def _free_run(

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike, PyTree
 
+from ..._arrays import name_leaves
 from ..._errors import InputError
-from ..._rows import by_name
 from ...cycle._result import Result
 from ...geometry._grid import Grid
 from .._output import GEOGRAPHIC_AXES
@@ -55,8 +55,8 @@ def _dataset(variables: Mapping[str, Any], times: ArrayLike, grid: Grid | None) 
 
 
 def name_fields(fields: PyTree, bare: str) -> dict[str, np.ndarray]:
-    """`by_name`, as NumPy arrays."""
-    return {name: np.asarray(values) for name, values in by_name(fields, bare).items()}
+    """`name_leaves`, as NumPy arrays."""
+    return {name: np.asarray(values) for name, values in name_leaves(fields, bare).items()}
 
 
 def fields_dataset(fields: PyTree, times: ArrayLike, grid: Grid | None = None) -> xr.Dataset:

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._arrays import as_leaf, check_range
+from ..._arrays import as_leaf, check_range, name_leaves
 from ..._errors import InputError
-from ..._rows import by_name, from_names
+from ..._rows import from_names
 from ...analysis._climatology import Climatology
 from ...analysis._filter import Filter, LocalFilter
-from ...analysis._hoope import PSO
+from ...analysis._hoope import PSO, RTC
 from ...analysis._method import Method
-from ...config._filter import CONSTRAINTS, PARTS, build_constraint, build_part
+from ...config._filter import PARTS
 from ...cycle._experiment import Experiment
 from ...models._closure import StateDependent
 from ...models._splines import Splines
@@ -26,6 +26,7 @@ from .._output import FORMAT_VERSION, write_json
 from ._json import check_keys, read_json
 
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
+_CONSTRAINTS: dict[str, Any] = {"letkf": None, "nohoope": None, "pso": PSO, "rtc": RTC}
 _CLOSURES = {"perceptron": Perceptron, "splines": Splines}
 
 
@@ -92,7 +93,7 @@ def _own_part(method: Method) -> PyTree:
 
 
 def _stored_weights(module: PyTree) -> dict[str, Any]:
-    weights = by_name(eqx.filter(module, eqx.is_inexact_array), "weights")
+    weights = name_leaves(eqx.filter(module, eqx.is_inexact_array), "weights")
     return {name: {"shape": x.shape, "values": np.ravel(x)} for name, x in weights.items()}
 
 
@@ -105,7 +106,7 @@ def _with_weights(module: PyTree, stored: dict[str, Any], what: str, remedy: str
     weights = _read_weights(stored)
     arrays, rest = eqx.partition(module, eqx.is_inexact_array)
     shapes = {name: x.shape for name, x in weights.items()}
-    if module is None or shapes != {name: x.shape for name, x in by_name(arrays, "weights").items()}:
+    if module is None or shapes != {name: x.shape for name, x in name_leaves(arrays, "weights").items()}:
         raise InputError(f"{what}, with the arrays {shapes}. {remedy}")
     return eqx.combine(from_names(arrays, weights, "weights"), rest)
 
@@ -148,9 +149,15 @@ def _with_filter_settings(record: dict[str, Any], letkf: Method, has_parameters:
     if (method != "letkf") != has_parameters:
         had = "no parameters, but this one has some" if has_parameters else "parameters, but this one has none"
         raise InputError(f"It was tuned on an experiment with {had}. Tune this one.")
-    parts = {name: build_part(name, record[name]) for name in PARTS}
-    climatology = Climatology(**record["climatology"]) if CONSTRAINTS[method] else None
-    return dataclasses.replace(letkf, constraint=build_constraint(method, climatology, joint=record["joint"]), **parts)
+    parts: dict[str, Any] = dict.fromkeys([*PARTS, "constraint"])
+    for name, kinds in PARTS.items():
+        if record[name] is not None:
+            arguments = dict(record[name])
+            parts[name] = kinds[arguments.pop("kind").replace("-", "_")](**arguments)
+    if _CONSTRAINTS[method] is not None:
+        climatology = Climatology(**record["climatology"])
+        parts["constraint"] = PSO(climatology, joint=True) if record["joint"] else _CONSTRAINTS[method](climatology)
+    return dataclasses.replace(letkf, **parts)
 
 
 def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
