@@ -4,19 +4,21 @@ The part is analysed in blocks of one size, each with its own observations padde
 compilation serves every part and all places, and the result does not depend on how the grid is cut.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import copy_with
+from .._arrays import centre, copy_with
 from .._xla import per_platform
 from ..geometry._grid import Grid
 from ..geometry._neighbours import Neighbours, compact_order
-from ..observations._as_data import pad_to, padded_size
+from ..observations._padding import pad_to, padded_size
 from ._algorithms import most_in_observation_space
 from ._background import Evidence
 from ._ensemble import Ensemble
@@ -24,8 +26,10 @@ from ._filter import Filter
 from ._groups import Place, Update, bundle_alike
 from ._inflation import Adaptive
 from ._plan import Layout, Plan, Tiles, cut_into_tiles, room_for, tile_size
+from ._rotation import rotation_increments
+from ._scheme import mapped_scheme
 from ._screening import Observed
-from ._update import analyse_fields
+from ._update import analyse_fields, with_noise
 
 _VALUES_PER_BLOCK = 2**18
 _LEAST_ROOM, _ROOM_STEP = 2048, 8
@@ -34,13 +38,21 @@ _MARGIN = 1 + 1e-5
 
 
 class TileObservations(NamedTuple):
-    """Observations that have passed screening. The first two parts are over the errors' standard deviations."""
+    """Observations that have passed screening.
+
+    Attributes:
+        anomalies, innovation: Over the errors' standard deviations.
+        vertical: NaN counts fully at every level.
+        numbers: Each one's place among all observations, which decides its noise. Only a noisy scheme needs them.
+        kinds: For each choice of `kinds` that an `Update` makes, which of the observations it allows.
+    """
 
     anomalies: Float[np.ndarray, "members observations"]
     innovation: Float[np.ndarray, " observations"]
     positions: Float[np.ndarray, "space observations"] | None = None
     vertical: Float[np.ndarray, " observations"] | None = None
-    """NaN counts fully at every level."""
+    numbers: Int[np.ndarray, " observations"] | None = None
+    kinds: Mapping[tuple[str, ...], Bool[np.ndarray, " observations"]] = {}
 
 
 class TileAnalysis(NamedTuple):
@@ -51,51 +63,82 @@ class TileAnalysis(NamedTuple):
     ill_conditioned: bool
 
 
+def map_field_settings(filter: Filter, change: Callable[[Any, str, bool], Any]) -> Filter:
+    """The filter with `change(setting, label, of_parameters)` for each setting that may differ from value to value."""
+    changes = {}
+    for name in ("inflation", "relaxation"):
+        if (part := getattr(filter, name)) is not None:
+            state = change(part.state, f"The state's {name}", False)
+            parameters = change(part.parameters, f"The parameters' {name}", True)
+            changes[name] = copy_with(part, state=state, parameters=parameters)
+    if (climatology := filter.climatology) is not None:
+        mean = change(climatology.mean, "The climatology's mean", True)
+        std = change(climatology.std, "The climatology's std", True)
+        changes["constraint"] = copy_with(filter.constraint, climatology=copy_with(climatology, mean=mean, std=std))
+    return copy_with(filter, **changes)
+
+
 def analyse_tile(
-    letkf: Filter,
+    filter: Filter,
     forecast: Ensemble,
     grid: Grid | None,
     points: Float[np.ndarray, "space points"] | None,
     levels: dict[str, Float[np.ndarray, "layers #points"]] | None,
     observed: TileObservations,
     observed_inflation: float | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
 ) -> TileAnalysis:
     """Analyse fields that lie on the same points.
 
     Args:
-        letkf: A setting that differs from point to point has the shape (layers, points).
+        filter: A setting that differs from point to point has the shape (layers, points).
         forecast: Dictionaries of arrays (members, layers, points), whose type is that of the arithmetic.
         grid: Only its way to measure distances is read.
         points: Their `positions`. With None, or with no localization, every observation counts fully everywhere.
         levels: Each field's vertical coordinates. Fields whose levels are equal share their transforms.
         observed: Any observations, among them all that reach the points.
         observed_inflation: The factor on the observations' forecast where no field of the state lies.
+        key: For the rotation and a scheme's noise. It must be the same for all tiles.
     """
-    taper, leaves = letkf.localization, jax.tree.leaves(forecast)
-    letkf, given = (
-        copy_with(letkf, gross_error=None),
-        None if observed_inflation is None else np.asarray(observed_inflation),
-    )
-    if taper is None or grid is None or points is None or observed.positions is None:
-        every = np.arange(len(observed.innovation))
-        size = padded_size(len(every))
-        padded = _pad_observations(observed, every, room_for(len(every), size, len(leaves[0])) or size, leaves[0].dtype)
-        evidence = Evidence(padded, Layout(np.zeros((), np.int32), {}), None, None, given)
-        members, factors, ill_conditioned = jax.device_get(_analyse_block(letkf, forecast, evidence, None))
-        return TileAnalysis(members, factors, bool(ill_conditioned))
+    filter, taper, leaves = copy_with(filter, gross_error=None), filter.localization, jax.tree.leaves(forecast)
+    members, dtype = len(leaves[0]), leaves[0].dtype
+    inflation = None if observed_inflation is None else np.asarray(observed_inflation)
 
-    count, members = points.shape[1], len(leaves[0])
+    def evidence(chosen: np.ndarray, size: int, plan: Plan | None) -> tuple[Evidence, np.ndarray | None]:
+        """That of the `chosen` observations, and their numbers, padded to a size."""
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            return pad_to(np.take(array, chosen, -1), size, 0)
+
+        used: Any = np.arange(size) < len(chosen)
+        scaled: Any = [padded(part).astype(dtype, copy=False) for part in (observed.anomalies, observed.innovation)]
+        layout = Layout(np.zeros((), np.int32), jax.tree.map(padded, observed.kinds), plan)
+        numbers = padded(observed.numbers) if observed.numbers is not None and filter.scheme.needs_noise else None
+        whitened = Observed(scaled[0], scaled[1], used, used)
+        return Evidence(whitened, layout, plan and grid and grid.surface_only, plan and taper, inflation), numbers
+
+    if taper is None or grid is None or points is None or observed.positions is None:
+        count = len(observed.innovation)
+        every = evidence(np.arange(count), room_for(count, padded_size(count), members) or padded_size(count), None)
+        ensemble, factors, lost = jax.device_get(_analyse_block(filter, forecast, None, *every, key))
+        return TileAnalysis(ensemble, factors, bool(lost))
+
+    count = points.shape[1]
     vertical = taper.vertical_radius is not None and levels is not None and observed.vertical is not None
     heights, layers = _share_levels(forecast, levels if vertical else None, count)
     tile, _ = tile_size(_LEAST_ROOM, members, own_lists=False)
     block = tile * int(np.clip(_VALUES_PER_BLOCK // (tile * sum(x[..., 0].size for x in leaves)), 1, 16))
-    adaptive = isinstance(letkf.inflation, Adaptive)
-    # Where every member is zero, as at masked points, only an adaptive factor can change.
-    wanted = np.arange(count) if adaptive else np.flatnonzero(np.any([x.any((0, 1)) for x in leaves], 0))
+    adaptive = isinstance(filter.inflation, Adaptive)
+    # Where every member is zero, as at masked points, the ETKF can change only an adaptive factor.
+    own_scheme = mapped_scheme(filter.scheme) is not None
+    wanted = np.flatnonzero(np.any([x.any((0, 1)) for x in leaves], 0) | (adaptive or own_scheme))
     wanted = wanted[compact_order(points[:, wanted], block, tile)]
     search, cutoff = Neighbours(grid, observed.positions), taper.support * float(taper.radius) * _MARGIN
+    listed = _list_length(
+        search, points[:, wanted], cutoff, math.inf if own_scheme else most_in_observation_space(members)
+    )
 
-    listed = _list_length(search, points[:, wanted], cutoff, members)
     ensemble, ill_conditioned = jax.tree.map(np.array, forecast), False
     factors = jax.tree.map(lambda x: np.empty(x.shape[1:], x.dtype), forecast) if adaptive else None
     for start in range(0, len(wanted), block):
@@ -105,38 +148,35 @@ def analyse_tile(
         while room < len(near):
             room *= _ROOM_STEP
 
-        def cut(array: np.ndarray, filled: np.ndarray = filled) -> np.ndarray:
-            return np.take(array, filled, -1) if np.ndim(array) and array.shape[-1] == count > 1 else array
+        def cut(arrays: Any, *_: Any, filled: np.ndarray = filled) -> Any:
+            return jax.tree.map(lambda x: np.take(x, filled, -1) if np.shape(x)[-1:] == (count,) else x, arrays)
 
         lists = None if listed is None else _lists(search, points[:, filled], listed, cutoff, near, room)
         plan = Plan(
             Tiles(cut_into_tiles(points[:, filled], tile)),
             pad_to(observed.positions[:, near], room, 0),
             nearby=None if lists is None else cut_into_tiles(lists.T, tile),
-            heights=None if heights is None else cut(heights),
+            heights=cut(heights),
             vertical=None if heights is None or observed.vertical is None else pad_to(observed.vertical[near], room, 0),
         )
-        layout, padded = (
-            Layout(np.zeros((), np.int32), {}, plan),
-            _pad_observations(observed, near, room, leaves[0].dtype),
+        *results, lost = _analyse_block(
+            map_field_settings(filter, cut), cut(forecast), layers, *evidence(near, room, plan), key
         )
-        fields = jax.tree.map(lambda x, filled=filled: np.take(x, filled, -1), forecast)
-        evidence = Evidence(padded, layout, grid.surface_only, taper, given)
-        *results, lost_digits = _analyse_block(jax.tree.map(cut, letkf), fields, evidence, layers)
         for whole, part in zip(jax.tree.leaves((ensemble, factors)), jax.tree.leaves(results), strict=True):
             whole[..., chosen] = np.asarray(part)[..., : len(chosen)]
-        ill_conditioned |= bool(lost_digits)
+        ill_conditioned |= bool(lost)
     return TileAnalysis(ensemble, factors, ill_conditioned)
 
 
-def _list_length(search: Neighbours, points: np.ndarray, cutoff: float, members: int) -> int | None:
-    """One of few lengths that holds each point's observations, or None if ensemble space is the cheaper."""
-    longest, length = most_in_observation_space(members), _SHORTEST_LIST
-    if not points.size or (most := search.most_unless_above(points, cutoff, longest)) is None:
+def _list_length(search: Neighbours, points: np.ndarray, cutoff: float, longest: float) -> int | None:
+    """One of few lengths that holds each point's observations, or None if that would be above the `longest`."""
+    most = search.most_unless_above(points, cutoff, longest) if points.size else None
+    if most is None:
         return None
+    length = _SHORTEST_LIST
     while length < most:
         length *= 4
-    return min(length, longest)
+    return int(min(length, longest))
 
 
 def _lists(
@@ -147,21 +187,16 @@ def _lists(
     return np.where(np.isin(found, near), np.searchsorted(near, found), room).astype(np.int32)
 
 
-def _pad_observations(
-    observed: TileObservations, chosen: Int[np.ndarray, " n"], size: int, dtype: np.dtype
-) -> Observed:
-    anomalies, innovation = (
-        pad_to(np.take(x, chosen, -1).astype(dtype), size, 0) for x in (observed.anomalies, observed.innovation)
-    )
-    used = np.arange(size) < len(chosen)
-    return Observed(anomalies, innovation, used, used)  # pyright: ignore[reportArgumentType]
+def _names(forecast: Ensemble) -> list[str]:
+    """In the order of the leaves."""
+    return [*sorted(forecast.state), *sorted(forecast.parameters or {})]
 
 
 def _share_levels(
     forecast: Ensemble, levels: dict[str, np.ndarray] | None, count: int
 ) -> tuple[Float[np.ndarray, "levels #points"] | None, tuple[range, ...]]:
     """All fields' levels in one array, where equal runs of them stand once, and the rows of each field."""
-    names = [*sorted(forecast.state), *sorted(forecast.parameters or {})]
+    names = _names(forecast)
     if levels is None:
         return None, (range(1),) * len(names)
     heights, rows = np.empty((0, count if any(levels[name].shape[1] > 1 for name in names) else 1)), {}
@@ -176,18 +211,31 @@ def _share_levels(
 
 @eqx.filter_jit
 def _analyse_block(
-    letkf: Filter, forecast: Ensemble, evidence: Evidence, layers: tuple[range, ...] | None
+    filter: Filter,
+    forecast: Ensemble,
+    layers: tuple[range, ...] | None,
+    evidence: Evidence,
+    numbers: Int[np.ndarray, " observations"] | None,
+    key: PRNGKeyArray | None,
 ) -> tuple[Ensemble, Ensemble | None, Bool[Array, ""]]:
     leaves, structure = jax.tree.flatten(forecast)
     if layers is None:
         places = [Place(x.shape[1:], False, (0,), 1) for x in leaves]
     else:
         places = [Place(x.shape[1:], True, tuple(rows), x.shape[-1]) for x, rows in zip(leaves, layers, strict=True)]
-    fields = bundle_alike(structure, places, [Update()] * len(leaves), len(jax.tree.leaves(forecast.state)))
+    rules = [filter.updates.get(name, Update()) for name in _names(forecast)]
+    fields = bundle_alike(structure, places, rules, len(forecast.state))
 
-    def analyse(letkf: Filter, forecast: Ensemble, evidence: Evidence) -> tuple[Ensemble, Ensemble | None, Array]:
-        change = analyse_fields(letkf, fields, forecast, evidence, 0, [])
-        factors = fields.unpack(change.next_factors) if isinstance(letkf.inflation, Adaptive) else None
-        return jax.tree.map(jnp.add, forecast, fields.unpack(change.increments)), factors, change.ill_conditioned
+    def analyse(filter: Filter, forecast: Ensemble, evidence: Evidence, numbers: Any, key: Any) -> tuple:
+        if filter.scheme.needs_noise:
+            evidence = with_noise(evidence, key, numbers)
+        change = analyse_fields(filter, fields, forecast, evidence, 0, [])
+        increments = jax.tree.leaves(fields.unpack(change.increments))
+        members = [field + increment for field, increment in zip(jax.tree.leaves(forecast), increments, strict=True)]
+        if filter.rotate:
+            turns = rotation_increments(key, [centre(field)[1] for field in members])
+            members = list(map(jnp.add, members, turns))
+        factors = fields.unpack(change.next_factors) if isinstance(filter.inflation, Adaptive) else None
+        return structure.unflatten(members), factors, change.ill_conditioned
 
-    return per_platform(analyse, letkf, forecast, evidence)
+    return per_platform(analyse, filter, forecast, evidence, numbers, key)

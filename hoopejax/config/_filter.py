@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import pydantic
@@ -99,22 +99,6 @@ def build_part(name: str, settings: Mapping[str, Any] | None) -> Any:
         return None
     arguments = dict(settings)
     return PARTS[name][arguments.pop("kind").replace("-", "_")](**arguments)
-
-
-def build_taper(
-    radius: float | None, vertical_radius: float | None = None, kind: str = "gaussian", **options: Any
-) -> Taper | None:
-    """The localization. A radius that is None or infinite sets no limit, and two such give no taper."""
-    radius, vertical_radius = (None if x == math.inf else x for x in (radius, vertical_radius))
-    if radius is None and vertical_radius is None:
-        return None
-    radius = _UNBOUNDED if radius is None else radius
-    return build_part("localization", {"kind": kind, "radius": radius, "vertical_radius": vertical_radius, **options})
-
-
-def build_inflation(factors: Sequence[Any] = (), *, adaptive: bool = False, **options: Any) -> Any:
-    """Fixed factors on the state and the parameters, or adaptive ones that start from them."""
-    return (Adaptive if adaptive else Multiplicative)(*factors, **options)
 
 
 def build_constraint(method: str, climatology: Climatology | None, *, joint: bool = False) -> PSO | RTC | None:

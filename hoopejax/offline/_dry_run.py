@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from ..geometry._grid import EARTH_RADIUS_KM, Grid, point_positions
 from ..geometry._interpolation import longitude_span
 from ..io.model_files._description import EnsembleFiles, Field, Levels, Places
 from ..io.model_files._reader import EnsembleReader, sample_tile
+from ..screening._fates import count_fates, is_used
 from ._localization import horizontal_units, vertical_units
 from .files._times import time_label
 
@@ -102,7 +102,7 @@ def _distinct(values: Iterable[object]) -> str:
     return ", ".join(dict.fromkeys(value for value in values if isinstance(value, str) and value)) or "-"
 
 
-def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: np.ndarray) -> list[list[str]]:
+def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[list[str]]:
     """For each kind: its variable, its units, what places it, its mean innovation and the count of each fate."""
     rows = [["kind", "variable", "units", "placed by", "mean O-B", "fate"]]
     groups = table.groupby(["kind", "variable"], observed=True, sort=False, dropna=False).indices
@@ -113,12 +113,10 @@ def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: n
             units += f" -> {field.units}"
         own = field.layer_axes[-1].name or field.layer_axes[-1].dimension if field and field.layer_axes else ""
         placed_by = _distinct({"own": own, "number": "model level"}.get(by, by) for by in part["placed_by"].unique())
-        used = found[(part["fate"] == "used").to_numpy()]
-        innovation = np.mean(table["value"].to_numpy()[used] - predicted.mean(0)[used]) if len(used) else None
-        fates = ", ".join(f"{count:,} {fate}" for fate, count in part["fate"].value_counts(sort=False).items() if count)
-        rows.append(
-            [kind or "-", name or "-", units, placed_by, "-" if innovation is None else f"{innovation:.3g}", fates]
-        )
+        innovations = (part["value"] - part["forecast"]).to_numpy()[is_used(part)]
+        mean = f"{innovations.mean():.3g}" if len(innovations) else "-"
+        fates = ", ".join(f"{count:,} {fate}" for fate, count in count_fates(part).items())
+        rows.append([kind or "-", name or "-", units, placed_by, mean, fates])
     return rows
 
 
@@ -144,7 +142,7 @@ def describe_files(ensemble: EnsembleFiles) -> str:
     return "\n".join([*lines, ""])
 
 
-def describe_run(ensemble: EnsembleFiles, table: pd.DataFrame, predicted: Float[np.ndarray, "members rows"]) -> str:
-    """`describe_files`, and the fate of each kind of observation, from what `predict_observations` gives."""
-    kinds = ["Kinds of observation", *_aligned(_observation_rows(ensemble, table, predicted)), ""] if len(table) else []
+def describe_run(ensemble: EnsembleFiles, table: pd.DataFrame) -> str:
+    """`describe_files`, and the fate of each kind of observation in a screened table."""
+    kinds = ["Kinds of observation", *_aligned(_observation_rows(ensemble, table)), ""] if len(table) else []
     return "\n".join([describe_files(ensemble), *kinds])

@@ -2,6 +2,9 @@
 
 A member's departure is its greatest distance from the members' median, anywhere in a field. Sound members have
 departures of one order. So a few members have failed if theirs exceed all the others' by a large factor.
+
+This rule is far stricter than the cycle's `wild_members`, which compares only the members' largest values, since it
+runs inside a compiled program in every cycle. That one would pass a member that is 270 K too warm.
 """
 
 from typing import NamedTuple
@@ -51,10 +54,10 @@ def member_name(ensemble: EnsembleFiles, member: int) -> str:
     return [source.member_name(index) for source in ensemble.sources for index in range(source.count)][member]
 
 
-def failed_member(ensemble: EnsembleFiles, member: int, name: str, what: str, mend: str = "") -> InputError:
+def _failed_member(ensemble: EnsembleFiles, member: int, name: str, what: str, advice: str = "") -> InputError:
     """The error that says `what` is wrong with a member's field."""
     return InputError(
-        f"{member_name(ensemble, member)}: {name!r} {what}. Run that member again, or leave it out.{mend}"
+        f"{member_name(ensemble, member)}: {name!r} {what}. Run that member again, or leave it out.{advice}"
     )
 
 
@@ -62,20 +65,22 @@ def _if_sound() -> str:
     return f" If it is sound, add {argument('max_departure', float('inf'))}."
 
 
-def check_size(ensemble: EnsembleFiles, name: str, found: Extremes) -> None:
-    """Refuse a member with values that the filter cannot square."""
-    if (huge := np.maximum(found.high, -found.low) > LARGEST).any():
-        raise failed_member(ensemble, int(huge.argmax()), name, f"holds an infinity or a value beyond {LARGEST:g}")
+def add_extremes(known: dict[str, Extremes], ensemble: EnsembleFiles, name: str, found: Extremes) -> None:
+    """Join those of a part of a field to the `known` ones. Values that the filter cannot square are refused at once."""
+    known[name] = found.joined(known.get(name, found))
+    huge = np.maximum(found.high, -found.low) > LARGEST
+    if huge.any():
+        raise _failed_member(ensemble, int(huge.argmax()), name, f"holds an infinity or a value beyond {LARGEST:g}")
 
 
 def check_presence(ensemble: EnsembleFiles, name: str, present: np.ndarray, limit: float) -> None:
     """Refuse a member that has under half as many values as is usual. No member is analysed where one has none."""
     member, usual = int(present.argmin()), np.median(present)
     if present[member] == 0 < present.max():
-        raise failed_member(ensemble, member, name, "is all NaN or missing")
+        raise _failed_member(ensemble, member, name, "is all NaN or missing")
     if present[member] < usual / 2 and limit < np.inf:
         what = f"has {present[member]:,} values that are not NaN or missing, and other members have {usual:,.0f}"
-        raise failed_member(ensemble, member, name, what, _if_sound())
+        raise _failed_member(ensemble, member, name, what, _if_sound())
 
 
 def check_departures(ensemble: EnsembleFiles, name: str, found: Extremes, limit: float, floor: float = 0.0) -> None:
@@ -90,8 +95,8 @@ def check_departures(ensemble: EnsembleFiles, name: str, found: Extremes, limit:
     for code, other in ((found.value, found.median), (found.median, found.value)):
         if (filled := is_usual_fill(code) & (np.abs(other) < np.abs(code) / 2)).any():
             member = int(filled.argmax())
-            mend = f" If {code[member]:g} means missing, declare it as the _FillValue."
-            raise InputError(f"{member_name(ensemble, member)}: {name!r} {holds(member)}.{mend}{_if_sound()}")
+            advice = f" If {code[member]:g} means missing, declare it as the _FillValue."
+            raise InputError(f"{member_name(ensemble, member)}: {name!r} {holds(member)}.{advice}{_if_sound()}")
     order = np.argsort(-found.departure, kind="stable")
     for count in range(1, min(len(order) // 2 + 1, len(order) - 1)):
         suspects, sound = order[:count], order[count:]
@@ -110,4 +115,4 @@ def check_departures(ensemble: EnsembleFiles, name: str, found: Extremes, limit:
                 f"{holds(order[0])}, and sound members keep within {largest:.3g} of it. It has blown up, or holds an "
                 "undeclared fill value" + f", as do {count - 1} more" * (count > 1)
             )
-            raise failed_member(ensemble, order[0], name, what, _if_sound())
+            raise _failed_member(ensemble, order[0], name, what, _if_sound())

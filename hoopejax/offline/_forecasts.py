@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,11 @@ from jaxtyping import Float
 from .._messages import argument
 from ..io._limits import require_memory
 from ..io.model_files._description import EnsembleFiles
-from ._failed_members import Extremes, check_departures, check_size
+from ..screening._fates import is_used, leave_out
+from ._failed_members import Extremes, add_extremes, check_departures
 from ._predicting import predict_observations
-from ._progress import progress
-from ._window import Window
+from ._progress import with_progress
+from ._window import ForecastWindow
 from ._workers import Cluster, Threads, Workers
 
 _FORECASTS_PER_PART, _VALUES_PER_PART, _FEWEST_ROWS = 2**21, 2**28, 1000
@@ -35,19 +35,6 @@ def for_workers(ensemble: EnsembleFiles, workers: Workers) -> EnsembleFiles:
     return dataclasses.replace(ensemble, sources=sources)
 
 
-class _Part(NamedTuple):
-    fates: np.ndarray
-    vertical: np.ndarray | float
-    predicted: np.ndarray
-    notes: list[str]
-
-
-def _predict_part(ensemble: EnsembleFiles, rows: pd.DataFrame) -> _Part:
-    table, predicted, notes = predict_observations(ensemble, rows)
-    vertical = table["vertical"].to_numpy() if "vertical" in table else np.nan
-    return _Part(table["fate"].cat.codes.to_numpy(), vertical, predicted, notes)
-
-
 def _split(ensemble: EnsembleFiles, table: pd.DataFrame, rows: np.ndarray) -> list[np.ndarray]:
     """Bands of rows, each of which needs a part of the files. How many there are depends on the sizes alone."""
     values = ensemble.members * sum(math.prod(field.shape) for field in ensemble.fields.values())
@@ -59,56 +46,44 @@ def _split(ensemble: EnsembleFiles, table: pd.DataFrame, rows: np.ndarray) -> li
 
 
 def forecast_observations(
-    window: Window, table: pd.DataFrame, workers: Workers, title: str = "Forecasts", max_departure: float = math.inf
-) -> tuple[pd.DataFrame, Float[np.ndarray, "members rows"], list[str]]:
-    """What `predict_observations` gives, interpolated in time. The column `slot` is the time's index in the window."""
-    members, fates = window.ensembles[0].members, table["fate"].cat.categories
+    window: ForecastWindow, table: pd.DataFrame, workers: Workers, title: str, max_departure: float = math.inf
+) -> Float[np.ndarray, "members rows"]:
+    """The forecasts of `predict_observations`, interpolated to each row's `slot` in the window.
+
+    The table gets that function's fates, and its column `vertical`.
+    """
+    members = window.ensembles[0].members
     require_memory(
         8 * members * len(table) + table.memory_usage().sum(),
         f"An analysis of {len(table):,} observations and {members} members",
         f"Choose fewer with {argument('skip')}, {argument('start')} and {argument('end')}.",
     )
-    slot, within = window.locate(table)
-    codes, notes = table["fate"].cat.codes.to_numpy(copy=True), []
-    if (late := (codes == 0) & ~within).any():
-        codes[late] = np.where(np.isnan(slot[late]), fates.get_loc("missing"), fates.get_loc("skipped"))
-        notes.append(
-            f"{late.sum():,} observations have no time, or one beyond those of the forecasts, and are left out."
-        )
     predicted, vertical = np.zeros((members, len(table))), np.zeros(len(table))
     for index, ensemble in enumerate(window.ensembles):
-        weights = 1 - np.abs(slot - index)
-        parts = _split(ensemble, table, np.flatnonzero((codes == 0) & (weights > 0)))
-        where, extremes = Threads(1) if in_memory(ensemble) else workers, dict[str, Extremes]()
-        with progress(title, len(parts), "parts") as advance:
-            for number, part in where.map(_predict_part, for_workers(ensemble, where), (table.iloc[r] for r in parts)):
-                rows = parts[number]
-                for name in (names := table["variable"].iloc[rows])[part.fates == 0].unique():
-                    found = Extremes.of(part.predicted[:, (part.fates == 0) & (names == name).to_numpy()])
-                    check_size(ensemble, name, found)
-                    extremes[name] = found.joined(extremes.get(name, found))
-                codes[rows] = part.fates
-                predicted[:, rows] += weights[rows] * part.predicted
-                vertical[rows] += weights[rows] * part.vertical
-                notes += part.notes
-                advance()
+        weights = 1 - np.abs(table["slot"].to_numpy() - index)
+        parts = _split(ensemble, table, np.flatnonzero(is_used(table) & (weights > 0)))
+        readers = Threads(1) if in_memory(ensemble) else workers
+        results = readers.map(predict_observations, for_workers(ensemble, readers), (table.iloc[p] for p in parts))
+        extremes: dict[str, Extremes] = {}
+        for number, (part, forecasts) in with_progress(results, title, len(parts), "parts"):
+            rows, used = parts[number], is_used(part)
+            for name in part.loc[used, "variable"].unique():
+                own = forecasts[:, used & (part["variable"] == name).to_numpy()]
+                add_extremes(extremes, ensemble, name, Extremes.of(own))
+            for fate in ("outside", "masked"):
+                leave_out(table, rows[(part["fate"] == fate).to_numpy()], fate)
+            predicted[:, rows] += weights[rows] * forecasts
+            vertical[rows] += weights[rows] * (part["vertical"].to_numpy() if ensemble.vertical else np.nan)
         for name, found in extremes.items():
             error = np.nanmedian(table.loc[table["variable"] == name, "error_std"])
             check_departures(ensemble, name, found, max_departure, floor=float(error))
-    predicted[:, codes != 0], vertical[codes != 0] = np.nan, np.nan
-    columns = {"fate": pd.Categorical.from_codes(codes, fates), "slot": slot}
-    columns |= {"vertical": vertical} if window.ensembles[0].vertical else {}
-    return table.assign(**columns), predicted, list(dict.fromkeys(notes))
+    predicted[:, ~is_used(table)] = np.nan
+    if window.ensembles[0].vertical:
+        table["vertical"] = np.where(is_used(table), vertical, np.nan)
+    return predicted
 
 
-def forecast_at_one_time(
-    ensemble: EnsembleFiles, table: pd.DataFrame, workers: Workers, title: str
-) -> Float[np.ndarray, "members rows"]:
-    """The members' values at the rows that are used, whatever their times."""
-    return forecast_observations(Window([ensemble], np.zeros(1)), table, workers, title)[1]
-
-
-def moments(predicted: Float[np.ndarray, "members rows"]) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_spread(predicted: Float[np.ndarray, "members rows"]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the standard deviation over the members, with no second array of their size."""
     mean = predicted.mean(0)
     with np.errstate(over="ignore", invalid="ignore"):

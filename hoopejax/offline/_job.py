@@ -5,7 +5,6 @@ and a tile whose inputs have changed is never taken over.
 """
 
 import contextlib
-import dataclasses
 import errno
 import json
 import shutil
@@ -14,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import xarray as xr
 
 from .._arrays import digest
@@ -23,25 +23,32 @@ from ..io._datasets import is_zarr
 from ..io._output import copy_access, whole_file
 from ..storage._identity import find_difference, identify
 from ..storage._job import JobFolder
+from ._filter import settings_digest
 from ._options import Options
 
-_NO_BEARING = ("output", "overwrite", "resume", "memory", "cores", "scheduler", "dry_run", "table", "map")
-_NO_BEARING += ("max_departure",)
+_NO_BEARING = "output overwrite resume memory cores scheduler dry_run table tabulate map max_departure".split()
+# The tiles' names already depend on the content of these files, and the analysis may replace them.
+_KNOWN_BY_PATH = ("ensemble", "forecast", "grid_file", "inflation_file")
+
+
+def plain_setting(value: Any, *, by_path: bool = False) -> Any:
+    """A setting in the form that `identify` takes. A file stands for its content, unless it is known `by_path`."""
+    if isinstance(value, dict):
+        return [[name, plain_setting(each)] for name, each in value.items()]
+    if isinstance(value, list | tuple):
+        return [plain_setting(each, by_path=by_path) for each in value]
+    if isinstance(value, eqx.Module):
+        return f"{type(value).__name__} with the digest {settings_digest(value)}"
+    if isinstance(value, xr.Dataset):
+        return "a dataset"
+    return str(value.resolve()) if by_path and isinstance(value, Path) else value
 
 
 def _identity(options: Options) -> dict[str, Any]:
-    def plain(value: Any, by_name: bool) -> Any:
-        if isinstance(value, dict):
-            return [[name, plain(each, by_name)] for name, each in value.items()]
-        if isinstance(value, list | tuple):
-            return [plain(each, by_name) for each in value]
-        if isinstance(value, xr.Dataset):
-            return "a dataset"
-        return str(value.resolve()) if by_name and isinstance(value, Path) else value
-
-    by_name = ("ensemble", "forecast", "grid_file", "inflation_file")
-    names = [field.name for field in dataclasses.fields(options) if field.name not in _NO_BEARING]
-    return identify({name: plain(getattr(options, name), name in by_name) for name in names})
+    settings = {name: value for name, value in vars(options).items() if name not in _NO_BEARING}
+    if options.inflation == "adaptive":  # With a file of inflation, that means to start at 1.
+        settings["inflation"] = 1.0
+    return identify({name: plain_setting(value, by_path=name in _KNOWN_BY_PATH) for name, value in settings.items()})
 
 
 def _remove(path: Path) -> None:
@@ -94,7 +101,7 @@ def _move(staged: Path, final: Path) -> None:
 
 
 class AnalysisJob(JobFolder):
-    """The work of an analysis that has an output. The same call goes on with it unasked, and another starts afresh."""
+    """The work of an analysis that has an output. The same call resumes it unasked, and another starts afresh."""
 
     def __init__(self, options: Options) -> None:
         assert options.output is not None
@@ -117,24 +124,18 @@ class AnalysisJob(JobFolder):
         return f"Another analysis is writing to {self.out}. Stop it, or name another {argument('output')}."
 
     def stop_advice(self) -> str:
-        return f"Stopped. To go on, repeat the call. The work so far is in {self.work}."
+        return f"Stopped. To continue, repeat the call. The work so far is in {self.work}."
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
         """Hold the folder, and decide whether the work in it is this analysis."""
-        made = [folder for folder in self.work.parents if not folder.exists()]
-        try:
-            with super().claimed():
-                self.identity = _identity(self._options)
-                if self.resuming and (difference := find_difference(self.identity, self.earlier["settings"])):
-                    if self._options.resume:
-                        self.refuse(difference)
-                    self.resuming = False
-                yield
-        finally:
-            with contextlib.suppress(OSError):
-                for folder in made:
-                    folder.rmdir()
+        with super().claimed():
+            self.identity = _identity(self._options)
+            difference = self.resuming and find_difference(self.identity, self.earlier["settings"])
+            if difference and self._options.resume:
+                self.refuse(difference)
+            self.resuming = self.resuming and not difference
+            yield
 
     def start(self) -> None:
         """Record the job, and clear away what cannot be used again."""
@@ -145,13 +146,6 @@ class AnalysisJob(JobFolder):
         self.begin()
         for folder in (self.scratch, self.tiles):
             folder.mkdir(0o700, exist_ok=True)
-
-    def remember(self, name: str, value: Any) -> Any:
-        """The value that the stopped job had under a name, or else this one."""
-        if not (path := self.work / f"{name}.json").exists():
-            with whole_file(path) as partial:
-                partial.write_text(json.dumps(value))
-        return json.loads(path.read_text())
 
     def stage(self, final: Path) -> Path:
         """Where to write what `commit` is to move to `final`. A new output folder moves as one."""

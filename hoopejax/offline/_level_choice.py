@@ -20,19 +20,19 @@ Ground = Callable[[], np.ndarray | None]
 """Gives the height of the model's ground at the observations in m, if it is known."""
 
 
-class Choice(NamedTuple):
+class LevelChoice(NamedTuple):
     """How some observations are placed among a field's levels.
 
     Attributes:
         by: "own" for the levels' own coordinate, "number" for their numbers, the kind of a computed coordinate,
             or "" if they cannot be placed.
         at: Their levels in that coordinate. NaN is the ground.
-        remark: What the user should hear, or why they cannot be placed.
+        note: What the user should hear, or why they cannot be placed.
     """
 
     by: str
     at: np.ndarray | float = np.nan
-    remark: str = ""
+    note: str = ""
 
 
 def _scale(units: str, target: str, levels: Levels) -> float:
@@ -54,39 +54,39 @@ def _own_pressure_units(levels: Levels) -> str:
     return units if levels.kind == "pressure" or (levels.kind is None and standard and axis.dimension != "z") else ""
 
 
-def _by_pressure(levels: Levels, values: np.ndarray, units: str) -> Choice | None:
+def _by_pressure(levels: Levels, values: np.ndarray, units: str) -> LevelChoice | None:
     axis = levels.axis
     if "pressure" in levels.columns:
         if not units and quantity(axis.units) != "pressure":
             raise InputError(f"its pressure has no units. Add {argument('level_units', 'hPa')} or the like.")
-        remark = "" if units else f"Pressures without units are taken to be in {axis.units}, as {axis.name!r} is."
-        return Choice("pressure", values * _scale(units or axis.units, "Pa", levels), remark)
+        note = "" if units else f"Pressures without units are taken to be in {axis.units}, as {axis.name!r} is."
+        return LevelChoice("pressure", values * _scale(units or axis.units, "Pa", levels), note)
     if units and (assumed := _own_pressure_units(levels)):
-        remark = (
+        note = (
             f"{axis.name!r} has no units, and is taken to be a pressure in {assumed}. If it is not, add "
             f"{argument('units', f'{axis.name}=UNITS')}."
         )
-        return Choice("own", values * _scale(units, assumed, levels), remark)
-    return Choice("own", values * _scale(units, axis.units, levels)) if levels.kind == "pressure" else None
+        return LevelChoice("own", values * _scale(units, assumed, levels), note)
+    return LevelChoice("own", values * _scale(units, axis.units, levels)) if levels.kind == "pressure" else None
 
 
-def _by_length(levels: Levels, kind: str, values: np.ndarray, units: str, from_dart: bool) -> Choice | None:
+def _by_length(levels: Levels, kind: str, values: np.ndarray, units: str, from_dart: bool) -> LevelChoice | None:
     """DART calls its ocean's depths heights, with either sign. Else a depth is a height below zero."""
     axis, other = levels.axis, "depth" if kind == "height" else "height"
     own = levels.kind or ("height" if axis.name == "z" and not axis.units and not levels.columns else None)
     undirected = axis.downward is None and not re.search("height|alt", f"{axis.name} {axis.dimension}".lower())
     if kind == "depth" and own == "height" and undirected and axis.values.min() >= 0 and not levels.columns:
-        remark = f"{axis.name!r} does not say which way it points, and is taken to be a depth."
-        return Choice("own", values * _scale(units, axis.units, levels), remark)
+        note = f"{axis.name!r} does not say which way it points, and is taken to be a depth."
+        return LevelChoice("own", values * _scale(units, axis.units, levels), note)
     for known in ("depth", "height") if from_dart and "depth" in levels.columns else (kind, other):
         if known in levels.columns:
             at = values * _scale(units, "m", levels)
-            return Choice(known, np.abs(at) if from_dart and known == "depth" else at if known == kind else -at)
+            return LevelChoice(known, np.abs(at) if from_dart and known == "depth" else at if known == kind else -at)
         if known == own:
             at, below_zero = values * _scale(units, axis.units, levels), axis.values.max() <= 0
             if (from_dart and known == "depth") or (below_zero and (from_dart or known == "depth" == kind)):
-                return Choice("own", -np.abs(at) if below_zero else np.abs(at))
-            return Choice("own", at if known == kind or (below_zero and known == "depth") else -at)
+                return LevelChoice("own", -np.abs(at) if below_zero else np.abs(at))
+            return LevelChoice("own", at if known == kind or (below_zero and known == "depth") else -at)
     return None
 
 
@@ -95,7 +95,7 @@ def _counts_from_ground(levels: Levels) -> bool:
     return levels.columns["height"].above_ground if "height" in levels.columns else bool(levels.above_ground)
 
 
-def _by_height(levels: Levels, kind: str, values: np.ndarray, units: str, ground: Ground) -> Choice | None:
+def _by_height(levels: Levels, kind: str, values: np.ndarray, units: str, ground: Ground) -> LevelChoice | None:
     """A height above the ground or above sea level, among levels that may count from the other."""
     if kind == "height" and _counts_from_ground(levels):
         if levels.axis.name.casefold() != "height" and levels.axis.dimension.casefold() != "height":
@@ -105,29 +105,29 @@ def _by_height(levels: Levels, kind: str, values: np.ndarray, units: str, ground
             )
         kind = ABOVE_GROUND
     if kind == ABOVE_GROUND and levels.above_ground:
-        return Choice("own", values * _scale(units, levels.axis.units, levels))
+        return LevelChoice("own", values * _scale(units, levels.axis.units, levels))
     has_heights = (levels.kind == "height" or "height" in levels.columns) and not levels.in_sea
     if has_heights and (kind == ABOVE_GROUND) != _counts_from_ground(levels):
         if (heights := ground()) is not None:
             values, units = values * _scale(units, "m", levels) + (heights if kind == ABOVE_GROUND else -heights), "m"
         elif levels.above_ground is not None or "height" in levels.columns:
-            return Choice(
+            return LevelChoice(
                 "",
-                remark=f"only one of their heights and those along {levels.axis.dimension!r} counts from the ground. "
+                note=f"only one of their heights and those along {levels.axis.dimension!r} counts from the ground. "
                 f"Name the ground's height with {argument('terrain', 'VARIABLE')}",
             )
     return _by_length(levels, "height", values, units, False)
 
 
-def _at_surface(levels: Levels) -> Choice | None:
+def _at_surface(levels: Levels) -> LevelChoice | None:
     if "depth" in levels.columns:
-        return Choice("depth", 0.0)
+        return LevelChoice("depth", 0.0)
     if levels.in_sea:
-        return Choice("own", 0.0)
-    return next((Choice(kind) for kind, column in levels.columns.items() if column.ground), None)
+        return LevelChoice("own", 0.0)
+    return next((LevelChoice(kind) for kind, column in levels.columns.items() if column.ground), None)
 
 
-def _as_given(levels: Levels, values: np.ndarray, units: str) -> Choice | None:
+def _as_given(levels: Levels, values: np.ndarray, units: str) -> LevelChoice | None:
     """A level of which the file says only the units, if that."""
     axis, computed = levels.axis, [kind for kind in ("depth", "height") if kind in levels.columns]
     if quantity(units) == "length" and levels.kind not in ("height", "depth"):
@@ -137,21 +137,21 @@ def _as_given(levels: Levels, values: np.ndarray, units: str) -> Choice | None:
     if computed and quantity(units or axis.units) == "length" and (units or levels.in_sea):
         return _by_length(levels, computed[0], values, units or axis.units, False)
     numbers = quantity(units) == "model level" or (units == "1" and levels.kind is None)
-    return Choice("own", values if numbers and not levels.kind else values * _scale(units, axis.units, levels))
+    return LevelChoice("own", values if numbers and not levels.kind else values * _scale(units, axis.units, levels))
 
 
 def choose_level(
     ensemble: EnsembleFiles, field: Field, kind: str, units: str, values: np.ndarray, ground: Ground, *, from_dart: bool
-) -> Choice:
+) -> LevelChoice:
     """How observations of a field, whose levels are of one kind and in one unit, are placed."""
     levels = field.levels
     if levels is None or len(field.layer_axes) > 1:
         if len(field.layer_axes) == 1 and ensemble.vertical is None and kind == "level":
-            return Choice("own", values)
+            return LevelChoice("own", values)
         names = " and ".join(repr(axis.dimension) for axis in field.layer_axes if not levels or axis is not levels.axis)
-        return Choice("", remark=f"{field.name!r} runs along {names}, which an observation cannot choose from")
+        return LevelChoice("", note=f"{field.name!r} runs along {names}, which an observation cannot choose from")
     if kind == "model level":
-        return Choice("number", values)
+        return LevelChoice("number", values)
     measured = "height" if kind in ("altitude", ABOVE_GROUND) else kind
     if levels.doubt and measured == levels.kind and measured not in levels.columns:
         raise InputError(f"its {kind} cannot be placed in {ensemble.path}. {levels.doubt}")
@@ -164,15 +164,15 @@ def choose_level(
     elif kind == "surface":
         found = _at_surface(levels)
     elif kind == "scale height":
-        found = Choice("own", values) if quantity(levels.axis.units) == "scale height" else None
+        found = LevelChoice("own", values) if quantity(levels.axis.units) == "scale height" else None
     else:
         found = _as_given(levels, values, units)
     if found is not None:
         return found
     if kind in ("surface", "scale height"):
-        return Choice("", remark=f"their level is {'the surface' if kind == 'surface' else 'a scale height'}")
+        return LevelChoice("", note=f"their level is {'the surface' if kind == 'surface' else 'a scale height'}")
     lacking = measured if measured in UNITS else "height or depth"
-    mend = f"Name a variable that has it with {argument('levels', 'VARIABLE')}"
+    advice = f"Name a variable that has it with {argument('levels', 'VARIABLE')}"
     if levels.axis.name and not levels.axis.units and not levels.kind:
-        mend += f", or give {levels.axis.name!r} units with {argument('units', f'{levels.axis.name}=UNITS')}"
-    return Choice("", remark=f"the {lacking} of the levels along {levels.axis.dimension!r} is not known. {mend}")
+        advice += f", or give {levels.axis.name!r} units with {argument('units', f'{levels.axis.name}=UNITS')}"
+    return LevelChoice("", note=f"the {lacking} of the levels along {levels.axis.dimension!r} is not known. {advice}")

@@ -1,9 +1,8 @@
 """Whether the radii suit the ensemble's grid and levels."""
 
-import math
-
 from .._errors import InputError, listing
 from .._messages import argument
+from ..analysis._localization import Taper
 from ..io.model_files._description import EnsembleFiles
 
 _LARGEST_LOG_RADIUS = 10.0  # ln p spans less than this from the ground to the mesosphere.
@@ -28,18 +27,19 @@ def vertical_units(ensemble: EnsembleFiles) -> str:
     return f"the units of {axis.name!r}" if axis.name else "levels"
 
 
-def check_localization(ensemble: EnsembleFiles, radius: float | None, vertical_radius: float | None) -> list[str]:
+def check_localization(ensemble: EnsembleFiles, taper: Taper | None, *, radius_missing: bool) -> list[str]:
     """Refuse radii that are lacking or make no sense, and return notes on how they are measured."""
     path, vertical = ensemble.path, ensemble.vertical
-    if vertical_radius is not None and vertical is None:
-        raise InputError(f"{argument('vertical_radius')} needs levels, but {path} has none. Leave it out.")
-    if radius is None and ensemble.places is not None:
+    if radius_missing and ensemble.places is not None:
         raise InputError(
             f"{argument('radius')} is missing. Give the taper's σ in {horizontal_units(ensemble)}, or inf for no "
             "localization."
         )
-    if vertical is None or vertical_radius is None or math.isinf(vertical_radius):
+    if taper is None or taper.vertical_radius is None:
         return []
+    if vertical is None:
+        raise InputError(f"{argument('vertical_radius')} needs levels, but {path} has none. Leave it out.")
+    vertical_radius = float(taper.vertical_radius)
     levels, notes = vertical.levels, []
     if levels.doubt and not levels.columns and not ensemble.reading.vertical_scale:
         raise InputError(f"{argument('vertical_radius')} cannot be measured in {path}. {levels.doubt}")

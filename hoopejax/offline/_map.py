@@ -16,6 +16,7 @@ from ..geometry._interpolation import longitude_span
 from ..io._output import write_figure
 from ..io.model_files._description import EnsembleFiles, Field
 from ..io.model_files._reader import EnsembleReader, sample_tile
+from ..screening._fates import count_fates
 
 _MOST_POINTS = 40_000  # Of the grid, and of the observations of one fate.
 _MOST_PANELS = 6
@@ -54,7 +55,7 @@ def fate_map(ensemble: EnsembleFiles, table: pd.DataFrame) -> Figure:
     panels = {str(kind): [kind] for kind in kinds} or {"No observations": []}
     if len(panels) > _MOST_PANELS:
         panels = {str(kind): [kind] for kind in kinds[: _MOST_PANELS - 1]} | {"Others": kinds[_MOST_PANELS - 1 :]}
-    fates = [fate for fate, count in table["fate"].value_counts(sort=False).items() if count and fate != "used"]
+    fates = [fate for fate in count_fates(table) if fate != "used"]
     styles = {"used": ("o", _USED)} | {fate: ("x+"[i // 6 % 2], _OTHER_FATES[i % 6]) for i, fate in enumerate(fates)}
     main = next(field for field in ensemble.fields.values() if field.places is ensemble.places)
 

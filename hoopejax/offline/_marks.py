@@ -10,8 +10,8 @@ from .._errors import InputError
 from .._messages import argument
 from ..io._netcdf import LOCK, open_netcdf, text_attribute
 from ..io.model_files._description import EnsembleFiles
+from ..screening._fates import first_row, is_used
 from ._destinations import Destination
-from ._fates import origin
 from .files._marks import ATTRIBUTE, fingerprint, read_mark
 
 _SAMPLED, _REMEMBERED = 16, 256
@@ -20,7 +20,7 @@ _IDENTIFYING = ("variable", "lon", "lat", "x", "y", "level", "time", "value")
 
 def _hashes(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are used, and a hash of each. If none is used, other hashes of all rows stand for the analysis."""
-    used = (table["fate"] == "used").to_numpy(copy=True)
+    used = is_used(table)
     rows = used if used.any() else ~used
     filled = table.columns[table.count().to_numpy() > 0]
     columns = [name for name in _IDENTIFYING if name in filled]
@@ -54,8 +54,8 @@ def next_mark(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[int]:
     if (repeated := np.isin(hashes, earlier)).any():
         rows[rows] = repeated
         raise InputError(
-            f"{ensemble.path} is already an analysis of these observations, such as {origin(table, rows)}, and they "
-            "would count twice. If the last call ended well, nothing is left to do. Else give the forecasts again."
+            f"{ensemble.path} is already an analysis of these observations, such as {first_row(table, rows)}, and "
+            "they would count twice. If the last call ended well, nothing is left to do. Else give the forecasts again."
         )
     return [*earlier, *np.unique(hashes)[:_SAMPLED].tolist()][-_REMEMBERED:]
 

@@ -142,7 +142,7 @@ def _in_sea_water(field: Field, form: str, t: np.ndarray, pressure: np.ndarray, 
     return t
 
 
-def convert(
+def convert_form(
     field: Field, form: str, values: np.ndarray, pressure: np.ndarray, other: tuple[Field, np.ndarray] | None
 ) -> np.ndarray:
     """A field's values in another form, but in its own units, from the pressure in Pa and its `companion`."""

@@ -4,13 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from .._errors import InputError, listing
 from .._messages import argument
-from ..io._dates import calendar_of, read_times, seconds_since
+from ..io._dates import calendar_of
 from ..io._table import Headings, heading_key
 from ..io._units import quantity
 from ..io.model_files._description import EnsembleFiles
@@ -18,8 +16,8 @@ from ..io.observations._read import read_requested
 from ..io.observations._table import COORDINATES, Request, where
 from ._named_points import point_columns
 from ._options import Options
-from ._window import is_date
 from .files._describe import describe_ensemble
+from .files._times import is_date
 
 
 def _headings(ensemble: EnsembleFiles) -> dict[str, Headings]:
@@ -112,27 +110,6 @@ def read_tables(
                 f"{argument('coordinates', 'LON,LAT')}, or the file that has them with {argument('grid_file', 'FILE')}."
             ) from None
         raise
-
-
-def in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows"]:
-    """Which rows lie from the start on and before the end. One without a time does."""
-    within = np.ones(len(table), bool)
-    for name, text, outside in (("start", options.start, np.less), ("end", options.end, np.greater_equal)):
-        if text is None or table.empty:
-            continue
-        if "time" not in table:
-            raise InputError(f"{argument(name)} needs times, but {table.attrs['path']} has none. Add a column 'time'.")
-        times, typed = table["time"].to_numpy(), argument(name, text)
-        limit = read_times(
-            [text], lambda _, why, t=typed: InputError(f"{t} {why}"), options.date_order, calendar_of(times)
-        )
-        if (limit.dtype.kind == "f") != (times.dtype.kind == "f"):
-            raise InputError(
-                f"{typed} cannot be compared with the time {times[0]} at {where(table, 0)}. "
-                "Give both as dates, or both as numbers."
-            )
-        within &= ~outside(seconds_since(times, limit[0]), 0)
-    return within
 
 
 def with_level_units(table: pd.DataFrame, units: str | None) -> pd.DataFrame:

@@ -2,10 +2,11 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-import xarray as xr
+if TYPE_CHECKING:  # The command's help imports this file.
+    import pandas as pd
+    import xarray as xr
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,6 @@ class AnalysisOutcome:
     counts: dict[str, int]
     notes: list[str]
     analysis: Any = dataclasses.field(default=None, repr=False)
-    observations: pd.DataFrame | None = dataclasses.field(default=None, repr=False)
-    inflation: xr.Dataset | None = dataclasses.field(default=None, repr=False)
+    observations: "pd.DataFrame | None" = dataclasses.field(default=None, repr=False)
+    inflation: "xr.Dataset | None" = dataclasses.field(default=None, repr=False)
     report: str = dataclasses.field(default="", repr=False)

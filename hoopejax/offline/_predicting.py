@@ -10,18 +10,17 @@ from jaxtyping import Bool, Float, Int
 from .._errors import InputError
 from .._messages import argument
 from ..geometry._interpolation import axis_stencil, stencil
-from ..io._limits import require_memory
 from ..io.model_files._description import EnsembleFiles, Field
 from ..io.model_files._levels import is_air_pressure
 from ..io.model_files._meanings import QUANTITIES
 from ..io.model_files._reader import VALUES_AT_ONCE, EnsembleReader, points_on
+from ..screening._fates import first_row, is_used, leave_out
 from ._directions import nearest_turn, unwrapped
-from ._fates import origin
 from ._model_quantities import (
     CONVERSIONS,
     NEEDED,
     companion,
-    convert,
+    convert_form,
     fixed_pressures,
     in_sea,
     pressure_column,
@@ -180,7 +179,7 @@ def _predict_part(
             values[np.isnan(own[by]).all(0)] = np.nan
         if operator in CONVERSIONS:
             given = other and (other, _interpolate(reader, other, member, indices, weights, between)[0])
-            values[:] = convert(field, operator, values, _pressure(field, own, between), given)
+            values[:] = convert_form(field, operator, values, _pressure(field, own, between), given)
         if vertical and measured:
             measure += between.of(vertical.scaled(own[measured])) / ensemble.members
     if levels and levels.measure is not None:
@@ -206,7 +205,7 @@ def _refuse_other_scales(table: pd.DataFrame, rows: np.ndarray, field: Field, fo
     if not (field.offset or QUANTITIES.get(field.form) == "salinity") or not (known := ~np.isnan(forecast)).any():
         return
     values, forecast = table["value"].to_numpy()[rows[known]], forecast[known]
-    first = origin(table, np.arange(len(table)) == rows[known][0])
+    first = first_row(table, rows[known])
     if field.offset and np.median(values) > _COLDEST_AIR and np.median(values - forecast) > _COLDEST_AIR / 2:
         raise InputError(
             f"{first}: WRF's {field.name!r} is the potential temperature less 300 K, which {values[0]:g} is not. "
@@ -223,7 +222,7 @@ def _refuse_other_scales(table: pd.DataFrame, rows: np.ndarray, field: Field, fo
 
 def predict_observations(
     ensemble: EnsembleFiles, table: pd.DataFrame
-) -> tuple[pd.DataFrame, Float[np.ndarray, "members rows"], list[str]]:
+) -> tuple[pd.DataFrame, Float[np.ndarray, "members rows"]]:
     """Interpolate every member to the observations that are still used. Each member's own levels place them.
 
     Args:
@@ -231,18 +230,13 @@ def predict_observations(
         table: Any rows of the table that `place_observations` gives.
 
     Returns:
-        The table, with the fates "outside" and "masked", and where the ensemble has levels the column `vertical`
-        in the measure of vertical distance; the forecasts, which are NaN unless a row is used; and notes.
+        A copy of the table, with the fates "outside" and "masked". If the ensemble has levels, it has the column
+        `vertical` in the measure of vertical distance. Then the forecasts, which are NaN unless a row is used.
     """
-    require_memory(
-        8 * ensemble.members * len(table),
-        f"An analysis of {len(table):,} observations and {ensemble.members} members",
-        "Thin the observations, or choose fewer.",
-    )
     predicted, vertical = np.full((ensemble.members, len(table)), np.nan), np.full(len(table), np.nan)
-    used, inside = (table["fate"] == "used").to_numpy(), np.ones(len(table), bool)
+    inside = np.ones(len(table), bool)
     coordinates = {name: table[name].to_numpy() for name in (ensemble.grid.coordinate_names if ensemble.grid else ())}
-    at, turn, chosen = table["placed_at"].to_numpy(), table["turn"].to_numpy(), np.flatnonzero(used)
+    at, turn, chosen = table["placed_at"].to_numpy(), table["turn"].to_numpy(), np.flatnonzero(is_used(table))
     named, observed = table["point"].to_numpy(), table["value"].to_numpy()
     groups = table.iloc[chosen].groupby(["variable", "placed_by", "operator"], observed=True).indices
     with EnsembleReader(ensemble) as reader, np.errstate(all="ignore"):
@@ -262,9 +256,12 @@ def predict_observations(
                     values = np.cos(turn[part]) * values + np.sin(turn[part]) * (other if operator == "y" else -other)
                     inside[part] &= also_inside
                 if field.circle:
-                    values += nearest_turn(mean := values.mean(0), observed[part], field.circle[1]) - mean
+                    mean = values.mean(0)
+                    values += nearest_turn(mean, observed[part], field.circle[1]) - mean
                 predicted[:, part] = values
             _refuse_other_scales(table, rows, field, predicted[0, rows])
-    fate = table["fate"].mask(used & np.isnan(predicted).any(0), "masked").mask(~inside, "outside")
-    predicted[:, (fate != "used").to_numpy()] = np.nan
-    return table.assign(fate=fate, **({"vertical": vertical} if ensemble.vertical else {})), predicted, []
+    table = table.assign(**{"vertical": vertical} if ensemble.vertical else {})
+    leave_out(table, ~inside, "outside")
+    leave_out(table, np.isnan(predicted).any(0), "masked")
+    predicted[:, ~is_used(table)] = np.nan
+    return table, predicted

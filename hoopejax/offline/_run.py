@@ -2,31 +2,37 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._errors import InputError
 from .._messages import argument, log
+from ..analysis._filter import Filter
 from ..io._limits import within_memory
-from ..io.model_files._description import EnsembleFiles
-from ._climatologies import read_climatologies
+from ..io.model_files._description import EnsembleFiles, Reading
+from ..screening._fates import is_used
+from ..screening._steps import reject_gross_errors
 from ._destinations import Destination, check_destinations
 from ._dry_run import describe_files, describe_run
-from ._fates import count_fates, fate_notes
-from ._forecasts import forecast_observations
-from ._job import AnalysisJob
+from ._filter import TiledFilter, check_filter, choose_filter
+from ._forecasts import forecast_observations, mean_and_spread
+from ._job import AnalysisJob, plain_setting
 from ._localization import check_localization
 from ._marks import inflation_mark, is_in_place, next_mark
-from ._options import Options
+from ._options import Options, parse_options
 from ._outcome import AnalysisOutcome
-from ._placing import place_observations, reading_of
-from ._screening import average, check_lost_digits, reject_gross_errors, thin_out
-from ._streaming import LocalObservations, analyse_tiles, choose_settings, lay_out
-from ._table import at_other_times, for_users, with_analysis, write_table
+from ._placing import place_observations
+from ._screening import check_lost_digits, fate_notes, merge_boxes, summary_counts, thin_out
+from ._streaming import analyse_tiles
+from ._table import analysis_at_other_times, analysis_at_own_time, for_users, write_table
 from ._terrain import correct_heights, terrain_variables
-from ._window import Window, check_times, choose_time, describe_window
+from ._tiling import LocalObservations, choose_tiling
+from ._window import ForecastWindow, check_times, choose_time, describe_window
 from ._workers import Workers, available_cores, open_workers
 from ._writing import check_bounds, check_conversions, write_analysis
 from .files._describe import describe_ensemble
@@ -35,14 +41,17 @@ from .files._inflation import inflation_dataset, open_inflation, write_inflation
 _RECORDED = ("radius", "vertical_radius", "period", "taper", "inflation", "inflation_floor", "method")
 
 
-def run_analysis(options: Options, *, tabulate: bool = True) -> AnalysisOutcome:
-    """Do what the options ask. Nothing is written unless all of it succeeds.
+def _recorded(options: Options) -> dict[str, Any]:
+    """The settings that a file of inflation records."""
+    names = _RECORDED if options.filter is None else ("period", "filter")
+    return {name: plain_setting(getattr(options, name)) for name in names}
 
-    Args:
-        options: The settings.
-        tabulate: Whether to find the analysis at the observations also if no file is to hold it.
-    """
-    options, time_index = choose_time(options)
+
+def run_analysis(arguments: Mapping[str, Any]) -> AnalysisOutcome:
+    """Do what the checked arguments of `analyze` ask. Nothing is written unless all of it succeeds."""
+    options = parse_options(arguments)
+    filter = choose_filter(options)
+    options.ensemble, time_index = choose_time(options)
     writes = options.output is not None and not options.dry_run
     if writes and (summary := AnalysisJob(options).recover()):
         return AnalysisOutcome([Path(path) for path in summary["files"]], summary["counts"], summary["notes"])
@@ -52,17 +61,20 @@ def run_analysis(options: Options, *, tabulate: bool = True) -> AnalysisOutcome:
         job.claimed() if job else contextlib.nullcontext(),
         open_workers(options.scheduler, options.cores or available_cores()) as workers,
     ):
-        run = _Run(options, destinations, workers, job)
+        run = _Run(options, filter, destinations, workers, job)
         run.read_metadata(time_index)
         if options.observations:
             run.place()
             run.compare()
-        outcome = run.describe() if options.dry_run else run.analyse(tabulate or options.table is not None)
+        outcome = run.describe() if options.dry_run else run.analyse()
         if job is not None:
             job.commit({"files": list(map(str, outcome.files)), "counts": outcome.counts, "notes": outcome.notes})
     for note in outcome.notes:
         log.warning("Note: %s", note)
-    return outcome
+    given, analysis = arguments["ensemble"], outcome.analysis
+    if analysis is not None and len(analysis) == 1 and not isinstance(given, list | tuple):
+        analysis = analysis[0][given.name] if isinstance(given, xr.DataArray) else analysis[0]
+    return dataclasses.replace(outcome, analysis=analysis)
 
 
 @dataclasses.dataclass
@@ -70,19 +82,27 @@ class _Run:
     """The steps, and what each hands to the next."""
 
     options: Options
+    filter: Filter
     destinations: list[Destination]
     workers: Workers
     job: AnalysisJob | None
     notes: list[str] = dataclasses.field(default_factory=list)
     ensemble: EnsembleFiles = dataclasses.field(init=False)
-    window: Window = dataclasses.field(init=False)
+    window: ForecastWindow = dataclasses.field(init=False)
     table: pd.DataFrame = dataclasses.field(init=False)
     predicted: np.ndarray = dataclasses.field(init=False)
 
     def read_metadata(self, time_index: int | None) -> None:
         """Describe the ensemble, and refuse options that do not fit it."""
         options = self.options
-        reading = dataclasses.replace(reading_of(options), observed=terrain_variables(options), time_index=time_index)
+        same_names = {name: value for name, value in vars(options).items() if name in Reading.__annotations__}
+        reading = Reading(
+            **same_names,
+            variables=options.variable,
+            parameters=options.parameter,
+            observed=terrain_variables(options),
+            time_index=time_index,
+        )
         self.ensemble = ensemble = describe_ensemble(options.ensemble, reading)
         if all(name in options.parameter for name in ensemble.fields):
             raise InputError(
@@ -90,30 +110,37 @@ class _Run:
             )
         check_bounds(ensemble, options)
         check_conversions(ensemble, self.destinations)
-        if not options.dry_run:
-            check_localization(ensemble, options.radius, options.vertical_radius)
+        self._check_localization()
+        check_filter(self.filter, ensemble, options)
+
+    def _check_localization(self) -> list[str]:
+        missing = self.options.radius is None and self.options.filter is None and not self.options.dry_run
+        return check_localization(self.ensemble, self.filter.localization, radius_missing=missing)
 
     def place(self) -> None:
         """Read the observations, and find what each is to be compared with."""
         options = self.options
         self.ensemble, self.table, placing = place_observations(self.ensemble, options.observations, options)
-        radius = np.inf if options.dry_run and options.radius is None else options.radius
-        self.notes += [*self.ensemble.notes, *check_localization(self.ensemble, radius, options.vertical_radius)]
-        self.notes += placing
-        observed = self.table.loc[self.table["fate"] == "used", "variable"].unique()
+        self.notes += [*self.ensemble.notes, *self._check_localization(), *placing]
+        known = {*self.ensemble.fields, *self.table["kind"].cat.categories}
+        for name, rule in self.filter.updates.items():
+            for kind in sorted(set(rule.kinds or ()) - known):
+                self.notes.append(f"updates[{name!r}] names {kind!r}, which is no field and no kind of observation.")
+        observed = self.table.loc[is_used(self.table), "variable"].unique()
         self.window = describe_window(self.ensemble, options, list(observed))
         if len(self.window.ensembles) == 1:
             check_times(self.ensemble, self.table, options)
+        self.notes += self.window.assign_slots(self.table)
 
     def compare(self) -> None:
         """Find each member's forecast of the observations, and choose those that are used."""
-        table, self.predicted, predicting = forecast_observations(
-            self.window, self.table, self.workers, max_departure=self.options.max_departure
-        )
-        table, correcting = correct_heights(self.ensemble, table, self.options)
-        table, rejecting = reject_gross_errors(table, self.predicted, self.options.gross_error)
-        self.table, thinning = thin_out(self.ensemble, table, self.options)
-        self.notes += [*predicting, *fate_notes(self.table), *correcting, *rejecting, *thinning]
+        table, options = self.table, self.options
+        self.predicted = forecast_observations(self.window, table, self.workers, "Forecasts", options.max_departure)
+        self.notes += correct_heights(self.ensemble, table, options)
+        table["forecast"], table["forecast_spread"] = mean_and_spread(self.predicted)
+        if self.filter.gross_error is not None:
+            reject_gross_errors(table, float(self.filter.gross_error))
+        self.notes += [*fate_notes(table), *thin_out(self.ensemble, table, options)]
 
     def _staged(self, path: Path) -> Path:
         return self.job.stage(path) if self.job else path.resolve()
@@ -126,58 +153,53 @@ class _Run:
 
     def _outcome(self) -> AnalysisOutcome:
         """Write the table, and sum up."""
-        table, found = for_users(self.table, self.ensemble), count_fates(self.table)
-        if (path := self.options.table) is not None:
+        table, path = for_users(self.table, self.ensemble), self.options.table
+        if path is not None:
             write_table(table, self._staged(path), path.name)
-        counts = {fate: found[fate] for fate in ("used", "missing", "rejected", "outside", "skipped")}
-        counts |= {fate: found[fate] for fate in ("thinned", "merged") if found[fate]}
-        if not counts["used"]:
-            self.notes.append("No observation was used. Check their places and units.")
         files = [destination.path for destination in self.destinations]
-        return AnalysisOutcome(files, counts, list(dict.fromkeys(self.notes)), observations=table)
+        return AnalysisOutcome(files, summary_counts(table), list(dict.fromkeys(self.notes)), observations=table)
 
     def describe(self) -> AnalysisOutcome:
         """The end of a dry run."""
         if not self.options.observations:
             return AnalysisOutcome([], {}, self.ensemble.notes, report=describe_files(self.ensemble))
-        self.table, _, averaging = average(self.ensemble, self.table, self.predicted.copy(), self.options)
-        self.notes += averaging
+        self.notes += merge_boxes(self.ensemble, self.table, self.predicted, self.options)[1]
         self._draw()
-        return dataclasses.replace(self._outcome(), report=describe_run(self.ensemble, self.table, self.predicted))
+        return dataclasses.replace(self._outcome(), report=describe_run(self.ensemble, self.table))
 
-    def analyse(self, tabulate: bool) -> AnalysisOutcome:
+    def analyse(self) -> AnalysisOutcome:
         """Analyse the tiles, and write all results."""
-        ensemble, options, job, inflation = self.ensemble, self.options, self.job, None
-        mark = next_mark(ensemble, self.table)
+        ensemble, table, options, job, inflation = self.ensemble, self.table, self.options, self.job, None
+        mark = next_mark(ensemble, table)
         mark = mark if is_in_place(ensemble, self.destinations) else None
-        others = at_other_times(self.window, self.table) & tabulate
-        other_times = others, self.predicted[:, others]
-        self.table, screened, averaging = average(ensemble, self.table, self.predicted, options)
-        observations = LocalObservations(ensemble, screened, options.radius)
-        climatologies = read_climatologies(options, ensemble)
-        earlier = options.inflation_file if options.earlier_inflation is None else options.earlier_inflation
-        with open_inflation(earlier, ensemble) as factors:
+        tabulated = table["forecast"].notna().to_numpy() & (options.tabulate or options.table is not None)
+        at_other_times = tabulated & (table["slot"] != self.window.own_slot).to_numpy()
+        other_forecasts = self.predicted[:, at_other_times]
+        used, merging = merge_boxes(ensemble, table, self.predicted, options)
+        observations = LocalObservations(ensemble.grid, used, self.predicted, self.filter)
+        earlier = options.inflation_file if options.stored_factors is None else options.stored_factors
+        with open_inflation(earlier, ensemble) as stored:
+            filter = TiledFilter(self.filter, ensemble, options, stored)
             learned = inflation_mark(ensemble, mark, options.inflation_file) if mark and options.inflation_file else {}
             if job is not None:
                 job.start()
             self._draw()
-            settings = choose_settings(ensemble, options, factors)
-            held = self.predicted.nbytes + 2 * self.table.memory_usage().sum()
-            layout = lay_out(ensemble, held, options, self.workers, job)
-            analysed = analyse_tiles(
-                ensemble, settings, observations, factors, climatologies, layout, job, options.max_departure
-            )
-            self.notes += check_lost_digits(self.table, options.float32) if analysed.ill_conditioned else []
-            written = write_analysis(ensemble, analysed, options, self.destinations, layout, job, mark)
+            held = self.predicted.nbytes + 2 * table.memory_usage().sum()
+            tiling = choose_tiling(ensemble, held, options.memory, self.workers, job)
+            analysed = analyse_tiles(ensemble, filter, observations, tiling, job, options)
+            self.notes += check_lost_digits(table, options.float32) if analysed.ill_conditioned else []
+            written = write_analysis(ensemble, analysed, options, self.destinations, tiling, job, mark)
             if options.inflation_file is not None:
-                recorded = {name: getattr(options, name) for name in _RECORDED}
                 staged = self._staged(options.inflation_file)
-                write_inflation(staged, factors, analysed.factors, ensemble, recorded, learned)
-            elif options.adaptive:
-                inflation = inflation_dataset(factors, analysed.factors, ensemble)
-        self.notes += [*averaging, *analysed.notes, *written.notes]
-        if tabulate:
-            self.table = with_analysis(
-                written.ensemble, self.table, other_times, settings, observations, layout.workers
-            )
+                write_inflation(staged, stored, analysed.factors, ensemble, _recorded(options), learned)
+            elif analysed.factors:
+                inflation = inflation_dataset(stored, analysed.factors, ensemble)
+        self.notes += [*merging, *analysed.notes, *written.notes]
+        if options.tabulate or options.table is not None:
+            found = analysis_at_own_time(written.ensemble, table, tabulated & ~at_other_times, tiling.workers)
+            if at_other_times.any():
+                found[:, at_other_times] = analysis_at_other_times(
+                    ensemble, table.loc[at_other_times], other_forecasts, filter, observations, tiling.workers, options
+                )
+            table["analysis"], table["analysis_spread"] = found
         return dataclasses.replace(self._outcome(), analysis=written.datasets or None, inflation=inflation)

@@ -1,6 +1,5 @@
 """The table of every observation with its forecast, its analysis and its fate."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +9,13 @@ from jaxtyping import Float
 from ..geometry._grid import positions
 from ..io._output import write_csv, write_netcdf
 from ..io.model_files._description import EnsembleFiles
-from ._forecasts import forecast_at_one_time, moments
-from ._streaming import LocalObservations
-from ._tile import Forecast, Settings, update
-from ._window import Window
+from ..screening._fates import leave_out, with_fates
+from ._filter import TiledFilter
+from ._forecasts import for_workers, forecast_observations, mean_and_spread
+from ._options import Options
+from ._tile import SharedByTiles, TileForecast, TileTask, update_tile
+from ._tiling import LocalObservations
+from ._window import ForecastWindow
 from ._workers import Workers
 
 _COLUMNS = (
@@ -23,61 +25,46 @@ _COLUMNS = (
 _ROWS_AT_ONCE = 4096
 
 
-def at_other_times(window: Window, table: pd.DataFrame) -> np.ndarray:
-    """Which rows have a forecast that is not the ensemble's own."""
-    return (table["forecast"].notna() & (table["slot"] != np.abs(window.offsets).argmin())).to_numpy()
+def analysis_at_own_time(
+    analysis: EnsembleFiles, table: pd.DataFrame, rows: np.ndarray, workers: Workers
+) -> Float[np.ndarray, "2 rows"]:
+    """The mean and the spread of the analysis as it is written, at the `rows`, a mask. The others get NaN."""
+    asked = with_fates(table).assign(slot=0.0)
+    leave_out(asked, ~rows, "skipped")
+    predicted = forecast_observations(ForecastWindow([analysis], np.zeros(1)), asked, workers, "Table")
+    return np.array(mean_and_spread(predicted))
 
 
-def _update_rows(shared: tuple, task: tuple) -> tuple[np.ndarray, np.ndarray]:
-    analysis = update(*shared, *task, {}, {})[0]["observed"]  # pyright: ignore[reportCallIssue]
-    return moments(analysis[:, 0])
+def _update_rows(shared: SharedByTiles, task: TileTask) -> tuple[np.ndarray, np.ndarray]:
+    assert task.forecast is not None
+    return mean_and_spread(update_tile(shared, task, task.forecast, {})[0]["observed"][:, 0])
 
 
-def _transformed(
+def analysis_at_other_times(
     ensemble: EnsembleFiles,
     rows: pd.DataFrame,
     predicted: Float[np.ndarray, "members rows"],
-    settings: Settings,
+    filter: TiledFilter,
     observations: LocalObservations,
     workers: Workers,
+    options: Options,
 ) -> Float[np.ndarray, "2 rows"]:
-    """The mean and the spread of forecasts that are analysed as fields would be at their places."""
-    grid, found = ensemble.grid, np.empty((2, len(rows)))
+    """The same where no file holds the analysis: the rows' forecasts are analysed as fields at their places."""
+    grid, found, simple = ensemble.grid, np.empty((2, len(rows))), filter.for_forecasts()
     places = grid and np.asarray(positions(grid, {name: rows[name].to_numpy() for name in grid.coordinate_names}))
     order = np.arange(len(rows)) if grid is None else np.argsort(rows[grid.coordinate_names[0]].to_numpy())
     parts = np.array_split(order, -(-len(order) // _ROWS_AT_ONCE))
-    layered = "vertical" in rows and settings.vertical_radius not in (None, np.inf)
-    fixed = dataclasses.replace(settings, inflation=(settings.observed_inflation,) * 2, floor=None, parameters=())
 
-    def task(part: np.ndarray) -> tuple:
+    def task(part: np.ndarray) -> TileTask:
         points = None if places is None else places[:, part]
-        levels = {"observed": rows["vertical"].to_numpy()[None, part]} if layered else None
-        return Forecast({"observed": predicted[:, None, part]}, levels, points), observations.around(points)
+        levels = {"observed": rows["vertical"].to_numpy()[None, part]} if "vertical" in rows else None
+        forecast = TileForecast({"observed": predicted[:, None, part]}, levels, points)
+        return TileTask(("observed",), (), simple, observations.around(points), filter.observed_inflation(), forecast)
 
-    for index, result in workers.map(_update_rows, (grid and grid.surface_only, fixed), map(task, parts)):
+    shared = SharedByTiles(for_workers(ensemble, workers), (), options.seed, options.float32)
+    for index, result in workers.map(_update_rows, shared, map(task, parts)):
         found[:, parts[index]] = result
     return found
-
-
-def with_analysis(
-    analysis: EnsembleFiles,
-    table: pd.DataFrame,
-    other_times: tuple[np.ndarray, Float[np.ndarray, "members others"]],
-    settings: Settings,
-    observations: LocalObservations,
-    workers: Workers,
-) -> pd.DataFrame:
-    """The table with `analysis` and `analysis_spread`, in every row that has a forecast.
-
-    They are those of the analysis as it is written. No file holds the analysis at `other_times`, which are some
-    rows and their forecasts, so there the filter's weights are applied to those.
-    """
-    others, predicted = other_times
-    asked = table.assign(fate=table["fate"].mask(table["forecast"].notna(), "used").mask(others, "skipped"))
-    found = np.array(moments(forecast_at_one_time(analysis, asked, workers, "Table")))
-    if others.any():
-        found[:, others] = _transformed(analysis, table.loc[others], predicted, settings, observations, workers)
-    return table.assign(analysis=found[0], analysis_spread=found[1])
 
 
 def for_users(table: pd.DataFrame, ensemble: EnsembleFiles) -> pd.DataFrame:
@@ -89,8 +76,7 @@ def for_users(table: pd.DataFrame, ensemble: EnsembleFiles) -> pd.DataFrame:
     files = [source.rpartition(", ")[0] for source in table["source"].cat.categories]
     units = [ensemble.fields[name].units if name else "" for name in table["variable"].cat.categories]
     table = table.assign(file=renamed(table["source"], files), units=renamed(table["variable"], units))  # pyright: ignore
-    reasons = table["reason"].mask((table["fate"] == "rejected") & (table["reason"] == ""), "quality")
-    return table.assign(reason=reasons)[[name for name in _COLUMNS if name in table]].reset_index(drop=True)  # pyright: ignore
+    return table.filter(_COLUMNS).reset_index(drop=True)
 
 
 def write_table(table: pd.DataFrame, path: Path, name: str) -> None:

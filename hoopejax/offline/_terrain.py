@@ -12,8 +12,8 @@ from .._messages import argument
 from ..io._units import conversion, quantity
 from ..io.model_files._description import EnsembleFiles, Field
 from ..io.model_files._meanings import QUANTITIES, words
+from ..screening._fates import first_row, is_used, leave_out
 from ..screening._surface_pressure import GRAVITY, LAPSE_RATE, to_model_height
-from ._fates import origin, reject
 from ._options import Options
 from ._predicting import mean_at
 
@@ -90,7 +90,7 @@ def _corrections(ensemble: EnsembleFiles, table: pd.DataFrame, options: Options)
         stored = _of_variables(table, {name: field.form for name, field in aloft.items()}, "")
         compared = np.where(table["operator"] == "", stored, table["operator"])
         found[at_ground & (stored != "") & (compared == "temperature")] = "temperature"
-    found[(table["fate"] != "used").to_numpy()] = ""
+    found[~is_used(table)] = ""
     if options.terrain and "station_height" in table and not (any(by_field.values()) or ensemble.vertical):
         raise InputError(
             f"{argument('terrain', options.terrain)}: {ensemble.path} shows no pressure or temperature at the ground. "
@@ -105,24 +105,25 @@ def _of_variables(table: pd.DataFrame, values: Mapping[str, Any], default: Any) 
     return np.array([values.get(name, default) for name in variables.categories])[variables.codes.to_numpy()]
 
 
-def _without_terrain(table: pd.DataFrame, rows: np.ndarray, options: Options) -> tuple[pd.DataFrame, list[str]]:
-    """Refuse stations that may lie far from a terrain that is not known. A dry run goes on, to show the rest."""
+def _without_terrain(table: pd.DataFrame, rows: np.ndarray, options: Options) -> list[str]:
+    """Refuse stations that may lie far from a terrain that is not known. A dry run only notes them."""
     if not rows.any() or np.isinf(options.max_height_difference):
-        return table, []
+        return []
     message = (
-        f"{origin(table, rows)}: the station lies at {table['station_height'].iloc[rows.argmax()]:g} m, but the "
+        f"{first_row(table, rows)}: the station lies at {table['station_height'].iloc[rows.argmax()]:g} m, but the "
         f"model's ground may not. Name that with {argument('terrain', 'VARIABLE')}, or to compare "
         f"the two as they are, add {argument('max_height_difference', np.inf)}."
     )
     if not options.dry_run:
         raise InputError(message)
-    return table.assign(fate=table["fate"].mask(rows, "unplaced")), [message]
+    leave_out(table, rows, "unplaced")
+    return [message]
 
 
-def correct_heights(ensemble: EnsembleFiles, table: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, list[str]]:
-    """The table with the values that the stations would measure on the model's terrain, and notes."""
+def correct_heights(ensemble: EnsembleFiles, table: pd.DataFrame, options: Options) -> list[str]:
+    """Give the table the values that the stations would measure on the model's terrain, and return notes."""
     if "station_height" not in table and not options.terrain:
-        return table, []
+        return []
     corrections, limit = _corrections(ensemble, table, options), options.max_height_difference
     pressure, temperature = corrections == "pressure", corrections == "temperature"
     heights = table["station_height"].to_numpy(float) if "station_height" in table else np.full(len(table), np.nan)
@@ -137,17 +138,18 @@ def correct_heights(ensemble: EnsembleFiles, table: pd.DataFrame, options: Optio
         typed = argument("terrain_temperature", name)
         air[rows] = _at_stations(ensemble, ensemble.fields.get(name), typed, {"K": 1.0}, places)
     given, error = (table[column].to_numpy(float) for column in ("value", "error_std"))
-    moved = np.array(to_model_height(given, error, heights, ground, air if name else None, limit))
+    moved = np.array(to_model_height(given, error, heights, ground, air, limit))
     moved = np.where(pressure, moved, [given, error])
     per_kelvin = {name: (conversion("K", field.units) or (1.0,))[0] for name, field in ensemble.fields.items()}
     rise = np.where(temperature, ground - heights, 0) * _of_variables(table, per_kelvin, 1.0)
     moved = np.array([moved[0] - LAPSE_RATE * rise, np.hypot(moved[1], _ERROR_OF_LAPSE_RATE * rise)])
     far = rows & np.where(known, np.isnan(moved[0]) | (np.abs(ground - heights) > limit), ground > _SEA_LEVEL)
-    value, error = np.where(known & ~far, moved, [given, error])
-    table = table.assign(value=value, error_std=error, height_correction=np.where(known & ~far, value - given, np.nan))
-    note = (
-        f"{far.sum():,} observations, first {origin(table, far)}, are rejected, since their station lies more than "
+    table["value"], table["error_std"] = np.where(known & ~far, moved, [given, error])
+    table["height_correction"] = np.where(known & ~far, moved[0] - given, np.nan)
+    if not len(leave_out(table, far, "rejected", "station height")):
+        return []
+    return [
+        f"{far.sum():,} observations, first {first_row(table, far)}, are rejected, since their station lies more than "
         f"{limit:g} m above or below the model's terrain, or has no height. {argument('max_height_difference')} sets "
         "the limit."
-    )
-    return reject(table, far, "station height"), [note] if far.any() else []
+    ]

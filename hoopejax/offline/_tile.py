@@ -1,6 +1,5 @@
 """The work on one tile: read it, analyse it and keep the result. This is all that a worker does."""
 
-import dataclasses
 import hashlib
 import importlib.metadata
 import threading
@@ -12,63 +11,23 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..analysis._climatology import Climatology
+from .._arrays import copy_with
+from .._errors import InputError
 from ..analysis._ensemble import Ensemble
-from ..analysis._letkf import LETKF
-from ..analysis._localization import Taper
+from ..analysis._filter import Filter
 from ..analysis._tile import TileAnalysis, TileObservations, analyse_tile
-from ..config._filter import build_constraint, build_inflation, build_taper
 from ..geometry._grid import Grid, Tile, point_coordinates, positions
 from ..io.model_files._description import EnsembleFiles
 from ..io.model_files._reader import EnsembleReader
 from ..io.model_files._tiles import StoredArray, read_tile, write_tile
-from ._climatologies import Moments
 from ._directions import unwrapped, wrapped
 from ._failed_members import LARGEST, Extremes
+from ._filter import settings_digest
 
 _FIRST_TILE, _seen_kinds = threading.Lock(), set[tuple]()
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The filter's settings that hold for every tile. Most are those of `Options`.
-
-    Attributes:
-        floor: That of the inflation, or None if it is fixed.
-        observed_inflation: The factor on the observations' forecasts at points that have no state.
-        single: The fields whose files hold float32, so that nothing more need be kept of them.
-    """
-
-    radius: float | None
-    vertical_radius: float | None
-    taper: str
-    max_local: int | None
-    inflation: tuple[float, float]
-    floor: float | None
-    observed_inflation: float
-    parameters: tuple[str, ...]
-    method: str
-    float32: bool
-    single: tuple[str, ...]
-
-    def localization(self) -> Taper | None:
-        taper = build_taper(self.radius, self.vertical_radius, self.taper)
-        if self.max_local is None:
-            return taper
-        taper = taper or build_taper(1e30, None, self.taper)
-        assert taper is not None
-        return type(taper)(taper.radius, taper.vertical_radius, max_observations=self.max_local)
-
-
-class Plan(NamedTuple):
-    """What every tile shares. Without a `folder` the results come back in memory."""
-
-    ensemble: EnsembleFiles
-    settings: Settings
-    folder: Path | None
-
-
-class Forecast(NamedTuple):
+class TileForecast(NamedTuple):
     """A tile's fields by name, with NaN where a member has no value, and where their layers and points lie."""
 
     values: dict[str, Float[np.ndarray, "members layers points"]]
@@ -76,19 +35,43 @@ class Forecast(NamedTuple):
     points: Float[np.ndarray, "space points"] | None
 
 
-class Task(NamedTuple):
-    """One tile of the fields `names`. It brings its `forecast` only if the worker cannot read that."""
+class TileTask(NamedTuple):
+    """One tile of the fields `names`, with its own filter and observations.
+
+    Attributes:
+        observed_inflation: The factor on the observations' forecasts where no single point's applies.
+        forecast: Only if the worker cannot read it.
+    """
 
     names: tuple[str, ...]
     tile: Tile
+    filter: Filter
     observed: TileObservations
-    factors: dict[str, Float[np.ndarray, "layers points"]]
-    climatologies: dict[str, Moments]
-    forecast: Forecast | None = None
+    observed_inflation: float
+    forecast: TileForecast | None = None
 
 
-class Done(NamedTuple):
-    """A tile's result.
+class SharedByTiles(NamedTuple):
+    """What is the same for every tile.
+
+    Attributes:
+        float32: Whether the filter computes in single precision.
+        single: The fields whose files hold float32, so that nothing more need be kept of them.
+        folder: Where results are kept. Without one they come back in memory.
+        scheme_digest: From `traced_scheme_digest`.
+    """
+
+    ensemble: EnsembleFiles
+    parameters: tuple[str, ...]
+    seed: int | None
+    float32: bool
+    single: tuple[str, ...] = ()
+    folder: Path | None = None
+    scheme_digest: str = ""
+
+
+class TileResult(NamedTuple):
+    """What a tile gives.
 
     Attributes:
         arrays: By "analysis/NAME" and "inflation/NAME", in the shape of the tile. Empty if a member has failed.
@@ -101,27 +84,32 @@ class Done(NamedTuple):
     resumed: bool = False
 
 
-def read_forecast(ensemble: EnsembleFiles, settings: Settings, names: tuple[str, ...], tile: Tile) -> Forecast:
-    """Read a tile of some fields that lie on the same points."""
-    grid, levels = ensemble.fields[names[0]].grid, None
+def read_forecast(ensemble: EnsembleFiles, task: TileTask) -> TileForecast:
+    """Read a tile's fields, and their levels if its filter localizes along those."""
+    grid, taper, levels = ensemble.fields[task.names[0]].grid, task.filter.localization, None
     with EnsembleReader(ensemble) as reader:
-        values = {name: unwrapped(ensemble.fields[name], reader.read(name, tile)) for name in names}
-        if grid and ensemble.vertical and settings.vertical_radius not in (None, np.inf):
-            levels = {name: np.asarray(reader.level_coordinates(name, tile)) for name in names}
-    return Forecast(values, levels, None if grid is None else common_positions(ensemble, grid, tile))
+        values = {name: unwrapped(ensemble.fields[name], reader.read(name, task.tile)) for name in task.names}
+        if grid and ensemble.vertical and taper is not None and taper.vertical_radius is not None:
+            levels = {name: np.asarray(reader.level_coordinates(name, task.tile)) for name in task.names}
+            for name, rule in task.filter.updates.items():
+                if rule.level is not None and name in levels and not ensemble.fields[name].layer_axes:
+                    levels[name] = np.asarray(ensemble.vertical.levels.measure)[rule.level].reshape(1, 1)
+    return TileForecast(values, levels, None if grid is None else common_positions(ensemble, grid, task.tile))
 
 
 def common_positions(ensemble: EnsembleFiles, grid: Grid, tile: Tile) -> Float[np.ndarray, "space points"]:
-    """A tile's points, measured from the origin that the observations are."""
+    """A tile's points, measured from the same origin as the observations."""
     assert ensemble.grid is not None
     return np.asarray(positions(ensemble.grid, point_coordinates(grid, tile)))
 
 
-def _digest(settings: Settings, task: Task, forecast: Forecast) -> str:
-    content = hashlib.sha256(repr((importlib.metadata.version("hoopejax"), settings, task.names, task.tile)).encode())
-    content.update(repr(Extremes._fields).encode())  # They are in the summary.
-    for leaf in jax.tree.leaves((task.observed, task.factors, [m[:2] for m in task.climatologies.values()], forecast)):
-        content.update(np.ascontiguousarray(leaf))  # pyright: ignore[reportArgumentType]
+def _digest(shared: SharedByTiles, task: TileTask, forecast: TileForecast) -> str:
+    """A fingerprint of all that a tile's result depends on. The `Extremes` are part of that result."""
+    settings = shared._replace(ensemble=None, folder=None), task.names, task.tile, task.observed_inflation
+    text = repr((importlib.metadata.version("hoopejax"), Extremes._fields, settings, settings_digest(task.filter)))
+    content = hashlib.sha256(text.encode())
+    for leaf in jax.tree.leaves((task.observed, forecast)):
+        content.update(np.ascontiguousarray(leaf).data)
     return content.hexdigest()[:32]
 
 
@@ -137,48 +125,50 @@ def _inspect(values: Float[np.ndarray, "members layers points"]) -> tuple[np.nda
     }
 
 
-def update(
-    grid: Grid | None,
-    settings: Settings,
-    forecast: Forecast,
-    observed: TileObservations,
-    factors: dict[str, np.ndarray],
-    climatologies: dict[str, Moments],
+def _for_arithmetic(filter: Filter, masked: dict[str, np.ndarray], offsets: dict[str, Any]) -> Filter:
+    """The filter with a climatology that is finite at masked points, and less the `offsets` as the fields are."""
+    if filter.climatology is None:
+        return filter
+    means, stds = dict(filter.climatology.mean), dict(filter.climatology.std)
+    for name in means:
+        means[name] = np.where(masked[name], 0.0, means[name] - offsets[name])
+        stds[name] = np.where(masked[name], 1.0, stds[name])
+        if not (np.isfinite(means[name]) & np.isfinite(stds[name]) & (stds[name] > 0)).all():
+            raise InputError(
+                f"Give the climatology of {name!r} a finite mean and a standard deviation above zero, wherever the "
+                "members have values."
+            )
+    climatology = copy_with(filter.climatology, mean=means, std=stds)
+    return copy_with(filter, constraint=copy_with(filter.constraint, climatology=climatology))
+
+
+def update_tile(
+    shared: SharedByTiles, task: TileTask, forecast: TileForecast, masked: dict[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], bool]:
     """The analysis of finite values, the next adaptive factors, and whether the problem was ill-conditioned.
 
     In float32 the filter sees anomalies, and its increments are added to the forecast as that was read.
     """
-    dtype, values = np.float32 if settings.float32 else np.float64, forecast.values
-    means = {name: members.mean(0) if settings.float32 else 0.0 for name, members in values.items()}
-    given = {n: (x - means[n]).astype(dtype) for n, x in values.items()} if settings.float32 else values
-    parts = [[name for name in values if (name in settings.parameters) == wanted] for wanted in (False, True)]
-    starts: list[Any] = list(settings.inflation)
-    with jax.enable_x64(not settings.float32):
-        if settings.floor is None:
-            inflation = build_inflation(starts)
-        else:
-            starts = [
-                {name: factors.get(name, np.full(values[name].shape[1:], start)) for name in names} or start
-                for names, start in zip(parts, starts, strict=True)
-            ]
-            inflation = build_inflation(starts, adaptive=True, floor=settings.floor)
-        targets = {name: moments.mean - means[name] for name, moments in climatologies.items()}
-        climatology = Climatology(targets, {name: m.std for name, m in climatologies.items()}) if targets else None
-        taper = None if forecast.points is None else settings.localization()
-        letkf = LETKF(taper, inflation, build_constraint(settings.method, climatology))
-        state, parameters = ({name: given[name] for name in names} for names in parts)
-        fields, metric = Ensemble(state, parameters or None), grid and grid.surface_only
-        result = _compile_once(
-            (settings.float32, settings.method, *((name, x.shape[:2]) for name, x in given.items())),
-            lambda: analyse_tile(
-                letkf, fields, metric, forecast.points, forecast.levels, observed, settings.observed_inflation
-            ),
-        )
-    analysis, factors = _by_name(result.ensemble), _by_name(result.factors)
-    if settings.float32:
-        analysis = {name: values[name] + (members - given[name]) for name, members in analysis.items()}
-    return analysis, factors, bool(result.ill_conditioned)
+    given, offsets = forecast.values, dict.fromkeys(forecast.values, 0.0)
+    if shared.float32:
+        offsets = {name: members.mean(0) for name, members in given.items()}
+        given = {name: (members - offsets[name]).astype(np.float32) for name, members in given.items()}
+    filter, grid = _for_arithmetic(task.filter, masked, offsets), shared.ensemble.grid
+    state = {name: members for name, members in given.items() if name not in shared.parameters}
+    fields = Ensemble(state, {name: members for name, members in given.items() if name not in state} or None)
+
+    def analyse() -> TileAnalysis:
+        key = None if shared.seed is None else jax.random.key(shared.seed)
+        places = grid and grid.surface_only, forecast.points, forecast.levels
+        return analyse_tile(filter, fields, *places, task.observed, task.observed_inflation, key=key)
+
+    kind = (jax.tree.structure(filter), shared.float32, *(members.shape[:2] for members in given.values()))
+    with jax.enable_x64(not shared.float32):
+        result = _compile_once(kind, analyse)
+    analysis = _by_name(result.ensemble)
+    if shared.float32:
+        analysis = {name: forecast.values[name] + (members - given[name]) for name, members in analysis.items()}
+    return analysis, _by_name(result.factors), bool(result.ill_conditioned)
 
 
 def _compile_once(kind: tuple, analyse: Callable[[], TileAnalysis]) -> TileAnalysis:
@@ -190,44 +180,35 @@ def _compile_once(kind: tuple, analyse: Callable[[], TileAnalysis]) -> TileAnaly
     return analyse()
 
 
-def _by_name(fields: Any) -> dict[str, np.ndarray]:
-    parts = () if fields is None else (fields.state, fields.parameters)
-    return {name: np.asarray(values) for part in parts if isinstance(part, dict) for name, values in part.items()}
+def _by_name(fields: Ensemble | None) -> dict[str, np.ndarray]:
+    return {} if fields is None else {**fields.state, **(fields.parameters or {})}
 
 
-def run_tile(plan: Plan, task: Task) -> Done:
+def run_tile(shared: SharedByTiles, task: TileTask) -> TileResult:
     """Analyse a tile, unless its result is there already."""
-    ensemble, settings, folder = plan
-    forecast = task.forecast or read_forecast(ensemble, settings, task.names, task.tile)
-    path = folder and folder / f"{_digest(settings, task, forecast)}.tile"
+    forecast = task.forecast or read_forecast(shared.ensemble, task)
+    path = shared.folder and shared.folder / f"{_digest(shared, task, forecast)}.tile"
     if path and (earlier := read_tile(path)):
-        return Done(*earlier, resumed=True)
+        return TileResult(*earlier, resumed=True)
     masked, summary = {}, {"fields": {}, "ill_conditioned": False}
     for name, values in forecast.values.items():
         masked[name], summary["fields"][name] = _inspect(values)
         np.copyto(values, 0.0, where=masked[name])  # With no spread, the filter leaves a point alone.
     if any((np.abs(found["extremes"][-2:]) > LARGEST).any() for found in summary["fields"].values()):
-        return Done({}, summary)
-    climatologies = {}
-    for name, moments in task.climatologies.items():
-        moments.check(name, masked[name])
-        climatologies[name] = Moments(*(np.where(masked[name], 1.0, x) for x in moments[:2]), moments.origin)  # pyright: ignore
-    analysis, factors, summary["ill_conditioned"] = update(
-        ensemble.grid, settings, forecast, task.observed, task.factors, climatologies
-    )
+        return TileResult({}, summary)
+    analysis, factors, summary["ill_conditioned"] = update_tile(shared, task, forecast, masked)
     arrays, extent = {}, [part.stop - part.start for part in task.tile]
     for name in task.names:
-        values, shape = analysis.pop(name), (*(len(axis.values) for axis in ensemble.fields[name].layer_axes), *extent)
+        field, values = shared.ensemble.fields[name], analysis.pop(name)
+        shape = (*field.shape[: len(field.layer_axes)], *extent)
         summary["fields"][name]["finite"] = bool(np.isfinite(values).all())
         with np.errstate(over="ignore"):
-            values = wrapped(ensemble.fields[name], values).astype(
-                np.float32 if name in settings.single else np.float64
-            )
+            values = wrapped(field, values).astype(np.float32 if name in shared.single else np.float64)
         np.copyto(values, np.nan, where=masked[name])
         arrays[f"analysis/{name}"] = values.reshape(len(values), *shape)
         if name in factors:
             arrays[f"inflation/{name}"] = factors[name].reshape(shape)
     if path is None:
-        return Done(arrays, summary)
+        return TileResult(arrays, summary)
     write_tile(path, arrays, summary)
-    return Done(*read_tile(path) or (arrays, summary))
+    return TileResult(*read_tile(path) or (arrays, summary))

@@ -120,13 +120,13 @@ def choose_turn(
             f"Correct that, or if the two point the same way add {as_it_is}."
         )
     if not earth and (along_grid or not kind):
-        mend = f"If they point east or north, add {argument('winds', 'earth')}."
-        return Turn(note="" if along_grid else f"{cause}, and so do the observations that bear its name. {mend}")
+        advice = f"If they point east or north, add {argument('winds', 'earth')}."
+        return Turn(note="" if along_grid else f"{cause}, and so do the observations that bear its name. {advice}")
     if not earth:
         raise InputError(
             f"{cause}, and {kind!r} does not say which way it points. Add {argument('winds', 'earth')} or {as_it_is}."
         )
     if angles is None or other is None:
-        mend = "Turn the observations" if angles is None else f"Include the other component in {argument('variable')}"
-        raise InputError(f"{cause}, but {kind or field.name!r} points east or north. {mend}, or add {as_it_is}.")
+        advice = "Turn the observations" if angles is None else f"Include the other component in {argument('variable')}"
+        raise InputError(f"{cause}, but {kind or field.name!r} points east or north. {advice}, or add {as_it_is}.")
     return Turn(direction, angles, f"{cause}, so it is turned to the east and north for {kind or field.name!r}.")

@@ -1,4 +1,4 @@
-"""Forecasts at several times, so that each observation is compared with that of its own time (4D-LETKF)."""
+"""The window of time: which observations lie in it, and the forecasts at several times of a 4D-LETKF."""
 
 import dataclasses
 from pathlib import Path
@@ -13,10 +13,11 @@ from .._errors import InputError, listing
 from .._messages import argument
 from ..io._dates import calendar_of, read_times, seconds_since
 from ..io.model_files._description import EnsembleFiles
-from ._fates import origin
+from ..io.observations._table import where
+from ..screening._fates import first_row, is_used, leave_out
 from ._options import Options
 from .files._describe import describe_ensemble
-from .files._times import time_label, valid_times
+from .files._times import is_date, time_label, valid_times
 
 _DAY = 86_400.0
 
@@ -53,43 +54,80 @@ def _seconds(time: Any, since: Any) -> float:
     return float(seconds_since([time], since)[0])
 
 
-def choose_time(options: Options) -> tuple[Options, int | None]:
-    """The options with only those of the ensemble's sources that hold the time to be analysed, and its index."""
+def _read_option(options: Options, name: str, like: Any) -> Any:
+    """The time that an option gives, in the calendar of the times `like`."""
+    text = getattr(options, name)
+
+    def refusal(_: int, problem: str) -> InputError:
+        return InputError(f"{argument(name, text)} {problem}")
+
+    return read_times([text], refusal, options.date_order, calendar_of(like))[0]
+
+
+def choose_time(options: Options) -> tuple[list[Path | xr.Dataset], int | None]:
+    """Those of the ensemble's sources that hold the time to be analysed, and its index in them."""
     if options.time is None:
-        return options, None
-    slots, typed = _slots(options.ensemble, "time"), argument("time", options.time)
-    calendar = calendar_of([slot.time for slot in slots.values()])
-    (time,) = read_times([options.time], lambda _, why: InputError(f"{typed} {why}"), options.date_order, calendar)
+        return options.ensemble, None
+    slots = _slots(options.ensemble, "time")
+    time = _read_option(options, "time", [slot.time for slot in slots.values()])
     for slot in slots.values():
         if abs(_seconds(slot.time, time)) <= (1e-6 * abs(time) if isinstance(time, float) else 0.5):
-            return dataclasses.replace(options, ensemble=slot.sources), slot.index
-    raise InputError(f"{typed} is not among the ensemble's times. Choose from {listing(slots)}.")
+            return slot.sources, slot.index
+    raise InputError(
+        f"{argument('time', options.time)} is not among the ensemble's times. Choose from {listing(slots)}."
+    )
 
 
-class Window(NamedTuple):
+def in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows"]:
+    """Which rows of one file lie from the start on and before the end. One without a time does."""
+    within = np.ones(len(table), bool)
+    for name, outside in (("start", np.less), ("end", np.greater_equal)):
+        if getattr(options, name) is None or table.empty:
+            continue
+        if "time" not in table:
+            raise InputError(f"{argument(name)} needs times, but {table.attrs['path']} has none. Add a column 'time'.")
+        times = table["time"].to_numpy()
+        limit = _read_option(options, name, times)
+        if is_date(limit) == (times.dtype.kind == "f"):
+            raise InputError(
+                f"{argument(name, getattr(options, name))} cannot be compared with the time {times[0]} at "
+                f"{where(table, 0)}. Give both as dates, or both as numbers."
+            )
+        within &= ~outside(seconds_since(times, limit), 0)
+    return within
+
+
+class ForecastWindow(NamedTuple):
     """The ensemble and the other forecasts in the order of their times, and those in seconds after the ensemble's."""
 
     ensembles: list[EnsembleFiles]
     offsets: Float[np.ndarray, " times"]
 
-    def locate(self, table: pd.DataFrame) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
-        """Each row's time as a fractional index, and whether it lies within half a step of the window."""
-        used = (table["fate"] == "used").to_numpy()
-        if len(self.offsets) == 1 or not used.any():
-            return np.zeros(len(table)), np.ones(len(table), bool)
+    @property
+    def own_slot(self) -> int:
+        """The index of the ensemble that is analysed."""
+        return int(np.abs(self.offsets).argmin())
+
+    def assign_slots(self, table: pd.DataFrame) -> list[str]:
+        """Add the column `slot`, each row's time as a fractional index, and return notes.
+
+        A row that is more than half a step beyond the window is left out.
+        """
+        table["slot"] = 0.0
+        if len(self.offsets) == 1 or not is_used(table).any():
+            return []
         if "time" not in table:
             raise InputError(
-                f"{origin(table, used)} has no time, which {argument('forecast')} needs. Add a column 'time'."
+                f"{first_row(table, is_used(table))} has no time, which {argument('forecast')} needs. "
+                "Add a column 'time'."
             )
-        ensemble = self.ensembles[int(np.abs(self.offsets).argmin())]
-        seconds, steps = seconds_since(table["time"].to_numpy(), ensemble.time), np.diff(self.offsets)
-        within = (seconds >= self.offsets[0] - steps[0] / 2) & (seconds <= self.offsets[-1] + steps[-1] / 2)
-        return np.interp(seconds, self.offsets, np.arange(len(self.offsets))), within
-
-
-def is_date(time: Any) -> bool:
-    """Whether a time is a date in some calendar, and no number or text."""
-    return isinstance(time, np.datetime64) or hasattr(time, "year")
+        seconds = seconds_since(table["time"].to_numpy(), self.ensembles[self.own_slot].time)
+        table["slot"] = np.interp(seconds, self.offsets, np.arange(len(self.offsets)))
+        steps = np.diff(self.offsets)
+        beyond = (seconds < self.offsets[0] - steps[0] / 2) | (seconds > self.offsets[-1] + steps[-1] / 2)
+        lost = len(leave_out(table, np.isnan(seconds), "missing")) + len(leave_out(table, beyond, "skipped"))
+        note = f"{lost:,} observations have no time, or one beyond those of the forecasts, and are left out."
+        return [note] if lost else []
 
 
 def check_times(ensemble: EnsembleFiles, table: pd.DataFrame, options: Options) -> None:
@@ -98,29 +136,26 @@ def check_times(ensemble: EnsembleFiles, table: pd.DataFrame, options: Options) 
     Dates may be a day from the ensemble's. A model's own numbers have no known unit, so they may be as far from it as
     they are from each other. A window that the user has chosen holds, if it comes as near to the ensemble.
     """
-    used, time = (table["fate"] == "used").to_numpy(), ensemble.time
+    time = ensemble.time
     if time is None or isinstance(time, str) or "time" not in table:
         return
     times = table["time"].to_numpy()
-    if not (used := used & pd.notna(times)).any() or is_date(times[used][0]) != is_date(time):
+    rows = np.flatnonzero(is_used(table) & pd.notna(times))
+    if not len(rows) or is_date(times[rows[0]]) != is_date(time):
         return
-    offsets = seconds_since(times[used], time)
-
-    def limit(text: str | None) -> float:
-        if text is None:
-            return np.nan
-        (read,) = read_times([text], lambda _, why: InputError(why), options.date_order, calendar_of(times))
-        return _seconds(read, time)
-
-    start, end = limit(options.start), limit(options.end)
+    offsets = seconds_since(times[rows], time)
+    start, end = (
+        np.nan if getattr(options, name) is None else _seconds(_read_option(options, name, times), time)
+        for name in ("start", "end")
+    )
     reach = _DAY if is_date(time) else np.fmax(np.ptp(offsets), end - start) + 1e-6 * abs(time)
     if start > reach or end < -reach:
         start = end = np.nan
-    if (far := (offsets < np.fmin(start, -reach)) | (offsets > np.fmax(end, reach))).any():
-        used[used] = far
+    far = rows[(offsets < np.fmin(start, -reach)) | (offsets > np.fmax(end, reach))]
+    if len(far):
         raise InputError(
-            f"{origin(table, used)} is of the time {time_label(times[used][0])}, but {ensemble.path} is valid at "
-            f"{time_label(time)} ({far.sum():,} observations are too far from it). Choose a window around that time "
+            f"{first_row(table, far)} is of the time {time_label(times[far[0]])}, but {ensemble.path} is valid at "
+            f"{time_label(time)} ({len(far):,} observations are too far from it). Choose a window around that time "
             f"with {argument('start')} and {argument('end')}, or add {argument('ignore_times', True)}."
         )
 
@@ -140,7 +175,7 @@ def _check_alike(ensemble: EnsembleFiles, other: EnsembleFiles, observed: list[s
             )
 
 
-def describe_window(ensemble: EnsembleFiles, options: Options, observed: list[str]) -> Window:
+def describe_window(ensemble: EnsembleFiles, options: Options, observed: list[str]) -> ForecastWindow:
     """The window of the forecasts that the options name. They need only the variables that are `observed`."""
     found = {0.0: ensemble}
     if options.forecast and ensemble.time is None:
@@ -153,4 +188,4 @@ def describe_window(ensemble: EnsembleFiles, options: Options, observed: list[st
             reading = dataclasses.replace(ensemble.reading, time_index=slot.index, parameters=parameters, observed=())
             found[_seconds(slot.time, ensemble.time)] = other = describe_ensemble(slot.sources, reading)
             _check_alike(ensemble, other, observed, label)
-    return Window([found[offset] for offset in sorted(found)], np.array(sorted(found)))
+    return ForecastWindow([found[offset] for offset in sorted(found)], np.array(sorted(found)))

@@ -3,17 +3,21 @@
 import concurrent.futures
 import contextlib
 import contextvars
+import functools
 import os
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+import equinox as eqx
+import jax
+
 from .._errors import InputError
 from .._messages import argument, log
 from .._placement import share_gpu
 
-Result = TypeVar("Result")
+_Result = TypeVar("_Result")
 _CONNECTION_SECONDS = 20
 
 
@@ -29,10 +33,10 @@ class Threads:
         self.count = count
 
     def map(
-        self, function: Callable[[Any, Any], Result], shared: Any, tasks: Iterable[Any]
-    ) -> Iterator[tuple[int, Result]]:
+        self, function: Callable[[Any, Any], _Result], shared: Any, tasks: Iterable[Any]
+    ) -> Iterator[tuple[int, _Result]]:
         """The index of each task and `function(shared, task)`, as they finish. Few tasks are made ahead of time."""
-        running: dict[concurrent.futures.Future[Result], int] = {}
+        running: dict[concurrent.futures.Future[_Result], int] = {}
         pool = concurrent.futures.ThreadPoolExecutor(self.count, "hoopejax")
         try:
             for index, task in enumerate(tasks):
@@ -46,7 +50,39 @@ class Threads:
             pool.shutdown(cancel_futures=True)
 
 
-def _call(function: Callable[[Any, Any], Result], shared: Any, task: bytes) -> Result:
+class _UsersModule:
+    """A module of a user's class, such as a scheme, on its way to a worker.
+
+    Dask sends a script's class by value: the worker makes an empty class, and then fills it. Equinox has by then
+    registered a pytree with no fields. So the worker makes its object of a new subclass, which inherits the fields.
+    """
+
+    def __init__(self, module: eqx.Module) -> None:
+        self._parts = type(module), _portable(vars(module))
+
+    def __reduce__(self) -> tuple:
+        return _rebuilt, self._parts
+
+
+def _portable(tree: Any) -> Any:
+    def is_users(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and type(node).__module__.split(".")[0] not in ("hoopejax", "equinox")
+
+    return jax.tree.map(lambda node: _UsersModule(node) if is_users(node) else node, tree, is_leaf=is_users)
+
+
+@functools.cache
+def _subclass(kind: Any) -> Any:
+    return type(kind)(kind.__name__, (kind,), {})
+
+
+def _rebuilt(kind: type, fields: dict[str, Any]) -> eqx.Module:
+    module = object.__new__(_subclass(kind))
+    vars(module).update(fields)
+    return module
+
+
+def _call(function: Callable[[Any, Any], _Result], shared: Any, task: bytes) -> _Result:
     return function(shared, pickle.loads(task))
 
 
@@ -73,24 +109,25 @@ class Cluster:
             return self.client.submit(*call, pure=False)
 
     def map(
-        self, function: Callable[[Any, Any], Result], shared: Any, tasks: Iterable[Any]
-    ) -> Iterator[tuple[int, Result]]:
+        self, function: Callable[[Any, Any], _Result], shared: Any, tasks: Iterable[Any]
+    ) -> Iterator[tuple[int, _Result]]:
         """As `Threads.map`."""
         import distributed
+        from distributed.protocol.pickle import dumps  # Unlike pickle's, it takes a class of the user's script.
 
         if not self.client.nthreads():
             log.info("Waiting for the cluster's first worker.")
         # What is scattered would be lost with its worker, but a task's result is made again.
-        shared, running = self._submit(pickle.loads, pickle.dumps(shared)), {}
+        shared, running = self._submit(pickle.loads, dumps(shared)), {}
         finishing = distributed.as_completed(loop=self.client.loop)
 
-        def take() -> tuple[int, Result]:
+        def take() -> tuple[int, _Result]:
             future: Any = next(finishing)
             return running.pop(future), future.result()
 
         try:
             for index, task in enumerate(tasks):
-                finishing.add(future := self._submit(_call, function, shared, pickle.dumps(task)))
+                finishing.add(future := self._submit(_call, function, shared, dumps(_portable(task))))
                 running[future] = index
                 while len(running) > 2 * max(1, sum(self.client.nthreads().values())):
                     yield take()

@@ -22,8 +22,9 @@ from ..io.model_files._description import EnsembleFiles, Source
 from ._destinations import Destination
 from ._job import AnalysisJob
 from ._options import Options
-from ._progress import progress
-from ._streaming import Analysed, Layout
+from ._progress import with_progress
+from ._streaming import AnalysedFields
+from ._tiling import Tiling
 from .files._conversion import has_groups
 from .files._output import Changes, NewValues, copy_in_memory, mark_copy, write_copy
 
@@ -109,10 +110,10 @@ def _notes(changes: list[Changes], names: list[str]) -> list[str]:
 
 def write_analysis(
     ensemble: EnsembleFiles,
-    analysed: Analysed,
+    analysed: AnalysedFields,
     options: Options,
     destinations: list[Destination],
-    layout: Layout,
+    tiling: Tiling,
     job: AnalysisJob | None,
     mark: list[int] | None,
 ) -> Written:
@@ -130,16 +131,16 @@ def write_analysis(
             copies[index] = _Copy(moved, first, target, destinations[index])
             sources[index] = dataclasses.replace(source, path=target)
             continue
-        dataset, changes[index] = copy_in_memory(source, first, new, layout.block)
+        dataset, changes[index] = copy_in_memory(source, first, new, tiling.block)
         sources[index] = dataclasses.replace(source, dataset=dataset)
         datasets.append(dataset)
         if target is not None:
             with writing(destinations[index].path):
                 _save(dataset, target, list(new), mark, zarr=destinations[index].zarr)
-    with progress("Writing", len(copies), "files") as advance:
-        for number, found in layout.workers.map(_write, (new, layout.block, mark), copies.values()) if copies else ():
+    if copies:
+        results = tiling.workers.map(_write, (new, tiling.block, mark), copies.values())
+        for number, found in with_progress(results, "Writing", len(copies), "files"):
             changes[list(copies)[number]] = found
-            advance()
     for folder in {copy.target.parent for copy in copies.values()}:
         for attempt in folder.glob(".*.attempt"):
             shutil.rmtree(attempt) if attempt.is_dir() else attempt.unlink()

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import check_range, count
 from .._errors import InputError, listing, suggestion
@@ -21,13 +21,16 @@ from ..io._units import conversion, quantity
 from ..observations._by_kind import ObservationsByKind
 from ..observations._network import MovingNetwork, Network
 from ..observations._observations import Observations
-from ._thinning import duplicates
+from ._fates import count_fates, is_used, leave_out, with_fates
+from ._rows import assign_cells
+from ._steps import leave_out_duplicates, leave_out_missing, reject_poor_quality
 
 _ROUNDING = 1e-5  # Of an interval. A time this near an analysis is that analysis' time.
 _MOST_ROUNDING = 0.05  # The same for times with few digits, unless they are known to be float32.
 # A fixed network has neighbour lists, so it is the quicker one even with this many times the columns.
 _FIXED_NETWORK_ADVANTAGE = 4
 _BYTES_PER_CELL = 100
+_COUNTED = ("used", "missing", "rejected", "skipped", "outside", "duplicate")  # In the order of `Binned`'s fields.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,22 +163,25 @@ def _check_one_vertical(table: pd.DataFrame) -> None:
         )
 
 
-def assign_columns(rows: pd.DataFrame, keys: list[str]) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
-    """Each row's column, and the first row of each column's group. Rows with equal `keys` take turns."""
-    group = rows.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
-    turn = rows.groupby([group, rows["cycle"].to_numpy()]).cumcount().to_numpy()
-    widths = np.zeros(group.max() + 1, int)
-    np.maximum.at(widths, group, turn + 1)
-    firsts = np.unique(group, return_index=True)[1]
-    return (np.cumsum(widths) - widths)[group] + turn, rows.iloc[np.repeat(firsts, widths)]
-
-
-def _inside(grid: Grid | None, places: dict[str, np.ndarray], rows: np.ndarray) -> Bool[np.ndarray, " rows"]:
-    inside = rows.copy()
-    if grid is not None and rows.any():
-        chosen = {name: values[rows] for name, values in places.items()}
-        inside[rows] = stencil(grid, chosen, chosen.get("level")).inside
-    return inside
+def _screen(table: pd.DataFrame, grid: Grid | None, extent: np.ndarray, max_quality: float) -> None:
+    """Give each row its fate. The table has the grid's coordinates, and `in_period` says if a cycle takes the row."""
+    coordinates = ["x"] if grid is None else [*grid.coordinate_names, *(["level"] if grid.levels is not None else [])]
+    leave_out_missing(table, "time", "variable", "value", "error_std")
+    leave_out(table, table[coordinates].isna().any(axis=1) & ~np.isinf(extent), "missing")
+    if (table.loc[is_used(table), "error_std"] > 0).any():
+        exact = leave_out(table, table["error_std"] == 0, "missing")
+        if len(exact):
+            log.warning(f"{len(exact):,} observations have an error of zero, and are left out.")
+    reject_poor_quality(table, max_quality)
+    leave_out(table, ~table["in_period"], "skipped")
+    at_points = np.flatnonzero(is_used(table) & (extent == 0))
+    if grid is not None and len(at_points):
+        places = {name: table[name].to_numpy()[at_points] for name in coordinates}
+        leave_out(table, at_points[~np.asarray(stencil(grid, places, places.get("level")).inside)], "outside")
+    # Only a file has the column `row`. In a table that a program made, equal rows may get their values later.
+    repeated = leave_out_duplicates(table) if "row" in table else ()
+    if len(repeated):
+        log.warning(f"{len(repeated):,} observations repeat an earlier one exactly, and count once.")
 
 
 def bin_observations(
@@ -224,70 +230,54 @@ def bin_observations(
         raise InputError(f"table must have columns of one length: {error}.") from None
     position = model_times(_column(table, "time"), start, time_unit) / interval
     rounding = _rounding(_column(table, "time"), position, interval)
-    value, error, extents = _numbers(table, "value"), _numbers(table, "error_std"), extents or {}
-    labels = table["variable"] if "variable" in table else pd.Series(["state"] * len(table))
-    kinds = labels.astype(str).to_numpy(object)
-    for kind in sorted({*operators, *extents} - (found := set(kinds))):
+    numbers = {name: _numbers(table, name) for name in ("value", "error_std", *({"quality"} & set(table)))}
+    table = table if "variable" in table else table.assign(variable="state")
+    kinds, extents = table["variable"].astype(str).to_numpy(object), extents or {}
+    for kind in sorted({*operators, *extents} - set(kinds)):
         what = "an operator" if kind in operators else "an extent"
-        raise InputError(f"{kind!r} has {what}, but no observation.{suggestion(kind, map(str, found))}")
+        raise InputError(f"{kind!r} has {what}, but no observation.{suggestion(kind, map(str, set(kinds)))}")
     _check_one_unit(table, kinds)
     extent = np.select([kinds == kind for kind in extents], list(extents.values())) if extents else np.zeros(len(table))
     places = _places(table, grid, np.isinf(extent))
-
-    whole = np.isfinite([position, value, error]).all(0) & labels.notna().to_numpy()
-    whole &= np.isinf(extent) | np.isfinite(list(places.values())).all(0)
-    if (zero := whole & (error == 0)).any() and (error[whole] > 0).any():
-        log.warning(f"{zero.sum():,} observations have an error of zero, and are left out.")
-        whole &= ~zero
-    good = whole & ~(_numbers(table, "quality") > max_quality) if "quality" in table else whole
     cycle = np.ceil(position - rounding - (0.5 if timing == "nearest" else 0)) - 1
-    timely = good & (cycle >= 0) & (cycle < (np.inf if cycles is None else count(cycles, "cycles")))
-    used = _inside(grid, places, timely & (extent == 0)) | (timely & (extent != 0))
-    lost = [int(x.sum()) for x in (~whole, whole & ~good, good & ~timely, timely & ~used)]
-    # Only a file's rows: in a table that a program made, equal rows may be a network whose values come later.
-    if "row" in table and (repeated := duplicates(table.loc[used])).any():
-        log.warning(f"{repeated.sum():,} observations repeat an earlier one exactly, and count once.")
-        used[np.flatnonzero(used)[repeated]] = False
-        lost.append(int(repeated.sum()))
+    in_period = (cycle >= 0) & (cycle < (np.inf if cycles is None else count(cycles, "cycles")))
+
+    time = np.where(np.isfinite(position), position, np.nan)
+    table = with_fates(table.assign(**numbers, **places, time=time, in_period=in_period))
+    _screen(table, grid, extent, max_quality)
+    used, found = is_used(table), count_fates(table)
+    counts = [found.get(fate, 0) for fate in _COUNTED]
     if not used.any():
         raise InputError(
-            "No observation is left: {:,} are missing, {:,} rejected, {:,} outside the period and {:,} "
-            "outside the grid. Check start, interval and the coordinates.".format(*lost)
+            "No observation is left: {1:,} are missing, {2:,} rejected, {3:,} outside the period and {4:,} "
+            "outside the grid. Check start, interval and the coordinates.".format(*counts)
         )
     cycles = int(cycle[used].max()) + 1 if cycles is None else cycles
     require_memory(cycles * _BYTES_PER_CELL, f"A run of {cycles:,} cycles", "Check start and interval.")
-    rows = pd.DataFrame({"variable": kinds, **places, "cycle": cycle, "extent": extent}).loc[used]
+    rows = pd.DataFrame({"variable": kinds, **places, **numbers, "extent": extent}).loc[used]
 
-    (column, heads), (shared_column, shared_heads) = (
-        assign_columns(rows, keys) for keys in (["variable", *places], ["variable"])
-    )
-    may_move = grid is not None and not fixed_network
-    if moving := may_move and len(heads) > _FIXED_NETWORK_ADVANTAGE * len(shared_heads):
-        column, heads = shared_column, shared_heads
+    cells = assign_cells(rows, cycle[used].astype(int), cycles, ["variable", *places])
+    shared = assign_cells(rows, cells.cycle, cycles, ["variable"])
+    moving = grid is not None and not fixed_network and len(cells.heads) > _FIXED_NETWORK_ADVANTAGE * len(shared.heads)
+    cells = shared if moving else cells
     require_memory(
-        cycles * len(heads) * _BYTES_PER_CELL,
-        f"Holding {cycles:,} cycles of up to {len(heads):,} observations",
+        cycles * len(cells.heads) * _BYTES_PER_CELL,
+        f"Holding {cycles:,} cycles of up to {len(cells.heads):,} observations",
         "Check start and interval, or bin a part of the period at a time.",
     )
-
-    def by_cycle(values: np.ndarray, empty: Any) -> Float[np.ndarray, "cycles observations"]:
-        cells = np.full((cycles, len(heads)), empty, float)
-        cells[cycle[used].astype(int), column] = values[used]
-        return cells
-
-    where: dict[str, Any] = {name: heads[name].to_numpy() for name in places}
+    sites: dict[str, Any] = {name: cells.heads[name].to_numpy() for name in places}
     if moving:
-        where = {name: by_cycle(places[name], stand_in) for name, stand_in in where.items()}
+        sites = {name: cells.by_cycle(rows[name], stand_in) for name, stand_in in sites.items()}
     if extents:
-        where["extent"] = heads["extent"].to_numpy()
+        sites["extent"] = cells.heads["extent"].to_numpy()
     early = position - (cycle + 1)
-    offset = by_cycle(np.where(early < -rounding, early * interval, 0), 0)
+    offset = cells.by_cycle(np.where(early < -rounding, early * interval, 0)[used], 0)
     observations = ObservationsByKind(
-        by_cycle(value, np.nan),
-        by_cycle(error, np.median(error[used])),
-        network=(MovingNetwork if moving else Network)(**where, variable=heads["variable"].tolist()),
+        cells.by_cycle(rows["value"], np.nan),
+        cells.by_cycle(rows["error_std"], np.median(rows["error_std"])),
+        network=(MovingNetwork if moving else Network)(**sites, variable=cells.heads["variable"].tolist()),
         interval=interval,
         offset=offset if timing == "exact" and offset.any() else None,
         operators=operators,
     )
-    return Binned(observations, int(used.sum()), *lost)
+    return Binned(observations, *counts)

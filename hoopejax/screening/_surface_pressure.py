@@ -18,7 +18,7 @@ def to_model_height(
     error_std: Any,
     station_height: Any,
     model_height: Any,
-    temperature: Any = None,
+    temperature: Any = np.nan,
     limit: float = 500.0,
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
     """The pressure that a station would measure at the model's height, and its error.
@@ -29,14 +29,15 @@ def to_model_height(
     Args:
         pressure, error_std: At the station, in any units.
         station_height, model_height: In metres.
-        temperature: In K, at the model's height. Default: that of the standard atmosphere.
+        temperature: In K, at the model's height. Where it is NaN, that of the standard atmosphere is taken.
         limit: Where the heights differ by more, or one is NaN, the results are NaN.
     """
     model_height = np.asarray(model_height, float)
     rise = model_height - np.asarray(station_height, float)
     rise = np.where(np.abs(rise) <= limit, rise, np.nan)
-    doubt = _ERROR_OF_STANDARD if temperature is None else _ERROR_OF_GIVEN
-    upper = _SEA_LEVEL_TEMPERATURE - LAPSE_RATE * model_height if temperature is None else np.asarray(temperature)
+    unknown = np.isnan(temperature)
+    temperature_error = np.where(unknown, _ERROR_OF_STANDARD, _ERROR_OF_GIVEN)
+    upper = np.where(unknown, _SEA_LEVEL_TEMPERATURE - LAPSE_RATE * model_height, temperature)
     ratio = (upper / (upper + LAPSE_RATE * rise)) ** (GRAVITY / (GAS_CONSTANT * LAPSE_RATE))
     moved = np.asarray(pressure, float) * ratio
-    return moved, np.hypot(np.asarray(error_std, float) * ratio, moved * np.log(ratio) * doubt / upper)
+    return moved, np.hypot(np.asarray(error_std, float) * ratio, moved * np.log(ratio) * temperature_error / upper)

@@ -1,4 +1,4 @@
-"""Fewer observations from many: repeated rows, thinning and super-observations."""
+"""Fewer observations from many: thinning and super-observations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,20 +10,12 @@ from jaxtyping import Bool, Float, Int
 from .._errors import InputError
 from ..geometry._grid import EARTH_RADIUS_KM
 
-_ORIGINS = ("row", "source")
-
-
-def duplicates(table: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
-    """Which rows repeat an earlier one in every column but `row` and `source`. A missing value repeats none."""
-    repeated = np.zeros(len(table), bool)
-    suspects = (table["value"].duplicated(keep=False) & table["value"].notna()).to_numpy()
-    repeated[suspects] = table.loc[suspects, [name for name in table if name not in _ORIGINS]].duplicated()
-    return repeated
+_COORDINATES = ("x", "y", "lon", "lat")
 
 
 def _horizontal_boxes(table: pd.DataFrame, spacing: float) -> list[np.ndarray]:
     if "lon" not in table or "lat" not in table:
-        return [np.floor(table[name].to_numpy() / spacing) for name in ("x", "y", "lon", "lat") if name in table]
+        return [np.floor(table[name].to_numpy() / spacing) for name in _COORDINATES if name in table]
     bands = max(round(np.pi * EARTH_RADIUS_KM / spacing), 1)
     band = np.minimum(np.floor((table["lat"].to_numpy() + 90) / 180 * bands), bands - 1)
     along = np.maximum(np.rint(2 * bands * np.sin(np.pi * (band + 0.5) / bands)), 1)
@@ -52,10 +44,10 @@ def boxes(
     return frame.groupby(list(frame.columns), sort=False, dropna=False, observed=True).ngroup().to_numpy()
 
 
-def _positions(table: pd.DataFrame) -> Float[np.ndarray, "space rows"]:
-    """Cartesian places, in which a mean is also right across the date line and at a pole."""
+def cartesian_places(table: pd.DataFrame) -> Float[np.ndarray, "space rows"]:
+    """The places, as unit vectors if they are on the Earth. Their mean is right across the date line and at a pole."""
     if "lon" not in table or "lat" not in table:
-        return table[[name for name in ("x", "y", "lon", "lat") if name in table]].to_numpy(float).T
+        return table[[name for name in _COORDINATES if name in table]].to_numpy(float).T
     lon, lat = np.radians(table[["lon", "lat"]].to_numpy(float).T)
     return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
@@ -63,7 +55,7 @@ def _positions(table: pd.DataFrame) -> Float[np.ndarray, "space rows"]:
 def thin(table: pd.DataFrame, labels: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     """Which rows to keep: in each box, that with the best quality, then the least error, then the most central."""
     distance = np.zeros(len(table))
-    for position in _positions(table):
+    for position in cartesian_places(table):
         distance += (position - (np.bincount(labels, position) / np.bincount(labels))[labels]) ** 2
     quality = table["quality"].to_numpy() if "quality" in table else np.zeros(len(table))
     order = np.lexsort((distance, table["error_std"].to_numpy(), quality, table["value"].isna().to_numpy(), labels))
@@ -94,9 +86,9 @@ def superobserve(
 
     merged = table.iloc[np.unique(labels, return_index=True)[1]].reset_index(drop=True)
     count = np.bincount(labels, given).astype(int)
-    means = {name: mean(table[name].to_numpy(float)) for name in ("x", "y", "lon", "lat", "level") if name in table}
+    means = {name: mean(table[name].to_numpy(float)) for name in (*_COORDINATES, "level") if name in table}
     if "lon" in table and "lat" in table:
-        x, y, z = map(mean, _positions(table))
+        x, y, z = map(mean, cartesian_places(table))
         first = merged["lon"].to_numpy()
         means["lon"] = first + (np.degrees(np.arctan2(y, x)) - first + 180) % 360 - 180
         means["lat"] = np.degrees(np.arctan2(z, np.hypot(x, y)))

@@ -1,88 +1,130 @@
-"""The public `analyze`."""
+"""The public `analyze`. The command's flags and their help are made from it, so it imports JAX only when it runs."""
 
-import dataclasses
-import os
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, ParamSpec
 
-import pandas as pd
-import xarray as xr
-
-from ..config._arguments import check_switches
-from ..offline._options import parse_options
+from .._errors import InputError
+from .._messages import argument
+from ..config._kinds import (
+    Count,
+    File,
+    Fraction,
+    Inflate,
+    Limit,
+    Positive,
+    Seed,
+    Shares,
+    Switch,
+    TaperName,
+    anything,
+    choice,
+    text,
+)
+from ..config._validation import checked
+from ..offline import _kinds as kinds
 from ..offline._outcome import AnalysisOutcome
-from ..offline._run import run_analysis
 
-_Path = str | os.PathLike[str]
-_Names = str | Sequence[str] | None
-_Members = _Path | xr.Dataset | xr.DataArray
-_Table = _Path | pd.DataFrame | xr.Dataset
-_Box = float | tuple[float, float]
+_Arguments = ParamSpec("_Arguments")
+_FILTER_KEYWORDS = (
+    "radius vertical_radius taper max_observations max_local inflation inflation_floor inflation_prior_std inflate "
+    "rtps rtpp keep_constraint rotate gross_error method climatology"
+).split()
 
 
+def _with_one_filter(function: Callable[_Arguments, AnalysisOutcome]) -> Callable[_Arguments, AnalysisOutcome]:
+    """Refuse a filter's keyword beside `filter`. Only here can a keyword that was typed be told from its default."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> AnalysisOutcome:
+        for name in _FILTER_KEYWORDS if keywords.get("filter") is not None else ():
+            is_stored_factors = name == "inflation" and hasattr(keywords.get(name), "data_vars")
+            if keywords.get(name) is not None and not is_stored_factors:
+                raise InputError(
+                    f"{argument(name)} is a setting of the filter, and {argument('filter')} is given too. Set it in "
+                    "the filter, or leave one of the two out."
+                )
+        return function(*args, **keywords)
+
+    return call
+
+
+@_with_one_filter
+@checked
 def analyze(
-    ensemble: _Members | Sequence[_Members],
-    observations: _Table | Sequence[_Table] | None = None,
-    output: _Path | None = None,
+    ensemble: Any,
+    observations: Any = None,
+    output: File | None = None,
     *,
-    overwrite: bool = False,
-    table: _Path | None = None,
-    dry_run: bool = False,
-    map: _Path | None = None,
-    radius: float | None = None,
-    vertical_radius: float | None = None,
-    vertical_scale: Literal["log", "linear"] | None = None,
-    surface: Literal["first", "last"] | None = None,
-    period: float | None = None,
-    taper: Literal["gaussian", "gaspari-cohn"] = "gaussian",
-    max_local: int | None = None,
-    inflation: float | tuple[float, float] | str | xr.Dataset = 1.0,
-    inflation_file: _Path | None = None,
-    inflation_floor: float = 1.0,
-    parameter: _Names = None,
-    method: Literal["nohoope", "pso", "rtc"] = "nohoope",
-    climatology: tuple[float, float] | _Path | Mapping[str, tuple[float, float] | _Path] | _Names = None,
-    variable: _Names = None,
-    member_dimension: str | None = None,
-    mask: Mapping[str, str] | _Names = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | _Names = None,
-    levels: _Names = None,
-    units: Mapping[str, str] | _Names = None,
-    coordinates: Mapping[str, tuple[str, str]] | _Names = None,
-    grid_file: _Path | xr.Dataset | None = None,
-    ignore_times: bool = False,
-    max_departure: float = 30.0,
-    forecast: _Members | Sequence[_Members] | None = None,
-    time: Any = None,
-    kind: Mapping[str, str] | _Names = None,
-    skip: _Names = None,
-    start: Any = None,
-    end: Any = None,
-    gross_error: float = 10.0,
-    max_quality: float = 3.0,
-    winds: Literal["earth", "grid"] | None = None,
-    thin: _Box | Mapping[str, _Box] | _Names = None,
-    superob: _Box | Mapping[str, _Box] | _Names = None,
-    superob_correlation: float = 0.0,
-    terrain: str | None = None,
-    terrain_temperature: str | None = None,
-    max_height_difference: float = 500.0,
-    format: str | None = None,
-    encoding: str | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
-    missing_value: float | Sequence[float] | None = None,
-    level_units: str | None = None,
-    memory: float | str | None = None,
-    cores: int | None = None,
-    scheduler: Any = None,
-    float32: bool = False,
-    resume: bool = False,
+    overwrite: Switch = False,
+    table: File | None = None,
+    tabulate: Switch = True,
+    dry_run: Switch = False,
+    map: File | None = None,
+    filter: Any = None,
+    radius: Limit | None = None,
+    vertical_radius: Limit | None = None,
+    taper: TaperName = "gaussian",
+    max_observations: Count | None = None,
+    max_local: Count | None = None,
+    inflation: kinds.InflationOrFactors = 1.0,
+    inflation_file: File | None = None,
+    inflation_floor: Positive = 1.0,
+    inflation_prior_std: Positive | None = None,
+    inflate: Inflate | None = None,
+    rtps: Shares | None = None,
+    rtpp: Shares | None = None,
+    keep_constraint: Switch = False,
+    rotate: Switch = False,
+    seed: Seed | None = None,
+    gross_error: Limit = 10.0,
+    parameter: Annotated[Any, kinds.texts("NAME")] = None,
+    method: Annotated[str, choice("nohoope", "pso", "rtc")] = "nohoope",
+    climatology: kinds.Climatologies = None,
+    variable: Annotated[Any, kinds.texts("NAME")] = None,
+    member_dimension: Annotated[str, text("NAME")] | None = None,
+    vertical_scale: Annotated[str, choice("log", "linear")] | None = None,
+    surface: Annotated[str, choice("first", "last")] | None = None,
+    period: Positive | None = None,
+    mask: Annotated[Any, kinds.texts("[FIELD=]VARIABLE")] = None,
+    bounds: kinds.Bounds = None,
+    levels: Annotated[Any, kinds.texts("VARIABLE")] = None,
+    units: kinds.UnitNames = None,
+    coordinates: kinds.CoordinateNames = None,
+    grid_file: Annotated[Any, anything("FILE")] = None,
+    ignore_times: Switch = False,
+    max_departure: Limit = 30.0,
+    forecast: Annotated[Any, kinds.Repeated("files", lambda files: files, "'FILES'")] = None,
+    time: kinds.Time = None,
+    kind: kinds.KindNames = None,
+    skip: Annotated[Any, kinds.texts("KIND")] = None,
+    start: kinds.Time = None,
+    end: kinds.Time = None,
+    max_quality: kinds.Number = 3.0,
+    winds: Annotated[str, choice("earth", "grid")] | None = None,
+    thin: kinds.Boxes = None,
+    superob: kinds.Boxes = None,
+    superob_correlation: Fraction = 0.0,
+    terrain: Annotated[str, text("[FIELD=]VARIABLE")] | None = None,
+    terrain_temperature: Annotated[str, text("VARIABLE")] | None = None,
+    max_height_difference: Limit = 500.0,
+    format: Annotated[str, choice("csv", "netcdf", "ioda", "obs_seq", "miyoshi")] | None = None,
+    encoding: Annotated[str, text("NAME")] | None = None,
+    decimal: Annotated[str, choice("point", "comma")] | None = None,
+    date_order: Annotated[str, choice("dmy", "mdy")] | None = None,
+    missing_value: kinds.MissingValues = None,
+    level_units: Annotated[str, text("UNITS")] | None = None,
+    memory: kinds.Size | None = None,
+    cores: Count | None = None,
+    scheduler: Annotated[Any, anything("ADDRESS")] = None,
+    float32: Switch = False,
+    resume: Switch = False,
 ) -> AnalysisOutcome:
-    """One LETKF or HOOPE analysis of your own ensemble and observations, as `hoopejax analyze` makes it.
+    """One analysis of your own ensemble and observations, as `hoopejax analyze` makes it.
 
-    Each keyword is the flag of that name. It takes the flag's text, or the plain Python value: a list for a flag
-    that is repeated, a pair for `A,B`, and a dict for `NAME=VALUE`.
+    Each keyword but `filter` and `tabulate` is the flag of that name. It takes the flag's text, or the plain Python
+    value: a list for a flag that is repeated, a pair for `A,B`, and a dict for `NAME=VALUE`. `inflation` also takes
+    the `inflation` that the last call returned, and `scheduler` a Dask `Client` or cluster.
 
     Args:
         ensemble: A file, a Zarr store, a `Dataset` or a named `DataArray` with a member dimension; a list with one
@@ -90,18 +132,75 @@ def analyze(
         observations: A file, a `DataFrame` with the columns of a CSV file, or a list of those. A dry run needs none.
         output: Where the analysis goes: a file, or a folder if the ensemble is several files. With none, the
             analysis is returned in memory.
-        inflation: Also the `inflation` that the last call returned, to go on adapting it.
-        scheduler: The address or the file of a Dask scheduler, or a `Client` or a cluster.
+        overwrite: Replace an output that is there, even the ensemble itself.
+        table: Write each observation's forecast, analysis and fate, as .csv or .nc.
+        tabulate: Whether the outcome's `observations` get the analysis, which takes one more pass over the files.
+        dry_run: Show what was understood, and make no analysis.
+        map: Draw the grid and the observations' fates.
+        filter: An `LETKF` or a `LocalFilter`, in place of the keywords from `radius` to `climatology`. Of those,
+            `inflation_file`, `seed` and `parameter` still apply.
+        radius: The taper's σ, in km on a sphere and else in the grid's units.
+        vertical_radius: The same along the levels: in ln p for pressure, else in their units.
+        taper: How weight falls with distance.
+        max_observations: Let each point use only its N nearest observations.
+        max_local: Another name for `max_observations`.
+        inflation: Factors on the prior covariance. One number is the state's alone.
+        inflation_file: Adapt the inflation: read the factors from this file, if it exists, and update it.
+        inflation_floor: The smallest adaptive factor.
+        inflation_prior_std: How far an adaptive factor is thought to move in one cycle. Default: 0.04.
+        inflate: With 'observed', change only the values that an observation reaches.
+        rtps: Relax the spread by this share of the way back to the prior's.
+        rtpp: Relax the anomalies by this share of the way back to the prior's.
+        keep_constraint: Let the relaxation undo only the real observations, and not those of pso.
+        rotate: Turn the analysis anomalies by a random rotation, which needs `seed`.
+        seed: For the rotation and a scheme's noise. Give another in each cycle.
+        gross_error: Reject an innovation beyond X √(error² + spread²).
+        parameter: A variable that is a parameter.
+        method: How parameters are held to their climatology.
+        climatology: For pso and rtc: one for all parameters, or one for each name.
+        variable: Analyse only these fields.
+        member_dimension: The dimension that counts members.
+        vertical_scale: How levels are measured and interpolated. Default: log for pressure.
+        surface: The level at which fields without levels lie.
+        period: Close a line into a ring of this length.
+        mask: Analyse only where this variable is not zero.
+        bounds: Keep a field within these. An end may be empty.
+        levels: Each point's pressure, height or depth: a variable, or a sum such as P+PB.
+        units: Overrule the units of a variable of the ensemble.
+        coordinates: The variables that place the points.
+        grid_file: Has the coordinates, levels, masks or terrain that the members lack.
+        ignore_times: Accept members that are valid at different times, and observations of any.
+        max_departure: Refuse a member that strays X times as far from the median as the others.
+        forecast: The same members at other times, for a 4D-LETKF: a file or a quoted pattern.
+        time: The one to analyse, if the ensemble has several. The others serve as `forecast`.
+        kind: Which variable a kind observes. * stands for any text.
+        skip: Leave out a kind of observation.
+        start: Leave out observations before this time.
+        end: Leave out observations from this time on.
+        max_quality: Reject an observation whose quality value is above X.
+        winds: Whether observed components point east and north, or along the grid.
+        thin: Keep one observation of a kind in each box, in the radii's units.
+        superob: Average those in each box into one.
+        superob_correlation: The correlation of the errors within such a box.
+        terrain: The ground's height or geopotential, to which stations' values are brought.
+        terrain_temperature: The air's temperature there. Default: the standard atmosphere's.
+        max_height_difference: Reject the pressure or temperature of a station that is more metres from the terrain.
+        format: Of the observations. Default: detected.
+        encoding: Of text that is not UTF-8, such as cp1252.
+        decimal: The decimal mark, if the numbers leave it open.
+        date_order: How to read 01/02/2024.
+        missing_value: A number that means missing, such as -999.
+        level_units: Of the observations' levels, such as hPa.
+        memory: The budget, such as 4GB; on a cluster, that of each thread. Default: by the cores.
+        cores: How many cores to use. Default: all.
+        scheduler: Run the tiles on the workers of this Dask scheduler, or of its scheduler file.
+        float32: Compute in single precision.
+        resume: Refuse to start afresh if a stopped analysis of the output had other settings.
 
     Raises:
         InputError: An argument or a file cannot be used. Nothing has been written.
     """
-    check_switches(analyze, locals())
-    options = parse_options(locals())
-    outcome = run_analysis(options)
-    if outcome.analysis is None or (len(outcome.analysis) > 1 or isinstance(ensemble, list | tuple)):
-        return outcome
-    (analysis,) = outcome.analysis
-    return dataclasses.replace(
-        outcome, analysis=analysis[ensemble.name] if isinstance(ensemble, xr.DataArray) else analysis
-    )
+    arguments = dict(locals())
+    from ..offline._run import run_analysis
+
+    return run_analysis(arguments)

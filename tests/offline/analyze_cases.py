@@ -1,5 +1,6 @@
 """Small ensembles and observations for `hoopejax analyze`, and a way to call it in this process."""
 
+import inspect
 import os
 import re
 import sys
@@ -11,7 +12,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import hoopejax as hj
 from hoopejax.cli import main
+from hoopejax.offline._options import parse_options
 
 MEMBERS = 6
 FILES = "--ensemble e.nc --observations o.csv --output a.nc"
@@ -37,6 +40,12 @@ def analyze(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(counts=counts, err=err, result=result)
 
     return run
+
+
+def options(**given):
+    """The options of a call with these keywords, whose files are never opened."""
+    defaults = {name: each.default for name, each in inspect.signature(hj.workflows.analyze).parameters.items()}
+    return parse_options(defaults | {"ensemble": "e.nc", "observations": "o.csv"} | given)
 
 
 def sphere():

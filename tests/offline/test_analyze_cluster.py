@@ -3,12 +3,13 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import hoopejax as hj
 from hoopejax.io.model_files._reader import EnsembleReader
-from hoopejax.offline import _streaming
+from hoopejax.offline import _streaming, _tile
 from tests.offline.analyze_cases import SPHERE, TILED, save, scattered_observations, sphere
 from tests.offline.analyze_cases import analyze as analyze
 
@@ -60,27 +61,42 @@ def test_a_client_takes_objects_in_memory(expected):
     xr.testing.assert_identical(outcome.analysis, expected)
 
 
-def test_a_worker_that_is_killed_midway_changes_nothing(expected, monkeypatch, tmp_path):
-    def fatal(plan, task):
+def test_a_worker_that_is_killed_midway_changes_nothing_and_a_scheme_reaches_the_others(
+    expected, monkeypatch, tmp_path
+):
+    def fatal(shared, task):
         """The third tile ends the first process that takes it."""
         from hoopejax.offline._tile import run_tile
 
-        if len(list(plan.folder.glob("*.tile"))) >= 2:
+        if len(list(shared.folder.glob("*.tile"))) >= 2:
             try:
                 (tmp_path / "killed").touch(exist_ok=False)
             except FileExistsError:
                 pass
             else:
                 os._exit(1)
-        return run_tile(plan, task)
+        return run_tile(shared, task)
 
     monkeypatch.setattr(_streaming, "run_tile", fatal)
     with local_cluster(2, processes=True) as cluster:
         Path("elsewhere").mkdir()
         monkeypatch.chdir("elsewhere")
         hj.workflows.analyze("../e.nc", "../o.csv", "b.nc", scheduler=cluster, **SETTINGS)
+
+        class Widen(hj.Scheme):
+            """The workers cannot import this class, as with one of a user's script."""
+
+            share: np.ndarray
+
+            def increments(self, point):
+                return self.share * point.anomalies
+
+        filter = hj.LocalFilter(Widen(np.array(0.5)))
+        monkeypatch.setattr(_streaming, "run_tile", _tile.run_tile)
+        widened = hj.workflows.analyze(sphere(), "../o.csv", filter=filter, scheduler=cluster).analysis
     assert (tmp_path / "killed").exists() and os.listdir() == ["b.nc"]  # noqa: PTH208
     xr.testing.assert_identical(xr.load_dataset("b.nc"), expected)
+    xr.testing.assert_allclose(widened.std("member"), 1.5 * sphere().std("member"))
 
 
 def test_an_address_that_is_none_is_refused(analyze):

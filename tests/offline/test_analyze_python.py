@@ -65,7 +65,7 @@ def test_a_packing_that_no_longer_fits_is_dropped(tmp_path):
     [
         ({"ensemble": np.zeros((3, 4))}, "ensemble takes paths or an xarray Dataset, not ndarray"),
         ({"observations": {"value": [1]}}, "observations takes paths or a pandas DataFrame, not dict"),
-        ({"memory": 4000}, "memory=4000: give a size with its unit"),
+        ({"memory": 4000}, "memory must be a size with its unit"),
         ({"bounds": {"t": (1, 0)}}, "LOW below HIGH"),
         ({"bounds": {"tt": (0, None)}}, "Did you mean 't'"),
         ({"thin": (100, 0)}, "numbers above zero"),

@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax.geometry._grid import distance, point_positions, positions
+from hoopejax.geometry._neighbours import Neighbours
 from hoopejax.io.model_files._tiles import TiledArray, block_shape, cut
 from hoopejax.offline import _job, _streaming, _tile
-from hoopejax.offline._tiling import Halos, _steps
+from hoopejax.offline._tiling import _steps, within_reach
 from tests.offline.analyze_cases import MEMBERS, SPHERE, TILED, save, scattered_observations, sphere
 from tests.offline.analyze_cases import analyze as analyze
 
@@ -84,20 +85,21 @@ def test_tiles_keep_to_their_size_and_give_back_any_block(shape, most, chunk, ra
         (hj.Grid.plane(x=np.arange(18) + 1e6, y=10), 2.5),
     ],
 )
-def test_a_halo_holds_every_observation_within_reach(grid, reach):
+def test_a_halo_holds_every_observation_within_reach(grid, reach, monkeypatch):
+    monkeypatch.setattr("hoopejax.offline._tiling._PATCH_POINTS", 4)
     rng = np.random.default_rng(0)
     places = positions(grid, {name: rng.uniform(x.min(), x.max(), 400) for name, x in grid.axes.items()})
-    halos = Halos(grid, places, reach)
+    search = Neighbours(grid, places)
     for tile in cut(grid.shape, (2, 3)):
         points = point_positions(grid, tile)
         with jax.enable_x64():
             needed = np.flatnonzero(np.min(distance(grid, places[..., None], points[:, None]), 1) < reach)
-        assert set(needed) <= set(found := halos.around(points)) and len(found) < 300
+        assert set(needed) <= set(found := within_reach(search, points, reach)) and len(found) < 300
 
 
 def test_a_stopped_analysis_leaves_no_output_and_goes_on(analyze, expected, monkeypatch):
-    calls = stop_after(monkeypatch, _tile, "update", 4)
-    assert "To go on" in analyze(f"{SPHERE} {TILED}", status=130).err
+    calls = stop_after(monkeypatch, _tile, "update_tile", 4)
+    assert "To continue" in analyze(f"{SPHERE} {TILED}", status=130).err
     assert names() == [".a.nc.unfinished", "e.nc", "o.csv", "whole.nc"]
     kept, before = len(list(Path(".a.nc.unfinished/tiles").iterdir())), len(calls)
     assert "whose --radius was 3000" in analyze(f"{SPHERE} {TILED} --radius 9 --resume", status=2).err
@@ -109,7 +111,7 @@ def test_a_stopped_analysis_leaves_no_output_and_goes_on(analyze, expected, monk
 
 @pytest.mark.parametrize("change", ["ensemble", "observations", "damage"])
 def test_no_tile_is_kept_whose_inputs_have_changed(analyze, expected, monkeypatch, change):
-    stop_after(monkeypatch, _tile, "update", 4)
+    stop_after(monkeypatch, _tile, "update_tile", 4)
     analyze(f"{SPHERE} {TILED}", status=130)
     save(sphere() + (change == "ensemble") / 4, scattered_observations(seed=int(change == "observations")))
     for path in Path(".a.nc.unfinished/tiles").iterdir() if change == "damage" else ():

@@ -12,17 +12,14 @@ from hoopejax import InputError
 from hoopejax.io.model_files._description import Reading
 from hoopejax.io.observations._read import read_requested
 from hoopejax.io.observations._table import Request
-from hoopejax.offline._observation_files import in_window, read_tables, with_level_units
-from hoopejax.offline._options import Options
+from hoopejax.offline._observation_files import read_tables, with_level_units
+from hoopejax.offline._window import in_window
 from hoopejax.offline.files._describe import describe_ensemble
+from tests.offline.analyze_cases import options
 
 
 def frame(**columns):
     return pd.DataFrame({"variable": "t", "value": 1.0, "error_std": 1.0, **columns})
-
-
-def options(**given):
-    return Options(ensemble=[], observations=[], **given)
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from hoopejax import InputError
+from hoopejax.screening._steps import duplicates
 from hoopejax.screening._surface_pressure import to_model_height
-from hoopejax.screening._thinning import boxes, duplicates, superobserve, thin
+from hoopejax.screening._thinning import boxes, superobserve, thin
 
 
 def table(**columns):

@@ -10,7 +10,7 @@ from ...models.speedy._levels import INTERFACES
 from ...observations._network import MovingNetwork
 from ...observations._observations import Observations
 from ...observations._pressure import PressureLevels
-from ...screening._binning import assign_columns
+from ...screening._rows import assign_cells
 from ...screening._thinning import boxes, superobserve
 from ..convection._nature import INTERVAL
 
@@ -39,21 +39,14 @@ def as_rows(
     table: pd.DataFrame, dates: pd.DatetimeIndex, model: Speedy
 ) -> tuple[Observations, tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]]:
     """A row of observations for each date, and the row and the column in which each of the table's lies."""
-    column, heads = assign_columns(table, ["variable"])
-    cells = dates.get_indexer(table["cycle"]), column  # pyright: ignore[reportArgumentType]
-
-    def by_cycle(name: str, empty: float | np.ndarray) -> np.ndarray:
-        values = np.full((len(dates), len(heads)), empty, float)
-        values[cells] = table[name]
-        return values
-
-    lon, lat, level, pressure = (by_cycle(name, heads[name].to_numpy()) for name in ("lon", "lat", "level", "pressure"))
-    network = MovingNetwork(lon=lon, lat=lat, level=level, variable=heads["variable"].tolist())
+    cells = assign_cells(table, dates.get_indexer(pd.Index(table["cycle"])), len(dates), ["variable"])
+    places = {name: cells.by_cycle(table[name], cells.heads[name]) for name in ("lon", "lat", "level")}
+    network = MovingNetwork(**places, variable=cells.heads["variable"].tolist())
     observations = Observations(
-        by_cycle("value", np.nan),
-        by_cycle("error_std", 1),
+        cells.by_cycle(table["value"], np.nan),
+        cells.by_cycle(table["error_std"], 1),
         network=network,
-        operator=PressureLevels(model.grid, network, pressure),
+        operator=PressureLevels(model.grid, network, cells.by_cycle(table["pressure"], cells.heads["pressure"])),
         interval=INTERVAL,
     )
-    return observations, cells
+    return observations, (cells.cycle, cells.column)

@@ -9,13 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
 from scipy.spatial import KDTree
 
-from ...geometry._grid import EARTH_RADIUS_KM, positions
+from ...geometry._grid import EARTH_RADIUS_KM
 from ...geometry._interpolation import stencil
 from ...models.speedy import Speedy
+from ...screening._fates import is_used, leave_out
+from ...screening._steps import reject_poor_quality
 from ...screening._surface_pressure import LAPSE_RATE, to_model_height
+from ...screening._thinning import cartesian_places
 
 ASSIMILATED, SCORED = "assimilated", "withheld and scored"
 
@@ -47,128 +50,105 @@ def withhold_stations(reports: pd.DataFrame, key: PRNGKeyArray) -> list[str]:
     return sorted(shuffled.sort_values(ascending=False, kind="stable").index[::_WITHHOLD_EVERY])
 
 
-def _is_radiosonde(reports: pd.DataFrame) -> pd.Series:
+def _is_radiosonde(reports: pd.DataFrame) -> Any:
     """By the report's type. With none, by a station's temperatures at several pressures at one time."""
-    unknown = reports["report_type"].isna()
-    if not unknown.any():  # pyright: ignore[reportGeneralTypeIssues]
-        return reports["report_type"].isin(_RADIOSONDES)  # pyright: ignore[reportReturnType]
-    levels = reports["pressure"].where(reports["variable"] == "t")
-    counts = _by_report(levels, reports)  # pyright: ignore[reportArgumentType]
-    return reports["report_type"].isin(_RADIOSONDES) | (
-        unknown & (counts.transform("nunique") >= _LEVELS_OF_A_SOUNDING)
-    )
+    by_type, unknown = reports["report_type"].isin(_RADIOSONDES), reports["report_type"].isna().to_numpy()
+    if not unknown.any():
+        return by_type
+    levels = _by_report(reports["pressure"].where(reports["variable"] == "t"), reports).transform("nunique")
+    return by_type | (unknown & (levels >= _LEVELS_OF_A_SOUNDING))
 
 
 def _is_at_surface(reports: pd.DataFrame) -> pd.Series:
     """By the report's type. With none, by a pressure that is the report's own surface pressure, or is not given."""
     ps = reports["value"].where(reports["variable"] == "ps")
-    above_ground = (_by_report(ps, reports).transform("max") - reports["pressure"]).abs()  # pyright: ignore
+    above_ground = (_by_report(ps, reports).transform("max") - reports["pressure"]).abs()
     guessed = (above_ground < _SAME_PRESSURE) | reports["pressure"].isna()
     return reports["report_type"].isin(_AT_THE_SURFACE) | (reports["report_type"].isna() & guessed)
 
 
-def _by_report(values: pd.Series, reports: pd.DataFrame) -> Any:
+def _by_report(values: Any, reports: pd.DataFrame) -> Any:
+    """A column, grouped by the report that each value is part of."""
     return values.groupby([reports[name] for name in ("station", "time", "lon", "lat")], observed=True)
 
 
 def screen(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.DataFrame:
-    """The reports with their `fate`, with surface pressure at the model's terrain, and with `level`.
+    table = screen_reports(reports, model, withheld)
+    names = table["reason"].astype(str).where(table["reason"] != "", table["fate"].astype(str))
+    return table.assign(fate=names.replace({"used": ASSIMILATED, "withheld": SCORED}).astype("category"))
+
+
+def screen_reports(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.DataFrame:
+    """A copy of the reports with their final fates, with surface pressure at the model's terrain, and with `level`.
 
     That is ln σ in the standard atmosphere. Like `pressure`, it is NaN for surface pressure.
     """
-    is_ps = (reports["variable"] == "ps").to_numpy()
-    places = {name: reports[name].fillna(0).to_numpy() for name in ("lon", "lat")}
-    indices, weights, _ = stencil(model.grid, places)
+    table = reports.copy()
+    is_ps, is_t, is_q = ((table["variable"] == name).to_numpy() for name in ("ps", "t", "q"))
+    indices, weights, _ = stencil(model.grid, {name: table[name].fillna(0).to_numpy() for name in ("lon", "lat")})
     terrain = (np.asarray(model.orography, float).ravel()[indices] * weights).sum(0)  # pyright: ignore
     usual_ps = to_model_height(_SEA_LEVEL_PRESSURE, 0, 0, terrain, limit=np.inf)[0]
-    sigma = np.where(is_ps, np.nan, reports["pressure"] / usual_ps)
-    kind, held_out = reports["report_type"], reports["station"].isin(withheld).to_numpy()
-    least, most = (reports["variable"].map({k: v[end] for k, v in _POSSIBLE.items()}).astype(float) for end in (0, 1))  # pyright: ignore
-    is_t = reports["variable"] == "t"
-    standard = np.select([is_ps, is_t], [usual_ps, _standard_temperature(reports["pressure"])])  # pyright: ignore
-    absurd = is_t & ((reports["value"] - standard).abs() > _FROM_STANDARD)
-    possible = (reports["value"].between(least, most) & ~absurd).to_numpy()
-    sound = possible & ~(reports["quality"] > _WORST_QUALITY).to_numpy()
-    at_surface = _is_at_surface(reports).to_numpy()
-    value, error_std = _at_terrain(reports, is_ps, sound & at_surface, terrain)
+    sigma = np.where(is_ps, np.nan, table["pressure"] / usual_ps)
+    standard = np.select([is_ps, is_t], [usual_ps, _standard_temperature(table["pressure"].to_numpy())])
+    least, most = pd.DataFrame(_POSSIBLE).reindex(columns=table["variable"].to_numpy()).to_numpy()
+    possible = table["value"].between(least, most) & ~(is_t & ((table["value"] - standard).abs() > _FROM_STANDARD))
+    at_surface, held_out = _is_at_surface(table), table["station"].isin(withheld).to_numpy()
 
-    fates, codes = [ASSIMILATED], np.zeros(len(reports), np.int8)
+    reject_poor_quality(table, _WORST_QUALITY)
+    leave_out(table, ~possible, "rejected", "impossible value")
+    leave_out(table, is_ps & table["report_type"].isin(_DERIVED), "skipped", "derived, not measured")
+    leave_out(table, ~is_ps & np.isnan(sigma), "unplaced", "no pressure")
+    leave_out(table, ~is_ps & at_surface, "skipped", "surface wind, temperature or humidity")
+    leave_out(table, (sigma < model.sigma.min()) | (sigma > model.sigma.max()), "outside", "beyond the model's levels")
+    leave_out(table, is_q & (sigma < _HUMIDITY_BELOW), "skipped", "upper-level humidity")
 
-    def leave_out(fate: str, rows: Any) -> None:
-        codes[(codes == 0) & np.asarray(rows)] = len(fates)
-        fates.append(fate)
+    # Surface pressure moves through air of the station's own temperature, if it reports a sound one.
+    measured = table["value"].where(is_t & at_surface & possible & ~(table["quality"] > _WORST_QUALITY))
+    air = _by_report(measured, table).transform("mean") - LAPSE_RATE * (terrain - table["station_height"])
+    value, error_std, height = table.loc[is_ps, ["value", "error_std", "station_height"]].to_numpy(float).T
+    moved = to_model_height(value, error_std, height, terrain[is_ps], air.to_numpy()[is_ps])
+    table.loc[is_ps, ["value", "error_std"]] = np.transpose(moved)
+    leave_out(table, table["value"].isna(), "rejected", "station height")
 
-    leave_out("no field of the model", reports["variable"] == "")
-    leave_out("missing", reports[["value", "error_std", "lon", "lat", "time"]].isna().any(axis=1))
-    leave_out("duplicate", reports["repeated"])
-    leave_out("poor quality mark", reports["quality"] > _WORST_QUALITY)
-    leave_out("impossible value", ~possible)
-    leave_out("derived, not measured", is_ps & kind.isin(_DERIVED))
-    leave_out("no pressure", ~is_ps & np.isnan(sigma))
-    leave_out("surface wind, temperature or humidity", ~is_ps & at_surface)
-    leave_out("beyond the model's levels", (sigma < model.sigma.min()) | (sigma > model.sigma.max()))
-    leave_out("upper-level humidity", (reports["variable"] == "q") & (sigma < _HUMIDITY_BELOW))
-    leave_out("no height near the model's terrain", np.isnan(value))
-    leave_out("the station reports nearer the analysis time", _is_superseded(reports, codes == 0))
-    leave_out("withheld, but no radiosonde's", held_out & ~_is_radiosonde(reports))
+    leave_out(table, _is_superseded(table), "thinned", "the station reports nearer the analysis time")
+    leave_out(table, held_out & ~_is_radiosonde(table), "skipped", "withheld, but no radiosonde's")
     with np.errstate(invalid="ignore", divide="ignore"):
-        reports = reports.assign(
-            value=value, error_std=error_std, level=np.log(sigma), pressure=reports["pressure"].mask(is_ps)
-        )
-    leave_out("unlike its neighbours", _fails_buddy_check(reports, value - standard, codes == 0, held_out, model))
-    leave_out(SCORED, held_out)
-    return reports.assign(fate=pd.Categorical.from_codes(codes, pd.Index(fates)))
+        table = table.assign(level=np.log(sigma), pressure=table["pressure"].mask(is_ps))
+    unlike = _fails_buddy_check(table, table["value"].to_numpy() - standard, held_out)
+    leave_out(table, unlike, "rejected", "unlike its neighbours")
+    leave_out(table, held_out, "withheld")
+    return table
 
 
-def _standard_temperature(pressure: pd.Series) -> pd.Series:
-    return (288.15 * (pressure.clip(lower=1) / _SEA_LEVEL_PRESSURE) ** 0.19026).clip(lower=216.65)
+def _standard_temperature(pressure: np.ndarray) -> np.ndarray:
+    return (288.15 * (pressure.clip(1) / _SEA_LEVEL_PRESSURE) ** 0.19026).clip(216.65)
 
 
-def _at_terrain(
-    reports: pd.DataFrame, is_ps: np.ndarray, sound_at_surface: np.ndarray, terrain: np.ndarray
-) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-    """The values and errors, with surface pressure moved through air of the station's temperature if it gives one."""
-    value, error_std, height = (
-        reports[name].to_numpy(float, copy=True) for name in ("value", "error_std", "station_height")
-    )
-    measured = reports["value"].where(sound_at_surface & (reports["variable"] == "t"))
-    temperature = _by_report(measured, reports).transform("mean").to_numpy() - LAPSE_RATE * (terrain - height)  # pyright: ignore
-    for rows, air in ((is_ps & np.isnan(temperature), None), (is_ps & ~np.isnan(temperature), temperature)):
-        given = (value[rows], error_std[rows], height[rows], terrain[rows], None if air is None else air[rows])
-        value[rows], error_std[rows] = to_model_height(*given)
-    return value, error_std
-
-
-def _is_superseded(reports: pd.DataFrame, rows: np.ndarray) -> pd.Series:
-    """Which of the rows are not of their station's report that is nearest to the analysis, or first of two such."""
+def _is_superseded(reports: pd.DataFrame) -> pd.Series:
+    """Which used rows have a report of their station that is nearer to the analysis, or as near and earlier."""
     ahead = (reports["time"] - reports["cycle"]).dt.total_seconds()
-    lateness = (ahead.abs() + 0.25 * (ahead > 0)).where(rows)
+    lateness = (ahead.abs() + 0.25 * (ahead > 0)).where(is_used(reports))
     same = [reports[name] for name in ("cycle", "station", "lon", "lat", "variable", "report_type")]
     return lateness > lateness.groupby(same, observed=True, dropna=False).transform("min")
 
 
-def _fails_buddy_check(
-    reports: pd.DataFrame, anomaly: np.ndarray, rows: np.ndarray, held_out: np.ndarray, model: Speedy
-) -> Bool[np.ndarray, " rows"]:
-    """Which of the rows lie far from the median of the nearest other places in their cycle and layer."""
+def _fails_buddy_check(reports: pd.DataFrame, anomaly: np.ndarray, held_out: np.ndarray) -> Bool[np.ndarray, " rows"]:
+    """Which used rows lie far from the median of the nearest other places in their cycle and layer."""
     layer = np.floor(np.log(reports["pressure"].clip(lower=1)) / _BUDDY_LAYER).fillna(-1)  # pyright: ignore
     table = reports[["cycle", "variable", "lat"]].assign(
         lon=reports["lon"] % 360, layer=layer, anomaly=anomaly, held_out=held_out
     )
     fails = np.zeros(len(reports), bool)
-    for (_, name, _), group in table.loc[rows].groupby(["cycle", "variable", "layer"], observed=True):  # pyright: ignore
+    for _, group in table.loc[is_used(reports)].groupby(["cycle", "variable", "layer"], observed=True):
         buddies = group.loc[~group["held_out"]].groupby(["lon", "lat"], as_index=False)["anomaly"].median()
         if len(buddies) < _FEWEST_BUDDIES:
             continue
-        there, here = (
-            np.asarray(positions(model.grid, {axis: part[axis].to_numpy() for axis in ("lon", "lat")})).T
-            for part in (buddies, group)
-        )
-        apart, nearest = KDTree(there).query(here, min(_BUDDIES + 1, len(buddies)))
+        tree = KDTree(cartesian_places(buddies).T)
+        apart, nearest = tree.query(cartesian_places(group).T, min(_BUDDIES + 1, len(buddies)))
         around = np.where(apart > 1e-9, buddies["anomaly"].to_numpy()[nearest], np.nan)
         median = np.nanmedian(around, 1)
         scatter = np.nanmedian(np.abs(around - median[:, None]), 1)
         remoteness = np.maximum(1, np.median(apart, 1) * EARTH_RADIUS_KM / _BUDDY_KM)
-        tolerance = np.hypot(_BUDDY_TOLERANCE[name] * remoteness, _BUDDY_SCATTERS * scatter)
+        tolerance = np.hypot(_BUDDY_TOLERANCE[group["variable"].iloc[0]] * remoteness, _BUDDY_SCATTERS * scatter)
         fails[group.index] = np.abs(group["anomaly"].to_numpy() - median) > tolerance
     return fails

@@ -8,10 +8,11 @@ import pandas as pd
 from ..._errors import InputError, listing
 from ..._messages import log
 from ...io._dates import read_times
-from ...io._units import conversion
 from ...io.observations._read import read_requested
 from ...io.observations._table import COORDINATES, Request, where
-from ...screening._thinning import duplicates
+from ...screening._fates import leave_out, with_fates
+from ...screening._steps import duplicates, leave_out_missing, unit_changes
+from ...screening._thinning import cartesian_places
 
 UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "g kg-1", "ps": "Pa"}
 CYCLE = pd.Timedelta(hours=6)
@@ -39,8 +40,8 @@ def read_reports(source: Path | pd.DataFrame) -> pd.DataFrame:
 
     Returns:
         The columns `variable` ("" if SPEEDY has no such field), `value` and `error_std` in SPEEDY's units, `lon`,
-        `lat`, `pressure` in Pa, `time`, `cycle`, `station`, `station_height`, `report_type`, `quality`, `row`, and
-        `repeated`, which marks exact duplicates. What the table does not give is NaN.
+        `lat`, `pressure` in Pa, `time`, `cycle`, `station`, `station_height`, `report_type`, `quality`, `row`,
+        `fate` and `reason`. What the table does not give is NaN. Rows that are incomplete or repeated are left out.
     """
     places = {name: COORDINATES[name] for name in ("lon", "lat", "level")}
     table = read_requested(source, None, Request(coordinates=places, level_kinds=("pressure",), extra=_EXTRA))
@@ -48,16 +49,17 @@ def read_reports(source: Path | pd.DataFrame) -> pd.DataFrame:
         log.warning(note)
     if table.empty or not {"lon", "lat"} <= set(table):
         raise InputError(f"{table.attrs['path']} holds no observation with a longitude and a latitude.")
-    reports = table.reindex(columns=["lon", "lat", "station_height", "quality", "row"])
+    reports = with_fates(table.reindex(columns=["lon", "lat", "station_height", "quality", "row"]))
     reports.attrs = {}
     reports["variable"] = _field_names(table)
-    reports["value"], reports["error_std"] = _in_model_units(table, reports["variable"].to_numpy())
-    reports["pressure"] = _pressures(table)
+    reports["value"], reports["error_std"], reports["pressure"] = _in_model_units(table, reports["variable"].to_numpy())
     _check_units(table, reports)
     reports["time"], reports["cycle"] = _times_and_cycles(table)
     reports["report_type"] = _report_types(table)
     reports["station"] = _stations(table, reports["cycle"])  # pyright: ignore[reportArgumentType]
-    reports["repeated"] = duplicates(table)
+    leave_out(reports, reports["variable"] == "", "skipped", "no field of the model")
+    leave_out_missing(reports, "value", "error_std", "lon", "lat", "time")
+    leave_out(reports, duplicates(table), "duplicate")
     return reports
 
 
@@ -73,36 +75,27 @@ def _field_names(table: pd.DataFrame) -> pd.Categorical:
     return pd.Categorical(names)[kinds.codes.to_numpy()]
 
 
-def _unit_change(table: pd.DataFrame, rows: np.ndarray, name: str, stated: str) -> tuple[float, float]:
-    unstated = _UNSTATED_IN_DART if table.attrs["format"] == "obs_seq" else _UNSTATED_UNITS
-    target = UNITS.get(name, "Pa")
-    if (change := conversion(stated or unstated[name], target)) is None:
-        raise InputError(f"{where(table, rows[0])}: {name} is in {stated!r}, which cannot be converted to {target!r}.")
-    return change
-
-
 def _texts(table: pd.DataFrame, column: str) -> pd.Series:
     return table[column] if column in table else pd.Series("", table.index, "category")  # pyright: ignore
 
 
-def _in_model_units(table: pd.DataFrame, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scale, offset = np.ones(len(table)), np.zeros(len(table))
-    for (name, stated), rows in table.groupby([names, _texts(table, "units")], observed=True).indices.items():  # pyright: ignore
-        if name:
-            scale[rows], offset[rows] = _unit_change(table, rows, name, stated)
-    return table["value"].to_numpy() * scale + offset, table["error_std"].to_numpy() * scale
+def _in_model_units(table: pd.DataFrame, names: np.ndarray) -> np.ndarray:
+    """The values, the errors and the pressures. A level that the table does not describe is a pressure too."""
+    unstated = _UNSTATED_IN_DART if table.attrs["format"] == "obs_seq" else _UNSTATED_UNITS
 
+    def changes(rows: np.ndarray, column: str, name: str) -> np.ndarray:
+        refusal = f"SPEEDY's {name}. Convert the observations, or correct their units."
+        return unit_changes(table, rows, column, UNITS.get(name, "Pa"), lambda _: refusal, unstated=unstated[name])
 
-def _pressures(table: pd.DataFrame) -> np.ndarray:
-    """A level that the table does not describe is a pressure too."""
-    pressure = np.full(len(table), np.nan)
-    if "level" in table:
-        given = table["level_kind"].isin(["pressure", "level"]).to_numpy()
-        for stated, rows in table.groupby(_texts(table, "level_units"), observed=True).indices.items():
-            if len(rows := rows[given[rows]]):
-                scale, _ = _unit_change(table, rows, "pressure", str(stated))
-                pressure[rows] = table["level"].to_numpy()[rows] * scale
-    return pressure
+    value, error, pressure = found = table.reindex(columns=["value", "error_std", "level"]).to_numpy(float, True).T
+    for name in UNITS:
+        rows = np.flatnonzero(names == name)
+        scale, offset = changes(rows, "units", name)
+        value[rows], error[rows] = value[rows] * scale + offset, error[rows] * scale
+    is_pressure = _texts(table, "level_kind").isin(["pressure", "level"]).to_numpy()
+    pressure[is_pressure] *= changes(np.flatnonzero(is_pressure), "level_units", "pressure")[0]
+    pressure[~is_pressure] = np.nan
+    return found
 
 
 def _check_units(table: pd.DataFrame, reports: pd.DataFrame) -> None:
@@ -110,10 +103,10 @@ def _check_units(table: pd.DataFrame, reports: pd.DataFrame) -> None:
         rows = (reports["variable"] == name) & ((name != "q") | (reports["pressure"] > _MOIST_FROM))
         values = (reports["pressure"] if name == "pressure" else reports.loc[rows, "value"]).dropna()
         if len(values) and values.between(least, most).mean() < 0.1:
-            mend = "a heading such as 'pressure (Pa)'" if name == "pressure" else "a column 'units'"
+            place = "a heading such as 'pressure (Pa)'" if name == "pressure" else "a column 'units'"
             raise InputError(
                 f"{table.attrs['path']}: the median of {name} comes to {values.median():g} {UNITS.get(name, 'Pa')}, "
-                f"which no atmosphere has. Give it in {_UNSTATED_UNITS[name]}, or state its units in {mend}."
+                f"which no atmosphere has. Give it in {_UNSTATED_UNITS[name]}, or state its units in {place}."
             )
 
 
@@ -158,9 +151,8 @@ def _report_types(table: pd.DataFrame) -> np.ndarray:
 
 def _stations(table: pd.DataFrame, cycles: pd.Series) -> pd.Categorical:
     """Each row's station. One with no name, or with a name that many share, such as SHIP, is known by its place."""
-    names, lon, lat = _texts(table, "station"), np.radians(table["lon"]), np.radians(table["lat"])
-    positions = pd.DataFrame({"x": np.cos(lat) * np.cos(lon), "y": np.cos(lat) * np.sin(lon), "z": np.sin(lat)})
-    groups = positions.groupby([names, cycles], observed=True)
+    names = _texts(table, "station")
+    groups = pd.DataFrame(cartesian_places(table).T).groupby([names, cycles], observed=True)
     reach = (groups.max() - groups.min()).max(axis=1)  # pyright: ignore
     shared = ["", *reach.index[reach > _ONE_STATION].get_level_values(0)]  # pyright: ignore
     parts = pd.DataFrame({"name": names, "lon": table["lon"] % 360, "lat": table["lat"]})

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -52,16 +52,6 @@ def _sources(paths: Sequence[Path | xr.Dataset], reading: Reading) -> list[Sourc
     if (count := sum(source.count for source in sources)) < 2:
         raise InputError(f"{sources[0].path} holds {count} member, and an analysis needs at least 2. Add members.")
     return sources
-
-
-def _units(given: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
-    if isinstance(given, Mapping):
-        return dict(given)
-    parts = [text.partition("=") for text in given]
-    for text, (name, _, units) in zip(given, parts, strict=True):
-        if not name.strip() or not units.strip():
-            raise InputError(f"{argument('units', text)}: give a variable and its units, as NAME=UNITS.")
-    return {name.strip(): units.strip() for name, _, units in parts}
 
 
 def _candidates(catalog: Catalog, source: Source, reading: Reading) -> list[str]:
@@ -119,7 +109,7 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         if (given := reading.grid_file) is not None:
             grid_file = _source(given if isinstance(given, xr.Dataset) else Path(given).absolute(), "the grid dataset")
             grid = grid_file, stack.enter_context(grid_file.open())
-        catalog = Catalog(first, file, grid, _units(reading.units))
+        catalog = Catalog(first, file, grid, dict(reading.units))  # pyright: ignore
         if file.groups:
             catalog.note(f"The groups {listing(file.groups)} are copied as they are.")
         names, varying, times = _candidates(catalog, first, reading), set(), []

@@ -5,29 +5,25 @@ of that name, on the field's dimensions and their coordinates: the factor on the
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
 
 from ..._errors import InputError
-from ...geometry._grid import Tile
 from ...io._netcdf import LOCK, attribute, open_netcdf
 from ...io._output import GEOGRAPHIC_AXES, check_version, whole_file, write_netcdf
-from ...io.model_files._description import EnsembleFiles, Field
+from ...io.model_files._description import EnsembleFiles
 from ...io.model_files._reader import VALUES_AT_ONCE
 from ...io.model_files._tiles import TiledArray, block_shape, cut
 
 _CONTENT = "adaptive inflation"
 
 
-@dataclasses.dataclass(frozen=True)
-class Factors:
+class StoredFactors(NamedTuple):
     """The factors that an analysis starts from, which are read a tile at a time.
 
     Attributes:
@@ -37,15 +33,6 @@ class Factors:
 
     dataset: xr.Dataset
     means: dict[str, float]
-
-    def read(self, field: Field, tile: Tile) -> Float[np.ndarray, "layers points"] | None:
-        """A field's factors in a tile, if it has any."""
-        if field.name not in self.means:
-            return None
-        part = dict(zip(field.dimensions[len(field.layer_axes) :], tile, strict=True))
-        with LOCK:
-            values = self.dataset.variables[field.name].isel(part).load()
-        return np.array(values.transpose(*field.dimensions).values, float).reshape(field.layers, -1)
 
 
 def _coordinates(ensemble: EnsembleFiles) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
@@ -61,7 +48,7 @@ def _coordinates(ensemble: EnsembleFiles) -> dict[str, tuple[str, np.ndarray, di
 
 
 @contextlib.contextmanager
-def open_inflation(source: Path | xr.Dataset | None, ensemble: EnsembleFiles) -> Iterator[Factors]:
+def open_inflation(source: Path | xr.Dataset | None, ensemble: EnsembleFiles) -> Iterator[StoredFactors]:
     """The factors in a file or a dataset. With no file yet there are none."""
     if isinstance(source, xr.Dataset):
         yield _aligned(source, "The dataset of inflation", ensemble)
@@ -76,7 +63,7 @@ def open_inflation(source: Path | xr.Dataset | None, ensemble: EnsembleFiles) ->
             yield _aligned(stored, str(source), ensemble)
 
 
-def _aligned(stored: xr.Dataset, origin: str, ensemble: EnsembleFiles) -> Factors:
+def _aligned(stored: xr.Dataset, origin: str, ensemble: EnsembleFiles) -> StoredFactors:
     other_grid = InputError(f"{origin} is for another grid than {ensemble.path}. Name a new file to start afresh.")
     coordinates, means = _coordinates(ensemble), {}
     for dimension, values, _ in coordinates.values():
@@ -95,14 +82,16 @@ def _aligned(stored: xr.Dataset, origin: str, ensemble: EnsembleFiles) -> Factor
                 if not (np.isfinite(values := variable[index].values) & (values > 0)).all():
                     raise InputError(f"{origin}: not every factor of {name!r} is above zero. Name a new file.")
                 means[name] += float(values.sum(dtype=float)) / variable.size
-    return Factors(stored.assign_coords(coordinates).drop_encoding().drop_attrs(deep=False), means)
+    return StoredFactors(stored.assign_coords(coordinates).drop_encoding().drop_attrs(deep=False), means)
 
 
 def _attributes(name: str) -> dict[str, str]:
     return {"long_name": f"factor on the prior covariance of {name}", "units": "1"}
 
 
-def inflation_dataset(previous: Factors, factors: Mapping[str, TiledArray], ensemble: EnsembleFiles) -> xr.Dataset:
+def inflation_dataset(
+    previous: StoredFactors, factors: Mapping[str, TiledArray], ensemble: EnsembleFiles
+) -> xr.Dataset:
     """`factors`, and those in `previous` of fields that were not analysed this time."""
     variables = {
         name: (ensemble.fields[name].dimensions, values[[slice(None)] * len(values.shape)], _attributes(name))
@@ -113,7 +102,7 @@ def inflation_dataset(previous: Factors, factors: Mapping[str, TiledArray], ense
 
 def write_inflation(
     path: Path,
-    previous: Factors,
+    previous: StoredFactors,
     factors: Mapping[str, TiledArray],
     ensemble: EnsembleFiles,
     settings: Mapping[str, Any],

@@ -1,5 +1,6 @@
 """Comparing an ensemble's members with its first, a bounded block at a time."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,20 +12,15 @@ from ...io._limits import require_memory
 from ...io._netcdf import Packing, text_attribute
 from ...io.model_files._description import Source, Term
 from ...io.model_files._reader import VALUES_AT_ONCE, read_stored
+from ...io.model_files._tiles import block_shape, cut
 
 _FIRST_BLOCK = 2**14  # Members that differ mostly do so at once.
 
 
 def _blocks(sizes: Mapping[str, int], most: int = VALUES_AT_ONCE) -> Iterator[dict[str, slice]]:
     """Parts of an array that cover it, each of at most `most` values."""
-    if math.prod(sizes.values()) <= most:
-        yield dict.fromkeys(sizes, slice(None))
-        return
-    (first, length), *others = sizes.items()
-    step = max(1, most // math.prod(size for _, size in others))
-    for start in range(0, length, step):
-        for block in _blocks(dict(others), most):
-            yield {first: slice(start, start + step), **block}
+    shape = list(sizes.values())
+    return (dict(zip(sizes, block, strict=True)) for block in cut(shape, block_shape(shape, most)))
 
 
 def _member(variable: Any, source: Source, index: int, block: Mapping[str, slice]) -> np.ndarray:
@@ -55,7 +51,7 @@ def differing(first: Source, file: Any, source: Source, other: Any, names: Colle
         if name in known or not members:
             continue
         require_memory(4 * math.prod([*sizes.values()][-2:]), f"One level of {name!r} in {first.path}", "Cut a region.")
-        for blocks in ([next(_blocks(sizes, _FIRST_BLOCK))], _blocks(sizes)):
+        for blocks in (itertools.islice(_blocks(sizes, _FIRST_BLOCK), 1), _blocks(sizes)):
             if any(_differs(own, first, variable, source, members, block) for block in blocks):
                 known.add(name)
                 break

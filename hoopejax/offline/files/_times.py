@@ -71,6 +71,11 @@ def times_in(file: Any, variable: Any) -> np.ndarray:
         return read_values(variable)
 
 
+def is_date(time: Any) -> bool:
+    """Whether a time is a date in some calendar, and no number or text."""
+    return isinstance(time, np.datetime64) or hasattr(time, "year")
+
+
 def valid_times(source: Path | xr.Dataset) -> list[Any]:
     """The distinct times that a file holds, in its order. Empty if it names none."""
     with open_dataset(source) as file:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hoopejax as hj
 from hoopejax.experiments.atmosphere._report import last_sounding
 from hoopejax.experiments.atmosphere._rows import merge_reports
-from hoopejax.experiments.atmosphere._screening import ASSIMILATED, SCORED, screen, withhold_stations
+from hoopejax.experiments.atmosphere._screening import screen_reports, withhold_stations
 from hoopejax.experiments.atmosphere._table import read_reports
 from hoopejax.models.speedy import Boundary, Speedy
 
@@ -32,6 +32,11 @@ def soundings(count):
     )
 
 
+def fates(rows, model, withheld=()):
+    screened = screen_reports(read_reports(rows), model, withheld)
+    return (screened["fate"].astype(str) + ": " + screened["reason"].astype(str)).str.rstrip(": ")
+
+
 @pytest.fixture(scope="module")
 def plateau():
     """A model whose ground is 300 m high everywhere."""
@@ -42,34 +47,34 @@ def plateau():
 @pytest.mark.parametrize(
     ("row", "fate"),
     [
-        ({"latitude": 51}, ASSIMILATED),
+        ({"latitude": 51}, "used"),
         ({}, "duplicate"),
-        ({"variable": "rh"}, "no field of the model"),
+        ({"variable": "rh"}, "skipped: no field of the model"),
         ({"value": None}, "missing"),
         ({"time": None}, "missing"),
-        ({"quality_mark": 3}, "poor quality mark"),
-        ({"value": 373}, "impossible value"),
-        ({"value": 188, "pressure": 700}, "impossible value"),
-        ({"variable": "u", "value": 256}, "impossible value"),
-        (PS | {"report_type": 191}, "derived, not measured"),
-        (PS | {"station_height": 900}, "no height near the model's terrain"),
-        (PS | {"station_height": None}, "no height near the model's terrain"),
-        ({"report_type": 181}, "surface wind, temperature or humidity"),
-        ({"pressure": None}, "no pressure"),
-        ({"pressure": 10}, "beyond the model's levels"),
-        ({"pressure": 950}, "beyond the model's levels"),
-        ({"variable": "q", "value": 0.1, "pressure": 300}, "upper-level humidity"),
-        ({"time": "2003-07-14T10:00"}, "the station reports nearer the analysis time"),
+        ({"quality_mark": 3}, "rejected: quality"),
+        ({"value": 373}, "rejected: impossible value"),
+        ({"value": 188, "pressure": 700}, "rejected: impossible value"),
+        ({"variable": "u", "value": 256}, "rejected: impossible value"),
+        (PS | {"report_type": 191}, "skipped: derived, not measured"),
+        (PS | {"station_height": 900}, "rejected: station height"),
+        (PS | {"station_height": None}, "rejected: station height"),
+        ({"report_type": 181}, "skipped: surface wind, temperature or humidity"),
+        ({"pressure": None}, "unplaced: no pressure"),
+        ({"pressure": 10}, "outside: beyond the model's levels"),
+        ({"pressure": 950}, "outside: beyond the model's levels"),
+        ({"variable": "q", "value": 0.1, "pressure": 300}, "skipped: upper-level humidity"),
+        ({"time": "2003-07-14T10:00"}, "thinned: the station reports nearer the analysis time"),
     ],
 )
 def test_each_value_has_its_fate(plateau, row, fate):
-    assert screen(read_reports(table({}, row)), plateau, [])["fate"].tolist() == [ASSIMILATED, fate]
+    assert fates(table({}, row), plateau).tolist() == ["used", fate]
 
 
 def test_surface_pressure_is_moved_to_the_terrain_through_the_stations_air(plateau):
     cold = {"station": "cold", "latitude": 70}
     rows = table(PS | {"value": 1013.25}, PS | cold, PS | cold | {"variable": "t", "value": 240})
-    standard, arctic, _ = screen(read_reports(rows), plateau, [])["value"]
+    standard, arctic, _ = screen_reports(read_reports(rows), plateau, [])["value"]
     assert standard == pytest.approx(97_773, abs=2)  # The standard atmosphere at 300 m.
     assert arctic == pytest.approx(1e5 * np.exp(-9.80665 * 300 / (287.05 * 239.025)), abs=1)
 
@@ -77,19 +82,19 @@ def test_surface_pressure_is_moved_to_the_terrain_through_the_stations_air(plate
 def test_a_value_unlike_its_neighbours_is_left_out_even_if_withheld(plateau):
     rows = soundings(25)
     rows.loc[[1, 37], "value"] += 15
-    fates = screen(read_reports(rows), plateau, ["00012"])["fate"]
-    assert fates[fates != ASSIMILATED].to_dict() == {
-        1: "unlike its neighbours",
-        37: "unlike its neighbours",
-        36: SCORED,
-        38: SCORED,
+    found = fates(rows, plateau, ["00012"])
+    assert found[found != "used"].to_dict() == {
+        1: "rejected: unlike its neighbours",
+        37: "rejected: unlike its neighbours",
+        36: "withheld",
+        38: "withheld",
     }
 
 
-@pytest.mark.parametrize(("value", "fate"), [(232, ASSIMILATED), (202, "unlike its neighbours")])
+@pytest.mark.parametrize(("value", "fate"), [(232, "used"), (202, "rejected: unlike its neighbours")])
 def test_a_remote_station_may_differ_more_but_is_checked(plateau, value, fate):
     rows = pd.concat([soundings(10), table({"longitude": 35, "latitude": 0, "value": value})])
-    assert screen(read_reports(rows), plateau, [])["fate"].iloc[-1] == fate
+    assert fates(rows, plateau).iloc[-1] == fate
 
 
 @settings(max_examples=5)
@@ -103,8 +108,8 @@ def test_a_fifth_is_withheld_whole_and_never_reaches_the_filter(plateau, seed, t
     assert sum(name < "00005" for name in withheld) == 1  # Of the five that report in the last cycle.
 
     def assimilated(rows):
-        screened = screen(read_reports(rows), plateau, withheld)
-        return merge_reports(screened[screened["fate"] == ASSIMILATED], plateau)
+        screened = screen_reports(read_reports(rows), plateau, withheld)
+        return merge_reports(screened[screened["fate"] == "used"], plateau)
 
     shifted = rows.assign(value=rows["value"] + 40 * rows["station"].isin(withheld))
     pd.testing.assert_frame_equal(assimilated(shifted), assimilated(rows))
@@ -144,7 +149,7 @@ def test_stated_units_and_other_names_are_converted():
         ([{"pressure": 50_000}], r"'pressure \(Pa\)'"),
         ([PS | {"value": 101_325}], "median of ps"),
         ([{"variable": "q", "value": 0.004, "pressure": 850}], "median of q"),
-        ([{"units": "m"}], "t is in 'm'"),
+        ([{"units": "m"}], "units of 'm' cannot be converted to the 'K' of SPEEDY's t"),
         ([{"variable": "sst"}], "observes 'sst'"),
         ([{"time": 0.25}], "no dates"),
         ([{}, {}, {"time": "1903-07-14T12:00"}], "row 3: nothing is observed between 1903"),
@@ -156,7 +161,7 @@ def test_a_table_that_would_be_misread_is_refused(rows, message):
 
 
 def test_a_layers_values_become_one_at_their_mean_height(plateau):
-    screened = screen(
+    screened = screen_reports(
         read_reports(table({"pressure": 450, "value": 246}, {"pressure": 550, "value": 256})), plateau, []
     )
     (merged,) = merge_reports(screened, plateau).to_dict("records")
@@ -180,9 +185,9 @@ def test_the_real_tables_gross_errors_are_found_and_little_else(reference):
     sondes = set(raw.loc[raw["report_type"].isin([120, 220]), "station"])
     assert len(withhold_stations(reports, jax.random.key(0))) == pytest.approx(len(sondes) / 5, abs=3)
 
-    screened = screen(reports, Speedy(Boundary.aquaplanet(), truncation=5), [])
-    assert (screened["fate"] == "unlike its neighbours").mean() < 0.005
-    kept = raw[(screened["fate"] == ASSIMILATED) & raw["report_type"].isin([120, 220, 221]) & (raw["pressure"] == 500)]
+    screened = screen_reports(reports, Speedy(Boundary.aquaplanet(), truncation=5), [])
+    assert (screened["reason"] == "unlike its neighbours").mean() < 0.005
+    kept = raw[(screened["fate"] == "used") & raw["report_type"].isin([120, 220, 221]) & (raw["pressure"] == 500)]
     main = kept[kept["cycle"].dt.hour % 12 == 0].pivot_table("value", ["variable", "station"], "cycle")
     change = (main.iloc[:, 1] - main.iloc[:, 0]).dropna()
     assert np.sqrt((change["u"] ** 2).mean()) == pytest.approx(7.89, rel=0.1)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hoopejax.io.model_files._description import Reading
-from hoopejax.offline._options import Options
 from hoopejax.offline._placing import place_observations
 from hoopejax.offline._predicting import predict_observations
 from hoopejax.offline.files._describe import describe_ensemble
 from tests.io.fortran_files import observation, write_obs_seq_text
+from tests.offline.analyze_cases import options
 
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
 OFFSETS = np.array([-1.0, 0.25, 0.75])  # Of the members. Their mean is 0.
@@ -110,9 +110,9 @@ def compare(folder, model, *observations, kind=None, winds=None, **reading):
     if isinstance(observations[0], pd.DataFrame):
         pd.concat(observations).to_csv(folder / "observations.csv", index=False)
         observations = [folder / "observations.csv"]
-    options = Options(ensemble=paths, observations=observations, output=folder, kind=kind or {}, winds=winds)
-    ensemble, table, notes = place_observations(describe_ensemble(paths, Reading(**reading)), observations, options)
-    table, predicted, _ = predict_observations(ensemble, table)
+    given = options(kind=kind, winds=winds)
+    ensemble, table, notes = place_observations(describe_ensemble(paths, Reading(**reading)), observations, given)
+    table, predicted = predict_observations(ensemble, table)
     return SimpleNamespace(
         mean=predicted.mean(0),
         members=predicted,

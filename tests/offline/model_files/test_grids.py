@@ -304,7 +304,7 @@ def test_angles_without_units_are_not_guessed(tmp_path):
     model = add_places(ModelFile(), "lon", "lat", "ncol", np.radians(nodes), {}, {}).field("T", "ncol", slope(*nodes))
     with pytest.raises(hj.InputError, match=r"degrees or radians.*lon=radians"):
         assert_placed(tmp_path, model, "T")
-    assert_placed(tmp_path, model, "T", units=["lon=radians"])
+    assert_placed(tmp_path, model, "T", units={"lon": "radians"})
 
 
 @pytest.mark.parametrize("start", [0, 1])

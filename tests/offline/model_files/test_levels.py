@@ -160,7 +160,7 @@ def test_the_user_names_the_levels(tmp_path):
     assert_at_pressures(tmp_path, model, levels=["a+b*sp"])
     with pytest.raises(hj.InputError, match=r"no pressure, height or depth.*units"):
         assert_at_pressures(tmp_path, model.add("PL", FIELD, PRESSURE), levels=["PL"])
-    assert_at_pressures(tmp_path, model, levels=["PL"], units=["PL=Pa"])
+    assert_at_pressures(tmp_path, model, levels=["PL"], units={"PL": "Pa"})
     with pytest.raises(hj.InputError, match="no variable 'pl'"):
         assert_at_pressures(tmp_path, model, levels=["pl"])
 

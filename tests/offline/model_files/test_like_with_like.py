@@ -120,7 +120,7 @@ def test_salinities(tmp_path):
     model.add("SALT", "member lat lon", np.add.outer(OFFSETS / 1e4, FLAT + 0.035), units="gram/kilogram")
     with pytest.raises(hj.InputError, match=r"kg/kg.*units='SALT=UNITS'"):
         compare(tmp_path, model, at("SALT", *PLACE, value=35, units="psu"))
-    found = compare(tmp_path, model, at("SALT", *PLACE, value=35, units="psu"), units=["SALT=kg/kg"])
+    found = compare(tmp_path, model, at("SALT", *PLACE, value=35, units="psu"), units={"SALT": "kg/kg"})
     assert found.table["value"][0] == pytest.approx(found.mean[0])
 
 

@@ -1,0 +1,216 @@
+"""The filter of an analysis: built from the keywords or given, checked against the ensemble, and cut into tiles."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from .._arrays import copy_with, digest
+from .._errors import InputError, listing, suggestion
+from .._messages import argument
+from ..analysis._filter import Filter, refuse_own_analyse
+from ..analysis._groups import Update
+from ..analysis._hoope import PSO
+from ..analysis._inflation import Adaptive, Multiplicative
+from ..analysis._letkf import LETKF
+from ..analysis._scheme import Point, Scheme, mapped_scheme
+from ..analysis._tile import map_field_settings
+from ..config._filter import FilterSettings
+from ..config._methods import METHODS
+from ..config._validation import validate
+from ..geometry._grid import Tile
+from ..io._netcdf import LOCK
+from ..io.model_files._description import EnsembleFiles, Field
+from ..storage._checkpoint import to_numpy
+from ..storage._program import identify_program
+from ._climatologies import joint_climatology
+from ._options import Options
+from .files._inflation import StoredFactors
+
+
+def choose_filter(options: Options) -> Filter:
+    """The user's filter, or that of the keywords. It lacks the constraint of `method`, which needs the ensemble."""
+    filter = _from_keywords(options) if options.filter is None else options.filter
+    if not isinstance(filter, Filter):
+        raise InputError(
+            f"{argument('filter')} must be an LETKF or a LocalFilter, not {type(filter).__name__}. Another Method "
+            "runs the model itself, so it needs `assimilate`."
+        )
+    refuse_own_analyse(filter)
+    if (options.inflation_file or options.stored_factors is not None) and not isinstance(filter.inflation, Adaptive):
+        raise InputError("Stored factors are those of adaptive inflation. Give the filter inflation=Adaptive().")
+    if filter.needs_key and options.seed is None:
+        what = argument("rotate", True) if filter.rotate else type(filter.scheme).__name__
+        raise InputError(f"{what} draws random numbers. Add {argument('seed')}, with another number in each cycle.")
+    if filter.gross_error is not None and filter.gross_error.ndim:
+        raise InputError("The filter has a gross_error for each observation, but analyze takes one number for all.")
+    if isinstance(filter.constraint, PSO) and filter.constraint.joint:
+        raise InputError("PSO(joint=True) ties all points together, but analyze works tile by tile. Use PSO or RTC.")
+    if isinstance(filter.constraint, PSO) and filter.scheme.needs_noise:
+        raise InputError("The noise of PSO's pseudo-observations would depend on the tiles. Use RTC with this scheme.")
+    return filter
+
+
+def _settings(options: Options) -> FilterSettings:
+    if options.max_local and options.max_observations:
+        raise InputError(f"{argument('max_local')} is another name for {argument('max_observations')}. Keep one.")
+    given = {name: getattr(options, name, None) for name in FilterSettings.model_fields}
+    return validate(FilterSettings, given | {"max_observations": options.max_observations or options.max_local})
+
+
+def _from_keywords(options: Options) -> Filter:
+    settings = _settings(options)
+    filter = settings.amend(LETKF())
+    if settings.inflation == "adaptive" and options.output and not options.inflation_file:
+        raise InputError(
+            f"{argument('inflation', 'adaptive')} keeps its factors in a file. "
+            f"Add {argument('inflation_file', 'FILE')}."
+        )
+    adapts = settings.inflation == "adaptive" or options.inflation_file or options.stored_factors is not None
+    if adapts and not isinstance(settings.inflation, Adaptive):
+        more = {"prior_std": options.inflation_prior_std} if options.inflation_prior_std else {}
+        start = filter.inflation
+        filter = filter.with_inflation(Adaptive(start.state, start.parameters, floor=options.inflation_floor, **more))
+    elif options.inflation_prior_std:
+        raise InputError(f"{argument('inflation_prior_std')} needs {argument('inflation', 'adaptive')}. Add that.")
+    if not options.keep_constraint:
+        return filter
+    if filter.relaxation is None:
+        raise InputError(f"{argument('keep_constraint', True)} needs {argument('rtps')} or {argument('rtpp')}.")
+    return copy_with(filter, relaxation=copy_with(filter.relaxation, keep_constraint=True))
+
+
+def check_filter(filter: Filter, ensemble: EnsembleFiles, options: Options) -> None:
+    """Refuse settings that do not fit the ensemble, or that have no meaning for one analysis."""
+    for name, rule in filter.updates.items():
+        if name not in ensemble.fields:
+            raise InputError(
+                f"updates names {name!r}, but the fields of {ensemble.path} are {listing(ensemble.fields)}."
+                + suggestion(name, ensemble.fields)
+            )
+        if rule.every > 1:
+            raise InputError(
+                f"updates[{name!r}] has every={rule.every}, but analyze makes one analysis and counts no cycles. "
+                "Give every=1 in the cycles that are to change it, and every=0 in the others."
+            )
+        measure = ensemble.vertical and ensemble.vertical.levels.measure
+        if rule.level is not None and (measure is None or not -len(measure) <= rule.level < len(measure)):
+            raise InputError(
+                f"updates[{name!r}] has level={rule.level}, but {ensemble.path} has no such level that lies alike in "
+                "every column. Leave it out."
+            )
+    if filter.climatology is not None and not options.parameter:
+        raise InputError(f"The filter's constraint acts on parameters. Name them with {argument('parameter')}.")
+    is_correlated = filter.climatology is not None and filter.climatology.correlation is not None
+    if is_correlated and any(ensemble.fields[name].shape for name in options.parameter):
+        raise InputError(
+            "A correlated climatology ties all points together, but analyze works tile by tile. It may have one only "
+            "if each parameter is one number in each member."
+        )
+    _settings(options).check_pairs(has_parameters=bool(options.parameter))
+
+
+class TiledFilter:
+    """A filter whose settings are known for each of the ensemble's fields, from which each tile gets its own.
+
+    Args:
+        filter: From `choose_filter`.
+        stored: Adaptive factors, which replace those that the filter starts from.
+    """
+
+    def __init__(self, filter: Filter, ensemble: EnsembleFiles, options: Options, stored: StoredFactors) -> None:
+        self._fields = {name: field for name, field in ensemble.fields.items() if field.varies}
+        self._parameters = options.parameter
+        if options.climatology:
+            constraint = METHODS[options.method].build_constraint(joint_climatology(options.climatology, ensemble))
+            filter = copy_with(filter, constraint=constraint)
+        self.whole = map_field_settings(filter, self._by_field)
+        """Each setting that may differ between values is a dict of xarray's variables, which may be read lazily."""
+        inflation = self.whole.inflation
+        self._mean_factors = {name: stored.means.get(name, float(x.mean())) for name, x in inflation.state.items()}
+        for factors in (inflation.state, inflation.parameters) if isinstance(inflation, Adaptive) else ():
+            for name, start in factors.items():  # A number would compile another program than the next cycle's field.
+                sizes = dict(zip(self._fields[name].dimensions, self._fields[name].shape, strict=True))
+                factors[name] = stored.dataset.variables[name] if name in stored.means else start.set_dims(sizes)
+
+    def _by_field(self, setting: Any, label: str, of_parameters: bool) -> dict[str, xr.Variable]:
+        names = [name for name in self._fields if (name in self._parameters) == of_parameters]
+        setting = setting if isinstance(setting, Mapping) else dict.fromkeys(names, setting)
+        if set(names) != set(setting) & set(self._fields):
+            raise InputError(
+                f"{label} has values for {listing(setting)}, but needs them for {listing(names)}. Correct it, or name "
+                f"other parameters with {argument('parameter')}."
+            )
+        return {name: _on_field(setting[name], self._fields[name], label) for name in names}
+
+    def for_tile(self, names: Sequence[str], tile: Tile) -> Filter:
+        """The filter for a tile of some fields. Each of its settings is a number or has the shape (layers, points)."""
+
+        def cut(setting: dict[str, xr.Variable], *_: Any) -> dict[str, np.ndarray]:
+            return {name: _in_tile(setting[name], self._fields[name], tile) for name in names if name in setting}
+
+        return map_field_settings(self.whole, cut)
+
+    def for_forecasts(self) -> Filter:
+        """The filter that updates forecasts of observations with the state's mean settings."""
+        relaxation = self.whole.relaxation
+        if relaxation is not None:
+            shares = [float(share.mean()) for share in relaxation.state.values()]
+            relaxation = copy_with(relaxation, state=np.mean(shares or [0.0]), parameters={})
+        inflation = Multiplicative(self.observed_inflation())
+        return copy_with(self.whole, inflation=inflation, relaxation=relaxation, constraint=None, updates={})
+
+    def observed_inflation(self, names: Sequence[str] = ()) -> float:
+        """The factor on the observations' forecasts where no single point's applies, for a tile of some fields.
+
+        As in `Filter.analyse`, a global update takes the mean over the values of the state that it changes. Any
+        other takes the mean over the state's fields.
+        """
+        means, is_global = self._mean_factors, self.whole.localization is None
+        changed = [name for name in means if self.whole.updates.get(name, Update()).every]
+        changed = [name for name in changed if is_global or (name in names and self._fields[name].grid is None)]
+        sizes = [math.prod(self._fields[name].shape) for name in changed] or None
+        return float(np.average([means[name] for name in changed or means] or [1.0], weights=sizes))
+
+
+def _on_field(value: Any, field: Field, label: str) -> xr.Variable:
+    if isinstance(value, xr.Variable):
+        return value
+    try:
+        value = np.asarray(value, float)
+        return (
+            xr.Variable(field.dimensions, np.broadcast_to(value, field.shape)) if value.ndim else xr.Variable((), value)
+        )
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{label} must be one number for {field.name!r}, or an array of the shape {field.shape} along "
+            f"{listing(field.dimensions)}."
+        ) from None
+
+
+def _in_tile(values: xr.Variable, field: Field, tile: Tile) -> np.ndarray:
+    if not values.ndim:
+        return np.array(values.values, float)
+    with LOCK:
+        part = values.isel(dict(zip(field.dimensions[len(field.layer_axes) :], tile, strict=True))).load()
+    return np.array(part.transpose(*field.dimensions).values, float).reshape(field.layers, -1)
+
+
+def settings_digest(settings: eqx.Module) -> str:
+    """A fingerprint of the classes, numbers and arrays in a filter or a part of one, with those of a scheme."""
+    arrays = jax.tree.leaves(eqx.filter(settings, eqx.is_array))
+    return digest(eqx.tree_pformat(settings), *map(to_numpy, arrays))[:16]
+
+
+def traced_scheme_digest(scheme: Scheme, members: int) -> str:
+    """A fingerprint of what a user's scheme computes, which changes when its code does."""
+    if mapped_scheme(scheme) is None:
+        return ""
+    values, row = jnp.zeros((members, 16)), jnp.zeros(16)
+    point = Point(values[:, :2], values, row, row, values if scheme.needs_noise else None)
+    return identify_program(jax.make_jaxpr(lambda point: scheme.increments(point))(point))["program"]
