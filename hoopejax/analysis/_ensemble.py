@@ -23,7 +23,7 @@ class Ensemble(eqx.Module):
     @property
     def size(self) -> int:
         """The number of members."""
-        return len(jax.tree.leaves(self.state)[0])
+        return len(jax.tree.leaves(self)[0])
 
 
 def at_least_two(members: Float[Array, "members *shape"]) -> Float[Array, "members_or_2 *shape"]:

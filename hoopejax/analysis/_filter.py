@@ -182,7 +182,6 @@ class Filter(Method):
         return self.with_inflation(with_factors(self.inflation, factors))
 
     def init(self, ensemble: Ensemble, problem: "Problem") -> MethodState:
-        check_members(ensemble)
         return MethodState(ensemble, factors=_adaptive_factors(self.inflation, problem.fields(ensemble)))
 
     def step(self, state: MethodState, problem: "Problem") -> tuple[MethodState, StepInfo]:
@@ -195,6 +194,7 @@ class Filter(Method):
 
     def prepare(self, state: MethodState, problem: "Problem") -> tuple[Self, Observations]:
         refuse_own_analyse(self)
+        check_members(state.ensemble)
         fields, changes = problem.field_shapes(state.ensemble), {}
         observations, grid = problem.observations, problem.grid
         if self.gross_error is None:

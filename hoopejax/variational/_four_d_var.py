@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree, ScalarLike
 from .._arrays import Leaf, centre, check_range, copy_with, count, name_leaves
 from .._errors import InputError
 from ..analysis._climatology import Climatology
-from ..analysis._ensemble import Ensemble, check_members
+from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method, MethodState, StepInfo, check_method
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of, steps_per_cycle
@@ -233,10 +233,6 @@ class FourDVar(Method):
 
 class _GivenMembers(Method):
     """The companion of a single window, whose members are not analysed."""
-
-    def init(self, ensemble: Ensemble, problem: Problem) -> MethodState:
-        check_members(ensemble)
-        return MethodState(ensemble)
 
     def step(self, state: MethodState, problem: Problem) -> tuple[MethodState, StepInfo]:
         return state, StepInfo(problem.forecast(state.ensemble, noise=False))

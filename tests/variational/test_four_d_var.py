@@ -156,7 +156,10 @@ def test_3d_var_is_the_best_linear_estimate_at_each_row():
 def test_an_ensemble_covariance_gives_the_kalman_filter(window):
     problem, members = random_problem(2, 6), np.random.default_rng(0).standard_normal((6, SIZE + 1))
     experiment = dataclasses.replace(experiment_of(problem), ensemble=hj.Ensemble(members[:, :SIZE], members[:, SIZE]))
-    result = hj.FourDVar(hj.EnsembleCovariance(), window=window, **EXACT).run(experiment)
+    method = hj.FourDVar(hj.EnsembleCovariance(), window=window, **EXACT)
+    result = method.run(experiment)
+    continued = dataclasses.replace(experiment, ensemble=result.final).run(method)
+    assert (continued.final.cycle, continued.status.diverged) == (12, False)
     rows, every = problem.observations, max(window, 1)
     filtered = kalman_smoother(problem.model, members.mean(0), np.cov(members.T), 0, rows.values, rows.error_std)[0]
     np.testing.assert_allclose(joined(result)[every - 1 :: every], filtered[every::every], atol=1e-6)
