@@ -24,8 +24,6 @@ def upgrade_job_record(record: dict[str, Any], work: Path) -> dict[str, Any]:
     if record.get("layout") == JOB_LAYOUT:
         return record
     remembered: dict[str, Any] = {}
-    if "layout" not in record:
-        record = record | {"versions": None}  # The first two releases have the same version number.
     if record.get("first_release", "layout" not in record):
         # The first release always used instrument weighting, and ran HOOPE on SPEEDY with the twin's own set-up.
         remembered |= {"weighting": "instrument", "own_hoope_set_up": False}
@@ -33,7 +31,9 @@ def upgrade_job_record(record: dict[str, Any], work: Path) -> dict[str, Any]:
         remembered["truth"] = max(truths, key=lambda index: index.stat().st_mtime_ns).parent.name
     if (work / "room.json").exists():
         remembered["room"] = json.loads((work / "room.json").read_bytes())
-    return record | {"remembered": remembered, "settings": _upgrade_analysis_settings(record["settings"])}
+    # Both releases recorded the version 0.1.0, which does not tell them from later code.
+    settings = _upgrade_analysis_settings(record["settings"])
+    return record | {"remembered": remembered, "settings": settings, "versions": None}
 
 
 def _upgrade_analysis_settings(settings: dict[str, Any]) -> dict[str, Any]:
@@ -46,6 +46,11 @@ def _upgrade_analysis_settings(settings: dict[str, Any]) -> dict[str, Any]:
     if is_repeated and (factors[0] == 1 or not settings["--parameter"]):
         settings["--inflation"] = factors[:1]
     return settings
+
+
+def upgrade_analysis_journal(journal: dict[str, Any], inputs: list[str | None]) -> dict[str, Any]:
+    """The moves.json of a stopped analysis. The second release kept no stamps, so its files are taken as unchanged."""
+    return {"stamps": {}, "inputs": inputs} | journal
 
 
 def is_sweep_without_arguments(record: Mapping[str, Any]) -> bool:

@@ -24,7 +24,8 @@ def identify(choices: Mapping[str, Any], files: Mapping[str, Any] | None = None)
 def find_difference(now: Mapping[str, Any], before: Mapping[str, Any]) -> str | None:
     """The first difference between two records, as a clause. A file that the earlier one lacks cannot be compared."""
     for name, value in now.items():
-        if (name in before or name.startswith("--")) and _describe(before.get(name)) != _describe(value):
+        is_recorded = name in before or name.startswith("--")
+        if is_recorded and before.get(name) != value and _describe(before.get(name)) != _describe(value):
             spelled = argument(name[2:].replace("-", "_")) if name.startswith("--") else name
             return f"whose {spelled} was {_describe(before.get(name))}, but now it is {_describe(value)}"
     return None

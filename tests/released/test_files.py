@@ -66,7 +66,7 @@ def assert_same_results(new, old):
 def test_a_stopped_job_goes_on_to_the_released_results(release, name, capsys):
     command(programs.COMMANDS[name], "--out", f"stopped-{name}", "--resume")
     messages = capsys.readouterr().err
-    assert release != "656dbbe" or "may not equal an unbroken one bit for bit" in messages
+    assert "may not equal an unbroken one bit for bit" in messages
     assert "again." not in messages
     assert_same_results(f"stopped-{name}", name)
     assert not list(Path(f"stopped-{name}").glob("unfinished*"))
@@ -119,7 +119,7 @@ def test_a_stopped_calibration_goes_on_to_its_runs(release, monkeypatch, capsys)
     for _ in range(2):
         with pytest.raises(TimeoutError, match=f"3 runs of 8 cycles, {weighting}"):
             command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume")
-    assert release != "656dbbe" or "bit for bit" in capsys.readouterr().err
+    assert "bit for bit" in capsys.readouterr().err
     with pytest.raises(hj.InputError, match="whose --runs was 3"):
         command(programs.SPEEDY_CALIBRATION, "--out", "stopped-calibration", "--resume", "--runs", "4")
 

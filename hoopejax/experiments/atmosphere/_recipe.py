@@ -24,6 +24,7 @@ from ...models.speedy import Speedy
 from ...models.speedy._inputs import usual_steps_per_day
 from ...observations._network import Network
 from ...observations._observations import Observations
+from ...screening._fates import count_fates, is_used
 from ...storage._cache import user_cache
 from ...storage._chunks import Chunks
 from ...storage._report import ReportWriter
@@ -32,7 +33,7 @@ from ..convection._nature import INTERVAL, Nature
 from ..convection._recipe import SpeedyRecipe
 from ._report import report_on_withheld
 from ._rows import as_rows, merge_reports
-from ._screening import ASSIMILATED, screen, withhold_stations
+from ._screening import screen_reports, withhold_stations
 from ._table import CYCLE, UNITS, read_reports
 
 
@@ -67,10 +68,10 @@ class AtmosphereRecipe(SpeedyRecipe):
         steps = usual_steps_per_day(self._truncation)
         model = Speedy(read_speedy_boundary(self._boundary), truncation=self._truncation, steps_per_day=steps)
         withheld = withhold_stations(reports, key)
-        table = screen(reports.loc[~(reports["cycle"] > dates[-1])].reset_index(drop=True), model, withheld)
-        used = table.loc[table["fate"] == ASSIMILATED]
+        table = screen_reports(reports.loc[~(reports["cycle"] > dates[-1])].reset_index(drop=True), model, withheld)
+        used = table.loc[is_used(table)]
         if used.empty:
-            fates = ", ".join(f"{fate}: {count:,}" for fate, count in table["fate"].value_counts().items() if count)
+            fates = ", ".join(f"{fate}: {count:,}" for fate, count in count_fates(table, by_reason=True).items())
             raise InputError(f"{self._source} has no observation that SPEEDY can assimilate ({fates}).")
         merged = merge_reports(used, model)
         log.info(

@@ -16,11 +16,11 @@ from ...io.results._speedy import speedy_series
 from ...models.speedy import Speedy
 from ...observations._observations import Observations
 from ...plots._maps import weather_map
+from ...screening._fates import count_fates
 from ...storage._report import ReportWriter
 from .._report import FinishedRun
 from ..convection._figures import error_series
 from ._rows import as_rows
-from ._screening import SCORED
 from ._table import UNITS
 
 _ESTIMATES = {
@@ -40,14 +40,14 @@ def report_on_withheld(
     """Write the fields, the map and the scores. The summary gets each estimate's scores at the last cycle with any."""
     model, summary = run.experiment.model, run.scores
     assert isinstance(model, Speedy)
-    scored = table.loc[table["fate"] == SCORED].reset_index(drop=True)
+    scored = table.loc[table["fate"] == "withheld"].reset_index(drop=True)
     for name, result in run.results.items():
         dataset = _dataset(model, result, dates, with_forecast=name != "free")
         report.dataset(name, dataset, method=name)
         if name == "letkf" and not result.status.diverged:
             places = scored.loc[scored["cycle"] == dates[-1], ["lon", "lat"]].drop_duplicates()
             report.figure("weather_map", weather_map(dataset, places.to_numpy()))
-    fates = {fate: int(count) for fate, count in table["fate"].value_counts().items() if count}
+    fates = count_fates(table, by_reason=True)
     report.table("What became of the table's values", ["fate", "values"], fates.items())
     summary["letkf"] |= {"fates": fates, "withheld_stations": withheld}
     if scored.empty:
@@ -123,7 +123,8 @@ def last_sounding(scored: pd.DataFrame) -> Float[np.ndarray, " rows"]:
     value, estimate, before = scored["value"].to_numpy(), np.full(len(scored), np.nan), {}
     soundings = scored.groupby(["cycle", "station", "variable"], observed=True).indices
     for (_, *series), rows in sorted(soundings.items(), key=lambda item: item[0][0]):  # pyright: ignore
-        if (earlier := before.get(tuple(series))) is not None:
+        earlier = before.get(tuple(series))
+        if earlier is not None:
             estimate[rows] = np.interp(height[rows], height[earlier], value[earlier], np.nan, np.nan)
         before[tuple(series)] = rows[np.argsort(height[rows])]
     return estimate
@@ -143,11 +144,13 @@ def _draw_errors(report: ReportWriter, scores: pd.DataFrame) -> None:
     panels = {}
     for title, name, units in (("Wind", "wind", UNITS["u"]), ("Temperature", "t", UNITS["t"])):
         errors = scores.loc[scores["variable"] == name].pivot(index="cycle", columns="estimate", values="rmse")
-        if lines := {
-            label: xr.DataArray(errors[each].to_numpy(), {"time": errors.index.to_numpy()}, attrs={"units": units})
+        times = {"time": errors.index.to_numpy()}
+        lines = {
+            label: xr.DataArray(errors[each].to_numpy(), times, attrs={"units": units})
             for each, label in _ESTIMATES.items()
             if each in errors
-        }:
+        }
+        if lines:
             panels[f"{title} at the withheld radiosondes"] = lines
     if panels:
         report.figure("errors", error_series(panels, {}))

@@ -53,7 +53,7 @@ def test_the_dates_are_the_tables(outcome):
     change = abs(fields["t_mean"] - fields["t_forecast"]).max(["level", "lat", "lon"])
     assert (change > 1e-3).values.tolist() == [True, False, True, True]
     xr.testing.assert_allclose(fields["t_forecast"][0], outcome.datasets["free"]["t_mean"][0], atol=1e-2)
-    assert outcome.scores["letkf"]["fates"] == {"assimilated": 24 * 27, "withheld and scored": 6 * 27}
+    assert outcome.scores["letkf"]["fates"] == {"used": 24 * 27, "withheld": 6 * 27}
 
 
 @pytest.mark.parametrize(
