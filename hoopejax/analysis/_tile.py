@@ -67,11 +67,13 @@ def map_field_settings(filter: Filter, change: Callable[[Any, str, bool], Any]) 
     """The filter with `change(setting, label, of_parameters)` for each setting that may differ from value to value."""
     changes = {}
     for name in ("inflation", "relaxation"):
-        if (part := getattr(filter, name)) is not None:
+        part = getattr(filter, name)
+        if part is not None:
             state = change(part.state, f"The state's {name}", False)
             parameters = change(part.parameters, f"The parameters' {name}", True)
             changes[name] = copy_with(part, state=state, parameters=parameters)
-    if (climatology := filter.climatology) is not None:
+    climatology = filter.climatology
+    if climatology is not None:
         mean = change(climatology.mean, "The climatology's mean", True)
         std = change(climatology.std, "The climatology's std", True)
         changes["constraint"] = copy_with(filter.constraint, climatology=copy_with(climatology, mean=mean, std=std))

@@ -77,7 +77,8 @@ def check_destinations(options: Options) -> list[Destination]:
     destinations = _destinations(options)
     taken = [*members, *others, *(path for path, _ in destinations)]
     for name in ("inflation_file", "table", "map"):
-        if (path := getattr(options, name)) is not None:
+        path = getattr(options, name)
+        if path is not None:
             _check_writable(name, path)
             if any(_overlap(path, other) for other in taken):
                 raise InputError(f"{argument(name, path)} is also an input or the output. Name a file of its own.")

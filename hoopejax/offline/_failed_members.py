@@ -93,7 +93,8 @@ def check_departures(ensemble: EnsembleFiles, name: str, found: Extremes, limit:
 
     # A fill value may be the median too, where most members hold it and some do not.
     for code, other in ((found.value, found.median), (found.median, found.value)):
-        if (filled := is_usual_fill(code) & (np.abs(other) < np.abs(code) / 2)).any():
+        filled = is_usual_fill(code) & (np.abs(other) < np.abs(code) / 2)
+        if filled.any():
             member = int(filled.argmax())
             advice = f" If {code[member]:g} means missing, declare it as the _FillValue."
             raise InputError(f"{member_name(ensemble, member)}: {name!r} {holds(member)}.{advice}{_if_sound()}")

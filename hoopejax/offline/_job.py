@@ -19,6 +19,7 @@ import xarray as xr
 from .._arrays import digest
 from .._errors import InputError
 from .._messages import argument, log
+from .._migrations import upgrade_analysis_journal
 from ..io._datasets import is_zarr
 from ..io._output import copy_access, whole_file
 from ..storage._identity import find_difference, identify
@@ -153,7 +154,8 @@ class AnalysisJob(JobFolder):
         top = self._new_folder if self._new_folder in final.parents else final
         assert top is not None
         staged = self._moves.setdefault(str(top), f"{len(self._moves)}{top.suffix}")
-        (path := self.scratch / staged / final.relative_to(top)).parent.mkdir(parents=True, exist_ok=True)
+        path = self.scratch / staged / final.relative_to(top)
+        path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
     def _inputs(self) -> list[str | None]:
@@ -188,7 +190,9 @@ class AnalysisJob(JobFolder):
             return None
         with self.claimed():
             journal = json.loads(self._journal.read_text())
-            self._moves, stamps = journal["moves"], journal.get("stamps", {})
+            self._moves = journal["moves"]
+            journal = upgrade_analysis_journal(journal, self._inputs())
+            stamps = journal["stamps"]
             if not all(_is_as_left(self.scratch / self._moves[x], Path(x), *both) for x, both in stamps.items()):
                 self._journal.unlink()
                 for final in map(Path, self._moves):
@@ -201,4 +205,4 @@ class AnalysisJob(JobFolder):
                 return None
             self._finish_moving()
         log.info("The last results of a stopped analysis were moved into %s.", self.out)
-        return journal["summary"] if self.resuming and journal.get("inputs") in (None, self._inputs()) else None
+        return journal["summary"] if self.resuming and journal["inputs"] == self._inputs() else None

@@ -36,7 +36,8 @@ class LevelChoice(NamedTuple):
 
 
 def _scale(units: str, target: str, levels: Levels) -> float:
-    if (change := conversion(units, target)) is None:
+    change = conversion(units, target)
+    if change is None:
         raise InputError(
             f"units of {units!r} cannot be converted to the {target!r} of the ensemble's "
             f"{levels.axis.dimension!r}. Convert it, or correct its units with {argument('level_units')}."
@@ -108,7 +109,8 @@ def _by_height(levels: Levels, kind: str, values: np.ndarray, units: str, ground
         return LevelChoice("own", values * _scale(units, levels.axis.units, levels))
     has_heights = (levels.kind == "height" or "height" in levels.columns) and not levels.in_sea
     if has_heights and (kind == ABOVE_GROUND) != _counts_from_ground(levels):
-        if (heights := ground()) is not None:
+        heights = ground()
+        if heights is not None:
             values, units = values * _scale(units, "m", levels) + (heights if kind == ABOVE_GROUND else -heights), "m"
         elif levels.above_ground is not None or "height" in levels.columns:
             return LevelChoice(

@@ -51,7 +51,8 @@ def next_mark(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[int]:
             "a stopped copy or a forecast that did not run. Give the forecasts of all members."
         )
     (rows, hashes), earlier = _hashes(table), marks[0] or []
-    if (repeated := np.isin(hashes, earlier)).any():
+    repeated = np.isin(hashes, earlier)
+    if repeated.any():
         rows[rows] = repeated
         raise InputError(
             f"{ensemble.path} is already an analysis of these observations, such as {first_row(table, rows)}, and "

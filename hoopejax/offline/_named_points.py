@@ -28,7 +28,8 @@ def point_columns(ensemble: EnsembleFiles) -> dict[str, Headings]:
 def _positions(names: np.ndarray, cells: Any) -> Int[np.ndarray, " rows"]:
     """Where each cell is among some distinct names, or -1. If they are numbers, 77.0 is 77."""
     known = pd.Index(names)
-    if (numbers := pd.Index(pd.to_numeric(known, errors="coerce"))).notna().all() and numbers.is_unique:
+    numbers = pd.Index(pd.to_numeric(known, errors="coerce"))
+    if numbers.notna().all() and numbers.is_unique:
         return numbers.get_indexer(pd.Index(pd.to_numeric(cells, errors="coerce")))
     return known.get_indexer(pd.Index(cells))
 

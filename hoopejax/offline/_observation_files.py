@@ -28,7 +28,8 @@ def _headings(ensemble: EnsembleFiles) -> dict[str, Headings]:
     own = [list(dict.fromkeys([axis.dimension, axis.name or axis.dimension])) for axis in dict.fromkeys(layers)]
     usual = [["level", "lev"], ["z", "vertical"]] if ensemble.vertical else [] if own else [["level", "lev"]]
     headings: dict[str, Headings] = {"level": own + usual}
-    if (places := ensemble.places) is None:
+    places = ensemble.places
+    if places is None:
         return headings
     names = places.grid.coordinate_names
     if not all(axis.name or places.origin == "the axes" for axis in places.axes):
@@ -96,7 +97,8 @@ def read_tables(
                 )
         return ensemble, tables
     except InputError as error:
-        if (flat := _along_own_axes(ensemble)) and _can_read(sources[0], _request(flat, options), options):
+        flat = _along_own_axes(ensemble)
+        if flat and _can_read(sources[0], _request(flat, options), options):
             axes = flat.places.axes if flat.places else ()
             flat.notes.append(
                 f"The observations give no longitudes and latitudes, so they are placed by "

@@ -49,7 +49,8 @@ class _Between(NamedTuple):
 
 def _within_end_layers(at: np.ndarray, ends: np.ndarray, next_to_ends: np.ndarray, *floors: object) -> np.ndarray:
     """Whether a level is no further out than the end layers reach: to a floor nearby, or else half a layer."""
-    reach = (spacing := np.abs(ends - next_to_ends)) / 2
+    spacing = np.abs(ends - next_to_ends)
+    reach = spacing / 2
     for floor in floors:
         if floor is not None:
             beyond = np.array([[-1.0], [1.0]]) * (np.asarray(floor) - ends)
@@ -129,7 +130,8 @@ def _horizontal(field: Field, places: Mapping[str, np.ndarray], points: np.ndarr
 
 def _pressure(field: Field, own: Mapping[str, np.ndarray], between: _Between) -> Float[np.ndarray, " rows"]:
     """The pressure at the observations in Pa, from one member's computed coordinates, or NaN if it is not known."""
-    if (kind := pressure_column(field)) == "depth":
+    kind = pressure_column(field)
+    if kind == "depth":
         return sea_pressure(between.of(own[kind]))
     if kind is None and (fixed := fixed_pressures(field)) is None:
         return np.full(len(between.inside), np.nan)
@@ -202,7 +204,8 @@ def mean_at(ensemble: EnsembleFiles, field: Field, places: Mapping[str, np.ndarr
 
 def _refuse_other_scales(table: pd.DataFrame, rows: np.ndarray, field: Field, forecast: np.ndarray) -> None:
     """Refuse observations whose size shows that they are not in the form or the units that the files claim."""
-    if not (field.offset or QUANTITIES.get(field.form) == "salinity") or not (known := ~np.isnan(forecast)).any():
+    known = ~np.isnan(forecast)
+    if not (field.offset or QUANTITIES.get(field.form) == "salinity") or not known.any():
         return
     values, forecast = table["value"].to_numpy()[rows[known]], forecast[known]
     first = first_row(table, rows[known])
@@ -250,7 +253,8 @@ def predict_observations(
                 where = {key: values[part] for key, values in coordinates.items()}, at[part], named[part]
                 values, inside[part], vertical[part] = _predict_part(reader, field, by, operator, *where)
                 if operator in ("x", "y"):
-                    if (twin := partner(ensemble, field)) is None:
+                    twin = partner(ensemble, field)
+                    if twin is None:
                         raise InputError(f"{ensemble.path} lacks the other component of {name!r}. Add it.")
                     other, also_inside, _ = _predict_part(reader, twin, by, "", *where)
                     values = np.cos(turn[part]) * values + np.sin(turn[part]) * (other if operator == "y" else -other)

@@ -34,7 +34,7 @@ from ._terrain import correct_heights, terrain_variables
 from ._tiling import LocalObservations, choose_tiling
 from ._window import ForecastWindow, check_times, choose_time, describe_window
 from ._workers import Workers, available_cores, open_workers
-from ._writing import check_bounds, check_conversions, write_analysis
+from ._writing import check_bounded_fields, check_conversions, write_analysis
 from .files._describe import describe_ensemble
 from .files._inflation import inflation_dataset, open_inflation, write_inflation
 
@@ -108,7 +108,7 @@ class _Run:
             raise InputError(
                 f"Every field of {ensemble.path} is a {argument('parameter')}. Leave at least one as the state."
             )
-        check_bounds(ensemble, options)
+        check_bounded_fields(ensemble, options)
         check_conversions(ensemble, self.destinations)
         self._check_localization()
         check_filter(self.filter, ensemble, options)

@@ -47,7 +47,8 @@ def check_lost_digits(table: pd.DataFrame, float32: bool) -> list[str]:
     """For an ill-conditioned analysis: refuse it if rounding may exceed a thousandth of the spread, or else a note."""
     ratio = (table["forecast_spread"] / table["error_std"]).where(is_used(table), 0).to_numpy()
     most, advice = (1e3, f", or leave out {argument('float32', True)}") if float32 else (2e7, "")
-    if (exact := ratio > most).any():
+    exact = ratio > most
+    if exact.any():
         raise InputError(
             f"{first_row(table, exact)}: the error is over {most:,.0f} times below the ensemble's spread, so the "
             f"analysis would be lost in rounding. Give a larger error{advice}."
@@ -69,7 +70,8 @@ def _in_boxes(
             fits |= column.isin([kind for kind in column.cat.categories if wanted.fullmatch(kind)]).to_numpy()
         if not fits.any() and len(table):
             notes.append(f"{argument(name)}: {pattern!r} fits none of {listing(table['kind'].cat.categories)}.")
-        if len(rows := np.flatnonzero(fits & free)):
+        rows = np.flatnonzero(fits & free)
+        if len(rows):
             free[rows], chosen = False, table.iloc[rows]
             kept = [*coordinates, "variable", "kind", "placed_by", "value", "error_std", "quality"]
             part = chosen[chosen.columns.intersection(kept)].assign(

@@ -34,7 +34,8 @@ def _slots(sources: list[Path | xr.Dataset], name: str) -> dict[str, _Slot]:
     slots: dict[str, _Slot] = {}
     for source in sources:
         called = "A dataset" if isinstance(source, xr.Dataset) else source
-        if not (times := valid_times(source)):
+        times = valid_times(source)
+        if not times:
             raise InputError(f"{called} does not say when it is valid, which {argument(name)} needs. Give it a time.")
         for index, time in enumerate(times):
             own = index if len(times) > 1 else None

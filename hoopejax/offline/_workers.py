@@ -127,7 +127,8 @@ class Cluster:
 
         try:
             for index, task in enumerate(tasks):
-                finishing.add(future := self._submit(_call, function, shared, dumps(_portable(task))))
+                future = self._submit(_call, function, shared, dumps(_portable(task)))
+                finishing.add(future)
                 running[future] = index
                 while len(running) > 2 * max(1, sum(self.client.nthreads().values())):
                     yield take()

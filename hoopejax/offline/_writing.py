@@ -44,7 +44,7 @@ class _Copy(NamedTuple):
     destination: Destination
 
 
-def check_bounds(ensemble: EnsembleFiles, options: Options) -> None:
+def check_bounded_fields(ensemble: EnsembleFiles, options: Options) -> None:
     """Refuse bounds on what is not a field."""
     for name in options.bounds:
         if name not in ensemble.fields:

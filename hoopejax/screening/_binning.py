@@ -77,7 +77,8 @@ def _rounding(times: pd.Series, position: np.ndarray, interval: float) -> Float[
     with np.errstate(over="ignore", invalid="ignore"):
         single, was_single = np.spacing(given.astype(np.float32)) / interval, known == known.astype(np.float32)
     if str(times.dtype).casefold() == "float32":
-        if (coarse := single > 0.5).any():
+        coarse = single > 0.5
+        if coarse.any():
             raise InputError(
                 f"The times are float32, which rounds {given[coarse][0]:.12g} to {single[coarse][0] * interval:.2g}, "
                 f"too coarse for an interval of {interval:g}. Give them in float64, or from a nearer origin."

@@ -63,9 +63,7 @@ FILTERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["fixed", pytest.param("adaptive", marks=pytest.mark.xfail(raises=IndexError)), "own scheme"]
-)
+@pytest.mark.parametrize("name", FILTERS)
 def test_the_analysis_is_the_filters_own(name):
     filter, given = FILTERS[name], forecast()
     ensemble = hj.Ensemble(*({name: given[name].values for name in names} for names in ("uv", "Fc")))

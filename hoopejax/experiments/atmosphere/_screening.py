@@ -20,8 +20,6 @@ from ...screening._steps import reject_poor_quality
 from ...screening._surface_pressure import LAPSE_RATE, to_model_height
 from ...screening._thinning import cartesian_places
 
-ASSIMILATED, SCORED = "assimilated", "withheld and scored"
-
 # NCEP's report types.
 _RADIOSONDES = (120, 220)
 _AT_THE_SURFACE = (*range(180, 200), *range(280, 300))
@@ -70,12 +68,6 @@ def _is_at_surface(reports: pd.DataFrame) -> pd.Series:
 def _by_report(values: Any, reports: pd.DataFrame) -> Any:
     """A column, grouped by the report that each value is part of."""
     return values.groupby([reports[name] for name in ("station", "time", "lon", "lat")], observed=True)
-
-
-def screen(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.DataFrame:
-    table = screen_reports(reports, model, withheld)
-    names = table["reason"].astype(str).where(table["reason"] != "", table["fate"].astype(str))
-    return table.assign(fate=names.replace({"used": ASSIMILATED, "withheld": SCORED}).astype("category"))
 
 
 def screen_reports(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.DataFrame:

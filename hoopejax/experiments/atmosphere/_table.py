@@ -118,7 +118,8 @@ def _given_cycles(table: pd.DataFrame) -> pd.Series:
         def complain(index: int, problem: str) -> InputError:
             return InputError(f"{where(table, int(np.argmax(codes == index)))}: cycle {texts[index]!r} {problem}")
 
-        if (dates := read_times(texts, complain)).dtype.kind == "M":
+        dates = read_times(texts, complain)
+        if dates.dtype.kind == "M":
             return pd.Series(dates[codes])
     return pd.Series(pd.NaT, table.index, "datetime64[us]")
 
@@ -132,7 +133,8 @@ def _times_and_cycles(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
         raise InputError(f"{table.attrs['path']} has no dates: {found}. Give each as in 1989-01-01T06:00.")
     cycles = given.where(given == given.dt.floor(CYCLE), (times + CYCLE / 2).dt.floor(CYCLE))
     distinct = cycles.dropna().drop_duplicates().sort_values()
-    if (gaps := distinct.diff()).max() > _LONGEST_GAP:
+    gaps = distinct.diff()
+    if gaps.max() > _LONGEST_GAP:
         before, after = distinct.iloc[gaps.argmax() - 1], distinct.iloc[gaps.argmax()]
         odd = before if (cycles <= before).sum() < (cycles >= after).sum() else after
         raise InputError(

@@ -49,7 +49,8 @@ def _sources(paths: Sequence[Path | xr.Dataset], reading: Reading) -> list[Sourc
         if source.path.resolve() in seen:
             raise InputError(f"{source.path} is given twice. Name each member once.")
         seen.add(source.path.resolve())
-    if (count := sum(source.count for source in sources)) < 2:
+    count = sum(source.count for source in sources)
+    if count < 2:
         raise InputError(f"{sources[0].path} holds {count} member, and an analysis needs at least 2. Add members.")
     return sources
 
@@ -106,7 +107,8 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         sources = _sources(paths, reading)
         first, file = sources[0], stack.enter_context(sources[0].open())
         grid_file, grid = None, None
-        if (given := reading.grid_file) is not None:
+        given = reading.grid_file
+        if given is not None:
             grid_file = _source(given if isinstance(given, xr.Dataset) else Path(given).absolute(), "the grid dataset")
             grid = grid_file, stack.enter_context(grid_file.open())
         catalog = Catalog(first, file, grid, dict(reading.units))  # pyright: ignore

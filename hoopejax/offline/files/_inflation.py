@@ -79,7 +79,8 @@ def _aligned(stored: xr.Dataset, origin: str, ensemble: EnsembleFiles) -> Stored
             if set(variable.dims) != set(field.dimensions):
                 raise other_grid
             for index in cut(variable.shape, block_shape(variable.shape, VALUES_AT_ONCE)):
-                if not (np.isfinite(values := variable[index].values) & (values > 0)).all():
+                values = variable[index].values
+                if not (np.isfinite(values) & (values > 0)).all():
                     raise InputError(f"{origin}: not every factor of {name!r} is above zero. Name a new file.")
                 means[name] += float(values.sum(dtype=float)) / variable.size
     return StoredFactors(stored.assign_coords(coordinates).drop_encoding().drop_attrs(deep=False), means)

@@ -42,7 +42,8 @@ def differing(first: Source, file: Any, source: Source, other: Any, names: Colle
     for name in names:
         own, variable = file.variables[name], other.variables.get(name)
         _check_like(first, own, source, variable, with_members=True)
-        if (units := text_attribute(variable, "units")) != text_attribute(own, "units"):
+        units = text_attribute(variable, "units")
+        if units != text_attribute(own, "units"):
             raise InputError(
                 f"{source.path} has {name!r} in {units!r}, but {first.path} has it in "
                 f"{text_attribute(own, 'units')!r}. Give every member the same units."

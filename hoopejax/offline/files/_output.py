@@ -134,7 +134,8 @@ def _store_all(file: Any, source: Source, first: int, analysis: Mapping[str, New
     changes = Changes()
     _drop_checksums(file)
     for name, new in analysis.items():
-        _drop_checksums(variable := file.variables[name])
+        variable = file.variables[name]
+        _drop_checksums(variable)
         for limit, count in _store(_Blocks(variable, source, first, new, most)).items():
             changes[name, limit] += count
         if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):
@@ -155,7 +156,8 @@ class _Blocks:
 
     def _unit(self) -> list[int]:
         """Whole chunks, and if that fits, enough of them for a member's tile, whose file is then opened seldom."""
-        chunks = chunks if isinstance(chunks := self.variable.chunking(), list) else [1] * self.variable.ndim
+        chunks = self.variable.chunking()
+        chunks = chunks if isinstance(chunks, list) else [1] * self.variable.ndim
         tile = dict(zip(self.new.dimensions, self.new.values.pieces[0][1].shape[1:], strict=True))
         unit = [-(-tile.get(name, 1) // n) * n for name, n in zip(self.variable.dimensions, chunks, strict=True)]
         return unit if math.prod(unit) <= self.most else chunks
@@ -179,7 +181,8 @@ class _Blocks:
 def _store(blocks: _Blocks) -> collections.Counter[str]:
     variable, bounds, met = blocks.variable, blocks.new.bounds, collections.Counter[str]()
     old = packing = Packing.of(variable)
-    if _is_only_storage(variable, old) and old.pack(ends := _ends(blocks, None))[1]:
+    ends = _ends(blocks, None) if _is_only_storage(variable, old) else None
+    if ends is not None and old.pack(ends)[1]:
         packing, met["packing"] = _repack(variable, old, np.append(ends, _ends(blocks, old))), 1
     ranged, extremes = "actual_range" in variable.ncattrs(), []
     for index, values in blocks:
