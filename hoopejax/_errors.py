@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """An argument or a file cannot be used. The message names the cause and the mend."""
+    """An argument or a file cannot be used. The message names the cause and the remedy."""
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -29,7 +29,7 @@ def _shape(key: str, field: FieldSection, grid: Grid | None) -> tuple[int, ...]:
     if isinstance(shape, str):
         if grid is None or (shape == "levels" and grid.levels is None):
             raise InputError(f"{key}.shape is {shape!r}, but the model has no {shape}. Add it in [grid].")
-        shape = (*np.shape(grid.levels if shape == "levels" else 0), *grid.shape)  # pyright: ignore
+        shape = grid.shape if shape == "grid" or grid.levels is None else (len(grid.levels), *grid.shape)
     shapes = (field.mean.shape, field.std.shape)
     shape = max(shapes, key=len) if shape is None else tuple(shape)
     if any(given not in ((), shape) for given in shapes):
@@ -52,7 +52,7 @@ def _check_field(key: str, field: FieldSection, values: np.ndarray) -> None:
         raise InputError(f"{key}: {what} is not {'inside' if is_free else 'within'} the bounds. Move it in.")
 
 
-class Fields:
+class FirstMembers:
     """What ensembles are drawn from.
 
     Attributes:

@@ -75,7 +75,7 @@ class FilterSettings(Section):
         elif self.inflation is not None:
             changes["inflation"] = Adaptive() if isinstance(self.inflation, str) else self.inflation
         for name, shares in self.chosen("rtps", "rtpp").items():
-            changes["relaxation"] = PARTS["relaxation"][name](*shares) if any(shares) else None
+            changes["relaxation"] = PARTS["relaxation"][name](*shares)
         if self.gross_error is not None:
             changes["gross_error"] = None if self.gross_error == math.inf else self.gross_error
         return dataclasses.replace(letkf, **changes) if changes else letkf

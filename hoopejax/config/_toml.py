@@ -36,7 +36,7 @@ from ..screening._binning import Binned, bin_observations
 from ..tuning._closures import learn_climatology
 from ._code import UserCode
 from ._data import read_truth
-from ._fields import Fields
+from ._fields import FirstMembers
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
 from ._kinds import Count, File, Members, Seed
 from ._methods import METHOD_NAME, METHODS
@@ -120,7 +120,7 @@ class ExperimentFile:
             if settings.filter.radius not in (None, math.inf) and self.grid is None:
                 raise InputError("filter.radius needs a [grid].")
             self.steps = steps_in(self._bare, settings.observations.interval, "observations' interval")
-            self.fields = Fields(settings, self.folder, self.grid, self.code)
+            self.fields = FirstMembers(settings, self.folder, self.grid, self.code)
             self._physical = wrap_model(self._bare, settings, self.code, self.folder)
             self.model = transform_parameters(self._physical, settings)
             self.has_transform = self.model is not self._physical

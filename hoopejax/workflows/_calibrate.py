@@ -39,7 +39,7 @@ def calibrate_parameters(keywords: Keywords) -> Outcome:
         else:
             experiment = _setup.build(recipe, keywords, keywords.cycles, recipe.members)
             _setup.begin(job, recipe, experiment)
-            report = Report(job.out, _setup.describe(recipe, experiment, seed, **options, flags=job.identity))
+            report = Report(job.out, _setup.recorded_settings(recipe, experiment, seed, **options, flags=job.identity))
             calibration = run_calibration(report, recipe, experiment, seed, **keywords.given(*options))
             summary = climatology_entries(calibration.climatology, calibration, experiment.model)
         header = ["parameter", "mean", "std", "R-hat", "effective samples"]

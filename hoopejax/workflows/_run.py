@@ -93,7 +93,9 @@ def _run_methods(
     if keywords.tuned is not None and not keywords.method and isinstance(experiment.letkf, Filter):
         methods = [method_of(experiment)]
     recorded = keywords.recorded(*_RECORDED) | ({} if learning is None else {"learn_climatology": learning})
-    report = Report(job.out, _setup.describe(recipe, experiment, keywords.seed, **recorded, flags=job.identity))
+    report = Report(
+        job.out, _setup.recorded_settings(recipe, experiment, keywords.seed, **recorded, flags=job.identity)
+    )
     climatology, summary = find_climatology(job, recipe, experiment, methods, climatology, report)
 
     experiments = {}

@@ -149,7 +149,7 @@ def check_observations(job: ResultsJob, recipe: Recipe, experiment: Experiment) 
     job.forget_checkpoints()
 
 
-def describe(recipe: Recipe, experiment: Experiment, seed: int, **more: Any) -> dict[str, Any]:
+def recorded_settings(recipe: Recipe, experiment: Experiment, seed: int, **more: Any) -> dict[str, Any]:
     """The settings that every output file records."""
     return {
         "experiment": recipe.name,

@@ -63,7 +63,9 @@ def sweep_inflation(keywords: Keywords) -> Outcome:
         methods = choose_filters(recipe, experiment, keywords.method, "sweep")
         cells = len(methods) * len(sizes) * keywords.grid ** (1 if experiment.ensemble.parameters is None else 2)
         require_room(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
-        settings = _setup.describe(recipe, experiment, keywords.seed, methods=methods, **recorded, flags=job.identity)
+        settings = _setup.recorded_settings(
+            recipe, experiment, keywords.seed, methods=methods, **recorded, flags=job.identity
+        )
         settings["members"] = sizes
         if is_sweep_without_arguments(job.earlier):
             job.compare(flat_sweep_settings(strict_json(settings)), flat_sweep_settings(job.earlier["settings"]))

@@ -54,7 +54,7 @@ def tune_filter(keywords: Keywords) -> Outcome:
         options["learn"] = [*keywords.learn, *["closure"] * keywords.learn_closure] if keywords.learn else None
         recorded = keywords.recorded("climatology", "lag", "lag_damping", "forecast") | options
         recorded["closure"] = closure if keywords.learn_closure else None
-        settings = _setup.describe(recipe, next(iter(starts.values())), keywords.seed, **recorded)
+        settings = _setup.recorded_settings(recipe, next(iter(starts.values())), keywords.seed, **recorded)
         smoother = Smoother(keywords.lag, keywords.lag_damping) if keywords.lag else None
         return _tune_and_report(Report(job.out, settings), recipe, starts, options, smoother, keywords.forecast)
 

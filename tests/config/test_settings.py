@@ -43,6 +43,11 @@ def test_what_is_not_given_is_kept():
         assert eqx.tree_equal(amended(usual, **settings), expected), settings
 
 
+def test_a_scheme_is_kept():
+    letkf = amended(hj.LocalFilter(hj.ETKF(), hj.GaussianTaper(1.0)), radius=2, rtps=0.5)
+    assert eqx.tree_equal(letkf, hj.LocalFilter(hj.ETKF(), hj.GaussianTaper(2.0), relaxation=hj.RTPS(0.5)))
+
+
 @pytest.mark.parametrize(
     "settings",
     [

@@ -45,6 +45,13 @@ def test_a_file_names_4dvar_and_its_run_resumes(lake):
     assert_identical_files(whole.out, hj.workflows.run(file, out="stopped", resume=True, **options).out)
 
 
+def test_the_default_b_is_the_prior_covariance_of_the_filter(lake):
+    """For a linear model, the first analysis of 4D-Var is then the Kalman filter's."""
+    found = hj.workflows.run(lake(), method=["nohoope", "4dvar-nohoope"], inflation=1).datasets
+    for name in ("level_mean", "inflow_mean"):
+        np.testing.assert_allclose(found["4dvar-nohoope"][name], found["nohoope"][name], rtol=5e-3)
+
+
 def test_a_section_gives_the_arguments_of_four_d_var(lake):
     more = "ensemble_weight = 0.25\nshift = 1\niterations = 7\ntolerance = 0.1\nmodel_error = { state = 0.2 }"
     file = lake('method = "4dvar"', f"{STATIC}\n{more}")
