@@ -13,11 +13,6 @@ from jaxtyping import ArrayLike, PyTree
 from ._arrays import name_leaves
 
 
-def by_name(tree: PyTree) -> dict[str, Any]:
-    """`name_leaves`."""
-    return name_leaves(tree, "value")
-
-
 def from_names(like: PyTree, leaves: Mapping[str, Any], bare: str = "") -> PyTree:
     """The inverse of `name_leaves`."""
     return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in name_leaves(like, bare)])

@@ -1,17 +1,14 @@
-"""The one place where settings become a filter, whether they come from keywords, a TOML file or a tuned file."""
+"""The settings of a filter, whether they come from keywords, flags or an experiment file."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, Self
 
 import pydantic
 
 from .._errors import InputError
 from .._messages import argument, log
-from ..analysis._climatology import Climatology
 from ..analysis._filter import AnyFilter
-from ..analysis._hoope import PSO, RTC
 from ..analysis._inflation import RTPP, RTPS, Adaptive, Multiplicative
 from ..analysis._localization import GaspariCohn, GaussianTaper, Taper
 from ._kinds import Count, Inflate, Inflation, Limit, Shares, Switch, TaperName, WholePair
@@ -23,7 +20,6 @@ PARTS: dict[str, dict[str, Any]] = {
     "relaxation": {"rtps": RTPS, "rtpp": RTPP},
 }
 """For each part of a filter, its classes under the names that files and flags use."""
-CONSTRAINTS: dict[str, Any] = {"nohoope": None, "pso": PSO, "rtc": RTC, "letkf": None}
 _UNBOUNDED = 1e30  # A taper needs a finite radius. At this one every weight is 1.
 
 
@@ -91,18 +87,3 @@ class FilterSettings(Section):
         if self.taper is not None:
             kind = PARTS["localization"][self.taper.replace("-", "_")]
         return kind(**{"radius": _UNBOUNDED} | settings)
-
-
-def build_part(name: str, settings: Mapping[str, Any] | None) -> Any:
-    """One of `PARTS`, from its `kind` and its class's arguments. No settings give None."""
-    if settings is None:
-        return None
-    arguments = dict(settings)
-    return PARTS[name][arguments.pop("kind").replace("-", "_")](**arguments)
-
-
-def build_constraint(method: str, climatology: Climatology | None, *, joint: bool = False) -> PSO | RTC | None:
-    """HOOPE's constraint, if the method has one."""
-    if CONSTRAINTS[method] is None or climatology is None:
-        return None
-    return PSO(climatology, joint=True) if joint else CONSTRAINTS[method](climatology)

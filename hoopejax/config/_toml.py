@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import copy_with, to_floating
+from .._arrays import copy_with, name_leaves, to_floating
 from .._errors import InputError, listing
 from .._messages import argument, log
-from .._rows import by_name
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Adaptive
@@ -146,7 +145,7 @@ class ExperimentFile:
         ):
             raise InputError(
                 f"The model's fields must be a dict of {listing(self.settings.state)}, as in [state], but are "
-                f"{listing(by_name(fields))}. Name the function that picks them in model.fields."
+                f"{listing(name_leaves(fields, 'value'))}. Name the function that picks them in model.fields."
             )
         if twin is not None and twin.observe:
             return twin_network(twin.observe, fields, self.operators, self.grid)
@@ -268,5 +267,7 @@ class ExperimentFile:
         """The data that the user's code holds, which it may have read from files that we do not know."""
         held = self.code.arrays()
         if self.settings.model.kind == "object":
-            held |= {f"model's {name}": x for name, x in by_name(eqx.filter(self._bare, eqx.is_array)).items()}
+            held |= {
+                f"model's {name}": x for name, x in name_leaves(eqx.filter(self._bare, eqx.is_array), "value").items()
+            }
         return held

@@ -144,6 +144,3 @@ class SelfCalibrating(Recipe):
         self, job: JobFolder, report: ReportWriter, seed: int, **options: Any
     ) -> tuple[Calibration, dict[str, Any]]:
         """Begin the job, calibrate and draw. Returns the calibration, and more entries for the summary."""
-
-
-require_room = require_values_fit

@@ -50,6 +50,3 @@ class ReportWriter:
         """Write summary.json, which marks the results as whole."""
         write_json(summary, self.out / "summary.json", self.settings)
         return read_outcome(self.out, self.tables)
-
-
-Report = ReportWriter

@@ -11,7 +11,7 @@ from ..experiments._recipe import SelfCalibrating
 from ..io.results._climatology import write_climatology
 from ..io.results._datasets import name_fields
 from ..storage._outcome import Outcome, read_outcome
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from . import _setup
 from ._climatology import CALIBRATION_RUNS, climatology_entries, run_calibration
 from ._recipes import find_recipe, refuse_keywords
@@ -32,14 +32,16 @@ def calibrate_parameters(keywords: Keywords) -> Outcome:
         return read_outcome(job.out)
     with recipe.device_for(CALIBRATION_RUNS, is_all_work=True), job.claimed():
         if isinstance(recipe, SelfCalibrating):
-            report = Report(job.out, {"experiment": recipe.name, "seed": seed, "flags": job.identity})
+            report = ReportWriter(job.out, {"experiment": recipe.name, "seed": seed, "flags": job.identity})
             calibration, summary = recipe.calibrate_alone(job, report, seed, **options)
             write_climatology(calibration, job.out / "climatology.nc", report.settings)
             summary |= climatology_entries(calibration.climatology, calibration)
         else:
             experiment = _setup.build(recipe, keywords, keywords.cycles, recipe.members)
             _setup.begin(job, recipe, experiment)
-            report = Report(job.out, _setup.recorded_settings(recipe, experiment, seed, **options, flags=job.identity))
+            report = ReportWriter(
+                job.out, _setup.recorded_settings(recipe, experiment, seed, **options, flags=job.identity)
+            )
             calibration = run_calibration(report, recipe, experiment, seed, **keywords.given(*options))
             summary = climatology_entries(calibration.climatology, calibration, experiment.model)
         header = ["parameter", "mean", "std", "R-hat", "effective samples"]

@@ -19,7 +19,7 @@ from ..models._bounded import Bounded
 from ..models._model import Model, wrappers_of
 from ..plots._estimates import posterior
 from ..storage._job import read_record
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ..storage._results import ResultsJob
 from ._methods import needs_climatology
 
@@ -28,7 +28,7 @@ CALIBRATION_RUNS = 100
 
 
 def run_calibration(
-    report: Report | None, recipe: Recipe, experiment: Experiment, seed: int, **options: Any
+    report: ReportWriter | None, recipe: Recipe, experiment: Experiment, seed: int, **options: Any
 ) -> Calibration:
     """The offline step, with its file and its figure in any report."""
     with progress_bar("Calibration"), recipe.device_for(CALIBRATION_RUNS):
@@ -65,7 +65,7 @@ def find_climatology(
     experiment: Experiment,
     methods: list[str],
     found: Climatology | None,
-    report: Report,
+    report: ReportWriter,
 ) -> tuple[Climatology | None, dict[str, Any]]:
     """The climatology, if one is `found` already or a method needs one, and the summary's entries for it.
 

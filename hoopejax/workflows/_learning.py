@@ -19,7 +19,7 @@ from ..experiments._report import FinishedRun
 from ..io.results._tuned import write_tuned
 from ..models._closure import StateDependent, check_predictors
 from ..plots._closure import learned_climatology
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ..tuning._closures import learn_climatology
 
 _VALUES_IN_FIGURES = 20_000
@@ -50,7 +50,7 @@ def with_learning(experiment: Experiment, choices: Mapping[str, Any] | None) -> 
     return learn_climatology(experiment, **choices)
 
 
-def report_learning(report: Report, run: FinishedRun) -> None:
+def report_learning(report: ReportWriter, run: FinishedRun) -> None:
     """Write and draw each method's learned climatology, and add to its scores whether that has settled."""
     for method, result in run.results.items():
         experiment, fit = run.experiments[method], result.final._fit

@@ -10,11 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import field_names
+from .._arrays import field_names, name_leaves
 from .._errors import InputError
 from .._messages import argument
 from .._placement import check_device
-from .._rows import by_name
 from ..analysis._climatology import Climatology
 from ..analysis._method import climatology_of
 from ..calibration._calibrate import Calibration
@@ -31,7 +30,7 @@ from ..experiments._report import SCORES, TITLES, FinishedRun
 from ..io._output import strict_json
 from ..models._model import Model
 from ..plots._diagnostics import diagnostics
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 
 # The arguments that only some experiments have. A recipe takes them as the keywords of its class.
 _OWN_KEYWORDS = ("stations", "boundary", "truncation", "spin_up_days", "pressure_levels", "perfect_model")
@@ -81,7 +80,7 @@ class _UsersRecipe(Recipe):
                         scores.setdefault(f"{prefix}{part}_{measure.name}", value)
         return scores
 
-    def report(self, report: Report, run: FinishedRun) -> None:
+    def report(self, report: ReportWriter, run: FinishedRun) -> None:
         super().report(report, run)
         rows, spin_up = [], run.experiment.spin_up
         for method, result in run.results.items():
@@ -152,7 +151,7 @@ class ObjectRecipe(_UsersRecipe):
         with self.device_for(self.members):
             first = dataclasses.replace(whole, observations=whole.observations[:2], truth=None, spin_up=0).run()
         arrays = {**vars(whole), "first analyses": (first.state, first.parameters)}
-        self.arrays = by_name(eqx.filter(arrays, eqx.is_array))
+        self.arrays = name_leaves(eqx.filter(arrays, eqx.is_array), "value")
         self.files = {"filter": [strict_json(jax.tree.map(lambda _: 0, whole.letkf))], "spin_up": whole.spin_up}
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:

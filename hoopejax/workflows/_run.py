@@ -28,7 +28,7 @@ from ..models._bounded import Bounded
 from ..models._closure import StateDependent
 from ..storage._chunks import run_in_chunks
 from ..storage._outcome import Outcome, read_outcome
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ..storage._results import ResultsJob
 from ..sweeps._devices import local_devices
 from . import _setup
@@ -93,7 +93,7 @@ def _run_methods(
     if keywords.tuned is not None and not keywords.method and isinstance(experiment.letkf, Filter):
         methods = [method_of(experiment)]
     recorded = keywords.recorded(*_RECORDED) | ({} if learning is None else {"learn_climatology": learning})
-    report = Report(
+    report = ReportWriter(
         job.out, _setup.recorded_settings(recipe, experiment, keywords.seed, **recorded, flags=job.identity)
     )
     climatology, summary = find_climatology(job, recipe, experiment, methods, climatology, report)

@@ -20,7 +20,7 @@ from ..config._filter import FilterSettings
 from ..config._keywords import Keywords
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members, steps_per_row
-from ..experiments._recipe import Recipe, keys, require_room
+from ..experiments._recipe import Recipe, keys, require_values_fit
 from ..io._limits import within_memory
 from ..io._output import strict_json
 from ..io._progress import progress_bar
@@ -67,9 +67,9 @@ def _double_precision() -> Iterator[None]:
 def build(recipe: Recipe, keywords: Keywords, cycles: int | None, members: int) -> Experiment:
     """The experiment, with the arguments applied to its model and its usual filter."""
     settings, cycles = keywords.filter_settings(), cycles or recipe.cycles
-    require_room(members * recipe.values, f"An ensemble of {members:,} members", "members")
+    require_values_fit(members * recipe.values, f"An ensemble of {members:,} members", "members")
     if recipe.synthetic and not recipe.large:  # A large truth goes to the disk.
-        require_room(cycles * recipe.values, f"A twin of {cycles:,} cycles", "cycles")
+        require_values_fit(cycles * recipe.values, f"A twin of {cycles:,} cycles", "cycles")
     with progress_bar("Set-up"), recipe.device_for(1):  # A truth is one member.
         experiment = jax.block_until_ready(recipe.build(keys(keywords.seed)[0], cycles=cycles, members=members))
     method, model = experiment.letkf, experiment.model

@@ -5,7 +5,7 @@ from ..config._keywords import Keywords
 from ..experiments._catalog import named_free_run
 from ..experiments._simulations import SIMULATIONS
 from ..storage._outcome import Outcome
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ..storage._results import ResultsJob
 from ._setup import workflow
 
@@ -17,5 +17,5 @@ def simulate_model(keywords: Keywords) -> Outcome:
     check_device()
     job = ResultsJob(keywords.out, free_run.folder, {}, overwrite=keywords.overwrite, kind="simulation")
     with on_cpu_if_small(free_run.values * given.get("size", 1), is_all_work=True), job.claimed():
-        report = Report(job.out, {})
+        report = ReportWriter(job.out, {})
         return report.finish(free_run.run(report, keywords.seed, **SIMULATIONS[keywords.model].defaults | given))

@@ -21,13 +21,13 @@ from ..config._keywords import Keywords
 from ..cycle._experiment import Experiment
 from ..cycle._result import Save
 from ..diagnostics._departures import squared_innovations
-from ..experiments._recipe import Recipe, require_room
+from ..experiments._recipe import Recipe, require_values_fit
 from ..experiments._report import SCORES, TITLES
 from ..io._output import strict_json
 from ..io._progress import progress_bar
 from ..plots._heat_maps import heat_maps
 from ..storage._outcome import Outcome, read_outcome
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ..storage._results import ResultsJob
 from ..sweeps._devices import join_processes, local_devices
 from ..sweeps._sweep import run_sweep
@@ -62,7 +62,7 @@ def sweep_inflation(keywords: Keywords) -> Outcome:
         experiment = _setup.build(recipe, keywords, cycles, sizes[-1])
         methods = choose_filters(recipe, experiment, keywords.method, "sweep")
         cells = len(methods) * len(sizes) * keywords.grid ** (1 if experiment.ensemble.parameters is None else 2)
-        require_room(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
+        require_values_fit(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
         settings = _setup.recorded_settings(
             recipe, experiment, keywords.seed, methods=methods, **recorded, flags=job.identity
         )
@@ -79,7 +79,7 @@ def sweep_inflation(keywords: Keywords) -> Outcome:
         if keywords.final_cycles is not None:
             final = _setup.build(recipe, keywords, keywords.final_cycles, sizes[-1])
             final = _setup.keep_inputs(job, recipe, final, "longer truth")
-        report = Report(job.out, settings)
+        report = ReportWriter(job.out, settings)
         climatology, summary = find_climatology(job, recipe, final, methods, climatology, report)
         devices = local_devices(keywords.cores) if jax.process_count() == 1 else jax.devices(default_platform())
         outcome = _InflationSweep(recipe, job, report, devices).run(experiment, final, climatology, summary)
@@ -98,7 +98,7 @@ class _InflationSweep:
 
     recipe: Recipe
     job: ResultsJob
-    report: Report
+    report: ReportWriter
     devices: list[Any]
     cost: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(_COSTS, 0.0))
 

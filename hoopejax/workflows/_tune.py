@@ -27,7 +27,7 @@ from ..io.results._tuned import filter_record, write_tuned
 from ..models._model import steps_in
 from ..plots._tuning import skill_curves, tuning_history
 from ..storage._outcome import Outcome
-from ..storage._report import Report
+from ..storage._report import ReportWriter
 from ..tuning import _tune
 from ..tuning._closures import add_closure
 from ..tuning._settings import choose
@@ -56,7 +56,7 @@ def tune_filter(keywords: Keywords) -> Outcome:
         recorded["closure"] = closure if keywords.learn_closure else None
         settings = _setup.recorded_settings(recipe, next(iter(starts.values())), keywords.seed, **recorded)
         smoother = Smoother(keywords.lag, keywords.lag_damping) if keywords.lag else None
-        return _tune_and_report(Report(job.out, settings), recipe, starts, options, smoother, keywords.forecast)
+        return _tune_and_report(ReportWriter(job.out, settings), recipe, starts, options, smoother, keywords.forecast)
 
 
 def _starting_points(
@@ -86,7 +86,7 @@ def _starting_points(
 
 
 def _tune_and_report(
-    report: Report,
+    report: ReportWriter,
     recipe: Recipe,
     starts: Mapping[str, Experiment],
     options: Mapping[str, Any],
@@ -148,7 +148,9 @@ def _run_whole(experiment: Experiment, smoother: Smoother | None) -> Result:
     return eqx.combine(jax.device_put(arrays), rest).run(save=Save(inflation=True), smoother=smoother)
 
 
-def _score_forecasts(report: Report, method: str, experiment: Experiment, leads: int, label: str) -> dict[str, Any]:
+def _score_forecasts(
+    report: ReportWriter, method: str, experiment: Experiment, leads: int, label: str
+) -> dict[str, Any]:
     """Draw the skill of persistence and of any relaxations, and return the summary's entry."""
     interval = steps_in(experiment.model, experiment.observations.interval) * experiment.model.step_size
     scales = _RELAXATION_CYCLES if climatology_of(experiment.letkf) else _RELAXATION_CYCLES[:1]
