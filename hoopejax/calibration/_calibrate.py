@@ -16,9 +16,8 @@ from .._errors import InputError
 from .._placement import on_cpu_if_small
 from .._xla import jit_one_off
 from ..analysis._climatology import Climatology
+from ._inference import fit_surrogate, metropolis, mixing, nuts
 from ._runs import ClimateRuns
-from ._samplers import metropolis, mixing, nuts
-from ._surrogate import fit_surrogate
 
 _SAMPLERS = {"metropolis": (metropolis, 1000, 5000), "nuts": (nuts, 500, 1000)}
 _FORMS = ("statistic", "misfit", "mean_misfit")

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..calibration._calibrate import Calibration, calibrate
-from ..calibration._runs import climate_runs
-from ..calibration._statistics import autocorrelation, window_variance
+from ..calibration._runs import autocorrelation, climate_runs, window_variance
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members
 from ..cycle._scores import Truth

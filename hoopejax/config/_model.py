@@ -9,15 +9,11 @@ from .._errors import InputError, listing
 from ..geometry._grid import Grid, with_levels
 from ..io._forcing import read_forcing
 from ..io.model_files._grid_file import read_grid
-from ..models._bounded import Bounded
-from ..models._bounded_state import BoundedState
-from ..models._external import ExternalModel
-from ..models._forcing import Forced
-from ..models._function import StepModel
-from ..models._model import Model, grid_of
-from ..models._noise import Noisy
+from ..models._bounds import Bounded, BoundedState
+from ..models._forcing import Forced, Noisy
+from ..models._function import ExternalModel, StepModel
+from ..models._model import Model, View, grid_of
 from ..models._ode import ODEModel
-from ..models._view import View
 from ._code import UserCode
 from ._reading import keys_of
 from ._schema import FieldSection, ForcingSection, GridSection, Specification

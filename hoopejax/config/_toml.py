@@ -28,7 +28,7 @@ from ..cycle._scores import Truth
 from ..io._limits import require_memory
 from ..io.results._climatology import read_climatology
 from ..models._clock import Clock, Moment, step_through
-from ..models._external import ExternalModel, run_members
+from ..models._function import ExternalModel, run_members
 from ..models._model import grid_of, innermost, steps_in
 from ..observations._observations import Observations
 from ..screening._binning import Binned, bin_observations

@@ -21,7 +21,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._method import Forecast
 from ..analysis._result import Analysis
 from ..analysis._update import Earlier
-from ..models._bounded_state import (
+from ..models._bounds import (
     bounded_fields,
     free_fields,
     has_bounded_state,

@@ -12,9 +12,7 @@ from .._arrays import field_names, to_floating
 from .._messages import log
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
-from ..models._bounded import Bounded
-from ..models._bounded_state import limit_fields
-from ..models._bounds import limit, map_with_bounds
+from ..models._bounds import Bounded, limit, limit_fields, map_with_bounds
 from ..models._closure import StateDependent
 from ..models._model import Model, wrappers_of
 

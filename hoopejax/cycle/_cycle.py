@@ -14,7 +14,7 @@ from ..analysis._method import Forecast, Method, MethodState, StepInfo, climatol
 from ..analysis._result import Analysis
 from ..analysis._screening import screen
 from ..models._clock import nan_if_coarse
-from ..models._leaves import has_type
+from ..models._model import has_type
 from ..observations._observations import Observations
 from ._bundles import bundle, map_alike
 from ._learning import next_fit, with_fit

@@ -15,9 +15,8 @@ from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method
 from ..models._clock import Clock, Moment, check_period, step_through
-from ..models._external import ExternalModel, copy_to_host, restore_keys, run_members
-from ..models._leaves import has_type
-from ..models._model import Model, innermost
+from ..models._function import ExternalModel, copy_to_host, restore_keys, run_members
+from ..models._model import Model, has_type, innermost
 from ..observations._observations import Observations
 from ..observations._padding import drop_padding
 from ._assimilate import collect, log_problems

@@ -11,9 +11,8 @@ from .._xla import on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..analysis._precision import wild_members
 from ..analysis._result import Analysis
-from ..models._external import ExternalModel
-from ..models._leaves import has_type
-from ..models._model import Model, innermost
+from ..models._function import ExternalModel
+from ..models._model import Model, has_type, innermost
 
 
 def may_fail(model: Model) -> bool:

@@ -12,9 +12,8 @@ from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..geometry._grid import Grid
 from ..models._clock import Clock, advance
-from ..models._leaves import has_type
-from ..models._model import Model, grid_of, steps_in
-from ..models._types import cast_fields, promote_integers
+from ..models._model import Model, grid_of, has_type, steps_in
+from ..models._run import cast_fields, promote_integers
 from ..observations._observations import Observations
 
 

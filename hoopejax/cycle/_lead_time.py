@@ -15,8 +15,7 @@ from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble, check_members
 from ..models._clock import Clock, advance
 from ..models._model import Model, steps_in
-from ..models._precision import check_run, check_state
-from ..models._types import promote_integers
+from ..models._run import check_run, check_state, promote_integers
 from ._bounds import in_free_values
 from ._forecast import fields_of, prepare_members
 

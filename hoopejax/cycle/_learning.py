@@ -26,9 +26,8 @@ from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import regress
 from ..analysis._result import Analysis
-from ..models._closure import StateDependent, rows_of
+from ..models._closure import Splines, StateDependent, rows_of
 from ..models._model import Model, wrappers_of
-from ..models._splines import Splines
 
 ONLY_A_FILTER_LEARNS = "Only a filter learns a climatology. Give this method model.with_closure(result.final.closure)."
 _FIRST_EVIDENCE = 0.1  # In windows. It keeps the first steps short.

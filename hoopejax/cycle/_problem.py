@@ -15,8 +15,7 @@ from ..analysis._method import Forecast
 from ..geometry._grid import Grid
 from ..models._clock import Clock, is_random
 from ..models._model import Model, grid_of
-from ..models._precision import check_run
-from ..models._types import promote_integers
+from ..models._run import check_run, promote_integers
 from ..observations._observations import Observations
 from ._bounded_analysis import Outcome, analyse_within_bounds
 from ._bounds import AnyClimatology, in_free_values

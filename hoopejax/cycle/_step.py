@@ -18,7 +18,7 @@ from ..analysis._result import Counts
 from ..diagnostics._departures import Recorder
 from ..models._clock import Clock
 from ..models._model import Model, check_model
-from ..models._precision import check_state
+from ..models._run import check_state
 from ..observations._observations import Observations
 from ..observations._padding import drop_padding
 from ._bounds import warn_of_mixed_spaces

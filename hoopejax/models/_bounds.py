@@ -1,18 +1,247 @@
-"""Ranges of values, and the smooth map between a range and the whole line."""
+"""Parameters and states that stay in their range, and the smooth map between a range and the whole line."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, fit_setting, is_traced, is_within, match_setting, name_leaves, use_float64
+from .._arrays import (
+    Leaf,
+    as_leaves,
+    copy_with,
+    fit_setting,
+    is_traced,
+    is_within,
+    match_setting,
+    name_leaves,
+    to_floating,
+    use_float64,
+)
 from .._errors import InputError
-from ._leaves import replace_leaves
+from ._clock import Moment, Stepwise
+from ._model import Model, View, Wrapper, check_model, drop_leaves, replace_leaves, state_is_fields, wrappers_of
 
+# A member on a bound would have an infinite free value, so it counts as this share of the mean distance away.
+_LEAST_GAP = 0.01
 _WIDEST = 3.0  # A logistic of free values with this standard deviation already piles up at both bounds.
+
+
+class Bounded(Wrapper):
+    """A model that never receives a parameter outside [lower, upper].
+
+    The filter works on free values z, and the ensemble is of those. The wrapped model gets `bounded(z)`, which is
+    also what a run saves and scores. A run converts a climatology that is `physical`, as a calibrated one is, and
+    takes any other to be of z.
+
+    Args:
+        model: The model to wrap.
+        lower, upper: One number, an array of a field's shape, or a dict with one of those for some of the
+            fields. An infinite bound is none.
+        by: "limit" clips z, which keeps the parameter's units. "transform" is smooth, so that gradients pass
+            and no member sticks to a bound: lower + (upper - lower) / (1 + e⁻ᶻ) between two bounds, and
+            lower + eᶻ or upper - e⁻ᶻ with one. Start such an ensemble from `free(values)`.
+    """
+
+    lower: PyTree[Leaf]
+    upper: PyTree[Leaf]
+    by: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        lower: PyTree[ArrayLike] = -np.inf,
+        upper: PyTree[ArrayLike] = np.inf,
+        *,
+        by: Literal["limit", "transform"] = "limit",
+    ) -> None:
+        self.model, self.by = check_model(model), by
+        self.lower, self.upper = check_bounds(lower, upper, by)
+
+    def bounded(self, free: PyTree[ArrayLike]) -> PyTree[Array]:
+        """The parameters that free values stand for. Any axes of members or time come first."""
+        return self._map(jnp.clip if self.by == "limit" else jax.jit(from_free), free)
+
+    def free(self, parameters: Any) -> Any:
+        """The inverse of `bounded`. Under a transform, the parameters must lie strictly inside the range.
+
+        A `Climatology` becomes that of the free values whose `bounded` has its mean and standard deviation. It
+        keeps its correlation.
+        """
+        if isinstance(parameters, eqx.Module) and hasattr(parameters, "physical"):
+            return self._free_climatology(parameters)
+
+        def invert(value: Array, low: Array, high: Array) -> Array:
+            free = value if self.by == "limit" else jax.jit(to_free)(value, low, high)
+            sound = jnp.isfinite(free) & (value >= low) & (value <= high)
+            if not is_traced(sound) and not sound.all():
+                raise InputError(f"The parameter {value[~sound][0]:g} is not inside the bounds. Move it in.")
+            if self.by == "transform":
+                check_reach(value, low, high)
+            return free
+
+        return self._map(invert, parameters)
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        return self.model.step(state, self._for_model(parameters), time)
+
+    def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
+        return self.model.advance(states, self._for_model(parameters), time, steps)
+
+    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
+        return inner(states, self._for_model(parameters), moment)
+
+    def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
+        return self.model.whole_parameters(state, self.bounded(parameters))
+
+    def _for_model(self, free: PyTree) -> PyTree:
+        """The parameters that the wrapped model gets. NaN is replaced too, and the run's status reports it."""
+        return self.bounded(jax.tree.map(jnp.nan_to_num, free))
+
+    def _map(self, function: Callable[[Array, Array, Array], Array], parameters: PyTree) -> PyTree:
+        if not jax.tree.leaves(parameters):
+            return parameters
+        return map_with_bounds(function, to_floating(as_leaves(parameters, "parameters")), self.lower, self.upper)
+
+    def _free_climatology(self, climatology: Any) -> Any:
+        if self.by == "limit":
+            return copy_with(climatology, physical=False)
+        # Any of the four may be one number for all parameters, so the one with the most names gives the layout.
+        given = {"mean": climatology.mean, "std": climatology.std, "lower": self.lower, "upper": self.upper}
+        layout = max(given.values(), key=lambda tree: sum(map(bool, name_leaves(tree))))
+        mean, std, lower, upper = (match_setting(tree, layout, name) for name, tree in given.items())
+        moments = {
+            name: match_moments(mean[name], std[name], lower.get(name, -np.inf), upper.get(name, np.inf))
+            for name in name_leaves(layout)
+        }
+        mean, std = (replace_leaves(layout, {name: pair[i] for name, pair in moments.items()}) for i in range(2))
+        return copy_with(climatology, mean=mean, std=std, physical=False)
+
+
+class BoundedState(Stepwise):
+    """A model whose fields stay within [lower, upper].
+
+    The ensemble, the observation operators and all that a run saves are in the fields' own units. Whatever a step
+    or noise takes out of range is clipped.
+
+    Args:
+        model: The model to wrap.
+        lower, upper: One number, an array of a field's shape, or a dict with one of those for some of the fields.
+            An infinite bound is none.
+        by: "limit" clips the analysis. "transform" inflates and analyses the free values of `Bounded`, such as the
+            logarithm of a positive field. There a member counts as no nearer to a bound than a hundredth of the
+            members' mean distance from it. The analysis is iterated, since observations are not linear in
+            those values.
+    """
+
+    lower: PyTree[Leaf]
+    upper: PyTree[Leaf]
+    by: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        lower: PyTree[ArrayLike] = -np.inf,
+        upper: PyTree[ArrayLike] = np.inf,
+        *,
+        by: Literal["limit", "transform"] = "limit",
+    ) -> None:
+        self.model, self.by = check_model(model), by
+        self.lower, self.upper = check_bounds(lower, upper, by)
+
+    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Moment) -> PyTree:
+        confine = jax.vmap(self._confine)
+        return confine(inner(confine(states), parameters, moment))
+
+    def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
+        return self._confine(self.model.add_increments(state, increments))
+
+    def _confine(self, state: PyTree) -> PyTree:
+        # Where fields are leaves of the state, a second pass removes the rounding error of the first.
+        for _ in range(1 + state_is_fields(self.model)):
+            excess = jax.tree.map(jnp.subtract, self._map(limit, fields := self.model.fields(state)), fields)
+            state = self.model.add_increments(state, excess)
+        return state
+
+    def _map(self, function: Callable[[Array, Array, Array], Array], fields: PyTree) -> PyTree:
+        return map_with_bounds(function, fields, self.lower, self.upper)
+
+
+def _members_to_free(members: Array, low: Array, high: Array) -> Array:
+    members = limit(members, low, high)
+    gaps = jnp.minimum(members - low, high - members)
+    mean_gap = jnp.where(jnp.isfinite(gaps), gaps, 1).mean(0)
+    least, tiny = _LEAST_GAP * mean_gap, jnp.finfo(members.dtype).tiny
+    return to_free(members, low, high, jnp.where(least > tiny, least, tiny**0.25))
+
+
+def state_bounds(model: Model, fields: PyTree) -> Iterator[BoundedState]:
+    """Each wrapper that bounds these fields, without its bounds on those that a `View` hides."""
+    for wrapper in wrappers_of(model):
+        if isinstance(wrapper, View) and not wrapper.shows_state:
+            return
+        if isinstance(wrapper, BoundedState):
+            yield copy_with(wrapper, lower=_only_for(fields, wrapper.lower), upper=_only_for(fields, wrapper.upper))
+
+
+def _only_for(fields: PyTree, bound: PyTree) -> PyTree:
+    known = name_leaves(fields)
+    return drop_leaves(bound, [group for group in name_leaves(bound) if not any(is_within(x, group) for x in known)])
+
+
+def state_transforms(model: Model, fields: PyTree) -> list[BoundedState]:
+    """Those of the `state_bounds` that make the filter work on free values."""
+    return [bounds for bounds in state_bounds(model, fields) if bounds.by == "transform"]
+
+
+def free_fields(model: Model, members: PyTree) -> PyTree:
+    """An ensemble's fields as the filter works on them."""
+    for bounds in state_transforms(model, members):
+        members = bounds._map(_members_to_free, members)
+    return members
+
+
+def bounded_fields(model: Model, free: PyTree) -> PyTree:
+    """The inverse of `free_fields`, with any leading axes."""
+    for bounds in state_transforms(model, free):
+        free = bounds._map(from_free, free)
+    return free
+
+
+def transformed_values(model: Model, fields: PyTree) -> PyTree:
+    """For each value of the fields, whether a transform bounds it."""
+    chosen = jax.tree.map(jnp.zeros_like, fields)
+    for bounds in state_transforms(model, fields):
+        chosen = bounds._map(lambda x, low, high: x + jnp.isfinite(low) + jnp.isfinite(high), chosen)
+    return jax.tree.map(lambda x: x > 0, chosen)
+
+
+def has_transformed_state(model: Model, fields: PyTree) -> bool:
+    """Whether the filter works on free values of these fields."""
+    return bool(state_transforms(model, fields))
+
+
+def move_fields(model: Model, members: PyTree, free_before: PyTree, free_after: PyTree) -> PyTree:
+    """An ensemble's fields, within their bounds, after the filter has changed their `free_fields`."""
+    free_before, free_after = (bounded_fields(model, x) for x in (free_before, free_after))
+    # The change is added, since a member on a bound does not come back from its free value.
+    return limit_fields(model, jax.tree.map(lambda x, old, new: new + (x - old), members, free_before, free_after))
+
+
+def limit_fields(model: Model, fields: PyTree) -> PyTree:
+    """Fields with any leading axes, clipped to the model's bounds."""
+    for bounds in state_bounds(model, fields):
+        fields = bounds._map(limit, fields)
+    return fields
+
+
+def has_bounded_state(model: Model) -> bool:
+    """Whether any of the model's wrappers bounds its state."""
+    return any(isinstance(wrapper, BoundedState) for wrapper in wrappers_of(model))
 
 
 def check_bounds(lower: PyTree, upper: PyTree, by: str) -> tuple[PyTree[Leaf], PyTree[Leaf]]:

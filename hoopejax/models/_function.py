@@ -1,20 +1,21 @@
-"""A model from the user's own step function, and what every model made of a function shares."""
+"""Models from the user's own step function, written in JAX or outside it."""
 
+import concurrent.futures
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import as_leaves, name_leaves
+from .._arrays import as_leaves, count, name_leaves
 from .._errors import InputError
 from .._xla import with_guards
 from ..geometry._grid import Grid
-from ._leaves import has_type
-from ._model import Model, check_step_size
+from ._model import Model, check_grid, check_step_size, has_type, real_leaves, replace_leaves, step_as_ensemble
 
 Function = Callable[[PyTree, PyTree, Any], PyTree]
 
@@ -26,13 +27,6 @@ def check_function(function: Function, name: str) -> Function:
     if not callable(function):
         raise InputError(f"{name} must be a function of (state, parameters, time), not {type(function).__name__}.")
     return function
-
-
-def check_grid(grid: Grid | None) -> Grid | None:
-    """The grid, if it is one or None."""
-    if grid is not None and not isinstance(grid, Grid):
-        raise InputError(f"grid must be a Grid, such as Grid.ring(40), not {type(grid).__name__}.")
-    return grid
 
 
 def with_constants(constants: PyTree, parameters: PyTree) -> PyTree:
@@ -117,3 +111,146 @@ class StepModel(Model):
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         return call_traced(self.function, "step", state, with_constants(self.constants, parameters), time)
+
+
+def copy_to_host(tree: PyTree) -> PyTree[np.ndarray]:
+    """Arrays that the user's function may change in place. Floats are widened, and keys become their integers."""
+
+    def copy(leaf: Any) -> np.ndarray:
+        array = np.array(_key_to_integers(leaf))
+        return array.astype(np.promote_types(array.dtype, np.float64)) if array.dtype.kind in "fc" else array
+
+    return jax.tree.map(copy, tree)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and has_type(leaf, jax.dtypes.prng_key)
+
+
+def _key_to_integers(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def restore_keys(tree: PyTree, like: PyTree) -> PyTree:
+    """The tree with keys again wherever `like` has them."""
+
+    def restore(leaf: Any, old: Any) -> Any:
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(old)) if _is_key(old) else leaf
+
+    return jax.tree.map(restore, tree, like)
+
+
+def _pack(leaf: Array) -> Array:
+    """Split 64-bit values into pairs of integers. A callback would round them, as `jax.enable_x64` is per thread."""
+    if leaf.dtype == np.complex128:
+        leaf = jnp.stack([leaf.real, leaf.imag], -1)
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype in (np.float64, np.int64, np.uint64) else leaf
+
+
+def _unpack(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+    if like.dtype == np.complex128:
+        return jax.lax.complex(*jnp.unstack(jax.lax.bitcast_convert_type(leaf, jnp.float64), axis=-1))
+    return leaf if leaf.dtype == like.dtype else jax.lax.bitcast_convert_type(leaf, like.dtype)
+
+
+def _view_as(leaf: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    """`_pack` or `_unpack` on the host: the same bytes, viewed in another type and shape."""
+    return np.ascontiguousarray(leaf).view(like.dtype).reshape(like.shape)
+
+
+def _narrow_types(ends: PyTree, like: PyTree) -> PyTree:
+    for (name, end), old in zip(name_leaves(ends).items(), jax.tree.leaves(like), strict=True):
+        if old.dtype.kind in "iub" and end.dtype.kind == "f" and (end != np.round(end)).any():
+            raise InputError(f"step returns fractions for {name!r}, which holds integers. Start it from floats.")
+    with np.errstate(over="ignore"):  # A member that has blown up may become infinite.
+        return jax.tree.map(lambda end, old: end.astype(old.dtype), ends, like)
+
+
+class ExternalModel(StepModel):
+    """A model from any Python function. Run it with `assimilate_external`.
+
+    Free runs, calibration and sweeps call it back from compiled code. It has no gradient.
+
+    Args:
+        step: `step(state, parameters, time)` returns one member's state at `time + step_size`. It gets its
+            own copies, as NumPy arrays: floats in float64, and keys as their integers. It is not called for a
+            member that is no longer finite. A filter continues without a member that returns NaN or blows up.
+        step_size, constants, grid: As in `StepModel`.
+        workers: How many members run at once, each in a thread. That pays when `step` waits for a process.
+    """
+
+    function: Function = eqx.field(static=True)
+    workers: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        step: Function,
+        step_size: float = 1.0,
+        *,
+        constants: PyTree = None,
+        grid: Grid | None = None,
+        workers: int = 1,
+    ) -> None:
+        super().__init__(step, step_size, constants=constants, grid=grid)
+        self.workers = count(workers, "workers")
+
+    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        return step_as_ensemble(self, state, parameters, time)
+
+    def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
+        arguments = jax.tree.map(lambda x: jnp.asarray(_key_to_integers(x)), (self.constants, states, parameters, time))
+        shapes = jax.eval_shape(lambda x: x, arguments)
+        returned = jax.eval_shape(lambda x: jax.tree.map(_pack, x), arguments[1])
+
+        def on_host(*packed: PyTree) -> PyTree:
+            constants, states, parameters, time = jax.tree.map(_view_as, packed, shapes)
+            ends = run_members(self, constants, states, parameters, float(time), steps)
+            return jax.tree.map(_view_as, _narrow_types(ends, shapes[1]), returned)
+
+        @jax.custom_jvp
+        def call(*arguments: PyTree) -> PyTree:
+            ends = jax.pure_callback(on_host, returned, *jax.tree.map(_pack, arguments), vmap_method="sequential")
+            return jax.tree.map(_unpack, ends, shapes[1])
+
+        @call.defjvp
+        def _(primals: PyTree, tangents: PyTree) -> NoReturn:
+            raise InputError("An external model has no gradient. Write it in JAX, or sweep the settings.")
+
+        return restore_keys(call(*arguments), states)
+
+
+def _read_returned(returned: PyTree, state: PyTree) -> PyTree[np.ndarray]:
+    """What the user's function returned, as arrays. Carried leaves keep their types, unless they became floats."""
+    old, given = name_leaves(state), name_leaves(returned)
+    carried = {name: x for name, x in given.items() if name in old and old[name].dtype.kind != "f"}
+    numbers = as_leaves(replace_leaves(returned, dict.fromkeys(carried, 0.0)), "What step returns")
+    new = copy_to_host(replace_leaves(numbers, carried))
+    check_returned(new, state, "step")
+    return jax.tree.map(
+        lambda x, like: x if x.dtype.kind == "f" and like.dtype.kind != "c" else x.astype(like.dtype), new, state
+    )
+
+
+def run_members(
+    model: ExternalModel, constants: PyTree, states: PyTree, parameters: PyTree, time: float, steps: int
+) -> PyTree[np.ndarray]:
+    """A whole ensemble, members first, `steps` steps after `time`. It uses NumPy alone."""
+    constants, states, parameters = copy_to_host((constants, states, parameters))
+
+    def run(member: int) -> PyTree:
+        state, values = jax.tree.map(lambda x: x[member], (states, parameters))
+        values = with_constants(constants, values)
+        for index in range(steps):
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((real_leaves(state), values))):
+                return jax.tree.map(lambda x: x * np.nan if x.dtype.kind in "fc" else x, state)
+            returned = model.function(*copy_to_host((state, values)), time + index * model.step_size)
+            state = _read_returned(returned, state)
+        return state
+
+    members = range(len(jax.tree.leaves(states)[0]))
+    if model.workers == 1:
+        ends = list(map(run, members))
+    else:
+        with concurrent.futures.ThreadPoolExecutor(model.workers) as pool:
+            ends = list(pool.map(run, members))
+    return jax.tree.map(lambda *parts: np.stack(parts), *ends)

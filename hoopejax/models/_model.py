@@ -1,8 +1,8 @@
-"""What the cycle asks of a model."""
+"""What the cycle asks of a model: its step, and the fields that the filter sees of its state."""
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import check_range
-from .._errors import InputError
+from .._arrays import check_range, is_within, name_leaves
+from .._errors import InputError, listing, suggestion
 from .._xla import with_guards
 from ..geometry._grid import Grid
-from ._leaves import add_by_name, real_leaves
 
 
 class Model(eqx.Module):
@@ -132,6 +131,13 @@ def check_model(model: Model) -> Model:
     return model
 
 
+def check_grid(grid: Grid | None) -> Grid | None:
+    """The grid, if it is one or None."""
+    if grid is not None and not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, such as Grid.ring(40), not {type(grid).__name__}.")
+    return grid
+
+
 def check_step_size(step_size: float) -> float:
     """The step size as a Python number, if it is finite and positive."""
     return float(check_range(step_size, "step_size", above=0))
@@ -155,3 +161,104 @@ def steps_in(model: Model, interval: float | None, name: str = "interval") -> in
             "Change one of them."
         )
     return round(ratio)
+
+
+class View(Wrapper):
+    """A model whose fields are a part of its state, or a function of it. The rest is only carried.
+
+    Args:
+        model: The model to wrap.
+        carried: The names of leaves, or of groups of them, that are neither observed, analysed nor saved. A
+            nested leaf is named like "cache.tendency". Integers, flags, keys and complex numbers need no naming.
+        fields: A function from one member's state to its real fields, such as an inverse Fourier transform.
+        add_increments: `add_increments(state, increments)` returns the state whose `fields` have grown by these.
+            It is not needed if `fields` only picks leaves, and keeps their names.
+        grid: Where the fields lie. The default is the wrapped model's.
+    """
+
+    carried: tuple[str, ...] = eqx.field(static=True)
+    _fields: Callable[[PyTree], PyTree] | None
+    _add_increments: Callable[[PyTree, PyTree], PyTree] | None
+    _grid: Grid | None
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        carried: str | Sequence[str] = (),
+        fields: Callable[[PyTree], PyTree] | None = None,
+        add_increments: Callable[[PyTree, PyTree], PyTree] | None = None,
+        grid: Grid | None = None,
+    ) -> None:
+        for name, function in (("fields", fields), ("add_increments", add_increments)):
+            if function is not None and not callable(function):
+                raise InputError(f"{name} must be a function, not {type(function).__name__}.")
+        self.model, self._grid = check_model(model), check_grid(grid)
+        self.carried = (carried,) if isinstance(carried, str) else tuple(map(str, carried))
+        self._fields, self._add_increments = fields, add_increments
+
+    @property
+    def grid(self) -> Grid | None:
+        """Where the fields lie."""
+        return self._grid or grid_of(self.model)
+
+    @property
+    def shows_state(self) -> bool:
+        return self._fields is None
+
+    def fields(self, state: PyTree) -> PyTree:
+        fields = (self._fields or self.model.fields)(state)
+        known = name_leaves(state) | name_leaves(fields)
+        for group in self.carried:
+            if not any(is_within(name, group) for name in known):
+                hint = suggestion(group, known)
+                raise InputError(f"carried names {group!r}, but the state has only {listing(known)}.{hint}")
+        return drop_leaves(fields, [x for x in name_leaves(fields) if any(is_within(x, y) for y in self.carried)])
+
+    def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
+        if self.carried:  # The function that adds them expects every field.
+            zeros = jax.tree.map(jnp.zeros_like, (self._fields or self.model.fields)(state))
+            increments = replace_leaves(zeros, name_leaves(increments))
+        return (self._add_increments or self.model.add_increments)(state, increments)
+
+
+def has_type(leaf: Any, kind: Any) -> bool:
+    """Whether a leaf's type is of a kind, such as `jnp.floating` or `jax.dtypes.prng_key`."""
+    return jnp.issubdtype(jnp.result_type(leaf), kind)
+
+
+def replace_leaves(tree: PyTree, changes: dict[str, Any]) -> PyTree:
+    """The tree with other leaves under some of its names."""
+    return jax.tree.unflatten(jax.tree.structure(tree), (name_leaves(tree) | changes).values())
+
+
+def drop_leaves(tree: PyTree, names: Collection[str]) -> PyTree:
+    """The tree without some leaves. A dict loses their keys, and any other container holds None for them."""
+
+    def is_dict(node: PyTree) -> bool:
+        return isinstance(node, dict)
+
+    def prune(node: PyTree) -> PyTree:
+        if not is_dict(node):
+            return node
+        return {key: jax.tree.map(prune, x, is_leaf=is_dict) for key, x in node.items() if jax.tree.leaves(x)}
+
+    return jax.tree.map(prune, replace_leaves(tree, dict.fromkeys(names)), is_leaf=is_dict) if names else tree
+
+
+def real_leaves(state: PyTree) -> PyTree:
+    """The state without its integers, flags, keys and complex numbers, or all of it if nothing else is left."""
+    leaves = name_leaves(state)
+    others = [name for name, leaf in leaves.items() if not has_type(leaf, jnp.floating)]
+    return state if len(others) == len(leaves) else drop_leaves(state, others)
+
+
+def add_by_name(state: PyTree, increments: PyTree) -> PyTree:
+    """The state with each increment added to the leaf of its name."""
+    leaves, increments = name_leaves(state), name_leaves(increments)
+    if any(name not in leaves or jnp.shape(x) not in ((), jnp.shape(leaves[name])) for name, x in increments.items()):
+        raise InputError(
+            "The model's fields are not leaves of its state, so it needs an add_increments that says how a change "
+            "of the fields changes the state."
+        )
+    return replace_leaves(state, {name: jnp.add(leaves[name], x) for name, x in increments.items()})

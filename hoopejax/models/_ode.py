@@ -14,9 +14,8 @@ from .._arrays import Leaf, as_leaves, check_range, count, is_traced, matmul, na
 from .._errors import InputError, suggestion
 from .._xla import as_function
 from ..geometry._grid import Grid
-from ._function import Function, call_traced, check_function, check_grid, explain_untraceable, with_constants
-from ._leaves import has_type, replace_leaves
-from ._model import Model, check_step_size
+from ._function import Function, call_traced, check_function, explain_untraceable, with_constants
+from ._model import Model, check_grid, check_step_size, has_type, replace_leaves
 
 DEFAULT_ATOL = 1e-6
 # Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.

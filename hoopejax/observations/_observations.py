@@ -1,6 +1,6 @@
-"""Observed values with their errors."""
+"""Observed values with their errors: as given, kind by kind, or drawn from a known truth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from .._arrays import (
     check_range,
     copy_with,
     is_traced,
+    name_leaves,
     normal,
     power_of_two,
     safe_sqrt,
@@ -25,9 +26,8 @@ from .._arrays import (
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._correlation import CorrelationLike, ErrorCorrelation, as_correlation
-from ._network import AnyNetwork
-from ._operators import apply_operator
-from ._pressure import PressureLevels
+from ._network import AnyNetwork, of_areas
+from ._operators import PressureLevels, apply_operator, interpolate
 
 
 class Observations(eqx.Module):
@@ -211,3 +211,109 @@ def _check_fits(array: Leaf, values: Leaf, name: str) -> None:
     pairs = zip(array.shape[::-1], values.shape[::-1], strict=False)
     if array.ndim > values.ndim or any(size not in (1, wanted) for size, wanted in pairs):
         raise InputError(f"{name} has shape {array.shape}, which does not fit values of shape {values.shape}.")
+
+
+class Kinds(eqx.Module):
+    """The observed kinds: each is a field of the state, or has an operator."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    operators: dict[str, Callable[[PyTree], Array]]
+
+    def __call__(self, fields: PyTree) -> dict[str, Array]:
+        """Each kind's field or number, from one member's fields."""
+        sources = name_leaves(fields, "state")
+        direct = [kind for kind in self.names if kind not in self.operators]
+        if len(direct) == 1 and (direct == ["state"] or not isinstance(fields, Mapping)) and len(sources) == 1:
+            sources = dict(zip(direct, sources.values(), strict=True))
+        if unknown := [kind for kind in direct if kind not in sources]:
+            raise InputError(
+                f"{unknown[0]!r} is observed, but the state's fields are {', '.join(sources)}. "
+                "Rename it, or give it an operator."
+            )
+        return {
+            kind: jnp.asarray(sources[kind] if kind in direct else self.operators[kind](fields)) for kind in self.names
+        }
+
+
+def on_grid(sources: dict[str, Array], grid: Grid) -> dict[str, Array]:
+    """The kinds' fields, with each kind that is one number repeated at every point of the grid."""
+    return {kind: x if x.ndim else jnp.broadcast_to(x, grid.shape) for kind, x in sources.items()}
+
+
+class ObservationsByKind(Observations):
+    """Each kind is a field of the state, or a function of the fields, and is taken at the network's places.
+
+    With no grid, a place is an index into the flattened field, and -1 says that the field is one number.
+    """
+
+    operators: dict[str, Callable[[PyTree], Array]]
+
+    def __init__(self, *arguments: Any, operators: Mapping[str, Callable[[PyTree], Array]], **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.operators = dict(operators)
+
+    def kinds(self) -> Kinds:
+        """The function from a member's fields to those of the observed kinds."""
+        assert self.network is not None and self.network.variable is not None
+        return Kinds(tuple(sorted(set(self.network.variable.tolist()))), self.operators)
+
+    def predict(self, fields: PyTree, grid: Grid | None = None) -> Float[Array, " observations"]:
+        """What would be observed, with no error, if one member's `fields` were the truth."""
+        network = self.network
+        assert network is not None and network.variable is not None
+        sources = self.kinds()(fields)
+        if grid is not None:
+            if wide := [kind for kind in network.variable[of_areas(network)].tolist() if sources[kind].ndim]:
+                raise InputError(f"{wide[0]!r} is observed with an extent, so its operator must return one number.")
+            return interpolate(on_grid(sources, grid), grid, network)
+
+        indices, start = np.array(network.coordinates["x"], int), 0
+        for kind, source in sources.items():
+            chosen = network.variable == kind
+            if indices[chosen].max() >= source.size or (indices[chosen].min() < 0 and source.size > 1):
+                raise InputError(
+                    f"{kind!r} has {source.size} values and there is no grid, so its observations need a "
+                    f"column 'x' with an index from 0 to {source.size - 1}."
+                )
+            indices[chosen] = start + np.maximum(indices[chosen], 0)
+            start += source.size
+        return jnp.concatenate([source.ravel() for source in sources.values()])[indices]
+
+
+def observe(
+    fields: PyTree,
+    error_std: ArrayLike | list,
+    key: PRNGKeyArray,
+    *,
+    network: AnyNetwork | None = None,
+    grid: Grid | None = None,
+    operator: Callable[[PyTree], Array] | None = None,
+    interval: float | None = None,
+    mask: ArrayLike | list | None = None,
+    relative_error: ArrayLike | list | None = None,
+    relative_to: Literal["forecast", "observed"] = "forecast",
+    error_correlation: CorrelationLike = None,
+) -> Observations:
+    """Observe a nature run, with Gaussian errors.
+
+    Args:
+        fields: The true fields, one row per cycle.
+        key: For the errors.
+        grid: Where the fields lie, for interpolation to `network`.
+        error_std, network, operator, interval, mask, relative_error, relative_to, error_correlation: As in
+            `Observations`. A relative error is drawn from the true value.
+    """
+
+    def predict(row: PyTree, places: AnyNetwork | None, cycle: Array) -> Array:
+        of_cycle = operator
+        if isinstance(operator, PressureLevels):
+            of_cycle = jax.tree.map(lambda x: jnp.asarray(x)[cycle] if x.ndim == 2 else x, operator)
+        return apply_operator(row, of_cycle, places, grid)
+
+    exact = jax.vmap(predict)(fields, network, jnp.arange(len(jax.tree.leaves(fields)[0])))
+    check_range(error_std, "error_std", above=0)
+    clean = Observations(exact, error_std, network=network, operator=operator, interval=interval, mask=mask)
+    clean = clean.with_errors(
+        relative_error=relative_error, relative_to=relative_to, error_correlation=error_correlation
+    )
+    return eqx.tree_at(lambda observations: observations.values, clean, clean.values + clean.draw_errors(key, exact))

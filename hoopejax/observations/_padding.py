@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import copy_with, is_traced
 from ..geometry._grid import Grid
 from ..geometry._interpolation import Stencil
-from ._by_kind import Kinds, ObservationsByKind, on_grid
 from ._network import MovingNetwork, Network
-from ._observations import Observations
+from ._observations import Kinds, Observations, ObservationsByKind, on_grid
 from ._operators import ObservedFields, find_observed_fields
 
 

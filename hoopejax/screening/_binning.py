@@ -18,9 +18,8 @@ from ..geometry._interpolation import stencil
 from ..io._limits import require_memory
 from ..io._model_time import model_times
 from ..io._units import conversion, quantity
-from ..observations._by_kind import ObservationsByKind
 from ..observations._network import MovingNetwork, Network
-from ..observations._observations import Observations
+from ..observations._observations import Observations, ObservationsByKind
 from ._fates import count_fates, is_used, leave_out, with_fates
 from ._rows import assign_cells
 from ._steps import leave_out_duplicates, leave_out_missing, reject_poor_quality

@@ -18,12 +18,11 @@ from ..analysis._ensemble import Ensemble, check_members
 from ..cycle._experiment import Experiment
 from ..cycle._forecast import prepare_members
 from ..geometry._grid import Grid
-from ..models._closure import StateDependent, check_predictors, local_values, rows_of
-from ..models._external import ExternalModel
+from ..models._closure import Learning, Splines, StateDependent, check_predictors, local_values, rows_of
 from ..models._forcing import Forced
+from ..models._function import ExternalModel
 from ..models._model import grid_of, innermost, steps_in, wrappers_of
-from ..models._simulate import simulate
-from ..models._splines import Learning, Splines
+from ..models._run import simulate
 
 _HIDDEN_UNITS = 12
 _FREE_RUN_CYCLES = 200

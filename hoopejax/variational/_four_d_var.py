@@ -19,8 +19,7 @@ from ..cycle._learning import ONLY_A_FILTER_LEARNS, learner_of
 from ..cycle._problem import Problem
 from ..cycle._result import Result, Save, Series
 from ..cycle._step import Assimilation
-from ..models._leaves import replace_leaves
-from ..models._model import Model, state_is_fields
+from ..models._model import Model, replace_leaves, state_is_fields
 from ..observations._observations import Observations
 from ._covariance import Covariance, check_covariance
 from ._minimise import Convergence

@@ -12,7 +12,7 @@ from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import whiten_climatology
 from ..cycle._forecast import predict
 from ..cycle._problem import Problem
-from ..models._leaves import has_type
+from ..models._model import has_type
 from ..observations._observations import Observations
 from ._covariance import Transform
 from ._minimise import Convergence, minimise

@@ -15,7 +15,7 @@ from ..experiments._recipe import Recipe, keys
 from ..io._output import write_json
 from ..io._progress import progress_bar
 from ..io.results._climatology import read_climatology, write_climatology
-from ..models._bounded import Bounded
+from ..models._bounds import Bounded
 from ..models._model import Model, wrappers_of
 from ..plots._estimates import posterior
 from ..storage._job import read_record

@@ -24,7 +24,7 @@ from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
 from ..io._progress import progress_bar
 from ..io.results._tuned import method_of, read_tuned
-from ..models._bounded import Bounded
+from ..models._bounds import Bounded
 from ..models._closure import StateDependent
 from ..storage._chunks import run_in_chunks
 from ..storage._outcome import Outcome, read_outcome

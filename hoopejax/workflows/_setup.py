@@ -24,10 +24,8 @@ from ..experiments._recipe import Recipe, keys, require_values_fit
 from ..io._limits import within_memory
 from ..io._output import strict_json
 from ..io._progress import progress_bar
-from ..models._bounded import Bounded
-from ..models._bounded_state import BoundedState
-from ..models._model import Model, steps_in
-from ..models._view import View
+from ..models._bounds import Bounded, BoundedState
+from ..models._model import Model, View, steps_in
 from ..storage._outcome import Outcome
 from ..storage._program import method_fingerprint, program_numbers
 from ..storage._results import ResultsJob

@@ -7,8 +7,7 @@ import pytest
 from scipy import optimize, signal, stats
 
 import hoopejax as hj
-from hoopejax.calibration._samplers import mixing, nuts
-from hoopejax.calibration._surrogate import fit_surrogate
+from hoopejax.calibration._inference import fit_surrogate, mixing, nuts
 from tests.models.speedy.quick import quick_jit
 
 KEY = jax.random.key(0)

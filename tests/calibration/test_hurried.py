@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hoopejax._xla import jit_one_off
-from hoopejax.calibration._surrogate import fit_surrogate
+from hoopejax.calibration._inference import fit_surrogate
 
 
 @pytest.mark.parametrize("size", [1, 2])

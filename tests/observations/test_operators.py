@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax.observations._by_kind import ObservationsByKind
+from hoopejax.observations._observations import ObservationsByKind
 from hoopejax.observations._padding import with_padding
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

@@ -21,7 +21,7 @@ from ...cycle._result import Cycle
 from ...io.speedy._boundary import read_speedy_boundary
 from ...models._model import Model
 from ...models.speedy import Speedy
-from ...models.speedy._inputs import usual_steps_per_day
+from ...models.speedy._speedy import usual_steps_per_day
 from ...observations._network import Network
 from ...observations._observations import Observations
 from ...screening._fates import count_fates, is_used

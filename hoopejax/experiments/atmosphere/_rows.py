@@ -6,10 +6,10 @@ from jaxtyping import Int
 
 from ...geometry._grid import EARTH_RADIUS_KM
 from ...models.speedy import Speedy
-from ...models.speedy._levels import INTERFACES
+from ...models.speedy._columns import INTERFACES
 from ...observations._network import MovingNetwork
 from ...observations._observations import Observations
-from ...observations._pressure import PressureLevels
+from ...observations._operators import PressureLevels
 from ...screening._rows import assign_cells
 from ...screening._thinning import boxes, superobserve
 from ..convection._nature import INTERVAL

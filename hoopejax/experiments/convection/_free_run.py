@@ -13,7 +13,7 @@ from ...io._progress import progress_bar
 from ...io.results._speedy import speedy_dataset, speedy_history
 from ...io.speedy._boundary import read_speedy_boundary
 from ...models.speedy import Convection, Physics, Speedy
-from ...models.speedy._inputs import EPOCH, clock_at, usual_steps_per_day
+from ...models.speedy._speedy import EPOCH, clock_at, usual_steps_per_day
 from ...plots._maps import maps
 from ...storage._report import ReportWriter
 from ...sweeps._devices import local_devices

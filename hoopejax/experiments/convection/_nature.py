@@ -16,9 +16,9 @@ from ..._placement import on_cpu_if_small
 from ..._rows import from_names
 from ...models._model import steps_in
 from ...models.speedy import Speedy
-from ...models.speedy._state import State
+from ...models.speedy._stepping import State
 from ...observations._observations import Observations
-from ...observations._pressure import PressureLevels
+from ...observations._operators import PressureLevels
 from ...storage._stored_runs import Store, load_or_run
 
 START = np.datetime64("1982-01-01T00:00:00")

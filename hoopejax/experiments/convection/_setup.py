@@ -18,11 +18,10 @@ from ...analysis._localization import GaussianTaper
 from ...cycle._experiment import Experiment
 from ...cycle._scores import Truth
 from ...models.speedy import Boundary, Convection, Physics, Speedy
-from ...models.speedy._inputs import usual_steps_per_day
+from ...models.speedy._speedy import usual_steps_per_day
 from ...observations._network import Network
 from ...observations._observations import Observations
-from ...observations._operators import interpolate
-from ...observations._pressure import PressureLevels
+from ...observations._operators import PressureLevels, interpolate
 from ...observations._radiosondes import radiosonde_stations
 from ...storage._stored_runs import Store
 from ._nature import CYCLES_PER_DAY, INTERVAL, Nature

@@ -12,7 +12,7 @@ from ...io._progress import progress_bar
 from ...io.results._datasets import fields_dataset, name_fields
 from ...models._lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from ...models._model import Model
-from ...models._simulate import simulate
+from ...models._run import simulate
 from ...plots._estimates import hovmoller, time_series
 from ...storage._report import ReportWriter
 from .._recipe import require_values_fit

@@ -14,16 +14,14 @@ from ...analysis._inflation import Adaptive, Multiplicative
 from ...analysis._letkf import LETKF
 from ...analysis._localization import GaspariCohn, GaussianTaper
 from ...calibration._calibrate import Calibration, calibrate
-from ...calibration._runs import climate_runs
-from ...calibration._statistics import autocorrelation, window_variance
+from ...calibration._runs import autocorrelation, climate_runs, window_variance
 from ...cycle._experiment import Experiment
 from ...cycle._scores import Truth
 from ...models._lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from ...models._model import Model, grid_of
-from ...models._simulate import simulate
+from ...models._run import simulate
 from ...observations._network import Network
-from ...observations._observations import Observations
-from ...observations._synthetic import observe
+from ...observations._observations import Observations, observe
 
 PAPER_CYCLES = 144_000
 _PAPER_INTERVAL = 0.05

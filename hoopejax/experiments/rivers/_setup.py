@@ -18,11 +18,9 @@ from ...analysis._hoope import RTC
 from ...analysis._inflation import RTPS, Multiplicative
 from ...analysis._letkf import LETKF
 from ...cycle._experiment import Experiment
-from ...models._bounded import Bounded
-from ...models._bounded_state import BoundedState
-from ...models._forcing import Forced
+from ...models._bounds import Bounded, BoundedState
+from ...models._forcing import Forced, Noisy
 from ...models._model import Model
-from ...models._noise import Noisy
 from ...observations._observations import Observations
 from ._gr4j import GR4J, WEATHER
 

@@ -14,7 +14,7 @@ from ..._xla import vmap_last
 from ...analysis._ensemble import Ensemble
 from ...cycle._result import Save
 from ...models._forcing import Forced
-from ...models._simulate import simulate
+from ...models._run import simulate
 from ._forecasts import by_lead, forecast_mean
 from ._setup import USUAL_DRIFT, USUAL_ERRORS, Catchment, Record, RiverSettings, gr4j_of, river_experiment, river_filter
 

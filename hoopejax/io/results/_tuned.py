@@ -19,8 +19,7 @@ from ...analysis._hoope import PSO, RTC
 from ...analysis._method import Method
 from ...config._filter import PARTS
 from ...cycle._experiment import Experiment
-from ...models._closure import StateDependent
-from ...models._splines import Splines
+from ...models._closure import Splines, StateDependent
 from ...tuning._closures import Perceptron, with_model
 from .._output import FORMAT_VERSION, write_json
 from ._json import check_keys, read_json

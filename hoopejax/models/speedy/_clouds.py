@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import safe_sqrt
+from ._columns import LOWEST, NO_LEVEL, STRATOSPHERE, Air
 from ._constants import DAY, Constant, Constants
-from ._humidity import Air
-from ._levels import LOWEST, NO_LEVEL, STRATOSPHERE
 
 MILLIMETRES_PER_DAY = DAY / 1000  # in 1 g/(m² s)
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ._columns import LAYER_MASS, LEVELS, LOWEST, NO_LEVEL, SIGMA, Air, per_level
 from ._constants import HEAT_CAPACITY, HOUR, LATENT_HEAT, Constant, Constants
-from ._humidity import Air
-from ._levels import LAYER_MASS, LEVELS, LOWEST, NO_LEVEL, SIGMA, per_level
 
 
 class Condensation(Constants):

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._xla import keep_in_memory
+from ._columns import LAYER_MASS, LOWEST, NO_LEVEL, SIGMA, Air, stack_levels, under
 from ._constants import HOUR, LATENT_HEAT, Constant, Constants
-from ._humidity import Air
-from ._levels import LAYER_MASS, LOWEST, NO_LEVEL, SIGMA, stack_levels, under
 
 _POSSIBLE_TOPS = (4, 3, 2)  # From the lowest up.
 _ENTRAINMENT_PROFILE = np.maximum(SIGMA[:LOWEST] - 0.5, 0) ** 2

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._columns import LEVELS, SIGMA, STRATOSPHERE, per_level, saturation_humidity
 from ._constants import DAY, GAS_CONSTANT, GRAVITY, HOUR, STANDARD_LAPSE_RATE, Constant, Constants
-from ._humidity import saturation_humidity
-from ._levels import LEVELS, SIGMA, STRATOSPHERE, per_level
+from ._dynamics import Atmosphere
 from ._sphere import Spectral, Sphere
-from ._state import Atmosphere
 
 
 class Damping(Constants):

@@ -9,26 +9,25 @@ and are averaged between the two ends of a step. Everything else is evaluated on
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._xla import keep_in_memory
+from ..._xla import keep_in_memory, on_accelerator
+from ._columns import INTERFACES, LEVELS, LOWEST, SIGMA, STRATOSPHERE, THICKNESS, mix_levels, per_level
 from ._constants import GAS_CONSTANT, GRAVITY, KAPPA, ROTATION_RATE, STANDARD_LAPSE_RATE, STANDARD_TEMPERATURE, Constant
-from ._levels import (
-    HYDROSTATIC,
-    INTERFACES,
-    LEVELS,
-    SIGMA,
-    STRATOSPHERE,
-    THICKNESS,
-    ZONAL_HYDROSTATIC,
-    level_above,
-    level_below,
-    mix_levels,
-    per_level,
-)
 from ._sphere import Spectral, Sphere
-from ._state import Atmosphere
+
+# Geopotential above the ground = HYDROSTATIC @ T: whole layers below, and the lower half of a level's own.
+HYDROSTATIC = GAS_CONSTANT * (
+    np.triu(np.tile(np.append(0.0, np.diff(np.log(INTERFACES[1:]))), (LEVELS, 1)), 1)
+    + np.diag(np.log(INTERFACES[1:] / SIGMA))
+)
+
+# What the lapse rate within a layer adds to that. It is applied to the zonal mean only.
+_HALF_LAYER = np.log(INTERFACES[2:-1] / SIGMA[1:-1])
+_LAPSE_WEIGHT = GAS_CONSTANT * _HALF_LAYER**2 / (2 * np.log(SIGMA[2:] / SIGMA[:-2]))
+_ZONAL_HYDROSTATIC = np.pad(_LAPSE_WEIGHT, 1)[:, None] * (np.eye(LEVELS, k=1) - np.eye(LEVELS, k=-1))
 
 _BASIC_TEMPERATURE = STANDARD_TEMPERATURE * np.maximum(SIGMA, 0.2) ** (GAS_CONSTANT * STANDARD_LAPSE_RATE / GRAVITY)
 
@@ -46,6 +45,16 @@ _ADIABATIC = KAPPA * _BASIC_TEMPERATURE[:, None] * (
 _SQUARED_WAVE_SPEEDS, _MODES = map(
     np.real, np.linalg.eig(GAS_CONSTANT * np.outer(_BASIC_TEMPERATURE, THICKNESS) - HYDROSTATIC @ _ADIABATIC)
 )
+
+
+class Atmosphere(NamedTuple):
+    """Spectral coefficients at one time level, or their tendencies."""
+
+    vorticity: Float[Array, "level 2 m n"]
+    divergence: Float[Array, "level 2 m n"]
+    temperature: Float[Array, "level 2 m n"]
+    humidity: Float[Array, "level 2 m n"]
+    log_pressure: Float[Array, "2 m n"]  # ln(surface pressure / reference pressure)
 
 
 class Sources(NamedTuple):
@@ -78,8 +87,8 @@ def explicit_tendencies(sphere: Sphere, middle: Atmosphere, sources: Sources | N
 
     def vertical_advection(field: Array, first_open_interface: int = 0) -> Array:
         weight = (np.arange(LEVELS + 1) >= first_open_interface) / 2
-        from_above = per_level(weight[:-1] / THICKNESS, u) * sinking_above * (level_above(field) - field)
-        from_below = per_level(weight[1:] / THICKNESS, u) * sinking_below * (field - level_below(field))
+        from_above = per_level(weight[:-1] / THICKNESS, u) * sinking_above * (_neighbour(field, -1) - field)
+        from_below = per_level(weight[1:] / THICKNESS, u) * sinking_below * (field - _neighbour(field, 1))
         return from_above + from_below
 
     u_rate = v * absolute_vorticity - GAS_CONSTANT * anomaly * eastward_slope + vertical_advection(u)
@@ -122,7 +131,7 @@ def add_gravity_waves(
         return explicit.temperature + linear[:-1], (explicit.log_pressure - linear[-1]) * sphere.is_wave
 
     warming, pressure_rise = linear_response(start.divergence)
-    zonal_part = mix_levels(ZONAL_HYDROSTATIC, start.temperature[:, :, :1]) * sphere.is_zonal
+    zonal_part = mix_levels(_ZONAL_HYDROSTATIC, start.temperature[:, :, :1]) * sphere.is_zonal
     potential = (
         ground
         + mix_levels(HYDROSTATIC, start.temperature + half * warming)
@@ -140,5 +149,14 @@ def grid_geopotential(
     sphere: Sphere, coefficients: Spectral, temperature: Float[Array, "level lat lon"], ground: Array
 ) -> Float[Array, "level lat lon"]:
     """Φ in m²/s², from temperature given both as `coefficients` and on the grid."""
-    zonal_part = mix_levels(ZONAL_HYDROSTATIC, sphere.zonal_mean(coefficients))
+    zonal_part = mix_levels(_ZONAL_HYDROSTATIC, sphere.zonal_mean(coefficients))
     return mix_levels(HYDROSTATIC, temperature) + ground + zonal_part
+
+
+def _neighbour(field: Float[Array, "level *columns"], offset: int) -> Float[Array, "level *columns"]:
+    """At each level, the value `offset` levels down. The top and the lowest level keep their own."""
+    levels = np.clip(np.arange(LEVELS) + offset, 0, LOWEST)
+    if on_accelerator():  # Under `vmap` a gather would put the levels before the members, and cost transposes.
+        runs = np.split(levels, np.flatnonzero(np.diff(levels) != 1) + 1)
+        return jnp.concatenate([field[run[0] : run[-1] + 1] for run in runs])
+    return field.at[levels].get(mode="promise_in_bounds")  # A concatenation would stop vectorisation.

@@ -8,10 +8,8 @@ from jaxtyping import Array, Float
 
 from ..._xla import keep_in_memory
 from ._clouds import Sky
+from ._columns import LEVELS, LOWEST, STRATOSPHERE, THICKNESS, Air, HeldRadiation, per_level, stack_levels, under
 from ._constants import STEFAN_BOLTZMANN, Constant, Constants
-from ._humidity import Air
-from ._levels import LEVELS, LOWEST, STRATOSPHERE, THICKNESS, per_level, stack_levels, under
-from ._state import HeldRadiation
 
 # Outside the window, a band's share of black-body emission is share + curvature × (T - centre)².
 _SHARE = np.array([0.148, 0.356, 0.314])

@@ -10,16 +10,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._xla import keep_in_memory
 from ._clouds import Clouds, form_clouds
+from ._columns import LAYER_MASS, LEVELS, LOWEST, NO_LEVEL, Air, HeldRadiation, per_level
 from ._condensation import Condensation, condense
 from ._constants import HEAT_CAPACITY
 from ._convection import Convection, convect, humidity_thresholds
 from ._dynamics import Sources
-from ._humidity import Air
-from ._levels import LAYER_MASS, LEVELS, LOWEST, NO_LEVEL, per_level
 from ._longwave import Longwave, black_body_emission, radiate_down, radiate_up, stratospheric_losses, transmissivities
 from ._shortwave import Shortwave, absorb_sunlight, daily_sun
 from ._slabs import Slabs
-from ._state import Diagnostics, HeldRadiation
 from ._surface_fluxes import Exchange, Ground, SurfaceFluxes, albedos, exchange
 from ._vertical_diffusion import VerticalDiffusion, diffuse
 
@@ -35,6 +33,14 @@ class Physics(eqx.Module):
     surface_fluxes: SurfaceFluxes = eqx.field(default_factory=SurfaceFluxes)
     vertical_diffusion: VerticalDiffusion = eqx.field(default_factory=VerticalDiffusion)
     slabs: Slabs = eqx.field(default_factory=Slabs)
+
+
+class Diagnostics(NamedTuple):
+    """Fluxes during one step."""
+
+    convective_precipitation: Float[Array, "*columns"]  # g/(m² s)
+    large_scale_precipitation: Float[Array, "*columns"]  # g/(m² s)
+    outgoing_longwave: Float[Array, "*columns"]  # W/m²
 
 
 class Effects(NamedTuple):

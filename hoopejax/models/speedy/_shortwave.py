@@ -8,9 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._xla import keep_in_memory
 from ._clouds import Sky
+from ._columns import LEVELS, LOWEST, SIGMA, STRATOSPHERE, THICKNESS, Air, per_level
 from ._constants import Constant, Constants
-from ._humidity import Air
-from ._levels import LEVELS, LOWEST, SIGMA, STRATOSPHERE, THICKNESS, per_level
 
 # Spencer's Fourier series in the angle of the year: the mean, then cosine and sine terms.
 _DECLINATION = (0.006918, (-0.399912, 0.070257), (-0.006758, 0.000907), (-0.002697, 0.00148))

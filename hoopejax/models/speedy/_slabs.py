@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ._boundary import FREEZING_POINT
 from ._constants import LATENT_HEAT, STEFAN_BOLTZMANN, Constant, Constants
-from ._seasons import FREEZING_POINT
 from ._surface_fluxes import Ground, SurfaceFluxes, Tile
 
 _SMALLEST_TILE = 1 / 3  # Of a grid box. A smaller one keeps to the climatology.

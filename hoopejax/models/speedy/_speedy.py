@@ -1,33 +1,38 @@
-"""SPEEDY behind the model interface."""
+"""SPEEDY behind the model interface, which checks the user's input."""
 
+import contextlib
 import datetime
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, ScalarLike
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float, Int, ScalarLike
 
 from ..._arrays import count
 from ..._errors import InputError
 from ...geometry._grid import Grid
 from .._model import Model
-from . import _compiled, _inputs
+from . import _stepping
 from ._boundary import Boundary, Surface, surface_of
-from ._compiled import Fields
+from ._columns import LEVELS, SIGMA, per_level, saturation_humidity
 from ._constants import DAY, GRAVITY, REFERENCE_PRESSURE
 from ._convection import humidity_thresholds
 from ._damping import Damping
-from ._humidity import saturation_humidity
-from ._levels import SIGMA, per_level
 from ._physics import Physics
 from ._sphere import sphere
-from ._state import State
-from ._stepping import Thresholds
+from ._stepping import Fields, State, Thresholds
 
 Parameters: TypeAlias = Mapping[str, ArrayLike] | None
 Date: TypeAlias = str | datetime.date | np.datetime64
+EPOCH = np.datetime64("1970-01-01T00:00:00")
+_FIELDS = ("u", "v", "t", "q", "ps")
+_THRESHOLDS = ("qthr1", "qthr2")
+# Wide enough for any weather, and narrow enough to catch degrees Celsius and hectopascals.
+_PLAUSIBLE = {"t": (100, 400, "K"), "ps": (2e4, 2e5, "Pa")}
 
 
 class Speedy(Model):
@@ -119,20 +124,18 @@ class Speedy(Model):
 
     def start_from_rest(self, date: Date = "1982-01-01", parameters: Parameters = None) -> State:
         """A calm standard atmosphere at `date` (UTC). It needs some months to reach the model's climate."""
-        clock = _inputs.clock_at(date, self.steps_per_day)
-        return _compiled.start(self, None, clock, self._check_thresholds(parameters))
+        clock = clock_at(date, self.steps_per_day)
+        return _stepping.start(self, None, clock, self._check_thresholds(parameters))
 
     def start_from_fields(self, fields: Mapping[str, ArrayLike], date: Date, parameters: Parameters = None) -> State:
         """The state with all five `fields`, as truncated, at `date` (UTC), over a climatological surface."""
-        checked = _inputs.check_fields("fields", fields, sphere(self.truncation).shape, complete=True)
-        return _compiled.start(
-            self, checked, _inputs.clock_at(date, self.steps_per_day), self._check_thresholds(parameters)
-        )
+        checked = check_fields("fields", fields, sphere(self.truncation).shape, complete=True)
+        return _stepping.start(self, checked, clock_at(date, self.steps_per_day), self._check_thresholds(parameters))
 
     def step(self, state: State, parameters: Parameters = None, time: ScalarLike = 0.0) -> State:
         """One member, one step later."""
         self._check_state(state, members=False)
-        return _compiled.step(self, state, self._check_thresholds(parameters))
+        return _stepping.step(self, state, self._check_thresholds(parameters))
 
     def advance(self, states: State, parameters: Parameters, time: ScalarLike, steps: int) -> State:
         """An ensemble, members first on every leaf, `steps` steps later.
@@ -142,18 +145,18 @@ class Speedy(Model):
         """
         self._check_state(states, members=True)
         thresholds = self._check_thresholds(parameters, members=len(states.clock))
-        return _compiled.advance(self, states, thresholds, count(steps, "steps", least=0))
+        return _stepping.advance(self, states, thresholds, count(steps, "steps", least=0))
 
     def run(self, state: State, steps: int, parameters: Parameters = None) -> tuple[State, Fields]:
         """One member `steps` steps later, and the mean of its `diagnostics` over those steps."""
         self._check_state(state, members=False)
         steps = count(steps, "steps", least=1)
-        return _compiled.run(self, state, self._check_thresholds(parameters), steps)
+        return _stepping.run(self, state, self._check_thresholds(parameters), steps)
 
     def fields(self, state: State) -> Fields:
         """The fields "u", "v", "t", "q" and "ps" at the state's date. Truncation can leave q negative."""
         self._check_state(state, members=False)
-        return _compiled.grid_fields(self, state.now)
+        return _stepping.grid_fields(self, state.now)
 
     def add_increments(self, state: State, increments: Mapping[str, ArrayLike]) -> State:
         """The state with increments to any of its fields, as truncated.
@@ -161,8 +164,8 @@ class Speedy(Model):
         Both time levels get the same increment, so the leapfrog's computational mode gets none.
         """
         self._check_state(state, members=False)
-        given = _inputs.check_fields("increments", increments, sphere(self.truncation).shape, complete=False)
-        return _compiled.add_increments(self, state, given)
+        given = check_fields("increments", increments, sphere(self.truncation).shape, complete=False)
+        return _stepping.add_increments(self, state, given)
 
     def convection_thresholds(self, state: State) -> Fields:
         """RH_cnv × q_sat as {"qthr1", "qthr2"}: the parameters that give the same next step as None."""
@@ -179,14 +182,14 @@ class Speedy(Model):
         They are "precipitation", "convective_precipitation" and "large_scale_precipitation" in mm/day, and
         "outgoing_longwave" in W/m².
         """
-        return _compiled.name_diagnostics(state.diagnostics)
+        return _stepping.name_diagnostics(state.diagnostics)
 
     def date(self, state: State) -> Any:
         """The state's date as a `numpy.datetime64`, or one per member. Not for use in `jit`."""
-        return _inputs.EPOCH + np.asarray(state.clock, dtype=np.int64) * np.timedelta64(int(self.step_size), "s")
+        return EPOCH + np.asarray(state.clock, dtype=np.int64) * np.timedelta64(int(self.step_size), "s")
 
     def _check_thresholds(self, parameters: Parameters, members: int | None = None) -> Thresholds:
-        return _inputs.check_thresholds(parameters, sphere(self.truncation).shape, members)
+        return check_thresholds(parameters, sphere(self.truncation).shape, members)
 
     def _check_state(self, state: State, *, members: bool) -> None:
         if not isinstance(state, State):
@@ -199,3 +202,75 @@ class Speedy(Model):
             )
         if state.land_temperature.shape[-2:] != sphere(self.truncation).shape:
             raise InputError(f"The state is not on the grid of truncation {self.truncation}. Use its own model.")
+
+
+def usual_steps_per_day(truncation: int) -> int:
+    """The number of steps a day that keeps this truncation stable."""
+    return 36 * -(-truncation // 30)
+
+
+def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> Int[np.ndarray, ""]:
+    """The number of steps from 1970 to `date`."""
+    moment = np.datetime64("NaT", "s")
+    # NumPy warns as it converts a time zone to UTC.
+    with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        # Both NumPy's dates and xarray's, which are arrays with no axes, have the kind "M".
+        if isinstance(date, str | datetime.date) or (np.ndim(date) == 0 and np.asarray(date).dtype.kind == "M"):
+            moment = np.array(date, "datetime64[s]")[()]
+    if not np.datetime64("0001") <= moment < np.datetime64("10000"):
+        raise InputError(f"The date {date!r} cannot be read. Write it like 1982-01-01 or 1982-01-01T06:00.")
+    step_size = int(DAY) // steps_per_day
+    clock, rest = divmod(int((moment - EPOCH).astype(np.int64)), step_size)
+    if rest:
+        raise InputError(f"The date {moment} falls between steps. Give a multiple of {step_size} s after 00:00.")
+    return np.asarray(clock, dtype=np.int32)
+
+
+def check_fields(
+    name: str, fields: Mapping[str, ArrayLike], grid: tuple[int, int], *, complete: bool
+) -> dict[str, Array]:
+    """All five fields. Unless they have to be `complete`, those left out are zero."""
+    keys = set(fields) if isinstance(fields, Mapping) else None
+    if keys is None or not keys <= set(_FIELDS) or (complete and keys != set(_FIELDS)):
+        held = f"is a {type(fields).__name__}" if keys is None else f"has the keys {list(fields)}"
+        raise InputError(f"{name} {held}. Give a dict with {'all' if complete else 'any'} of {list(_FIELDS)}.")
+    checked = {}
+    for key in _FIELDS:
+        shape = grid if key == "ps" else (LEVELS, *grid)
+        checked[key] = jnp.asarray(fields[key], dtype=float) if key in fields else jnp.zeros(shape)
+        if checked[key].shape != shape:
+            raise InputError(f"{name}[{key!r}] has shape {checked[key].shape}. Give it as {shape}.")
+        if complete and not isinstance(checked[key], Tracer):
+            _check_values(f"{name}[{key!r}]", np.asarray(checked[key]), _PLAUSIBLE.get(key))
+    return checked
+
+
+def _check_values(name: str, values: np.ndarray, plausible: tuple[float, float, str] | None) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} has values that are not finite. Fill them first.")
+    if plausible and not plausible[0] < values.min() <= values.max() < plausible[1]:
+        raise InputError(f"{name} runs from {values.min():g} to {values.max():g}. Give it in {plausible[2]}.")
+
+
+def check_thresholds(
+    parameters: Mapping[str, ArrayLike] | None, grid: tuple[int, int], members: int | None
+) -> tuple[Array, Array] | None:
+    """Qthr1 and Qthr2 on the grid, of one member or with `members` first."""
+    if parameters is None:
+        return None
+    if not isinstance(parameters, Mapping) or set(parameters) != set(_THRESHOLDS):
+        held = list(parameters) if isinstance(parameters, Mapping) else f"a {type(parameters).__name__}"
+        raise InputError(f"The parameters are {held}. Give None, or a dict with both of {list(_THRESHOLDS)}.")
+    leading = () if members is None else (members,)
+
+    def spread_over_grid(key: str) -> Array:
+        value = jnp.asarray(parameters[key], dtype=float)
+        if value.shape in ((), leading):
+            value = value[..., None, None]
+        elif value.shape != (*leading, *grid):
+            raise InputError(
+                f"parameters[{key!r}] has shape {value.shape}. Give it as {(*leading, *grid)} or {leading}."
+            )
+        return jnp.broadcast_to(value, (*leading, *grid))
+
+    return spread_over_grid("qthr1"), spread_over_grid("qthr2")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._columns import LOWEST, SIGMA, Air, saturation_humidity
 from ._constants import (
     GAS_CONSTANT,
     GRAVITY,
@@ -18,8 +19,6 @@ from ._constants import (
     Constant,
     Constants,
 )
-from ._humidity import Air, saturation_humidity
-from ._levels import LOWEST, SIGMA
 
 # Extrapolates from the two lowest levels to σ = 0.99.
 _EXTRAPOLATION = np.log(0.99 / SIGMA[LOWEST]) / np.log(SIGMA[LOWEST] / SIGMA[LOWEST - 1])

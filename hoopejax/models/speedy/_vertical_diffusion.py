@@ -5,9 +5,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._xla import keep_in_memory
+from ._columns import INTERFACES, LEVELS, LOWEST, SIGMA, THICKNESS, Air, mix_levels, per_level, stack_levels
 from ._constants import HEAT_CAPACITY, HOUR, LATENT_HEAT, Constant, Constants
-from ._humidity import Air
-from ._levels import INTERFACES, LEVELS, LOWEST, SIGMA, THICKNESS, mix_levels, per_level, stack_levels
 
 _MEAN_THICKNESS = THICKNESS[1:LOWEST].mean()
 _DIFFUSING = [level for level in range(LOWEST) if INTERFACES[level + 1] > 0.5]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hoopejax.models.speedy import Convection, Physics, Speedy
-from hoopejax.models.speedy._inputs import clock_at
-from hoopejax.models.speedy._state import Atmosphere
+from hoopejax.models.speedy._dynamics import Atmosphere
+from hoopejax.models.speedy._speedy import clock_at
 from hoopejax.models.speedy._stepping import initial_state
 from tests.models.speedy.quick import quick_jit
 

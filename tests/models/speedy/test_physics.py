@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hoopejax.models.speedy import Condensation, Physics
+from hoopejax.models.speedy._columns import LAYER_MASS, SIGMA, describe_air, saturation_humidity
 from hoopejax.models.speedy._constants import HEAT_CAPACITY, LATENT_HEAT
-from hoopejax.models.speedy._humidity import describe_air, saturation_humidity
-from hoopejax.models.speedy._levels import HYDROSTATIC, LAYER_MASS, SIGMA
+from hoopejax.models.speedy._dynamics import HYDROSTATIC
 from hoopejax.models.speedy._physics import no_radiation, run_physics
 from hoopejax.models.speedy._shortwave import daily_sun
 from hoopejax.models.speedy._surface_fluxes import Ground

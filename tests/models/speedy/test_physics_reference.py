@@ -8,14 +8,12 @@ import pytest
 from hoopejax.models.speedy import Convection, Physics, SurfaceFluxes
 from hoopejax.models.speedy import _longwave as longwave
 from hoopejax.models.speedy._clouds import Sky, form_clouds
+from hoopejax.models.speedy._columns import LAYER_MASS, HeldRadiation, describe_air
 from hoopejax.models.speedy._condensation import condense
 from hoopejax.models.speedy._constants import GRAVITY, HEAT_CAPACITY, LATENT_HEAT
 from hoopejax.models.speedy._convection import convect, humidity_thresholds
-from hoopejax.models.speedy._humidity import describe_air
-from hoopejax.models.speedy._levels import LAYER_MASS
 from hoopejax.models.speedy._physics import no_radiation, run_physics
 from hoopejax.models.speedy._shortwave import absorb_sunlight, daily_sun
-from hoopejax.models.speedy._state import HeldRadiation
 from hoopejax.models.speedy._surface_fluxes import Ground, albedos, exchange, snow_cover
 from hoopejax.models.speedy._vertical_diffusion import diffuse
 from tests.models.speedy.quick import quick_jit

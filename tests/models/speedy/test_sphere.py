@@ -9,8 +9,8 @@ import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hoopejax.models.speedy._boundary import season_of
 from hoopejax.models.speedy._constants import EARTH_RADIUS
-from hoopejax.models.speedy._seasons import season_of
 from hoopejax.models.speedy._sphere import Sphere, sphere
 
 pytestmark = pytest.mark.usefixtures("float64")

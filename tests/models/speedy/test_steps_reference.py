@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import speedy_climate
-from hoopejax.models.speedy._seasons import normals_of, season_of
+from hoopejax.models.speedy._boundary import normals_of, season_of
 from hoopejax.models.speedy._stepping import _ground, _humidity_correction
 from tests.models.speedy.quick import quick_jit
 from tests.models.speedy.restart import errors, restarted

@@ -8,7 +8,7 @@ import pytest
 import hoopejax as hj
 from hoopejax._xla import is_plain, options
 from hoopejax.experiments.benchmark import _workloads as workloads
-from hoopejax.models.speedy._compiled import members_at_once
+from hoopejax.models.speedy._stepping import members_at_once
 from hoopejax.workflows import _benchmark
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

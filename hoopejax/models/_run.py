@@ -1,0 +1,197 @@
+"""The start of any run, which settles the types of a state and refuses too coarse a precision, and the free run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, ScalarLike
+
+from .._arrays import count, has_values, is_traced, name_leaves, to_floating, use_float64
+from .._errors import InputError
+from ._bounds import check_reach, state_transforms
+from ._clock import Clock, Moment, advance, check_period, step_through
+from ._function import ExternalModel, restore_keys, run_members, with_constants
+from ._model import Model, has_type, innermost, replace_leaves, state_is_fields, steps_in
+from ._ode import DEFAULT_ATOL, ODEModel
+
+_FINE = 1 / 32  # The start time may be rounded by at most this share of a step.
+
+
+def simulate(
+    model: Model,
+    state: PyTree,
+    parameters: PyTree = None,
+    *,
+    cycles: int,
+    interval: float | None = None,
+    start_time: ScalarLike = 0.0,
+    keep: Callable[[PyTree], PyTree] | None = None,
+    key: PRNGKeyArray | None = None,
+) -> tuple[PyTree, PyTree]:
+    """Run one member with fixed parameters.
+
+    Args:
+        model: The model.
+        state: The state at `start_time`.
+        parameters: The parameters, or None for the model's own.
+        cycles: The number of outputs. The first is one interval after the start.
+        interval: The time between outputs. The default is one step.
+        start_time: The time of `state`.
+        keep: What to output, as a function of the state. The default is the model's fields.
+        key: For the model's noise. Without it there is none.
+
+    Returns:
+        The last state, and the outputs with time as their first axis.
+    """
+    steps, cycles = steps_in(model, interval), count(cycles, "cycles")
+    clock = Clock.start(model, start_time, key)
+    check_state(model, jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, state))
+    lone, parameters = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
+    lone = promote_integers(model, lone, parameters, clock)
+    check_run(model, lone, parameters, clock, cycles * steps)
+    return _simulate(model, lone, parameters, clock, cycles, steps, keep)
+
+
+@eqx.filter_jit
+def _simulate(
+    model: Model, lone: PyTree, parameters: PyTree, clock: Clock, cycles: int, steps: int, keep: Callable | None
+) -> tuple[PyTree, PyTree]:
+    def cycle(lone: PyTree, index: Array) -> tuple[PyTree, PyTree]:
+        lone = advance(model, lone, parameters, clock.later(model, index, steps), steps)
+        return lone, (keep or model.fields)(jax.tree.map(lambda x: x[0], lone))
+
+    lone, outputs = jax.lax.scan(cycle, cast_fields(model, lone), jnp.arange(cycles))
+    return jax.tree.map(lambda x: x[0], lone), outputs
+
+
+def promote_integers(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> PyTree:
+    """The states, members first, with floats for the fields that were written without a point, as in `[1, 0, 0]`.
+
+    Those are the integers that a step turns into floats, or all of them in a state that holds nothing else. Other
+    integers are only carried.
+    """
+    while state_is_fields(model) and (integers := _find_integer_fields(model, states, parameters, clock)):
+        states = replace_leaves(states, {name: jnp.asarray(leaf, float) for name, leaf in integers.items()})
+    return states
+
+
+def cast_fields(model: Model, states: PyTree, others: PyTree = None) -> PyTree:
+    """The states, members first, with their fields in the one floating-point type that also holds `others`."""
+    states = jax.tree.map(jnp.asarray, states)
+    if not state_is_fields(model):
+        return states
+    fields = name_leaves(jax.vmap(model.fields)(states))
+    fields = {name: leaf for name, leaf in fields.items() if has_type(leaf, jnp.floating)}
+    return replace_leaves(states, to_floating((fields, others))[0])
+
+
+def _find_integer_fields(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> dict[str, PyTree]:
+    leaves = name_leaves(states)
+    integers = {name: x for name, x in leaves.items() if has_type(x, jnp.integer) or has_type(x, jnp.bool_)}
+    if not integers or len(leaves) == 1:
+        return integers
+    try:
+        after = name_leaves(_try_step(model, states, parameters, clock))
+    except InputError:
+        raise
+    except (TypeError, ValueError):  # Some operations take only floats.
+        return {name: leaf for name, leaf in integers.items() if has_type(leaf, jnp.signedinteger)}
+    if not any(has_type(leaf, jnp.inexact) for leaf in after.values()):
+        return integers
+    return {name: leaf for name, leaf in integers.items() if has_type(after[name], jnp.inexact)}
+
+
+def _try_step(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> PyTree:
+    """The types after one step of the first member. Only an external model is really run, if its inputs are known."""
+    clock = clock._replace(keys=None).with_keys(model, jax.random.key(0), 1, "simulate")
+    states, parameters = jax.tree.map(lambda x: x[:1], (states, parameters))
+
+    def core(inner: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        if not isinstance(inner, ExternalModel):
+            return jax.vmap(inner.step, (0, 0, None))(states, parameters, time)
+        if is_traced(inner.constants, states, parameters, time):
+            return states
+        return restore_keys(run_members(inner, inner.constants, states, parameters, float(np.asarray(time)), 1), states)
+
+    def step(states: PyTree, parameters: PyTree) -> PyTree:
+        return step_through(model, states, parameters, Moment(clock), core)
+
+    if isinstance(innermost(model), ExternalModel):
+        return step(states, parameters)
+    return jax.eval_shape(step, states, parameters)
+
+
+def check_run(
+    model: Model, states: PyTree, parameters: PyTree, clock: Clock, steps: int, done: ArrayLike = 0, cycle: int = 1
+) -> None:
+    """`check_period`, and a refusal if the model reads a time that cannot tell its steps apart. Members come first."""
+    check_period(model, clock, steps, done, cycle)
+    if is_traced(clock.time):
+        return
+    start, size, dtype = float(np.asarray(clock.time)), model.step_size, jax.dtypes.canonicalize_dtype(float)
+    end = start + size * (steps + (0 if is_traced(done) else int(np.asarray(done)) * cycle))
+    first, widest = (float(np.spacing(dtype.type(x))) for x in (abs(start), max(abs(start), abs(end))))
+    is_exact = start % widest == size % widest == 0
+    if is_exact or (first <= _FINE * size and widest <= size / 2) or not _reads_time(model, states, parameters, clock):
+        return
+    raise InputError(
+        f"The model's step reads the time, which goes from {start:.12g} to {end:.12g}. There a {dtype} is rounded to "
+        f"{widest:.2g}, too coarse for steps of {size:g}. Count the time from a nearer origin, so that start_time is "
+        f"small, or {use_float64()}."
+    )
+
+
+def _reads_time(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> bool:
+    """Whether a step depends on its time. If so, JAX cannot map the time and leave the result unmapped."""
+    clock = clock._replace(keys=None).with_keys(model, jax.random.key(0), len(jax.tree.leaves(states)[0]), "simulate")
+
+    def core(inner: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        def one(state: PyTree, values: PyTree) -> PyTree:
+            if not isinstance(inner, ODEModel):
+                return inner.step(state, values, time)
+            # The solver holds on to the time, whether the vector field reads it or not.
+            slopes = inner.vector_field(state, jax.tree.map(jnp.asarray, with_constants(inner.constants, values)), time)
+            total = sum(jnp.sum(jnp.real(x)) for x in jax.tree.leaves(slopes) if has_type(x, jnp.number))
+            return jax.tree.map(lambda x: x + total if has_type(x, jnp.inexact) else x, state)
+
+        return jax.vmap(one)(states, parameters)
+
+    def step(states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
+        return step_through(model, states, parameters, Moment(clock._replace(time=time)), core)
+
+    def trace(out_axes: int | None) -> None:
+        jax.eval_shape(jax.vmap(step, (None, None, 0), out_axes), states, parameters, jnp.zeros(1))
+
+    trace(0)  # If the model itself raises an error, it does so here and is not caught.
+    try:
+        trace(None)
+    except ValueError:
+        return True
+    return False
+
+
+def check_state(model: Model, states: PyTree) -> None:
+    """Refuse a first state that a transform's bounds or a solver's default tolerance would swamp."""
+    if not state_is_fields(model):
+        return
+    leaves = {name: x for name, x in name_leaves(states).items() if has_values(x) and has_type(x, jnp.floating)}
+
+    def check(values: Any, low: Any, high: Any) -> Any:
+        check_reach(values, low, high)
+        return values
+
+    if len(leaves) == len(jax.tree.leaves(states)):
+        for bounds in state_transforms(model, states):
+            with jax.ensure_compile_time_eval():
+                bounds._map(check, jax.tree.map(jnp.asarray, states))
+    inner = innermost(model)
+    if isinstance(inner, ODEModel) and has_values(inner.atol) and np.all(np.asarray(inner.atol) == DEFAULT_ATOL):
+        for name, leaf in leaves.items():
+            if 0 < (size := np.abs(np.asarray(leaf)).max(initial=0)) < 100 * DEFAULT_ATOL:
+                raise InputError(
+                    f"{name or 'The state'} is no larger than {size:.2g}, so the solver's default atol of "
+                    f"{DEFAULT_ATOL:g} would leave its error unchecked. Give an atol such as {size * 1e-6:.0e}."
+                )
