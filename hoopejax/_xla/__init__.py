@@ -9,8 +9,7 @@ from equinox.internal import unvmap_max
 
 from . import _plain
 from ._guards import as_function, with_guards
-from ._one_off import jit_one_off
-from ._options import compile_for_lanes, compiling_for, is_plain, memory_budget, on_accelerator, options
+from ._options import compile_for_lanes, compiling_for, is_plain, jit_one_off, memory_budget, on_accelerator, options
 from ._plain import end_kernel, largest_carry, map_within
 from ._probe import outside_traces, workaround
 

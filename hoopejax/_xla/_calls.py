@@ -19,9 +19,22 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from . import _lanes, _plain
-from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
 from ._guards import Flat, as_function, call_flat
-from ._jaxprs import Flags, bind, dependent_results, new_primitive, skip_arguments, trace, trace_guarded, within
+from ._jaxprs import (
+    Flags,
+    bind,
+    change_types,
+    dependent_results,
+    differentiate_plainly,
+    find_moving,
+    moving_part,
+    new_primitive,
+    pad_with_zeros,
+    skip_arguments,
+    trace,
+    trace_guarded,
+    within,
+)
 from ._kernels import in_kernels, in_one_kernel
 from ._options import is_plain, memory_budget, on_accelerator, options, platform_is_settled
 

@@ -8,9 +8,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from . import _lanes
-from ._derivatives import differentiate_plainly
 from ._guards import Flat, as_function
-from ._jaxprs import new_primitive, skip_arguments, trace
+from ._jaxprs import differentiate_plainly, new_primitive, skip_arguments, trace
 
 # Its parameters are the usual `jaxpr` and the one `in_lanes`, which take the same arguments.
 _either = new_primitive("by_layout")

@@ -22,9 +22,21 @@ from jaxtyping import Array, PyTree
 
 from . import _plain
 from ._calls import inline_for_cpu
-from ._derivatives import change_types, differentiate_plainly, find_moving, moving_part, pad_with_zeros
 from ._guards import Flat, as_function, call_flat
-from ._jaxprs import Flags, bind, dependent_results, interpret, new_primitive, operation, trace
+from ._jaxprs import (
+    Flags,
+    bind,
+    change_types,
+    dependent_results,
+    differentiate_plainly,
+    find_moving,
+    interpret,
+    moving_part,
+    new_primitive,
+    operation,
+    pad_with_zeros,
+    trace,
+)
 from ._kernels import scan_in_kernels
 from ._lanes import MOST_VALUES_IN_LANES, lanes_for, map_in_blocks, settings_go_last, vmap_some
 from ._options import is_plain, on_accelerator, options, platform_is_settled

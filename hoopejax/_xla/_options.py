@@ -1,18 +1,22 @@
-"""The switch for all workarounds, the platform whose shape the code takes, and an accelerator's memory budget.
+"""How programs are compiled: the switch for all workarounds, the platform, the memory budget and the effort.
 
 The environment is read once, at import. Later choices go through `options`, which `jit`'s caches know about.
 """
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+from jax.core import Tracer
 
 from .._errors import InputError, listing
 from .._placement import default_platform
+from ._guards import is_compiling
 
 _SMALLEST_COMMON_GPU = 12 * 10**9  # What JAX takes of a T4's 16 GB.
 _FEWEST_LANES_FOR_WIDE_VECTORS = 64
@@ -114,3 +118,39 @@ def compile_for_lanes(lowered: jax.stages.Lowered, lanes: int) -> jax.stages.Com
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # This XLA does not know the option.
             return lowered.compile({"xla_cpu_prefer_vector_width": 512})  # pyright: ignore[reportArgumentType]
     return lowered.compile()
+
+
+def jit_one_off(function: Callable[..., Any], *, tiny: bool = False) -> Callable[..., Any]:
+    """`eqx.filter_jit`, with less effort from a CPU's compiler. Within another program it is an ordinary `jit`.
+
+    Args:
+        function: What to compile. That takes half the usual time, and the program runs about as quickly.
+        tiny: Compile in a quarter of the time, and run several times slower.
+    """
+    effort = {"xla_backend_optimization_level": 0 if tiny else 1, "xla_llvm_disable_expensive_passes": True}
+    # The usual schedule hands such slow little tasks between threads, which doubles their CPU time.
+    effort["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    effort["xla_cpu_use_fusion_emitters"] = False  # The older emitters compile sooner, where they still exist.
+    usual = eqx.filter_jit(function)
+
+    @functools.cache
+    def hurried() -> Callable[..., Any]:
+        known = {option: value for option, value in effort.items() if _known(option, value)}
+        return eqx.filter_jit(function, compiler_options=known)  # pyright: ignore
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        is_inner = is_compiling() or any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
+        return (usual if is_plain() or on_accelerator() or is_inner else hurried())(*arguments)
+
+    return call
+
+
+@functools.cache
+def _known(option: str, value: Any) -> bool:
+    """Whether this XLA has the option."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})  # pyright: ignore[reportArgumentType]
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

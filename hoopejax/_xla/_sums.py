@@ -12,9 +12,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Shaped
 
 from . import _plain
-from ._derivatives import differentiate_plainly, moving_part
 from ._fusion import computed_once
-from ._jaxprs import new_primitive
+from ._jaxprs import differentiate_plainly, moving_part, new_primitive
 from ._options import is_plain
 
 LONGEST_UNROLLED_SUM = 64

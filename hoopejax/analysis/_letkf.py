@@ -1,7 +1,5 @@
 """The local ensemble transform Kalman filter."""
 
-from typing import TYPE_CHECKING
-
 from ._filter import Filter
 from ._scheme import ETKF, Scheme
 
@@ -12,8 +10,7 @@ class LETKF(Filter):
     With no localization it is the global ETKF. With `PSO` or `RTC` it is HOOPE-EnKF. `Filter` describes the arguments.
     """
 
-    if TYPE_CHECKING:  # A type checker would make up another from the fields.
-        __init__ = Filter.__init__
+    __init__ = Filter.__init__
 
     @property
     def scheme(self) -> Scheme:  # pyright: ignore[reportIncompatibleVariableOverride]

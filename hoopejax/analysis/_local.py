@@ -18,7 +18,7 @@ from .._xla import keep_in_memory, map_within, memory_budget, on_accelerator
 from ..geometry._grid import Grid
 from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
-from ._localization import Taper
+from ._localization import Taper, Weigher, take, vertical_distance
 from ._plan import Plan, Tiles
 from ._scheme import Scheme
 from ._screening import Observed
@@ -34,7 +34,6 @@ from ._spaces import (
     sums_by_site,
     terms_by_observation,
 )
-from ._weights import Weigher, take, vertical_distance
 
 _ENOUGH_BYTES = 10**10  # A larger batch is no quicker.
 

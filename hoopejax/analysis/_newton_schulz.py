@@ -6,7 +6,7 @@ Start from R = (1 + A) / t, for a bound t on the eigenvalues, so that those of �
 
 until l is near 1, and end with four terms of the binomial series for R^-½. That is Newton and Schulz's iteration with
 Chen and Chow's scaling. The product of the factors, over √t, is (1 + A)^-½. Each is applied to the vectors at once, so
-a trip has two products of whole matrices. In float32 a bound of 20 takes 3 trips, and one of 1e5 takes 8.
+an iteration has two products of whole matrices. In float32 a bound of 20 takes 3, and one of 1e5 takes 8.
 """
 
 import jax.numpy as jnp
@@ -38,16 +38,16 @@ def inverse_root(matrices: Matrices, vectors: Vectors) -> Vectors:
     def unfinished(carry: tuple[Matrices, Vectors, Array]) -> Array:
         return unvmap_max((carry[2] < enough(matrices.dtype)).any().astype(jnp.int32)) > 0
 
-    def trip(carry: tuple[Matrices, Vectors, Array]) -> tuple[Matrices, Vectors, Array]:
+    def iterate(carry: tuple[Matrices, Vectors, Array]) -> tuple[Matrices, Vectors, Array]:
         rest, vectors, low = carry
         scale = jnp.sqrt(3 / (1 + low + low**2))
         factor, low = scale / 2 * (3 * identity - scale**2 * rest), scale * low * (3 - (scale * low) ** 2) / 2
         return matmul(factor, matmul(rest, factor)), _apply(factor, vectors), low
 
     first = ((matrices + diagonal * identity) / top, vectors, jnp.sqrt(diagonal / top))
-    for _ in range(2 if on_accelerator() else 0):  # There each test waits for the host, and few need fewer trips.
-        first = trip(first)
-    rest, vectors, low = lax.while_loop(unfinished, trip, first)
+    for _ in range(2 if on_accelerator() else 0):  # There each test waits for the host, and few need fewer iterations.
+        first = iterate(first)
+    rest, vectors, low = lax.while_loop(unfinished, iterate, first)
     middle, result = (1 + low**2) / 2, vectors
     for ratio in (5 / 6, 3 / 4, 1 / 2):
         result = vectors + ratio * (result - _apply(rest, result) / middle)

@@ -78,8 +78,8 @@ class Search(NamedTuple):
         order, (starts, lengths) = self.order, _ranges(self.cells, self.numbers, centre)
         ends = jnp.cumsum(lengths)
 
-        def test(trip: Array, found: Found) -> Found:
-            tested = trip * _TESTED_AT_ONCE + jnp.arange(_TESTED_AT_ONCE, dtype=jnp.int32)
+        def test(iteration: Array, found: Found) -> Found:
+            tested = iteration * _TESTED_AT_ONCE + jnp.arange(_TESTED_AT_ONCE, dtype=jnp.int32)
             cell = (tested[:, None] >= ends[:-1]).sum(1)
             indices = jnp.take(order, tested + (starts + lengths - ends)[cell], mode="clip")
             reach = jnp.where(tested < ends[-1], self.reach[indices], -jnp.inf)

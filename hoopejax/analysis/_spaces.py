@@ -18,12 +18,12 @@ from .._arrays import einsum, matmul, safe_sqrt, variance
 from .._xla import computed_once, dot, end_kernel, keep_in_memory, on_accelerator, total, unvmap_max
 from ._algorithms import fewer_observations
 from ._inflation import LocalStatistics
+from ._localization import Chosen, Weigher, for_points, take
 from ._resolvents import Pseudo, products
 from ._scheme import Point, Scheme, apply_scheme
 from ._screening import Observed
 from ._search import LONGEST_LIST, Found
 from ._transform import in_ensemble_space, in_observation_space
-from ._weights import Chosen, Weigher, for_points, take
 
 CHUNK = 128
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]

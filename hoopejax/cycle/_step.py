@@ -25,7 +25,7 @@ from ._bounds import warn_of_mixed_spaces
 from ._cycle import Rows, Run, run_cycle
 from ._failures import may_fail
 from ._forecast import fields_of, shapes_of, steps_per_row
-from ._learning import learner_of, start_fit
+from ._learning import start_fit
 from ._problem import Problem
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
 from ._scores import Tally, Truth, is_ordinary, true_fields
@@ -96,12 +96,8 @@ class Assimilation(eqx.Module):
             raise InputError("step takes one row of Observations, such as observations[cycle].")
         if self.save.every != 1:
             raise InputError("A step reports its own cycle, so it needs Save(every=1).")
-        fields = shapes_of(fields_of, self.model, checkpoint.ensemble)
-        true = true_fields(_as_series(truth), fields, 1)
-        if set(true) != set(checkpoint._tallies):
-            raise InputError("start and every step need a truth of the same fields, or none.")
-        if not _is_ready(self, checkpoint):
-            checkpoint = self.start(checkpoint, truth)
+        true = self._true_fields(checkpoint, truth)
+        checkpoint = self.start(checkpoint, truth)  # It may be of a run with other settings.
         run, padded = prepare_run(self, checkpoint, row, 1)
         following, report = _step(run, padded, checkpoint, true)
         report = copy_with(report, time=exact_times(run, checkpoint.cycle, report.time))
@@ -109,10 +105,13 @@ class Assimilation(eqx.Module):
 
     def scores(self, checkpoint: Checkpoint, truth: Truth) -> Scores | None:
         """The scores of the steps so far. `truth` is any one cycle's, and only names the fields."""
+        return scores_of(truth, (checkpoint._tallies[index] for index in self._true_fields(checkpoint, truth)))
+
+    def _true_fields(self, checkpoint: Checkpoint, truth: Truth | None) -> dict[int, Array]:
         true = true_fields(_as_series(truth), shapes_of(fields_of, self.model, checkpoint.ensemble), 1)
         if set(true) != set(checkpoint._tallies):
-            raise InputError("These steps were not scored against such a truth. Give it to start and to every step.")
-        return scores_of(truth, (checkpoint._tallies[index] for index in true))
+            raise InputError("start and every step need a truth of the same fields, or none.")
+        return true
 
 
 def exact_times(run: Run, done: ArrayLike, times: Array | None) -> ArrayLike | None:
@@ -131,13 +130,12 @@ def exact_times(run: Run, done: ArrayLike, times: Array | None) -> ArrayLike | N
     return times
 
 
-def check_first_members(model: Model, members: Ensemble, fields: Ensemble) -> np.dtype:
-    """Refuse members that a run would get wrong, and return the type of its `fields`, of which no value is read."""
-    names, dtype = name_leaves(fields.state), jax.tree.leaves(fields)[0].dtype
+def _check_first_members(model: Model, members: Ensemble, fields: Ensemble) -> None:
+    """Refuse members that a run would get wrong. Of their `fields`, only the shapes and types are read."""
+    names = name_leaves(fields.state)
     shown = {name or "state": leaf for name, leaf in name_leaves(members.state).items() if name in names}
-    check_values(Ensemble(shown, members.parameters), dtype)
+    check_values(Ensemble(shown, members.parameters), jax.tree.leaves(fields)[0].dtype)
     check_state(model, members.state)
-    return dtype
 
 
 def _check_size(checkpoint: Checkpoint) -> None:
@@ -159,19 +157,6 @@ def _lag(assimilation: Assimilation) -> int:
 
 def _lag_of(checkpoint: Checkpoint) -> int:
     return jax.tree.leaves(checkpoint._recent.fields)[0].shape[1] if checkpoint._recent else 0
-
-
-def _is_ready(assimilation: Assimilation, checkpoint: Checkpoint) -> bool:
-    """Whether a checkpoint, which may be of a run with other settings, has just the parts that this run needs."""
-    model, method, problem = assimilation.model, assimilation.letkf, _problem(assimilation, checkpoint.cycle, Problem)
-    first = shapes_of(type(method).init, method, checkpoint.ensemble, problem)
-    return (
-        _lag(assimilation) == _lag_of(checkpoint)
-        and (first.factors is None) == (checkpoint.factors is None)
-        and jax.tree.structure(first.own) == jax.tree.structure(checkpoint.method_state)
-        and (learner_of(model) is None) == (checkpoint._fit is None)
-        and (checkpoint._failures is not None or not may_fail(model))
-    )
 
 
 @eqx.filter_jit
@@ -207,7 +192,7 @@ def start_run(
         members = problem._with_floats(members)
     fields = shapes_of(fields_of, model, members)
     if is_new:
-        check_first_members(model, members, fields)
+        _check_first_members(model, members, fields)
         if (climatology := climatology_of(assimilation.letkf)) is not None and jax.tree.leaves(members.parameters):
             warn_of_mixed_spaces(model, climatology, members.parameters)
     true = true_fields(truth, fields, cycles)

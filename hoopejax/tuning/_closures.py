@@ -104,7 +104,7 @@ def learn_climatology(
 
     Args:
         experiment: One with parameters. Run it with `PSO` or `RTC`. If it has a learned climatology already, such
-            as from `read_tuned`, the fit goes on from that one, with its predictors.
+            as from `read_tuned`, the fit continues from that one, with its predictors.
         predictors, logarithm, neighbours, memory: As in `add_closure`. Leave out a field that itself answers to
             the parameter more than the parameter does to it.
         learning: The pace of the fit. The default is `Learning()`.

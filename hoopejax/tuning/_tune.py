@@ -19,8 +19,7 @@ from ..cycle._experiment import Experiment
 from ..cycle._result import Checkpoint, Save
 from ..cycle._step import Assimilation
 from ..models._model import grid_of
-from ._held_out import best_step, held_out_losses
-from ._likelihood import InnovationLoss
+from ._likelihood import InnovationLoss, best_step, held_out_losses
 from ._settings import Choice, FreeVariables, choose, with_room
 
 _WINDOW = 100
