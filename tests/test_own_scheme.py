@@ -31,11 +31,12 @@ def test_it_scores_what_dapper_records(capsys):
 
 
 @pytest.mark.parametrize("constraint", [hj.PSO, hj.RTC])
-def test_hoope_helps_it(twin, constraint):
-    held = dataclasses.replace(twin.letkf, inflation=hj.Multiplicative(1.5, 4.0), constraint=constraint(CLIMATOLOGY))
-    free = dataclasses.replace(held, constraint=constraint(hj.Climatology(12.0, 30.0)))
-    held, free = (twin.run(each).summary()["parameter_rmse"] for each in (held, free))
-    assert held < 3 < free
+def test_under_hoope_it_starts_with_the_kalman_mean_and_keeps_more_spread(twin, constraint):
+    denkf = dataclasses.replace(twin.letkf, constraint=constraint(CLIMATOLOGY))
+    ours, kalman = (twin.run(each) for each in (denkf, denkf.with_scheme(hj.ETKF())))
+    np.testing.assert_allclose(ours.parameters.mean[0], kalman.parameters.mean[0], rtol=1e-3)
+    assert (ours.parameters.spread[0] > kalman.parameters.spread[0]).all()
+    assert ours.problems() == []
 
 
 def test_a_sweep_equals_single_runs(twin):
@@ -58,7 +59,7 @@ def test_tuning_raises_an_inflation_that_is_too_low(twin):
 
 @pytest.mark.usefixtures("empty_figures")
 def test_a_job_resumes_with_this_scheme_alone(twin, tmp_path):
-    options = {"method": "rtc", "climatology": CLIMATOLOGY, "cycles": 40, "checkpoint_every": 0}
+    options = {"method": "rtc", "climatology": CLIMATOLOGY, "checkpoint_every": 0}
     hj.workflows.run(twin, out=tmp_path / "whole", **options)
     with interrupted(2):
         hj.workflows.run(twin, out=tmp_path / "stopped", **options)
