@@ -1,13 +1,12 @@
 """The prior of every field, and a group's share of it stacked for the local analyses."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._arrays import safe_sqrt, variance
 from ..geometry._grid import Grid
@@ -33,6 +32,8 @@ class Evidence(NamedTuple):
     """The factor on their forecast's covariance where no field of the state lies. None takes the state's mean."""
     key: PRNGKeyArray | None = None
     """For the noise of PSO's pseudo-observations, if the scheme needs noise."""
+    value_numbers: PyTree = None
+    """A number for each of one member's parameter values, which decides that noise."""
 
     def for_group(self, group: Group) -> Observed:
         """The observations that may change the group."""
@@ -84,7 +85,7 @@ class Background:
     def transform(self, group: Group, evidence: Evidence, scheme: Scheme | None = None) -> Transformed:
         """The update of a group's fields by a scheme, or else by the kernel for Eqs. 7-11."""
         observed, (plan, taper, grid) = evidence.for_group(group), (evidence.layout.plan, evidence.taper, evidence.grid)
-        pseudo = self.pseudo and self._pseudo_of(group, evidence.key)
+        pseudo = self.pseudo and self._pseudo_of(group, evidence)
         prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo)
         if group.local and plan and taper and grid:
             if not len(observed.used):
@@ -96,7 +97,9 @@ class Background:
         else:
             if (room := evidence.layout.room) is not None:
                 observed = jax.tree.map(lambda x: x[..., :room], observed)
-            joint = self.joint and self.joint._replace(noise=self._noise(evidence.key, 0, self.joint.used.shape))
+            joint = self.joint and self.joint._replace(
+                noise=self._noise(evidence.key, jnp.arange(len(self.joint.used)))
+            )
             posterior, reached = analyse_globally(observed, prior, joint, scheme), observed.used.any()
         reached = jnp.broadcast_to(reached, posterior.mean_increment.shape)
         changes, moves, reached = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))
@@ -127,7 +130,7 @@ class Background:
         parts = [group.unstack(jnp.broadcast_to(part, group.shape)) for part in local]
         return {index: LocalStatistics(*(part[index] for part in parts)) for index in group.places}
 
-    def _pseudo_of(self, group: Group, key: PRNGKeyArray | None) -> Pseudo | None:
+    def _pseudo_of(self, group: Group, evidence: Evidence) -> Pseudo | None:
         """None if PSO observes none of the group's fields. A smoother's earlier ones follow the parameters."""
         assert self.pseudo is not None
         precision, innovation = map(group.stack, self.pseudo)
@@ -137,15 +140,17 @@ class Background:
         )
         if stop == start:
             return None
-        return Pseudo(precision, innovation, range(start, stop), self._noise(key, min(group.places), group.shape))
+        if evidence.key is None:
+            return Pseudo(precision, innovation, range(start, stop))
+        numbers = [jnp.zeros(factor.shape, int) for factor in self.factors]
+        own = self.fields.pack_parameters(evidence.value_numbers)
+        numbers[self.fields.state_count : len(self.fields.bundles)] = own
+        return Pseudo(precision, innovation, range(start, stop), self._noise(evidence.key, group.stack(numbers)))
 
-    def _noise(self, key: PRNGKeyArray | None, label: int, shape: tuple[int, ...]) -> Array | None:
-        """The noise of pseudo-observations in this shape, members first. Each label draws other numbers."""
-        if key is None:
-            return None
+    def _noise(self, key: PRNGKeyArray | None, numbers: Array) -> Array | None:
+        """The noise of the pseudo-observations that have these numbers, members first."""
         members, dtype = len(self.anomalies[0]), self.anomalies[0].dtype
-        noise = draw_noise(jax.random.fold_in(key, label), jnp.arange(math.prod(shape)), members, dtype)
-        return noise.reshape(members, *shape)
+        return None if key is None else draw_noise(key, numbers.ravel(), members, dtype).reshape(-1, *numbers.shape)
 
     def _observed_inflation(self, group: Group, given: ArrayLike | None) -> Float[Array, "levels points"]:
         """Forecasts of the observations are inflated as the state is at the point that is analysed."""

@@ -90,6 +90,7 @@ def analyse_tile(
     observed_inflation: float | None = None,
     *,
     key: PRNGKeyArray | None = None,
+    value_numbers: dict[str, Int[np.ndarray, "layers points"]] | None = None,
 ) -> TileAnalysis:
     """Analyse fields that lie on the same points.
 
@@ -102,6 +103,7 @@ def analyse_tile(
         observed: Any observations, among them all that reach the points.
         observed_inflation: The factor on the observations' forecast where no field of the state lies.
         key: For the rotation and a scheme's noise. It must be the same for all tiles.
+        value_numbers: Those of the parameters, as `with_noise` takes them.
     """
     filter, taper, leaves = copy_with(filter, gross_error=None), filter.localization, jax.tree.leaves(forecast)
     members, dtype = len(leaves[0]), leaves[0].dtype
@@ -123,7 +125,7 @@ def analyse_tile(
     if taper is None or grid is None or points is None or observed.positions is None:
         count = len(observed.innovation)
         every = evidence(np.arange(count), room_for(count, padded_size(count), members) or padded_size(count), None)
-        ensemble, factors, lost = jax.device_get(_analyse_block(filter, forecast, None, *every, key))
+        ensemble, factors, lost = jax.device_get(_analyse_block(filter, forecast, None, *every, key, value_numbers))
         return TileAnalysis(ensemble, factors, bool(lost))
 
     count = points.shape[1]
@@ -162,7 +164,7 @@ def analyse_tile(
             vertical=None if heights is None or observed.vertical is None else pad_to(observed.vertical[near], room, 0),
         )
         *results, lost = _analyse_block(
-            map_field_settings(filter, cut), cut(forecast), layers, *evidence(near, room, plan), key
+            map_field_settings(filter, cut), cut(forecast), layers, *evidence(near, room, plan), key, cut(value_numbers)
         )
         for whole, part in zip(jax.tree.leaves((ensemble, factors)), jax.tree.leaves(results), strict=True):
             whole[..., chosen] = np.asarray(part)[..., : len(chosen)]
@@ -219,6 +221,7 @@ def _analyse_block(
     evidence: Evidence,
     numbers: Int[np.ndarray, " observations"] | None,
     key: PRNGKeyArray | None,
+    value_numbers: Any,
 ) -> tuple[Ensemble, Ensemble | None, Bool[Array, ""]]:
     leaves, structure = jax.tree.flatten(forecast)
     if layers is None:
@@ -228,9 +231,9 @@ def _analyse_block(
     rules = [filter.updates.get(name, Update()) for name in _names(forecast)]
     fields = bundle_alike(structure, places, rules, len(forecast.state))
 
-    def analyse(filter: Filter, forecast: Ensemble, evidence: Evidence, numbers: Any, key: Any) -> tuple:
+    def analyse(filter: Filter, forecast: Ensemble, evidence: Evidence, key: Any, *numbers: Any) -> tuple:
         if filter.scheme.needs_noise:
-            evidence = with_noise(evidence, key, numbers)
+            evidence = with_noise(evidence, key, *numbers)
         change = analyse_fields(filter, fields, forecast, evidence, 0, [])
         increments = jax.tree.leaves(fields.unpack(change.increments))
         members = [field + increment for field, increment in zip(jax.tree.leaves(forecast), increments, strict=True)]
@@ -240,4 +243,4 @@ def _analyse_block(
         factors = fields.unpack(change.next_factors) if isinstance(filter.inflation, Adaptive) else None
         return structure.unflatten(members), factors, change.ill_conditioned
 
-    return per_platform(analyse, filter, forecast, evidence, numbers, key)
+    return per_platform(analyse, filter, forecast, evidence, key, numbers, value_numbers)

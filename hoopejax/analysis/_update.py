@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import centre, copy_with, power_of_two, spread, unit_of
 from ..geometry._grid import Grid
@@ -82,7 +82,9 @@ def update(
     past = [] if earlier is None else fields.pack(earlier.fields)
     evidence = Evidence(observed, layout, grid, taper)
     if filter.scheme.needs_noise:
-        evidence = with_noise(evidence, key, np.arange(len(observed.used)))
+        leaves = jax.tree.leaves(forecast.parameters)
+        values = [jnp.arange(x[0].size).reshape(x.shape[1:]) * len(leaves) + index for index, x in enumerate(leaves)]
+        evidence = with_noise(evidence, key, np.arange(len(observed.used)), values)
     change = analyse_fields(filter, fields, forecast, evidence, cycle, past)
     members, present = fields.pack(forecast) + past, len(fields.places)
     increments = [change.increments[index] for index in range(len(members))]
@@ -108,12 +110,17 @@ def update(
     return analysis, None if earlier is None else fields.unpack(members[present:])
 
 
-def with_noise(evidence: Evidence, key: PRNGKeyArray | None, numbers: Int[ArrayLike, " observations"]) -> Evidence:
-    """The evidence with noise for the observations that have these numbers, and a key for PSO's."""
+def with_noise(
+    evidence: Evidence, key: PRNGKeyArray | None, numbers: Int[ArrayLike, " observations"], value_numbers: PyTree
+) -> Evidence:
+    """The evidence with noise for the observations that have these numbers, and what decides PSO's.
+
+    A parameter value's number is its flat index in its field, times the count of parameters, plus the field's index.
+    """
     assert key is not None
     anomalies, (real, pseudo) = evidence.observed.anomalies, jax.random.split(jax.random.fold_in(key, 1))
     noise = draw_noise(real, numbers, len(anomalies), anomalies.dtype)
-    return evidence._replace(observed=evidence.observed._replace(noise=noise), key=pseudo)
+    return evidence._replace(observed=evidence.observed._replace(noise=noise), key=pseudo, value_numbers=value_numbers)
 
 
 def analyse_fields(

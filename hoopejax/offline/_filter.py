@@ -51,8 +51,6 @@ def choose_filter(options: Options) -> Filter:
         raise InputError("The filter has a gross_error for each observation, but analyze takes one number for all.")
     if isinstance(filter.constraint, PSO) and filter.constraint.joint:
         raise InputError("PSO(joint=True) ties all points together, but analyze works tile by tile. Use PSO or RTC.")
-    if isinstance(filter.constraint, PSO) and filter.scheme.needs_noise:
-        raise InputError("The noise of PSO's pseudo-observations would depend on the tiles. Use RTC with this scheme.")
     return filter
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._arrays import copy_with
 from .._errors import InputError
@@ -142,6 +142,14 @@ def _for_arithmetic(filter: Filter, masked: dict[str, np.ndarray], offsets: dict
     return copy_with(filter, constraint=copy_with(filter.constraint, climatology=climatology))
 
 
+def _value_numbers(shared: SharedByTiles, name: str, tile: Tile) -> Int[np.ndarray, "layers points"]:
+    """The numbers that `with_noise` gives to a parameter's values in a tile."""
+    field, names = shared.ensemble.fields[name], sorted(set(shared.parameters))
+    within = np.ix_(range(field.layers), *(range(part.start, part.stop) for part in tile))
+    flat = np.ravel_multi_index(within, (field.layers, *field.shape[len(field.layer_axes) :]))
+    return (flat * len(names) + names.index(name)).reshape(field.layers, -1).astype(np.int32)
+
+
 def update_tile(
     shared: SharedByTiles, task: TileTask, forecast: TileForecast, masked: dict[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], bool]:
@@ -156,11 +164,14 @@ def update_tile(
     filter, grid = _for_arithmetic(task.filter, masked, offsets), shared.ensemble.grid
     state = {name: members for name, members in given.items() if name not in shared.parameters}
     fields = Ensemble(state, {name: members for name, members in given.items() if name not in state} or None)
+    numbers = {name: _value_numbers(shared, name, task.tile) for name in given if name not in state}
 
     def analyse() -> TileAnalysis:
         key = None if shared.seed is None else jax.random.key(shared.seed)
         places = grid and grid.surface_only, forecast.points, forecast.levels
-        return analyse_tile(filter, fields, *places, task.observed, task.observed_inflation, key=key)
+        return analyse_tile(
+            filter, fields, *places, task.observed, task.observed_inflation, key=key, value_numbers=numbers
+        )
 
     kind = (jax.tree.structure(filter), shared.float32, *(members.shape[:2] for members in given.values()))
     with jax.enable_x64(not shared.float32):

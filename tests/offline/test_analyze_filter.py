@@ -58,7 +58,7 @@ FILTERS = {
         inflate="observed",
     ),
     "own scheme": hj.LocalFilter(
-        Perturbed(np.linspace(0.5, 1, 8)), TAPER, hj.Multiplicative(1.1, 1.3), hj.RTC(CLIMATOLOGY), gross_error=5.0
+        Perturbed(np.linspace(0.5, 1, 8)), TAPER, hj.Multiplicative(1.1, 1.3), hj.PSO(CLIMATOLOGY), gross_error=5.0
     ),
 }
 
