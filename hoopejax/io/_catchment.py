@@ -10,10 +10,8 @@ from jaxtyping import Float, Shaped
 
 from .._errors import InputError
 from .._messages import log
-from ._forcing import read_row_times
-from ._numbers import mask_codes
-from ._table import TIME_HEADINGS, Table
-from ._text_table import read_table
+from ._table import TIME_HEADINGS, Spelling, Table
+from ._text_table import TextTable
 from ._units import conversion
 
 _SERIES = {
@@ -56,14 +54,12 @@ def read_catchment(
     Raises:
         InputError: The file cannot be read, could be read in two ways, or lacks a day's weather.
     """
-    path = Path(path)
-    table = read_table(path, TIME_HEADINGS | _SERIES, _REQUIRED, numeric=_SERIES, encoding=encoding, decimal=decimal)
+    spelling = Spelling(encoding, decimal, date_order, missing_values)
+    table = TextTable(Path(path), spelling, TIME_HEADINGS | _SERIES, _REQUIRED).read(numeric=_SERIES)
     if not len(table.rows):
         raise InputError(f"{path} has a header but no day. Add a row for each.")
-    days = _read_days(table, date_order)
-    series = {
-        name: _in_usual_units(table, name, mask_codes(table.numbers(name), missing_values)) for name in table.numeric
-    }
+    days = _read_days(table)
+    series = {name: _in_usual_units(table, name) for name in table.numeric}
     if "temperature" in series and np.isnan(series["temperature"]).all():
         del series["temperature"]
     for name in (name for name in _POSSIBLE if name in series):
@@ -73,8 +69,8 @@ def read_catchment(
     return pd.DataFrame(columns).sort_values("date", ignore_index=True)
 
 
-def _read_days(table: Table, date_order: str | None) -> Shaped[np.ndarray, " rows"]:
-    times, column = read_row_times(table, date_order), "date" if "date" in table.columns else "time"
+def _read_days(table: Table) -> Shaped[np.ndarray, " rows"]:
+    times, column = table.complete_times(), "date" if "date" in table.columns else "time"
     if times.dtype.kind != "M":
         raise table.error(column, 0, "is not a date. Write it like 2008-12-31.")
     # Whole days from the first row, so that a change of the clocks does not move a midnight into the day before.
@@ -104,11 +100,11 @@ def _zone_of(cell: str) -> np.timedelta64:
         return np.timedelta64(0, "s")
 
 
-def _in_usual_units(table: Table, name: str, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+def _in_usual_units(table: Table, name: str) -> Float[np.ndarray, " rows"]:
     given, usual = table.units[name], ["degC"] if name == "temperature" else ["mm/day", "mm", "kg m-2 day-1", "kg m-2"]
     for target in usual:
         if (found := conversion(given, target)) is not None:
-            return values * found[0] + found[1]
+            return table.numbers(name) * found[0] + found[1]
     hint = f" {_TO_DEPTH}" if name == "discharge" else ""
     raise InputError(f"{table.path}: {name} is in {given!r}. Give it in {usual[0]}.{hint}")
 

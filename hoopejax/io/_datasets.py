@@ -20,10 +20,10 @@ _RANGES = ("valid_range", "valid_min", "valid_max")
 
 
 class Attributes:
-    """Attributes, as netCDF4 offers them."""
+    """Attributes, as netCDF4 offers them. Changes also go to `target`, an object of xarray or of Zarr."""
 
-    def __init__(self, attributes: Mapping[Any, Any]) -> None:
-        self.attributes = dict(attributes)
+    def __init__(self, attributes: Mapping[Any, Any], target: Any = None) -> None:
+        self.attributes, self._target = dict(attributes), target
 
     def ncattrs(self) -> list[str]:
         return list(self.attributes)
@@ -31,20 +31,31 @@ class Attributes:
     def getncattr(self, name: str) -> Any:
         return self.attributes[name]
 
+    def setncatts(self, attributes: Mapping[str, Any]) -> None:
+        self.attributes.update(attributes)
+        in_memory = isinstance(self._target, xr.Variable | xr.Dataset)
+        self._target.attrs.update({k: v if in_memory else np.asarray(v).tolist() for k, v in attributes.items()})
+
+    def setncattr(self, name: str, value: Any) -> None:
+        self.setncatts({name: value})
+
+    def delncattr(self, name: str) -> None:
+        del self.attributes[name], self._target.attrs[name]
+
 
 class _Variable(Attributes):
     """A variable of a dataset. What is written goes to `target`: its array in a Zarr store, or itself."""
 
     def __init__(self, name: str, dataset: xr.Dataset, target: Any) -> None:
         variable = dataset.variables[name]
-        self._target, encoding = variable if target is None else target, variable.encoding
+        target, encoding = variable if target is None else target, variable.encoding
         located = [str(n) for n, v in dataset.coords.items() if n not in v.dims and set(v.dims) <= set(variable.dims)]
         implied = {"coordinates": " ".join(located)} if located and name in dataset.data_vars else {}
         implied |= {key: encoding[key] for key in _REFERENCES if encoding.get(key)}
         if variable.dtype.kind in "Mm" or (variable.dtype.kind == "O" and variable.ndim < 2):
             with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
                 variable = xr.conventions.encode_cf_variable(variable, name=name)  # pyright: ignore
-        super().__init__(implied | variable.attrs)
+        super().__init__(implied | variable.attrs, target)
         if {"scale_factor", "add_offset"} & set(encoding):  # The values are unpacked, but their range is not.
             self.attributes = {key: value for key, value in self.attributes.items() if key not in _RANGES}
         self._variable, self._chunks = variable, encoding.get("chunks")
@@ -61,32 +72,14 @@ class _Variable(Attributes):
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
         self._target[index] = values
 
-    def setncatts(self, attributes: Mapping[str, Any]) -> None:
-        self.attributes.update(attributes)
-        in_memory = isinstance(self._target, xr.Variable)
-        self._target.attrs.update({k: v if in_memory else np.asarray(v).tolist() for k, v in attributes.items()})
-
-    def setncattr(self, name: str, value: Any) -> None:
-        self.setncatts({name: value})
-
-    def delncattr(self, name: str) -> None:
-        del self.attributes[name], self._target.attrs[name]
-
 
 class _Dataset(Attributes):
     def __init__(self, dataset: xr.Dataset, store: Any = None) -> None:
-        super().__init__(dataset.attrs)
+        super().__init__(dataset.attrs, dataset if store is None else store)
         self.dimensions = {str(name): range(size) for name, size in dataset.sizes.items()}
         self.groups: dict[str, Any] = {}
         names = [name for name in dataset.variables if isinstance(name, str)]
         self.variables = {name: _Variable(name, dataset, None if store is None else store[name]) for name in names}
-        self._target = dataset if store is None else store
-
-    def setncattr(self, name: str, value: Any) -> None:
-        self.attributes[name] = self._target.attrs[name] = value
-
-    def delncattr(self, name: str) -> None:
-        del self.attributes[name], self._target.attrs[name]
 
 
 def is_zarr(path: Path) -> bool:

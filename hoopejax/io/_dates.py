@@ -25,6 +25,8 @@ _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap second
 }
 CALENDARS = {name: calendar for calendar, others in _CALENDAR_NAMES.items() for name in (calendar, *others.split())}
 GREGORIAN_REFORM = "1582-10-15"  # Before it the standard calendar is Julian, unlike NumPy's.
+# Before version 3.1, pandas could be wrong in a number's last digit by default, and in the zone of a time.
+OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, None)}
@@ -36,6 +38,7 @@ _CLOCK = re.compile(
 _PART_OF_DAY = re.compile(r"\d+|[a-z]{3,}")
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])([0-3]\d)[t_ ]?(\d\d)?(\d\d)?(\d\d)?z?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?")
+_ISO_CLOCK = re.compile(r"\d\d:\d\d(?::\d\d)?")
 _ENDS_IN_CLOCK = re.compile(r"[\d:.]+")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 _ZEROS = str.maketrans("123456789", "000000000")
@@ -66,12 +69,12 @@ def read_times(
         date_order: "dmy" or "mdy", for dates such as 01/02/2024. Default: what the cells prove.
         calendar: The Gregorian calendars give `datetime64[us]`, and the others cftime's dates.
     """
-    if date_order not in (None, "dmy", "mdy"):
-        raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {date_order!r}.")
     column = pd.Series(cells)
     if column.dtype.kind == "M":
         return pd.DatetimeIndex(column).to_numpy("datetime64[us]")
-    if calendar_of(column.to_numpy()) != "standard":
+    if column.dtype.kind == "f" and not np.isinf(column).any():
+        return column.to_numpy(float, na_value=np.nan)
+    if column.dtype == object and _needs_cftime(column.dropna()):
         return column.to_numpy()
     codes, texts = distinct_cells(column)
 
@@ -82,7 +85,7 @@ def read_times(
     if any(pattern.casefold() in EMPTY for pattern in patterns):
         texts = ["" if cell.casefold() in EMPTY else cell for cell in texts]
     if not all(_ISO.fullmatch(pattern) or pattern.casefold() in EMPTY for pattern in patterns):
-        texts = [" ".join(unicodedata.normalize("NFKC", text).casefold().split()) for text in texts]
+        texts = texts if patterns == set(map(_plain, patterns)) else list(map(_plain, texts))
         filled = [text for text in texts if text]
         if all(map(_NUMBER.fullmatch, filled)) and not all(map(_COMPACT.fullmatch, filled)):
             return np.array([float(text.replace(",", ".") or "nan") for text in texts])[codes]
@@ -96,9 +99,20 @@ def read_times(
     return times[codes]
 
 
+def _plain(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _needs_cftime(times: pd.Series) -> bool:
+    """Whether times are cftime's dates, and ones that NumPy cannot hold."""
+    if times.empty or not isinstance(times.iloc[0], cftime.datetime):
+        return False
+    return times.iloc[0].calendar != "standard" or str(times.min()) < GREGORIAN_REFORM
+
+
 def _parse_iso(texts: Sequence[str]) -> Shaped[np.ndarray, " n"]:
-    # pandas 2.2 gives a clock that has no zone the offset of the one before it.
-    texts = [f"{text}Z" if _ENDS_IN_CLOCK.fullmatch(text, 11) else text for text in texts]
+    if OLD_PANDAS:  # It gives a clock that has no zone the offset of the one before it.
+        texts = [f"{text}Z" if _ENDS_IN_CLOCK.fullmatch(text, 11) else text for text in texts]
     times = pd.to_datetime(pd.Index(texts, dtype=object), format="ISO8601", utc=True, errors="coerce", cache=False)
     return times.tz_localize(None).to_numpy("datetime64[us]")
 
@@ -159,6 +173,9 @@ def seconds_since(times: Any, origin: Any) -> Float[np.ndarray, "..."]:
 
 def _split_day_and_clock(text: str) -> tuple[str, str]:
     """The day as it was written, and the clock as ISO 8601 has it."""
+    day, _, last = text.rpartition(" ")
+    if day and _ISO_CLOCK.fullmatch(last):  # The usual case, which needs no search.
+        return day, last
     if compact := _COMPACT.fullmatch(text):
         parts = compact.groups("00")
         return "-".join(parts[:3]), ":".join(parts[3:])
@@ -175,21 +192,17 @@ def _as_iso(texts: list[str], error: _ComplaintAtIndex, date_order: str | None) 
 
     pandas' own guessing would settle 01/02/2024 and two-digit years in silence, and knows no 30 February.
     """
-    split = [_split_day_and_clock(text) if text else None for text in texts]
-    first_seen: dict[str, int] = {}
-    for index, pair in enumerate(split):
-        if pair:
-            first_seen.setdefault(pair[0], index)
-
+    split = [_split_day_and_clock(text) for text in texts]
+    written = [day for day, _ in split]
     days: dict[str, tuple[int, int, int]] = {}
     open_order: dict[str, tuple[int, int, int]] = {}  # The days whose first number may be the day or the month.
-    for day, index in first_seen.items():
+    for day in dict.fromkeys(filter(None, written)):
         parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", day)))
         named = [_MONTHS[part] for part in parts if part in _MONTHS]
         years = [int(part) for part in parts if part.isdigit() and len(part) == 4]
         small = [int(part) for part in parts if part.isdigit() and len(part) <= 2]
         if len(parts) != 3 or len(years) != 1 or not small or len(named + small) != 2:
-            raise error(index, _NOT_A_DATE)
+            raise error(written.index(day), _NOT_A_DATE)
         if named or len(parts[0]) == 4:
             days[day] = (years[0], (named + small)[0], small[-1])
         else:
@@ -202,10 +215,10 @@ def _as_iso(texts: list[str], error: _ComplaintAtIndex, date_order: str | None) 
     for day, (year, first, second) in open_order.items():
         if date_order is None and first != second and "." not in day:  # Dates with dots start with the day.
             raise error(
-                first_seen[day],
+                written.index(day),
                 f"could have the day or the month first. Add {argument('date_order', 'dmy')} or "
                 f"{argument('date_order', 'mdy')}, or write 2024-01-31.",
             )
         days[day] = (year, first, second) if date_order == "mdy" else (year, second, first)
     spelled = {day: "{:04}-{:02}-{:02}".format(*numbers) for day, numbers in days.items()}
-    return [f"{spelled[pair[0]]}T{pair[1]}" if pair else "" for pair in split]
+    return [f"{spelled[day]}T{clock}" if day else "" for day, clock in split]

@@ -19,9 +19,9 @@ from ._model_time import model_times
 from ._netcdf import SIGNATURES, is_numeric, open_netcdf, read_values, text_attribute
 from ._numbers import mask_codes
 from ._on_grid import read_field
-from ._table import TIME_HEADINGS, Table, match_headings, split_units
-from ._text import first_bytes
-from ._text_table import read_headings, read_table
+from ._table import TIME_HEADINGS, Spelling, split_units
+from ._text import UNREADABLE, encoding_advice, first_bytes
+from ._text_table import TextTable
 from .model_files._layout import axis_values
 
 _Series = tuple[Shaped[np.ndarray, " rows"], dict[str, Float[np.ndarray, "rows ..."]]]
@@ -64,17 +64,18 @@ def read_forcing(
     if wanted is not None and not (wanted and all(isinstance(name, str) for name in (*wanted, *wanted.values()))):
         raise InputError(f"{argument('variables')} must name at least one of the file's series, not {variables!r:.60}.")
     if first_bytes(path).startswith(SIGNATURES):
-        times, values = _read_netcdf(path, wanted, grid, missing_values)
+        times, values = _read_netcdf(path, wanted, grid)
     else:
-        times, values = _read_text(path, wanted, encoding, decimal, date_order, missing_values)
+        times, values = _read_text(path, wanted, Spelling(encoding, decimal, date_order, missing_values))
     if len(times) < 2:
         raise InputError(f"{path} has {len(times)} row(s). A forcing needs two, to tell how long a row holds.")
     for name, series in values.items():
-        if (code := find_code(series)) is not None:
-            raise InputError(
-                f"{path}: {name!r} is {code:g} at the time {times[np.argwhere(series == code)[0][0]]}, which looks "
-                "like a code for a missing value, but the model needs a value. Fill it in."
-            )
+        gaps, problem = ~np.isfinite(mask_codes(series, missing_values)), "has a gap"
+        if not gaps.any() and (code := find_code(series)) is not None:
+            gaps, problem = series == code, f"is {code:g}"
+        if gaps.any():
+            time = times[np.argwhere(gaps)[0][0]]
+            raise InputError(f"{path}: {name!r} {problem} at the time {time}. Fill in the missing value.")
     order = np.argsort(times, kind="stable")
     times, dated = times[order], times.dtype.kind in "MO"
     elapsed = model_times(times, start if start is not None else times[0] if dated else 0, time_unit)
@@ -96,40 +97,26 @@ def _check_spacing(path: Path, times: np.ndarray, lengths: Float[np.ndarray, " i
         )
 
 
-def read_row_times(table: Table, date_order: str | None) -> Shaped[np.ndarray, " rows"]:
-    """The time of each row, of which none may be empty."""
-    times, column = table.times(date_order), "date" if "date" in table.columns else "time"
-    table.refuse(column, pd.isna(times), "is no time. Fill it in, or remove the row.")
-    return times
-
-
-def _read_text(
-    path: Path,
-    wanted: dict[str, str] | None,
-    encoding: str | None,
-    decimal: str | None,
-    date_order: str | None,
-    codes: Sequence[float],
-) -> _Series:
-    required = [["time", "date"]]
+def _read_text(path: Path, wanted: dict[str, str] | None, spelling: Spelling) -> _Series:
+    columns = {name: [[name]] for name in (wanted or {}).values()}
+    file = TextTable(path, spelling, TIME_HEADINGS | columns, [["time", "date"], *([name] for name in columns)])
     if wanted is None:
-        headings = read_headings(path, TIME_HEADINGS, required, encoding)
-        clock = {at for found in match_headings(headings, TIME_HEADINGS).values() for at in found}
-        names = [split_units(heading)[0].strip() for at, heading in enumerate(headings) if at not in clock]
+        clock = {at for found in file.matches.values() for at in found}
+        names = [split_units(heading)[0].strip() for at, heading in enumerate(file.headings) if at not in clock]
         wanted = {name: name for name in names if name}
         if not wanted:
             raise InputError(f"{path} has times, but no other column. Add one for each series.")
-    columns = {name: [[name]] for name in wanted.values()}
-    required += [[name] for name in columns]
-    table = read_table(path, TIME_HEADINGS | columns, required, numeric=columns, encoding=encoding, decimal=decimal)
-    numbers = {name: mask_codes(table.numbers(name), codes) for name in columns}
+        if UNREADABLE in "".join(names):
+            raise InputError(f"{path}, row {file.header + 1}: a heading cannot be decoded. {encoding_advice()}")
+        return _read_text(path, wanted, spelling)
+    table = file.read(numeric=columns)
+    numbers = {name: table.numbers(name) for name in columns}
     for name, series in numbers.items():
         table.refuse(name, np.isnan(series), "is a gap, but the model needs a value. Fill it in.")
-    times = read_row_times(table, date_order) if len(table.rows) else np.zeros(0)
-    return times, {name: numbers[source] for name, source in wanted.items()}
+    return table.complete_times(), {name: numbers[source] for name, source in wanted.items()}
 
 
-def _read_netcdf(path: Path, wanted: dict[str, str] | None, grid: Grid | None, codes: Sequence[float]) -> _Series:
+def _read_netcdf(path: Path, wanted: dict[str, str] | None, grid: Grid | None) -> _Series:
     with open_netcdf(path) as file:
         lines = {name: each for name, each in file.variables.items() if each.ndim == 1 and is_numeric(each)}
         clocks = [name for name in lines if name.casefold() == "time"] or [x for x in lines if is_dated(lines[x])]
@@ -150,12 +137,6 @@ def _read_netcdf(path: Path, wanted: dict[str, str] | None, grid: Grid | None, c
     if pd.isna(times).any():
         raise InputError(f"{path}: {clocks[0]!r} has a missing value. Give every row its time.")
     for name, series in values.items():
-        gaps = ~np.isfinite(mask_codes(series, codes))
-        if gaps.any():
-            raise InputError(
-                f"{path}: {name!r} has a gap at the time {times[np.argwhere(gaps)[0][0]]}, but the model needs a "
-                "value. Fill it in."
-            )
         if grid is not None and series.ndim > 1 and math.prod(series.shape[1:]) % math.prod(grid.shape) == 0:
             values[name] = read_field(path, name, along, grid)
     return times, {name: values[source] for name, source in wanted.items()} if wanted else values

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from .._errors import InputError, listing
 from .._messages import argument
 from ._dates import distinct_cells, read_times
-from ._numbers import MARKS, find_decimal, parse_number
+from ._numbers import MARKS, find_decimal, mask_codes, parse_number
 from ._text import UNREADABLE, encoding_advice, tidy
 
 Headings = Sequence[Sequence[str]]
@@ -69,42 +69,74 @@ def only_matches(matches: Mapping[str, list[Any]], subject: str, name_of: Callab
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
-    """The wanted columns of a text file or of a pandas table.
+class Spelling:
+    """What the user has said about how a file is written. The fields are keywords of `read_observations`."""
 
-    Attributes:
-        path: The file.
-        columns: Each column that was found. It holds text, unless pandas has read it as numbers or dates.
-        numeric: The columns of numbers. One of them may prove the decimal mark of another.
-        units: What the header says of each column's units, or "".
-        rows: The line of the file on which each row ends, from 1.
-        written: Gives a cell as the user wrote it, from its column and its index.
-        decimal: The decimal mark, "point" or "comma", if it is known already.
-    """
-
-    path: Path
-    columns: Mapping[str, pd.Series]
-    numeric: Collection[str]
-    units: dict[str, str]
-    rows: Int[np.ndarray, " rows"]
-    written: Callable[[str, int], str]
-    decimal: str | None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    missing_values: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, *MARKS):
             raise InputError(f"{argument('decimal')} must be 'point' or 'comma', not {self.decimal!r}.")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise InputError(f"{argument('date_order')} must be 'dmy' or 'mdy', not {self.date_order!r}.")
+
+
+@dataclasses.dataclass
+class Table:
+    """The wanted columns of a file in any format, before they are checked.
+
+    Attributes:
+        path: The file.
+        columns: A DataFrame of the file's text, numbers or dates. Its index is each row's place in the file, from 0.
+        spelling: How the text is to be read.
+        units: What the file says of the units of whole columns.
+        row_name: What messages call a row.
+        notes: What the user should hear about the file.
+        numeric: The columns of numbers. One of them may prove the decimal mark of another.
+        cell_text: Gives a cell of a text file from its column and its position.
+    """
+
+    path: Path
+    columns: Any
+    spelling: Spelling
+    units: dict[str, str]
+    row_name: str = "row"
+    notes: list[str] = dataclasses.field(default_factory=list)
+    numeric: Collection[str] = ()
+    cell_text: Callable[[str, int], str] | None = None
+
+    @property
+    def rows(self) -> Int[np.ndarray, " rows"]:
+        """The number by which messages name each row."""
+        return self.columns.index.to_numpy() + 1
+
+    def written(self, column: str, index: int) -> str:
+        """A cell as the user wrote it."""
+        return (self.cell_text(column, index) if self.cell_text else str(self.columns[column].iloc[index])).strip()
+
+    def where(self, index: int) -> str:
+        """The file and the row, for a message."""
+        return f"{self.path}, {self.row_name} {self.rows[index]}"
 
     def error(self, column: str, index: int, problem: str, cell: str | None = None) -> InputError:
         """The exception for one cell. `problem` continues a sentence that starts with the cell's text."""
         cell = self.written(column, index) if cell is None else cell
         if UNREADABLE in cell:
             problem = f"holds a byte that cannot be decoded. {encoding_advice()}"
-        return InputError(f"{self.path}, row {self.rows[index]}: {column} {cell[:60]!r} {problem}")
+        return InputError(f"{self.where(index)}: {column} {cell[:60]!r} {problem}")
 
-    def refuse(self, column: str, bad: Bool[np.ndarray, " rows"], problem: str) -> None:
-        """Raise the `error` of the first row where `bad` holds, if there is one."""
-        if bad.any():
-            raise self.error(column, int(bad.argmax()), problem)
+    def refuse(self, column: str, bad: Bool[np.ndarray, " rows"], problem: str, values: Any = None) -> None:
+        """Raise an error for the first row where `bad` holds. It quotes the cell, or what it came to in `values`."""
+        if not bad.any():
+            return
+        index = int(bad.argmax())
+        problem += f" ({bad.sum():,} rows are like this.)" if bad.sum() > 1 else ""
+        if values is None:
+            raise self.error(column, index, problem)
+        raise InputError(f"{self.where(index)}: {column} {values[index]:g} {problem}")
 
     def names(self, column: str) -> pd.Categorical:
         """A column of text. "NA" and "001" stay as they are."""
@@ -112,8 +144,8 @@ class Table:
         self.refuse(column, np.array([UNREADABLE in cell for cell in cells], bool)[codes], "")
         return pd.Categorical([tidy(cell) for cell in cells])[codes]
 
-    def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
-        """A column of finite numbers, with NaN for an empty cell."""
+    def numbers(self, column: str, *, masked: bool = True) -> Float[np.ndarray, " rows"]:
+        """A column of finite numbers, with NaN for an empty cell and, if `masked`, for the user's missing values."""
         if self.columns[column].dtype.kind in "iuf":
             values = self.columns[column].to_numpy(float, na_value=np.nan, copy=True)
         else:
@@ -121,13 +153,15 @@ class Table:
             codes, cells = distinct_cells(self.columns[column])
             complain = functools.partial(self._error_at_text, [column])
             values = np.array([parse_number(cell, decimal, complain) for cell in cells], float)[codes]
-        self.refuse(column, np.isinf(values), "is not finite. Correct it, or empty the cell.")
+        if masked and len(self.spelling.missing_values):
+            values = mask_codes(values, self.spelling.missing_values)
+        self.refuse(column, np.isinf(values), "is not finite. Correct it, or leave it empty.")
         return values
 
     @functools.cached_property
     def _known_decimal(self) -> str | None:
-        texts = [name for name in self.numeric if name in self.columns and self.columns[name].dtype.kind not in "iuf"]
-        return self.decimal or self._find_decimal(texts)
+        texts = [name for name in self.numeric if self.columns[name].dtype.kind not in "iuf"]
+        return self.spelling.decimal or self._find_decimal(texts)
 
     def _find_decimal(self, columns: Sequence[str]) -> str | None:
         cells = [cell for column in columns for cell in distinct_cells(self.columns[column])[1]]
@@ -140,7 +174,7 @@ class Table:
         codes, cells = coded[column]
         return self.error(column, int(np.argmax(codes == cells.index(cell))), problem)
 
-    def times(self, date_order: str | None, calendar: str = "standard") -> Shaped[np.ndarray, " rows"]:
+    def times(self, calendar: str = "standard") -> Shaped[np.ndarray, " rows"]:
         """The column `time`, or `date`, or the two joined where `time` is only a clock. See `read_times`."""
         cells = self.columns["time" if "time" in self.columns else "date"]
         if "time" in self.columns and "date" in self.columns:
@@ -149,9 +183,15 @@ class Table:
         def complain(index: int, problem: str) -> InputError:
             return self.error("time", index, problem, str(cells.iloc[index]).strip())
 
-        times = read_times(cells, complain, date_order, calendar)
+        times = read_times(cells, complain, self.spelling.date_order, calendar)
         if "time" not in self.columns and times.dtype.kind == "f" and not ((times < 10_000) | (times > 100_000)).any():
             return _SPREADSHEET_EPOCH + np.rint(times * 86_400).astype("timedelta64[s]")
+        return times
+
+    def complete_times(self) -> Shaped[np.ndarray, " rows"]:
+        """The `times`, of which none may be empty."""
+        times, column = self.times(), "date" if "date" in self.columns else "time"
+        self.refuse(column, pd.isna(times), "is no time. Fill it in, or remove the row.")
         return times
 
 

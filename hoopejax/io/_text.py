@@ -59,7 +59,7 @@ def content_blocks(path: Path, size: int) -> Iterator[bytes]:
 def read_bytes(path: Path, memory_per_byte: float) -> bytes:
     """The whole content of a file. It is refused if `memory_per_byte` times its size does not fit in memory."""
     blocks = []
-    for block in content_blocks(path, 2**24):
+    for block in content_blocks(path, 2**26):
         blocks.append(block)
         size = max(path.stat().st_size, sum(map(len, blocks)))
         require_memory(size * memory_per_byte, f"Reading {path}", "Split the file.")

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from hoopejax import InputError
 from hoopejax.io import read_catchment, read_forcing, read_observations
-from hoopejax.io._text_table import read_table
+from hoopejax.io._table import Spelling
+from hoopejax.io._text_table import TextTable
 from hoopejax.io.observations._read import read_requested
 from hoopejax.io.observations._table import Request
 
@@ -159,7 +160,7 @@ def test_a_long_name_or_an_impossible_date_far_down_a_file_is_noticed(tmp_path):
 def test_pandas_reads_the_numbers_of_usual_files(tmp_path, body):
     header = "name;x" if ";" in body else "name\tx\t" if "\t" in body else "name,x"
     (path := tmp_path / "table").write_bytes(gzip.compress(f"Title\n{header}\n{body}".encode()))
-    table = read_table(path, {"name": [["name"]], "x": [["x"]]}, [["name"], ["x"]], numeric=["x"])
+    table = TextTable(path, Spelling(), {"name": [["name"]], "x": [["x"]]}, [["name"], ["x"]]).read(numeric=["x"])
     np.testing.assert_array_equal(table.columns["x"].to_numpy(), [1.5, np.nan])
     assert (list(table.names("name")), table.rows.tolist()) == (["a", "b,c"], [3, 6])
 

@@ -1,9 +1,6 @@
 """Observations in a text table, or in a pandas table with the same columns."""
 
-import functools
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +8,8 @@ import xarray as xr
 
 from ..._errors import InputError, listing
 from .._datasets import open_dataset
-from .._dates import is_gregorian
 from .._table import Table, absent_columns, heading_key, match_headings, only_matches, split_units
-from .._text_table import read_table
+from .._text_table import TextTable
 from ._flags import flag_quality, flags_of
 from ._table import DETAILS, NUMERIC, Request, observation_table
 
@@ -23,17 +19,9 @@ _FRAME = Path("observations")  # What messages call a table that has no file.
 
 def read_csv(path: Path, request: Request) -> pd.DataFrame:
     """Read a text table with one observation in each row."""
-    table = read_table(
-        path,
-        request.columns(),
-        request.required(),
-        numeric=NUMERIC,
-        dated=["time"] if is_gregorian(request.calendar) else [],
-        encoding=request.encoding,
-        decimal=request.decimal,
-        choose=request.choose,
-    )
-    return _as_observations(table, request)
+    file = TextTable(path, request, request.columns(), request.required())
+    file.matches = request.choose(file.matches)
+    return observation_table(file.read(NUMERIC, request.calendar), request)
 
 
 def _dataset_columns(dataset: xr.Dataset) -> dict[str, str]:
@@ -70,33 +58,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if absent := absent_columns(matches, request.required()):
         raise InputError(f"{_FRAME} has no column {listing(absent)} among {listing(headings)}. Add or rename one.")
     positions = only_matches(matches, f"{_FRAME}: the columns", headings.__getitem__)
-    columns = {name: frame.iloc[:, at] for name, at in positions.items()}
+    columns = pd.DataFrame({name: frame.iloc[:, at].array for name, at in positions.items()})
     units = {name: split_units(headings[at])[1] for name, at in positions.items()}
-
-    def written(column: str, index: int) -> str:
-        return str(columns[column].iloc[index]).strip()
-
-    table = Table(_FRAME, columns, NUMERIC, units, np.arange(1, len(frame) + 1), written, request.decimal)
-    return _as_observations(table, request)
-
-
-def _as_observations(table: Table, request: Request) -> pd.DataFrame:
-    numbers = {name: table.numbers(name) for name in NUMERIC if name in table.columns}
-    _refuse_totals(table, numbers["value"])
-    readers: dict[str, Callable[[], Any]] = {}
-    for name in table.columns:
-        if name in ("date", "time"):
-            readers["time"] = functools.partial(table.times, request.date_order, request.calendar)
-        elif name not in numbers:
-            readers[name] = functools.partial(
-                table.numbers if name in ("quality", "station_height") else table.names, name
-            )
-    columns, notes = request.read_columns(readers)
-    columns |= numbers
-    return observation_table(table.path, columns, table.rows, request, row_name="row", units=table.units, notes=notes)
-
-
-def _refuse_totals(table: Table, values: np.ndarray) -> None:
-    last = table.written("variable", -1).casefold() if len(values) > 1 else ""
-    if last.rstrip("s:") in ("total", "sum") and np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-3):
-        raise table.error("variable", -1, "starts a row of totals. Remove the row.")
+    numeric = [name for name in NUMERIC if name in positions]
+    return observation_table(Table(_FRAME, columns, request, units, numeric=numeric), request)

@@ -1,53 +1,42 @@
 """Fortran's unformatted sequential files, where each record has its length before and after it."""
 
-import dataclasses
+import contextlib
+import io
+import re
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
-from jaxtyping import Int, Shaped
 
 
-@dataclasses.dataclass(frozen=True)
-class Framing:
-    """How a compiler wrote the lengths.
+class Framing(struct.Struct):
+    """How a compiler wrote the lengths: little-endian ("<") or big-endian (">"), in 4 bytes ("i") or 8 ("q")."""
 
-    Attributes:
-        order: "<" for little-endian, ">" for big-endian.
-        code: The `struct` code of a length: "i" for 4 bytes, "q" for 8.
-    """
+    def read(self, file: io.BytesIO) -> bytes:
+        """The content of the next record. `struct.error` if it is not whole."""
+        marker = file.read(self.size)
+        (length,) = self.unpack(marker)
+        content = file.read(max(length, 0))
+        if length < 0 or file.read(self.size) != marker:
+            raise struct.error
+        return content
 
-    order: str
-    code: str
+    def layout(self, records: Sequence[str]) -> np.dtype:
+        """The type of a run of records, each given as NumPy spells its content. Every third field is a content."""
+        fields = [("", part) for record in records for part in (f"i{self.size}", record, f"i{self.size}")]
+        return np.dtype(fields).newbyteorder("<" if self.format.startswith("<") else ">")
 
-    @property
-    def size(self) -> int:
-        """The bytes of one length."""
-        return 4 if self.code == "i" else 8
-
-    def record(self, raw: bytes, start: int) -> tuple[bytes, int]:
-        """The content of the record at `start`, and where the next starts. EOFError if it is not whole."""
-        marker = raw[start : start + self.size]
-        if len(marker) == self.size:
-            (length,) = struct.unpack(self.order + self.code, marker)
-            end = start + self.size + length
-            if length >= 0 and raw[end : end + self.size] == marker:
-                return raw[start + self.size : end], end + self.size
-        raise EOFError
-
-    def gather(self, raw: bytes, starts: Int[np.ndarray, " n"], code: str) -> Shaped[np.ndarray, " n"]:
-        """The number of the `struct` type `code` at each of `starts`, aligned or not."""
-        dtype = np.dtype(self.order + code)
-        everywhere = np.ndarray((max(len(raw) - dtype.itemsize + 1, 0),), dtype, raw, strides=(1,))
-        return everywhere[starts].astype(np.float64 if dtype.kind == "f" else np.int64)
+    def pattern(self, records: Sequence[str]) -> bytes:
+        """A regular expression for the same run, with any content."""
+        lengths = [np.dtype(record).itemsize for record in records]
+        markers = [re.escape(self.pack(length)) for length in lengths]
+        return b"".join(marker + b"." * length + marker for marker, length in zip(markers, lengths, strict=True))
 
 
 def find_framing(start: bytes, lengths: Collection[int]) -> Framing | None:
     """The framing under which a file begins with a whole record of one of `lengths` bytes."""
-    for framing in (Framing(order, code) for code in "qi" for order in "<>"):
-        try:
-            if len(framing.record(start, 0)[0]) in lengths:
+    for framing in map(Framing, ("<q", ">q", "<i", ">i")):
+        with contextlib.suppress(struct.error):
+            if len(framing.read(io.BytesIO(start))) in lengths:
                 return framing
-        except EOFError:
-            continue
     return None

@@ -3,7 +3,6 @@
 import functools
 import math
 from pathlib import Path
-from typing import Any
 
 import netCDF4
 import numpy as np
@@ -13,8 +12,8 @@ from ..._errors import InputError, listing
 from .._cf_times import decode_times
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
-from ._netcdf_columns import broadcast_column, fits_values, read_names, read_numbers, require_room, times_of_text
-from ._table import Request, join_tables, observation_table
+from ._netcdf_columns import broadcast_column, fits_values, read_names, read_numbers, read_variables, require_room
+from ._table import Request, join_tables, observation_table, repeated_name
 
 _METADATA = {  # By preference. Case and underscores, which differ between IODA's versions, do not matter.
     "lon": "longitude",
@@ -48,49 +47,38 @@ def is_ioda(file: netCDF4.Dataset) -> bool:
     return "ObsValue" in _groups(file)
 
 
-def _read_jedi_numbers(path: Path, column: str, variable: netCDF4.Variable) -> np.ndarray:
-    """A variable's numbers, with NaN also for the marks by which JEDI and GSI mean "missing"."""
-    values = read_numbers(path, variable)
-    missing = np.abs(values) >= _MISSING_FROM.get(column, _GSI_MISSING)
-    return np.where(missing | ((values == _MISSING_SHORT) & (variable.dtype == np.int16)), np.nan, values)
+def _read_column(origin: str, column: str, variable: netCDF4.Variable) -> np.ndarray:
+    """What a variable holds, without the marks by which JEDI and GSI mean "missing".
 
-
-def _read_texts(variable: netCDF4.Variable) -> np.ndarray:
-    texts = read_names(variable)
-    return np.where(np.isin(texts, _MISSING_TEXTS), "", texts)
-
-
-def _read_dates(path: Path, file: netCDF4.Dataset, variable: netCDF4.Variable, request: Request) -> np.ndarray:
-    """Text, seconds since the date in the units, or the oldest files' hours since the attribute `date_time`."""
-    if not is_numeric(variable):
-        return times_of_text(f"{path}, location", _read_texts(variable), request)
-    units, origin = text_attribute(variable, "units"), text_attribute(file, "date_time")
+    Times are text, seconds since the date in the units, or in the oldest files hours since `origin`.
+    """
+    if column == "station" or (column == "time" and not is_numeric(variable)):
+        texts = read_names(variable)
+        return np.where(np.isin(texts, _MISSING_TEXTS), "", texts)
+    values = read_numbers(variable)
+    values[np.abs(values) >= _MISSING_FROM.get(column, _GSI_MISSING)] = np.nan
+    values[(values == _MISSING_SHORT) & (variable.dtype == np.int16)] = np.nan
+    units = text_attribute(variable, "units")
     if "since" not in units and variable.name.startswith("time") and origin:
         units = f"hours since {origin[:8]} {origin[8:]}"
-    try:
-        return decode_times(_read_jedi_numbers(path, "time", variable), units, name=variable.name)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    return decode_times(values, units, name=variable.name) if column == "time" else values
 
 
-def _variable_names(path: Path, file: netCDF4.Dataset, name: str, value: netCDF4.Variable) -> pd.Categorical:
+def _variable_names(file: netCDF4.Dataset, name: str, value: netCDF4.Variable) -> pd.Categorical:
     """The variable's name for each value, with the channel's number if it has channels, as version 1 wrote it."""
     channel = next((file[d] for d in value.dimensions if d in _CHANNELS and d in file.variables), None)
     if channel is None:
-        return pd.Categorical([name])[np.zeros(math.prod(value.shape), int)]
+        return repeated_name(name, math.prod(value.shape))
     numbers = read_values(channel)
     if len(set(numbers[numbers > 0])) < len(numbers):  # A dimension that was never filled in.
         numbers = np.arange(1, len(numbers) + 1)
     names = pd.Categorical([f"{name}_{number:.0f}" for number in numbers])
-    return names[broadcast_column(path, channel, np.arange(len(numbers)), value)]
+    return names[broadcast_column(channel, np.arange(len(numbers)), value)]
 
 
-def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFrame:
-    """Read every observed variable, one after the other. `row` is the location's number."""
-    groups = _groups(file)
-    described = {
-        heading_key(name): variable for name, variable in groups.get("MetaData", groups.get("Metadata", {})).items()
-    }
+def _metadata(path: Path, described: dict[str, netCDF4.Variable], request: Request) -> dict[str, netCDF4.Variable]:
+    """The variable of each column among those of MetaData."""
+    described = {heading_key(name): variable for name, variable in described.items()}
     metadata = {}
     for column, names in _METADATA.items():
         found = [described[key] for key in map(heading_key, names.split()) if key in described]
@@ -98,42 +86,37 @@ def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFra
             metadata[column] = found[0]
     if absent := [_METADATA[column] for column in ("lon", "lat") if column not in metadata]:
         raise InputError(f"{path} has IODA's ObsValue, but no {listing(absent)} in MetaData. Add what is absent.")
+    return metadata
+
+
+def read_ioda(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFrame:
+    """Read every observed variable, one after the other. `row` is the location's number."""
+    groups = _groups(file)
+    metadata = _metadata(path, groups.get("MetaData", groups.get("Metadata", {})), request)
     values = groups["ObsValue"] | groups.get("DerivedObsValue", {})
     values = {name: variable for name, variable in values.items() if is_numeric(variable) and variable.ndim}
-    errors = groups.get("ObsError", {}) | groups.get("DerivedObsError", {})
-    types = groups.get("ObsType", {}) if "report_type" in request.extra else {}
-    qualities = groups.get("PreQC", {}) | groups.get("QualityMarker", {})
-    if not values.keys() & errors.keys():
+    beside_values = {
+        "error_std": groups.get("ObsError", {}) | groups.get("DerivedObsError", {}),
+        "quality": groups.get("PreQC", {}) | groups.get("QualityMarker", {}),
+        "report_type": groups.get("ObsType", {}) if "report_type" in request.extra else {},
+    }
+    if not values.keys() & beside_values["error_std"].keys():
         raise InputError(f"{path} has no ObsError for its ObsValue {listing(values)}. Add the standard deviations.")
     require_room(path, list(values.values()))
-
-    @functools.cache
-    def read(column: str, variable: netCDF4.Variable) -> np.ndarray:
-        if column == "time":
-            return _read_dates(path, file, variable, request)
-        return _read_texts(variable) if column == "station" else _read_jedi_numbers(path, column, variable)
-
-    def read_column(column: str, variable: netCDF4.Variable, like: netCDF4.Variable) -> Any:
-        cells = broadcast_column(path, variable, read(column, variable), like)
-        return pd.Categorical(cells) if column == "station" else cells
-
+    read = functools.cache(functools.partial(_read_column, text_attribute(file, "date_time")))
     tables = []
     for name, value in values.items():
-        found = {
-            column: v for column, v in metadata.items() if column in ("lon", "lat", "time") or fits_values(v, value)
-        }
-        for column, group in (("value", values), ("error_std", errors), ("quality", qualities), ("report_type", types)):
-            if name in group:
-                found[column] = group[name]
-        readers = {column: functools.partial(read_column, column, each, value) for column, each in found.items()}
-        columns, notes = request.read_columns(readers)
-        columns["variable"] = _variable_names(path, file, name, value)
-        if name not in errors:
-            columns["error_std"] = np.full(len(columns["value"]), np.nan)
-            notes.append(f"{path}: {name!r} has no ObsError, so it counts as missing.")
-        if "quality" in columns and (unset := np.isnan(columns["quality"]) & ~np.isnan(columns["value"])).any():
-            notes.append(f"{path}: {unset.sum():,} values of {name!r} have no quality mark, and are not rejected.")
-        units = {column: text_attribute(v, "units") or _SI_UNITS.get(column, "") for column, v in found.items()}
-        rows = np.repeat(np.arange(1, value.shape[0] + 1), math.prod(value.shape[1:]))
-        tables.append(observation_table(path, columns, rows, request, row_name="location", units=units, notes=notes))
+        found = {key: v for key, v in metadata.items() if key in ("lon", "lat", "time") or fits_values(v, value)}
+        found |= {column: group[name] for column, group in beside_values.items() if name in group}
+        table = read_variables(path, found | {"value": value}, request, read)
+        table.row_name, columns = "location", table.columns
+        table.units |= {column: units for column, units in _SI_UNITS.items() if not table.units.get(column)}
+        columns.index //= max(1, math.prod(value.shape[1:]))
+        columns["variable"] = _variable_names(file, name, value)
+        if "error_std" not in found:
+            columns["error_std"] = np.nan
+            table.notes.append(f"{path}: {name!r} has no ObsError, so it counts as missing.")
+        if "quality" in found and (unset := (columns["quality"].isna() & columns["value"].notna()).sum()):
+            table.notes.append(f"{path}: {unset:,} values of {name!r} have no quality mark, and are not rejected.")
+        tables.append(observation_table(table, request))
     return join_tables(tables, "location")

@@ -1,12 +1,13 @@
 """Each observation's vertical coordinate, and what kind of coordinate it is."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from .._table import Headings, heading_key
+from .._table import Headings, Table, heading_key
 from .._units import quantity
 
 # "level" is a coordinate that the file does not describe, and so is the model's own.
@@ -46,45 +47,40 @@ def height_column(name: str, standard_name: str) -> str:
     return stated or (named if named in ("altitude", "height_above_ground") else "height")
 
 
-def merge_levels(table: pd.DataFrame, units: dict[str, str], order: Sequence[str], wanted: Sequence[str]) -> None:
-    """Give a table `level` and `level_kind`, from the first column in `order` that each row fills.
+def merge_levels(table: Table, columns: dict[str, Any], order: Sequence[str], wanted: Sequence[str]) -> None:
+    """Add `level`, `level_units` and `level_kind` to a table's `columns`, from the first in `order` that a row fills.
 
     An altitude counts as a "height", unless its own kind is `wanted`.
     """
-    if not (columns := [name for name in order if name in table]):
+    if not (names := [name for name in order if name in columns]):
         return
-    if {"height", "altitude"} <= set(columns):
+    if {"height", "altitude"} <= set(names):
         raise InputError(
-            f"{table.attrs['path']}: 'height' and 'altitude' could each be the level. Rename one, perhaps to "
+            f"{table.path}: 'height' and 'altitude' could each be the level. Rename one, perhaps to "
             "'height_above_ground' or 'station_height'."
         )
-    level, source = table[columns[0]].to_numpy(), np.zeros(len(table), np.int8)
-    for index, name in enumerate(columns[1:], 1):
+    level, source = columns[names[0]], np.zeros(len(table.columns), np.int8)
+    for index, name in enumerate(names[1:], 1):
         empty = np.isnan(level)
-        level, source[empty] = np.where(empty, table[name], level), index
-    table["level"] = level
-    if "level_units" not in table and any(units.get(name) for name in columns):
-        table["level_units"] = pd.Categorical([units.get(name, "") for name in columns])[source]
+        level, source[empty] = np.where(empty, columns[name], level), index
+    if "level_units" not in columns and any(map(table.units.get, names)):
+        columns["level_units"] = pd.Categorical([table.units.get(name, "") for name in names])[source]
 
-    named = [name.replace("_", " ") if name in LEVEL_COLUMNS else "level" for name in columns]
-    kinds = _kind_codes(named)[source]
-    if "level_kind" in table:
-        codes, stated = pd.factorize(table["level_kind"])
-        if unknown := [kind for kind in stated if kind and kind.casefold() not in LEVEL_KINDS]:
-            raise InputError(
-                f"{table.attrs['path']}: level_kind {unknown[0]!r} is none of {listing(LEVEL_KINDS)}. Correct it."
-            )
-        stated = _kind_codes([kind.casefold() for kind in stated])[codes]
-        kinds = np.where(stated < 0, kinds, stated)
+    kinds = _kind_codes([name.replace("_", " ") if name in LEVEL_COLUMNS else "level" for name in names])[source]
+    if (stated := columns.get("level_kind")) is not None:
+        if unknown := [kind for kind in stated.categories if kind and kind.casefold() not in LEVEL_KINDS]:
+            raise InputError(f"{table.path}: level_kind {unknown[0]!r} is none of {listing(LEVEL_KINDS)}. Correct it.")
+        codes = _kind_codes([kind.casefold() for kind in stated.categories])[stated.codes]
+        kinds = np.where(codes < 0, kinds, codes)
     surface, none, height, altitude = _kind_codes(["surface", "none", "height", "altitude"])
     kinds = kinds if "altitude" in wanted else np.where(kinds == altitude, height, kinds)
-    if "level_units" in table:  # Units of pressure say more than a heading does: "depth (dbar)".
-        codes, texts = pd.factorize(table["level_units"])
-        implied = _kind_codes([quantity(text) or "" for text in texts])[codes]
-        kinds = np.where((implied < 0) | (kinds == surface) | (kinds == none), kinds, implied)
-    table["level"] = np.where((kinds == surface) | (kinds == none), np.nan, level)
+    has_none = (kinds == surface) | (kinds == none)
+    if (units := columns.get("level_units")) is not None:  # They may say more than a heading does: "depth (dbar)".
+        implied = _kind_codes([quantity(text) or "" for text in units.categories])[units.codes]
+        kinds = np.where((implied < 0) | has_none, kinds, implied)
+    columns["level"] = np.where(has_none, np.nan, level)
     kinds = np.where(np.isnan(level) & (kinds != surface), none, kinds)
-    table["level_kind"] = pd.Categorical.from_codes(kinds, pd.Index(LEVEL_KINDS))
+    columns["level_kind"] = pd.Categorical.from_codes(kinds, pd.Index(LEVEL_KINDS))
 
 
 def _kind_codes(names: Sequence[str]) -> np.ndarray:

@@ -4,14 +4,17 @@ Each Fortran record is one observation in 4-byte reals: element code, longitude,
 and error. Some models add up to four words, such as the report type, which are not needed here.
 """
 
+import io
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ..._errors import InputError
 from ..._messages import argument
 from .._numbers import mask_codes
+from .._table import Table
 from .._text import read_bytes
 from ._fortran_records import find_framing
 from ._table import Request, observation_table
@@ -40,8 +43,8 @@ _OCEAN = ("z", "s")
 _UNDEFINED = -9.99e33
 
 
-def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
-    """Read a file in either byte order."""
+def _read_words(path: Path) -> Float[np.ndarray, "6 records"]:
+    """The six numbers of each record, in either byte order."""
     raw = read_bytes(path, 10)
     framing = find_framing(raw, RECORD_LENGTHS)
     if framing is None:
@@ -49,20 +52,23 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
             f"{path}, record 1: not a Fortran record of 6 to 10 four-byte reals. If the file is truncated, "
             f"copy it again; otherwise check {argument('format')}."
         )
-    first, stride = framing.record(raw, 0)
-    marker = framing.order + framing.code
-    layout = np.dtype([("before", marker), ("words", f"{framing.order}f4", len(first) // 4), ("after", marker)])
-    records = np.frombuffer(raw, layout, len(raw) // stride)
-    damaged = (records["before"] != len(first)) | (records["after"] != len(first))
-    if damaged.any() or len(raw) % stride:
-        number = damaged.argmax() + 1 if damaged.any() else len(records) + 1
+    length = len(framing.read(io.BytesIO(raw)))
+    layout = framing.layout([f"{length // 4}f4"])
+    records = np.frombuffer(raw, layout, len(raw) // layout.itemsize)
+    damaged = np.append((records["f0"] != length) | (records["f2"] != length), records.nbytes < len(raw))
+    if damaged.any():
         raise InputError(
-            f"{path}, record {number}: truncated or damaged, since it does not have the {len(first)} bytes "
+            f"{path}, record {damaged.argmax() + 1}: truncated or damaged, since it does not have the {length} bytes "
             "of the first. Write or copy the file again."
         )
-    with np.errstate(invalid="ignore"):
-        code, first_place, second_place, level, value, error = records["words"][:, :6].astype(np.float64).T
-        unnamed = ~((np.abs(code - np.rint(code)) < 0.01) & (code >= 1) & (code < 2**24))
+    return records["f1"][:, :6].T.astype(np.float64, order="C")
+
+
+@np.errstate(invalid="ignore")  # Other bytes than reals may be signalling NaNs.
+def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
+    """Read a file, in the units that Miyoshi's own readers give."""
+    code, first_place, second_place, level, value, error = _read_words(path)
+    unnamed = ~((np.abs(code - np.rint(code)) < 0.01) & (code >= 1) & (code < 2**24))
     if unnamed.any():
         raise InputError(
             f"{path}, record {unnamed.argmax() + 1}: {code[unnamed.argmax()]:g} is not an element code such "
@@ -72,9 +78,8 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
     codes, element = np.unique(np.rint(code).astype(np.int64), return_inverse=True)
     names = np.array([ELEMENTS.get(int(number), str(number)) for number in codes])
     scale, units = zip(*(_CONVERTED.get(str(name), (1.0, "")) for name in names), strict=True)
-    level, value, error = (
-        mask_codes(column, [_UNDEFINED, *request.missing_values]) for column in (level, value, error)
-    )
+    missing = [_UNDEFINED, *request.missing_values]
+    level, value, error = (mask_codes(column, missing) for column in (level, value, error))
     at_surface = np.isin(names, _SURFACE)[element]
     submerged = ~at_surface & (level <= 0)  # The ocean's levels are heights, and no pressure is zero or less.
     ocean = np.isin(names, _OCEAN).any() or (submerged.any() and not (level[~at_surface] > 0).any())
@@ -91,6 +96,5 @@ def read_miyoshi(path: Path, request: Request) -> pd.DataFrame:
     }
     if "ps" in names:  # Its level is the height of the station in metres.
         columns["station_height"] = np.where((names == "ps")[element], level, np.nan)
-    rows = np.arange(1, len(records) + 1)
-    level_units = {"level": "m" if ocean else "Pa"}
-    return observation_table(path, columns, rows, request, row_name="record", units=level_units)
+    table = Table(path, pd.DataFrame(columns, copy=False), request, {"level": "m" if ocean else "Pa"}, "record")
+    return observation_table(table, request)

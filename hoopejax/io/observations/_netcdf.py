@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import netCDF4
 import numpy as np
@@ -13,57 +12,41 @@ import pandas as pd
 from ..._errors import InputError, listing
 from .._cf_coordinates import coordinate_kind, coordinates_of
 from .._cf_times import read_cf_times
-from .._netcdf import attribute, is_numeric, open_netcdf, text_attribute
+from .._netcdf import attribute, is_numeric, text_attribute
 from .._table import absent_columns, match_headings, only_matches
-from .._text import unpacked_file
 from ._flags import flag_quality, flags_of
-from ._ioda import is_ioda, read_ioda
 from ._levels import height_column
-from ._netcdf_columns import broadcast_column, fits_values, read_names, read_numbers, require_room, times_of_text
-from ._table import DETAILS, TEXTS, Request, join_tables, observation_table
+from ._netcdf_columns import fits_values, read_names, read_numbers, read_variables, require_room
+from ._table import ALL_NUMBERS, DETAILS, Request, join_tables, observation_table, repeated_name
 
 _STANDARD_NAMES = {"lon": "longitude", "lat": "latitude", "time": "time"}
 
 
-def read_netcdf(path: Path, request: Request) -> pd.DataFrame:
+def read_cf_observations(path: Path, file: netCDF4.Dataset, request: Request) -> pd.DataFrame:
     """Read observations of any shape. Coordinates and errors are broadcast against the values."""
-    with unpacked_file(path) as plain, open_netcdf(plain) as file:
-        if is_ioda(file):
-            return read_ioda(path, file, request)
-        named = _by_name(file, request)
-        is_table = "value" in named
-        if is_table:
-            groups = [_columns(path, file, request, named, is_table=True)]
-        else:
-            groups = [_columns(path, file, request, named | field, is_table=False) for field in _fields(file)]
-        if not groups:
-            raise InputError(
-                f"{path} has neither the variables 'variable', 'value' and 'error_std', nor a field NAME with a "
-                f"NAME_error_std, nor IODA's ObsValue. Add or rename variables; it has {listing(file.variables)}."
-            )
-        require_room(path, [group["value"] for group in groups])
-        tables = [_read_group(path, file, group, request, is_table=is_table) for group in groups]
-        table = tables[0] if len(tables) == 1 else join_tables(tables, "observation")
-        table.attrs["standard_names"] = {g["value"].name: text_attribute(g["value"], "standard_name") for g in groups}
+    # xarray and others number the rows in a variable named after their dimension, often "obs".
+    numbering = [name for name in file.dimensions if name.casefold() in ("obs", "observation")]
+    names = [name for name, each in file.variables.items() if name not in numbering or each.dimensions != (name,)]
+    named = _by_heading(names, names, request)
+    is_table = "value" in named
+    fields = [{}] if is_table else _fields(file)
+    if not fields:
+        raise InputError(
+            f"{path} has neither the variables 'variable', 'value' and 'error_std', nor a field NAME with a "
+            f"NAME_error_std, nor IODA's ObsValue. Add or rename variables; it has {listing(file.variables)}."
+        )
+    groups = [_columns(path, file, request, named | field, is_table=is_table) for field in fields]
+    values = [group["value"] for group in groups]
+    require_room(path, values)
+    tables = [_read_group(path, file, group, request, is_table=is_table) for group in groups]
+    table = tables[0] if len(tables) == 1 else join_tables(tables, "observation")
+    table.attrs["standard_names"] = {value.name: text_attribute(value, "standard_name") for value in values}
     return table
 
 
-def _by_name(file: netCDF4.Dataset, request: Request) -> dict[str, list[str]]:
-    """For each column, the variables that have its heading."""
-    # xarray and others number the rows in a variable named after their dimension, often "obs".
-    names = [
-        name
-        for name, variable in file.variables.items()
-        if not (name.casefold() in ("obs", "observation") and variable.dimensions == (name,))
-    ]
-    return {column: [names[i] for i in at] for column, at in match_headings(names, request.columns()).items()}
-
-
-def _by_attributes(file: netCDF4.Dataset, names: Sequence[str], request: Request) -> dict[str, list[str]]:
-    """For each coordinate and the time, those of `names` that CF's attributes mark as one."""
-    names = [n for n in names if text_attribute(file.variables[n], "standard_name") != "forecast_reference_time"]
-    kinds = [coordinate_kind(file.variables[name]) or "" for name in names]
-    return {column: [names[i] for i in at] for column, at in match_headings(kinds, request.columns()).items()}
+def _by_heading(names: Sequence[str], headings: Sequence[str], request: Request) -> dict[str, list[str]]:
+    """For each column, those of the variables `names` whose `headings` are the column's."""
+    return {column: [names[i] for i in at] for column, at in match_headings(headings, request.columns()).items()}
 
 
 def _fields(file: netCDF4.Dataset) -> list[dict[str, list[str]]]:
@@ -83,7 +66,8 @@ def _columns(
     """The variable of each column. A table prefers the headings, and a field the coordinates that it lists."""
     value = file.variables[named["value"][0]]
     own = coordinates_of(file, value)
-    marked = _by_attributes(file, own, request)
+    valid = [name for name in own if text_attribute(file[name], "standard_name") != "forecast_reference_time"]
+    marked = _by_heading(valid, [coordinate_kind(file[name]) or "" for name in valid], request)
     unlisted = {
         column: [name for name, v in file.variables.items() if text_attribute(v, "standard_name") == standard]
         for column, standard in _STANDARD_NAMES.items()
@@ -126,41 +110,22 @@ def _read_group(
             variable = found.pop(column)
             height = height_column(variable.name, text_attribute(variable, "standard_name"))
             found[height if kind == "height" else kind] = variable
-    count = math.prod(value.shape)
-
-    def read_column(column: str, variable: netCDF4.Variable) -> Any:
-        if column in (*TEXTS, "station") or column.startswith("point "):
-            return pd.Categorical(broadcast_column(path, variable, read_names(variable), value))
-        if column == "time":
-            return broadcast_column(path, variable, _read_time_variable(path, variable, request), value)
-        return broadcast_column(path, variable, read_numbers(path, variable) / _multiplier(path, variable), value)
-
-    readers = {column: functools.partial(read_column, column, variable) for column, variable in found.items()}
-    columns, notes = request.read_columns(readers)
+    table = read_variables(path, found, request, functools.partial(_read_column, request.encoding))
     if flags := flags_of(file, value, list(found.values())):
         marks = flag_quality(str(path), flags, value).values.ravel()
-        columns["quality"] = np.fmax(marks, columns.get("quality", marks))
+        table.columns["quality"] = np.fmax(marks, table.columns.get("quality", marks))
     if not is_table:
-        columns["variable"] = pd.Categorical([value.name])[np.zeros(count, int)]
-    units = {column: text_attribute(variable, "units") for column, variable in found.items()}
-    row_name = "observation" if is_table else f"{value.name!r}, observation"
-    return observation_table(
-        path, columns, np.arange(1, count + 1), request, row_name=row_name, units=units, notes=notes
-    )
+        table.columns["variable"] = repeated_name(value.name, len(table.columns))
+        table.row_name = f"{value.name!r}, observation"
+    return observation_table(table, request)
 
 
-def _read_time_variable(path: Path, variable: netCDF4.Variable, request: Request) -> np.ndarray:
-    if not is_numeric(variable):
-        return times_of_text(f"{path}, observation", read_names(variable), request)
-    try:
+def _read_column(encoding: str | None, column: str, variable: netCDF4.Variable) -> np.ndarray:
+    if column == "time" and is_numeric(variable):
         return read_cf_times(variable)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _multiplier(path: Path, variable: netCDF4.Variable) -> float:
-    """How many standard errors a variable holds."""
-    factor = np.ravel(attribute(variable, "standard_error_multiplier", 1.0))
+    if column not in ALL_NUMBERS:
+        return read_names(variable, encoding)
+    factor = np.ravel(attribute(variable, "standard_error_multiplier", 1.0))  # How many standard errors it holds.
     if factor.dtype.kind not in "iuf" or len(factor) != 1 or not 0 < factor[0] < math.inf:
-        raise InputError(f"{path}: the standard_error_multiplier of {variable.name!r} must be a number above zero.")
-    return float(factor[0])
+        raise InputError(f"the standard_error_multiplier of {variable.name!r} must be a number above zero.")
+    return read_numbers(variable) / float(factor[0])

@@ -10,14 +10,14 @@ import xarray as xr
 
 from ..._errors import InputError, listing
 from ..._messages import argument, log
-from .._netcdf import SIGNATURES
-from .._text import content_blocks, decode, tidy
+from .._netcdf import SIGNATURES, open_netcdf
+from .._text import content_blocks, decode, tidy, unpacked_file
 from ._csv import as_frame, read_csv, read_frame
 from ._fortran_records import find_framing
+from ._ioda import is_ioda, read_ioda
 from ._miyoshi import ELEMENTS, RECORD_LENGTHS, read_miyoshi
-from ._netcdf import read_netcdf
-from ._obs_seq_binary import SIGNATURE, read_obs_seq_binary
-from ._obs_seq_text import read_obs_seq_text
+from ._netcdf import read_cf_observations
+from ._obs_seq import SEQUENCE_SIGNATURE, read_obs_seq_binary, read_obs_seq_text
 from ._table import Request
 
 _FORMATS = ("csv", "netcdf", "ioda", "obs_seq", "miyoshi")
@@ -75,10 +75,14 @@ def read_requested(path: Path | pd.DataFrame | xr.Dataset, format: str | None, r
         raise InputError(f"{argument('format')} must be one of {listing(_FORMATS)}, not {format!r}.")
     start = next(content_blocks(path, 4096))
     format = "netcdf" if format == "ioda" else format or _detect_format(path, start, request.encoding)
-    binary = find_framing(start, [len(SIGNATURE)]) is not None
-    sequence = read_obs_seq_binary if binary else read_obs_seq_text
-    readers = {"csv": read_csv, "netcdf": read_netcdf, "obs_seq": sequence, "miyoshi": read_miyoshi}
-    table = readers[format](path, request)
+    if format == "netcdf":
+        with unpacked_file(path) as plain, open_netcdf(plain) as file:
+            table = read_ioda(path, file, request) if is_ioda(file) else read_cf_observations(path, file, request)
+    elif format == "obs_seq":
+        framing = find_framing(start, [len(SEQUENCE_SIGNATURE)])
+        table = read_obs_seq_binary(path, framing, request) if framing else read_obs_seq_text(path, request)
+    else:
+        table = read_csv(path, request) if format == "csv" else read_miyoshi(path, request)
     table.attrs["format"] = format
     return table
 
@@ -89,7 +93,7 @@ def _detect_format(path: Path, start: bytes, encoding: str | None) -> str:
     if find_framing(start, RECORD_LENGTHS):
         return "miyoshi"
     text = decode(start)
-    if SIGNATURE in start[:20] or _TEXT_SEQUENCE.search(text):
+    if SEQUENCE_SIGNATURE in start[:20] or _TEXT_SEQUENCE.search(text):
         return "obs_seq"
     if b"\0" in start[:4] and not encoding and _NO_LETTER.search(text[:40]):
         raise InputError(

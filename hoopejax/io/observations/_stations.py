@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from .._text_table import read_table
-from ._table import COORDINATES, check_degrees, degrees_per_unit
+from .._table import Spelling
+from .._text_table import TextTable
+from ._table import COORDINATES, in_degrees
 
 _COLUMNS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
 
@@ -30,21 +31,14 @@ def read_stations(
     Raises:
         InputError: The file cannot be read, or could be read in two ways.
     """
-    path = Path(path)
-    table = read_table(path, _COLUMNS, [["lon"], ["lat"]], numeric=_COLUMNS, encoding=encoding, decimal=decimal)
+    table = TextTable(Path(path), Spelling(encoding, decimal), _COLUMNS, [["lon"], ["lat"]]).read(numeric=_COLUMNS)
     if not len(table.rows):
         raise InputError(f"{path} has a header but no station. Add a row for each.")
     columns: dict[str, np.ndarray] = {name: table.numbers(name) for name in table.numeric}
     for name, values in columns.items():
         table.refuse(name, np.isnan(values), "is not a number. Fill it in, or remove the row.")
         if name in ("i", "j"):
-            table.refuse(
-                name, (values % 1 != 0) | (values < 0) | (values > 2**31), "is not an index. Give a whole number."
-            )
-            columns[name] = values.astype(np.int64)
-        else:
-            columns[name] = values * degrees_per_unit(path, name, table.units[name])
-    stations = pd.DataFrame({**columns, "row": table.rows})
-    stations.attrs = {"path": str(path), "row_name": "row"}
-    check_degrees(stations)
-    return stations
+            unfit = (values % 1 != 0) | (values < 0) | (values > 2**31)
+            table.refuse(name, unfit, "is not an index. Give a whole number.")
+        columns[name] = values.astype(np.int64) if name in ("i", "j") else in_degrees(table, name, values)
+    return pd.DataFrame({**columns, "row": table.rows})

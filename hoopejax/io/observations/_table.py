@@ -1,18 +1,17 @@
 """The table that every observation reader returns, and the checks that they share."""
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float
 
 from ..._errors import InputError
-from .._numbers import mask_codes
-from .._table import TIME_HEADINGS, Headings
+from .._table import TIME_HEADINGS, Headings, Spelling, Table
 from .._units import conversion, unit
 from ._levels import LEVEL_COLUMNS, generic_level_headings, merge_levels, wanted_levels
 
@@ -40,7 +39,8 @@ DETAILS: dict[str, Headings] = {
     "station_height": [["station_height", "station_elevation", "station_altitude"], ["elevation"], ["altitude"]],
 }
 NUMERIC = (*COORDINATES, *LEVEL_COLUMNS, "z", "value", "error_std", "error_variance")
-TEXTS = ("variable", "units", "x_units", "y_units", "level_units", "level_kind")
+ALL_NUMBERS = (*NUMERIC, "quality", "station_height")
+_TEXTS = ("variable", "units", "x_units", "y_units", "level_units", "level_kind")
 _ORDER = (
     "variable lon lat x y level value error_std time units x_units y_units level_units quality level_kind station "
     "station_height"
@@ -50,23 +50,18 @@ _SQUARE = re.compile(r"(\w+?|\(.+\))(?:\^2|\*\*2|2|²)")
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class Request(Spelling):
     """How to read a file of observations.
 
     Attributes:
-        encoding, decimal, date_order, missing_values: As for `read_observations`.
         coordinates: The headings of the coordinates that are wanted. Default: all that are usual.
         needs_time: Whether times that cannot be read are an error. If not, they are left out with a note.
         needs_height: The same for the stations' heights.
         level_kinds: Which vertical coordinate counts where a row has several. If empty, none of them is read.
         calendar: The calendar of dates that are given as text.
-        extra: The headings of further columns of a text table, which are read as text.
+        extra: The headings of further columns, which are read as text.
     """
 
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    missing_values: Sequence[float] = ()
     coordinates: Mapping[str, Headings] | None = None
     needs_time: bool = True
     level_kinds: Sequence[str] = ("pressure", "depth", "height")
@@ -100,18 +95,16 @@ class Request:
             and (name not in DETAILS or self._needs(name) or len(candidates) == 1)
         }
 
-    def read_columns(self, readers: Mapping[str, Callable[[], Any]]) -> tuple[dict[str, Any], list[str]]:
-        """What the readers give, and a note for each column that fails but is not needed."""
-        columns, notes = {}, []
-        for name, read in readers.items():
-            try:
-                columns[name] = read()
-            except InputError as error:
-                if self._needs(name):
-                    raise
-                subject = "The times were" if name == "time" else f"The column {name!r} was"
-                notes.append(f"{subject} not read. {error}")
-        return columns, notes
+    @contextlib.contextmanager
+    def reading(self, column: str, notes: list[str]) -> Iterator[None]:
+        """Within this block, a fault in a column that is not needed only adds to the `notes`."""
+        try:
+            yield
+        except InputError as error:
+            if self._needs(column):
+                raise
+            subject = "The times were" if column == "time" else f"The column {column!r} was"
+            notes.append(f"{subject} not read. {error}")
 
     def required(self) -> list[Sequence[str]]:
         """Groups of columns, of which a table must have one each."""
@@ -124,112 +117,93 @@ def where(table: pd.DataFrame, index: int) -> str:
     return f"{table.attrs['path']}, {table.attrs['row_name']} {table['row'].iloc[index]}"
 
 
-def refuse(table: pd.DataFrame, bad: Any, problem: str, column: str | None = None) -> None:
-    """Raise an `InputError` for the first row where `bad` holds, quoting its `column`."""
-    bad = np.asarray(bad)
-    if bad.any():
-        index = int(bad.argmax())
-        subject = f"{column} {table[column].iloc[index]:g} " if column else ""
-        others = f" ({bad.sum():,} rows are like this.)" if bad.sum() > 1 else ""
-        raise InputError(f"{where(table, index)}: {subject}{problem}{others}")
-
-
-def observation_table(
-    path: Path,
-    columns: Mapping[str, Any],
-    rows: Int[np.ndarray, " rows"],
-    request: Request,
-    *,
-    row_name: str,
-    units: Mapping[str, str] | None = None,
-    notes: Sequence[str] = (),
-) -> pd.DataFrame:
-    """Check what a reader found, and give it the form that `read_observations` describes.
-
-    Args:
-        path: The file.
-        columns: The arrays by name. `error_variance` may stand for `error_std`.
-        rows: Where each observation is in the file.
-        request: How the file was to be read.
-        row_name: What messages call a row.
-        units: The units of whole columns.
-        notes: What the user should hear about the file.
-    """
-    table = pd.DataFrame({**columns, "row": rows}, copy=False)
-    table.attrs = {"path": str(path), "row_name": row_name, "notes": list(notes)}
-    units = dict(units or {})
-    for name in table.columns.intersection([*NUMERIC, "station_height"]) if len(request.missing_values) else ():
-        table[name] = mask_codes(table[name].to_numpy(), request.missing_values)
-    for name in table.columns.intersection(NUMERIC):
-        refuse(table, np.isinf(table[name]), "is not finite. Correct it, or leave it empty.", name)
-    given = table["value"].notna().to_numpy()
-    refuse(table, given & (table["variable"] == ""), "the variable is empty. Name what was observed.")
-    merge_levels(table, units, request.level_order(), request.level_kinds)
-    for name, label in (("value", "units"), ("x", "x_units"), ("y", "y_units"), ("level", "level_units")):
-        if name in table and label not in table and units.get(name):
-            table[label] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index([units[name]]))
-    table["error_std"] = _standard_errors(table, units, given)
-    for name in table.columns.intersection(["lon", "lat"]):
-        if (scale := degrees_per_unit(path, name, units.get(name, ""))) != 1:
-            table[name] = table[name] * scale
-    check_degrees(table, given)
-    if "station_height" in table:
-        scale, _ = conversion(units.get("station_height", ""), "m") or (np.nan, 0)
+def observation_table(table: Table, request: Request) -> pd.DataFrame:
+    """Check what a reader found, and give it the form that `read_observations` describes."""
+    columns = _read_columns(table, request)
+    given = ~np.isnan(columns["value"])
+    if (unnamed := given & (columns["variable"] == "")).any():
+        raise InputError(f"{table.where(unnamed.argmax())}: the variable is empty. Name what was observed.")
+    merge_levels(table, columns, request.level_order(), request.level_kinds)
+    for name, label in (("value", "units"), ("x", "x_units"), ("y", "y_units")):
+        if name in columns and label not in columns and table.units.get(name):
+            columns[label] = repeated_name(table.units[name], len(given))
+    columns["error_std"] = _standard_errors(table, columns, given)
+    columns |= {name: in_degrees(table, name, columns[name], given) for name in ("lon", "lat") if name in columns}
+    if "station_height" in columns:
+        scale, _ = conversion(table.units.get("station_height", ""), "m") or (np.nan, 0)
         if np.isnan(scale) and request.needs_height:
-            raise InputError(f"{path}: station_height is in {units['station_height']!r}. Give it in 'm'.")
-        table["station_height"] = table["station_height"] * scale
-    table["variable"] = table["variable"].astype("category")
-    return table.loc[:, [*(name for name in (*_ORDER.split(), *request.extra) if name in table), "row"]]
+            raise InputError(f"{table.path}: station_height is in {table.units['station_height']!r}. Give it in 'm'.")
+        columns["station_height"] *= scale
+    ordered = {name: columns[name] for name in (*_ORDER.split(), *request.extra) if name in columns}
+    observations = pd.DataFrame({**ordered, "row": table.rows}, copy=False)
+    observations.attrs = {"path": str(table.path), "row_name": table.row_name, "notes": table.notes}
+    return observations
 
 
-def _standard_errors(table: pd.DataFrame, units: Mapping[str, str], given: np.ndarray) -> np.ndarray:
+def repeated_name(name: str, count: int) -> pd.Categorical:
+    """A column with the same text in each row."""
+    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([name]))
+
+
+def _read_columns(table: Table, request: Request) -> dict[str, Any]:
+    columns: dict[str, Any] = {name: table.numbers(name) for name in NUMERIC if name in table.columns}
+    values = columns["value"]
+    last = table.written("variable", -1).casefold() if len(values) > 1 else ""
+    if last.rstrip("s:") in ("total", "sum") and np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-3):
+        raise table.error("variable", -1, "starts a row of totals. Remove the row.")
+    for name in dict.fromkeys("time" if name == "date" else name for name in table.columns if name not in NUMERIC):
+        with request.reading(name, table.notes):
+            if name == "time":
+                columns[name] = table.times(request.calendar)
+            elif name in ALL_NUMBERS:
+                columns[name] = table.numbers(name, masked=name != "quality")
+            else:
+                columns[name] = table.names(name)
+    return columns
+
+
+def _standard_errors(table: Table, columns: Mapping[str, Any], given: Bool[np.ndarray, " rows"]) -> np.ndarray:
     """The errors as standard deviations in the units of the values. One of zero is taken as missing."""
-    column = "error_std" if "error_std" in table else "error_variance"
-    errors, source = table[column].to_numpy(), units.get(column, "")
+    column = "error_std" if "error_std" in columns else "error_variance"
+    errors, source = columns[column], table.units.get(column, "")
+    bad = errors < 0 if (given & (errors > 0)).any() else errors <= 0
     problem = "is not above zero. Give the observation's error, or remove the observation."
-    refuse(table, given & (errors < 0), problem, column)
+    table.refuse(column, given & bad, problem, errors)
     if (zero := given & (errors == 0)).any():
-        refuse(table, zero & ~(given & (errors > 0)).any(), problem, column)
-        note = f"{where(table, int(zero.argmax()))}: {column} is zero, so the observation is left out"
-        table.attrs["notes"].append(f"{note} ({zero.sum():,} in all).")
+        note = f"{column} is zero, so the observation is left out ({zero.sum():,} in all)."
+        table.notes.append(f"{table.where(zero.argmax())}: {note}")
     errors = np.where(errors > 0, errors, np.nan)
     if column == "error_variance":
         square = _SQUARE.fullmatch(source)
         errors, source = np.sqrt(errors), square[1].strip("()") if square else ""
-    if not source or "units" not in table:
+    if not source or "units" not in columns:
         return errors
-    codes, targets = pd.factorize(table["units"])
     scales = []
-    for target in targets:
+    for target in columns["units"].categories:
         if (change := conversion(source, target)) is None:
-            raise InputError(f"{table.attrs['path']}: {column} is in {units[column]!r}. Give it in {target!r}.")
+            raise InputError(f"{table.path}: {column} is in {table.units[column]!r}. Give it in {target!r}.")
         scales.append(change[0])
-    return errors * np.array(scales)[codes]
+    return errors * np.array(scales)[columns["units"].codes]
 
 
-def degrees_per_unit(path: Path, column: str, units: str) -> float:
-    """The factor to degrees east or north. Text that is no known unit, such as "WGS84", is passed over."""
-    known = unit(f"degrees_{units}" if _COMPASS.fullmatch(units) else units)
+def in_degrees(table: Table, column: str, values: Float[np.ndarray, " rows"], checked: Any = True) -> np.ndarray:
+    """The `values` of "lon" or "lat" in degrees east or north. The `checked` rows must lie on the Earth."""
+    units = table.units.get(column, "")
+    known = unit(f"degrees_{units}" if _COMPASS.fullmatch(units) else units)  # Text such as "WGS84" is passed over.
     if known and known.quantity in ("length", "pressure", "temperature", "speed", "ratio"):
-        raise InputError(f"{path}: {column} is in {units!r}. Give it in 'degrees'.")
-    return known.scale if known and known.quantity == "angle" else 1.0
+        raise InputError(f"{table.path}: {column} is in {units!r}. Give it in 'degrees'.")
+    degrees = values * known.scale if known and known.quantity == "angle" else values
+    limit, advice = (360, "east.") if column == "lon" else (90, "north; are longitude and latitude swapped?")
+    beyond = checked & (np.abs(degrees) > limit + 0.001)
+    table.refuse(column, beyond, f"is not within ±{limit}. Give degrees {advice}", degrees)
+    return degrees.clip(-90, 90) if column == "lat" else degrees  # A pole may have been rounded.
 
 
 def join_tables(tables: Sequence[pd.DataFrame], row_name: str) -> pd.DataFrame:
     """The tables of one file's variables as one."""
     table = pd.concat(tables, ignore_index=True)
-    for name in table.columns.intersection([*TEXTS, "station"]):
+    for name in table.columns.intersection([*_TEXTS, "station"]):
         table[name] = table[name].astype(object).fillna("none" if name == "level_kind" else "").astype("category")
     notes = list(dict.fromkeys(note for part in tables for note in part.attrs["notes"]))
     table.attrs = {"path": tables[0].attrs["path"], "row_name": row_name, "notes": notes}
     return table
-
-
-def check_degrees(table: pd.DataFrame, rows: Any = True) -> None:
-    """Refuse longitudes and latitudes that are not on Earth, and clip a latitude that was rounded past a pole."""
-    if "lon" in table:
-        refuse(table, rows & (table["lon"].abs() > 360.001), "is not within ±360. Give degrees east.", "lon")
-    if "lat" in table:
-        problem = "is not within ±90. Give degrees north; are longitude and latitude swapped?"
-        refuse(table, rows & (table["lat"].abs() > 90.001), problem, "lat")
-        table["lat"] = table["lat"].to_numpy().clip(-90, 90)
