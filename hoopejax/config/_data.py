@@ -11,7 +11,7 @@ from ..analysis._ensemble import Ensemble
 from ..cycle._scores import Truth
 from ..geometry._grid import Grid
 from ..io._cf_times import is_dated, read_cf_times
-from ..io._model_time import model_times
+from ..io._dates import model_times
 from ..io._netcdf import is_numeric, open_netcdf
 from ..io._on_grid import read_field
 from ..io.model_files._layout import axis_values, member_dimension

@@ -3,9 +3,10 @@ from ._binning import bin_observations as bin_observations
 from ._catchment import read_catchment as read_catchment
 from ._forcing import read_forcing as read_forcing
 from ._output import write_netcdf as write_netcdf
+from ._speedy_boundary import read_speedy_boundary as read_speedy_boundary
 from .model_files._grid_file import read_grid as read_grid
+from .observations._csv import read_stations as read_stations
 from .observations._read import read_observations as read_observations
-from .observations._stations import read_stations as read_stations
 from .results._climatology import read_climatology as read_climatology
 from .results._climatology import write_climatology as write_climatology
 from .results._datasets import fields_dataset as fields_dataset
@@ -13,4 +14,3 @@ from .results._datasets import to_dataset as to_dataset
 from .results._speedy import speedy_dataset as speedy_dataset
 from .results._tuned import read_tuned as read_tuned
 from .results._tuned import write_tuned as write_tuned
-from .speedy._boundary import read_speedy_boundary as read_speedy_boundary

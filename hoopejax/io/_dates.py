@@ -1,6 +1,7 @@
-"""Times from the cells of a table, in their usual spellings, and the time between dates of any calendar."""
+"""Dates in their usual spellings and in any calendar, the time between them, and a model's time from them."""
 
 import contextlib
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -11,9 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from .._messages import argument
-from ._numbers import EMPTY
+from ._text import EMPTY
 
 _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap seconds are not counted.
     "standard": "gregorian utc tai none no_calendar",
@@ -222,3 +223,32 @@ def _as_iso(texts: list[str], error: _ComplaintAtIndex, date_order: str | None) 
         days[day] = (year, first, second) if date_order == "mdy" else (year, second, first)
     spelled = {day: "{:04}-{:02}-{:02}".format(*numbers) for day, numbers in days.items()}
     return [f"{spelled[day]}T{clock}" if day else "" for day, clock in split]
+
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
+
+
+def model_times(times: Any, start: Any, time_unit: str | None) -> Float[np.ndarray, " rows"]:
+    """Numbers or dates as the model's time since `start`."""
+    times = pd.Series(times)
+    if pd.api.types.is_numeric_dtype(times):
+        if not isinstance(start, int | float | np.number) or not np.isfinite(start):
+            raise InputError(f"The times are numbers, so start must be a number too, not {start}.")
+        if times.dtype == np.float32:  # The decimal that was meant: 0.1, not 0.10000000149.
+            times = times.astype(str)
+        return times.astype(float).to_numpy() - float(start)
+    if not isinstance(start, str | datetime.date | np.datetime64 | cftime.datetime):
+        raise InputError("The times are dates, so start must be the date of the first ensemble.")
+    if (seconds := _SECONDS.get(str(time_unit).casefold().removesuffix("s"))) is None:
+        raise InputError(
+            f"The times are dates, so time_unit must say what one unit of model time is: {listing(_SECONDS)}."
+        )
+    dates = _read_dates(times, "time", calendar_of(start))
+    return seconds_since(dates, _read_dates(pd.Series([start]), "start", calendar_of(dates))) / seconds
+
+
+def _read_dates(values: pd.Series, name: str, calendar: str) -> np.ndarray:
+    dates = read_times(values, lambda at, why: InputError(f"{name} {str(values.iloc[at])!r} {why}"), calendar=calendar)
+    if dates.dtype.kind == "f":
+        raise InputError(f"{name} holds numbers as text. Give numbers, or dates such as 2024-01-31 06:00.")
+    return dates

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -16,8 +17,82 @@ from jaxtyping import Bool, Float, Int, Shaped
 from .._errors import InputError, listing
 from .._messages import argument
 from ._dates import distinct_cells, read_times
-from ._numbers import MARKS, find_decimal, mask_codes, parse_number
-from ._text import UNREADABLE, encoding_advice, tidy
+from ._text import EMPTY, UNREADABLE, encoding_advice, tidy
+
+_Complaint = Callable[[str, str], InputError]
+"""Makes the exception from a cell's text and the problem with it."""
+
+MARKS = {"point": ".", "comma": ","}
+_OTHER = {"point": "comma", "comma": "point"}
+_PLAIN = {
+    decimal: re.compile(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[eEdD][-+]?\d+)?") for decimal, mark in MARKS.items()
+}
+_GROUPED = {
+    decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{MARKS[other]} '’])\d{{3}}(?:\1\d{{3}})*(?:[{MARKS[decimal]}]\d*)?")
+    for decimal, other in _OTHER.items()
+}
+
+
+def _normalize(cell: str) -> str:
+    """A cell with ASCII for digits of full width and for minus signs. The exponent of 10² does not become a digit."""
+    if cell.isascii() or any(unicodedata.category(letter) == "No" for letter in cell):
+        return cell
+    return unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
+
+
+def possible_decimals(cell: str) -> list[str]:
+    """The decimal marks under which a cell is a number. "1,234" is one under both."""
+    cell = _normalize(cell)
+    return [decimal for decimal in MARKS if _PLAIN[decimal].fullmatch(cell) or _GROUPED[decimal].fullmatch(cell)]
+
+
+def _find_decimal(cells: Sequence[str], complain: _Complaint) -> str | None:
+    """The decimal mark, "point" or "comma", that the cells prove. It is None if no number has a mark."""
+    marked = {
+        decimal: [cell for cell in cells if mark in _normalize(cell) and cell != mark]
+        for decimal, mark in MARKS.items()
+    }
+    if not marked["comma"]:
+        return "point" if marked["point"] else None
+    candidates = map(possible_decimals, marked["comma"] + marked["point"])
+    decimal = next((possible[0] for possible in candidates if len(possible) == 1), None)
+    if decimal is None:
+        if possible_decimals(marked["comma"][0]):
+            problem = f"has a decimal comma or a thousands comma. Say which with {argument('decimal')}."
+            raise complain(marked["comma"][0], problem)
+        return None
+    # Among decimal commas, "1.234" has thousands only if a cell such as "1.234,5" shows that habit.
+    grouped = [cell for cell in marked[_OTHER[decimal]] if _GROUPED[decimal].fullmatch(_normalize(cell))]
+    if grouped and all(len(possible_decimals(cell)) == 2 for cell in grouped):
+        raise complain(
+            grouped[0],
+            f"is ambiguous, since other cells have a decimal {decimal}. Use one decimal mark, or add "
+            f"{argument('decimal', decimal)} if this {_OTHER[decimal]} separates thousands.",
+        )
+    return decimal
+
+
+def _parse_number(cell: str, decimal: str, complain: _Complaint) -> float:
+    """A cell's number, or NaN if it is empty. It may have grouped thousands, or Fortran's exponent D."""
+    text = _normalize(cell).lower()
+    if _PLAIN[decimal].fullmatch(text):
+        return float(text.replace(",", ".").replace("d", "e"))
+    if text in EMPTY:
+        return math.nan
+    if grouped := _GROUPED[decimal].fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    if re.fullmatch(r"[-+]?(inf|infinity|nan)", text):
+        return float(text)
+    if possible_decimals(text):
+        raise complain(cell, f"does not have the file's decimal {decimal}. Use one mark.")
+    raise complain(cell, "is not a number. Write it like -12.5, or empty the cell.")
+
+
+def mask_codes(values: Float[np.ndarray, "*shape"], codes: Sequence[float]) -> Float[np.ndarray, "*shape"]:
+    """The values with NaN for each code that means "missing", also where it was rounded to float32."""
+    given = np.ravel(np.array(codes, float))
+    return np.where(np.isin(values, [*given, *given.astype(np.float32)]), np.nan, values)
+
 
 Headings = Sequence[Sequence[str]]
 """A column's accepted headings, in groups of falling priority."""
@@ -149,10 +224,10 @@ class Table:
         if self.columns[column].dtype.kind in "iuf":
             values = self.columns[column].to_numpy(float, na_value=np.nan, copy=True)
         else:
-            decimal = self._known_decimal or self._find_decimal([column]) or "point"
+            decimal = self._known_decimal or self._decimal_of([column]) or "point"
             codes, cells = distinct_cells(self.columns[column])
             complain = functools.partial(self._error_at_text, [column])
-            values = np.array([parse_number(cell, decimal, complain) for cell in cells], float)[codes]
+            values = np.array([_parse_number(cell, decimal, complain) for cell in cells], float)[codes]
         if masked and len(self.spelling.missing_values):
             values = mask_codes(values, self.spelling.missing_values)
         self.refuse(column, np.isinf(values), "is not finite. Correct it, or leave it empty.")
@@ -161,11 +236,11 @@ class Table:
     @functools.cached_property
     def _known_decimal(self) -> str | None:
         texts = [name for name in self.numeric if self.columns[name].dtype.kind not in "iuf"]
-        return self.spelling.decimal or self._find_decimal(texts)
+        return self.spelling.decimal or self._decimal_of(texts)
 
-    def _find_decimal(self, columns: Sequence[str]) -> str | None:
+    def _decimal_of(self, columns: Sequence[str]) -> str | None:
         cells = [cell for column in columns for cell in distinct_cells(self.columns[column])[1]]
-        return find_decimal(cells, functools.partial(self._error_at_text, columns))
+        return _find_decimal(cells, functools.partial(self._error_at_text, columns))
 
     def _error_at_text(self, columns: Sequence[str], cell: str, problem: str) -> InputError:
         """The exception for the first cell of `columns` that holds the text `cell`."""

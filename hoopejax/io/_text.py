@@ -17,6 +17,9 @@ from ._limits import require_memory
 UNREADABLE = "\ufffd"
 """What `decode` puts in place of a byte that the encoding does not allow."""
 
+EMPTY = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing"})
+"""The cells, in lower case, that stand for a missing number or time."""
+
 _NOT_TEXT = (
     (b"PK\x03\x04", "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook. Save the sheet as CSV"),

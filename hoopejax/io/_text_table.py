@@ -15,9 +15,18 @@ from jaxtyping import Bool, Int
 
 from .._errors import InputError, listing
 from ._dates import OLD_PANDAS, is_gregorian
-from ._numbers import EMPTY, MARKS, possible_decimals
-from ._table import Headings, Spelling, Table, absent_columns, match_headings, only_matches, split_units
-from ._text import UNREADABLE, encoding_advice, read_text
+from ._table import (
+    MARKS,
+    Headings,
+    Spelling,
+    Table,
+    absent_columns,
+    match_headings,
+    only_matches,
+    possible_decimals,
+    split_units,
+)
+from ._text import EMPTY, UNREADABLE, encoding_advice, read_text
 
 _HEADER_LINES = 1000
 _SAMPLE_ROWS = 100  # These suggest the decimal mark. With the wrong one, pandas reads no numbers.

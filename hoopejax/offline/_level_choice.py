@@ -11,7 +11,7 @@ from .._messages import argument
 from ..io._units import conversion, quantity
 from ..io.model_files._description import EnsembleFiles, Field, Levels
 from ..io.model_files._formulas import UNITS
-from ..io.observations._levels import ABOVE_GROUND
+from ..io.observations._table import ABOVE_GROUND
 
 _STANDARD_PRESSURES = (1000, 975, 950, 925, 900, 850, 800, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30)
 _HIGHEST_HECTOPASCALS = 1100.0

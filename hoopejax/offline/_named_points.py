@@ -12,7 +12,7 @@ from ..io._netcdf import LOCK, text_attribute
 from ..io._table import Headings, heading_key
 from ..io._units import conversion
 from ..io.model_files._description import EnsembleFiles, Field
-from ..io.observations._netcdf_columns import read_names
+from ..io.observations._netcdf import read_names
 from ..io.observations._table import DETAILS, where
 
 UNNAMED, UNKNOWN = -1, -2

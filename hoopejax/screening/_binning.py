@@ -15,8 +15,8 @@ from .._errors import InputError, listing, suggestion
 from .._messages import log
 from ..geometry._grid import Grid
 from ..geometry._interpolation import stencil
+from ..io._dates import model_times
 from ..io._limits import require_memory
-from ..io._model_time import model_times
 from ..io._units import conversion, quantity
 from ..observations._network import MovingNetwork, Network
 from ..observations._observations import Observations, ObservationsByKind

@@ -18,7 +18,7 @@ from ...analysis._letkf import LETKF
 from ...analysis._localization import GaussianTaper
 from ...cycle._experiment import Experiment
 from ...cycle._result import Cycle
-from ...io.speedy._boundary import read_speedy_boundary
+from ...io._speedy_boundary import read_speedy_boundary
 from ...models._model import Model
 from ...models.speedy import Speedy
 from ...models.speedy._speedy import usual_steps_per_day

@@ -16,8 +16,8 @@ from ...calibration._calibrate import Calibration
 from ...cycle._experiment import Experiment
 from ...cycle._result import Result
 from ...io._progress import progress_bar
-from ...io.observations._stations import read_stations
-from ...io.speedy._boundary import read_speedy_boundary
+from ...io._speedy_boundary import read_speedy_boundary
+from ...io.observations._csv import read_stations
 from ...storage._cache import user_cache
 from ...storage._job import JobFolder
 from ...storage._report import ReportWriter

@@ -1,6 +1,7 @@
-"""Observations in a text table, or in a pandas table with the same columns."""
+"""Observations and lists of stations in a text table, or in a pandas table with the same columns."""
 
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,10 @@ import xarray as xr
 
 from ..._errors import InputError, listing
 from .._datasets import open_dataset
-from .._table import Table, absent_columns, heading_key, match_headings, only_matches, split_units
+from .._table import Spelling, Table, absent_columns, heading_key, match_headings, only_matches, split_units
 from .._text_table import TextTable
 from ._flags import flag_quality, flags_of
-from ._table import DETAILS, NUMERIC, Request, observation_table
+from ._table import COORDINATES, DETAILS, NUMERIC, Request, in_degrees, observation_table
 
 _QUALITY = {"quality": [["quality"], *DETAILS["quality"]]}
 _FRAME = Path("observations")  # What messages call a table that has no file.
@@ -62,3 +63,36 @@ def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     units = {name: split_units(headings[at])[1] for name, at in positions.items()}
     numeric = [name for name in NUMERIC if name in positions]
     return observation_table(Table(_FRAME, columns, request, units, numeric=numeric), request)
+
+
+_COLUMNS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
+
+
+def read_stations(
+    path: str | Path, *, encoding: str | None = None, decimal: Literal["point", "comma"] | None = None
+) -> pd.DataFrame:
+    """Read a text table of stations with the columns `lon`, `lat` and, optionally, `i` and `j`.
+
+    Args:
+        path: The file, in any of the spellings that `read_observations` accepts.
+        encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
+        decimal: The decimal mark, if the numbers leave it open.
+
+    Returns:
+        One row per station, in the file's order and with its duplicates: `lon` and `lat` in degrees, the
+        integer grid indices `i` and `j` as the file has them, and `row`, the line in the file.
+
+    Raises:
+        InputError: The file cannot be read, or could be read in two ways.
+    """
+    table = TextTable(Path(path), Spelling(encoding, decimal), _COLUMNS, [["lon"], ["lat"]]).read(numeric=_COLUMNS)
+    if not len(table.rows):
+        raise InputError(f"{path} has a header but no station. Add a row for each.")
+    columns: dict[str, np.ndarray] = {name: table.numbers(name) for name in table.numeric}
+    for name, values in columns.items():
+        table.refuse(name, np.isnan(values), "is not a number. Fill it in, or remove the row.")
+        if name in ("i", "j"):
+            unfit = (values % 1 != 0) | (values < 0) | (values > 2**31)
+            table.refuse(name, unfit, "is not an index. Give a whole number.")
+        columns[name] = values.astype(np.int64) if name in ("i", "j") else in_degrees(table, name, values)
+    return pd.DataFrame({**columns, "row": table.rows})

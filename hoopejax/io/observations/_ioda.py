@@ -12,7 +12,7 @@ from ..._errors import InputError, listing
 from .._cf_times import decode_times
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
-from ._netcdf_columns import broadcast_column, fits_values, read_names, read_numbers, read_variables, require_room
+from ._netcdf import broadcast_column, fits_values, read_names, read_numbers, read_variables, require_room
 from ._table import Request, join_tables, observation_table, repeated_name
 
 _METADATA = {  # By preference. Case and underscores, which differ between IODA's versions, do not matter.

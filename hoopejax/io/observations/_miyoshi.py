@@ -13,8 +13,7 @@ from jaxtyping import Float
 
 from ..._errors import InputError
 from ..._messages import argument
-from .._numbers import mask_codes
-from .._table import Table
+from .._table import Table, mask_codes
 from .._text import read_bytes
 from ._fortran_records import find_framing
 from ._table import Request, observation_table

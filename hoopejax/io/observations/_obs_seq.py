@@ -18,8 +18,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError, listing
-from .._numbers import mask_codes
-from .._table import Table
+from .._table import Table, mask_codes
 from .._text import read_bytes, read_text
 from ._fortran_records import Framing
 from ._table import Request, observation_table

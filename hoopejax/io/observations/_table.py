@@ -10,10 +10,88 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..._errors import InputError
-from .._table import TIME_HEADINGS, Headings, Spelling, Table
-from .._units import conversion, unit
-from ._levels import LEVEL_COLUMNS, generic_level_headings, merge_levels, wanted_levels
+from ..._errors import InputError, listing
+from .._table import TIME_HEADINGS, Headings, Spelling, Table, heading_key
+from .._units import conversion, quantity, unit
+
+# "level" is a coordinate that the file does not describe, and so is the model's own.
+ABOVE_GROUND = "height above ground"
+LEVEL_KINDS = ("pressure", "height", "depth", "model level", "scale height", "surface", "none", "level")
+LEVEL_KINDS += (ABOVE_GROUND, "altitude")
+_LEVEL_COLUMNS = {
+    "pressure": ["pressure", "plev"],
+    "depth": ["depth"],
+    "height": ["height"],
+    "altitude": ["altitude"],
+    "height_above_ground": ["height_above_ground", "height_agl"],
+    "model_level": ["model_level"],
+}
+_HEIGHTS = {"height": ["height", "altitude", "height_above_ground"]}
+_COLUMN_OF = {heading_key(heading): column for column, headings in _LEVEL_COLUMNS.items() for heading in headings}
+
+
+def _level_headings(level: Headings) -> dict[str, Headings]:
+    """The headings of each column of levels. Of those that name no kind, "z" and "vertical" count last."""
+    groups = [[name for name in group if heading_key(name) not in _COLUMN_OF] for group in level]
+    last = [name for group in groups[1:] for name in group if name in ("z", "vertical")]
+    generic = {"level": [[name for name in group if name not in last] for group in groups], "z": [last]}
+    return generic | {column: [headings] for column, headings in _LEVEL_COLUMNS.items()}
+
+
+def _wanted_levels(level: Headings, kinds: Sequence[str]) -> list[str]:
+    """The columns that can give a level, by preference. The model's own name for its levels comes first."""
+    own = [_COLUMN_OF[key] for group in level[:1] for key in map(heading_key, group) if key in _COLUMN_OF]
+    preferred = [column for kind in kinds for column in _HEIGHTS.get(kind, [kind]) if column in _LEVEL_COLUMNS]
+    return list(dict.fromkeys([*own, "level", *preferred, *_LEVEL_COLUMNS, "z"]))
+
+
+def height_column(name: str, standard_name: str) -> str:
+    """The column that a NetCDF variable of heights is. CF's "height" is that above the ground."""
+    stated = {"height": "height_above_ground", "altitude": "altitude"}.get(standard_name)
+    named = _COLUMN_OF.get(heading_key(name), "")
+    return stated or (named if named in ("altitude", "height_above_ground") else "height")
+
+
+def _merge_levels(table: Table, columns: dict[str, Any], order: Sequence[str], wanted: Sequence[str]) -> None:
+    """Add `level`, `level_units` and `level_kind` to a table's `columns`, from the first in `order` that a row fills.
+
+    An altitude counts as a "height", unless its own kind is `wanted`.
+    """
+    if not (names := [name for name in order if name in columns]):
+        return
+    if {"height", "altitude"} <= set(names):
+        raise InputError(
+            f"{table.path}: 'height' and 'altitude' could each be the level. Rename one, perhaps to "
+            "'height_above_ground' or 'station_height'."
+        )
+    level, source = columns[names[0]], np.zeros(len(table.columns), np.int8)
+    for index, name in enumerate(names[1:], 1):
+        empty = np.isnan(level)
+        level, source[empty] = np.where(empty, columns[name], level), index
+    if "level_units" not in columns and any(map(table.units.get, names)):
+        columns["level_units"] = pd.Categorical([table.units.get(name, "") for name in names])[source]
+
+    kinds = _kind_codes([name.replace("_", " ") if name in _LEVEL_COLUMNS else "level" for name in names])[source]
+    if (stated := columns.get("level_kind")) is not None:
+        if unknown := [kind for kind in stated.categories if kind and kind.casefold() not in LEVEL_KINDS]:
+            raise InputError(f"{table.path}: level_kind {unknown[0]!r} is none of {listing(LEVEL_KINDS)}. Correct it.")
+        codes = _kind_codes([kind.casefold() for kind in stated.categories])[stated.codes]
+        kinds = np.where(codes < 0, kinds, codes)
+    surface, none, height, altitude = _kind_codes(["surface", "none", "height", "altitude"])
+    kinds = kinds if "altitude" in wanted else np.where(kinds == altitude, height, kinds)
+    has_none = (kinds == surface) | (kinds == none)
+    if (units := columns.get("level_units")) is not None:  # They may say more than a heading does: "depth (dbar)".
+        implied = _kind_codes([quantity(text) or "" for text in units.categories])[units.codes]
+        kinds = np.where((implied < 0) | has_none, kinds, implied)
+    columns["level"] = np.where(has_none, np.nan, level)
+    kinds = np.where(np.isnan(level) & (kinds != surface), none, kinds)
+    columns["level_kind"] = pd.Categorical.from_codes(kinds, pd.Index(LEVEL_KINDS))
+
+
+def _kind_codes(names: Sequence[str]) -> np.ndarray:
+    """The position of each name in `LEVEL_KINDS`, or -1."""
+    return np.array([LEVEL_KINDS.index(name) if name in LEVEL_KINDS else -1 for name in names], np.int8)
+
 
 COORDINATES: dict[str, Headings] = {
     "lon": [["lon", "longitude"], ["long", "lng", "lon_deg", "longitude_deg"]],
@@ -38,7 +116,7 @@ DETAILS: dict[str, Headings] = {
     "station": [["station", "station_id"]],
     "station_height": [["station_height", "station_elevation", "station_altitude"], ["elevation"], ["altitude"]],
 }
-NUMERIC = (*COORDINATES, *LEVEL_COLUMNS, "z", "value", "error_std", "error_variance")
+NUMERIC = (*COORDINATES, *_LEVEL_COLUMNS, "z", "value", "error_std", "error_variance")
 ALL_NUMBERS = (*NUMERIC, "quality", "station_height")
 _TEXTS = ("variable", "units", "x_units", "y_units", "level_units", "level_kind")
 _ORDER = (
@@ -74,19 +152,19 @@ class Request(Spelling):
 
     def level_order(self) -> list[str]:
         """The columns that can give a row its level, the preferred one first."""
-        return wanted_levels((self.coordinates or COORDINATES).get("level", ()), self.level_kinds)
+        return _wanted_levels((self.coordinates or COORDINATES).get("level", ()), self.level_kinds)
 
     def columns(self) -> dict[str, Headings]:
         """The headings of every column that is wanted."""
         places = dict(COORDINATES if self.coordinates is None else self.coordinates)
         if "level" in places and self.level_kinds:
-            places |= generic_level_headings(places["level"]) | {name: [names] for name, names in LEVEL_COLUMNS.items()}
+            places |= _level_headings(places["level"])
         return {**places, **MEASUREMENTS, **DETAILS, **self.extra}
 
     def choose(self, found: Mapping[str, Any]) -> dict[str, Any]:
         """Of the columns that a file has, each with its candidates, those that are to be read."""
         levels = [name for name in self.level_order() if name in found]
-        of_a_kind = [name for name in levels if name in LEVEL_COLUMNS]
+        of_a_kind = [name for name in levels if name in _LEVEL_COLUMNS]
         kept = of_a_kind if levels[:1] == of_a_kind[:1] else levels[:1]
         return {
             name: candidates
@@ -123,7 +201,7 @@ def observation_table(table: Table, request: Request) -> pd.DataFrame:
     given = ~np.isnan(columns["value"])
     if (unnamed := given & (columns["variable"] == "")).any():
         raise InputError(f"{table.where(unnamed.argmax())}: the variable is empty. Name what was observed.")
-    merge_levels(table, columns, request.level_order(), request.level_kinds)
+    _merge_levels(table, columns, request.level_order(), request.level_kinds)
     for name, label in (("value", "units"), ("x", "x_units"), ("y", "y_units")):
         if name in columns and label not in columns and table.units.get(name):
             columns[label] = repeated_name(table.units[name], len(given))

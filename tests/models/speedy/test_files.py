@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 from hoopejax import InputError
+from hoopejax.io import _speedy_boundary as download
 from hoopejax.io import read_speedy_boundary
-from hoopejax.io.speedy import _download as download
 from hoopejax.plots import maps
 from tests.models.speedy.quick import QUICK_FLAGS
 

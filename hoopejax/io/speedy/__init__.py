@@ -1,1 +1,0 @@
-"""SPEEDY's boundary files."""
