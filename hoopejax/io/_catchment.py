@@ -83,12 +83,8 @@ def _read_days(table: Table) -> Shaped[np.ndarray, " rows"]:
         raise table.error(column, later, f"is the day of row {table.rows[earlier]} again. Keep one row for each day.")
     if (apart > 1).any():
         earlier, later = order[np.argmax(apart > 1) :][:2]
-        raise table.error(
-            column,
-            later,
-            f"follows {days[earlier]}, but the model needs the weather of every day. Add the days between, with an "
-            "empty discharge if it is not known.",
-        )
+        remedy = "Add the days between, with an empty discharge if it is not known."
+        raise table.error(column, later, f"follows {days[earlier]}, but the model needs every day's weather. {remedy}")
     return days
 
 

@@ -44,6 +44,7 @@ _ENDS_IN_CLOCK = re.compile(r"[\d:.]+")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 _ZEROS = str.maketrans("123456789", "000000000")
 _NOT_A_DATE = "is not a date with a four-digit year. Write it like 2024-01-31 06:00."
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
 _ComplaintAtIndex = Callable[[int, str], InputError]
 
@@ -223,9 +224,6 @@ def _as_iso(texts: list[str], error: _ComplaintAtIndex, date_order: str | None) 
         days[day] = (year, first, second) if date_order == "mdy" else (year, second, first)
     spelled = {day: "{:04}-{:02}-{:02}".format(*numbers) for day, numbers in days.items()}
     return [f"{spelled[day]}T{clock}" if day else "" for day, clock in split]
-
-
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
 
 def model_times(times: Any, start: Any, time_unit: str | None) -> Float[np.ndarray, " rows"]:

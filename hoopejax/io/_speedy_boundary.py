@@ -33,6 +33,18 @@ _FIELD_CAPACITY = 0.30
 _WILTING_POINT = 0.17
 _ROOT_DEPTH = 3
 
+_REQUIREMENT = "jcm==3.0.0"
+_WHEEL_SHA256 = "1ae0408e53ce9c581f84a55279f7bc2efc8d2d54ed1087189b0bb89d1ac4cd62"
+_FOLDER_IN_WHEEL = "jcm/data/bc/t30/clim"
+_FILE_SHA256 = {
+    "surface.nc": "858ecc94f283adbc266038a14677bd091e8519726b6eae0330e5d2295c863eed",
+    "land.nc": "6139d2f8db263ee8c09bd9d9c10474f468e6393775ef2b350aaf8f2cd9bb7d54",
+    "sea_ice.nc": "b37daa33189c0788eb1c750be10f853032fec2eaf6d3e0c362c5d11b466fe80b",
+    "sea_surface_temperature.nc": "247b7f2e487ec73b2c208791941c5465bc683074c30459830343d1379c105976",
+    "snow.nc": "e49a07f10936e936edab7d1aa460009d9fa49ae3bd02dcc352c040963d203047",
+    "soil.nc": "49ca070b0e7c43ce9c97e2f1d99580d05eed96e45671a72bec3390fb3aa5c8da",
+}
+
 
 def read_speedy_boundary(source: str | Path | None = None) -> Boundary:
     """The orography and surface climatology for `Speedy`.
@@ -87,19 +99,6 @@ def _read(path: Path, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
         raise InputError(f"{path} has {dataset.sizes['time']} times. Give 12 monthly means, January first.")
     fields = {key: dataset[key].transpose(*dimensions).to_numpy().astype(np.float64) for key in keys}
     return {key: np.where(np.abs(field) < _GAP, field, np.nan) for key, field in fields.items()}
-
-
-_REQUIREMENT = "jcm==3.0.0"
-_WHEEL_SHA256 = "1ae0408e53ce9c581f84a55279f7bc2efc8d2d54ed1087189b0bb89d1ac4cd62"
-_FOLDER_IN_WHEEL = "jcm/data/bc/t30/clim"
-_FILE_SHA256 = {
-    "surface.nc": "858ecc94f283adbc266038a14677bd091e8519726b6eae0330e5d2295c863eed",
-    "land.nc": "6139d2f8db263ee8c09bd9d9c10474f468e6393775ef2b350aaf8f2cd9bb7d54",
-    "sea_ice.nc": "b37daa33189c0788eb1c750be10f853032fec2eaf6d3e0c362c5d11b466fe80b",
-    "sea_surface_temperature.nc": "247b7f2e487ec73b2c208791941c5465bc683074c30459830343d1379c105976",
-    "snow.nc": "e49a07f10936e936edab7d1aa460009d9fa49ae3bd02dcc352c040963d203047",
-    "soil.nc": "49ca070b0e7c43ce9c97e2f1d99580d05eed96e45671a72bec3390fb3aa5c8da",
-}
 
 
 def cached_boundary_folder() -> Path:

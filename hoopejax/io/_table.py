@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -19,9 +18,14 @@ from .._messages import argument
 from ._dates import distinct_cells, read_times
 from ._text import EMPTY, UNREADABLE, encoding_advice, tidy
 
-_Complaint = Callable[[str, str], InputError]
-"""Makes the exception from a cell's text and the problem with it."""
+Headings = Sequence[Sequence[str]]
+"""A column's accepted headings, in groups of falling priority."""
 
+TIME_HEADINGS = {"time": [["time"], ["datetime", "timestamp", "valid_time", "time_utc"]], "date": [["date"]]}
+
+_WITH_UNITS = re.compile(r"(.+?)\s*[(\[\uff08\uff3b](.*)[)\]\uff09\uff3d]")  # Also in brackets of full width.
+_STARTS_WITH_YEAR = re.compile(r"\d{4}[-/]")
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 MARKS = {"point": ".", "comma": ","}
 _OTHER = {"point": "comma", "comma": "point"}
 _PLAIN = {
@@ -46,62 +50,10 @@ def possible_decimals(cell: str) -> list[str]:
     return [decimal for decimal in MARKS if _PLAIN[decimal].fullmatch(cell) or _GROUPED[decimal].fullmatch(cell)]
 
 
-def _find_decimal(cells: Sequence[str], complain: _Complaint) -> str | None:
-    """The decimal mark, "point" or "comma", that the cells prove. It is None if no number has a mark."""
-    marked = {
-        decimal: [cell for cell in cells if mark in _normalize(cell) and cell != mark]
-        for decimal, mark in MARKS.items()
-    }
-    if not marked["comma"]:
-        return "point" if marked["point"] else None
-    candidates = map(possible_decimals, marked["comma"] + marked["point"])
-    decimal = next((possible[0] for possible in candidates if len(possible) == 1), None)
-    if decimal is None:
-        if possible_decimals(marked["comma"][0]):
-            problem = f"has a decimal comma or a thousands comma. Say which with {argument('decimal')}."
-            raise complain(marked["comma"][0], problem)
-        return None
-    # Among decimal commas, "1.234" has thousands only if a cell such as "1.234,5" shows that habit.
-    grouped = [cell for cell in marked[_OTHER[decimal]] if _GROUPED[decimal].fullmatch(_normalize(cell))]
-    if grouped and all(len(possible_decimals(cell)) == 2 for cell in grouped):
-        raise complain(
-            grouped[0],
-            f"is ambiguous, since other cells have a decimal {decimal}. Use one decimal mark, or add "
-            f"{argument('decimal', decimal)} if this {_OTHER[decimal]} separates thousands.",
-        )
-    return decimal
-
-
-def _parse_number(cell: str, decimal: str, complain: _Complaint) -> float:
-    """A cell's number, or NaN if it is empty. It may have grouped thousands, or Fortran's exponent D."""
-    text = _normalize(cell).lower()
-    if _PLAIN[decimal].fullmatch(text):
-        return float(text.replace(",", ".").replace("d", "e"))
-    if text in EMPTY:
-        return math.nan
-    if grouped := _GROUPED[decimal].fullmatch(text):
-        return float(text.replace(grouped[1], "").replace(",", "."))
-    if re.fullmatch(r"[-+]?(inf|infinity|nan)", text):
-        return float(text)
-    if possible_decimals(text):
-        raise complain(cell, f"does not have the file's decimal {decimal}. Use one mark.")
-    raise complain(cell, "is not a number. Write it like -12.5, or empty the cell.")
-
-
 def mask_codes(values: Float[np.ndarray, "*shape"], codes: Sequence[float]) -> Float[np.ndarray, "*shape"]:
     """The values with NaN for each code that means "missing", also where it was rounded to float32."""
     given = np.ravel(np.array(codes, float))
     return np.where(np.isin(values, [*given, *given.astype(np.float32)]), np.nan, values)
-
-
-Headings = Sequence[Sequence[str]]
-"""A column's accepted headings, in groups of falling priority."""
-
-TIME_HEADINGS = {"time": [["time"], ["datetime", "timestamp", "valid_time", "time_utc"]], "date": [["date"]]}
-
-_WITH_UNITS = re.compile(r"(.+?)\s*[(\[\uff08\uff3b](.*)[)\]\uff09\uff3d]")  # Also in brackets of full width.
-_STARTS_WITH_YEAR = re.compile(r"\d{4}[-/]")
-_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 
 
 def heading_key(heading: str) -> str:
@@ -224,10 +176,9 @@ class Table:
         if self.columns[column].dtype.kind in "iuf":
             values = self.columns[column].to_numpy(float, na_value=np.nan, copy=True)
         else:
-            decimal = self._known_decimal or self._decimal_of([column]) or "point"
+            decimal = self._known_decimal or self._find_decimal([column]) or "point"
             codes, cells = distinct_cells(self.columns[column])
-            complain = functools.partial(self._error_at_text, [column])
-            values = np.array([_parse_number(cell, decimal, complain) for cell in cells], float)[codes]
+            values = np.array([self._parse_number(column, cell, decimal) for cell in cells], float)[codes]
         if masked and len(self.spelling.missing_values):
             values = mask_codes(values, self.spelling.missing_values)
         self.refuse(column, np.isinf(values), "is not finite. Correct it, or leave it empty.")
@@ -236,17 +187,50 @@ class Table:
     @functools.cached_property
     def _known_decimal(self) -> str | None:
         texts = [name for name in self.numeric if self.columns[name].dtype.kind not in "iuf"]
-        return self.spelling.decimal or self._decimal_of(texts)
+        return self.spelling.decimal or self._find_decimal(texts)
 
-    def _decimal_of(self, columns: Sequence[str]) -> str | None:
-        cells = [cell for column in columns for cell in distinct_cells(self.columns[column])[1]]
-        return _find_decimal(cells, functools.partial(self._error_at_text, columns))
+    def _find_decimal(self, columns: Sequence[str]) -> str | None:
+        """The decimal mark, "point" or "comma", that the cells prove. It is None if no number has a mark."""
+        column_of = {cell: column for column in columns for cell in distinct_cells(self.columns[column])[1]}
+        marked = {
+            decimal: [cell for cell in column_of if mark in _normalize(cell) and cell != mark]
+            for decimal, mark in MARKS.items()
+        }
+        if not marked["comma"]:
+            return "point" if marked["point"] else None
+        candidates = map(possible_decimals, marked["comma"] + marked["point"])
+        decimal = next((possible[0] for possible in candidates if len(possible) == 1), None)
+        if decimal is None:
+            if possible_decimals(cell := marked["comma"][0]):
+                problem = f"has a decimal comma or a thousands comma. Say which with {argument('decimal')}."
+                raise self._error_at_text(column_of[cell], cell, problem)
+            return None
+        # Among decimal commas, "1.234" has thousands only if a cell such as "1.234,5" shows that habit.
+        grouped = [cell for cell in marked[_OTHER[decimal]] if _GROUPED[decimal].fullmatch(_normalize(cell))]
+        if grouped and all(len(possible_decimals(cell)) == 2 for cell in grouped):
+            problem = (
+                f"is ambiguous, since other cells have a decimal {decimal}. Use one decimal mark, or add "
+                f"{argument('decimal', decimal)} if this {_OTHER[decimal]} separates thousands."
+            )
+            raise self._error_at_text(column_of[grouped[0]], grouped[0], problem)
+        return decimal
 
-    def _error_at_text(self, columns: Sequence[str], cell: str, problem: str) -> InputError:
-        """The exception for the first cell of `columns` that holds the text `cell`."""
-        coded = {column: distinct_cells(self.columns[column]) for column in columns}
-        column = next(column for column in columns if cell in coded[column][1])
-        codes, cells = coded[column]
+    def _parse_number(self, column: str, cell: str, decimal: str) -> float:
+        """A cell's number, or NaN if it is empty. It may have grouped thousands, or Fortran's exponent D."""
+        text = _normalize(cell).lower()
+        if _PLAIN[decimal].fullmatch(text) or re.fullmatch(r"[-+]?(inf|infinity|nan)", text):
+            return float(text.replace(",", ".").replace("d", "e"))
+        if text in EMPTY:
+            return np.nan
+        if grouped := _GROUPED[decimal].fullmatch(text):
+            return float(text.replace(grouped[1], "").replace(",", "."))
+        if possible_decimals(text):
+            raise self._error_at_text(column, cell, f"does not have the file's decimal {decimal}. Use one mark.")
+        raise self._error_at_text(column, cell, "is not a number. Write it like -12.5, or empty the cell.")
+
+    def _error_at_text(self, column: str, cell: str, problem: str) -> InputError:
+        """The exception for the first cell of a column that holds the text `cell`."""
+        codes, cells = distinct_cells(self.columns[column])
         return self.error(column, int(np.argmax(codes == cells.index(cell))), problem)
 
     def times(self, calendar: str = "standard") -> Shaped[np.ndarray, " rows"]:

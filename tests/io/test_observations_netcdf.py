@@ -45,6 +45,20 @@ def test_flags_name_the_variables(tmp_path):
     np.testing.assert_array_equal(table["time"], TIMES)
 
 
+def test_names_in_a_code_page_need_its_encoding(tmp_path):
+    names = ("obs", np.array([name.encode("cp1251") for name in ("т", "ж", "т")]))
+    table_dataset().assign(variable=names).to_netcdf(tmp_path / "obs")
+    with pytest.raises(InputError, match=r"observation 1: variable .* name its encoding"):
+        read_observations(tmp_path / "obs")
+    assert list(read_observations(tmp_path / "obs", encoding="cp1251")["variable"]) == ["т", "ж", "т"]
+
+
+def test_dates_before_the_gregorian_reform_keep_their_calendar(tmp_path):
+    table_dataset().assign(time=("obs", [0, 1, 2], {"units": "days since 1582-10-03"})).to_netcdf(tmp_path / "obs")
+    times = read_observations(tmp_path / "obs")["time"].tolist()
+    assert [time.day for time in times] == [3, 4, 15] and (times[2] - times[0]).days == 2
+
+
 def test_cf_fields_are_broadcast_against_their_coordinates(tmp_path):
     xr.Dataset(
         {

@@ -11,10 +11,11 @@ from ..._errors import InputError, listing
 from .._datasets import open_dataset
 from .._table import Spelling, Table, absent_columns, heading_key, match_headings, only_matches, split_units
 from .._text_table import TextTable
-from ._flags import flag_quality, flags_of
+from ._netcdf import flag_quality, flags_of
 from ._table import COORDINATES, DETAILS, NUMERIC, Request, in_degrees, observation_table
 
 _QUALITY = {"quality": [["quality"], *DETAILS["quality"]]}
+_STATIONS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
 _FRAME = Path("observations")  # What messages call a table that has no file.
 
 
@@ -65,9 +66,6 @@ def read_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     return observation_table(Table(_FRAME, columns, request, units, numeric=numeric), request)
 
 
-_COLUMNS = {"lon": COORDINATES["lon"], "lat": COORDINATES["lat"], "i": [["i"]], "j": [["j"]]}
-
-
 def read_stations(
     path: str | Path, *, encoding: str | None = None, decimal: Literal["point", "comma"] | None = None
 ) -> pd.DataFrame:
@@ -85,7 +83,7 @@ def read_stations(
     Raises:
         InputError: The file cannot be read, or could be read in two ways.
     """
-    table = TextTable(Path(path), Spelling(encoding, decimal), _COLUMNS, [["lon"], ["lat"]]).read(numeric=_COLUMNS)
+    table = TextTable(Path(path), Spelling(encoding, decimal), _STATIONS, [["lon"], ["lat"]]).read(numeric=_STATIONS)
     if not len(table.rows):
         raise InputError(f"{path} has a header but no station. Add a row for each.")
     columns: dict[str, np.ndarray] = {name: table.numbers(name) for name in table.numeric}

@@ -28,71 +28,6 @@ _LEVEL_COLUMNS = {
 }
 _HEIGHTS = {"height": ["height", "altitude", "height_above_ground"]}
 _COLUMN_OF = {heading_key(heading): column for column, headings in _LEVEL_COLUMNS.items() for heading in headings}
-
-
-def _level_headings(level: Headings) -> dict[str, Headings]:
-    """The headings of each column of levels. Of those that name no kind, "z" and "vertical" count last."""
-    groups = [[name for name in group if heading_key(name) not in _COLUMN_OF] for group in level]
-    last = [name for group in groups[1:] for name in group if name in ("z", "vertical")]
-    generic = {"level": [[name for name in group if name not in last] for group in groups], "z": [last]}
-    return generic | {column: [headings] for column, headings in _LEVEL_COLUMNS.items()}
-
-
-def _wanted_levels(level: Headings, kinds: Sequence[str]) -> list[str]:
-    """The columns that can give a level, by preference. The model's own name for its levels comes first."""
-    own = [_COLUMN_OF[key] for group in level[:1] for key in map(heading_key, group) if key in _COLUMN_OF]
-    preferred = [column for kind in kinds for column in _HEIGHTS.get(kind, [kind]) if column in _LEVEL_COLUMNS]
-    return list(dict.fromkeys([*own, "level", *preferred, *_LEVEL_COLUMNS, "z"]))
-
-
-def height_column(name: str, standard_name: str) -> str:
-    """The column that a NetCDF variable of heights is. CF's "height" is that above the ground."""
-    stated = {"height": "height_above_ground", "altitude": "altitude"}.get(standard_name)
-    named = _COLUMN_OF.get(heading_key(name), "")
-    return stated or (named if named in ("altitude", "height_above_ground") else "height")
-
-
-def _merge_levels(table: Table, columns: dict[str, Any], order: Sequence[str], wanted: Sequence[str]) -> None:
-    """Add `level`, `level_units` and `level_kind` to a table's `columns`, from the first in `order` that a row fills.
-
-    An altitude counts as a "height", unless its own kind is `wanted`.
-    """
-    if not (names := [name for name in order if name in columns]):
-        return
-    if {"height", "altitude"} <= set(names):
-        raise InputError(
-            f"{table.path}: 'height' and 'altitude' could each be the level. Rename one, perhaps to "
-            "'height_above_ground' or 'station_height'."
-        )
-    level, source = columns[names[0]], np.zeros(len(table.columns), np.int8)
-    for index, name in enumerate(names[1:], 1):
-        empty = np.isnan(level)
-        level, source[empty] = np.where(empty, columns[name], level), index
-    if "level_units" not in columns and any(map(table.units.get, names)):
-        columns["level_units"] = pd.Categorical([table.units.get(name, "") for name in names])[source]
-
-    kinds = _kind_codes([name.replace("_", " ") if name in _LEVEL_COLUMNS else "level" for name in names])[source]
-    if (stated := columns.get("level_kind")) is not None:
-        if unknown := [kind for kind in stated.categories if kind and kind.casefold() not in LEVEL_KINDS]:
-            raise InputError(f"{table.path}: level_kind {unknown[0]!r} is none of {listing(LEVEL_KINDS)}. Correct it.")
-        codes = _kind_codes([kind.casefold() for kind in stated.categories])[stated.codes]
-        kinds = np.where(codes < 0, kinds, codes)
-    surface, none, height, altitude = _kind_codes(["surface", "none", "height", "altitude"])
-    kinds = kinds if "altitude" in wanted else np.where(kinds == altitude, height, kinds)
-    has_none = (kinds == surface) | (kinds == none)
-    if (units := columns.get("level_units")) is not None:  # They may say more than a heading does: "depth (dbar)".
-        implied = _kind_codes([quantity(text) or "" for text in units.categories])[units.codes]
-        kinds = np.where((implied < 0) | has_none, kinds, implied)
-    columns["level"] = np.where(has_none, np.nan, level)
-    kinds = np.where(np.isnan(level) & (kinds != surface), none, kinds)
-    columns["level_kind"] = pd.Categorical.from_codes(kinds, pd.Index(LEVEL_KINDS))
-
-
-def _kind_codes(names: Sequence[str]) -> np.ndarray:
-    """The position of each name in `LEVEL_KINDS`, or -1."""
-    return np.array([LEVEL_KINDS.index(name) if name in LEVEL_KINDS else -1 for name in names], np.int8)
-
-
 COORDINATES: dict[str, Headings] = {
     "lon": [["lon", "longitude"], ["long", "lng", "lon_deg", "longitude_deg"]],
     "lat": [["lat", "latitude"], ["lat_deg", "latitude_deg"]],
@@ -127,6 +62,21 @@ _COMPASS = re.compile(r"[ensw]|east|north|south|west", re.IGNORECASE)
 _SQUARE = re.compile(r"(\w+?|\(.+\))(?:\^2|\*\*2|2|²)")
 
 
+def _level_headings(level: Headings) -> Mapping[str, Headings]:
+    """The headings of each column of levels. Of those that name no kind, "z" and "vertical" count last."""
+    groups = [[name for name in group if heading_key(name) not in _COLUMN_OF] for group in level]
+    last = [name for group in groups[1:] for name in group if name in ("z", "vertical")]
+    generic = {"level": [[name for name in group if name not in last] for group in groups], "z": [last]}
+    return generic | {column: [headings] for column, headings in _LEVEL_COLUMNS.items()}
+
+
+def height_column(name: str, standard_name: str) -> str:
+    """The column that a NetCDF variable of heights is. CF's "height" is that above the ground."""
+    stated = {"height": "height_above_ground", "altitude": "altitude"}.get(standard_name)
+    named = _COLUMN_OF.get(heading_key(name), "")
+    return stated or (named if named in ("altitude", "height_above_ground") else "height")
+
+
 @dataclasses.dataclass(frozen=True)
 class Request(Spelling):
     """How to read a file of observations.
@@ -151,8 +101,11 @@ class Request(Spelling):
         return {"time": self.needs_time, "station": False, "station_height": self.needs_height}.get(column, True)
 
     def level_order(self) -> list[str]:
-        """The columns that can give a row its level, the preferred one first."""
-        return _wanted_levels((self.coordinates or COORDINATES).get("level", ()), self.level_kinds)
+        """The columns that can give a row its level, by preference. The model's own name for its levels comes first."""
+        level = (self.coordinates or COORDINATES).get("level", ())
+        own = [_COLUMN_OF[key] for group in level[:1] for key in map(heading_key, group) if key in _COLUMN_OF]
+        preferred = [name for kind in self.level_kinds for name in _HEIGHTS.get(kind, [kind]) if name in _LEVEL_COLUMNS]
+        return list(dict.fromkeys([*own, "level", *preferred, *_LEVEL_COLUMNS, "z"]))
 
     def columns(self) -> dict[str, Headings]:
         """The headings of every column that is wanted."""
@@ -201,7 +154,7 @@ def observation_table(table: Table, request: Request) -> pd.DataFrame:
     given = ~np.isnan(columns["value"])
     if (unnamed := given & (columns["variable"] == "")).any():
         raise InputError(f"{table.where(unnamed.argmax())}: the variable is empty. Name what was observed.")
-    _merge_levels(table, columns, request.level_order(), request.level_kinds)
+    _merge_levels(table, columns, request)
     for name, label in (("value", "units"), ("x", "x_units"), ("y", "y_units")):
         if name in columns and label not in columns and table.units.get(name):
             columns[label] = repeated_name(table.units[name], len(given))
@@ -238,6 +191,47 @@ def _read_columns(table: Table, request: Request) -> dict[str, Any]:
             else:
                 columns[name] = table.names(name)
     return columns
+
+
+def _merge_levels(table: Table, columns: dict[str, Any], request: Request) -> None:
+    """Add `level`, `level_units` and `level_kind` to a table's `columns`, from the first level that a row fills.
+
+    An altitude counts as a "height", unless its own kind is requested.
+    """
+    if not (names := [name for name in request.level_order() if name in columns]):
+        return
+    if {"height", "altitude"} <= set(names):
+        raise InputError(
+            f"{table.path}: 'height' and 'altitude' could each be the level. Rename one, perhaps to "
+            "'height_above_ground' or 'station_height'."
+        )
+    level, source = columns[names[0]], np.zeros(len(table.columns), np.int8)
+    for index, name in enumerate(names[1:], 1):
+        empty = np.isnan(level)
+        level, source[empty] = np.where(empty, columns[name], level), index
+    if "level_units" not in columns and any(map(table.units.get, names)):
+        columns["level_units"] = pd.Categorical([table.units.get(name, "") for name in names])[source]
+
+    kinds = _kind_codes([name.replace("_", " ") if name in _LEVEL_COLUMNS else "level" for name in names])[source]
+    if (stated := columns.get("level_kind")) is not None:
+        if unknown := [kind for kind in stated.categories if kind and kind.casefold() not in LEVEL_KINDS]:
+            raise InputError(f"{table.path}: level_kind {unknown[0]!r} is none of {listing(LEVEL_KINDS)}. Correct it.")
+        codes = _kind_codes([kind.casefold() for kind in stated.categories])[stated.codes]
+        kinds = np.where(codes < 0, kinds, codes)
+    surface, none, height, altitude = _kind_codes(["surface", "none", "height", "altitude"])
+    kinds = kinds if "altitude" in request.level_kinds else np.where(kinds == altitude, height, kinds)
+    has_none = (kinds == surface) | (kinds == none)
+    if (units := columns.get("level_units")) is not None:  # They may say more than a heading does: "depth (dbar)".
+        implied = _kind_codes([quantity(text) or "" for text in units.categories])[units.codes]
+        kinds = np.where((implied < 0) | has_none, kinds, implied)
+    columns["level"] = np.where(has_none, np.nan, level)
+    kinds = np.where(np.isnan(level) & (kinds != surface), none, kinds)
+    columns["level_kind"] = pd.Categorical.from_codes(kinds, pd.Index(LEVEL_KINDS))
+
+
+def _kind_codes(names: Sequence[str]) -> np.ndarray:
+    """The position of each name in `LEVEL_KINDS`, or -1."""
+    return np.array([LEVEL_KINDS.index(name) if name in LEVEL_KINDS else -1 for name in names], np.int8)
 
 
 def _standard_errors(table: Table, columns: Mapping[str, Any], given: Bool[np.ndarray, " rows"]) -> np.ndarray:
