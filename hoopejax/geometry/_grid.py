@@ -46,24 +46,6 @@ def _period(axis: np.ndarray, period: float, name: str, along: str) -> float:
     return period
 
 
-def _places(given: dict[str, Any], rank: int) -> dict[str, np.ndarray]:
-    """The pair of coordinates that was given, checked to be arrays of one shape with `rank` axes."""
-    places = {name: values for name, values in given.items() if values is not None}
-    if list(places) not in (["lat", "lon"], ["y", "x"]):
-        raise InputError("Give the points' lon and lat, or their x and y.")
-    for name, values in places.items():
-        limits = {"least": -90, "most": 90} if name == "lat" else {}
-        places[name] = np.array(check_range(np.asanyarray(values), name, **limits), float)
-        places[name].flags.writeable = False
-    first, second = places.values()
-    if first.shape != second.shape or first.ndim != rank or not first.size:
-        raise InputError(
-            f"{' and '.join(reversed(places))} must be {rank}-dimensional arrays of one shape, with a value for each "
-            f"point, but have the shapes {second.shape} and {first.shape}."
-        )
-    return places
-
-
 @jax.tree_util.register_static
 class Grid(Static):
     """Where the values of a field lie.
@@ -168,16 +150,14 @@ class Grid(Static):
         y: ArrayLike | None = None,
         levels: ArrayLike | None = None,
         surface: int = -1,
-    ) -> Self:
+    ) -> "Grid":
         """Rows and columns that bend, as on a map projection or a tripolar grid.
 
         Give `lon` and `lat` in degrees, for distances in km, or `x` and `y` on a plane. Each has a field's
         shape (rows, columns). Values are interpolated bilinearly within a cell. Where the grid's edges meet,
         round the globe or along a fold, they are joined. Points may repeat, as those of a halo do.
         """
-        places = _places({"lat": lat, "lon": lon, "y": y, "x": x}, 2)
-        axes: dict[str, Any] = dict(zip(("row", "column"), next(iter(places.values())).shape, strict=True))
-        return cls("sphere" if "lon" in places else "plane", axes, None, levels, surface, places=places)
+        return scattered_grid({"lat": lat, "lon": lon, "y": y, "x": x}, 2, levels, surface)
 
     @classmethod
     def unstructured(
@@ -190,22 +170,14 @@ class Grid(Static):
         triangles: ArrayLike | None = None,
         levels: ArrayLike | None = None,
         surface: int = -1,
-    ) -> Self:
+    ) -> "Grid":
         """Points in any order. Fields have the shape (points,).
 
         Give `lon` and `lat` in degrees, for distances in km, or `x` and `y` on a plane. Values are interpolated
         linearly within `triangles`, of the shape (cells, 3), which count the points from 0. The default is
         Delaunay's triangles, without those that bridge a gap of several cells, such as a continent.
         """
-        places = _places({"lat": lat, "lon": lon, "y": y, "x": x}, 1)
-        points = next(iter(places.values())).size
-        corners = None if triangles is None else np.array(triangles)
-        if corners is not None and not (
-            corners.dtype.kind in "iu" and corners.shape[1:] == (3,) and ((corners >= 0) & (corners < points)).all()
-        ):
-            raise InputError(f"triangles must have the shape (cells, 3), and hold integers from 0 to {points - 1}.")
-        kind = "sphere" if "lon" in places else "plane"
-        return cls(kind, {"point": points}, None, levels, surface, places=places, triangles=corners)
+        return scattered_grid({"lat": lat, "lon": lon, "y": y, "x": x}, 1, levels, surface, triangles)
 
     def __repr__(self) -> str:
         levels = "" if self.levels is None else f", {len(self.levels)} levels"
@@ -235,10 +207,31 @@ class Grid(Static):
         return Grid(self.kind, dict.fromkeys(self.coordinate_names, 1), period, y_period=self.y_period)
 
 
-def on_faces(grid: Grid, shape: tuple[int, ...]) -> Grid:
-    """An unstructured grid whose fields have the shape (faces, rows, columns), as those of a cubed sphere do."""
-    places = {name: values.reshape(shape) for name, values in (grid.places or {}).items()}
-    return Grid(grid.kind, dict(zip(("face", "row", "column"), shape, strict=True)), None, places=places)
+def scattered_grid(
+    given: dict[str, Any], rank: int, levels: Any = None, surface: int = -1, triangles: Any = None
+) -> Grid:
+    """A grid from each point's lat and lon, or y and x. These have `rank` axes, which is 3 on the faces of a cube."""
+    places = {name: values for name, values in given.items() if values is not None}
+    if list(places) not in (["lat", "lon"], ["y", "x"]):
+        raise InputError("Give the points' lon and lat, or their x and y.")
+    for name, values in places.items():
+        limits = {"least": -90, "most": 90} if name == "lat" else {}
+        places[name] = np.array(check_range(np.asanyarray(values), name, **limits), float)
+        places[name].flags.writeable = False
+    first, second = places.values()
+    if first.shape != second.shape or first.ndim != rank or not first.size:
+        raise InputError(
+            f"{' and '.join(reversed(places))} must be {rank}-dimensional arrays of one shape, with a value for each "
+            f"point, but have the shapes {second.shape} and {first.shape}."
+        )
+    corners = None if triangles is None else np.array(triangles)
+    if corners is not None and not (
+        corners.dtype.kind in "iu" and corners.shape[1:] == (3,) and ((corners >= 0) & (corners < first.size)).all()
+    ):
+        raise InputError(f"triangles must have the shape (cells, 3), and hold integers from 0 to {first.size - 1}.")
+    names = ["point"] if rank == 1 else ["face", "row", "column"][-rank:]
+    axes = dict(zip(names, first.shape, strict=True))
+    return Grid("sphere" if "lon" in places else "plane", axes, None, levels, surface, places=places, triangles=corners)
 
 
 def with_levels(grid: Grid, levels: Any, surface: int) -> Grid:

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import hoopejax as hj
 from hoopejax._arrays import broadcast_setting
-from hoopejax.geometry._grid import on_faces
+from hoopejax.geometry._grid import scattered_grid
 
 
 def forced_decay(state, parameters, time):
@@ -139,7 +139,7 @@ def test_a_setting_covers_a_group_of_fields_and_must_leave_none_out():
 
 def test_a_closure_finds_neighbours_along_each_axis_of_a_grid_with_faces():
     x = np.arange(24.0).reshape(2, 3, 4)
-    grid = on_faces(hj.Grid.unstructured(lon=x.ravel(), lat=x.ravel()), x.shape)
+    grid = scattered_grid({"lat": x, "lon": x}, 3)
     model = hj.StateDependent(hj.StepModel(lambda state, *_: state, grid=grid), jnp.sum, neighbours=1)
     inputs = jax.jit(lambda x: model.inputs(model.start(x)))(x)
     assert inputs[:, 0, 1, 3].tolist() == [7, 7, 19, 3, 11, 6, 7]

@@ -36,7 +36,7 @@ class Reading:
     surface: str | None = None
     mask: Sequence[str] = ()
     levels: Sequence[str] = ()
-    units: Mapping[str, str] | Sequence[str] = ()
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     coordinates: Sequence[str] = ()
     grid_file: Path | xr.Dataset | None = None
     ignore_times: bool = False
@@ -87,14 +87,14 @@ class Term:
     Attributes:
         name: Its name.
         external: Whether it is in the grid file, and not in the members.
-        renamed: Pairs of the grid file's name for a dimension and the members'.
+        dimensions: Each of its own dimensions, with the field's that it is. A grid file may have other names.
         scale: The factor that brings it to the units in which it is used.
         exponential: Whether it holds the logarithm of what is used.
     """
 
     name: str
     external: bool = False
-    renamed: tuple[tuple[str, str], ...] = ()
+    dimensions: tuple[tuple[str, str], ...] = ()
     scale: float = 1.0
     exponential: bool = False
 
@@ -180,7 +180,7 @@ class Column:
     above_ground: bool = False
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Levels:
     """The levels along one dimension.
 

@@ -1,68 +1,34 @@
 """Each variable's places, levels and masks."""
 
-import collections
-import dataclasses
+import contextlib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..._errors import InputError, listing
 from ..._messages import argument
-from ._catalog import Catalog, Entry
-from ._columns import ColumnFinder
-from ._description import Field, Levels, Places, Reading, Term, Vertical
-from ._layout import refuse_times
-from ._levels import choose_vertical, find_levels, level_dimension, only_layer, with_measure
+from ._description import Axis, Field, Places, Reading, Term
+from ._layout import Catalog, Entry, refuse_times
+from ._levels import LevelFinder, only_layer
 from ._meanings import circle_of, form_of, meaning_of
-from ._own_axes import AxesFinder
-from ._places import PlaceFinder, for_field
+from ._places import for_field, main_variable, places_beside
 from ._wrf import BASE_TEMPERATURE, temperature_form
 
 
-def _needs_places(entry: Entry, main: Places | None) -> bool:
-    """Whether a variable is so large that it must be a field on some grid, unlike a profile or a single number."""
-    if main and len(main.axes) == 1 and main.grid.places:
-        return any(4 * size >= main.grid.shape[0] for size in entry.sizes.values())  # Edges, faces or vertices.
-    return len(entry.sizes) >= min(2, len(main.axes) if main else 0)
-
-
-def _find_places(
-    catalog: Catalog, reading: Reading, finder: PlaceFinder, names: Sequence[str], varying: Collection[str]
-) -> tuple[dict[str, Places | None], str]:
-    """The places of the variables that can be analysed or observed, and the name of the main one."""
-    entries = {name: catalog.variables[name] for name in names}
-    own_axes, named = AxesFinder(catalog, reading, finder), {*reading.variables, *reading.parameters}
-    moving = [name for name in names if name in varying]
-    stated = {name: finder.stated(entries[name]) for name in moving}
-    votes = collections.Counter(frozenset(entries[name].sizes) for name in moving)
-    main = max(moving, key=lambda n: (bool(stated[n]), len(entries[n].sizes), votes[frozenset(entries[n].sizes)]))
-    places = stated[main] or (own_axes.spanned(entries[main]) if entries[main].sizes else None)
-    for axis in places.axes if places and not stated[main] else ():
-        if not axis.name:
-            catalog.note(f"{axis.dimension!r} has no coordinates, so its points count from 0.")
-    found: dict[str, Places | None] = {}
-    for name, entry in entries.items():
-        located = None
-        if places is not None:
-            try:
-                located = finder.stated(entry) if stated[main] else None
-                if located is None or located.grid.kind != places.grid.kind:
-                    located = own_axes.beside(entry, places)
-            except InputError:  # A variable that is neither analysed nor named is simply left out.
-                if name in varying or name in named:
-                    raise
-        if located is not None or (not entry.sizes and (name in named or places is None)):
-            found[name] = located
-        elif name in named or (name in varying and _needs_places(entry, places)):
-            raise InputError(
-                f"{catalog.path}: {name!r} has the dimensions {listing(entry.dimensions)}, but {main!r} has "
-                f"{listing(entries[main].dimensions)}, and nothing says where its points lie. Choose other fields "
-                f"with {argument('variable')}, or name its longitudes and latitudes with "
-                f"{argument('coordinates', 'LON,LAT')}."
-            )
-        elif name in varying:
-            remedy = "" if entry.sizes else f" To estimate it, name it with {argument('parameter')}."
-            catalog.note(f"{name!r} does not lie on the grid, and is copied as it is.{remedy}")
-    return found, main
+def _refuse_unplaced(catalog: Catalog, entry: Entry, main: Entry, places: Places | None, *, named: bool) -> None:
+    """Refuse a variable without places if the user names it, or if it is so large that it must lie on some grid."""
+    if places and len(places.axes) == 1 and places.grid.places:
+        is_large = any(4 * size >= places.grid.shape[0] for size in entry.sizes.values())  # Edges, faces or vertices.
+    else:
+        is_large = len(entry.sizes) >= min(2, len(places.axes) if places else 0)
+    if named or is_large:
+        raise InputError(
+            f"{catalog.path}: {entry.name!r} has the dimensions {listing(entry.dimensions)}, but {main.name!r} has "
+            f"{listing(main.dimensions)}, and nothing says where its points lie. Choose other fields with "
+            f"{argument('variable')}, or name its longitudes and latitudes with {argument('coordinates', 'LON,LAT')}."
+        )
+    remedy = "" if entry.sizes else f" To estimate it, name it with {argument('parameter')}."
+    catalog.note(f"{entry.name!r} does not lie on the grid, and is copied as it is.{remedy}")
 
 
 def _masks(catalog: Catalog, reading: Reading, name: str, sizes: dict[str, int], places: Places) -> Any:
@@ -92,75 +58,61 @@ def _check_masks(catalog: Catalog, reading: Reading, fields: Mapping[str, Field]
         catalog.note(f"No mask fits {listing(bare)}. To mask them too, repeat {argument('mask', 'VARIABLE')}.")
 
 
-def _chunks(entry: Entry, dimensions: Sequence[str]) -> tuple[int, ...] | None:
-    chunks = entry.variable.chunking()
-    if entry.external or not isinstance(chunks, list):
-        return None
-    return tuple(int(chunks[entry.variable.dimensions.index(dimension)]) for dimension in dimensions)
+def _layer_axes(catalog: Catalog, entry: Entry, places: Places | None) -> tuple[tuple[Axis, ...], bool]:
+    """A variable's axes that are not horizontal, and whether the last of them holds levels."""
+    others = [name for name in entry.dimensions if not entry.external and name not in (places.sizes if places else ())]
+    roles = {axis: role for role, axis in map(catalog.axis, others)}
+    for axis, role in roles.items():
+        refuse_times(catalog.path, role, axis)
+    possible = [axis for axis, role in roles.items() if role != "month"]
+    stated = [axis for axis in possible if roles[axis] == "level"]
+    named = [axis for axis in possible if re.search("lev|lay|bottom_top", axis.dimension, re.IGNORECASE)]
+    vertical = next((found[0] for found in (possible, stated, named) if len(found) == 1), None)
+    return tuple(sorted(roles, key=lambda axis: axis is vertical)), vertical is not None
+
+
+def _field(
+    catalog: Catalog, reading: Reading, finder: LevelFinder | None, entry: Entry, places: Places | None, varies: bool
+) -> Field:
+    axes, has_levels = _layer_axes(catalog, entry, places)
+    sizes = {axis.dimension: len(axis.values) for axis in axes} | (places.sizes if places else {})
+    chunks, stored = entry.variable.chunking(), entry.variable.dimensions
+    is_chunked, form = isinstance(chunks, list) and not entry.external, temperature_form(catalog, entry.name)
+    return Field(
+        term=entry.term(sizes) or Term(entry.name),
+        units=entry.text("units"),
+        meaning=meaning_of(entry),
+        varies=varies,
+        places=places,
+        layer_axes=axes,
+        levels=finder.levels(axes[-1], entry) if finder and has_levels else None,
+        masks=_masks(catalog, reading, entry.name, sizes, places) if places else (),
+        only_layer=None if axes else only_layer(catalog, entry),
+        chunks=tuple(int(chunks[stored.index(dimension)]) for dimension in sizes) if is_chunked else None,
+        form=form or form_of(catalog, entry),
+        offset=BASE_TEMPERATURE if form else 0.0,
+        circle=circle_of(entry),
+    )
 
 
 def describe_fields(
     catalog: Catalog, reading: Reading, names: Sequence[str], varying: Collection[str], optional: Sequence[str] = ()
 ) -> tuple[dict[str, Field], str]:
-    """The fields, whose levels have no `measure` yet, and the name of the main one. `optional` ones may be left out."""
-    external = [name for name in optional if catalog.variables[name].external]
-    names = [*names, *(name for name in optional if name not in external)]
-    finder, named = PlaceFinder(catalog, reading), {*reading.variables, *reading.parameters}
-    located, main = _find_places(catalog, reading, finder, names, varying)
-    main_places, columns = located[main], None
-    if main_places is not None:
-        columns = ColumnFinder(catalog, finder, main_places, reading.levels)
-        for name in {*reading.observed, *external} - set(located):
-            entry = catalog.require(name, repr(name))
-            if (places := (not entry.external and finder.stated(entry)) or main_places) and entry.along(places.sizes):
-                located[name] = places
-    fields, known_levels = {}, dict[str, Levels]()
-    for name in sorted(located, key=lambda name: (name != main, name not in varying)):
-        entry, places = catalog.variables[name], located[name]
-        horizontal = places.sizes if places else {}
-        try:
-            axes = {} if entry.external else {d: catalog.axis(d) for d in entry.dimensions if d not in horizontal}
-            for role, axis in axes.values():
-                refuse_times(catalog.path, role, axis)
-        except InputError:
-            if name in varying or name in named:
-                raise
-            continue
-        along = level_dimension({dimension: role for dimension, (role, _) in axes.items()})
-        if along is not None and along not in known_levels and columns is not None:
-            known_levels[along] = find_levels(catalog, columns, reading, axes[along][1], entry)
-        layer_axes = tuple(axes[dimension][1] for dimension in sorted(axes, key=lambda d: d == along))
-        sizes = {axis.dimension: len(axis.values) for axis in layer_axes} | horizontal
-        fields[name] = Field(
-            term=entry.term(sizes) or Term(name),
-            units=entry.text("units"),
-            meaning=meaning_of(entry),
-            varies=name in varying,
-            places=places,
-            layer_axes=layer_axes,
-            levels=known_levels.get(along or ""),
-            masks=_masks(catalog, reading, name, sizes, places) if places else (),
-            only_layer=None if axes else only_layer(catalog, entry),
-            chunks=_chunks(entry, list(sizes)),
-            form=temperature_form(catalog, name) or form_of(catalog, entry),
-            offset=BASE_TEMPERATURE if temperature_form(catalog, name) else 0.0,
-            circle=circle_of(entry),
-        )
+    """The fields, whose levels have no `measure` yet, and the name of the main one.
+
+    A variable that cannot be described is left out, unless it is analysed or the user names it.
+    """
+    entries = {name: catalog.require(name, repr(name)) for name in (*names, *optional, *reading.observed)}
+    main, main_places = main_variable(catalog, reading, [entries[name] for name in names if name in varying])
+    finder = main_places and LevelFinder(catalog, reading, main_places)
+    fields, named = {}, {*reading.variables, *reading.parameters}
+    for name in sorted(entries, key=lambda name: (name != main.name, name not in varying)):
+        entry, is_needed = entries[name], name in varying or name in named
+        with contextlib.suppress(*() if is_needed or name in reading.observed else [InputError]):
+            places = main_places and places_beside(catalog, reading, entry, main_places)
+            if places or (not entry.sizes and (name in named or not main_places)):
+                fields[name] = _field(catalog, reading, finder, entry, places, name in varying)
+            elif is_needed:
+                _refuse_unplaced(catalog, entry, main, main_places, named=name in named)
     _check_masks(catalog, reading, fields)
-    return {name: fields[name] for name in located if name in fields}, main
-
-
-def measure_levels(catalog: Catalog, reading: Reading, fields: dict[str, Field], main: str) -> Vertical | None:
-    """Give the fields' levels their `measure`, and return how vertical distance is measured."""
-    counted = collections.Counter(f.levels for f in fields.values() if f.levels and (f.varies or f.name == main))
-    counted = counted or collections.Counter(field.levels for field in fields.values() if field.levels)
-    if not counted:
-        if reading.levels:
-            raise InputError(f"{argument('levels')} is given, but {catalog.path} has none. Leave it out.")
-        return None
-    chief = max(counted, key=lambda levels: (bool(levels.kind or levels.columns), counted[levels], len(levels.numbers)))
-    vertical = choose_vertical(catalog, chief, reading)
-    every = {field.levels for field in fields.values() if field.levels}
-    measured = {levels: with_measure(levels, vertical, levels is chief) for levels in every}
-    fields.update({n: dataclasses.replace(f, levels=measured[f.levels]) for n, f in fields.items() if f.levels})
-    return dataclasses.replace(vertical, levels=measured[chief])
+    return {name: fields[name] for name in entries if name in fields}, main.name

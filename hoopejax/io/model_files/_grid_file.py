@@ -1,9 +1,9 @@
 """The `Grid` of a variable in a NetCDF file, for models that run in Python."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,22 +11,16 @@ from ..._errors import InputError, listing
 from ..._messages import argument, log
 from ...geometry._grid import Grid, with_levels
 from .._netcdf import LOCK
-from ._catalog import Catalog
 from ._description import EnsembleFiles, Reading, Source
-from ._fields import describe_fields, measure_levels
-from ._layout import coordinate_names, coordinate_role, member_dimension
+from ._fields import describe_fields
+from ._layout import Catalog, coordinate_names, coordinate_role, member_dimension
+from ._levels import measure_levels
 from ._lon_lat import geographic_role, pairs
-from ._places import PlaceFinder
+from ._places import stated_places
 from ._reader import EnsembleReader
 
 
-def _one_state(path: Path, file: Any) -> Source:
-    """The file's first member at its first time."""
-    times = [name for name in file.dimensions if coordinate_role(name, file.variables.get(name)) == "time"]
-    return Source(path, member_dimension(path, file, None), fixed=dict.fromkeys(times, 0))
-
-
-def _widest(catalog: Catalog, finder: PlaceFinder) -> str | None:
+def _widest(catalog: Catalog, reading: Reading) -> str | None:
     """The variable that shows most of the grid. In a file of coordinates alone, that is each point's longitude."""
     coordinates = coordinate_names(catalog.file)
     entries = [entry for entry in catalog.variables.values() if entry.sizes]
@@ -35,7 +29,7 @@ def _widest(catalog: Catalog, finder: PlaceFinder) -> str | None:
     fields = fields or [lon for lon, _ in pairs(entries)]
     if not fields:
         return None
-    places = {entry.name: finder.stated(entry) for entry in fields}
+    places = {entry.name: stated_places(catalog, reading, entry) for entry in fields}
     ranks = {entry.name: (bool(places[entry.name]), len(entry.sizes)) for entry in fields}
     widest = [entry for entry in fields if ranks[entry.name] == max(ranks.values())]
     if len(grids := {places[entry.name] or frozenset(entry.sizes): entry.name for entry in widest[::-1]}) > 1:
@@ -47,19 +41,15 @@ def _widest(catalog: Catalog, finder: PlaceFinder) -> str | None:
 
 
 def read_grid_and_dimensions(
-    path: str | os.PathLike[str],
-    variable: str | None = None,
-    *,
-    coordinates: str | Sequence[str] | None = None,
-    period: float | None = None,
+    path: Path, variable: str | None, coordinates: Sequence[str] = (), period: float | None = None
 ) -> tuple[Grid, tuple[str, ...]]:
     """`read_grid`, and the file's names for a field's dimensions in the grid's order: levels first."""
-    pair = () if coordinates is None else (coordinates if isinstance(coordinates, str) else ",".join(coordinates),)
-    path = Path(path)
+    reading = Reading(coordinates=coordinates, period=period)
     with LOCK, Source(path).open() as file:
-        source = _one_state(path, file)
+        times = [name for name in file.dimensions if coordinate_role(name, file.variables.get(name)) == "time"]
+        source = Source(path, member_dimension(path, file, None), fixed=dict.fromkeys(times, 0))
         catalog = Catalog(source, file, None, {})
-        variable = variable or _widest(catalog, PlaceFinder(catalog, Reading(coordinates=pair)))
+        variable = variable or _widest(catalog, reading)
         if variable is None:
             axes = dict(map(catalog.axis, file.dimensions))
             if not all(role in axes and axes[role].name for role in ("lon", "lat")):
@@ -67,7 +57,7 @@ def read_grid_and_dimensions(
             lon, lat = axes["lon"], axes["lat"]
             return Grid.sphere(lon=lon.values, lat=lat.values), (lat.dimension, lon.dimension)
         catalog.require(variable, argument("variable", variable))
-        reading = Reading(variables=[variable], coordinates=pair, period=period)
+        reading = dataclasses.replace(reading, variables=[variable])
         fields, _ = describe_fields(catalog, reading, [variable], [variable])
         vertical, field = measure_levels(catalog, reading, fields, variable), fields[variable]
     if field.grid is None or len(field.layer_axes) > (field.levels is not None):
@@ -113,4 +103,5 @@ def read_grid(
     Raises:
         InputError: The file does not show the grid, or has several.
     """
-    return read_grid_and_dimensions(path, variable, coordinates=coordinates, period=period)[0]
+    pair = () if coordinates is None else (coordinates if isinstance(coordinates, str) else ",".join(coordinates),)
+    return read_grid_and_dimensions(Path(path), variable, pair, period)[0]

@@ -1,31 +1,37 @@
-"""Working out from a NetCDF file's names and attributes which dimension is which."""
+"""What a NetCDF file holds, by its names and attributes: which dimension is which, and a catalog of its variables."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import netCDF4
 import numpy as np
+from jaxtyping import Float
 
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, marked_geographic
 from .._cf_times import is_dated
-from .._netcdf import Packing, is_numeric, listed_names, text_attribute
+from .._datasets import Attributes
+from .._netcdf import Packing, attribute, is_numeric, listed_names, read_values, text_attribute
 from .._table import heading_key
 from .._units import conversion, quantity
-from ._description import Axis
+from ._description import Axis, Source, Term
 
 _MEMBER_NAMES = "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"
 _NAMES = {
     "lon": "lon lons long longitude longitudes navlon xlong",
     "lat": "lat lats latitude latitudes navlat xlat",
-    "level": "level levels lev z plev pressure pressurelevel isobaricinhpa sigma depth height altitude layer",
+    "level": "level levels lev z plev pressure pressurelevel isobaricinhpa sigma depth height altitude layer navlev",
     "time": "time t validtime step",
     "month": "month months nmonth nmonths mon monthofyear season seasons dayofyear",
     "x": "x",
     "y": "y",
 }
+_SAME_DIMENSIONS = {"xh": "lonh", "yh": "lath", "xq": "lonq", "yq": "latq"}  # MOM6's diagnostics and its restarts.
+_SAME_DIMENSIONS |= {restart: diagnostic for diagnostic, restart in _SAME_DIMENSIONS.items()}
+_Found = TypeVar("_Found")
 
 
 def member_dimension(path: Path, file: netCDF4.Dataset, chosen: str | None) -> str | None:
@@ -64,11 +70,6 @@ def coordinate_role(name: str, variable: Any = None) -> str | None:
     return "level" if kind in VERTICAL_KINDS else kind
 
 
-def is_geographic(axis: Axis) -> bool:
-    """Whether an axis is one of longitudes or latitudes."""
-    return quantity(axis.units) == "angle" or coordinate_role(axis.name) in ("lon", "lat")
-
-
 def _is_lon_lat(name: str, variable: netCDF4.Variable) -> bool:
     suspect = marked_geographic(variable) or coordinate_role(name) in ("lon", "lat")
     return bool(suspect) and coordinate_role(name, variable) in ("lon", "lat")
@@ -105,9 +106,28 @@ def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
         )
 
 
-def numbered_axis(dimension: str, size: int) -> Axis:
-    """A dimension that has no coordinates, so that its points count from 0."""
-    return Axis(dimension, "", np.arange(size, dtype=float))
+def points_down(variable: Any) -> bool | None:
+    """Whether a vertical coordinate grows downward, if its attributes or its name say."""
+    described = text_attribute(variable, "long_name").casefold()
+    direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
+    stated = {"down": True, "depth": True, "up": False, "height": False}.get(direction)
+    is_length = quantity(text_attribute(variable, "units")) == "length"
+    named = is_length and "dep" in f"{variable.name} {text_attribute(variable, 'standard_name')}".lower()
+    if "pseudo-depth" in described or (stated is None and (named or "depth" in described)):
+        return True  # MOM6 says that its pseudo-depths point up.
+    return stated
+
+
+def axis_of(path: Path, dimension: str, variable: Any) -> Axis:
+    """A dimension with the coordinates that a variable holds."""
+    name, values, units = variable.name, axis_values(variable), text_attribute(variable, "units")
+    if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+        raise InputError(f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct.")
+    if name == "nav_lev" and (np.diff(values) != 1).any():  # NEMO's restarts give their depths no attributes.
+        return Axis(dimension, name, values, units if quantity(units) == "length" else "m", True)
+    if coordinate_role(name, variable) in ("lon", "lat"):
+        values = values * unit_factor(units, "degrees")
+    return Axis(dimension, name, values, units, points_down(variable))
 
 
 def find_axis(path: Path, file: Any, dimension: str) -> tuple[str | None, Axis]:
@@ -123,22 +143,8 @@ def find_axis(path: Path, file: Any, dimension: str) -> tuple[str | None, Axis]:
         geographic = []
     name = next(iter(geographic + same + vertical), "nav_lev" if "nav_lev" in along else "")
     if not name:
-        return coordinate_role(dimension), numbered_axis(dimension, len(file.dimensions[dimension]))
-    variable, units = along[name], text_attribute(along[name], "units")
-    values = axis_values(variable)
-    if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
-        raise InputError(f"{path}: the coordinate {name!r} has missing or repeated values. Make them distinct.")
-    role = coordinate_role(name, variable)
-    if name == "nav_lev" and (np.diff(values) != 1).any():  # NEMO's restarts give their depths no attributes.
-        return "level", Axis(dimension, name, values, units if quantity(units) == "length" else "m", True)
-    if role in ("lon", "lat"):
-        values = values * unit_factor(units, "degrees")
-    direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
-    downward = {"down": True, "depth": True, "up": False, "height": False}.get(direction)
-    described = text_attribute(variable, "long_name").casefold()
-    if "pseudo-depth" in described or (downward is None and "depth" in described):  # MOM6 says that these point up.
-        downward = True
-    return role, Axis(dimension, name, values, units, downward)
+        return coordinate_role(dimension), Axis(dimension, "", np.arange(float(len(file.dimensions[dimension]))))
+    return coordinate_role(name, along[name]), axis_of(path, dimension, along[name])
 
 
 def find_axes(path: Path, file: Any, dimensions: Sequence[str]) -> dict[str, Axis]:
@@ -169,3 +175,121 @@ def find_axes(path: Path, file: Any, dimensions: Sequence[str]) -> dict[str, Axi
             f"choose other fields with {argument('variable')}."
         )
     return {"level": rest[0], **horizontal} if rest else horizontal
+
+
+class Entry(Attributes):
+    """One member's part of a variable, without its dimensions of length 1, and in the units that the user gave it."""
+
+    def __init__(self, variable: Any, source: Source, members: Mapping[str, int] | None, units: str | None) -> None:
+        """For a variable of the grid file, `members` has the sizes of the dimensions in the members' files."""
+        super().__init__({name: attribute(variable, name) for name in variable.ncattrs()})
+        if units is not None:
+            self.attributes["units"] = units
+        self.variable, self.external, self.overruled = variable, members is not None, units is not None
+        self.name, self.dtype, self.datatype = variable.name, variable.dtype, variable.datatype
+        self.sizes = source.extent(variable)
+        self.dimensions = tuple(self.sizes)
+        self._identified = {*_SAME_DIMENSIONS, *(d for d, _ in self.sizes.items() & (members or {}).items())}
+        self._index = tuple(slice(None) if d in self.sizes else source.fixed.get(d, 0) for d in variable.dimensions)
+
+    @functools.cached_property
+    def kind(self) -> str | None:
+        """What its attributes say that it is, if it serves as a coordinate: see `coordinate_kind`."""
+        return coordinate_kind(self)  # pyright: ignore[reportArgumentType]
+
+    def __getitem__(self, _: Any) -> np.ndarray:
+        return np.asarray(self.variable[self._index or ...])
+
+    def text(self, name: str) -> str:
+        """An attribute as text, or ""."""
+        return text_attribute(self, name)
+
+    def values(self) -> Float[np.ndarray, "..."]:
+        """The values, with NaN where they are missing."""
+        return read_values(self)  # pyright: ignore[reportArgumentType]
+
+    def along(self, sizes: Mapping[str, int]) -> tuple[str, ...] | None:
+        """Which of a field's dimensions this variable's are, or None if it has others.
+
+        A grid file may call them otherwise. Those that the members lack are matched by their sizes, the last first.
+        """
+        names = {d: _SAME_DIMENSIONS.get(d, d) if self.external and d not in sizes else d for d in self.sizes}
+        found = {d: name for d, name in names.items() if sizes.get(name) == self.sizes[d]}
+        for dimension in reversed(self.dimensions) if self.external else ():
+            free = [d for d, size in sizes.items() if size == self.sizes[dimension] and d not in found.values()]
+            if dimension not in found and dimension not in self._identified and free:
+                found[dimension] = free[-1]
+        return tuple(found[d] for d in self.dimensions) if len(found) == len(self.sizes) else None
+
+    def term(self, sizes: Mapping[str, int], scale: float = 1.0, *, exponential: bool = False) -> Term | None:
+        """The variable as one that is read along a field's dimensions, or None if it has others."""
+        if (along := self.along(sizes)) is None:
+            return None
+        return Term(self.name, self.external, tuple(zip(self.dimensions, along, strict=True)), scale, exponential)
+
+
+def remembered(function: Callable[..., _Found]) -> Callable[..., _Found]:
+    """Keep a function's results in the catalog that it takes first, so that fields share one object for one grid."""
+
+    def recall(catalog: "Catalog", *arguments: Any) -> _Found:
+        if (function, arguments) not in catalog.results:
+            catalog.results[function, arguments] = function(catalog, *arguments)
+        return catalog.results[function, arguments]
+
+    return recall
+
+
+class Catalog:
+    """The numeric variables by name. Those of the members hide those of the grid file.
+
+    Attributes:
+        path: The first member's file.
+        file: Its content.
+        variables: The entries.
+        described: The entries, and the variables that serve only to carry attributes, such as a projection.
+        sizes: The lengths of the members' dimensions.
+        model: The model whose own conventions the file follows: "WRF", or "".
+        notes: Messages for the user.
+        results: What the `remembered` functions have found.
+    """
+
+    def __init__(self, source: Source, file: Any, grid: tuple[Source, Any] | None, units: Mapping[str, str]) -> None:
+        self.path, self.file, self.dimensions = source.path, file, file.dimensions
+        self.sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
+        self.model = "WRF" if {"west_east", "south_north"} & set(self.sizes) else ""
+        self.notes: list[str] = []
+        self.variables: dict[str, Entry] = {}
+        self.described: dict[str, Entry] = {}
+        self.results: dict[Any, Any] = {}
+        self._paths = " or ".join(str(s.path) for s in (source, *(grid or ())[:1]))
+        for origin, content in [(source, file), *([grid] if grid else [])]:
+            for name, variable in content.variables.items():
+                entry = Entry(variable, origin, None if origin is source else self.sizes, units.get(name))
+                self.described.setdefault(name, entry)
+                if is_numeric(variable) and variable.size:
+                    self.variables.setdefault(name, entry)
+        for name, text in units.items():
+            self.require(name, argument("units", f"{name}={text}"))
+
+    @remembered
+    def axis(self, dimension: str) -> tuple[str | None, Axis]:
+        """A dimension's role, if the file shows it, and its coordinates."""
+        return find_axis(self.path, self, dimension)
+
+    def require(self, name: str, typed: str) -> Entry:
+        """A variable that must exist, since the user named it in the argument `typed`."""
+        if name not in self.variables:
+            raise InputError(
+                f"{typed}: there is no variable {name!r} in {self._paths}, only {listing(self.variables)}."
+                f"{suggestion(name, self.variables)} If another file has it, add {argument('grid_file', 'FILE')}."
+            )
+        return self.variables[name]
+
+    def listed(self, entry: Entry) -> list[Entry]:
+        """The variables that an entry names as its coordinates."""
+        return [self.variables[name] for name in listed_names(entry, "coordinates") if name in self.variables]
+
+    def note(self, text: str) -> None:
+        """Tell the user something, once."""
+        if text not in self.notes:
+            self.notes.append(text)

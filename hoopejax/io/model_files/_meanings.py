@@ -6,8 +6,7 @@ import numpy as np
 
 from .._netcdf import attribute
 from .._units import conversion, quantity
-from ._catalog import Catalog, Entry
-from ._layout import unit_factor
+from ._layout import Catalog, Entry, unit_factor
 
 # The forms that one quantity takes, each with the words that show it. The first that fits counts.
 _FORMS = {

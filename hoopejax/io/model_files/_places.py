@@ -1,25 +1,30 @@
-"""Where a variable's horizontal points lie, if the user, the metadata or a model's conventions say so."""
+"""Where a variable's horizontal points lie: which source places it, and the places on axes and between other points."""
 
+import collections
 import contextlib
+import dataclasses
+import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
 
-from ..._errors import InputError
+from ..._errors import InputError, listing
 from ..._messages import argument
-from ...geometry._grid import Grid, lon_lat_of, on_faces, unit_vectors
+from ...geometry._grid import Grid, lon_lat_of, unit_vectors
+from ...geometry._interpolation import at_indices
+from .._netcdf import listed_names
 from .._units import quantity
-from . import _lon_lat, _meshes
-from ._catalog import Catalog, Entry
+from . import _lon_lat
 from ._description import Axis, Places, Reading
-from ._layout import coordinate_role, numbered_axis
-from ._projections import grid_mapping, unproject
-from ._staggering import at_indices, indices_along
+from ._layout import Catalog, Entry, axis_values, coordinate_role, find_axes, remembered
+from ._lon_lat import Pair, from_mesh, from_pairs
+from ._projections import grid_mapping
 
+_OWN_AXES = "the axes"
 _NEMO_VELOCITIES = {"un": "u", "ub": "u", "vn": "v", "vb": "v"}
-_SAME_PLACE = 1e-5  # Degrees: about a metre.
+# What WRF, ROMS, CROCO and others add to a dimension's name to tell its points from those between them.
+_POSITION = re.compile(r"_(stag|rho|psi|face|edge|[uvt])$|p1$", re.IGNORECASE)
 
 
 def for_field(entries: Sequence[str], name: str) -> list[str]:
@@ -28,278 +33,274 @@ def for_field(entries: Sequence[str], name: str) -> list[str]:
     return [value for field, _, value in parts if field == name] or [value for field, _, value in parts if not field]
 
 
-def _as_sphere(lon: np.ndarray, lat: np.ndarray) -> Grid | None:
-    """A rectilinear grid, if 2-D longitudes differ only between columns, and latitudes only between rows."""
-    if lon.ndim != 2 or max(np.ptp(lon, axis=0).max(), np.ptp(lat, axis=1).max()) > _SAME_PLACE:
+def _named_pair(catalog: Catalog, text: str) -> Pair:
+    names, typed = [name.strip() for name in text.split(",")], argument("coordinates", text)
+    if len(names) != 2:
+        raise InputError(f"{typed}: give two variables, as LON,LAT.")
+    first, second = (catalog.require(name, typed) for name in names)
+    if first.sizes != second.sizes and (len(first.sizes), len(second.sizes)) != (1, 1):
+        raise InputError(f"{typed}: the two have different dimensions. Name the coordinates of one grid.")
+    return (second, first) if _lon_lat.geographic_role(first) == "lat" else (first, second)
+
+
+def _wants_own_axes(catalog: Catalog, reading: Reading) -> bool:
+    """Whether the user wants the fields on their own axes, wherever else the file places them."""
+    named = [_named_pair(catalog, text.rpartition("=")[2]) for text in reading.coordinates]
+    return reading.own_axes or any(x.sizes != y.sizes and not _lon_lat.geographic_role(x) for x, y in named)
+
+
+@remembered
+def _all_pairs(catalog: Catalog) -> list[Pair]:
+    return _lon_lat.pairs(catalog.variables.values())
+
+
+def stated_places(catalog: Catalog, reading: Reading, entry: Entry) -> Places | None:
+    """The places that the user, the metadata or a model's conventions give a variable, if any do."""
+    if _wants_own_axes(catalog, reading) or not entry.sizes:
         return None
-    distinct = len(np.unique(lon[0])) == lon.shape[1] and len(np.unique(lat[:, 0])) == lat.shape[0]
-    return Grid.sphere(lon=lon[0], lat=lat[:, 0]) if distinct else None
+    for text in for_field(reading.coordinates, entry.name):
+        first, second = _named_pair(catalog, text)
+        if first.sizes != second.sizes and {*first.sizes, *second.sizes} <= set(entry.sizes):
+            return _rectilinear(catalog, entry, trusted=True)
+        if found := from_pairs(catalog, entry, [(first, second)]):
+            return found
+    mesh, horizontal = catalog.described.get(entry.text("mesh")), entry.dimensions[-2:]
+    meshes = (other for other in catalog.described.values() if other.text("cf_role") == "mesh_topology")
+    return (
+        (mesh and from_mesh(catalog, entry, mesh, entry.text("location") or "node"))
+        or from_pairs(catalog, entry, _lon_lat.pairs(catalog.listed(entry)), choose=True)
+        or _lon_lat.from_projection(catalog, entry)
+        or _nemo_velocity(catalog, entry)
+        or from_pairs(catalog, entry, [pair for pair in _all_pairs(catalog) if not pair[0].external])
+        or from_pairs(catalog, entry, [pair for pair in _all_pairs(catalog) if pair[0].external])
+        or _staggered(catalog, horizontal, True)
+        or _rectilinear(catalog, entry)
+        or _staggered(catalog, horizontal, False)
+        or next(filter(None, (from_mesh(catalog, entry, other, "face") for other in meshes)), None)
+        or from_pairs(catalog, entry, _lon_lat.planar_pairs(catalog, entry), choose=True)
+    )
 
 
-class PlaceFinder:
-    """Finds the places of one variable after another. Those that share their places get the same object.
+def _rectilinear(catalog: Catalog, entry: Entry, *, trusted: bool = False) -> Places | None:
+    """The places on axes of longitude and latitude. Unless they are `trusted`, nominal axes may be refused."""
+    axes: dict[str | None, Axis] = {}
+    for dimension in entry.dimensions:
+        with contextlib.suppress(InputError):  # It is raised again if the dimension turns out to matter.
+            axes.setdefault(*catalog.axis(dimension))
+    if "lon" not in axes or "lat" not in axes:
+        return None
+    lon, lat, mapping = axes["lon"], axes["lat"], grid_mapping(catalog, entry)
+    if unplaced := [axis.dimension for axis in (lat, lon) if not axis.name]:
+        raise InputError(
+            f"{catalog.path} has no coordinates for {unplaced[0]!r}. Add them, in degrees, or name the file "
+            f"that has them with {argument('grid_file', 'FILE')}."
+        )
+    if not trusted:
+        _refuse_labels(catalog, lon, lat)
+    return _on_sphere(catalog, lon, lat, float(mapping.text("longitude_of_prime_meridian") or 0) if mapping else 0.0)
 
-    Attributes:
-        own_axes: Whether the user wants the fields on their own axes, wherever else the file places them.
+
+@remembered
+def _on_sphere(catalog: Catalog, lon: Axis, lat: Axis, meridian: float) -> Places:
+    try:
+        grid = Grid.sphere(lon=lon.values + meridian, lat=lat.values)
+    except InputError as error:
+        raise InputError(f"{catalog.path}: {error}") from None
+    return Places(grid, (lat, lon), f"{lon.name} and {lat.name}", (lon.name, lat.name))
+
+
+def _refuse_labels(catalog: Catalog, lon: Axis, lat: Axis) -> None:
+    """Refuse axes that seem not to be the true places: they number the cells, or they are nominal and irregular.
+
+    MOM's nominal axes are irregular if the latitudes reach a tripolar grid's cap, or the longitudes are uneven.
     """
+    described = catalog.variables[lat.name].text("long_name").casefold()
+    nominal = "nominal" in described or lat.dimension in ("lath", "latq", "yt_ocean", "yu_ocean")
+    numbered = lon.counts and lat.counts and ("1" in (lon.units, lat.units) or re.search("t-cell|index", described))
+    steps = np.abs((np.diff(lon.values) + 180) % 360 - 180)
+    irregular = lat.values.max() > 65 or np.ptp(steps) > 1e-3 * steps.min() + 1e-4
+    if numbered or "fake" in described or (nominal and irregular):
+        raise InputError(
+            f"{catalog.path}: {lon.name!r} and {lat.name!r} seem only to label a grid that bends. Name the file "
+            f"with the true longitudes and latitudes with {argument('grid_file', 'FILE')}, or, if these are "
+            f"true, add {argument('coordinates', f'{lon.name},{lat.name}')}."
+        )
+    if nominal:
+        catalog.note(
+            "The model's nominal longitudes and latitudes are taken for the true ones. If its grid bends, "
+            f"name the file that has geolon and geolat with {argument('grid_file', 'FILE')}."
+        )
 
-    def __init__(self, catalog: Catalog, reading: Reading) -> None:
-        self._catalog, self._reading, self._path = catalog, reading, catalog.path
-        self._pairs = _lon_lat.pairs(catalog.variables.values())
-        self._known: dict[Any, Places | None] = {}
-        self.own_axes = reading.own_axes
-        for text in reading.coordinates:
-            first, second = self._named_pair(text.rpartition("=")[2])
-            self.own_axes |= first.sizes != second.sizes and _lon_lat.geographic_role(first) is None
 
-    def stated(self, entry: Entry) -> Places | None:
-        """The places that the user, the metadata or a model's conventions give a variable, if any do."""
-        sizes, catalog = entry.sizes, self._catalog
-        if not sizes or self.own_axes:
-            return None
-        for text in for_field(self._reading.coordinates, entry.name):
-            first, second = self._named_pair(text)
-            if first.sizes != second.sizes and {*first.sizes, *second.sizes} <= set(sizes):
-                return self._rectilinear(entry, trusted=True)
-            if first.along(sizes) and self._is_horizontal(first):
-                return self._from_pair(first, second, entry)
-        mesh = catalog.described.get(entry.text("mesh"))
-        found = self._on_mesh(entry, mesh, entry.text("location") or "node") if mesh else None
-        found = found or self._from_pairs(_lon_lat.pairs(catalog.listed(entry)), entry, choose=True)
-        found = found or self._projected(entry) or self._nemo_velocity(entry)
-        found = found or self._from_pairs([pair for pair in self._pairs if not pair[0].external], entry)
-        found = found or self._from_pairs([pair for pair in self._pairs if pair[0].external], entry)
-        found = found or self._staggered(entry, bent=True) or self._rectilinear(entry) or self._staggered(entry)
-        for mesh in _meshes.topologies(catalog):
-            found = found or self._on_mesh(entry, mesh, "face")
-        return found or self._from_pairs(_lon_lat.planar_pairs(catalog, entry), entry, choose=True)
+def _indices_along(main: Axis, other: Axis) -> np.ndarray | None:
+    """The fractional indices of `main` at which the points of `other` lie, or None unless the two are staggered."""
+    size, more = len(main.values), len(other.values) - len(main.values)
+    if other.dimension == main.dimension:
+        return np.arange(float(size))
+    if abs(more) > 1:
+        return None
+    if main.name and other.name and main.units == other.units and not (main.counts and other.counts):
+        order = np.argsort(main.values)
+        found = scipy.interpolate.make_interp_spline(main.values[order], order, 1)(other.values)
+        return found if np.ptp(found - np.arange(len(found))) < 0.5 and abs(found[0]) < 1 else None
+    if _POSITION.sub("", main.dimension) != _POSITION.sub("", other.dimension):
+        return None
+    if more == 0 and not (main.dimension.endswith("_rho") and other.dimension in ("eta_u", "xi_v")):
+        return None  # Nothing says whether they lie before the main points or after them.
+    return np.arange(size + more) - more / 2
 
-    def _named_pair(self, text: str) -> tuple[Entry, Entry]:
-        names, typed = [name.strip() for name in text.split(",")], argument("coordinates", text)
-        if len(names) != 2:
-            raise InputError(f"{typed}: give two variables, as LON,LAT.")
-        first, second = (self._catalog.require(name, typed) for name in names)
-        if first.sizes != second.sizes and (len(first.sizes), len(second.sizes)) != (1, 1):
-            raise InputError(f"{typed}: the two have different dimensions. Name the coordinates of one grid.")
-        return (second, first) if _lon_lat.geographic_role(first) == "lat" else (first, second)
 
-    def _rectilinear(self, entry: Entry, trusted: bool = False) -> Places | None:
-        """The places on axes of longitude and latitude. Unless they are `trusted`, nominal axes may be refused."""
-        axes: dict[str, Axis] = {}
-        for dimension in entry.dimensions:
-            with contextlib.suppress(InputError):  # It is raised again if the dimension turns out to matter.
-                role, axis = self._catalog.axis(dimension)
-                if role in ("lon", "lat"):
-                    axes.setdefault(role, axis)
-        if len(axes) < 2:
-            return None
-        lon, lat = axes["lon"], axes["lat"]
-        if unplaced := [axis.dimension for axis in (lat, lon) if not axis.name]:
-            raise InputError(
-                f"{self._path} has no coordinates for {unplaced[0]!r}. Add them, in degrees, or name the file "
-                f"that has them with {argument('grid_file', 'FILE')}."
-            )
-        if not trusted and _lon_lat.are_labels(self._catalog, lon, lat):
-            raise InputError(
-                f"{self._path}: {lon.name!r} and {lat.name!r} seem only to label a grid that bends. Name the file "
-                f"with the true longitudes and latitudes with {argument('grid_file', 'FILE')}, or, if these are "
-                f"true, add {argument('coordinates', f'{lon.name},{lat.name}')}."
-            )
-        if (key := ("sphere", lon.name, lat.name)) not in self._known:
-            mapping = grid_mapping(self._catalog, entry)
-            meridian = float(mapping.text("longitude_of_prime_meridian") or 0) if mapping else 0.0
-            try:
-                grid = Grid.sphere(lon=lon.values + meridian, lat=lat.values)
-            except InputError as error:
-                raise InputError(f"{self._path}: {error}") from None
-            if not trusted and _lon_lat.is_nominal(self._catalog, lat):
-                self._catalog.note(
-                    "The model's nominal longitudes and latitudes are taken for the true ones. If its grid bends, "
-                    f"name the file that has geolon and geolat with {argument('grid_file', 'FILE')}."
-                )
-            self._known[key] = Places(grid, (lat, lon), f"{lon.name} and {lat.name}", (lon.name, lat.name))
-        return self._known[key]
+def _rows_and_columns(main: Sequence[Axis], other: Sequence[Axis]) -> tuple[np.ndarray, np.ndarray] | None:
+    """`_indices_along` both axes of a plane."""
+    rows, columns = map(_indices_along, main, other)
+    return None if rows is None or columns is None else (rows, columns)
 
-    def _is_horizontal(self, coordinate: Entry) -> bool:
-        """Whether a coordinate's dimensions all place a point. There are three on the faces of a cube."""
-        roles = {coordinate_role(dimension) for dimension in coordinate.sizes}
-        return len(coordinate.sizes) <= 2 or (len(coordinate.sizes) == 3 and not roles & {"time", "level", "month"})
 
-    def _from_pairs(self, pairs: Sequence[tuple[Entry, Entry]], entry: Entry, choose: bool = False) -> Places | None:
-        """The places from the pair of coordinates that fits best. Equal fits must agree, unless `choose` is set."""
-        fitting = [pair for pair in pairs if self._is_horizontal(pair[0]) and pair[0].along(entry.sizes)]
+@remembered
+def _between(catalog: Catalog, pair: Pair, dimensions: tuple[str, str], *indices: tuple[float, ...]) -> Places | None:
+    """The places at fractional rows and columns of a pair of longitudes and latitudes."""
+    vectors = unit_vectors(*_lon_lat.in_degrees(catalog, *pair))
+    values = lon_lat_of(at_indices(at_indices(vectors, indices[0], 1), indices[1], 2))
+    return _lon_lat.scattered_places(catalog, values, dimensions, f"halfway between {pair[0].name} and {pair[1].name}")
 
-        def fit(pair: tuple[Entry, Entry]) -> tuple[int, int]:
-            same_names = sum(name in entry.sizes for name in pair[0].dimensions)
-            return len(pair[0].sizes), same_names
 
-        best = [pair for pair in fitting if fit(pair) == max(map(fit, fitting))]
-        if choose:
-            best = best[:1]
-        elif tracers := [pair for pair in best if pair[0].name in ("nav_lon", "glamt", "clon")]:
-            best = tracers[:1]
-        found = [(pair, places) for pair in best if (places := self._from_pair(*pair, entry))]
-        if len({places.grid for _, places in found}) > 1:
-            names = [f"{lon.name},{lat.name}" for (lon, lat), _ in found]
-            raise InputError(
-                f"{self._path} does not say whether {entry.name!r} lies at {' or at '.join(names)}. Add "
-                f"{argument('coordinates', names[0])}, or for one field {argument('coordinates', 'FIELD=LON,LAT')}."
-            )
-        return found[0][1] if found else None
-
-    def _from_pair(self, first: Entry, second: Entry, entry: Entry) -> Places | None:
-        dimensions = first.along(entry.sizes) or ()
-        if (key := (first.name, second.name, dimensions)) in self._known:
-            return self._known[key]
-        units, mapping = first.text("units"), grid_mapping(self._catalog, entry)
-        is_x = (first.name.startswith("x") and not units) or quantity(units) == "length" or first.kind == "x"
-        origin, planar = f"{first.name} and {second.name}", is_x and not _lon_lat.geographic_role(first)
-        if planar:
-            values = [first.values(), second.values().transpose([*map(second.dimensions.index, first.dimensions)])]
-        else:
-            values = _lon_lat.in_degrees(self._catalog, first, second)
-        if planar and mapping is not None:
-            with contextlib.suppress(ValueError):  # Without a usable projection, the grid stays a plane.
-                values, planar = unproject(mapping, values[0], values[1], (units, second.text("units"))), False
-        mesh = self._catalog.described.get(entry.text("mesh"))
-        cells = _meshes.triangles(self._catalog, mesh, first.name, values[0].size)
-        names = () if first.external else (first.name, second.name)
-        self._known[key] = self._scattered(values, dimensions, origin, names, planar=planar, cells=cells)
-        return self._known[key]
-
-    def _scattered(
-        self,
-        values: Sequence[np.ndarray],
-        dimensions: Sequence[str],
-        origin: str,
-        names: tuple[str, ...],
-        *,
-        planar: bool = False,
-        cells: np.ndarray | None = None,
-    ) -> Places | None:
-        """Places from each point's coordinates. None if all are the same, as an idealised run's are."""
-        east, north = values
-        unknown = ~(np.isfinite(east) & np.isfinite(north)) | (np.abs(east) > 1e9)
-        if unknown.all() or not (np.ptp(east[~unknown]) or np.ptp(north[~unknown])):
-            return None
-        if unknown.any():
-            nearest: Any = scipy.ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
-            east, north = east[tuple(nearest)], north[tuple(nearest)]
-        if not planar and np.abs(north).max() > 90.001:
-            raise InputError(
-                f"{self._path}: the latitudes from {origin} reach {np.abs(north).max():g}. Correct their units "
-                f"with {argument('units', 'NAME=UNITS')}, or name others with {argument('coordinates', 'LON,LAT')}."
-            )
-        given: dict[str, Any] = {"x": east, "y": north} if planar else {"lon": east, "lat": north.clip(-90, 90)}
-        grid = None if planar or unknown.any() else _as_sphere(**given)
-        if east.ndim == 3:
-            grid = on_faces(Grid.unstructured(**{name: part.ravel() for name, part in given.items()}), east.shape)
-        elif grid is None:
-            grid = Grid.curvilinear(**given) if east.ndim == 2 else Grid.unstructured(**given, triangles=cells)
-        axes = tuple(map(numbered_axis, dimensions, east.shape))
-        return Places(grid, axes, origin, names, unknown if unknown.any() else None)
-
-    def _projected(self, entry: Entry) -> Places | None:
-        """The places that a `grid_mapping` gives the axes."""
-        mapping = grid_mapping(self._catalog, entry)
-        if mapping is None or len(entry.sizes) < 2:
-            return None
-        projection = mapping.text("grid_mapping_name")
-        roles = {"x": "x", "y": "y"} | ({"lon": "x", "lat": "y"} if projection == "rotated_latitude_longitude" else {})
-        axes: dict[str, Axis] = {}
-        for role, axis in map(self._catalog.axis, entry.dimensions):
-            role = role or {"rlon": "x", "rlat": "y"}.get(axis.dimension, "")
-            coordinate = self._catalog.variables.get(axis.name)
-            if role in roles and coordinate and coordinate.text("standard_name") not in ("longitude", "latitude"):
-                axes[roles[role]] = axis
-        if len(axes) < 2:
-            return None
-        x, y = axes["x"], axes["y"]
-        if (key := (mapping.name, x.name, y.name)) not in self._known:
-            try:
-                east, north = np.meshgrid(*(self._catalog.variables[axis.name].values() for axis in (x, y)))
-                values = unproject(mapping, east, north, (x.units, y.units))
-            except ValueError as error:
-                if self._catalog.axis(x.dimension)[0] == "lon":  # The rotated axes would be taken for the true ones.
-                    raise InputError(f"{self._path}: {mapping.name!r} cannot be used, since {error}.") from None
-                self._catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
-                self._known[key] = None
-                return None
-            origin = f"{x.name} and {y.name} of the projection {projection or mapping.name}"
-            self._known[key] = self._scattered(values, (y.dimension, x.dimension), origin, (x.name, y.name))
-        return self._known[key]
-
-    def _on_mesh(self, entry: Entry, mesh: Entry, part: str) -> Places | None:
-        """The places of a UGRID mesh's nodes, edges or faces."""
-        variables = self._catalog.variables
-
-        def pair_of(part: str) -> Sequence[Entry]:
-            listed = [variables[name] for name in mesh.text(f"{part}_coordinates").split() if name in variables]
-            return next(iter(_lon_lat.pairs(listed)), listed[:2])
-
-        if len(pair := pair_of(part)) == 2:
-            return self._from_pair(pair[0], pair[1], entry) if pair[0].along(entry.sizes) else None
-        nodes, table = pair_of("node"), _meshes.connectivity(self._catalog, mesh, part)
-        if len(nodes) < 2 or table is None:
-            return None
-        fitting = [d for d, size in entry.sizes.items() if size == len(table[1]) and (d == table[0] or mesh.external)]
-        if not fitting:
-            return None
-        if (key := (mesh.name, part, fitting[-1])) not in self._known:
-            corners, planar = table[1], not _lon_lat.geographic_role(nodes[0])
-            if corners.max() >= nodes[0].variable.size:
-                raise InputError(f"{self._path}: a {part} of {mesh.name!r} has no such node. Correct its start_index.")
-            if planar:
-                values = [np.average(node.values()[corners], 1, corners >= 0) for node in nodes]
-            else:
-                vectors = unit_vectors(*_lon_lat.in_degrees(self._catalog, nodes[0], nodes[1]))
-                values = lon_lat_of((vectors[:, corners] * (corners >= 0)).sum(-1))
-            origin, names = f"the {part}s of {mesh.name}", () if nodes[0].external else tuple(n.name for n in nodes)
-            self._known[key] = self._scattered(values, fitting[-1:], origin, names, planar=planar)
-        return self._known[key]
-
-    def _nemo_velocity(self, entry: Entry) -> Places | None:
-        """The places of a velocity in NEMO's restarts, which give only those of the tracers."""
-        point, variables = _NEMO_VELOCITIES.get(entry.name), self._catalog.variables
-        if point is None or "nav_lon" not in variables:
-            return None
-        if all(f"g{name}{point}" in variables for name in ("lam", "phi")):
-            return self._from_pairs([(variables[f"glam{point}"], variables[f"gphi{point}"])], entry)
-        lon = variables["nav_lon"]
-        if "nav_lat" not in variables or len(dimensions := lon.along(entry.sizes) or ()) != 2:
-            return None
-        if (key := ("nemo", point)) not in self._known:
-            rows, columns = (np.arange(size) for size in lon.sizes.values())
-            indices = (rows + 0.5, columns) if point == "v" else (rows, columns + 0.5)
-            self._known[key] = self._between((lon, variables["nav_lat"]), indices, dimensions)
-        return self._known[key]
-
-    def _staggered(self, entry: Entry, bent: bool = False) -> Places | None:
-        """The points of a B or a C grid, from those that the file does place. With `bent`, only if those bend."""
-        dimensions = entry.dimensions[-2:]
-        if (key := ("staggered", dimensions, bent)) in self._known or len(dimensions) < 2:
-            return self._known.get(key)
-        found = {pair: indices for pair in self._pairs if (indices := self._indices_among(pair[0], dimensions))}
-        self._known[key] = None
-        if found:  # Take the pair whose own points lie nearest.
-            pair = min(found, key=lambda pair: round(sum(np.abs(x - np.rint(x)).mean() for x in found[pair]), 1))
-            if not bent or _as_sphere(*_lon_lat.in_degrees(self._catalog, *pair)) is None:
-                self._known[key] = self._between(pair, found[pair], dimensions)
-        return self._known[key]
-
-    def _indices_among(self, lon: Entry, dimensions: Sequence[str]) -> Sequence[np.ndarray] | None:
-        """The fractional rows and columns of a table of longitudes at which two staggered dimensions lie."""
-        placed, axis = lon.along(self._catalog.sizes), self._catalog.axis
-        if placed is None or len(placed) != 2:
-            return None
+@remembered
+def _staggered(catalog: Catalog, dimensions: tuple[str, ...], only_bent: bool) -> Places | None:
+    """The points of a B or a C grid, from the pair of longitudes and latitudes whose own points lie nearest."""
+    found = {}
+    for pair in _all_pairs(catalog):
         with contextlib.suppress(InputError):
-            rows, columns = (indices_along(axis(a)[1], axis(b)[1]) for a, b in zip(placed, dimensions, strict=True))
-            return None if rows is None or columns is None else (rows, columns)
+            if len(placed := pair[0].along(catalog.sizes) or ()) == len(dimensions) == 2:
+                axes = [catalog.axis(dimension)[1] for dimension in (*placed, *dimensions)]
+                found |= {pair: indices} if (indices := _rows_and_columns(axes[:2], axes[2:])) else {}
+    pair = min(found, key=lambda pair: round(sum(np.abs(x - np.rint(x)).mean() for x in found[pair]), 1), default=None)
+    if pair is None or (only_bent and _lon_lat.as_sphere(*_lon_lat.in_degrees(catalog, *pair))):
+        return None
+    return _between(catalog, pair, dimensions, *map(tuple, found[pair]))
 
-    def _between(
-        self, pair: tuple[Entry, Entry], indices: Sequence[np.ndarray], dimensions: Sequence[str]
-    ) -> Places | None:
-        """The places at fractional rows and columns of a pair of longitudes and latitudes."""
-        vectors = unit_vectors(*_lon_lat.in_degrees(self._catalog, *pair))
-        values = lon_lat_of(at_indices(at_indices(vectors, indices[0], 1), indices[1], 2))
-        return self._scattered(values, dimensions, f"halfway between {pair[0].name} and {pair[1].name}", ())
+
+def _nemo_velocity(catalog: Catalog, entry: Entry) -> Places | None:
+    """The places of a velocity in NEMO's restarts, which give only those of the tracers."""
+    point, variables = _NEMO_VELOCITIES.get(entry.name), catalog.variables
+    if point is None or not {"nav_lon", "nav_lat"} <= set(variables):
+        return None
+    if {f"glam{point}", f"gphi{point}"} <= set(variables):
+        return from_pairs(catalog, entry, [(variables[f"glam{point}"], variables[f"gphi{point}"])])
+    pair = variables["nav_lon"], variables["nav_lat"]
+    if len(dimensions := pair[0].along(entry.sizes) or ()) != 2:
+        return None
+    rows, columns = (np.arange(size) for size in pair[0].sizes.values())
+    return _between(catalog, pair, dimensions, tuple(rows + (point == "v") / 2), tuple(columns + (point == "u") / 2))
+
+
+def main_variable(catalog: Catalog, reading: Reading, entries: Sequence[Entry]) -> tuple[Entry, Places | None]:
+    """The variable that shows most of the grid, and its places, or None if it is one number."""
+    stated = {entry: stated_places(catalog, reading, entry) for entry in entries}
+    votes = collections.Counter(frozenset(entry.sizes) for entry in entries)
+    main = max(entries, key=lambda entry: (bool(stated[entry]), len(entry.sizes), votes[frozenset(entry.sizes)]))
+    if stated[main] or not main.sizes:
+        return main, stated[main]
+    places = _spanned(catalog, reading, main)
+    for axis in places.axes:
+        if not axis.name:
+            catalog.note(f"{axis.dimension!r} has no coordinates, so its points count from 0.")
+    return main, places
+
+
+def _spanned(catalog: Catalog, reading: Reading, entry: Entry) -> Places:
+    """The line, ring or plane of a variable's own axes, unless it should have longitudes and latitudes."""
+    listed = listed_names(entry, "coordinates")
+    absent = [name for name in listed if _lon_lat.role_by_name(name) and name not in catalog.variables]
+    is_unstructured = "unstructured" in map(entry.text, ("CDI_grid_type", "grid_type"))
+    if _wants_own_axes(catalog, reading) or not (absent or is_unstructured):
+        return _flat(catalog, entry, reading.period)
+    with contextlib.suppress(InputError):
+        if all(axis.name and not axis.counts for _, axis in map(catalog.axis, entry.dimensions[-2:])):
+            return _flat(catalog, entry, reading.period)
+    raise InputError(
+        f"{catalog.path} lacks the longitudes and latitudes of {entry.name!r}"
+        f"{f' ({listing(absent)})' if absent else ''}. Name the file that has them with "
+        f"{argument('grid_file', 'FILE')}."
+    )
+
+
+def places_beside(catalog: Catalog, reading: Reading, entry: Entry, main: Places) -> Places | None:
+    """A variable's places, which must be of the kind of the `main` ones. On a plane they may be staggered."""
+    if entry.external:
+        return main if entry.along(main.sizes) else None
+    stated = None if main.origin == _OWN_AXES else stated_places(catalog, reading, entry)
+    if stated and stated.grid.kind == main.grid.kind:
+        return stated
+    if set(main.sizes) <= set(entry.sizes):
+        return main
+    if main.grid.kind != "plane" or main.grid.places or len(entry.sizes) < 2:
+        return None
+    with contextlib.suppress(InputError):
+        return _on_plane_of(catalog, main, _flat(catalog, entry, None))
+
+
+@remembered
+def _on_plane_of(catalog: Catalog, main: Places, other: Places) -> Places | None:
+    """The places of `other`, if its axes have coordinates like those of `main`, or lie between these."""
+    if len(other.axes) < 2:
+        return None
+    if all(
+        a.dimension == b.dimension
+        or (a.name and b.name and a.units == b.units and catalog.axis(b.dimension)[0] == role)
+        for a, b, role in zip(main.axes, other.axes, "yx", strict=True)
+    ):
+        return other
+    if (indices := _rows_and_columns(main.axes, other.axes)) is None:
+        return None
+    y, x = (dataclasses.replace(other.axes[i], values=at_indices(main.axes[i].values, indices[i])) for i in (0, 1))
+    return Places(Grid.plane(y=y.values, x=x.values), (y, x), _OWN_AXES, other.coordinates)
+
+
+def _flat(catalog: Catalog, entry: Entry, period: float | None) -> Places:
+    if ring := _repeated_ring(catalog, entry, period):
+        return ring
+    axes = find_axes(catalog.path, catalog, entry.dimensions)
+    return _on_axes(catalog, tuple(axis.dimension for role, axis in axes.items() if role != "level"), period)
+
+
+@remembered
+def _on_axes(catalog: Catalog, dimensions: tuple[str, ...], period: float | None) -> Places:
+    roles, axes = zip(*map(catalog.axis, dimensions), strict=True)
+    in_degrees = any(quantity(axis.units) == "angle" or coordinate_role(axis.name) in ("lon", "lat") for axis in axes)
+    if in_degrees and roles != ("lat", "lon"):  # With both, it is the user who has asked for a plane.
+        catalog.note(
+            f"{catalog.path} is not on a longitude-latitude grid, so {argument('radius')} is in degrees, not km."
+        )
+    x, coordinate = axes[-1].values, catalog.variables.get(axes[-1].name)
+    if period is None and coordinate and "unit circle" in coordinate.text("long_name") and np.ptp(x) < 1:
+        period = 1.0  # DART's low-order models.
+    if len(axes) == 2:
+        grid = Grid.plane(y=axes[0].values, x=x)
+    else:
+        grid = Grid.line(x) if period is None else Grid.ring(x, period=period)
+    return Places(grid, axes, _OWN_AXES, tuple(axis.name for axis in axes if axis.name))
+
+
+def _repeated_ring(catalog: Catalog, entry: Entry, period: float | None) -> Places | None:
+    """A ring whose coordinate goes round several times, because each variable holds several fields in turn."""
+    coordinate = catalog.variables.get(entry.dimensions[0])
+    if len(entry.sizes) != 1 or coordinate is None or coordinate.sizes != entry.sizes:
+        return None
+    x = axis_values(coordinate)
+    points = len(np.unique(x))
+    if not 1 < points < len(x) or len(x) % points or (x.reshape(-1, points) != x[:points]).any():
+        return None
+    cause = (
+        f"{coordinate.name!r} goes through its {points} places {len(x) // points} times, so {entry.name!r} "
+        f"seems to hold {len(x) // points} fields, one after the other"
+    )
+    if period is None or np.ptp(x) >= period:
+        length = float(f"{np.ptp(x) * points / (points - 1):.6g}")
+        raise InputError(
+            f"{catalog.path}: {cause}. If they lie on a ring, and the first is the one that is observed, add "
+            f"{argument('period', int(length) if length.is_integer() else length)}."
+        )
+    catalog.note(f"{cause}. All are analysed, and observations are compared with the first.")
+    grid = Grid("ring", {"point": len(x)}, period, places={"x": x})
+    axis = Axis(coordinate.name, coordinate.name, x, coordinate.text("units"))
+    return Places(grid, (axis,), _OWN_AXES, (coordinate.name,))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._units import conversion, quantity
-from ._catalog import Catalog, Entry
+from ._layout import Catalog, Entry
 
 _SYNONYMS = (
     ("longitude_of_projection_origin", "longitude_of_central_meridian", "straight_vertical_longitude_from_pole"),

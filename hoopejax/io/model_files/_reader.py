@@ -1,19 +1,19 @@
 """Reading parts of an ensemble: a tile of every member, or some points of one."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ...geometry._grid import Tile, point_coordinates
-from ...geometry._interpolation import stencil_or_nearest
+from ...geometry._interpolation import at_indices, stencil_or_nearest
 from .._netcdf import LOCK, Packing
 from ._description import Column, EnsembleFiles, Field, Levels, Places, Source, Term
 from ._formulas import FORMULAS
-from ._staggering import restagger
 
 VALUES_AT_ONCE = 2**22
 _COLUMNS_SAMPLED = 2000
@@ -37,7 +37,7 @@ def is_usual_fill(values: np.ndarray) -> np.ndarray:
 
 def read_stored(variable: Any, source: Source, term: Term, members: slice, index: Index) -> np.ndarray:
     """A block as it is stored. Its axes are the members and those of `index`, of length 1 where it lacks one."""
-    renamed, wanted = dict(term.renamed), {source.dimension or "": members, **index}
+    renamed, wanted = dict(term.dimensions), {source.dimension or "": members, **index}
     names: list[Any] = [renamed.get(name, name) for name in variable.dimensions]
     kept = [name for name, size in zip(names, variable.shape, strict=True) if name in wanted and size > 1]
     parts = tuple(wanted[name] if name in kept else source.fixed.get(name, 0) for name in names)
@@ -47,7 +47,7 @@ def read_stored(variable: Any, source: Source, term: Term, members: slice, index
     return stored[*(slice(None) if name in kept else None for name in wanted), ...]
 
 
-class EnsembleReader:
+class EnsembleReader(contextlib.AbstractContextManager["EnsembleReader"]):
     """Opens an ensemble's files as they are needed, and closes them at the end of a `with` block."""
 
     def __init__(self, ensemble: EnsembleFiles) -> None:
@@ -58,55 +58,36 @@ class EnsembleReader:
         self._variables: dict[tuple[Source, str], tuple[Any, Packing]] = {}
         self._measured: tuple[Any, dict[Any, np.ndarray]] = None, {}
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *error: Any) -> None:
         with LOCK:
-            self._files.clear()
-            self._variables.clear()
             self._stack.__exit__(*error)
 
-    @contextlib.contextmanager
-    def _variable(self, source: Source, name: str) -> Iterator[tuple[Any, Packing]]:
-        with LOCK:
-            if source not in self._files and len(self._files) >= _MOST_OPEN_FILES:
-                with source.open() as file:
-                    yield file.variables[name], Packing.of(file.variables[name])
-                return
-            if source not in self._files:
-                self._files[source] = self._stack.enter_context(source.open())
-            if (source, name) not in self._variables:
-                variable = self._files[source].variables[name]
-                if hasattr(variable, "set_var_chunk_cache") and isinstance(chunks := variable.chunking(), list):
-                    shared = dict(zip(variable.dimensions, chunks, strict=True)).get(source.dimension, 1) > 1
-                    variable.set_var_chunk_cache(_SHARED_CHUNK_CACHE_BYTES if shared else _CHUNK_CACHE_BYTES)
-                self._variables[source, name] = variable, Packing.of(variable)
-        yield self._variables[source, name]
-
-    def _locate(self, term: Term, member: int) -> tuple[Source, int]:
-        """The source that holds a member's values of a variable, and the member's index in it."""
-        grid_file = self.ensemble.grid_file
-        return (grid_file, 0) if term.external and grid_file else self._members[member]
+    def _variable(self, source: Source, name: str) -> tuple[Any, Packing]:
+        if source not in self._files:
+            self._files[source] = self._stack.enter_context(source.open())
+        if (source, name) not in self._variables:
+            variable = self._files[source].variables[name]
+            if hasattr(variable, "set_var_chunk_cache") and isinstance(chunks := variable.chunking(), list):
+                shared = dict(zip(variable.dimensions, chunks, strict=True)).get(source.dimension, 1) > 1
+                variable.set_var_chunk_cache(_SHARED_CHUNK_CACHE_BYTES if shared else _CHUNK_CACHE_BYTES)
+            self._variables[source, name] = variable, Packing.of(variable)
+        return self._variables[source, name]
 
     def _stored(self, term: Term, member: int, index: Index, count: int = 1) -> tuple[np.ndarray, Packing]:
         """`read_stored` for `count` members of one source, from `member` on, and the variable's packing."""
-        source, first = self._locate(term, member)
-        with self._variable(source, term.name) as (variable, packing):
+        grid_file = self.ensemble.grid_file
+        source, first = (grid_file, 0) if term.external and grid_file else self._members[member]
+        with LOCK, contextlib.ExitStack() as briefly:
+            if source in self._files or len(self._files) < _MOST_OPEN_FILES:
+                variable, packing = self._variable(source, term.name)
+            else:
+                variable = briefly.enter_context(source.open()).variables[term.name]
+                packing = Packing.of(variable)
             return read_stored(variable, source, term, slice(first, first + count), index), packing
 
     def _values(self, term: Term, member: int, index: Index, count: int = 1) -> Float[np.ndarray, "#members ..."]:
         stored, packing = self._stored(term, member, index, count)
         return term.used(packing.unpack(stored))
-
-    def _runs(self, members: range, longest: int) -> Iterator[tuple[int, int]]:
-        """The start among `members`, and the length, of each run of them that one call can read."""
-        start = 0
-        while start < len(members):
-            source, first = self._members[members[start]]
-            count = min(longest if members.step == 1 else 1, source.count - first, len(members) - start)
-            yield start, count
-            start += count
 
     def read(
         self,
@@ -116,7 +97,7 @@ class EnsembleReader:
         members: slice = slice(None),
         layers: slice = slice(None),
     ) -> Float[np.ndarray, "members layers points"]:
-        """A tile of a field, with NaN where a member has no value or the field is masked."""
+        """A tile of a field in consecutive members, with NaN where one has no value or the field is masked."""
         field = self.ensemble.fields[name]
         horizontal = field.places.sizes if field.places else {}
         index = dict.fromkeys(field.dimensions, slice(None)) | dict(zip(horizontal, tile or (), strict=False))
@@ -125,12 +106,14 @@ class EnsembleReader:
         shape = [len(range(size)[part]) for size, part in zip(field.shape, index.values(), strict=True)]
         chosen = range(len(self._members))[members]
         found = np.empty((len(chosen), *shape), dtype)
-        for start, count in self._runs(chosen, max(1, VALUES_AT_ONCE // max(1, math.prod(shape)))):
-            part = found[start : start + count]
+        longest = max(1, VALUES_AT_ONCE // max(1, math.prod(shape)))  # So many members of one file are read at once.
+        starts = [member for member in chosen if member == chosen.start or self._members[member][1] % longest == 0]
+        for start, stop in itertools.pairwise([*starts, chosen.stop]):
+            part = found[start - chosen.start : stop - chosen.start]
             with np.errstate(over="ignore"):
-                part[:] = self._values(field.term, chosen[start], index, count)
+                part[:] = self._values(field.term, start, index, len(part))
             for mask, extra in field.masks:
-                active = self._values(mask, chosen[start], dict.fromkeys(extra, slice(None)) | index, count)
+                active = self._values(mask, start, dict.fromkeys(extra, slice(None)) | index, len(part))
                 active = (np.nan_to_num(active) != 0).any(tuple(range(1, 1 + len(extra))))
                 np.copyto(part, np.nan, where=~active)
         if field.places and field.places.unknown is not None:
@@ -183,8 +166,7 @@ class EnsembleReader:
 
     def _interpolated(self, term: Term, member: int, layers: Mapping[str, int], places: Places, at: Corners) -> Any:
         """A term at places, from those of its corners that have a value."""
-        with self._variable(self._locate(term, member)[0], term.name) as (variable, _), LOCK:
-            dimensions = {dict(term.renamed).get(name, name) for name in variable.dimensions}
+        dimensions = {name for _, name in term.dimensions}
         if not dimensions & set(places.sizes):
             return self._values(term, member, dict.fromkeys(layers, slice(None))).reshape(-1, 1)
         corners = self._gather(term, member, {d: n for d, n in layers.items() if d in dimensions}, places, at[0])
@@ -202,10 +184,11 @@ class EnsembleReader:
             for key, term in column.terms.items()
         }
         with np.errstate(all="ignore"):
-            values = FORMULAS[column.formula].function(**terms)
+            values = FORMULAS[column.formula](**terms)
             if column.kind == "height" and "eta" in terms:  # The formula gives the depth below the sea's surface.
                 values = terms["eta"] - values
-        return restagger(np.broadcast_to(values, (column.size, at[0].shape[1])), levels)
+        indices = np.arange(levels) + (column.size - levels) / 2  # Its own levels, their middles or their interfaces.
+        return at_indices(np.broadcast_to(values, (column.size, at[0].shape[1])), indices)
 
     def ground(self, column: Column, member: int, at: Corners) -> Float[np.ndarray, " places"] | None:
         """The same coordinate at the ground, if the file has it."""

@@ -12,8 +12,8 @@ import numpy as np
 from ..._errors import InputError
 from ..._messages import argument
 from .._netcdf import Packing, text_attribute
-from ._catalog import Catalog
 from ._description import Source
+from ._layout import Catalog
 from ._tiles import block_shape, cut
 
 BASE_TEMPERATURE, GAS_CONSTANT_RATIO = 300.0, 461.6 / 287.0

@@ -12,10 +12,10 @@ import xarray as xr
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
 from ...io._netcdf import LOCK, is_packed
-from ...io.model_files._catalog import Catalog
 from ...io.model_files._description import EnsembleFiles, Reading, Source, Term
-from ...io.model_files._fields import describe_fields, measure_levels
-from ...io.model_files._layout import coordinate_names, member_dimension
+from ...io.model_files._fields import describe_fields
+from ...io.model_files._layout import Catalog, coordinate_names, member_dimension
+from ...io.model_files._levels import measure_levels
 from ...io.model_files._lon_lat import pairs
 from ...io.model_files._meanings import auxiliary_names, identifiers
 from ...io.model_files._reader import VALUES_AT_ONCE, EnsembleReader
