@@ -100,9 +100,13 @@ def run_in_chunks(
         result = assimilate_quietly(chunk.model, chunk.letkf, start, read, cycles=end - first, brief=brief, **options)
         return result, chunk
 
-    result, done, rows = None, 0, RowFiles(folder)
-    if (folder / "checkpoint.npz").exists():
-        result, rows = _restore(folder, jax.eval_shape(lambda: run_chunk(0, experiment.ensemble)[0]))
+    result, done, rows, checkpoint = None, 0, RowFiles(folder), folder / "checkpoint.npz"
+    if checkpoint.exists():
+        result = jax.eval_shape(lambda: run_chunk(0, experiment.ensemble)[0])
+        totals, header = read_checkpoint(checkpoint, _totals(result))
+        result, rows = _series(result, **totals), RowFiles(folder, header["series"])
+        if not (rows.is_whole() and set(name_leaves(_series(result))) <= set(rows.index)):
+            raise InputError(f"{folder} has lost some of the output so far. {start_again()}")
         done = int(result.final.cycle)
         advance(done)
 
@@ -117,16 +121,14 @@ def run_in_chunks(
         done += len(chunk.observations)
         if is_over() or time.monotonic() - written >= seconds:
             rows.sync()
-            write_checkpoint(folder / "checkpoint.npz", _totals(result), {"series": rows.index})
+            write_checkpoint(checkpoint, _totals(result), {"series": rows.index})
             written = time.monotonic()
         advance(done)
     assert result is not None
     arrays = rows.arrays()
-    joined = _with_totals(from_names(_series(result), arrays), _totals(result))
-    if chunks.monitor is None:
-        return joined
     monitored = {name.removeprefix(_MONITORED): x for name, x in arrays.items() if name.startswith(_MONITORED)}
-    return dataclasses.replace(joined, extra=monitored)
+    joined = _series(from_names(_series(result), arrays), **_totals(result))
+    return dataclasses.replace(joined, extra=monitored) if chunks.monitor else joined
 
 
 def _totals(result: Result) -> dict[str, PyTree]:
@@ -135,15 +137,10 @@ def _totals(result: Result) -> dict[str, PyTree]:
     return {"final": result.final, "scores": result.scores, "smoothed_scores": smoothed}
 
 
-def _with_totals(result: Result, totals: Mapping[str, Any]) -> Result:
-    smoothed = result.smoothed and dataclasses.replace(result.smoothed, scores=totals["smoothed_scores"])
-    return dataclasses.replace(result, final=totals["final"], scores=totals["scores"], smoothed=smoothed)
-
-
-def _series(result: Result) -> Result:
-    """All of a result that has a row for each cycle."""
-    smoothed = result.smoothed and Smoothed(result.smoothed.state, result.smoothed.parameters, None)
-    return dataclasses.replace(result, final=None, scores=None, smoothed=smoothed)
+def _series(result: Result, final: Any = None, scores: Any = None, smoothed_scores: Any = None) -> Result:
+    """All of a result that has a row for each cycle, with any `_totals` that are given."""
+    smoothed = result.smoothed and Smoothed(result.smoothed.state, result.smoothed.parameters, smoothed_scores)
+    return dataclasses.replace(result, final=final, scores=scores, smoothed=smoothed)
 
 
 def _new_rows(result: Result, chunk: Experiment, first: int, cycles: int, chunks: Chunks) -> dict[str, np.ndarray]:
@@ -161,11 +158,3 @@ def _new_rows(result: Result, chunk: Experiment, first: int, cycles: int, chunks
     if chunks.monitor is not None:
         rows |= {_MONITORED + name: values for name, values in chunks.monitor(chunk, series).items()}
     return rows
-
-
-def _restore(folder: Path, like: Result) -> tuple[Result, RowFiles]:
-    totals, header = read_checkpoint(folder / "checkpoint.npz", _totals(like))
-    rows = RowFiles(folder, header["series"])
-    if not (rows.is_whole() and set(name_leaves(_series(like))) <= set(rows.index)):
-        raise InputError(f"{folder} has lost some of the output so far. {start_again()}")
-    return _with_totals(like, totals), rows

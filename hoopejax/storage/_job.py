@@ -85,18 +85,15 @@ class JobFolder:
         lock = contextlib.ExitStack()
         lock.enter_context(locked(self.work / "lock", self.busy_message()))
         try:
-            with lock, self._replacing_results(), self._ending_the_record():
+            with lock, self._working():
                 yield
         finally:
             if not self._record.exists():
                 self._remove_work(new_parents)
 
-    def _replacing_results(self) -> contextlib.AbstractContextManager[None]:
-        """A block around the job, within its lock, in which a subclass deals with earlier results."""
-        return contextlib.nullcontext()
-
     @contextlib.contextmanager
-    def _ending_the_record(self) -> Iterator[None]:
+    def _working(self) -> Iterator[None]:
+        """The block of the job, within its lock. The record stays only if the job is left to be resumed."""
         try:
             yield
         except KeyboardInterrupt:
@@ -128,7 +125,10 @@ class JobFolder:
         inputs = {name: to_numpy(values) for name, values in (arrays or {}).items()}
         checked = self.work / "inputs" / "checked.npz"
         if self.resuming:
-            self._compare_arrays(inputs, checked)
+            stored, header = read_arrays(checked) if checked.exists() else ({}, {"names": []})
+            for index, name in enumerate(header["names"]):
+                if name in inputs and not is_close(stored[str(index)], inputs[name]):
+                    self.refuse(f"that differs in its {name}")
             if self.earlier.get("versions") != package_versions():
                 log.warning(
                     f"This {self.kind} was stopped under other versions of hoopejax or its libraries. It continues, "
@@ -147,14 +147,6 @@ class JobFolder:
             write_checkpoint(checked, list(inputs.values()), {"names": list(inputs)})
         self._write_record()
         self._began = True
-
-    def _compare_arrays(self, inputs: Mapping[str, Any], path: Path) -> None:
-        if not path.exists():
-            return
-        stored, header = read_arrays(path)
-        for index, name in enumerate(header["names"]):
-            if name in inputs and not is_close(stored[str(index)], inputs[name]):
-                self.refuse(f"that differs in its {name}")
 
     def _all_remembered(self) -> dict[str, Any]:
         return self._remembered | (self.earlier.get("remembered", {}) if self.resuming else {})

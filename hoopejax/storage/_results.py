@@ -54,7 +54,8 @@ class ResultsJob(JobFolder):
         if out is None:
             if resume:
                 raise InputError(f"{argument('resume', True)} needs {argument('out')}, the stopped {kind}'s folder.")
-            out = _free_folder(name, overwrite)
+            folders = (Path("results", name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
+            out = next(folder for folder in folders if overwrite or not folder.exists())
         work = out / f"unfinished-{kind}"
         stopped = (work / "settings.json").exists()
         if stopped and kind == "run" and not (resume or overwrite):  # A sweep continues unasked.
@@ -93,42 +94,36 @@ class ResultsJob(JobFolder):
             )
 
     @contextlib.contextmanager
-    def _replacing_results(self) -> Iterator[None]:
+    def _working(self) -> Iterator[None]:
         """Move other jobs' results and stopped work into this job's folder, and back if this one cannot be resumed."""
         for other in {path.parent for path in self.out.glob("unfinished-*/lock*")} - {self.work}:
             with locked(other / "lock", f"Another job is writing to {self.out}. Stop it, or name another folder."):
                 pass
-        if self.resuming or self.finished:
-            yield
-            return
-        self._check_folder()  # Another job may just have ended.
-        aside = self.work / "replaced"
-        shutil.rmtree(aside, ignore_errors=True)
-        stopped = [path.parent for path in self.out.glob("unfinished-*/settings.json") if path.parent != self.work]
-        # The summary marks a finished job, so it is the first to go and the last to return.
-        replaced = sorted([*_results_in(self.out, self._inputs), *stopped], key=lambda x: x.name != "summary.json")
+        aside, replaced = self.work / "replaced", []
+        if not (self.resuming or self.finished):
+            self._check_folder()  # Another job may just have ended.
+            shutil.rmtree(aside, ignore_errors=True)
+            stopped = {path.parent for path in self.out.glob("unfinished-*/settings.json")} - {self.work}
+            # The summary marks a finished job, so it is the first to go and the last to return.
+            replaced = sorted([*_results_in(self.out, self._inputs), *stopped], key=lambda x: x.name != "summary.json")
         try:
             for path in replaced:
                 aside.mkdir(exist_ok=True)
                 path.rename(aside / path.name)
-            yield
+            with super()._working():
+                yield
         except BaseException:
             if replaced and not (self._began and self._record.exists()):
                 self._put_back(replaced, aside)
             raise
 
     def _put_back(self, replaced: list[Path], aside: Path) -> None:
-        not_moved = [path for path in replaced if not (aside / path.name).exists()]
-        for path in set(_results_in(self.out, self._inputs)).difference(not_moved):
+        not_moved = {path for path in replaced if not (aside / path.name).exists()}
+        for path in set(_results_in(self.out, self._inputs)) - not_moved:
             path.unlink()
         for path in reversed(replaced):
             if path not in not_moved:
                 (aside / path.name).replace(path)
-
-
-def _free_folder(name: str, overwrite: bool) -> Path:
-    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-    return next(path for path in (Path("results", each) for each in names) if overwrite or not path.exists())
 
 
 def _own_record(path: Path) -> dict[str, Any] | None:

@@ -88,8 +88,8 @@ class SweepBlocks:
         # A function with effects is mapped by `jax.vmap`, and a trial would repeat them.
         self._check = check and self._settings_last and not self.program.effects
 
-    def compile(self) -> Callable[[int], Iterator[tuple[int, dict[str, np.ndarray]]]]:
-        """A function from a first cell to an iterator of each block's first cell and outputs, cells first."""
+    def compile(self) -> Callable[[int], Iterator[dict[str, np.ndarray]]]:
+        """A function from a first cell to an iterator of each block's outputs, cells first."""
         program, width = self._compile(self._size), self._size * len(self._devices)
         finished = {}
         if self._check:
@@ -105,20 +105,21 @@ class SweepBlocks:
             elif not carried:  # No loop was cut short, so the trial was the whole first block.
                 finished[0] = outputs
 
-        def run(first: int) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        def run(first: int) -> Iterator[dict[str, np.ndarray]]:
             for start in range(first, self.cells, width):
                 results = finished.pop(start, None)
                 if results is None:
                     results = map(_gather, program(self._block(start, width), _ALL_ITERATIONS)[0])
                 named = zip(sorted(self.outputs), results, strict=True)
-                yield start, {name: values[: self.cells - start] for name, values in named}
+                yield {name: values[: self.cells - start] for name, values in named}
 
         return run
 
     def _block(self, first: int, width: int) -> np.ndarray:
         return np.minimum(np.arange(first, first + width), self.cells - 1)
 
-    def _settings(self, cells: Any) -> list[np.ndarray]:
+    def settings(self, cells: Any) -> list[np.ndarray]:
+        """The value of each axis at a cell, or its values at several."""
         indices = np.unravel_index(cells, [len(values) for values in self._axes])
         return [values[index] for values, index in zip(self._axes, indices, strict=True)]
 
@@ -146,7 +147,7 @@ class SweepBlocks:
             return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
 
         def arguments(cells: np.ndarray, iterations: int) -> tuple:
-            return constants, place(np.array(iterations, np.int32)), [place(x, split) for x in self._settings(cells)]
+            return constants, place(np.array(iterations, np.int32)), [place(x, split) for x in self.settings(cells)]
 
         constants, specs = [place(to_numpy(x)) for x in self.program.consts], (everywhere, everywhere, split)
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
@@ -162,15 +163,15 @@ class SweepBlocks:
             function = functools.partial(self._evaluate, constants)
             return jax.tree.leaves(run_cut_short(function, setting, jnp.int32(_TRIAL_ITERATIONS), noise))
 
-        rows = np.unique(np.linspace(0, min(len(cells), self.cells) - 1, 3).astype(int))
+        rows = spaced_cells(min(len(cells), self.cells), 3)
         here = next((each for each in self._devices if each.process_index == jax.process_index()), None)
         constants = jax.device_put([to_numpy(x) for x in self.program.consts], here)
         with options(plain=True), compiling_for(self._devices[0]):
-            lowered = jax.jit(plain).lower(constants, self._settings(0), np.float32(0))
+            lowered = jax.jit(plain).lower(constants, self.settings(0), np.float32(0))
         compiled = lowered.compile({"xla_backend_optimization_level": 0} if carried else None)  # pyright: ignore
 
         def run(noise: float) -> list[np.ndarray]:
-            each = [compiled(constants, self._settings(cells[row]), np.float32(noise)) for row in rows]
+            each = [compiled(constants, self.settings(cells[row]), np.float32(noise)) for row in rows]
             return [np.stack(parts) for parts in zip(*each, strict=True)]
 
         found, expected = [x[rows] for x in (*outputs, *carried)], run(0)
@@ -181,6 +182,11 @@ class SweepBlocks:
             differs = np.asarray(multihost_utils.process_allgather(differs)).any(0)
         names = [*map(repr, sorted(self.outputs)), *["what a loop carries"] * len(carried)]
         return names[differs.argmax()] if differs.any() else None
+
+
+def spaced_cells(cells: int, most: int) -> np.ndarray:
+    """Some of the first so many cells, evenly spaced."""
+    return np.unique(np.linspace(0, cells - 1, most).astype(int))
 
 
 def _differs(found: np.ndarray, expected: np.ndarray, *disturbed: np.ndarray) -> bool:

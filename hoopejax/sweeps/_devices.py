@@ -112,10 +112,10 @@ def _check_arguments(coordinator: str | None, processes: int | None, process_id:
     if (processes is None) != (process_id is None) or (processes is not None and coordinator is None):
         names = ", ".join(map(argument, ("coordinator", "processes")))
         raise InputError(f"{names} and {argument('process_id')} go together. Give all three or none.")
-    if processes is not None and count(process_id, argument("process_id"), 0) >= count(
-        processes, argument("processes")
-    ):
-        raise InputError(f"{argument('process_id')} must be below {argument('processes')}, which is {processes}.")
+    if processes is not None:
+        count(processes, argument("processes"))
+        if count(process_id, argument("process_id"), 0) >= processes:
+            raise InputError(f"{argument('process_id')} must be below {argument('processes')}, which is {processes}.")
     if coordinator is not None and not ((port := re.fullmatch(r"\S+:(\d+)", coordinator)) and 0 < int(port[1]) < 2**16):
         raise InputError(f"{argument('coordinator')} is {coordinator!r}. Give HOST:PORT, such as node1:50000.")
 

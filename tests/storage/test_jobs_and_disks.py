@@ -262,7 +262,7 @@ def test_a_sweep_writes_few_checkpoints_and_one_when_it_is_interrupted(monkeypat
         return contextlib.nullcontext(advance)
 
     written = []
-    monkeypatch.setattr(_sweep, "_write", lambda path, header, done, results: written.append(done))
+    monkeypatch.setattr(_sweep, "write_checkpoint", lambda path, arrays, header: written.append(header["done"]))
     monkeypatch.setattr(_sweep, "progress_bar", bar)
     monkeypatch.setattr(_sweep, "time", SimpleNamespace(perf_counter=lambda: 0.0, process_time=lambda: 0.0))
     with pytest.raises(KeyboardInterrupt):

@@ -12,6 +12,7 @@ import xarray as xr
 import hoopejax as hj
 from benchmarks import plain
 from hoopejax.sweeps import _sweep
+from tests.stopping import interrupted
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -53,15 +54,15 @@ def test_outputs_and_axes_may_be_arrays():
 
 
 def test_a_killed_sweep_goes_on_where_it_stopped_and_refuses_other_settings(tmp_path, monkeypatch):
-    path, write, finished = tmp_path / "sweep.npz", _sweep._write, []
+    path, write, finished = tmp_path / "sweep.npz", _sweep.write_checkpoint, []
 
-    def dying(path, identity, done, results):
-        write(path, identity, done, results)
-        finished.append(done)
+    def dying(path, arrays, header):
+        write(path, arrays, header)
+        finished.append(header["done"])
         if len(finished) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(_sweep, "_write", dying)
+    monkeypatch.setattr(_sweep, "write_checkpoint", dying)
     with pytest.raises(KeyboardInterrupt):
         hj.sweep(polynomial, AXES, block=4, checkpoint=path, progress=False)
     resumed = hj.sweep(polynomial, AXES, block=5, checkpoint=path, progress=False)
@@ -77,6 +78,26 @@ def test_a_killed_sweep_goes_on_where_it_stopped_and_refuses_other_settings(tmp_
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(hj.InputError, match="not a sweep's checkpoint"):
         hj.sweep(polynomial, AXES, checkpoint=tmp_path / "notes.txt")
+
+
+def test_after_an_upgrade_a_chaotic_sweep_continues_with_other_rounding_but_no_other_function(
+    tmp_path, monkeypatch, caplog
+):
+    def sweep(step):
+        def run(rate):
+            return jax.lax.fori_loop(0, 200, lambda _, x: step(rate, x), jnp.linspace(0.1, 0.4, 20))
+
+        axes = {"rate": np.linspace(3.9, 4.0, 6)}
+        return hj.sweep(run, axes, checkpoint=tmp_path / "s.npz", block=4, devices=jax.devices()[:1], check=False)
+
+    with interrupted(1):
+        sweep(lambda rate, x: rate * x * (1 - x))
+    identify = _sweep.identify_program
+    monkeypatch.setattr(_sweep, "identify_program", lambda program: identify(program) | {"library": "later"})
+    with pytest.raises(hj.InputError, match="another function"):
+        sweep(lambda rate, x: rate * x * (1 - x) / 2)
+    assert (sweep(lambda rate, x: rate * (x - x * x))["value"] > 0).all()
+    assert "only as far as chaos lets one tell" in caplog.text
 
 
 WORKER = Path(__file__).with_name("sweep_worker.py")
