@@ -33,19 +33,20 @@ def learned_climatology(experiment: Experiment, truth: Truth | None = None) -> F
     one = jax.tree.map(lambda x: x[0], ensemble.state)
     predictors = _name_rows(local_fields(model.fields(one), model.grid, model.predictors))
     means = _parameter_rows(moments(climatology, to_floating(ensemble.parameters))[0], model)
-    true = _true_rows(truth, model)
+    true_predictors, true_parameters = _true_rows(truth, model)
     across, down = min(len(predictors), _MOST_PANELS), min(len(means), _MOST_PANELS)
     figure = Figure(figsize=(1 + 3.6 * across, 0.4 + 3 * down), layout="constrained")
     panels = figure.subplots(down, across, sharex="col", sharey="row", squeeze=False)
     for column, (predictor, values) in enumerate(list(predictors.items())[:across]):
-        seen = true[0].get(predictor, values)
-        low, high = (seen.min(), seen.max()) if seen.size > 1 else _usual_range(model, column, len(predictors))
-        along = np.linspace(low, high, _POINTS_ON_A_CURVE)
-        outputs = _outputs(model, len(model.inputs(one)), len(predictors), column, along)
+        centre, std = (np.broadcast_to(x, len(predictors))[column] for x in (model.mean, model.std))
+        seen = true_predictors.get(predictor, values)
+        limits = (seen.min(), seen.max()) if seen.size > 1 else (centre - 2 * std, centre + 2 * std)
+        along = np.linspace(limits[0], limits[1], _POINTS_ON_A_CURVE)
+        outputs = _outputs(model, len(model.inputs(one)), len(predictors), column, (along - centre) / std)
         for row, (parameter, mean) in enumerate(list(means.items())[:down]):
-            axes, dots = panels[row, column], (true[0].get(predictor), true[1].get(parameter))
-            if dots[0] is not None and dots[1] is not None and dots[0].shape == dots[1].shape:
-                axes.plot(*dots, ".", ms=2, alpha=0.2, mew=0, color=OTHER, label="truth", rasterized=True)
+            axes, true = panels[row, column], true_parameters.get(parameter)
+            if predictor in true_predictors and true is not None and true.shape == seen.shape:
+                axes.plot(seen, true, ".", ms=2, alpha=0.2, mew=0, color=OTHER, label="truth", rasterized=True)
             curve = mean.mean() * np.exp(outputs[row]) if model.logarithm else mean.mean() + outputs[row]
             axes.plot(along, curve, color=ESTIMATE, lw=2, label="learned")
             axes.axhline(mean.mean(), color="black", ls="--", lw=1, label="start")
@@ -86,17 +87,11 @@ def _true_rows(truth: Truth | None, model: StateDependent) -> tuple[dict[str, np
     return jax.tree.map(lambda *parts: np.concatenate(parts), *cycles)
 
 
-def _usual_range(model: StateDependent, predictor: int, predictors: int) -> tuple[float, float]:
-    mean, std = (np.broadcast_to(x, predictors)[predictor] for x in (model.mean, model.std))
-    return mean - 2 * std, mean + 2 * std
-
-
 def _outputs(
     model: StateDependent, size: int, predictors: int, varied: int, along: Float[np.ndarray, " points"]
 ) -> Float[np.ndarray, "outputs points"]:
-    """The scaled outputs of a closure with `size` inputs, whose neighbours and running means equal the point's."""
-    mean, std = (np.broadcast_to(x, predictors)[varied] for x in (model.mean, model.std))
+    """A closure's scaled outputs along one standardised predictor. Neighbours and running means equal the point's."""
     inputs = np.zeros((len(along), size))
-    inputs[:, varied : size - predictors * len(model.memory) : predictors] = ((along - mean) / std)[:, None]
+    inputs[:, varied : size - predictors * len(model.memory) : predictors] = along[:, None]
     outputs = np.asarray(jax.vmap(model.closure)(inputs)).reshape(len(along), -1)  # pyright: ignore[reportArgumentType]
     return outputs.T * np.reshape(model.scale, (-1, 1))

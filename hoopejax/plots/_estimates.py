@@ -39,9 +39,8 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     """The edges of cells around numbers or dates. A lone cell, which matplotlib would leave blank, gets a width."""
     centres = centres.astype("datetime64[us]") if centres.dtype.kind == "M" else centres
     halves = np.diff(centres) / 2 if len(centres) > 1 else np.ones(1, (centres - centres).dtype)
-    return np.concatenate(
-        [centres[:1] - halves[:1], centres[:-1] + halves[: len(centres) - 1], centres[-1:] + halves[-1:]]
-    )
+    middles = centres[:-1] + halves[: len(centres) - 1]
+    return np.concatenate([centres[:1] - halves[:1], middles, centres[-1:] + halves[-1:]])
 
 
 def hovmoller(

@@ -23,8 +23,8 @@ def heat_maps(scores: xr.DataArray, *, larger_is_better: bool = False) -> Figure
     if scores.shape[-2] == 1:
         scores = scores.transpose(..., scores.dims[-1], scores.dims[-2])
     *outer, across, up = map(str, scores.dims)
-    rows, columns = (*scores.shape[:-2], 1, 1)[:2] if len(outer) == 2 else (1, *scores.shape[:-2], 1)[:2]
-    values = scores.to_numpy().astype(float).reshape(rows, columns, *scores.shape[-2:])
+    rows, columns = (1, 1, *scores.shape[:-2])[-2:]
+    values = scores.to_numpy().astype(float)
     values[~np.isfinite(values)] = np.nan
     # A few cells on the edge of divergence would take up the whole scale.
     limits = [10, 100] if larger_is_better else [0, 90]
@@ -34,7 +34,8 @@ def heat_maps(scores: xr.DataArray, *, larger_is_better: bool = False) -> Figure
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     x, y = scores[across].to_numpy(), scores[up].to_numpy()
     label, is_curve = str(scores.name or "").replace("_", " ").replace("rmse", "RMSE"), len(y) == 1
-    for number, (axes, cells) in enumerate(zip(panels.flat, values.reshape(-1, len(x), len(y)), strict=True)):
+    for axes, position in zip(panels.flat, np.ndindex(scores.shape[:-2]), strict=True):
+        cells = values[position]
         if is_curve:
             axes.plot(x, cells[:, 0], ".-", color=OTHER)
         else:
@@ -43,7 +44,6 @@ def heat_maps(scores: xr.DataArray, *, larger_is_better: bool = False) -> Figure
             best = np.unravel_index((np.nanargmax if larger_is_better else np.nanargmin)(cells), cells.shape)
             height = cells[best] if is_curve else y[best[1]]
             axes.plot(x[best[0]], height, "*", color="red", markeredgecolor="white", markersize=12)
-        position = np.unravel_index(number, scores.shape[:-2]) if outer else ()
         chosen = {name: scores[name].item(at) for name, at in zip(outer, position, strict=True)}
         title = ", ".join(value if isinstance(value, str) else f"{name} {value}" for name, value in chosen.items())
         axes.set_title(title, fontsize="medium")

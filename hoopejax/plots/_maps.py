@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from .._errors import InputError, listing
 from ..models.speedy._constants import GAS_CONSTANT, GRAVITY
-from ._style import ESTIMATE
+from ._style import ESTIMATE, wrapped_panels
 
 _COLOURS = {"mm day-1": "YlGnBu", "g kg-1": "YlGnBu", "K": "RdYlBu_r", "W m-2": "magma"}
 _LAPSE_RATE = 0.0065  # K m⁻¹, of the air that would lie below the ground.
@@ -31,13 +31,10 @@ def maps(fields: Mapping[str, xr.DataArray], land_fraction: xr.DataArray | None 
         raise InputError("fields is empty. Give at least one field to draw.")
     closed = {title: without_seam(field, title) for title, field in fields.items()}
     land = None if land_fraction is None else without_seam(land_fraction, "land_fraction")
-    columns = min(len(fields), 2)
-    rows = -(-len(fields) // columns)
-    figure = Figure(figsize=(5.2 * columns, 2.55 * rows), layout="constrained")
-    for index, (title, field) in enumerate(closed.items(), 1):
+    figure, panels = wrapped_panels(len(fields), (5.2, 2.55), (0, 0), across=2)
+    for axes, (title, field) in zip(panels, closed.items(), strict=True):
         units = field.attrs.get("units", "")
         alike = [other for other in closed.values() if units and other.attrs.get("units") == units] or [field]
-        axes = figure.add_subplot(rows, columns, index)
         mesh = draw_field(axes, field, land, np.concatenate([other.to_numpy().ravel() for other in alike]))
         figure.colorbar(mesh, ax=axes, label=units, shrink=0.9, pad=0.02, extend="both")
         axes.set_title(title, fontsize="medium")

@@ -15,9 +15,11 @@ def stacked_panels(number: int, height: float, margin: float, *, sharey: bool = 
     return figure, list(figure.subplots(number, sharex=True, sharey=sharey, squeeze=False)[:, 0])
 
 
-def wrapped_panels(number: int, size: tuple[float, float], margins: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """A figure with up to three panels in a row. `size` is one panel's width and height, in inches."""
-    across = min(3, number)
+def wrapped_panels(
+    number: int, size: tuple[float, float], margins: tuple[float, float], across: int = 3
+) -> tuple[Figure, list[Axes]]:
+    """A figure with up to `across` panels in a row. `size` is one panel's width and height, in inches."""
+    across = min(across, number)
     down = math.ceil(number / across)
     figure = Figure(figsize=(margins[0] + size[0] * across, margins[1] + size[1] * down), layout="constrained")
     return figure, [figure.add_subplot(down, across, index + 1) for index in range(number)]

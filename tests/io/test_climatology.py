@@ -30,7 +30,7 @@ def test_a_summary_of_format_1_opens(tmp_path, encoding):
     ("content", "message"),
     [
         (b"", "holds no climatology"),
-        (b"\x89HDF\r\n\x1a\n", "holds no climatology"),
+        (b"\x89HDF\r\n\x1a\n", "truncated or damaged"),
         (b'{"format_version": 1, "climatology": null}', "holds no climatology"),
         (b'{"format_version": 1, "climatology": {"mean": null, "std": 1}}', "mean"),
         (b'{"format_version": 1, "climatology": {"mean": 1, "std": 0}}', "std must be"),

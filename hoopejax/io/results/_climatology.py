@@ -16,7 +16,7 @@ from ...analysis._climatology import Climatology
 from ...calibration._calibrate import Calibration
 from .._netcdf import SIGNATURES, load_netcdf
 from .._output import check_version, write_netcdf
-from ._json import check_keys, read_json
+from ._json import check_keys, read_json, reading
 
 
 def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -62,31 +62,18 @@ def _tree(dataset: xr.Dataset, part: str) -> PyTree:
 def read_climatology(path: str | Path) -> Climatology:
     """Read what `write_climatology` wrote, or the climatology in a summary.json."""
     path = Path(path)
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file.")
-    with path.open("rb") as file:
-        is_netcdf = file.read(8).startswith(SIGNATURES)
-    summary: Any = None if is_netcdf else read_json(path)
-    try:
+    with reading(path, "climatology", "Give a climatology.nc or a summary.json of hoopejax's."):
+        with path.open("rb") as file:
+            is_netcdf = file.read(8).startswith(SIGNATURES)
         if is_netcdf:
             dataset = upgrade_climatology(load_netcdf(path))
-            version = dataset.attrs["format_version"]
+            check_version(path, dataset.attrs["format_version"])
             correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
-            parts = (_tree(dataset, "mean"), _tree(dataset, "std"), correlation)
-            physical = dataset.attrs["physical"]
+            mean, std, physical = _tree(dataset, "mean"), _tree(dataset, "std"), dataset.attrs["physical"]
         else:
-            version, stored = summary["format_version"], summary["climatology"]
-            parts = (stored["mean"], stored["std"], stored.get("correlation"))
+            summary = read_json(path)
+            check_version(path, summary["format_version"])
+            stored = check_keys(summary["climatology"], ("mean", "std", "correlation", "physical"), "A climatology")
+            mean, std, correlation = stored["mean"], stored["std"], stored.get("correlation")
             physical = stored.get("physical", "calibration" in summary)
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{path} holds no climatology. Give a climatology.nc or a summary.json of hoopejax's."
-        ) from None
-    check_version(path, version)
-    try:
-        check_keys(
-            summary["climatology"] if summary else {}, ("mean", "std", "correlation", "physical"), "A climatology"
-        )
-        return Climatology(*parts, physical=bool(physical))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        return Climatology(mean, std, correlation, physical=bool(physical))

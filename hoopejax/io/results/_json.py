@@ -1,8 +1,9 @@
 """JSON files that users may have edited."""
 
+import contextlib
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,21 @@ from ..._errors import InputError, listing, suggestion
 from .._text import read_text
 
 _SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
+
+
+@contextlib.contextmanager
+def reading(path: Path, content: str, remedy: str) -> Iterator[None]:
+    """Within this block, every complaint names the file, and a file of another form is said to hold no `content`."""
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    try:
+        yield
+    except InputError as error:
+        is_named = re.match(rf"{re.escape(str(path))}[ ,:]", str(error))
+        raise InputError(str(error) if is_named else f"{path}: {error}") from None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        cause = f" ({error} is lacking or unknown)" if isinstance(error, KeyError) else f" ({error})"
+        raise InputError(f"{path} holds no {content}{'' if 'NoneType' in cause else cause}. {remedy}") from None
 
 
 def read_json(path: Path) -> Any:

@@ -41,17 +41,13 @@ def speedy_dataset(model: Speedy, fields: Mapping[str, ArrayLike], leading: tupl
         leading: The names of any axes before (level,) lat and lon, such as ("time", "member").
     """
     sigma = {"standard_name": "atmosphere_sigma_coordinate", "units": "1", "positive": "down", "axis": "Z"}
-    dataset = xr.Dataset(
-        coords={
-            "level": ("level", model.sigma, sigma),
-            "lat": ("lat", model.latitudes, GEOGRAPHIC_AXES["lat"]),
-            "lon": ("lon", model.longitudes, GEOGRAPHIC_AXES["lon"]),
-        },
-        attrs={
-            "title": f"SPEEDY at T{model.truncation} with {len(model.sigma)} levels",
-            "source": "hoopejax",
-        },
-    )
+    coordinates = {
+        "level": ("level", model.sigma, sigma),
+        "lat": ("lat", model.latitudes, GEOGRAPHIC_AXES["lat"]),
+        "lon": ("lon", model.longitudes, GEOGRAPHIC_AXES["lon"]),
+    }
+    title = f"SPEEDY at T{model.truncation} with {len(model.sigma)} levels"
+    dataset = xr.Dataset(coords=coordinates, attrs={"title": title, "source": "hoopejax"})
     fixed = {"land_fraction": model.land_fraction, "orography": model.orography}
     for name, values in {**fields, **fixed}.items():
         if name not in _VARIABLES:
@@ -129,10 +125,8 @@ def _no_records(
         "axis": "T",
         "bounds": "time_bounds",
     }
-    members = np.arange(dataset.sizes["member"], dtype=np.int32)
-    dataset = dataset.assign_coords(
-        time=("time", np.zeros(0), time), member=("member", members, {"standard_name": "realization"})
-    )
+    dataset["time"] = "time", np.zeros(0), time
+    dataset["member"] = "member", np.arange(dataset.sizes["member"], dtype=np.int32), {"standard_name": "realization"}
     dataset["time_bounds"] = ("time", "bound"), np.zeros((0, 2))
     dataset.encoding["unlimited_dims"] = {"time"}
     return dataset

@@ -21,8 +21,8 @@ from ...config._filter import PARTS
 from ...cycle._experiment import Experiment
 from ...models._closure import Splines, StateDependent
 from ...tuning._closures import Perceptron, with_model
-from .._output import FORMAT_VERSION, write_json
-from ._json import check_keys, read_json
+from .._output import check_version, write_json
+from ._json import check_keys, read_json, reading
 
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
 _CONSTRAINTS: dict[str, Any] = {"letkf": None, "nohoope": None, "pso": PSO, "rtc": RTC}
@@ -117,19 +117,21 @@ def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
     For a closure, a scheme or a method of your own design, pass an experiment that has one of the same shape.
     """
     path = Path(path)
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file.")
-    record = read_json(path)
-    try:
-        version = record["format_version"]
-        if version > FORMAT_VERSION:
-            raise InputError(f"It has format version {version}. Upgrade hoopejax to read it.")
-        return _apply_record(record, experiment)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        cause = f"{error} is lacking or unknown" if isinstance(error, KeyError) else error
-        raise InputError(f"{path} holds no tuned settings ({cause}). Give a tuned_*.json of `hoopejax tune`.") from None
+    with reading(path, "tuned settings", "Give a tuned_*.json of `hoopejax tune`."):
+        record, letkf = read_json(path), experiment.letkf
+        check_version(path, record["format_version"])
+        if "own" in record:
+            letkf = _with_own_part(record["own"], letkf)
+        if record["method"] != "custom":
+            letkf = _with_filter_settings(record, letkf, bool(jax.tree.leaves(experiment.ensemble.parameters)))
+        factor = float(check_range(record["error_factor"], "error_factor", above=0))
+        observations = eqx.tree_at(
+            lambda x: jax.tree.leaves((x.error_std, x.relative_error)),
+            experiment.observations,
+            replace_fn=lambda error: error * factor,
+        )
+        experiment = dataclasses.replace(experiment, letkf=letkf, observations=observations)
+        return experiment if record["closure"] is None else _with_closure(record["closure"], experiment)
 
 
 def _with_own_part(stored: dict[str, Any], method: Method) -> Method:
@@ -157,25 +159,6 @@ def _with_filter_settings(record: dict[str, Any], letkf: Method, has_parameters:
         climatology = Climatology(**record["climatology"])
         parts["constraint"] = PSO(climatology, joint=True) if record["joint"] else _CONSTRAINTS[method](climatology)
     return dataclasses.replace(letkf, **parts)
-
-
-def _apply_record(record: dict[str, Any], experiment: Experiment) -> Experiment:
-    letkf = experiment.letkf
-    if "own" in record:
-        letkf = _with_own_part(record["own"], letkf)
-    if record["method"] != "custom":
-        letkf = _with_filter_settings(record, letkf, bool(jax.tree.leaves(experiment.ensemble.parameters)))
-    factor = check_range(record["error_factor"], "error_factor", above=0)
-    experiment = dataclasses.replace(
-        experiment,
-        letkf=letkf,
-        observations=eqx.tree_at(
-            lambda x: jax.tree.leaves((x.error_std, x.relative_error)),
-            experiment.observations,
-            replace_fn=lambda error: error * float(factor),
-        ),
-    )
-    return experiment if record["closure"] is None else _with_closure(record["closure"], experiment)
 
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
