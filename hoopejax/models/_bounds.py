@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._arrays import (
     Leaf,
@@ -86,21 +86,12 @@ class Bounded(Wrapper):
 
         return self._map(invert, parameters)
 
-    def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        return self.model.step(state, self._for_model(parameters), time)
-
-    def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return self.model.advance(states, self._for_model(parameters), time, steps)
-
     def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
-        return inner(states, self._for_model(parameters), moment)
+        # The model must not get NaN either. The run's status reports it.
+        return inner(states, self.bounded(jax.tree.map(jnp.nan_to_num, parameters)), moment)
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
         return self.model.whole_parameters(state, self.bounded(parameters))
-
-    def _for_model(self, free: PyTree) -> PyTree:
-        """The parameters that the wrapped model gets. NaN is replaced too, and the run's status reports it."""
-        return self.bounded(jax.tree.map(jnp.nan_to_num, free))
 
     def _map(self, function: Callable[[Array, Array, Array], Array], parameters: PyTree) -> PyTree:
         if not jax.tree.leaves(parameters):
@@ -163,12 +154,10 @@ class BoundedState(Stepwise):
     def _confine(self, state: PyTree) -> PyTree:
         # Where fields are leaves of the state, a second pass removes the rounding error of the first.
         for _ in range(1 + state_is_fields(self.model)):
-            excess = jax.tree.map(jnp.subtract, self._map(limit, fields := self.model.fields(state)), fields)
-            state = self.model.add_increments(state, excess)
+            fields = self.model.fields(state)
+            inside = map_with_bounds(limit, fields, self.lower, self.upper)
+            state = self.model.add_increments(state, jax.tree.map(jnp.subtract, inside, fields))
         return state
-
-    def _map(self, function: Callable[[Array, Array, Array], Array], fields: PyTree) -> PyTree:
-        return map_with_bounds(function, fields, self.lower, self.upper)
 
 
 def _members_to_free(members: Array, low: Array, high: Array) -> Array:
@@ -179,50 +168,47 @@ def _members_to_free(members: Array, low: Array, high: Array) -> Array:
     return to_free(members, low, high, jnp.where(least > tiny, least, tiny**0.25))
 
 
-def state_bounds(model: Model, fields: PyTree) -> Iterator[BoundedState]:
-    """Each wrapper that bounds these fields, without its bounds on those that a `View` hides."""
+def _bounds_of(model: Model, fields: PyTree, by: str | None) -> Iterator[tuple[PyTree, PyTree]]:
+    """The lower and upper bounds of these fields in each `BoundedState`, or in each that works `by` one method."""
     for wrapper in wrappers_of(model):
         if isinstance(wrapper, View) and not wrapper.shows_state:
             return
-        if isinstance(wrapper, BoundedState):
-            yield copy_with(wrapper, lower=_only_for(fields, wrapper.lower), upper=_only_for(fields, wrapper.upper))
+        if isinstance(wrapper, BoundedState) and by in (None, wrapper.by):
+            yield _only_for(fields, wrapper.lower), _only_for(fields, wrapper.upper)
+
+
+def _map_fields(function: Callable[..., Array], model: Model, fields: PyTree, by: str | None = None) -> PyTree:
+    for lower, upper in _bounds_of(model, fields, by):
+        fields = map_with_bounds(function, fields, lower, upper)
+    return fields
 
 
 def _only_for(fields: PyTree, bound: PyTree) -> PyTree:
+    """A bound without its entries for fields that a `View` hides."""
     known = name_leaves(fields)
     return drop_leaves(bound, [group for group in name_leaves(bound) if not any(is_within(x, group) for x in known)])
 
 
-def state_transforms(model: Model, fields: PyTree) -> list[BoundedState]:
-    """Those of the `state_bounds` that make the filter work on free values."""
-    return [bounds for bounds in state_bounds(model, fields) if bounds.by == "transform"]
-
-
 def free_fields(model: Model, members: PyTree) -> PyTree:
     """An ensemble's fields as the filter works on them."""
-    for bounds in state_transforms(model, members):
-        members = bounds._map(_members_to_free, members)
-    return members
+    return _map_fields(_members_to_free, model, members, "transform")
 
 
 def bounded_fields(model: Model, free: PyTree) -> PyTree:
     """The inverse of `free_fields`, with any leading axes."""
-    for bounds in state_transforms(model, free):
-        free = bounds._map(from_free, free)
-    return free
+    return _map_fields(from_free, model, free, "transform")
 
 
 def transformed_values(model: Model, fields: PyTree) -> PyTree:
     """For each value of the fields, whether a transform bounds it."""
-    chosen = jax.tree.map(jnp.zeros_like, fields)
-    for bounds in state_transforms(model, fields):
-        chosen = bounds._map(lambda x, low, high: x + jnp.isfinite(low) + jnp.isfinite(high), chosen)
-    return jax.tree.map(lambda x: x > 0, chosen)
+    zeros = jax.tree.map(jnp.zeros_like, fields)
+    counts = _map_fields(lambda x, low, high: x + jnp.isfinite(low) + jnp.isfinite(high), model, zeros, "transform")
+    return jax.tree.map(lambda x: x > 0, counts)
 
 
 def has_transformed_state(model: Model, fields: PyTree) -> bool:
     """Whether the filter works on free values of these fields."""
-    return bool(state_transforms(model, fields))
+    return any(_bounds_of(model, fields, "transform"))
 
 
 def move_fields(model: Model, members: PyTree, free_before: PyTree, free_after: PyTree) -> PyTree:
@@ -234,9 +220,14 @@ def move_fields(model: Model, members: PyTree, free_before: PyTree, free_after: 
 
 def limit_fields(model: Model, fields: PyTree) -> PyTree:
     """Fields with any leading axes, clipped to the model's bounds."""
-    for bounds in state_bounds(model, fields):
-        fields = bounds._map(limit, fields)
-    return fields
+    return _map_fields(limit, model, fields)
+
+
+def check_fields_reach(model: Model, fields: PyTree) -> None:
+    """`check_reach` for each field that a transform bounds."""
+    if has_transformed_state(model, fields):
+        with jax.ensure_compile_time_eval():
+            _map_fields(check_reach, model, jax.tree.map(jnp.asarray, fields), "transform")
 
 
 def has_bounded_state(model: Model) -> bool:
@@ -302,10 +293,10 @@ def to_free(value: Array, low: Array, high: Array, least_gap: ArrayLike = 0.0) -
     return jnp.where(has_low | has_high, free, value)
 
 
-def check_reach(values: Array, low: Array, high: Array) -> None:
-    """Refuse values whose bounds are so far away that a transform would round them off. Traced ones pass."""
+def check_reach(values: Array, low: Array, high: Array) -> Array:
+    """The values, unless their bounds are so far away that a transform would round them off. Traced ones pass."""
     if is_traced(values, low, high):
-        return
+        return values
     kind, (given, lows, highs) = np.finfo(jnp.result_type(values)), (np.asarray(x, float) for x in (values, low, high))
     size, gaps = np.abs(given).max(initial=0), (given - lows, highs - given)
     # The nearer bound costs digits, and the further one range.
@@ -315,6 +306,7 @@ def check_reach(values: Array, low: Array, high: Array) -> None:
                 f"A bound is {gap:.2g} away from values of {size:.2g}, so a transform would round them off. Leave "
                 f"that bound out, bound them by 'limit', or {use_float64()}."
             )
+    return values
 
 
 def match_moments(mean: ArrayLike, std: ArrayLike, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:

@@ -53,7 +53,13 @@ class Model(eqx.Module):
 
     def add_increments(self, state: PyTree, increments: PyTree) -> PyTree:
         """One member's state after an analysis has added `increments` to its `fields`."""
-        return add_by_name(state, increments)
+        leaves, changes = name_leaves(state), name_leaves(increments)
+        if any(name not in leaves or jnp.shape(x) not in ((), jnp.shape(leaves[name])) for name, x in changes.items()):
+            raise InputError(
+                "The model's fields are not leaves of its state, so it needs an add_increments that says how a change "
+                "of the fields changes the state."
+            )
+        return replace_leaves(state, {name: jnp.add(leaves[name], x) for name, x in changes.items()})
 
     def whole_parameters(self, state: PyTree, parameters: PyTree) -> PyTree:
         """One member's parameters as they are saved and scored, including any part that the model adds to them."""
@@ -81,15 +87,15 @@ class Wrapper(Model):
         return type(self).fields is Wrapper.fields
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        return self.model.step(state, parameters, time)
+        return self.around(self.model.step, state, parameters, time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return self.model.advance(states, parameters, time, steps)
+        return self.around(lambda *given: self.model.advance(*given, steps), states, parameters, time)
 
     def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
-        """One step of an ensemble, where `inner` takes the same three arguments and steps the wrapped model.
+        """The states after `inner`, which takes the same three arguments and moves the wrapped model.
 
-        Runs use it in place of `advance` when any of a model's wrappers needs the exact time or a key.
+        A run calls it once for each step if any of a model's wrappers needs the exact time or a key.
         """
         return inner(states, parameters, moment)
 
@@ -251,14 +257,3 @@ def real_leaves(state: PyTree) -> PyTree:
     leaves = name_leaves(state)
     others = [name for name, leaf in leaves.items() if not has_type(leaf, jnp.floating)]
     return state if len(others) == len(leaves) else drop_leaves(state, others)
-
-
-def add_by_name(state: PyTree, increments: PyTree) -> PyTree:
-    """The state with each increment added to the leaf of its name."""
-    leaves, increments = name_leaves(state), name_leaves(increments)
-    if any(name not in leaves or jnp.shape(x) not in ((), jnp.shape(leaves[name])) for name, x in increments.items()):
-        raise InputError(
-            "The model's fields are not leaves of its state, so it needs an add_increments that says how a change "
-            "of the fields changes the state."
-        )
-    return replace_leaves(state, {name: jnp.add(leaves[name], x) for name, x in increments.items()})

@@ -1,7 +1,7 @@
 """The start of any run, which settles the types of a state and refuses too coarse a precision, and the free run."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, ScalarLike
 
 from .._arrays import count, has_values, is_traced, name_leaves, to_floating, use_float64
 from .._errors import InputError
-from ._bounds import check_reach, state_transforms
+from ._bounds import check_fields_reach
 from ._clock import Clock, Moment, advance, check_period, step_through
 from ._function import ExternalModel, restore_keys, run_members, with_constants
 from ._model import Model, has_type, innermost, replace_leaves, state_is_fields, steps_in
@@ -94,7 +94,7 @@ def _find_integer_fields(model: Model, states: PyTree, parameters: PyTree, clock
     if not integers or len(leaves) == 1:
         return integers
     try:
-        after = name_leaves(_try_step(model, states, parameters, clock))
+        after = name_leaves(_step_first_member(model, states, parameters, clock))
     except InputError:
         raise
     except (TypeError, ValueError):  # Some operations take only floats.
@@ -104,10 +104,8 @@ def _find_integer_fields(model: Model, states: PyTree, parameters: PyTree, clock
     return {name: leaf for name, leaf in integers.items() if has_type(after[name], jnp.inexact)}
 
 
-def _try_step(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> PyTree:
-    """The types after one step of the first member. Only an external model is really run, if its inputs are known."""
-    clock = clock._replace(keys=None).with_keys(model, jax.random.key(0), 1, "simulate")
-    states, parameters = jax.tree.map(lambda x: x[:1], (states, parameters))
+def _step_first_member(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> PyTree:
+    """The types after one step. Only an external model is really run, if its inputs are known."""
 
     def core(inner: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         if not isinstance(inner, ExternalModel):
@@ -116,12 +114,15 @@ def _try_step(model: Model, states: PyTree, parameters: PyTree, clock: Clock) ->
             return states
         return restore_keys(run_members(inner, inner.constants, states, parameters, float(np.asarray(time)), 1), states)
 
-    def step(states: PyTree, parameters: PyTree) -> PyTree:
-        return step_through(model, states, parameters, Moment(clock), core)
+    step = functools.partial(_try_step, core, model, clock)
+    first = jax.tree.map(lambda x: x[:1], (states, parameters))
+    return step(*first) if isinstance(innermost(model), ExternalModel) else jax.eval_shape(step, *first)
 
-    if isinstance(innermost(model), ExternalModel):
-        return step(states, parameters)
-    return jax.eval_shape(step, states, parameters)
+
+def _try_step(core: Callable[..., PyTree], model: Model, clock: Clock, states: PyTree, parameters: PyTree) -> PyTree:
+    """One step through the wrappers, with any keys that they need, where `core` steps the innermost model."""
+    clock = Clock.start(model, clock._replace(keys=None), jax.random.key(0), len(jax.tree.leaves(states)[0]))
+    return step_through(model, states, parameters, Moment(clock), core)
 
 
 def check_run(
@@ -146,7 +147,6 @@ def check_run(
 
 def _reads_time(model: Model, states: PyTree, parameters: PyTree, clock: Clock) -> bool:
     """Whether a step depends on its time. If so, JAX cannot map the time and leave the result unmapped."""
-    clock = clock._replace(keys=None).with_keys(model, jax.random.key(0), len(jax.tree.leaves(states)[0]), "simulate")
 
     def core(inner: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         def one(state: PyTree, values: PyTree) -> PyTree:
@@ -160,7 +160,7 @@ def _reads_time(model: Model, states: PyTree, parameters: PyTree, clock: Clock) 
         return jax.vmap(one)(states, parameters)
 
     def step(states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        return step_through(model, states, parameters, Moment(clock._replace(time=time)), core)
+        return _try_step(core, model, clock._replace(time=time), states, parameters)
 
     def trace(out_axes: int | None) -> None:
         jax.eval_shape(jax.vmap(step, (None, None, 0), out_axes), states, parameters, jnp.zeros(1))
@@ -178,15 +178,8 @@ def check_state(model: Model, states: PyTree) -> None:
     if not state_is_fields(model):
         return
     leaves = {name: x for name, x in name_leaves(states).items() if has_values(x) and has_type(x, jnp.floating)}
-
-    def check(values: Any, low: Any, high: Any) -> Any:
-        check_reach(values, low, high)
-        return values
-
     if len(leaves) == len(jax.tree.leaves(states)):
-        for bounds in state_transforms(model, states):
-            with jax.ensure_compile_time_eval():
-                bounds._map(check, jax.tree.map(jnp.asarray, states))
+        check_fields_reach(model, states)
     inner = innermost(model)
     if isinstance(inner, ODEModel) and has_values(inner.atol) and np.all(np.asarray(inner.atol) == DEFAULT_ATOL):
         for name, leaf in leaves.items():

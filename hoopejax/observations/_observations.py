@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._arrays import (
@@ -76,31 +75,28 @@ class Observations(eqx.Module):
         relative_to: Literal["forecast", "observed"] = "forecast",
         error_correlation: CorrelationLike = None,
     ) -> None:
-        values, error_std = as_leaf(values, "values"), as_leaf(error_std, "error_std")
+        values = as_leaf(values, "values")
         if values.ndim not in (1, 2):
             raise InputError(f"values must have shape (observations,) or (cycles, observations), not {values.shape}.")
         if network is not None and len(network) != values.shape[-1]:
             raise InputError(f"values has shape {values.shape}, but the network has {len(network)} observations.")
         for places in jax.tree.leaves(network):
-            _check_fits(places, values, "The network")
-        _check_fits(error_std, values, "error_std")
+            _as_fitting(places, values, "The network")
+        error_std = _as_fitting(error_std, values, "error_std")
         if mask is not None:
-            mask = as_leaf(mask, "mask")
-            _check_fits(mask, values, "mask")
+            mask = _as_fitting(mask, values, "mask")
             values = (jnp if is_traced(values, mask) else np).where(mask, values, np.nan)
-        if not isinstance(values, Tracer) and np.isinf(values).any():
+        if not is_traced(values) and np.isinf(values).any():
             raise InputError("values holds an infinity. Mark a missing observation with NaN.")
-        if not isinstance(error_std, Tracer):
-            present = ~np.isnan(error_std if isinstance(values, Tracer) else values)
+        if not is_traced(error_std):
+            present = ~np.isnan(error_std if is_traced(values) else values)
             check_range(np.where(present | ~np.isnan(error_std), error_std, 1), "error_std", above=0)
         self.values, self.error_std, self.network, self.operator = values, error_std, network, operator
         self.interval = None if interval is None else float(check_range(interval, "interval", above=0))
-        self.offset = None if offset is None else as_leaf(offset, "offset")
-        if self.offset is not None:
-            _check_fits(self.offset, values, "offset")
-            if not isinstance(self.offset, Tracer):
-                earliest = self.interval and -self.interval * (1 + 1e-6)
-                check_range(np.nan_to_num(self.offset), "offset", least=earliest, most=0)
+        self.offset = None if offset is None else _as_fitting(offset, values, "offset")
+        if self.offset is not None and not is_traced(self.offset):
+            earliest = self.interval and -self.interval * (1 + 1e-6)
+            check_range(np.nan_to_num(self.offset), "offset", least=earliest, most=0)
         self.relative_error = _check_relative_error(relative_error, relative_to, values)
         self.relative_to = relative_to
         self.error_correlation = as_correlation(error_correlation, values.shape[-1])
@@ -202,15 +198,16 @@ def _check_relative_error(relative_error: Any, relative_to: str, values: Leaf) -
         raise InputError(f"relative_to must be 'forecast' or 'observed', not {relative_to!r}.")
     if relative_error is None:
         return None
-    share = check_range(as_leaf(relative_error, "relative_error"), "relative_error", least=0)
-    _check_fits(share, values, "relative_error")
-    return share
+    return check_range(_as_fitting(relative_error, values, "relative_error"), "relative_error", least=0)
 
 
-def _check_fits(array: Leaf, values: Leaf, name: str) -> None:
+def _as_fitting(given: Any, values: Leaf, name: str) -> Leaf:
+    """An argument as an array that broadcasts to the shape of the values."""
+    array = as_leaf(given, name)
     pairs = zip(array.shape[::-1], values.shape[::-1], strict=False)
     if array.ndim > values.ndim or any(size not in (1, wanted) for size, wanted in pairs):
         raise InputError(f"{name} has shape {array.shape}, which does not fit values of shape {values.shape}.")
+    return array
 
 
 class Kinds(eqx.Module):

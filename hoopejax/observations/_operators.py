@@ -6,10 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, field_names
+from .._arrays import Leaf, as_leaf, check_range, copy_with, field_names, is_traced
 from .._errors import InputError
 from .._xla import total
 from ..geometry._grid import Grid
@@ -129,25 +128,22 @@ class PressureLevels(eqx.Module):
             raise InputError(
                 f"pressure has shape {self.pressure.shape}, but the network has {len(network)} observations."
             )
-        if not isinstance(self.pressure, Tracer):
+        if not is_traced(self.pressure):
             check_range(np.where(np.isnan(self.pressure), 1, self.pressure), "pressure", above=0)
         self.grid, self.network, self.surface_pressure = grid, network, surface_pressure
 
     def __call__(self, fields: Mapping[str, Array]) -> Float[Array, " observations"]:
         """One member's fields at the observations."""
-        level = jnp.clip(self._log_sigma(fields), *self._ends())
+        levels = np.asarray(self.grid.levels)
+        level = jnp.clip(self._log_sigma(fields), levels.min().item(), levels.max().item())
         rows = {name: values[None] for name, values in self.network.coordinates.items()}
         places = MovingNetwork(**rows, level=level[None], variable=self.network.variable)
         return interpolate(fields, self.grid, jax.tree.map(lambda rows: rows[0], places))
 
     def covered(self, fields: Mapping[str, Array]) -> Bool[Array, " observations"]:
         """Which observations are at the surface or between the levels: a `mask` for those that are drawn."""
-        level, (top, lowest) = self._log_sigma(fields), self._ends()
-        return ~((level < top) | (level > lowest))
-
-    def _ends(self) -> tuple[float, float]:
-        assert self.grid.levels is not None
-        return float(self.grid.levels.min()), float(self.grid.levels.max())
+        level, levels = self._log_sigma(fields), np.asarray(self.grid.levels)
+        return ~((level < levels.min().item()) | (level > levels.max().item()))
 
     def _log_sigma(self, fields: Mapping[str, Array]) -> Float[Array, " observations"]:
         if isinstance(self.network, Network):

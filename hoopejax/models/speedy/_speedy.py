@@ -9,10 +9,9 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int, ScalarLike
 
-from ..._arrays import count
+from ..._arrays import check_range, count, is_traced
 from ..._errors import InputError
 from ...geometry._grid import Grid
 from .._model import Model
@@ -129,7 +128,14 @@ class Speedy(Model):
 
     def start_from_fields(self, fields: Mapping[str, ArrayLike], date: Date, parameters: Parameters = None) -> State:
         """The state with all five `fields`, as truncated, at `date` (UTC), over a climatological surface."""
-        checked = check_fields("fields", fields, sphere(self.truncation).shape, complete=True)
+        checked = self._check_fields("fields", fields, complete=True)
+        for key, field in checked.items():
+            check_range(field, f"fields[{key!r}]")
+        for key, (least, most, unit) in _PLAUSIBLE.items():
+            if not is_traced(checked[key]):
+                low, high = np.min(np.asarray(checked[key])), np.max(np.asarray(checked[key]))
+                if low <= least or high >= most:
+                    raise InputError(f"fields[{key!r}] runs from {low:g} to {high:g}. Give it in {unit}.")
         return _stepping.start(self, checked, clock_at(date, self.steps_per_day), self._check_thresholds(parameters))
 
     def step(self, state: State, parameters: Parameters = None, time: ScalarLike = 0.0) -> State:
@@ -144,7 +150,7 @@ class Speedy(Model):
         holds the steps of one member or batch at a time, and recomputes the rest.
         """
         self._check_state(states, members=True)
-        thresholds = self._check_thresholds(parameters, members=len(states.clock))
+        thresholds = self._check_thresholds(parameters, states.clock.shape)
         return _stepping.advance(self, states, thresholds, count(steps, "steps", least=0))
 
     def run(self, state: State, steps: int, parameters: Parameters = None) -> tuple[State, Fields]:
@@ -164,8 +170,7 @@ class Speedy(Model):
         Both time levels get the same increment, so the leapfrog's computational mode gets none.
         """
         self._check_state(state, members=False)
-        given = check_fields("increments", increments, sphere(self.truncation).shape, complete=False)
-        return _stepping.add_increments(self, state, given)
+        return _stepping.add_increments(self, state, self._check_fields("increments", increments, complete=False))
 
     def convection_thresholds(self, state: State) -> Fields:
         """RH_cnv × q_sat as {"qthr1", "qthr2"}: the parameters that give the same next step as None."""
@@ -188,8 +193,36 @@ class Speedy(Model):
         """The state's date as a `numpy.datetime64`, or one per member. Not for use in `jit`."""
         return EPOCH + np.asarray(state.clock, dtype=np.int64) * np.timedelta64(int(self.step_size), "s")
 
-    def _check_thresholds(self, parameters: Parameters, members: int | None = None) -> Thresholds:
-        return check_thresholds(parameters, sphere(self.truncation).shape, members)
+    def _check_fields(self, name: str, fields: Mapping[str, ArrayLike], *, complete: bool) -> Fields:
+        """All five fields. Unless they have to be `complete`, those left out are zero."""
+        keys = set(fields) if isinstance(fields, Mapping) else None
+        if keys is None or not keys <= set(_FIELDS) or (complete and keys != set(_FIELDS)):
+            held = f"is a {type(fields).__name__}" if keys is None else f"has the keys {list(fields)}"
+            raise InputError(f"{name} {held}. Give a dict with {'all' if complete else 'any'} of {list(_FIELDS)}.")
+        checked, grid = {}, sphere(self.truncation).shape
+        for key in _FIELDS:
+            shape = grid if key == "ps" else (LEVELS, *grid)
+            checked[key] = jnp.asarray(fields[key], dtype=float) if key in fields else jnp.zeros(shape)
+            if checked[key].shape != shape:
+                raise InputError(f"{name}[{key!r}] has shape {checked[key].shape}. Give it as {shape}.")
+        return checked
+
+    def _check_thresholds(self, parameters: Parameters, members: tuple[int, ...] = ()) -> Thresholds:
+        """Qthr1 and Qthr2 on the grid, with any axis of `members` first."""
+        if parameters is None:
+            return None
+        if not isinstance(parameters, Mapping) or set(parameters) != set(_THRESHOLDS):
+            held = list(parameters) if isinstance(parameters, Mapping) else f"a {type(parameters).__name__}"
+            raise InputError(f"The parameters are {held}. Give None, or a dict with both of {list(_THRESHOLDS)}.")
+        shape = (*members, *sphere(self.truncation).shape)
+
+        def spread_over_grid(key: str) -> Array:
+            value = jnp.asarray(parameters[key], dtype=float)
+            if value.shape not in ((), members, shape):
+                raise InputError(f"parameters[{key!r}] has shape {value.shape}. Give it as {shape} or {members}.")
+            return jnp.broadcast_to(value if value.shape == shape else value[..., None, None], shape)
+
+        return spread_over_grid("qthr1"), spread_over_grid("qthr2")
 
     def _check_state(self, state: State, *, members: bool) -> None:
         if not isinstance(state, State):
@@ -224,53 +257,3 @@ def clock_at(date: str | datetime.date | np.datetime64, steps_per_day: int) -> I
     if rest:
         raise InputError(f"The date {moment} falls between steps. Give a multiple of {step_size} s after 00:00.")
     return np.asarray(clock, dtype=np.int32)
-
-
-def check_fields(
-    name: str, fields: Mapping[str, ArrayLike], grid: tuple[int, int], *, complete: bool
-) -> dict[str, Array]:
-    """All five fields. Unless they have to be `complete`, those left out are zero."""
-    keys = set(fields) if isinstance(fields, Mapping) else None
-    if keys is None or not keys <= set(_FIELDS) or (complete and keys != set(_FIELDS)):
-        held = f"is a {type(fields).__name__}" if keys is None else f"has the keys {list(fields)}"
-        raise InputError(f"{name} {held}. Give a dict with {'all' if complete else 'any'} of {list(_FIELDS)}.")
-    checked = {}
-    for key in _FIELDS:
-        shape = grid if key == "ps" else (LEVELS, *grid)
-        checked[key] = jnp.asarray(fields[key], dtype=float) if key in fields else jnp.zeros(shape)
-        if checked[key].shape != shape:
-            raise InputError(f"{name}[{key!r}] has shape {checked[key].shape}. Give it as {shape}.")
-        if complete and not isinstance(checked[key], Tracer):
-            _check_values(f"{name}[{key!r}]", np.asarray(checked[key]), _PLAUSIBLE.get(key))
-    return checked
-
-
-def _check_values(name: str, values: np.ndarray, plausible: tuple[float, float, str] | None) -> None:
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} has values that are not finite. Fill them first.")
-    if plausible and not plausible[0] < values.min() <= values.max() < plausible[1]:
-        raise InputError(f"{name} runs from {values.min():g} to {values.max():g}. Give it in {plausible[2]}.")
-
-
-def check_thresholds(
-    parameters: Mapping[str, ArrayLike] | None, grid: tuple[int, int], members: int | None
-) -> tuple[Array, Array] | None:
-    """Qthr1 and Qthr2 on the grid, of one member or with `members` first."""
-    if parameters is None:
-        return None
-    if not isinstance(parameters, Mapping) or set(parameters) != set(_THRESHOLDS):
-        held = list(parameters) if isinstance(parameters, Mapping) else f"a {type(parameters).__name__}"
-        raise InputError(f"The parameters are {held}. Give None, or a dict with both of {list(_THRESHOLDS)}.")
-    leading = () if members is None else (members,)
-
-    def spread_over_grid(key: str) -> Array:
-        value = jnp.asarray(parameters[key], dtype=float)
-        if value.shape in ((), leading):
-            value = value[..., None, None]
-        elif value.shape != (*leading, *grid):
-            raise InputError(
-                f"parameters[{key!r}] has shape {value.shape}. Give it as {(*leading, *grid)} or {leading}."
-            )
-        return jnp.broadcast_to(value, (*leading, *grid))
-
-    return spread_over_grid("qthr1"), spread_over_grid("qthr2")

@@ -1,0 +1,12 @@
+from ._boundary import Boundary as Boundary
+from ._clouds import Clouds as Clouds
+from ._condensation import Condensation as Condensation
+from ._convection import Convection as Convection
+from ._damping import Damping as Damping
+from ._longwave import Longwave as Longwave
+from ._physics import Physics as Physics
+from ._shortwave import Shortwave as Shortwave
+from ._slabs import Slabs as Slabs
+from ._speedy import Speedy as Speedy
+from ._surface_fluxes import SurfaceFluxes as SurfaceFluxes
+from ._vertical_diffusion import VerticalDiffusion as VerticalDiffusion
