@@ -24,14 +24,39 @@ from .._arrays import (
 )
 from .._errors import InputError
 from ._clock import Moment, Stepwise
-from ._model import Model, View, Wrapper, check_model, drop_leaves, replace_leaves, state_is_fields, wrappers_of
+from ._model import Model, View, Wrapper, drop_leaves, replace_leaves, state_is_fields, wrappers_of
 
 # A member on a bound would have an infinite free value, so it counts as this share of the mean distance away.
 _LEAST_GAP = 0.01
 _WIDEST = 3.0  # A logistic of free values with this standard deviation already piles up at both bounds.
 
 
-class Bounded(Wrapper):
+class _WithinRange(Wrapper):
+    """A wrapper with bounds that leave room between them."""
+
+    lower: PyTree[Leaf] = eqx.field(default=-np.inf, converter=lambda given: as_leaves(given, "lower"))
+    upper: PyTree[Leaf] = eqx.field(default=np.inf, converter=lambda given: as_leaves(given, "upper"))
+    by: Literal["limit", "transform"] = eqx.field(default="limit", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.by not in ("limit", "transform"):
+            raise InputError(f"by must be 'limit' or 'transform', not {self.by!r}.")
+        lows, highs = name_leaves(self.lower), name_leaves(self.upper)
+        if not lows or not highs:
+            raise InputError("lower and upper must be numbers. Leave one out, or make it infinite, for no bound.")
+        for (first, low), (second, high) in itertools.product(lows.items(), highs.items()):
+            if is_traced(low, high):
+                continue
+            low, high = np.asarray(low), np.asarray(high)
+            try:
+                ordered = np.all(low < high) if is_within(first, second) or is_within(second, first) else True
+            except ValueError:
+                raise InputError("lower and upper must name the same parameters, in the same shapes.") from None
+            if not ordered or np.isnan(low).any() or np.isnan(high).any():
+                raise InputError(f"lower must be below upper, but {low} is not below {high}.")
+
+
+class Bounded(_WithinRange):
     """A model that never receives a parameter outside [lower, upper].
 
     The filter works on free values z, and the ensemble is of those. The wrapped model gets `bounded(z)`, which is
@@ -46,21 +71,6 @@ class Bounded(Wrapper):
             and no member sticks to a bound: lower + (upper - lower) / (1 + e⁻ᶻ) between two bounds, and
             lower + eᶻ or upper - e⁻ᶻ with one. Start such an ensemble from `free(values)`.
     """
-
-    lower: PyTree[Leaf]
-    upper: PyTree[Leaf]
-    by: str = eqx.field(static=True)
-
-    def __init__(
-        self,
-        model: Model,
-        lower: PyTree[ArrayLike] = -np.inf,
-        upper: PyTree[ArrayLike] = np.inf,
-        *,
-        by: Literal["limit", "transform"] = "limit",
-    ) -> None:
-        self.model, self.by = check_model(model), by
-        self.lower, self.upper = check_bounds(lower, upper, by)
 
     def bounded(self, free: PyTree[ArrayLike]) -> PyTree[Array]:
         """The parameters that free values stand for. Any axes of members or time come first."""
@@ -113,7 +123,7 @@ class Bounded(Wrapper):
         return copy_with(climatology, mean=mean, std=std, physical=False)
 
 
-class BoundedState(Stepwise):
+class BoundedState(_WithinRange, Stepwise):
     """A model whose fields stay within [lower, upper].
 
     The ensemble, the observation operators and all that a run saves are in the fields' own units. Whatever a step
@@ -128,21 +138,6 @@ class BoundedState(Stepwise):
             members' mean distance from it. The analysis is iterated, since observations are not linear in
             those values.
     """
-
-    lower: PyTree[Leaf]
-    upper: PyTree[Leaf]
-    by: str = eqx.field(static=True)
-
-    def __init__(
-        self,
-        model: Model,
-        lower: PyTree[ArrayLike] = -np.inf,
-        upper: PyTree[ArrayLike] = np.inf,
-        *,
-        by: Literal["limit", "transform"] = "limit",
-    ) -> None:
-        self.model, self.by = check_model(model), by
-        self.lower, self.upper = check_bounds(lower, upper, by)
 
     def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Moment) -> PyTree:
         confine = jax.vmap(self._confine)
@@ -233,26 +228,6 @@ def check_fields_reach(model: Model, fields: PyTree) -> None:
 def has_bounded_state(model: Model) -> bool:
     """Whether any of the model's wrappers bounds its state."""
     return any(isinstance(wrapper, BoundedState) for wrapper in wrappers_of(model))
-
-
-def check_bounds(lower: PyTree, upper: PyTree, by: str) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
-    """The bounds as arrays, once they are known to leave room between them."""
-    if by not in ("limit", "transform"):
-        raise InputError(f"by must be 'limit' or 'transform', not {by!r}.")
-    lows, highs = as_leaves(lower, "lower"), as_leaves(upper, "upper")
-    if not jax.tree.leaves(lows) or not jax.tree.leaves(highs):
-        raise InputError("lower and upper must be numbers. Leave one out, or make it infinite, for no bound.")
-    for (first, low), (second, high) in itertools.product(name_leaves(lows).items(), name_leaves(highs).items()):
-        if is_traced(low, high):
-            continue
-        low, high = np.asarray(low), np.asarray(high)
-        try:
-            ordered = np.all(low < high) if is_within(first, second) or is_within(second, first) else True
-        except ValueError:
-            raise InputError("lower and upper must name the same parameters, in the same shapes.") from None
-        if not ordered or np.isnan(low).any() or np.isnan(high).any():
-            raise InputError(f"lower must be below upper, but {lower} is not below {upper}.")
-    return lows, highs
 
 
 def map_with_bounds(function: Callable[..., Array], fields: PyTree, lower: PyTree, upper: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """A state-dependent climatology: a closure predicts the parameters from the local state."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -11,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, count, matmul, name_leaves
+from .._arrays import Leaf, as_leaf, check_range, copy_with, matmul, name_leaves
 from .._errors import InputError, listing, suggestion
 from .._xla import computed_once
 from ..geometry._grid import Grid
-from ._model import Model, Wrapper, check_model
+from ._model import Wrapper, in_range, whole_number
+
+Closure = Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]]
 
 # In standard deviations of an input.
 _KNOT_SPACING = 0.5
@@ -77,18 +80,31 @@ class Learning(eqx.Module):
             of the model's `scale`.
     """
 
-    window: Leaf
-    gain: Leaf
-    ridge: Leaf
-    step_limit: Leaf
+    window: Leaf = eqx.field(default=200.0, converter=in_range("window", above=0))
+    _: dataclasses.KW_ONLY
+    gain: Leaf = eqx.field(default=1.0, converter=in_range("gain", least=0))
+    ridge: Leaf = eqx.field(default=1.0, converter=in_range("ridge", above=0))
+    step_limit: Leaf = eqx.field(default=0.5, converter=in_range("step_limit", least=0))
 
-    def __init__(
-        self, window: ArrayLike = 200.0, *, gain: ArrayLike = 1.0, ridge: ArrayLike = 1.0, step_limit: ArrayLike = 0.5
-    ) -> None:
-        self.window = check_range(window, "window", above=0)
-        self.gain = check_range(gain, "gain", least=0)
-        self.ridge = check_range(ridge, "ridge", above=0)
-        self.step_limit = check_range(step_limit, "step_limit", least=0)
+
+def _check_closure(closure: Closure) -> Closure:
+    if not callable(closure):
+        raise InputError(f"closure must be a module such as eqx.nn.MLP, not {type(closure).__name__}.")
+    return closure
+
+
+def _check_memory(memory: ArrayLike | Sequence[float]) -> Leaf:
+    return check_range(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
+
+
+def check_predictors(predictors: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """The names of the predictors, without repeats."""
+    if predictors is None:
+        return None
+    names = [predictors] if isinstance(predictors, str) else predictors
+    if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f'predictors must be names of fields, such as ["t[-1]", "ps"], not {predictors!r}.')
+    return tuple(dict.fromkeys(name.strip() for name in names))
 
 
 class StateWithMemory(NamedTuple):
@@ -128,48 +144,26 @@ class StateDependent(Wrapper):
         learning: Makes the cycle fit the closure, which must be that of `learn_climatology`.
     """
 
-    closure: Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]]
-    neighbours: int = eqx.field(static=True)
-    memory: Leaf
-    mean: Leaf
-    std: Leaf
-    scale: Leaf
-    predictors: tuple[str, ...] | None = eqx.field(static=True)
-    logarithm: bool = eqx.field(static=True)
-    learning: Learning | None
+    closure: Closure = eqx.field(converter=_check_closure)
+    _: dataclasses.KW_ONLY
+    neighbours: int = eqx.field(default=0, static=True, converter=whole_number("neighbours", least=0))
+    memory: Leaf = eqx.field(default=(), converter=_check_memory)
+    mean: Leaf = eqx.field(default=0.0, converter=in_range("mean"))
+    std: Leaf = eqx.field(default=1.0, converter=in_range("std", above=0))
+    scale: Leaf = eqx.field(default=1.0, converter=in_range("scale"))
+    predictors: tuple[str, ...] | None = eqx.field(default=None, static=True, converter=check_predictors)
+    logarithm: bool = eqx.field(default=False, static=True, converter=bool)
+    learning: Learning | None = None
 
-    def __init__(
-        self,
-        model: Model,
-        closure: Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]],
-        *,
-        neighbours: int = 0,
-        memory: ArrayLike | Sequence[float] = (),
-        mean: ArrayLike = 0.0,
-        std: ArrayLike = 1.0,
-        scale: ArrayLike = 1.0,
-        predictors: str | Sequence[str] | None = None,
-        logarithm: bool = False,
-        learning: Learning | None = None,
-    ) -> None:
-        check_model(model)
-        if not callable(closure):
-            raise InputError(f"closure must be a module such as eqx.nn.MLP, not {type(closure).__name__}.")
-        self.model, self.closure, self.neighbours = model, closure, count(neighbours, "neighbours", least=0)
-        self.memory = check_range(as_leaf(memory, "memory").reshape(-1), "memory", above=0)
-        self.mean, self.std = check_range(mean, "mean"), check_range(std, "std", above=0)
-        self.scale = check_range(scale, "scale")
-        if learning is not None and not isinstance(learning, Learning):
-            raise InputError(f"learning must be a Learning(), not {type(learning).__name__}.")
-        if learning is not None and not isinstance(closure, Splines):
+    def __check_init__(self) -> None:
+        if not isinstance(self.learning, Learning | None):
+            raise InputError(f"learning must be a Learning(), not {type(self.learning).__name__}.")
+        if self.learning is not None and not isinstance(self.closure, Splines):
             raise InputError("The cycle can fit only the closure of learn_climatology. Fit any other with tune.")
-        self.predictors, self.logarithm, self.learning = check_predictors(predictors), bool(logarithm), learning
 
     def with_closure(self, closure: Callable) -> "StateDependent":
         """The same model with another closure, which stays as it is. A run's learned one is `result.final.closure`."""
-        if not callable(closure):
-            raise InputError(f"closure must be a module such as result.final.closure, not {type(closure).__name__}.")
-        return copy_with(self, closure=closure, learning=None)
+        return copy_with(self, closure=_check_closure(closure), learning=None)
 
     def start(self, state: PyTree) -> PyTree:
         """One member's state, from the wrapped model's. The running means start at the present values."""
@@ -255,16 +249,6 @@ def _on_grid(shape: tuple[int, ...], grid: Grid | None) -> bool:
 def rows_of(shape: tuple[int, ...], grid: Grid | None) -> int:
     """How many values a field of one member has at a point. For a field that is not on the grid, all of them."""
     return math.prod(shape[: -len(grid.shape)] if grid and _on_grid(shape, grid) else shape)
-
-
-def check_predictors(predictors: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    """The names of the predictors, without repeats."""
-    if predictors is None:
-        return None
-    names = [predictors] if isinstance(predictors, str) else predictors
-    if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f'predictors must be names of fields, such as ["t[-1]", "ps"], not {predictors!r}.')
-    return tuple(dict.fromkeys(name.strip() for name in names))
 
 
 def local_fields(fields: PyTree, grid: Grid | None, predictors: Sequence[str] | None = None) -> dict[str, Array]:

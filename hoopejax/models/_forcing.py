@@ -16,7 +16,7 @@ from .._arrays import Leaf, as_leaf, as_leaves, check_range, fit_setting, match_
 from .._errors import InputError
 from .._xla import computed_once
 from ._clock import Clock, Moment, Stepwise, count_steps
-from ._model import Model, check_model, replace_leaves
+from ._model import Model, check_model, in_range, replace_leaves
 
 
 def field_noise(fields: PyTree, additive: PyTree, multiplicative: PyTree, keys: PRNGKeyArray) -> dict[str, Array]:
@@ -50,21 +50,10 @@ class Noisy(Stepwise):
             member and step. An `ExternalModel` gets integers, a seed for `numpy.random.default_rng`.
     """
 
-    additive: PyTree[Leaf] | None
-    multiplicative: PyTree[Leaf] | None
-    pass_key: bool = eqx.field(static=True)
-
-    def __init__(
-        self,
-        model: Model,
-        *,
-        additive: PyTree[ArrayLike] = None,
-        multiplicative: PyTree[ArrayLike] = None,
-        pass_key: bool = False,
-    ) -> None:
-        self.model, self.pass_key = check_model(model), bool(pass_key)
-        self.additive = check_range(additive, "additive", least=0)
-        self.multiplicative = check_range(multiplicative, "multiplicative", least=0)
+    _: dataclasses.KW_ONLY
+    additive: PyTree[Leaf] | None = eqx.field(default=None, converter=in_range("additive", least=0))
+    multiplicative: PyTree[Leaf] | None = eqx.field(default=None, converter=in_range("multiplicative", least=0))
+    pass_key: bool = eqx.field(default=False, static=True, converter=bool)
 
     @property
     def is_random(self) -> bool:

@@ -105,7 +105,7 @@ class StepModel(Model):
         self._step_size = check_step_size(step_size)
 
     @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def step_size(self) -> float:
         """The model time that one call covers. It cannot be changed, since the function fixes it."""
         return self._step_size
 

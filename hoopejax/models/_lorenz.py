@@ -1,6 +1,7 @@
 """Lorenz's models, stepped by the classical fourth-order Runge-Kutta method."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 
@@ -14,7 +15,7 @@ from .._arrays import Leaf, check_range, count
 from .._errors import InputError
 from .._xla import by_layout, computed_once, keep_in_memory, on_accelerator
 from ..geometry._grid import Grid
-from ._model import Model, check_step_size
+from ._model import Model, check_step_size, in_range, whole_number
 
 _MOST_UNROLLED = 48  # Up to this many variables times steps, a GPU takes `_unrolled_steps`.
 
@@ -159,30 +160,14 @@ class TwoScaleLorenz96(RungeKutta):
         step_size: The time step.
     """
 
-    size: int = eqx.field(static=True)
-    small_size: int = eqx.field(static=True)
-    forcing: Leaf
-    time_scale: Leaf
-    feedback: Leaf
-    coupling: Leaf
-    step_size: float = eqx.field(static=True)
-
-    def __init__(
-        self,
-        size: int = 9,
-        small_size: int = 20,
-        *,
-        forcing: ArrayLike = 14.0,
-        time_scale: ArrayLike = 0.7,
-        feedback: ArrayLike = -2.0,
-        coupling: ArrayLike = 1.0,
-        step_size: float = 0.0005,
-    ) -> None:
-        self.size, self.small_size = count(size, "size", least=4), count(small_size, "small_size")
-        self.forcing, self.feedback = check_range(forcing, "forcing"), check_range(feedback, "feedback")
-        self.time_scale = check_range(time_scale, "time_scale", above=0)
-        self.coupling = check_range(coupling, "coupling")
-        self.step_size = check_step_size(step_size)
+    size: int = eqx.field(default=9, static=True, converter=whole_number("size", least=4))
+    small_size: int = eqx.field(default=20, static=True, converter=whole_number("small_size"))
+    _: dataclasses.KW_ONLY
+    forcing: Leaf = eqx.field(default=14.0, converter=in_range("forcing"))
+    time_scale: Leaf = eqx.field(default=0.7, converter=in_range("time_scale", above=0))
+    feedback: Leaf = eqx.field(default=-2.0, converter=in_range("feedback"))
+    coupling: Leaf = eqx.field(default=1.0, converter=in_range("coupling"))
+    step_size: float = eqx.field(default=0.0005, static=True, converter=check_step_size)
 
     def effective_forcing(self, state: Mapping[str, Array], parameters: PyTree = None) -> Float[Array, " size"]:
         """S + Uₖ: the F that makes the one-scale model exact."""
@@ -207,18 +192,10 @@ class Lorenz63(RungeKutta):
     The parameters are None, or a dict that replaces any of "sigma", "rho" and "beta".
     """
 
-    sigma: Leaf
-    rho: Leaf
-    beta: Leaf
-    step_size: float = eqx.field(static=True)
-
-    def __init__(
-        self, sigma: ArrayLike = 10.0, rho: ArrayLike = 28.0, beta: ArrayLike = 8 / 3, step_size: float = 0.01
-    ) -> None:
-        self.sigma = check_range(sigma, "sigma")
-        self.rho = check_range(rho, "rho")
-        self.beta = check_range(beta, "beta")
-        self.step_size = check_step_size(step_size)
+    sigma: Leaf = eqx.field(default=10.0, converter=in_range("sigma"))
+    rho: Leaf = eqx.field(default=28.0, converter=in_range("rho"))
+    beta: Leaf = eqx.field(default=8 / 3, converter=in_range("beta"))
+    step_size: float = eqx.field(default=0.01, static=True, converter=check_step_size)
 
     def tendency(self, state: Float[Array, "3"], parameters: PyTree, time: ScalarLike) -> Float[Array, "3"]:
         constants = {"sigma": self.sigma, "rho": self.rho, "beta": self.beta}

@@ -3,14 +3,14 @@
 import abc
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import check_range, is_within, name_leaves
+from .._arrays import check_range, count, is_within, name_leaves
 from .._errors import InputError, listing, suggestion
 from .._xla import with_guards
 from ..geometry._grid import Grid
@@ -24,7 +24,10 @@ class Model(eqx.Module):
     `Grid` has it as its `grid`, which localization and interpolation then use.
     """
 
-    step_size: eqx.AbstractVar[float]
+    if TYPE_CHECKING:  # A type checker would take the AbstractVar for the first argument of every subclass.
+        step_size = 1.0
+    else:
+        step_size: eqx.AbstractVar[float]
 
     @abc.abstractmethod
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
@@ -66,13 +69,20 @@ class Model(eqx.Module):
         return parameters
 
 
+def check_model(model: Model) -> Model:
+    """The model, if it is one."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model, such as Lorenz96(), not {type(model).__name__}.")
+    return model
+
+
 class Wrapper(Model):
     """A model around another. It passes on whatever it does not override."""
 
-    model: Model
+    model: Model = eqx.field(converter=check_model)
 
     @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def step_size(self) -> float:
         """The wrapped model's."""
         return self.model.step_size
 
@@ -90,7 +100,7 @@ class Wrapper(Model):
         return self.around(self.model.step, state, parameters, time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        return self.around(lambda *given: self.model.advance(*given, steps), states, parameters, time)
+        return self.around(lambda x, values, now: self.model.advance(x, values, now, steps), states, parameters, time)
 
     def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Any) -> PyTree:
         """The states after `inner`, which takes the same three arguments and moves the wrapped model.
@@ -130,18 +140,21 @@ def state_is_fields(model: Model) -> bool:
     return all(wrapper.shows_state for wrapper in wrappers_of(model)) and type(innermost(model)).fields is Model.fields
 
 
-def check_model(model: Model) -> Model:
-    """The model, if it is one."""
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a Model, such as Lorenz96(), not {type(model).__name__}.")
-    return model
-
-
 def check_grid(grid: Grid | None) -> Grid | None:
     """The grid, if it is one or None."""
     if grid is not None and not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, such as Grid.ring(40), not {type(grid).__name__}.")
     return grid
+
+
+def in_range(name: str, **limits: float) -> Callable[[PyTree], PyTree]:
+    """The converter of a field that holds numbers: `check_range` under the field's name."""
+    return lambda given: check_range(given, name, **limits)
+
+
+def whole_number(name: str, least: int = 1) -> Callable[[int], int]:
+    """The converter of a field that holds a count."""
+    return lambda given: count(given, name, least)
 
 
 def check_step_size(step_size: float) -> float:
@@ -199,7 +212,7 @@ class View(Wrapper):
         for name, function in (("fields", fields), ("add_increments", add_increments)):
             if function is not None and not callable(function):
                 raise InputError(f"{name} must be a function, not {type(function).__name__}.")
-        self.model, self._grid = check_model(model), check_grid(grid)
+        self.model, self._grid = model, check_grid(grid)
         self.carried = (carried,) if isinstance(carried, str) else tuple(map(str, carried))
         self._fields, self._add_increments = fields, add_increments
 

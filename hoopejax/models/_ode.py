@@ -1,5 +1,6 @@
 """A model from the user's own vector field, solved by diffrax."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
+from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, check_range, count, is_traced, matmul, name_leaves, to_floating
+from .._arrays import Leaf, as_leaves, is_traced, matmul, name_leaves, to_floating
 from .._errors import InputError, suggestion
 from .._xla import as_function
 from ..geometry._grid import Grid
 from ._function import Function, call_traced, check_function, explain_untraceable, with_constants
-from ._model import Model, check_grid, check_step_size, has_type, replace_leaves
+from ._model import Model, check_grid, check_step_size, has_type, in_range, replace_leaves, whole_number
 
 DEFAULT_ATOL = 1e-6
 # Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.
@@ -91,35 +92,16 @@ class ODEModel(Model):
         constants, grid: As in `StepModel`.
     """
 
-    vector_field: Function
-    constants: PyTree
-    grid: Grid | None
-    solver: Any
-    rtol: Leaf
-    atol: Leaf
-    adjoint: Any
-    step_size: float = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
-
-    def __init__(
-        self,
-        vector_field: Function,
-        step_size: float,
-        *,
-        solver: Any = "Tsit5",
-        rtol: ArrayLike = 1e-5,
-        atol: ArrayLike = DEFAULT_ATOL,
-        max_steps: int = 4096,
-        adjoint: Any = None,
-        constants: PyTree = None,
-        grid: Grid | None = None,
-    ) -> None:
-        self.vector_field, self.grid = check_function(vector_field, "vector_field"), check_grid(grid)
-        self.constants = as_leaves(constants, "constants")
-        self.step_size = check_step_size(step_size)
-        self.solver, self.adjoint = _find_solver(solver), adjoint
-        self.rtol, self.atol = check_range(rtol, "rtol", least=0), check_range(atol, "atol", above=0)
-        self.max_steps = count(max_steps, "max_steps")
+    vector_field: Function = eqx.field(converter=lambda given: check_function(given, "vector_field"))
+    step_size: float = eqx.field(static=True, converter=check_step_size)
+    _: dataclasses.KW_ONLY
+    constants: PyTree = eqx.field(default=None, converter=lambda given: as_leaves(given, "constants"))
+    grid: Grid | None = eqx.field(default=None, converter=check_grid)
+    solver: Any = eqx.field(default="Tsit5", converter=_find_solver)
+    rtol: Leaf = eqx.field(default=1e-5, converter=in_range("rtol", least=0))
+    atol: Leaf = eqx.field(default=DEFAULT_ATOL, converter=in_range("atol", above=0))
+    max_steps: int = eqx.field(default=4096, static=True, converter=whole_number("max_steps"))
+    adjoint: Any = None
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         state, parameters = jax.tree.map(jnp.asarray, (state, with_constants(self.constants, parameters)))
