@@ -106,7 +106,7 @@ def refuse_times(path: Path, role: str | None, axis: Axis) -> None:
         )
 
 
-def points_down(variable: Any) -> bool | None:
+def _points_down(variable: Any) -> bool | None:
     """Whether a vertical coordinate grows downward, if its attributes or its name say."""
     described = text_attribute(variable, "long_name").casefold()
     direction = text_attribute(variable, "positive").lower() or coordinate_kind(variable) or ""
@@ -127,7 +127,7 @@ def axis_of(path: Path, dimension: str, variable: Any) -> Axis:
         return Axis(dimension, name, values, units if quantity(units) == "length" else "m", True)
     if coordinate_role(name, variable) in ("lon", "lat"):
         values = values * unit_factor(units, "degrees")
-    return Axis(dimension, name, values, units, points_down(variable))
+    return Axis(dimension, name, values, units, _points_down(variable))
 
 
 def find_axis(path: Path, file: Any, dimension: str) -> tuple[str | None, Axis]:

@@ -19,7 +19,7 @@ from .._table import heading_key
 from .._units import conversion, quantity
 from ._description import Axis, Column, Field, Levels, Places, Reading, Vertical
 from ._formulas import UNITS, formula_holders, is_nominal_pressure, parametric_column
-from ._layout import Catalog, Entry, axis_of, points_down, unit_factor
+from ._layout import Catalog, Entry, axis_of, unit_factor
 from ._meanings import is_above_ground, meaning_of, words
 from ._places import stated_places
 
@@ -60,7 +60,9 @@ def _measures(catalog: Catalog, entry: Entry) -> tuple[str, float]:
     units = entry.text("units").removesuffix(" MSL")
     if re.sub(r"[\s*^{}]", "", units) in ("m2s-2", "m2/s2"):  # A geopotential.
         return "height", 1 / (_WRF_GRAVITY if catalog.model == "WRF" else _GRAVITY)
-    kind = {"pressure": "pressure", "length": "depth" if points_down(entry) else "height"}.get(quantity(units) or "")
+    stated, named = entry.text("positive").lower(), "dep" in f"{entry.name} {entry.text('standard_name')}".lower()
+    downward = stated == "down" or (named and stated != "up")  # Not by its long name: ROMS calls its heights depths.
+    kind = {"pressure": "pressure", "length": "depth" if downward else "height"}.get(quantity(units) or "")
     return (kind, unit_factor(units, UNITS[kind])) if kind else ("", 1.0)
 
 

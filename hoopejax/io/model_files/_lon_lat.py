@@ -208,7 +208,8 @@ def _projected_places(catalog: Catalog, mapping: Entry, x: Axis, y: Axis) -> Pla
     except ValueError as error:
         if catalog.axis(x.dimension)[0] == "lon":  # The rotated axes would be taken for the true ones.
             raise InputError(f"{catalog.path}: {mapping.name!r} cannot be used, since {error}.") from None
-        return catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
+        catalog.note(f"The projection {mapping.name!r} is not used, since {error}.")
+        return None
     origin = f"{x.name} and {y.name} of the projection {mapping.text('grid_mapping_name') or mapping.name}"
     return scattered_places(catalog, values, (y.dimension, x.dimension), origin, (x.name, y.name))
 

@@ -172,7 +172,8 @@ def _staggered(catalog: Catalog, dimensions: tuple[str, ...], only_bent: bool) -
         with contextlib.suppress(InputError):
             if len(placed := pair[0].along(catalog.sizes) or ()) == len(dimensions) == 2:
                 axes = [catalog.axis(dimension)[1] for dimension in (*placed, *dimensions)]
-                found |= {pair: indices} if (indices := _rows_and_columns(axes[:2], axes[2:])) else {}
+                if indices := _rows_and_columns(axes[:2], axes[2:]):
+                    found[pair] = indices
     pair = min(found, key=lambda pair: round(sum(np.abs(x - np.rint(x)).mean() for x in found[pair]), 1), default=None)
     if pair is None or (only_bent and _lon_lat.as_sphere(*_lon_lat.in_degrees(catalog, *pair))):
         return None
@@ -182,14 +183,15 @@ def _staggered(catalog: Catalog, dimensions: tuple[str, ...], only_bent: bool) -
 def _nemo_velocity(catalog: Catalog, entry: Entry) -> Places | None:
     """The places of a velocity in NEMO's restarts, which give only those of the tracers."""
     point, variables = _NEMO_VELOCITIES.get(entry.name), catalog.variables
-    if point is None or not {"nav_lon", "nav_lat"} <= set(variables):
+    if point is None or "nav_lon" not in variables:
         return None
     if {f"glam{point}", f"gphi{point}"} <= set(variables):
         return from_pairs(catalog, entry, [(variables[f"glam{point}"], variables[f"gphi{point}"])])
-    pair = variables["nav_lon"], variables["nav_lat"]
-    if len(dimensions := pair[0].along(entry.sizes) or ()) != 2:
+    dimensions = variables["nav_lon"].along(entry.sizes) or ()
+    if "nav_lat" not in variables or len(dimensions) != 2:
         return None
-    rows, columns = (np.arange(size) for size in pair[0].sizes.values())
+    pair = variables["nav_lon"], variables["nav_lat"]
+    rows, columns = (np.arange(entry.sizes[dimension]) for dimension in dimensions)
     return _between(catalog, pair, dimensions, tuple(rows + (point == "v") / 2), tuple(columns + (point == "u") / 2))
 
 

@@ -162,6 +162,7 @@ def test_a_nemo_restart_and_its_mesh_mask(tmp_path):
     mesh = add_places(ModelFile(), "glamt", "gphit", "t y x", np.array(CENTRES)[:, None], {}, {})
     add_places(mesh, "glamu", "gphiu", "t y x", np.array(east)[:, None], {}, {})
     assert "glamu" in assert_placed(tmp_path, model, "sshn", "un", grid_file=mesh).ensemble.fields["un"].places.origin
+    assert_placed(tmp_path, model.without("nav_lat", "vn"), "sshn", "un", grid_file=mesh)
 
 
 def test_points_without_a_place_are_masked(tmp_path):

@@ -310,6 +310,12 @@ def test_ocean_formulas(tmp_path, formula, terms):
     assert "a sea at rest" in compare(tmp_path, model.without("zeta"), at("temp", *PEAK, depth=30)).notes
 
 
+def test_roms_calls_its_heights_depths(tmp_path):
+    formula = "ocean_s_coordinate_g2"
+    model = roms(formula).add("z_rho", "s_rho lat lon", ocean_heights(formula), units="m", long_name="depth of points")
+    assert_at_lengths(tmp_path, model, "salt", {"levels": ["z_rho"]}, height=[-30, -100])
+
+
 def test_roms_without_formula_terms(tmp_path):
     assert_at_lengths(tmp_path, roms("ocean_s_coordinate_g2").add("Vtransform", "", 2), "temp", depth=[30, 100])
 
