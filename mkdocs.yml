@@ -15,6 +15,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/signatures.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -5,6 +5,7 @@ import hashlib
 import math
 import numbers
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -108,6 +109,16 @@ def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def in_range(name: str, **limits: float) -> Callable[[PyTree], PyTree]:
+    """The converter of a field that holds numbers: `check_range` under the field's name."""
+    return lambda given: check_range(given, name, **limits)
+
+
+def whole_number(name: str, least: int = 1, *, optional: bool = False) -> Callable[[Any], Any]:
+    """The converter of a field that holds a count."""
+    return lambda given: None if given is None and optional else count(given, name, least)
 
 
 def copy_with(module: Any, **changes: Any) -> Any:

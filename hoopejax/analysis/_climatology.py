@@ -10,9 +10,20 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, broadcast_setting, check_range, count, matmul, normal
+from .._arrays import Leaf, as_leaf, broadcast_setting, check_range, count, in_range, matmul, normal
 from .._errors import InputError
 from ..observations._correlation import is_correlation
+
+
+def _check_correlation(values: ArrayLike | None) -> Leaf | None:
+    if values is None:
+        return None
+    matrix = as_leaf(values, "correlation")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}.")
+    if not isinstance(matrix, Tracer) and not is_correlation(np.asarray(check_range(matrix, "correlation"))):
+        raise InputError("correlation must be symmetric and positive definite, with ones on its diagonal.")
+    return matrix
 
 
 class Climatology(eqx.Module):
@@ -27,25 +38,14 @@ class Climatology(eqx.Module):
             `Bounded(by="transform")`. False means the filter's own values, as in the ensemble. `calibrate` sets it.
     """
 
-    mean: PyTree[Leaf]
-    std: PyTree[Leaf]
-    correlation: Leaf | None
-    physical: bool = eqx.field(static=True, default=False, kw_only=True)
+    mean: PyTree[Leaf] = eqx.field(converter=in_range("The climatology's mean"))
+    std: PyTree[Leaf] = eqx.field(converter=in_range("The climatology's std", above=0))
+    correlation: Leaf | None = eqx.field(default=None, converter=_check_correlation)
+    physical: bool = eqx.field(default=False, static=True, kw_only=True, converter=bool)
 
-    def __init__(
-        self,
-        mean: PyTree[ArrayLike],
-        std: PyTree[ArrayLike],
-        correlation: ArrayLike | None = None,
-        *,
-        physical: bool = False,
-    ) -> None:
-        if mean is None or std is None:
+    def __check_init__(self) -> None:
+        if self.mean is None or self.std is None:
             raise InputError("A climatology needs a mean and a std.")
-        self.mean = check_range(mean, "The climatology's mean")
-        self.std = check_range(std, "The climatology's std", above=0)
-        self.correlation = None if correlation is None else _check_correlation(correlation)
-        self.physical = bool(physical)
 
     @classmethod
     def from_covariance(cls, mean: PyTree[ArrayLike], covariance: ArrayLike, *, physical: bool = False) -> Self:
@@ -67,15 +67,6 @@ class Climatology(eqx.Module):
         if self.correlation is not None:
             noise = matmul(noise, correlation_root(self, mean).T)
         return jax.vmap(ravel_pytree(one)[1])(mean + std * noise)
-
-
-def _check_correlation(values: ArrayLike) -> Leaf:
-    matrix = as_leaf(values, "correlation")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"correlation must be a square matrix, not of shape {matrix.shape}.")
-    if not isinstance(matrix, Tracer) and not is_correlation(np.asarray(check_range(matrix, "correlation"))):
-        raise InputError("correlation must be symmetric and positive definite, with ones on its diagonal.")
-    return matrix
 
 
 def moments(climatology: Climatology, parameters: PyTree[Array]) -> tuple[PyTree[Array], PyTree[Array]]:

@@ -1,7 +1,6 @@
 """A local filter: its settings, one analysis, and its step in the cycle."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, field_names, is_traced, to_floating
+from .._arrays import Leaf, as_leaf, copy_with, field_names, in_range, is_traced, to_floating
 from .._errors import InputError, listing
 from .._messages import log
 from .._xla import per_platform
@@ -57,50 +56,37 @@ class Filter(Method):
             stays as it was forecast: it is not inflated, relaxed or constrained, and its adaptive factor is kept.
     """
 
-    scheme: eqx.AbstractVar[Scheme]
-    localization: Taper | None
-    inflation: Multiplicative | Adaptive
-    constraint: PSO | RTC | None
-    relaxation: Relaxation | None
-    rotate: bool = eqx.field(static=True)
-    gross_error: Leaf | None
-    updates: dict[str, Update]
-    inflate: str = eqx.field(static=True, default="everywhere")
+    scheme: eqx.AbstractClassVar[Scheme]
+    localization: Taper | None = None
+    inflation: Multiplicative | Adaptive = eqx.field(
+        default=None, converter=lambda x: Multiplicative() if x is None else x
+    )
+    constraint: PSO | RTC | None = None
+    _: dataclasses.KW_ONLY
+    relaxation: Relaxation | None = None
+    rotate: bool = eqx.field(default=False, static=True, converter=bool)
+    gross_error: Leaf | None = eqx.field(default=None, converter=in_range("gross_error", above=0))
+    updates: dict[str, Update] = eqx.field(default=None, converter=lambda given: dict(given or {}))
+    inflate: Literal["everywhere", "observed"] = eqx.field(default="everywhere", static=True)
     _layout: Layout | None = eqx.field(default=None, init=False, repr=False)
 
-    def __init__(
-        self,
-        localization: Taper | None = None,
-        inflation: Multiplicative | Adaptive | None = None,
-        constraint: PSO | RTC | None = None,
-        *,
-        relaxation: Relaxation | None = None,
-        rotate: bool = False,
-        gross_error: ArrayLike | None = None,
-        updates: Mapping[str, Update] | None = None,
-        inflate: Literal["everywhere", "observed"] = "everywhere",
-    ) -> None:
+    def __check_init__(self) -> None:
         for name, value, kinds, example in (
-            ("localization", localization, Taper, "GaussianTaper(radius)"),
-            ("inflation", inflation, Multiplicative | Adaptive, "Multiplicative(state, parameters) or Adaptive()"),
-            ("constraint", constraint, PSO | RTC, "PSO(climatology) or RTC(climatology)"),
-            ("relaxation", relaxation, Relaxation, "RTPS(state) or RTPP(state)"),
-            *((f"updates[{name!r}]", value, Update, "Update(every=2)") for name, value in (updates or {}).items()),
+            ("localization", self.localization, Taper, "GaussianTaper(radius)"),
+            ("inflation", self.inflation, Multiplicative | Adaptive, "Multiplicative(state, parameters) or Adaptive()"),
+            ("constraint", self.constraint, PSO | RTC, "PSO(climatology) or RTC(climatology)"),
+            ("relaxation", self.relaxation, Relaxation, "RTPS(state) or RTPP(state)"),
+            *((f"updates[{name!r}]", value, Update, "Update(every=2)") for name, value in self.updates.items()),
         ):
             if value is not None and not isinstance(value, kinds):
                 raise InputError(f"{name} must be an object such as {example}, not {type(value).__name__}.")
-        if isinstance(constraint, PSO) and constraint.joint and localization is not None:
+        is_joint = isinstance(self.constraint, PSO) and self.constraint.joint
+        if is_joint and self.localization is not None:
             raise InputError("PSO(joint=True) needs localization=None.")
-        if isinstance(constraint, PSO) and constraint.joint and relaxation is not None and relaxation.keep_constraint:
+        if is_joint and self.relaxation is not None and self.relaxation.keep_constraint:
             raise InputError("A relaxation cannot keep the constraint of PSO(joint=True). Use PSO or RTC.")
-        if inflate not in ("everywhere", "observed"):
-            raise InputError(f"inflate must be 'everywhere' or 'observed', not {inflate!r}.")
-        self.inflate, self._layout = inflate, None
-        self.localization, self.constraint, self.relaxation = localization, constraint, relaxation
-        self.inflation = Multiplicative() if inflation is None else inflation
-        self.rotate = bool(rotate)
-        self.gross_error = check_range(gross_error, "gross_error", above=0)
-        self.updates = dict(updates or {})
+        if self.inflate not in ("everywhere", "observed"):
+            raise InputError(f"inflate must be 'everywhere' or 'observed', not {self.inflate!r}.")
 
     def analyse(
         self,

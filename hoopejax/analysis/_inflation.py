@@ -1,14 +1,15 @@
 """Keeping the spread up: inflation before the analysis and relaxation after it."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._arrays import Leaf, broadcast_setting, check_range, divide, spread
+from .._arrays import Leaf, broadcast_setting, divide, in_range, spread
 from ._ensemble import Ensemble
 
 
@@ -29,12 +30,8 @@ class Multiplicative(eqx.Module):
     Each is one number, an array of a field's shape, or a pytree with one of those per field.
     """
 
-    state: PyTree[Leaf]
-    parameters: PyTree[Leaf]
-
-    def __init__(self, state: PyTree[ArrayLike] = 1.0, parameters: PyTree[ArrayLike] = 1.0) -> None:
-        self.state = check_range(state, "The state's inflation", above=0)
-        self.parameters = check_range(parameters, "The parameters' inflation", above=0)
+    state: PyTree[Leaf] = eqx.field(default=1.0, converter=in_range("The state's inflation", above=0))
+    parameters: PyTree[Leaf] = eqx.field(default=1.0, converter=in_range("The parameters' inflation", above=0))
 
 
 class Adaptive(eqx.Module):
@@ -47,26 +44,12 @@ class Adaptive(eqx.Module):
         parameter_floor: The smallest factor of the parameters, from the first analysis on. None leaves it to `floor`.
     """
 
-    state: PyTree[Leaf]
-    parameters: PyTree[Leaf]
-    prior_std: Leaf
-    floor: Leaf | None
-    parameter_floor: Leaf | None = None
-
-    def __init__(
-        self,
-        state: PyTree[ArrayLike] = 1.0,
-        parameters: PyTree[ArrayLike] = 1.0,
-        *,
-        prior_std: ArrayLike = 0.04,
-        floor: ArrayLike | None = 1.0,
-        parameter_floor: ArrayLike | None = None,
-    ) -> None:
-        start = Multiplicative(state, parameters)
-        self.state, self.parameters = start.state, start.parameters
-        self.prior_std = check_range(prior_std, "prior_std", least=0)
-        self.floor = check_range(floor, "floor", above=0)
-        self.parameter_floor = check_range(parameter_floor, "parameter_floor", above=0)
+    state: PyTree[Leaf] = eqx.field(default=1.0, converter=in_range("The state's inflation", above=0))
+    parameters: PyTree[Leaf] = eqx.field(default=1.0, converter=in_range("The parameters' inflation", above=0))
+    _: dataclasses.KW_ONLY
+    prior_std: Leaf = eqx.field(default=0.04, converter=in_range("prior_std", least=0))
+    floor: Leaf | None = eqx.field(default=1.0, converter=in_range("floor", above=0))
+    parameter_floor: Leaf | None = eqx.field(default=None, converter=in_range("parameter_floor", above=0))
 
 
 def next_factor(
@@ -85,16 +68,9 @@ def next_factor(
 class Relaxation(eqx.Module):
     """A move of the analysis anomalies back toward the prior's: by none at 0, and all the way at 1."""
 
-    state: PyTree[Leaf]
-    parameters: PyTree[Leaf]
-    keep_constraint: bool = eqx.field(static=True, default=False)
-
-    def __init__(
-        self, state: PyTree[ArrayLike] = 0.0, parameters: PyTree[ArrayLike] = 0.0, *, keep_constraint: bool = False
-    ) -> None:
-        self.keep_constraint = bool(keep_constraint)
-        self.state = check_range(state, "The state's relaxation", least=0)
-        self.parameters = check_range(parameters, "The parameters' relaxation", least=0)
+    state: PyTree[Leaf] = eqx.field(default=0.0, converter=in_range("The state's relaxation", least=0))
+    parameters: PyTree[Leaf] = eqx.field(default=0.0, converter=in_range("The parameters' relaxation", least=0))
+    keep_constraint: bool = eqx.field(default=False, static=True, kw_only=True, converter=bool)
 
     @abc.abstractmethod
     def relax(

@@ -1,5 +1,7 @@
 """The local ensemble transform Kalman filter."""
 
+from typing import ClassVar
+
 from ._filter import Filter
 from ._scheme import ETKF, Scheme
 
@@ -10,9 +12,4 @@ class LETKF(Filter):
     With no localization it is the global ETKF. With `PSO` or `RTC` it is HOOPE-EnKF. `Filter` describes the arguments.
     """
 
-    __init__ = Filter.__init__
-
-    @property
-    def scheme(self) -> Scheme:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The update of one point."""
-        return ETKF()
+    scheme: ClassVar[Scheme] = ETKF()

@@ -1,6 +1,7 @@
 """Localization: each observation's weight at each point (Eqs. 31 and 34), and the cap on their number."""
 
 import abc
+import dataclasses
 import math
 from typing import ClassVar, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Leaf, check_range, count
+from .._arrays import Leaf, in_range, whole_number
 from .._errors import InputError
 from .._xla import computed_once
 from ..geometry._grid import Grid, distance
@@ -30,25 +31,17 @@ class Taper(eqx.Module):
             counted in radii. None uses all that the taper reaches.
     """
 
-    radius: Leaf
-    vertical_radius: Leaf | None
-    capacity: int | None = eqx.field(static=True)
-    max_observations: int | None = eqx.field(static=True, default=None)
+    radius: Leaf = eqx.field(converter=in_range("radius", above=0))
+    vertical_radius: Leaf | None = eqx.field(default=None, converter=in_range("vertical_radius", above=0))
+    _: dataclasses.KW_ONLY
+    capacity: int | None = eqx.field(default=None, static=True, converter=whole_number("capacity", optional=True))
+    max_observations: int | None = eqx.field(
+        default=None, static=True, converter=whole_number("max_observations", optional=True)
+    )
 
     support: ClassVar[float] = 2 * math.sqrt(10 / 3)
 
-    def __init__(
-        self,
-        radius: ArrayLike,
-        vertical_radius: ArrayLike | None = None,
-        *,
-        capacity: int | None = None,
-        max_observations: int | None = None,
-    ) -> None:
-        self.radius = check_range(radius, "radius", above=0)
-        self.vertical_radius = check_range(vertical_radius, "vertical_radius", above=0)
-        self.capacity = None if capacity is None else count(capacity, "capacity")
-        self.max_observations = None if max_observations is None else count(max_observations, "max_observations")
+    def __check_init__(self) -> None:
         if any(jnp.ndim(value) for value in (self.radius, self.vertical_radius) if value is not None):
             raise InputError("A radius must be one number. To try several, use `jax.vmap` or `sweep`.")
 
@@ -65,16 +58,12 @@ class Taper(eqx.Module):
 class GaussianTaper(Taper):
     """exp(-r² / 2σ²), cut off at 2√(10/3) σ (Eqs. 31 and 34). See `Taper` for the arguments."""
 
-    __init__ = Taper.__init__
-
     def profile(self, radii: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.exp(-(radii**2) / 2)
 
 
 class GaspariCohn(Taper):
     """Gaspari and Cohn's fifth-order function, with half-width √(10/3) σ. See `Taper` for the arguments."""
-
-    __init__ = Taper.__init__
 
     def profile(self, radii: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         z = 2 * radii / self.support

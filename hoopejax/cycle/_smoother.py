@@ -5,9 +5,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._arrays import Leaf, check_range, count
+from .._arrays import Leaf, in_range, whole_number
 from ..analysis._ensemble import Ensemble
 
 
@@ -19,12 +19,8 @@ class Smoother(eqx.Module):
         damping: The increment from n cycles later is multiplied by dampingⁿ, which localizes in time.
     """
 
-    lag: int = eqx.field(static=True)
-    damping: Leaf
-
-    def __init__(self, lag: int, damping: ArrayLike = 1.0) -> None:
-        self.lag = count(lag, "lag")
-        self.damping = check_range(damping, "damping", least=0, most=1)
+    lag: int = eqx.field(static=True, converter=whole_number("lag"))
+    damping: Leaf = eqx.field(default=1.0, converter=in_range("damping", least=0, most=1))
 
 
 class Recent(NamedTuple):

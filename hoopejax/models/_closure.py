@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaf, check_range, copy_with, matmul, name_leaves
+from .._arrays import Leaf, as_leaf, check_range, copy_with, in_range, matmul, name_leaves, whole_number
 from .._errors import InputError, listing, suggestion
 from .._xla import computed_once
 from ..geometry._grid import Grid
-from ._model import Wrapper, in_range, whole_number
+from ._model import Wrapper
 
 Closure = Callable[[Float[Array, " inputs"]], Float[Array, " outputs"]]
 

@@ -12,11 +12,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, as_leaves, check_range, fit_setting, match_setting, name_leaves
+from .._arrays import Leaf, as_leaf, as_leaves, check_range, fit_setting, in_range, match_setting, name_leaves
 from .._errors import InputError
 from .._xla import computed_once
 from ._clock import Clock, Moment, Stepwise, count_steps
-from ._model import Model, check_model, in_range, replace_leaves
+from ._model import Model, check_model, replace_leaves
 
 
 def field_noise(fields: PyTree, additive: PyTree, multiplicative: PyTree, keys: PRNGKeyArray) -> dict[str, Array]:

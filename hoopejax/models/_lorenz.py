@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree, ScalarLike
 
-from .._arrays import Leaf, check_range, count
+from .._arrays import Leaf, check_range, count, in_range, whole_number
 from .._errors import InputError
 from .._xla import by_layout, computed_once, keep_in_memory, on_accelerator
 from ..geometry._grid import Grid
-from ._model import Model, check_step_size, in_range, whole_number
+from ._model import Model, check_step_size
 
 _MOST_UNROLLED = 48  # Up to this many variables times steps, a GPU takes `_unrolled_steps`.
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import check_range, count, is_within, name_leaves
+from .._arrays import check_range, is_within, name_leaves
 from .._errors import InputError, listing, suggestion
 from .._xla import with_guards
 from ..geometry._grid import Grid
@@ -145,16 +145,6 @@ def check_grid(grid: Grid | None) -> Grid | None:
     if grid is not None and not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, such as Grid.ring(40), not {type(grid).__name__}.")
     return grid
-
-
-def in_range(name: str, **limits: float) -> Callable[[PyTree], PyTree]:
-    """The converter of a field that holds numbers: `check_range` under the field's name."""
-    return lambda given: check_range(given, name, **limits)
-
-
-def whole_number(name: str, least: int = 1) -> Callable[[int], int]:
-    """The converter of a field that holds a count."""
-    return lambda given: count(given, name, least)
 
 
 def check_step_size(step_size: float) -> float:

@@ -11,12 +11,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, is_traced, matmul, name_leaves, to_floating
+from .._arrays import Leaf, as_leaves, in_range, is_traced, matmul, name_leaves, to_floating, whole_number
 from .._errors import InputError, suggestion
 from .._xla import as_function
 from ..geometry._grid import Grid
 from ._function import Function, call_traced, check_function, explain_untraceable, with_constants
-from ._model import Model, check_grid, check_step_size, has_type, in_range, replace_leaves, whole_number
+from ._model import Model, check_grid, check_step_size, has_type, replace_leaves
 
 DEFAULT_ATOL = 1e-6
 # Up to this many inputs, the whole Jacobian in forward mode is cheaper than diffrax's reversible loop.

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, as_leaf, centre, check_range, einsum, matmul
+from .._arrays import Leaf, as_leaf, centre, check_range, einsum, in_range, matmul
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Multiplicative, per_field
@@ -41,6 +41,26 @@ class Covariance(eqx.Module):
         """Its square root, for fields with the shapes of the ensemble `like`."""
 
 
+def a_covariance(name: str, *, optional: bool = False) -> Callable[[Any], Any]:
+    """The converter of a field that holds a covariance."""
+
+    def check(value: Any) -> Any:
+        if not isinstance(value, Covariance) and not (optional and value is None):
+            raise InputError(
+                f"{name} must be a covariance such as StaticCovariance(std) or MatrixCovariance(matrix), "
+                f"not {type(value).__name__}."
+            )
+        return value
+
+    return check
+
+
+def _check_radius(radius: ArrayLike | None) -> Leaf | None:
+    if radius is not None and np.ndim(radius):
+        raise InputError("A radius must be one number.")
+    return check_range(radius, "radius", above=0)
+
+
 class StaticCovariance(Covariance):
     """A fixed covariance: a standard deviation for each value, and a Gaussian correlation within each field.
 
@@ -51,22 +71,10 @@ class StaticCovariance(Covariance):
         vertical_radius: The same along the grid's levels.
     """
 
-    state: PyTree[Leaf]
-    parameters: PyTree[Leaf]
-    radius: Leaf | None
-    vertical_radius: Leaf | None
-
-    def __init__(
-        self,
-        state: PyTree[ArrayLike],
-        parameters: PyTree[ArrayLike] = 0.0,
-        *,
-        radius: ArrayLike | None = None,
-        vertical_radius: ArrayLike | None = None,
-    ) -> None:
-        self.state = check_range(state, "The state's standard deviation", least=0)
-        self.parameters = check_range(parameters, "The parameters' standard deviation", least=0)
-        self.radius, self.vertical_radius = _radii(radius, vertical_radius)
+    state: PyTree[Leaf] = eqx.field(converter=in_range("The state's standard deviation", least=0))
+    parameters: PyTree[Leaf] = eqx.field(default=0.0, converter=in_range("The parameters' standard deviation", least=0))
+    radius: Leaf | None = eqx.field(default=None, kw_only=True, converter=_check_radius)
+    vertical_radius: Leaf | None = eqx.field(default=None, kw_only=True, converter=_check_radius)
 
     @property
     def needs_ensemble(self) -> bool:
@@ -139,21 +147,13 @@ class EnsembleCovariance(Covariance):
         inflation: Factors on the covariance.
     """
 
-    radius: Leaf | None
-    vertical_radius: Leaf | None
-    inflation: Multiplicative
+    radius: Leaf | None = eqx.field(default=None, converter=_check_radius)
+    vertical_radius: Leaf | None = eqx.field(default=None, converter=_check_radius)
+    inflation: Multiplicative = eqx.field(default=None, kw_only=True, converter=lambda given: given or Multiplicative())
 
-    def __init__(
-        self,
-        radius: ArrayLike | None = None,
-        vertical_radius: ArrayLike | None = None,
-        *,
-        inflation: Multiplicative | None = None,
-    ) -> None:
-        if not isinstance(inflation, Multiplicative | None):
-            raise InputError(f"inflation must be a Multiplicative(state, parameters), not {inflation!r}.")
-        self.radius, self.vertical_radius = _radii(radius, vertical_radius)
-        self.inflation = inflation or Multiplicative()
+    def __check_init__(self) -> None:
+        if not isinstance(self.inflation, Multiplicative):
+            raise InputError(f"inflation must be a Multiplicative(state, parameters), not {self.inflation!r}.")
 
     def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
         if like.size < 2:
@@ -177,16 +177,9 @@ class EnsembleCovariance(Covariance):
 class HybridCovariance(Covariance):
     """(1 - weight) × a fixed covariance + weight × an `EnsembleCovariance`."""
 
-    static: Covariance
-    ensemble: Covariance
-    weight: Leaf
-
-    def __init__(self, static: Covariance, ensemble: Covariance, weight: ArrayLike = 0.5) -> None:
-        self.static, self.ensemble = (
-            check_covariance(static, "static"),
-            check_covariance(ensemble, "ensemble"),
-        )
-        self.weight = check_range(weight, "weight", least=0, most=1)
+    static: Covariance = eqx.field(converter=a_covariance("static"))
+    ensemble: Covariance = eqx.field(converter=a_covariance("ensemble"))
+    weight: Leaf = eqx.field(default=0.5, converter=in_range("weight", least=0, most=1))
 
     @property
     def needs_ensemble(self) -> bool:
@@ -201,23 +194,6 @@ class HybridCovariance(Covariance):
             return jax.tree.map(lambda a, b: jnp.sqrt(1 - weight) * a + jnp.sqrt(weight) * b, *both)
 
         return Transform(tuple(part.zero for part in parts), increments)
-
-
-def check_covariance(value: Covariance, name: str) -> Covariance:
-    """Refuse anything else."""
-    if not isinstance(value, Covariance):
-        raise InputError(
-            f"{name} must be a covariance such as StaticCovariance(std) or MatrixCovariance(matrix), "
-            f"not {type(value).__name__}."
-        )
-    return value
-
-
-def _radii(radius: ArrayLike | None, vertical_radius: ArrayLike | None) -> tuple[Leaf | None, Leaf | None]:
-    radii = check_range(radius, "radius", above=0), check_range(vertical_radius, "vertical_radius", above=0)
-    if any(jnp.ndim(value) for value in radii if value is not None):
-        raise InputError("A radius must be one number.")
-    return radii
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

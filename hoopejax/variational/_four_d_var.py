@@ -1,5 +1,6 @@
 """3D-Var and 4D-Var as a method of the cycle."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, ScalarLike
 
-from .._arrays import Leaf, centre, check_range, copy_with, count, name_leaves
+from .._arrays import Leaf, centre, copy_with, count, in_range, name_leaves, whole_number
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
@@ -21,7 +22,7 @@ from ..cycle._result import Result, Save, Series
 from ..cycle._step import Assimilation
 from ..models._model import Model, replace_leaves, state_is_fields
 from ..observations._observations import Observations
-from ._covariance import Covariance, check_covariance
+from ._covariance import Covariance, a_covariance
 from ._minimise import Convergence
 from ._window import Window, join
 
@@ -107,39 +108,27 @@ class FourDVar(Method):
             is the filter of the `Experiment` that is run.
     """
 
-    background: Covariance
-    window: int = eqx.field(static=True)
-    shift: int = eqx.field(static=True)
-    model_error: Covariance | None
-    climatology: Climatology | None
-    iterations: int = eqx.field(static=True)
-    tolerance: Leaf
-    companion: Method | None
+    background: Covariance = eqx.field(converter=a_covariance("background"))
+    _: dataclasses.KW_ONLY
+    window: int = eqx.field(default=1, static=True, converter=whole_number("window", least=0))
+    shift: int = eqx.field(default=None, static=True, converter=whole_number("shift", optional=True))
+    model_error: Covariance | None = eqx.field(default=None, converter=a_covariance("model_error", optional=True))
+    climatology: Climatology | None = None
+    iterations: int = eqx.field(default=100, static=True, converter=whole_number("iterations"))
+    tolerance: Leaf = eqx.field(default=1e-3, converter=in_range("tolerance", least=0))
+    companion: Method | None = eqx.field(default=None, converter=lambda given: given and check_method(given))
 
-    def __init__(
-        self,
-        background: Covariance,
-        *,
-        window: int = 1,
-        shift: int | None = None,
-        model_error: Covariance | None = None,
-        climatology: Climatology | None = None,
-        iterations: int = 100,
-        tolerance: ArrayLike = 1e-3,
-        companion: Method | None = None,
-    ) -> None:
-        self.background, self.window = check_covariance(background, "background"), count(window, "window", 0)
-        self.shift = max(self.window, 1) if shift is None else count(shift, "shift")
-        if self.shift > max(self.window, 1):
-            raise InputError(f"A shift of {shift} would skip observations. Give at most {max(window, 1)}.")
-        if model_error is not None and self.window == 0:
+    def __post_init__(self) -> None:
+        if self.shift is None:
+            self.shift = max(count(self.window, "window", least=0), 1)
+
+    def __check_init__(self) -> None:
+        if self.shift > self.lookahead + 1:
+            raise InputError(f"A shift of {self.shift} would skip observations. Give at most {self.lookahead + 1}.")
+        if self.model_error is not None and self.window == 0:
             raise InputError("3D-Var has no model in its cost. Add model_error to the background instead.")
-        if not isinstance(climatology, Climatology | None):
-            raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
-        self.model_error = None if model_error is None else check_covariance(model_error, "model_error")
-        self.climatology, self.iterations = climatology, count(iterations, "iterations")
-        self.tolerance = check_range(tolerance, "tolerance", least=0)
-        self.companion = None if companion is None else check_method(companion)
+        if not isinstance(self.climatology, Climatology | None):
+            raise InputError(f"climatology must be a Climatology(mean, std), not {type(self.climatology).__name__}.")
 
     def analyse(
         self, model: Model, ensemble: Ensemble, observations: Observations, *, start_time: ScalarLike = 0.0
