@@ -7,13 +7,17 @@ import contextlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from ._arrays import digest
+from ._messages import log
+
+if TYPE_CHECKING:
+    from .storage._job import JobFolder
 
 JOB_LAYOUT = 3
 """The version of a job's folder, in its settings.json."""
@@ -59,8 +63,13 @@ def is_sweep_without_arguments(record: Mapping[str, Any]) -> bool:
     return "grid" in settings and "flags" not in settings
 
 
-def flat_sweep_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What the arguments of a sweep led to, under dotted names, to compare with such a record."""
+def check_first_sweep(job: "JobFolder", settings: Mapping[str, Any]) -> None:
+    """Refuse to continue such a sweep with arguments that lead to other `settings`."""
+    if is_sweep_without_arguments(job.earlier):
+        job.compare(_flat_sweep_settings(settings), _flat_sweep_settings(job.earlier["settings"]))
+
+
+def _flat_sweep_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(settings, is_leaf=lambda node: not isinstance(node, dict))
     flat = {jax.tree_util.keystr(path, simple=True, separator="."): value for path, value in leaves}
     with contextlib.suppress(AttributeError, ValueError):  # Numbers were recorded as they were typed.
@@ -68,10 +77,15 @@ def flat_sweep_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     return flat | {"localization": settings["filter"].get("localization") is not None}
 
 
-def has_other_observations(record: Mapping[str, Any], observations: Any) -> bool:
-    """Whether a run of the first release began with other observations. It kept only their fingerprint."""
-    before = record.get("inputs", {}).get("observations")
-    return before is not None and before != digest(*filter(eqx.is_array_like, jax.tree.leaves(observations)))
+def check_first_run(job: "JobFolder", observations: Any, *, is_twin: bool) -> None:
+    """A run of the first release kept only a fingerprint of its observations, so it cannot continue with others."""
+    before = job.earlier.get("inputs", {}).get("observations")
+    if before is None or before == digest(*filter(eqx.is_array_like, jax.tree.leaves(observations))):
+        return
+    if not is_twin:
+        job.refuse("that differs in its observations")
+    log.warning("Rounding has changed since this run was stopped, and with it the truth. Each method starts again.")
+    job.forget_checkpoints()
 
 
 def upgrade_checkpoint(arrays: dict[str, np.ndarray], wanted: Mapping[str, Any]) -> dict[str, np.ndarray]:

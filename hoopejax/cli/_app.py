@@ -1,25 +1,21 @@
-"""The list of commands, how their messages read, and the one place that turns bad input into exit status 2."""
+"""The list of commands, and the one place that turns bad input into exit status 2."""
 
 import atexit
-import contextlib
 import gc
-import logging
 import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 import typer
 
 from .._errors import InputError
-from .._messages import log, spell_arguments
+from .._messages import spell_arguments
 from .._placement import start_command
 from ..storage._cache import repairing_compilation_cache, trim_compilation_cache, user_cache
 from ._analyze import analyze
-from ._benchmark import benchmark
-from ._commands import calibrate, run, simulate_commands, sweep, tune
+from ._commands import benchmark, calibrate, run, simulate_commands, sweep, tune
 from ._flags import as_flag
-from ._terminal import say, spell_out_on_any_console
+from ._terminal import messages_to_terminal, say, spell_out_on_any_console
 
 app = typer.Typer(
     help="Differentiable data assimilation in JAX.",
@@ -33,30 +29,10 @@ for command in (analyze, run, calibrate, sweep, tune, benchmark):
 app.add_typer(simulate_commands(), name="simulate")
 
 
-class _Terminal(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
-        say("Warning: " * (record.levelno >= logging.WARNING and not message.startswith("Note: ")) + message)
-
-
-@contextlib.contextmanager
-def _messages_to_terminal() -> Iterator[None]:
-    handler, level, propagate = _Terminal(), log.level, log.propagate
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    try:
-        with spell_arguments(as_flag):
-            yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
-        log.propagate = propagate
-
-
 @app.callback()
 def _before_each_command(context: typer.Context) -> None:
-    context.with_resource(_messages_to_terminal())
+    context.with_resource(messages_to_terminal())
+    context.with_resource(spell_arguments(as_flag))
 
 
 def main() -> None:

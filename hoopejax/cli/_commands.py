@@ -1,14 +1,19 @@
-"""The commands `run`, `calibrate`, `sweep`, `tune` and `simulate`. Their flags are their workflows' keywords."""
+"""All commands but `analyze`. Their flags are their workflows' keywords."""
 
+import contextlib
 import inspect
+import math
+import os
+import statistics
 from typing import Annotated, Any
 
 import typer
 
 from .. import workflows
+from .._errors import InputError
 from ..experiments._simulations import SIMULATIONS
 from ._flags import with_flags_of
-from ._terminal import quote, say, show, use_all_cores_by_default
+from ._terminal import print_table, quote, say
 
 ExperimentName = Annotated[
     str,
@@ -16,6 +21,26 @@ ExperimentName = Annotated[
         metavar="EXPERIMENT", help="lorenz96, speedy, river, sakov2008, sakov2012 or a TOML file.", show_default=False
     ),
 ]
+
+
+def _perform(workflow: Any, name: str, flags: dict[str, Any], *, all_cores: bool) -> "workflows.Outcome":
+    """Call a workflow, and print its tables and where its files are. Of several processes, only the first has any.
+
+    Args:
+        all_cores: Whether JAX gets a CPU device for each core, unless the user has chosen their number.
+    """
+    from ..sweeps._devices import use_all_cores
+
+    is_set_for_jax = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if all_cores and flags.get("cores") is None and not is_set_for_jax:
+        with contextlib.suppress(InputError):  # A program that calls the command may have started JAX.
+            use_all_cores()
+    outcome = workflow(name, **flags)
+    for title, table in outcome.tables.items():
+        print_table(title, [str(table.index.name), *table.columns], table.itertuples())
+    if outcome.summary:
+        say(f"Results and figures are in {outcome.out}")
+    return outcome
 
 
 @with_flags_of(workflows.run)
@@ -33,9 +58,7 @@ def run(name: ExperimentName, **flags: Any) -> None:
       hoopejax run speedy --paper --out results/paper --resume
       hoopejax run river --catchment gauge.csv --calibrate-until 2008-12-31
     """
-    if name.lower() == "speedy" and flags["cores"] is None:
-        use_all_cores_by_default()
-    show(workflows.run(name, **flags))
+    _perform(workflows.run, name, flags, all_cores=name.lower() == "speedy")
 
 
 @with_flags_of(workflows.calibrate, see=workflows.run)
@@ -47,10 +70,7 @@ def calibrate(name: ExperimentName, **flags: Any) -> None:
       hoopejax calibrate lorenz96 --window 100
       hoopejax calibrate speedy --runs 20 --out results/threshold --resume
     """
-    if name.lower() == "speedy" and flags["cores"] is None:
-        use_all_cores_by_default()
-    outcome = workflows.calibrate(name, **flags)
-    show(outcome)
+    outcome = _perform(workflows.calibrate, name, flags, all_cores=name.lower() == "speedy")
     say(f"Use it with --climatology {quote(outcome.out / 'climatology.nc')}")
 
 
@@ -63,9 +83,7 @@ def sweep(name: ExperimentName, **flags: Any) -> None:
       hoopejax sweep lorenz96 --method rtc --members 20 --climatology 12,3
       hoopejax sweep sakov2008 --grid 16
     """
-    if flags["cores"] is None:
-        use_all_cores_by_default()
-    show(workflows.sweep(name, **flags))
+    _perform(workflows.sweep, name, flags, all_cores=True)
 
 
 @with_flags_of(workflows.tune, see=workflows.run)
@@ -78,8 +96,7 @@ def tune(name: ExperimentName, **flags: Any) -> None:
       hoopejax tune lorenz96 --members 40 --learn-closure --lag 8 --out results/closure
       hoopejax run lorenz96 --members 40 --seed 1 --tuned results/closure
     """
-    outcome = workflows.tune(name, **flags)
-    show(outcome)
+    outcome = _perform(workflows.tune, name, flags, all_cores=False)
     for method, scores in outcome.scores.items():
         file = outcome.out / f"tuned_{method}.json"
         if scores["kept_step"]:
@@ -98,8 +115,43 @@ def simulate_commands() -> typer.Typer:
         @group.command(model, help=summary)
         @with_flags_of(workflows.simulate, see=workflows.run, defaults=defaults | shared)
         def simulate(context: typer.Context, **flags: Any) -> None:
-            if str(flags.get("members", 1)) != "1":
-                use_all_cores_by_default()
-            show(workflows.simulate(str(context.info_name), **flags))
+            _perform(workflows.simulate, str(context.info_name), flags, all_cores=str(flags.get("members", 1)) != "1")
 
     return group
+
+
+@with_flags_of(workflows.benchmark)
+def benchmark(**flags: Any) -> None:
+    """Time this machine's GPU or TPU beside its CPU and beside plain JAX, and check their numbers.
+
+    It takes some minutes and downloads nothing. The exit status is 1 if the numbers disagree.
+    """
+    table = workflows.benchmark(**flags)
+    cases = {str(name): row for name, row in table.to_dict("index").items()}
+    compared = {name: row for name, row in cases.items() if math.isfinite(row["speedup"])}
+    title = "{device} against the CPU, in {precision} with JAX {jax}".format_map(table.attrs)
+    header = ["case", "agrees", "difference", "CPU, s", "device, s", "compile, s"]
+    print_table(title, header, [[name, *_against_the_cpu(row)] for name, row in cases.items()])
+    if compared:
+        header = ["case", "difference", "plain, s", "compile, s", "times as quick"]
+        print_table("Against plain JAX", header, [[name, *_against_plain(row)] for name, row in compared.items()])
+    if len(shapes := [row["speedup"] for name, row in cases.items() if name.startswith("shape-")]) > 1:
+        print(f"The shapes: least {min(shapes):.2f}, geometric mean {statistics.geometric_mean(shapes):.2f}.")
+    if "analysis-32" in cases and "analysis-gradient" in cases:
+        column = "cpu_seconds" if table.attrs["device"] == "cpu" else "device_seconds"
+        cost = cases["analysis-gradient"][column] / cases["analysis-32"][column]
+        print(f"The gradient of an analysis costs {cost:.1f} times the analysis.")
+    if wrong := [name for name, row in cases.items() if not row["agrees"]]:
+        say(f"The results differ by more than rounding in {', '.join(wrong)}. Please report it.")
+        raise typer.Exit(1)
+
+
+def _against_the_cpu(row: dict) -> list[str]:
+    times = (f"{row[f'{where}_seconds']:.3g}" for where in ("cpu", "device"))
+    compiling = f"{row['cpu_compile_seconds']:.0f} / {row['device_compile_seconds']:.0f}"
+    return ["yes" if row["agrees"] else "NO", f"{row['difference']:.0e}", *times, compiling]
+
+
+def _against_plain(row: dict) -> list[str]:
+    formats = {"plain_difference": ".0e", "plain_seconds": ".3g", "plain_compile_seconds": ".1f", "speedup": ".2f"}
+    return [format(row[column], style) for column, style in formats.items()]

@@ -1,22 +1,19 @@
-"""What the commands share: messages, tables, and the cores that they use."""
+"""How messages and tables appear on a terminal."""
 
 import codecs
 import contextlib
 import io
+import logging
 import math
 import os
 import shlex
 import subprocess
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
-from .._errors import InputError
-from .._messages import table_number
-
-if TYPE_CHECKING:
-    from ..storage._outcome import Outcome
+from .._messages import log, table_number
 
 _IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<=", "→": "->"}
 
@@ -24,6 +21,27 @@ _IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "�
 def say(message: str) -> None:
     """Print plain text, never markup, to standard error."""
     print(message, file=sys.stderr, flush=True)
+
+
+class _Terminal(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        say("Warning: " * (record.levelno >= logging.WARNING and not message.startswith("Note: ")) + message)
+
+
+@contextlib.contextmanager
+def messages_to_terminal() -> Iterator[None]:
+    """A block in which the notes and warnings of the library go to standard error."""
+    handler, level, propagate = _Terminal(), log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
 
 
 def quote(word: str | os.PathLike) -> str:
@@ -67,20 +85,3 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     for row in rows:
         table.add_row(*map(cell, row))
     Console().print(table)
-
-
-def show(outcome: "Outcome") -> None:
-    """Print a workflow's tables, and where its files are. Of several processes, only the first has any."""
-    for title, table in outcome.tables.items():
-        print_table(title, [str(table.index.name), *table.columns], table.itertuples())
-    if outcome.summary:
-        say(f"Results and figures are in {outcome.out}")
-
-
-def use_all_cores_by_default() -> None:
-    """Give JAX a CPU device for each core, unless the user has chosen their number in JAX's own way."""
-    from ..sweeps._devices import use_all_cores
-
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        with contextlib.suppress(InputError):  # A program that calls the command may have started JAX.
-            use_all_cores()

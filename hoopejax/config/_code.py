@@ -20,7 +20,8 @@ import pandas as pd
 import xarray as xr
 
 from .._arrays import digest
-from .._errors import InputError, listing, suggestion
+from .._errors import InputError
+from ._validation import require_known
 
 _DEEPEST = 6
 _searched: set[Path] = set()
@@ -151,10 +152,10 @@ class UserCode:
 
     def get(self, name: str, key: str) -> Any:
         """What the file calls `name`, which the experiment file gives as `key`."""
-        if name not in (known := vars(self._module)):
+        known = vars(self._module)
+        if name not in known:
             own = [n for n, x in known.items() if not n.startswith("_") and not isinstance(x, types.ModuleType)]
-            hint = suggestion(name, own) or f" It defines {listing(own)}."
-            raise InputError(f"{key}: {self.path.name} does not define {name!r}.{hint}")
+            require_known(name, own, f"{key}: {self.path.name} does not define")
         return known[name]
 
     def function(self, name: str, key: str) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""The first members: the fields of [state] and [parameters], and the leaves of [carried]."""
+"""The fields of an experiment file: the first members with their carried leaves, and a truth in NetCDF."""
 
 import math
 from collections.abc import Mapping
@@ -8,23 +8,72 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._errors import InputError
-from ..analysis._ensemble import Ensemble
+import hoopejax as hj
+
+from .._errors import InputError, listing
 from ..analysis._precision import check_values
-from ..geometry._grid import Grid
+from ..io._cf_times import is_dated, read_cf_times
+from ..io._dates import model_times
 from ..io._limits import require_memory
+from ..io._netcdf import is_numeric, open_netcdf
+from ..io._on_grid import read_field
+from ..io.model_files._layout import axis_values, member_dimension
 from ..models._bounds import check_reach, match_moments, to_free
 from ._code import UserCode
-from ._data import read_members
-from ._schema import FieldSection, Specification
+from ._schema import FieldSection, ObservationsSection, Specification
+from ._validation import require_known
 
 _BYTES_PER_VALUE = 100
 _KEYS_OF_MEMBERS = 2**31 - 1  # Beyond the number of any field.
 
 
-def _shape(key: str, field: FieldSection, grid: Grid | None) -> tuple[int, ...]:
+def _read_members(path: Path, name: str, grid: hj.Grid | None) -> Float[np.ndarray, "members *shape"]:
+    """One field of the first ensemble."""
+    with open_netcdf(path) as file:
+        if (dimension := member_dimension(path, file, None)) is None or len(file.dimensions[dimension]) < 2:
+            raise InputError(f"{path} needs a dimension 'member' of at least 2, but has {listing(file.dimensions)}.")
+        known = [key for key, x in file.variables.items() if dimension in x.dimensions and is_numeric(x)]
+    require_known(name, known, f"{path} has no members of")
+    if not np.isfinite(values := read_field(path, name, dimension, grid)).all():
+        raise InputError(f"{path}: {name!r} has missing values. A model's state needs a number at every point.")
+    return values
+
+
+def read_truth(
+    path: Path, section: ObservationsSection, cycles: int, like: hj.Ensemble, grid: hj.Grid | None
+) -> hj.Truth:
+    """The variables of a NetCDF file that are named like fields, at the time of each analysis."""
+    fields, found = like.state | (like.parameters or {}), {}
+    with open_netcdf(path) as file:
+        names, time = list(file.variables), file.variables.get("time")
+        if time is None or time.ndim != 1 or not time.size:
+            raise InputError(f"{path} needs a coordinate 'time'.")
+        leading, times = time.dimensions[0], read_cf_times(time) if is_dated(time) else axis_values(time)
+    position = model_times(times, section.start, section.time_unit) / section.interval
+    order = np.argsort(position)
+    wanted = np.arange(1, cycles + 1)
+    slack = 1e-3 + 2e-7 * wanted  # A file's times may have been summed in float32.
+    rows = order[np.minimum(np.searchsorted(position[order], wanted - slack), len(order) - 1)]
+    if (absent := ~(np.abs(position[rows] - wanted) <= slack)).any():
+        raise InputError(
+            f"{path} has no truth for analysis {wanted[absent][0]}, at model time "
+            f"{wanted[absent][0] * section.interval:g}. Give one for each analysis, or run fewer cycles."
+        )
+    for name in (name for name in fields if name in names):
+        values, shape = read_field(path, name, leading, grid), fields[name].shape
+        values = values[np.minimum(rows, len(values) - 1)]
+        if list(values.shape[1:]) != [size for size in shape if size != 1] or not np.isfinite(values).all():
+            raise InputError(f"{path}: {name!r} must have shape {shape} at each time, and no gap.")
+        found[name] = jnp.asarray(values.reshape(cycles, *shape), float)
+    if not found:
+        raise InputError(f"{path} has none of the fields {listing(fields)}, only {listing(names)}.")
+    state, parameters = ({name: found[name] for name in part or () if name in found} for part in vars(like).values())
+    return hj.Truth(state or None, parameters or None)
+
+
+def _shape(key: str, field: FieldSection, grid: hj.Grid | None) -> tuple[int, ...]:
     shape = field.shape
     if isinstance(shape, str):
         if grid is None or (shape == "levels" and grid.levels is None):
@@ -56,63 +105,66 @@ class FirstMembers:
     """What ensembles are drawn from.
 
     Attributes:
+        settings, code: The experiment file's sections, and its Python file.
         mean: The mean of each field, in its own units.
         stored: The number of members that the files hold, or None if there is no file.
     """
 
-    def __init__(self, specification: Specification, folder: Path, grid: Grid | None, code: UserCode) -> None:
-        self._given, self._code, self._members, parts = specification, code, {}, []
-        for part in ("state", "parameters"):
-            parts.append(means := {})
-            for name, field in getattr(specification, part).items():
-                if field.file is None:
-                    means[name] = np.broadcast_to(field.mean, _shape(f"{part}.{name}", field, grid))
-                else:
-                    self._members[name] = read_members(folder / field.file, name, grid)
-                    means[name] = np.asarray(self._members[name].mean(0))
-                _check_field(f"{part}.{name}", field, self._members.get(name, means[name][None]))
-                if part == "state" or field.bounded_by != "transform":  # Before the members are rounded.
-                    ends = (
-                        self._members[name] if field.file else np.stack([means[name] + x * field.std for x in (-2, 2)])
-                    )
-                    check_values(Ensemble({name: ends}), jax.dtypes.canonicalize_dtype(float))
-                elif field.file:
-                    check_reach(*map(jnp.asarray, (self._members[name], field.lower, field.upper)))
-        self.mean = Ensemble(parts[0], parts[1] or None)
+    def __init__(self, specification: Specification, folder: Path, grid: hj.Grid | None, code: UserCode) -> None:
+        self.settings, self.code, self._members = specification, code, {}
+        state = {name: self._read("state", name, folder, grid) for name in specification.state}
+        parameters = {name: self._read("parameters", name, folder, grid) for name in specification.parameters}
+        self.mean = hj.Ensemble(state, parameters or None)
         self.stored = min(map(len, self._members.values()), default=None)
+
+    def _read(self, part: str, name: str, folder: Path, grid: hj.Grid | None) -> np.ndarray:
+        """Check a field before its members are rounded, keep any that a file holds, and return its mean."""
+        key, field = f"{part}.{name}", getattr(self.settings, part)[name]
+        if field.file is None:
+            mean = np.broadcast_to(field.mean, _shape(key, field, grid))
+            values = np.stack([mean - 2 * field.std, mean + 2 * field.std])
+        else:
+            self._members[name] = values = _read_members(folder / field.file, name, grid)
+            mean = np.asarray(values.mean(0))
+        _check_field(key, field, values if field.file else mean[None])
+        if part == "state" or field.bounded_by != "transform":
+            check_values(hj.Ensemble({name: values}), jax.dtypes.canonicalize_dtype(float))
+        elif field.file:
+            check_reach(*map(jnp.asarray, (values, field.lower, field.upper)))
+        return mean
 
     @property
     def are_the_state(self) -> bool:
         """Whether the model's state holds the fields and nothing else."""
-        return not self._given.carried and self._given.model.make_state is None
+        return not self.settings.carried and self.settings.model.make_state is None
 
-    def draw(self, key: PRNGKeyArray, members: int, state: Mapping[str, Any] | None = None) -> Ensemble:
+    def draw(self, key: PRNGKeyArray, members: int, state: Mapping[str, Any] | None = None) -> hj.Ensemble:
         """Members around the means, or around other fields of the `state`, as the model and the filter take them.
 
         The first ones do not depend on their number.
         """
         if self.stored is not None and members > self.stored:
             raise InputError(f"{members} members are asked for, but the files hold {self.stored}.")
-        means, sections = self.mean.state | (self.mean.parameters or {}), self._given.state | self._given.parameters
+        means, sections = self.mean.state | (self.mean.parameters or {}), self.settings.state | self.settings.parameters
         size = members * sum(math.prod(mean.shape) for mean in means.values())
         require_memory(size * _BYTES_PER_VALUE, f"An ensemble of {size:,} values", "Use fewer members.")
         drawn = {}
         for index, (name, mean) in enumerate(sorted(means.items())):
             field, centre = sections[name], (state or {}).get(name, mean)
-            is_free = name in self._given.parameters and field.bounded_by == "transform"
+            is_free = name in self.settings.parameters and field.bounded_by == "transform"
             if name in self._members:
                 values = centre + (self._members[name][:members] - mean)
                 values = to_free(*map(jnp.asarray, (values, field.lower, field.upper))) if is_free else values
             else:
-                centre, std = (
-                    match_moments(mean, field.std, field.lower, field.upper) if is_free else (centre, field.std)
-                )
+                std = field.std
+                if is_free:
+                    centre, std = match_moments(mean, std, field.lower, field.upper)
                 values = centre + std * jax.random.normal(jax.random.fold_in(key, index), (members, *mean.shape))
-            if name in self._given.state and field.chosen("lower", "upper"):
+            if name in self.settings.state and field.chosen("lower", "upper"):
                 values = jnp.clip(values, field.lower, field.upper)
             drawn[name] = jnp.asarray(values, float)
         state, parameters = ({name: drawn[name] for name in part or ()} for part in vars(self.mean).values())
-        return Ensemble(self.make_states(state, key), parameters or None)
+        return hj.Ensemble(self.make_states(state, key), parameters or None)
 
     def make_states(self, fields: Mapping[str, Any], key: PRNGKeyArray) -> PyTree:
         """The model's states, members first, from their fields."""
@@ -129,9 +181,9 @@ class FirstMembers:
 
     def _make_state(self, fields: dict[str, Any], key: PRNGKeyArray) -> PyTree:
         state = dict(fields)
-        for index, (name, value) in enumerate(sorted(self._given.carried.items())):
+        for index, (name, value) in enumerate(sorted(self.settings.carried.items())):
             if isinstance(value, str):
-                value = jax.random.fold_in(key, index) if value == "key" else self._code.get(value, f"carried.{name}")
+                value = jax.random.fold_in(key, index) if value == "key" else self.code.get(value, f"carried.{name}")
             state[name] = value(dict(fields)) if callable(value) else value
-        name = self._given.model.make_state
-        return state if name is None else self._code.function(name, "model.make_state")(state)
+        name = self.settings.model.make_state
+        return state if name is None else self.code.function(name, "model.make_state")(state)

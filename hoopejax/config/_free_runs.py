@@ -11,30 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+import hoopejax as hj
+
 from .._errors import InputError
-from ..analysis._ensemble import Ensemble
-from ..calibration._calibrate import Calibration, calibrate
-from ..calibration._runs import autocorrelation, climate_runs, window_variance
-from ..cycle._experiment import Experiment
+from .._messages import argument
 from ..cycle._forecast import forecast, prepare_members
-from ..cycle._scores import Truth
 from ..models._clock import Clock, check_period
-from ..models._model import Model, steps_in
-from ..observations._observations import Observations
+from ..models._model import steps_in
 from ._code import UserCode
-from ._schema import CalibrationSection
+from ._fields import FirstMembers
+from ._schema import CalibrationSection, Specification
 
 _STATISTICS = {"mean": jnp.nanmean, "std": jnp.nanstd}
 
 
-def free_run(
-    model: Model,
+def _free_run(
+    model: hj.Model,
     state: PyTree,
     parameters_at: Callable[[Array], PyTree],
-    observations: Observations,
+    observations: hj.Observations,
     lead_in: int,
     key: PRNGKeyArray,
-) -> tuple[PyTree, Truth, Float[Array, "cycles observations"]]:
+) -> tuple[PyTree, hj.Truth, Float[Array, "cycles observations"]]:
     """One member's state after the lead-in, its course from there, and what the network would have observed.
 
     Parameters are held through each cycle at their value at its end. If the run blows up, all values are NaN.
@@ -43,13 +41,13 @@ def free_run(
     steps = steps_in(model, observations.interval, "observations' interval")
     interval, clock = steps * model.step_size, Clock.start(model, 0.0, key)
 
-    def cycle(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], tuple[Truth, Array]]:
+    def cycle(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], tuple[hj.Truth, Array]]:
         parameters = parameters_at((index + 1) * interval)
-        lone = jax.tree.map(lambda x: x[None], Ensemble(carry[0], parameters))
+        lone = jax.tree.map(lambda x: x[None], hj.Ensemble(carry[0], parameters))
         outcome = forecast(model, lone, observations[jnp.maximum(index, 0)], clock.later(model, index, steps), steps)
         state, fields, predicted = jax.tree.map(lambda x: x[0], outcome)
         start = jax.tree.map(functools.partial(jax.lax.select, index < 0), state, carry[1])
-        return (state, start), (Truth(fields.state, parameters), predicted)
+        return (state, start), (hj.Truth(fields.state, parameters), predicted)
 
     (_, start), (course, exact) = jax.lax.scan(cycle, (state, state), jnp.arange(-lead_in, len(observations)))
     exact, absent = exact[lead_in:], jnp.isnan(observations.values)
@@ -58,13 +56,13 @@ def free_run(
     return start, course[lead_in:], jnp.where(absent | ~sound, jnp.nan, noisy)
 
 
-def check_forcing(model: Model, observations: Observations, lead_in: int = 0) -> None:
+def check_forcing(model: hj.Model, observations: hj.Observations, lead_in: int = 0) -> None:
     """Refuse a run over these observations, from so many cycles before time 0, that would leave the forcing."""
     steps = steps_in(model, observations.interval, "observations' interval")
     check_period(model, Clock.start(model, 0.0), (lead_in + len(observations)) * steps, -lead_in, steps)
 
 
-def _lead_in_of_calibration(model: Model, observations: Observations, section: CalibrationSection) -> int:
+def _lead_in_of_calibration(model: hj.Model, observations: hj.Observations, section: CalibrationSection) -> int:
     """The file's own, or as much of the usual one as the forcing covers."""
     for lead_in in () if section.chosen("lead_in") else range(section.lead_in, -1, -1):
         with contextlib.suppress(InputError):
@@ -74,7 +72,7 @@ def _lead_in_of_calibration(model: Model, observations: Observations, section: C
     return section.lead_in
 
 
-def _first_state(model: Model, members: Ensemble) -> PyTree:
+def _first_state(model: hj.Model, members: hj.Ensemble) -> PyTree:
     """The first member's state, in the types in which a run carries it."""
     return jax.tree.map(lambda x: x[0], prepare_members(model, jax.tree.map(lambda x: x[:1], members)).state)
 
@@ -91,46 +89,60 @@ def _spread(values: Mapping[str, Any], like: Mapping[str, Any], key: str) -> dic
 
 
 def make_twin(
-    model: Model,
-    start: Ensemble,
-    true_parameters: Mapping[str, Any],
-    network: Observations,
-    lead_in: int,
-    key: PRNGKeyArray,
-) -> tuple[PyTree, Truth, Observations]:
-    """The true state at time 0, the truth, and observations of it wherever `network` has a value.
-
-    Args:
-        start: One member's state, with its axis of members, and the parameters' means, without.
-        true_parameters: Values, or functions of time, in place of those means or of the model's constants.
-    """
-    estimated = start.parameters or {}
+    model: hj.Model, first: FirstMembers, network: hj.Observations, start_key: PRNGKeyArray, key: PRNGKeyArray
+) -> tuple[dict[str, Array], hj.Truth, hj.Observations]:
+    """The true fields at time 0, the truth of [twin], and observations of it wherever `network` has a value."""
+    settings, means = first.settings, first.mean.parameters or {}
+    assert settings.twin is not None
+    true = {
+        name: first.code.function(value, f"twin.parameters.{name}") if isinstance(value, str) else value
+        for name, value in settings.twin.parameters.items()
+    }
 
     def parameters_at(time: Array) -> PyTree:
-        given = {name: x(time) if callable(x) else x for name, x in true_parameters.items()}
-        return _spread(estimated | given, estimated, "twin.parameters") or None
+        given = {name: value(time) if callable(value) else value for name, value in true.items()}
+        return _spread(means | given, means, "twin.parameters") or None
 
-    check_forcing(model, network, lead_in)
-    state = _first_state(model, Ensemble(start.state, jax.tree.map(lambda x: x[None], start.parameters)))
-    state, course, values = eqx.filter_jit(free_run)(model, state, parameters_at, network, lead_in, key)
-    if np.isnan(values).all():
-        raise InputError("The twin's own run is not finite. Check its parameters, or shorten the step.")
-    truth = Truth(course.state, {name: course.parameters[name] for name in estimated} or None)
-    return state, truth, eqx.tree_at(lambda observations: observations.values, network, values)
+    def run(states: PyTree, lead_in: int) -> tuple[dict[str, Array], hj.Truth, Array]:
+        check_forcing(model, network, lead_in)
+        state = _first_state(model, hj.Ensemble(states, jax.tree.map(lambda x: x[None], first.mean.parameters)))
+        state, course, values = eqx.filter_jit(_free_run)(model, state, parameters_at, network, lead_in, key)
+        if np.isnan(values).all():
+            raise InputError("The twin's own run is not finite. Check its parameters, or shorten the step.")
+        fields = model.fields(state) if settings.model.make_state else state
+        return {name: fields[name] for name in settings.state}, course, values
+
+    fields, course, values = run(first.draw(start_key, 1).state, settings.twin.lead_in)
+    if settings.twin.lead_in and not first.are_the_state:  # At time 0 the truth carries what a member does.
+        fields, course, values = run(first.make_states(jax.tree.map(lambda x: x[None], fields), start_key), 0)
+    for name, field in settings.parameters.items():
+        series = np.asarray(course.parameters[name])
+        if ((series < field.lower.astype(series.dtype)) | (series > field.upper.astype(series.dtype))).any():
+            raise InputError(f"twin.parameters.{name} leaves the bounds of parameters.{name}. Widen them.")
+    truth = hj.Truth(course.state, {name: course.parameters[name] for name in means} or None)
+    return fields, truth, eqx.tree_at(lambda observations: observations.values, network, values)
+
+
+def _calibration_section(settings: Specification) -> CalibrationSection:
+    if not settings.parameters:
+        raise InputError("there are no [parameters] to calibrate.")
+    if (section := settings.calibration) is None:
+        advice = "" if settings.climatology else f" Or give a [climatology], or use {argument('method', 'nohoope')}."
+        raise InputError(f"the offline step needs a section [calibration].{advice}")
+    for name, field in settings.parameters.items():
+        if np.min(section.lower[name]) < field.lower.min() or np.max(section.upper[name]) > field.upper.max():
+            raise InputError(f"The box of [calibration] leaves the bounds of parameters.{name}. Narrow it.")
+    return section
 
 
 def calibrate_on_observations(
-    section: CalibrationSection,
-    code: UserCode,
-    experiment: Experiment,
-    key: PRNGKeyArray,
-    *,
-    window: int | None = None,
-    **options: Any,
-) -> Calibration:
+    settings: Specification, code: UserCode, experiment: hj.Experiment, key: PRNGKeyArray, **options: Any
+) -> hj.Calibration:
     """The constant parameters under which the model, seen by the same network, has the observed climate."""
+    section = _calibration_section(settings)
+    window = options.pop("window", section.window)
     functions = [_STATISTICS.get(name) or code.function(name, "calibration.statistics") for name in section.statistics]
-    functions += [functools.partial(autocorrelation, lags=section.lags)] if section.lags else []
+    functions += [functools.partial(hj.autocorrelation, lags=section.lags)] if section.lags else []
     if not functions:
         raise InputError("calibration needs some statistics or lags.")
     model, observations = experiment.model, experiment.observations
@@ -148,15 +160,15 @@ def calibrate_on_observations(
 
     def climate(parameters: PyTree, _: PRNGKeyArray) -> Array:
         fixed = _spread(parameters, like, "calibration.lower")
-        run = free_run(model, state, lambda _: fixed, observations, lead_in, noise_key)
+        run = _free_run(model, state, lambda _: fixed, observations, lead_in, noise_key)
         return jnp.where(jnp.isnan(run[2]).all(), jnp.nan, by_kind(statistic, run[2]))
 
-    scatter = functools.partial(window_variance, statistic, key=window_key, window=window or section.window)
+    scatter = functools.partial(hj.window_variance, statistic, key=window_key, window=window)
     observed, variance = jax.jit(lambda x: (by_kind(statistic, x), by_kind(scatter, x)))(observations.values)
     if not (np.isfinite(observed).all() and (np.asarray(variance) > 0).all()):
         raise InputError(
             "calibration: a statistic of the observations is not finite, or is the same in every window. "
             "Choose other statistics, or a longer window."
         )
-    runs = climate_runs(climate, section.lower, section.upper, runs_key, runs=section.runs)
-    return calibrate(runs, observed, variance, chain_key, **options)
+    runs = hj.climate_runs(climate, section.lower, section.upper, runs_key, runs=section.runs)
+    return hj.calibrate(runs, observed, variance, chain_key, **options)

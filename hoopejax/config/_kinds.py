@@ -30,6 +30,7 @@ class Kind:
         metavar: What stands for the value in the command's help. None makes the flag a switch.
         repeats: Whether the flag may be repeated.
         choices: The words among which a message looks for the one that was meant.
+        holds: A condition on the converted value.
     """
 
     wanted: str
@@ -37,6 +38,7 @@ class Kind:
     metavar: str | None = "VALUE"
     repeats: bool = False
     choices: tuple[str, ...] = ()
+    holds: Callable[[Any], Any] = lambda _: True
 
     def read(self, value: Any) -> Any:
         """The converted value. An error's message lacks only the setting's name at its start."""
@@ -44,7 +46,9 @@ class Kind:
             one = dataclasses.replace(self, repeats=False)
             return [one.read(each) for each in as_list(value)]
         try:
-            return self.convert(value)
+            converted = self.convert(value)
+            require(self.holds(converted))
+            return converted
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError):
@@ -85,58 +89,30 @@ def is_word(value: Any, word: str) -> bool:
     return isinstance(value, str) and value.strip().lower() == word
 
 
+def _as_whole(value: Any) -> int:
+    require(not isinstance(value, bool))
+    return int(value) if isinstance(value, str) else operator.index(value)
+
+
 def whole(least: int, most: float = math.inf) -> Kind:
     """A whole number in a range."""
-
-    def convert(value: Any) -> int:
-        number = int(value) if isinstance(value, str) else operator.index(value)
-        require(not isinstance(value, bool) and least <= number <= most)
-        return number
-
     limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-    return Kind(f"a whole number {limits}", convert, "N")
-
-
-def number(wanted: str, holds: Callable[[float], bool], metavar: str = "X") -> Kind:
-    """One number for which a condition holds."""
-
-    def convert(value: Any) -> float:
-        require(holds(as_number(value)))
-        return as_number(value)
-
-    return Kind(wanted, convert, metavar)
-
-
-def numbers(wanted: str, holds: Callable[[tuple[float, ...]], bool], metavar: str) -> Kind:
-    """Some numbers for which a condition holds, as a tuple."""
-
-    def convert(value: Any) -> tuple[float, ...]:
-        require(holds(as_numbers(value)))
-        return as_numbers(value)
-
-    return Kind(wanted, convert, metavar)
+    return Kind(f"a whole number {limits}", _as_whole, "N", holds=lambda number: least <= number <= most)
 
 
 def choice(*words: str) -> Kind:
     """One of some words. Its case does not matter, nor whether it has `-` or `_`."""
     spellings = {word.replace("_", "-"): word for word in words}
 
-    def convert(value: Any) -> str:
-        spelling = str(value).lower().replace("_", "-")
-        require(spelling in spellings)
-        return spellings[spelling]
+    def convert(value: Any) -> str | None:
+        return spellings.get(str(value).lower().replace("_", "-"))
 
-    return Kind(f"one of {listing(words, 24)}", convert, "|".join(spellings), choices=words)
+    return Kind(f"one of {listing(words, 24)}", convert, "|".join(spellings), choices=words, holds=bool)
 
 
 def several(kind: Kind) -> Kind:
     """One value of a kind or a list of them, always as a list. Its flag may be repeated."""
     return dataclasses.replace(kind, repeats=True)
-
-
-def path(metavar: str = "FILE") -> Kind:
-    """A path, as a `Path`."""
-    return Kind("a path", Path, metavar)
 
 
 def text(metavar: str) -> Kind:
@@ -153,9 +129,9 @@ class WholePair(tuple):
     """Two numbers from text with no decimal point, such as 1,1. The user may have meant a decimal comma."""
 
 
-def _state_and_parameters(value: Any, holds: Callable[[float], bool]) -> tuple[float, ...]:
+def _state_and_parameters(value: Any) -> tuple[float, ...]:
     found = as_numbers(value)
-    require(len(found) in (1, 2) and all(holds(each) and math.isfinite(each) for each in found))
+    require(len(found) in (1, 2) and all(0 <= each < math.inf for each in found))
     is_doubtful = isinstance(value, WholePair) or (isinstance(value, str) and len(found) == 2 and "." not in value)
     return WholePair(found) if is_doubtful else found
 
@@ -165,17 +141,12 @@ def _inflation(value: Any) -> Any:
         return "adaptive"
     if isinstance(value, hj.Multiplicative | hj.Adaptive):
         return value
-    return _state_and_parameters(value, lambda factor: factor > 0)
-
-
-def _shares(value: Any) -> tuple[float, ...]:
-    return _state_and_parameters(value, lambda share: share >= 0)
+    require(0 not in as_numbers(value))
+    return _state_and_parameters(value)
 
 
 def _limit(value: Any) -> float:
-    limit = math.inf if is_word(value, "none") else as_number(value)
-    require(limit > 0)
-    return limit
+    return math.inf if is_word(value, "none") else as_number(value)
 
 
 def _climatology(value: Any) -> Any:
@@ -200,9 +171,7 @@ INFLATION = Kind(
     "adaptive|STATE[,PARAMETERS]",
     choices=("adaptive",),
 )
-SHARES = Kind(
-    "a share for the state such as 0.9, or two for the state and the parameters", _shares, "STATE[,PARAMETERS]"
-)
+_SHARES = "a share for the state such as 0.9, or two for the state and the parameters"
 CLIMATOLOGY = Kind("MEAN,STD with STD above 0, such as 12,3, or a file that exists", _climatology, "MEAN,STD|FILE")
 
 Switch = Annotated[bool, Kind("True or False", _switch, None)]
@@ -210,17 +179,17 @@ Whole = Annotated[int, whole(0)]
 Count = Annotated[int, whole(1)]
 Members = Annotated[int, whole(2)]
 Seed = Annotated[int, whole(0, 2**31 - 1)]
-Finite = Annotated[float, number("a finite number", math.isfinite)]
-Positive = Annotated[float, number("a finite number above 0", lambda x: 0 < x < math.inf)]
-Fraction = Annotated[float, number("a number from 0 to 1", lambda x: 0 <= x <= 1)]
-File = Annotated[str | os.PathLike, path()]
-Folder = Annotated[str | os.PathLike, path("DIR")]
+Finite = Annotated[float, Kind("a finite number", as_number, "X", holds=math.isfinite)]
+Positive = Annotated[float, Kind("a finite number above 0", as_number, "X", holds=lambda x: 0 < x < math.inf)]
+Fraction = Annotated[float, Kind("a number from 0 to 1", as_number, "X", holds=lambda x: 0 <= x <= 1)]
+File = Annotated[str | os.PathLike, Kind("a path", Path, "FILE")]
+Folder = Annotated[str | os.PathLike, Kind("a path", Path, "DIR")]
 
-Limit = Annotated[Any, Kind("a number above 0, or 'none'", _limit, "X|none")]
+Limit = Annotated[Any, Kind("a number above 0, or 'none'", _limit, "X|none", holds=lambda x: x > 0)]
 """A number above zero. "none" becomes infinity, which sets no limit."""
 Inflation = Annotated[Any, INFLATION]
 """The word "adaptive", an inflation object, or a tuple of the state's factor and perhaps the parameters'."""
-Shares = Annotated[Any, SHARES]
+Shares = Annotated[Any, Kind(_SHARES, _state_and_parameters, "STATE[,PARAMETERS]")]
 """A tuple of the state's share and perhaps the parameters'."""
 ClimatologySource = Annotated[Any, CLIMATOLOGY]
 """A `Climatology`, a tuple of a mean and a standard deviation, or the `Path` of a file."""

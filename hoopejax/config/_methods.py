@@ -9,7 +9,10 @@ from typing import Annotated, Any
 
 import hoopejax as hj
 
+from .._errors import InputError
 from ._kinds import choice, several
+
+_KEEPS_ALL = 1e30  # The gross_error by which a file says that all its observations are sound.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +53,23 @@ class NamedMethod:
 
 
 def _four_d_var(letkf: "hj.Filter", sections: Mapping[str, Any]) -> "hj.Method":
-    from ._variational import VariationalSection
-
-    return sections.get("variational", VariationalSection()).build(letkf)
+    """That of [variational], with the filter's climatology. The members' covariance has its radii and fixed factors."""
+    if letkf.gross_error is not None and letkf.gross_error.min() < _KEEPS_ALL:
+        raise InputError(
+            "4D-Var rejects no observation, but the filter has a gross_error. Remove any bad observations, and "
+            "set gross_error to 'none'."
+        )
+    options = {key: value for key, value in sections.get("variational", ()) if value is not None}
+    for key in options.keys() & {"background", "model_error"}:
+        options[key] = hj.StaticCovariance(**dict(options[key]))
+    static, weight, taper = options.pop("background", None), options.pop("ensemble_weight", 0), letkf.localization
+    if static is not None and weight == 0:
+        return hj.FourDVar(static, climatology=letkf.climatology, **options)
+    radii = () if taper is None else (taper.radius, taper.vertical_radius)
+    inflation = letkf.inflation if isinstance(letkf.inflation, hj.Multiplicative) else None
+    members = hj.EnsembleCovariance(*radii, inflation=inflation)
+    background = members if static is None else hj.HybridCovariance(static, members, weight)
+    return hj.FourDVar(background, climatology=letkf.climatology, companion=letkf, **options)
 
 
 CUSTOM = "custom"
@@ -67,6 +84,18 @@ METHODS = {
     "4dvar-nohoope": NamedMethod("4D-Var without HOOPE", has_parameters=True, make=_four_d_var, is_filter=False),
     CUSTOM: NamedMethod("Custom method", is_filter=False),
 }
+
+
+def method_titles(experiment: "hj.Experiment") -> dict[str, str]:
+    """What tables and figures call each method, when it is run on this experiment."""
+    titles, own = {name: method.title for name, method in METHODS.items()}, experiment.letkf
+    if isinstance(own, hj.LocalFilter):
+        titles["letkf"] = type(own.scheme).__name__
+    gets_climatology = isinstance(own, hj.Filter) and experiment.ensemble.parameters is not None
+    if gets_climatology or getattr(own, "climatology", None) is not None:
+        titles["4dvar"] = "HOOPE-4D-Var"
+    return titles
+
 
 METHOD_NAME = choice(*(name for name in METHODS if name != CUSTOM))
 Methods = Annotated[Any, several(METHOD_NAME)]

@@ -5,54 +5,50 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import hoopejax as hj
+
 from .._errors import InputError, listing
-from ..geometry._grid import Grid, with_levels
-from ..io._forcing import read_forcing
-from ..io.model_files._grid_file import read_grid
-from ..models._bounds import Bounded, BoundedState
-from ..models._forcing import Forced, Noisy
-from ..models._function import ExternalModel, StepModel
-from ..models._model import Model, View, grid_of
-from ..models._ode import ODEModel
+from ..geometry._grid import with_levels
+from ..models._model import grid_of
 from ._code import UserCode
-from ._reading import keys_of
 from ._schema import FieldSection, ForcingSection, GridSection, Specification
+from ._validation import keys_of
 
 
-def _build_grid(section: GridSection | None, folder: Path) -> Grid | None:
+def _build_grid(section: GridSection | None, folder: Path) -> hj.Grid | None:
     if section is None:
         return None
     if section.file is not None:
         with keys_of("grid"):
-            grid = read_grid(folder / section.file, **section.chosen("variable", "coordinates", "period"))
+            grid = hj.io.read_grid(folder / section.file, **section.chosen("variable", "coordinates", "period"))
         return grid if section.levels is None else with_levels(grid, section.levels, section.surface)
     axes = section.chosen("x", "y", "lon", "lat", "levels", "period", "x_period", "y_period", "surface")
     if section.kind == "sphere" and any(isinstance(axes[name], int) for name in ("lon", "lat")):
         raise InputError("grid: give lon and lat in degrees, as lists or as {first, last, count}.")
-    return getattr(Grid, str(section.kind))(**axes)
+    return getattr(hj.Grid, str(section.kind))(**axes)
 
 
-def build_model(specification: Specification, code: UserCode, folder: Path) -> Model:
+def build_model(specification: Specification, code: UserCode, folder: Path) -> hj.Model:
     """The model of [model] and [grid]."""
     section, kind = specification.model, specification.model.kind
     name, key = getattr(section, kind), f"model.{kind}"
     if kind == "object":
-        if not isinstance(model := code.get(name, key), Model):
+        if not isinstance(model := code.get(name, key), hj.Model):
             raise InputError(f"{key}: {name!r} is not a model, such as hoopejax.StepModel(step).")
         return model
-    make = {"step": StepModel, "vector_field": ODEModel, "external": ExternalModel}[kind]
+    make = {"step": hj.StepModel, "vector_field": hj.ODEModel, "external": hj.ExternalModel}[kind]
     options = section.chosen("step_size", "solver", "rtol", "atol", "max_steps", "workers")
     grid = _build_grid(specification.grid, folder)
     return make(code.function(name, key), constants=section.constants, grid=grid, **options)
 
 
-def _force(model: Model, section: ForcingSection, given: Specification, folder: Path) -> Forced:
+def _force(model: hj.Model, section: ForcingSection, given: Specification, folder: Path) -> hj.Forced:
     options = section.chosen("variables", "label", "encoding", "decimal", "date_order", "missing_values")
     clock = given.observations.chosen("start", "time_unit")
     if given.observations.file is not None:
         clock["start"] = given.observations.start
     with keys_of("forcing", start="observations", time_unit="observations"):
-        forcing = read_forcing(folder / section.file, grid=grid_of(model), **clock, **options)
+        forcing = hj.io.read_forcing(folder / section.file, grid=grid_of(model), **clock, **options)
     if taken := sorted(forcing.values.keys() & (given.parameters | given.model.constants)):
         raise InputError(
             f"{section.file} has {listing(taken)}, which is also a parameter or a constant. Choose or rename what "
@@ -60,7 +56,7 @@ def _force(model: Model, section: ForcingSection, given: Specification, folder: 
         )
     noise = {"additive": section.additive_noise, "multiplicative": section.multiplicative_noise}
     try:
-        return Forced(model, forcing, repeat=section.repeat, **noise)
+        return hj.Forced(model, forcing, repeat=section.repeat, **noise)
     except InputError as error:
         raise InputError(f"forcing {section.file}: {error}") from None
 
@@ -76,14 +72,14 @@ def _bounds(fields: Mapping[str, FieldSection], *, transform: bool) -> dict[str,
     return {**ends, "by": "transform" if transform else "limit"} if chosen else None
 
 
-def wrap_model(model: Model, given: Specification, code: UserCode, folder: Path) -> Model:
+def wrap_model(model: hj.Model, given: Specification, code: UserCode, folder: Path) -> hj.Model:
     """The model with all that the file puts around it, but for a transform of the parameters."""
     functions: dict[str, Any] = {
         key: code.function(x, f"model.{key}") for key, x in given.model.chosen("fields", "add_increments").items()
     }
     carried = () if given.model.make_state else list(given.carried)
     if functions or carried:
-        model = View(model, carried=carried, **functions)
+        model = hj.View(model, carried=carried, **functions)
     for section in given.forcing:
         model = _force(model, section, given, folder)
     noise = {
@@ -91,18 +87,18 @@ def wrap_model(model: Model, given: Specification, code: UserCode, folder: Path)
         for kind in ("additive", "multiplicative")
     }
     if any(noise.values()) or given.model.pass_key:
-        model = Noisy(model, **noise, pass_key=given.model.pass_key)
+        model = hj.Noisy(model, **noise, pass_key=given.model.pass_key)
     for transform in (True, False):
         if bounds := _bounds(given.state, transform=transform):
-            model = BoundedState(model, **bounds)
+            model = hj.BoundedState(model, **bounds)
     bounds = _bounds(given.parameters, transform=False)
-    return Bounded(model, **bounds) if bounds else model
+    return hj.Bounded(model, **bounds) if bounds else model
 
 
-def transform_parameters(model: Model, given: Specification) -> Model:
+def transform_parameters(model: hj.Model, given: Specification) -> hj.Model:
     """The model that takes free values for the parameters that are bounded by a transform. With none, the same."""
     if not (bounds := _bounds(given.parameters, transform=True)):
         return model
     # With every name, so that a climatology of one number for all parameters can be converted.
     lower = dict.fromkeys(given.parameters, -math.inf) | bounds["lower"]
-    return Bounded(model, lower, bounds["upper"], by="transform")
+    return hj.Bounded(model, lower, bounds["upper"], by="transform")

@@ -20,8 +20,8 @@ from ..observations._network import Network
 from ..observations._observations import Observations
 from ..observations._stray import find_code, find_spike
 from ._code import UserCode
-from ._reading import keys_of
 from ._schema import CorrelatedSection, ObservationsSection, ObserveSection
+from ._validation import keys_of, require_known
 
 
 def observation_file(section: ObservationsSection, path: Path, known: list[str]) -> pd.DataFrame:
@@ -83,8 +83,7 @@ def twin_network(
     """The kinds, places and errors of one cycle of [twin.observe]."""
     tables, known = [], [*state, *operators]
     for kind, section in observe.items():
-        if kind not in known:
-            raise InputError(f"twin.observe.{kind} is no field and no operator.{suggestion(kind, known)}")
+        require_known(kind, known, "twin.observe: the model has no field or operator")
         source = jax.eval_shape(operators[kind], state) if kind in operators else state[kind]
         places = section.places or _every_place(source, grid)
         wanted = {"x"} if grid is None else set(grid.coordinate_names)
@@ -97,17 +96,11 @@ def twin_network(
     return pd.concat(tables, ignore_index=True)
 
 
-def _check_kinds(key: str, names: Any, kinds: np.ndarray) -> None:
-    known = np.unique(kinds).tolist()
-    for name in (name for name in names if name not in known):
-        hint = suggestion(name, known) or f" The kinds are {listing(known)}."
-        raise InputError(f"{key} names {name!r}, which is not observed.{hint}")
-
-
 def _find_block(key: str, section: CorrelatedSection, network: Network) -> Int[np.ndarray, " size"]:
     """The columns of a block: those at its places, or else all of its kinds, each in the order of its places."""
     kinds, own = np.asarray(network.variable), network.coordinates | {"level": network.level}
-    _check_kinds(f"{key}.variable", section.variable, kinds)
+    for kind in section.variable:
+        require_known(kind, np.unique(kinds).tolist(), f"{key}.variable: the network has no kind")
     if not section.places:
         return np.concatenate([np.flatnonzero(kinds == kind) for kind in section.variable])
     if foreign := [name for name in section.places if own.get(name) is None]:
@@ -144,19 +137,18 @@ def _block_matrix(
             matrix *= 1 if labels is None else labels[columns, None] == labels[columns]
     else:
         given = section.correlation
+        given = code.get(given, f"{key}.correlation") if isinstance(given, str) else given
         try:
-            matrix = np.array(code.get(given, f"{key}.correlation") if isinstance(given, str) else given, float)
-        except InputError:
-            raise
+            matrix = np.array(given, float)
         except (TypeError, ValueError):
-            raise InputError(f"{key}.correlation: {given!r} is not a matrix of numbers.") from None
+            raise InputError(f"{key}.correlation: {section.correlation!r} is not a matrix of numbers.") from None
         matrix = np.where(np.eye(size, dtype=bool), 1, matrix) if matrix.ndim == 0 else matrix
-    if matrix.shape != (size, size):
-        raise InputError(f"{key}.correlation has shape {matrix.shape}, but the block has {size} observations.")
-    if not (np.isfinite(matrix).all() and is_correlation(matrix)):
+    if not (matrix.shape == (size, size) and np.isfinite(matrix).all() and is_correlation(matrix)):
         raise InputError(
-            f"{key} gives no correlation matrix: symmetric and positive definite, with ones on its diagonal."
-            + " Are two observations at one place?" * (section.length is not None)
+            f"{key} gives no correlation matrix. The block has {size} observations, so it needs {size} by {size} "
+            "numbers: symmetric and positive definite, with ones on the diagonal."
+            + " Are two observations at one place?"
+            * (section.length is not None)
         )
     return matrix
 
@@ -168,7 +160,8 @@ def with_errors(
     network, relative, blocks = observations.network, section.relative_error, []
     assert network is not None and network.variable is not None
     if isinstance(relative, dict):
-        _check_kinds("observations.relative_error", relative, network.variable)
+        for kind in relative:
+            require_known(kind, np.unique(network.variable).tolist(), "relative_error: the network has no kind")
         relative = np.array([relative.get(kind, 0.0) for kind in network.variable])
     for index, block in enumerate(section.correlated):
         assert isinstance(network, Network)

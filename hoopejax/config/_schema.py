@@ -1,44 +1,83 @@
-"""The sections and keys of an experiment file."""
+"""The sections and keys of an experiment file, and the kinds of value that only it has."""
 
 # ruff: noqa: RUF012 - pydantic copies a default list or dict for each model.
 
-from collections.abc import Mapping
+import datetime
+import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from .._errors import listing, suggestion
-from ._file_kinds import (
-    Axis,
-    BoundValues,
-    Carried,
-    Ends,
-    Names,
-    Numbers,
-    NumbersOrName,
-    OneOrMore,
-    Shape,
-    ShareByName,
-    Sizes,
-    SizesByName,
-    Start,
-)
+from .._errors import listing
 from ._filter import FilterSettings
-from ._kinds import Count, Members, Positive, Whole
+from ._kinds import Count, Fraction, Kind, Members, Positive, Whole, as_list, as_number, require
 from ._methods import Methods
-from ._validation import Section
-from ._variational import VariationalSection
+from ._validation import Section, require_known
 
-_MODEL_KINDS = ("step", "vector_field", "external", "object")
-_KEYS_OF_A_KIND = {
-    "step": {"step_size", "constants"},
-    "vector_field": {"step_size", "constants", "solver", "rtol", "atol", "max_steps"},
-    "external": {"step_size", "constants", "workers"},
-    "object": set(),
-}
-_KEYS_OF_ANY_KIND = {"file", "pass_key", "make_state", "fields", "add_increments"}
+
+def _array(value: Any) -> np.ndarray:
+    """A number, or nested lists of numbers."""
+    cells = np.array(value, object)
+    require(cells.size and all(type(cell) in (int, float) for cell in cells.flat))
+    return cells.astype(float)
+
+
+def _by_name(kind: Kind) -> Kind:
+    """One value of a kind, or a table with a value for some names."""
+
+    def convert(value: Any) -> Any:
+        return {name: kind.read(each) for name, each in value.items()} if isinstance(value, dict) else kind.read(value)
+
+    return Kind(kind.wanted, convert)
+
+
+def _or_name(kind: Kind) -> Kind:
+    """A value of a kind, or text."""
+    return Kind(f"{kind.wanted}, or a name in the Python file", lambda x: x if isinstance(x, str) else kind.read(x))
+
+
+def _axis(value: Any) -> Any:
+    if isinstance(value, dict):
+        require(set(value) == {"first", "last", "count"} and type(value["count"]) is int)
+        first, last = _NUMBERS.read([value["first"], value["last"]])
+        return np.linspace(first, last, max(value["count"], 0))
+    require(type(value) in (int, list))
+    return value if type(value) is int else _NUMBERS.read(value)
+
+
+def _is_shape(value: Any) -> bool:
+    are_sizes = isinstance(value, list) and all(type(size) is int and size > 0 for size in value)
+    return are_sizes or value in ("grid", "levels")
+
+
+def _carried(value: Any) -> np.ndarray:
+    require(set(map(type, np.array(value, object).flat)) in ({bool}, {int}, {float}, {int, float}))
+    return np.array(value)
+
+
+_LISTS = "or lists of them of one length"
+_NUMBERS = Kind(f"a finite number, {_LISTS}", _array, holds=lambda x: np.isfinite(x).all())
+_SIZES = Kind(f"a number that is not negative, {_LISTS}", _array, holds=lambda x: ((x >= 0) & (x < math.inf)).all())
+_SHARE = Kind("a share of the value, such as 0.1", as_number, holds=lambda x: 0 <= x < math.inf)
+_TIMES = (int, float, str, datetime.date, datetime.datetime)
+
+Numbers = Annotated[Any, _NUMBERS]
+NumbersOrName = Annotated[Any, _or_name(_NUMBERS)]
+BoundValues = Annotated[Any, Kind(f"a number, inf or -inf, {_LISTS}", _array, holds=lambda x: not np.isnan(x).any())]
+Sizes = Annotated[Any, _SIZES]
+SizesByName = Annotated[Any, _by_name(_SIZES)]
+ShareByName = Annotated[Any, _by_name(_SHARE)]
+Axis = Annotated[Any, Kind("a number of points, a list of coordinates, or {first, last, count}", _axis)]
+Shape = Annotated[Any, Kind('"grid", "levels" or a list of sizes', lambda x: x, holds=_is_shape)]
+Start = Annotated[Any, Kind("a number or a date", lambda x: x, holds=lambda x: type(x) in _TIMES)]
+Carried = Annotated[Any, _or_name(Kind('numbers, true or false, "key"', _carried))]
+OneOrMore = BeforeValidator(as_list)
+Names = Annotated[list[str], OneOrMore]
+Ends = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+
+
 _GRID_KEYS = {  # Those that are needed, and those that may be added.
     "line": ({"x"}, set()),
     "ring": ({"x"}, {"period"}),
@@ -50,6 +89,13 @@ _KEYS_OF_ANY_OBSERVATIONS = set("interval operators placeless extent relative_er
 
 
 class ModelSection(Section):
+    ALTERNATIVES = ("step", "vector_field", "external", "object")
+    NEEDS = {
+        "step vector_field external": "step_size",
+        "step_size constants": "step vector_field external",
+        "solver rtol atol max_steps": "vector_field",
+        "workers": "external",
+    }
     file: str
     step: str | None = None
     vector_field: str | None = None
@@ -70,20 +116,11 @@ class ModelSection(Section):
     @property
     def kind(self) -> str:
         """The key that names the model."""
-        return next(iter(self.chosen(*_MODEL_KINDS)))
-
-    @pydantic.model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if len(self.chosen(*_MODEL_KINDS)) != 1:
-            raise ValueError(f"needs exactly one of {listing(_MODEL_KINDS)}: a name in {self.file}.")
-        if idle := self.model_fields_set - {self.kind} - _KEYS_OF_ANY_KIND - _KEYS_OF_A_KIND[self.kind]:
-            raise ValueError(f"has {listing(sorted(idle))}, which {self.kind!r} does not use. Remove it.")
-        if self.step_size is None and self.kind != "object":
-            raise ValueError("needs 'step_size', the model time of one step.")
-        return self
+        return next(iter(self.chosen(*self.ALTERNATIVES)))
 
 
 class GridSection(Section):
+    ALTERNATIVES = ("kind", "file")
     kind: Literal["line", "ring", "plane", "sphere"] | None = None
     x: Axis = None
     y: Axis = None
@@ -100,8 +137,6 @@ class GridSection(Section):
 
     @pydantic.model_validator(mode="after")
     def _its_axes(self) -> Self:
-        if len(self.chosen("kind", "file")) != 1:
-            raise ValueError("needs 'kind' and its axes, or else the 'file' that holds the grid.")
         source = self.kind or "file"
         wanted, optional = _GRID_KEYS[source]
         if idle := self.model_fields_set - wanted - optional - {"kind", "levels", "surface"}:
@@ -114,24 +149,15 @@ class GridSection(Section):
 
 
 class FieldSection(Section):
+    ALTERNATIVES = ("mean std", "file")
+    NEEDS = {"shape": "mean", "bounded_by": "lower upper"}
     mean: Numbers = None
-    std: Numbers = None
+    std: Sizes = None
     shape: Shape = None
     file: str | None = None
     lower: BoundValues = np.array(-np.inf)
     upper: BoundValues = np.array(np.inf)
     bounded_by: Literal["limit", "clip", "transform"] = "limit"
-
-    @pydantic.model_validator(mode="after")
-    def _one_source(self) -> Self:
-        given = set(self.chosen("mean", "std", "shape", "file"))
-        if given != {"file"} and given - {"shape"} != {"mean", "std"}:
-            raise ValueError("needs 'mean' and 'std', or else 'file'.")
-        if self.file is None and (self.std < 0).any():
-            raise ValueError("has a negative 'std'.")
-        if self.chosen("bounded_by") and not self.chosen("lower", "upper"):
-            raise ValueError("has 'bounded_by', which needs 'lower' or 'upper'.")
-        return self
 
 
 class StateSection(FieldSection):
@@ -169,15 +195,10 @@ class _PlacesSection(Section):
 
 
 class CorrelatedSection(_PlacesSection):
+    ALTERNATIVES = ("correlation", "length")
     variable: Names
     correlation: NumbersOrName = None
     length: Positive | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if len(self.chosen("correlation", "length")) != 1:
-            raise ValueError("needs 'correlation', a number or a matrix, or else a 'length'.")
-        return self
 
 
 class ObservationsSection(_TextFileSection):
@@ -199,29 +220,45 @@ class ObservationsSection(_TextFileSection):
 
 
 class FilterSection(FilterSettings):
+    NEEDS = {"vertical_radius taper max_observations": "radius", "predictors logarithm": "learn_climatology"}
     learn_climatology: bool = False
     predictors: Names | None = None
     logarithm: bool | None = None
 
+
+class CovarianceSection(Section):
+    """The arguments of a `StaticCovariance`."""
+
+    state: SizesByName = 0.0
+    parameters: SizesByName = 0.0
+    radius: Positive | None = None
+    vertical_radius: Positive | None = None
+
     @pydantic.model_validator(mode="after")
-    def _has_radius(self) -> Self:
-        if self.radius is None and (idle := self.chosen("vertical_radius", "taper", "max_observations")):
-            raise ValueError(f"has {listing(idle)}, which needs 'radius'.")
-        if not self.learn_climatology and (idle := self.chosen("predictors", "logarithm")):
-            raise ValueError(f"has {listing(idle)}, which needs 'learn_climatology = true'.")
+    def _has_deviations(self) -> Self:
+        if not self.chosen("state", "parameters"):
+            raise ValueError("needs the standard deviation of 'state' or of 'parameters'.")
         return self
+
+
+class VariationalSection(Section):
+    """The arguments of `FourDVar`. B is that of the filter's members, a static `background`, or a hybrid of both."""
+
+    NEEDS = {"ensemble_weight": "background"}
+    background: CovarianceSection | None = None
+    ensemble_weight: Fraction = 0.0
+    model_error: CovarianceSection | None = None
+    window: Whole | None = None
+    shift: Count | None = None
+    iterations: Count | None = None
+    tolerance: Fraction | None = None
 
 
 class ClimatologySection(Section):
+    ALTERNATIVES = ("mean std", "file")
     mean: dict[str, Numbers] = {}
     std: dict[str, Numbers] = {}
     file: str | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if self.model_fields_set not in ({"file"}, {"mean", "std"}):
-            raise ValueError("needs 'mean' and 'std', or else only 'file'.")
-        return self
 
 
 class CalibrationSection(Section):
@@ -295,20 +332,20 @@ class Specification(Section):
         ):
             if wrong:
                 raise ValueError(problem)
-        for name, keys in (("climatology", ("mean", "std")), ("calibration", ("lower", "upper"))):
-            if (section := getattr(self, name)) is not None:
-                if not self.parameters:
-                    raise ValueError(f"has [{name}], but no [parameters] to estimate.")
-                for key, given in section.chosen(*keys).items():
-                    _check_names(f"{name}.{key}", given, self.parameters, every=True)
-        if self.twin is not None:
-            _check_names("twin.parameters", self.twin.parameters, self.parameters | self.model.constants)
         return self
 
-
-def _check_names(where: str, given: Mapping[str, Any], known: Mapping[str, Any], *, every: bool = False) -> None:
-    if unknown := [name for name in given if name not in known]:
-        hint = suggestion(unknown[0], known) or f" The parameters are {listing(known)}."
-        raise ValueError(f"has no parameter {unknown[0]!r}, which {where} names.{hint}")
-    if every and (absent := [name for name in known if name not in given]):
-        raise ValueError(f"needs {where}.{absent[0]} too.")
+    @pydantic.model_validator(mode="after")
+    def _parameters_are_named(self) -> Self:
+        for part in ("climatology", "calibration"):
+            if (section := getattr(self, part)) is None:
+                continue
+            if not self.parameters:
+                raise ValueError(f"has [{part}], but no [parameters] to estimate.")
+            for key, given in section.chosen("mean", "std", "lower", "upper").items():
+                for name in given:
+                    require_known(name, self.parameters, f"{part}.{key}: the file has no parameter")
+                for name in self.parameters:
+                    require_known(name, given, f"{part}.{key} has no value for")
+        for name in self.twin.parameters if self.twin else ():
+            require_known(name, self.parameters | self.model.constants, "twin.parameters: the file has no parameter")
+        return self

@@ -1,8 +1,12 @@
 """An experiment file as an `Experiment`."""
 
+import collections
 import contextlib
 import dataclasses
 import math
+import re
+import tomllib
+import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,41 +15,76 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
+
+import hoopejax as hj
 
 from .._arrays import copy_with, name_leaves, to_floating
 from .._errors import InputError, listing
-from .._messages import argument, log
-from ..analysis._climatology import Climatology, moments
-from ..analysis._ensemble import Ensemble
-from ..analysis._inflation import Adaptive
-from ..analysis._letkf import LETKF
-from ..calibration._calibrate import Calibration
+from .._messages import log, spell_arguments
+from ..analysis._climatology import moments
 from ..cycle._bounds import in_free_values
-from ..cycle._experiment import Experiment
 from ..cycle._forecast import forecast, prepare_members
-from ..cycle._scores import Truth
 from ..io._limits import require_memory
-from ..io.results._climatology import read_climatology
+from ..io._text import encoding_advice, read_text
 from ..models._clock import Clock, Moment, step_through
-from ..models._function import ExternalModel, run_members
+from ..models._function import run_members
 from ..models._model import grid_of, innermost, steps_in
-from ..observations._observations import Observations
-from ..screening._binning import Binned, bin_observations
-from ..tuning._closures import learn_climatology
 from ._code import UserCode
-from ._data import read_truth
-from ._fields import FirstMembers
+from ._fields import FirstMembers, read_truth
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
 from ._kinds import Count, File, Members, Seed
 from ._methods import METHOD_NAME, METHODS
 from ._model import build_model, transform_parameters, wrap_model
 from ._observations import observation_file, refuse_strays, twin_network, with_errors
-from ._reading import keys_of, read_specification
-from ._schema import TwinSection
-from ._validation import checked
+from ._schema import Specification
+from ._validation import checked, keys_of, validate
 
+_FORMAT_VERSION = 1
 _BYTES_PER_OBSERVATION = 500
+_SYNTAX_HINTS = (
+    (r'"[^"]*\\', "Write a path with / in place of \\."),
+    (r"^```", "Remove the lines of backticks."),
+    (r"[\u00a0\u200b\u3000]", "The line holds an unusual space. Type it again."),
+    (r"[“”‘’]", "Use straight quotes."),
+    (r"=\s*[-+]?\d+,\d", "Write a decimal point."),
+    (r"=\s*(?!true|false)[^\W\d]", "Put text in quotes."),
+)
+
+
+def _homes() -> dict[str, str]:
+    """For each key that belongs in just one section, a sentence that says so."""
+    sections = collections.defaultdict(list)
+    for name, field in Specification.model_fields.items():
+        for part in (field.annotation, *typing.get_args(field.annotation)):
+            for key in getattr(part, "model_fields", ()):
+                sections[key].append(f"{name}.NAME" if name in ("state", "parameters") else name)
+    homes = {key: f" It belongs in [{names[0]}]." for key, names in sections.items() if len(names) == 1}
+    for key in ("format_version", "method", "members", "cycles", "spin_up"):
+        homes[key] = " It belongs at the top, before the first section."
+    return homes
+
+
+def read_specification(path: Path) -> Specification:
+    """Read and check an experiment file. It runs none of the user's code."""
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise InputError(str(error).replace(encoding_advice(), "Save it as UTF-8, as TOML requires.")) from None
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        hint = next((f" {advice}" for pattern, advice in _SYNTAX_HINTS if re.search(pattern, line)), "")
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    if type(version := content.get("format_version")) is int and version > _FORMAT_VERSION:
+        raise InputError(f"{path} has format_version {version}. Upgrade hoopejax to read it.")
+    try:
+        with spell_arguments(lambda key, _: key):
+            return validate(Specification, content, _homes())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 @checked
@@ -56,7 +95,7 @@ def load_experiment(
     cycles: Count | None = None,
     members: Members | None = None,
     method: Annotated[str, METHOD_NAME] | None = None,
-) -> Experiment:
+) -> hj.Experiment:
     """The experiment that a TOML file describes, as `hoopejax run` makes it. This runs the Python file that it names.
 
     Args:
@@ -69,15 +108,14 @@ def load_experiment(
     file = ExperimentFile(Path(path))
     settings = file.settings
     name = method or next(iter(settings.method), "nohoope")
-    if METHODS[name].constraint and settings.parameters and file.climatology is None:
-        raise InputError(f"{path}: method={name!r} needs a section [climatology].")
-    experiment = file.build(jax.random.key(seed), cycles=cycles or file.cycles, members=members or file.members)
-    if METHODS[name].constraint and not METHODS[name].fits(experiment):
+    named = METHODS[name]
+    if named.constraint and (settings.parameters or named.has_parameters) and file.climatology() is None:
         raise InputError(f"{path}: method={name!r} needs [parameters] and a section [climatology].")
-    built = METHODS[name].build(file.usual_filter(), file.climatology, settings.chosen("variational"))
+    experiment = file.build(jax.random.key(seed), cycles=cycles or file.cycles, members=members or file.members)
+    built = named.build(file.usual_filter, file.climatology(), settings.chosen("variational"))
     experiment = dataclasses.replace(experiment, letkf=built)
-    if settings.filter.learn_climatology and METHODS[name].constraint and METHODS[name].is_filter:
-        return learn_climatology(experiment, **settings.filter.chosen("predictors", "logarithm"))
+    if settings.filter.learn_climatology and named.constraint and named.is_filter:
+        return hj.learn_climatology(experiment, **settings.filter.chosen("predictors", "logarithm"))
     return experiment
 
 
@@ -103,8 +141,8 @@ class ExperimentFile:
     Attributes:
         settings: The file's sections and keys.
         cycles, members: The defaults.
-        climatology: That of [climatology], if there is one.
         model: The model that the filter runs.
+        usual_filter: That of [filter], with no constraint.
         has_transform: Whether the file bounds a parameter by a transform. The ensemble then holds free values, but
             all numbers in the file are still in the parameter's own units.
     """
@@ -129,15 +167,16 @@ class ExperimentFile:
             }
             with self.code.blame_errors():
                 lone = to_floating(jax.tree.map(lambda x: x[None], self.fields.mean))
-                lone = Ensemble(self.fields.make_states(lone.state, jax.random.key(0)), lone.parameters)
+                lone = hj.Ensemble(self.fields.make_states(lone.state, jax.random.key(0)), lone.parameters)
                 self.table = self._read_table(lone)
                 self.binned = self._bin(settings.cycles)
                 self._try_model(lone, self.binned.observations)
-            self.climatology = self._read_climatology()
+            self._climatology = self._read_climatology()
+        self.usual_filter = settings.filter.amend(hj.LETKF(inflation=hj.Adaptive()))
         self.cycles = len(self.binned.observations)
         self.members = (None if settings.chosen("members") else self.fields.stored) or settings.members
 
-    def _read_table(self, lone: Ensemble) -> pd.DataFrame:
+    def _read_table(self, lone: hj.Ensemble) -> pd.DataFrame:
         section, twin = self.settings.observations, self.settings.twin
         fields = jax.eval_shape(self.model.fields, jax.tree.map(lambda x: x[0], lone.state))
         if self.settings.model.chosen("make_state", "fields") and not (
@@ -151,7 +190,7 @@ class ExperimentFile:
             return twin_network(twin.observe, fields, self.operators, self.grid)
         return observation_file(section, self.folder / str(section.file), [*fields, *self.operators])
 
-    def _bin(self, cycles: int | None) -> Binned:
+    def _bin(self, cycles: int | None) -> hj.io.Binned:
         section, table = self.settings.observations, self.table
         options = section.chosen("interval", "start", "time_unit", "timing", "max_quality")
         if section.file is None and cycles is not None:
@@ -165,95 +204,62 @@ class ExperimentFile:
         if section.correlated:
             options["fixed_network"] = True
         with keys_of("observations"):
-            binned = bin_observations(table, grid=self.grid, cycles=cycles, operators=self.operators, **options)
+            binned = hj.io.bin_observations(table, grid=self.grid, cycles=cycles, operators=self.operators, **options)
         if self.settings.twin is None and self.settings.filter.gross_error is None:
             refuse_strays(table, binned.observations)
         return dataclasses.replace(binned, observations=with_errors(binned.observations, section, self.grid, self.code))
 
-    def _try_model(self, lone: Ensemble, observations: Observations) -> None:
+    def _try_model(self, lone: hj.Ensemble, observations: hj.Observations) -> None:
         """One step of one member, so that a slip in the user's functions shows before any long work."""
         model = self._physical
         check_forcing(model, observations[:1])
         clock = Clock.start(model, 0.0, jax.random.key(0))
         lone = prepare_members(model, lone, clock)
-        if isinstance(innermost(model), ExternalModel):  # Outside compiled code, where an error keeps its line.
+        if isinstance(innermost(model), hj.ExternalModel):  # Outside compiled code, where an error keeps its line.
             step_through(model, lone.state, lone.parameters, Moment(clock), _step_on_host)
         eqx.filter_eval_shape(forecast, model, lone, observations[0], clock, self.steps)
 
-    def _read_climatology(self) -> Climatology | None:
+    def _read_climatology(self) -> hj.Climatology | None:
         if (section := self.settings.climatology) is None:
             return None
-        found = read_climatology(self.folder / section.file) if section.file else None
-        found = found or Climatology(section.mean, section.std)
+        found = hj.io.read_climatology(self.folder / section.file) if section.file else None
+        found = found or hj.Climatology(section.mean, section.std)
         moments(found, to_floating(jax.tree.map(lambda x: x[None], self.fields.mean.parameters)))
         if self.has_transform:
             in_free_values(self.model, found := copy_with(found, physical=True))
         return found
 
-    def usual_filter(self) -> LETKF:
-        """That of [filter], with no constraint."""
-        return self.settings.filter.amend(LETKF(inflation=Adaptive()))
+    def climatology(self) -> hj.Climatology | None:
+        """That of [climatology], if there is one."""
+        return self._climatology
 
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
         """The experiment at one size."""
         settings, state, truth = self.settings, None, None
         member_key, start_key, error_key, run_key = jax.random.split(key, 4)
         with _name_the_file(self.path), self.code.blame_errors():
-            if (spin_up := cycles // 10 if settings.spin_up is None else settings.spin_up) >= cycles:
+            spin_up = cycles // 10 if settings.spin_up is None else settings.spin_up
+            if spin_up >= cycles:
                 raise InputError(f"spin_up is {spin_up}, which leaves none of {cycles} cycles. Run more.")
             binned = self.binned if cycles == len(self.binned.observations) else self._bin(cycles)
             log.info(f"{settings.observations.file or 'The twin'}: {binned}")
             check_forcing(self.model, observations := binned.observations)
             if settings.twin is not None:
-                state, truth, observations = self._make_twin(settings.twin, observations, start_key, error_key)
+                state, truth, observations = make_twin(self._physical, self.fields, observations, start_key, error_key)
             elif settings.truth is not None:
                 path = self.folder / settings.truth.file
                 truth = read_truth(path, settings.observations, cycles, self.fields.mean, self.grid)
             ensemble = self.fields.draw(member_key, members, state)
-        return Experiment(self.model, self.usual_filter(), ensemble, observations, truth, spin_up, run_key)
+        return hj.Experiment(self.model, self.usual_filter, ensemble, observations, truth, spin_up, run_key)
 
-    def _make_twin(
-        self, section: TwinSection, network: Observations, start_key: PRNGKeyArray, key: PRNGKeyArray
-    ) -> tuple[Any, Truth, Observations]:
-        true = {
-            name: self.code.function(x, f"twin.parameters.{name}") if isinstance(x, str) else x
-            for name, x in section.parameters.items()
-        }
-        states, means, lead_in = self.fields.draw(start_key, 1).state, self.fields.mean.parameters, section.lead_in
-
-        def run(states: Any, lead_in: int) -> tuple[Any, Truth, Observations]:
-            start, truth, observed = make_twin(self._physical, Ensemble(states, means), true, network, lead_in, key)
-            fields = self._physical.fields(start) if self.settings.model.make_state else start
-            return {name: fields[name] for name in self.settings.state}, truth, observed
-
-        if lead_in and not self.fields.are_the_state:  # At time 0 the truth carries what a member does.
-            fields = jax.tree.map(lambda x: x[None], run(states, lead_in)[0])
-            states, lead_in = self.fields.make_states(fields, start_key), 0
-        fields, truth, observations = run(states, lead_in)
-        for name, field in self.settings.parameters.items():
-            values = np.asarray(truth.parameters[name])
-            if ((values < field.lower.astype(values.dtype)) | (values > field.upper.astype(values.dtype))).any():
-                raise InputError(f"twin.parameters.{name} leaves the bounds of parameters.{name}. Widen them.")
-        return fields, truth, observations
-
-    def calibrate(self, experiment: Experiment, key: PRNGKeyArray, **options: Any) -> Calibration:
-        """The offline step of [calibration]."""
+    def calibrate(self, experiment: hj.Experiment, twin_key: Array, key: Array, **options: Any) -> hj.Calibration:
+        """The offline step of [calibration]. It uses the observations alone, and so has no use for `twin_key`."""
         with _name_the_file(self.path), self.code.blame_errors():
-            if not self.settings.parameters:
-                raise InputError("there are no [parameters] to calibrate.")
-            if (section := self.settings.calibration) is None:
-                advice = (
-                    "" if self.climatology else f" Or give a [climatology], or use {argument('method', 'nohoope')}."
-                )
-                raise InputError(f"the offline step needs a section [calibration].{advice}")
-            for name, field in self.settings.parameters.items():
-                if np.min(section.lower[name]) < field.lower.min() or np.max(section.upper[name]) > field.upper.max():
-                    raise InputError(f"The box of [calibration] leaves the bounds of parameters.{name}. Narrow it.")
             if self.has_transform:
                 experiment = dataclasses.replace(experiment, model=self._physical)
-            return calibrate_on_observations(section, self.code, experiment, key, **options)
+            return calibrate_on_observations(self.settings, self.code, experiment, key, **options)
 
-    def files(self) -> dict[str, Path]:
+    def other_files(self) -> dict[str, Path]:
         """Every other file that the experiment reads, under the key that names it."""
         settings = self.settings
         sections = {name: getattr(settings, name) for name in ("model", "grid", "observations", "truth", "climatology")}
@@ -263,11 +269,7 @@ class ExperimentFile:
         named = {f"{key}.file": self.folder / x.file for key, x in sections.items() if x is not None and x.file}
         return named | {f"module {name}": path for name, path in self.code.imports.items()}
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def held_arrays(self) -> dict[str, np.ndarray]:
         """The data that the user's code holds, which it may have read from files that we do not know."""
-        held = self.code.arrays()
-        if self.settings.model.kind == "object":
-            held |= {
-                f"model's {name}": x for name, x in name_leaves(eqx.filter(self._bare, eqx.is_array), "value").items()
-            }
-        return held
+        own = eqx.filter(self._bare, eqx.is_array) if self.settings.model.kind == "object" else None
+        return self.code.arrays() | {f"model's {name}": x for name, x in name_leaves(own, "value").items()}

@@ -1,15 +1,17 @@
 """Checking settings against a pydantic model, with one message that names the first wrong keyword, flag or key."""
 
+import contextlib
 import functools
 import inspect
+import json
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar
 
 import pydantic
 
 from .._errors import InputError, listing, suggestion
-from .._messages import argument
+from .._messages import argument, spell_arguments
 
 _Model = TypeVar("_Model", bound=pydantic.BaseModel)
 _Arguments = ParamSpec("_Arguments")
@@ -17,8 +19,15 @@ _Returned = TypeVar("_Returned")
 
 
 class Section(pydantic.BaseModel):
-    """Some settings that belong together."""
+    """Some settings that belong together. In its rules, a text lists keys with spaces between them.
 
+    Attributes:
+        ALTERNATIVES: Groups of keys. Exactly one of the groups must be given, whole.
+        NEEDS: For some keys, the keys of which at least one must be given beside them.
+    """
+
+    ALTERNATIVES: ClassVar[tuple[str, ...]] = ()
+    NEEDS: ClassVar[Mapping[str, str]] = {}
     model_config = pydantic.ConfigDict(
         strict=True, frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True
     )
@@ -31,6 +40,19 @@ class Section(pydantic.BaseModel):
                 hint = (info.context or {}).get(name) or suggestion(name, cls.model_fields)
                 raise ValueError(f"has no key {name!r}.{hint or f' Its keys are {listing(cls.model_fields, 24)}.'}")
         return given
+
+    @pydantic.model_validator(mode="after")
+    def _follows_rules(self) -> Self:
+        given = {name for name in self.model_fields_set if getattr(self, name) is not False}
+        groups = [group.split() for group in self.ALTERNATIVES]
+        begun = [group for group in groups if given.intersection(group)]
+        if groups and not (len(begun) == 1 and given.issuperset(begun[0])):
+            raise ValueError(f"needs {', or else '.join(' and '.join(map(repr, group)) for group in groups)}.")
+        for keys, needed in self.NEEDS.items():
+            idle = sorted(given.intersection(keys.split()))
+            if idle and given.isdisjoint(needed.split()):
+                raise ValueError(f"has {listing(idle)}, which needs {' or '.join(map(repr, needed.split()))}.")
+        return self
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of these settings that the user gave."""
@@ -74,6 +96,22 @@ def checked(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _
         return function(*bound.args, **bound.kwargs)
 
     return call
+
+
+def keys_of(section: str, **elsewhere: str) -> contextlib.AbstractContextManager[None]:
+    """A block in which messages name arguments as the keys of a section. `elsewhere` gives others for some."""
+
+    def spell(name: str, value: Any) -> str:
+        key = f"{elsewhere.get(name, section)}.{name}"
+        return key if value is None else f"{key} = {json.dumps(value, default=str)}"
+
+    return spell_arguments(spell)
+
+
+def require_known(name: str, known: Collection[str], problem: str) -> None:
+    """Refuse a name that is not known. The message is the `problem`, the name, and the nearest name or all of them."""
+    if name not in known:
+        raise InputError(f"{problem} {name!r}.{suggestion(name, known) or f' It has {listing(known)}.'}")
 
 
 def _name(place: tuple[str | int, ...]) -> str:

@@ -1,55 +1,60 @@
-"""`calibrate`: the offline step alone."""
+"""Where a workflow's climatology comes from, and `calibrate`, which runs the offline step alone."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..calibration._calibrate import Calibration
-from ..config._keywords import Keywords
-from ..experiments._recipe import SelfCalibrating
-from ..io.results._climatology import write_climatology
+import hoopejax as hj
+
+from .._arrays import copy_with
+from .._messages import log
+from ..experiments._recipe import SelfCalibrating, keys
+from ..io._output import write_json
+from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
-from ..storage._outcome import Outcome, read_outcome
+from ..models._model import wrappers_of
+from ..storage._job import read_record
+from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
-from . import _setup
-from ._climatology import CALIBRATION_RUNS, climatology_entries, run_calibration
-from ._recipes import find_recipe, refuse_keywords
+from ._methods import needs_climatology
+from ._task import Keywords, Task
+
+_USUAL_RUNS = 100  # They advance together, like the members of an ensemble.
 
 
-@_setup.workflow
-def calibrate_parameters(keywords: Keywords) -> Outcome:
-    recipe, seed = find_recipe(keywords), keywords.seed
+def perform(keywords: Keywords) -> Outcome:
+    task = Task(keywords)
+    recipe, seed = task.recipe, keywords.seed
     if isinstance(recipe, SelfCalibrating):
-        refuse_keywords(recipe, keywords, "window", "step_size")
+        task.refuse("window", "step_size")
         options = recipe.calibration_choices(keywords.cycles)
     else:
-        refuse_keywords(recipe, keywords, "cores")
+        task.refuse("cores")
         options = keywords.recorded("window")
     options |= keywords.recorded("sampler", "samples")
-    job = _setup.open_job(recipe, keywords, "-calibration", {"cycles": keywords.cycles or recipe.cycles, **options})
+    job = task.open("-calibration", {"cycles": task.cycles, **options})
     if job.finished:
-        return read_outcome(job.out)
-    with recipe.device_for(CALIBRATION_RUNS, is_all_work=True), job.claimed():
+        return task.earlier_outcome()
+    with recipe.device_for(_USUAL_RUNS, is_all_work=True), job.claimed():
         if isinstance(recipe, SelfCalibrating):
             report = ReportWriter(job.out, {"experiment": recipe.name, "seed": seed, "flags": job.identity})
             calibration, summary = recipe.calibrate_alone(job, report, seed, **options)
-            write_climatology(calibration, job.out / "climatology.nc", report.settings)
+            hj.io.write_climatology(calibration, job.out / "climatology.nc", report.settings)
             summary |= climatology_entries(calibration.climatology, calibration)
         else:
-            experiment = _setup.build(recipe, keywords, keywords.cycles, recipe.members)
-            _setup.begin(job, recipe, experiment)
-            report = ReportWriter(
-                job.out, _setup.recorded_settings(recipe, experiment, seed, **options, flags=job.identity)
-            )
-            calibration = run_calibration(report, recipe, experiment, seed, **keywords.given(*options))
+            experiment = task.build(task.cycles, recipe.members)
+            task.begin(experiment)
+            report = task.report(experiment, **options, flags=job.identity)
+            calibration = _calibrate(task, experiment, report)
             summary = climatology_entries(calibration.climatology, calibration, experiment.model)
         header = ["parameter", "mean", "std", "R-hat", "effective samples"]
         report.table(f"{recipe.name}: climatology", header, _rows(calibration, recipe.label))
         return report.finish({**summary, "methods": {}})
 
 
-def _rows(calibration: Calibration, label: str) -> list[list[Any]]:
+def _rows(calibration: hj.Calibration, label: str) -> list[list[Any]]:
     """One row for each value of each parameter."""
     found = calibration.climatology
     columns = map(jax.tree.leaves, (found.std, calibration.r_hat, calibration.effective_sample_size))
@@ -58,3 +63,75 @@ def _rows(calibration: Calibration, label: str) -> list[list[Any]]:
         for (name, mean), std, r_hat, size in zip(name_fields(found.mean, label).items(), *columns, strict=True)
         for at in np.ndindex(mean.shape)
     ]
+
+
+def _calibrate(task: Task, experiment: hj.Experiment, report: ReportWriter) -> hj.Calibration:
+    """The offline step, with its file and its figure."""
+    recipe, options = task.recipe, task.keywords.given("window", "sampler", "samples")
+    with progress_bar("Calibration"), recipe.device_for(_USUAL_RUNS):
+        calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(task.keywords.seed), **options))
+    for problem in calibration.problems():
+        log.warning(problem)
+    if task.job.leader:
+        hj.io.write_climatology(calibration, report.out / "climatology.nc", report.settings)
+        report.figure("posterior", hj.plots.posterior(calibration, recipe.label))
+    return calibration
+
+
+def given_climatology(task: Task, experiment: hj.Experiment) -> hj.Climatology | None:
+    """The climatology that the argument names, if it was given."""
+    if (source := task.keywords.climatology) is None:
+        return None
+    if experiment.ensemble.parameters is None:
+        task.refuse("climatology", because=", which has no parameters")
+    if isinstance(source, Path):
+        source = hj.io.read_climatology(source)
+    elif isinstance(source, tuple):
+        source = hj.Climatology(*source)
+    return copy_with(source, physical=True) if task.recipe.physical else source
+
+
+def find_climatology(
+    task: Task, experiment: hj.Experiment, methods: list[str], found: hj.Climatology | None, report: ReportWriter
+) -> tuple[hj.Climatology | None, dict[str, Any]]:
+    """The climatology, if one is `found` already or a method needs one, and the summary's entries for it.
+
+    A resumed job keeps the one that it began with.
+    """
+    if found is not None or not needs_climatology(experiment, methods):
+        return found, climatology_entries(found, model=experiment.model)
+    stored, record = task.job.work / "climatology.nc", task.job.work / "climatology.json"
+    if task.job.resuming and record.exists():
+        return hj.io.read_climatology(stored), read_record(record)["summary"]
+    calibration, found = None, task.recipe.climatology()
+    if found is None:
+        calibration = _calibrate(task, experiment, report)
+        found = calibration.climatology
+    else:
+        task.refuse("window", because=", which has a climatology")
+    entries = climatology_entries(found, calibration, experiment.model)
+    if task.job.leader:
+        hj.io.write_climatology(found, stored)
+        write_json({"summary": entries}, record, {})
+    return found, entries
+
+
+def has_transform(model: hj.Model) -> bool:
+    """Whether the ensemble holds free values in place of the parameters that the model receives."""
+    return any(isinstance(wrapper, hj.Bounded) and wrapper.by == "transform" for wrapper in wrappers_of(model))
+
+
+def climatology_entries(
+    climatology: hj.Climatology | None, calibration: hj.Calibration | None = None, model: hj.Model | None = None
+) -> dict[str, Any]:
+    """What summary.json says of the climatology and of the offline step. It is `physical` only where that matters."""
+    entries: dict[str, Any] = {"climatology": None}
+    if climatology is not None:
+        physical = climatology.physical and model is not None and has_transform(model)
+        parts = vars(climatology) | {"physical": physical or None}
+        entries["climatology"] = {name: part for name, part in parts.items() if part is not None}
+    if calibration is not None:
+        names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")
+        entries["calibration"] = {name: getattr(calibration, name) for name in names}
+        entries["calibration"]["problems"] = calibration.problems()
+    return entries

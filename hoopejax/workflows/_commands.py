@@ -4,45 +4,17 @@ The command line makes its flags from these signatures and docstrings. So that i
 function imports the code that does the work, and with it JAX, only when it is called.
 """
 
+import importlib
 import math
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import hoopejax as hj
 
 from .._placement import DEVICES
-from ..config._keywords import Keywords
-from ..config._kinds import (
-    ClimatologySource,
-    Count,
-    File,
-    Finite,
-    Folder,
-    Fraction,
-    Inflate,
-    Inflation,
-    Kind,
-    Limit,
-    Members,
-    Positive,
-    Seed,
-    Shares,
-    Switch,
-    TaperName,
-    Whole,
-    anything,
-    as_list,
-    as_numbers,
-    choice,
-    is_word,
-    number,
-    numbers,
-    path,
-    require,
-    several,
-    text,
-    whole,
-)
+from ..config import _kinds as kinds
+from ..config._kinds import Count, Kind, Limit, Positive, Seed, Shares, Switch, Whole, choice, several, whole
 from ..config._methods import Methods
 from ..config._validation import checked
 from ..experiments._simulations import SIMULATIONS
@@ -60,35 +32,44 @@ def _experiment(value: Any) -> Any:
 def _table(value: Any) -> Any:
     import pandas as pd
 
-    return value if isinstance(value, pd.DataFrame) else path().convert(value)
+    return value if isinstance(value, pd.DataFrame) else Path(value)
 
 
 def _names(value: Any) -> list[Any]:
-    return value.split(",") if isinstance(value, str) else as_list(value)
+    return value.split(",") if isinstance(value, str) else kinds.as_list(value)
 
 
 def _memory(value: Any) -> list[float]:
-    cycles = [] if is_word(value, "none") else list(as_numbers(value))
-    require(all(0 < each < math.inf for each in cycles))
+    cycles = [] if kinds.is_word(value, "none") else list(kinds.as_numbers(value))
+    kinds.require(all(0 < each < math.inf for each in cycles))
     return cycles
+
+
+def _pair(value: Any) -> tuple[float, float]:
+    first, second = kinds.as_numbers(value)
+    return first, second
 
 
 ExperimentSource = Annotated[Any, Kind("a name, a TOML file or an Experiment", _experiment, "EXPERIMENT")]
 Device = Annotated[str, choice(*DEVICES)]
-Seconds = Annotated[float, number("a number of at least 0", lambda x: x >= 0, "SECONDS")]
-Names = Annotated[Any, Kind("names", _names, "NAME,NAME")]
-Date = Annotated[Any, anything("DATE")]
-Table = Annotated[Any, Kind("a path or a DataFrame", _table, "FILE")]
-Bounds = Annotated[
-    Any, numbers("LOWER,UPPER, such as 1,20 or 0,inf", lambda x: len(x) == 2 and x[0] < x[1], "LOWER,UPPER")
-]
-Boundary = Annotated[str | os.PathLike, text("DIR|aquaplanet")]
+Seconds = Annotated[float, Kind("a number of at least 0", kinds.as_number, "SECONDS", holds=lambda x: x >= 0)]
+Date = Annotated[Any, kinds.anything("DATE")]
+Bounds = Annotated[Any, Kind("LOWER,UPPER, such as 1,20 or 0,inf", _pair, "LOWER,UPPER", holds=lambda x: x[0] < x[1])]
+Boundary = Annotated[str | os.PathLike, kinds.text("DIR|aquaplanet")]
 Truncation = Annotated[int, whole(5, 106)]
 SpinUpDays = Annotated[int, whole(0, 36_500)]
-Levels = Annotated[Any, numbers("in hPa, such as 850,500,250", bool, "HPA,HPA,...")]
-Thresholds = Annotated[Any, numbers("two numbers in g/kg, such as 10,8", lambda x: len(x) == 2, "QTHR1,QTHR2")]
+Levels = Annotated[Any, Kind("in hPa, such as 850,500,250", kinds.as_numbers, "HPA,HPA,...", holds=bool)]
 Learned = Annotated[Any, several(choice("inflation", "radius", "climatology", "relaxation", "observation_errors"))]
-Memory = Annotated[Any, Kind("'none' or positive numbers such as 2,6,18", _memory, "N,N,...|none")]
+
+
+def _perform(workflow: str, arguments: dict[str, Any]) -> "Outcome":
+    """Call `perform` in the file of a workflow's name, on the device and in the precision that the arguments ask."""
+    from ._task import Keywords, computing
+
+    keywords = Keywords(**arguments)
+    module = importlib.import_module(f"._{workflow}", __package__)
+    with computing(keywords):
+        return module.perform(keywords)
 
 
 @checked
@@ -96,45 +77,45 @@ def run(
     experiment: ExperimentSource,
     *,
     method: Methods | None = None,
-    members: Members | None = None,
+    members: kinds.Members | None = None,
     cycles: Count | None = None,
     paper: Switch = False,
     seed: Seed = 0,
-    inflation: Inflation | None = None,
-    inflate: Inflate | None = None,
+    inflation: kinds.Inflation | None = None,
+    inflate: kinds.Inflate | None = None,
     rtps: Shares | None = None,
     rtpp: Shares | None = None,
     radius: Limit | None = None,
     vertical_radius: Limit | None = None,
-    taper: TaperName | None = None,
+    taper: kinds.TaperName | None = None,
     max_observations: Count | None = None,
     gross_error: Limit | None = None,
     rotate: Switch | None = None,
-    climatology: ClimatologySource | None = None,
+    climatology: kinds.ClimatologySource | None = None,
     learn_climatology: Switch = False,
-    predictors: Names | None = None,
+    predictors: Annotated[Any, Kind("names", _names, "NAME,NAME")] | None = None,
     logarithm: Switch | None = None,
-    tuned: Annotated[str | os.PathLike, path("DIR|FILE")] | None = None,
+    tuned: Annotated[str | os.PathLike, Kind("a path", Path, "DIR|FILE")] | None = None,
     lag: Whole = 0,
-    lag_damping: Fraction = 0.9,
+    lag_damping: kinds.Fraction = 0.9,
     window: Count | None = None,
     step_size: Positive | None = None,
     bounds: Bounds | None = None,
-    stations: File | None = None,
+    stations: kinds.File | None = None,
     boundary: Boundary | None = None,
     truncation: Truncation | None = None,
     spin_up_days: SpinUpDays | None = None,
     pressure_levels: Levels | None = None,
     perfect_model: Switch = False,
-    observations: Table | None = None,
-    catchment: File | None = None,
+    observations: Annotated[Any, Kind("a path or a DataFrame", _table, "FILE")] | None = None,
+    catchment: kinds.File | None = None,
     calibrate_until: Date | None = None,
     float64: Switch = False,
     device: Device = "auto",
     cores: Count | None = None,
     checkpoint_every: Seconds = 20.0,
     resume: Switch = False,
-    out: Folder | None = None,
+    out: kinds.Folder | None = None,
     overwrite: Switch = False,
 ) -> "Outcome":
     """Calibrate, assimilate, score and draw, as `hoopejax run` does. A stopped run can be resumed.
@@ -186,10 +167,7 @@ def run(
         out: The folder for the results. Default: a new one under results/.
         overwrite: Replace results that are already there.
     """
-    keywords = Keywords(**locals())
-    from ._run import run_experiment
-
-    return run_experiment(keywords)
+    return _perform("run", locals())
 
 
 @checked
@@ -202,23 +180,23 @@ def sweep(
     cycles: Count | None = None,
     final_cycles: Count | None = None,
     seed: Seed = 0,
-    inflate: Inflate | None = None,
+    inflate: kinds.Inflate | None = None,
     rtps: Shares | None = None,
     rtpp: Shares | None = None,
     radius: Limit | None = None,
     gross_error: Limit | None = None,
-    climatology: ClimatologySource | None = None,
+    climatology: kinds.ClimatologySource | None = None,
     window: Count | None = None,
     step_size: Positive | None = None,
     float64: Switch = False,
     device: Device = "auto",
     cores: Count | None = None,
     distributed: Switch = False,
-    coordinator: Annotated[str, text("HOST:PORT")] | None = None,
+    coordinator: Annotated[str, kinds.text("HOST:PORT")] | None = None,
     processes: Count | None = None,
     process_id: Whole | None = None,
     resume: Switch = False,
-    out: Folder | None = None,
+    out: kinds.Folder | None = None,
     overwrite: Switch = False,
 ) -> "Outcome":
     """Score a grid of inflation factors, and adaptive inflation beside it, as `hoopejax sweep` does.
@@ -236,10 +214,7 @@ def sweep(
         experiment, method, cycles, seed, inflate, rtps, rtpp, radius, gross_error, climatology: See `run`.
         window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
     """
-    keywords = Keywords(**locals())
-    from ._sweep import sweep_inflation
-
-    return sweep_inflation(keywords)
+    return _perform("sweep", locals())
 
 
 @checked
@@ -247,32 +222,32 @@ def tune(
     experiment: ExperimentSource,
     *,
     method: Methods | None = None,
-    members: Members | None = None,
+    members: kinds.Members | None = None,
     cycles: Count | None = None,
     seed: Seed = 0,
-    inflation: Inflation | None = None,
-    inflate: Inflate | None = None,
+    inflation: kinds.Inflation | None = None,
+    inflate: kinds.Inflate | None = None,
     rtps: Shares | None = None,
     rtpp: Shares | None = None,
     radius: Limit | None = None,
     gross_error: Limit | None = None,
-    climatology: ClimatologySource | None = None,
+    climatology: kinds.ClimatologySource | None = None,
     learn: Learned | None = None,
     learn_closure: Switch = False,
     closure: Annotated[str, choice("linear", "network")] | None = None,
     neighbours: Whole | None = None,
-    memory: Memory | None = None,
+    memory: Annotated[Any, Kind("'none' or positive numbers such as 2,6,18", _memory, "N,N,...|none")] | None = None,
     steps: Count = 300,
     step_cycles: Count | None = None,
     training_cycles: Annotated[int, whole(2)] | None = None,
     learning_rate: Positive = 0.05,
     lag: Whole = 0,
-    lag_damping: Fraction = 0.9,
+    lag_damping: kinds.Fraction = 0.9,
     forecast: Whole = 0,
     step_size: Positive | None = None,
     float64: Switch = False,
     device: Device = "auto",
-    out: Folder | None = None,
+    out: kinds.Folder | None = None,
     overwrite: Switch = False,
 ) -> "Outcome":
     """Learn the filter's settings from observations, then score it on later ones, as `hoopejax tune` does.
@@ -296,10 +271,7 @@ def tune(
         experiment, members, cycles, seed, inflate, rtps, rtpp, radius, gross_error, lag, lag_damping: See `run`.
         step_size, float64, device, out, overwrite: See `run`.
     """
-    keywords = Keywords(**locals())
-    from ._tune import tune_filter
-
-    return tune_filter(keywords)
+    return _perform("tune", locals())
 
 
 @checked
@@ -313,8 +285,8 @@ def calibrate(
     samples: Count | None = None,
     step_size: Positive | None = None,
     runs: Annotated[int, whole(3, 100)] | None = None,
-    weighting: Annotated[str, text("variability|instrument")] | None = None,
-    stations: File | None = None,
+    weighting: Annotated[str, kinds.text("variability|instrument")] | None = None,
+    stations: kinds.File | None = None,
     boundary: Boundary | None = None,
     truncation: Truncation | None = None,
     spin_up_days: SpinUpDays | None = None,
@@ -322,7 +294,7 @@ def calibrate(
     device: Device = "auto",
     cores: Count | None = None,
     resume: Switch = False,
-    out: Folder | None = None,
+    out: kinds.Folder | None = None,
     overwrite: Switch = False,
 ) -> "Outcome":
     """Find the parameters' climatology, as `hoopejax calibrate` does. It is the outcome's `climatology`.
@@ -336,10 +308,7 @@ def calibrate(
         cycles, seed, window, step_size, stations, boundary, truncation, spin_up_days: See `run`.
         float64, device, cores, resume, out, overwrite: See `run`.
     """
-    keywords = Keywords(**locals())
-    from ._calibrate import calibrate_parameters
-
-    return calibrate_parameters(keywords)
+    return _perform("calibrate", locals())
 
 
 @checked
@@ -348,7 +317,7 @@ def simulate(
     *,
     cycles: Count | None = None,
     size: Count | None = None,
-    forcing: Finite | None = None,
+    forcing: kinds.Finite | None = None,
     interval: Positive | None = None,
     step_size: Positive | None = None,
     days: Count | None = None,
@@ -356,12 +325,12 @@ def simulate(
     boundary: Boundary | None = None,
     members: Count | None = None,
     truncation: Truncation | None = None,
-    rh_cnv: Fraction | None = None,
-    thresholds: Thresholds | None = None,
+    rh_cnv: kinds.Fraction | None = None,
+    thresholds: Annotated[Any, Kind("two numbers in g/kg, such as 10,8", _pair, "QTHR1,QTHR2")] | None = None,
     save_every: Annotated[int, whole(2)] | None = None,
     seed: Seed = 0,
     device: Device = "auto",
-    out: Folder | None = None,
+    out: kinds.Folder | None = None,
     overwrite: Switch = False,
 ) -> "Outcome":
     """Run a model freely, as `hoopejax simulate` does. An argument that is left out has that command's default.
@@ -382,15 +351,12 @@ def simulate(
         save_every: The hours between its records, an even number.
         boundary, seed, device, out, overwrite: See `run`.
     """
-    keywords = Keywords(**locals())
-    from ._simulate import simulate_model
-
-    return simulate_model(keywords)
+    return _perform("simulate", locals())
 
 
 @checked
 def benchmark(
-    *, case: Annotated[Any, several(text("NAME"))] | None = None, small: Switch = False, seed: Seed = 0
+    *, case: Annotated[Any, several(kinds.text("NAME"))] | None = None, small: Switch = False, seed: Seed = 0
 ) -> "pd.DataFrame":
     """Time the default device beside the CPU and beside plain JAX, and check that all give the same numbers.
 

@@ -10,31 +10,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+import hoopejax as hj
+
 from .._arrays import field_names, name_leaves
 from .._errors import InputError
 from .._messages import argument
-from .._placement import check_device
-from ..analysis._climatology import Climatology
 from ..analysis._method import climatology_of
-from ..calibration._calibrate import Calibration
-from ..config._keywords import Keywords
+from ..config._methods import method_titles
 from ..config._toml import ExperimentFile
-from ..cycle._experiment import Experiment
 from ..cycle._forecast import fields_of
-from ..cycle._result import Cycle, Result
-from ..cycle._scores import Score
-from ..diagnostics._departures import departures, diagnose
 from ..experiments._catalog import named_recipe, refuse_own_arguments
 from ..experiments._recipe import Recipe
-from ..experiments._report import SCORES, TITLES, FinishedRun
+from ..experiments._report import SCORES, FinishedRun
 from ..io._output import strict_json
-from ..models._model import Model
-from ..plots._diagnostics import diagnostics
 from ..storage._report import ReportWriter
 
 # The arguments that only some experiments have. A recipe takes them as the keywords of its class.
-_OWN_KEYWORDS = ("stations", "boundary", "truncation", "spin_up_days", "pressure_levels", "perfect_model")
-_OWN_KEYWORDS += ("observations", "runs", "weighting", "catchment", "calibrate_until")
+OWN_KEYWORDS = ("stations", "boundary", "truncation", "spin_up_days", "pressure_levels", "perfect_model")
+OWN_KEYWORDS += ("observations", "runs", "weighting", "catchment", "calibrate_until")
 _COLUMNS = {
     "bias": "mean",
     "rms": "RMS",
@@ -44,20 +37,12 @@ _COLUMNS = {
 }
 
 
-def find_recipe(keywords: Keywords) -> Recipe:
-    """The recipe of a name, a TOML file or an object."""
-    check_device()
-    experiment, own = keywords.experiment, keywords.given(*_OWN_KEYWORDS)
+def find_recipe(experiment: str | hj.Experiment, own: dict[str, Any]) -> Recipe:
+    """The recipe of a name, a TOML file or an object. `own` are those of `OWN_KEYWORDS` that the user gave."""
     if isinstance(experiment, str) and not experiment.lower().endswith(".toml"):
         return named_recipe(experiment, own)
     refuse_own_arguments(list(own))
-    return ObjectRecipe(experiment) if isinstance(experiment, Experiment) else TomlRecipe(Path(experiment))
-
-
-def refuse_keywords(recipe: Recipe, keywords: Keywords, *names: str) -> None:
-    """Refuse any of these arguments that the user gave."""
-    for name in keywords.given(*names):
-        raise InputError(f"{argument(name)} does not apply to {recipe.name}. Leave it out.")
+    return ObjectRecipe(experiment) if isinstance(experiment, hj.Experiment) else TomlRecipe(Path(experiment))
 
 
 class _UsersRecipe(Recipe):
@@ -66,23 +51,23 @@ class _UsersRecipe(Recipe):
     _names: dict[str, list[str]]
     """The fields of the "state" and of the "parameter"."""
 
-    def extra(self, model: Model) -> Callable[[Cycle], Any]:
-        return departures(model)
+    def extra(self, model: hj.Model) -> Callable[[hj.Cycle], Any]:
+        return hj.departures(model)
 
-    def scores(self, result: Result) -> dict[str, Array]:
+    def scores(self, result: hj.Result) -> dict[str, Array]:
         """Every field's scores. Those of the first of each part also stand as "state" and "parameter"."""
         scores = result.summary()
         for part, names in self._names.items():
             first = next((name for name in names if f"{name}_rmse" in scores), None)
             for prefix in ("", "smoothed_") if first else ():
-                for measure in dataclasses.fields(Score):
+                for measure in dataclasses.fields(hj.Score):
                     if (value := scores.get(f"{prefix}{first}_{measure.name}")) is not None:
                         scores.setdefault(f"{prefix}{part}_{measure.name}", value)
         return scores
 
     def report(self, report: ReportWriter, run: FinishedRun) -> None:
         super().report(report, run)
-        rows, spin_up = [], run.experiment.spin_up
+        rows, spin_up, titles = [], run.experiment.spin_up, method_titles(run.experiment)
         for method, result in run.results.items():
             scores = run.scores[method]
             scores |= {name: scores.get(name) for name in (*SCORES, "diagnostics")}
@@ -90,46 +75,31 @@ class _UsersRecipe(Recipe):
                 scores["failed_members"] = int(result.final.failed_members)
             if result.status.diverged:
                 continue
-            report.figure(f"{method}_diagnostics", diagnostics(result.extra, spin_up=spin_up))
-            found = diagnose(result.extra, spin_up=spin_up)
+            report.figure(f"{method}_diagnostics", hj.plots.diagnostics(result.extra, spin_up=spin_up))
+            found = hj.diagnose(result.extra, spin_up=spin_up)
             scores["diagnostics"] = {kind: dataclasses.asdict(one) for kind, one in found.items()}
             for kind, one in found.items():
-                rows.append([f"{TITLES[method]}, {kind}", *(getattr(one, name) for name in _COLUMNS)])
+                rows.append([f"{titles[method]}, {kind}", *(getattr(one, name) for name in _COLUMNS)])
         if rows:
             report.table("Innovations", ["method, variable", *_COLUMNS.values()], rows)
 
 
-class TomlRecipe(_UsersRecipe):
-    """Making one reads an experiment file, runs the Python file that it names, and reads its data."""
+class TomlRecipe(ExperimentFile, _UsersRecipe):
+    """An experiment file, with what the workflows need to know of it."""
 
     def __init__(self, path: Path) -> None:
-        self._file = file = ExperimentFile(path)
-        settings = file.settings
+        super().__init__(path)
+        settings = self.settings
         self._names = {"state": list(settings.state), "parameter": list(settings.parameters)}
-        self.name, self.cycles, self.members = path.stem, file.cycles, file.members
-        self.values = _count_values(file.fields.mean)
+        self.name, self.values = path.stem, _count_values(self.fields.mean)
         self.sweep_members = tuple(settings.sweep.members)
         self.state_inflation = settings.sweep.state_inflation[0], settings.sweep.state_inflation[1]
         self.parameter_inflation = settings.sweep.parameter_inflation[0], settings.sweep.parameter_inflation[1]
-        self.choices, self.files, self.arrays = {"experiment": path}, file.files(), file.arrays()
-        self.synthetic = settings.twin is not None
-        self.learning, self.learns = (
-            settings.filter.chosen("predictors", "logarithm"),
-            settings.filter.learn_climatology,
-        )
-        self.physical = file.has_transform
+        self.choices, self.files, self.arrays = {"experiment": path}, self.other_files(), self.held_arrays()
+        self.synthetic, self.physical = settings.twin is not None, self.has_transform
+        self.learns = settings.filter.learn_climatology
+        self.learning = settings.filter.chosen("predictors", "logarithm")
         self.methods, self.sections = settings.method, settings.chosen("variational")
-
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
-        return self._file.build(key, cycles=cycles, members=members)
-
-    def climatology(self) -> Climatology | None:
-        return self._file.climatology
-
-    def calibrate(
-        self, experiment: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
-    ) -> Calibration:
-        return self._file.calibrate(experiment, key, **options)
 
 
 class ObjectRecipe(_UsersRecipe):
@@ -139,7 +109,7 @@ class ObjectRecipe(_UsersRecipe):
     state_inflation = parameter_inflation = (1.0, 2.0)
     synthetic = False
 
-    def __init__(self, whole: Experiment) -> None:
+    def __init__(self, whole: hj.Experiment) -> None:
         self._whole, self.cycles, self.members = whole, len(whole.observations), whole.ensemble.size
         self.values = _count_values(whole.ensemble) // self.members
         fields = eqx.filter_eval_shape(fields_of, whole.model, whole.ensemble)
@@ -154,7 +124,7 @@ class ObjectRecipe(_UsersRecipe):
         self.arrays = name_leaves(eqx.filter(arrays, eqx.is_array), "value")
         self.files = {"filter": [strict_json(jax.tree.map(lambda _: 0, whole.letkf))], "spin_up": whole.spin_up}
 
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
         whole = self._whole
         for name, size, most in (("cycles", cycles, self.cycles), ("members", members, self.members)):
             if size > most:
@@ -166,7 +136,7 @@ class ObjectRecipe(_UsersRecipe):
         truth = whole.truth and whole.truth[:cycles]
         return first_members(dataclasses.replace(whole, observations=whole.observations[:cycles], truth=truth), members)
 
-    def climatology(self) -> Climatology | None:
+    def climatology(self) -> hj.Climatology | None:
         return climatology_of(self._whole.letkf)
 
 
@@ -174,6 +144,6 @@ def _count_values(tree: Any) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def first_members(experiment: Experiment, members: int) -> Experiment:
+def first_members(experiment: hj.Experiment, members: int) -> hj.Experiment:
     """The experiment with only the first members of its ensemble."""
     return dataclasses.replace(experiment, ensemble=jax.tree.map(lambda x: x[:members], experiment.ensemble))

@@ -5,46 +5,41 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
+import hoopejax as hj
+
 from .._arrays import copy_with
 from .._errors import InputError
 from .._messages import argument, log
-from .._shards import sharded
-from ..analysis._climatology import Climatology
-from ..analysis._filter import Filter
+from .._migrations import check_first_run
 from ..analysis._hoope import AnyMethod
 from ..analysis._method import climatology_of
-from ..config._keywords import Keywords
-from ..config._methods import CUSTOM, METHODS
-from ..cycle._experiment import Experiment
+from ..config._methods import CUSTOM, METHODS, method_titles
 from ..cycle._learning import learner_of
-from ..cycle._result import Result, Save
-from ..cycle._smoother import Smoother
-from ..experiments._recipe import Recipe
 from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
 from ..io._progress import progress_bar
-from ..io.results._tuned import method_of, read_tuned
-from ..models._bounds import Bounded
-from ..models._closure import StateDependent
+from ..io.results._tuned import method_of, read_tuned, write_tuned
+from ..models._closure import check_predictors
 from ..storage._chunks import run_in_chunks
-from ..storage._outcome import Outcome, read_outcome
+from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
-from ..storage._results import ResultsJob
 from ..sweeps._devices import local_devices
-from . import _setup
-from ._climatology import find_climatology, given_climatology, has_transform
-from ._learning import choose_learning, report_learning, with_learning
+from ._calibrate import find_climatology, given_climatology, has_transform
 from ._methods import choose_methods, refuse_idle_keywords, with_method
-from ._recipes import find_recipe, refuse_keywords
+from ._task import Keywords, Task
 
 _RECORDED = ("climatology", "window", "tuned", "bounds", "lag", "lag_damping")
 _SET_BY_TUNING = ("inflation", "rtps", "rtpp", "radius", "vertical_radius", "taper", "max_observations", "climatology")
+_VALUES_IN_FIGURES = 20_000
 
 
-@_setup.workflow
-def run_experiment(keywords: Keywords) -> Outcome:
-    recipe = find_recipe(keywords)
-    refuse_keywords(recipe, keywords, *recipe.refused)
+def perform(keywords: Keywords) -> Outcome:
+    task = Task(keywords)
+    recipe = task.recipe
+    task.refuse(*recipe.refused)
     for method in keywords.method or ():
         if recipe.filters_only and not METHODS[method].is_filter:
             raise InputError(f"{argument('method', method)} does not apply to {recipe.name}. Choose a filter.")
@@ -55,105 +50,95 @@ def run_experiment(keywords: Keywords) -> Outcome:
                 f"Leave {argument(name)} out."
             )
         recipe.files = {**recipe.files, "tuned file": _find_tuned_file(keywords.tuned)}
-    learning = choose_learning(recipe, keywords)
-    cycles = _published_cycles(recipe, keywords.cycles) if keywords.paper else keywords.cycles or recipe.cycles
-    members = keywords.members or recipe.members
+    learning, cycles, members = _choose_learning(task), _choose_cycles(task), keywords.members or recipe.members
 
     choices = {"method": sorted(set(keywords.method or ())) or None, "cycles": cycles, "members": members}
     choices |= keywords.recorded(*_RECORDED) | {"learn_climatology": learning is not None}
     choices |= {name: (learning or {}).get(name) for name in ("predictors", "logarithm")}
-    recipe.job = job = _setup.open_job(recipe, keywords, "", choices)
+    recipe.job = job = task.open("", choices)
     if job.finished:
-        return read_outcome(job.out)
+        return task.earlier_outcome()
     if recipe.published_cycles and cycles < recipe.published_cycles:
         published = argument("cycles", recipe.published_cycles)
         log.info(f"A shortened run of {cycles:,} cycles. The published one is {published}.")
     with recipe.device_for(members, is_all_work=True), job.claimed(), within_memory():
         # No array that maps a file of the job may outlive this call, or Windows could not remove the file.
-        return _run_methods(job, recipe, _setup.build(recipe, keywords, cycles, members), keywords, learning)
+        return _run_methods(task, task.build(cycles, members), learning)
 
 
-def _run_methods(
-    job: ResultsJob, recipe: Recipe, experiment: Experiment, keywords: Keywords, learning: dict[str, Any] | None
-) -> Outcome:
-    methods = choose_methods(recipe, experiment, keywords.method)
-    refuse_idle_keywords(recipe, experiment, methods, keywords)
-    climatology = given_climatology(recipe, experiment, keywords.climatology)
-
-    def tuned_and_bounded(experiment: Experiment) -> Experiment:
-        if keywords.tuned is not None:
-            experiment = read_tuned(_find_tuned_file(keywords.tuned), experiment)
-        return experiment if keywords.bounds is None else _with_bounds(experiment, *keywords.bounds)
-
-    _setup.check_observations(job, recipe, tuned_and_bounded(experiment))
-    _setup.begin(job, recipe, experiment)
-    experiment = tuned_and_bounded(_setup.keep_inputs(job, recipe, experiment))
-    if keywords.tuned is not None or not isinstance(experiment.letkf, Filter):
+def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any] | None) -> Outcome:
+    keywords, recipe, methods = task.keywords, task.recipe, choose_methods(task, experiment)
+    refuse_idle_keywords(task, experiment, methods)
+    if experiment.ensemble.parameters is None:
+        task.refuse("bounds", because=", which has no parameters")
+    if learning is not None and not jax.tree.leaves(experiment.ensemble.parameters):
+        raise InputError(f"{argument('learn_climatology', True)} does not apply to an experiment with no parameters.")
+    climatology = given_climatology(task, experiment)
+    observations = _tuned_and_bounded(task, experiment).observations
+    if not recipe.large:
+        check_first_run(task.job, observations, is_twin=recipe.synthetic)
+    task.begin(experiment)
+    experiment = _tuned_and_bounded(task, task.keep_inputs(experiment))
+    if keywords.tuned is not None or not isinstance(experiment.letkf, hj.Filter):
         climatology = climatology_of(experiment.letkf)
-    if keywords.tuned is not None and not keywords.method and isinstance(experiment.letkf, Filter):
+    if keywords.tuned is not None and not keywords.method and isinstance(experiment.letkf, hj.Filter):
         methods = [method_of(experiment)]
     recorded = keywords.recorded(*_RECORDED) | ({} if learning is None else {"learn_climatology": learning})
-    report = ReportWriter(
-        job.out, _setup.recorded_settings(recipe, experiment, keywords.seed, **recorded, flags=job.identity)
-    )
-    climatology, summary = find_climatology(job, recipe, experiment, methods, climatology, report)
+    report = task.report(experiment, **recorded, flags=task.job.identity)
+    climatology, summary = find_climatology(task, experiment, methods, climatology, report)
 
     experiments = {}
     for method in methods:
-        one = with_method(recipe, experiment, method, climatology, keywords.seed)
+        one = with_method(task, experiment, method, climatology)
         one = recipe.adapt(one, method)  # It may bring settings of its own, which give way to the user's.
-        if isinstance(one.letkf, Filter):
-            one = dataclasses.replace(one, letkf=keywords.filter_settings().amend(one.letkf))
-            one = with_learning(one, learning)
+        if isinstance(one.letkf, hj.Filter):
+            one = dataclasses.replace(one, letkf=task.filter_settings.amend(one.letkf))
+            if learning is not None and climatology_of(one.letkf) is not None:
+                one = hj.learn_climatology(one, **learning)
         experiments[method] = one
     experiments |= recipe.controls(experiment)
     is_shared = recipe.large or keywords.cores is not None
-    with sharded(local_devices(keywords.cores)) if is_shared else contextlib.nullcontext():
-        results = {name: _run_one(job, recipe, name, one, climatology, keywords) for name, one in experiments.items()}
+    with hj.sharded(local_devices(keywords.cores)) if is_shared else contextlib.nullcontext():
+        results = {name: _run_one(task, name, one, climatology) for name, one in experiments.items()}
 
     scores = {name: {**recipe.scores(result), "observations": vars(result.counts)} for name, result in results.items()}
     finished = FinishedRun(experiment, experiments, results, climatology, scores)
     recipe.report(report, finished)
-    report_learning(report, finished)
+    _report_learning(report, finished)
     report_scores(report, recipe.name, experiment, {name: scores[name] for name in results})
     return report.finish({**summary, "methods": scores})
 
 
-def _run_one(
-    job: ResultsJob,
-    recipe: Recipe,
-    name: str,
-    experiment: Experiment,
-    climatology: Climatology | None,
-    keywords: Keywords,
-) -> Result:
+def _run_one(task: Task, name: str, experiment: hj.Experiment, climatology: hj.Climatology | None) -> hj.Result:
     """The run of one method or one control, from its checkpoint if it has one."""
-    method = experiment.letkf
+    keywords, recipe, method = task.keywords, task.recipe, experiment.letkf
+    title = (TITLES | method_titles(experiment))[name]
     is_brief = recipe.chunks.is_brief(experiment) and learner_of(experiment.model) is None
-    if is_brief and climatology is not None and isinstance(method, Filter):
+    if is_brief and climatology is not None and isinstance(method, hj.Filter):
         # Compilation takes most of a brief run's time, so the filters share one program.
         shared = AnyMethod.like(method.constraint, climatology)
         experiment = dataclasses.replace(experiment, letkf=copy_with(method, constraint=shared))
     is_smoothed = keywords.lag and name in METHODS and (METHODS[name].is_filter or name == CUSTOM)
-    smoother = Smoother(keywords.lag, keywords.lag_damping) if is_smoothed else None
-    save = Save(inflation=True, extra=recipe.extra(experiment.model))
-    options = {"chunks": recipe.chunks, "folder": job.work / name, "seconds": keywords.checkpoint_every}
-    with progress_bar(TITLES[name], len(experiment.observations)) as advance:
+    smoother = hj.Smoother(keywords.lag, keywords.lag_damping) if is_smoothed else None
+    save = hj.Save(inflation=True, extra=recipe.extra(experiment.model))
+    options = {"chunks": recipe.chunks, "folder": task.job.work / name, "seconds": keywords.checkpoint_every}
+    with progress_bar(title, len(experiment.observations)) as advance:
         result = run_in_chunks(experiment, save, advance, smoother, **options)
     for problem in result.problems():
-        log.warning(f"{TITLES[name]}: {problem}")
+        log.warning(f"{title}: {problem}")
     return result
 
 
-def _published_cycles(recipe: Recipe, cycles: int | None) -> int:
+def _choose_cycles(task: Task) -> int:
+    published = task.recipe.published_cycles
+    if not task.keywords.paper:
+        return task.cycles
     paper = argument("paper", True)
-    if recipe.published_cycles is None:
-        raise InputError(
-            f"{paper} does not apply to {recipe.name}, which is not from the paper. Give {argument('cycles')}."
-        )
-    if cycles not in (None, recipe.published_cycles):
-        raise InputError(f"{paper} means {argument('cycles', recipe.published_cycles)}. Give one of the two.")
-    return recipe.published_cycles
+    if published is None:
+        raise InputError(f"{paper} does not apply to {task.recipe.name}, which is not from the paper. Leave it out.")
+    if task.keywords.cycles not in (None, published):
+        raise InputError(f"{paper} means {argument('cycles', published)}. Give one of the two.")
+    return published
 
 
 def _find_tuned_file(path: Path) -> Path:
@@ -166,12 +151,52 @@ def _find_tuned_file(path: Path) -> Path:
     return files[0]
 
 
-def _with_bounds(experiment: Experiment, lower: float, upper: float) -> Experiment:
-    model = experiment.model
-    if experiment.ensemble.parameters is None:
-        raise InputError(f"{argument('bounds')} does not apply to an experiment with no parameters. Leave it out.")
+def _tuned_and_bounded(task: Task, experiment: hj.Experiment) -> hj.Experiment:
+    """The experiment with the arguments `tuned` and `bounds`."""
+    if task.keywords.tuned is not None:
+        experiment = read_tuned(task.recipe.files["tuned file"], experiment)
+    model, bounds = experiment.model, task.keywords.bounds
+    if bounds is None:
+        return experiment
     if has_transform(model):
-        raise InputError(f"{argument('bounds')} does not apply to parameters that a transform bounds. Leave it out.")
-    if isinstance(model, StateDependent):  # The limits hold for the sum, which is what the inner model receives.
-        return dataclasses.replace(experiment, model=copy_with(model, model=Bounded(model.model, lower, upper)))
-    return dataclasses.replace(experiment, model=Bounded(model, lower, upper))
+        task.refuse("bounds", because=", whose parameters a transform bounds")
+    if isinstance(model, hj.StateDependent):  # The limits hold for the sum, which is what the inner model receives.
+        return dataclasses.replace(experiment, model=copy_with(model, model=hj.Bounded(model.model, *bounds)))
+    return dataclasses.replace(experiment, model=hj.Bounded(model, *bounds))
+
+
+def _choose_learning(task: Task) -> dict[str, Any] | None:
+    """The keywords for `learn_climatology`, or None for no learning."""
+    keywords, recipe, switch = task.keywords, task.recipe, argument("learn_climatology", True)
+    methods = [METHODS[name] for name in keywords.method or recipe.methods]
+    can_learn = not methods or any(method.constraint and method.is_filter for method in methods)
+    if keywords.learn_climatology and not can_learn:
+        raise InputError(f"{switch} needs a filter with a climatology. Give {argument('method', 'rtc')} or pso.")
+    chosen = {"predictors": check_predictors(keywords.predictors), "logarithm": keywords.logarithm}
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    if keywords.learn_climatology or (recipe.learns and can_learn):
+        return {**recipe.learning, **chosen}
+    if chosen:
+        raise InputError(f"{argument(next(iter(chosen)))} applies only together with {switch}.")
+    return None
+
+
+def _report_learning(report: ReportWriter, run: FinishedRun) -> None:
+    """Write and draw each method's learned climatology, and add to its scores whether that has settled."""
+    for method, result in run.results.items():
+        experiment, fit = run.experiments[method], result.final._fit
+        if fit is None or result.status.diverged or not isinstance(model := experiment.model, hj.StateDependent):
+            continue
+        learned = dataclasses.replace(experiment, model=model.with_closure(fit.closure))
+        write_tuned(learned, report.out / f"tuned_{method}.json", report.settings)
+        figure = hj.plots.learned_climatology(learned, truth=_sample(experiment.truth, experiment.spin_up))
+        report.figure(f"climatology_{method}", figure)
+        run.scores[method]["climatology_settled"] = not fit.problems()
+
+
+def _sample(truth: hj.Truth | None, first: int) -> hj.Truth | None:
+    """A few of the scored cycles, evenly spread."""
+    if truth is None or not (leaves := jax.tree.leaves(truth.parameters)):
+        return None
+    cycles, rows = len(leaves[0]), max(1, _VALUES_IN_FIGURES // leaves[0][0].size)
+    return truth[np.unique(np.linspace(min(first, cycles - 1), cycles - 1, rows).astype(int))]  # pyright: ignore

@@ -1,17 +1,15 @@
 """`simulate`: a free run of a model, with no observations."""
 
 from .._placement import check_device, on_cpu_if_small
-from ..config._keywords import Keywords
 from ..experiments._catalog import named_free_run
 from ..experiments._simulations import SIMULATIONS
 from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
 from ..storage._results import ResultsJob
-from ._setup import workflow
+from ._task import Keywords
 
 
-@workflow
-def simulate_model(keywords: Keywords) -> Outcome:
+def perform(keywords: Keywords) -> Outcome:
     given = keywords.given(*(name for model in SIMULATIONS.values() for name in model.defaults))
     free_run = named_free_run(keywords.model, given)
     check_device()

@@ -2,98 +2,77 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+import hoopejax as hj
+
 from .._errors import InputError
 from .._messages import argument
-from ..analysis._climatology import Climatology
-from ..analysis._filter import Filter
-from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._method import climatology_of
-from ..config._keywords import Keywords
-from ..cycle._experiment import Experiment
-from ..cycle._result import Result, Save
-from ..cycle._smoother import Smoother
-from ..experiments._recipe import Recipe, keys
-from ..experiments._report import TITLES, report_scores, report_series
+from ..config._methods import method_titles
+from ..experiments._recipe import keys
+from ..experiments._report import report_scores, report_series
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
 from ..io.results._tuned import filter_record, write_tuned
 from ..models._model import steps_in
-from ..plots._tuning import skill_curves, tuning_history
 from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
 from ..tuning import _tune
-from ..tuning._closures import add_closure
 from ..tuning._settings import choose
 from ..tuning._skill import count_starts, forecast_skill
-from . import _setup
-from ._climatology import climatology_entries, given_climatology
+from ._calibrate import climatology_entries, given_climatology
 from ._methods import choose_filters, needs_climatology, with_method
-from ._recipes import find_recipe
+from ._task import Keywords, Task
 
 _RELAXATION_CYCLES = (math.inf, 16, 4, 1)
 
 
-@_setup.workflow
-def tune_filter(keywords: Keywords) -> Outcome:
-    recipe, closure = find_recipe(keywords), keywords.given("closure", "neighbours", "memory")
+def perform(keywords: Keywords) -> Outcome:
+    task, closure = Task(keywords), keywords.given("closure", "neighbours", "memory")
     if closure and not keywords.learn_closure:
         raise InputError(f"{argument(next(iter(closure)))} describes a closure. Add {argument('learn_closure', True)}.")
-    job = _setup.open_job(recipe, keywords, "-tuned", keywords.recorded("climatology"), kind="tuning")
-    members = keywords.members or recipe.members
-    with recipe.device_for(members, is_all_work=True), job.claimed():
-        experiment = _setup.build(recipe, keywords, keywords.cycles, members)
-        starts = _starting_points(recipe, experiment, keywords, closure)
+    job = task.open("-tuned", keywords.recorded("climatology"), kind="tuning")
+    members = keywords.members or task.recipe.members
+    with task.recipe.device_for(members, is_all_work=True), job.claimed():
+        starts = _starting_points(task, task.build(task.cycles, members), closure)
         options = keywords.recorded("steps", "training_cycles", "learning_rate") | {"window": keywords.step_cycles}
         options["learn"] = [*keywords.learn, *["closure"] * keywords.learn_closure] if keywords.learn else None
         recorded = keywords.recorded("climatology", "lag", "lag_damping", "forecast") | options
         recorded["closure"] = closure if keywords.learn_closure else None
-        settings = _setup.recorded_settings(recipe, next(iter(starts.values())), keywords.seed, **recorded)
-        smoother = Smoother(keywords.lag, keywords.lag_damping) if keywords.lag else None
-        return _tune_and_report(ReportWriter(job.out, settings), recipe, starts, options, smoother, keywords.forecast)
+        return _tune_and_report(task, task.report(next(iter(starts.values())), **recorded), starts, options)
 
 
-def _starting_points(
-    recipe: Recipe, experiment: Experiment, keywords: Keywords, closure: Mapping[str, Any]
-) -> dict[str, Experiment]:
+def _starting_points(task: Task, experiment: hj.Experiment, closure: dict[str, Any]) -> dict[str, hj.Experiment]:
     """By method, the experiment to tune. Unless the user asks for it, adaptive inflation gives way to fixed factors."""
-    methods = choose_filters(recipe, experiment, keywords.method, "tune")
+    keywords, recipe, methods = task.keywords, task.recipe, choose_filters(task, experiment, "tune")
     methods = methods if keywords.method else methods[-1:]
     letkf, parameters = experiment.letkf, experiment.ensemble.parameters
-    if keywords.inflation is None and isinstance(letkf, Filter) and isinstance(letkf.inflation, Adaptive):
+    if keywords.inflation is None and isinstance(letkf, hj.Filter) and isinstance(letkf.inflation, hj.Adaptive):
         middles = (math.sqrt(low * high) for low, high in (recipe.state_inflation, recipe.parameter_inflation))
-        experiment = dataclasses.replace(experiment, letkf=letkf.with_inflation(Multiplicative(*middles)))
-    climatology = given_climatology(recipe, experiment, keywords.climatology)
-    if climatology is None:
-        climatology = recipe.climatology()
+        experiment = dataclasses.replace(experiment, letkf=letkf.with_inflation(hj.Multiplicative(*middles)))
+    climatology = given_climatology(task, experiment) or recipe.climatology()
     if climatology is None and needs_climatology(experiment, methods):
         if recipe.physical:
             parameters = jax.vmap(experiment.model.whole_parameters)(experiment.ensemble.state, parameters)
-        climatology = Climatology(
+        climatology = hj.Climatology(
             jax.tree.map(lambda x: np.mean(np.asarray(x), dtype=float), parameters),
             jax.tree.map(lambda x: np.sqrt(np.var(np.asarray(x), 0, dtype=float).mean()) or 1.0, parameters),
             physical=recipe.physical,
         )
     if keywords.learn_closure:
-        experiment = add_closure(experiment, **closure, key=keys(keywords.seed)[1])
-    return {method: with_method(recipe, experiment, method, climatology, keywords.seed) for method in methods}
+        experiment = hj.add_closure(experiment, **closure, key=keys(keywords.seed)[1])
+    return {method: with_method(task, experiment, method, climatology) for method in methods}
 
 
-def _tune_and_report(
-    report: ReportWriter,
-    recipe: Recipe,
-    starts: Mapping[str, Experiment],
-    options: Mapping[str, Any],
-    smoother: Smoother | None,
-    leads: int,
-) -> Outcome:
+def _tune_and_report(task: Task, report: ReportWriter, starts: dict[str, hj.Experiment], options: dict) -> Outcome:
     """Tune each method, run it, and write all that came of it."""
+    keywords, recipe, leads = task.keywords, task.recipe, task.keywords.forecast
+    smoother = hj.Smoother(keywords.lag, keywords.lag_damping) if keywords.lag else None
     for start in starts.values():  # Refuse bad arguments before the first long step.
         choose(start, options["learn"])
     first = next(iter(starts.values()))
@@ -108,14 +87,14 @@ def _tune_and_report(
 
     results, scores, rows, climatology = {}, {}, [], None
     for method, start in starts.items():
-        title = TITLES[method]
+        title = method_titles(start)[method]
         with progress_bar(f"Tuning {title}", options["steps"]) as advance:
             tuning = _tune.tune(start, **options, progress=advance)
         tuned, losses = tuning.experiment, tuning.held_out_loss
         errors = [np.nanmax(np.asarray(each.observations.error_std, np.float32)) for each in (tuned, start)]
         factor = float(errors[0] / errors[1])
         write_tuned(tuned, report.out / f"tuned_{method}.json", report.settings, error_factor=factor)
-        report.figure(f"tuning_{method}", tuning_history(tuning))
+        report.figure(f"tuning_{method}", hj.plots.tuning_history(tuning))
         with progress_bar(f"Scoring {title}"):
             results[method] = before = _run_whole(tuned, smoother)
             if tuning.kept_step:
@@ -142,20 +121,20 @@ def _tune_and_report(
     return report.finish({**climatology_entries(climatology, model=first.model), "methods": scores})
 
 
-def _run_whole(experiment: Experiment, smoother: Smoother | None) -> Result:
+def _run_whole(experiment: hj.Experiment, smoother: hj.Smoother | None) -> hj.Result:
     # As arrays of one type, the settings before and after tuning share a compilation.
     arrays, rest = eqx.partition(experiment, eqx.is_array)
-    return eqx.combine(jax.device_put(arrays), rest).run(save=Save(inflation=True), smoother=smoother)
+    return eqx.combine(jax.device_put(arrays), rest).run(save=hj.Save(inflation=True), smoother=smoother)
 
 
 def _score_forecasts(
-    report: ReportWriter, method: str, experiment: Experiment, leads: int, label: str
+    report: ReportWriter, method: str, experiment: hj.Experiment, leads: int, label: str
 ) -> dict[str, Any]:
     """Draw the skill of persistence and of any relaxations, and return the summary's entry."""
     interval = steps_in(experiment.model, experiment.observations.interval) * experiment.model.step_size
     scales = _RELAXATION_CYCLES if climatology_of(experiment.letkf) else _RELAXATION_CYCLES[:1]
     skill = forecast_skill(experiment, leads=leads, time_scales=[interval * each for each in scales])
-    report.figure(f"forecast_{method}", skill_curves(skill, label))
+    report.figure(f"forecast_{method}", hj.plots.skill_curves(skill, label))
     errors = name_fields(skill.state, "state") | name_fields(skill.parameters, "parameter")
     entry = {name: getattr(skill, name) for name in ("lead_times", "time_scales", "starts")}
     return entry | {f"{name}_rmse": x for name, x in errors.items()} | {"observation_rmse": skill.observations}

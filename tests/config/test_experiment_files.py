@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax.cli._app import app
-from hoopejax.config._reading import read_specification
+from hoopejax.config._toml import read_specification
 from hoopejax.workflows._recipes import TomlRecipe
 
 CODE = """
@@ -243,8 +243,8 @@ def test_any_dropped_letter_gets_the_key_suggested(tmp_path_factory, key, index)
         ("lake.py", "pond.py", "there is no file"),
         ('step = "step"', 'step = "stepp"', "Did you mean 'step'"),
         ('step = "step"', 'step = "in_numpy"', "line 8: JAX cannot trace"),
-        ('step = "step"', 'step = "step"\nsolver = "Tsit5"', "does not use"),
-        ('step = "step"', "", "exactly one of"),
+        ('step = "step"', 'step = "step"\nsolver = "Tsit5"', "has 'solver', which needs 'vector_field'"),
+        ('step = "step"', "", "model needs 'step', or else 'vector_field'"),
         ("memory = 0.5", "memry = 0.5", "lake.py, line 5: KeyError: 'memory'"),
         ("mean = 4", "mean = nan", "state.level.mean must be a finite number"),
         ("mean = 4", "mean = [1, 2]\nshape = [3]", "Each must be one number"),

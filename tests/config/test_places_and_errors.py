@@ -161,7 +161,7 @@ BLOCK = '[[observations.correlated]]\nvariable = "h"\n'
         ({"observations": 'placeless = ["flow"]'}, "flow"),
         ({"observations": BLOCK}, r"observations\.correlated needs 'correlation'"),
         ({"observations": f"{BLOCK}x = [1, 2]\ncorrelation = 0.5"}, "at x = 2 in a cycle, but there are 0"),
-        ({"observations": f"{BLOCK}correlation = [[1, 0], [0, 1]]"}, "the block has 3 observations"),
+        ({"observations": f"{BLOCK}correlation = [[1, 0], [0, 1]]"}, "The block has 3 observations"),
         ({"observations": f"{BLOCK}correlation = -0.9"}, "positive definite"),
         ({"observations": f'{BLOCK}correlation = "step"'}, "not a matrix of numbers"),
         ({"observations": f"{BLOCK}correlation = 0.1\n{BLOCK}length = 1"}, r"correlated\.1 names an observation"),

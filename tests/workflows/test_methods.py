@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
+from hoopejax.config._methods import method_titles
 
 from ..stopping import assert_identical_files, empty_figures, interrupted  # noqa: F401
 
@@ -39,7 +40,7 @@ def test_a_file_names_4dvar_and_its_run_resumes(lake):
     by_hand = hj.load_experiment("lake.toml").run(method).parameters.mean["inflow"]
     np.testing.assert_allclose(whole.datasets["4dvar"]["inflow_mean"], by_hand, rtol=1e-3)
     assert list(whole.scores) == ["4dvar"]
-    assert whole.tables["Innovations"].loc["4D-Var, level", "RMS"] > 0
+    assert whole.tables["Innovations"].loc["HOOPE-4D-Var, level", "RMS"] > 0
     with interrupted(2):
         hj.workflows.run(file, out="stopped", **options)
     assert_identical_files(whole.out, hj.workflows.run(file, out="stopped", resume=True, **options).out)
@@ -80,6 +81,24 @@ def test_an_experiments_own_method_is_run_and_takes_no_filters_settings(lake):
         hj.workflows.sweep(experiment)
 
 
+def test_titles_name_the_scheme_and_say_whether_4dvar_has_a_climatology(lake):
+    class Square(hj.ETKF):
+        pass
+
+    experiment = hj.load_experiment("lake.toml")
+    bare = dataclasses.replace(experiment, ensemble=hj.Ensemble(experiment.ensemble.state))
+    free = hj.FourDVar(hj.StaticCovariance(0.5, 0.3))
+    for base, method, name, title in [
+        (bare, hj.LETKF(), "letkf", "LETKF"),
+        (bare, hj.LocalFilter(Square()), "letkf", "Square"),
+        (bare, hj.LETKF(), "4dvar", "4D-Var"),
+        (experiment, hj.LETKF(), "4dvar", "HOOPE-4D-Var"),
+        (experiment, free, "4dvar", "4D-Var"),
+        (experiment, hj.FourDVar(free.background, climatology=hj.Climatology(2, 1)), "4dvar", "HOOPE-4D-Var"),
+    ]:
+        assert method_titles(dataclasses.replace(base, letkf=method))[name] == title
+
+
 def test_keywords_amend_a_filter_as_the_classes_do(lake):
     outcome = hj.workflows.run(lake(), method="nohoope", inflation=1.2, rtps="0.5", gross_error=1, rotate=False)
     letkf = hj.LETKF(None, hj.Multiplicative(1.2), relaxation=hj.RTPS(0.5), gross_error=1.0)
@@ -97,7 +116,7 @@ def test_keywords_amend_a_filter_as_the_classes_do(lake):
         ("run", "", {"gross_error": 5}, "rejects no observation"),
         ("run", "", {"taper": "gaussian"}, "no effect without localization"),
         ("run", "[variational]\nshift = 2", {}, "would skip observations"),
-        ("run", "[variational]\nensemble_weight = 0.5", {}, "needs a 'background'"),
+        ("run", "[variational]\nensemble_weight = 0.5", {}, "needs 'background'"),
         ("run", "[variational]\nbackground = { std = 1 }", {}, r"variational\.background has no key 'std'"),
         ("run", "[variational]\nmethod = '4dvar'", {}, "belongs at the top"),
         ("sweep", "", {}, "no filter's settings to sweep"),

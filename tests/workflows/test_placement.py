@@ -100,7 +100,7 @@ COMMAND = """
 import os, sys
 import jax.extend.backend
 from hoopejax.cli import main
-from hoopejax.workflows import _setup
+from hoopejax.workflows import _task
 
 def start():
     print("accelerator")
@@ -112,7 +112,7 @@ def build(*arguments, **keywords):
     sys.exit()
 
 jax.extend.backend.register_backend_factory("pretended", start)
-_setup.build = build
+_task.Task.build = build
 main()
 """
 

@@ -1,0 +1,183 @@
+"""What all workflows share: their arguments, the device and precision, the experiment, and the job."""
+
+import contextlib
+import dataclasses
+import math
+import types
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+
+import hoopejax as hj
+
+from .._arrays import copy_with
+from .._errors import InputError
+from .._messages import argument, log
+from .._placement import check_device, on_device
+from ..config._filter import FilterSettings
+from ..config._validation import validate
+from ..cycle._forecast import forecast, prepare_members, steps_per_row
+from ..experiments._recipe import keys, require_values_fit
+from ..io._limits import within_memory
+from ..io._output import strict_json
+from ..io._progress import progress_bar
+from ..models._model import steps_in
+from ..storage._outcome import Outcome, read_outcome
+from ..storage._program import method_fingerprint, program_numbers
+from ..storage._report import ReportWriter
+from ..storage._results import ResultsJob
+from ..sweeps._devices import start_cores
+from ._recipes import OWN_KEYWORDS, find_recipe
+
+
+class Keywords(types.SimpleNamespace):
+    """The checked arguments of one call as attributes, each in the one form that its kind gives it."""
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these arguments that the workflow has, and that are neither None nor false."""
+        values = {name: getattr(self, name, None) for name in names}
+        return {name: value for name, value in values.items() if value is not None and value is not False}
+
+    def recorded(self, *names: str) -> dict[str, Any]:
+        """Those of these arguments that the workflow has, as files record them."""
+        return {name: _as_text(getattr(self, name)) for name in names if hasattr(self, name)}
+
+
+def _as_text(value: Any) -> Any:
+    """Several numbers, no limit and a switch that is turned off, as text. Anything else stays as it is."""
+    if isinstance(value, tuple):
+        return ",".join(str(number).removesuffix(".0") for number in value)
+    if value is False:
+        return "off"
+    return "none" if isinstance(value, float) and value == math.inf else value
+
+
+@contextlib.contextmanager
+def computing(keywords: Keywords) -> Iterator[None]:
+    """A block with a workflow's `cores`, `device` and `float64`. JAX's device and precision are put back afterwards."""
+    start_cores(getattr(keywords, "cores", None))
+    with contextlib.ExitStack() as stack, on_device(keywords.device), within_memory():
+        if keywords.given("float64"):
+            # The setting of one thread would not reach those in which JAX calls an external model.
+            stack.callback(jax.config.update, "jax_enable_x64", jax.enable_x64.get_global())
+            jax.config.update("jax_enable_x64", True)
+            if not jax.enable_x64.value:
+                stack.enter_context(jax.enable_x64())
+        yield
+
+
+class Task:
+    """One call of a workflow on an experiment.
+
+    Attributes:
+        cycles: Those that were asked for, or else the recipe's.
+        filter_settings: Those of the keywords that are a filter's.
+        job: It is there after `open`.
+    """
+
+    job: ResultsJob
+
+    def __init__(self, keywords: Keywords) -> None:
+        check_device()
+        self.keywords, self.recipe = keywords, find_recipe(keywords.experiment, keywords.given(*OWN_KEYWORDS))
+        self.cycles = keywords.cycles or self.recipe.cycles
+        given = {name: getattr(keywords, name, None) for name in FilterSettings.model_fields}
+        self.filter_settings = validate(FilterSettings, given)
+        self._precision = jax.dtypes.canonicalize_dtype(float).name
+
+    def refuse(self, *names: str, because: str = "") -> None:
+        """Refuse any of these arguments that the user gave. `because` is a clause about the experiment."""
+        for name in self.keywords.given(*names):
+            raise InputError(f"{argument(name)} does not apply to {self.recipe.name}{because}. Leave it out.")
+
+    def open(self, suffix: str, choices: dict[str, Any], **options: Any) -> ResultsJob:
+        """Find the job's folder, whose usual name is the recipe's and a suffix. `options` go to the job.
+
+        Args:
+            choices: The arguments that bear on the result, besides the seed, the step and the filter's settings.
+        """
+        keywords, recipe = self.keywords, self.recipe
+        choices = {"experiment": recipe.name, "float64": self._precision == "float64", **choices}
+        choices |= keywords.recorded("seed", "step_size", *FilterSettings.model_fields) | dict(recipe.choices)
+        source = choices.get("climatology")
+        if isinstance(source, Path) and source.suffix == ".nc":
+            options["keep"] = (source,)
+        options |= keywords.given("resume") | {"overwrite": keywords.overwrite}
+        self.job = ResultsJob(keywords.out, recipe.name + suffix, choices, recipe.files, **options)
+        return self.job
+
+    def earlier_outcome(self) -> Outcome:
+        """That of a job that is finished."""
+        log.info("It is already finished.")
+        return read_outcome(self.job.out)
+
+    def build(self, cycles: int, members: int) -> hj.Experiment:
+        """The experiment, with the arguments applied to its model and its usual filter."""
+        recipe, settings, step_size = self.recipe, self.filter_settings, self.keywords.step_size
+        require_values_fit(members * recipe.values, f"An ensemble of {members:,} members", "members")
+        if recipe.synthetic and not recipe.large:  # A large truth goes to the disk.
+            require_values_fit(cycles * recipe.values, f"A twin of {cycles:,} cycles", "cycles")
+        key = keys(self.keywords.seed)[0]
+        with progress_bar("Set-up"), recipe.device_for(1):  # A truth is one member.
+            experiment = jax.block_until_ready(recipe.build(key, cycles=cycles, members=members))
+        method, model = experiment.letkf, experiment.model
+        if isinstance(method, hj.Filter):
+            settings.check_pairs(has_parameters=experiment.ensemble.parameters is not None)
+            method = settings.amend(method)
+            if settings.taper is not None and method.localization is None:
+                raise InputError(f"{argument('taper')} has no effect without localization. Add {argument('radius')}.")
+        if step_size is not None:
+            model = None if recipe.large else _with_step_size(model, step_size)
+            if model is None:
+                raise InputError(f"{argument('step_size')}: the model of {recipe.name} has a fixed step.")
+            steps_in(model, experiment.observations.interval, "observations' interval")
+        return dataclasses.replace(experiment, model=model, letkf=method)
+
+    def begin(self, experiment: hj.Experiment) -> None:
+        """Record the job. A user's model must continue with the same numbers, wherever its code has taken them from."""
+        arrays = {**self.recipe.arrays, **method_fingerprint(experiment)}
+        if self.recipe.arrays or "model.file" in self.recipe.files:
+            model, row = experiment.model, experiment.observations[0]
+
+            def cycle(ensemble: hj.Ensemble) -> Any:
+                return forecast(model, prepare_members(model, ensemble), row, 0.0, steps_per_row(model, row))
+
+            arrays |= program_numbers(jax.make_jaxpr(cycle)(experiment.ensemble), "model's constants")
+        self.job.begin(arrays)
+
+    def keep_inputs(self, experiment: hj.Experiment, name: str = "truth") -> hj.Experiment:
+        """The experiment with the members, the truth and the observations that its job began with."""
+        drawn: dict[str, Any] = {"ensemble": experiment.ensemble}
+        has_stored_truth = self.recipe.large and self.job.kind == "run"
+        if self.recipe.synthetic and not has_stored_truth:
+            drawn |= {"truth": experiment.truth, "observed": experiment.observations.values}
+        kept = self.job.keep(name, drawn)
+        if "observed" in kept:
+            kept["observations"] = eqx.tree_at(lambda x: x.values, experiment.observations, kept.pop("observed"))
+        return dataclasses.replace(experiment, **kept)
+
+    def report(self, experiment: hj.Experiment, **more: Any) -> ReportWriter:
+        """The writer of the results, with the settings that every file records, and `more`."""
+        settings = {
+            "experiment": self.recipe.name,
+            "seed": self.keywords.seed,
+            "members": experiment.ensemble.size,
+            "cycles": len(experiment.observations),
+            "spin_up": experiment.spin_up,
+            "step_size": experiment.model.step_size,
+            "precision": self._precision,
+            "filter": strict_json(experiment.letkf),
+        }
+        return ReportWriter(self.job.out, settings | more)
+
+
+def _with_step_size(model: hj.Model, step_size: float) -> hj.Model | None:
+    """The model with another step, or None if its function, its forcing or its noise is made for this one."""
+    if "step_size" in {field.name for field in dataclasses.fields(model)}:
+        return copy_with(model, step_size=step_size)
+    if isinstance(model, hj.Bounded | hj.BoundedState | hj.View) and (inner := _with_step_size(model.model, step_size)):
+        return copy_with(model, model=inner)
+    return None
