@@ -25,7 +25,7 @@ from ..io._progress import progress_bar
 from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
 from ..sweeps._devices import join_processes, local_devices
-from ..sweeps._sweep import run_sweep
+from ..sweeps._sweep import JobFile, sweep
 from ._calibrate import find_climatology, given_climatology
 from ._methods import choose_filters, with_method
 from ._recipes import first_members
@@ -123,7 +123,7 @@ class _InflationSweep:
 
     def _sweep(self, function: Any, axes: dict[str, np.ndarray], label: str) -> xr.Dataset:
         checkpoint = self.task.job.work / f"{label.replace(', ', '-').replace(' ', '-').lower()}.npz"
-        scores = run_sweep(function, axes, checkpoint, label, self.devices, in_job=True)
+        scores = sweep(function, axes, checkpoint=JobFile(checkpoint), progress=label, devices=self.devices)
         for name in _COSTS:
             self.cost[name] += scores.attrs[name]
         return scores

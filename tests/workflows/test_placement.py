@@ -64,7 +64,7 @@ def test_each_step_goes_where_its_size_says(watch, monkeypatch, workflow, owner,
 
 
 def test_a_sweep_keeps_the_default_device_for_its_grid_alone(watch):
-    built, swept = watch(ExperimentFile, "build", stop=False), watch(_sweep, "run_sweep", stop=False)
+    built, swept = watch(ExperimentFile, "build", stop=False), watch(_sweep, "sweep", stop=False)
     scored = watch(_sweep._InflationSweep, "_scores", stop=False)
     hj.workflows.sweep("lake.toml", method="nohoope", members=4, grid=1)
     assert (built, swept, scored[-1]) == (["cpu"], [None], "cpu")
