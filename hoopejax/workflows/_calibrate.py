@@ -18,8 +18,7 @@ from ..models._model import wrappers_of
 from ..storage._job import read_record
 from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
-from ._methods import needs_climatology
-from ._task import Keywords, Task
+from ._task import Keywords, Task, needs_climatology
 
 _USUAL_RUNS = 100  # They advance together, like the members of an ensemble.
 

@@ -28,7 +28,6 @@ from ..storage._outcome import Outcome
 from ..storage._report import ReportWriter
 from ..sweeps._devices import local_devices
 from ._calibrate import find_climatology, given_climatology, has_transform
-from ._methods import choose_methods, refuse_idle_keywords, with_method
 from ._task import Keywords, Task
 
 _RECORDED = ("climatology", "window", "tuned", "bounds", "lag", "lag_damping")
@@ -67,8 +66,8 @@ def perform(keywords: Keywords) -> Outcome:
 
 
 def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any] | None) -> Outcome:
-    keywords, recipe, methods = task.keywords, task.recipe, choose_methods(task, experiment)
-    refuse_idle_keywords(task, experiment, methods)
+    keywords, recipe, methods = task.keywords, task.recipe, task.choose_methods(experiment)
+    task.refuse_idle_keywords(experiment, methods)
     if experiment.ensemble.parameters is None:
         task.refuse("bounds", because=", which has no parameters")
     if learning is not None and not jax.tree.leaves(experiment.ensemble.parameters):
@@ -89,7 +88,7 @@ def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any]
 
     experiments = {}
     for method in methods:
-        one = with_method(task, experiment, method, climatology)
+        one = task.with_method(experiment, method, climatology)
         one = recipe.adapt(one, method)  # It may bring settings of its own, which give way to the user's.
         if isinstance(one.letkf, hj.Filter):
             one = dataclasses.replace(one, letkf=task.filter_settings.amend(one.letkf))

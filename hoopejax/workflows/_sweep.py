@@ -27,7 +27,6 @@ from ..storage._report import ReportWriter
 from ..sweeps._devices import join_processes, local_devices
 from ..sweeps._sweep import JobFile, sweep
 from ._calibrate import find_climatology, given_climatology
-from ._methods import choose_filters, with_method
 from ._recipes import first_members
 from ._task import Keywords, Task
 
@@ -53,7 +52,7 @@ def perform(keywords: Keywords) -> Outcome:
     _wait_for_all("folder checked")
     with job.claimed():
         experiment = task.build(task.cycles, sizes[-1])
-        methods = choose_filters(task, experiment, "sweep")
+        methods = task.choose_filters(experiment, "sweep")
         cells = len(methods) * len(sizes) * keywords.grid ** (1 if experiment.ensemble.parameters is None else 2)
         require_values_fit(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
         report = task.report(experiment, members=sizes, methods=methods, **recorded, flags=job.identity)
@@ -92,7 +91,7 @@ class _InflationSweep:
         task, methods, sizes = self.task, self.report.settings["methods"], self.report.settings["members"]
         grids, tables = [], {method: {} for method in methods}
         for method in methods:
-            short, long = (with_method(task, each, method, climatology) for each in (self.experiment, final))
+            short, long = (task.with_method(each, method, climatology) for each in (self.experiment, final))
             grids.append([])
             for size in sizes:
                 label = f"{self.titles[method]}, {size} members"

@@ -1,4 +1,4 @@
-"""What all workflows share: their arguments, the device and precision, the experiment, and the job."""
+"""What all workflows share: their arguments, the device and precision, the experiment, its methods and the job."""
 
 import contextlib
 import dataclasses
@@ -18,6 +18,7 @@ from .._errors import InputError
 from .._messages import argument, log
 from .._placement import check_device, on_device
 from ..config._filter import FilterSettings
+from ..config._methods import CUSTOM, METHODS
 from ..config._validation import validate
 from ..cycle._forecast import forecast, prepare_members, steps_per_row
 from ..experiments._recipe import keys, require_values_fit
@@ -172,6 +173,69 @@ class Task:
             "filter": strict_json(experiment.letkf),
         }
         return ReportWriter(self.job.out, settings | more)
+
+    def choose_methods(self, experiment: hj.Experiment) -> list[str]:
+        """The chosen methods, or the usual ones. An experiment whose own method is no filter has only that one."""
+        if isinstance(experiment.letkf, hj.Filter):
+            allowed = [name for name, method in METHODS.items() if method.fits(experiment) and name != CUSTOM]
+            usual = self.recipe.methods or _usual_filters(experiment)
+        else:
+            allowed = usual = ["4dvar" if isinstance(experiment.letkf, hj.FourDVar) else CUSTOM]
+        methods = list(dict.fromkeys(self.keywords.method or usual))
+        for method in methods:
+            if method not in allowed:
+                remedy = f"Choose from {', '.join(allowed)}."
+                raise InputError(f"{argument('method', method)} does not apply to {self.recipe.name}. {remedy}")
+        return methods
+
+    def choose_filters(self, experiment: hj.Experiment, work: str) -> list[str]:
+        """`choose_methods` for `sweep` and `tune`. Their `work` is on a filter's settings."""
+        methods = self.choose_methods(experiment)
+        others = [method for method in methods if not METHODS[method].is_filter]
+        if not isinstance(experiment.letkf, hj.Filter):
+            raise InputError(f"This workflow {work}s a filter's settings. For another method, call hoopejax.{work}.")
+        if self.keywords.method and others:
+            raise InputError(f"{argument('method', others[0])} has no filter's settings to {work}. Choose a filter.")
+        return [method for method in methods if method not in others] or _usual_filters(experiment)
+
+    def with_method(self, experiment: hj.Experiment, name: str, climatology: hj.Climatology | None) -> hj.Experiment:
+        """The experiment with a named method. It gets a key if it has none and its filter draws random numbers."""
+        if not isinstance(experiment.letkf, hj.Filter):
+            return experiment
+        built = METHODS[name].build(experiment.letkf, climatology, getattr(self.recipe, "sections", {}))
+        key = experiment.key
+        if key is None and any(letkf.needs_key for letkf in _filters_in(built)):
+            key = jax.random.fold_in(keys(self.keywords.seed)[1], 2**31 - 1)
+        return dataclasses.replace(experiment, letkf=built, key=key)
+
+    def refuse_idle_keywords(self, experiment: hj.Experiment, methods: list[str]) -> None:
+        """Refuse an argument of `run` that none of its methods would use."""
+        idle = []
+        if self.keywords.lag and methods != [CUSTOM] and not any(METHODS[method].is_filter for method in methods):
+            idle.append("lag")
+        is_own = not isinstance(experiment.letkf, hj.Filter)
+        if is_own:
+            idle += self.keywords.given("climatology", "learn_climatology", "window")
+        if is_own or not _filters_in([self.with_method(experiment, method, None).letkf for method in methods]):
+            idle += sorted(self.filter_settings.model_fields_set)
+        if idle:
+            method = f"the experiment's own {type(experiment.letkf).__name__}" if is_own else METHODS[methods[0]].title
+            raise InputError(f"{argument(idle[0])} is for a filter, and does not apply to {method}. Leave it out.")
+
+
+def _usual_filters(experiment: hj.Experiment) -> list[str]:
+    return [name for name, method in METHODS.items() if method.is_usual and method.fits(experiment)]
+
+
+def needs_climatology(experiment: hj.Experiment, methods: list[str]) -> bool:
+    """Whether one of the methods is yet to be given a climatology."""
+    is_built = isinstance(experiment.letkf, hj.Filter) and experiment.ensemble.parameters is not None
+    return is_built and any(METHODS[method].constraint for method in methods)
+
+
+def _filters_in(method: object) -> list[hj.Filter]:
+    parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, hj.Filter))
+    return [part for part in parts if isinstance(part, hj.Filter)]
 
 
 def _with_step_size(model: hj.Model, step_size: float) -> hj.Model | None:

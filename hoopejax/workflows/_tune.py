@@ -26,8 +26,7 @@ from ..tuning import _tune
 from ..tuning._settings import choose
 from ..tuning._skill import count_starts, forecast_skill
 from ._calibrate import climatology_entries, given_climatology
-from ._methods import choose_filters, needs_climatology, with_method
-from ._task import Keywords, Task
+from ._task import Keywords, Task, needs_climatology
 
 _RELAXATION_CYCLES = (math.inf, 16, 4, 1)
 
@@ -49,7 +48,7 @@ def perform(keywords: Keywords) -> Outcome:
 
 def _starting_points(task: Task, experiment: hj.Experiment, closure: dict[str, Any]) -> dict[str, hj.Experiment]:
     """By method, the experiment to tune. Unless the user asks for it, adaptive inflation gives way to fixed factors."""
-    keywords, recipe, methods = task.keywords, task.recipe, choose_filters(task, experiment, "tune")
+    keywords, recipe, methods = task.keywords, task.recipe, task.choose_filters(experiment, "tune")
     methods = methods if keywords.method else methods[-1:]
     letkf, parameters = experiment.letkf, experiment.ensemble.parameters
     if keywords.inflation is None and isinstance(letkf, hj.Filter) and isinstance(letkf.inflation, hj.Adaptive):
@@ -66,7 +65,7 @@ def _starting_points(task: Task, experiment: hj.Experiment, closure: dict[str, A
         )
     if keywords.learn_closure:
         experiment = hj.add_closure(experiment, **closure, key=keys(keywords.seed)[1])
-    return {method: with_method(task, experiment, method, climatology) for method in methods}
+    return {method: task.with_method(experiment, method, climatology) for method in methods}
 
 
 def _tune_and_report(task: Task, report: ReportWriter, starts: dict[str, hj.Experiment], options: dict) -> Outcome:
