@@ -9,7 +9,7 @@ from ..geometry._grid import EARTH_RADIUS_KM, Grid, point_positions
 from ..geometry._interpolation import longitude_span
 from ..io.model_files._description import EnsembleFiles, Field, Levels, Places
 from ..io.model_files._reader import EnsembleReader, sample_tile
-from ..screening._fates import count_fates, is_used
+from ..screening._fates import count_fates, is_used, rows_by_text
 from ._localization import horizontal_units, vertical_units
 from .files._times import time_label
 
@@ -53,21 +53,12 @@ def _extent(grid: Grid) -> str:
     return f"{text}, columns about {float(f'{spacing:.2g}'):g} km apart"
 
 
-def _grid_lines(number: int, places: Places) -> list[str]:
-    shape = " × ".join(f"{size:,} ({dimension})" for dimension, size in places.sizes.items())
-    return [f"  {number}: {_grid_kind(places.grid)}, {shape}, from {places.origin}", f"     {_extent(places.grid)}"]
-
-
 def _level_lines(reader: EnsembleReader, levels: Levels) -> list[str]:
     axis, count = levels.axis, len(levels.numbers)
-    own = (
-        f"{axis.name} = {_span(axis.values, axis.units if axis.units != '1' else '')}"
-        if axis.name
-        else "no coordinate of their own"
-    )
-    lines = [
-        f"  {axis.dimension}: {count} levels, {own}{f', a {levels.kind}' * bool(levels.kind and not levels.doubt)}"
-    ]
+    values = _span(axis.values, axis.units if axis.units != "1" else "")
+    own = f"{axis.name} = {values}" if axis.name else "no coordinate of their own"
+    meaning = f", a {levels.kind}" if levels.kind and not levels.doubt else ""
+    lines = [f"  {axis.dimension}: {count} levels, {own}{meaning}"]
     for kind, column in levels.columns.items():
         units, scale = _SHOWN_IN[kind]
         medians = [scale * median for median in reader.typical_column(column, count) if not np.isnan(median)]
@@ -105,10 +96,10 @@ def _distinct(values: Iterable[object]) -> str:
 def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[list[str]]:
     """For each kind: its variable, its units, what places it, its mean innovation and the count of each fate."""
     rows = [["kind", "variable", "units", "placed by", "mean O-B", "fate"]]
-    groups = table.groupby(["kind", "variable"], observed=True, sort=False, dropna=False).indices
-    for (kind, name), found in groups.items():  # pyright: ignore[reportGeneralTypeIssues]
-        part, field = table.iloc[found], ensemble.fields.get(name)
-        units = _distinct(part["given_units"].unique()) if "given_units" in part else "-"
+    shown = table.filter(["units", "placed_by", "value", "forecast", "fate"])
+    for (kind, name), found in rows_by_text(table, np.arange(len(table)), "kind", "variable"):
+        part, field = shown.iloc[found], ensemble.fields.get(name)
+        units = _distinct(part["units"].unique()) if "units" in part else "-"
         if field and field.units and units not in ("-", field.units):
             units += f" -> {field.units}"
         own = field.layer_axes[-1].name or field.layer_axes[-1].dimension if field and field.layer_axes else ""
@@ -129,7 +120,10 @@ def describe_files(ensemble: EnsembleFiles) -> str:
     lines = [f"Ensemble: {ensemble.members} members in {files}{ensemble.path}{valid}"]
     if grids:
         lines += ["", f"Grids (the radius is in {horizontal_units(ensemble)})"]
-        lines += [line for number, places in enumerate(grids, 1) for line in _grid_lines(number, places)]
+    for number, places in enumerate(grids, 1):
+        shape = " × ".join(f"{size:,} ({dimension})" for dimension, size in places.sizes.items())
+        lines.append(f"  {number}: {_grid_kind(places.grid)}, {shape}, from {places.origin}")
+        lines.append(f"     {_extent(places.grid)}")
     if ensemble.vertical is None:
         lines += ["", "Levels: none"]
     else:

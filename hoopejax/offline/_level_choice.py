@@ -80,14 +80,13 @@ def _by_length(levels: Levels, kind: str, values: np.ndarray, units: str, from_d
         note = f"{axis.name!r} does not say which way it points, and is taken to be a depth."
         return LevelChoice("own", values * _scale(units, axis.units, levels), note)
     for known in ("depth", "height") if from_dart and "depth" in levels.columns else (kind, other):
-        if known in levels.columns:
-            at = values * _scale(units, "m", levels)
-            return LevelChoice(known, np.abs(at) if from_dart and known == "depth" else at if known == kind else -at)
-        if known == own:
-            at, below_zero = values * _scale(units, axis.units, levels), axis.values.max() <= 0
+        computed = known in levels.columns
+        if computed or known == own:
+            by, at = known if computed else "own", values * _scale(units, "m" if computed else axis.units, levels)
+            below_zero = not computed and axis.values.max() <= 0
             if (from_dart and known == "depth") or (below_zero and (from_dart or known == "depth" == kind)):
-                return LevelChoice("own", -np.abs(at) if below_zero else np.abs(at))
-            return LevelChoice("own", at if known == kind or (below_zero and known == "depth") else -at)
+                return LevelChoice(by, -np.abs(at) if below_zero else np.abs(at))
+            return LevelChoice(by, at if known == kind or (below_zero and known == "depth") else -at)
     return None
 
 

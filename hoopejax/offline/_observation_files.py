@@ -14,7 +14,6 @@ from ..io._units import quantity
 from ..io.model_files._description import EnsembleFiles
 from ..io.observations._read import read_requested
 from ..io.observations._table import COORDINATES, Request, where
-from ._named_points import point_columns
 from ._options import Options
 from .files._describe import describe_ensemble
 from .files._times import is_date
@@ -38,6 +37,11 @@ def _headings(ensemble: EnsembleFiles) -> dict[str, Headings]:
     for name, axis in zip(names, places.axes, strict=True):
         headings[name] = [[axis.dimension, axis.name or axis.dimension], *([] if unknown else COORDINATES[name])]
     return headings
+
+
+def point_columns(ensemble: EnsembleFiles) -> dict[str, Headings]:
+    """The columns of observations that are called like a variable which names the grid's points."""
+    return {f"point {term.name}": [[term.name]] for term in ensemble.identifiers}
 
 
 def _request(ensemble: EnsembleFiles, options: Options) -> Request:
@@ -98,11 +102,10 @@ def read_tables(
         return ensemble, tables
     except InputError as error:
         flat = _along_own_axes(ensemble)
-        if flat and _can_read(sources[0], _request(flat, options), options):
-            axes = flat.places.axes if flat.places else ()
+        if flat and flat.places and _can_read(sources[0], _request(flat, options), options):
             flat.notes.append(
                 f"The observations give no longitudes and latitudes, so they are placed by "
-                f"{listing(axis.name for axis in axes)}, and {argument('radius')} is in the units of those."
+                f"{listing(axis.name for axis in flat.places.axes)}, and {argument('radius')} is in the units of those."
             )
             return read_tables(flat, sources, options)
         on_earth = dataclasses.replace(request, coordinates={name: COORDINATES[name] for name in ("lon", "lat")})
@@ -121,9 +124,8 @@ def with_level_units(table: pd.DataFrame, units: str | None) -> pd.DataFrame:
     if table.attrs["format"] == "miyoshi" and "level_units" in table:  # As the file has them.
         table = table.assign(level=table["level"].mask(table["level_units"] == "Pa", table["level"] / 100))
     kinds, is_pressure = table["level_kind"], quantity(units) == "pressure"
-    fits = kinds.isin(
-        ["level", "pressure"] if is_pressure else ["level", "height", "altitude", "height above ground", "depth"]
-    )
+    measured = ["pressure"] if is_pressure else ["height", "altitude", "height above ground", "depth"]
+    fits = kinds.isin(["level", *measured])
     if is_pressure:
         kinds = kinds.mask(fits, "pressure")
     elif not fits.any():  # The file calls pressures what the user knows to be none.  # pyright: ignore

@@ -1,8 +1,8 @@
 """From files of observations to one table in the ensemble's names and units, with a fate for every row."""
 
-import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,75 +11,176 @@ import pandas as pd
 from .._errors import InputError, listing, suggestion
 from .._messages import argument, log
 from ..geometry._grid import point_coordinates
+from ..geometry._interpolation import stencil_or_nearest
+from ..io._netcdf import LOCK, text_attribute
+from ..io._table import heading_key
 from ..io._units import conversion, unit
 from ..io.model_files._description import Axis, EnsembleFiles, Field
+from ..io.model_files._layout import unit_factor
+from ..io.observations._netcdf import read_names
 from ..io.observations._read import field_observed, rename_kinds
-from ..io.observations._table import where
-from ..screening._fates import is_used, leave_out, with_fates
-from ..screening._steps import leave_out_duplicates, reject_poor_quality, rows_by_text, unit_changes
+from ..io.observations._table import DETAILS
+from ..screening import _fates as fates
+from ..screening._fates import first_row, is_used, leave_out, rows_by_text
 from ._dry_run import describe_files
 from ._level_choice import choose_level
-from ._model_quantities import CONVERSIONS, choose_form
-from ._named_points import UNKNOWN, UNNAMED, named_points, nearest_channel, point_columns
-from ._observation_files import read_tables, with_level_units
+from ._model_quantities import CONVERSIONS, choose_form, choose_turn
+from ._observation_files import point_columns, read_tables, with_level_units
 from ._options import Options
+from ._predicting import places_of
 from ._terrain import ground_at
-from ._velocities import choose_turn
 from ._window import in_window
 
-LEVEL_COORDINATES = ("", "own", "number", "pressure", "height", "depth")
-OPERATORS = ("", "x", "y", *CONVERSIONS)
+_LEVEL_COORDINATES = ("", "own", "number", "pressure", "height", "depth")
+_OPERATORS = ("", "x", "y", *CONVERSIONS)
 _SAME_LEVEL = 0.05  # Of a level. Two reports of one station may differ in their pressure.
+_AT_POINT = 0.9  # Of the weights of an interpolation.
+_UNNAMED, _UNKNOWN = -1, -2
+_STATION = [heading_key(heading) for heading in DETAILS["station"][0]]
+
+
+def _positions(names: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Where each cell is among some distinct names, or -1. If they are numbers, 77.0 is 77."""
+    numbers = pd.Index(pd.to_numeric(names, errors="coerce"))
+    if numbers.notna().all() and numbers.is_unique:
+        return numbers.get_indexer(pd.Index(pd.to_numeric(cells, errors="coerce")))
+    return pd.Index(names).get_indexer(pd.Index(cells))
+
+
+def _named_points(ensemble: EnsembleFiles, field: Field, table: pd.DataFrame) -> np.ndarray:
+    """The index of the point that each row names, `_UNKNOWN` if the grid has no such point, or `_UNNAMED`."""
+    points = np.full(len(table), _UNNAMED)
+    for term, dimension in ensemble.identifiers.items():
+        source = ensemble.grid_file if term.external else ensemble.sources[0]
+        column = f"point {term.name}" if f"point {term.name}" in table else "station"
+        if source is None or dimension not in field.dimensions or column not in table:
+            continue
+        with LOCK, source.open() as file:
+            variable = file.variables[term.name]
+            is_station = heading_key(term.name) in _STATION or text_attribute(variable, "cf_role").endswith("_id")
+            if column == "station" and not is_station:
+                continue
+            names = read_names(variable)
+        if names.ndim == 1 and pd.Index(names).is_unique:
+            cells = table[column].to_numpy(object, na_value="")
+            found = _positions(names, cells)
+            if column != "station":  # A station that the model does not know may be of another network.
+                found = np.where(found < 0, _UNKNOWN, found)
+            points = np.where((points == _UNNAMED) & (cells != ""), found, points)
+    return points
+
+
+def _nearest_channel(ensemble: EnsembleFiles, field: Field, table: pd.DataFrame, rows: np.ndarray) -> np.ndarray | int:
+    """The point of a river network, or the cell of a grid of discharges, at some rows' places. Else `_UNNAMED`."""
+    names = [term.name for term, dimension in ensemble.identifiers.items() if dimension in field.dimensions]
+    alike = [other for other in ensemble.fields.values() if other.places is field.places] if names else [field]
+    if field.grid is None or not len(rows) or not any(x.units and conversion(x.units, "m3 s-1") for x in alike):
+        return _UNNAMED
+    on_line = len(field.grid.coordinate_names) == 1
+    if on_line and not field.dimensions[-1].casefold().endswith("id"):
+        return _UNNAMED  # The points lie along one river.
+    indices, weights, inside = map(np.asarray, stencil_or_nearest(field.grid, places_of(ensemble, table, rows)))
+    between = inside & (weights.max(0) < (1 - 1e-12 if on_line else _AT_POINT))
+    if len(field.grid.shape) == 1 and between.any():
+        named = f"Name its own in a column {names[0]!r}, or give" if names else "Give"
+        raise InputError(
+            f"{first_row(table, rows[between])}: it lies between the points of {field.name!r}, which may be "
+            f"different rivers. {named} it the place of its own."
+        )
+    return np.where(inside, indices[weights.argmax(0), np.arange(len(rows))], _UNNAMED)
 
 
 class _Placement:
-    """One file's rows on their way to the ensemble's names and units."""
+    """One file's rows on their way to the ensemble's names and units. Each step changes `table` in place."""
 
     def __init__(self, table: pd.DataFrame, ensemble: EnsembleFiles, options: Options) -> None:
-        self.table, self.ensemble, self.options = with_fates(table), ensemble, options
-        self.notes: list[str] = list(table.attrs["notes"])
+        self.ensemble, self.options, self.notes = ensemble, options, list(table.attrs["notes"])
         self.path, self.format = table.attrs["path"], table.attrs["format"]
-        self.by, self.operator = np.zeros((2, len(table)), np.int8)
-        self.at, self.turn = np.full(len(table), np.nan), np.zeros(len(table))
-        self.point, self.places = np.full(len(table), UNNAMED), dict[str, np.ndarray]()
-        self.value, self.error = (table[column].to_numpy(float, copy=True) for column in ("value", "error_std"))
-
-    @contextlib.contextmanager
-    def _about(self, rows: np.ndarray) -> Iterator[None]:
-        """Start a refusal with the first of the rows that it is about."""
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{where(self.table, rows[0])}: {error}") from None
-
-    def _at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: values[rows] for name, values in self.places.items()}
+        first = np.zeros(len(table), np.int8)
+        self.table = fates.with_fates(table).assign(
+            kind=table["variable"],
+            source=pd.Categorical([f"{self.path}, {table.attrs['row_name']}"])[first],
+            point=_UNNAMED,
+            placed_by=pd.Categorical(_LEVEL_COORDINATES)[first],
+            placed_at=np.nan,
+            operator=pd.Categorical(_OPERATORS)[first],
+            turn=0.0,
+        )
 
     def _leave_out_empty(self, rows: np.ndarray, column: str) -> None:
         lost = leave_out(self.table, rows, "missing")
         if len(lost):
+            first = first_row(self.table, lost)
+            self.notes.append(f"{first}: no {column}, so it counts as missing ({len(lost):,} in all).")
+
+    def _name_variables(self) -> None:
+        """Give each row the field that it observes, or "". Rows that the user leaves out get their fate."""
+        table, fields, kinds = self.table, self.ensemble.fields, self.table["kind"].cat
+        kept = rename_kinds(table.drop_duplicates("kind"), self.options.kind | dict.fromkeys(self.options.skip))
+        leave_out(table, ~table["kind"].isin(kept["kind"]) | ~in_window(table, self.options), "skipped")
+        names = dict.fromkeys(kinds.categories, "")
+        for kind, name in zip(kept["kind"], kept["variable"], strict=True):
+            names[kind] = field_observed(name, fields) or ""
+            if name and not names[kind] and (rows := is_used(table) & (table["kind"] == kind).to_numpy()).any():
+                raise InputError(
+                    f"{first_row(table, rows)}: unknown variable {name!r}. "
+                    f"The fields of {self.ensemble.path} are {listing(fields)}.{suggestion(name, fields)} Map it with "
+                    f"{argument('kind', f'{name}=VARIABLE')}, or leave it out with {argument('skip', name)}."
+                )
+        table["variable"] = pd.Categorical(list(names.values()), ["", *fields])[kinds.codes.to_numpy()]
+
+    def _check_times(self) -> None:
+        times = self.table.loc[is_used(self.table), "time"].dropna()
+        if self.options.start or self.options.end:
+            self._leave_out_empty(self.table["time"].isna().to_numpy(), "time")
+        elif not self.options.forecast and len(times) and times.min() < times.max():
             self.notes.append(
-                f"{where(self.table, lost[0])}: no {column}, so it counts as missing ({len(lost):,} in all)."
+                f"{self.path} spans {times.min()} to {times.max()}. All of it is compared with this one ensemble; "
+                f"{argument('start')} and {argument('end')} choose a part."
             )
 
-    def _variables(self) -> pd.Categorical:
-        """The field that each row observes, or "". Rows that the user leaves out get their fate."""
-        table, fields, kinds = self.table, self.ensemble.fields, self.table["variable"].cat
-        distinct = pd.DataFrame({"variable": pd.Categorical(kinds.categories), "code": range(len(kinds.categories))})
-        distinct.attrs = table.attrs
-        kept = rename_kinds(distinct, self.options.kind | dict.fromkeys(self.options.skip))
-        codes, names = kinds.codes.to_numpy(), [""] * len(distinct)
-        leave_out(table, ~np.isin(codes, kept["code"]) | ~in_window(table, self.options), "skipped")
-        present = np.bincount(codes[is_used(table)], minlength=len(names))
-        for code, kind in zip(kept["code"], kept["variable"], strict=True):
-            names[code] = (kind and field_observed(kind, fields)) or ""
-            if kind and not names[code] and present[code]:
+    def _convert_coordinate(self, name: str, axis: Axis) -> None:
+        """Bring a horizontal coordinate to the ensemble's units."""
+        table, column = self.table, f"{name}_units"
+        fractions = is_used(table) & (table[column] == "period").to_numpy()
+        if fractions.any():
+            period = self.options.period or 1.0  # DART's low-order models have their first point at 0 of 1.
+            if np.ptp(axis.values) > period:
                 raise InputError(
-                    f"{where(table, int(np.argmax((codes == code) & is_used(table))))}: unknown variable {kind!r}. "
-                    f"The fields of {self.ensemble.path} are {listing(fields)}.{suggestion(kind, fields)} Map it with "
-                    f"{argument('kind', f'{kind}=VARIABLE')}, or leave it out with {argument('skip', kind)}."
+                    f"{self.path} gives places as fractions of a ring. Add {argument('period')}, the ring's length."
                 )
-        return pd.Categorical(names, ["", *fields])[codes]
+            table.loc[fractions, name] = table[name] * period + (axis.values.min() if period != 1 else 0)
+        rows = np.flatnonzero(is_used(table) & ~fractions)
+        refusal = f"the ensemble's {axis.dimension!r}. Convert it, or correct its units."
+        table.loc[rows, name] *= fates.unit_changes(table, rows, column, axis.units, lambda _: refusal)[0]
+
+    def _find_points(self, field: Field, rows: np.ndarray) -> np.ndarray:
+        """Tie the rows that belong to one point, as a gauge does to its reach. Returns those that have a place."""
+        table = self.table
+        if field.grid and self.ensemble.identifiers:
+            points = _named_points(self.ensemble, field, table.iloc[rows])
+            table.loc[rows, "point"] = points
+            leave_out(table, rows[points == _UNKNOWN], "outside")
+            for name, values in point_coordinates(field.grid).items():
+                table.loc[rows[points >= 0], name] = np.asarray(values)[points[points >= 0]]
+        for name, values in places_of(self.ensemble, table, rows).items():
+            self._leave_out_empty(rows[np.isnan(values)], name)
+        rows = rows[is_used(table)[rows]]
+        free = rows[table["point"].to_numpy()[rows] == _UNNAMED]
+        table.loc[free, "point"] = _nearest_channel(self.ensemble, field, table, free)
+        return rows
+
+    def _refuse_profiles(self, field: Field, rows: np.ndarray) -> None:
+        """Refuse observations of one kind at several levels of one place and time, for a field without levels."""
+        part = self.table.iloc[rows].dropna(subset="level")
+        keys = list(part.columns.intersection(["kind", "time", "station", "level_kind", "lon", "lat", "x", "y"]))
+        first = part.groupby(keys, observed=True, dropna=False, sort=False)["level"].transform("first")
+        apart = np.abs(part["level"] - first) > _SAME_LEVEL * np.abs(first)
+        if apart.any():
+            raise InputError(
+                f"{first_row(part, apart)}: its place was observed at another level too, but "
+                f"{field.name!r} has no levels. Keep only the level that it stands for."
+            )
 
     def _convert_values(self, field: Field, rows: np.ndarray) -> None:
         def refusal(units: str) -> str:
@@ -88,172 +189,97 @@ class _Placement:
                 f"{argument('units', f'{field.name}={units}')}."
             )
 
-        meaning = f"{field.meaning} {field.name}"
-        scale, offset = unit_changes(self.table, rows, "units", field.units, refusal, meaning=meaning)
-        self.value[rows], self.error[rows] = self.value[rows] * scale + offset, self.error[rows] * scale
-
-    def _coordinate(self, name: str, axis: Axis) -> np.ndarray:
-        """One of the rows' horizontal coordinates, in the ensemble's units."""
-        table, column = self.table, f"{name}_units"
-        values = table[name].to_numpy(float, copy=True) if name in table else np.empty(0)
-        if column not in table:
-            return values
-        fractions = is_used(table) & (table[column] == "period").to_numpy()
-        if fractions.any():
-            period = self.options.period or 1.0  # DART's low-order models have their first point at 0 of 1.
-            if np.ptp(axis.values) > period:
-                raise InputError(
-                    f"{self.path} gives places as fractions of a ring. Add {argument('period')}, the ring's length."
-                )
-            values[fractions] = values[fractions] * period + (axis.values.min() if period != 1 else 0)
-        rows = np.flatnonzero(is_used(table) & ~fractions)
-        refusal = f"the ensemble's {axis.dimension!r}. Convert it, or correct its units."
-        values[rows] *= unit_changes(table, rows, column, axis.units, lambda _: refusal)[0]
-        return values
-
-    def _find_points(self, field: Field, rows: np.ndarray) -> np.ndarray:
-        """Move the rows that name a point of the grid to it, and return those that have a place."""
-        if field.grid and self.ensemble.identifiers:
-            self.point[rows] = points = named_points(self.ensemble, field, self.table.iloc[rows])
-            leave_out(self.table, rows[points == UNKNOWN], "outside")
-            for name, values in point_coordinates(field.grid).items() if (points >= 0).any() else ():
-                self.places[name][rows[points >= 0]] = np.asarray(values)[points[points >= 0]]
-        for name, values in self.places.items():
-            self._leave_out_empty(rows[np.isnan(values[rows])], name)
-        rows = rows[is_used(self.table)[rows]]
-        free = rows[self.point[rows] == UNNAMED]
-        self.point[free] = nearest_channel(self.ensemble, field, self.table, free, self._at(free))
-        return rows
-
-    def _place_levels(self, field: Field, rows: np.ndarray) -> None:
         table = self.table
+        scale, offset = fates.unit_changes(table, rows, "units", field.units, refusal, f"{field.meaning} {field.name}")
+        table.loc[rows, "value"] = table["value"].to_numpy()[rows] * scale + offset
+        table.loc[rows, "error_std"] = table["error_std"].to_numpy()[rows] * scale
+
+    def _place_among_levels(self, field: Field, rows: np.ndarray, kind: str, units: str) -> None:
+        table, dimension = self.table, field.layer_axes[-1].dimension
         if "level" not in table:
-            dimension = field.layer_axes[-1].dimension
             raise InputError(
-                f"{where(table, rows[0])}: no 'level' is given, but {field.name!r} of {self.ensemble.path} has the "
-                f"dimension {dimension!r}. Add a column {dimension!r}."
+                f"no 'level' is given, but {field.name!r} of {self.ensemble.path} has the dimension {dimension!r}. "
+                f"Add a column {dimension!r}."
             )
-        levels = table["level"].to_numpy()
-        for (kind, units), part in rows_by_text(table, rows, "level_kind", "level_units"):
-            if kind == "none":
-                self._leave_out_empty(part, "level")
-                continue
-            ground = functools.partial(ground_at, self.ensemble, self.options, self._at(part))
-            with self._about(part):
-                choice = choose_level(
-                    self.ensemble, field, kind, units, levels[part], ground, from_dart=self.format == "obs_seq"
-                )
-            self.by[part], self.at[part] = LEVEL_COORDINATES.index(choice.by), choice.at
-            if not choice.by:
-                leave_out(self.table, part, "unplaced")
-                self.notes.append(
-                    f"{len(part):,} of the observations of {listing(table['variable'].iloc[part].unique(), 4)}, "
-                    f"first {where(table, part[0])}, cannot be placed and count as outside the grid: {choice.note}."
-                )
-            elif choice.note:
-                self.notes.append(choice.note)
-
-    def _check_only_layer(self, field: Field, rows: np.ndarray) -> None:
-        """Leave out what was observed at another depth, pressure or height than the field's only one."""
-        kind, target, low, high = field.only_layer or ("", "", 0, 0)
-        for (given, units), part in rows_by_text(self.table, rows, "level_kind", "level_units"):
-            if given == kind and (units or kind != "pressure") and (change := conversion(units, target)):
-                levels = self.table["level"].to_numpy()[part] * change[0]
-                leave_out(self.table, part[(levels < low) | (levels > high)], "outside")
-
-    def _refuse_profiles(self, field: Field, rows: np.ndarray) -> None:
-        """Refuse observations of one kind at several levels of one place and time, if the field has no levels."""
-        keys = list(self.table.columns.intersection(["variable", "time", "station", "level_kind", *self.places]))
-        rows = rows[self.table["level"].notna().to_numpy()[rows]]
-        levels = self.table.iloc[rows].groupby(keys, observed=True, dropna=False, sort=False)["level"]
-        first, own = levels.transform("first").to_numpy(), self.table["level"].to_numpy()[rows]
-        if field.places and (apart := np.abs(own - first) > _SAME_LEVEL * np.abs(first)).any():
-            raise InputError(
-                f"{where(self.table, int(rows[apart.argmax()]))}: its place was observed at another level too, but "
-                f"{field.name!r} has no levels. Keep only the level that it stands for."
-            )
-
-    def _choose_operators(self, field: Field, rows: np.ndarray) -> None:
-        """Mark the rows that are compared with a function of the model's variables."""
-        ensemble, options = self.ensemble, self.options
-        metres = (conversion(field.levels.axis.units, "m") or (1.0,))[0] if field.levels else 0.0
-        for (kind, units), part in rows_by_text(self.table, rows, "variable", "units"):
-            # A kind that bears the field's name is the field as it is stored, unless its file or the user say more.
-            is_field = (
-                kind.casefold() == field.name.casefold() and kind not in options.kind and self.format != "miyoshi"
-            )
-            stated = self.table.attrs.get("standard_names", {}).get(kind) or ("" if is_field else kind)
-            by_own, by_number = (self.by[part] == LEVEL_COORDINATES.index(name) for name in ("own", "number"))
-            depths = np.nan_to_num(np.abs(self.at[part])) * np.where(by_own, metres, 1.0)
-            depths[by_number] = np.inf
-            with self._about(part):
-                turn = choose_turn(ensemble, field, stated, self.format, options.winds, self._at(part))
-                form = choose_form(ensemble, field, stated, units, self.format, depths, self.error[part])
-            self.operator[part], self.turn[part] = OPERATORS.index(turn.component or form), turn.angles
-            self.notes += filter(None, [turn.note, form and f"{kind!r} is compared with the {form} of {field.name!r}."])
-
-    def _with_station_altitudes(self, variable: pd.Categorical) -> pd.DataFrame:
-        """The table with its altitudes as heights. That of a field without levels is also the station's height."""
-        table, is_altitude = self.table, self.table["level_kind"] == "altitude"
-        heights = np.array(table.get("station_height", np.full(len(table), np.nan)), float)
-        flat = np.isin(variable, [name for name, field in self.ensemble.fields.items() if not field.layer_axes])
-        rows = np.flatnonzero(is_altitude & flat & np.isnan(heights))
-        heights[rows] = table["level"].to_numpy()[rows] * unit_changes(table, rows, "level_units", "m")[0]
-        return table.assign(station_height=heights, level_kind=table["level_kind"].mask(is_altitude, "height"))
-
-    def _note_span_of_times(self) -> None:
-        if "time" not in self.table or self.options.start or self.options.end or self.options.forecast:
+        if kind == "none":
+            self._leave_out_empty(rows, "level")
             return
-        times = self.table.loc[is_used(self.table), "time"].dropna()
-        if len(times) and times.min() < times.max():
+        ground = functools.partial(ground_at, self.ensemble, self.options, places_of(self.ensemble, table, rows))
+        levels = table["level"].to_numpy()[rows]
+        choice = choose_level(self.ensemble, field, kind, units, levels, ground, from_dart=self.format == "obs_seq")
+        table.loc[rows, "placed_by"], table.loc[rows, "placed_at"] = choice.by, choice.at
+        if not choice.by:
+            leave_out(table, rows, "unplaced")
             self.notes.append(
-                f"{self.path} spans {times.min()} to {times.max()}. All of it is compared with this one ensemble; "
-                f"{argument('start')} and {argument('end')} choose a part."
+                f"{len(rows):,} of the observations of {table['kind'].iloc[rows[0]]!r}, first "
+                f"{first_row(table, rows)}, cannot be placed and count as outside the grid: {choice.note}."
             )
+        elif choice.note:
+            self.notes.append(choice.note)
+
+    def _place_without_levels(self, field: Field, rows: np.ndarray, kind: str, units: str) -> None:
+        """Take an altitude for the station's height, and leave out what lies beyond the field's only layer."""
+        table, levels = self.table, self.table["level"].iloc[rows]
+        if kind == "altitude" and (change := conversion(units, "m")):
+            heights = levels * change[0]
+            table["station_height"] = table["station_height"].fillna(heights) if "station_height" in table else heights
+        own_kind, own_units, low, high = field.only_layer or (None, "", 0, 0)
+        if kind == own_kind and (units or kind != "pressure") and (change := conversion(units, own_units)):
+            levels = levels.to_numpy() * change[0]
+            leave_out(table, rows[(levels < low) | (levels > high)], "outside")
+
+    def _choose_operator(self, field: Field, rows: np.ndarray, kind: str, units: str) -> None:
+        """Mark rows that are compared with a function of the model's variables."""
+        ensemble, table, options = self.ensemble, self.table, self.options
+        # A kind that bears the field's name is the field as it is stored, unless its file or the user say more.
+        is_field = kind.casefold() == field.name.casefold() and kind not in options.kind and self.format != "miyoshi"
+        stated = table.attrs.get("standard_names", {}).get(kind) or ("" if is_field else kind)
+        by, errors = table["placed_by"].iloc[rows[0]], table["error_std"].to_numpy()[rows]
+        metres = unit_factor(field.levels.axis.units, "m") if field.levels and by == "own" else 1.0
+        depths = np.inf if by == "number" else np.nan_to_num(np.abs(table["placed_at"].to_numpy()[rows])) * metres
+        turn = choose_turn(ensemble, field, stated, self.format, options.winds, places_of(ensemble, table, rows))
+        form = choose_form(ensemble, field, stated, units, self.format, depths, errors)
+        table.loc[rows, "operator"], table.loc[rows, "turn"] = turn.component or form, turn.angles
+        self.notes += filter(None, [turn.note, form and f"{kind!r} is compared with the {form} of {field.name!r}."])
 
     def _place_field(self, field: Field, rows: np.ndarray) -> None:
-        rows = self._find_points(field, rows)
-        if not len(rows):
-            return
-        self._convert_values(field, rows)
-        if field.layer_axes:
-            self._place_levels(field, rows)
-        elif "level" in self.table:
-            (self._check_only_layer if field.only_layer else self._refuse_profiles)(field, rows)
-        self._choose_operators(field, rows[is_used(self.table)[rows]])
+        table, rows = self.table, self._find_points(field, rows)
+        if "units" in table:
+            self._convert_values(field, rows)
+        if "level" in table and field.places and not (field.layer_axes or field.only_layer):
+            self._refuse_profiles(field, rows)
+        for (kind, units, *level), part in rows_by_text(table, rows, "kind", "units", "level_kind", "level_units"):
+            try:
+                if field.layer_axes:
+                    self._place_among_levels(field, part, *level)
+                elif "level" in table:
+                    self._place_without_levels(field, part, *level)
+                left = part[is_used(table)[part]]
+                if len(left):
+                    self._choose_operator(field, left, kind, units)
+            except InputError as error:
+                raise InputError(f"{first_row(table, part)}: {error}") from None
 
     def placed(self) -> pd.DataFrame:
         """The table that `place_observations` describes."""
-        table, variable = self.table, self._variables()
-        self._note_span_of_times()
-        leave_out(self.table, np.isnan(self.value), "missing")
-        self._leave_out_empty(np.isnan(self.error), "error_std")
-        if places := self.ensemble.places:
-            for index, name in enumerate(places.grid.coordinate_names):
-                self.places[name] = self._coordinate(name, places.axes[min(index, len(places.axes) - 1)])
-        if "time" in table and (self.options.start or self.options.end):
-            self._leave_out_empty(table["time"].isna().to_numpy(), "time")
-        for code, name in enumerate(variable.categories):
-            rows = np.flatnonzero((variable.codes == code) & is_used(table))
-            if name and len(rows):
-                self._place_field(self.ensemble.fields[name], rows)
-        reject_poor_quality(table, self.options.max_quality)
+        table, places = self.table, self.ensemble.places
+        self._name_variables()
+        fates.leave_out_missing(table, "value")
+        self._leave_out_empty(table["error_std"].isna().to_numpy(), "error_std")
+        if "time" in table:
+            self._check_times()
+        if places:
+            for name, axis in zip(places.grid.coordinate_names, itertools.cycle(places.axes)):
+                table[name] = table.get(name, np.nan)  # An empty file may lack it.
+                if f"{name}_units" in table:
+                    self._convert_coordinate(name, axis)
+        for (name,), rows in rows_by_text(table, is_used(table), "variable"):
+            self._place_field(self.ensemble.fields[name], rows)
+        fates.reject_poor_quality(table, self.options.max_quality)
         if "level_kind" in table and np.any(table["level_kind"] == "altitude"):
-            table = self._with_station_altitudes(variable)
-        kept = table.drop(columns=["x_units", "y_units", *point_columns(self.ensemble)], errors="ignore")
-        return kept.rename(columns={"units": "given_units"}).assign(
-            **self.places,
-            point=self.point,
-            kind=table["variable"],
-            variable=variable,
-            value=self.value,
-            error_std=self.error,
-            source=pd.Categorical([f"{self.path}, {table.attrs['row_name']}"])[np.zeros(len(table), np.int8)],
-            placed_by=pd.Categorical.from_codes(self.by, pd.Index(LEVEL_COORDINATES)),
-            placed_at=self.at,
-            operator=pd.Categorical.from_codes(self.operator, pd.Index(OPERATORS)),
-            turn=self.turn,
-        )
+            table["level_kind"] = table["level_kind"].mask(table["level_kind"] == "altitude", "height")
+        table.attrs = {}
+        return table.drop(columns=["x_units", "y_units", *point_columns(self.ensemble)], errors="ignore")
 
 
 def place_observations(
@@ -264,9 +290,9 @@ def place_observations(
     Returns:
         The ensemble, on the plane of its own axes if the observations give only those; a table; and notes. The
         table has every row of the files, with the readers' columns and these: `kind`, the file's name for what was
-        observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units;
-        `given_units`, those of the file's values; `source`; `fate` and `reason`; and for
-        `predict_observations`, `point`, `placed_by`, `placed_at`, `operator` and `turn`.
+        observed; `variable`, the ensemble's; `value`, `error_std` and the place in the ensemble's units, while `units`
+        stays the file's; `source`; `fate` and `reason`; and for `forecast_observations`, `point`, `placed_by`,
+        `placed_at`, `operator` and `turn`.
     """
     if options.level_units and unit(options.level_units) is None:
         raise InputError(f"{argument('level_units', options.level_units)} is not known. Examples: Pa, hPa, m, km.")
@@ -280,10 +306,8 @@ def place_observations(
         if causes := [note for note in ensemble.notes if note.startswith("The projection")]:
             raise InputError(f"{error} {causes[0]}") from None
         raise
-    for part in parts:
-        part.attrs = {}
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    for name in table.columns.intersection(["kind", "source", "reason", "given_units", "level_kind", "level_units"]):
+    for name in table.columns.intersection(["kind", "source", "reason", "units", "level_kind", "level_units"]):
         table[name] = table[name].astype("category")
-    leave_out_duplicates(table)
+    leave_out(table, fates.duplicates(table), "duplicate")
     return ensemble, table, [note for placement in placements for note in placement.notes]

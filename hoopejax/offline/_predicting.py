@@ -1,7 +1,9 @@
-"""Each member's forecast of the observations, from one pass over the parts of the files that they need."""
+"""Each member's forecast of the observations, made in parts that the workers share."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,28 +12,26 @@ from jaxtyping import Bool, Float, Int
 from .._errors import InputError
 from .._messages import argument
 from ..geometry._interpolation import axis_stencil, stencil
+from ..io._limits import require_memory
 from ..io.model_files._description import EnsembleFiles, Field
 from ..io.model_files._levels import is_air_pressure
 from ..io.model_files._meanings import QUANTITIES
 from ..io.model_files._reader import VALUES_AT_ONCE, EnsembleReader, points_on
-from ..screening._fates import first_row, is_used, leave_out
-from ._directions import nearest_turn, unwrapped
-from ._model_quantities import (
-    CONVERSIONS,
-    NEEDED,
-    companion,
-    convert_form,
-    fixed_pressures,
-    in_sea,
-    pressure_column,
-    sea_pressure,
-)
-from ._velocities import partner
+from ..screening._fates import first_row, is_used, leave_out, rows_by_text
+from . import _model_quantities as quantities
+from ._failed_members import Extremes, add_extremes, check_departures
+from ._progress import with_progress
+from ._window import ForecastWindow
+from ._workers import Cluster, Threads, Workers
 
+_FORECASTS_PER_PART, _VALUES_PER_PART, _FEWEST_ROWS = 2**21, 2**28, 1000
 # What rounding of a place may give to a masked neighbour: along axes, and within cells, whose edges are less exact.
 _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_IN_CELL = 1e-4, 1e-2
 _ROUNDING = 1e-6
 _COLDEST_AIR = 180.0  # K
+
+_Predicted = tuple[Float[np.ndarray, "members rows"], Bool[np.ndarray, " rows"], Float[np.ndarray, " #rows"]]
+"""The forecasts of some observations, whether they lie in the grid, and their measure of vertical distance."""
 
 
 class _Between(NamedTuple):
@@ -45,6 +45,11 @@ class _Between(NamedTuple):
         """A coordinate, interpolated to the observations."""
         values = np.take_along_axis(np.broadcast_to(column, (len(column), len(self.inside))), self.layers, 0)
         return np.where(self.weights > 0, values * self.weights, 0).sum(0)
+
+
+def places_of(ensemble: EnsembleFiles, table: pd.DataFrame, rows: Any = slice(None)) -> dict[str, np.ndarray]:
+    """The horizontal coordinates of some rows."""
+    return {name: table[name].to_numpy()[rows] for name in (ensemble.grid.coordinate_names if ensemble.grid else ())}
 
 
 def _within_end_layers(at: np.ndarray, ends: np.ndarray, next_to_ends: np.ndarray, *floors: object) -> np.ndarray:
@@ -112,103 +117,78 @@ def _interpolate(
     if field.circle:
         heaviest = np.nan_to_num(shares * known).reshape(-1, corners.shape[-1]).argmax(0)
         around = corners.reshape(-1, corners.shape[-1])[heaviest, np.arange(len(heaviest))]
-        corners = nearest_turn(corners, around, field.circle[1])
+        corners = quantities.nearest_turn(corners, around, field.circle[1])
     covered = (shares * known).sum((0, 1))
     summed = (np.where(known, corners, 0) * shares).sum((0, 1))
     needs_zero = field.zero_is_land and (shares * (corners == 0)).sum((0, 1)) > negligible
     return summed / np.where(covered > (1 - negligible) * shares.sum((0, 1)), covered, np.nan), np.asarray(needs_zero)
 
 
-def _horizontal(field: Field, places: Mapping[str, np.ndarray], points: np.ndarray) -> _Between:
+def _horizontal(field: Field, places: dict[str, np.ndarray], points: np.ndarray) -> _Between:
     """The points around each place. A row that names one of the `points` takes that alone."""
     if field.grid is None or (points >= 0).all():
         return _Between(points.clip(0)[None], np.ones((1, len(points))), np.ones(len(points), bool))
-    indices, weights, inside = map(np.asarray, stencil(field.grid, dict(places)))
+    indices, weights, inside = map(np.asarray, stencil(field.grid, places))
     named, first = points >= 0, np.arange(len(indices))[:, None] == 0
     return _Between(np.where(named, points, indices), np.where(named, first, weights), inside | named)
 
 
-def _pressure(field: Field, own: Mapping[str, np.ndarray], between: _Between) -> Float[np.ndarray, " rows"]:
+def _pressure(field: Field, own: dict[str, np.ndarray], between: _Between) -> Float[np.ndarray, " rows"]:
     """The pressure at the observations in Pa, from one member's computed coordinates, or NaN if it is not known."""
-    kind = pressure_column(field)
+    kind = quantities.pressure_column(field)
     if kind == "depth":
-        return sea_pressure(between.of(own[kind]))
-    if kind is None and (fixed := fixed_pressures(field)) is None:
+        return quantities.sea_pressure(between.of(own[kind]))
+    column = own[kind] if kind else quantities.fixed_pressures(field)
+    if column is None:
         return np.full(len(between.inside), np.nan)
-    column = own[kind] if kind else fixed[:, None]  # pyright: ignore
-    return between.of(column) if in_sea(field) else np.exp(between.of(np.log(column)))
+    return between.of(column) if quantities.in_sea(field) else np.exp(between.of(np.log(column)))
 
 
-def _predict_part(
-    reader: EnsembleReader,
-    field: Field,
-    by: str,
-    operator: str,
-    places: Mapping[str, np.ndarray],
-    at: np.ndarray,
-    named: np.ndarray,
-) -> tuple[Float[np.ndarray, "members rows"], Bool[np.ndarray, " rows"], Float[np.ndarray, " #rows"]]:
-    """The forecasts of some observations of a field, whether they lie in its grid, and their vertical measure."""
-    ensemble, levels, count = reader.ensemble, field.levels, len(at)
-    whole = _Between(np.zeros((1, count), int), np.ones((1, count)), np.ones(count, bool))
-    indices, weights, inside = _horizontal(field, places, named)
-    vertical, columns = ensemble.vertical, levels.columns if levels else {}
-    measured = vertical.kind if vertical and vertical.kind in columns else None
-    other = companion(ensemble, field) if operator in CONVERSIONS else None
-    if by not in ("", "own", "number", *columns) or (operator and field.form in NEEDED and other is None):
-        lacking = by if by not in ("", "own", "number", *columns) else NEEDED[field.form]
-        raise InputError(f"{ensemble.path} lacks the {lacking} that observations of {field.name!r} need. Add it.")
-    kinds = (by, measured, pressure_column(field) if operator in CONVERSIONS else None)
-    wanted = {kind: columns[kind] for kind in kinds if kind is not None and kind in columns}
+def _predict_field(reader: EnsembleReader, field: Field, part: pd.DataFrame, form: str) -> _Predicted:
+    """A field at the rows of a part, converted to a `form` unless that is "". Each member's own levels place them."""
+    ensemble, levels, vertical = reader.ensemble, field.levels, reader.ensemble.vertical
+    by, at, places = part["placed_by"].iloc[0], part["placed_at"].to_numpy(), places_of(ensemble, part)
+    indices, weights, inside = _horizontal(field, places, part["point"].to_numpy())
+    kinds = [by, vertical and vertical.kind, form and quantities.pressure_column(field)]
+    columns = {kind: column for kind, column in levels.columns.items() if kind in kinds} if levels else {}
     points = {
         kind: (indices, weights) if column.places is field.places else points_on(column.places, places)
-        for kind, column in wanted.items()
+        for kind, column in columns.items()
     }
-    between = _along_axis(ensemble, field, by, at) if by in ("own", "number") else whole
-    predicted, measure = np.empty((ensemble.members, count)), np.zeros(count)
-    on_land = np.ones(count, bool)
+    only_layer = _Between(np.zeros((1, len(at)), int), np.ones((1, len(at))), inside)
+    between = _along_axis(ensemble, field, by, at) if by in ("own", "number") else only_layer
+    predicted, measure, on_land = np.empty((ensemble.members, len(at))), np.zeros(len(at)), np.ones(len(at), bool)
     for member, values in enumerate(predicted):
-        own = {kind: reader.column(column, field.layers, member, points[kind]) for kind, column in wanted.items()}
+        own = {kind: reader.column(column, field.layers, member, points[kind]) for kind, column in columns.items()}
         if by in own:
             ground = reader.ground(columns[by], member, points[by])
             level = at if ground is None else np.where(np.isnan(at), ground, at)
             logarithmic = by == "pressure" and ensemble.reading.vertical_scale != "linear"
             between = _in_columns(own[by], level, (ground, 0.0 if by == "depth" else None), logarithmic=logarithmic)
-        inside = inside & between.inside
         values[:], needs_zero = _interpolate(reader, field, member, indices, weights, between)
-        on_land &= needs_zero
+        inside, on_land = inside & between.inside, on_land & needs_zero
         if by in own:
             values[np.isnan(own[by]).all(0)] = np.nan
-        if operator in CONVERSIONS:
+        if form:
+            other = quantities.companion(ensemble, field)
             given = other and (other, _interpolate(reader, other, member, indices, weights, between)[0])
-            values[:] = convert_form(field, operator, values, _pressure(field, own, between), given)
-        if vertical and measured:
-            measure += between.of(vertical.scaled(own[measured])) / ensemble.members
+            values[:] = quantities.convert_form(field, form, values, _pressure(field, own, between), given)
+        if vertical and vertical.kind in own:
+            measure += between.of(vertical.scaled(own[vertical.kind])) / ensemble.members
     if levels and levels.measure is not None:
         measure = between.of(levels.measure[:, None])
-    elif vertical and not measured:
+    elif vertical and vertical.kind not in columns:
         measure = reader.surface(places)
     predicted[:, on_land] = np.nan
-    return unwrapped(field, predicted), inside, measure
+    return quantities.unwrapped(field, predicted), inside, measure
 
 
-def mean_at(ensemble: EnsembleFiles, field: Field, places: Mapping[str, np.ndarray]) -> Float[np.ndarray, " places"]:
-    """The members' mean of a field without levels at some places. One beyond the edge takes the edge's value."""
-    assert field.places is not None
-    indices, weights = points_on(field.places, places)
-    members = range(ensemble.members if field.varies else 1)
-    with EnsembleReader(ensemble) as reader:
-        corners = sum(reader.at_points(field, member, indices, np.zeros(1, int)) for member in members)
-    return np.where(weights > 0, corners * weights, 0).sum(0) / len(members)
-
-
-def _refuse_other_scales(table: pd.DataFrame, rows: np.ndarray, field: Field, forecast: np.ndarray) -> None:
+def _refuse_other_scales(part: pd.DataFrame, field: Field, forecast: np.ndarray) -> None:
     """Refuse observations whose size shows that they are not in the form or the units that the files claim."""
     known = ~np.isnan(forecast)
     if not (field.offset or QUANTITIES.get(field.form) == "salinity") or not known.any():
         return
-    values, forecast = table["value"].to_numpy()[rows[known]], forecast[known]
-    first = first_row(table, rows[known])
+    values, forecast, first = part["value"].to_numpy()[known], forecast[known], first_row(part, known)
     if field.offset and np.median(values) > _COLDEST_AIR and np.median(values - forecast) > _COLDEST_AIR / 2:
         raise InputError(
             f"{first}: WRF's {field.name!r} is the potential temperature less 300 K, which {values[0]:g} is not. "
@@ -223,49 +203,111 @@ def _refuse_other_scales(table: pd.DataFrame, rows: np.ndarray, field: Field, fo
         )
 
 
-def predict_observations(
-    ensemble: EnsembleFiles, table: pd.DataFrame
-) -> tuple[pd.DataFrame, Float[np.ndarray, "members rows"]]:
-    """Interpolate every member to the observations that are still used. Each member's own levels place them.
-
-    Args:
-        ensemble: The ensemble that the observations were placed in, or one on the same grid.
-        table: Any rows of the table that `place_observations` gives.
-
-    Returns:
-        A copy of the table, with the fates "outside" and "masked". If the ensemble has levels, it has the column
-        `vertical` in the measure of vertical distance. Then the forecasts, which are NaN unless a row is used.
-    """
-    predicted, vertical = np.full((ensemble.members, len(table)), np.nan), np.full(len(table), np.nan)
-    inside = np.ones(len(table), bool)
-    coordinates = {name: table[name].to_numpy() for name in (ensemble.grid.coordinate_names if ensemble.grid else ())}
-    at, turn, chosen = table["placed_at"].to_numpy(), table["turn"].to_numpy(), np.flatnonzero(is_used(table))
-    named, observed = table["point"].to_numpy(), table["value"].to_numpy()
-    groups = table.iloc[chosen].groupby(["variable", "placed_by", "operator"], observed=True).indices
+def _predict(ensemble: EnsembleFiles, part: pd.DataFrame) -> _Predicted:
+    """A worker's task: the forecasts of rows that agree in `variable`, `placed_by` and `operator`."""
+    name, by, operator = part[["variable", "placed_by", "operator"]].iloc[0]
+    field, is_turned = ensemble.fields[name], operator in ("x", "y")
+    twin = quantities.partner(ensemble, field) if is_turned else None
+    found = {  # Forecasts of other times may hold less than the ensemble.
+        by: by in ("", "own", "number", *(field.levels.columns if field.levels else ())),
+        "other component": twin or not is_turned,
+    }
+    if operator and field.form in quantities.NEEDED:
+        found[quantities.NEEDED[field.form]] = quantities.companion(ensemble, field)
+    if lacking := [what for what, present in found.items() if not present]:
+        raise InputError(f"{ensemble.path} lacks the {lacking[0]} that observations of {name!r} need. Add it.")
     with EnsembleReader(ensemble) as reader, np.errstate(all="ignore"):
-        for (name, by, operator), found in groups.items():  # pyright: ignore[reportGeneralTypeIssues]
-            field, rows = ensemble.fields[name], chosen[found]
-            step = VALUES_AT_ONCE // (8 * (field.layers if field.levels and field.levels.columns else 4))
-            if len(rows) > step and field.grid:  # Observations that are near in the file are read together.
-                first_corners = stencil(field.grid, {key: x[rows] for key, x in coordinates.items()}).indices
-                rows = rows[np.argsort(np.asarray(first_corners)[0], kind="stable")]
-            for part in np.array_split(rows, -(-len(rows) // step)):
-                where = {key: values[part] for key, values in coordinates.items()}, at[part], named[part]
-                values, inside[part], vertical[part] = _predict_part(reader, field, by, operator, *where)
-                if operator in ("x", "y"):
-                    twin = partner(ensemble, field)
-                    if twin is None:
-                        raise InputError(f"{ensemble.path} lacks the other component of {name!r}. Add it.")
-                    other, also_inside, _ = _predict_part(reader, twin, by, "", *where)
-                    values = np.cos(turn[part]) * values + np.sin(turn[part]) * (other if operator == "y" else -other)
-                    inside[part] &= also_inside
-                if field.circle:
-                    mean = values.mean(0)
-                    values += nearest_turn(mean, observed[part], field.circle[1]) - mean
-                predicted[:, part] = values
-            _refuse_other_scales(table, rows, field, predicted[0, rows])
-    table = table.assign(**{"vertical": vertical} if ensemble.vertical else {})
-    leave_out(table, ~inside, "outside")
-    leave_out(table, np.isnan(predicted).any(0), "masked")
+        values, inside, measure = _predict_field(reader, field, part, "" if is_turned else operator)
+        if twin:
+            other, also_inside, _ = _predict_field(reader, twin, part, "")
+            turn, inside = part["turn"].to_numpy(), inside & also_inside
+            values = np.cos(turn) * values + np.sin(turn) * (other if operator == "y" else -other)
+        if field.circle:
+            mean = values.mean(0)
+            values += quantities.nearest_turn(mean, part["value"].to_numpy(), field.circle[1]) - mean
+        _refuse_other_scales(part, field, values[0])
+    return values, inside, measure
+
+
+def in_memory(ensemble: EnsembleFiles) -> bool:
+    """Whether some of the ensemble is a dataset, which only this process can read."""
+    return any(source and source.dataset is not None for source in (*ensemble.sources, ensemble.grid_file))
+
+
+def for_workers(ensemble: EnsembleFiles, workers: Workers) -> EnsembleFiles:
+    """The ensemble with paths that hold in any working directory."""
+    if not isinstance(workers, Cluster):
+        return ensemble
+    if in_memory(ensemble):
+        return dataclasses.replace(ensemble, sources=[], grid_file=None, reading=type(ensemble.reading)())
+    sources = [dataclasses.replace(source, path=source.path.absolute()) for source in ensemble.sources]
+    return dataclasses.replace(ensemble, sources=sources)
+
+
+def _split(ensemble: EnsembleFiles, field: Field, table: pd.DataFrame, rows: np.ndarray) -> list[np.ndarray]:
+    """A field's rows in parts that each need a band of the files. How many there are depends on the sizes alone."""
+    layers = field.layers if field.levels and field.levels.columns else 4
+    most = min(VALUES_AT_ONCE / (8 * layers), _FORECASTS_PER_PART / ensemble.members)
+    by_files = min(ensemble.members * math.prod(field.shape) / _VALUES_PER_PART, len(rows) / _FEWEST_ROWS)
+    parts = math.ceil(max(len(rows) / most, by_files))
+    if parts > 1 and field.grid:
+        corners = stencil(field.grid, places_of(ensemble, table, rows)).indices
+        rows = rows[np.argsort(np.asarray(corners)[0], kind="stable")]
+    return np.array_split(rows, parts)
+
+
+def _predict_parts(
+    ensemble: EnsembleFiles, table: pd.DataFrame, rows: np.ndarray, workers: Workers, title: str
+) -> Iterator[tuple[np.ndarray, _Predicted]]:
+    """Share some rows among the workers, and yield those of each part with its forecasts."""
+    groups = list(rows_by_text(table, rows, "variable", "placed_by", "operator"))
+    parts = [part for (name, *_), own in groups for part in _split(ensemble, ensemble.fields[name], table, own)]
+    readers = Threads(1) if in_memory(ensemble) else workers
+    results = readers.map(_predict, for_workers(ensemble, readers), (table.iloc[part] for part in parts))
+    for number, found in with_progress(results, title, len(parts), "parts") if len(parts) > len(groups) else results:
+        yield parts[number], found
+
+
+def forecast_observations(
+    window: ForecastWindow, table: pd.DataFrame, workers: Workers, title: str, max_departure: float = math.inf
+) -> Float[np.ndarray, "members rows"]:
+    """Every member at the used rows of the table of `place_observations`, and at their `slot` in the window.
+
+    The other rows get NaN. The table gets the fates "outside" and "masked", and if the ensemble has levels, the
+    column `vertical` in the measure of vertical distance.
+    """
+    members = window.ensembles[0].members
+    require_memory(
+        8 * members * len(table) + table.memory_usage().sum(),
+        f"An analysis of {len(table):,} observations and {members} members",
+        f"Choose fewer with {argument('skip')}, {argument('start')} and {argument('end')}.",
+    )
+    predicted, vertical = np.zeros((members, len(table))), np.zeros(len(table))
+    for index, ensemble in enumerate(window.ensembles):
+        weights, outside = 1 - np.abs(table["slot"].to_numpy() - index), np.zeros(len(table), bool)
+        results = _predict_parts(ensemble, table, is_used(table) & (weights > 0), workers, title)
+        extremes: dict[str, Extremes] = {}
+        for rows, (values, inside, measure) in results:
+            usable, weight = inside & ~np.isnan(values).any(0), weights[rows]
+            if usable.any():
+                add_extremes(extremes, ensemble, table["variable"].iloc[rows[0]], Extremes.of(values[:, usable]))
+            for total, own in zip(predicted, values, strict=True):
+                total[rows] += weight * own
+            vertical[rows] += weight * measure
+            outside[rows] = ~inside
+        leave_out(table, outside, "outside")
+        leave_out(table, np.isnan(predicted).any(0), "masked")
+        for name, found in extremes.items():
+            error = np.nanmedian(table.loc[table["variable"] == name, "error_std"])
+            check_departures(ensemble, name, found, max_departure, floor=float(error))
     predicted[:, ~is_used(table)] = np.nan
-    return table, predicted
+    if window.ensembles[0].vertical:
+        table["vertical"] = np.where(is_used(table), vertical, np.nan)
+    return predicted
+
+
+def mean_and_spread(predicted: Float[np.ndarray, "members rows"]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the standard deviation over the members, with no second array of their size."""
+    mean = predicted.mean(0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return mean, np.sqrt(sum((member - mean) ** 2 for member in predicted) / (len(predicted) - 1))

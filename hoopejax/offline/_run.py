@@ -15,21 +15,28 @@ from .._messages import argument, log
 from ..analysis._filter import Filter
 from ..io._limits import within_memory
 from ..io.model_files._description import EnsembleFiles, Reading
-from ..screening._fates import is_used
-from ..screening._steps import reject_gross_errors
+from ..screening._fates import is_used, reject_gross_errors
+from ..screening._thinning import merge_boxes, thin_out
 from ._destinations import Destination, check_destinations
 from ._dry_run import describe_files, describe_run
 from ._filter import TiledFilter, check_filter, choose_filter
-from ._forecasts import forecast_observations, mean_and_spread
 from ._job import AnalysisJob, plain_setting
 from ._localization import check_localization
 from ._marks import inflation_mark, is_in_place, next_mark
 from ._options import Options, parse_options
 from ._outcome import AnalysisOutcome
 from ._placing import place_observations
-from ._screening import check_lost_digits, fate_notes, merge_boxes, summary_counts, thin_out
+from ._predicting import forecast_observations, mean_and_spread
 from ._streaming import analyse_tiles
-from ._table import analysis_at_other_times, analysis_at_own_time, for_users, write_table
+from ._table import (
+    analysis_at_other_times,
+    analysis_at_own_time,
+    check_lost_digits,
+    fate_notes,
+    for_users,
+    summary_counts,
+    write_table,
+)
 from ._terrain import correct_heights, terrain_variables
 from ._tiling import LocalObservations, choose_tiling
 from ._window import ForecastWindow, check_times, choose_time, describe_window
@@ -140,7 +147,7 @@ class _Run:
         table["forecast"], table["forecast_spread"] = mean_and_spread(self.predicted)
         if self.filter.gross_error is not None:
             reject_gross_errors(table, float(self.filter.gross_error))
-        self.notes += [*fate_notes(table), *thin_out(self.ensemble, table, options)]
+        self.notes += [*fate_notes(table), *thin_out(self.ensemble, table, options.thin)]
 
     def _staged(self, path: Path) -> Path:
         return self.job.stage(path) if self.job else path.resolve()
@@ -163,7 +170,8 @@ class _Run:
         """The end of a dry run."""
         if not self.options.observations:
             return AnalysisOutcome([], {}, self.ensemble.notes, report=describe_files(self.ensemble))
-        self.notes += merge_boxes(self.ensemble, self.table, self.predicted, self.options)[1]
+        sizes, correlation = self.options.superob, self.options.superob_correlation
+        self.notes += merge_boxes(self.ensemble, self.table, self.predicted, sizes, correlation)[1]
         self._draw()
         return dataclasses.replace(self._outcome(), report=describe_run(self.ensemble, self.table))
 
@@ -175,7 +183,7 @@ class _Run:
         tabulated = table["forecast"].notna().to_numpy() & (options.tabulate or options.table is not None)
         at_other_times = tabulated & (table["slot"] != self.window.own_slot).to_numpy()
         other_forecasts = self.predicted[:, at_other_times]
-        used, merging = merge_boxes(ensemble, table, self.predicted, options)
+        used, merging = merge_boxes(ensemble, table, self.predicted, options.superob, options.superob_correlation)
         observations = LocalObservations(ensemble.grid, used, self.predicted, self.filter)
         earlier = options.inflation_file if options.stored_factors is None else options.stored_factors
         with open_inflation(earlier, ensemble) as stored:

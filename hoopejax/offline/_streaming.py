@@ -16,9 +16,9 @@ from ..io.model_files._description import EnsembleFiles, Source
 from ..io.model_files._tiles import TiledArray
 from ._failed_members import Extremes, add_extremes, check_departures, check_presence, member_name
 from ._filter import TiledFilter, traced_scheme_digest
-from ._forecasts import for_workers, in_memory
 from ._job import AnalysisJob
 from ._options import Options
+from ._predicting import for_workers, in_memory
 from ._progress import with_progress
 from ._tile import SharedByTiles, TileTask, common_positions, read_forecast, run_tile
 from ._tiling import LocalObservations, Tiling, rereads_chunks

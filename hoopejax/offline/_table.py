@@ -1,18 +1,21 @@
-"""The table of every observation with its forecast, its analysis and its fate."""
+"""The table of every observation with its forecast, its analysis and its fate, and what is reported of it."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .._errors import InputError
+from .._messages import argument
 from ..geometry._grid import positions
 from ..io._output import write_csv, write_netcdf
 from ..io.model_files._description import EnsembleFiles
-from ..screening._fates import leave_out, with_fates
+from ..screening._fates import count_fates, first_row, is_used, leave_out, with_fates
 from ._filter import TiledFilter
-from ._forecasts import for_workers, forecast_observations, mean_and_spread
 from ._options import Options
+from ._predicting import for_workers, forecast_observations, mean_and_spread
 from ._tile import SharedByTiles, TileForecast, TileTask, update_tile
 from ._tiling import LocalObservations
 from ._window import ForecastWindow
@@ -23,6 +26,7 @@ _COLUMNS = (
     "height_correction forecast forecast_spread analysis analysis_spread fate reason superob"
 ).split()
 _ROWS_AT_ONCE = 4096
+_COUNTED_AS = {"masked": "outside", "unplaced": "outside", "duplicate": "skipped"}
 
 
 def analysis_at_own_time(
@@ -87,3 +91,42 @@ def write_table(table: pd.DataFrame, path: Path, name: str) -> None:
         write_netcdf(dataset.to_xarray().drop_vars("observation"), path)
         return
     write_csv(table, path, compression="gzip" if name.lower().endswith(".gz") else None)
+
+
+def summary_counts(table: pd.DataFrame) -> dict[str, int]:
+    """The counts that `analyze` reports. "outside" and "skipped" each stand for several fates."""
+    counts: dict[str, int] = dict.fromkeys(("used", "missing", "rejected", "outside", "skipped"), 0)
+    for fate, count in count_fates(table).items():
+        name = _COUNTED_AS.get(fate, fate)
+        counts[name] = counts.get(name, 0) + count
+    return counts
+
+
+def fate_notes(table: pd.DataFrame) -> Iterator[str]:
+    """Notes that name the first observation which was left out for each reason that the counts do not show."""
+    outside = table["fate"].isin(["outside", "masked"]).to_numpy()
+    repeated, gross = (table["fate"] == "duplicate").to_numpy(), (table["reason"] == "gross error").to_numpy()
+    if outside.any():
+        yield f"The first observation outside the grid or at masked points is {first_row(table, outside)}."
+    if repeated.any():
+        yield (
+            f"{first_row(table, repeated)} is an exact duplicate of an earlier observation, so it is skipped "
+            f"({repeated.sum():,} in all)."
+        )
+    if gross.any():
+        yield f"The first observation beyond {argument('gross_error')} is {first_row(table, gross)}."
+    if not is_used(table).any():
+        yield "No observation was used. Check their places and units."
+
+
+def check_lost_digits(table: pd.DataFrame, float32: bool) -> list[str]:
+    """For an ill-conditioned analysis: refuse it if rounding may exceed a thousandth of the spread, or else a note."""
+    ratio = (table["forecast_spread"] / table["error_std"]).where(is_used(table), 0).to_numpy()
+    most, advice = (1e3, f", or leave out {argument('float32', True)}") if float32 else (2e7, "")
+    exact = ratio > most
+    if exact.any():
+        raise InputError(
+            f"{first_row(table, exact)}: the error is over {most:,.0f} times below the ensemble's spread, so the "
+            f"analysis would be lost in rounding. Give a larger error{advice}."
+        )
+    return ["Some errors are so far below the ensemble's spread that the analysis has lost digits."]

@@ -20,9 +20,9 @@ from ..geometry._grid import Grid, Tile, point_coordinates, positions
 from ..io.model_files._description import EnsembleFiles
 from ..io.model_files._reader import EnsembleReader
 from ..io.model_files._tiles import StoredArray, read_tile, write_tile
-from ._directions import unwrapped, wrapped
 from ._failed_members import LARGEST, Extremes
 from ._filter import settings_digest
+from ._model_quantities import unwrapped, wrapped
 
 _FIRST_TILE, _seen_kinds = threading.Lock(), set[tuple]()
 

@@ -4,11 +4,11 @@ import dataclasses
 import datetime
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import check_range, count
 from .._errors import InputError, listing, suggestion
@@ -20,9 +20,40 @@ from ..io._limits import require_memory
 from ..io._units import conversion, quantity
 from ..observations._network import MovingNetwork, Network
 from ..observations._observations import Observations, ObservationsByKind
-from ._fates import count_fates, is_used, leave_out, with_fates
-from ._rows import assign_cells
-from ._steps import leave_out_duplicates, leave_out_missing, reject_poor_quality
+from ._fates import count_fates, duplicates, is_used, leave_out, leave_out_missing, reject_poor_quality, with_fates
+
+
+class TableCells(NamedTuple):
+    """Where each row of a table lies in arrays of the shape (cycles, columns).
+
+    Attributes:
+        cycle, column: The two indices of each row.
+        cycles: The length of the arrays.
+        heads: For each column, the first of the table's rows that could stand in it.
+    """
+
+    cycle: Int[np.ndarray, " rows"]
+    column: Int[np.ndarray, " rows"]
+    cycles: int
+    heads: pd.DataFrame
+
+    def by_cycle(self, values: Any, empty: Any) -> Float[np.ndarray, "cycles columns"]:
+        """An array with each row's value in its cell. `empty`, a number or one for each column, fills the others."""
+        cells = np.full((self.cycles, len(self.heads)), empty, float)
+        cells[self.cycle, self.column] = values
+        return cells
+
+
+def assign_cells(table: pd.DataFrame, cycle: Int[np.ndarray, " rows"], cycles: int, keys: list[str]) -> TableCells:
+    """Rows that agree in the columns `keys` share as many columns as they need in their fullest cycle."""
+    group = table.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
+    turn = table.groupby([group, cycle]).cumcount().to_numpy()
+    widths = np.zeros(group.max() + 1, int)
+    np.maximum.at(widths, group, turn + 1)
+    firsts = np.unique(group, return_index=True)[1]
+    column = (np.cumsum(widths) - widths)[group] + turn
+    return TableCells(cycle, column, cycles, table.iloc[np.repeat(firsts, widths)])
+
 
 _ROUNDING = 1e-5  # Of an interval. A time this near an analysis is that analysis' time.
 _MOST_ROUNDING = 0.05  # The same for times with few digits, unless they are known to be float32.
@@ -130,37 +161,30 @@ def _places(table: pd.DataFrame, grid: Grid | None, placeless: Bool[np.ndarray, 
         places["x"] = np.where(fraction, grid.axes["x"].min() + places["x"] * grid.period, places["x"])
     if grid.levels is not None:
         level = _numbers(table, "level") if "level" in table else np.full(len(table), np.nan)
-        _check_one_vertical(table.loc[~np.isnan(level)])
         places["level"] = np.where(np.isnan(level) & ~placeless, grid.levels[grid.surface], level)
     return places
 
 
-def _differing_units(names: Any, measured: str = "") -> list[str]:
-    """The units that are stated among `names`, if they are not all the same."""
+def _require_one_unit(names: Any, what: str, measured: str = "") -> None:
+    """A grid and a model's fields have no units, so the table must at least agree with itself."""
     names = [name for name in names if isinstance(name, str) and name]
     measured = " ".join([measured, *(quantity(name) or "" for name in names)]) if len(names) > 1 else ""
     changes = [conversion(a, b, measured) or (np.nan, 0) for a, b in itertools.combinations(names, 2)]
-    return [] if np.allclose(np.reshape(changes, (-1, 2)), (1, 0), 1e-12, 1e-12) else names
+    if not np.allclose(np.reshape(changes, (-1, 2)), (1, 0), 1e-12, 1e-12):
+        raise InputError(f"{what} {listing(names)}. Convert it to the model's units.")
 
 
-def _check_one_unit(table: pd.DataFrame, kinds: np.ndarray) -> None:
+def _check_units(table: pd.DataFrame, kinds: np.ndarray, grid: Grid | None) -> None:
     for kind, names in table["units"].groupby(kinds).unique().items() if "units" in table else ():
-        if differing := _differing_units(names, str(kind)):
-            raise InputError(f"{kind!r} is given in {listing(differing)}. Convert it to the model's units.")
+        _require_one_unit(names, f"{kind!r} is given in", str(kind))
     for column in table.columns.intersection(["x_units", "y_units"]):
-        if differing := _differing_units(set(table[column].unique()) - {"period"}):
-            raise InputError(f"{column} holds {listing(sorted(differing))}. Convert the places to the grid's units.")
-
-
-def _check_one_vertical(table: pd.DataFrame) -> None:
-    """A grid's levels have no units, so the table must at least agree with itself."""
-    kinds = set(table["level_kind"].dropna().unique()) - {"level"} if "level_kind" in table else set()
-    units = _differing_units(table["level_units"].unique()) if "level_units" in table else []
-    if len(kinds) > 1 or units:
-        raise InputError(
-            f"The levels are given as {listing(sorted(kinds) if len(kinds) > 1 else units)}. Convert them to the "
-            "grid's levels, or keep only the rows that are in those."
-        )
+        _require_one_unit(sorted(set(table[column].dropna().unique()) - {"period"}), f"{column} holds")
+    if grid is not None and grid.levels is not None and "level" in table:
+        levels = table.loc[table["level"].notna()].reindex(columns=["level_kind", "level_units"])
+        measured = sorted(set(levels["level_kind"].dropna().unique()) - {"level"})
+        if len(measured) > 1:
+            raise InputError(f"The levels are given as {listing(measured)}. Convert them all to the grid's levels.")
+        _require_one_unit(levels["level_units"].unique(), "level_units holds")
 
 
 def _screen(table: pd.DataFrame, grid: Grid | None, extent: np.ndarray, max_quality: float) -> None:
@@ -179,7 +203,7 @@ def _screen(table: pd.DataFrame, grid: Grid | None, extent: np.ndarray, max_qual
         places = {name: table[name].to_numpy()[at_points] for name in coordinates}
         leave_out(table, at_points[~np.asarray(stencil(grid, places, places.get("level")).inside)], "outside")
     # Only a file has the column `row`. In a table that a program made, equal rows may get their values later.
-    repeated = leave_out_duplicates(table) if "row" in table else ()
+    repeated = leave_out(table, duplicates(table), "duplicate") if "row" in table else ()
     if len(repeated):
         log.warning(f"{len(repeated):,} observations repeat an earlier one exactly, and count once.")
 
@@ -236,7 +260,7 @@ def bin_observations(
     for kind in sorted({*operators, *extents} - set(kinds)):
         what = "an operator" if kind in operators else "an extent"
         raise InputError(f"{kind!r} has {what}, but no observation.{suggestion(kind, map(str, set(kinds)))}")
-    _check_one_unit(table, kinds)
+    _check_units(table, kinds, grid)
     extent = np.select([kinds == kind for kind in extents], list(extents.values())) if extents else np.zeros(len(table))
     places = _places(table, grid, np.isinf(extent))
     cycle = np.ceil(position - rounding - (0.5 if timing == "nearest" else 0)) - 1

@@ -1,14 +1,20 @@
-"""What becomes of each observation.
+"""What becomes of each observation, and the steps that every screening shares.
 
 A table that is being screened has the columns `fate` and `reason`. Every row starts as "used". The first step that
 leaves a row out gives it its fate, and later steps do not change that. The steps change the table in place.
 """
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+
+from .._errors import InputError
+from ..analysis._screening import is_gross_error
+from ..io._units import conversion
+from ..io.observations._table import where
 
 FATES = {
     "used": "It enters the analysis.",
@@ -35,7 +41,7 @@ def with_fates(table: pd.DataFrame) -> pd.DataFrame:
 
 def is_used(table: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
     """Which rows no step has left out."""
-    return (table["fate"] == "used").to_numpy(copy=True)
+    return np.asarray(table["fate"].array == "used")
 
 
 def leave_out(table: pd.DataFrame, rows: Any, fate: str, reason: str = "") -> Int[np.ndarray, " n"]:
@@ -56,7 +62,75 @@ def count_fates(table: pd.DataFrame, *, by_reason: bool = False) -> dict[str, in
     return {": ".join(filter(None, names)): int(count) for *names, count in counts.itertuples(index=False)}
 
 
-def first_row(table: pd.DataFrame, rows: np.ndarray) -> str:
+def first_row(table: pd.DataFrame, rows: Any) -> str:
     """The first of some rows, a mask or positions, as messages name it: by the columns `source` and `row`."""
     first = int(np.arange(len(table))[rows][0])
     return f"{table['source'].iloc[first]} {table['row'].iloc[first]}"
+
+
+Rows = Int[np.ndarray, " chosen"]
+"""Positions in a table."""
+
+
+def rows_by_text(table: pd.DataFrame, rows: np.ndarray, *columns: str) -> Iterator[tuple[tuple[str, ...], Rows]]:
+    """Each group of the `rows`, a mask or positions, that agree in some columns of text, with that text.
+
+    An absent column counts as empty. The groups come in the order of their first rows.
+    """
+    rows = np.arange(len(table))[rows]
+    present, keys = table.filter(columns), np.zeros(len(rows), int)
+    for _, column in present.items():
+        codes, texts = pd.factorize(column.array[rows], use_na_sentinel=False)
+        keys = keys * len(texts) + codes
+    for found in pd.Series(keys).groupby(keys, sort=False).indices.values():
+        first = present.iloc[rows[found[0]]].dropna()
+        yield tuple(first.get(name, "") for name in columns), rows[found]
+
+
+def unit_changes(
+    table: pd.DataFrame, rows: Rows, column: str, target: str, refusal: Callable, meaning: str = "", unstated: str = ""
+) -> Float[np.ndarray, "2 chosen"]:
+    """The scale and the offset that bring some rows from the units in a `column` to the `target` units.
+
+    Args:
+        refusal: From units that cannot be converted, the end of the error's message, which says whose the target is
+            and what to do.
+        meaning: What is measured, as for `conversion`.
+        unstated: The units of rows that state none. By default they are taken to be in the target's.
+    """
+    changes = np.empty((2, len(table)))
+    for (units,), part in rows_by_text(table, rows, column):
+        change = conversion(units or unstated, target, meaning)
+        if change is None:
+            raise InputError(
+                f"{where(table, part[0])}: units of {units!r} cannot be converted to the {target!r} of {refusal(units)}"
+            )
+        changes[0, part], changes[1, part] = change
+    return changes[:, rows]
+
+
+def leave_out_missing(table: pd.DataFrame, *columns: str) -> Rows:
+    """Leave out the rows in which any of the columns is empty."""
+    return leave_out(table, table[list(columns)].isna().to_numpy().any(1), "missing")
+
+
+def reject_poor_quality(table: pd.DataFrame, max_quality: float) -> None:
+    """Reject the rows whose `quality` is above the limit, if the table has that column."""
+    if "quality" in table:
+        leave_out(table, table["quality"] > max_quality, "rejected", "quality")
+
+
+def duplicates(table: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
+    """Which rows repeat an earlier one in every column but `row` and `source`. A missing value repeats none."""
+    repeated = np.zeros(len(table), bool)
+    suspects = (table["value"].duplicated(keep=False) & table["value"].notna()).to_numpy()
+    repeated[suspects] = table.loc[suspects].drop(columns=["row", "source"], errors="ignore").duplicated()
+    return repeated
+
+
+def reject_gross_errors(table: pd.DataFrame, limit: float) -> Rows:
+    """Reject the rows that a filter with this `gross_error` would, by the columns `forecast` and `forecast_spread`."""
+    value, error, forecast, spread = table[["value", "error_std", "forecast", "forecast_spread"]].to_numpy(float).T
+    with np.errstate(over="ignore", invalid="ignore"):
+        gross = is_gross_error(value - forecast, error, spread, limit, np)
+    return leave_out(table, gross, "rejected", "gross error")

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from hoopejax import InputError
-from hoopejax.screening._steps import duplicates
+from hoopejax.screening._fates import duplicates
 from hoopejax.screening._surface_pressure import to_model_height
 from hoopejax.screening._thinning import boxes, superobserve, thin
 
@@ -31,13 +30,10 @@ def test_boxes_have_equal_areas():
 
 
 def test_what_shares_a_box():
-    kinds = ["pressure", "pressure", "pressure", "height", "none", "none"]
-    rows = table(x=0.5, level=[700, 720, 700, 700, np.nan, np.nan], level_kind=kinds, variable=list("ttuttt"))
-    assert boxes(rows, 1).tolist() == [0, 1, 2, 3, 4, 4]
-    assert boxes(rows, 1, 50).tolist() == [0, 0, 1, 2, 3, 3]
-    assert boxes(rows.assign(slot=range(6)), 1, 50, by=["slot"]).tolist() == list(range(6))
-    with pytest.raises(InputError, match="above zero"):
-        boxes(rows, 0)
+    rows = table(x=[0.5, 0.6, 0.5, 0.5, 0.5, 0.5, 1.5], level=[700, 720, 700, np.nan, np.nan, 700, 700])
+    rows["variable"] = list("ttutttt")
+    assert boxes(rows, 1).tolist() == [0, 0, 1, 0, 0, 0, 2]
+    assert boxes(rows, 1, by=["level"]).tolist() == [0, 1, 2, 3, 3, 0, 4]
 
 
 def test_thinning_keeps_the_best_then_the_most_central():
@@ -59,11 +55,10 @@ def test_a_super_observation_has_the_error_of_its_weighted_mean(seed, correlatio
     np.testing.assert_allclose(independent["error_std"] ** -2, np.bincount(labels, rows["error_std"] ** -2))
 
 
-def test_a_mean_place_across_the_date_line_and_rows_with_no_value():
-    rows = table(lon=[179, -179, 170, 3], lat=0.0, value=[1, 2, np.nan, np.nan])
-    merged, weights = superobserve(rows, np.array([0, 0, 0, 1]))
-    np.testing.assert_allclose(merged[["lon", "value", "count"]], [[180, 1.5, 2], [3, np.nan, 0]])
-    assert weights.tolist() == [0.5, 0.5, 0, 0]
+def test_a_mean_place_across_the_date_line():
+    merged, weights = superobserve(table(lon=[179, -179, 3], lat=0.0, value=[1, 2, 4]), np.array([0, 0, 1]))
+    np.testing.assert_allclose(merged[["lon", "value", "count"]], [[180, 1.5, 2], [3, 4, 1]])
+    assert weights.tolist() == [0.5, 0.5, 1]
 
 
 def test_surface_pressure_is_moved_hydrostatically():

@@ -10,7 +10,7 @@ from ...models.speedy._columns import INTERFACES
 from ...observations._network import MovingNetwork
 from ...observations._observations import Observations
 from ...observations._operators import PressureLevels
-from ...screening._rows import assign_cells
+from ...screening._binning import assign_cells
 from ...screening._thinning import boxes, superobserve
 from ..convection._nature import INTERVAL
 

@@ -15,8 +15,7 @@ from scipy.spatial import KDTree
 from ...geometry._grid import EARTH_RADIUS_KM
 from ...geometry._interpolation import stencil
 from ...models.speedy import Speedy
-from ...screening._fates import is_used, leave_out
-from ...screening._steps import reject_poor_quality
+from ...screening._fates import is_used, leave_out, reject_poor_quality
 from ...screening._surface_pressure import LAPSE_RATE, to_model_height
 from ...screening._thinning import cartesian_places
 

@@ -10,8 +10,7 @@ from ..._messages import log
 from ...io._dates import read_times
 from ...io.observations._read import read_requested
 from ...io.observations._table import COORDINATES, Request, where
-from ...screening._fates import leave_out, with_fates
-from ...screening._steps import duplicates, leave_out_missing, unit_changes
+from ...screening._fates import duplicates, leave_out, leave_out_missing, unit_changes, with_fates
 from ...screening._thinning import cartesian_places
 
 UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "g kg-1", "ps": "Pa"}

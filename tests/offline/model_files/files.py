@@ -8,7 +8,9 @@ import pandas as pd
 
 from hoopejax.io.model_files._description import Reading
 from hoopejax.offline._placing import place_observations
-from hoopejax.offline._predicting import predict_observations
+from hoopejax.offline._predicting import forecast_observations
+from hoopejax.offline._window import ForecastWindow
+from hoopejax.offline._workers import Threads
 from hoopejax.offline.files._describe import describe_ensemble
 from tests.io.fortran_files import observation, write_obs_seq_text
 from tests.offline.analyze_cases import options
@@ -112,7 +114,8 @@ def compare(folder, model, *observations, kind=None, winds=None, **reading):
         observations = [folder / "observations.csv"]
     given = options(kind=kind, winds=winds)
     ensemble, table, notes = place_observations(describe_ensemble(paths, Reading(**reading)), observations, given)
-    table, predicted = predict_observations(ensemble, table)
+    table["slot"] = 0.0
+    predicted = forecast_observations(ForecastWindow([ensemble], np.zeros(1)), table, Threads(1), "Forecasts")
     return SimpleNamespace(
         mean=predicted.mean(0),
         members=predicted,
