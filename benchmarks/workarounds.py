@@ -29,6 +29,7 @@ WORKAROUNDS = {
     "gradient": ["whole_loop", "whole_loop recompute_for_gradient"],
 }
 TWINS = vars(_plain) | {"compile_for_lanes": lambda lowered, _: lowered.compile()}
+TWINS |= {"one_kernel": _plain.call, "whole_loop": _plain.call}
 
 
 @contextlib.contextmanager

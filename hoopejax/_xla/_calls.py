@@ -1,4 +1,4 @@
-"""Delay the choice between CPU and accelerator code until compilation.
+"""Delay the choice between two forms of a function: that for a CPU or an accelerator, or that for a sweep's layout.
 
 Only then, after every `grad` and `vmap`, is it known which platform a call is for, and what may go into one CPU
 kernel. A function's "shape" is the code that it traces to for one of the two. A delayed call is one JAX primitive. It
@@ -18,23 +18,10 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from . import _jaxprs as jaxprs
 from . import _lanes, _plain
 from ._guards import Flat, as_function, call_flat
-from ._jaxprs import (
-    Flags,
-    bind,
-    change_types,
-    dependent_results,
-    differentiate_plainly,
-    find_moving,
-    moving_part,
-    new_primitive,
-    pad_with_zeros,
-    skip_arguments,
-    trace,
-    trace_guarded,
-    within,
-)
+from ._jaxprs import Flags
 from ._kernels import in_kernels, in_one_kernel
 from ._options import is_plain, memory_budget, on_accelerator, options, platform_is_settled
 
@@ -49,12 +36,6 @@ class _Form:
     """What evaluates the jaxpr on a CPU."""
     in_lanes: bool = False
     """Whether a CPU's lanes are already filled with settings."""
-
-
-# Its parameters are the `jaxpr` and its `form`.
-_call = new_primitive("deferred_call")
-# It takes the jaxpr's arguments, then changes of the `moving` ones, and gives the changes of the `moved` results.
-_change = new_primitive("deferred_change")
 
 
 def per_platform(function: Callable[..., Any], *arguments: PyTree) -> Any:
@@ -86,7 +67,7 @@ def _defer(function: Callable[..., Any], arguments: Sequence[PyTree], kernels: C
 def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
     """Trace the function in the form's shape, and bind it as one operation if it can be one."""
     with options(accelerator=form.accelerator):
-        jaxpr, constants = trace_guarded(function, values)
+        jaxpr, constants = jaxprs.trace_guarded(function, values)
     other = form.other
     if jaxpr.effects or not jax.sharding.get_abstract_mesh().empty:
         if form.kernels is in_one_kernel and not form.accelerator:
@@ -95,12 +76,12 @@ def _stage(function: Flat, values: Sequence[Any], form: _Form) -> list[Array]:
     if other is not None and any(isinstance(constant, Tracer) for constant in constants):
         # What the function closes over will be gone by the time of lowering.
         with options(accelerator=not form.accelerator):
-            theirs, more = trace_guarded(lambda *values: other(*values), values)
-        skipped, values = len(more), [*more, *values]
-        jaxpr = trace(skip_arguments(as_function(jaxpr), len(constants), skipped), [*constants, *values])[0]
-        form = dataclasses.replace(form, other=skip_arguments(as_function(theirs), 0, len(constants)))
+            theirs, more = jaxprs.trace_guarded(lambda *values: other(*values), values)
+        values, ours = [*more, *values], jaxprs.skip_arguments(as_function(jaxpr), len(constants), len(more))
+        jaxpr, _ = jaxprs.trace(ours, [*constants, *values])
+        form = dataclasses.replace(form, other=jaxprs.skip_arguments(as_function(theirs), 0, len(constants)))
     elif other is not None:
-        form = dataclasses.replace(form, other=skip_arguments(other, 0, len(constants)))
+        form = dataclasses.replace(form, other=jaxprs.skip_arguments(other, 0, len(constants)))
     return _call.bind(*constants, *values, jaxpr=jaxpr, form=form)
 
 
@@ -112,7 +93,7 @@ def _transform(how: Callable[[Flat], Flat], values: Sequence[Any], jaxpr: Jaxpr,
 def _lower(*values: Array, jaxpr: Jaxpr, form: _Form, accelerator: bool) -> Sequence[Array]:
     if (other := form.other) is not None and accelerator != form.accelerator:
         with options(accelerator=accelerator):
-            jaxpr, constants = trace_guarded(lambda *values: other(*values), values)
+            jaxpr, constants = jaxprs.trace_guarded(lambda *values: other(*values), values)
         values = (*constants, *values)
     if accelerator or form.kernels is None or is_plain():
         return as_function(jaxpr)(*values)
@@ -122,7 +103,7 @@ def _lower(*values: Array, jaxpr: Jaxpr, form: _Form, accelerator: bool) -> Sequ
 def inline_for_cpu(equation: JaxprEqn, values: Sequence[Array]) -> Sequence[Array]:
     """Evaluate an equation. A delayed call is replaced by its CPU operations, unless it is a kernel of its own."""
     if equation.primitive is not _call or equation.params["form"].kernels is in_one_kernel:
-        return bind(equation, values)
+        return jaxprs.bind(equation, values)
     form = dataclasses.replace(equation.params["form"], kernels=None)
     return _lower(*values, jaxpr=equation.params["jaxpr"], form=form, accelerator=False)
 
@@ -133,7 +114,7 @@ def _run_change(*both: Array, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: F
     def forward(function: Flat) -> Flat:
         def changes(*both: Array) -> list[Array]:
             values = both[: len(moving)]
-            part = moving_part(function, values, moving, moved)
+            part = jaxprs.moving_part(function, values, moving, moved)
             return jax.jvp(part, tuple(compress(values, moving)), both[len(moving) :])[1]
 
         return changes
@@ -142,13 +123,9 @@ def _run_change(*both: Array, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: F
 
 
 def _differentiate(values: Sequence[Array], changes: Sequence[Any], *, jaxpr: Jaxpr, form: _Form) -> tuple:
-    moving, moved = find_moving(jaxpr, changes)
+    moving, moved = jaxprs.find_moving(jaxpr, changes)
     found = _change.bind(*values, *compress(changes, moving), jaxpr=jaxpr, form=form, moving=moving, moved=moved)
-    return _call.bind(*values, jaxpr=jaxpr, form=form), pad_with_zeros(found, moved, jaxpr)
-
-
-def _differentiate_change(values: Sequence[Array], changes: Sequence[Any], **settings: Any) -> tuple:
-    return differentiate_plainly(functools.partial(_run_change, **settings), values, changes)
+    return _call.bind(*values, jaxpr=jaxpr, form=form), jaxprs.pad_with_zeros(found, moved, jaxpr)
 
 
 def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, moving: Flags, moved: Flags) -> list[Any]:
@@ -159,7 +136,7 @@ def _transpose(weights: Sequence[Any], *both: Any, jaxpr: Jaxpr, form: _Form, mo
     def backward(function: Flat) -> Flat:
         def slopes(*both: Array) -> Sequence[Array]:
             values = both[: len(moving)]
-            part = moving_part(function, values, moving, counted)
+            part = jaxprs.moving_part(function, values, moving, counted)
             return jax.vjp(part, *compress(values, moving))[1](list(both[len(moving) :]))
 
         return slopes
@@ -176,7 +153,7 @@ def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, f
     On an accelerator, large calls go in batches that keep within the memory budget.
     """
     given = [axis is not None for axis in axes]
-    flags = dependent_results(jaxpr, given)
+    flags = jaxprs.dependent_results(jaxpr, given)
     size = next(value.shape[axis] for value, axis in zip(values, axes, strict=True) if axis is not None)
     ends: list[list[Any]] = [list(compress(jaxpr.invars, given)), list(compress(jaxpr.outvars, flags))]
     carried = max(sum(variable.aval.size for variable in end) for end in ends)
@@ -203,7 +180,7 @@ def _memory_needed(function: Flat, values: Sequence[Array], axes: Sequence[int |
         x if axis is None else jax.ShapeDtypeStruct(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
         for x, axis in zip(values, axes, strict=True)
     ]
-    equations = (each for each in within(trace(function, one)[0].eqns) if "jaxpr" not in each.params)
+    equations = (each for each in jaxprs.within(jaxprs.trace(function, one)[0].eqns) if "jaxpr" not in each.params)
     types: list[list[Any]] = [[x.aval for x in (*each.invars, *each.outvars)] for each in equations]
     sizes = (sum(x.size * x.dtype.itemsize for x in each if hasattr(x, "dtype")) for each in types)
     return 3 * max([1, *sizes])
@@ -216,13 +193,13 @@ def _map_change(both: Sequence[Array], axes: Sequence[Any], *, jaxpr: Jaxpr, for
     mapped = [moves or axis is not None for moves, axis in zip((*moving, *[True] * sum(moving)), axes, strict=True)]
     both = [batching.bdim_at_front(x, axis, size) if m else x for x, axis, m in zip(both, axes, mapped, strict=True)]
     values, in_axes = both[: len(moving)], [0 if flag else None for flag in mapped[: len(moving)]]
-    part = moving_part(lambda *values: _map(values, in_axes, jaxpr=jaxpr, form=form)[0], values, moving, moved)
+    part = jaxprs.moving_part(lambda *values: _map(values, in_axes, jaxpr=jaxpr, form=form)[0], values, moving, moved)
     return jax.jvp(part, list(compress(values, moving)), both[len(moving) :])[1], [0] * sum(moved)
 
 
 def _map_last(equation: JaxprEqn, values: Sequence[_lanes.Value]) -> list[_lanes.Value]:
     jaxpr, mapped = equation.params["jaxpr"], [value.mapped for value in values]
-    flags, form = dependent_results(jaxpr, mapped), dataclasses.replace(equation.params["form"], in_lanes=True)
+    flags, form = jaxprs.dependent_results(jaxpr, mapped), dataclasses.replace(equation.params["form"], in_lanes=True)
 
     def in_lanes(function: Flat) -> Flat:
         return lambda *arrays: _lanes.map_last(function, arrays, mapped, flags)
@@ -231,18 +208,38 @@ def _map_last(equation: JaxprEqn, values: Sequence[_lanes.Value]) -> list[_lanes
     return list(map(_lanes.Value, results, flags))
 
 
-_call.multiple_results = _change.multiple_results = True
-_call.def_impl(lambda *values, jaxpr, form: as_function(jaxpr)(*values))
-_call.def_abstract_eval(lambda *_, jaxpr, form: [variable.aval for variable in jaxpr.outvars])
+def by_layout(usual: Callable[..., Array], in_lanes: Callable[..., Array], *arguments: PyTree) -> Array:
+    """`usual(*arguments)`, or in a sweep's layout `in_lanes`. Derivatives are those of the usual form.
+
+    The two must agree up to rounding. The arguments hold only arrays, and each function returns one.
+    """
+    values, structure = jax.tree.flatten(arguments)
+    first, own = jaxprs.trace(lambda *values: [usual(*structure.unflatten(values))], values)
+    second, other = jaxprs.trace(lambda *values: [in_lanes(*structure.unflatten(values))], values)
+    operands = [*own, *other, *values]
+    first, _ = jaxprs.trace(jaxprs.skip_arguments(as_function(first), len(own), len(other)), operands)
+    second, _ = jaxprs.trace(jaxprs.skip_arguments(as_function(second), 0, len(own)), operands)
+    return _either.bind(*operands, jaxpr=first, in_lanes=second)[0]
+
+
+def _map_in_other_form(equation: JaxprEqn, values: Sequence[_lanes.Value]) -> list[_lanes.Value]:
+    (result,) = _lanes.map_last(as_function(equation.params["in_lanes"]), *zip(*values, strict=True))
+    return [_lanes.Value(result, True)]
+
+
+# Its parameters are the `jaxpr` and its `form`.
+_call = jaxprs.new_call("deferred_call")
 mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, accelerator=True)))
 mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_lower, accelerator=False)), platform="cpu")
 ad.primitive_jvps[_call] = _differentiate
 batching.primitive_batchers[_call] = _map
 _lanes.RULES[_call] = _map_last
 
-_change.def_impl(_run_change)
-_change.def_abstract_eval(lambda *_, jaxpr, moved, **__: change_types(jaxpr, moved))
-mlir.register_lowering(_change, mlir.lower_fun(_run_change))
-ad.primitive_jvps[_change] = _differentiate_change
+# It takes the jaxpr's arguments, then changes of the `moving` ones, and gives the changes of the `moved` results.
+_change = jaxprs.new_call("deferred_change", _run_change)
 ad.primitive_transposes[_change] = _transpose
 batching.primitive_batchers[_change] = _map_change
+
+# Its parameters are the usual `jaxpr` and the one `in_lanes`, which take the same arguments.
+_either = jaxprs.new_call("by_layout")
+_lanes.RULES[_either] = _map_in_other_form

@@ -3,6 +3,7 @@
 In the rules for derivatives, a value is `moving` if it has a change.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from itertools import compress
 from typing import Any
@@ -11,10 +12,10 @@ import equinox.internal
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, primitives
-from jax.interpreters import ad
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ._guards import Flat, guard_within
+from ._guards import Flat, as_function, guard_within
 
 Flags = tuple[bool, ...]
 
@@ -36,11 +37,35 @@ _known.update(equation.primitive for equation in _sample.eqns)
 
 
 def new_primitive(name: str) -> Primitive:
-    """An operation of our own."""
+    """An operation of our own, which has no rules yet."""
     _known.add(primitive := Primitive(name))
     # JAX 0.12 keeps functions such as `searchsorted` whole, and asks any operation that holds one for a rule to expand
     # it. Ours need none, since each is lowered by tracing its jaxpr again.
     primitive.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
+    return primitive
+
+
+def new_call(name: str, evaluate: Flat | None = None) -> Primitive:
+    """An operation that stands for its `jaxpr`, or with `evaluate` for the changes of that jaxpr's `moved` results.
+
+    It is lowered, differentiated and mapped as the function that it stands for, until other rules are registered.
+    """
+    primitive, run = new_primitive(name), evaluate or (lambda *values, jaxpr, **_: as_function(jaxpr)(*values))
+
+    def result_types(*_: Any, jaxpr: Any, moved: Flags | None = None, **__: Any) -> list[Any]:
+        types = [variable.aval for variable in jaxpr.outvars]
+        return types if moved is None else [each.to_tangent_aval() for each in compress(types, moved)]
+
+    def mapped(values: Sequence[Array], axes: Sequence[int | None], **settings: Any) -> tuple:
+        results = jax.vmap(functools.partial(run, **settings), tuple(axes))(*values)
+        return results, [0] * len(results)
+
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(result_types)
+    mlir.register_lowering(primitive, mlir.lower_fun(run))
+    ad.primitive_jvps[primitive] = lambda *both, **rest: differentiate_plainly(functools.partial(run, **rest), *both)
+    batching.primitive_batchers[primitive] = mapped
     return primitive
 
 
@@ -153,11 +178,6 @@ def moving_part(function: Flat, values: Sequence[Array], moving: Flags, moved: F
         return list(results if moved is None else compress(results, moved))
 
     return part
-
-
-def change_types(jaxpr: Any, moved: Flags) -> list[Any]:
-    """The types of the moved results' changes."""
-    return [variable.aval.to_tangent_aval() for variable in compress(jaxpr.outvars, moved)]
 
 
 def pad_with_zeros(changes: Sequence[Array], moved: Flags, jaxpr: Jaxpr) -> list[Any]:

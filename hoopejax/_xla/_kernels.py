@@ -49,14 +49,13 @@ def _are_small(variables: Sequence[Any]) -> bool:
 
 def _is_allowed(equation: JaxprEqn) -> bool:
     name = operation(equation) or ""
-    reduces = name.startswith("reduce") or (
-        name == "short_sum" and equation.invars[0].aval.ndim == equation.params["axis"] + 1  # pyright: ignore
-    )
+    shape = getattr(equation.invars[0].aval, "shape", ()) if name == "short_sum" else None
+    reduces = name.startswith("reduce") or (shape is not None and len(shape) == equation.params["axis"] + 1)
     return name in _IN_A_KERNEL and (not reduces or _are_small(equation.invars))
 
 
 def _fits_a_kernel(equation: JaxprEqn) -> bool:
-    """A kernel may copy all that it is given, so a small part of a large array is read outside."""
+    """Whether all its arrays are small. A kernel may copy its operands, so even a slice of a large one stays out."""
     inside = within([equation])
     return _are_small(equation.invars) and all(_is_allowed(each) and _are_small(each.outvars) for each in inside)
 

@@ -6,6 +6,7 @@ every loop. `vmap_last` walks the jaxpr itself and keeps it at the back. An oper
 through `jax.vmap`, so any function gives the right answer.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,19 +17,10 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 from jaxtyping import Array, PyTree
 
+from . import _jaxprs as jaxprs
+from ._fusion import LONGEST_UNROLLED_SUM, total
 from ._guards import Flat, as_function, in_row_order, is_fft_guard
-from ._jaxprs import (
-    ELEMENTWISE,
-    bind,
-    dependent_in_a_loop,
-    dependent_results,
-    interpret,
-    operation,
-    split_scan,
-    trace_guarded,
-)
 from ._plain import map_within
-from ._sums import LONGEST_UNROLLED_SUM, total
 
 # Their parameters count axes from the front, so one more axis at the back changes nothing.
 _LEADING_AXES = frozenset(
@@ -144,7 +136,7 @@ def map_last(
     """Map over the last axis of the `mapped` arrays. The results that are not `wanted` mapped must not vary."""
     lanes = next(array.shape[-1] for array, flag in zip(arrays, mapped, strict=True) if flag)
     one = [_one_lane(array) if flag else array for array, flag in zip(arrays, mapped, strict=True)]
-    jaxpr, constants = trace_guarded(function, one)
+    jaxpr, constants = jaxprs.trace_guarded(function, one)
     values = [*(Value(constant, False) for constant in constants), *map(Value, arrays, mapped)]
     if lanes == 1:
         alone = as_function(jaxpr)(*(value.array[..., 0] if value.mapped else value.array for value in values))
@@ -173,8 +165,8 @@ def _like(arrays: Sequence[Any], values: Sequence[Value]) -> list[Value]:
     return [Value(array, value.mapped) for array, value in zip(arrays, values, strict=True)]
 
 
-def _mapped_in_a_loop(body: Any, *operands: list[Value]) -> list[bool]:
-    return dependent_in_a_loop(body, *([value.mapped for value in part] for part in operands))
+def _flags(values: Sequence[Value]) -> list[bool]:
+    return [value.mapped for value in values]
 
 
 class _Walker:
@@ -196,16 +188,16 @@ class _Walker:
         ]
 
     def run(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
-        return interpret(jaxpr, arguments, self.apply, lambda constant: Value(constant, False))
+        return jaxprs.interpret(jaxpr, arguments, self.apply, lambda constant: Value(constant, False))
 
     def all_mapped(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Array]:
         return [self.spread(result) for result in self.run(jaxpr, arguments)]
 
     def apply(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
-        name = operation(equation)
+        name = jaxprs.operation(equation)
         # Equinox's `unvmap` operations give one result for all lanes.
-        if name in ("unvmap_all", "unvmap_any", "unvmap_max") or not any(value.mapped for value in values):
-            return [Value(array, False) for array in bind(equation, _arrays(values))]
+        if name in ("unvmap_all", "unvmap_any", "unvmap_max") or not any(_flags(values)):
+            return [Value(array, False) for array in jaxprs.bind(equation, _arrays(values))]
         if equation.primitive in RULES:
             return RULES[equation.primitive](equation, values)
         match name:
@@ -229,26 +221,26 @@ class _Walker:
 
     def through_vmap(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
         axes = tuple(-1 if value.mapped else None for value in values)
-        return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*_arrays(values))
+        return jax.vmap(lambda *arrays: jaxprs.bind(equation, arrays), axes, -1)(*_arrays(values))
 
     def fft(self, equation: JaxprEqn, array: Array) -> list[Array]:
-        (result,) = bind(equation, [in_row_order(jnp.moveaxis(array, -1, 0))])
+        (result,) = jaxprs.bind(equation, [in_row_order(jnp.moveaxis(array, -1, 0))])
         return [jnp.moveaxis(in_row_order(result), 0, -1)]
 
     def array_operation(self, equation: JaxprEqn, values: list[Value]) -> list[Array] | None:
         """The results of an operation on arrays, or None where there is no rule."""
-        name, settings, lanes = operation(equation), equation.params, self.lanes
+        name, settings, lanes = jaxprs.operation(equation), equation.params, self.lanes
         first = values[0].array
         if name in _LEADING_AXES:
-            return bind(equation, [self.spread(value) for value in values])
+            return jaxprs.bind(equation, [self.spread(value) for value in values])
         shape = (*getattr(equation.outvars[0].aval, "shape", ()), lanes) if equation.outvars else ()
-        if name in ELEMENTWISE:
-            return bind(equation, [self.to_shape(value, shape) for value in values])
-        if name == "dynamic_update_slice" and not any(value.mapped for value in values[2:]):
+        if name in jaxprs.ELEMENTWISE:
+            return jaxprs.bind(equation, [self.to_shape(value, shape) for value in values])
+        if name == "dynamic_update_slice" and not any(_flags(values[2:])):
             starts = _arrays(values[2:])
             whole, part = (self.spread(value) for value in values[:2])
-            return bind(equation, [whole, part, *starts, jnp.zeros_like(starts[0])]) if starts else None
-        if any(value.mapped for value in values[1:]):
+            return jaxprs.bind(equation, [whole, part, *starts, jnp.zeros_like(starts[0])]) if starts else None
+        if any(_flags(values[1:])):
             return None
         rest, last = _arrays(values[1:]), first.ndim - 1
         match name:
@@ -265,12 +257,12 @@ class _Walker:
             case "pad":
                 return [lax.pad(first, rest[0], (*settings["padding_config"], (0, 0, 0)))]
             case "dynamic_slice" if rest:
-                return bind(equation, [first, *rest, jnp.zeros_like(rest[0])], slice_sizes=shape)
+                return jaxprs.bind(equation, [first, *rest, jnp.zeros_like(rest[0])], slice_sizes=shape)
             case "gather":
                 numbers = settings["dimension_numbers"]
                 numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
                 sizes = (*settings["slice_sizes"], lanes)
-                return bind(equation, [first, *rest], dimension_numbers=numbers, slice_sizes=sizes)
+                return jaxprs.bind(equation, [first, *rest], dimension_numbers=numbers, slice_sizes=sizes)
             case "reduce_sum":
                 axes = tuple(settings["axes"])
                 terms = math.prod(first.shape[axis] for axis in axes)
@@ -279,7 +271,7 @@ class _Walker:
                     return [total(rows).astype(first.dtype)]
                 if jnp.issubdtype(first.dtype, jnp.floating):
                     return [jnp.tensordot(jnp.ones(terms, first.dtype), rows, 1, precision="highest")]
-                return bind(equation, [first])
+                return jaxprs.bind(equation, [first])
         return None
 
     def to_shape(self, value: Value, shape: tuple[int, ...]) -> Any:
@@ -290,9 +282,9 @@ class _Walker:
         return lax.broadcast_in_dim(value.array, shape, axes)
 
     def scan(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
-        settings, (constants, start, inputs) = equation.params, split_scan(equation, values)
+        settings, (constants, start, inputs) = equation.params, jaxprs.split_scan(equation, values)
         body, carried = settings["jaxpr"], len(start)
-        flags = _mapped_in_a_loop(body, constants, start, inputs)
+        flags = jaxprs.dependent_in_a_loop(body, _flags(constants), _flags(start), _flags(inputs))
 
         def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
             arguments = [*constants, *map(Value, carry, flags), *_like(row, inputs)]
@@ -309,8 +301,8 @@ class _Walker:
         test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
         first = equation.params["cond_nconsts"]
         second = first + equation.params["body_nconsts"]
-        flags = _mapped_in_a_loop(body, values[first:second], values[second:], [])
-        if dependent_results(test, [*(value.mapped for value in values[:first]), *flags])[0]:
+        flags = jaxprs.dependent_in_a_loop(body, _flags(values[first:second]), _flags(values[second:]), [])
+        if jaxprs.dependent_results(test, [*_flags(values[:first]), *flags])[0]:
             return None
         last = lax.while_loop(
             lambda carry: self.run(test, [*values[:first], *map(Value, carry, flags)])[0].array,
@@ -321,7 +313,7 @@ class _Walker:
 
     def checkpoint(self, equation: JaxprEqn, values: list[Value]) -> list[Value]:
         body, settings = equation.params["jaxpr"], equation.params
-        flags = dependent_results(body, [value.mapped for value in values])
+        flags = jaxprs.dependent_results(body, _flags(values))
         again = jax.checkpoint(  # pyright: ignore[reportPrivateImportUsage]
             lambda: self.conform(self.run(body, values), flags),
             prevent_cse=settings.get("prevent_cse", False) is not False,
@@ -330,10 +322,8 @@ class _Walker:
         return list(map(Value, again(), flags))
 
     def cond(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
-        def branch(closed: Any) -> Callable[[], list[Array]]:
-            return lambda: self.all_mapped(closed, values[1:])
-
-        return lax.switch(values[0].array, [branch(closed) for closed in equation.params["branches"]])
+        branches = [functools.partial(self.all_mapped, each, values[1:]) for each in equation.params["branches"]]
+        return lax.switch(values[0].array, branches)
 
     def custom_jvp(self, equation: JaxprEqn, values: list[Value]) -> list[Array]:
         """The value in our layout, and the derivative by the function's own rule."""

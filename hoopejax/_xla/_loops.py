@@ -20,23 +20,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array, PyTree
 
+from . import _jaxprs as jaxprs
 from . import _plain
 from ._calls import inline_for_cpu
 from ._guards import Flat, as_function, call_flat
-from ._jaxprs import (
-    Flags,
-    bind,
-    change_types,
-    dependent_results,
-    differentiate_plainly,
-    find_moving,
-    interpret,
-    moving_part,
-    new_primitive,
-    operation,
-    pad_with_zeros,
-    trace,
-)
+from ._jaxprs import Flags
 from ._kernels import scan_in_kernels
 from ._lanes import MOST_VALUES_IN_LANES, lanes_for, map_in_blocks, settings_go_last, vmap_some
 from ._options import is_plain, on_accelerator, options, platform_is_settled
@@ -61,13 +49,6 @@ class _Origin:
     """The jaxpr before the `vmap`s of `levels`, which lists the outermost first."""
 
 
-# Its parameters are the `jaxpr` and its `origin`.
-_loop = new_primitive("whole_loop")
-# It takes the jaxpr's arguments, what the forward pass stored, and changes of the `moving` arguments. It gives the
-# changes of the `moved` results. Only its transpose reads what was stored, through `linear`.
-_change = new_primitive("whole_loop_change")
-
-
 def whole_loop(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """`function(*arguments)`, for a function that is one long `lax.scan`. Call it under `jit`."""
     if not jax.sharding.get_abstract_mesh().empty:
@@ -76,7 +57,7 @@ def whole_loop(function: Callable[..., Any], *arguments: PyTree) -> Any:
 
 
 def _stage(function: Flat, values: Sequence[Any], origin: _Origin) -> Sequence[Array]:
-    jaxpr, constants = trace(function, values)
+    jaxpr, constants = jaxprs.trace(function, values)
     if jaxpr.effects or _plain.largest_carry(jaxpr) > MOST_VALUES_IN_LANES:
         return as_function(jaxpr)(*constants, *values)
     return _loop.bind(*constants, *values, jaxpr=jaxpr, origin=origin)
@@ -85,9 +66,9 @@ def _stage(function: Flat, values: Sequence[Any], origin: _Origin) -> Sequence[A
 def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, origin: _Origin) -> tuple:
     values = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(values, axes, strict=True)]
     given = tuple(axis is not None for axis in axes)
-    level = _Level(len(next(compress(values, given))), given, tuple(dependent_results(jaxpr, given)))
+    level = _Level(len(next(compress(values, given))), given, tuple(jaxprs.dependent_results(jaxpr, given)))
     function = vmap_some(as_function(jaxpr), [0 if flag else None for flag in given], level.results)
-    mapped, constants = trace(function, values)
+    mapped, constants = jaxprs.trace(function, values)
     axes = [0 if flag else None for flag in level.results]
     if constants or not jax.sharding.get_abstract_mesh().empty:
         return as_function(mapped)(*constants, *values), axes
@@ -96,7 +77,7 @@ def _map(values: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr, o
 
 
 def _in_blocks(jaxpr: Jaxpr, values: Sequence[Array], levels: Sequence[_Level], lanes: int) -> list[Array]:
-    """Nested `vmap`s as one over all their combinations."""
+    """Run nested `vmap`s as one map over all combinations of their settings."""
     sizes = [level.size for level in levels]
     places = np.indices(sizes).reshape(len(sizes), -1)
     of_arguments = list(zip(*(level.arguments for level in levels), strict=True))
@@ -110,12 +91,11 @@ def _in_blocks(jaxpr: Jaxpr, values: Sequence[Array], levels: Sequence[_Level], 
 
     def one(*own: Array) -> Sequence[Array]:
         row = dict(zip(rows, own, strict=True))
-        return as_function(jaxpr)(
-            *(
-                jax.lax.collapse(x, 0, sum(flags))[row[flags]] if any(flags) else x
-                for x, flags in zip(values, of_arguments, strict=True)
-            )
-        )
+        arguments = [
+            jax.lax.collapse(x, 0, sum(flags))[row[flags]] if any(flags) else x
+            for x, flags in zip(values, of_arguments, strict=True)
+        ]
+        return as_function(jaxpr)(*arguments)
 
     def split(result: Array, flags: Flags) -> Array:
         return result.reshape(*sizes, *result.shape[1:])[tuple(slice(None) if flag else 0 for flag in flags)]
@@ -137,15 +117,15 @@ def _lower_for_cpu(*values: Array, jaxpr: Jaxpr, origin: _Origin) -> Sequence[Ar
         return _lower_for_accelerator(*values, jaxpr=jaxpr, origin=origin)
 
     def apply(equation: JaxprEqn, values: list[Array]) -> Sequence[Array]:
-        is_scan = operation(equation) == "scan"
-        return scan_in_kernels(equation, values, inline_for_cpu) if is_scan else bind(equation, values)
+        is_scan = jaxprs.operation(equation) == "scan"
+        return scan_in_kernels(equation, values, inline_for_cpu) if is_scan else jaxprs.bind(equation, values)
 
     if origin.single is not None:
         lanes = lanes_for(_plain.largest_carry(origin.single), math.prod(level.size for level in origin.levels))
         if lanes > 1:
             return _in_blocks(origin.single, values, origin.levels, lanes)
     elif origin.differentiated and not is_plain():
-        return interpret(jaxpr, values, apply)
+        return jaxprs.interpret(jaxpr, values, apply)
     return as_function(jaxpr)(*values)
 
 
@@ -165,13 +145,13 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | N
 
 def _differentiate(values: Sequence[Array], changes: Sequence[Any], *, jaxpr: Jaxpr, origin: _Origin) -> tuple:
     if origin.levels:
-        return differentiate_plainly(as_function(jaxpr), values, changes)
-    moving, moved = find_moving(jaxpr, changes)
+        return jaxprs.differentiate_plainly(as_function(jaxpr), values, changes)
+    moving, moved = jaxprs.find_moving(jaxpr, changes)
     layouts = []
 
     def forward(*values: Array) -> list[Array]:
         def part(*some: Array) -> tuple[list[Array], Sequence[Array]]:
-            results = moving_part(as_function(jaxpr), values, moving)(*some)
+            results = jaxprs.moving_part(as_function(jaxpr), values, moving)(*some)
             return list(compress(results, moved)), results
 
         _, linear, results = jax.linearize(part, *compress(values, moving), has_aux=True)
@@ -179,24 +159,22 @@ def _differentiate(values: Sequence[Array], changes: Sequence[Any], *, jaxpr: Ja
         layouts.append(layout)
         return [*results, *stored]
 
-    def from_stored(stored: Sequence[Array]) -> Flat:
-        return layouts[0].unflatten(stored)
-
     both = _stage(forward, values, dataclasses.replace(origin, differentiated=True))
-    settings = {"jaxpr": jaxpr, "origin": origin, "moving": moving, "moved": moved, "linear": from_stored}
+    linear = functools.partial(jax.tree.unflatten, layouts[0])
+    settings = {"jaxpr": jaxpr, "origin": origin, "moving": moving, "moved": moved, "linear": linear}
     found = _change.bind(*values, *both[len(moved) :], *compress(changes, moving), **settings)
-    return both[: len(moved)], pad_with_zeros(found, moved, jaxpr)
+    return both[: len(moved)], jaxprs.pad_with_zeros(found, moved, jaxpr)
 
 
 def _split(operands: Sequence[Any], moving: Flags) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
-    """Those of `_change`, as the arguments, what was stored, and the changes."""
+    """Split the operands of `_change` into the arguments, what was stored, and the changes."""
     end = len(operands) - sum(moving)
     return operands[: len(moving)], operands[len(moving) : end], operands[end:]
 
 
 def _run_change(*operands: Array, jaxpr: Jaxpr, moving: Flags, moved: Flags, **unused: Any) -> Sequence[Array]:
     values, _, changes = _split(operands, moving)
-    part = moving_part(as_function(jaxpr), values, moving, moved)
+    part = jaxprs.moving_part(as_function(jaxpr), values, moving, moved)
     return jax.jvp(part, list(compress(values, moving)), list(changes))[1]
 
 
@@ -217,26 +195,15 @@ def _transpose(weights: Sequence[Any], *operands: Any, origin: _Origin, moving: 
     return [None] * (len(values) + len(stored)) + wanted
 
 
-def _map_change(operands: Sequence[Array], axes: Sequence[int | None], **settings: Any) -> tuple:
-    return jax.vmap(functools.partial(_run_change, **settings), tuple(axes))(*operands), [0] * sum(settings["moved"])
-
-
-def _differentiate_change(operands: Sequence[Array], changes: Sequence[Any], **settings: Any) -> tuple:
-    return differentiate_plainly(functools.partial(_run_change, **settings), operands, changes)
-
-
-_loop.multiple_results = _change.multiple_results = True
-_loop.def_impl(lambda *values, jaxpr, origin: as_function(jaxpr)(*values))
-_loop.def_abstract_eval(lambda *_, jaxpr, origin: [variable.aval for variable in jaxpr.outvars])
+# Its parameters are the `jaxpr` and its `origin`.
+_loop = jaxprs.new_call("whole_loop")
 mlir.register_lowering(_loop, mlir.lower_fun(_lower_for_accelerator))
 mlir.register_lowering(_loop, mlir.lower_fun(_lower_for_cpu), platform="cpu")
 ad.primitive_jvps[_loop] = _differentiate
 batching.primitive_batchers[_loop] = _map
 pe.dce_rules[_loop] = _drop_unused
 
-_change.def_impl(_run_change)
-_change.def_abstract_eval(lambda *_, jaxpr, moved, **__: change_types(jaxpr, moved))
-mlir.register_lowering(_change, mlir.lower_fun(_run_change))
-ad.primitive_jvps[_change] = _differentiate_change
+# It takes the jaxpr's arguments, what the forward pass stored, and changes of the `moving` arguments. It gives the
+# changes of the `moved` results. Only its transpose reads what was stored, through `linear`.
+_change = jaxprs.new_call("whole_loop_change", _run_change)
 ad.primitive_transposes[_change] = _transpose
-batching.primitive_batchers[_change] = _map_change

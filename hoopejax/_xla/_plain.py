@@ -50,11 +50,7 @@ def total_of(
     return term(rows, *shared).sum(0)
 
 
-def one_kernel(function: Callable[..., Any], *arguments: PyTree) -> Any:
-    return function(*arguments)
-
-
-def whole_loop(function: Callable[..., Any], *arguments: PyTree) -> Any:
+def call(function: Callable[..., Any], *arguments: PyTree) -> Any:
     return function(*arguments)
 
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from hoopejax._xla import _probe
+from hoopejax import _xla
 
 OURS = ("deferred_call", "whole_loop", "short_sum", "= computed_once")
 SCRIPT = """
@@ -19,9 +19,9 @@ print(jax.make_jaxpr(jax.vmap(run))(np.ones((9, 5, 4))))
 """
 
 
-@pytest.mark.parametrize("name", _probe._PROBES)
+@pytest.mark.parametrize("name", _xla._PROBES)
 def test_each_workaround_passes_its_probe_on_this_jax(name):
-    assert _probe._failure(name) is None
+    assert _xla._failure(name) is None
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_each_workaround_passes_its_probe_on_this_jax(name):
         ("", "1", (), None),
         ("jax.__version_info__ = (0, 99, 0)", "0", OURS, None),
         ("jax.config.update('jax_enable_x64', True)", "0", OURS, None),
-        ("import equinox, jax.interpreters.mlir as m; del m.lower_fun", "0", (), "fusion, sums, lanes"),
+        ("import equinox, jax.interpreters.mlir as m; del m.lower_fun", "0", (), "fusion, lanes, calls"),
         ("import jax.interpreters.partial_eval as p; del p.dce_rules", "0", ("deferred_call", "short_sum"), "loops ("),
     ],
     ids=["the switch", "a later JAX", "float64", "a JAX that breaks all", "a JAX that breaks one"],
