@@ -15,7 +15,7 @@ class Algorithm(enum.Enum):
     """The ways to apply (1 + A)^-½."""
 
     ELIMINATION = enum.auto()
-    """Gauss's, written out for each shift. It takes more arithmetic than a reduction, but one kernel."""
+    """Gauss's elimination, written out for each shift. It takes more arithmetic than a reduction, but is one kernel."""
     TRIDIAGONAL = enum.auto()
     """Householder's reduction and shifted solves, elementwise along the lanes."""
     NEWTON_SCHULZ = enum.auto()
@@ -46,7 +46,7 @@ def fewer_observations(observations: int, members: int) -> bool:
 
 
 def most_in_observation_space(members: int) -> int:
-    """The largest number of `fewer_observations`."""
+    """The most observations for which observation space is the cheaper."""
     return 3 * members // 4
 
 

@@ -12,13 +12,12 @@ from .._arrays import safe_sqrt, variance
 from ..geometry._grid import Grid
 from ._groups import Fields, Group
 from ._inflation import LocalStatistics
-from ._local import analyse_globally, analyse_points, one_unused
+from ._local import Posterior, Prior, analyse_globally, analyse_points, one_unused
 from ._localization import Taper
 from ._plan import Layout
 from ._resolvents import Pseudo, largest_condition
 from ._scheme import Scheme, draw_noise
 from ._screening import Observed
-from ._spaces import Posterior, Prior
 
 
 class Evidence(NamedTuple):
@@ -97,9 +96,8 @@ class Background:
         else:
             if (room := evidence.layout.room) is not None:
                 observed = jax.tree.map(lambda x: x[..., :room], observed)
-            joint = self.joint and self.joint._replace(
-                noise=self._noise(evidence.key, jnp.arange(len(self.joint.used)))
-            )
+            if (joint := self.joint) is not None:
+                joint = joint._replace(noise=self._noise(evidence.key, jnp.arange(len(joint.used))))
             posterior, reached = analyse_globally(observed, prior, joint, scheme), observed.used.any()
         reached = jnp.broadcast_to(reached, posterior.mean_increment.shape)
         changes, moves, reached = map(group.unstack, (posterior.anomaly_increment, posterior.mean_increment, reached))

@@ -19,16 +19,16 @@ from ..observations._observations import Observations
 from ..observations._padding import drop_padding, pad_setting, pad_to, padded_length, with_padding, without_places
 from ..observations._stray import refuse_codes
 from ._climatology import Climatology
-from ._ensemble import Ensemble, check_members
+from ._ensemble import Ensemble, check_members, check_values
 from ._groups import Update
 from ._hoope import PSO, RTC
 from ._inflation import Adaptive, Multiplicative, Relaxation, per_field, with_factors
 from ._localization import Taper
 from ._method import Method, MethodState, StepInfo
-from ._plan import Layout, lay_out
-from ._precision import check_errors, check_values, holds_variances
+from ._plan import Layout, Sizes, lay_out
 from ._result import Analysis
 from ._scheme import Scheme, mapped_scheme
+from ._screening import check_errors, holds_variances
 from ._update import update
 
 if TYPE_CHECKING:
@@ -76,10 +76,11 @@ class Filter(Method):
             ("inflation", self.inflation, Multiplicative | Adaptive, "Multiplicative(state, parameters) or Adaptive()"),
             ("constraint", self.constraint, PSO | RTC, "PSO(climatology) or RTC(climatology)"),
             ("relaxation", self.relaxation, Relaxation, "RTPS(state) or RTPP(state)"),
-            *((f"updates[{name!r}]", value, Update, "Update(every=2)") for name, value in self.updates.items()),
         ):
             if value is not None and not isinstance(value, kinds):
                 raise InputError(f"{name} must be an object such as {example}, not {type(value).__name__}.")
+        if wrong := [name for name, rule in self.updates.items() if not isinstance(rule, Update)]:
+            raise InputError(f"updates[{wrong[0]!r}] must be an object such as Update(every=2).")
         is_joint = isinstance(self.constraint, PSO) and self.constraint.joint
         if is_joint and self.localization is not None:
             raise InputError("PSO(joint=True) needs localization=None.")
@@ -123,13 +124,15 @@ class Filter(Method):
             predicted = as_leaf(predicted, "predicted")
             if predicted.shape != (wanted := (ensemble.size, count)):
                 raise InputError(f"predicted has shape {predicted.shape}, but (members, observations) is {wanted}.")
-        problem, interpolated = (ensemble, observations, grid, key), predicted is None
-        if is_traced((self, problem, predicted, cycle)):
-            laid_out = _laid_out(self, *problem, interpolated=interpolated)
-            return _update(laid_out, *problem, predicted, jnp.asarray(cycle))
+        _check_problem(self, ensemble, observations, grid, key)
+        if predicted is None:
+            _check_places(observations, grid)
+        if is_traced(self, ensemble, observations, grid, key, predicted, cycle):
+            laid_out = _laid_out(self, ensemble.size, observations, grid, None)
+            return _update(laid_out, ensemble, observations, grid, key, predicted, jnp.asarray(cycle))
 
         size = padded_length(observations)
-        laid_out = _laid_out(self, *problem, interpolated=interpolated, size=size)
+        laid_out = _laid_out(self, ensemble.size, observations, grid, size)
         if predicted is None:
             predicted = _predict(with_padding(observations, ensemble.state, grid), ensemble.state, grid)
         if predicted.shape[1] < size and not is_traced(predicted):
@@ -145,7 +148,7 @@ class Filter(Method):
 
     @property
     def climatology(self) -> Climatology | None:
-        """That of the constraint, if there is one."""
+        """The constraint's climatology, if there is a constraint."""
         return None if self.constraint is None else self.constraint.climatology
 
     @property
@@ -197,7 +200,9 @@ class Filter(Method):
             changes["constraint"] = copy_with(self.constraint, climatology=climatology)
         rows = with_padding(observations, fields.state, grid) if problem.may_pad else observations
         size = None if rows is observations else rows.values.shape[-1]
-        return _laid_out(copy_with(self, **changes), fields, observations, grid, problem._key, size=size), rows
+        _check_problem(self, fields, observations, grid, problem._key)
+        _check_places(observations, grid)
+        return _laid_out(copy_with(self, **changes), fields.size, observations, grid, size), rows
 
 
 class LocalFilter(Filter):
@@ -247,20 +252,10 @@ def _predict(observations: Observations, state: PyTree, grid: Grid | None) -> Ar
     return jax.vmap(lambda fields: observations.predict(fields, grid))(state)
 
 
-def _laid_out(
-    filter: AnyFilter,
-    fields: Ensemble,
-    observations: Observations,
-    grid: Grid | None,
-    key: PRNGKeyArray | None,
-    *,
-    interpolated: bool = True,
-    size: int | None = None,
-) -> AnyFilter:
-    """The filter checked against its problem, and laid out for it while the radius and the places may be known.
-
-    With a `size`, it is for the observations `with_padding`, whose rows have that length.
-    """
+def _check_problem(
+    filter: Filter, fields: Ensemble, observations: Observations, grid: Grid | None, key: PRNGKeyArray | None
+) -> None:
+    """Refuse settings that do not fit the problem."""
     names = field_names(fields.state, "state") + field_names(fields.parameters, "parameters")
     network = observations.network
     check_errors(observations, jax.tree.leaves(fields)[0].dtype, screened=filter.gross_error is not None)
@@ -274,15 +269,25 @@ def _laid_out(
     if filter.needs_key and key is None:
         cause = "rotate=True" if filter.rotate else type(filter.scheme).__name__
         raise InputError(f"{cause} draws random numbers. Pass a key.")
-    if interpolated and observations.operator is None and network is not None and grid is not None:
-        check_inside(grid, network)
     if (taper := filter.localization) is not None:
         if grid is None or network is None:
             raise InputError("Localization needs a grid, and observations with a network that says where they are.")
         if taper.vertical_radius is not None and grid.levels is None:
             raise InputError("vertical_radius needs a grid with levels.")
+
+
+def _check_places(observations: Observations, grid: Grid | None) -> None:
+    """Refuse observations that are to be interpolated, but lie outside the grid."""
+    if observations.operator is None and observations.network is not None and grid is not None:
+        check_inside(grid, observations.network)
+
+
+def _laid_out(
+    filter: AnyFilter, members: int, observations: Observations, grid: Grid | None, size: int | None
+) -> AnyFilter:
+    """The filter with its layout, made while the radius and the places may be known. Rows are padded to `size`."""
     count = observations.values.shape[-1]
     kinds = [rule.kinds for rule in filter.updates.values() if rule.kinds is not None]
     listed = observations.error_correlation is not None or mapped_scheme(filter.scheme) is not None
-    layout = lay_out(taper, kinds, grid, network, members=fields.size, count=count, size=size, listed=listed)
+    layout = lay_out(filter.localization, kinds, grid, observations.network, Sizes(members, count, size, listed))
     return copy_with(filter, _layout=layout, gross_error=pad_setting(filter.gross_error, count, size or count))

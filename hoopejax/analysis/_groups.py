@@ -70,17 +70,14 @@ def locate(name: str, shape: tuple[int, ...], update: Update, grid: Grid | None,
             f"{name} has shape {shape} in each member, which does not end in the grid's {grid.shape}. "
             "Give each global value as a field of its own, with shape (members,)."
         )
-    levels = (0,)
-    if vertical and depth:
-        if len(shape) == rank:
-            if not -depth <= (level := grid.surface if update.level is None else update.level) < depth:
-                raise InputError(f"{name} is placed at level {level}, but the grid has {depth} levels.")
-            levels = (level % depth,)
-        elif shape[-rank - 1] == depth:
-            levels = tuple(range(depth))
-        else:
-            raise InputError(f"{name} has shape {shape} in each member, but the grid has {depth} levels.")
-    return Place(shape, True, levels, math.prod(grid.shape))
+    if layered and shape[-rank - 1] != depth:
+        raise InputError(f"{name} has shape {shape} in each member, but the grid has {depth} levels.")
+    if layered or not (vertical and depth):
+        return Place(shape, True, tuple(range(depth if layered else 1)), math.prod(grid.shape))
+    level = grid.surface if update.level is None else update.level
+    if not -depth <= level < depth:
+        raise InputError(f"{name} is placed at level {level}, but the grid has {depth} levels.")
+    return Place(shape, True, (level % depth,), math.prod(grid.shape))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +96,7 @@ class Group:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """That of one member's stacked fields."""
+        """The shape of one member's stacked fields."""
         places = list(self.places.values())
         return sum(place.rows for place in places), len(self.levels), places[0].points
 
@@ -149,7 +146,7 @@ class Fields:
         return self._bundle(jax.tree.leaves(ensemble), 0)
 
     def pack_parameters(self, parameters: PyTree[Array]) -> list[Array]:
-        """The same for the parameters alone."""
+        """The fields of the parameters alone."""
         return self._bundle([None] * self.bundles[self.state_count][0] + jax.tree.leaves(parameters), self.state_count)
 
     def _bundle(self, leaves: list[Any], first: int) -> list[Array]:

@@ -18,6 +18,12 @@ from ._climatology import Climatology, correlation_root, moments
 _COMPARABLE = 30  # The largest ratio of standard deviations for which Eq. 22 takes the parameters' own units.
 
 
+def _check_climatology(climatology: Climatology) -> Climatology:
+    if not isinstance(climatology, Climatology):
+        raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
+    return climatology
+
+
 class PSO(eqx.Module):
     """Pseudo-observations: the climatological mean is observed, with the climatological error (Eq. 13).
 
@@ -28,11 +34,10 @@ class PSO(eqx.Module):
             an analysis with no localization, and allows a correlated climatology.
     """
 
-    climatology: Climatology
+    climatology: Climatology = eqx.field(converter=_check_climatology)
     joint: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
-        _check_climatology(self.climatology)
         if self.climatology.correlation is not None and not self.joint:
             raise InputError("A correlated climatology needs PSO(climatology, joint=True), or RTC.")
 
@@ -42,10 +47,7 @@ class RTC(eqx.Module):
     prior and the climatology (Eqs. 23 and 24, or Eqs. 16 and 20-22 if the climatology is correlated).
     """
 
-    climatology: Climatology
-
-    def __check_init__(self) -> None:
-        _check_climatology(self.climatology)
+    climatology: Climatology = eqx.field(converter=_check_climatology)
 
 
 class AnyMethod(eqx.Module):
@@ -63,11 +65,6 @@ class AnyMethod(eqx.Module):
         return AnyMethod(climatology, np.array(isinstance(constraint, PSO)), np.array(isinstance(constraint, RTC)))
 
 
-def _check_climatology(climatology: object) -> None:
-    if not isinstance(climatology, Climatology):
-        raise InputError(f"climatology must be a Climatology(mean, std), not {type(climatology).__name__}.")
-
-
 def whiten_climatology(
     climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
 ) -> tuple[Float[Array, "members values"], Float[Array, " values"]]:
@@ -79,9 +76,7 @@ def whiten_climatology(
     return rows[:-1], rows[-1]
 
 
-def regress(
-    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
-) -> tuple[PyTree[Array], PyTree[Array]]:
+def regress(climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]) -> tuple[PyTree, PyTree]:
     """RTC: the shift of the mean, and the new anomalies, from anomalies that are already inflated."""
     if climatology.correlation is not None:
         return _transport(climatology, means, anomalies)
@@ -95,9 +90,7 @@ def _flatten(members: PyTree[Array]) -> Float[Array, "members values"]:
     return jax.vmap(lambda member: ravel_pytree(member)[0])(members)
 
 
-def _transport(
-    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
-) -> tuple[PyTree[Array], PyTree[Array]]:
+def _transport(climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]) -> tuple[PyTree, PyTree]:
     """The optimal transport of Eq. 22, in the span of the ensemble, so that B_θ may be singular.
 
     With B_θ = R Rᵀ, the target covariance is R K (R K)ᵀ, where K Kᵀ = (1 + Rᵀ C⁻¹ R)⁻¹. The anomalies R K U have

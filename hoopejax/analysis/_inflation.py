@@ -12,16 +12,15 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import Leaf, broadcast_setting, divide, in_range, spread
 from ._ensemble import Ensemble
 
+Members = Float[Array, "members *shape"]
+
 
 class LocalStatistics(NamedTuple):
-    """Sums over a point's observations, each weighted by its taper, before any inflation."""
+    """A point's tapered sums over its observations, before inflation. The first two are in error variances."""
 
     squared_innovation: Array
-    """Of the squared innovation over the error variance."""
     forecast_variance: Array
-    """Of the forecast variance over the error variance."""
     weight: Array
-    """Of one."""
 
 
 class Multiplicative(eqx.Module):
@@ -73,27 +72,21 @@ class Relaxation(eqx.Module):
     keep_constraint: bool = eqx.field(default=False, static=True, kw_only=True, converter=bool)
 
     @abc.abstractmethod
-    def relax(
-        self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
-    ) -> Float[Array, "members *shape"]:
+    def relax(self, prior: Members, posterior: Members, share: Array) -> Members:
         """The relaxed anomalies."""
 
 
 class RTPP(Relaxation):
     """Relaxation to prior perturbations (Zhang, Snyder and Sun 2004): (1 - α) Xᵃ + α Xᵇ."""
 
-    def relax(
-        self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
-    ) -> Float[Array, "members *shape"]:
+    def relax(self, prior: Members, posterior: Members, share: Array) -> Members:
         return posterior + share * (prior - posterior)
 
 
 class RTPS(Relaxation):
     """Relaxation to prior spread (Whitaker and Hamill 2012): the spread becomes (1 - α) σᵃ + α σᵇ."""
 
-    def relax(
-        self, prior: Float[Array, "members *shape"], posterior: Float[Array, "members *shape"], share: Array
-    ) -> Float[Array, "members *shape"]:
+    def relax(self, prior: Members, posterior: Members, share: Array) -> Members:
         before, after = spread(prior), spread(posterior)
         return posterior * (1 + divide(share * (before - after), jnp.where(after > 0, after, 1)))
 
@@ -112,9 +105,8 @@ def starting_factors(inflation: Multiplicative | Adaptive, fields: Ensemble) -> 
     factors = per_field(inflation, fields)
     if not isinstance(inflation, Adaptive) or (floor := inflation.parameter_floor) is None:
         return factors
-    return Ensemble(
-        factors.state, jax.tree.map(lambda x: jnp.maximum(x, jnp.asarray(floor, x.dtype)), factors.parameters)
-    )
+    raised = jax.tree.map(lambda x: jnp.maximum(x, jnp.asarray(floor, x.dtype)), factors.parameters)
+    return Ensemble(factors.state, raised)
 
 
 def with_factors(inflation: Adaptive, factors: Ensemble) -> Adaptive:

@@ -12,8 +12,8 @@ from ..observations._observations import Observations
 from ..observations._stray import refuse_codes
 from ._climatology import Climatology
 from ._ensemble import Ensemble
-from ._precision import check_errors
 from ._result import Analysis
+from ._screening import check_errors
 
 if TYPE_CHECKING:
     from ..cycle._problem import Problem
@@ -105,7 +105,7 @@ class Method(eqx.Module):
 
 
 def check_method(method: Method) -> Method:
-    """Refuse anything else."""
+    """Return the method, or refuse an object that is not one."""
     if not isinstance(method, Method):
         raise InputError(f"letkf must be a filter such as LETKF(), or another Method, not {type(method).__name__}.")
     return method

@@ -9,34 +9,41 @@ Chen and Chow's scaling. The product of the factors, over √t, is (1 + A)^-½. 
 an iteration has two products of whole matrices. In float32 a bound of 20 takes 3, and one of 1e5 takes 8.
 """
 
+import functools
+import importlib.util
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import matmul
-from .._xla import on_accelerator, unvmap_max
+from .._messages import log
+from .._xla import is_plain, on_accelerator, outside_traces, unvmap_max
 
 Matrices = Float[Array, "batch size size"]
 Vectors = Float[Array, "batch size vectors"]
 
-LEAST_DIAGONAL = 4
+_LEAST_DIAGONAL = 4
 """In units of A's rounding. Far beyond the largest condition number, this keeps 1 + A positive definite."""
+_LARGEST_FOR_TRITON = 64  # Larger matrices overflow a multiprocessor's shared memory.
 
 
-def enough(dtype: jnp.dtype) -> float:
+def _enough(dtype: jnp.dtype) -> float:
     """The bound l at which the series' first missing term is 8 units of rounding."""
     return 1 - (8 * float(jnp.finfo(dtype).eps) * 128 / 35) ** 0.25
 
 
-def inverse_root(matrices: Matrices, vectors: Vectors) -> Vectors:
-    """(1 + A)^-½ times the vectors, for symmetric A with no negative eigenvalue."""
+def _by_products(matrices: Matrices, vectors: Vectors) -> Vectors:
+    """The iteration in plain JAX."""
     identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
     norm = jnp.sqrt((matrices**2).sum((-2, -1), keepdims=True))
-    diagonal = jnp.maximum(1, LEAST_DIAGONAL * jnp.finfo(matrices.dtype).eps * norm)
+    diagonal = jnp.maximum(1, _LEAST_DIAGONAL * jnp.finfo(matrices.dtype).eps * norm)
     top = diagonal + norm
 
     def unfinished(carry: tuple[Matrices, Vectors, Array]) -> Array:
-        return unvmap_max((carry[2] < enough(matrices.dtype)).any().astype(jnp.int32)) > 0
+        return unvmap_max((carry[2] < _enough(matrices.dtype)).any().astype(jnp.int32)) > 0
 
     def iterate(carry: tuple[Matrices, Vectors, Array]) -> tuple[Matrices, Vectors, Array]:
         rest, vectors, low = carry
@@ -55,7 +62,7 @@ def inverse_root(matrices: Matrices, vectors: Vectors) -> Vectors:
 
 
 def _apply(factor: Matrices, vectors: Vectors) -> Vectors:
-    """The product with a symmetric factor. XLA would join it to the other product with that, at the cost of copies."""
+    """Multiply by the factor. The barrier keeps XLA from merging this with the factor's other product, which copies."""
     if not on_accelerator():
         return matmul(factor, vectors)
     factor = lax.optimization_barrier(factor)
@@ -73,3 +80,51 @@ def over_one_plus(roots: Matrices, vectors: Vectors) -> Vectors:
     for _ in range(4 if roots.dtype == jnp.float64 else 3):
         vectors, power = vectors + matmul(power, vectors), matmul(power, power)
     return 2 / 3 * (vectors + matmul(power, vectors))
+
+
+def inverse_root(matrices: Matrices, vectors: Vectors) -> Vectors:
+    """(1 + A)^-½ times the vectors, for symmetric A with no negative eigenvalue. A GPU may take a Triton kernel."""
+    _, size, count = vectors.shape
+    fits = size <= _LARGEST_FOR_TRITON and vectors.dtype == np.float32 and on_accelerator() and not is_plain()
+    if not (fits and _is_installed() and _is_right(size, min(size, count))):
+        return _by_products(matrices, vectors)
+    if count > size:
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=vectors.dtype), matrices.shape)
+        return matmul(inverse_root(matrices, identity), vectors)
+    return lax.platform_dependent(matrices, vectors, cuda=_by_kernel, default=_by_products)
+
+
+@jax.custom_batching.custom_vmap
+def _by_kernel(matrices: Matrices, vectors: Vectors) -> Vectors:
+    from ._triton_kernel import launch
+
+    rounding = _LEAST_DIAGONAL * float(np.finfo(np.float32).eps)
+    return launch(matrices, vectors, rounding, _enough(vectors.dtype)) if vectors.size else vectors
+
+
+@_by_kernel.def_vmap
+def _as_one_batch(length: int, mapped: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
+    whole = [x if flag else jnp.broadcast_to(x, (length, *x.shape)) for x, flag in zip(arrays, mapped, strict=True)]
+    return _by_kernel(*(lax.collapse(x, 0, 2) for x in whole)).reshape(whole[1].shape), True
+
+
+@functools.cache
+def _is_installed() -> bool:
+    return importlib.util.find_spec("jax_triton") is not None and jax.default_backend() == "gpu"
+
+
+@functools.cache
+def _is_right(size: int, count: int) -> bool:
+    """Whether the kernel for these sizes runs here, and agrees with NumPy at condition numbers from 1 to 100."""
+    random = np.random.default_rng(0)
+    bases = np.linalg.qr(random.normal(size=(4, size, size)))[0]
+    values = random.uniform(size=(4, 1, size)) * np.array([0, 1, 10, 100])[:, None, None]
+    vectors = random.normal(size=(4, size, count))
+    given = [x.astype(np.float32) for x in ((bases * values) @ bases.mT, vectors)]
+    try:
+        found = outside_traces(lambda: np.asarray(jax.jit(_by_kernel)(*given)))
+        np.testing.assert_allclose(found, (bases / np.sqrt(1 + values)) @ bases.mT @ vectors, atol=5e-5)
+    except Exception as error:  # Triton and its compiler raise errors of many kinds.
+        log.warning(f"The Triton kernel is off for matrices of size {size}. Its self-check failed: {error!r:.100}")
+        return False
+    return True

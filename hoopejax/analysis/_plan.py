@@ -46,7 +46,7 @@ class Plan(NamedTuple):
 
     tiles: Tiles
     places: Float[Leaf, "space candidates"] | None
-    """Those of the observations, or of the `sites`. None if they move."""
+    """Where the observations or the `sites` are. None if they move."""
     extent: Float[Leaf, " candidates"] | None = None
     nearby: Int[Leaf, "tiles nearby tile"] | None = None
     """Each point's own observations, if they are few or `listed`. An index past the real ones pads a list."""
@@ -55,7 +55,7 @@ class Plan(NamedTuple):
     heights: Float[Leaf, "levels #points"] | None = None
     """The points' vertical coordinates. None with no vertical localization."""
     vertical: Float[Leaf, " observations"] | None = None
-    """The observations'. One at NaN counts fully at every level."""
+    """The observations' vertical coordinates. One at NaN counts fully at every level."""
     longest: int | None = None
     """With `listed` observations whose places move, the most observations that reach a point."""
     among: Int[Leaf, "tiles listed"] | None = None
@@ -73,25 +73,25 @@ class Layout(NamedTuple):
     reach: Float[Leaf, ""] | None = None
     """For a traced radius, the longest cutoff that the taper's capacity serves."""
     room: int | None = None
-    """A length that holds all but padding and allows observation space, where the padded one would not."""
+    """If only the padding rules out observation space, a shorter length that still holds all real observations."""
+
+
+class Sizes(NamedTuple):
+    """How many members and observations a layout is for."""
+
+    members: int
+    count: int
+    padded: int | None
+    """The length to which the observations are padded. With None, no array of the layout is padded."""
+    listed: bool
+    """Whether each point needs a list of its observations, however long, as correlated errors and a scheme do."""
 
 
 def lay_out(
-    taper: Taper | None,
-    kinds: Sequence[Sequence[str]],
-    grid: Grid | None,
-    network: AnyNetwork | None,
-    *,
-    members: int,
-    count: int,
-    size: int | None,
-    listed: bool,
+    taper: Taper | None, kinds: Sequence[Sequence[str]], grid: Grid | None, network: AnyNetwork | None, sizes: Sizes
 ) -> Layout:
-    """The layout for `count` observations that are padded to `size`. With None, no array is padded.
-
-    Correlated errors and a mapped scheme need each point's observations `listed`, however many they are.
-    """
-    padded, size = size is not None, size or count
+    """The layout of a network's observations, with a mask for each choice of `kinds`."""
+    members, count, size, listed = sizes.members, sizes.count, sizes.padded or sizes.count, sizes.listed
     labels = None if network is None else network.variable
     masks = {tuple(some): pad_to(np.isin(np.asarray(labels), list(some)), size, False) for some in kinds}
     layout = Layout(np.asarray(size - count, np.int32), masks, room=room_for(count, size, members))
@@ -105,15 +105,8 @@ def lay_out(
         if layout.room:
             nearby = cut_into_tiles(np.indices((length, math.prod(grid.shape)), np.int32)[0], largest)
         longest = _most_in_any_row(taper, grid, network) if listed else None
-        plan = Plan(
-            _tiles_of(grid, largest, compact),
-            None if count else np.zeros((0, 0)),
-            extent,
-            nearby,
-            heights=heights,
-            longest=longest,
-        )
-        return layout._replace(plan=plan)
+        tiles, places = _tiles_of(grid, largest, compact), None if count else np.zeros((0, 0))
+        return layout._replace(plan=Plan(tiles, places, extent, nearby, heights=heights, longest=longest))
 
     if isinstance(taper.radius, Tracer):
         limit = math.inf if taper.capacity is None else reach(grid, network, taper.capacity)
@@ -124,8 +117,7 @@ def lay_out(
             capacity_for(taper, grid, network)
     if listed and isinstance(taper.radius, Tracer) and taper.capacity is None:
         _check_unlisted(taper, count, "a capacity or max_observations")
-    ungrouped = taper.max_observations is not None
-    plan = _fixed_plan(grid, network, cutoff, members, size, padded, listed, ungrouped)
+    plan = _fixed_plan(grid, network, cutoff, sizes, by_site=taper.max_observations is None)
     vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
     return layout._replace(plan=plan._replace(heights=heights, vertical=vertical))
 
@@ -194,23 +186,15 @@ def _tiles_of(grid: Grid, largest: int, compact: bool) -> Tiles:
 
 
 @functools.lru_cache(maxsize=8)
-def _fixed_plan(
-    grid: Grid,
-    network: Network,
-    cutoff: float,
-    members: int,
-    size: int,
-    padded: bool,
-    listed: bool,
-    ungrouped: bool,
-) -> Plan:
+def _fixed_plan(grid: Grid, network: Network, cutoff: float, sizes: Sizes, *, by_site: bool) -> Plan:
+    members, size, padded = sizes.members, sizes.padded or sizes.count, sizes.padded is not None
     places = np.asarray(positions(grid, network.coordinates))
     extent = None if network.extent is None else pad_to(network.extent, size)
-    if (most := _list_length(grid, network, cutoff, members, size, padded, listed)) is not None:
+    if (most := _list_length(grid, network, cutoff, sizes)) is not None:
         largest, _ = tile_size(most, members, own_lists=True)
         nearby = None if most == size else cut_into_tiles(_lists(grid, network, cutoff, most).T, largest)
         return Plan(_tiles_of(grid, largest, False), pad_to(places, size), extent, nearby)
-    sites = None if ungrouped else _group_by_site(network, places, padded)
+    sites = _group_by_site(network, places, padded) if by_site else None
     if sites is not None:
         first = np.minimum(sites[:, 0], len(network) - 1)
         places, extent = places[:, first], None if extent is None else extent[first]
@@ -242,18 +226,14 @@ def _among_observations(grid: Grid, network: Network) -> Neighbours:
     return Neighbours(grid, np.asarray(positions(grid, network.coordinates))[:, ~of_areas(network)])
 
 
-def _list_length(
-    grid: Grid, network: Network, cutoff: float, members: int, size: int, padded: bool, listed: bool
-) -> int | None:
+def _list_length(grid: Grid, network: Network, cutoff: float, sizes: Sizes) -> int | None:
     """The length of each point's own list of observations, or None if ensemble space is the cheaper."""
     search, areas = _among_observations(grid, network), int(of_areas(network).sum())
-    limit = math.inf if listed else most_in_observation_space(members)
+    limit = math.inf if sizes.listed else most_in_observation_space(sizes.members)
     if (near := search.most_unless_above(point_positions(grid), cutoff, limit - areas)) is None:
         return None
-    most = max(1, near + areas)
-    if padded:
-        most = padded_size(max(most, 5))
-    return min(most, size) if listed else min(most, size, most_in_observation_space(members))
+    most = max(1, near + areas) if sizes.padded is None else padded_size(max(5, near + areas))
+    return int(min(most, sizes.padded or sizes.count, limit))
 
 
 def _lists(grid: Grid, network: Network, cutoff: float, length: int) -> Int[np.ndarray, "points length"]:

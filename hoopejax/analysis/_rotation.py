@@ -16,6 +16,7 @@ from .._xla import computed_once
 
 _MOST_MEMBERS_FOR_QR = 64
 _REFLECTIONS_AT_ONCE = 16
+_Square = Float[Array, "members members"]
 
 
 def rotation_increments(key: PRNGKeyArray, fields: list[Float[Array, "members ..."]]) -> list[Array]:
@@ -33,15 +34,13 @@ def rotation_increments(key: PRNGKeyArray, fields: list[Float[Array, "members ..
     return [einsum("ij,j...->i...", rotation - identity, field) for field in fields]
 
 
-def _rotation_by_qr(key: PRNGKeyArray, members: int, dtype: np.dtype) -> Float[Array, "members members"]:
+def _rotation_by_qr(key: PRNGKeyArray, members: int, dtype: np.dtype) -> _Square:
     basis = jnp.asarray(scipy.linalg.helmert(members), dtype)
     turn, upper = jnp.linalg.qr(normal(key, (members - 1, members - 1), dtype))
     return matmul(basis.T, matmul(turn * jnp.sign(upper.diagonal()), basis)) + 1 / members
 
 
-def _draw_reflections(
-    key: PRNGKeyArray, members: int, dtype: np.dtype
-) -> tuple[Float[Array, "members members"], Float[Array, " members"]]:
+def _draw_reflections(key: PRNGKeyArray, members: int, dtype: np.dtype) -> tuple[_Square, Float[Array, " members"]]:
     """The unit normals of the reflections H₀, H₁, … as rows, and the signs D. The rotation is H₀ H₁ … D H₀.
 
     Hⱼ D takes axis j to a random direction among the axes from j on. For j = 0 the direction is that of the mean.
@@ -55,7 +54,7 @@ def _draw_reflections(
 
 
 def _reflect(
-    normals: Float[Array, "members members"], signs: Float[Array, " members"], values: Float[Array, "members values"]
+    normals: _Square, signs: Float[Array, " members"], values: Float[Array, "members values"]
 ) -> Float[Array, "members values"]:
     """H₀ H₁ … D H₀ times the values. The product of the rows V is 1 - Vᵀ (½ + the strict upper part of V Vᵀ)⁻¹ V."""
     size = _REFLECTIONS_AT_ONCE

@@ -25,6 +25,7 @@ class Point(NamedTuple):
 
     Attributes:
         anomalies: The members minus their mean, after inflation and RTC, for every value that lies at the point.
+            Under PSO each value is in a unit of its own, so the increments must scale as their anomalies do.
         observed: The same for the members' forecasts of the observations.
         innovation: The observations minus the mean of their forecasts.
         weights: The taper, which multiplies R⁻¹. It is 0 for what is missing, rejected or only fills the arrays.

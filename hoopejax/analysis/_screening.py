@@ -1,15 +1,20 @@
-"""Which observations are used, and the forecast of them in units of their errors."""
+"""Which observations are used or refused, and the forecast of them in units of their errors."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Leaf, centre, divide, spread, variance
+from .._arrays import Leaf, centre, divide, has_values, spread, variance
 from .._xla import computed_once
 from ..observations._correlation import ErrorCorrelation
 from ..observations._observations import Observations
+from ._ensemble import below_rounding
 from ._result import Counts
+
+_SQUARED_SIZES = (1e-15, 1e15)  # float32 holds the squares of numbers between these.
 
 
 class Observed(NamedTuple):
@@ -68,3 +73,27 @@ def screen(
         Counts(kept, missing - padding, rejected), jnp.where(used, innovation, jnp.nan), variance(anomalies)
     )
     return Observed(scaled, misfit, used, present, observations.error_correlation), report
+
+
+def check_errors(observations: Observations, dtype: Any, *, screened: bool = False) -> None:
+    """Refuse errors that rounding hides in most of a column, or, if gross errors are `screened`, in most values."""
+    parts = (observations.values, observations.error_std, observations.relative_error)
+    if not all(map(has_values, jax.tree.leaves(parts))):
+        return
+    values, errors, share = (np.asarray(0.0 if x is None else x) for x in parts)
+    sizes = np.atleast_2d(np.abs(values))
+    lost, axis = errors < (np.finfo(dtype).eps - share) * sizes, None if screened else 0
+    if lost.any() and (lost := lost & (2 * lost.sum(axis) > (~np.isnan(sizes)).sum(axis))).any():
+        what = f"An observation has an error_std of {np.broadcast_to(errors, lost.shape)[lost][0]:.2g}"
+        raise below_rounding(what, sizes[lost][0], dtype)
+
+
+def holds_variances(observations: Observations, dtype: Any) -> bool:
+    """Whether `dtype` holds the squares of the observations' errors, as far as those are known."""
+    if dtype != np.float32 or not has_values(observations.error_std):
+        return True
+    errors = np.asarray(observations.error_std)
+    if observations.relative_error is not None and has_values(observations.values):
+        errors = np.fmax(errors, np.abs(np.asarray(observations.values)) * 1e-3)
+    # A few huge errors are a way to switch observations off.
+    return not ((errors < _SQUARED_SIZES[0]).any() or (errors.size and not (errors < _SQUARED_SIZES[1]).any()))

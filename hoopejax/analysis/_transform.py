@@ -15,13 +15,12 @@ from jaxtyping import Array, Float
 from .._arrays import matmul
 from .._xla import computed_once, dot, end_kernel, keep_in_memory, one_kernel
 from ._algorithms import LARGEST_WRITTEN_OUT, Algorithm, by_elements, choose, one_matrix, one_matrix_of_members
-from ._newton_schulz import over_one_plus
+from ._newton_schulz import inverse_root, over_one_plus
 from ._resolvents import Pseudo, Solution, System, by_resolvents, products
-from ._triton import inverse_root
 
 Anomalies = Float[Array, "members values lanes"]
 Increments = tuple[Anomalies, Float[Array, "values lanes"]]
-"""Those of the anomalies and of the mean."""
+"""The increments of the anomalies and of the mean."""
 
 
 def in_ensemble_space(
@@ -46,7 +45,7 @@ def in_observation_space(
     anomalies: Anomalies,
     pseudo: Pseudo | None,
 ) -> Increments:
-    """The same from Z = scale × observed and d. Lanes that share `observed` share its products."""
+    """The increments from Z = scale × observed and d. Lanes that share `observed` share its products."""
     (members, size, _), lanes = observed.shape, scale.shape[-1]
     in_lanes = keep_in_memory(observed)  # Sums along the lanes vectorise only if it is stored so.
     observed = in_lanes if by_elements(members, size, size, lanes) else observed
@@ -58,10 +57,10 @@ def in_observation_space(
     def transform(anomalies: Anomalies, pseudo: Pseudo | None) -> Increments:
         anomalies = end_kernel(anomalies)
         projected, own_change = products(observed, anomalies) * scale[:, None], None
-        if pseudo is None:
-            combined, increment = (
-                _through_matrix(solve, projected) if one_matrix(*projected.shape[:2]) else solve(projected)
-            )
+        if pseudo is None and one_matrix(*projected.shape[:2]):
+            combined, increment = _through_matrix(solve, projected)
+        elif pseudo is None:
+            combined, increment = solve(projected)
         else:
             system = System(gram, projected, innovation, dot(anomalies, anomalies), pseudo)
             combined, increment, own_change = _solve(system)
@@ -79,7 +78,7 @@ def in_observation_space(
 def _of_all_values(
     transform: Callable[[Anomalies, Pseudo | None], Increments], size: int, anomalies: Anomalies, pseudo: Pseudo | None
 ) -> Increments:
-    """A transform of few values as it is. Many take one matrix, apart from those that PSO observes."""
+    """Transform few values directly, and many through one matrix. Those that PSO observes always go directly."""
     members, values, lanes = anomalies.shape
     if pseudo is None:
         if one_matrix(members, values) if size == members else one_matrix_of_members(size, members, values):

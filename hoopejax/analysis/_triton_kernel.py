@@ -1,4 +1,4 @@
-"""`_newton_schulz.inverse_root` as one Triton kernel, which keeps a point's matrices on the chip.
+"""The iteration of `_newton_schulz` as one Triton kernel, which keeps a point's matrices on the chip.
 
 Importing this needs the `triton` extra.
 """

@@ -193,6 +193,7 @@ def analyse_fields(
     for group in background.fields.groups():
         run, skip = functools.partial(analyse, group), functools.partial(wait, group)
         part = run() if group.every == 1 else jax.lax.cond((cycle + 1) % group.every == 0, run, skip)
+        # `|` merges the dictionaries, and takes the logical or of the flags.
         whole = Change(*(old | new for old, new in zip(whole, part, strict=True)))  # pyright: ignore
     return whole
 

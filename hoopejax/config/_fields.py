@@ -13,7 +13,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 import hoopejax as hj
 
 from .._errors import InputError, listing
-from ..analysis._precision import check_values
+from ..analysis._ensemble import check_values
 from ..io._cf_times import is_dated, read_cf_times
 from ..io._dates import model_times
 from ..io._limits import require_memory

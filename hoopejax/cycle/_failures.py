@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._xla import on_accelerator
-from ..analysis._ensemble import Ensemble
-from ..analysis._precision import wild_members
+from ..analysis._ensemble import Ensemble, wild_members
 from ..analysis._result import Analysis
 from ..models._function import ExternalModel
 from ..models._model import Model, has_type, innermost

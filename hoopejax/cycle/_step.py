@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, ScalarLike
 from .._arrays import Leaf, copy_with, count, is_traced, name_leaves, use_float64
 from .._errors import InputError
 from .._xla import recompute_for_gradient
-from ..analysis._ensemble import Ensemble, check_members
+from ..analysis._ensemble import Ensemble, check_members, check_values
 from ..analysis._method import Method, MethodState, check_method, climatology_of
-from ..analysis._precision import check_values, holds_variances
 from ..analysis._result import Counts
+from ..analysis._screening import holds_variances
 from ..diagnostics._departures import Recorder
 from ..models._clock import Clock
 from ..models._model import Model, check_model

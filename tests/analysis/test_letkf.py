@@ -141,6 +141,7 @@ CLIMATOLOGY = hj.Climatology(0.0, 1.0)
             "one value or one per field",
         ),
         (lambda: analyse(hj.LETKF(hj.GaussianTaper(1, 1))), "needs a grid with levels"),
+        (lambda: hj.LETKF(updates={"state": None}), "must be an object such as Update"),
         (lambda: hj.LETKF(3.0), "localization must be an object such as GaussianTaper"),
         (lambda: hj.LETKF(hj.GaussianTaper(1), None, hj.PSO(CLIMATOLOGY, joint=True)), "localization=None"),
         (lambda: hj.GaussianTaper(0), "radius must be finite and above 0"),

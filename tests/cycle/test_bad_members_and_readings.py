@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hoopejax as hj
-from hoopejax.analysis._precision import wild_members
+from hoopejax.analysis._ensemble import wild_members
 from hoopejax.storage._checkpoint import read_checkpoint, write_checkpoint
 from tests.kalman import kalman_update, moments
 

@@ -7,9 +7,8 @@ import pytest
 
 import hoopejax as hj
 from hoopejax._xla import options
-from hoopejax.analysis import _transform, _triton
+from hoopejax.analysis import _newton_schulz, _transform
 from hoopejax.analysis._algorithms import Algorithm
-from hoopejax.analysis._newton_schulz import inverse_root
 from hoopejax.analysis._resolvents import Pseudo, largest_condition
 from hoopejax.analysis._tile import TileObservations, analyse_tile
 
@@ -99,31 +98,31 @@ def test_each_has_the_gradient_of_finite_differences_at_repeated_eigenvalues(mem
 def test_the_iteration_ends_and_spares_the_other_matrices_when_one_is_hopeless():
     direction = np.random.default_rng(0).normal(size=(8, 1))
     sizes = np.array([3, 1e14, np.inf, np.nan])[:, None, None]
-    found = jax.jit(inverse_root)(sizes * direction @ direction.T, np.broadcast_to(direction, (4, 8, 1)))
+    found = jax.jit(_newton_schulz._by_products)(sizes * direction @ direction.T, np.broadcast_to(direction, (4, 8, 1)))
     np.testing.assert_allclose(found[0], direction / np.sqrt(1 + 3 * (direction**2).sum()), rtol=1e-5)
     assert np.abs(found[1]).max() < 1e-3
     assert np.isnan(found[2:]).all()
 
 
-@pytest.mark.skipif(not _triton._is_installed(), reason="needs a GPU and the triton extra")
+@pytest.mark.skipif(not _newton_schulz._is_installed(), reason="needs a GPU and the triton extra")
 @pytest.mark.parametrize(("size", "count"), [(7, 1), (20, 21), (32, 5), (50, 17)])
 def test_the_kernel_agrees_with_the_portable_iteration_under_vmap(size, count):
     random = np.random.default_rng(size)
     columns = random.normal(size=(3, 40, size, size // 2)) * np.geomspace(1e-2, 30, 40)[:, None, None] / size
     matrices, vectors = columns @ columns.mT, random.normal(size=(40, size, count))
-    mapped = jax.jit(jax.vmap(_triton.inverse_root, (0, None)))
+    mapped = jax.jit(jax.vmap(_newton_schulz.inverse_root, (0, None)))
     assert "triton" in mapped.lower(matrices, vectors).as_text()
     np.testing.assert_allclose(
-        mapped(matrices, vectors), jax.vmap(inverse_root, (0, None))(matrices, vectors), atol=2e-4
+        mapped(matrices, vectors), jax.vmap(_newton_schulz._by_products, (0, None))(matrices, vectors), atol=2e-4
     )
 
 
 def test_a_kernel_that_is_wrong_is_not_used(monkeypatch, caplog):
-    monkeypatch.setattr(_triton, "_by_kernel", lambda matrices, vectors: vectors)
-    assert not _triton._is_right.__wrapped__(8, 2)
+    monkeypatch.setattr(_newton_schulz, "_by_kernel", lambda matrices, vectors: vectors)
+    assert not _newton_schulz._is_right.__wrapped__(8, 2)
     assert "self-check failed" in caplog.text
-    monkeypatch.setattr(_triton, "_by_kernel", inverse_root)
-    assert _triton._is_right.__wrapped__(8, 2)
+    monkeypatch.setattr(_newton_schulz, "_by_kernel", _newton_schulz._by_products)
+    assert _newton_schulz._is_right.__wrapped__(8, 2)
 
 
 def test_many_fields_are_solved_as_one_and_equal_their_own_analyses():
