@@ -5,7 +5,7 @@ import hashlib
 import math
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -145,6 +145,11 @@ def field_names(fields: PyTree, bare: str) -> list[str]:
 def name_leaves(tree: PyTree, bare: str = "") -> dict[str, Any]:
     """The leaves under their `field_names`."""
     return dict(zip(field_names(tree, bare), jax.tree.leaves(tree), strict=True))
+
+
+def from_names(like: PyTree, leaves: Mapping[str, Any], bare: str = "") -> PyTree:
+    """The inverse of `name_leaves`."""
+    return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in name_leaves(like, bare)])
 
 
 def is_within(name: str, group: str) -> bool:

@@ -7,10 +7,10 @@ from ._speedy_boundary import read_speedy_boundary as read_speedy_boundary
 from .model_files._grid_file import read_grid as read_grid
 from .observations._csv import read_stations as read_stations
 from .observations._read import read_observations as read_observations
-from .results._climatology import read_climatology as read_climatology
-from .results._climatology import write_climatology as write_climatology
 from .results._datasets import fields_dataset as fields_dataset
+from .results._datasets import speedy_dataset as speedy_dataset
 from .results._datasets import to_dataset as to_dataset
-from .results._speedy import speedy_dataset as speedy_dataset
-from .results._tuned import read_tuned as read_tuned
-from .results._tuned import write_tuned as write_tuned
+from .results._learned import read_climatology as read_climatology
+from .results._learned import read_tuned as read_tuned
+from .results._learned import write_climatology as write_climatology
+from .results._learned import write_tuned as write_tuned

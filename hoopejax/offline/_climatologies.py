@@ -14,7 +14,7 @@ from ..analysis._climatology import Climatology
 from ..io._netcdf import SIGNATURES, open_netcdf, read_values
 from ..io._text import first_bytes
 from ..io.model_files._description import EnsembleFiles
-from ..io.results._climatology import read_climatology
+from ..io.results._learned import read_climatology
 
 
 def _moments_as_fields(path: Path, name: str, ensemble: EnsembleFiles) -> list[xr.Variable] | None:

@@ -27,7 +27,7 @@ from ..geometry._grid import Tile
 from ..io._netcdf import LOCK
 from ..io.model_files._description import EnsembleFiles, Field
 from ..storage._checkpoint import to_numpy
-from ..storage._program import identify_program
+from ..storage._identity import identify_program
 from ._climatologies import joint_climatology
 from ._options import Options
 from .files._inflation import StoredFactors

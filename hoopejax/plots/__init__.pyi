@@ -1,11 +1,11 @@
-from ._closure import learned_climatology as learned_climatology
-from ._diagnostics import diagnostics as diagnostics
-from ._diagnostics import rank_histogram as rank_histogram
+from ._estimates import diagnostics as diagnostics
 from ._estimates import hovmoller as hovmoller
 from ._estimates import posterior as posterior
+from ._estimates import rank_histogram as rank_histogram
 from ._estimates import time_series as time_series
-from ._heat_maps import heat_maps as heat_maps
 from ._maps import maps as maps
 from ._maps import weather_map as weather_map
+from ._tuning import heat_maps as heat_maps
+from ._tuning import learned_climatology as learned_climatology
 from ._tuning import skill_curves as skill_curves
 from ._tuning import tuning_history as tuning_history

@@ -11,16 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .._arrays import name_leaves
+from .._arrays import from_names, name_leaves
 from .._errors import InputError
-from .._rows import RowFiles, from_names, release
 from .._xla import memory_budget, on_accelerator
 from ..analysis._ensemble import Ensemble
 from ..cycle._assimilate import assimilate_quietly
 from ..cycle._experiment import Experiment
 from ..cycle._result import Checkpoint, Result, Save, Smoothed
 from ..cycle._smoother import Smoother
-from ._checkpoint import read_checkpoint, start_again, write_checkpoint
+from ._checkpoint import RowFiles, read_checkpoint, release, start_again, write_checkpoint
 
 _MANY_CHUNKS = 400
 _BYTES_PER_VALUE = 64  # The mean, spread, inflation and truth in float64, twice.

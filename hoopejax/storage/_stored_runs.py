@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import digest
 from .._locks import locked
-from .._rows import RowFiles
+from ._checkpoint import RowFiles
 from ._job import JobFolder
 
 _FORMAT_VERSION = 1

@@ -20,7 +20,7 @@ from .._xla import as_function
 from ..io._limits import require_memory
 from ..io._progress import progress_bar
 from ..storage._checkpoint import is_key, read_arrays, write_checkpoint
-from ..storage._program import identify_program
+from ..storage._identity import identify_program
 from ._blocks import SweepBlocks, spaced_cells
 
 _IN_A_JOB = {"program": "job"}
@@ -89,11 +89,6 @@ def sweep(
             cells.save()
         cost = {"cpu_seconds": time.process_time() - cpu_started, "wall_seconds": time.perf_counter() - compiled}
     return _to_dataset(values, cells.results).assign_attrs(cost, compile_seconds=compiled - started)
-
-
-def run_sweep(function: Any, axes: Any, checkpoint: Path, progress: str, devices: Any, *, in_job: bool) -> xr.Dataset:
-    """`sweep` within a job."""
-    return sweep(function, axes, checkpoint=JobFile(checkpoint), progress=progress, devices=devices)
 
 
 def _check_axis(name: str, given: Any) -> np.ndarray:

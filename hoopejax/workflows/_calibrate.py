@@ -16,8 +16,7 @@ from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
 from ..models._model import wrappers_of
 from ..storage._job import read_record
-from ..storage._outcome import Outcome
-from ..storage._report import ReportWriter
+from ..storage._report import Outcome, ReportWriter
 from ._task import Keywords, Task, needs_climatology
 
 _USUAL_RUNS = 100  # They advance together, like the members of an ensemble.

@@ -22,7 +22,7 @@ from ..experiments._simulations import SIMULATIONS
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..storage._outcome import Outcome
+    from ..storage._report import Outcome
 
 
 def _experiment(value: Any) -> Any:

@@ -21,11 +21,10 @@ from ..cycle._learning import learner_of
 from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
 from ..io._progress import progress_bar
-from ..io.results._tuned import method_of, read_tuned, write_tuned
+from ..io.results._learned import method_of, read_tuned, write_tuned
 from ..models._closure import check_predictors
 from ..storage._chunks import run_in_chunks
-from ..storage._outcome import Outcome
-from ..storage._report import ReportWriter
+from ..storage._report import Outcome, ReportWriter
 from ..sweeps._devices import local_devices
 from ._calibrate import find_climatology, given_climatology, has_transform
 from ._task import Keywords, Task

@@ -3,9 +3,8 @@
 from .._placement import check_device, on_cpu_if_small
 from ..experiments._catalog import named_free_run
 from ..experiments._simulations import SIMULATIONS
-from ..storage._outcome import Outcome
-from ..storage._report import ReportWriter
-from ..storage._results import ResultsJob
+from ..storage._job import ResultsJob
+from ..storage._report import Outcome, ReportWriter
 from ._task import Keywords
 
 

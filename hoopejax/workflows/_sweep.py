@@ -22,8 +22,7 @@ from ..experiments._recipe import require_values_fit
 from ..experiments._report import SCORES
 from ..io._output import strict_json
 from ..io._progress import progress_bar
-from ..storage._outcome import Outcome
-from ..storage._report import ReportWriter
+from ..storage._report import Outcome, ReportWriter
 from ..sweeps._devices import join_processes, local_devices
 from ..sweeps._sweep import JobFile, sweep
 from ._calibrate import find_climatology, given_climatology

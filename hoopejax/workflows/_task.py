@@ -26,10 +26,9 @@ from ..io._limits import within_memory
 from ..io._output import strict_json
 from ..io._progress import progress_bar
 from ..models._model import steps_in
-from ..storage._outcome import Outcome, read_outcome
-from ..storage._program import method_fingerprint, program_numbers
-from ..storage._report import ReportWriter
-from ..storage._results import ResultsJob
+from ..storage._identity import method_fingerprint, program_numbers
+from ..storage._job import ResultsJob
+from ..storage._report import Outcome, ReportWriter, read_outcome
 from ..sweeps._devices import start_cores
 from ._recipes import OWN_KEYWORDS, find_recipe
 

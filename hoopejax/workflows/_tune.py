@@ -18,10 +18,9 @@ from ..experiments._recipe import keys
 from ..experiments._report import report_scores, report_series
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
-from ..io.results._tuned import filter_record, write_tuned
+from ..io.results._learned import filter_record, write_tuned
 from ..models._model import steps_in
-from ..storage._outcome import Outcome
-from ..storage._report import ReportWriter
+from ..storage._report import Outcome, ReportWriter
 from ..tuning import _tune
 from ..tuning._settings import choose
 from ..tuning._skill import count_starts, forecast_skill

@@ -9,8 +9,8 @@ import pytest
 
 import hoopejax as hj
 from hoopejax.storage._chunks import Chunks, run_in_chunks
-from hoopejax.storage._program import method_fingerprint
-from hoopejax.storage._results import ResultsJob
+from hoopejax.storage._identity import method_fingerprint
+from hoopejax.storage._job import ResultsJob
 from tests.stopping import interrupted
 
 pytestmark = pytest.mark.usefixtures("quick_compile", "on_cpu")

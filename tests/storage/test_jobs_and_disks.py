@@ -21,8 +21,8 @@ from hoopejax.io._output import write_figure, write_json, write_netcdf
 from hoopejax.io.results._datasets import fields_dataset
 from hoopejax.storage._cache import repairing_compilation_cache
 from hoopejax.storage._identity import is_close
-from hoopejax.storage._outcome import read_outcome
-from hoopejax.storage._results import ResultsJob
+from hoopejax.storage._job import ResultsJob
+from hoopejax.storage._report import read_outcome
 from hoopejax.storage._stored_runs import load_or_run
 from hoopejax.sweeps import _sweep
 from tests.stopping import empty_figures, interrupted  # noqa: F401

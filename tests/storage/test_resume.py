@@ -18,10 +18,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hoopejax as hj
-from hoopejax._rows import RowFiles
 from hoopejax.cli._app import app
 from hoopejax.experiments.lorenz import _setup as _lorenz
 from hoopejax.storage import _report
+from hoopejax.storage._checkpoint import RowFiles
 from hoopejax.storage._chunks import Chunks
 
 FLAGS = {"--cycles": 4, "--members": 5, "--inflation": "adaptive", "--climatology": "12,3", "--method": "rtc"}

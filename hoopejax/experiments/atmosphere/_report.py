@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._messages import log
 from ...cycle._result import Result
-from ...io.results._datasets import SERIES_MEANINGS
-from ...io.results._speedy import speedy_series
+from ...io.results._datasets import SERIES_MEANINGS, speedy_series
 from ...models.speedy import Speedy
 from ...observations._observations import Observations
 from ...plots._maps import weather_map

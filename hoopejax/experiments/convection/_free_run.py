@@ -11,7 +11,7 @@ from ..._errors import InputError
 from ..._messages import argument, log
 from ...io._progress import progress_bar
 from ...io._speedy_boundary import read_speedy_boundary
-from ...io.results._speedy import speedy_dataset, speedy_history
+from ...io.results._datasets import speedy_dataset, speedy_history
 from ...models.speedy import Convection, Physics, Speedy
 from ...models.speedy._speedy import EPOCH, clock_at, usual_steps_per_day
 from ...plots._maps import maps

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from ..._arrays import name_leaves
+from ..._arrays import from_names, name_leaves
 from ..._errors import InputError
 from ..._placement import on_cpu_if_small
-from ..._rows import from_names
 from ...models._model import steps_in
 from ...models.speedy import Speedy
 from ...models.speedy._stepping import State

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from ..._rows import release
 from ...cycle._result import Result
-from ...io.results._datasets import SERIES_MEANINGS
-from ...io.results._speedy import speedy_dataset, speedy_series
+from ...io.results._datasets import SERIES_MEANINGS, speedy_dataset, speedy_series
 from ...models._model import innermost
 from ...models.speedy import Speedy
+from ...storage._checkpoint import release
 from ...storage._chunks import Chunks
 from ...storage._report import ReportWriter
 from .._report import TITLES, FinishedRun

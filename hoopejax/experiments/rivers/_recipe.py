@@ -19,7 +19,7 @@ from ...analysis._filter import Filter
 from ...cycle._experiment import Experiment
 from ...cycle._result import Cycle
 from ...io._catchment import read_catchment
-from ...io.results._climatology import write_climatology
+from ...io.results._learned import write_climatology
 from ...models._model import Model
 from ...storage._chunks import Chunks
 from ...storage._report import ReportWriter

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 import hoopejax as hj
-from hoopejax._rows import release
 from hoopejax.cli._app import app
 from hoopejax.experiments.convection._calibration import shipped_calibration, threshold_design
 from hoopejax.observations._radiosondes import radiosonde_stations
+from hoopejax.storage._checkpoint import release
 from hoopejax.storage._stored_runs import load_or_run
 
 SIGMA = np.array([0.1, 0.3, 0.6, 0.95])

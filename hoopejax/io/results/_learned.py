@@ -1,32 +1,148 @@
-"""Tuned settings in JSON files."""
+"""Files of what one job learns and another uses: climatologies and tuned settings. Users may have edited the JSON."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+import json
+import re
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+import xarray as xr
 from jaxtyping import PyTree
 
-from ..._arrays import as_leaf, check_range, name_leaves
-from ..._errors import InputError
-from ..._rows import from_names
+from ..._arrays import as_leaf, check_range, from_names, name_leaves
+from ..._errors import InputError, listing, suggestion
+from ..._migrations import upgrade_climatology
 from ...analysis._climatology import Climatology
 from ...analysis._filter import Filter, LocalFilter
 from ...analysis._hoope import PSO, RTC
 from ...analysis._method import Method
+from ...calibration._calibrate import Calibration
 from ...config._filter import PARTS
 from ...cycle._experiment import Experiment
 from ...models._closure import Splines, StateDependent
 from ...tuning._closures import Perceptron, with_model
-from .._output import check_version, write_json
-from ._json import check_keys, read_json, reading
+from .._netcdf import SIGNATURES, load_netcdf
+from .._output import check_version, write_json, write_netcdf
+from .._text import read_text
 
+_SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
 _CONSTRAINTS: dict[str, Any] = {"letkf": None, "nohoope": None, "pso": PSO, "rtc": RTC}
 _CLOSURES = {"perceptron": Perceptron, "splines": Splines}
+
+
+@contextlib.contextmanager
+def _reading(path: Path, content: str, remedy: str) -> Iterator[None]:
+    """Within this block, every complaint names the file, and a file of another form is said to hold no `content`."""
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    try:
+        yield
+    except InputError as error:
+        is_named = re.match(rf"{re.escape(str(path))}[ ,:]", str(error))
+        raise InputError(str(error) if is_named else f"{path}: {error}") from None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        cause = f" ({error} is lacking or unknown)" if isinstance(error, KeyError) else f" ({error})"
+        raise InputError(f"{path} holds no {content}{'' if 'NoneType' in cause else cause}. {remedy}") from None
+
+
+def _read_json(path: Path) -> Any:
+    """A file's object, or None. Bad syntax, a key that stands twice, or text for a switch is refused by its line."""
+    text = read_text(path, strict=False) if path.stat().st_size else ""
+    if "{" not in text:
+        return None
+
+    def refuse(pattern: str, problem: str) -> InputError:
+        lines = [str(text.count("\n", 0, found.start()) + 1) for found in re.finditer(pattern, text)]
+        return InputError(f"{path}, line {' or '.join(lines) or 'unknown'}: {problem}")
+
+    def check(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = {}
+        for key, value in pairs:
+            quoted = rf'"{re.escape(key)}"\s*:\s*'
+            if key in found:
+                raise refuse(quoted, f"{key!r} stands twice in one object. Remove one.")
+            if key in _SWITCHES and isinstance(value, str):
+                raise refuse(f'{quoted}"', f"{key!r} is the text {value!r}. Write true or false, without quotes.")
+            found[key] = value
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=check)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}, column {error.colno}: {error.msg}. Correct the JSON.") from None
+
+
+def _check_keys(record: dict[str, Any], known: Collection[str], what: str) -> dict[str, Any]:
+    """The record, if all its keys are known. A misspelt one would leave its setting at the default."""
+    for key in (key for key in record if key not in known):
+        raise InputError(f"{what} has no key {key!r}.{suggestion(key, known) or f' It has {listing(known)}.'}")
+    return record
+
+
+def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
+    """One variable per leaf. Its attributes say where it belongs, so that any name survives."""
+    variables = {}
+    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree)):
+        keys = [getattr(entry, "key", None) for entry in path]
+        if not all(isinstance(key, str) for key in keys):
+            raise InputError("Only a climatology of one array, or of dicts with text keys, can be written.")
+        plain = all(str(key).isidentifier() for key in keys)
+        name = "_".join([part, *map(str, keys)]) if plain and len(keys) < 2 else f"{part}_{index}"
+        own = [f"{name}_dim_{axis}" for axis in range(np.ndim(leaf) - len(leading))]
+        variables[name] = ([*leading, *own], np.asarray(leaf), {"part": part, "field": json.dumps(keys)})
+    return variables
+
+
+def write_climatology(
+    source: Climatology | Calibration, path: str | Path, settings: Mapping[str, Any] | None = None
+) -> None:
+    """Write a climatology as NetCDF. A calibration adds its samples and its runs."""
+    climatology = source.climatology if isinstance(source, Calibration) else source
+    variables = _variables(climatology.mean, "mean") | _variables(climatology.std, "std")
+    if climatology.correlation is not None:
+        variables["correlation"] = (["value", "other_value"], np.asarray(climatology.correlation))
+    if isinstance(source, Calibration):
+        variables |= _variables(source.samples, "samples", ("chain", "draw"))
+        variables |= _variables(source.runs.parameters, "design", ("run",))
+        variables["statistics"] = (["run", "statistic"], np.asarray(source.runs.statistics))
+    write_netcdf(xr.Dataset(variables, attrs={"physical": int(climatology.physical)}), path, settings)
+
+
+def _tree(dataset: xr.Dataset, part: str) -> PyTree:
+    root: dict[str, Any] = {}
+    for variable in dataset.filter_by_attrs(part=part).data_vars.values():
+        *parents, last = [part, *json.loads(variable.attrs["field"])]
+        branch = root
+        for key in parents:
+            branch = branch.setdefault(key, {})
+        branch[last] = variable.to_numpy()
+    return root[part]
+
+
+def read_climatology(path: str | Path) -> Climatology:
+    """Read what `write_climatology` wrote, or the climatology in a summary.json."""
+    path = Path(path)
+    with _reading(path, "climatology", "Give a climatology.nc or a summary.json of hoopejax's."):
+        with path.open("rb") as file:
+            is_netcdf = file.read(8).startswith(SIGNATURES)
+        if is_netcdf:
+            dataset = upgrade_climatology(load_netcdf(path))
+            check_version(path, dataset.attrs["format_version"])
+            correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
+            mean, std, physical = _tree(dataset, "mean"), _tree(dataset, "std"), dataset.attrs["physical"]
+        else:
+            summary = _read_json(path)
+            check_version(path, summary["format_version"])
+            stored = _check_keys(summary["climatology"], ("mean", "std", "correlation", "physical"), "A climatology")
+            mean, std, correlation = stored["mean"], stored["std"], stored.get("correlation")
+            physical = stored.get("physical", "calibration" in summary)
+        return Climatology(mean, std, correlation, physical=bool(physical))
 
 
 def method_of(experiment: Experiment) -> str:
@@ -117,8 +233,8 @@ def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
     For a closure, a scheme or a method of your own design, pass an experiment that has one of the same shape.
     """
     path = Path(path)
-    with reading(path, "tuned settings", "Give a tuned_*.json of `hoopejax tune`."):
-        record, letkf = read_json(path), experiment.letkf
+    with _reading(path, "tuned settings", "Give a tuned_*.json of `hoopejax tune`."):
+        record, letkf = _read_json(path), experiment.letkf
         check_version(path, record["format_version"])
         if "own" in record:
             letkf = _with_own_part(record["own"], letkf)
@@ -162,7 +278,7 @@ def _with_filter_settings(record: dict[str, Any], letkf: Method, has_parameters:
 
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
-    check_keys(stored, (*_WRAPPER, "kind", "weights"), "The closure")
+    _check_keys(stored, (*_WRAPPER, "kind", "weights"), "The closure")
     model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER if name in stored}
     if stored["kind"] in _CLOSURES:
         closure = _CLOSURES[stored["kind"]](**_read_weights(stored["weights"]))
