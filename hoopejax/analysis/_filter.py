@@ -16,7 +16,7 @@ from .._xla import per_platform
 from ..geometry._grid import Grid
 from ..observations._network import check_inside
 from ..observations._observations import Observations
-from ..observations._padding import drop_padding, pad_setting, pad_to, padded_length, with_padding, without_places
+from ..observations._padding import drop_padding, pad_setting, padded_length, with_padding, without_places
 from ..observations._stray import refuse_codes
 from ._climatology import Climatology
 from ._ensemble import Ensemble, check_members, check_values
@@ -114,6 +114,8 @@ class Filter(Method):
             The analysis. With adaptive inflation, continue with `letkf.with_inflation(analysis.inflation)`.
         """
         check_members(ensemble)
+        if not isinstance(observations, Observations):
+            raise InputError(f"observations must be Observations(values, ...), not {type(observations).__name__}.")
         if observations.values.ndim != 1:
             raise InputError(
                 f"One analysis takes one row, not shape {observations.values.shape}. Pass observations[cycle]."
@@ -135,10 +137,9 @@ class Filter(Method):
         laid_out = _laid_out(self, ensemble.size, observations, grid, size)
         if predicted is None:
             predicted = _predict(with_padding(observations, ensemble.state, grid), ensemble.state, grid)
-        if predicted.shape[1] < size and not is_traced(predicted):
-            predicted = pad_to(predicted, size, 0)
-        elif predicted.shape[1] < size:
-            predicted = jnp.pad(predicted, [(0, 0), (0, size - count)])
+        if predicted.shape[1] < size:
+            padding = [(0, 0), (0, size - predicted.shape[1])]
+            predicted = jnp.pad(predicted, padding) if is_traced(predicted) else np.pad(predicted, padding)
         row = without_places(observations, size)
         analysis = _update(laid_out, ensemble, row, grid, key, predicted, np.asarray(cycle))
         if not holds_variances(observations, dtype) and not is_traced(predicted):
@@ -156,9 +157,11 @@ class Filter(Method):
         """Whether an analysis draws random numbers."""
         return self.rotate or self.scheme.needs_noise
 
-    def with_inflation(self, inflation: Multiplicative | Adaptive) -> Self:
+    def with_inflation(self, inflation: Multiplicative | Adaptive | None) -> Self:
         """The same filter with another inflation."""
-        return copy_with(self, inflation=inflation)
+        changed = copy_with(self, inflation=Multiplicative() if inflation is None else inflation)
+        Filter.__check_init__(changed)
+        return changed
 
     def with_scheme(self, scheme: Scheme) -> "LocalFilter":
         """A filter with the same settings, and another update of each point."""

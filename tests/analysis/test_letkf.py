@@ -142,6 +142,8 @@ CLIMATOLOGY = hj.Climatology(0.0, 1.0)
         ),
         (lambda: analyse(hj.LETKF(hj.GaussianTaper(1, 1))), "needs a grid with levels"),
         (lambda: hj.LETKF(updates={"state": None}), "must be an object such as Update"),
+        (lambda: hj.LETKF().with_inflation(1.2), "inflation must be an object such as Multiplicative"),
+        (lambda: hj.LETKF().analyse(hj.Ensemble(np.eye(3)), np.ones(3)), "must be Observations"),
         (lambda: hj.LETKF(3.0), "localization must be an object such as GaussianTaper"),
         (lambda: hj.LETKF(hj.GaussianTaper(1), None, hj.PSO(CLIMATOLOGY, joint=True)), "localization=None"),
         (lambda: hj.GaussianTaper(0), "radius must be finite and above 0"),
