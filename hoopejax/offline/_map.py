@@ -50,8 +50,7 @@ def fate_map(ensemble: EnsembleFiles, table: pd.DataFrame) -> Figure:
         raise InputError(f"{argument('map')} needs a grid, but {ensemble.path} has none. Leave it out.")
     ends = longitude_span((grid.places or grid.axes)["lon"]) if grid.kind == "sphere" else None
     west = sum(ends) / 2 - 180 if ends else -180.0
-    counts = table["kind"].value_counts()
-    kinds = list(counts.index[counts > 0])  # pyright: ignore[reportArgumentType, reportCallIssue]
+    kinds = [kind for kind, count in table["kind"].value_counts().items() if count]
     panels = {str(kind): [kind] for kind in kinds} or {"No observations": []}
     if len(panels) > _MOST_PANELS:
         panels = {str(kind): [kind] for kind in kinds[: _MOST_PANELS - 1]} | {"Others": kinds[_MOST_PANELS - 1 :]}

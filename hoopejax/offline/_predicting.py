@@ -24,7 +24,7 @@ from ._progress import with_progress
 from ._window import ForecastWindow
 from ._workers import Cluster, Threads, Workers
 
-_FORECASTS_PER_PART, _VALUES_PER_PART, _FEWEST_ROWS = 2**21, 2**28, 1000
+_FORECASTS_PER_BAND, _VALUES_PER_BAND, _FEWEST_ROWS = 2**21, 2**28, 1000
 # What rounding of a place may give to a masked neighbour: along axes, and within cells, whose edges are less exact.
 _NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_IN_CELL = 1e-4, 1e-2
 _ROUNDING = 1e-6
@@ -144,10 +144,10 @@ def _pressure(field: Field, own: dict[str, np.ndarray], between: _Between) -> Fl
     return between.of(column) if quantities.in_sea(field) else np.exp(between.of(np.log(column)))
 
 
-def _predict_field(reader: EnsembleReader, field: Field, part: pd.DataFrame, form: str) -> _Predicted:
+def _predict_field(reader: EnsembleReader, field: Field, part: pd.DataFrame, by: str, form: str) -> _Predicted:
     """A field at the rows of a part, converted to a `form` unless that is "". Each member's own levels place them."""
     ensemble, levels, vertical = reader.ensemble, field.levels, reader.ensemble.vertical
-    by, at, places = part["placed_by"].iloc[0], part["placed_at"].to_numpy(), places_of(ensemble, part)
+    at, places = part["placed_at"].to_numpy(), places_of(ensemble, part)
     indices, weights, inside = _horizontal(field, places, part["point"].to_numpy())
     kinds = [by, vertical and vertical.kind, form and quantities.pressure_column(field)]
     columns = {kind: column for kind, column in levels.columns.items() if kind in kinds} if levels else {}
@@ -203,10 +203,9 @@ def _refuse_other_scales(part: pd.DataFrame, field: Field, forecast: np.ndarray)
         )
 
 
-def _predict(ensemble: EnsembleFiles, part: pd.DataFrame) -> _Predicted:
-    """A worker's task: the forecasts of rows that agree in `variable`, `placed_by` and `operator`."""
-    name, by, operator = part[["variable", "placed_by", "operator"]].iloc[0]
-    field, is_turned = ensemble.fields[name], operator in ("x", "y")
+def _predict_part(reader: EnsembleReader, field: Field, part: pd.DataFrame, by: str, operator: str) -> _Predicted:
+    """The forecasts of rows of one field that agree in `placed_by` and `operator`."""
+    ensemble, is_turned = reader.ensemble, operator in ("x", "y")
     twin = quantities.partner(ensemble, field) if is_turned else None
     found = {  # Forecasts of other times may hold less than the ensemble.
         by: by in ("", "own", "number", *(field.levels.columns if field.levels else ())),
@@ -215,18 +214,32 @@ def _predict(ensemble: EnsembleFiles, part: pd.DataFrame) -> _Predicted:
     if operator and field.form in quantities.NEEDED:
         found[quantities.NEEDED[field.form]] = quantities.companion(ensemble, field)
     if lacking := [what for what, present in found.items() if not present]:
-        raise InputError(f"{ensemble.path} lacks the {lacking[0]} that observations of {name!r} need. Add it.")
-    with EnsembleReader(ensemble) as reader, np.errstate(all="ignore"):
-        values, inside, measure = _predict_field(reader, field, part, "" if is_turned else operator)
-        if twin:
-            other, also_inside, _ = _predict_field(reader, twin, part, "")
-            turn, inside = part["turn"].to_numpy(), inside & also_inside
-            values = np.cos(turn) * values + np.sin(turn) * (other if operator == "y" else -other)
-        if field.circle:
-            mean = values.mean(0)
-            values += quantities.nearest_turn(mean, part["value"].to_numpy(), field.circle[1]) - mean
-        _refuse_other_scales(part, field, values[0])
+        raise InputError(f"{ensemble.path} lacks the {lacking[0]} that observations of {field.name!r} need. Add it.")
+    values, inside, measure = _predict_field(reader, field, part, by, "" if is_turned else operator)
+    if twin:
+        other, also_inside, _ = _predict_field(reader, twin, part, by, "")
+        turn, inside = part["turn"].to_numpy(), inside & also_inside
+        values = np.cos(turn) * values + np.sin(turn) * (other if operator == "y" else -other)
+    if field.circle:
+        mean = values.mean(0)
+        values += quantities.nearest_turn(mean, part["value"].to_numpy(), field.circle[1]) - mean
+    _refuse_other_scales(part, field, values[0])
     return values, inside, measure
+
+
+def _predict_band(ensemble: EnsembleFiles, band: pd.DataFrame) -> list[tuple[np.ndarray, _Predicted]]:
+    """A worker's task, which opens the files once. Returns each part's rows within the band, and their forecasts."""
+    found, groups = [], rows_by_text(band, is_used(band), "variable", "placed_by", "operator")
+    with EnsembleReader(ensemble) as reader, np.errstate(all="ignore"):
+        for (name, by, operator), rows in groups:
+            field = ensemble.fields[name]
+            most = VALUES_AT_ONCE // (8 * (field.layers if field.levels and field.levels.columns else 4))
+            if len(rows) > most and field.grid:  # Observations that are near in the file are read together.
+                corners = stencil(field.grid, places_of(ensemble, band, rows)).indices
+                rows = rows[np.argsort(np.asarray(corners)[0], kind="stable")]
+            for part in np.array_split(rows, math.ceil(len(rows) / most)):
+                found.append((part, _predict_part(reader, field, band.iloc[part], by, operator)))
+    return found
 
 
 def in_memory(ensemble: EnsembleFiles) -> bool:
@@ -244,28 +257,20 @@ def for_workers(ensemble: EnsembleFiles, workers: Workers) -> EnsembleFiles:
     return dataclasses.replace(ensemble, sources=sources)
 
 
-def _split(ensemble: EnsembleFiles, field: Field, table: pd.DataFrame, rows: np.ndarray) -> list[np.ndarray]:
-    """A field's rows in parts that each need a band of the files. How many there are depends on the sizes alone."""
-    layers = field.layers if field.levels and field.levels.columns else 4
-    most = min(VALUES_AT_ONCE / (8 * layers), _FORECASTS_PER_PART / ensemble.members)
-    by_files = min(ensemble.members * math.prod(field.shape) / _VALUES_PER_PART, len(rows) / _FEWEST_ROWS)
-    parts = math.ceil(max(len(rows) / most, by_files))
-    if parts > 1 and field.grid:
-        corners = stencil(field.grid, places_of(ensemble, table, rows)).indices
-        rows = rows[np.argsort(np.asarray(corners)[0], kind="stable")]
-    return np.array_split(rows, parts)
-
-
-def _predict_parts(
+def _predict_in_bands(
     ensemble: EnsembleFiles, table: pd.DataFrame, rows: np.ndarray, workers: Workers, title: str
 ) -> Iterator[tuple[np.ndarray, _Predicted]]:
-    """Share some rows among the workers, and yield those of each part with its forecasts."""
-    groups = list(rows_by_text(table, rows, "variable", "placed_by", "operator"))
-    parts = [part for (name, *_), own in groups for part in _split(ensemble, ensemble.fields[name], table, own)]
+    """Share some rows among the workers, in bands that depend on the sizes alone, and yield the parts' forecasts."""
+    values = ensemble.members * sum(math.prod(field.shape) for field in ensemble.fields.values())
+    by_files = min(values / _VALUES_PER_BAND, len(rows) / _FEWEST_ROWS)
+    count = math.ceil(max(len(rows) * ensemble.members / _FORECASTS_PER_BAND, by_files))
+    if count > 1 and ensemble.grid:
+        rows = rows[np.argsort(table[ensemble.grid.coordinate_names[0]].to_numpy()[rows], kind="stable")]
+    bands = [np.sort(band) for band in np.array_split(rows, count)] if count else []
     readers = Threads(1) if in_memory(ensemble) else workers
-    results = readers.map(_predict, for_workers(ensemble, readers), (table.iloc[part] for part in parts))
-    for number, found in with_progress(results, title, len(parts), "parts") if len(parts) > len(groups) else results:
-        yield parts[number], found
+    results = readers.map(_predict_band, for_workers(ensemble, readers), (table.iloc[band] for band in bands))
+    for number, parts in with_progress(results, title, count, "parts"):
+        yield from ((bands[number][part], found) for part, found in parts)
 
 
 def forecast_observations(
@@ -285,7 +290,7 @@ def forecast_observations(
     predicted, vertical = np.zeros((members, len(table))), np.zeros(len(table))
     for index, ensemble in enumerate(window.ensembles):
         weights, outside = 1 - np.abs(table["slot"].to_numpy() - index), np.zeros(len(table), bool)
-        results = _predict_parts(ensemble, table, is_used(table) & (weights > 0), workers, title)
+        results = _predict_in_bands(ensemble, table, np.flatnonzero(is_used(table) & (weights > 0)), workers, title)
         extremes: dict[str, Extremes] = {}
         for rows, (values, inside, measure) in results:
             usable, weight = inside & ~np.isnan(values).any(0), weights[rows]

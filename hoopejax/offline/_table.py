@@ -73,13 +73,10 @@ def analysis_at_other_times(
 
 def for_users(table: pd.DataFrame, ensemble: EnsembleFiles) -> pd.DataFrame:
     """The columns that the manual describes."""
-
-    def renamed(column: pd.Series, names: list[str]) -> pd.Categorical:
-        return pd.Categorical(names)[column.cat.codes.to_numpy()]
-
-    files = [source.rpartition(", ")[0] for source in table["source"].cat.categories]
-    units = [ensemble.fields[name].units if name else "" for name in table["variable"].cat.categories]
-    table = table.assign(file=renamed(table["source"], files), units=renamed(table["variable"], units))  # pyright: ignore
+    sources, variables = table["source"].cat, table["variable"].cat
+    files = pd.Categorical([source.rpartition(", ")[0] for source in sources.categories])
+    units = pd.Categorical([ensemble.fields[name].units if name else "" for name in variables.categories])
+    table = table.assign(file=files[sources.codes.to_numpy()], units=units[variables.codes.to_numpy()])
     return table.filter(_COLUMNS).reset_index(drop=True)
 
 

@@ -41,9 +41,7 @@ def _slots(sources: list[Path | xr.Dataset], name: str) -> dict[str, _Slot]:
             own = index if len(times) > 1 else None
             slot = slots.setdefault(time_label(time), _Slot(time, [], own))
             if slot.index != own:
-                raise InputError(
-                    f"{called} holds other times than {slot.sources[0]}. Give members with the same times."
-                )
+                raise InputError(f"{called} holds other times than {slot.sources[0]}. Give all members the same.")
             if not any(source is other or (isinstance(other, Path) and other == called) for other in slot.sources):
                 slot.sources.append(source)
     return slots
@@ -58,11 +56,8 @@ def _seconds(time: Any, since: Any) -> float:
 def _read_option(options: Options, name: str, like: Any) -> Any:
     """The time that an option gives, in the calendar of the times `like`."""
     text = getattr(options, name)
-
-    def refusal(_: int, problem: str) -> InputError:
-        return InputError(f"{argument(name, text)} {problem}")
-
-    return read_times([text], refusal, options.date_order, calendar_of(like))[0]
+    typed, calendar = argument(name, text), calendar_of(like)
+    return read_times([text], lambda _, problem: InputError(f"{typed} {problem}"), options.date_order, calendar)[0]
 
 
 def choose_time(options: Options) -> tuple[list[Path | xr.Dataset], int | None]:
