@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     grid: Grid | None
     taper: Taper | None
     inflation: ArrayLike | None = None
-    """The factor on their forecast's covariance where no field of the state lies. None takes the state's mean."""
+    """For each leaf, the factor on their forecast's covariance where no point's applies. None takes the state's."""
     key: PRNGKeyArray | None = None
     """For the noise of PSO's pseudo-observations, if the scheme needs noise."""
     value_numbers: PyTree = None
@@ -158,7 +158,7 @@ class Background:
             counts = [len(self.fields.bundles[i]) for i in state]
             overall = sum(count * self.factors[i].mean() for i, count in enumerate(counts)) / sum(counts)
         else:
-            overall = jnp.asarray(given, self.factors[0].dtype)
+            overall = jnp.asarray(given, self.factors[0].dtype)[self.fields.bundles[min(group.places)][0]]
         if not sources or (given is not None and not group.local):
             return jnp.broadcast_to(overall, group.shape[1:])
         factors = jnp.concatenate([group.expand(self.factors[i], places[i]) for i in sources])

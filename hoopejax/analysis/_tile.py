@@ -87,8 +87,7 @@ def analyse_tile(
     points: Float[np.ndarray, "space points"] | None,
     levels: dict[str, Float[np.ndarray, "layers #points"]] | None,
     observed: TileObservations,
-    observed_inflation: float | None = None,
-    *,
+    observed_inflation: float | Mapping[str, float] = 1.0,
     key: PRNGKeyArray | None = None,
     value_numbers: dict[str, Int[np.ndarray, "layers points"]] | None = None,
 ) -> TileAnalysis:
@@ -101,13 +100,14 @@ def analyse_tile(
         points: Their `positions`. With None, or with no localization, every observation counts fully everywhere.
         levels: Each field's vertical coordinates. Fields whose levels are equal share their transforms.
         observed: Any observations, among them all that reach the points.
-        observed_inflation: The factor on the observations' forecast where no field of the state lies.
+        observed_inflation: The factor on the observations' forecast where no single point's applies, or each field's.
         key: For the rotation and a scheme's noise. It must be the same for all tiles.
         value_numbers: Those of the parameters, as `with_noise` takes them.
     """
     filter, taper, leaves = copy_with(filter, gross_error=None), filter.localization, jax.tree.leaves(forecast)
     members, dtype = len(leaves[0]), leaves[0].dtype
-    inflation = None if observed_inflation is None else np.asarray(observed_inflation)
+    names, given = _names(forecast), observed_inflation
+    inflation = np.array([given[name] if isinstance(given, Mapping) else given for name in names])
 
     def evidence(chosen: np.ndarray, size: int, plan: Plan | None) -> tuple[Evidence, np.ndarray | None]:
         """That of the `chosen` observations, and their numbers, padded to a size."""
@@ -130,7 +130,7 @@ def analyse_tile(
 
     count = points.shape[1]
     vertical = taper.vertical_radius is not None and levels is not None and observed.vertical is not None
-    heights, layers = _share_levels(forecast, levels if vertical else None, count)
+    heights, layers = _share_levels(names, levels if vertical else None, count)
     tile, _ = tile_size(_LEAST_ROOM, members, own_lists=False)
     block = tile * int(np.clip(_VALUES_PER_BLOCK // (tile * sum(x[..., 0].size for x in leaves)), 1, 16))
     adaptive = isinstance(filter.inflation, Adaptive)
@@ -139,18 +139,16 @@ def analyse_tile(
     wanted = np.flatnonzero(np.any([x.any((0, 1)) for x in leaves], 0) | (adaptive or own_scheme))
     wanted = wanted[compact_order(points[:, wanted], block, tile)]
     search, cutoff = Neighbours(grid, observed.positions), taper.support * float(taper.radius) * _MARGIN
-    listed = _list_length(
-        search, points[:, wanted], cutoff, math.inf if own_scheme else most_in_observation_space(members)
-    )
+    longest = math.inf if own_scheme else most_in_observation_space(members)
+    most = search.most_unless_above(points[:, wanted], cutoff, longest) if len(wanted) else None
+    listed = None if most is None else int(min(_few_sizes(most, _SHORTEST_LIST, 4), longest))
 
     ensemble, ill_conditioned = jax.tree.map(np.array, forecast), False
     factors = jax.tree.map(lambda x: np.empty(x.shape[1:], x.dtype), forecast) if adaptive else None
     for start in range(0, len(wanted), block):
         chosen = wanted[start : start + block]
         filled, near = pad_to(chosen, block), search.around(points[:, chosen], cutoff)
-        room = _LEAST_ROOM
-        while room < len(near):
-            room *= _ROOM_STEP
+        room = _few_sizes(len(near), _LEAST_ROOM, _ROOM_STEP)
 
         def cut(arrays: Any, *_: Any, filled: np.ndarray = filled) -> Any:
             return jax.tree.map(lambda x: np.take(x, filled, -1) if np.shape(x)[-1:] == (count,) else x, arrays)
@@ -172,15 +170,9 @@ def analyse_tile(
     return TileAnalysis(ensemble, factors, ill_conditioned)
 
 
-def _list_length(search: Neighbours, points: np.ndarray, cutoff: float, longest: float) -> int | None:
-    """One of few lengths that holds each point's observations, or None if that would be above the `longest`."""
-    most = search.most_unless_above(points, cutoff, longest) if points.size else None
-    if most is None:
-        return None
-    length = _SHORTEST_LIST
-    while length < most:
-        length *= 4
-    return int(min(length, longest))
+def _few_sizes(needed: int, least: int, step: int) -> int:
+    """The first of `least`, `least * step` and so on that holds what is needed."""
+    return least if least >= needed else _few_sizes(needed, least * step, step)
 
 
 def _lists(
@@ -197,10 +189,9 @@ def _names(forecast: Ensemble) -> list[str]:
 
 
 def _share_levels(
-    forecast: Ensemble, levels: dict[str, np.ndarray] | None, count: int
+    names: list[str], levels: dict[str, np.ndarray] | None, count: int
 ) -> tuple[Float[np.ndarray, "levels #points"] | None, tuple[range, ...]]:
     """All fields' levels in one array, where equal runs of them stand once, and the rows of each field."""
-    names = _names(forecast)
     if levels is None:
         return None, (range(1),) * len(names)
     heights, rows = np.empty((0, count if any(levels[name].shape[1] > 1 for name in names) else 1)), {}

@@ -10,7 +10,7 @@ from ..geometry._interpolation import longitude_span
 from ..io.model_files._description import EnsembleFiles, Field, Levels, Places
 from ..io.model_files._reader import EnsembleReader, sample_tile
 from ..screening._fates import count_fates, is_used, rows_by_text
-from ._localization import horizontal_units, vertical_units
+from ._filter import horizontal_units, vertical_units
 from .files._times import time_label
 
 _SHOWN_IN = {"pressure": ("hPa", 0.01), "height": ("m", 1.0), "depth": ("m", 1.0)}

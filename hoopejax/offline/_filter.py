@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -13,22 +14,25 @@ import xarray as xr
 from .._arrays import copy_with, digest
 from .._errors import InputError, listing, suggestion
 from .._messages import argument
+from ..analysis._climatology import Climatology
 from ..analysis._filter import Filter, refuse_own_analyse
 from ..analysis._groups import Update
 from ..analysis._hoope import PSO
 from ..analysis._inflation import Adaptive, Multiplicative
 from ..analysis._letkf import LETKF
+from ..analysis._localization import Taper
 from ..analysis._scheme import Point, Scheme, mapped_scheme
 from ..analysis._tile import map_field_settings
 from ..config._filter import FilterSettings
 from ..config._methods import METHODS
 from ..config._validation import validate
 from ..geometry._grid import Tile
-from ..io._netcdf import LOCK
+from ..io._netcdf import LOCK, SIGNATURES, open_netcdf, read_values
+from ..io._text import first_bytes
 from ..io.model_files._description import EnsembleFiles, Field
+from ..io.results._learned import read_climatology
 from ..storage._checkpoint import to_numpy
 from ..storage._identity import identify_program
-from ._climatologies import joint_climatology
 from ._options import Options
 from .files._inflation import StoredFactors
 
@@ -85,12 +89,18 @@ def _from_keywords(options: Options) -> Filter:
 
 def check_filter(filter: Filter, ensemble: EnsembleFiles, options: Options) -> None:
     """Refuse settings that do not fit the ensemble, or that have no meaning for one analysis."""
-    for name, rule in filter.updates.items():
+    if all(name in options.parameter for name in ensemble.fields):
+        raise InputError(
+            f"Every field of {ensemble.path} is a {argument('parameter')}. Leave at least one as the state."
+        )
+    for name in (*filter.updates, *options.bounds):
         if name not in ensemble.fields:
             raise InputError(
-                f"updates names {name!r}, but the fields of {ensemble.path} are {listing(ensemble.fields)}."
-                + suggestion(name, ensemble.fields)
+                f"{argument('bounds') if name in options.bounds else 'updates'}: {ensemble.path} has no field {name!r} "
+                f"to analyse, only {listing(ensemble.fields)}.{suggestion(name, ensemble.fields)}"
             )
+    check_localization(ensemble, filter.localization, options)
+    for name, rule in filter.updates.items():
         if rule.every > 1:
             raise InputError(
                 f"updates[{name!r}] has every={rule.every}, but analyze makes one analysis and counts no cycles. "
@@ -163,17 +173,22 @@ class TiledFilter:
         inflation = Multiplicative(self.observed_inflation())
         return copy_with(self.whole, inflation=inflation, relaxation=relaxation, constraint=None, updates={})
 
-    def observed_inflation(self, names: Sequence[str] = ()) -> float:
-        """The factor on the observations' forecasts where no single point's applies, for a tile of some fields.
+    def observed_inflation(self, name: str | None = None) -> float:
+        """The factor on the observations' forecasts in the update of a field, where no single point's applies.
 
-        As in `Filter.analyse`, a global update takes the mean over the values of the state that it changes. Any
+        As in `Filter.analyse`, a global update takes the mean over all values of the state that it changes. Any
         other takes the mean over the state's fields.
         """
-        means, is_global = self._mean_factors, self.whole.localization is None
-        changed = [name for name in means if self.whole.updates.get(name, Update()).every]
-        changed = [name for name in changed if is_global or (name in names and self._fields[name].grid is None)]
-        sizes = [math.prod(self._fields[name].shape) for name in changed] or None
-        return float(np.average([means[name] for name in changed or means] or [1.0], weights=sizes))
+        means, group = self._mean_factors, name and self._global_update(name)
+        changed = [other for other in means if group and self._global_update(other) == group]
+        sizes = [math.prod(self._fields[other].shape) for other in changed] or None
+        return float(np.average([means[other] for other in changed or means] or [1.0], weights=sizes))
+
+    def _global_update(self, name: str) -> Update | None:
+        """What the fields of one global update have in common, or None for a field that is localized."""
+        rule = self.whole.updates.get(name, Update())
+        is_global = self.whole.localization is None or self._fields[name].grid is None
+        return Update(rule.every, rule.kinds) if is_global else None
 
 
 def _on_field(value: Any, field: Field, label: str) -> xr.Variable:
@@ -181,9 +196,8 @@ def _on_field(value: Any, field: Field, label: str) -> xr.Variable:
         return value
     try:
         value = np.asarray(value, float)
-        return (
-            xr.Variable(field.dimensions, np.broadcast_to(value, field.shape)) if value.ndim else xr.Variable((), value)
-        )
+        dimensions, shape = (field.dimensions, field.shape) if value.ndim else ((), ())
+        return xr.Variable(dimensions, np.broadcast_to(value, shape))
     except (TypeError, ValueError):
         raise InputError(
             f"{label} must be one number for {field.name!r}, or an array of the shape {field.shape} along "
@@ -212,3 +226,120 @@ def traced_scheme_digest(scheme: Scheme, members: int) -> str:
     values, row = jnp.zeros((members, 16)), jnp.zeros(16)
     point = Point(values[:, :2], values, row, row, values if scheme.needs_noise else None)
     return identify_program(jax.make_jaxpr(lambda point: scheme.increments(point))(point))["program"]
+
+
+_LARGEST_LOG_RADIUS = 10.0  # ln p spans less than this from the ground to the mesosphere.
+
+
+def horizontal_units(ensemble: EnsembleFiles) -> str:
+    """The units of the radius, in words."""
+    assert ensemble.places is not None
+    places = ensemble.places
+    name = places.origin if places.grid.kind == "plane" and places.grid.places else repr(places.axes[-1].dimension)
+    return "km" if places.grid.kind == "sphere" else f"the units of {name}"
+
+
+def vertical_units(ensemble: EnsembleFiles) -> str:
+    """The units of the vertical radius, in words."""
+    assert ensemble.vertical is not None
+    vertical, axis = ensemble.vertical, ensemble.vertical.levels.axis
+    if vertical.logarithmic:
+        return "ln p" if vertical.kind == "pressure" else f"the logarithm of {vertical.kind or repr(axis.dimension)}"
+    if vertical.kind:
+        return f"{vertical.units or 'the units'} of {vertical.kind}"
+    return f"the units of {axis.name!r}" if axis.name else "levels"
+
+
+def check_localization(ensemble: EnsembleFiles, taper: Taper | None, options: Options) -> list[str]:
+    """Refuse radii that are lacking or make no sense, and return notes on how they are measured."""
+    path, vertical = ensemble.path, ensemble.vertical
+    if options.radius is None and options.filter is None and not options.dry_run and ensemble.places is not None:
+        raise InputError(
+            f"{argument('radius')} is missing. Give the taper's σ in {horizontal_units(ensemble)}, or inf for no "
+            "localization."
+        )
+    if taper is None or taper.vertical_radius is None:
+        return []
+    if vertical is None:
+        raise InputError(f"{argument('vertical_radius')} needs levels, but {path} has none. Leave it out.")
+    vertical_radius = float(taper.vertical_radius)
+    levels, notes = vertical.levels, []
+    if levels.doubt and not levels.columns and not ensemble.reading.vertical_scale:
+        raise InputError(f"{argument('vertical_radius')} cannot be measured in {path}. {levels.doubt}")
+    if vertical.logarithmic and not ensemble.reading.vertical_scale and vertical_radius > _LARGEST_LOG_RADIUS:
+        raise InputError(
+            f"{argument('vertical_radius', vertical_radius)} is measured in ln p, since {path} has pressure levels, "
+            f"and 0.1 to 1 is usual. If it is a pressure, add {argument('vertical_scale', 'linear')}."
+        )
+    if levels.measure is None:
+        own = f" To measure along {levels.axis.name!r}, add {argument('levels', levels.axis.name)}."
+        notes.append(
+            f"{argument('vertical_radius')} is in {vertical_units(ensemble)}.{own if levels.axis.name else ''}"
+        )
+    moving = [field for field in ensemble.fields.values() if field.places and field.varies]
+    if not vertical.surface_known and any(not field.levels for field in moving):
+        notes.append(
+            f"Fields without levels are placed at {levels.axis.dimension} = {levels.axis.values[vertical.surface]:g}. "
+            f"If the surface is elsewhere, add {argument('surface', 'first')} or last."
+        )
+    unmeasured = [
+        field.name
+        for field in moving
+        if field.layer_axes
+        and not (field.levels and (field.levels.measure is not None or vertical.kind in field.levels.columns))
+    ]
+    if unmeasured:
+        notes.append(f"For {argument('vertical_radius')}, all layers of {listing(unmeasured)} lie at the surface.")
+    return notes
+
+
+def _moments_as_fields(path: Path, name: str, ensemble: EnsembleFiles) -> list[xr.Variable] | None:
+    """The variables NAME_mean and NAME_std, if a NetCDF file has them."""
+    if not first_bytes(path).startswith(SIGNATURES):
+        return None
+    keys, wanted = (f"{name}_mean", f"{name}_std"), ensemble.fields[name].dimensions
+    with open_netcdf(path) as file:
+        if not all(key in file.variables for key in keys):
+            if "format_version" in file.ncattrs():
+                return None
+            raise InputError(f"{path} holds no climatology of {name!r}. Add the variables {listing(keys)}.")
+        for axis in ensemble.fields[name].axes:
+            if axis.name in file.variables:
+                own = read_values(file.variables[axis.name])
+                if own.shape != axis.values.shape or not np.allclose(own, axis.values, rtol=1e-6, atol=0):
+                    raise InputError(f"{path} has other {axis.name!r} than {ensemble.path}. Use one grid.")
+        moments = [xr.Variable(file[key].dimensions, read_values(file[key])).squeeze() for key in keys]
+    sizes = dict(zip(wanted, ensemble.fields[name].shape, strict=True))
+    for key, values in zip(keys, moments, strict=True):
+        if values.dims and values.sizes != sizes:
+            raise InputError(f"{path}: {key!r} must be one number, or have the dimensions {sizes}.")
+    return moments
+
+
+def _moments(source: Any, name: str, ensemble: EnsembleFiles, *, only: bool) -> Any:
+    """A parameter's mean and standard deviation. The `only` parameter may have any name in a `Climatology`."""
+    if isinstance(source, Path):
+        source = _moments_as_fields(source, name, ensemble) or read_climatology(source)
+    if not isinstance(source, Climatology):
+        return source
+    if source.correlation is not None and len(source.correlation) > 1:
+        raise InputError(
+            f"The climatology of {name!r} is correlated, but {argument('climatology')} takes parameters as "
+            f"independent. Give each as {argument('climatology', 'NAME=MEAN,STD')}."
+        )
+    moments = []
+    for part in (source.mean, source.std):
+        if isinstance(part, Mapping) and name not in part and not (only and len(part) == 1):
+            raise InputError(
+                f"The climatology has {listing(part)}, but not {name!r}. "
+                f"Add {argument('climatology', f'{name}=MEAN,STD')}."
+            )
+        moments.append(part.get(name, next(iter(part.values()))) if isinstance(part, Mapping) else part)
+    return moments
+
+
+def joint_climatology(sources: Mapping[str, Any], ensemble: EnsembleFiles) -> Climatology:
+    """One climatology for all parameters. It may be NaN at masked points, so each tile checks its own part."""
+    moments = {name: _moments(source, name, ensemble, only=len(sources) == 1) for name, source in sources.items()}
+    mean, std = ({name: both[index] for name, both in moments.items()} for index in (0, 1))
+    return copy_with(Climatology(0.0, 1.0), mean=mean, std=std)

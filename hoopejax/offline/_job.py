@@ -52,7 +52,8 @@ def _identity(options: Options) -> dict[str, Any]:
     return identify({name: plain_setting(value, by_path=name in _KNOWN_BY_PATH) for name, value in settings.items()})
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
     if path.is_dir():
         shutil.rmtree(path)
     else:
@@ -86,19 +87,19 @@ def _move(staged: Path, final: Path) -> None:
     old, near = _beside(final)
     if staged.exists():
         try:
-            _remove(near)
+            remove(near)
             staged.rename(near)
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
             (shutil.copytree if staged.is_dir() else shutil.copy2)(staged, near)
-            _remove(staged.rename(staged.with_name(f".{staged.name}.moved")))
+            remove(staged.rename(staged.with_name(f".{staged.name}.moved")))
     if near.exists():
         if is_zarr(final):
-            _remove(old)
+            remove(old)
             final.rename(old)
         near.replace(final)
-    _remove(old)
+    remove(old)
 
 
 class AnalysisJob(JobFolder):
@@ -115,12 +116,6 @@ class AnalysisJob(JobFolder):
         self._options, self._moves = options, dict[str, str]()
         self._new_folder = None if output.exists() else output
 
-    def refuse(self, difference: str) -> None:
-        raise InputError(
-            f"{self.out} has a stopped analysis {difference}. Use the same settings and files, or leave out "
-            f"{argument('resume', True)} to start afresh."
-        )
-
     def busy_message(self) -> str:
         return f"Another analysis is writing to {self.out}. Stop it, or name another {argument('output')}."
 
@@ -134,7 +129,10 @@ class AnalysisJob(JobFolder):
             self.identity = _identity(self._options)
             difference = self.resuming and find_difference(self.identity, self.earlier["settings"])
             if difference and self._options.resume:
-                self.refuse(difference)
+                raise InputError(
+                    f"{self.out} has a stopped analysis {difference}. Use the same settings and files, or leave out "
+                    f"{argument('resume', True)} to start afresh."
+                )
             self.resuming = self.resuming and not difference
             yield
 
@@ -199,8 +197,8 @@ class AnalysisJob(JobFolder):
                     old, near = _beside(final)
                     if old.exists() and not final.exists():
                         old.rename(final)
-                    _remove(old)
-                    _remove(near)
+                    remove(old)
+                    remove(near)
                 log.info("%s has changed since an analysis was stopped, so this one starts afresh.", self.out)
                 return None
             self._finish_moving()

@@ -20,9 +20,8 @@ from ..io.model_files._reader import VALUES_AT_ONCE, EnsembleReader, points_on
 from ..screening._fates import first_row, is_used, leave_out, rows_by_text
 from . import _model_quantities as quantities
 from ._failed_members import Extremes, add_extremes, check_departures
-from ._progress import with_progress
 from ._window import ForecastWindow
-from ._workers import Cluster, Threads, Workers
+from ._workers import Cluster, Threads, Workers, with_progress
 
 _FORECASTS_PER_BAND, _VALUES_PER_BAND, _FEWEST_ROWS = 2**21, 2**28, 1000
 # What rounding of a place may give to a masked neighbour: along axes, and within cells, whose edges are less exact.

@@ -6,52 +6,35 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from .._errors import InputError
-from .._messages import argument, log
+from .._messages import log
 from ..analysis._filter import Filter
 from ..io._limits import within_memory
-from ..io.model_files._description import EnsembleFiles, Reading
+from ..io.model_files._description import Reading
 from ..screening._fates import is_used, reject_gross_errors
 from ..screening._thinning import merge_boxes, thin_out
-from ._destinations import Destination, check_destinations
+from . import _table as tables
 from ._dry_run import describe_files, describe_run
-from ._filter import TiledFilter, check_filter, choose_filter
+from ._filter import TiledFilter, check_filter, check_localization, choose_filter
 from ._job import AnalysisJob, plain_setting
-from ._localization import check_localization
-from ._marks import inflation_mark, is_in_place, next_mark
-from ._options import Options, parse_options
+from ._options import Destination, Options, check_destinations, is_in_place, parse_options
 from ._outcome import AnalysisOutcome
 from ._placing import place_observations
 from ._predicting import forecast_observations, mean_and_spread
-from ._streaming import analyse_tiles
-from ._table import (
-    analysis_at_other_times,
-    analysis_at_own_time,
-    check_lost_digits,
-    fate_notes,
-    for_users,
-    summary_counts,
-    write_table,
-)
 from ._terrain import correct_heights, terrain_variables
+from ._tile import analyse_tiles
 from ._tiling import LocalObservations, choose_tiling
-from ._window import ForecastWindow, check_times, choose_time, describe_window
-from ._workers import Workers, available_cores, open_workers
-from ._writing import check_bounded_fields, check_conversions, write_analysis
+from ._window import check_times, choose_time, describe_window
+from ._workers import Workers, open_workers
+from ._writing import write_analysis
+from .files._conversion import check_conversion
 from .files._describe import describe_ensemble
-from .files._inflation import inflation_dataset, open_inflation, write_inflation
+from .files._inflation import open_inflation
+from .files._marks import inflation_mark, next_mark
 
+# The settings that a file of inflation records.
 _RECORDED = ("radius", "vertical_radius", "period", "taper", "inflation", "inflation_floor", "method")
-
-
-def _recorded(options: Options) -> dict[str, Any]:
-    """The settings that a file of inflation records."""
-    names = _RECORDED if options.filter is None else ("period", "filter")
-    return {name: plain_setting(getattr(options, name)) for name in names}
 
 
 def run_analysis(arguments: Mapping[str, Any]) -> AnalysisOutcome:
@@ -66,7 +49,7 @@ def run_analysis(arguments: Mapping[str, Any]) -> AnalysisOutcome:
     with (
         within_memory(),  # Outside the job, which then keeps its tiles for a call with more memory.
         job.claimed() if job else contextlib.nullcontext(),
-        open_workers(options.scheduler, options.cores or available_cores()) as workers,
+        open_workers(options.scheduler, options.cores) as workers,
     ):
         run = _Run(options, filter, destinations, workers, job)
         run.read_metadata(time_index)
@@ -86,7 +69,7 @@ def run_analysis(arguments: Mapping[str, Any]) -> AnalysisOutcome:
 
 @dataclasses.dataclass
 class _Run:
-    """The steps, and what each hands to the next."""
+    """The steps. They hand on the `ensemble`, the `table` of observations, and what is `predicted` for those."""
 
     options: Options
     filter: Filter
@@ -94,41 +77,22 @@ class _Run:
     workers: Workers
     job: AnalysisJob | None
     notes: list[str] = dataclasses.field(default_factory=list)
-    ensemble: EnsembleFiles = dataclasses.field(init=False)
-    window: ForecastWindow = dataclasses.field(init=False)
-    table: pd.DataFrame = dataclasses.field(init=False)
-    predicted: np.ndarray = dataclasses.field(init=False)
 
     def read_metadata(self, time_index: int | None) -> None:
         """Describe the ensemble, and refuse options that do not fit it."""
         options = self.options
         same_names = {name: value for name, value in vars(options).items() if name in Reading.__annotations__}
-        reading = Reading(
-            **same_names,
-            variables=options.variable,
-            parameters=options.parameter,
-            observed=terrain_variables(options),
-            time_index=time_index,
-        )
-        self.ensemble = ensemble = describe_ensemble(options.ensemble, reading)
-        if all(name in options.parameter for name in ensemble.fields):
-            raise InputError(
-                f"Every field of {ensemble.path} is a {argument('parameter')}. Leave at least one as the state."
-            )
-        check_bounded_fields(ensemble, options)
-        check_conversions(ensemble, self.destinations)
-        self._check_localization()
-        check_filter(self.filter, ensemble, options)
-
-    def _check_localization(self) -> list[str]:
-        missing = self.options.radius is None and self.options.filter is None and not self.options.dry_run
-        return check_localization(self.ensemble, self.filter.localization, radius_missing=missing)
+        named = {"variables": options.variable, "parameters": options.parameter, "observed": terrain_variables(options)}
+        self.ensemble = describe_ensemble(options.ensemble, Reading(**same_names, **named, time_index=time_index))
+        for source, destination in zip(self.ensemble.sources, self.destinations, strict=False):
+            check_conversion(source, *destination)
+        check_filter(self.filter, self.ensemble, options)
 
     def place(self) -> None:
         """Read the observations, and find what each is to be compared with."""
-        options = self.options
+        options, taper = self.options, self.filter.localization
         self.ensemble, self.table, placing = place_observations(self.ensemble, options.observations, options)
-        self.notes += [*self.ensemble.notes, *self._check_localization(), *placing]
+        self.notes += [*self.ensemble.notes, *check_localization(self.ensemble, taper, options), *placing]
         known = {*self.ensemble.fields, *self.table["kind"].cat.categories}
         for name, rule in self.filter.updates.items():
             for kind in sorted(set(rule.kinds or ()) - known):
@@ -147,7 +111,7 @@ class _Run:
         table["forecast"], table["forecast_spread"] = mean_and_spread(self.predicted)
         if self.filter.gross_error is not None:
             reject_gross_errors(table, float(self.filter.gross_error))
-        self.notes += [*fate_notes(table), *thin_out(self.ensemble, table, options.thin)]
+        self.notes += [*tables.fate_notes(table), *thin_out(self.ensemble, table, options.thin)]
 
     def _staged(self, path: Path) -> Path:
         return self.job.stage(path) if self.job else path.resolve()
@@ -158,13 +122,13 @@ class _Run:
 
             draw_map(self.ensemble, self.table, self._staged(self.options.map))
 
-    def _outcome(self) -> AnalysisOutcome:
+    def _outcome(self, **more: Any) -> AnalysisOutcome:
         """Write the table, and sum up."""
-        table, path = for_users(self.table, self.ensemble), self.options.table
+        table, path = tables.for_users(self.table, self.ensemble), self.options.table
         if path is not None:
-            write_table(table, self._staged(path), path.name)
-        files = [destination.path for destination in self.destinations]
-        return AnalysisOutcome(files, summary_counts(table), list(dict.fromkeys(self.notes)), observations=table)
+            tables.write_table(table, self._staged(path), path.name)
+        files, notes = [destination.path for destination in self.destinations], list(dict.fromkeys(self.notes))
+        return AnalysisOutcome(files, tables.summary_counts(table), notes, observations=table, **more)
 
     def describe(self) -> AnalysisOutcome:
         """The end of a dry run."""
@@ -173,7 +137,7 @@ class _Run:
         sizes, correlation = self.options.superob, self.options.superob_correlation
         self.notes += merge_boxes(self.ensemble, self.table, self.predicted, sizes, correlation)[1]
         self._draw()
-        return dataclasses.replace(self._outcome(), report=describe_run(self.ensemble, self.table))
+        return self._outcome(report=describe_run(self.ensemble, self.table))
 
     def analyse(self) -> AnalysisOutcome:
         """Analyse the tiles, and write all results."""
@@ -195,19 +159,21 @@ class _Run:
             held = self.predicted.nbytes + 2 * table.memory_usage().sum()
             tiling = choose_tiling(ensemble, held, options.memory, self.workers, job)
             analysed = analyse_tiles(ensemble, filter, observations, tiling, job, options)
-            self.notes += check_lost_digits(table, options.float32) if analysed.ill_conditioned else []
-            written = write_analysis(ensemble, analysed, options, self.destinations, tiling, job, mark)
+            self.notes += tables.check_lost_digits(table, options.float32) if analysed.ill_conditioned else []
+            written, limits = write_analysis(ensemble, analysed.values, self.destinations, tiling, job, mark)
             if options.inflation_file is not None:
-                staged = self._staged(options.inflation_file)
-                write_inflation(staged, stored, analysed.factors, ensemble, _recorded(options), learned)
+                names = _RECORDED if options.filter is None else ("period", "filter")
+                settings = {name: plain_setting(getattr(options, name)) for name in names}
+                stored.write(self._staged(options.inflation_file), analysed.factors, settings, learned)
             elif analysed.factors:
-                inflation = inflation_dataset(stored, analysed.factors, ensemble)
-        self.notes += [*merging, *analysed.notes, *written.notes]
+                inflation = stored.updated(analysed.factors)
+        self.notes += [*merging, *analysed.notes, *limits]
         if options.tabulate or options.table is not None:
-            found = analysis_at_own_time(written.ensemble, table, tabulated & ~at_other_times, tiling.workers)
+            found = tables.analysis_at_own_time(written, table, tabulated & ~at_other_times, tiling.workers)
             if at_other_times.any():
-                found[:, at_other_times] = analysis_at_other_times(
+                found[:, at_other_times] = tables.analysis_at_other_times(
                     ensemble, table.loc[at_other_times], other_forecasts, filter, observations, tiling.workers, options
                 )
             table["analysis"], table["analysis_spread"] = found
-        return dataclasses.replace(self._outcome(), analysis=written.datasets or None, inflation=inflation)
+        datasets = [source.dataset for source in written.sources if source.dataset is not None]
+        return self._outcome(analysis=datasets or None, inflation=inflation)

@@ -58,12 +58,13 @@ def analysis_at_other_times(
     places = grid and np.asarray(positions(grid, {name: rows[name].to_numpy() for name in grid.coordinate_names}))
     order = np.arange(len(rows)) if grid is None else np.argsort(rows[grid.coordinate_names[0]].to_numpy())
     parts = np.array_split(order, -(-len(order) // _ROWS_AT_ONCE))
+    inflation = {"observed": filter.observed_inflation()}
 
     def task(part: np.ndarray) -> TileTask:
         points = None if places is None else places[:, part]
         levels = {"observed": rows["vertical"].to_numpy()[None, part]} if "vertical" in rows else None
         forecast = TileForecast({"observed": predicted[:, None, part]}, levels, points)
-        return TileTask(("observed",), (), simple, observations.around(points), filter.observed_inflation(), forecast)
+        return TileTask(("observed",), (), simple, observations.around(points), inflation, forecast)
 
     shared = SharedByTiles(for_workers(ensemble, workers), (), options.seed, options.float32)
     for index, result in workers.map(_update_rows, shared, map(task, parts)):

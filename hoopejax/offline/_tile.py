@@ -1,9 +1,9 @@
-"""The work on one tile: read it, analyse it and keep the result. This is all that a worker does."""
+"""The analysis of an ensemble, one tile after another. A worker reads a tile, analyses it and keeps the result."""
 
-import hashlib
+import dataclasses
 import importlib.metadata
-import threading
-from collections.abc import Callable
+import itertools
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,20 +11,27 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import copy_with
+from .._arrays import copy_with, digest
 from .._errors import InputError
+from .._messages import log
 from ..analysis._ensemble import Ensemble
 from ..analysis._filter import Filter
-from ..analysis._tile import TileAnalysis, TileObservations, analyse_tile
-from ..geometry._grid import Grid, Tile, point_coordinates, positions
-from ..io.model_files._description import EnsembleFiles
+from ..analysis._tile import TileObservations, analyse_tile
+from ..geometry._grid import Tile, point_coordinates, positions
+from ..io._netcdf import is_packed
+from ..io.model_files._description import EnsembleFiles, Source
 from ..io.model_files._reader import EnsembleReader
-from ..io.model_files._tiles import StoredArray, read_tile, write_tile
-from ._failed_members import LARGEST, Extremes
-from ._filter import settings_digest
+from ..io.model_files._tiles import StoredArray, TiledArray, read_tile, write_tile
+from ._failed_members import LARGEST, Extremes, add_extremes, check_departures, check_presence, member_name
+from ._filter import TiledFilter, settings_digest, traced_scheme_digest
+from ._job import AnalysisJob
 from ._model_quantities import unwrapped, wrapped
-
-_FIRST_TILE, _seen_kinds = threading.Lock(), set[tuple]()
+from ._options import Options
+from ._predicting import for_workers, in_memory
+from ._tiling import LocalObservations, Tiling
+from ._workers import with_progress
+from ._writing import NewValues
+from .files._conversion import convert
 
 
 class TileForecast(NamedTuple):
@@ -39,7 +46,7 @@ class TileTask(NamedTuple):
     """One tile of the fields `names`, with its own filter and observations.
 
     Attributes:
-        observed_inflation: The factor on the observations' forecasts where no single point's applies.
+        observed_inflation: Each field's, from `TiledFilter.observed_inflation`.
         forecast: Only if the worker cannot read it.
     """
 
@@ -47,7 +54,7 @@ class TileTask(NamedTuple):
     tile: Tile
     filter: Filter
     observed: TileObservations
-    observed_inflation: float
+    observed_inflation: dict[str, float]
     forecast: TileForecast | None = None
 
 
@@ -55,7 +62,6 @@ class SharedByTiles(NamedTuple):
     """What is the same for every tile.
 
     Attributes:
-        float32: Whether the filter computes in single precision.
         single: The fields whose files hold float32, so that nothing more need be kept of them.
         folder: Where results are kept. Without one they come back in memory.
         scheme_digest: From `traced_scheme_digest`.
@@ -94,23 +100,20 @@ def read_forecast(ensemble: EnsembleFiles, task: TileTask) -> TileForecast:
             for name, rule in task.filter.updates.items():
                 if rule.level is not None and name in levels and not ensemble.fields[name].layer_axes:
                     levels[name] = np.asarray(ensemble.vertical.levels.measure)[rule.level].reshape(1, 1)
-    return TileForecast(values, levels, None if grid is None else common_positions(ensemble, grid, task.tile))
+    return TileForecast(values, levels, _positions(ensemble, task.names[0], task.tile))
 
 
-def common_positions(ensemble: EnsembleFiles, grid: Grid, tile: Tile) -> Float[np.ndarray, "space points"]:
-    """A tile's points, measured from the same origin as the observations."""
-    assert ensemble.grid is not None
-    return np.asarray(positions(ensemble.grid, point_coordinates(grid, tile)))
+def _positions(ensemble: EnsembleFiles, name: str, tile: Tile) -> Float[np.ndarray, "space points"] | None:
+    """A field's points in a tile, measured from the same origin as the observations."""
+    grid = ensemble.fields[name].grid
+    return grid and ensemble.grid and np.asarray(positions(ensemble.grid, point_coordinates(grid, tile)))
 
 
 def _digest(shared: SharedByTiles, task: TileTask, forecast: TileForecast) -> str:
     """A fingerprint of all that a tile's result depends on. The `Extremes` are part of that result."""
     settings = shared._replace(ensemble=None, folder=None), task.names, task.tile, task.observed_inflation
-    text = repr((importlib.metadata.version("hoopejax"), Extremes._fields, settings, settings_digest(task.filter)))
-    content = hashlib.sha256(text.encode())
-    for leaf in jax.tree.leaves((task.observed, forecast)):
-        content.update(np.ascontiguousarray(leaf).data)
-    return content.hexdigest()[:32]
+    program = importlib.metadata.version("hoopejax"), Extremes._fields
+    return digest(program, settings, settings_digest(task.filter), *jax.tree.leaves((task.observed, forecast)))[:32]
 
 
 def _inspect(values: Float[np.ndarray, "members layers points"]) -> tuple[np.ndarray, dict[str, Any]]:
@@ -165,30 +168,14 @@ def update_tile(
     state = {name: members for name, members in given.items() if name not in shared.parameters}
     fields = Ensemble(state, {name: members for name, members in given.items() if name not in state} or None)
     numbers = {name: _value_numbers(shared, name, task.tile) for name in given if name not in state}
-
-    def analyse() -> TileAnalysis:
-        key = None if shared.seed is None else jax.random.key(shared.seed)
-        places = grid and grid.surface_only, forecast.points, forecast.levels
-        return analyse_tile(
-            filter, fields, *places, task.observed, task.observed_inflation, key=key, value_numbers=numbers
-        )
-
-    kind = (jax.tree.structure(filter), shared.float32, *(members.shape[:2] for members in given.values()))
+    places = grid and grid.surface_only, forecast.points, forecast.levels
     with jax.enable_x64(not shared.float32):
-        result = _compile_once(kind, analyse)
+        key = None if shared.seed is None else jax.random.key(shared.seed)
+        result = analyse_tile(filter, fields, *places, task.observed, task.observed_inflation, key, numbers)
     analysis = _by_name(result.ensemble)
     if shared.float32:
         analysis = {name: forecast.values[name] + (members - given[name]) for name, members in analysis.items()}
-    return analysis, _by_name(result.factors), bool(result.ill_conditioned)
-
-
-def _compile_once(kind: tuple, analyse: Callable[[], TileAnalysis]) -> TileAnalysis:
-    """The first tile of a kind runs alone. Else every thread would compile the same program."""
-    with _FIRST_TILE:
-        if kind not in _seen_kinds:
-            _seen_kinds.add(kind)
-            return analyse()
-    return analyse()
+    return analysis, _by_name(result.factors), result.ill_conditioned
 
 
 def _by_name(fields: Ensemble | None) -> dict[str, np.ndarray]:
@@ -223,3 +210,97 @@ def run_tile(shared: SharedByTiles, task: TileTask) -> TileResult:
         return TileResult(arrays, summary)
     write_tile(path, arrays, summary)
     return TileResult(*read_tile(path) or (arrays, summary))
+
+
+class AnalysedFields(NamedTuple):
+    """The analysis and the next adaptive factors by field, notes, and whether digits were lost."""
+
+    values: dict[str, NewValues]
+    factors: dict[str, TiledArray]
+    notes: list[str]
+    ill_conditioned: bool
+
+
+def _stored_in_float32(ensemble: EnsembleFiles) -> tuple[str, ...]:
+    names = [name for name, field in ensemble.fields.items() if field.varies]
+    for source in ensemble.sources:
+        with source.open() as file:
+            stored = {name: file.variables[name] for name in names}
+            names = [name for name, each in stored.items() if each.dtype.str[1:] == "f4" and not is_packed(each)]
+    return tuple(names)
+
+
+def _unpack_source(most: int, task: tuple[Source, Path]) -> None:
+    task[1].unlink(missing_ok=True)  # A worker that was lost may have begun it.
+    convert(*task, most, to_zarr=False)
+
+
+def _unpacked(ensemble: EnsembleFiles, tiling: Tiling, job: AnalysisJob) -> EnsembleFiles:
+    """The ensemble in copies that have no chunks, so that each chunk is decompressed once and not for every tile."""
+    tasks = [(source, job.scratch / f"forecast{index}.nc") for index, source in enumerate(ensemble.sources)]
+    list(with_progress(tiling.workers.map(_unpack_source, tiling.block, tasks), "Unpacking", len(tasks), "files"))
+    return dataclasses.replace(ensemble, sources=[dataclasses.replace(source, path=copy) for source, copy in tasks])
+
+
+def analyse_tiles(
+    ensemble: EnsembleFiles,
+    filter: TiledFilter,
+    observations: LocalObservations,
+    tiling: Tiling,
+    job: AnalysisJob | None,
+    options: Options,
+) -> AnalysedFields:
+    """Analyse every tile. With a job, the results wait in its folder."""
+    readable, tiles = for_workers(ensemble, tiling.workers), tiling.tiles
+    if job is not None and tiling.rereads_chunks and not in_memory(ensemble):
+        readable = _unpacked(readable, tiling, job)
+    shared = SharedByTiles(readable, options.parameter, options.seed, options.float32, _stored_in_float32(ensemble))
+    if job is not None:
+        scheme_digest = traced_scheme_digest(filter.whole.scheme, ensemble.members)
+        shared = shared._replace(folder=job.tiles, scheme_digest=scheme_digest)
+
+    def task(names: tuple[str, ...], tile: Tile) -> TileTask:
+        near = observations.around(_positions(ensemble, names[0], tile))
+        inflation = {name: filter.observed_inflation(name) for name in names}
+        task = TileTask(names, tile, filter.for_tile(names, tile), near, inflation)
+        return task if readable.sources else task._replace(forecast=read_forecast(ensemble, task))
+
+    results, extremes = {}, {}
+    running = tiling.workers.map(run_tile, shared, itertools.starmap(task, tiles))
+    for index, result in with_progress(running, "Analysis", len(tiles), "tiles"):
+        results[index] = result
+        for name, found in result.summary["fields"].items():
+            if found["extremes"]:
+                add_extremes(extremes, ensemble, name, Extremes(*np.array(found["extremes"])))
+    resumed = sum(result.resumed for result in results.values())
+    if resumed and job is not None and job.resuming:
+        log.info(f"Resumed: {resumed:,} of the {len(tiles):,} tiles were there from the stopped analysis.")
+    return _join(ensemble, [(tiles[index][1], results[index]) for index in sorted(results)], extremes, options)
+
+
+def _join(
+    ensemble: EnsembleFiles, results: list[tuple[Tile, TileResult]], extremes: dict[str, Extremes], options: Options
+) -> AnalysedFields:
+    """The fields that the tiles make up. A member that has failed is refused, by what all the tiles have found."""
+    values, factors, notes, not_finite = {}, {}, [], []
+    for name in dict.fromkeys(name for _, result in results for name in result.summary["fields"]):
+        own = [(tile, result) for tile, result in results if name in result.summary["fields"]]
+        summaries, shape = [result.summary["fields"][name] for _, result in own], ensemble.fields[name].shape
+        absent = np.sum([summary["absent"] for summary in summaries], 0)
+        check_presence(ensemble, name, math.prod(shape) - absent, options.max_departure)
+        if name in extremes:
+            check_departures(ensemble, name, extremes[name], options.max_departure)
+        if partly := sum(summary["partly"] for summary in summaries):
+            worst = member_name(ensemble, int(absent.argmax()))
+            notes.append(f"{name!r} stays as it is at {partly:,} points that some members lack, most of all {worst}.")
+        not_finite += [name for summary in summaries if not summary["finite"]]
+        members = TiledArray((ensemble.members, *shape), [(t, each.arrays[f"analysis/{name}"]) for t, each in own])
+        values[name] = NewValues(members, ensemble.fields[name].dimensions, options.bounds.get(name))
+        if f"inflation/{name}" in own[0][1].arrays:
+            factors[name] = TiledArray(shape, [(tile, each.arrays[f"inflation/{name}"]) for tile, each in own])
+    if not_finite:
+        raise InputError(
+            f"The analysis of {not_finite[0]!r} is not finite, so nothing was written. Look for huge values in the "
+            "members, and for tiny errors among the observations."
+        )
+    return AnalysedFields(values, factors, notes, any(result.summary["ill_conditioned"] for _, result in results))

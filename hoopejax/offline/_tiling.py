@@ -1,6 +1,5 @@
 """How a grid is cut into tiles that fit the memory, and which observations can reach each."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -11,8 +10,7 @@ from jaxtyping import Float, Int
 from .._messages import argument, log
 from ..analysis._filter import Filter
 from ..analysis._tile import TileObservations
-from ..geometry._grid import Grid, Tile, positions
-from ..geometry._neighbours import Neighbours, compact_order
+from ..geometry._grid import EARTH_RADIUS_KM, Grid, Tile, positions
 from ..io._limits import memory_limit, require_memory
 from ..io.model_files._description import EnsembleFiles, Field
 from ..io.model_files._tiles import block_shape, cut
@@ -27,32 +25,24 @@ _DEFAULT_BYTES, _DEFAULT_BYTES_PER_CORE = 1.5e9, 0.4e9
 _AMPLE_VALUES, _AMPLE_POINTS = 2**20, 2048
 _AMPLE_ROWS = 8  # Points that are near each other share their observations.
 _MOST_REREADS = 4
-_PATCH_POINTS = 128
 _MARGIN = 1 + 1e-4
 
 
-def _default_memory(cores: int) -> float:
-    """The budget in bytes if the user gives none."""
-    return min(max(_DEFAULT_BYTES, _PROGRAM_BYTES + _DEFAULT_BYTES_PER_CORE * cores), 0.8 * memory_limit())
+class Tiling(NamedTuple):
+    """How the work is cut.
 
+    Attributes:
+        tiles: Each with the names of the fields that lie on its points.
+        largest: The bytes that the largest tile takes.
+        rereads_chunks: Whether so many tiles lie in one chunk of the files that it pays to unpack them first.
+        block: How many values any other step may hold at a time.
+    """
 
-@dataclasses.dataclass(frozen=True)
-class TileGroup:
-    """The fields that lie on the same horizontal points, and the shape of their tiles."""
-
-    names: tuple[str, ...]
-    shape: tuple[int, ...]
-    steps: tuple[int, ...]
-    values_per_point: int
-
-    @property
-    def tiles(self) -> list[Tile]:
-        return list(cut(self.shape, self.steps))
-
-    @property
-    def values(self) -> int:
-        """How many values a full tile has."""
-        return math.prod(self.steps) * self.values_per_point
+    tiles: list[tuple[tuple[str, ...], Tile]]
+    largest: int
+    rereads_chunks: bool
+    workers: Workers
+    block: int
 
 
 def _horizontal_chunk(fields: list[Field], shape: tuple[int, ...]) -> list[int]:
@@ -73,29 +63,22 @@ def _steps(shape: tuple[int, ...], wanted: int, most: int, chunk: list[int]) -> 
     return tuple(min(size, step * one) for size, step, one in zip(shape, even, unit, strict=True))
 
 
-def _plan_tiles(ensemble: EnsembleFiles, room: float) -> list[TileGroup]:
-    """The groups of the fields that are analysed, with tiles that take at most `room` bytes each."""
+def _plan_tiles(ensemble: EnsembleFiles, room: float, workers: Workers) -> Tiling:
+    """Tiles of the fields that are analysed, which take at most `room` bytes each."""
     by_places: dict[int, list[Field]] = {}
     for field in ensemble.fields.values():
         if field.varies:
             by_places.setdefault(id(field.places), []).append(field)
-    groups = []
+    tiles, largest, rereads = [], 0, False
     for fields in by_places.values():
         shape = fields[0].grid.shape if fields[0].grid else ()
-        per_point = ensemble.members * sum(field.layers for field in fields)
+        chunk, per_point = _horizontal_chunk(fields, shape), ensemble.members * sum(field.layers for field in fields)
         most = max(1, int(room / _BYTES_PER_VALUE / per_point))
-        wanted = min(most, max(_AMPLE_VALUES // per_point, _AMPLE_POINTS))
-        steps = _steps(shape, wanted, most, _horizontal_chunk(fields, shape))
-        groups.append(TileGroup(tuple(field.name for field in fields), shape, steps, per_point))
-    return groups
-
-
-class Tiling(NamedTuple):
-    """The tiles, who works on them, and how many values any other step may hold at a time."""
-
-    groups: list[TileGroup]
-    workers: Workers
-    block: int
+        steps = _steps(shape, min(most, max(_AMPLE_VALUES // per_point, _AMPLE_POINTS)), most, chunk)
+        tiles += [(tuple(field.name for field in fields), tile) for tile in cut(shape, steps)]
+        largest = max(largest, math.prod(steps) * per_point * _BYTES_PER_VALUE)
+        rereads |= math.prod(-(-size // step) for size, step in zip(chunk, steps, strict=True)) > _MOST_REREADS
+    return Tiling(tiles, largest, rereads, workers, int(np.clip(room / _BYTES_PER_VALUE, 2**12, 2**22)))
 
 
 def choose_tiling(
@@ -103,36 +86,47 @@ def choose_tiling(
 ) -> Tiling:
     """Tiles that fit a budget in bytes, less those `held` for observations. On a cluster it is that of each thread."""
     threads, held = (workers.count, held) if isinstance(workers, Threads) else (1, 0)
-    memory = budget or _default_memory(threads)
+    usual = max(_DEFAULT_BYTES, _PROGRAM_BYTES + _DEFAULT_BYTES_PER_CORE * threads)
+    memory = budget or min(usual, 0.8 * memory_limit())
     room = max(memory - _PROGRAM_BYTES - held, memory / 4)
-    groups = _plan_tiles(ensemble, room / threads)
+    tiling = _plan_tiles(ensemble, room / threads, workers)
     if job is not None:  # A stopped analysis keeps its tiles, as long as one at a time fits.
-        earlier = _plan_tiles(ensemble, job.remember("room", room / threads))
-        groups = earlier if max(group.values for group in earlier) * _BYTES_PER_VALUE <= room else groups
-    largest = max(group.values for group in groups) * _BYTES_PER_VALUE
-    require_memory(largest, f"One column of {ensemble.path}", f"Analyse fewer fields with {argument('variable')}.")
-    if isinstance(workers, Threads):
-        workers = Threads(int(np.clip(room // largest, 1, threads)))
+        earlier = _plan_tiles(ensemble, job.remember("room", room / threads), workers)
+        tiling = earlier._replace(block=tiling.block) if earlier.largest <= room else tiling
+    advice = f"Analyse fewer fields with {argument('variable')}."
+    require_memory(tiling.largest, f"One column of {ensemble.path}", advice)
     needed = room + _PROGRAM_BYTES + held
-    if budget and needed > 1.1 * budget and sum(len(group.tiles) for group in groups) > 1:
+    if budget and needed > 1.1 * budget and len(tiling.tiles) > 1:
         log.info(f"With Python, its libraries and the observations, this needs about {needed / 1e9:.1f} GB.")
-    return Tiling(groups, workers, int(np.clip(room / threads / _BYTES_PER_VALUE, 2**12, 2**22)))
+    if isinstance(workers, Threads):
+        return tiling._replace(workers=Threads(int(np.clip(room // tiling.largest, 1, threads))))
+    return tiling
 
 
-def rereads_chunks(ensemble: EnsembleFiles, groups: list[TileGroup]) -> bool:
-    """Whether so many tiles lie in one chunk of the files that it pays to unpack them first."""
-    for group in groups:
-        chunk = _horizontal_chunk([ensemble.fields[name] for name in group.names], group.shape)
-        if math.prod(-(-size // step) for size, step in zip(chunk, group.steps, strict=True)) > _MOST_REREADS:
-            return True
-    return False
+class BoxSearch:
+    """Finds the places in a box around some points, which holds all that are within `reach` of them.
 
+    A tile is a long, thin strip, so the ball that a k-d tree would search holds far more places.
+    """
 
-def within_reach(search: Neighbours, points: Float[np.ndarray, "space points"], reach: float) -> Int[np.ndarray, " n"]:
-    """In rising order, the sites within `reach` of any point, and a few more. A thin tile is searched in patches."""
-    points = points[:, compact_order(points, _PATCH_POINTS)]
-    patches = np.split(points, range(_PATCH_POINTS, points.shape[1], _PATCH_POINTS), 1)
-    return np.unique(np.concatenate([search.around(patch, reach * _MARGIN) for patch in patches]))
+    def __init__(self, grid: Grid, places: Float[np.ndarray, "space places"], reach: float) -> None:
+        on_sphere = grid.kind == "sphere"
+        self._reach = _MARGIN * (2 * math.sin(min(reach / EARTH_RADIUS_KM, math.pi) / 2) if on_sphere else reach)
+        self._periods, self._thin_axis = grid.periods or (0.0,) * len(places), 2 if on_sphere else 0
+        self._order = np.argsort(places[self._thin_axis])
+        self._places = places[:, self._order]
+
+    def around(self, points: Float[np.ndarray, "space points"]) -> Int[np.ndarray, " near"]:
+        """Their indices, in rising order."""
+        low, high, axis = points.min(1), points.max(1), self._thin_axis
+        middle, half = (low + high) / 2, (high - low) / 2 + self._reach + 1e-6 * np.abs(high)
+        ends = [middle[axis] - half[axis], middle[axis] + half[axis]]
+        band = slice(None) if self._periods[axis] else slice(*np.searchsorted(self._places[axis], ends))
+        near = np.ones(len(self._order[band]), bool)
+        for values, centre, most, period in zip(self._places[:, band], middle, half, self._periods, strict=True):
+            apart = np.abs(values - centre)
+            near &= (np.minimum(apart, period - apart) if period else apart) <= most
+        return np.sort(self._order[band][near])
 
 
 class LocalObservations:
@@ -150,17 +144,15 @@ class LocalObservations:
             for rule in filter.updates.values()
             if rule.kinds is not None
         }
-        self._places, self._search, self._reach = np.zeros((1, len(used))), None, math.inf
+        self._places, self._search = np.zeros((1, len(used))), None
         if grid is not None:
             self._places = np.asarray(positions(grid, {name: self._columns[name] for name in grid.coordinate_names}))
             if taper := filter.localization:
-                self._search, self._reach = Neighbours(grid, self._places), taper.support * float(taper.radius)
+                self._search = BoxSearch(grid, self._places, taper.support * float(taper.radius))
 
     def around(self, points: np.ndarray | None) -> TileObservations:
         """Without `points`, all of them."""
-        near = slice(None)
-        if points is not None and self._search is not None:
-            near = within_reach(self._search, points, self._reach)
+        near = slice(None) if points is None or self._search is None else self._search.around(points)
         columns = {name: values[near] for name, values in self._columns.items()}
         anomalies = self._predicted.take(self._numbers[near], 1)
         mean = anomalies.mean(0)

@@ -1,11 +1,14 @@
-"""Where tasks run: on this machine's cores, or on the workers of a Dask cluster."""
+"""Where tasks run, on this machine's cores or on the workers of a Dask cluster, and how far they have come."""
 
 import concurrent.futures
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import os
 import pickle
+import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -16,25 +19,20 @@ import jax
 from .._errors import InputError
 from .._messages import argument, log
 from .._placement import share_gpu
+from ..io._progress import progress_bar
 
 _Result = TypeVar("_Result")
 _CONNECTION_SECONDS = 20
+_FEWEST_SHOWN = 3
 
 
-def available_cores() -> int:
-    """How many cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
+@dataclasses.dataclass(frozen=True)
 class Threads:
     """Threads of this process, at most `count` at a time."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    count: int
 
-    def map(
-        self, function: Callable[[Any, Any], _Result], shared: Any, tasks: Iterable[Any]
-    ) -> Iterator[tuple[int, _Result]]:
+    def map(self, function: Callable[..., _Result], shared: Any, tasks: Iterable) -> Iterator[tuple[int, _Result]]:
         """The index of each task and `function(shared, task)`, as they finish. Few tasks are made ahead of time."""
         running: dict[concurrent.futures.Future[_Result], int] = {}
         pool = concurrent.futures.ThreadPoolExecutor(self.count, "hoopejax")
@@ -108,9 +106,7 @@ class Cluster:
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(*call, pure=False)
 
-    def map(
-        self, function: Callable[[Any, Any], _Result], shared: Any, tasks: Iterable[Any]
-    ) -> Iterator[tuple[int, _Result]]:
+    def map(self, function: Callable[..., _Result], shared: Any, tasks: Iterable) -> Iterator[tuple[int, _Result]]:
         """As `Threads.map`."""
         import distributed
         from distributed.protocol.pickle import dumps  # Unlike pickle's, it takes a class of the user's script.
@@ -150,10 +146,11 @@ Workers = Threads | Cluster
 
 
 @contextlib.contextmanager
-def open_workers(scheduler: Any, cores: int) -> Iterator[Workers]:
-    """Threads, or with an address, a scheduler's file, a cluster or a client, those workers."""
+def open_workers(scheduler: Any, cores: int | None) -> Iterator[Workers]:
+    """The workers of an address, a scheduler's file, a cluster or a client. Else threads, by default one a core."""
     if scheduler is None:
-        yield Threads(cores)
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        yield Threads(cores or available or 1)
         return
     try:
         import distributed
@@ -173,3 +170,17 @@ def open_workers(scheduler: Any, cores: int) -> Iterator[Workers]:
         ) from None
     with client:
         yield Cluster(client)
+
+
+def with_progress(items: Iterable[_Result], title: str, total: int, unit: str) -> Iterator[_Result]:
+    """Yield the items, and show how many of `total` are done. Where no bar can move, each tenth is logged."""
+    start, shown = time.monotonic(), total >= _FEWEST_SHOWN
+    live = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with progress_bar(title, total) if shown and live else contextlib.nullcontext() as show:
+        for done, item in enumerate(items, 1):
+            yield item
+            if show is not None:
+                show(done)
+            elif shown and 10 * done // total > 10 * (done - 1) // total:
+                seconds = time.monotonic() - start
+                log.info(f"{title}: {done:,} of {total:,} {unit} ({done / total:.0%}), {seconds:.0f} s")

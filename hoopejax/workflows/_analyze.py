@@ -1,28 +1,18 @@
 """The public `analyze`. The command's flags and their help are made from it, so it imports JAX only when it runs."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ParamSpec
 
 from .._errors import InputError
 from .._messages import argument
-from ..config._kinds import (
-    Count,
-    File,
-    Fraction,
-    Inflate,
-    Limit,
-    Positive,
-    Seed,
-    Shares,
-    Switch,
-    TaperName,
-    anything,
-    choice,
-    text,
-)
+from ..config import _kinds as kinds
+from ..config._kinds import Count, File, Kind, Limit, Positive, Shares, Switch, choice, text
 from ..config._validation import checked
-from ..offline import _kinds as kinds
 from ..offline._outcome import AnalysisOutcome
 
 _Arguments = ParamSpec("_Arguments")
@@ -30,6 +20,84 @@ _FILTER_KEYWORDS = (
     "radius vertical_radius taper max_observations max_local inflation inflation_floor inflation_prior_std inflate "
     "rtps rtpp keep_constraint rotate gross_error method climatology"
 ).split()
+_SIZE = re.compile(r"([\d.]+(?:e\+?\d+)?) *(?:([kmgt])(i?)b?|(b))?", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Repeated(Kind):
+    """A kind whose flag may be repeated, and whose `convert` takes all the values at once."""
+
+    repeats: bool = True
+
+    def read(self, value: Any) -> Any:
+        return Kind(self.wanted, self.convert, self.metavar).read(value)
+
+
+def _entries(value: Any) -> list[Any]:
+    """The values of a repeated flag. A sequence of numbers is one value."""
+    found = kinds.as_list(value)
+    return [tuple(found)] if found and all(isinstance(each, numbers.Real) for each in found) else found
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    """The texts of a repeated flag, where a dict stands for NAME=VALUE and a sequence within for A,B."""
+    if isinstance(value, Mapping):
+        return tuple(f"{name}={','.join(map(str, kinds.as_list(each)))}" for name, each in value.items())
+    return tuple(",".join(map(str, kinds.as_list(each))) for each in kinds.as_list(value))
+
+
+def _by_name(wanted: str, convert: Callable[[str], Any], metavar: str, unnamed: str = "") -> Kind:
+    """NAME=VALUE, as a dict. A value with no name gets the name `unnamed`, if there is one."""
+
+    def convert_all(value: Any) -> dict[str, Any]:
+        found = {}
+        for entry in _texts(value if isinstance(value, Mapping) else _entries(value)):
+            name, _, given = (part.strip() for part in entry.rpartition("="))
+            kinds.require((name or unnamed) and given)
+            kinds.require(found.setdefault(name or unnamed, convert(given)) == convert(given))
+        return found
+
+    return _Repeated(f"{metavar}{wanted}, once for each name", convert_all, metavar)
+
+
+def _ends(text: str) -> tuple[float, float]:
+    low, high = (
+        open_end if end.strip() in ("", "None") else float(end)
+        for end, open_end in zip(text.split(","), (-math.inf, math.inf), strict=True)
+    )
+    kinds.require(low < high)
+    return low, high
+
+
+def _box(text: str) -> tuple[float, float | None]:
+    sizes = kinds.as_numbers(text)
+    kinds.require(len(sizes) in (1, 2) and all(0 < size < math.inf for size in sizes))
+    return sizes[0], sizes[1] if len(sizes) == 2 else None
+
+
+def _coordinates(value: Any) -> tuple[str, ...]:
+    found = _texts(value)
+    return (",".join(found),) if len(found) == 2 and "," not in "".join(found) else found
+
+
+def _bytes(value: Any) -> float:
+    """A plain number counts GB below 1000, and bytes from 100,000 on."""
+    parts = _SIZE.fullmatch(str(value).strip())
+    if parts is None:
+        raise ValueError
+    number, prefix, binary, in_bytes = float(parts[1]), *parts.groups()[1:]
+    kinds.require(0 < number < math.inf and (prefix or in_bytes or not 1000 <= number < 1e5))
+    if prefix:
+        return number * (1024 if binary else 1000) ** ("kmgt".index(prefix.lower()) + 1)
+    return number if in_bytes or number >= 1e5 else number * 1e9
+
+
+def _inflation(value: Any) -> Any:
+    return value if hasattr(value, "data_vars") else kinds.INFLATION.convert(value)
+
+
+_BOXES = _by_name(" with numbers above zero", _box, "[KIND=]SIZE[,THICKNESS]", unnamed="*")
+_TIME = Kind("a time", str, "WHEN")
 
 
 def _with_one_filter(function: Callable[_Arguments, AnalysisOutcome]) -> Callable[_Arguments, AnalysisOutcome]:
@@ -64,47 +132,47 @@ def analyze(
     filter: Any = None,
     radius: Limit | None = None,
     vertical_radius: Limit | None = None,
-    taper: TaperName = "gaussian",
+    taper: kinds.TaperName = "gaussian",
     max_observations: Count | None = None,
     max_local: Count | None = None,
-    inflation: kinds.InflationOrFactors = 1.0,
+    inflation: Annotated[Any, dataclasses.replace(kinds.INFLATION, convert=_inflation)] = 1.0,
     inflation_file: File | None = None,
     inflation_floor: Positive = 1.0,
     inflation_prior_std: Positive | None = None,
-    inflate: Inflate | None = None,
+    inflate: kinds.Inflate | None = None,
     rtps: Shares | None = None,
     rtpp: Shares | None = None,
     keep_constraint: Switch = False,
     rotate: Switch = False,
-    seed: Seed | None = None,
+    seed: kinds.Seed | None = None,
     gross_error: Limit = 10.0,
-    parameter: Annotated[Any, kinds.texts("NAME")] = None,
+    parameter: Annotated[Any, _Repeated("text", _texts, "NAME")] = None,
     method: Annotated[str, choice("nohoope", "pso", "rtc")] = "nohoope",
-    climatology: kinds.Climatologies = None,
-    variable: Annotated[Any, kinds.texts("NAME")] = None,
+    climatology: Annotated[Any, _Repeated("a climatology", _entries, "[NAME=]MEAN,STD|FILE")] = None,
+    variable: Annotated[Any, _Repeated("text", _texts, "NAME")] = None,
     member_dimension: Annotated[str, text("NAME")] | None = None,
     vertical_scale: Annotated[str, choice("log", "linear")] | None = None,
     surface: Annotated[str, choice("first", "last")] | None = None,
     period: Positive | None = None,
-    mask: Annotated[Any, kinds.texts("[FIELD=]VARIABLE")] = None,
-    bounds: kinds.Bounds = None,
-    levels: Annotated[Any, kinds.texts("VARIABLE")] = None,
-    units: kinds.UnitNames = None,
-    coordinates: kinds.CoordinateNames = None,
-    grid_file: Annotated[Any, anything("FILE")] = None,
+    mask: Annotated[Any, _Repeated("text", _texts, "[FIELD=]VARIABLE")] = None,
+    bounds: Annotated[Any, _by_name(" with LOW below HIGH", _ends, "NAME=LOW,HIGH")] = None,
+    levels: Annotated[Any, _Repeated("text", _texts, "VARIABLE")] = None,
+    units: Annotated[Any, _by_name("", str, "NAME=UNITS")] = None,
+    coordinates: Annotated[Any, _Repeated("text", _coordinates, "[FIELD=]LON,LAT")] = None,
+    grid_file: Annotated[Any, kinds.anything("FILE")] = None,
     ignore_times: Switch = False,
     max_departure: Limit = 30.0,
-    forecast: Annotated[Any, kinds.Repeated("files", lambda files: files, "'FILES'")] = None,
-    time: kinds.Time = None,
-    kind: kinds.KindNames = None,
-    skip: Annotated[Any, kinds.texts("KIND")] = None,
-    start: kinds.Time = None,
-    end: kinds.Time = None,
-    max_quality: kinds.Number = 3.0,
+    forecast: Annotated[Any, _Repeated("files", lambda files: files, "'FILES'")] = None,
+    time: Annotated[Any, _TIME] = None,
+    kind: Annotated[Any, _by_name("", str, "KIND=VARIABLE")] = None,
+    skip: Annotated[Any, _Repeated("text", _texts, "KIND")] = None,
+    start: Annotated[Any, _TIME] = None,
+    end: Annotated[Any, _TIME] = None,
+    max_quality: Annotated[float, Kind("a number", kinds.as_number, "X")] = 3.0,
     winds: Annotated[str, choice("earth", "grid")] | None = None,
-    thin: kinds.Boxes = None,
-    superob: kinds.Boxes = None,
-    superob_correlation: Fraction = 0.0,
+    thin: Annotated[Any, _BOXES] = None,
+    superob: Annotated[Any, _BOXES] = None,
+    superob_correlation: kinds.Fraction = 0.0,
     terrain: Annotated[str, text("[FIELD=]VARIABLE")] | None = None,
     terrain_temperature: Annotated[str, text("VARIABLE")] | None = None,
     max_height_difference: Limit = 500.0,
@@ -112,11 +180,11 @@ def analyze(
     encoding: Annotated[str, text("NAME")] | None = None,
     decimal: Annotated[str, choice("point", "comma")] | None = None,
     date_order: Annotated[str, choice("dmy", "mdy")] | None = None,
-    missing_value: kinds.MissingValues = None,
+    missing_value: Annotated[Any, kinds.several(Kind("a number", float, "X"))] = None,
     level_units: Annotated[str, text("UNITS")] | None = None,
-    memory: kinds.Size | None = None,
+    memory: Annotated[float | str, Kind("a size with its unit, such as 500MB or 4GB", _bytes, "SIZE")] | None = None,
     cores: Count | None = None,
-    scheduler: Annotated[Any, anything("ADDRESS")] = None,
+    scheduler: Annotated[Any, kinds.anything("ADDRESS")] = None,
     float32: Switch = False,
     resume: Switch = False,
 ) -> AnalysisOutcome:

@@ -9,7 +9,7 @@ import xarray as xr
 
 import hoopejax as hj
 from hoopejax.io.model_files._reader import EnsembleReader
-from hoopejax.offline import _streaming, _tile
+from hoopejax.offline import _tile
 from tests.offline.analyze_cases import SPHERE, TILED, save, scattered_observations, sphere
 from tests.offline.analyze_cases import analyze as analyze
 
@@ -77,7 +77,8 @@ def test_a_worker_that_is_killed_midway_changes_nothing_and_a_scheme_reaches_the
                 os._exit(1)
         return run_tile(shared, task)
 
-    monkeypatch.setattr(_streaming, "run_tile", fatal)
+    usual = _tile.run_tile
+    monkeypatch.setattr(_tile, "run_tile", fatal)
     with local_cluster(2, processes=True) as cluster:
         Path("elsewhere").mkdir()
         monkeypatch.chdir("elsewhere")
@@ -92,7 +93,7 @@ def test_a_worker_that_is_killed_midway_changes_nothing_and_a_scheme_reaches_the
                 return self.share * point.anomalies
 
         filter = hj.LocalFilter(Widen(np.array(0.5)))
-        monkeypatch.setattr(_streaming, "run_tile", _tile.run_tile)
+        monkeypatch.setattr(_tile, "run_tile", usual)
         widened = hj.workflows.analyze(sphere(), "../o.csv", filter=filter, scheduler=cluster).analysis
     assert (tmp_path / "killed").exists() and os.listdir() == ["b.nc"]  # noqa: PTH208
     xr.testing.assert_identical(xr.load_dataset("b.nc"), expected)

@@ -57,6 +57,11 @@ FILTERS = {
         relaxation=hj.RTPP(0.4, 0.6, keep_constraint=True),
         inflate="observed",
     ),
+    "global, by kinds": hj.LETKF(
+        None,
+        hj.Multiplicative({"u": np.linspace(1, 1.5, 8), "v": 2.0}, 1.4),
+        updates={"u": hj.Update(kinds="u"), "c": hj.Update(kinds="v")},
+    ),
     "own scheme": hj.LocalFilter(
         Perturbed(np.linspace(0.5, 1, 8)), TAPER, hj.Multiplicative(1.1, 1.3), hj.PSO(CLIMATOLOGY), gross_error=5.0
     ),

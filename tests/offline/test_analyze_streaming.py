@@ -14,10 +14,9 @@ from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax.geometry._grid import distance, point_positions, positions
-from hoopejax.geometry._neighbours import Neighbours
 from hoopejax.io.model_files._tiles import TiledArray, block_shape, cut
-from hoopejax.offline import _job, _streaming, _tile
-from hoopejax.offline._tiling import _steps, within_reach
+from hoopejax.offline import _job, _tile
+from hoopejax.offline._tiling import BoxSearch, _steps
 from tests.offline.analyze_cases import MEMBERS, SPHERE, TILED, save, scattered_observations, sphere
 from tests.offline.analyze_cases import analyze as analyze
 
@@ -85,16 +84,15 @@ def test_tiles_keep_to_their_size_and_give_back_any_block(shape, most, chunk, ra
         (hj.Grid.plane(x=np.arange(18) + 1e6, y=10), 2.5),
     ],
 )
-def test_a_halo_holds_every_observation_within_reach(grid, reach, monkeypatch):
-    monkeypatch.setattr("hoopejax.offline._tiling._PATCH_POINTS", 4)
+def test_a_halo_holds_every_observation_within_reach(grid, reach):
     rng = np.random.default_rng(0)
     places = positions(grid, {name: rng.uniform(x.min(), x.max(), 400) for name, x in grid.axes.items()})
-    search = Neighbours(grid, places)
+    search = BoxSearch(grid, places, reach)
     for tile in cut(grid.shape, (2, 3)):
         points = point_positions(grid, tile)
         with jax.enable_x64():
             needed = np.flatnonzero(np.min(distance(grid, places[..., None], points[:, None]), 1) < reach)
-        assert set(needed) <= set(found := within_reach(search, points, reach)) and len(found) < 300
+        assert set(needed) <= set(found := search.around(points)) and len(found) < 300
 
 
 def test_a_stopped_analysis_leaves_no_output_and_goes_on(analyze, expected, monkeypatch):
@@ -156,7 +154,7 @@ def test_a_killed_process_resumes(analyze, expected):
 
 def test_large_compressed_chunks_are_unpacked_once(analyze, expected, monkeypatch):
     save(sphere(), scattered_observations(), encoding={"t": {"zlib": True, "chunksizes": (2, 1, 4, 6)}})
-    calls = stop_after(monkeypatch, _streaming, "convert", 99)
+    calls = stop_after(monkeypatch, _tile, "convert", 99)
     result = analyze(f"{SPHERE} {TILED}").result
     assert len(calls) == 1 and result["t"].encoding["chunksizes"] == (2, 1, 4, 6)
     xr.testing.assert_allclose(result, expected, rtol=1e-13, atol=0)

@@ -55,13 +55,13 @@ class TiledArray:
     """An array whose last axes are cut into tiles. Each tile's array has the other axes whole."""
 
     shape: tuple[int, ...]
-    pieces: list[tuple[Tile, np.ndarray | StoredArray]]
+    tiles: list[tuple[Tile, np.ndarray | StoredArray]]
 
     def __getitem__(self, index: Sequence[slice]) -> np.ndarray:
         """A block in float64. `index` has a slice for every axis."""
         spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
         block = np.empty([len(span) for span in spans])
-        for tile, array in self.pieces:
+        for tile, array in self.tiles:
             whole, theirs, ours = len(spans) - len(tile), [], []
             for span, part in zip(spans[whole:], tile, strict=True):
                 start, stop = max(span.start, part.start), min(span.stop, part.stop)

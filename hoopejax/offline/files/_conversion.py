@@ -1,8 +1,6 @@
 """Copying a dataset between NetCDF and Zarr, a block at a time and with its values as they are stored."""
 
-import contextlib
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,29 +18,25 @@ from ...io.model_files._tiles import block_shape, cut
 _CHUNK_SIDE, _CHUNK_VALUES = 128, 2**20
 
 
-def import_zarr(path: Path) -> Any:
-    """The zarr package, which is optional."""
-    try:
-        import zarr
-    except ImportError:
-        raise InputError(f"{path} is to be a Zarr store. To write it, install the package 'zarr'.") from None
-    return zarr
-
-
-@contextlib.contextmanager
-def open_as_stored(path: Path) -> Iterator[xr.Dataset]:
+def open_as_stored(path: Path) -> xr.Dataset:
     """A file or a store as a dataset that is neither loaded nor decoded."""
     how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if is_zarr(path) else {"engine": "netcdf4"}
-    with xr.open_dataset(path, decode_cf=False, cache=False, **how) as dataset:
-        yield dataset
+    return xr.open_dataset(path, decode_cf=False, cache=False, **how)
 
 
-def has_groups(source: Source) -> bool:
-    """Whether a file or a store has groups within it, which `convert` leaves out."""
-    if is_zarr(source.path):
-        return any(import_zarr(source.path).open_group(source.path, mode="r", use_consolidated=False).group_keys())
-    with source.open() as file:
-        return bool(file.groups)
+def check_conversion(source: Source, output: Path, to_zarr: bool) -> None:
+    """Refuse a change of format that would lose groups, which `convert` leaves out."""
+    if source.dataset is not None or to_zarr == is_zarr(source.path):
+        return
+    if to_zarr:
+        with source.open() as file:
+            groups = list(file.groups)
+    else:
+        import zarr
+
+        groups = list(zarr.open_group(source.path, mode="r", use_consolidated=False).group_keys())
+    if groups:
+        raise InputError(f"{source.path} has groups, which {output} would lose. Give the output the same format.")
 
 
 def _for_netcdf(attributes: dict[Any, Any]) -> dict[str, Any]:
@@ -63,23 +57,20 @@ def _copy_values(variable: Any, target: Any, most: int, chunks: Any) -> None:
 
 
 def convert(source: Source, target: Path, most: int, *, to_zarr: bool) -> None:
-    """Write a source's variables to a new Zarr store, or to a NetCDF-4 file that has no chunks.
-
-    Args:
-        most: How many values to hold at a time.
-    """
+    """Write a source to a new Zarr store or to a NetCDF-4 file that has no chunks, `most` values at a time."""
     with LOCK, open_dataset(source.path) as file, open_as_stored(source.path) as dataset:
         large = {name: v for name, v in file.variables.items() if is_numeric(v) and v.ndim > 1 and v.size}
         rest = dataset.drop_vars(list(large)).drop_encoding()
         for variable in rest.variables.values():
             variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
         with writing(target):  # Else a full disk would be taken for damage to the source.
-            (_to_zarr if to_zarr else _to_netcdf)(dataset, rest, large, target, most, source.dimension)
+            if to_zarr:
+                _to_zarr(dataset, rest, large, target, most, source.dimension)
+            else:
+                _to_netcdf(dataset, rest, large, target, most)
 
 
-def _to_netcdf(
-    dataset: xr.Dataset, rest: xr.Dataset, large: dict[str, Any], target: Path, most: int, members: str | None
-) -> None:
+def _to_netcdf(dataset: xr.Dataset, rest: xr.Dataset, large: dict[str, Any], target: Path, most: int) -> None:
     for holder in (rest, *rest.variables.values()):
         holder.attrs = _for_netcdf(holder.attrs)
     rest.to_netcdf(target, engine="netcdf4")
@@ -100,14 +91,15 @@ def _to_zarr(
     dataset: xr.Dataset, rest: xr.Dataset, large: dict[str, Any], target: Path, most: int, members: str | None
 ) -> None:
     """Format 2, which every reader knows, with chunks that hold a square of one member's columns."""
-    zarr = import_zarr(target)
+    import zarr
+
     rest.to_zarr(target, mode="w", zarr_format=2, consolidated=False)
     group = zarr.open_group(target, mode="r+")
     for name, variable in large.items():
         sizes = [1 if d == members else size for d, size in zip(variable.dimensions, variable.shape, strict=True)]
         sizes[-2:] = [min(size, _CHUNK_SIDE) for size in sizes[-2:]]
         chunks = block_shape(sizes, _CHUNK_VALUES)
-        attributes = {key: np.asarray(value).tolist() for key, value in dataset[name].attrs.items()}
+        attributes: Any = {key: np.asarray(value).tolist() for key, value in dataset[name].attrs.items()}
         copy = group.create_array(
             name,
             shape=variable.shape,

@@ -2,28 +2,34 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..._errors import InputError, listing, suggestion
 from ..._messages import argument
-from ...io._netcdf import LOCK, is_packed
+from ...io._limits import require_memory
+from ...io._netcdf import LOCK, Packing, is_packed, text_attribute
 from ...io.model_files._description import EnsembleFiles, Reading, Source, Term
 from ...io.model_files._fields import describe_fields
 from ...io.model_files._layout import Catalog, coordinate_names, member_dimension
 from ...io.model_files._levels import measure_levels
 from ...io.model_files._lon_lat import pairs
 from ...io.model_files._meanings import auxiliary_names, identifiers
-from ...io.model_files._reader import VALUES_AT_ONCE, EnsembleReader
+from ...io.model_files._reader import VALUES_AT_ONCE, EnsembleReader, read_stored
+from ...io.model_files._tiles import block_shape, cut
 from ...io.model_files._wrf import check_temperatures
-from ._members import check_coordinates, differing, looks_like_land
 from ._times import common_time, member_times, time_variable
 
 _OFTEN_ZERO = re.compile(r"rain|snow|ice|cloud|precip|graupel|hail|mixing.ratio|flux|fraction", re.IGNORECASE)
+_FIRST_BLOCK = 2**14  # Members that differ mostly do so at once.
 _MASK_NAME = re.compile(r"mask|^wet|^kmt$", re.IGNORECASE)
 
 
@@ -82,7 +88,7 @@ def _mark_land(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
                 continue
             first, *rest = field.grid.shape
             tile = (slice(max(1, VALUES_AT_ONCE // (4 * math.prod(rest)))), *[slice(None)] * len(rest))
-            if first * math.prod(rest) > 8 and looks_like_land(reader.read(name, tile, "f4", members, slice(1))):  # pyright: ignore
+            if first * math.prod(rest) > 8 and _looks_like_land(reader.read(name, tile, "f4", members, slice(1))):
                 suspects.append(name)
             if name in suspects or (field.levels and field.levels.in_sea):
                 ensemble.fields[name] = dataclasses.replace(field, zero_is_land=True)
@@ -96,28 +102,26 @@ def _mark_land(ensemble: EnsembleFiles, masks: Sequence[str]) -> list[str]:
 
 
 def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | None = None) -> EnsembleFiles:
-    """Work out from the metadata what an ensemble's files hold.
+    """Work out from the metadata and the user's `reading` what NetCDF files, Zarr stores or datasets hold.
 
-    Args:
-        paths: NetCDF files, Zarr stores or datasets. Their members are joined in this order.
-        reading: What the user says about them.
+    Their members are joined in the order of `paths`.
     """
     reading = reading or Reading()
     with LOCK, contextlib.ExitStack() as stack:
         sources = _sources(paths, reading)
         first, file = sources[0], stack.enter_context(sources[0].open())
-        grid_file, grid = None, None
-        given = reading.grid_file
+        given, grid_file, grid = reading.grid_file, None, None
         if given is not None:
             grid_file = _source(given if isinstance(given, xr.Dataset) else Path(given).absolute(), "the grid dataset")
             grid = grid_file, stack.enter_context(grid_file.open())
-        catalog = Catalog(first, file, grid, dict(reading.units))  # pyright: ignore
+        catalog = Catalog(first, file, grid, dict(reading.units))
         if file.groups:
             catalog.note(f"The groups {listing(file.groups)} are copied as they are.")
         names, varying, times = _candidates(catalog, first, reading), set(), []
         for source in sources:
             with contextlib.nullcontext(file) if source is first else source.open() as other:
-                differing(first, file, source, other, names, varying)
+                for name in names:
+                    _check_field(first, file.variables[name], source, other, varying)
                 times += member_times(source, other)
         time = None if reading.ignore_times else common_time(sources, times)
         if not varying:
@@ -142,7 +146,8 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         coordinates = sorted(name for name in coordinates if not catalog.variables[name].external)
         for source in sources:
             with contextlib.nullcontext(file) if source is first else source.open() as other:
-                check_coordinates(first, file, source, other, coordinates)
+                for name in coordinates:
+                    _check_coordinate(first, file.variables[name], source, other)
         ensemble = EnsembleFiles(
             sources, fields, places, vertical, time, catalog.notes, reading, grid_file, catalog.model
         )
@@ -152,3 +157,74 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
                 ensemble.identifiers[Term(entry.name, entry.external)] = own.axes[0].dimension
     ensemble.notes.extend(_mark_land(ensemble, [name for name in catalog.variables if _MASK_NAME.search(name)]))
     return ensemble
+
+
+def _blocks(sizes: Mapping[str, int], most: int) -> Iterator[dict[str, slice]]:
+    """Parts of an array that cover it, each of at most `most` values."""
+    shape = list(sizes.values())
+    return (dict(zip(sizes, block, strict=True)) for block in cut(shape, block_shape(shape, most)))
+
+
+class _Twins:
+    """A variable in the ensemble's first source, and in another or the same one. Their dimensions must agree."""
+
+    def __init__(self, first: Source, own: Any, source: Source, file: Any, *, with_members: bool) -> None:
+        self.sizes, self.other = first.extent(own), file.variables.get(own.name)
+        self._first, self._own, self._source = first, own, source
+        fits = self.other is not None and source.extent(self.other) == self.sizes
+        if not fits or (with_members and not source.has_members(self.other)):
+            raise InputError(
+                f"{source.path} has no {own.name!r} with the dimensions {self.sizes}, as {first.path} has. "
+                "Give members of one model on one grid."
+            )
+
+    def differ(self, blocks: Iterable[Mapping[str, slice]], same: Callable[..., Any]) -> bool:
+        """Whether any of the other source's members is not the `same` as the ensemble's first in some block."""
+        source = self._source
+        members = range(source is self._first, source.count if source.dimension in self.other.dimensions else 1)
+        for block in blocks if members else ():
+            values = _read_member(self._own, self._first, 0, block)
+            others = (_read_member(self.other, source, index, block) for index in members)
+            if not all(same(other, values, equal_nan=True) for other in others):
+                return True
+        return False
+
+
+def _read_member(variable: Any, source: Source, index: int, block: Mapping[str, slice]) -> np.ndarray:
+    stored = read_stored(variable, source, Term(variable.name), slice(index, index + 1), block)
+    return Packing.of(variable).unpack(stored[0])
+
+
+def _check_field(first: Source, own: Any, source: Source, file: Any, varying: set[str]) -> None:
+    """Check that a source has a variable as the first has. If it differs between members, add it to `varying`."""
+    twins = _Twins(first, own, source, file, with_members=True)
+    units, own_units = text_attribute(twins.other, "units"), text_attribute(own, "units")
+    if units != own_units:
+        raise InputError(
+            f"{source.path} has {own.name!r} in {units!r}, but {first.path} has it in {own_units!r}. "
+            "Give every member the same units."
+        )
+    if own.name not in varying:
+        level = 4 * math.prod([*twins.sizes.values()][-2:])
+        require_memory(level, f"One level of {own.name!r} in {first.path}", "Cut a region.")
+        beginning = itertools.islice(_blocks(twins.sizes, _FIRST_BLOCK), math.prod(twins.sizes.values()) > _FIRST_BLOCK)
+        if twins.differ(itertools.chain(beginning, _blocks(twins.sizes, VALUES_AT_ONCE)), np.array_equal):
+            varying.add(own.name)
+
+
+def _check_coordinate(first: Source, own: Any, source: Source, file: Any) -> None:
+    """Refuse a source whose coordinate is not that of the first. Of a table, three rows are compared."""
+    twins = _Twins(first, own, source, file, with_members=False)
+    whole, (along, size) = dict.fromkeys(twins.sizes, slice(None)), next(iter(twins.sizes.items()))
+    rows = [whole | {along: slice(row, row + 1)} for row in (0, size // 2, size - 1)]
+    if twins.differ(rows if len(whole) > 1 else [whole], functools.partial(np.allclose, rtol=1e-6, atol=0)):
+        raise InputError(
+            f"{source.path} has other coordinates along {along!r} than {first.path}. "
+            "Give every member the same grid, in the same order."
+        )
+
+
+def _looks_like_land(samples: np.ndarray) -> bool:
+    """Whether some members' values at one level are all exactly 0 over one region, and nowhere else."""
+    zero, known = samples == 0, ~np.isnan(samples[0])
+    return bool((zero == zero[0]).all() and zero[0].sum() > 1 and 0.02 < zero[0].sum() / known.sum() < 0.98)

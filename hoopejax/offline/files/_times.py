@@ -104,9 +104,8 @@ def member_times(source: Source, file: Any) -> list[Any]:
     times = times[(*(source.fixed.get(dimension, slice(None)) for dimension in dimensions), ...)]
     if times.size == 1:
         return [times.ravel()[0]] * source.count
-    return (
-        list(times.ravel()) if source.dimension in dimensions and times.size == source.count else [None] * source.count
-    )
+    has_one_each = source.dimension in dimensions and times.size == source.count
+    return list(times.ravel()) if has_one_each else [None] * source.count
 
 
 def common_time(sources: Sequence[Source], times: Sequence[Any]) -> Any:
