@@ -14,9 +14,8 @@ import pandas as pd
 
 import hoopejax as hj
 from hoopejax.experiments.rivers._forecasts import baseline_forecasts, score_forecasts
-from hoopejax.experiments.rivers._river import MEMBERS, River
 from hoopejax.experiments.rivers._setup import split_catchment
-from hoopejax.experiments.rivers._tuning import calibrate_gr4j, open_loop
+from hoopejax.experiments.rivers._tuning import MEMBERS, River, calibrate_gr4j, open_loop
 
 SAVE = hj.Save(mean=False, spread=False, extra=lambda cycle: cycle.analysis.ensemble)
 

@@ -18,11 +18,9 @@ import xarray as xr
 
 import hoopejax as hj
 from hoopejax.experiments._report import TITLES
-from hoopejax.experiments.convection._figures import error_series
 from hoopejax.experiments.convection._nature import CYCLES_PER_DAY, INTERVAL, START
 from hoopejax.experiments.convection._recipe import ConvectionRecipe
-from hoopejax.experiments.convection._report import draw_thresholds
-from hoopejax.experiments.convection._scores import area_rms
+from hoopejax.experiments.convection._report import area_rms, draw_thresholds, error_series
 from hoopejax.experiments.convection._setup import ERROR_STD, THRESHOLDS
 from hoopejax.io._output import write_figure
 from hoopejax.storage._report import ReportWriter

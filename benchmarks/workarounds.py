@@ -12,10 +12,10 @@ from unittest import mock
 
 import jax
 import numpy as np
+from workloads import lorenz96_filter
 
 from hoopejax import _xla
 from hoopejax._xla import _plain
-from hoopejax.experiments.benchmark._workloads import lorenz96_filter
 from hoopejax.sweeps._blocks import SweepBlocks
 
 SETTINGS, TURNS = 128, 9

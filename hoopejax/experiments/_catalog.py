@@ -1,18 +1,18 @@
 """The experiments, models and benchmark cases that the workflows know by name. They reach them only through here."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from .._errors import InputError, suggestion
 from .._messages import argument
+from ._free_runs import simulate_lorenz, simulate_speedy
 from ._recipe import Recipe
 from ._simulations import SIMULATIONS
 from .atmosphere._recipe import AtmosphereRecipe
 from .benchmark._cases import choose_cases as choose_cases
-from .convection._free_run import simulate_speedy
 from .convection._recipe import ConvectionRecipe, SpeedyRecipe
-from .lorenz._free_run import simulate_lorenz63, simulate_lorenz96, simulate_two_scale
 from .lorenz._recipe import Sakov2008Recipe, Sakov2012Recipe, TwoScaleRecipe
 from .rivers._recipe import RiverRecipe
 
@@ -32,14 +32,6 @@ class FreeRun(NamedTuple):
     run: Callable[..., Mapping[str, Any]]
     folder: str
     values: int
-
-
-_FREE_RUNS = {
-    "lorenz96": FreeRun(simulate_lorenz96, "lorenz96-simulation", 1),
-    "two-scale-lorenz96": FreeRun(simulate_two_scale, "two-scale-lorenz96-simulation", 21),
-    "lorenz63": FreeRun(simulate_lorenz63, "lorenz63-simulation", 1),
-    "speedy": FreeRun(simulate_speedy, "speedy", SpeedyRecipe.values),
-}
 
 
 def named_recipe(name: str, own: Mapping[str, Any]) -> Recipe:
@@ -68,7 +60,10 @@ def named_free_run(model: str, own: Mapping[str, Any]) -> FreeRun:
     """The free run of a model in `SIMULATIONS`, which must take all these arguments."""
     for keyword in sorted(own.keys() - SIMULATIONS[model].defaults.keys()):
         raise InputError(f"{argument(keyword)} does not apply to {model}. Leave it out.")
-    return _FREE_RUNS[model]
+    if model == "speedy":
+        return FreeRun(simulate_speedy, model, SpeedyRecipe.values)
+    values = 21 if model == "two-scale-lorenz96" else 1
+    return FreeRun(functools.partial(simulate_lorenz, model), f"{model}-simulation", values)
 
 
 def _takes(recipe: type[Recipe], keyword: str) -> bool:

@@ -8,15 +8,12 @@ from typing import Any
 import jax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+import hoopejax as hj
+
 from .._errors import InputError
 from .._messages import argument
 from .._placement import on_cpu_if_small
-from ..analysis._climatology import Climatology
-from ..calibration._calibrate import Calibration
-from ..cycle._experiment import Experiment
-from ..cycle._result import Cycle, Result
 from ..io._limits import require_memory
-from ..models._model import Model
 from ..storage._chunks import Chunks
 from ..storage._job import JobFolder
 from ..storage._report import ReportWriter
@@ -87,35 +84,35 @@ class Recipe(abc.ABC):
     job: JobFolder | None = None
 
     @abc.abstractmethod
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
         """The experiment. A smaller ensemble is the first members of a larger one, and nothing else depends on it."""
 
-    def climatology(self) -> Climatology | None:
+    def climatology(self) -> hj.Climatology | None:
         """A ready-made one, which spares the offline step."""
         return None
 
     def calibrate(
-        self, experiment: Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
-    ) -> Calibration:
+        self, experiment: hj.Experiment, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any
+    ) -> hj.Calibration:
         """The offline step, for the experiment that `twin_key` built."""
         raise InputError(
             f"{self.name} has no offline step. If it has parameters, give {argument('climatology', 'MEAN,STD')} "
             f"or {argument('method', 'nohoope')}."
         )
 
-    def adapt(self, experiment: Experiment, method: str) -> Experiment:
+    def adapt(self, experiment: hj.Experiment, method: str) -> hj.Experiment:
         """The experiment that `run` runs for a method, from the one that has the method's constraint."""
         return experiment
 
-    def controls(self, experiment: Experiment) -> Mapping[str, Experiment]:
+    def controls(self, experiment: hj.Experiment) -> Mapping[str, hj.Experiment]:
         """Other experiments, by name, that `run` runs after the methods for comparison."""
         return {}
 
-    def extra(self, model: Model) -> Callable[[Cycle], PyTree] | None:
+    def extra(self, model: hj.Model) -> Callable[[hj.Cycle], PyTree] | None:
         """What `run` saves of each cycle for the report. See `Save`."""
         return None
 
-    def scores(self, result: Result) -> dict[str, Array]:
+    def scores(self, result: hj.Result) -> dict[str, Array]:
         """A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`."""
         return result.summary()
 
@@ -142,5 +139,5 @@ class SelfCalibrating(Recipe):
     @abc.abstractmethod
     def calibrate_alone(
         self, job: JobFolder, report: ReportWriter, seed: int, **options: Any
-    ) -> tuple[Calibration, dict[str, Any]]:
+    ) -> tuple[hj.Calibration, dict[str, Any]]:
         """Begin the job, calibrate and draw. Returns the calibration, and more entries for the summary."""

@@ -4,17 +4,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
+import hoopejax as hj
+
 from .._messages import argument, log
-from ..analysis._climatology import Climatology
 from ..config._methods import METHODS
-from ..cycle._experiment import Experiment
-from ..cycle._result import Result
-from ..io.results._datasets import fields_dataset, name_fields, to_dataset
+from ..io.results._datasets import name_fields
 from ..models._model import grid_of
-from ..plots._estimates import hovmoller, time_series
 from ..storage._report import ReportWriter
 
 TITLES = {name: method.title for name, method in METHODS.items()} | {"free": "No analyses", "fixed": "Fixed parameters"}
@@ -25,6 +22,7 @@ SCORES = {
     "parameter_correlation": "parameter R",
 }
 _CYCLES_IN_FIGURES = 300
+Results = Mapping[str, hj.Result]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,15 +36,15 @@ class FinishedRun:
         scores: By method, the summary's entries. The report may add to them.
     """
 
-    experiment: Experiment
-    experiments: Mapping[str, Experiment]
-    results: Mapping[str, Result]
-    climatology: Climatology | None
+    experiment: hj.Experiment
+    experiments: Mapping[str, hj.Experiment]
+    results: Results
+    climatology: hj.Climatology | None
     scores: dict[str, dict[str, Any]]
 
 
 def report_scores(
-    report: ReportWriter, name: str, experiment: Experiment, scores: Mapping[str, Mapping[str, Any]]
+    report: ReportWriter, name: str, experiment: hj.Experiment, scores: Mapping[str, Mapping[str, Any]]
 ) -> None:
     """Warn of numerical trouble, and add a table with one row per method beside the best constant."""
     for method, row in scores.items():
@@ -72,37 +70,33 @@ def report_scores(
     report.table(f"{name}: {experiment.ensemble.size} members, {scored}", header, rows)
 
 
-def report_series(report: ReportWriter, label: str, experiment: Experiment, results: Mapping[str, Result]) -> None:
+def report_series(report: ReportWriter, label: str, experiment: hj.Experiment, results: Results) -> None:
     """Write each method's series and the truth, and draw the parameters, or the state if there are none.
 
     `label` names a lone array in the figures.
     """
     grid, truth = grid_of(experiment.model), experiment.truth
     for method, result in results.items():
-        report.dataset(method, to_dataset(result, grid), method=method)
+        report.dataset(method, hj.io.to_dataset(result, grid), method=method)
     times = np.asarray(next(iter(results.values())).times)
     if truth is not None:
         fields = name_fields(truth.state, "state") | name_fields(truth.parameters, "parameter")
-        report.dataset("truth", fields_dataset(fields, times, grid))
+        report.dataset("truth", hj.io.fields_dataset(fields, times, grid))
 
     part = "state" if experiment.ensemble.parameters is None else "parameters"
     name = next(iter(name_fields(getattr(experiment.ensemble, part), label)), label)
     times = times[-_CYCLES_IN_FIGURES:]
 
-    def recent(fields: Any) -> Any:
+    def recent(fields: Any, column: Any = slice(None)) -> Any:
         values = name_fields(fields, label).get(name)
-        return None if values is None else values[-len(times) :].reshape(len(times), -1)
+        return None if values is None else values[-len(times) :].reshape(len(times), -1)[:, column]
 
     series = {TITLES[method]: getattr(result, part) for method, result in results.items()}
-    means = {title: recent(saved.mean) for title, saved in series.items()}
-    true = recent(getattr(truth, part, None))
-    several = jax.tree.leaves(means)[0].shape[1] > 1
+    means, true = {title: recent(saved.mean) for title, saved in series.items()}, getattr(truth, part, None)
+    several = next(iter(means.values())).shape[1] > 1
     if several and grid is not None and len(grid.shape) == 1:
-        panels = means if true is None else {**means, "Truth": true}
-        report.figure("hovmoller", hovmoller(panels, times, label=name))
-
-    def first_value(values: Any) -> Any:
-        return jax.tree.map(lambda columns: columns[:, 0], values)
-
-    pairs = {title: first_value((means[title], recent(saved.spread))) for title, saved in series.items()}
-    report.figure("time_series", time_series(pairs, times, first_value(true), label=f"{name} [0]" if several else name))
+        panels = means if recent(true) is None else {**means, "Truth": recent(true)}
+        report.figure("hovmoller", hj.plots.hovmoller(panels, times, label=name))
+    pairs = {title: (recent(saved.mean, 0), recent(saved.spread, 0)) for title, saved in series.items()}
+    figure = hj.plots.time_series(pairs, times, recent(true, 0), label=f"{name} [0]" if several else name)
+    report.figure("time_series", figure)

@@ -14,7 +14,7 @@ import hoopejax as hj
 from hoopejax import _placement
 from hoopejax.calibration import _calibrate
 from hoopejax.config._toml import ExperimentFile
-from hoopejax.experiments.lorenz import _free_run
+from hoopejax.experiments import _free_runs
 from hoopejax.tuning import _tune
 from hoopejax.workflows import _run, _sweep
 
@@ -81,7 +81,7 @@ def test_chains_go_to_the_cpu_in_a_workflow_but_not_in_a_library_call(watch):
 
 
 def test_a_free_run_goes_by_its_size(watch):
-    seen = watch(_free_run, "_free_run")
+    seen = watch(_free_runs, "on_attractor")
     for size in (40, 10_000):
         with pytest.raises(Seen):
             hj.workflows.simulate("lorenz96", size=size)

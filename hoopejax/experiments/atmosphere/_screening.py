@@ -1,4 +1,4 @@
-"""Which weather reports SPEEDY assimilates, which it is scored on, and why the rest are left out.
+"""From weather reports to rows of observations: which SPEEDY assimilates, which score it, and which are left out.
 
 Nothing here looks at a forecast, so every run is scored on the same values. No withheld value bears on the fate of
 one that is not withheld.
@@ -9,15 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray
 from scipy.spatial import KDTree
+
+import hoopejax as hj
 
 from ...geometry._grid import EARTH_RADIUS_KM
 from ...geometry._interpolation import stencil
-from ...models.speedy import Speedy
+from ...models.speedy._columns import INTERFACES
+from ...screening._binning import assign_cells
 from ...screening._fates import is_used, leave_out, reject_poor_quality
 from ...screening._surface_pressure import LAPSE_RATE, to_model_height
-from ...screening._thinning import cartesian_places
+from ...screening._thinning import boxes, cartesian_places, superobserve
+from ..convection._nature import INTERVAL
 
 # NCEP's report types.
 _RADIOSONDES = (120, 220)
@@ -38,6 +42,10 @@ _BUDDY_KM = 1000.0  # Where the buddies are farther off, the tolerance grows in 
 _BUDDY_LAYER = 0.15  # In ln p.
 _BUDDY_TOLERANCE = {"u": 25.0, "v": 25.0, "t": 10.0, "q": 8.0, "ps": 1500.0}
 _BUDDY_SCATTERS = 4 * 1.48  # Four standard deviations, in median absolute deviations.
+
+# What a model of 8 levels and some hundred km cannot represent, in its units. It adds to the table's errors.
+_UNREPRESENTED = {"u": 2.0, "v": 2.0, "t": 1.0, "q": 0.5, "ps": 150.0}
+_CORRELATION_IN_A_BOX = 0.5
 
 
 def withhold_stations(reports: pd.DataFrame, key: PRNGKeyArray) -> list[str]:
@@ -69,7 +77,7 @@ def _by_report(values: Any, reports: pd.DataFrame) -> Any:
     return values.groupby([reports[name] for name in ("station", "time", "lon", "lat")], observed=True)
 
 
-def screen_reports(reports: pd.DataFrame, model: Speedy, withheld: list[str]) -> pd.DataFrame:
+def screen_reports(reports: pd.DataFrame, model: hj.Speedy, withheld: list[str]) -> pd.DataFrame:
     """A copy of the reports with their final fates, with surface pressure at the model's terrain, and with `level`.
 
     That is ln σ in the standard atmosphere. Like `pressure`, it is NaN for surface pressure.
@@ -143,3 +151,36 @@ def _fails_buddy_check(reports: pd.DataFrame, anomaly: np.ndarray, held_out: np.
         tolerance = np.hypot(_BUDDY_TOLERANCE[group["variable"].iloc[0]] * remoteness, _BUDDY_SCATTERS * scatter)
         fails[group.index] = np.abs(group["anomaly"].to_numpy() - median) > tolerance
     return fails
+
+
+def merge_reports(reports: pd.DataFrame, model: hj.Speedy) -> pd.DataFrame:
+    """One super-observation for each cycle, variable, layer of the model and box as wide as its grid's."""
+    # A mean of ln p places a mean of values that are linear in it.
+    table = reports[["variable", "lon", "lat", "value", "error_std", "cycle"]].assign(
+        level=np.log(reports["pressure"]), layer=np.searchsorted(INTERFACES, np.exp(reports["level"]))
+    )
+    spacing = 2 * np.pi * EARTH_RADIUS_KM / len(model.longitudes)
+    labels = boxes(table.drop(columns="level"), spacing, by=("cycle", "layer"))
+    merged, weights = superobserve(table, labels, _CORRELATION_IN_A_BOX)
+    return merged.assign(
+        pressure=np.exp(merged["level"]),
+        level=np.bincount(labels, weights * reports["level"]),
+        error_std=np.hypot(merged["error_std"], merged["variable"].map(_UNREPRESENTED).astype(float)),  # pyright: ignore
+    )
+
+
+def as_rows(
+    table: pd.DataFrame, dates: pd.DatetimeIndex, model: hj.Speedy
+) -> tuple[hj.Observations, tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]]:
+    """A row of observations for each date, and the row and the column in which each of the table's lies."""
+    cells = assign_cells(table, dates.get_indexer(pd.Index(table["cycle"])), len(dates), ["variable"])
+    places = {name: cells.by_cycle(table[name], cells.heads[name]) for name in ("lon", "lat", "level")}
+    network = hj.MovingNetwork(**places, variable=cells.heads["variable"].tolist())
+    observations = hj.Observations(
+        cells.by_cycle(table["value"], np.nan),
+        cells.by_cycle(table["error_std"], 1),
+        network=network,
+        operator=hj.PressureLevels(model.grid, network, cells.by_cycle(table["pressure"], cells.heads["pressure"])),
+        interval=INTERVAL,
+    )
+    return observations, (cells.cycle, cells.column)

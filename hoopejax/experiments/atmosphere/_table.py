@@ -15,6 +15,7 @@ from ...screening._thinning import cartesian_places
 
 UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "g kg-1", "ps": "Pa"}
 CYCLE = pd.Timedelta(hours=6)
+ReportSource = Path | pd.DataFrame
 
 # Without case and underscores: SPEEDY's names, then the ends of those of DART, IODA and CF.
 _NAMES = {
@@ -34,7 +35,7 @@ _LONGEST_GAP = pd.Timedelta(days=10)
 _ONE_STATION = 0.05  # In Earth radii: how far apart the reports of one ship in one cycle may lie.
 
 
-def read_reports(source: Path | pd.DataFrame) -> pd.DataFrame:
+def read_reports(source: ReportSource) -> pd.DataFrame:
     """Every row of a table of observations.
 
     Returns:

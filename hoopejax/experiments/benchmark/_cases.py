@@ -11,22 +11,20 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.ndimage import gaussian_filter
 
+import hoopejax as hj
+
 from ..._errors import InputError, listing
 from ..._messages import argument
-from ...analysis._ensemble import Ensemble
-from ...analysis._inflation import Multiplicative
-from ...analysis._letkf import LETKF
-from ...analysis._localization import GaussianTaper
-from ...cycle._experiment import Experiment
-from ...cycle._result import Save
-from ...geometry._grid import Grid
-from ...observations._network import Network
-from ...observations._observations import Observations
+from ...models._model import steps_in
+from ...models.speedy import Boundary
 from .._work import Case, Sweep, Workload
-from ..lorenz._setup import sakov2008
-from . import _baselines, _workloads
+from ..convection._nature import INTERVAL
+from ..convection._setup import THRESHOLDS, observation_template, paper_filter
+from ..lorenz._setup import sakov2008, two_scale_lorenz96
 
 _SHAPES = 8
+_SPEEDY_SIZES = ((3, 10), (30, 30), (30, 30))  # The members and the truncation.
+_PERTURBATIONS = {"u": 10.0, "v": 10.0, "t": 4.0, "q": 1.0, "ps": 300.0}  # White noise, before truncation.
 
 
 def choose_cases(names: Sequence[str], seed: int, *, small: bool) -> dict[str, Callable[[int], Case]]:
@@ -62,12 +60,12 @@ def draw_shapes(seed: int, count: int) -> list[str]:
 
 def _paper_scores(cycles: int) -> tuple[Callable[..., Array], Callable[..., Array]]:
     """Our RMSE of F and the baseline's, as functions of the two inflation factors."""
-    twin: Any = _workloads.lorenz96_twin(cycles)
-    run, start = _workloads.lorenz96_filter(cycles), twin.ensemble
-    data = start.state.T, start.parameters.T, twin.observations.values, twin.truth.parameters
+    twin: Any = jax.device_get(two_scale_lorenz96(jax.random.key(0), cycles=cycles))  # These belong to no device.
+    data = twin.ensemble.state.T, twin.ensemble.parameters.T, twin.observations.values, twin.truth.parameters
 
     def score(state: Array, parameters: Array) -> Array:
-        return run(state, parameters).summary()["parameter_rmse"]
+        letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Multiplicative(state, parameters), hj.RTC(hj.Climatology(12.0, 3.0)))
+        return twin.run(letkf, save=hj.Save.scores_only()).summary()["parameter_rmse"]
 
     return score, _baselines.paper_score(*data, twin.spin_up)
 
@@ -81,7 +79,7 @@ def _run(size: int, *, gradient: bool = False) -> Case:
 
 def _sweep(size: int) -> Case:
     cycles, stride = ((10, 6), (100, 1), (100, 1))[size]
-    axes = {name: values[::stride] for name, values in _workloads.INFLATION_GRID.items()}
+    axes = {"state": np.linspace(1.05, 2.55, 31)[::stride], "parameters": np.linspace(1.05, 7.05, 31)[::stride]}
     ours, plain = _paper_scores(cycles)
     nested = jax.vmap(jax.vmap(plain, (None, 0)), (0, None))
     return Case(Sweep(ours, axes), Workload(nested, tuple(axes.values())), 1e-2, cycles, "cycle")
@@ -99,7 +97,7 @@ def _standard_sweep(size: int) -> Case:
     twin = jax.device_get(sakov2008(jax.random.key(0), cycles=cycles, members=20))
 
     def last_mean(factor: Array) -> Array:
-        return twin.run(LETKF(GaussianTaper(4.0), Multiplicative(factor))).state.mean[-1]
+        return twin.run(hj.LETKF(hj.GaussianTaper(4.0), hj.Multiplicative(factor))).state.mean[-1]
 
     runs = last_mean, _baselines.standard_run(twin.ensemble.state.T, twin.observations.values)
     ours, plain = (Workload(jax.vmap(run), (np.linspace(1.02, 1.3, settings),)) for run in runs)
@@ -114,8 +112,8 @@ def _plane_analysis(size: int, members: int) -> Case:
     fields /= fields.std()
     sites, observed = random.integers(side, size=(side**2 // 4, 2)), random.normal(size=side**2 // 4)
     y, x = sites.T
-    grid = Grid.plane(x=side, y=side, x_period=side, y_period=side)
-    row = Observations(observed, 0.5, network=Network(x=x, y=y, variable=["0"] * len(x)))
+    grid = hj.Grid.plane(x=side, y=side, x_period=side, y_period=side)
+    row = hj.Observations(observed, 0.5, network=hj.Network(x=x, y=y, variable=["0"] * len(x)))
 
     def ours(fields: Array) -> Array:
         return _analyse_named(fields, 3.0, row, grid)
@@ -151,9 +149,10 @@ def _ring_analysis(members: int, points: int, values: int, seen: int) -> Case:
 
     def ours(x: Array, predicted: Array) -> Array:
         if points == 1:
-            return LETKF().analyse(Ensemble(x), Observations(observed, 1.0), predicted=predicted).ensemble.state
-        row = Observations(observed, 1.0, network=Network(x=sites))
-        return _analyse_named(x, 1.5, row, Grid.ring(points), predicted, axis=1)
+            row = hj.Observations(observed, 1.0)
+            return hj.LETKF().analyse(hj.Ensemble(x), row, predicted=predicted).ensemble.state
+        row = hj.Observations(observed, 1.0, network=hj.Network(x=sites))
+        return _analyse_named(x, 1.5, row, hj.Grid.ring(points), predicted, axis=1)
 
     def plain(x: Array, predicted: Array, neighbours: _baselines.LocalLists) -> Array:
         return jnp.moveaxis(_baselines.analyse(jnp.moveaxis(x, 2, 0), predicted.T, observed, neighbours), 0, 2)
@@ -162,28 +161,62 @@ def _ring_analysis(members: int, points: int, values: int, seen: int) -> Case:
 
 
 def _analyse_named(
-    fields: Array, radius: float, row: Observations, grid: Grid, predicted: Array | None = None, axis: int = 0
+    fields: Array, radius: float, row: hj.Observations, grid: hj.Grid, predicted: Array | None = None, axis: int = 0
 ) -> Array:
     """Our analysis of the fields that lie along an axis, which are named by their indices."""
     named = {str(index): field for index, field in enumerate(jnp.unstack(fields, axis=axis))}
-    analysis = LETKF(GaussianTaper(radius)).analyse(Ensemble(named), row, grid, predicted=predicted)
+    analysis = hj.LETKF(hj.GaussianTaper(radius)).analyse(hj.Ensemble(named), row, grid, predicted=predicted)
     return jnp.stack([analysis.ensemble.state[name] for name in named], axis)
 
 
-def _speedy_problem(size: int, cycles: int = 1) -> Experiment:
-    return _workloads.speedy_problem(*((3, 10), (30, 30), (30, 30))[size], cycles)
+def speedy_problem(members: int = 30, truncation: int = 30, cycles: int = 1) -> hj.Experiment:
+    """The paper's SPEEDY experiment in shape and size, but with random weather on an aquaplanet."""
+    model, random = hj.Speedy(Boundary.aquaplanet(), truncation=truncation), np.random.default_rng(0)
+    rest = model.start_from_rest()
+    shapes = jax.eval_shape(model.fields, rest)
+    noise = {name: size * random.normal(size=(members, *shapes[name].shape)) for name, size in _PERTURBATIONS.items()}
+    states = jax.jit(jax.vmap(model.add_increments, (None, 0)))(rest, noise)
+    thresholds = {name: random.normal(6.0, 1.0, (members, *model.grid.shape)) for name in THRESHOLDS}
+    template = observation_template(model)
+    exact = jax.jit(lambda: template.predict(model.fields(rest), model.grid))()
+    errors = np.asarray(template.error_std)
+    values = np.asarray(exact) + errors * random.normal(size=(cycles, len(errors)))
+    observations = hj.Observations(values, errors, network=template.network, interval=INTERVAL)
+    letkf = paper_filter(hj.RTC(hj.Climatology(6.0, 1.0)))
+    return hj.Experiment(model, letkf, hj.Ensemble(states, thresholds), observations)
+
+
+def _speedy_forecast(size: int) -> Case:
+    """What six hours do to the members' fields."""
+
+    def forecast(model: hj.Speedy, ensemble: hj.Ensemble) -> PyTree:
+        later = model.advance(ensemble.state, ensemble.parameters, 0.0, steps_in(model, INTERVAL))
+        return jax.tree.map(jnp.subtract, *map(jax.vmap(model.fields), (later, ensemble.state)))
+
+    problem = speedy_problem(*_SPEEDY_SIZES[size])
+    return Case(Workload(forecast, (problem.model, problem.ensemble)), None, 1e-2)
+
+
+def _speedy_analysis(size: int) -> Case:
+    """What an analysis does to the members' fields."""
+    problem: Any = speedy_problem(*_SPEEDY_SIZES[size])
+
+    def analyse(letkf: hj.LETKF, prior: hj.Ensemble, row: hj.Observations) -> PyTree:
+        return jax.tree.map(jnp.subtract, letkf.analyse(prior, row, problem.model.grid).ensemble.state, prior.state)
+
+    prior = hj.Ensemble(jax.vmap(problem.model.fields)(problem.ensemble.state), problem.ensemble.parameters)
+    return Case(Workload(analyse, (problem.letkf, prior, problem.observations[0])), None, 1e-3)
 
 
 def _speedy_cycles(size: int) -> Case:
     """Two days, in which the thresholds are updated once. The fields' mean spreads do not amplify rounding."""
 
-    def spreads(problem: Experiment) -> PyTree:
-        model: Any = problem.model
-        fields = jax.vmap(model.fields)(problem.run(save=Save.scores_only()).final.ensemble.state)
+    def spreads(problem: Any) -> PyTree:
+        fields = jax.vmap(problem.model.fields)(problem.run(save=hj.Save.scores_only()).final.ensemble.state)
         return jax.tree.map(lambda field: field.std(0).mean(), fields)
 
     cycles = (1, 8, 8)[size]
-    return Case(Workload(spreads, (_speedy_problem(size, cycles),)), None, 1e-2, cycles, "cycle")
+    return Case(Workload(spreads, (speedy_problem(*_SPEEDY_SIZES[size], cycles),)), None, 1e-2, cycles, "cycle")
 
 
 CASES: dict[str, Callable[[int], Case]] = {
@@ -195,7 +228,7 @@ CASES: dict[str, Callable[[int], Case]] = {
     "standard-sweep": _standard_sweep,
     **{f"analysis-{members}": functools.partial(_plane_analysis, members=members) for members in (32, 64, 100)},
     "analysis-gradient": _analysis_gradient,
-    "speedy-forecast": lambda size: Case(_workloads.speedy_forecast(_speedy_problem(size)), None, 1e-2),
-    "speedy-analysis": lambda size: Case(_workloads.speedy_analysis(_speedy_problem(size)), None, 1e-3),
+    "speedy-forecast": _speedy_forecast,
+    "speedy-analysis": _speedy_analysis,
     "speedy-cycle": _speedy_cycles,
 }

@@ -11,26 +11,26 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from scipy import special
+
+import hoopejax as hj
 
 from ..._arrays import count
 from ..._errors import InputError
 from ..._messages import argument
 from ..._xla import on_accelerator
-from ...analysis._climatology import Climatology
-from ...calibration._calibrate import Calibration, calibrate
-from ...calibration._runs import ClimateRuns
 from ...models.speedy import Boundary
-from ...observations._network import Network
 from ...observations._operators import interpolate
 from ...sweeps._devices import local_devices
 from ._setup import ERROR_STD, THRESHOLD_RANGE, make_nature, station_places
-from ._weighting import chance_variance, variance_between_stations
 
 CALIBRATION_CYCLES = 1460
 PAPER_RUNS = 100
 _WEIGHTINGS = ("variability", "instrument")
 _RUNS_AT_ONCE = 25  # On an accelerator. A stopped calibration loses the batch that it was in.
+Differences = Float[np.ndarray, "runs level station"]
+"""Each run's annual mean, less the observed one."""
 
 
 def calibrate_speedy(
@@ -46,7 +46,7 @@ def calibrate_speedy(
     progress: Callable[[int], None] | None = None,
     weighting: Literal["variability", "instrument"] = "variability",
     **options: Any,
-) -> Calibration:
+) -> hj.Calibration:
     """The paper's offline step: the fixed threshold in 1 to 20 g/kg that gives the observed mean humidity.
 
     The surrogate learns the mean squared difference over all stations and levels (Eqs. 4b and B3). The result's
@@ -72,13 +72,15 @@ def calibrate_speedy(
     model = nature.model
     lon, lat = np.tile(station_places(model, stations), (len(model.sigma), 1)).T
     level = np.repeat(np.log(model.sigma), len(lon) // len(model.sigma))
-    network = Network(lon=lon, lat=lat, level=level)
+    network = hj.Network(lon=lon, lat=lat, level=level)
 
     def run(batch: list[float] | None) -> list[np.ndarray]:
         return [nature.true_mean_humidity(cycles)] if batch is None else nature.mean_humidities(batch, cycles)
 
+    size = min(_RUNS_AT_ONCE, math.ceil(runs / len(local_devices()))) if on_accelerator() else 1
+    batches = [thresholds[first : first + size] for first in range(0, runs, size)]
     means = []
-    for batch in _on_each_device(run, [None, *_batches(thresholds)]):
+    for batch in _on_each_device(run, [None, *batches]):
         means += [interpolate(mean, model.grid, network) for mean in batch]
         if progress is not None:
             progress(len(means) - 1)
@@ -88,9 +90,9 @@ def calibrate_speedy(
     options = {"surrogate": "mean_misfit", **options}
     if options.get("sampler", "metropolis") == "metropolis":  # The paper's totals, over four chains.
         options = {"warmup": 25_000, "samples": 100_000, **options}
-    made = ClimateRuns(np.array(thresholds), np.stack(means[1:]) - observed, *THRESHOLD_RANGE)
+    made = hj.ClimateRuns(np.array(thresholds), np.stack(means[1:]) - observed, *THRESHOLD_RANGE)
     if weighting == "instrument":
-        return calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
+        return hj.calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
     return calibrate_by_variability(made, len(model.sigma), ERROR_STD["q"] ** 2 / cycles, chain_key, **options)
 
 
@@ -101,8 +103,8 @@ def check_weighting(weighting: str) -> None:
 
 
 def calibrate_by_variability(
-    runs: ClimateRuns, levels: int, error_variance: float, key: PRNGKeyArray, **options: Any
-) -> Calibration:
+    runs: hj.ClimateRuns, levels: int, error_variance: float, key: PRNGKeyArray, **options: Any
+) -> hj.Calibration:
     """`calibrate` for runs that hold differences from the observed means, whose own errors have that variance."""
     differences = np.asarray(runs.statistics, float)
     stable = np.isfinite(differences).all(1)
@@ -110,14 +112,14 @@ def calibrate_by_variability(
         raise InputError("Fewer than 3 runs stayed finite. Check the boundary data and the truncation.")
     thresholds, differences = np.asarray(runs.parameters)[stable], differences[stable].reshape(stable.sum(), levels, -1)
     variance = chance_variance(thresholds, differences) + error_variance
-    found = calibrate(runs, np.zeros(variance.size), variance.mean(), key, **options)
+    found = hj.calibrate(runs, np.zeros(variance.size), variance.mean(), key, **options)
     mean, std = found.climatology.mean, found.climatology.std
     between = variance_between_stations(thresholds, differences, variance, float(mean))
     # No fixed threshold fits within chance, which is why HOOPE lets it vary. So that is no problem to report.
-    return dataclasses.replace(found, climatology=Climatology(mean, (std**2 + between) ** 0.5), chi_square=None)
+    return dataclasses.replace(found, climatology=hj.Climatology(mean, (std**2 + between) ** 0.5), chi_square=None)
 
 
-def posterior_record(calibration: Calibration) -> dict[str, Any]:
+def posterior_record(calibration: hj.Calibration) -> dict[str, Any]:
     """Enough of the offline step to draw it again, and small enough to ship."""
     runs = calibration.runs
     density, edges = np.histogram(calibration.samples, 38, (float(runs.lower), float(runs.upper)), density=True)
@@ -131,9 +133,9 @@ def shipped_calibration() -> dict[str, Any]:
     return json.loads(Path(__file__).with_name("speedy_climatology.json").read_bytes())
 
 
-def speedy_climatology() -> Climatology:
+def speedy_climatology() -> hj.Climatology:
     """Our own result of `calibrate_speedy`, for the Earth at T30, in g/kg."""
-    return Climatology(**shipped_calibration()["climatology"])
+    return hj.Climatology(**shipped_calibration()["climatology"])
 
 
 def threshold_design(runs: int) -> list[float]:
@@ -144,12 +146,6 @@ def threshold_design(runs: int) -> list[float]:
     while len(chosen) < runs:
         chosen.append(int(np.abs(np.arange(PAPER_RUNS)[:, None] - chosen).min(1).argmax()))
     return np.linspace(*THRESHOLD_RANGE, PAPER_RUNS)[chosen].tolist()
-
-
-def _batches(thresholds: list[float]) -> list[list[float]]:
-    """The runs that a device makes together."""
-    size = min(_RUNS_AT_ONCE, math.ceil(len(thresholds) / len(local_devices()))) if on_accelerator() else 1
-    return [thresholds[first : first + size] for first in range(0, len(thresholds), size)]
 
 
 def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:
@@ -173,3 +169,31 @@ def _on_each_device(function: Callable[[Any], Any], items: list[Any]) -> Any:
 
     with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
         yield from pool.map(work, items)
+
+
+def chance_variance(
+    thresholds: Float[np.ndarray, " runs"], differences: Differences
+) -> Float[np.ndarray, "level station"]:
+    """How much an annual mean varies with the weather alone, as it does from year to year.
+
+    Runs at neighbouring thresholds have nearly the same climate and unrelated weather. So it is the variance of each
+    run about the line through its two neighbours (Gasser, Sroka and Jennen-Steinmetz 1986).
+    """
+    order = np.argsort(thresholds)
+    x, y = thresholds[order], differences[order]
+    left = ((x[2:] - x[1:-1]) / (x[2:] - x[:-2]))[:, None, None]
+    return np.mean((left * y[:-2] + (1 - left) * y[2:] - y[1:-1]) ** 2 / (1 + left**2 + (1 - left) ** 2), 0)
+
+
+def variance_between_stations(
+    thresholds: Float[np.ndarray, " runs"],
+    differences: Differences,
+    variance: Float[np.ndarray, "level station"],
+    centre: float,
+) -> float:
+    """The mean squared distance from `centre` of the thresholds that each station would choose by itself.
+
+    A station's posterior is Eq. B3 over its own levels, with `variance` as R_o. It is flat where none matters.
+    """
+    shares = special.softmax(-np.mean(differences**2 / variance, 1) / 2, 0)
+    return float(np.mean((thresholds - centre) ** 2 @ shares))

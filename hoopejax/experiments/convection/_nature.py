@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from ..._arrays import from_names, name_leaves
+import hoopejax as hj
+
+from ..._arrays import name_leaves
 from ..._errors import InputError
 from ..._placement import on_cpu_if_small
 from ...models._model import steps_in
-from ...models.speedy import Speedy
 from ...models.speedy._stepping import State
-from ...observations._observations import Observations
-from ...observations._operators import PressureLevels
 from ...storage._stored_runs import Store, load_or_run
 
 START = np.datetime64("1982-01-01T00:00:00")
@@ -38,11 +37,12 @@ class Nature:
         date: When the truth starts.
     """
 
-    model: Speedy
+    model: hj.Speedy
     spin_up_days: int
     cache: Store
     date: np.datetime64 = START
 
+    @functools.cached_property
     def start(self) -> State:
         """The truth at `date`."""
 
@@ -63,7 +63,7 @@ class Nature:
         """
 
         def repeats() -> Iterator[State]:
-            state = self.start()
+            state = self.start
             earlier = state.clock - _DAYS_BETWEEN_MEMBERS * self.model.steps_per_day
             for repeat in range(-_DAYS_TO_FORGET // _DAYS_BETWEEN_MEMBERS, count):
                 state = self._advance(state._replace(clock=earlier), _DAYS_BETWEEN_MEMBERS * CYCLES_PER_DAY)
@@ -72,9 +72,9 @@ class Nature:
 
         return self._load_or_run_states("members", count, repeats)
 
-    def truth(self, template: Observations, key: PRNGKeyArray, cycles: int, store: Store) -> dict[str, np.ndarray]:
+    def truth(self, template: hj.Observations, key: PRNGKeyArray, cycles: int, store: Store) -> dict[str, np.ndarray]:
         """The fields, the thresholds and, as "observed", a row like `template`, at the end of each cycle."""
-        start = self.start()
+        start = self.start
 
         def rows() -> Iterator[dict[str, Array]]:
             state, row, places = start, None, jax.device_put(template)
@@ -95,7 +95,7 @@ class Nature:
         """The mean of the truth's six-hourly q from `date` on."""
 
         def run() -> np.ndarray:
-            state, total = self.start(), np.zeros(())
+            state, total = self.start, np.zeros(())
             for _ in range(cycles):
                 state = self._advance(state, 1)
                 total = total + np.asarray(self.model.fields(state)["q"], float)
@@ -111,7 +111,7 @@ class Nature:
 
         @functools.cache
         def run() -> np.ndarray:
-            return np.asarray(_mean_humidities(self.model, self.start(), np.array(thresholds), cycles))
+            return np.asarray(_mean_humidities(self.model, self.start, np.array(thresholds), cycles))
 
         return [self._load_or_run_mean(value, cycles, lambda at=at: run()[at]) for at, value in enumerate(thresholds)]
 
@@ -126,7 +126,7 @@ class Nature:
         return state
 
     @functools.cached_property
-    def _on_device(self) -> Speedy:
+    def _on_device(self) -> hj.Speedy:
         """The model, whose many constants would otherwise be copied to the device at each call."""
         return jax.device_put(self.model)
 
@@ -143,7 +143,7 @@ class Nature:
 
 @jax.jit
 def _mean_humidities(
-    model: Speedy, start: State, thresholds: Float[Array, " runs"], cycles: int
+    model: hj.Speedy, start: State, thresholds: Float[Array, " runs"], cycles: int
 ) -> Float[Array, "runs level lat lon"]:
     parameters, runs = {"qthr1": thresholds, "qthr2": thresholds}, len(thresholds)
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (runs, *leaf.shape)), start)
@@ -158,11 +158,11 @@ def _mean_humidities(
 
 @eqx.filter_jit
 def _observe_truth(
-    model: Speedy, state: State, template: Observations, key: PRNGKeyArray, cycle: ArrayLike
+    model: hj.Speedy, state: State, template: hj.Observations, key: PRNGKeyArray, cycle: ArrayLike
 ) -> dict[str, Array]:
     fields = model.fields(state)
     exact = template.predict(fields, model.grid)
-    if isinstance(template.operator, PressureLevels):
+    if isinstance(template.operator, hj.PressureLevels):
         exact = jnp.where(template.operator.covered(fields), exact, jnp.nan)
     noise = template.error_std * jax.random.normal(jax.random.fold_in(key, cycle), exact.shape, exact.dtype)
     return {**fields, **model.convection_thresholds(state), "observed": exact + noise}

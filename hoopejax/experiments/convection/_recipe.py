@@ -9,25 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+import hoopejax as hj
+
 from ..._errors import InputError
 from ..._messages import argument, log
-from ...analysis._climatology import Climatology
-from ...calibration._calibrate import Calibration
-from ...cycle._experiment import Experiment
-from ...cycle._result import Result
 from ...io._progress import progress_bar
-from ...io._speedy_boundary import read_speedy_boundary
-from ...io.observations._csv import read_stations
 from ...storage._cache import user_cache
 from ...storage._job import JobFolder
 from ...storage._report import ReportWriter
 from .._recipe import Recipe, SelfCalibrating, keys
 from .._report import FinishedRun
 from . import _calibration, _setup
-from ._figures import threshold_posterior
-from ._hoope import speedy_hoope
-from ._report import CHUNKS, report_twin
-from ._scores import speedy_scores
+from ._report import CHUNKS, report_twin, speedy_scores, threshold_posterior
+from ._setup import speedy_hoope
 
 
 class SpeedyRecipe(Recipe):
@@ -46,7 +40,7 @@ class SpeedyRecipe(Recipe):
     def planet(self) -> dict[str, Any]:
         """The keywords of `make_nature`."""
         sizes = {"truncation": self._truncation, "spin_up_days": self._spin_up_days}
-        return {"boundary": read_speedy_boundary(self._boundary), "cache": user_cache("speedy"), **sizes}
+        return {"boundary": hj.io.read_speedy_boundary(self._boundary), "cache": user_cache("speedy"), **sizes}
 
 
 class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
@@ -81,23 +75,23 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
     def _station_places(self) -> np.ndarray | None:
         if self._stations is None:
             return None
-        places = read_stations(self._stations)[["lon", "lat"]].to_numpy()
+        places = hj.io.read_stations(self._stations)[["lon", "lat"]].to_numpy()
         if repeated := len(places) - len(np.unique(places, axis=0)):
             log.info(f"{self._stations} repeats {repeated} station(s). Each row has errors of its own.")
         return places
 
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
         observed = {"stations": self._station_places(), "pressure_levels": self._levels}
         options = {"perfect_model": self._perfect_model, "truth_folder": self.job, **observed, **self.planet()}
         return _setup.speedy(key, cycles=cycles, members=members, **options)
 
-    def climatology(self) -> Climatology:
+    def climatology(self) -> hj.Climatology:
         log.info(f"Using the shipped climatology, from: {_calibration.shipped_calibration()['command']}")
         if self._truncation != 30 or self._boundary == "aquaplanet":
             log.warning(f"It is of the Earth at T30. Make your own with calibrate, and give {argument('climatology')}.")
         return _calibration.speedy_climatology()
 
-    def adapt(self, experiment: Experiment, method: str) -> Experiment:
+    def adapt(self, experiment: hj.Experiment, method: str) -> hj.Experiment:
         """HOOPE has its own first thresholds and inflation, unless the user chose an inflation."""
         constraint = getattr(experiment.letkf, "constraint", None)
         if self.job is None or constraint is None or self.is_given("inflation") or self.is_given("tuned"):
@@ -107,7 +101,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         key = keys(self.job.identity["--seed"])[0]
         return speedy_hoope(key, experiment, constraint, for_learning=self.is_given("learn_climatology"))
 
-    def scores(self, result: Result) -> dict[str, Array]:
+    def scores(self, result: hj.Result) -> dict[str, Array]:
         return speedy_scores(result)
 
     def report(self, report: ReportWriter, run: FinishedRun) -> None:
@@ -122,7 +116,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
 
     def calibrate_alone(
         self, job: JobFolder, report: ReportWriter, seed: int, **options: Any
-    ) -> tuple[Calibration, dict[str, Any]]:
+    ) -> tuple[hj.Calibration, dict[str, Any]]:
         """Each finished run is in the user's cache, which is all that resuming needs."""
         options["weighting"] = job.remember("weighting", self._weighting)
         set_up = {"stations": self._station_places(), **self.planet()}

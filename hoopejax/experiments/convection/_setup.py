@@ -1,27 +1,26 @@
-"""The paper's SPEEDY experiment (section 3.2)."""
+"""The paper's SPEEDY experiment (section 3.2), and HOOPE's first thresholds and inflation, on which it is silent."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._arrays import check_range, count
+import hoopejax as hj
+
+from ..._arrays import centre, check_range, count, matmul, normal, variance
 from ..._errors import InputError
-from ...analysis._ensemble import Ensemble
-from ...analysis._groups import Update
-from ...analysis._inflation import Adaptive
-from ...analysis._letkf import LETKF
-from ...analysis._localization import GaussianTaper
-from ...cycle._experiment import Experiment
-from ...cycle._scores import Truth
-from ...models.speedy import Boundary, Convection, Physics, Speedy
+from ...analysis._climatology import moments
+from ...geometry._grid import EARTH_RADIUS_KM, point_positions
+from ...models._model import grid_of
+from ...models.speedy import Boundary, Convection, Physics
 from ...models.speedy._speedy import usual_steps_per_day
-from ...observations._network import Network
-from ...observations._observations import Observations
-from ...observations._operators import PressureLevels, interpolate
+from ...observations._operators import interpolate
 from ...observations._radiosondes import radiosonde_stations
 from ...storage._stored_runs import Store
 from ._nature import CYCLES_PER_DAY, INTERVAL, Nature
@@ -34,6 +33,10 @@ FIRST_SPREAD = 3.0
 _TRUE_RELATIVE_HUMIDITY = 0.5
 THRESHOLD_RANGE = (1.0, 20.0)  # g/kg
 _LONGEST_SPIN_UP = 31 * CYCLES_PER_DAY
+_FLOOR = 1.05
+_LEARNING_FLOOR = 1.1
+_LENGTHS_KM = (5000.0, 5000.0, 1700.0)  # The last is along the Earth's axis.
+_WAVES = 64
 
 
 def speedy(
@@ -49,7 +52,7 @@ def speedy(
     spin_up_days: int = 365,
     cache: str | Path | None = None,
     truth_folder: Store = None,
-) -> Experiment:
+) -> hj.Experiment:
     """Section 3.2 of the paper: find SPEEDY's two convection thresholds at every grid point.
 
     The truth has RH_cnv = 0.5 and starts on 1 January 1982. Stations observe u, v, T, q and pₛ every 6
@@ -75,12 +78,11 @@ def speedy(
     """
     cycles, members = count(cycles, "cycles"), count(members, "members", least=2)
     nature = make_nature(boundary, truncation, spin_up_days, cache)
-    template = observation_template(
-        nature.model, stations, pressure_levels, lambda: nature.model.fields(nature.start())["ps"]
-    )
+    model = nature.model
+    template = observation_template(model, stations, pressure_levels, lambda: model.fields(nature.start)["ps"])
     error_key, member_key = jax.random.split(key)
     rows = nature.truth(template, error_key, cycles, truth_folder)
-    observations = Observations(
+    observations = hj.Observations(
         rows["observed"],
         template.error_std,
         network=template.network,
@@ -90,40 +92,35 @@ def speedy(
     parameters = true_parameters = None
     if not perfect_model:
         draws = np.mean(THRESHOLD_RANGE) + FIRST_SPREAD * jax.random.normal(member_key, (members, len(THRESHOLDS)))
-        everywhere = np.ones(nature.model.grid.shape, draws.dtype)
+        everywhere = np.ones(model.grid.shape, draws.dtype)
         parameters = {name: draws[:, at, None, None] * everywhere for name, at in THRESHOLDS.items()}
         true_parameters = {name: rows[name] for name in THRESHOLDS}
-    return Experiment(
-        nature.model,
-        paper_filter(perfect_model=perfect_model),
-        Ensemble(nature.members(members), parameters),
-        observations,
-        Truth({name: rows[name] for name in ERROR_STD}, true_parameters),
-        spin_up=min(cycles // 2, _LONGEST_SPIN_UP),
-    )
+    letkf, ensemble = paper_filter(perfect_model=perfect_model), hj.Ensemble(nature.members(members), parameters)
+    truth = hj.Truth({name: rows[name] for name in ERROR_STD}, true_parameters)
+    return hj.Experiment(model, letkf, ensemble, observations, truth, spin_up=min(cycles // 2, _LONGEST_SPIN_UP))
 
 
-def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> LETKF:
+def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> hj.LETKF:
     """The paper's filter. It never updates q, and updates the thresholds every 2 days."""
-    updates = {"q": Update(every=0)}
+    updates = {"q": hj.Update(every=0)}
     if not perfect_model:
-        updates |= {name: Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
-    return LETKF(GaussianTaper(1000.0, 0.1), Adaptive(), constraint, gross_error=10.0, updates=updates)
+        updates |= {name: hj.Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
+    return hj.LETKF(hj.GaussianTaper(1000.0, 0.1), hj.Adaptive(), constraint, gross_error=10.0, updates=updates)
+
+
+def make_speedy(boundary: Boundary, truncation: int, rh_cnv: float | None = None) -> hj.Speedy:
+    """The model with a time step that suits its truncation, and with SPEEDY's own RH_cnv unless one is given."""
+    physics = Physics() if rh_cnv is None else Physics(convection=Convection(threshold_relative_humidity=rh_cnv))
+    return hj.Speedy(boundary, truncation=truncation, steps_per_day=usual_steps_per_day(truncation), physics=physics)
 
 
 def make_nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: str | Path | None) -> Nature:
     """The model with the true RH_cnv, and its free runs."""
-    truncation = count(truncation, "truncation", least=5)
-    model = Speedy(
-        boundary,
-        truncation=truncation,
-        steps_per_day=usual_steps_per_day(truncation),
-        physics=Physics(convection=Convection(threshold_relative_humidity=_TRUE_RELATIVE_HUMIDITY)),
-    )
+    model = make_speedy(boundary, count(truncation, "truncation", least=5), _TRUE_RELATIVE_HUMIDITY)
     return Nature(model, count(spin_up_days, "spin_up_days", least=0), cache)
 
 
-def station_places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "stations 2"]:
+def station_places(model: hj.Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "stations 2"]:
     """Longitudes and latitudes: the user's, checked, or the usual ones."""
     if stations is None:
         return radiosonde_stations(model.grid, model.land_fraction)
@@ -135,11 +132,11 @@ def station_places(model: Speedy, stations: ArrayLike | None) -> Float[np.ndarra
 
 
 def observation_template(
-    model: Speedy,
+    model: hj.Speedy,
     stations: ArrayLike | None = None,
     pressure_levels: Any = None,
     surface_pressure: Callable[[], ArrayLike] = lambda: 1e5,
-) -> Observations:
+) -> hj.Observations:
     """What is observed in each cycle, station by station, with no values yet.
 
     For localization, pressure levels become sigma levels under the usual `surface_pressure`.
@@ -154,9 +151,65 @@ def observation_template(
     lon, lat = np.repeat(places, len(variable) // len(places), 0).T
     level = height
     if pressure_levels is not None:
-        usual = interpolate(np.broadcast_to(surface_pressure(), grid.shape), grid, Network(lon=lon, lat=lat))
+        usual = interpolate(np.broadcast_to(surface_pressure(), grid.shape), grid, hj.Network(lon=lon, lat=lat))
         level = np.log(height / np.asarray(usual, float)).round(3)
-    network = Network(lon=lon, lat=lat, level=level, variable=variable)
-    operator = None if pressure_levels is None else PressureLevels(grid, network, height)
+    network = hj.Network(lon=lon, lat=lat, level=level, variable=variable)
+    operator = None if pressure_levels is None else hj.PressureLevels(grid, network, height)
     error_std = np.array([ERROR_STD[name] for name in variable])
-    return Observations(np.zeros(len(network)), error_std, network=network, operator=operator)
+    return hj.Observations(np.zeros(len(network)), error_std, network=network, operator=operator)
+
+
+def speedy_hoope(
+    key: PRNGKeyArray, twin: hj.Experiment, constraint: hj.PSO | hj.RTC, *, for_learning: bool = False
+) -> hj.Experiment:
+    """The experiment that `hoopejax run speedy` runs for PSO or RTC, whose thresholds keep their spread.
+
+    Adaptive inflation looks at the state's spread alone, so it cannot see that of the thresholds collapse. Here their
+    factor is at least 1.05, and their perturbations are relaxed to those of the constrained prior. So the observations
+    move only their mean, and they keep at least √(1 - 1/1.05), or 22%, of the climatology's spread.
+
+    The first perturbations then keep their pattern for the whole run. They are random fields with a spread of 3 g/kg
+    about the climatology's mean. Like the climate, they are zonal: in the tropics they are correlated over 5,000 km
+    from east to west, and 1,700 km from north to south.
+
+    Args:
+        key: For those fields. It may be the one that `speedy` was given.
+        twin: From `speedy`.
+        constraint: With a climatology in g/kg.
+        for_learning: The set-up to give to `learn_climatology`, as `--learn-climatology` does. It keeps the twin's
+            global first thresholds, and has a floor of 1.1.
+    """
+    parameters, grid = twin.ensemble.parameters, grid_of(twin.model)
+    if grid is None or not isinstance(parameters, dict) or set(parameters) != set(THRESHOLDS):
+        raise InputError("twin has no thresholds to estimate. Give an experiment from speedy, without perfect_model.")
+    if not isinstance(constraint, hj.PSO | hj.RTC):
+        raise InputError(f"constraint must be PSO(climatology) or RTC(climatology), not {type(constraint).__name__}.")
+    inflation = hj.Adaptive(parameter_floor=_LEARNING_FLOOR if for_learning else _FLOOR)
+    relaxation = hj.RTPP(0.0, 1.0, keep_constraint=True)
+    letkf = dataclasses.replace(twin.letkf, inflation=inflation, constraint=constraint, relaxation=relaxation)
+    if for_learning:
+        return dataclasses.replace(twin, letkf=letkf)
+    means = moments(constraint.climatology, parameters)[0]
+    keys = jax.random.split(key, 2 + len(THRESHOLDS))[2:]  # `speedy` takes the first two.
+    first = {
+        name: means[name] + FIRST_SPREAD * _draw_anomalies(own, grid, twin.ensemble.size)
+        for name, own in zip(THRESHOLDS, keys, strict=True)
+    }
+    return dataclasses.replace(twin, letkf=letkf, ensemble=hj.Ensemble(twin.ensemble.state, first))
+
+
+def _draw_anomalies(key: PRNGKeyArray, sphere: hj.Grid, members: int) -> Float[Array, "members lat lon"]:
+    """Random fields with a mean of 0 and a variance of 1 over the members, at every point.
+
+    Each is a sum of plane waves with Gaussian wave vectors (Rahimi and Recht 2007). So the correlation is
+    exp(-r² / 2), where r is the straight distance in units of the lengths, and needs no matrix of all pairs of points.
+    """
+    places = jnp.asarray(point_positions(sphere) * EARTH_RADIUS_KM / np.array(_LENGTHS_KM)[:, None], float)
+
+    def draw(key: PRNGKeyArray) -> Float[Array, " points"]:
+        vector_key, phase_key = jax.random.split(key)
+        phases = jax.random.uniform(phase_key, (_WAVES, 1), maxval=2 * math.pi)
+        return jnp.cos(matmul(normal(vector_key, (_WAVES, 3)), places) + phases).sum(0)
+
+    anomalies = centre(jax.lax.map(draw, jax.random.split(key, members)))[1]
+    return (anomalies / jnp.sqrt(variance(anomalies))).reshape(members, *sphere.shape)

@@ -4,9 +4,8 @@ from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray
 
-from ...calibration._calibrate import Calibration
-from ...cycle._experiment import Experiment
-from ...cycle._result import Result
+import hoopejax as hj
+
 from ...storage._chunks import Chunks
 from .._recipe import Recipe
 from . import _setup
@@ -26,38 +25,33 @@ class TwoScaleRecipe(Recipe):
     state_inflation = (1.05, 2.55)
     parameter_inflation = (1.05, 7.05)
 
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
         return _setup.two_scale_lorenz96(key, cycles=cycles, members=members)
 
-    def calibrate(self, experiment: Any, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> Calibration:
+    def calibrate(self, experiment: Any, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> hj.Calibration:
         observations = experiment.observations
         if len(observations) < _FEWEST_CALIBRATION_CYCLES:
             observations = _setup.two_scale_lorenz96(twin_key, cycles=_FEWEST_CALIBRATION_CYCLES).observations
         return _setup.calibrate_lorenz96(experiment.model, observations, key, **options)
 
 
-class _StandardRecipe(Recipe):
-    def scores(self, result: Result) -> dict[str, Array]:
-        """The published scores of these set-ups are time means of the spatial RMS error."""
-        summary = result.summary()
-        return summary | {name.replace("_mean", ""): x for name, x in summary.items() if name.endswith("_mean_rmse")}
-
-
-class Sakov2008Recipe(_StandardRecipe):
+class Sakov2008Recipe(Recipe):
     """The standard test on Lorenz96."""
 
     name = "sakov2008"
     cycles, members, values = 10_000, 7, 40
 
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
-        return _setup.sakov2008(key, cycles=cycles, members=members)
+    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
+        return getattr(_setup, self.name)(key, cycles=cycles, members=members)
+
+    def scores(self, result: hj.Result) -> dict[str, Array]:
+        """The published scores of the standard tests are time means of the spatial RMS error."""
+        summary = result.summary()
+        return summary | {name.replace("_mean", ""): x for name, x in summary.items() if name.endswith("_mean_rmse")}
 
 
-class Sakov2012Recipe(_StandardRecipe):
+class Sakov2012Recipe(Sakov2008Recipe):
     """The standard test on Lorenz63."""
 
     name = "sakov2012"
     cycles, members, values = 20_000, 10, 3
-
-    def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> Experiment:
-        return _setup.sakov2012(key, cycles=cycles, members=members)

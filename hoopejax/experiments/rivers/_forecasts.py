@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import optimize, special
 
-from ...analysis._ensemble import Ensemble
-from ...cycle._lead_time import forecast
-from ...models._model import Model
+import hoopejax as hj
+
 from ._setup import Catchment
 
 LEADS = 5
@@ -35,58 +34,51 @@ def by_lead(series: Float[Array | np.ndarray, " days"]) -> Float[Array, "days le
     return whole.stack([padded[lead : lead + len(series)] for lead in range(1, LEADS + 1)], 1)  # pyright: ignore
 
 
-def _run_ahead(model: Model, analyses: Ensemble, key: PRNGKeyArray | None) -> Float[Array, "days leads members"]:
-    def from_day(ensemble: Ensemble, day: Array) -> Array:
+def _run_ahead(model: hj.Model, analyses: hj.Ensemble, key: PRNGKeyArray | None) -> Float[Array, "days leads members"]:
+    def from_day(ensemble: hj.Ensemble, day: Array) -> Array:
         own = None if key is None else jax.random.fold_in(key, day)
-        return forecast(model, ensemble, cycles=LEADS, start_time=day + 1.0, key=own).state["discharge"]
+        return hj.forecast(model, ensemble, cycles=LEADS, start_time=day + 1.0, key=own).state["discharge"]
 
     return jax.vmap(from_day)(analyses, jnp.arange(len(analyses.state["discharge"])))
 
 
-def forecast_mean(model: Model, means: Ensemble) -> Float[Array, "days leads"]:
+def forecast_mean(model: hj.Model, means: hj.Ensemble) -> Float[Array, "days leads"]:
     """The model's run without noise from each day's analysis mean."""
     return _run_ahead(model, jax.tree.map(lambda x: x[:, None], means), None)[..., 0]
 
 
 @eqx.filter_jit
-def _mean_and_spread(model: Model, analyses: Ensemble, key: PRNGKeyArray) -> tuple[Array, Array]:
+def mean_and_spread(model: hj.Model, analyses: hj.Ensemble, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """From each day's members, as (days, members, ...). The spread is that of their runs with noise."""
     means = jax.tree.map(lambda x: x.mean(1), analyses)
     return forecast_mean(model, means), _run_ahead(model, analyses, key).std(-1, ddof=1)
 
 
-def filter_forecasts(catchment: Catchment, model: Model, analyses: Ensemble, key: PRNGKeyArray) -> Forecasts:
-    """From each day's members, as (days, members, ...). The spread is that of their runs with noise, rescaled."""
-    mean, spread = (np.asarray(x, float) for x in _mean_and_spread(model, analyses, key))
-    return _rescale_spread(catchment, mean, spread)
-
-
-def baseline_forecasts(catchment: Catchment, simulated: Float[np.ndarray, " days"]) -> dict[str, Forecasts]:
+def baseline_forecasts(catchment: Catchment, simulated: Float[Array, " days"]) -> dict[str, Forecasts]:
     """Persistence, the open loop, and the open loop plus its last known error, which fades by a factor a day.
 
     The factor is the calibration years' least-squares one. Each spread is a share of the forecast.
     """
-    observed, days = catchment.record.discharge, np.arange(len(simulated))
+    observed, flow, days = catchment.record.discharge, np.asarray(simulated, float), np.arange(len(simulated))
     last = np.maximum.accumulate(np.where(np.isnan(observed), 0, days))
-    errors = observed - simulated
+    errors = observed - flow
     known = errors[catchment.calibration.warm_up : catchment.calibration_days]
     products = known[1:] * known[:-1]
     variance = np.sum(known[:-1][~np.isnan(products)] ** 2)
     factor = np.clip(np.nansum(products) / variance, 0, 1) if variance > 0 else 0.0
     ages = (days - last)[:, None] + np.arange(1, LEADS + 1)
-    open_loop = np.asarray(by_lead(simulated))
+    open_loop = np.asarray(by_lead(flow))
     means = {
         "ar1": np.maximum(open_loop + factor**ages * np.nan_to_num(errors[last])[:, None], 0),
         "open_loop": open_loop,
         "persistence": np.repeat(observed[last][:, None], LEADS, 1),
     }
-    return {name: _rescale_spread(catchment, mean, mean) for name, mean in means.items()}
+    return {name: rescale_spread(catchment, Forecasts(mean, mean)) for name, mean in means.items()}
 
 
-def _rescale_spread(
-    catchment: Catchment, mean: Float[np.ndarray, "days leads"], spread: Float[np.ndarray, "days leads"]
-) -> Forecasts:
+def rescale_spread(catchment: Catchment, forecasts: Forecasts) -> Forecasts:
     """The spread times the factor, for each lead, that gives the least CRPS in the calibration years."""
-    spread = np.maximum(spread, 1e-4 * catchment.mean_flow)
+    mean, spread = forecasts.mean, np.maximum(forecasts.spread, 1e-4 * catchment.mean_flow)
     rows = slice(catchment.calibration.warm_up, catchment.calibration_days)
     errors = mean[rows] - np.asarray(by_lead(catchment.calibration.discharge))[rows]
 

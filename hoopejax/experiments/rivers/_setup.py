@@ -9,19 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, ScalarLike, Shaped
 
+import hoopejax as hj
+
 from ..._errors import InputError, listing
 from ..._messages import argument
-from ...analysis._climatology import Climatology
-from ...analysis._ensemble import Ensemble
-from ...analysis._groups import Update
-from ...analysis._hoope import RTC
-from ...analysis._inflation import RTPS, Multiplicative
-from ...analysis._letkf import LETKF
-from ...cycle._experiment import Experiment
-from ...models._bounds import Bounded, BoundedState
-from ...models._forcing import Forced, Noisy
-from ...models._model import Model
-from ...observations._observations import Observations
 from ._gr4j import GR4J, WEATHER
 
 ESTIMATED = ("x1", "x2", "x3")
@@ -137,7 +128,7 @@ def _parse_day(day: Any) -> np.datetime64:
     raise InputError(f"{argument('calibrate_until')} must be a day such as 2008-12-31, not {text!r:.60}.")
 
 
-class GaugedRiver(Model):
+class GaugedRiver(hj.Model):
     """GR4J's flow, smoothed by a linear channel, with an error that fades with time and has a trend of its own.
 
     The state gains the "channel"'s outflow, "error" and "trend", in mm/day, and its "discharge" is the sum of the
@@ -177,14 +168,14 @@ def gr4j_of(settings: RiverSettings, longest_delay: int) -> GR4J:
     return GR4J(**arguments, longest_delay=longest_delay)  # pyright: ignore[reportArgumentType]
 
 
-def river_climatology(settings: RiverSettings) -> Climatology:
+def river_climatology(settings: RiverSettings) -> hj.Climatology:
     """Of the parameters that are estimated."""
     mean = {name: jnp.asarray(settings[name], float) for name in ESTIMATED}
     std = {name: settings["capacity_width"] * mean[name] for name in ("x1", "x3")}
-    return Climatology(mean, std | {"x2": settings["exchange_width"] * jnp.hypot(1, mean["x2"])}, physical=True)
+    return hj.Climatology(mean, std | {"x2": settings["exchange_width"] * jnp.hypot(1, mean["x2"])}, physical=True)
 
 
-def river_filter(settings: RiverSettings, hoope: ArrayLike, nohoope: ArrayLike, members: int) -> LETKF:
+def _river_filter(settings: RiverSettings, hoope: ArrayLike, nohoope: ArrayLike, members: int) -> hj.LETKF:
     """The filter of HOOPE-RTC, of NOHOOPE, or with neither that for fixed parameters.
 
     HOOPE inflates the parameters and holds them to their climatology. Chance correlations cost up to one part in
@@ -196,11 +187,11 @@ def river_filter(settings: RiverSettings, hoope: ArrayLike, nohoope: ArrayLike, 
     """
     climatology, renewal = river_climatology(settings), jnp.asarray(settings["renewal"], float)
     std = jax.tree.map(lambda std: jnp.where(hoope, std, _UNHELD * std), climatology.std)
-    return LETKF(
-        inflation=Multiplicative(parameters=1 + hoope * (1 / (members - 1) + renewal)),
-        constraint=RTC(Climatology(climatology.mean, std, physical=True)),
-        relaxation=RTPS(0.0, nohoope / (1 + renewal)),
-        updates=dict.fromkeys(_NOT_ANALYSED, Update(every=0)),
+    return hj.LETKF(
+        inflation=hj.Multiplicative(parameters=1 + hoope * (1 / (members - 1) + renewal)),
+        constraint=hj.RTC(hj.Climatology(climatology.mean, std, physical=True)),
+        relaxation=hj.RTPS(0.0, nohoope / (1 + renewal)),
+        updates=dict.fromkeys(_NOT_ANALYSED, hj.Update(every=0)),
     )
 
 
@@ -208,36 +199,37 @@ def _discharge(fields: dict[str, Array]) -> Float[Array, " 1"]:
     return fields["discharge"][None]
 
 
-def river_experiment(
-    record: Record,
-    settings: RiverSettings,
-    letkf: LETKF,
-    key: PRNGKeyArray,
-    *,
-    members: int,
-    longest_delay: int,
-    mean_flow: ScalarLike,
-    drifts: ArrayLike = True,
-) -> Experiment:
-    """The assimilation of a record. Unless it `drifts`, all members have the same parameters, which so stay fixed."""
+class RiverProblem(NamedTuple):
+    """All that a river's experiment is made of, apart from the settings that are tuned."""
+
+    record: Record
+    mean_flow: ScalarLike
+    key: PRNGKeyArray
+    members: int
+    longest_delay: int
+
+
+def river_experiment(problem: RiverProblem, settings: RiverSettings, hoope: Any, nohoope: Any) -> hj.Experiment:
+    """The assimilation of a record. With neither switch on, all members have the same parameters, which stay fixed."""
+    record, mean_flow, key, members, longest_delay = problem
     gr4j, calm = gr4j_of(settings, longest_delay), np.zeros(len(record.discharge))
-    model = Forced(
+    model = hj.Forced(
         GaugedRiver(gr4j, *(jnp.asarray(settings[f"{name}_days"], float) for name in ("channel", "error", "trend"))),  # pyright: ignore
         record.weather | {"error_shock": calm, "trend_shock": calm},
         multiplicative={"precipitation": settings["precipitation_noise"]},
         additive={"error_shock": settings["error_noise"], "trend_shock": settings["trend_noise"]},
     )
-    model = Noisy(model, multiplicative={name: settings[f"{name}_noise"] for name in ("production", "routing")})
-    model = BoundedState(model, lower=dict.fromkeys(("production", "routing", "discharge"), 0.0))
-    model = Bounded(model, lower={"x1": 1.0, "x3": 1.0})
+    model = hj.Noisy(model, multiplicative={name: settings[f"{name}_noise"] for name in ("production", "routing")})
+    model = hj.BoundedState(model, lower=dict.fromkeys(("production", "routing", "discharge"), 0.0))
+    model = hj.Bounded(model, lower={"x1": 1.0, "x3": 1.0})
 
     start_key, noise_key = jax.random.split(key)
-    climatology, share = river_climatology(settings), drifts * _FIRST_SPREAD
+    climatology, share = river_climatology(settings), (hoope | nohoope) * _FIRST_SPREAD
     draws = climatology.sample(start_key, members)
     parameters = jax.tree.map(lambda mean, x: mean + share * (x - x.mean()), climatology.mean, draws)
     state = gr4j.initial_state() | dict.fromkeys(("channel", "error", "trend"), jnp.zeros(()))
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (members, *x.shape)), state)
-    observations = Observations(
+    observations = hj.Observations(
         record.discharge[:, None],
         settings["gauge_error"] * jnp.asarray(_LOW_FLOW * mean_flow),
         operator=_discharge,
@@ -245,4 +237,5 @@ def river_experiment(
         relative_error=settings["gauge_error"],
         relative_to="observed",
     )
-    return Experiment(model, letkf, Ensemble(states, parameters), observations, key=noise_key)
+    letkf = _river_filter(settings, hoope, nohoope, members)
+    return hj.Experiment(model, letkf, hj.Ensemble(states, parameters), observations, key=noise_key)

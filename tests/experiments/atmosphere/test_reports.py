@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hoopejax as hj
-from hoopejax.experiments.atmosphere._report import last_sounding
-from hoopejax.experiments.atmosphere._rows import merge_reports
-from hoopejax.experiments.atmosphere._screening import screen_reports, withhold_stations
+from hoopejax.experiments.atmosphere._recipe import last_sounding
+from hoopejax.experiments.atmosphere._screening import merge_reports, screen_reports, withhold_stations
 from hoopejax.experiments.atmosphere._table import read_reports
 from hoopejax.models.speedy import Boundary, Speedy
 

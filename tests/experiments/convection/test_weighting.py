@@ -5,8 +5,12 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax.experiments.convection._calibration import calibrate_by_variability, threshold_design
-from hoopejax.experiments.convection._weighting import chance_variance, variance_between_stations
+from hoopejax.experiments.convection._calibration import (
+    calibrate_by_variability,
+    chance_variance,
+    threshold_design,
+    variance_between_stations,
+)
 
 THRESHOLDS = np.array(threshold_design(100))
 

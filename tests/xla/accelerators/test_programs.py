@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from hoopejax.experiments.benchmark import _workloads as workloads
+import hoopejax as hj
+from benchmarks.workloads import lorenz96_filter
+from hoopejax.experiments.benchmark._cases import speedy_problem
 from tests.xla.accelerators.sequence import in_sequence, lower
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -24,7 +26,7 @@ def test_the_count_of_a_known_program():
 
 def test_a_speedy_cycle_is_not_serial():
     """XLA's GPU compiler fuses these operations into far fewer kernels."""
-    function, arguments = workloads.speedy_cycle(workloads.speedy_problem())
+    function, arguments = hj.Experiment.run, [speedy_problem()]
     counts = {name: in_sequence(lower(function, *arguments, platform=name)) for name in ("cuda", "tpu", "cpu")}
     for operations, conditionals in (counts["cuda"], counts["tpu"]):
         assert operations < 160_000
@@ -33,7 +35,7 @@ def test_a_speedy_cycle_is_not_serial():
 
 
 def test_more_settings_make_a_gpus_program_no_longer():
-    run = workloads.lorenz96_filter(20)
+    run = lorenz96_filter(20)
     mapped = jax.vmap(lambda factor: run(factor, factor).scores.parameters.rmse)
     few, many = (in_sequence(lower(mapped, np.ones(size), platform="cuda")) for size in (64, 961))
     assert few == many

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
+from benchmarks.workloads import lorenz96_filter
 from hoopejax._xla import is_plain, options
-from hoopejax.experiments.benchmark import _workloads as workloads
+from hoopejax.experiments.benchmark._cases import speedy_problem
 from hoopejax.models.speedy._stepping import members_at_once
 from hoopejax.workflows import _benchmark
 
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def test_speedys_members_in_batches_have_the_same_numbers_and_gradients(float64):
-    problem = workloads.speedy_problem(members=4, truncation=10)
+    problem = speedy_problem(members=4, truncation=10)
     model, (states, thresholds) = problem.model, (problem.ensemble.state, problem.ensemble.parameters)
     weights = np.random.default_rng(0).normal(size=(4, 8, *model.grid.shape))
 
@@ -44,7 +45,7 @@ def test_calibration_runs_in_a_batch_are_those_made_in_turn(float64):
 
 
 def test_a_sweep_with_the_settings_last_has_the_cpus_numbers():
-    run, factors = workloads.lorenz96_filter(6), np.linspace(1.1, 3, 40, dtype=np.float32)
+    run, factors = lorenz96_filter(6), np.linspace(1.1, 3, 40, dtype=np.float32)
 
     def score(factor):
         return run(1.5, factor).scores.parameters.rmse

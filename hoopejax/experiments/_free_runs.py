@@ -1,4 +1,4 @@
-"""A free run of the SPEEDY atmosphere."""
+"""The free runs that `simulate` makes: Lorenz's models and the SPEEDY atmosphere."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,19 +7,56 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._errors import InputError
-from ..._messages import argument, log
-from ...io._progress import progress_bar
-from ...io._speedy_boundary import read_speedy_boundary
-from ...io.results._datasets import speedy_dataset, speedy_history
-from ...models.speedy import Convection, Physics, Speedy
-from ...models.speedy._speedy import EPOCH, clock_at, usual_steps_per_day
-from ...plots._maps import maps
-from ...storage._report import ReportWriter
-from ...sweeps._devices import local_devices
-from ._setup import THRESHOLDS
+import hoopejax as hj
 
+from .._errors import InputError
+from .._messages import argument, log
+from ..io._progress import progress_bar
+from ..io.results._datasets import name_fields
+from ..io.results._speedy import speedy_history
+from ..models.speedy._speedy import EPOCH, clock_at
+from ..storage._report import ReportWriter
+from ..sweeps._devices import local_devices
+from ._recipe import require_values_fit
+from .convection._setup import THRESHOLDS, make_speedy
+from .lorenz._setup import on_attractor, two_scale_start
+
+_ROWS_IN_FIGURE = 400
+_LORENZ_MODELS = {"lorenz96": hj.Lorenz96, "two-scale-lorenz96": hj.TwoScaleLorenz96, "lorenz63": hj.Lorenz63}
 _PERTURBATION = 0.1  # K: the standard deviation of the noise that sets members apart.
+_MAPS = {"precipitation": "Precipitation", "outgoing_longwave": "Outgoing long-wave"}
+_MAPS |= {"t": "Temperature, lowest level", "u": "Eastward wind, lowest level"}
+
+
+def simulate_lorenz(name: str, report: ReportWriter, seed: int, **arguments: Any) -> dict[str, Any]:
+    """Run one of Lorenz's models on its attractor, and write simulation.nc and figures. Returns the summary."""
+    timing = {keyword: arguments.pop(keyword) for keyword in ("cycles", "interval")}
+    step_size, size = arguments.pop("step_size"), arguments.get("size")
+    model = _LORENZ_MODELS[name](step_size=step_size, **arguments)
+    report.settings |= {"model": name, "seed": seed, **arguments, **timing, "step_size": model.step_size}
+    require_values_fit(timing["cycles"] * (size or 3), f"A simulation of {timing['cycles']:,} cycles", "cycles")
+    key, keep = jax.random.key(seed), None
+    if isinstance(model, hj.TwoScaleLorenz96):
+        start = two_scale_start(model, key)
+        keep = lambda state: {"state": state["x"], "forcing": model.effective_forcing(state)}  # noqa: E731
+    else:
+        start = jax.random.normal(key, (size or 3,))
+    with progress_bar("Simulation"):
+        fields = name_fields(hj.simulate(model, on_attractor(model, start), keep=keep, **timing)[1], "state")
+    if not all(np.isfinite(values).all() for values in fields.values()):
+        raise InputError(f"The model blew up with a step of {step_size:g}. Give a shorter {argument('step_size')}.")
+    times = timing["interval"] * np.arange(1, timing["cycles"] + 1)
+    report.dataset("simulation", hj.io.fields_dataset(fields, times, size and hj.Grid.ring(size)))
+    shown = slice(-_ROWS_IN_FIGURE, None)
+    for field, values in fields.items():
+        if size is None:
+            lines = {axis: (column, None) for axis, column in zip("xyz", values[shown].T, strict=True)}
+            report.figure(field, hj.plots.time_series(lines, times[shown]))
+        else:
+            report.figure(field, hj.plots.hovmoller({name: values[shown]}, times[shown], label=field))
+    climate = {field: {"mean": values.mean(), "std": values.std()} for field, values in fields.items()}
+    report.table(name, ["field", "mean", "std"], ([field, *row.values()] for field, row in climate.items()))
+    return {"fields": climate}
 
 
 def simulate_speedy(
@@ -45,23 +82,16 @@ def simulate_speedy(
     parameters = None if thresholds is None else dict(zip(THRESHOLDS, thresholds, strict=True))
     if save_every % 2:
         raise InputError(f"{argument('save_every', save_every)} falls between steps. Give an even number of hours.")
-    steps_per_day = usual_steps_per_day(truncation)
-    first_date = EPOCH + np.timedelta64(int(clock_at(start, steps_per_day)) * 86400 // steps_per_day, "s")
-    convection = Convection() if rh_cnv is None else Convection(threshold_relative_humidity=rh_cnv)
-    model = Speedy(
-        read_speedy_boundary(boundary),
-        truncation=truncation,
-        steps_per_day=steps_per_day,
-        physics=Physics(convection=convection),
-    )
+    model = make_speedy(hj.io.read_speedy_boundary(boundary), truncation, rh_cnv)
+    first_date = EPOCH + np.timedelta64(int(clock_at(start, model.steps_per_day)) * 86400 // model.steps_per_day, "s")
     report.settings |= {
         "days": days,
         "start": str(first_date),
         "boundary": boundary,
         "members": members,
         "truncation": truncation,
-        "steps_per_day": steps_per_day,
-        "rh_cnv": None if parameters else round(float(convection.threshold_relative_humidity), 6),
+        "steps_per_day": model.steps_per_day,
+        "rh_cnv": None if parameters else round(float(model.physics.convection.threshold_relative_humidity), 6),
         "thresholds": parameters,
         "save_every": save_every,
         "seed": seed,
@@ -77,7 +107,7 @@ def simulate_speedy(
             hours += length
             append(first_date + np.timedelta64(hours, "h"), fields, means)
             show(hours)
-            for name, values in (means | _lowest_level(fields)).items():
+            for name, values in (means | {"t": fields["t"], "u": fields["u"]}).items():
                 totals[name] = totals.get(name, 0) + length * values.mean(axis=0, dtype=float)
             diverged = not all(np.isfinite(values).all() for values in fields.values())
             if diverged:
@@ -85,30 +115,16 @@ def simulate_speedy(
                 break
 
     mean = {name: total / hours for name, total in totals.items()}
-    surface = speedy_dataset(model, {name: mean[name] for name in ("precipitation", "outgoing_longwave")})
-    lowest = {"t": "K", "u": "m s-1"}
-    air = {key: surface["orography"].copy(data=mean[key]).assign_attrs(units=lowest[key]) for key in lowest}
-    figure = maps(
-        {
-            "Precipitation": surface["precipitation"],
-            "Outgoing long-wave": surface["outgoing_longwave"],
-            "Temperature, lowest level": air["t"],
-            "Eastward wind, lowest level": air["u"],
-        },
-        surface["land_fraction"],
-    )
+    lowest = hj.io.speedy_dataset(model, mean).isel(level=-1, drop=True)
+    figure = hj.plots.maps({title: lowest[name] for name, title in _MAPS.items()}, lowest["land_fraction"])
     figure.suptitle(f"SPEEDY: mean of {hours / 24:g} days from {first_date.astype('datetime64[D]')}")
     report.figure("maps", figure)
-    global_means = {name: (mean[name] * model.area_weights).sum() for name in mean if name not in lowest}
+    global_means = {name: (mean[name] * model.area_weights).sum() for name in mean if name not in ("t", "u")}
     return {"days": hours / 24, "diverged": diverged, "global_means": global_means}
 
 
-def _lowest_level(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: fields[name][:, -1] for name in ("t", "u")}
-
-
 def _records(
-    model: Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
+    model: hj.Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
 ) -> Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """For each record: its length in hours, the fields at its end, and its mean diagnostics."""
     devices = local_devices()[:members]
