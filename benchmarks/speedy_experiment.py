@@ -19,10 +19,10 @@ import xarray as xr
 import hoopejax as hj
 from hoopejax.experiments._report import TITLES
 from hoopejax.experiments.convection._nature import CYCLES_PER_DAY, INTERVAL, START
-from hoopejax.experiments.convection._recipe import ConvectionRecipe
 from hoopejax.experiments.convection._report import area_rms, draw_thresholds, error_series
 from hoopejax.experiments.convection._setup import ERROR_STD, THRESHOLDS
 from hoopejax.io._output import write_figure
+from hoopejax.storage._cache import user_cache
 from hoopejax.storage._report import ReportWriter
 
 SCORED = slice("1982-02", "1983-03")
@@ -84,7 +84,8 @@ def forecast_errors(folder: Path, method: str) -> pd.DataFrame:
         xr.load_dataset(folder / f"{method}.nc"),
         json.loads((folder / "summary.json").read_bytes())["settings"],
     )
-    set_up, rows = ConvectionRecipe(truncation=settings["flags"]["--truncation"]).planet(), []
+    set_up = {"boundary": hj.io.read_speedy_boundary(), "truncation": settings["flags"]["--truncation"]}
+    set_up, rows = set_up | {"cache": user_cache("speedy")}, []
     with tempfile.TemporaryDirectory() as scratch:
         twin = hj.experiments.speedy(jax.random.key(0), **set_up, cycles=settings["cycles"], truth_folder=scratch)
         plain, learned = twin.model, hj.io.read_tuned(folder / f"tuned_{method}.json", twin).model

@@ -1,16 +1,16 @@
 """The free runs that `simulate` makes: Lorenz's models and the SPEEDY atmosphere."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import hoopejax as hj
 
 from .._errors import InputError
 from .._messages import argument, log
+from .._shards import over_devices
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
 from ..io.results._speedy import speedy_history
@@ -82,7 +82,7 @@ def simulate_speedy(
     parameters = None if thresholds is None else dict(zip(THRESHOLDS, thresholds, strict=True))
     if save_every % 2:
         raise InputError(f"{argument('save_every', save_every)} falls between steps. Give an even number of hours.")
-    model = make_speedy(hj.io.read_speedy_boundary(boundary), truncation, rh_cnv)
+    model: Any = make_speedy(hj.io.read_speedy_boundary(boundary), truncation, rh_cnv)
     first_date = EPOCH + np.timedelta64(int(clock_at(start, model.steps_per_day)) * 86400 // model.steps_per_day, "s")
     report.settings |= {
         "days": days,
@@ -102,6 +102,7 @@ def simulate_speedy(
     with (
         speedy_history(report.out / "speedy.nc", model, first_date, report.settings) as append,
         progress_bar("SPEEDY", 24 * days) as show,
+        hj.sharded(local_devices()[:members]),
     ):
         for length, fields, means in _records(model, start, parameters, members, seed, 24 * days, save_every):
             hours += length
@@ -123,20 +124,16 @@ def simulate_speedy(
     return {"days": hours / 24, "diverged": diverged, "global_means": global_means}
 
 
+def _for_each_member(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Each device takes its share of the members, one after another."""
+    return jax.jit(lambda members: over_devices(lambda share: jax.lax.map(function, share), members))
+
+
 def _records(
     model: hj.Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
 ) -> Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """For each record: its length in hours, the fields at its end, and its mean diagnostics."""
-    devices = local_devices()[:members]
-    mesh, by_member = Mesh(np.array(devices), "member"), PartitionSpec("member")
-    padded = -(-members // len(devices)) * len(devices)
-
-    def for_each_member(function: Any) -> Any:
-        """Each device takes its share of the members, one after another."""
-        share = lambda *members: jax.lax.map(lambda one: function(*one), members)  # noqa: E731
-        return jax.jit(jax.shard_map(share, mesh=mesh, in_specs=by_member, out_specs=by_member, check_vma=False))
-
-    rest = model.start_from_rest(start, parameters)
+    rest = jax.device_get(model.start_from_rest(start, parameters))
     shape = (len(model.sigma), *model.land_fraction.shape)
 
     def perturb(member: jax.Array) -> Any:  # Member 0 is left as it is.
@@ -144,13 +141,13 @@ def _records(
         return model.add_increments(rest, {"t": (member > 0) * _PERTURBATION * noise})
 
     # Two hours divide every record, so that the model is compiled once.
-    two_hours = for_each_member(lambda state: model.run(state, model.steps_per_day // 12, parameters))
-    fields_of = for_each_member(model.fields)
-    states = for_each_member(perturb)(jax.device_put(np.arange(padded), NamedSharding(mesh, by_member)))
+    two_hours = _for_each_member(lambda state: model.run(state, model.steps_per_day // 12, parameters))
+    fields_of = _for_each_member(model.fields)
+    states = _for_each_member(perturb)(np.arange(members))
     for done in range(0, hours, every):
         length, means = min(every, hours - done), {}
         for _ in range(length // 2):
             states, latest = two_hours(states)
             for name, values in latest.items():
-                means[name] = means.get(name, 0) + np.asarray(values)[:members] * (2 / length)
-        yield length, {name: np.asarray(values)[:members] for name, values in fields_of(states).items()}, means
+                means[name] = means.get(name, 0) + np.asarray(values) * (2 / length)
+        yield length, jax.device_get(fields_of(states)), means

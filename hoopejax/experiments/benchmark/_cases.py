@@ -21,6 +21,7 @@ from .._work import Case, Sweep, Workload
 from ..convection._nature import INTERVAL
 from ..convection._setup import THRESHOLDS, observation_template, paper_filter
 from ..lorenz._setup import sakov2008, two_scale_lorenz96
+from . import _baselines
 
 _SHAPES = 8
 _SPEEDY_SIZES = ((3, 10), (30, 30), (30, 30))  # The members and the truncation.

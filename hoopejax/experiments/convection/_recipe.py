@@ -37,11 +37,6 @@ class SpeedyRecipe(Recipe):
         self.choices = {"boundary": folder or boundary, "truncation": truncation, "spin_up_days": spin_up_days}
         self.files = {f"boundary file {path.name}": path for path in sorted(folder.glob("*.nc") if folder else ())}
 
-    def planet(self) -> dict[str, Any]:
-        """The keywords of `make_nature`."""
-        sizes = {"truncation": self._truncation, "spin_up_days": self._spin_up_days}
-        return {"boundary": hj.io.read_speedy_boundary(self._boundary), "cache": user_cache("speedy"), **sizes}
-
 
 class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
     """The paper's twin experiment. `runs` and `weighting` are arguments of `calibrate`."""
@@ -68,22 +63,20 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         _calibration.check_weighting(weighting or "variability")
         self._stations, self._runs, self._weighting = stations, runs, weighting
         self._levels = None if pressure_levels is None else _in_pascals(pressure_levels)
-        self._perfect_model = perfect_model
         observed = {"pressure_levels": pressure_levels, "perfect_model": perfect_model}
         self.choices = {"stations": stations, **self.choices, **observed}
 
-    def _station_places(self) -> np.ndarray | None:
-        if self._stations is None:
-            return None
-        places = hj.io.read_stations(self._stations)[["lon", "lat"]].to_numpy()
-        if repeated := len(places) - len(np.unique(places, axis=0)):
+    def _set_up(self) -> dict[str, Any]:
+        """The keywords that `speedy` and `calibrate_speedy` share."""
+        places = None if self._stations is None else hj.io.read_stations(self._stations)[["lon", "lat"]].to_numpy()
+        if places is not None and (repeated := len(places) - len(np.unique(places, axis=0))):
             log.info(f"{self._stations} repeats {repeated} station(s). Each row has errors of its own.")
-        return places
+        planet = {"boundary": hj.io.read_speedy_boundary(self._boundary), "truncation": self._truncation}
+        return {"stations": places, **planet, "spin_up_days": self._spin_up_days, "cache": user_cache("speedy")}
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
-        observed = {"stations": self._station_places(), "pressure_levels": self._levels}
-        options = {"perfect_model": self._perfect_model, "truth_folder": self.job, **observed, **self.planet()}
-        return _setup.speedy(key, cycles=cycles, members=members, **options)
+        options = {"pressure_levels": self._levels, "perfect_model": self.choices["perfect_model"], **self._set_up()}
+        return _setup.speedy(key, cycles=cycles, members=members, truth_folder=self.job, **options)
 
     def climatology(self) -> hj.Climatology:
         log.info(f"Using the shipped climatology, from: {_calibration.shipped_calibration()['command']}")
@@ -119,7 +112,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
     ) -> tuple[hj.Calibration, dict[str, Any]]:
         """Each finished run is in the user's cache, which is all that resuming needs."""
         options["weighting"] = job.remember("weighting", self._weighting)
-        set_up = {"stations": self._station_places(), **self.planet()}
+        set_up = self._set_up()
         job.begin()
         with progress_bar("Calibration runs", options["runs"]) as advance:
             calibration = _calibration.calibrate_speedy(keys(seed)[1], **set_up, progress=advance, **_given(options))

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 from matplotlib import colormaps
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -19,7 +18,6 @@ from matplotlib.figure import Figure
 import hoopejax as hj
 
 from ..._rows import release
-from ...analysis._climatology import Climatology
 from ...cycle._scores import Tally
 from ...io.results._datasets import SERIES_MEANINGS
 from ...io.results._speedy import speedy_series
@@ -205,7 +203,7 @@ def draw_thresholds(
     report.figure("threshold_hovmoller", threshold_hovmoller(zonal))
 
 
-def threshold_posterior(record: Mapping[str, Any], climatology: Climatology) -> Figure:
+def threshold_posterior(record: Mapping[str, Any], climatology: hj.Climatology) -> Figure:
     """The misfit of each run of the offline step, and the posterior with the climatology."""
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     runs, samples = figure.subplots(1, 2)
@@ -262,8 +260,8 @@ def threshold_maps(periods: Mapping[str, Mapping[str, xr.DataArray]], land_fract
     top = _top_of_scale([row[sources[0]] for row in periods.values()])
     for column, (period, fields) in zip(table.T, periods.items(), strict=True):
         for axes, (source, field) in zip(column, fields.items(), strict=True):
-            mesh = draw_field(axes, without_seam(field, source), land, np.array([0.0, top]))
-            setp(mesh, cmap=_THRESHOLD_COLOURS, clim=(0, top))
+            mesh: Any = draw_field(axes, without_seam(field, source), land, np.array([0.0, top]))
+            mesh.set(cmap=_THRESHOLD_COLOURS, clim=(0, top))
             axes.set_title(f"{source}, {period}", fontsize="medium")
     figure.colorbar(table[0, 0].collections[0], ax=table, label=_THRESHOLD, extend="both", aspect=40)
     return figure

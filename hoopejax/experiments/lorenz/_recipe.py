@@ -36,7 +36,7 @@ class TwoScaleRecipe(Recipe):
 
 
 class Sakov2008Recipe(Recipe):
-    """The standard test on Lorenz96."""
+    """The standard test on Lorenz96. The function that builds a standard test has its name."""
 
     name = "sakov2008"
     cycles, members, values = 10_000, 7, 40

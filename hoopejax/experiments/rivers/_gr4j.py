@@ -43,6 +43,7 @@ class GR4J(Model):
     constants: dict[str, Leaf]
     bands: int = eqx.field(static=True)
     longest_delay: int = eqx.field(static=True)
+    step_size = 1.0  # One day.
 
     def __init__(
         self,
@@ -70,11 +71,6 @@ class GR4J(Model):
             raise InputError("x4 is traced, so the size of the state is unknown. Give longest_delay.")
         self.bands = count(bands, "bands")
         self.longest_delay = count(math.ceil(np.max(x4)) if longest_delay is None else longest_delay, "longest_delay")
-
-    @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """One day."""
-        return 1.0
 
     def initial_state(self) -> dict[str, Array]:
         """A state to warm up from: the production store 30% full, the routing store half full, and no other water."""

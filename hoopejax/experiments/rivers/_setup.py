@@ -144,11 +144,7 @@ class GaugedRiver(hj.Model):
     channel_days: ArrayLike
     error_days: ArrayLike
     trend_days: ArrayLike
-
-    @property
-    def step_size(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """One day."""
-        return 1.0
+    step_size = 1.0  # One day.
 
     def step(self, state: dict[str, Array], parameters: Mapping[str, Array], time: ScalarLike) -> dict[str, Array]:
         given = dict(parameters)
