@@ -9,7 +9,7 @@ import numpy as np
 import hoopejax as hj
 
 from .._messages import argument, log
-from ..config._methods import METHODS
+from ..config._methods import METHODS, method_titles
 from ..io.results._datasets import name_fields
 from ..models._model import grid_of
 from ..storage._report import ReportWriter
@@ -47,18 +47,19 @@ def report_scores(
     report: ReportWriter, name: str, experiment: hj.Experiment, scores: Mapping[str, Mapping[str, Any]]
 ) -> None:
     """Warn of numerical trouble, and add a table with one row per method beside the best constant."""
+    titles = TITLES | method_titles(experiment)
     for method, row in scores.items():
         if row["diverged"]:
-            log.warning(f"{TITLES[method]} diverged at cycle {int(row['diverged_at'])}.")
+            log.warning(f"{titles[method]} diverged at cycle {int(row['diverged_at'])}.")
         elif cycles := int(row["ill_conditioned"]):
-            log.warning(f"{TITLES[method]} lost digits in {cycles} cycles. Try {argument('float64', True)}.")
+            log.warning(f"{titles[method]} lost digits in {cycles} cycles. Try {argument('float64', True)}.")
     shown = [score for score in SCORES if any(row.get(score) is not None for row in scores.values())]
     if not shown:
         return
-    rows = [[TITLES[method], *map(row.get, shown)] for method, row in scores.items()]
+    rows = [[titles[method], *map(row.get, shown)] for method, row in scores.items()]
     for method, row in scores.items():
         if any(f"smoothed_{score}" in row for score in shown):
-            rows.append([f"{TITLES[method]}, smoothed", *(row.get(f"smoothed_{score}") for score in shown)])
+            rows.append([f"{titles[method]}, smoothed", *(row.get(f"smoothed_{score}") for score in shown)])
     sound = next((row for row in scores.values() if not row["diverged"]), {})
     constant = {f"{part}_rmse": sound.get(f"{part}_constant_rmse") for part in ("state", "parameter")}
     rows.append(["best constant", *map(constant.get, shown)])
@@ -91,7 +92,8 @@ def report_series(report: ReportWriter, label: str, experiment: hj.Experiment, r
         values = name_fields(fields, label).get(name)
         return None if values is None else values[-len(times) :].reshape(len(times), -1)[:, column]
 
-    series = {TITLES[method]: getattr(result, part) for method, result in results.items()}
+    titles = TITLES | method_titles(experiment)
+    series = {titles[method]: getattr(result, part) for method, result in results.items()}
     means, true = {title: recent(saved.mean) for title, saved in series.items()}, getattr(truth, part, None)
     several = next(iter(means.values())).shape[1] > 1
     if several and grid is not None and len(grid.shape) == 1:
