@@ -12,8 +12,7 @@ from .._errors import InputError
 from .._messages import argument, log
 from .._shards import over_devices
 from ..io._progress import progress_bar
-from ..io.results._datasets import name_fields
-from ..io.results._speedy import speedy_history
+from ..io.results._datasets import name_fields, speedy_history
 from ..models.speedy._speedy import EPOCH, clock_at
 from ..storage._report import ReportWriter
 from ..sweeps._devices import local_devices

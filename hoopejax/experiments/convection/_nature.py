@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 import hoopejax as hj
 
-from ..._arrays import name_leaves
+from ..._arrays import from_names, name_leaves
 from ..._errors import InputError
 from ..._placement import on_cpu_if_small
 from ...models._model import steps_in

@@ -17,13 +17,12 @@ from matplotlib.figure import Figure
 
 import hoopejax as hj
 
-from ..._rows import release
 from ...cycle._scores import Tally
-from ...io.results._datasets import SERIES_MEANINGS
-from ...io.results._speedy import speedy_series
+from ...io.results._datasets import SERIES_MEANINGS, speedy_series
 from ...models._model import grid_of, innermost
 from ...plots._maps import draw_field, without_seam
 from ...plots._style import ESTIMATE, OTHER, THIRD, normal_curve, stacked_panels
+from ...storage._checkpoint import release
 from ...storage._chunks import Chunks
 from ...storage._report import ReportWriter
 from .._report import TITLES, FinishedRun
