@@ -37,9 +37,11 @@ from .calibration._runs import parameter_design as parameter_design
 from .calibration._runs import window_variance as window_variance
 from .config._toml import load_experiment as load_experiment
 from .cycle._assimilate import assimilate as assimilate
+from .cycle._assimilate import assimilate_external as assimilate_external
 from .cycle._experiment import Experiment as Experiment
-from .cycle._external import assimilate_external as assimilate_external
+from .cycle._lead_time import ForecastSkill as ForecastSkill
 from .cycle._lead_time import forecast as forecast
+from .cycle._lead_time import forecast_skill as forecast_skill
 from .cycle._problem import Problem as Problem
 from .cycle._result import Checkpoint as Checkpoint
 from .cycle._result import Cycle as Cycle
@@ -54,12 +56,12 @@ from .cycle._scores import correlation as correlation
 from .cycle._scores import rmse as rmse
 from .cycle._smoother import Smoother as Smoother
 from .cycle._step import Assimilation as Assimilation
-from .diagnostics._departures import Departures as Departures
-from .diagnostics._departures import Diagnostics as Diagnostics
-from .diagnostics._departures import departures as departures
-from .diagnostics._departures import diagnose as diagnose
-from .diagnostics._verification import crps as crps
-from .diagnostics._verification import rank_histogram as rank_histogram
+from .diagnostics._statistics import Departures as Departures
+from .diagnostics._statistics import Diagnostics as Diagnostics
+from .diagnostics._statistics import crps as crps
+from .diagnostics._statistics import departures as departures
+from .diagnostics._statistics import diagnose as diagnose
+from .diagnostics._statistics import rank_histogram as rank_histogram
 from .geometry._grid import Grid as Grid
 from .models._bounds import Bounded as Bounded
 from .models._bounds import BoundedState as BoundedState
@@ -88,8 +90,6 @@ from .sweeps._devices import use_all_cores as use_all_cores
 from .sweeps._sweep import sweep as sweep
 from .tuning._closures import add_closure as add_closure
 from .tuning._closures import learn_climatology as learn_climatology
-from .tuning._skill import ForecastSkill as ForecastSkill
-from .tuning._skill import forecast_skill as forecast_skill
 from .tuning._tune import Tuning as Tuning
 from .tuning._tune import tune as tune
 from .variational._covariance import EnsembleCovariance as EnsembleCovariance
@@ -99,6 +99,6 @@ from .variational._covariance import StaticCovariance as StaticCovariance
 from .variational._four_d_var import FourDVar as FourDVar
 from .variational._four_d_var import VariationalAnalysis as VariationalAnalysis
 from .variational._four_d_var import VariationalResult as VariationalResult
-from .variational._minimise import Convergence as Convergence
+from .variational._window import Convergence as Convergence
 
 __version__: str

@@ -15,7 +15,7 @@ import hoopejax as hj
 
 from .._errors import InputError
 from .._messages import argument
-from ..cycle._forecast import forecast, prepare_members
+from ..cycle._problem import forecast_cycle, prepare_members
 from ..models._clock import Clock, check_period
 from ..models._model import steps_in
 from ._code import UserCode
@@ -44,7 +44,8 @@ def _free_run(
     def cycle(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], tuple[hj.Truth, Array]]:
         parameters = parameters_at((index + 1) * interval)
         lone = jax.tree.map(lambda x: x[None], hj.Ensemble(carry[0], parameters))
-        outcome = forecast(model, lone, observations[jnp.maximum(index, 0)], clock.later(model, index, steps), steps)
+        row = observations[jnp.maximum(index, 0)]
+        outcome = forecast_cycle(model, lone, row, clock.later(model, index, steps), steps)
         state, fields, predicted = jax.tree.map(lambda x: x[0], outcome)
         start = jax.tree.map(functools.partial(jax.lax.select, index < 0), state, carry[1])
         return (state, start), (hj.Truth(fields.state, parameters), predicted)

@@ -24,7 +24,7 @@ from .._errors import InputError, listing
 from .._messages import log, spell_arguments
 from ..analysis._climatology import moments
 from ..cycle._bounds import in_free_values
-from ..cycle._forecast import forecast, prepare_members
+from ..cycle._problem import forecast_cycle, prepare_members
 from ..io._limits import require_memory
 from ..io._text import encoding_advice, read_text
 from ..models._clock import Clock, Moment, step_through
@@ -217,7 +217,7 @@ class ExperimentFile:
         lone = prepare_members(model, lone, clock)
         if isinstance(innermost(model), hj.ExternalModel):  # Outside compiled code, where an error keeps its line.
             step_through(model, lone.state, lone.parameters, Moment(clock), _step_on_host)
-        eqx.filter_eval_shape(forecast, model, lone, observations[0], clock, self.steps)
+        eqx.filter_eval_shape(forecast_cycle, model, lone, observations[0], clock, self.steps)
 
     def _read_climatology(self) -> hj.Climatology | None:
         if (section := self.settings.climatology) is None:

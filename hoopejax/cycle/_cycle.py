@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._arrays import copy_with, mean_and_variance, safe_sqrt
 from .._errors import InputError
@@ -21,11 +21,21 @@ from ._learning import next_fit, with_fit
 from ._problem import Problem
 from ._result import Checkpoint, Cycle, Report, Save, Series, Status
 from ._scores import Tally
-from ._smoother import Smoother, damping_by_age
+from ._smoother import Smoother
+
+
+def entry(series: PyTree, index: ArrayLike | slice) -> PyTree:
+    """One entry, or a slice, of arrays that have time first."""
+    return jax.tree.map(lambda x: x[index], series)
+
+
+def join(first: PyTree, second: PyTree) -> PyTree:
+    """One series after another."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
 
 
 class Run(NamedTuple):
-    """What stays the same in every cycle. The problem has no observations yet."""
+    """A run's settings. Its problem has no observations until `at` picks those of one cycle."""
 
     problem: Problem
     method: Method
@@ -38,43 +48,30 @@ class Run(NamedTuple):
         """The model time when so many cycles are done."""
         return jnp.asarray(self.problem._clock.time + cycles * self.problem.interval)
 
-
-class Rows(NamedTuple):
-    """What one cycle reads of the observations and the truth. The parts are those of a `Problem`."""
-
-    row: Observations
-    upcoming: Observations | None
-    left: ArrayLike
-    true: dict[int, Array]
-
-    @staticmethod
-    def at(index: Array | int, observations: Observations, true: dict[int, Array], lookahead: int) -> "Rows":
-        """Those of one cycle. They are picked before the cycle runs, since a kernel may copy all that it is given."""
-        row, true = observations[index], jax.tree.map(lambda x: x[index], true)
-        if not lookahead:
-            return Rows(row, None, 1, true)
-        upcoming = observations[jnp.minimum(index + jnp.arange(lookahead + 1), len(observations) - 1)]
-        return Rows(row, upcoming, jnp.minimum(len(observations) - index, lookahead + 1), true)
+    def at(self, index: Array | int, observations: Observations) -> "Run":
+        """The run with the rows of one cycle. These are picked first, since a kernel may copy all that it is given."""
+        problem, count = copy_with(self.problem, observations=observations[index]), self.method.lookahead + 1
+        if count > 1:
+            upcoming = observations[jnp.minimum(index + jnp.arange(count), len(observations) - 1)]
+            problem = copy_with(problem, _upcoming=upcoming, rows_left=jnp.minimum(len(observations) - index, count))
+        return self._replace(problem=problem)
 
 
-def run_cycle(run: Run, rows: Rows, last: Checkpoint) -> tuple[Checkpoint, Report]:
+def run_cycle(run: Run, true: dict[int, Array], last: Checkpoint) -> tuple[Checkpoint, Report]:
     """The checkpoint one cycle later, and the report on that cycle, whose time is left out."""
     problem = copy_with(
         run.problem,
         model=with_fit(run.problem.model, last._fit),
-        observations=rows.row,
         cycle=last.cycle,
-        _upcoming=rows.upcoming,
-        rows_left=rows.left,
         _earlier=last._recent and last._recent.fields,
-        _damping=run.smoother and damping_by_age(run.smoother),
+        _damping=run.smoother and run.smoother._by_age(),
     )
     before = MethodState(last.ensemble, last.method_state, last.factors)
     state, info = _checked(run, before, run.method.step(before, problem))
     if info.analysis is None:
-        account = problem._compiled(_account_for)(rows.row, info.forecast, problem.fields(state.ensemble))
+        account = problem._compiled(_account_for)(problem.observations, info.forecast, problem.fields(state.ensemble))
         info = info._replace(analysis=account)
-    following, report = problem._compiled(_record)(run._replace(problem=problem), last, state, info, rows.true)
+    following, report = problem._compiled(_record)(run._replace(problem=problem), last, state, info, true)
     following = dataclasses.replace(following, ensemble=state.ensemble, factors=state.factors, method_state=state.own)
     if run.gradient_cut is not None:
         following = _cut_gradient(following, following.cycle % run.gradient_cut == 0)
@@ -150,7 +147,7 @@ def _record(
 
 
 def _cut_gradient(checkpoint: Checkpoint, cut: Array) -> Checkpoint:
-    """Where `cut` holds, the checkpoint with no derivative in what the next cycle starts from."""
+    """The same checkpoint. Where `cut` holds, no derivative passes through what the next cycle starts from."""
 
     def constant_if_cut(leaf: Array) -> Array:
         return jnp.where(cut, jax.lax.stop_gradient(leaf), leaf) if has_type(leaf, jnp.inexact) else leaf

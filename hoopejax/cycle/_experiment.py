@@ -32,13 +32,6 @@ class Experiment(eqx.Module):
 
     def run(self, letkf: Method | None = None, **options: Any) -> Result:
         """Assimilate all the observations, with the usual method or another. `options` go to `assimilate`."""
-        return assimilate(
-            self.model,
-            self.letkf if letkf is None else check_method(letkf).beside(self.letkf),
-            self.ensemble,
-            self.observations,
-            truth=self.truth,
-            spin_up=self.spin_up,
-            key=self.key,
-            **options,
-        )
+        method = self.letkf if letkf is None else check_method(letkf).beside(self.letkf)
+        own = {"truth": self.truth, "spin_up": self.spin_up, "key": self.key}
+        return assimilate(self.model, method, self.ensemble, self.observations, **own, **options)

@@ -6,21 +6,21 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import copy_with
+from .._arrays import copy_with, name_leaves, to_floating
 from .._errors import InputError
-from ..analysis._ensemble import Ensemble
+from .._xla import on_accelerator
+from ..analysis._ensemble import Ensemble, wild_members
 from ..analysis._method import Forecast
+from ..analysis._result import Analysis
 from ..geometry._grid import Grid
-from ..models._clock import Clock, is_random
-from ..models._model import Model, grid_of
-from ..models._run import check_run, promote_integers
+from ..models._clock import Clock, advance, is_random
+from ..models._function import ExternalModel
+from ..models._model import Model, grid_of, has_type, innermost, steps_in
+from ..models._run import cast_fields, check_run, promote_integers
 from ..observations._observations import Observations
-from ._bounded_analysis import Outcome, analyse_within_bounds
-from ._bounds import AnyClimatology, in_free_values
-from ._failures import copy_members, failed_members, may_fail, nan_if_spoilt, replacement
-from ._forecast import fields_of, forecast, prepare_members, shapes_of
+from ._bounds import AnyClimatology, Outcome, analyse_within_bounds, in_free_values
 
 
 class Problem(eqx.Module):
@@ -38,7 +38,7 @@ class Problem(eqx.Module):
     observations: Observations
     cycle: Int[ArrayLike, ""]
     _clock: Clock
-    """At the start of the run."""
+    """The clock at the start of the run."""
     _key: PRNGKeyArray | None
     _steps: int = eqx.field(static=True, default=1)
     _upcoming: Observations | None = None
@@ -74,7 +74,7 @@ class Problem(eqx.Module):
                 clock = clock.with_keys(self.model, self._key, ensemble.size, "assimilate")
         states, fields, predicted = self._run_model(ensemble, clock)
         found = Forecast(Ensemble(states, fields.parameters), fields, predicted, self._earlier)
-        return self._replace_failed(found) if may_fail(self.model) else found
+        return _replace_failed(self, found) if self._may_fail else found
 
     def fields(self, ensemble: Ensemble) -> Ensemble:
         """The members as an analysis sees them: the arrays that are observed and updated, and the parameters."""
@@ -114,11 +114,16 @@ class Problem(eqx.Module):
         """A filter's update of a forecast, made on the free values of a bounded state, and kept within its bounds."""
         return self._compiled(_analyse)(self, update, forecast._replace(ensemble=None))
 
+    @property
+    def _may_fail(self) -> bool:
+        """Whether the run continues without the members that fail. Finding those takes a pass over all members."""
+        return isinstance(innermost(self.model), ExternalModel)
+
     # A run on the host overrides `fields` and those that follow.
 
     def _run_model(self, ensemble: Ensemble, clock: Clock) -> tuple[PyTree, Ensemble, Array]:
         now = clock.later(self.model, self.cycle, self._steps)
-        return forecast(self.model, ensemble, self.observations, now, self._steps)
+        return forecast_cycle(self.model, ensemble, self.observations, now, self._steps)
 
     def _map_members(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
         return jax.vmap(function)(*members)
@@ -137,20 +142,131 @@ class Problem(eqx.Module):
     def _compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
 
-    def _replace_failed(self, found: Forecast) -> Forecast:
-        """The forecast with new members in place of those that failed."""
-        failed = failed_members(found.fields)
-        sources, change = replacement(failed)
-        others = (found.fields.parameters, found.predicted, found.earlier)
-        parameters, predicted, earlier = jax.tree.map(lambda x: x[sources] + change(x), others)
-        copies = Ensemble(copy_members(found.ensemble.state, sources), parameters)
-        ensemble = self.add(copies, Ensemble(jax.tree.map(change, found.fields.state)))
-        return Forecast(ensemble, self.fields(ensemble), predicted, earlier, failed.sum(dtype=jnp.int32))
-
 
 def _analyse(problem: Problem, update: Callable[..., Outcome], forecast: Forecast) -> Outcome:
     def analyse(fields: Ensemble, predicted: Array, earlier: Any) -> Outcome:
         return update(fields, problem.observations, problem.grid, problem.key, predicted, problem.cycle, earlier)
 
     analysis, earlier = analyse_within_bounds(problem.model, analyse, problem.observations, forecast, problem._damping)
-    return nan_if_spoilt(analysis, forecast.predicted) if problem._looks_for_wild_members else analysis, earlier
+    return _nan_if_spoilt(analysis, forecast.predicted) if problem._looks_for_wild_members else analysis, earlier
+
+
+def _nan_if_spoilt(analysis: Analysis, predicted: Array) -> Analysis:
+    """The analysis, with NaN for its members if a member that has blown up has cost it its digits."""
+    if on_accelerator():  # A conditional would wait for the host.
+        spoilt = analysis.ill_conditioned & wild_members(predicted).any()
+    else:
+        spoilt = jax.lax.cond(analysis.ill_conditioned, lambda: wild_members(predicted).any(), lambda: False)
+    members = jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), (analysis.ensemble, analysis.increments))
+    return copy_with(analysis, ensemble=members[0], increments=members[1])
+
+
+def _failed_members(fields: Ensemble) -> Bool[Array, " members"]:
+    """Those that are not finite or have blown up. None counts if fewer than two would be left: the run diverges."""
+    leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(fields.state)]
+    failed = jnp.stack([~jnp.isfinite(x).all(1) | wild_members(x) for x in leaves]).any(0)
+    return failed & ((~failed).sum() >= 2)
+
+
+def _replace_failed(problem: Problem, found: Forecast) -> Forecast:
+    """The forecast with new members in place of those that failed. Each keeps its own random keys.
+
+    A failed member goes to the mean of the healthy ones, and those spread out so that the whole ensemble has their
+    covariance. The analysis then has the mean and the covariance that it would have with the healthy ones alone.
+    """
+    failed = _failed_members(found.fields)
+    healthy, donor = (~failed).sum(), jnp.argmin(failed)
+    sources = jnp.where(failed, donor, jnp.arange(len(failed)))
+
+    def change(members: Array) -> Array:
+        """How far each member moves from the healthy one that it starts as a copy of."""
+        offsets = members[sources] - members[donor]
+        mean = offsets.sum(0) / healthy.astype(members.dtype)
+        widening = jnp.sqrt((len(failed) - 1) / (healthy - 1).astype(members.dtype)) - 1
+        moves = jnp.where(failed.reshape(-1, *[1] * (members.ndim - 1)), mean, widening * (offsets - mean))
+        return jnp.where(failed.any(), moves, 0)
+
+    others = (found.fields.parameters, found.predicted, found.earlier)
+    parameters, predicted, earlier = jax.tree.map(lambda x: x[sources] + change(x), others)
+    copies = jax.tree.map(lambda x: x if has_type(x, jax.dtypes.prng_key) else x[sources], found.ensemble.state)
+    ensemble = problem.add(Ensemble(copies, parameters), Ensemble(jax.tree.map(change, found.fields.state)))
+    return Forecast(ensemble, problem.fields(ensemble), predicted, earlier, failed.sum(dtype=jnp.int32))
+
+
+def check_rows(observations: Observations) -> int:
+    """The number of rows. A run needs at least one."""
+    if observations.values.ndim != 2 or len(observations) == 0:
+        raise InputError(f"values must have shape (cycles, observations), not {observations.values.shape}.")
+    return len(observations)
+
+
+def steps_per_row(model: Model, observations: Observations) -> int:
+    """The model's steps in the interval of some observations."""
+    if observations.offset is not None and observations.interval is None:
+        raise InputError("Observations with an offset need an interval.")
+    return steps_in(model, observations.interval, "observations' interval")
+
+
+def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
+    """The ensemble as the analysis sees it."""
+    fields = jax.vmap(model.fields)(ensemble.state)
+    for name, field in name_leaves(fields).items():
+        if has_type(field, jnp.complexfloating) or has_type(field, jax.dtypes.prng_key):
+            raise InputError(
+                f"The filter analyses real numbers, but {name or 'the state'} holds {field.dtype}. Say what the real "
+                "fields are, with View(model, fields=..., add_increments=...)."
+            )
+    return to_floating(Ensemble(fields, ensemble.parameters))
+
+
+def shapes_of(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """The shapes and types that a function returns. JAX traces it only once for each kind of arguments."""
+    return eqx.filter_eval_shape(eqx.filter_jit(function), *arguments)
+
+
+def prepare_members(model: Model, ensemble: Ensemble, clock: Clock | None = None) -> Ensemble:
+    """The ensemble in the types in which a run carries it."""
+    parameters = to_floating(ensemble.parameters)
+    states = promote_integers(model, ensemble.state, parameters, clock or Clock.start(model, 0.0))
+    states = cast_fields(model, states, parameters)
+    return Ensemble(states, fields_of(model, Ensemble(states, parameters)).parameters)
+
+
+def predict(row: Observations, fields: PyTree, grid: Grid | None) -> Float[Array, "members observations"]:
+    """What each member's fields give for a row of observations."""
+    return jax.vmap(lambda member: row.predict(member, grid))(fields)
+
+
+def share_of_step(row: Observations, model: Model, steps: int, index: Array | int, predicted: Array) -> Array:
+    """What the states after `index` of a cycle's steps add to the forecast of observations with an offset."""
+    assert row.offset is not None
+    position = jnp.clip(steps + jnp.nan_to_num(row.offset) / model.step_size, 0, steps)
+    return jnp.maximum(0, 1 - jnp.abs(position - index)).astype(predicted.dtype) * predicted
+
+
+def forecast_cycle(
+    model: Model, ensemble: Ensemble, observations: Observations, time: ScalarLike | Clock, steps: int
+) -> tuple[PyTree, Ensemble, Float[Array, "members observations"]]:
+    """The states after `steps` steps, their fields, and each member's prediction of one row of observations.
+
+    An observation with an offset is predicted at its own time, linearly between the two steps around it.
+    """
+
+    def look(states: PyTree) -> tuple[Ensemble, Array]:
+        fields = fields_of(model, Ensemble(states, ensemble.parameters))
+        return fields, predict(observations, fields.state, grid_of(model))
+
+    clock = Clock.start(model, time)
+    if observations.offset is None:
+        states = advance(model, ensemble.state, ensemble.parameters, clock, steps)
+        return states, *look(states)
+
+    def share(states: PyTree, index: Array | int) -> Array:
+        return share_of_step(observations, model, steps, index, look(states)[1])
+
+    def step(carry: tuple[PyTree, Array], index: Array) -> tuple[tuple[PyTree, Array], None]:
+        states = advance(model, carry[0], ensemble.parameters, clock.later(model, index), 1)
+        return (states, carry[1] + share(states, index + 1)), None
+
+    (states, predicted), _ = jax.lax.scan(step, (ensemble.state, share(ensemble.state, 0)), jnp.arange(steps))
+    return states, look(states)[0], predicted

@@ -6,18 +6,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._arrays import count, field_names, use_float64
+from .._arrays import name_leaves, use_float64, whole_number
+from .._messages import argument
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method
 from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
 from ._bundles import map_alike
 from ._learning import Fit
-from ._runaway import describe_runaway
-from ._scores import Score, Tally, Truth
+from ._scores import Tally, Truth
 from ._smoother import Recent
+
+_RUNAWAY_FACTOR = 10
+_RISING_CYCLES = 5
 
 
 class Cycle(eqx.Module):
@@ -61,10 +64,7 @@ class Save(eqx.Module):
     innovations: bool = eqx.field(static=True, default=False, kw_only=True)
     details: bool = eqx.field(static=True, default=True, kw_only=True)
     extra: Callable[[Cycle], PyTree] | None = eqx.field(default=None, kw_only=True)
-    every: int = eqx.field(static=True, default=1, kw_only=True)
-
-    def __check_init__(self) -> None:
-        count(self.every, "every")
+    every: int = eqx.field(static=True, default=1, kw_only=True, converter=whole_number("every"))
 
     @classmethod
     def scores_only(cls) -> "Save":
@@ -125,7 +125,7 @@ class Smoothed(eqx.Module):
     parameters: Series
     scores: Scores | None
     _earlier: tuple[Series, Series] | None = None
-    """The `lag` entries before the first, as this run revised them: what joins it to the part before."""
+    """The last `lag` entries of the run that this one continues, as this one has revised them."""
 
 
 class Status(eqx.Module):
@@ -219,16 +219,13 @@ class Result(eqx.Module):
 
     def problems(self) -> list[str]:
         """In words: numerical trouble, failed members, a spread that ran away and an unsettled fit. Not in `jit`."""
-        parts = (("state", self.state), ("parameters", self.parameters))
-        found = (
-            describe_runaway(name, mean, spread, self.times)
-            for bare, series in parts
-            if series.mean is not None and series.spread is not None and self.times is not None
-            for name, mean, spread in zip(
-                field_names(series.mean, bare), *map(jax.tree.leaves, (series.mean, series.spread)), strict=True
-            )
-        )
-        notes = [note for note in found if note] + (self.final._fit.problems() if self.final._fit else [])
+        notes = []
+        for bare, series in (("state", self.state), ("parameters", self.parameters)):
+            spreads = name_leaves(series.spread, bare)
+            for name, mean in name_leaves(series.mean, bare).items():
+                if name in spreads and (note := _describe_runaway(name, mean, spreads[name], self.times)):
+                    notes.append(note)
+        notes += self.final._fit.problems() if self.final._fit else []
         if (failures := np.max(self.final.failed_members)) > 0:
             notes.append(f"{failures} forecasts of members failed or blew up. Each analysis went on without them.")
         if (cycle := np.max(self.status.diverged_at)) >= 0:
@@ -247,20 +244,38 @@ class Result(eqx.Module):
         of a run that diverged are NaN.
         """
         status = self.status
-        numbers = named_scores(self.scores, "") | named_scores(self.smoothed and self.smoothed.scores, "smoothed_")
+        numbers = _named_scores(self.scores, "") | _named_scores(self.smoothed and self.smoothed.scores, "smoothed_")
         numbers = {name: jnp.where(status.diverged, jnp.nan, value) for name, value in numbers.items()}
         return {**numbers, "diverged": status.diverged, **vars(status)}
 
 
-def named_scores(scores: Scores | None, prefix: str) -> dict[str, Array]:
+def _named_scores(scores: Scores | None, prefix: str) -> dict[str, Array]:
     """Each measure of each field, under a name such as "u_rmse"."""
     numbers = {}
     for part, bare in () if scores is None else ((scores.state, "state"), (scores.parameters, "parameter")):
-        names = field_names(jax.tree.map(lambda score: 0, part, is_leaf=_is_score), bare)
-        for name, score in zip(names, jax.tree.leaves(part, is_leaf=_is_score), strict=True):
-            numbers |= {f"{prefix}{name}_{measure}": value for measure, value in vars(score).items()}
+        for name, value in name_leaves(part).items():
+            field, _, measure = name.rpartition(".")
+            numbers[f"{prefix}{field or bare}_{measure}"] = value
     return numbers
 
 
-def _is_score(node: object) -> bool:
-    return isinstance(node, Score)
+def _describe_runaway(name: str, mean: ArrayLike, spread: ArrayLike, times: Array | None) -> str | None:
+    """A note if a field's largest spread climbs to ten times its median so far, and past the range of its mean."""
+    if times is None or times.ndim != 1 or np.size(spread) == 0:
+        return None
+    widest = np.asarray(spread).max(tuple(range(1, np.ndim(spread))))  # It copies nothing of a series on a disk.
+    finite = len(widest) if np.isfinite(widest).all() else int(np.argmin(np.isfinite(widest)))
+    peak = int(np.argmax(widest[:finite])) if finite else 0
+    if peak < _RISING_CYCLES or not (np.diff(widest[peak - _RISING_CYCLES : peak + 1]) > 0).all():
+        return None
+    usual = np.median(widest[:peak])
+    if not widest[peak] > _RUNAWAY_FACTOR * usual > 0:
+        return None
+    # In a run that diverged, the last means have blown up with the spread.
+    if finite == len(widest) and widest[peak] <= np.ptp(np.asarray(mean)[: peak + 1]):
+        return None
+    return (
+        f"The spread of {name} ran away: it reached {widest[peak]:.3g} at time {float(np.asarray(times)[peak]):g}, "
+        f"where {usual:.3g} was usual. Inflation compounds where nothing is observed. Lower it, or use "
+        f"{argument('inflate', 'observed')}."
+    )

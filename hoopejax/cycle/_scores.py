@@ -4,10 +4,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._arrays import field_names, power_of_two, safe_sqrt
+from .._arrays import is_traced, name_leaves, power_of_two, safe_sqrt
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 
@@ -36,17 +35,15 @@ def true_fields(truth: Truth | None, fields: Ensemble, cycles: int) -> dict[int,
         raise InputError(f"truth must be a Truth(state, parameters), not {type(truth).__name__}.")
     found, start = {}, 0
     for part in ("state", "parameters"):
-        names, shapes = field_names(getattr(fields, part), part), jax.tree.leaves(getattr(fields, part))
-        true = getattr(truth, part)
-        for name, values in zip(field_names(true, part), jax.tree.leaves(true), strict=True):
-            if name not in names:
-                raise InputError(
-                    f"The truth has {name!r}, but the ensemble's {part} has {', '.join(names) or 'no field'}."
-                )
-            if values.shape != (wanted := (cycles, *shapes[names.index(name)].shape[1:])):
+        known = name_leaves(getattr(fields, part), part)
+        for name, values in name_leaves(getattr(truth, part), part).items():
+            if name not in known:
+                listed = ", ".join(known) or "no field"
+                raise InputError(f"The truth has {name!r}, but the ensemble's {part} has {listed}.")
+            if values.shape != (wanted := (cycles, *known[name].shape[1:])):
                 raise InputError(f"The truth's {name} has shape {values.shape}, but {cycles} cycles need {wanted}.")
-            found[start + names.index(name)] = values
-        start += len(names)
+            found[start + list(known).index(name)] = values
+        start += len(known)
     return found
 
 
@@ -98,9 +95,7 @@ def correlation(estimate: ArrayLike, truth: ArrayLike) -> Float[Array, ""]:
 
 def is_ordinary(truth: Float[ArrayLike, "cycles *shape"]) -> bool:
     """Whether a field's truth is known to be of a size that can be squared in its own units."""
-    if isinstance(truth, Tracer):
-        return False
-    return bool(1 / _ORDINARY < np.abs(np.asarray(truth)[[0, -1]]).max(initial=0) < _ORDINARY)
+    return not is_traced(truth) and bool(1 / _ORDINARY < np.abs(np.asarray(truth)[[0, -1]]).max(initial=0) < _ORDINARY)
 
 
 class Tally(eqx.Module):

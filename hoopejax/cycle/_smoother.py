@@ -1,11 +1,11 @@
-"""The fixed-lag ensemble smoother: earlier analyses ride along, and take each new cycle's transform."""
+"""The fixed-lag ensemble smoother: earlier analyses are kept, and each new cycle's update is applied to them too."""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._arrays import Leaf, in_range, whole_number
 from ..analysis._ensemble import Ensemble
@@ -22,6 +22,10 @@ class Smoother(eqx.Module):
     lag: int = eqx.field(static=True, converter=whole_number("lag"))
     damping: Leaf = eqx.field(default=1.0, converter=in_range("damping", least=0, most=1))
 
+    def _by_age(self) -> Float[Array, " lag"]:
+        """The factor on the increments of each of `Recent`'s analyses."""
+        return jnp.stack([jnp.asarray(self.damping) ** age for age in range(self.lag, 0, -1)])
+
 
 class Recent(NamedTuple):
     """The last `lag` analyses, oldest first: their fields as (members, lag, ...), and the truth as (lag, ...)."""
@@ -31,9 +35,14 @@ class Recent(NamedTuple):
 
     @staticmethod
     def fill(lag: int, fields: Ensemble, truth: dict[int, Array]) -> "Recent":
-        """Before the first cycle. What it holds is never reported."""
+        """Placeholders for the analyses before the first cycle. They are never reported."""
         repeated = jax.tree.map(lambda x: jnp.repeat(x[:, None], lag, 1), fields)
         return Recent(repeated, {index: jnp.repeat(x[:1], lag, 0) for index, x in truth.items()})
+
+    @property
+    def lag(self) -> int:
+        """The number of analyses."""
+        return jax.tree.leaves(self.fields)[0].shape[1]
 
     def oldest(self) -> tuple[Ensemble, dict[int, Array]]:
         """The analysis whose revision is complete, and its truth."""
@@ -45,13 +54,3 @@ class Recent(NamedTuple):
             jax.tree.map(lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], 1), self.fields, fields),
             {index: jnp.concatenate([old[1:], truth[index][None]]) for index, old in self.truth.items()},
         )
-
-
-def damping_by_age(smoother: Smoother) -> Float[Array, " lag"]:
-    """The factor on the increments of each of `Recent`'s analyses."""
-    return jnp.stack([jnp.asarray(smoother.damping) ** age for age in range(smoother.lag, 0, -1)])
-
-
-def align_with_filter(completed: PyTree, pending: PyTree) -> PyTree:
-    """One entry per cycle of a run, from what each cycle completed and what is still being revised at its end."""
-    return jax.tree.map(lambda done, rest: jnp.concatenate([done, rest])[len(rest) :], completed, pending)

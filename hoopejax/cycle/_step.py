@@ -15,18 +15,16 @@ from ..analysis._ensemble import Ensemble, check_members, check_values
 from ..analysis._method import Method, MethodState, check_method, climatology_of
 from ..analysis._result import Counts
 from ..analysis._screening import holds_variances
-from ..diagnostics._departures import Recorder
+from ..diagnostics._statistics import Recorder
 from ..models._clock import Clock
 from ..models._model import Model, check_model
 from ..models._run import check_state
 from ..observations._observations import Observations
 from ..observations._padding import drop_padding
 from ._bounds import warn_of_mixed_spaces
-from ._cycle import Rows, Run, run_cycle
-from ._failures import may_fail
-from ._forecast import fields_of, shapes_of, steps_per_row
+from ._cycle import Run, entry, run_cycle
 from ._learning import start_fit
-from ._problem import Problem
+from ._problem import Problem, fields_of, shapes_of, steps_per_row
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
 from ._scores import Tally, Truth, is_ordinary, true_fields
 from ._smoother import Recent, Smoother
@@ -89,16 +87,17 @@ class Assimilation(eqx.Module):
         """
         if not isinstance(checkpoint, Checkpoint):
             raise InputError(f"step takes a Checkpoint, not {type(checkpoint).__name__}. Get the first from start.")
-        if self.letkf.lookahead and (not isinstance(row, Observations) or row.values.ndim != 2):
-            rows = f"observations[cycle : cycle + {self.letkf.lookahead + 1}]"
+        lookahead = self.letkf.lookahead
+        if not isinstance(row, Observations) or row.values.ndim != (2 if lookahead else 1):
+            if not lookahead:
+                raise InputError("step takes one row of Observations, such as observations[cycle].")
+            rows = f"observations[cycle : cycle + {lookahead + 1}]"
             raise InputError(f"{type(self.letkf).__name__} reads later rows too, so step takes {rows}.")
-        if not self.letkf.lookahead and (not isinstance(row, Observations) or row.values.ndim != 1):
-            raise InputError("step takes one row of Observations, such as observations[cycle].")
         if self.save.every != 1:
             raise InputError("A step reports its own cycle, so it needs Save(every=1).")
         true = self._true_fields(checkpoint, truth)
         checkpoint = self.start(checkpoint, truth)  # It may be of a run with other settings.
-        run, padded = prepare_run(self, checkpoint, row, 1)
+        run, padded = prepare_run(self, checkpoint, row, min(len(row), lookahead + 1) if lookahead else 1)
         following, report = _step(run, padded, checkpoint, true)
         report = copy_with(report, time=exact_times(run, checkpoint.cycle, report.time))
         return following, drop_padding(report, row.values.shape[-1])
@@ -130,42 +129,27 @@ def exact_times(run: Run, done: ArrayLike, times: Array | None) -> ArrayLike | N
     return times
 
 
-def _check_first_members(model: Model, members: Ensemble, fields: Ensemble) -> None:
+def _check_first_members(model: Model, method: Method, members: Ensemble, fields: Ensemble) -> None:
     """Refuse members that a run would get wrong. Of their `fields`, only the shapes and types are read."""
     names = name_leaves(fields.state)
     shown = {name or "state": leaf for name, leaf in name_leaves(members.state).items() if name in names}
     check_values(Ensemble(shown, members.parameters), jax.tree.leaves(fields)[0].dtype)
     check_state(model, members.state)
-
-
-def _check_size(checkpoint: Checkpoint) -> None:
-    earlier = checkpoint._recent and checkpoint._recent.fields.size
-    if earlier and earlier != checkpoint.ensemble.size:
-        raise InputError(
-            f"The checkpoint has {checkpoint.ensemble.size} members, but its smoother holds earlier analyses of "
-            f"{earlier}. Keep the members, or continue for a cycle without the smoother, which drops those analyses."
-        )
+    if (climatology := climatology_of(method)) is not None and jax.tree.leaves(members.parameters):
+        warn_of_mixed_spaces(model, climatology, members.parameters)
 
 
 def _as_series(truth: Truth | None) -> Truth | None:
     return jax.tree.map(lambda x: x[None] if isinstance(x, jax.Array) else np.asarray(x)[None], truth)
 
 
-def _lag(assimilation: Assimilation) -> int:
-    return 0 if assimilation.smoother is None else assimilation.smoother.lag
-
-
-def _lag_of(checkpoint: Checkpoint) -> int:
-    return jax.tree.leaves(checkpoint._recent.fields)[0].shape[1] if checkpoint._recent else 0
-
-
 @eqx.filter_jit
 def _step(run: Run, row: Observations, last: Checkpoint, true: dict[int, Array]) -> tuple[Checkpoint, Report]:
     if run.method.lookahead:
-        rows = Rows.at(jnp.zeros((), jnp.int32), row, true, run.method.lookahead)
+        run = run.at(jnp.zeros((), jnp.int32), row)
     else:
-        rows = Rows(row, None, 1, jax.tree.map(lambda x: x[0], true))
-    following, report = recompute_for_gradient(run_cycle, run, rows, last)
+        run = run._replace(problem=copy_with(run.problem, observations=row))
+    following, report = recompute_for_gradient(run_cycle, run, entry(true, 0), last)
     return following, dataclasses.replace(report, time=run.time_after(following.cycle))
 
 
@@ -192,16 +176,15 @@ def start_run(
         members = problem._with_floats(members)
     fields = shapes_of(fields_of, model, members)
     if is_new:
-        _check_first_members(model, members, fields)
-        if (climatology := climatology_of(assimilation.letkf)) is not None and jax.tree.leaves(members.parameters):
-            warn_of_mixed_spaces(model, climatology, members.parameters)
+        _check_first_members(model, assimilation.letkf, members, fields)
     true = true_fields(truth, fields, cycles)
     if set(given._tallies) == set(true):
         scaled = tuple(index for index in true if given._tallies[index].unit is not None)
     else:
         scaled = tuple(index for index, values in true.items() if not is_ordinary(values))
     start = _compiled_start if kind is Problem else _start
-    return start(problem, assimilation.letkf, copy_with(given, ensemble=members), true, scaled, _lag(assimilation))
+    lag = 0 if assimilation.smoother is None else assimilation.smoother.lag
+    return start(problem, assimilation.letkf, copy_with(given, ensemble=members), true, scaled, lag)
 
 
 def _start(
@@ -209,7 +192,7 @@ def _start(
 ) -> Checkpoint:
     """The checkpoint with the method's state, the tallies and the fit that this run needs.
 
-    It keeps what it has of these from a run like this one. The tallies of the `scaled` fields get a unit.
+    Those that the given checkpoint has already are kept. The tallies of the `scaled` fields get a unit.
     """
     members = problem._first_members(given.ensemble)
     state = method.init(members, problem)
@@ -223,7 +206,7 @@ def _start(
     leaves = jax.tree.leaves(fields)
     changes = {"ensemble": state.ensemble, "factors": state.factors, "method_state": state.own}
     changes["_fit"] = start_fit(problem.model, given._fit, leaves[0].dtype)
-    if may_fail(problem.model) and given._failures is None:
+    if problem._may_fail and given._failures is None:
         changes["_failures"] = jnp.zeros((), jnp.int32)
 
     true = jax.tree.map(lambda x: jnp.asarray(x, leaves[0].dtype), true)
@@ -231,7 +214,7 @@ def _start(
     has_other_truth = set(given._tallies) != set(true)
     if has_other_truth:
         changes["_tallies"] = empty
-    if has_other_truth or lag != _lag_of(given):
+    if has_other_truth or lag != (given._recent.lag if given._recent else 0):
         recent, tallies = (Recent.fill(lag, fields, true), empty) if lag else (None, {})
         changes |= {"_recent": recent, "_smoothed_tallies": tallies, "_smoothing_since": given.cycle}
     return dataclasses.replace(given, **changes)
@@ -248,14 +231,19 @@ def prepare_run(
     kind: type[Problem] = Problem,
 ) -> tuple[Run, Observations]:
     """The settings of so many cycles from a checkpoint, checked against their problem, and the rows to run."""
-    model, save, is_alone = assimilation.model, assimilation.save, not is_traced((assimilation, start, observations))
+    model, save, is_untraced = assimilation.model, assimilation.save, not is_traced(assimilation, start, observations)
     problem = copy_with(
         _problem(assimilation, start.cycle, kind),
         _steps=steps_per_row(model, observations),
         _clock=assimilation._clock.with_keys(model, assimilation.key, start.ensemble.size, "assimilate"),
-        _looks_for_wild_members=is_alone,
+        _looks_for_wild_members=is_untraced,
     )
-    _check_size(start)
+    if start._recent and start._recent.fields.size != start.ensemble.size:
+        raise InputError(
+            f"The checkpoint has {start.ensemble.size} members, but its smoother holds earlier analyses of "
+            f"{start._recent.fields.size}. Keep the members, or continue for a cycle without the smoother, which "
+            "drops those analyses."
+        )
     problem._check_run(start.ensemble, cycles)
     dtype = jax.tree.leaves(problem.field_shapes(start.ensemble))[0].dtype
     saves_variances = save.innovations or isinstance(save.extra, Recorder)
@@ -264,7 +252,7 @@ def prepare_run(
             "The run saves the variances of the observations, which are beyond float32's range. Change the "
             f"observations' units, or {use_float64()}."
         )
-    whole = copy_with(problem, observations=observations, may_pad=is_alone and save.extra is None)
+    whole = copy_with(problem, observations=observations, may_pad=is_untraced and save.extra is None)
     method, rows = assimilation.letkf.prepare(MethodState(start.ensemble, start.method_state, start.factors), whole)
     problem = copy_with(problem, cycle=None)
     return Run(problem, method, save, assimilation.smoother, assimilation._spin_up, assimilation._gradient_cut), rows

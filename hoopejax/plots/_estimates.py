@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from .._arrays import name_leaves
 from .._errors import InputError
 from ..calibration._calibrate import Calibration
-from ..diagnostics._departures import Departures, Diagnostics, by_kind, diagnose
+from ..diagnostics._statistics import Departures, Diagnostics, by_kind, diagnose
 from ._style import ESTIMATE, OTHER, normal_curve, stacked_panels, wrapped_panels
 
 _MOST_POINTS_IN_TIME = 60

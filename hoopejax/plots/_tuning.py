@@ -13,9 +13,9 @@ from .._errors import InputError
 from ..analysis._climatology import moments
 from ..analysis._method import climatology_of
 from ..cycle._experiment import Experiment
+from ..cycle._lead_time import ForecastSkill
 from ..cycle._scores import Truth
 from ..models._closure import StateDependent, local_fields, rows_of
-from ..tuning._skill import ForecastSkill
 from ..tuning._tune import Tuning
 from ._style import ESTIMATE, OTHER, wrapped_panels
 

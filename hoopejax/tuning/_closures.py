@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._arrays import as_leaf, check_range, count, field_names
+from .._arrays import as_leaf, check_range, count, name_leaves
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
 from ..cycle._experiment import Experiment
-from ..cycle._forecast import prepare_members
+from ..cycle._problem import prepare_members
 from ..geometry._grid import Grid
 from ..models._closure import Learning, Splines, StateDependent, check_predictors, local_values, rows_of
 from ..models._forcing import Forced
@@ -140,7 +140,7 @@ def _describe_closure(
 def _scale(parameters: PyTree, grid: Grid | None, logarithm: bool) -> np.ndarray:
     """The ensemble's spread in each parameter value at a point, or in its logarithm."""
     scales = []
-    for name, leaf in zip(field_names(parameters, "the parameter"), jax.tree.leaves(parameters), strict=True):
+    for name, leaf in name_leaves(parameters, "the parameter").items():
         members = np.reshape(np.asarray(leaf, float), (len(leaf), rows_of(leaf.shape[1:], grid), -1))
         spread, mean = np.sqrt(members.var(0, ddof=1).mean(1)), members.mean(0)
         if logarithm and not (mean > 0).all():
@@ -158,11 +158,9 @@ def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Exp
         inner, states = inner.model, states.inner
     model, parameters = StateDependent(inner, closure, **options), experiment.ensemble.parameters
     started = jax.vmap(model.start)(prepare_members(inner, Ensemble(states, parameters)).state)
-    # An external model's states may hold more digits than JAX's.
-    ensemble = Ensemble(
-        started._replace(inner=states) if isinstance(innermost(inner), ExternalModel) else started, parameters
-    )
-    return dataclasses.replace(experiment, model=model, ensemble=ensemble)
+    if isinstance(innermost(inner), ExternalModel):  # Its states may hold more digits than JAX's.
+        started = started._replace(inner=states)
+    return dataclasses.replace(experiment, model=model, ensemble=Ensemble(started, parameters))
 
 
 def _climate(

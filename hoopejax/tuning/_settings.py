@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import Leaf, copy_with
+from .._arrays import Leaf, copy_with, name_leaves
 from .._errors import InputError
-from ..analysis._inflation import Adaptive, Multiplicative
+from ..analysis._climatology import Climatology
+from ..analysis._inflation import Adaptive, Multiplicative, Relaxation
+from ..analysis._localization import Taper
 from ..analysis._plan import capacity_for, reach
 from ..cycle._experiment import Experiment
+from ..geometry._grid import Grid
 from ..models._closure import StateDependent
 from ..models._model import grid_of
 from ..observations._network import Network
@@ -42,19 +45,28 @@ class Setting(NamedTuple):
     """Other leaves that the same variable moves."""
 
 
+def _localized(experiment: Experiment) -> tuple[Taper, Grid, Network] | None:
+    """The taper, the grid and the network, if the method localizes any observations."""
+    taper, grid = getattr(experiment.letkf, "localization", None), grid_of(experiment.model)
+    network = experiment.observations.network
+    return (taper, grid, network) if taper and grid and isinstance(network, Network) and len(network) else None
+
+
 def with_room(experiment: Experiment) -> Experiment:
     """The experiment with neighbour lists that let the radius grow, unless it has chosen their capacity."""
-    taper, grid, network = getattr(experiment.letkf, "localization", None), *_places(experiment)
-    if taper is None or taper.capacity is not None or grid is None or network is None:
-        return experiment
-    wide = copy_with(taper, radius=taper.radius * _WIDEST_RADIUS)
-    roomy = copy_with(taper, capacity=capacity_for(wide, grid, network))
-    return eqx.tree_at(lambda experiment: experiment.letkf.localization, experiment, roomy)
+    match _localized(experiment):
+        case (taper, grid, network) if taper.capacity is None:
+            capacity = capacity_for(copy_with(taper, radius=taper.radius * _WIDEST_RADIUS), grid, network)
+            return eqx.tree_at(lambda each: each.letkf.localization, experiment, copy_with(taper, capacity=capacity))
+    return experiment
 
 
-def _places(experiment: Experiment) -> tuple[Any, Network | None]:
-    network = experiment.observations.network
-    return grid_of(experiment.model), network if isinstance(network, Network) and len(network) else None
+def _room(experiment: Experiment) -> float:
+    """The logarithm of the factor by which the radius may grow."""
+    match _localized(experiment):
+        case (taper, grid, network) if taper.capacity is not None:
+            return math.log(0.999 * reach(grid, network, taper.capacity) / (taper.support * float(taper.radius)))
+    return math.inf
 
 
 def choose(experiment: Experiment, learn: Sequence[Choice] | None) -> list[Setting]:
@@ -65,11 +77,8 @@ def choose(experiment: Experiment, learn: Sequence[Choice] | None) -> list[Setti
     for choice in USUAL if learn is None else learn:
         if not callable(choice) and choice not in NAMES:
             raise InputError(f"learn holds {choice!r}. Choose from {', '.join(NAMES)}, or give a function.")
-        settings = [
-            each
-            for each in _settings(choice, experiment, places, leaves)
-            if eqx.is_inexact_array(leaves[each.index]) and leaves[each.index].size
-        ]
+        named = _settings(choice, experiment, places, leaves)
+        settings = [each for each in named if eqx.is_inexact_array(leaves[each.index]) and leaves[each.index].size]
         if not settings and learn is not None:
             wanted = "array where the function points" if callable(choice) else choice
             raise InputError(f"This experiment has no {wanted} to learn.")
@@ -81,63 +90,46 @@ def choose(experiment: Experiment, learn: Sequence[Choice] | None) -> list[Setti
     return list(found.values())
 
 
-def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves: list) -> list[Setting]:
-    """`places` is the experiment with each leaf's index in its place."""
+def _under(name: str, part: PyTree, **options: Any) -> list[Setting]:
+    """A setting for each leaf in a part of the experiment, whose leaves have been replaced by their indices."""
+    return [Setting(f"{name}.{rest}".strip("."), index, **options) for rest, index in name_leaves(part).items()]
 
-    def under(name: str, part: PyTree, **options: Any) -> list[Setting]:
-        paths = jax.tree.leaves_with_path(part)
-        names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths)
-        return [
-            Setting(f"{name}.{rest}".strip("."), index, **options)
-            for rest, (_, index) in zip(names, paths, strict=True)
-        ]
+
+def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves: list) -> list[Setting]:
+    """The settings that one choice names. `places` is the experiment with each leaf's index in its place."""
 
     def parts(name: str, setting: Any) -> list[Setting]:
-        estimated = bool(jax.tree.leaves(experiment.ensemble.parameters))
-        return under(f"{name}.state", setting.state) + under(f"{name}.parameters", setting.parameters) * estimated
+        estimated = setting.parameters if jax.tree.leaves(experiment.ensemble.parameters) else None
+        return _under(f"{name}.state", setting.state) + _under(f"{name}.parameters", estimated)
 
-    inflation, taper, climatology, relaxation = (
-        getattr(places.letkf, name, None) for name in ("inflation", "localization", "climatology", "relaxation")
-    )
     if callable(choice):
-        chosen = set(jax.tree.leaves(choice(places)))
-        return [
-            each._replace(step=float(np.abs(leaves[each.index]).mean()) / 10 or 1.0)
-            for each in under("", places)
-            if each.index in chosen and eqx.is_inexact_array(leaves[each.index])
-        ]
-    if choice == "inflation" and isinstance(inflation, Adaptive):
-        return under("inflation", {"prior_std": inflation.prior_std, "floor": inflation.floor})
-    if choice == "inflation" and isinstance(inflation, Multiplicative):
-        return parts("inflation", inflation)
-    if choice == "radius" and taper is not None:
-        return under("radius", taper.radius, highest=_room(experiment)) + under(
-            "vertical_radius", taper.vertical_radius
-        )
-    if choice == "climatology" and climatology is not None:
-        means = under("climatology.mean", climatology.mean)
-        steps = _spreads(climatology.mean, experiment.ensemble.parameters)
-        means = [each._replace(step=step) for each, step in zip(means, steps, strict=True)]
-        return means + under("climatology.std", climatology.std)
-    if choice == "closure" and isinstance(places.model, StateDependent):
-        return under("closure", places.model.closure, step=_WEIGHT_STEP) + under("memory", places.model.memory)
-    if choice == "relaxation" and relaxation is not None:
-        return [
-            each._replace(step=0.25, lowest=-4 * leaves[each.index], highest=4 * (1 - leaves[each.index]))
-            for each in parts("relaxation", relaxation)
-        ]
-    if choice == "observation_errors":
-        relative = tuple(jax.tree.leaves(places.observations.relative_error))
-        return under("observation_errors", places.observations.error_std, shared=True, followers=relative)
+        chosen = {i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)} & {*jax.tree.leaves(choice(places))}
+        found = [each for each in _under("", places) if each.index in chosen]
+        return [each._replace(step=float(np.abs(leaves[each.index]).mean()) / 10 or 1.0) for each in found]
+    match choice, getattr(places.letkf, "localization" if choice == "radius" else choice, None):
+        case "inflation", Adaptive() as inflation:
+            return _under("inflation", {"prior_std": inflation.prior_std, "floor": inflation.floor})
+        case "inflation", Multiplicative() as inflation:
+            return parts("inflation", inflation)
+        case "radius", Taper() as taper:
+            radius = _under("radius", taper.radius, highest=_room(experiment))
+            return radius + _under("vertical_radius", taper.vertical_radius)
+        case "climatology", Climatology() as climatology:
+            means = _under("climatology.mean", climatology.mean)
+            steps = _spreads(climatology.mean, experiment.ensemble.parameters)
+            means = [each._replace(step=step) for each, step in zip(means, steps, strict=True)]
+            return means + _under("climatology.std", climatology.std)
+        case "closure", _ if isinstance(places.model, StateDependent):
+            return _under("closure", places.model.closure, step=_WEIGHT_STEP) + _under("memory", places.model.memory)
+        case "relaxation", Relaxation() as relaxation:
+            return [
+                each._replace(step=0.25, lowest=-4 * leaves[each.index], highest=4 * (1 - leaves[each.index]))
+                for each in parts("relaxation", relaxation)
+            ]
+        case "observation_errors", _:
+            relative = tuple(jax.tree.leaves(places.observations.relative_error))
+            return _under("observation_errors", places.observations.error_std, shared=True, followers=relative)
     return []
-
-
-def _room(experiment: Experiment) -> float:
-    """The logarithm of the factor by which the radius may grow."""
-    taper, grid, network = getattr(experiment.letkf, "localization", None), *_places(experiment)
-    if taper is None or taper.capacity is None or grid is None or network is None:
-        return math.inf
-    return math.log(0.999 * reach(grid, network, taper.capacity) / (taper.support * float(taper.radius)))
 
 
 def _spreads(setting: PyTree, parameters: PyTree) -> list[float]:
@@ -152,7 +144,7 @@ def _spreads(setting: PyTree, parameters: PyTree) -> list[float]:
 
 @dataclasses.dataclass(frozen=True)
 class FreeVariables:
-    """The way between free variables and an experiment."""
+    """Turns the free variables of the chosen settings into an experiment."""
 
     chosen: Sequence[Setting]
 

@@ -1,6 +1,7 @@
 """Learning a filter's settings from observations alone."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -8,22 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import check_range, count
+from .._arrays import centre, check_range, count, divide, variance, variance_over
 from .._errors import InputError
 from .._messages import argument, log
-from ..analysis._ensemble import check_members
+from ..analysis._ensemble import at_least_two, check_members
 from ..cycle._assimilate import assimilate
 from ..cycle._experiment import Experiment
-from ..cycle._result import Checkpoint, Save
+from ..cycle._result import Checkpoint, Cycle, Save
 from ..cycle._step import Assimilation
+from ..diagnostics._statistics import inflated_anomalies
+from ..geometry._grid import Grid
 from ..models._model import grid_of
-from ._likelihood import InnovationLoss, best_step, held_out_losses
 from ._settings import Choice, FreeVariables, choose, with_room
 
 _WINDOW = 100
 _FEWEST_WINDOWS = 4
+_TIE = 1e-3  # In nats per observation: a likelihood that is 0.1% higher.
 _STAGES = 4  # The settings after each quarter of the steps compete with the start.
 
 
@@ -108,10 +111,8 @@ def tune(
     candidates, loss, history = _descend(training, settings, optimizer, steps, window, progress)
     last = settings.single_values(settings.apply(candidates[steps], blind))
     history = {name: np.append(history[name], value) for name, value in last.items()}
-    losses = held_out_losses({step: settings.apply(free, held_out) for step, free in candidates.items()})
-    kept = best_step(losses)
-    if kept == 0:
-        _report_no_gain(losses)
+    losses = {step: float(_held_out_loss(settings.apply(free, held_out))) for step, free in candidates.items()}
+    kept = _best_step(losses)
     tuned = settings.apply(candidates[kept], blind) if kept else blind
     tuned = dataclasses.replace(tuned, truth=experiment.truth, spin_up=spin_up)
     return Tuning(tuned, loss, history, cycles, losses, kept)
@@ -123,16 +124,6 @@ def _held_out_stretch(experiment: Experiment, spin_up: int, cycles: int | None) 
     if np.isnan(experiment.observations.values[spin_up:end]).all():
         return None
     return dataclasses.replace(experiment, observations=experiment.observations[:end], spin_up=spin_up)
-
-
-def _report_no_gain(losses: dict[int, float]) -> None:
-    start, others = losses[0], min(loss for step, loss in losses.items() if step)
-    if np.isinf(start):
-        cause = "The filter diverged with them, and with all that were tried. Try another starting point."
-    else:
-        found = "diverged" if np.isinf(others) else f"reached {others:.4g} at best"
-        cause = f"Their held-out loss is {start:.4g}, and the learned ones {found}."
-    log.warning(f"Tuning gained nothing, so the first settings are kept. {cause}")
 
 
 def training_stretch(experiment: Experiment, cycles: int | None, window: int | None) -> tuple[int, int]:
@@ -162,7 +153,7 @@ def _descend(
     """Each candidate's free variables by the number of steps before it, and each step's loss and single values."""
     arrays, rest = eqx.partition(experiment, eqx.is_array)
     arrays, cycles = jax.device_put(arrays), len(experiment.observations)
-    save = Save(mean=False, spread=False, extra=InnovationLoss(grid_of(experiment.model)))
+    save = _save_loss(experiment)
 
     def loss_of(free: list[Array], arrays: PyTree, last: Checkpoint, first: Array) -> tuple[Array, tuple]:
         trial = settings.apply(free, eqx.combine(arrays, rest))
@@ -201,3 +192,59 @@ def _descend(
             last, first = cold, 0
     loss, history = jax.tree.map(lambda *values: np.array(values, float), *records)
     return candidates | {steps: free}, loss, history
+
+
+class InnovationLoss(eqx.Module):
+    """-Σ ln N(dᵢ; 0, sᵢ² + σᵢ²) over one cycle's innovations dᵢ, and their number.
+
+    sᵢ² is the inflated forecast variance and σᵢ² the error variance. Covariances between observations are
+    left out: an ensemble estimates them poorly, and the filter itself localizes them. An observation that is
+    rejected as a gross error counts as if it lay on the limit, so that rejecting it gains nothing.
+    """
+
+    grid: Grid | None
+
+    def __call__(self, cycle: Cycle) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        mean, anomalies = centre(at_least_two(cycle.predicted))
+        values = jnp.asarray(cycle.observations.values, mean.dtype)
+        present = ~jnp.isnan(values)
+        error_std = cycle.observations.error_std_for(mean, anomalies)
+        innovation = divide(jnp.where(present, values, mean) - mean, error_std)
+        if (limit := getattr(cycle.letkf, "gross_error", None)) is not None:
+            limit = limit * jnp.sqrt(1 + variance_over(anomalies, error_std))
+            innovation = jnp.clip(innovation, -limit, limit).astype(mean.dtype)
+        anomalies = divide(jnp.where(present, inflated_anomalies(cycle, self.grid), 0), error_std)
+        spread, number = 1 + variance(anomalies), present.sum(dtype=jnp.int32)
+        terms = innovation**2 / spread + jnp.log(spread) + 2 * jnp.log(error_std)
+        return (terms.sum() + number * math.log(2 * math.pi)) / 2, number
+
+
+def _save_loss(experiment: Experiment) -> Save:
+    """Keep nothing of a run but each cycle's `InnovationLoss`."""
+    return Save(mean=False, spread=False, extra=InnovationLoss(grid_of(experiment.model)))
+
+
+@eqx.filter_jit
+def _held_out_loss(experiment: Experiment) -> Float[Array, ""]:
+    """The loss per observation after the spin-up, or infinity if the filter diverges.
+
+    This run has no break. The descent starts afresh when the filter is lost, and its gradient ends at each window,
+    so it does not feel what a setting does over a long gap.
+    """
+    result = experiment.run(save=_save_loss(experiment))
+    total, number = (part[experiment.spin_up :].sum() for part in result.extra)
+    return jnp.where(result.status.diverged | jnp.isnan(total), jnp.inf, total / number)
+
+
+def _best_step(losses: dict[int, float]) -> int:
+    """The latest step that beats the start and ties with the best. If none beats the start, it warns and gives 0."""
+    start, best = losses[0], min(loss for step, loss in losses.items() if step)
+    if best < start:
+        return max(step for step, loss in losses.items() if loss < start and loss <= best + _TIE)
+    if np.isinf(start):
+        cause = "The filter diverged with them, and with all that were tried. Try another starting point."
+    else:
+        found = "diverged" if np.isinf(best) else f"reached {best:.4g} at best"
+        cause = f"Their held-out loss is {start:.4g}, and the learned ones {found}."
+    log.warning(f"Tuning gained nothing, so the first settings are kept. {cause}")
+    return 0

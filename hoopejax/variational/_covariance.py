@@ -9,16 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import Leaf, as_leaf, centre, check_range, einsum, in_range, matmul
+from .._arrays import Leaf, as_leaf, centre, check_range, einsum, in_range, is_traced, matmul
 from .._errors import InputError
+from .._xla import with_guards
 from ..analysis._ensemble import Ensemble
 from ..analysis._inflation import Multiplicative, per_field
-from ..geometry._grid import Grid
-from ._correlation import horizontal_root, vertical_root
+from ..geometry._grid import Grid, distance, point_positions
+
+_MOST_PAIRS = 20_000**2
+_FEWEST_POINTS_FOR_FFT, _FEWEST_COLUMNS_FOR_FFT = 1000, 32
+
+Root = Callable[[Float[Array, "*lead points"]], Float[Array, "*lead points"]]
 
 
 class Transform(NamedTuple):
@@ -34,7 +38,7 @@ class Covariance(eqx.Module):
     @property
     def needs_ensemble(self) -> bool:
         """Whether it is made from members."""
-        return True
+        return False
 
     @abc.abstractmethod
     def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
@@ -76,13 +80,9 @@ class StaticCovariance(Covariance):
     radius: Leaf | None = eqx.field(default=None, kw_only=True, converter=_check_radius)
     vertical_radius: Leaf | None = eqx.field(default=None, kw_only=True, converter=_check_radius)
 
-    @property
-    def needs_ensemble(self) -> bool:
-        return False
-
     def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
         std = per_field(self, like)
-        roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
+        roots = _CorrelationRoot(grid, self.radius, self.vertical_radius, jax.tree.leaves(like)[0].dtype)
 
         def increments(control: Ensemble, _: Ensemble | None) -> Ensemble:
             return jax.tree.map(lambda white, std: std * roots.correlate(white), control, std)
@@ -107,7 +107,7 @@ class MatrixCovariance(Covariance):
         check_range(matrix, "matrix")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise InputError(f"matrix must be square, not of shape {matrix.shape}.")
-        self.root = jnp.linalg.cholesky(matrix) if isinstance(matrix, Tracer) else _root(np.asarray(matrix))
+        self.root = jnp.linalg.cholesky(matrix) if is_traced(matrix) else _root(np.asarray(matrix))
         self.scale = check_range(scale, "scale", least=0)
 
     @classmethod
@@ -118,10 +118,6 @@ class MatrixCovariance(Covariance):
             raise InputError("Every field needs the same number of samples, at least 2, on its first axis.")
         samples = np.concatenate([x.reshape(len(x), -1) for x in leaves], 1)
         return cls(np.atleast_2d(np.cov(samples, rowvar=False)), scale)
-
-    @property
-    def needs_ensemble(self) -> bool:
-        return False
 
     def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
         one = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), like)
@@ -155,10 +151,14 @@ class EnsembleCovariance(Covariance):
         if not isinstance(self.inflation, Multiplicative):
             raise InputError(f"inflation must be a Multiplicative(state, parameters), not {self.inflation!r}.")
 
+    @property
+    def needs_ensemble(self) -> bool:
+        return True
+
     def transform(self, like: Ensemble, grid: Grid | None) -> Transform:
         if like.size < 2:
             raise InputError("An ensemble covariance needs at least 2 members.")
-        roots = _Roots.of(grid, self.radius, self.vertical_radius, like)
+        roots = _CorrelationRoot(grid, self.radius, self.vertical_radius, jax.tree.leaves(like)[0].dtype)
         scales = jax.tree.map(lambda x: jnp.sqrt(x / (like.size - 1)), per_field(self.inflation, like))
         levels = 1 if roots.vertical is None else len(roots.vertical)
         points = math.prod(grid.shape) if grid and roots.horizontal else 1
@@ -206,25 +206,20 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     return std[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-class _Roots(NamedTuple):
-    """The square roots of the horizontal and the vertical correlation. None where no radius is given."""
+class _CorrelationRoot:
+    """The square roots W of Gaussian correlations along a grid and along its levels. Each is None without a radius."""
 
-    grid: Grid | None
-    horizontal: Callable[[Array], Array] | None
-    vertical: Float[Array, "levels levels"] | None
-
-    @staticmethod
-    def of(grid: Grid | None, radius: Leaf | None, vertical_radius: Leaf | None, like: Ensemble) -> "_Roots":
-        dtype, horizontal, vertical = jax.tree.leaves(like)[0].dtype, None, None
+    def __init__(self, grid: Grid | None, radius: Leaf | None, vertical_radius: Leaf | None, dtype: np.dtype) -> None:
+        self.grid, self.horizontal, self.vertical = grid, None, None
         if radius is not None:
             if grid is None:
                 raise InputError("A radius needs a model with a grid.")
-            horizontal = horizontal_root(grid, radius, dtype)
+            self.horizontal = horizontal_root(grid, radius, dtype)
         if vertical_radius is not None:
             if grid is None or grid.levels is None:
                 raise InputError("vertical_radius needs a grid with levels.")
-            vertical = vertical_root(grid.levels, vertical_radius, dtype)
-        return _Roots(grid, horizontal, vertical)
+            distances = jnp.asarray(grid.levels[:, None] - grid.levels, dtype)
+            self.vertical = _kernel(distances, _widths(grid.levels), vertical_radius)
 
     def _lies(self, shape: tuple[int, ...]) -> tuple[bool, bool]:
         """Whether a field lies on the grid, and whether at every level."""
@@ -234,6 +229,7 @@ class _Roots(NamedTuple):
         return True, levels is not None and shape[: -len(self.grid.shape)][-1:] == levels.shape
 
     def multiply(self, white: Float[Array, "rows levels points"]) -> Float[Array, "rows levels points"]:
+        """The product of W with each row."""
         if self.vertical is not None and white.shape[1] > 1:
             white = einsum("kl,rlp->rkp", self.vertical, white)
         return white if self.horizontal is None else self.horizontal(white)
@@ -256,3 +252,78 @@ class _Roots(NamedTuple):
             weights = weights[:, self.grid.surface, None]
         own = (weights.shape[1], *across) if layered else across
         return weights.reshape(-1, *[1] * (len(shape) - len(own)), *own)
+
+
+def horizontal_root(grid: Grid, radius: Leaf, dtype: np.dtype) -> Root:
+    """The product with W: by an FFT along evenly spaced columns, and otherwise by a matrix."""
+    points, x = math.prod(grid.shape), list(grid.axes.values())[-1]
+    even, step = np.linspace(x[0], x[-1], len(x), retstep=True)
+    is_large = points >= _FEWEST_POINTS_FOR_FFT and len(x) >= _FEWEST_COLUMNS_FOR_FFT
+    by_fft = is_large and grid.places is None and (np.abs(x - even) < 1e-3 * abs(step)).all()
+    if points * (points // len(x) if by_fft else points) > _MOST_PAIRS:
+        raise InputError(f"A radius links all {points} points, which is too many. Use a coarser grid, or no radius.")
+    places = jnp.asarray(point_positions(grid), dtype)
+    if by_fft:
+        closed = grid.period is not None and abs(len(x) - grid.period / abs(step)) < 1e-3
+        return _root_by_fft(grid, places.reshape(len(places), -1, len(x)), radius, len(x) if closed else 2 * len(x))
+    matrix = _kernel(distance(grid, places[:, :, None], places[:, None]), _areas(grid), radius)
+    return lambda white: einsum("...q,pq->...p", white, matrix)
+
+
+def _root_by_fft(grid: Grid, places: Float[Array, "space rows columns"], radius: Leaf, length: int) -> Root:
+    """The product with `_kernel`. Between two rows that is a convolution, which zeros pad to a circle of `length`."""
+    _, rows, columns = places.shape
+    lags = np.minimum(np.arange(length), length - np.arange(length)).clip(max=columns - 1)
+    kernel = _gaussian(distance(grid, places[:, :, None, :1], places[:, None, :, lags]), radius)
+    spectra = with_guards(jnp.fft.rfft, jnp.stack([kernel, kernel**2])).real  # An even function has real ones.
+    spectra = jnp.moveaxis(spectra, -1, 1)
+
+    def convolve(spectrum: Float[Array, "waves rows rows"], values: Float[Array, "*lead points"]) -> Array:
+        waves = jnp.fft.rfft(values.reshape(-1, rows, columns), length)
+        real, imaginary = einsum("wrs,cfsw->cfrw", spectrum, jnp.stack([waves.real, waves.imag]))
+        return jnp.fft.irfft(jax.lax.complex(real, imaginary), length)[..., :columns].reshape(values.shape)
+
+    areas = _areas(grid)
+    sizes = jnp.asarray(areas / areas.max(), places.dtype)
+    scale = jax.lax.rsqrt(with_guards(convolve, spectra[1], sizes))
+    return lambda white: scale * with_guards(convolve, spectra[0], jnp.sqrt(sizes) * white)
+
+
+def _gaussian(distances: Float[Array, "*shape"], radius: Leaf) -> Float[Array, "*shape"]:
+    values = jnp.exp(-((distances / jnp.asarray(radius, distances.dtype)) ** 2))
+    return jnp.where(values > 1e-9, values, 0)  # Products that underflow are slow.
+
+
+def _widths(axis: np.ndarray, period: float | None = None) -> Float[np.ndarray, " points"]:
+    """The length that each coordinate stands for."""
+    if len(axis) == 1:
+        return np.ones(1)
+    order = np.argsort(axis)
+    gaps = np.diff(axis[order])
+    around = math.inf if period is None else period - gaps.sum()
+    ends = (around, around) if 0 < around <= 2 * gaps.max() else (gaps[0], gaps[-1])
+    gaps = np.concatenate([ends[:1], gaps, ends[1:]])
+    return ((gaps[1:] + gaps[:-1]) / 2)[np.argsort(order)]
+
+
+def _areas(grid: Grid) -> Float[np.ndarray, " points"]:
+    """The space that each point stands for. Curvilinear and unstructured grids count as evenly spaced."""
+    if grid.places is not None:
+        return np.ones(math.prod(grid.shape))
+    *rows, columns = grid.axes.values()
+    heights = _widths(rows[0], grid.y_period) if rows else np.ones(1)
+    if grid.kind == "sphere":
+        south, north = (np.radians(np.clip(rows[0] + side * heights / 2, -90, 90)) for side in (-1, 1))
+        polar = (np.abs(rows[0]) + heights > 90) & (np.abs(rows[0]) < 90)
+        # Euler and Maclaurin's end correction: the midpoint rule gives a polar cap a twelfth too much.
+        heights = (np.sin(north) - np.sin(south)) * np.where(polar, 11 / 12, 1)
+    return np.outer(heights, _widths(columns, grid.period)).ravel()
+
+
+def _kernel(distances: Float[Array, "points points"], sizes: np.ndarray, radius: Leaf) -> Float[Array, "points points"]:
+    """W, such that W Wᵀ has a unit diagonal and is near exp(-r² / 2σ²): two Gaussians of σ / √2, convolved.
+
+    Unlike the Gaussian itself, that product is a valid correlation on a ring or a sphere.
+    """
+    kernel = _gaussian(distances, radius) * jnp.asarray(np.sqrt(sizes / sizes.max()), distances.dtype)
+    return kernel * jax.lax.rsqrt((kernel**2).sum(1, keepdims=True))

@@ -7,24 +7,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree, ScalarLike
+from jaxtyping import Array, Int, ScalarLike
 
 from .._arrays import Leaf, centre, copy_with, count, in_range, name_leaves, whole_number
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method, MethodState, StepInfo, check_method
+from ..cycle._cycle import entry, join
 from ..cycle._experiment import Experiment
-from ..cycle._forecast import fields_of, steps_per_cycle
 from ..cycle._learning import ONLY_A_FILTER_LEARNS, learner_of
-from ..cycle._problem import Problem
+from ..cycle._problem import Problem, check_rows, fields_of
 from ..cycle._result import Result, Save, Series
 from ..cycle._step import Assimilation
 from ..models._model import Model, replace_leaves, state_is_fields
 from ..observations._observations import Observations
 from ._covariance import Covariance, a_covariance
-from ._minimise import Convergence
-from ._window import Window, join
+from ._window import Convergence, Window, repeated
 
 
 class VariationalAnalysis(eqx.Module):
@@ -82,7 +81,7 @@ class LastWindow(NamedTuple):
 
 
 class Supplier(NamedTuple):
-    """The state of the filter that supplies members, and its last fields: enough to reach a window's start."""
+    """The state of the filter that supplies members, and the fields of its analyses back to a window's start."""
 
     state: MethodState
     recent: Ensemble
@@ -141,8 +140,7 @@ class FourDVar(Method):
             observations: `window` rows, or one for 3D-Var. The first is one interval after `start_time`.
             start_time: The model time of the ensemble.
         """
-        steps_per_cycle(model, observations)
-        if len(observations) != self.lookahead + 1:
+        if check_rows(observations) != self.lookahead + 1:
             raise InputError(
                 f"This window takes {self.lookahead + 1} rows of observations, not {len(observations)}. "
                 "Slice them, or cycle with `run`."
@@ -157,7 +155,7 @@ class FourDVar(Method):
             raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}.")
         result = experiment.run(self, save=Save(mean=bool(save), spread=False))
         first_rows = np.r_[0, self.lookahead + 1 : len(experiment.observations) : self.shift]
-        return VariationalResult(**vars(result), convergence=jax.tree.map(lambda x: x[first_rows], result.details))
+        return VariationalResult(**vars(result), convergence=entry(result.details, first_rows))
 
     @property
     def lookahead(self) -> int:
@@ -175,8 +173,9 @@ class FourDVar(Method):
         if learner_of(problem.model) is not None:
             raise InputError(ONLY_A_FILTER_LEARNS)
         (window, supplier), companion = state.own, None
-        if len(jax.tree.leaves(window.path)[0]) != self.lookahead + 2:
-            raise InputError("The checkpoint is of a 4D-Var with another window. Start from its ensemble instead.")
+        length = self.lookahead + 2
+        if window.path.size != length or (supplier and supplier.recent.size != length - self.shift):
+            raise InputError("The checkpoint is of a 4D-Var with another window or shift. Start from its ensemble.")
         if self.companion is not None and supplier is not None:
             companion, _ = self.companion.prepare(supplier.state, copy_with(problem, may_pad=False))
         climatology = problem.in_free_values(self.climatology)
@@ -186,14 +185,13 @@ class FourDVar(Method):
         fields, now = problem.fields(ensemble), jnp.asarray(problem.cycle, jnp.int32)
         mean, zero = _mean_member(problem, ensemble), jnp.zeros((), jax.tree.leaves(fields)[0].dtype)
         convergence = Convergence(zero, zero, zero, jnp.zeros((), jnp.int32), jnp.asarray(False))
-        window = LastWindow(
-            _repeated(mean, self.lookahead + 2), now, now, convergence, mean if self.lookahead else None
-        )
+        first_guess = mean if self.lookahead else None
+        window = LastWindow(repeated(mean, self.lookahead + 2), now, now, convergence, first_guess)
         if not _needs_members(self):
             return MethodState(mean, (window, None))
         if self.companion is None:
             raise InputError("This covariance needs members. Give FourDVar a companion, such as LETKF().")
-        recent = _repeated(fields, self.lookahead + 2 - self.shift)
+        recent = repeated(fields, self.lookahead + 2 - self.shift)
         return MethodState(mean, (window, Supplier(self.companion.init(ensemble, problem), recent)))
 
     def step(self, state: MethodState, problem: Problem) -> tuple[MethodState, StepInfo]:
@@ -202,20 +200,20 @@ class FourDVar(Method):
         start = jnp.maximum(last.start, problem.cycle + self.shift - length)
         if self.companion is not None and supplier is not None:
             following, info = self.companion.step(supplier.state, problem)
-            members = _entry(supplier.recent, start - problem.cycle - 1) if self.window else info.forecast.fields
-            earlier = jax.tree.map(lambda x: x[1:], supplier.recent)
-            supplier = Supplier(following, join(earlier, _repeated(problem.fields(following.ensemble), 1)))
+            members = entry(supplier.recent, start - problem.cycle - 1) if self.window else info.forecast.fields
+            earlier = entry(supplier.recent, slice(1, None))
+            supplier = Supplier(following, join(earlier, repeated(problem.fields(following.ensemble), 1)))
 
         def next_window() -> LastWindow:
-            background = state.ensemble if self.shift == length else _entry(last.path, start - last.start)
-            path, convergence = Window.of(self, problem, background, members).analyse(start - problem.cycle)
+            background = state.ensemble if self.shift == length else entry(last.path, start - last.start)
+            path, convergence = Window(self, problem, background, members).analyse(start - problem.cycle)
             end = jnp.minimum(start + length, problem.cycle + problem.rows_left).astype(jnp.int32)
             return LastWindow(path, start, end, convergence, state.ensemble)
 
         window = next_window() if length == 1 else jax.lax.cond(problem.cycle < last.end, lambda: last, next_window)
         forecast = problem.forecast(window.first_guess or state.ensemble, noise=False)
         window = window._replace(first_guess=last.first_guess and forecast.ensemble)
-        analysis = _entry(window.path, problem.cycle + 1 - window.start)
+        analysis = entry(window.path, problem.cycle + 1 - window.start)
         return MethodState(analysis, (window, supplier)), StepInfo(forecast, window.convergence)
 
 
@@ -228,14 +226,6 @@ class _GivenMembers(Method):
 
 def _needs_members(method: FourDVar) -> bool:
     return method.background.needs_ensemble or bool(method.model_error and method.model_error.needs_ensemble)
-
-
-def _repeated(tree: PyTree, times: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (times, *x.shape)), tree)
-
-
-def _entry(series: PyTree, index: ArrayLike) -> PyTree:
-    return jax.tree.map(lambda x: x[index], series)
 
 
 def _mean_member(problem: Problem, ensemble: Ensemble) -> Ensemble:
@@ -254,4 +244,4 @@ def _whole_window(model: Model, window: LastWindow) -> VariationalAnalysis:
     rows = jax.tree.map(lambda x: x[1:, 0], window.path)
     means = (fields_of(model, rows).state, jax.vmap(model.whole_parameters)(rows.state, rows.parameters))
     state, parameters = (Series(mean, None, None, None) for mean in means)
-    return VariationalAnalysis(_entry(window.path, 0), _entry(window.path, -1), state, parameters, window.convergence)
+    return VariationalAnalysis(entry(window.path, 0), entry(window.path, -1), state, parameters, window.convergence)

@@ -1,53 +1,66 @@
 """The cost of one window, and its minimum."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._arrays import divide
+from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import whiten_climatology
-from ..cycle._forecast import predict
-from ..cycle._problem import Problem
+from ..cycle._cycle import join
+from ..cycle._problem import Problem, predict
 from ..models._model import has_type
 from ..observations._observations import Observations
-from ._covariance import Transform
-from ._minimise import Convergence, minimise
 
 if TYPE_CHECKING:
     from ._four_d_var import FourDVar
 
 
-def join(first: PyTree, second: PyTree) -> PyTree:
-    """One series after another."""
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
-
-
-class Window(NamedTuple):
-    """One window's problem. An estimate is an `Ensemble` of one, with the model's own state.
+class Convergence(eqx.Module):
+    """How a minimisation went. In a cycled run, each part has one entry per window.
 
     Attributes:
-        background: The estimate one interval before the first row.
-        members: The companion's fields at that time, or, for 3D-Var, at the row's.
-        background_root, model_error_root: B^½ and Q^½.
+        initial_cost, cost: At the background, and at the analysis.
+        gradient_ratio: The norm of the cost's gradient at the analysis, over that at the background or over
+            1 if that is larger.
+        iterations: How many were taken.
+        converged: Whether the ratio fell to the tolerance, or the cost stopped falling with a gradient that
+            promises less than its rounding error.
     """
 
-    method: "FourDVar"
-    problem: Problem
-    background: Ensemble
-    members: Ensemble | None
-    background_root: Transform
-    model_error_root: Transform | None
+    initial_cost: Float[Array, "..."]
+    cost: Float[Array, "..."]
+    gradient_ratio: Float[Array, "..."]
+    iterations: Int[Array, "..."]
+    converged: Bool[Array, "..."]
 
-    @staticmethod
-    def of(method: "FourDVar", problem: Problem, background: Ensemble, members: Ensemble | None) -> "Window":
-        """With the roots of the method's covariances."""
-        like, weak = members or problem.fields(background), method.model_error
-        roots = method.background.transform(like, problem.grid), weak and weak.transform(like, problem.grid)
-        return Window(method, problem, background, members, *roots)
+
+def repeated(tree: PyTree, times: int) -> PyTree:
+    """A series whose entries are all the same."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (times, *x.shape)), tree)
+
+
+class Window:
+    """One window's problem. An estimate is an `Ensemble` of one, with the model's own state.
+
+    Args:
+        background: The estimate one interval before the first row.
+        members: The companion's fields at that time, or, for 3D-Var, at the row's.
+    """
+
+    def __init__(self, method: "FourDVar", problem: Problem, background: Ensemble, members: Ensemble | None) -> None:
+        self.method, self.problem, self.background, self.members = method, problem, background, members
+        like = members or problem.fields(background)
+        self.background_root = method.background.transform(like, problem.grid)  # B^½
+        self.model_error_root = method.model_error and method.model_error.transform(like, problem.grid)  # Q^½
 
     def analyse(self, first: Int[Array, ""]) -> tuple[Ensemble, Convergence]:
         """The analysis where the control applies and at each row, or NaN if its cost is not finite.
@@ -63,14 +76,12 @@ class Window(NamedTuple):
             start = self._add(background, self.background_root.increments(control[0], self.members))
             if first_guess is not None:
                 predicted = first_guess + self._predict(start, rows[0]) - self._predict(background, rows[0])
-                return start, jax.tree.map(lambda x: x[None], start), predicted
+                return start, repeated(start, 1), predicted
             return start, *self._run(start, control[1], ahead)
 
-        errors = self.model_error_root and jax.tree.map(
-            lambda x: jnp.zeros((len(ahead), *x.shape), x.dtype), self.model_error_root.zero
-        )
+        errors = self.model_error_root and repeated(self.model_error_root.zero, len(ahead))
         zero = (self.background_root.zero, errors)
-        # Errors that grow with the value are the background's. Else the cost would fall as the values rise.
+        # An error that grows with the value is taken at the background. Else the cost would fall as the values rise.
         predicted = jnp.zeros(rows.values.shape, jax.tree.leaves(zero)[0].dtype)
         error_std = rows.total_error_std(predicted if rows.relative_error is None else trajectory(zero)[2])
 
@@ -83,9 +94,9 @@ class Window(NamedTuple):
             terms = [*jax.tree.leaves(control), misfit, *self._departures(path.parameters)]
             return sum(jnp.sum(term**2) for term in terms) / 2  # pyright: ignore[reportReturnType]
 
-        control, convergence = minimise(cost, zero, self.method.iterations, self.method.tolerance)
+        control, convergence = _minimise(cost, zero, self.method.iterations, self.method.tolerance)
         start, path, _ = trajectory(control)
-        path, is_sound = join(jax.tree.map(lambda x: x[None], start), path), jnp.isfinite(convergence.cost)
+        path, is_sound = join(repeated(start, 1), path), jnp.isfinite(convergence.cost)
         path = jax.tree.map(lambda x: jnp.where(is_sound, x, jnp.nan) if has_type(x, jnp.inexact) else x, path)
         numbers = [x for x in jax.tree.leaves(path) if has_type(x, jnp.inexact)]
         converged = convergence.converged & jnp.isfinite(sum(x.sum() for x in numbers))
@@ -112,7 +123,7 @@ class Window(NamedTuple):
         return predict(row, self.problem.fields(estimate).state, self.problem.grid)
 
     def _add(self, estimate: Ensemble, increments: Ensemble) -> Ensemble:
-        return self.problem.add(estimate, jax.tree.map(lambda x: x[None], increments))
+        return self.problem.add(estimate, repeated(increments, 1))
 
     def _departures(self, parameters: PyTree) -> list[Array]:
         """C^-½ (θ - θ_c) at each row, scaled so that the term of Eq. 12 counts once in the window."""
@@ -124,3 +135,59 @@ class Window(NamedTuple):
 
         departures = jax.vmap(white)(parameters)
         return [departures / len(departures) ** 0.5]
+
+
+class _Search(NamedTuple):
+    control: Float[Array, " size"]
+    cost: Float[Array, ""]
+    slope: Float[Array, " size"]
+    memory: PyTree
+    iterations: Int[Array, ""]
+    stalled: Bool[Array, ""]
+
+
+def _minimise(
+    cost: Callable[[PyTree], Float[Array, ""]], start: PyTree, iterations: int, tolerance: ArrayLike
+) -> tuple[PyTree, Convergence]:
+    """The control with the lowest cost that L-BFGS finds. It is never worse than `start`."""
+    flat, unflatten = ravel_pytree(start)
+    flat_cost = jax.jit(lambda control: cost(unflatten(control)))
+    solver, rounding = optax.lbfgs(), 16 * jnp.finfo(flat.dtype).eps
+    first_cost, first_slope = jax.value_and_grad(flat_cost)(flat)
+    scale = jnp.maximum(jnp.linalg.norm(first_slope), 1)
+
+    def unfinished(search: _Search) -> Array:
+        steep = jnp.linalg.norm(search.slope) > tolerance * scale
+        return steep & (search.iterations < iterations) & ~search.stalled
+
+    def iterate(last: _Search) -> _Search:
+        change, memory = solver.update(
+            last.slope, last.memory, last.control, value=last.cost, grad=last.slope, value_fn=flat_cost
+        )
+        value, slope = (optax.tree.get(memory, name) for name in ("value", "grad"))
+        flatter = jnp.linalg.norm(slope) < jnp.linalg.norm(last.slope)
+        level = (value <= jnp.minimum(last.cost * (1 + rounding), first_cost)) & flatter
+        better = ((value < last.cost) | level) & jnp.isfinite(slope).all()
+        moved = (optax.apply_updates(last.control, change), value, slope)
+        control, value, slope = jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, last[:3])
+        return _Search(control, value, slope, memory, last.iterations + 1, ~better)
+
+    first = _Search(flat, first_cost, first_slope, solver.init(flat), jnp.int32(0), jnp.asarray(False))
+    end = jax.lax.while_loop(unfinished, iterate, first)
+    slope = jnp.linalg.norm(end.slope)
+    # The background term gives the cost a curvature of about 1 or more, so it can fall by slope² / 2 at most.
+    converged = (slope <= tolerance * scale) | (slope**2 / 2 <= rounding * end.cost)
+    converged &= jnp.isfinite(end.cost)
+    convergence = Convergence(first_cost, end.cost, slope / scale, end.iterations, converged)
+    return unflatten(_with_no_derivative(end.control)), convergence
+
+
+@jax.custom_jvp
+def _with_no_derivative(control: Array) -> Array:
+    """The same control. It refuses a derivative, since that of the search's steps is not that of the minimum."""
+    return control
+
+
+@_with_no_derivative.defjvp
+def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
+    raise InputError("4D-Var's analysis has no derivative, so it cannot be tuned. Sweep its settings instead.")

@@ -18,7 +18,7 @@ from .._messages import argument
 from ..analysis._method import climatology_of
 from ..config._methods import method_titles
 from ..config._toml import ExperimentFile
-from ..cycle._forecast import fields_of
+from ..cycle._problem import fields_of
 from ..experiments._catalog import named_recipe, refuse_own_arguments
 from ..experiments._recipe import Recipe
 from ..experiments._report import SCORES, FinishedRun

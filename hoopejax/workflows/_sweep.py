@@ -17,7 +17,7 @@ from .._messages import argument, log
 from .._migrations import check_first_sweep, is_sweep_without_arguments
 from .._placement import default_platform
 from ..config._methods import method_titles
-from ..diagnostics._departures import squared_innovations
+from ..diagnostics._statistics import squared_innovations
 from ..experiments._recipe import require_values_fit
 from ..experiments._report import SCORES
 from ..io._output import strict_json

@@ -20,7 +20,7 @@ from .._placement import check_device, on_device
 from ..config._filter import FilterSettings
 from ..config._methods import CUSTOM, METHODS
 from ..config._validation import validate
-from ..cycle._forecast import forecast, prepare_members, steps_per_row
+from ..cycle._problem import forecast_cycle, prepare_members, steps_per_row
 from ..experiments._recipe import keys, require_values_fit
 from ..io._limits import within_memory
 from ..io._output import strict_json
@@ -143,7 +143,7 @@ class Task:
             model, row = experiment.model, experiment.observations[0]
 
             def cycle(ensemble: hj.Ensemble) -> Any:
-                return forecast(model, prepare_members(model, ensemble), row, 0.0, steps_per_row(model, row))
+                return forecast_cycle(model, prepare_members(model, ensemble), row, 0.0, steps_per_row(model, row))
 
             arrays |= program_numbers(jax.make_jaxpr(cycle)(experiment.ensemble), "model's constants")
         self.job.begin(arrays)

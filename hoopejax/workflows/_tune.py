@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._messages import argument
 from ..analysis._method import climatology_of
 from ..config._methods import method_titles
+from ..cycle._lead_time import count_starts, forecast_skill
 from ..experiments._recipe import keys
 from ..experiments._report import report_scores, report_series
 from ..io._progress import progress_bar
@@ -23,7 +24,6 @@ from ..models._model import steps_in
 from ..storage._report import Outcome, ReportWriter
 from ..tuning import _tune
 from ..tuning._settings import choose
-from ..tuning._skill import count_starts, forecast_skill
 from ._calibrate import climatology_entries, given_climatology
 from ._task import Keywords, Task, needs_climatology
 

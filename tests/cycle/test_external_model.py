@@ -98,3 +98,11 @@ def test_a_large_state_is_called_back_with_all_its_digits(float64):
 def test_a_wrong_result_is_named():
     with pytest.raises(hj.InputError, match=r"shape \(1,\), but the state is an array of shape \(2,\)"):
         run(lambda state, *_: state[:1])
+
+
+def test_the_python_loop_sends_3d_var_to_the_scan():
+    model, method = hj.ExternalModel(lambda x, parameters, time: 0.9 * x), hj.FourDVar(hj.StaticCovariance(1), window=0)
+    arguments = (model, method, hj.Ensemble(np.ones((1, 1))), hj.Observations(np.ones((1, 1)), 0.5))
+    with pytest.raises(hj.InputError, match="Use assimilate"):
+        hj.assimilate_external(*arguments)
+    assert hj.assimilate(*arguments).state.mean[0, 0] == pytest.approx(0.9 + 0.1 / 1.25, abs=1e-4)

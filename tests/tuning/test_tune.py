@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import hoopejax as hj
-from hoopejax.tuning._likelihood import InnovationLoss
 from hoopejax.tuning._settings import FreeVariables, choose, with_room
+from hoopejax.tuning._tune import InnovationLoss
 
 DECAY, NOISE, ERROR = 0.9, 1.0, 0.7
 

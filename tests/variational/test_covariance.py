@@ -4,7 +4,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import hoopejax as hj
-from hoopejax.variational import _correlation
+from hoopejax.variational import _covariance
 from tests.models.speedy.quick import quick_jit
 
 RANDOM = np.random.default_rng(0)
@@ -99,21 +99,21 @@ def test_the_fft_gives_the_product_with_the_matrix_and_its_slope_in_the_radius(f
     white = np.random.default_rng(0).normal(size=(2, np.prod(grid.shape)))
 
     def product(radius):
-        return _correlation.horizontal_root(grid, radius, np.dtype(float))(white)
+        return _covariance.horizontal_root(grid, radius, np.dtype(float))(white)
 
     def with_slope():
         return quick_jit(lambda radius: jax.jvp(product, (radius,), (radius,)))
 
     expected = with_slope()(radius)
-    monkeypatch.setattr(_correlation, "_FEWEST_POINTS_FOR_FFT", 0)
-    monkeypatch.setattr(_correlation, "_FEWEST_COLUMNS_FOR_FFT", 0)
+    monkeypatch.setattr(_covariance, "_FEWEST_POINTS_FOR_FFT", 0)
+    monkeypatch.setattr(_covariance, "_FEWEST_COLUMNS_FOR_FFT", 0)
     assert "fft" in str(jax.make_jaxpr(lambda: product(radius))())
     np.testing.assert_allclose(with_slope()(radius), expected, atol=1e-12)
 
 
 def test_only_an_uneven_grid_is_limited_to_a_dense_matrix():
     def shape(x):
-        root = _correlation.horizontal_root
+        root = _covariance.horizontal_root
         return jax.eval_shape(lambda white: root(hj.Grid.line(x), 2.0, white.dtype)(white), x.astype("f")).shape
 
     assert shape(np.arange(30_000.0)) == (30_000,)

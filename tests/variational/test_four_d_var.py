@@ -218,3 +218,20 @@ def test_dappers_recorded_scores(window, scale, score):
         background = hj.MatrixCovariance(np.eye(40) if window else np.cov(climate.T), scale)
         result = hj.FourDVar(background, window=window, shift=1).run(twin)
         assert result.scores.state.mean_rmse == pytest.approx(score, abs=0.02)
+
+
+def test_a_window_that_outlasts_the_forcing_is_refused():
+    model = hj.Forced(
+        hj.StepModel(lambda x, inputs, time: x + inputs["rain"]), hj.Forcing({"rain": np.ones(2)}, [0, 1])
+    )
+    method, rows = hj.FourDVar(hj.StaticCovariance(1.0), window=3), hj.Observations(np.ones((3, 1)), 1.0)
+    with pytest.raises(hj.InputError, match="covers the model times 0 to 2, but the run goes from 0 to 3"):
+        method.analyse(model, hj.Ensemble(np.zeros((1, 1))), rows)
+
+
+def test_a_checkpoint_whose_members_are_for_another_shift_is_refused():
+    model, rows = hj.StepModel(lambda x, parameters, time: x), hj.Observations(np.ones((3, 1)), 1.0)
+    method = hj.FourDVar(hj.EnsembleCovariance(), window=3, companion=hj.LETKF())
+    checkpoint = hj.Assimilation(model, method).start(hj.Ensemble(np.eye(2)[:, :1]))
+    with pytest.raises(hj.InputError, match="another window or shift"):
+        hj.assimilate(model, dataclasses.replace(method, shift=1), checkpoint, rows)
