@@ -14,8 +14,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._errors import InputError, listing, suggestion
-from ._messages import argument
+from ._errors import InputError, argument, listing, suggestion
 from ._xla import dot, total_of
 
 Leaf = Array | np.ndarray

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from ._arrays import digest
-from ._messages import log
+from ._errors import log
 
 if TYPE_CHECKING:
     from .storage._job import JobFolder

@@ -11,8 +11,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from ._errors import InputError
-from ._messages import argument
+from ._errors import InputError, argument
 
 SMALL = 10_000
 DEVICES = ("auto", "cpu", "gpu", "tpu")

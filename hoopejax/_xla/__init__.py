@@ -18,7 +18,7 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array
 
-from .._messages import log
+from .._errors import log
 from . import _plain
 from ._guards import as_function, with_guards
 from ._options import compile_for_lanes, compiling_for, is_plain, jit_one_off, memory_budget, on_accelerator, options

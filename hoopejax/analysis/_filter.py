@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import Leaf, as_leaf, copy_with, field_names, in_range, is_traced, to_floating
-from .._errors import InputError, listing
-from .._messages import log
+from .._errors import InputError, listing, log
 from .._xla import per_platform
 from ..geometry._grid import Grid
 from ..observations._network import check_inside

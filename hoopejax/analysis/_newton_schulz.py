@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import matmul
-from .._messages import log
+from .._errors import log
 from .._xla import is_plain, on_accelerator, outside_traces, unvmap_max
 
 Matrices = Float[Array, "batch size size"]

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import typer
 
-from .._errors import InputError
-from .._messages import spell_arguments
+from .._errors import InputError, spell_arguments
 from .._placement import start_command
 from ..storage._cache import repairing_compilation_cache, trim_compilation_cache, user_cache
 from ._analyze import analyze

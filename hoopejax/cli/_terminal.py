@@ -13,7 +13,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from .._messages import log, table_number
+from .._errors import log, table_number
 
 _IN_ASCII = {"√": "sqrt", "²": "^2", "−": "-", "×": "x", "°": " deg", "…": "...", "≥": ">=", "≤": "<=", "→": "->"}
 

@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import pydantic
 
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from ..analysis._filter import AnyFilter
 from ..analysis._inflation import RTPP, RTPS, Adaptive, Multiplicative
 from ..analysis._localization import GaspariCohn, GaussianTaper, Taper

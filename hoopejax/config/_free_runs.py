@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 import hoopejax as hj
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..cycle._problem import forecast_cycle, prepare_members
 from ..models._clock import Clock, check_period
 from ..models._model import steps_in

@@ -20,8 +20,7 @@ from jaxtyping import Array, PRNGKeyArray
 import hoopejax as hj
 
 from .._arrays import copy_with, name_leaves, to_floating
-from .._errors import InputError, listing
-from .._messages import log, spell_arguments
+from .._errors import InputError, listing, log, spell_arguments
 from ..analysis._climatology import moments
 from ..cycle._bounds import in_free_values
 from ..cycle._problem import forecast_cycle, prepare_members

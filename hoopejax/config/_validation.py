@@ -10,8 +10,7 @@ from typing import Any, ClassVar, ParamSpec, Self, TypeVar
 
 import pydantic
 
-from .._errors import InputError, listing, suggestion
-from .._messages import argument, spell_arguments
+from .._errors import InputError, argument, listing, spell_arguments, suggestion
 
 _Model = TypeVar("_Model", bound=pydantic.BaseModel)
 _Arguments = ParamSpec("_Arguments")

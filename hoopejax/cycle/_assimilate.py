@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, ScalarLike
 
 from .._arrays import copy_with, is_traced, to_floating
-from .._errors import InputError
-from .._messages import log
+from .._errors import InputError, log
 from .._xla import jit_one_off, recompute_for_gradient, whole_loop
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method

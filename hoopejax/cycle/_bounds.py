@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import field_names, is_traced, to_floating
-from .._messages import log
+from .._errors import log
 from ..analysis._climatology import Climatology, moments
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Forecast

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._arrays import name_leaves, use_float64, whole_number
-from .._messages import argument
+from .._errors import argument
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method
 from ..analysis._result import Analysis, Counts

@@ -5,8 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .._errors import InputError, suggestion
-from .._messages import argument
+from .._errors import InputError, argument, suggestion
 from ._free_runs import simulate_lorenz, simulate_speedy
 from ._recipe import Recipe
 from ._simulations import SIMULATIONS

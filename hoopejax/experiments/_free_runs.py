@@ -8,8 +8,7 @@ import numpy as np
 
 import hoopejax as hj
 
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._shards import over_devices
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields, speedy_history

@@ -10,8 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 import hoopejax as hj
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from .._placement import on_cpu_if_small
 from ..io._limits import require_memory
 from ..storage._chunks import Chunks

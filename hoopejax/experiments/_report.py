@@ -8,7 +8,7 @@ import numpy as np
 
 import hoopejax as hj
 
-from .._messages import argument, log
+from .._errors import argument, log
 from ..config._methods import METHODS, method_titles
 from ..io.results._datasets import name_fields
 from ..models._model import grid_of

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
-from .._errors import InputError
-from .._messages import log
+from .._errors import InputError, log
 from ._table import TIME_HEADINGS, Spelling, Table
 from ._text_table import TextTable
 from ._units import conversion

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from .._errors import InputError, listing
-from .._messages import argument
+from .._errors import InputError, argument, listing
 from ._text import EMPTY
 
 _CALENDAR_NAMES = {  # CF's names, then those of NEMO, FMS and MPAS. Leap seconds are not counted.

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
-from .._errors import InputError, listing, suggestion
-from .._messages import argument
+from .._errors import InputError, argument, listing, suggestion
 from ..geometry._grid import Grid
 from ..models._forcing import Forcing
 from ..observations._stray import find_code

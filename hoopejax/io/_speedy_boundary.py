@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from ..models.speedy import Boundary
 from ..models.speedy._sphere import gaussian_latitudes
 from ._netcdf import load_netcdf

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from .._errors import InputError, listing
-from .._messages import argument
+from .._errors import InputError, argument, listing
 from ._dates import distinct_cells, read_times
 from ._text import EMPTY, UNREADABLE, encoding_advice, tidy
 

@@ -10,8 +10,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ._limits import require_memory
 
 UNREADABLE = "\ufffd"

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..io.model_files._description import EnsembleFiles
 from ..io.model_files._reader import is_usual_fill
 

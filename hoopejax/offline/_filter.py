@@ -12,8 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._arrays import copy_with, digest
-from .._errors import InputError, listing, suggestion
-from .._messages import argument
+from .._errors import InputError, argument, listing, suggestion
 from ..analysis._climatology import Climatology
 from ..analysis._filter import Filter, refuse_own_analyse
 from ..analysis._groups import Update

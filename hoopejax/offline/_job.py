@@ -17,8 +17,7 @@ import equinox as eqx
 import xarray as xr
 
 from .._arrays import digest
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._migrations import upgrade_analysis_journal
 from ..io._datasets import is_zarr
 from ..io._output import copy_access, whole_file

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..io._units import conversion, quantity
 from ..io.model_files._description import EnsembleFiles, Field, Levels
 from ..io.model_files._formulas import UNITS

@@ -9,8 +9,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..geometry._grid import Grid, point_coordinates
 from ..geometry._interpolation import longitude_span
 from ..io._output import write_figure

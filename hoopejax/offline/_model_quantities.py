@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.polynomial import polyval
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..geometry._grid import positions
 from ..geometry._interpolation import stencil_or_nearest
 from ..io._units import conversion, quantity, unit

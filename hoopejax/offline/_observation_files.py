@@ -6,8 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import InputError, listing
-from .._messages import argument
+from .._errors import InputError, argument, listing
 from ..io._dates import calendar_of
 from ..io._table import Headings, heading_key
 from ..io._units import quantity

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, listing
-from .._messages import argument
+from .._errors import InputError, argument, listing
 from ..config._kinds import CLIMATOLOGY, as_list
 from ..io._datasets import is_zarr
 from ..io.model_files._description import EnsembleFiles

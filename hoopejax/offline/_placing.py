@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, suggestion
-from .._messages import argument, log
+from .._errors import InputError, argument, listing, log, suggestion
 from ..geometry._grid import point_coordinates
 from ..geometry._interpolation import stencil_or_nearest
 from ..io._netcdf import LOCK, text_attribute

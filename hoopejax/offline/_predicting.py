@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..geometry._interpolation import axis_stencil, stencil
 from ..io._limits import require_memory
 from ..io.model_files._description import EnsembleFiles, Field

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from .._messages import log
+from .._errors import log
 from ..analysis._filter import Filter
 from ..io._limits import within_memory
 from ..io.model_files._description import Reading

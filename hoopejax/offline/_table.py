@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..geometry._grid import positions
 from ..io._output import write_csv, write_netcdf
 from ..io.model_files._description import EnsembleFiles

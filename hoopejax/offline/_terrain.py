@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..io._units import conversion, quantity
 from ..io.model_files._description import EnsembleFiles, Field
 from ..io.model_files._layout import unit_factor

@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._arrays import copy_with, digest
-from .._errors import InputError
-from .._messages import log
+from .._errors import InputError, log
 from ..analysis._ensemble import Ensemble
 from ..analysis._filter import Filter
 from ..analysis._tile import TileObservations, analyse_tile

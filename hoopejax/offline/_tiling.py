@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .._messages import argument, log
+from .._errors import argument, log
 from ..analysis._filter import Filter
 from ..analysis._tile import TileObservations
 from ..geometry._grid import EARTH_RADIUS_KM, Grid, Tile, positions

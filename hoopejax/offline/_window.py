@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from .._errors import InputError, listing
-from .._messages import argument
+from .._errors import InputError, argument, listing
 from ..io._dates import calendar_of, read_times, seconds_since
 from ..io.model_files._description import EnsembleFiles
 from ..io.observations._table import where

@@ -16,8 +16,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._placement import share_gpu
 from ..io._progress import progress_bar
 

@@ -11,8 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import check_range, count
-from .._errors import InputError, listing, suggestion
-from .._messages import log
+from .._errors import InputError, listing, log, suggestion
 from ..geometry._grid import Grid
 from ..geometry._interpolation import stencil
 from ..io._dates import model_times

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError, listing
-from .._messages import argument
+from .._errors import InputError, argument, listing
 from ..geometry._grid import EARTH_RADIUS_KM, lon_lat_of, unit_vectors
 from ..io.model_files._description import EnsembleFiles
 from ._fates import is_used, leave_out

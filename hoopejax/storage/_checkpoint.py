@@ -17,8 +17,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import from_names, name_leaves
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from .._migrations import upgrade_checkpoint
 from ..io._output import FORMAT_VERSION, check_version, whole_file
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import digest
-from .._messages import argument
+from .._errors import argument
 from .._placement import default_platform
 from ..analysis._letkf import LETKF
 from ..cycle._experiment import Experiment

@@ -18,9 +18,8 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PyTree
 
-from .._errors import InputError
+from .._errors import InputError, argument, log
 from .._locks import locked
-from .._messages import argument, log
 from .._migrations import JOB_LAYOUT, is_sweep_without_arguments, upgrade_job_record
 from ..io._netcdf import open_netcdf, text_attribute
 from ..io._output import check_version, figure_mark, package_versions, write_json

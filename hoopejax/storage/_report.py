@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from .._messages import table_number
+from .._errors import table_number
 from ..analysis._climatology import Climatology
 from ..io._output import ORIGINAL_NAME, encodable_path, strict_json, write_csv, write_figure, write_json, write_netcdf
 from ..io.results._learned import read_climatology

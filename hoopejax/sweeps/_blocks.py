@@ -13,8 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._arrays import count, name_leaves
-from .._errors import InputError
-from .._messages import log
+from .._errors import InputError, log
 from .._xla import (
     as_function,
     compile_for_lanes,

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._arrays import count
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._placement import default_platform
 
 _FIRST_PORT, _PORTS = 61440, 4096  # The range in which JAX picks a job's port.

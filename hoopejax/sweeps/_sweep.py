@@ -13,8 +13,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import digest
-from .._errors import InputError
-from .._messages import log
+from .._errors import InputError, log
 from .._migrations import upgrade_sweep_header
 from .._xla import as_function
 from ..io._limits import require_memory

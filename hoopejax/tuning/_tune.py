@@ -12,8 +12,7 @@ import optax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import centre, check_range, count, divide, variance, variance_over
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from ..analysis._ensemble import at_least_two, check_members
 from ..cycle._assimilate import assimilate
 from ..cycle._experiment import Experiment

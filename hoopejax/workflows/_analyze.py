@@ -8,8 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ParamSpec
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..config import _kinds as kinds
 from ..config._kinds import Count, File, Kind, Limit, Positive, Shares, Switch, choice, text
 from ..config._validation import checked

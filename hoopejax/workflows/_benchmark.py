@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from .._errors import InputError
-from .._messages import log
+from .._errors import InputError, log
 from .._xla import options
 from ..experiments._catalog import choose_cases
 from ..experiments._work import ACCELERATOR, CPU, SMALL, Case, Sweep, Workload

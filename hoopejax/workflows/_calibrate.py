@@ -9,7 +9,7 @@ import numpy as np
 import hoopejax as hj
 
 from .._arrays import copy_with
-from .._messages import log
+from .._errors import log
 from ..experiments._recipe import SelfCalibrating, keys
 from ..io._output import write_json
 from ..io._progress import progress_bar

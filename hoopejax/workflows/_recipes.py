@@ -13,8 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 import hoopejax as hj
 
 from .._arrays import field_names, name_leaves
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..analysis._method import climatology_of
 from ..config._methods import method_titles
 from ..config._toml import ExperimentFile

@@ -11,8 +11,7 @@ import numpy as np
 import hoopejax as hj
 
 from .._arrays import copy_with
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._migrations import check_first_run
 from ..analysis._hoope import AnyMethod
 from ..analysis._method import climatology_of

@@ -12,8 +12,7 @@ from jaxtyping import Array
 import hoopejax as hj
 
 from .._arrays import copy_with
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._migrations import check_first_sweep, is_sweep_without_arguments
 from .._placement import default_platform
 from ..config._methods import method_titles

@@ -14,8 +14,7 @@ import jax
 import hoopejax as hj
 
 from .._arrays import copy_with
-from .._errors import InputError
-from .._messages import argument, log
+from .._errors import InputError, argument, log
 from .._placement import check_device, on_device
 from ..config._filter import FilterSettings
 from ..config._methods import CUSTOM, METHODS

@@ -10,8 +10,7 @@ import numpy as np
 
 import hoopejax as hj
 
-from .._errors import InputError
-from .._messages import argument
+from .._errors import InputError, argument
 from ..analysis._method import climatology_of
 from ..config._methods import method_titles
 from ..cycle._lead_time import count_starts, forecast_skill

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hoopejax as hj
-from hoopejax._messages import spell_arguments
+from hoopejax._errors import spell_arguments
 from hoopejax.cli._flags import as_flag
 from hoopejax.config._filter import FilterSettings
 from hoopejax.config._schema import FilterSection

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hoopejax as hj
-from hoopejax._messages import table_number
+from hoopejax._errors import table_number
 from hoopejax.diagnostics._statistics import squared_innovations
 
 FIVE = st.lists(st.floats(-3, 3, width=32), min_size=5, max_size=5).map(np.array)

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import hoopejax as hj
 
-from ..._errors import InputError
-from ..._messages import argument, log
+from ..._errors import InputError, argument, log
 from ...screening._fates import count_fates, is_used
 from ...storage._cache import user_cache
 from ...storage._chunks import Chunks

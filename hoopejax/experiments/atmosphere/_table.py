@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, listing
-from ..._messages import log
+from ..._errors import InputError, listing, log
 from ...io._dates import read_times
 from ...io.observations._read import read_requested
 from ...io.observations._table import COORDINATES, Request, where

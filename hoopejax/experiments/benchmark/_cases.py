@@ -13,8 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 import hoopejax as hj
 
-from ..._errors import InputError, listing
-from ..._messages import argument
+from ..._errors import InputError, argument, listing
 from ...models._model import steps_in
 from ...models.speedy import Boundary
 from .._work import Case, Sweep, Workload

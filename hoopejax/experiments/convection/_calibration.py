@@ -17,8 +17,7 @@ from scipy import special
 import hoopejax as hj
 
 from ..._arrays import count
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from ..._xla import on_accelerator
 from ...models.speedy import Boundary
 from ...observations._operators import interpolate

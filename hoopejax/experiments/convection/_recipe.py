@@ -11,8 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 import hoopejax as hj
 
-from ..._errors import InputError
-from ..._messages import argument, log
+from ..._errors import InputError, argument, log
 from ...io._progress import progress_bar
 from ...storage._cache import user_cache
 from ...storage._job import JobFolder

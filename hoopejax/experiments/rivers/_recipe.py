@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 import hoopejax as hj
 
 from ..._arrays import copy_with
-from ..._errors import InputError
-from ..._messages import argument, log
+from ..._errors import InputError, argument, log
 from ...plots._style import ESTIMATE, OTHER, THIRD
 from ...storage._chunks import Chunks
 from ...storage._report import ReportWriter

@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, ScalarLike, Shaped
 
 import hoopejax as hj
 
-from ..._errors import InputError, listing
-from ..._messages import argument
+from ..._errors import InputError, argument, listing
 from ._gr4j import GR4J, WEATHER
 
 ESTIMATED = ("x1", "x2", "x3")

@@ -5,8 +5,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from ..._errors import InputError, listing
-from ..._messages import argument
+from ..._errors import InputError, argument, listing
 from ._description import Axis, Field, Places, Reading, Term
 from ._layout import Catalog, Entry, refuse_times
 from ._levels import LevelFinder, only_layer

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, listing
-from ..._messages import argument
+from ..._errors import InputError, argument, listing
 from .._netcdf import attribute
 from .._units import conversion, quantity
 from ._description import Column, Places, Term

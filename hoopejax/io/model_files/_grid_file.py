@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._errors import InputError, listing
-from ..._messages import argument, log
+from ..._errors import InputError, argument, listing, log
 from ...geometry._grid import Grid, with_levels
 from .._netcdf import LOCK
 from ._description import EnsembleFiles, Reading, Source

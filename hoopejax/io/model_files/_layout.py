@@ -9,8 +9,7 @@ import netCDF4
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import InputError, listing, suggestion
-from ..._messages import argument
+from ..._errors import InputError, argument, listing, suggestion
 from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, marked_geographic
 from .._cf_times import is_dated
 from .._datasets import Attributes

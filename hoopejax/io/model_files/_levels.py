@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from ...geometry._interpolation import at_indices
 from .._table import heading_key
 from .._units import conversion, quantity

@@ -10,8 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from ...geometry._grid import Grid, lon_lat_of, scattered_grid, unit_vectors
 from .._cf_coordinates import marked_geographic
 from .._netcdf import Packing, text_attribute

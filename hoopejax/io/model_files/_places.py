@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from ..._errors import InputError, listing
-from ..._messages import argument
+from ..._errors import InputError, argument, listing
 from ...geometry._grid import Grid, lon_lat_of, unit_vectors
 from ...geometry._interpolation import at_indices
 from .._netcdf import listed_names

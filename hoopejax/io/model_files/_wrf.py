@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from .._netcdf import Packing, text_attribute
 from ._description import Source
 from ._layout import Catalog

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from .._table import Table, mask_codes
 from .._text import read_bytes
 from ._fortran_records import find_framing

@@ -8,8 +8,7 @@ from typing import Literal
 import pandas as pd
 import xarray as xr
 
-from ..._errors import InputError, listing
-from ..._messages import argument, log
+from ..._errors import InputError, argument, listing, log
 from .._netcdf import SIGNATURES, open_netcdf
 from .._text import content_blocks, decode, tidy, unpacked_file
 from ._csv import as_frame, read_csv, read_frame

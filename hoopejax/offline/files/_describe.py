@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._errors import InputError, listing, suggestion
-from ..._messages import argument
+from ..._errors import InputError, argument, listing, suggestion
 from ...io._limits import require_memory
 from ...io._netcdf import LOCK, Packing, is_packed, text_attribute
 from ...io.model_files._description import EnsembleFiles, Reading, Source, Term

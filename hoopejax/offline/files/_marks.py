@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import digest
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from ...io._netcdf import LOCK, Packing, open_netcdf, text_attribute
 from ...io.model_files._description import EnsembleFiles
 from ...io.model_files._tiles import block_shape

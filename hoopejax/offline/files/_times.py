@@ -12,8 +12,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from ..._errors import InputError
-from ..._messages import argument
+from ..._errors import InputError, argument
 from ...io._cf_times import is_dated, read_cf_times
 from ...io._datasets import open_dataset
 from ...io._dates import CALENDARS, read_times
