@@ -29,7 +29,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-CORE = ("analysis/*", "xla/*", "differential/*", "sweeps/*", "models/test_lorenz.py", "cycle/test_[agps]*.py")
+CORE = ("analysis/*", "xla/*", "differential/*", "sweeps/*", "models/test_lorenz.py", "cycle/test_[agmps]*.py")
 LIBRARIES = ("io/*", "test_plots.py", "test_weather_map.py", "test_surface.py", "test_from_python.py")
 # Their arrays are tiny, so their time is all compilation. test_analyze_example keeps the usual compiler.
 MOSTLY_COMPILATION = ("model_files/*", "test_analyze.py", "test_analyze_[!e]*.py", "test_experiment_files.py")
