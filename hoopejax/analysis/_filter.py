@@ -170,7 +170,7 @@ class Filter(Method):
     def with_factors(self, factors: Ensemble | None) -> Self:
         if factors is None or not isinstance(self.inflation, Adaptive):
             return self
-        return self.with_inflation(with_factors(self.inflation, factors))
+        return copy_with(self, inflation=with_factors(self.inflation, factors))
 
     def init(self, ensemble: Ensemble, problem: "Problem") -> MethodState:
         return MethodState(ensemble, factors=_adaptive_factors(self.inflation, problem.fields(ensemble)))
