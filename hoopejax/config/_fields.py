@@ -14,11 +14,11 @@ import hoopejax as hj
 
 from .._errors import InputError, listing
 from ..analysis._ensemble import check_values
-from ..io._cf_times import is_dated, read_cf_times
+from ..io._cf_coordinates import is_dated, read_cf_times
 from ..io._dates import model_times
 from ..io._limits import require_memory
 from ..io._netcdf import is_numeric, open_netcdf
-from ..io._on_grid import read_field
+from ..io.model_files._grid_file import read_field
 from ..io.model_files._layout import axis_values, member_dimension
 from ..models._bounds import check_reach, match_moments, to_free
 from ._code import UserCode

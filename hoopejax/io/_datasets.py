@@ -36,9 +36,6 @@ class Attributes:
         in_memory = isinstance(self._target, xr.Variable | xr.Dataset)
         self._target.attrs.update({k: v if in_memory else np.asarray(v).tolist() for k, v in attributes.items()})
 
-    def setncattr(self, name: str, value: Any) -> None:
-        self.setncatts({name: value})
-
     def delncattr(self, name: str) -> None:
         del self.attributes[name], self._target.attrs[name]
 

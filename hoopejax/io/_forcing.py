@@ -13,13 +13,13 @@ from .._errors import InputError, argument, listing, suggestion
 from ..geometry._grid import Grid
 from ..models._forcing import Forcing
 from ..observations._stray import find_code
-from ._cf_times import is_dated, read_cf_times
+from ._cf_coordinates import is_dated, read_cf_times
 from ._dates import model_times
 from ._netcdf import SIGNATURES, is_numeric, open_netcdf, read_values, text_attribute
-from ._on_grid import read_field
 from ._table import TIME_HEADINGS, Spelling, mask_codes, split_units
 from ._text import UNREADABLE, encoding_advice, first_bytes
 from ._text_table import TextTable
+from .model_files._grid_file import read_field
 from .model_files._layout import axis_values
 
 _Series = tuple[Shaped[np.ndarray, " rows"], dict[str, Float[np.ndarray, "rows ..."]]]

@@ -242,6 +242,6 @@ class Packing:
         return stored, int(((nearest < low) | (nearest > high)).sum())
 
 
-def read_values(variable: netCDF4.Variable) -> Float[np.ndarray, "..."]:
-    """A variable's values in float64, with NaN where they are missing."""
-    return Packing.of(variable).unpack(variable[...])
+def read_values(variable: netCDF4.Variable, index: Any = ...) -> Float[np.ndarray, "..."]:
+    """A variable's values, or a block of them, in float64, with NaN where they are missing."""
+    return Packing.of(variable).unpack(variable[index])

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError, argument
-from ..io.model_files._description import EnsembleFiles
+from ..io.model_files._description import EnsembleFiles, member_name
 from ..io.model_files._reader import is_usual_fill
 
 LARGEST = 1e100  # Squares and products of larger values would overflow.
@@ -48,15 +48,10 @@ class Extremes(NamedTuple):
         return self._make([*furthest, np.minimum(self.low, other.low), np.maximum(self.high, other.high)])
 
 
-def member_name(ensemble: EnsembleFiles, member: int) -> str:
-    """What messages call a member of the ensemble."""
-    return [source.member_name(index) for source in ensemble.sources for index in range(source.count)][member]
-
-
 def _failed_member(ensemble: EnsembleFiles, member: int, name: str, what: str, advice: str = "") -> InputError:
     """The error that says `what` is wrong with a member's field."""
     return InputError(
-        f"{member_name(ensemble, member)}: {name!r} {what}. Run that member again, or leave it out.{advice}"
+        f"{member_name(ensemble.sources, member)}: {name!r} {what}. Run that member again, or leave it out.{advice}"
     )
 
 
@@ -95,8 +90,8 @@ def check_departures(ensemble: EnsembleFiles, name: str, found: Extremes, limit:
         filled = is_usual_fill(code) & (np.abs(other) < np.abs(code) / 2)
         if filled.any():
             member = int(filled.argmax())
-            advice = f" If {code[member]:g} means missing, declare it as the _FillValue."
-            raise InputError(f"{member_name(ensemble, member)}: {name!r} {holds(member)}.{advice}{_if_sound()}")
+            advice = f" If {code[member]:g} means missing, declare it as the _FillValue.{_if_sound()}"
+            raise InputError(f"{member_name(ensemble.sources, member)}: {name!r} {holds(member)}.{advice}")
     order = np.argsort(-found.departure, kind="stable")
     for count in range(1, min(len(order) // 2 + 1, len(order) - 1)):
         suspects, sound = order[:count], order[count:]

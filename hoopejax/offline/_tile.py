@@ -18,10 +18,10 @@ from ..analysis._filter import Filter
 from ..analysis._tile import TileObservations, analyse_tile
 from ..geometry._grid import Tile, point_coordinates, positions
 from ..io._netcdf import is_packed
-from ..io.model_files._description import EnsembleFiles, Source
+from ..io.model_files._description import EnsembleFiles, Source, member_name
 from ..io.model_files._reader import EnsembleReader
 from ..io.model_files._tiles import StoredArray, TiledArray, read_tile, write_tile
-from ._failed_members import LARGEST, Extremes, add_extremes, check_departures, check_presence, member_name
+from ._failed_members import LARGEST, Extremes, add_extremes, check_departures, check_presence
 from ._filter import TiledFilter, settings_digest, traced_scheme_digest
 from ._job import AnalysisJob
 from ._model_quantities import unwrapped, wrapped
@@ -290,7 +290,7 @@ def _join(
         if name in extremes:
             check_departures(ensemble, name, extremes[name], options.max_departure)
         if partly := sum(summary["partly"] for summary in summaries):
-            worst = member_name(ensemble, int(absent.argmax()))
+            worst = member_name(ensemble.sources, int(absent.argmax()))
             notes.append(f"{name!r} stays as it is at {partly:,} points that some members lack, most of all {worst}.")
         not_finite += [name for summary in summaries if not summary["finite"]]
         members = TiledArray((ensemble.members, *shape), [(t, each.arrays[f"analysis/{name}"]) for t, each in own])

@@ -53,8 +53,8 @@ class NewValues(NamedTuple):
     bounds: tuple[float, float] | None
 
 
-def _store_analysis(file: Any, source: Source, first: int, analysis: Mapping[str, NewValues], most: int) -> Changes:
-    """Write new values into a copy of a source whose `first` member has that index, `most` values at a time."""
+def _store_analysis(file: Any, source: Source, analysis: Mapping[str, NewValues], most: int) -> Changes:
+    """Write new values into a copy of a source, `most` values at a time."""
     # A model such as MOM stops at a checksum that does not fit the values, and reads a restart that has none.
     for holder in (file, *(file.variables[name] for name in analysis)):
         for name in filter(_CHECKSUM.search, holder.ncattrs()):
@@ -62,14 +62,14 @@ def _store_analysis(file: Any, source: Source, first: int, analysis: Mapping[str
     changes = Changes()
     for name, new in analysis.items():
         variable = file.variables[name]
-        changes += _store(variable, functools.partial(_blocks, variable, source, first, new, most), new.bounds)
+        changes += _store(variable, functools.partial(_blocks, variable, source, new, most), new.bounds)
         if hasattr(variable, "set_var_chunk_cache") and isinstance(variable.chunking(), list):
             variable.set_var_chunk_cache(0)  # Each variable would keep its cache until the file is closed.
     derive_temperature(file, source, analysis, most)
     return changes
 
 
-def _blocks(variable: Any, source: Source, first: int, new: NewValues, most: int) -> Iterator[tuple[Any, np.ndarray]]:
+def _blocks(variable: Any, source: Source, new: NewValues, most: int) -> Iterator[tuple[Any, np.ndarray]]:
     """A variable's blocks in the order of its file, each with its new values."""
     names, shape, fixed = variable.dimensions, variable.shape, source.fixed
     # A block has whole chunks, and if that fits, enough of them for a member's tile, whose file is then opened seldom.
@@ -84,7 +84,8 @@ def _blocks(variable: Any, source: Source, first: int, new: NewValues, most: int
             yield index, np.full(extent, np.nan)
             continue
         own = parts.get(source.dimension, slice(0, 1))
-        values = new.values[slice(first + own.start, first + own.stop), *(parts[name] for name in new.dimensions)]
+        members = slice(source.first + own.start, source.first + own.stop)
+        values = new.values[members, *(parts[name] for name in new.dimensions)]
         yield index or ..., values.transpose(order).reshape(extent)
 
 
@@ -116,7 +117,7 @@ def _store(variable: Any, blocks: Callable[[], Iterator], bounds: tuple[float, f
         real = _unpacked_type(variable) if is_packed(variable) else packing.dtype
         if real.kind == "u" and variable.dtype.kind == "i":  # NetCDF-3 has no unsigned attributes.
             real = np.dtype(np.float64)
-        variable.setncattr("actual_range", np.array(_extremes(np.array(extremes)), real))
+        variable.setncatts({"actual_range": np.array(_extremes(np.array(extremes)), real)})
     return changes
 
 
@@ -177,10 +178,9 @@ _PACKING = ("scale_factor", "add_offset", "dtype", "_FillValue", "missing_value"
 
 
 class _Copy(NamedTuple):
-    """A source, the index of its first member, where its copy waits, and where that will go."""
+    """A source, where its copy waits, and where that will go."""
 
     source: Source
-    first: int
     staged: Path
     destination: Destination
 
@@ -195,15 +195,14 @@ def write_analysis(
 ) -> tuple[EnsembleFiles, list[str]]:
     """The copies as an ensemble that can be read, and notes. Files are left in the job's folder, for it to move."""
     sources, changes, copies = list(ensemble.sources), {}, {}
-    firsts = itertools.accumulate((source.count for source in sources), initial=0)
-    for index, (source, first) in enumerate(zip(ensemble.sources, firsts, strict=False)):
+    for index, source in enumerate(ensemble.sources):
         staged = job and job.stage(destinations[index].path)
         if staged and source.dataset is None:
             anywhere = dataclasses.replace(source, path=source.path.absolute())
-            copies[index] = _Copy(anywhere, first, staged, destinations[index])
+            copies[index] = _Copy(anywhere, staged, destinations[index])
             sources[index] = dataclasses.replace(source, path=staged)
             continue
-        dataset, changes[index] = _copy_in_memory(source, first, new, tiling.block)
+        dataset, changes[index] = _copy_in_memory(source, new, tiling.block)
         sources[index] = dataclasses.replace(source, dataset=dataset)
         if staged:
             with writing(destinations[index].path), LOCK, warnings.catch_warnings(action="ignore"):
@@ -233,7 +232,7 @@ def _write_copy(shared: tuple[dict[str, NewValues], int, list[int] | None], copy
         with LOCK, open_dataset(partial, True) as file:
             for name in rounded:
                 file.variables[name].renameAttribute(_HIDDEN, _ROUNDING)
-            changes = _store_analysis(file, copy.source, copy.first, new, block)
+            changes = _store_analysis(file, copy.source, new, block)
         _finish(partial, new, mark)
     with contextlib.suppress(OSError):  # A copy is no more open to others than its source.
         allowed = copy.source.path.stat().st_mode & 0o66
@@ -263,14 +262,14 @@ def _finish(path: Path, names: Collection[str], mark: list[int] | None) -> None:
             os.fsync(file.fileno())
 
 
-def _copy_in_memory(source: Source, first: int, new: dict[str, NewValues], block: int) -> tuple[xr.Dataset, Changes]:
+def _copy_in_memory(source: Source, new: dict[str, NewValues], block: int) -> tuple[xr.Dataset, Changes]:
     """The copy as a dataset. That of a file is decoded, as `xarray.load_dataset` would give it."""
     with LOCK, open_as_stored(source.path) if source.dataset is None else contextlib.nullcontext(source.dataset) as old:
         dataset = old.copy(deep=True).load()
     for name in new:
         dataset.variables[name].data = np.require(dataset.variables[name].values, requirements="W")
     with open_dataset(dataset) as file:
-        changes = _store_analysis(file, source, first, new, block)
+        changes = _store_analysis(file, source, new, block)
     if source.dataset is None:
         return xr.decode_cf(dataset, decode_timedelta=False).load(), changes
     for name in new:

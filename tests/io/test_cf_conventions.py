@@ -8,7 +8,7 @@ import xarray as xr
 
 from hoopejax import InputError
 from hoopejax.io import fields_dataset, read_observations, write_netcdf
-from hoopejax.io._cf_times import read_cf_times
+from hoopejax.io._cf_coordinates import read_cf_times
 from hoopejax.io._netcdf import read_values
 from hoopejax.io._units import conversion
 from hoopejax.io.model_files._layout import find_axes

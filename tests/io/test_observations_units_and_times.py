@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hoopejax import InputError
-from hoopejax.io._cf_times import decode_times, read_cf_times
+from hoopejax.io._cf_coordinates import decode_times, read_cf_times
 from hoopejax.io._dates import calendar_of, read_times, seconds_since
 from hoopejax.io._units import COMMON, conversion, unit_by_pint
 

@@ -54,6 +54,7 @@ class Source:
         count: How many members it holds.
         dataset: The dataset, if it is in memory.
         fixed: The index that is read along a dimension of times.
+        first: The index of its first member in the ensemble.
     """
 
     path: Path
@@ -61,6 +62,7 @@ class Source:
     count: int = 1
     dataset: xr.Dataset | None = None
     fixed: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    first: int = 0
 
     def open(self) -> contextlib.AbstractContextManager[Any]:
         """The content, with the interface of `netCDF4.Dataset`."""
@@ -75,9 +77,12 @@ class Source:
         """Whether a variable has a value for each of this source's members."""
         return self.count == 1 or self.dimension in variable.dimensions
 
-    def member_name(self, index: int) -> str:
-        """What messages call a member."""
-        return f"{self.path}, member {index + 1} of {self.count}" if self.count > 1 else str(self.path)
+
+def member_name(sources: Sequence[Source], member: int) -> str:
+    """What messages call a member of the ensemble."""
+    source = next(source for source in sources if member < source.first + source.count)
+    place = f", member {member - source.first + 1} of {source.count}" if source.count > 1 else ""
+    return f"{source.path}{place}"
 
 
 @dataclasses.dataclass(frozen=True)

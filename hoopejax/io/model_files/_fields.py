@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..._errors import InputError, argument, listing
-from ._description import Axis, Field, Places, Reading, Term
+from ._description import Axis, Field, Places, Term, Vertical
 from ._layout import Catalog, Entry, refuse_times
-from ._levels import LevelFinder, only_layer
+from ._levels import LevelFinder, measure_levels, only_layer
 from ._meanings import circle_of, form_of, meaning_of
 from ._places import for_field, main_variable, places_beside
 from ._wrf import BASE_TEMPERATURE, temperature_form
@@ -30,10 +30,10 @@ def _refuse_unplaced(catalog: Catalog, entry: Entry, main: Entry, places: Places
     catalog.note(f"{entry.name!r} does not lie on the grid, and is copied as it is.{remedy}")
 
 
-def _masks(catalog: Catalog, reading: Reading, name: str, sizes: dict[str, int], places: Places) -> Any:
+def _masks(catalog: Catalog, name: str, sizes: dict[str, int], places: Places) -> Any:
     """The masks that fit a field. One with levels also fits a field without, which is active where any level is."""
     found = []
-    for text in for_field(reading.mask, name):
+    for text in for_field(catalog.reading.mask, name):
         mask = catalog.require(text, argument("mask", text))
         extra = {} if mask.along(sizes) or sizes != places.sizes else dict([*mask.sizes.items()][: -len(sizes)])
         if mask.sizes and len(extra) < 2 and (term := mask.term(extra | sizes)):
@@ -41,12 +41,12 @@ def _masks(catalog: Catalog, reading: Reading, name: str, sizes: dict[str, int],
     return tuple(found)
 
 
-def _check_masks(catalog: Catalog, reading: Reading, fields: Mapping[str, Field]) -> None:
-    for text in (*reading.mask, *reading.coordinates):
+def _check_masks(catalog: Catalog, fields: Mapping[str, Field]) -> None:
+    for text in (*catalog.reading.mask, *catalog.reading.coordinates):
         if (name := text.rpartition("=")[0]) and name not in fields:
             raise InputError(f"{text}: {catalog.path} has no field {name!r}, only {listing(fields)}.")
     used = {term.name for field in fields.values() for term, _ in field.masks}
-    for text in reading.mask:
+    for text in catalog.reading.mask:
         mask = catalog.require(text.rpartition("=")[2], argument("mask", text))
         if mask.name not in used:
             raise InputError(
@@ -70,9 +70,7 @@ def _layer_axes(catalog: Catalog, entry: Entry, places: Places | None) -> tuple[
     return tuple(sorted(roles, key=lambda axis: axis is vertical)), vertical is not None
 
 
-def _field(
-    catalog: Catalog, reading: Reading, finder: LevelFinder | None, entry: Entry, places: Places | None, varies: bool
-) -> Field:
+def _field(catalog: Catalog, finder: LevelFinder | None, entry: Entry, places: Places | None, varies: bool) -> Field:
     axes, has_levels = _layer_axes(catalog, entry, places)
     sizes = {axis.dimension: len(axis.values) for axis in axes} | (places.sizes if places else {})
     chunks, stored = entry.variable.chunking(), entry.variable.dimensions
@@ -85,7 +83,7 @@ def _field(
         places=places,
         layer_axes=axes,
         levels=finder.levels(axes[-1], entry) if finder and has_levels else None,
-        masks=_masks(catalog, reading, entry.name, sizes, places) if places else (),
+        masks=_masks(catalog, entry.name, sizes, places) if places else (),
         only_layer=None if axes else only_layer(catalog, entry),
         chunks=tuple(int(chunks[stored.index(dimension)]) for dimension in sizes) if is_chunked else None,
         form=form or form_of(catalog, entry),
@@ -95,23 +93,24 @@ def _field(
 
 
 def describe_fields(
-    catalog: Catalog, reading: Reading, names: Sequence[str], varying: Collection[str], optional: Sequence[str] = ()
-) -> tuple[dict[str, Field], str]:
-    """The fields, whose levels have no `measure` yet, and the name of the main one.
+    catalog: Catalog, names: Sequence[str], varying: Collection[str], optional: Sequence[str] = ()
+) -> tuple[dict[str, Field], Places | None, Vertical | None]:
+    """The fields, the places of the main one, and how vertical distance is measured.
 
     A variable that cannot be described is left out, unless it is analysed or the user names it.
     """
-    entries = {name: catalog.require(name, repr(name)) for name in (*names, *optional, *reading.observed)}
-    main, main_places = main_variable(catalog, reading, [entries[name] for name in names if name in varying])
-    finder = main_places and LevelFinder(catalog, reading, main_places)
-    fields, named = {}, {*reading.variables, *reading.parameters}
+    entries = {name: catalog.require(name, repr(name)) for name in (*names, *optional, *catalog.reading.observed)}
+    main, main_places = main_variable(catalog, [entries[name] for name in names if name in varying])
+    finder = main_places and LevelFinder(catalog, main_places)
+    fields, named = {}, {*catalog.reading.variables, *catalog.reading.parameters}
     for name in sorted(entries, key=lambda name: (name != main.name, name not in varying)):
         entry, is_needed = entries[name], name in varying or name in named
-        with contextlib.suppress(*() if is_needed or name in reading.observed else [InputError]):
-            places = main_places and places_beside(catalog, reading, entry, main_places)
+        with contextlib.suppress(*() if is_needed or name in catalog.reading.observed else [InputError]):
+            places = main_places and places_beside(catalog, entry, main_places)
             if places or (not entry.sizes and (name in named or not main_places)):
-                fields[name] = _field(catalog, reading, finder, entry, places, name in varying)
+                fields[name] = _field(catalog, finder, entry, places, name in varying)
             elif is_needed:
                 _refuse_unplaced(catalog, entry, main, main_places, named=name in named)
-    _check_masks(catalog, reading, fields)
-    return {name: fields[name] for name in entries if name in fields}, main.name
+    _check_masks(catalog, fields)
+    fields = {name: fields[name] for name in entries if name in fields}
+    return fields, fields[main.name].places, measure_levels(catalog, fields, main.name)

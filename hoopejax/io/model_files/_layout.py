@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._errors import InputError, argument, listing, suggestion
-from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, marked_geographic
-from .._cf_times import is_dated
+from .._cf_coordinates import VERTICAL_KINDS, coordinate_kind, coordinates_of, is_dated, marked_geographic
 from .._datasets import Attributes
 from .._netcdf import Packing, attribute, is_numeric, listed_names, read_values, text_attribute
 from .._table import heading_key
 from .._units import conversion, quantity
-from ._description import Axis, Source, Term
+from ._description import Axis, Reading, Source, Term
 
 _MEMBER_NAMES = "member members mem ens ensemble number realization realisation ensmember ensemblemember memberid"
 _NAMES = {
@@ -244,6 +243,7 @@ class Catalog:
     Attributes:
         path: The first member's file.
         file: Its content.
+        reading: What the user says about the files.
         variables: The entries.
         described: The entries, and the variables that serve only to carry attributes, such as a projection.
         sizes: The lengths of the members' dimensions.
@@ -252,8 +252,8 @@ class Catalog:
         results: What the `remembered` functions have found.
     """
 
-    def __init__(self, source: Source, file: Any, grid: tuple[Source, Any] | None, units: Mapping[str, str]) -> None:
-        self.path, self.file, self.dimensions = source.path, file, file.dimensions
+    def __init__(self, source: Source, file: Any, reading: Reading, grid: tuple[Source, Any] | None = None) -> None:
+        self.path, self.file, self.dimensions, self.reading = source.path, file, file.dimensions, reading
         self.sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
         self.model = "WRF" if {"west_east", "south_north"} & set(self.sizes) else ""
         self.notes: list[str] = []
@@ -263,11 +263,11 @@ class Catalog:
         self._paths = " or ".join(str(s.path) for s in (source, *(grid or ())[:1]))
         for origin, content in [(source, file), *([grid] if grid else [])]:
             for name, variable in content.variables.items():
-                entry = Entry(variable, origin, None if origin is source else self.sizes, units.get(name))
+                entry = Entry(variable, origin, None if origin is source else self.sizes, reading.units.get(name))
                 self.described.setdefault(name, entry)
                 if is_numeric(variable) and variable.size:
                     self.variables.setdefault(name, entry)
-        for name, text in units.items():
+        for name, text in reading.units.items():
             self.require(name, argument("units", f"{name}={text}"))
 
     @remembered

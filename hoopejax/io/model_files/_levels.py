@@ -16,7 +16,7 @@ from ..._errors import InputError, argument
 from ...geometry._interpolation import at_indices
 from .._table import heading_key
 from .._units import conversion, quantity
-from ._description import Axis, Column, Field, Levels, Places, Reading, Vertical
+from ._description import Axis, Column, Field, Levels, Places, Vertical
 from ._formulas import UNITS, formula_holders, is_nominal_pressure, parametric_column
 from ._layout import Catalog, Entry, axis_of, unit_factor
 from ._meanings import is_above_ground, meaning_of, words
@@ -68,9 +68,9 @@ def _measures(catalog: Catalog, entry: Entry) -> tuple[str, float]:
 class LevelFinder:
     """Finds the levels along one dimension after another. Fields that share them get the same object."""
 
-    def __init__(self, catalog: Catalog, reading: Reading, main: Places) -> None:
-        self._catalog, self._reading, self._main = catalog, reading, main
-        named = {text: catalog.variables.get(text) for text in reading.levels}
+    def __init__(self, catalog: Catalog, main: Places) -> None:
+        self._catalog, self._main = catalog, main
+        named = {text: catalog.variables.get(text) for text in catalog.reading.levels}
         self._named_axes = {text: entry for text, entry in named.items() if entry and len(entry.sizes) == 1}
         self._named = [self._from_user(text) for text in named if text not in self._named_axes]
         self._known: dict[str, Levels] = {}
@@ -111,7 +111,7 @@ class LevelFinder:
         """Where the widest of a formula's terms lies. One that could lie in several places lies with the fields."""
         for entry in sorted(entries, key=lambda entry: -entry.variable.size):
             with contextlib.suppress(*[InputError] if set(self._main.sizes) <= set(entry.sizes) else []):
-                if not entry.external and (places := stated_places(self._catalog, self._reading, entry)):
+                if not entry.external and (places := stated_places(self._catalog, entry)):
                     return places
         return self._main
 
@@ -242,13 +242,13 @@ def _surface(levels: Levels, kind: str | None) -> int | None:
     return int(np.abs(axis.values).argmin()) if kind or axis.downward is not None else None
 
 
-def _choose_vertical(catalog: Catalog, levels: Levels, reading: Reading) -> Vertical:
+def _choose_vertical(catalog: Catalog, levels: Levels) -> Vertical:
     """The measure that the main field's levels set: their own coordinate if it is physical, or a computed one."""
     has_own = bool(levels.axis.name) and not levels.axis.counts
     computed = {kind for kind, column in levels.columns.items() if not (has_own and column.by_chance)}
     kind = levels.kind or next((kind for kind in ("depth", "pressure", "height") if kind in computed), None)
-    chosen = {"first": 0, "last": len(levels.numbers) - 1, None: None}[reading.surface]
-    scale, axis = reading.vertical_scale, levels.axis
+    chosen = {"first": 0, "last": len(levels.numbers) - 1, None: None}[catalog.reading.surface]
+    scale, axis = catalog.reading.vertical_scale, levels.axis
     if kind and kind in levels.columns:
         return Vertical(levels, kind, UNITS[kind], scale == "log" if scale else kind == "pressure", chosen)
     claimed = kind or (_vertical_kind(axis) if axis.name and not axis.counts else None)
@@ -279,16 +279,16 @@ def _in_main_coordinate(levels: Levels, vertical: Vertical) -> np.ndarray | None
     return None
 
 
-def measure_levels(catalog: Catalog, reading: Reading, fields: Mapping[str, Field], main: str) -> Vertical | None:
+def measure_levels(catalog: Catalog, fields: Mapping[str, Field], main: str) -> Vertical | None:
     """Give the fields' levels their `measure`, and return how vertical distance is measured."""
     counted = collections.Counter(f.levels for f in fields.values() if f.levels and (f.varies or f.name == main))
     counted = counted or collections.Counter(field.levels for field in fields.values() if field.levels)
     if not counted:
-        if reading.levels:
+        if catalog.reading.levels:
             raise InputError(f"{argument('levels')} is given, but {catalog.path} has none. Leave it out.")
         return None
     chief = max(counted, key=lambda levels: (bool(levels.kind or levels.columns), counted[levels], len(levels.numbers)))
-    vertical = _choose_vertical(catalog, chief, reading)
+    vertical = _choose_vertical(catalog, chief)
     for levels in {field.levels for field in fields.values() if field.levels}:
         if vertical.kind not in levels.columns and (values := _in_main_coordinate(levels, vertical)) is not None:
             levels.measure = vertical.scaled(values)

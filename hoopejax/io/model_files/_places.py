@@ -15,7 +15,7 @@ from ...geometry._interpolation import at_indices
 from .._netcdf import listed_names
 from .._units import quantity
 from . import _lon_lat
-from ._description import Axis, Places, Reading
+from ._description import Axis, Places
 from ._layout import Catalog, Entry, axis_values, coordinate_role, find_axes, remembered
 from ._lon_lat import Pair, from_mesh, from_pairs
 from ._projections import grid_mapping
@@ -42,10 +42,10 @@ def _named_pair(catalog: Catalog, text: str) -> Pair:
     return (second, first) if _lon_lat.geographic_role(first) == "lat" else (first, second)
 
 
-def _wants_own_axes(catalog: Catalog, reading: Reading) -> bool:
+def _wants_own_axes(catalog: Catalog) -> bool:
     """Whether the user wants the fields on their own axes, wherever else the file places them."""
-    named = [_named_pair(catalog, text.rpartition("=")[2]) for text in reading.coordinates]
-    return reading.own_axes or any(x.sizes != y.sizes and not _lon_lat.geographic_role(x) for x, y in named)
+    named = [_named_pair(catalog, text.rpartition("=")[2]) for text in catalog.reading.coordinates]
+    return catalog.reading.own_axes or any(x.sizes != y.sizes and not _lon_lat.geographic_role(x) for x, y in named)
 
 
 @remembered
@@ -53,11 +53,11 @@ def _all_pairs(catalog: Catalog) -> list[Pair]:
     return _lon_lat.pairs(catalog.variables.values())
 
 
-def stated_places(catalog: Catalog, reading: Reading, entry: Entry) -> Places | None:
+def stated_places(catalog: Catalog, entry: Entry) -> Places | None:
     """The places that the user, the metadata or a model's conventions give a variable, if any do."""
-    if _wants_own_axes(catalog, reading) or not entry.sizes:
+    if _wants_own_axes(catalog) or not entry.sizes:
         return None
-    for text in for_field(reading.coordinates, entry.name):
+    for text in for_field(catalog.reading.coordinates, entry.name):
         first, second = _named_pair(catalog, text)
         if first.sizes != second.sizes and {*first.sizes, *second.sizes} <= set(entry.sizes):
             return _rectilinear(catalog, entry, trusted=True)
@@ -194,30 +194,30 @@ def _nemo_velocity(catalog: Catalog, entry: Entry) -> Places | None:
     return _between(catalog, pair, dimensions, tuple(rows + (point == "v") / 2), tuple(columns + (point == "u") / 2))
 
 
-def main_variable(catalog: Catalog, reading: Reading, entries: Sequence[Entry]) -> tuple[Entry, Places | None]:
+def main_variable(catalog: Catalog, entries: Sequence[Entry]) -> tuple[Entry, Places | None]:
     """The variable that shows most of the grid, and its places, or None if it is one number."""
-    stated = {entry: stated_places(catalog, reading, entry) for entry in entries}
+    stated = {entry: stated_places(catalog, entry) for entry in entries}
     votes = collections.Counter(frozenset(entry.sizes) for entry in entries)
     main = max(entries, key=lambda entry: (bool(stated[entry]), len(entry.sizes), votes[frozenset(entry.sizes)]))
     if stated[main] or not main.sizes:
         return main, stated[main]
-    places = _spanned(catalog, reading, main)
+    places = _spanned(catalog, main)
     for axis in places.axes:
         if not axis.name:
             catalog.note(f"{axis.dimension!r} has no coordinates, so its points count from 0.")
     return main, places
 
 
-def _spanned(catalog: Catalog, reading: Reading, entry: Entry) -> Places:
+def _spanned(catalog: Catalog, entry: Entry) -> Places:
     """The line, ring or plane of a variable's own axes, unless it should have longitudes and latitudes."""
     listed = listed_names(entry, "coordinates")
     absent = [name for name in listed if _lon_lat.role_by_name(name) and name not in catalog.variables]
     is_unstructured = "unstructured" in map(entry.text, ("CDI_grid_type", "grid_type"))
-    if _wants_own_axes(catalog, reading) or not (absent or is_unstructured):
-        return _flat(catalog, entry, reading.period)
+    if _wants_own_axes(catalog) or not (absent or is_unstructured):
+        return _flat(catalog, entry)
     with contextlib.suppress(InputError):
         if all(axis.name and not axis.counts for _, axis in map(catalog.axis, entry.dimensions[-2:])):
-            return _flat(catalog, entry, reading.period)
+            return _flat(catalog, entry)
     raise InputError(
         f"{catalog.path} lacks the longitudes and latitudes of {entry.name!r}"
         f"{f' ({listing(absent)})' if absent else ''}. Name the file that has them with "
@@ -225,11 +225,11 @@ def _spanned(catalog: Catalog, reading: Reading, entry: Entry) -> Places:
     )
 
 
-def places_beside(catalog: Catalog, reading: Reading, entry: Entry, main: Places) -> Places | None:
+def places_beside(catalog: Catalog, entry: Entry, main: Places) -> Places | None:
     """A variable's places, which must be of the kind of the `main` ones. On a plane they may be staggered."""
     if entry.external:
         return main if entry.along(main.sizes) else None
-    stated = None if main.origin == _OWN_AXES else stated_places(catalog, reading, entry)
+    stated = None if main.origin == _OWN_AXES else stated_places(catalog, entry)
     if stated and stated.grid.kind == main.grid.kind:
         return stated
     if set(main.sizes) <= set(entry.sizes):
@@ -237,7 +237,7 @@ def places_beside(catalog: Catalog, reading: Reading, entry: Entry, main: Places
     if main.grid.kind != "plane" or main.grid.places or len(entry.sizes) < 2:
         return None
     with contextlib.suppress(InputError):
-        return _on_plane_of(catalog, main, _flat(catalog, entry, None))
+        return _on_plane_of(catalog, main, _flat(catalog, entry))
 
 
 @remembered
@@ -257,22 +257,22 @@ def _on_plane_of(catalog: Catalog, main: Places, other: Places) -> Places | None
     return Places(Grid.plane(y=y.values, x=x.values), (y, x), _OWN_AXES, other.coordinates)
 
 
-def _flat(catalog: Catalog, entry: Entry, period: float | None) -> Places:
-    if ring := _repeated_ring(catalog, entry, period):
+def _flat(catalog: Catalog, entry: Entry) -> Places:
+    if ring := _repeated_ring(catalog, entry):
         return ring
     axes = find_axes(catalog.path, catalog, entry.dimensions)
-    return _on_axes(catalog, tuple(axis.dimension for role, axis in axes.items() if role != "level"), period)
+    return _on_axes(catalog, tuple(axis.dimension for role, axis in axes.items() if role != "level"))
 
 
 @remembered
-def _on_axes(catalog: Catalog, dimensions: tuple[str, ...], period: float | None) -> Places:
+def _on_axes(catalog: Catalog, dimensions: tuple[str, ...]) -> Places:
     roles, axes = zip(*map(catalog.axis, dimensions), strict=True)
     in_degrees = any(quantity(axis.units) == "angle" or coordinate_role(axis.name) in ("lon", "lat") for axis in axes)
     if in_degrees and roles != ("lat", "lon"):  # With both, it is the user who has asked for a plane.
         catalog.note(
             f"{catalog.path} is not on a longitude-latitude grid, so {argument('radius')} is in degrees, not km."
         )
-    x, coordinate = axes[-1].values, catalog.variables.get(axes[-1].name)
+    x, coordinate, period = axes[-1].values, catalog.variables.get(axes[-1].name), catalog.reading.period
     if period is None and coordinate and "unit circle" in coordinate.text("long_name") and np.ptp(x) < 1:
         period = 1.0  # DART's low-order models.
     if len(axes) == 2:
@@ -282,9 +282,9 @@ def _on_axes(catalog: Catalog, dimensions: tuple[str, ...], period: float | None
     return Places(grid, axes, _OWN_AXES, tuple(axis.name for axis in axes if axis.name))
 
 
-def _repeated_ring(catalog: Catalog, entry: Entry, period: float | None) -> Places | None:
+def _repeated_ring(catalog: Catalog, entry: Entry) -> Places | None:
     """A ring whose coordinate goes round several times, because each variable holds several fields in turn."""
-    coordinate = catalog.variables.get(entry.dimensions[0])
+    coordinate, period = catalog.variables.get(entry.dimensions[0]), catalog.reading.period
     if len(entry.sizes) != 1 or coordinate is None or coordinate.sizes != entry.sizes:
         return None
     x = axis_values(coordinate)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, argument
-from .._netcdf import Packing, text_attribute
+from .._netcdf import Packing, read_values, text_attribute
 from ._description import Source
 from ._layout import Catalog
 from ._tiles import block_shape, cut
@@ -65,16 +65,12 @@ def derive_temperature(file: Any, source: Source, analysed: Collection[str], mos
     if (names := _derivation(file, analysed)) is None or not _can_derive(file, names):
         return
     target, packing = file.variables[names[0]], Packing.of(file.variables[names[0]])
-
-    def read(name: str, index: Any) -> np.ndarray:
-        return Packing.of(file.variables[name]).unpack(file.variables[name][index])
-
     sizes = [1 if name in source.fixed else size for name, size in zip(target.dimensions, target.shape, strict=True)]
     for index in cut(target.shape, block_shape(sizes, most)):
         if all(source.fixed.get(d, part.start) == part.start for d, part in zip(target.dimensions, index, strict=True)):
-            factor = 1 + GAS_CONSTANT_RATIO * read("QVAPOR", index) if _is_moist(file) else 1.0
+            factor = 1 + GAS_CONSTANT_RATIO * read_values(file.variables["QVAPOR"], index) if _is_moist(file) else 1.0
             factor = 1 / factor if names[0] == "T" else factor
-            values = read(names[1], index) * factor + BASE_TEMPERATURE * (factor - 1)
+            values = read_values(file.variables[names[1]], index) * factor + BASE_TEMPERATURE * (factor - 1)
             stored, known = np.array(target[index]), ~np.isnan(values)
             stored[known] = packing.pack(values[known])[0]
             target[index] = stored

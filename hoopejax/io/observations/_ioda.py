@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from .._cf_times import decode_times
+from .._cf_coordinates import decode_times
 from .._netcdf import is_numeric, read_values, text_attribute
 from .._table import heading_key
 from ._netcdf import broadcast_column, fits_values, read_names, read_numbers, read_variables, require_room

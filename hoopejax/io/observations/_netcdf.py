@@ -13,8 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from ..._errors import InputError, listing
-from .._cf_coordinates import coordinate_kind, coordinates_of
-from .._cf_times import read_cf_times
+from .._cf_coordinates import coordinate_kind, coordinates_of, read_cf_times
 from .._limits import require_memory
 from .._netcdf import attribute, is_numeric, listed_names, read_values, text_attribute
 from .._table import Table, absent_columns, match_headings, only_matches

@@ -19,7 +19,6 @@ from ...io._netcdf import LOCK, Packing, is_packed, text_attribute
 from ...io.model_files._description import EnsembleFiles, Reading, Source, Term
 from ...io.model_files._fields import describe_fields
 from ...io.model_files._layout import Catalog, coordinate_names, member_dimension
-from ...io.model_files._levels import measure_levels
 from ...io.model_files._lon_lat import pairs
 from ...io.model_files._meanings import auxiliary_names, identifiers
 from ...io.model_files._reader import VALUES_AT_ONCE, EnsembleReader, read_stored
@@ -37,7 +36,7 @@ def _source(given: Path | xr.Dataset, label: str) -> Source:
 
 
 def _sources(paths: Sequence[Path | xr.Dataset], reading: Reading) -> list[Source]:
-    sources, seen = [], set()
+    sources, seen, members = [], set(), 0
     for number, given in enumerate(paths, 1):
         source = _source(given, f"dataset {number}" if len(paths) > 1 else "the dataset")
         with source.open() as file:
@@ -50,18 +49,19 @@ def _sources(paths: Sequence[Path | xr.Dataset], reading: Reading) -> list[Sourc
             if reading.time_index is not None and (times := time_variable(file)) is not None:
                 fixed = dict.fromkeys([d for d in times.dimensions if d != dimension][:1], reading.time_index)
             count = len(file.dimensions[dimension]) if dimension else 1
-            sources.append(dataclasses.replace(source, dimension=dimension, count=count, fixed=fixed))
+        sources.append(dataclasses.replace(source, dimension=dimension, count=count, fixed=fixed, first=members))
+        members += count
         if source.path.resolve() in seen:
             raise InputError(f"{source.path} is given twice. Name each member once.")
         seen.add(source.path.resolve())
-    count = sum(source.count for source in sources)
-    if count < 2:
-        raise InputError(f"{sources[0].path} holds {count} member, and an analysis needs at least 2. Add members.")
+    if members < 2:
+        raise InputError(f"{sources[0].path} holds {members} member, and an analysis needs at least 2. Add members.")
     return sources
 
 
-def _candidates(catalog: Catalog, source: Source, reading: Reading) -> list[str]:
+def _candidates(catalog: Catalog, source: Source) -> list[str]:
     """The variables with members that hold real numbers, or that the user named."""
+    reading = catalog.reading
     named = [*reading.variables, *reading.parameters]
     helpers = [text.rpartition("=")[2].split(",") for text in (*reading.mask, *reading.coordinates)]
     excluded = coordinate_names(catalog.file) | {name for names in helpers for name in names}
@@ -113,10 +113,10 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         if given is not None:
             grid_file = _source(given if isinstance(given, xr.Dataset) else Path(given).absolute(), "the grid dataset")
             grid = grid_file, stack.enter_context(grid_file.open())
-        catalog = Catalog(first, file, grid, dict(reading.units))
+        catalog = Catalog(first, file, reading, grid)
         if file.groups:
             catalog.note(f"The groups {listing(file.groups)} are copied as they are.")
-        names, varying, times = _candidates(catalog, first, reading), set(), []
+        names, varying, times = _candidates(catalog, first), set(), []
         for source in sources:
             with contextlib.nullcontext(file) if source is first else source.open() as other:
                 for name in names:
@@ -131,8 +131,7 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
         check_temperatures(catalog, varying)
         roles = auxiliary_names(catalog)
         unasked = [name for name in roles.values() if name not in (*names, *reading.observed)]
-        fields, main = describe_fields(catalog, reading, names, varying, unasked)
-        vertical, places = measure_levels(catalog, reading, fields, main), fields[main].places
+        fields, places, vertical = describe_fields(catalog, names, varying, unasked)
         auxiliary = {role: fields[name] for role, name in roles.items() if name in fields and fields[name].places}
         fields = {name: field for name, field in fields.items() if name not in unasked}
         if reading.period is not None and (places is None or places.grid.kind != "ring"):
@@ -148,9 +147,8 @@ def describe_ensemble(paths: Sequence[Path | xr.Dataset], reading: Reading | Non
                 for name in coordinates:
                     _check_coordinate(first, file.variables[name], source, other)
         ensemble = EnsembleFiles(
-            sources, fields, places, vertical, time, catalog.notes, reading, grid_file, catalog.model
+            sources, fields, places, vertical, time, catalog.notes, reading, grid_file, catalog.model, auxiliary
         )
-        ensemble.auxiliary.update(auxiliary)
         for own in {field.places for field in fields.values() if field.places and field.places.grid.places}:
             for entry in identifiers(catalog, own.axes[0].dimension) if len(own.axes) == 1 else ():
                 ensemble.identifiers[Term(entry.name, entry.external)] = own.axes[0].dimension

@@ -15,46 +15,44 @@ import pandas as pd
 
 from ..._arrays import digest
 from ..._errors import InputError, argument
-from ...io._netcdf import LOCK, Packing, open_netcdf, text_attribute
+from ...io._netcdf import LOCK, open_netcdf, read_values, text_attribute
 from ...io.model_files._description import EnsembleFiles
 from ...io.model_files._tiles import block_shape
 from ...screening._fates import first_row, is_used
 
 ATTRIBUTE = "hoopejax_analysis"
 _BLOCK = 2**16
+_SAMPLED, _REMEMBERED = 16, 256
+_IDENTIFYING = ("variable", "lon", "lat", "x", "y", "level", "time", "value")
 
 
-def fingerprint(file: Any, names: Iterable[str]) -> str:
+def _fingerprint(file: Any, names: Iterable[str]) -> str:
     """A digest of the first, the middle and the last block of each variable."""
     parts = []
     for name in names:
         variable = file.variables[name]
-        shape, steps, packing = variable.shape, block_shape(variable.shape, _BLOCK), Packing.of(variable)
+        shape, steps = variable.shape, block_shape(variable.shape, _BLOCK)
         for half in range(3):
             starts = [(size - step) * half // 2 for size, step in zip(shape, steps, strict=True)]
             index = tuple(slice(start, start + step) for start, step in zip(starts, steps, strict=True))
-            parts.append(digest(shape, np.nan_to_num(packing.unpack(variable[index or ...]))))
+            parts.append(digest(shape, np.nan_to_num(read_values(variable, index or ...))))
     return digest(*parts)[:16]
 
 
 def write_mark(file: Any, names: Iterable[str], observations: list[int]) -> None:
     """Mark an open file whose variables `names` hold an analysis. `observations` are the hashes of a few."""
     names = sorted(names)
-    mark = {"variables": names, "values": fingerprint(file, names), "observations": observations}
-    file.setncattr(ATTRIBUTE, json.dumps(mark))
+    mark = {"variables": names, "values": _fingerprint(file, names), "observations": observations}
+    file.setncatts({ATTRIBUTE: json.dumps(mark)})
 
 
-def read_mark(file: Any) -> list[int] | None:
+def _read_mark(file: Any) -> list[int] | None:
     """The `observations` of the analysis that a file holds, or None if it holds something else."""
     with contextlib.suppress(ValueError, KeyError, TypeError):  # A model may have cut the text, or dropped a variable.
         mark = json.loads(text_attribute(file, ATTRIBUTE))
-        if fingerprint(file, mark["variables"]) == mark["values"]:
+        if _fingerprint(file, mark["variables"]) == mark["values"]:
             return mark["observations"]
     return None
-
-
-_SAMPLED, _REMEMBERED = 16, 256
-_IDENTIFYING = ("variable", "lon", "lat", "x", "y", "level", "time", "value")
 
 
 def _hashes(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +73,7 @@ def next_mark(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[int]:
     marks = []
     for source in ensemble.sources:
         with LOCK, source.open() as file:
-            marks.append(read_mark(file))
+            marks.append(_read_mark(file))
     if odd := [index for index, mark in enumerate(marks) if mark != marks[0]]:
         pair = sorted((0, odd[0]), key=lambda index: marks[index] is None)
         analysed, other = (ensemble.sources[index].path for index in pair)
@@ -97,7 +95,7 @@ def next_mark(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[int]:
 def inflation_mark(ensemble: EnsembleFiles, sample: list[int], path: Path) -> dict[str, str]:
     """The attribute by which a file of inflation tells what it last learned from. It may not learn that again."""
     with LOCK, ensemble.sources[0].open() as file:
-        mark = digest(sample, fingerprint(file, [name for name, f in ensemble.fields.items() if f.varies]))[:16]
+        mark = digest(sample, _fingerprint(file, [name for name, f in ensemble.fields.items() if f.varies]))[:16]
     if path.exists():
         with open_netcdf(path) as file:
             if text_attribute(file, ATTRIBUTE) == mark:

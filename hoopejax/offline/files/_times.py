@@ -13,12 +13,13 @@ import numpy as np
 import xarray as xr
 
 from ..._errors import InputError, argument
-from ...io._cf_times import is_dated, read_cf_times
+from ...io._cf_coordinates import is_dated, read_cf_times
 from ...io._datasets import open_dataset
 from ...io._dates import CALENDARS, read_times
 from ...io._netcdf import is_numeric, read_values, text_attribute
 from ...io._table import heading_key
-from ...io.model_files._description import Source
+from ...io.model_files._description import Source, member_name
+from ...io.observations._netcdf import read_names
 
 _TEXT_NAMES = ("Times", "xtime")  # WRF's and MPAS's.
 _NAMES = ("validtime", "time", "timecounter", "oceantime", "xtime", "t")
@@ -54,16 +55,13 @@ def _from_text(text: str, calendar: str) -> Any:
     return text or None
 
 
-def times_in(file: Any, variable: Any) -> np.ndarray:
+def _times_in(file: Any, variable: Any) -> np.ndarray:
     """A variable's times: dates if they can be read as such, else numbers or text."""
     if not is_numeric(variable):
-        stored = np.asarray(variable[...])
-        if stored.dtype == "S1" and stored.ndim:
-            stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
-        texts = [cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in stored.ravel()]
+        texts = read_names(variable)
         stated = text_attribute(variable, "calendar") or text_attribute(file, "config_calendar_type")  # MPAS's.
         calendar = CALENDARS.get(stated.casefold(), "standard")
-        return np.array([_from_text(text.strip(" \0"), calendar) for text in texts], object).reshape(stored.shape)
+        return np.array([_from_text(text, calendar) for text in texts.flat], object).reshape(texts.shape)
     try:
         return read_cf_times(variable)
     except InputError:
@@ -79,7 +77,7 @@ def valid_times(source: Path | xr.Dataset) -> list[Any]:
     """The distinct times that a file holds, in its order. Empty if it names none."""
     with open_dataset(source) as file:
         variable = time_variable(file)
-        times = [] if variable is None else times_in(file, variable).ravel()
+        times = [] if variable is None else _times_in(file, variable).ravel()
         return list({time_label(time): time for time in times if time_label(time)}.values())
 
 
@@ -98,7 +96,7 @@ def member_times(source: Source, file: Any) -> list[Any]:
     variable = time_variable(file)
     if variable is None or variable.name == source.dimension or heading_key(source.dimension or "") in _NAMES:
         return [None] * source.count
-    times = times_in(file, variable)
+    times = _times_in(file, variable)
     dimensions = variable.dimensions[: times.ndim]
     times = times[(*(source.fixed.get(dimension, slice(None)) for dimension in dimensions), ...)]
     if times.size == 1:
@@ -114,12 +112,11 @@ def common_time(sources: Sequence[Source], times: Sequence[Any]) -> Any:
     if not counts:
         return None
     usual, count = counts.most_common(1)[0]
-    names = [source.member_name(index) for source in sources for index in range(source.count)]
     if odd := [index for index, label in enumerate(labels) if label not in ("", usual)]:
         more = f" {len(odd) - 1} more differ too." if len(odd) > 1 else ""
         raise InputError(
-            f"{names[odd[0]]} is valid at the time {labels[odd[0]]}, but {count} of the {len(labels)} members at "
-            f"{usual}.{more} Run it again or leave it out. If the times are meant to differ, add "
+            f"{member_name(sources, odd[0])} is valid at the time {labels[odd[0]]}, but {count} of the {len(labels)} "
+            f"members at {usual}.{more} Run it again or leave it out. If the times are meant to differ, add "
             f"{argument('ignore_times', True)}."
         )
     return times[labels.index(usual)]
