@@ -21,7 +21,7 @@ from filelock import FileLock
 
 from hoopejax._placement import share_gpu
 from hoopejax.experiments.benchmark._cases import CASES, draw_shapes, find_case
-from hoopejax.workflows._benchmark import make_case, measure, relative_difference
+from hoopejax.experiments.benchmark._timing import make_case, measure, relative_difference
 
 
 def compare(name: str) -> tuple[float, float, bool]:

@@ -18,8 +18,7 @@ import numpy as np
 import platformdirs
 
 import hoopejax as hj
-from hoopejax.experiments._work import Workload
-from hoopejax.workflows._benchmark import Measurement, measure
+from hoopejax.experiments.benchmark._timing import Measurement, Workload, measure
 
 HERE = Path(__file__).parent
 Figures = dict[str, float]

@@ -1,6 +1,7 @@
 """From climate runs and an observed climate to a climatology (section 2.2 and Appendix B)."""
 
-from typing import Literal
+from collections.abc import Iterator
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -57,15 +58,17 @@ class Calibration(eqx.Module):
             found.append(f"{self.failed_runs} of {len(self.runs.statistics)} runs blew up and were left out.")
         for chain in np.flatnonzero(~(np.asarray(self.acceptance) > 0.02)):
             found.append(f"Chain {chain} is stuck: it accepted {self.acceptance[chain]:.1%} of its steps.")
-        parts = (self.samples, self.r_hat, self.effective_sample_size, self.runs.lower, self.runs.upper)
-        for name, samples, *rest in zip(
-            field_names(self.r_hat, "the parameter"), *map(jax.tree.leaves, parts), strict=True
-        ):
-            for index in np.ndindex(samples.shape[2:]):
-                label = f"{name}{list(index)}" if index else name
-                values = np.asarray(samples, float)[(..., *index)].ravel()
-                found += _posterior_problems(label, values, *(float(np.asarray(part)[index]) for part in rest))
+        parts = (self.r_hat, self.effective_sample_size, self.runs.lower, self.runs.upper, self.samples)
+        for name, *numbers, samples in each_value("the parameter", *parts):
+            found += _posterior_problems(name, samples.astype(float).ravel(), *map(float, numbers))
         return found
+
+
+def each_value(bare: str, *trees: PyTree) -> Iterator[tuple[Any, ...]]:
+    """Each parameter value's name, such as "F[2]", and its part of each tree. Later trees may have axes in front."""
+    for name, *leaves in zip(field_names(trees[0], bare), *map(jax.tree.leaves, trees), strict=True):
+        for index in np.ndindex(np.shape(leaves[0])):
+            yield f"{name}{list(index) or ''}", *(np.asarray(leaf)[(..., *index)] for leaf in leaves)
 
 
 def _fit_problems(chi_square: np.ndarray, runs: ClimateRuns) -> list[str]:

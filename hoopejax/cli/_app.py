@@ -11,8 +11,7 @@ import typer
 from .._errors import InputError, spell_arguments
 from .._placement import start_command
 from ..storage._cache import repairing_compilation_cache, trim_compilation_cache, user_cache
-from ._analyze import analyze
-from ._commands import benchmark, calibrate, run, simulate_commands, sweep, tune
+from ._commands import analyze, benchmark, calibrate, run, simulate_commands, sweep, tune
 from ._flags import as_flag
 from ._terminal import messages_to_terminal, say, spell_out_on_any_console
 

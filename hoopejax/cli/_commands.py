@@ -1,10 +1,10 @@
-"""All commands but `analyze`. Their flags are their workflows' keywords."""
+"""The commands and what they print. Their flags are their workflows' keywords."""
 
-import contextlib
 import inspect
 import math
 import os
 import statistics
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +21,44 @@ ExperimentName = Annotated[
         metavar="EXPERIMENT", help="lorenz96, speedy, river, sakov2008, sakov2012 or a TOML file.", show_default=False
     ),
 ]
+_ANALYSIS_FLAGS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(workflows.analyze).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY and name not in ("filter", "tabulate")
+}
+
+
+@with_flags_of(workflows.analyze, defaults=_ANALYSIS_FLAGS | {"inflation": "1"})
+def analyze(
+    ensemble: Annotated[
+        list[Path],
+        typer.Option(metavar="FILE", help="NetCDF or Zarr with a member dimension, or a file for each member: m*.nc."),
+    ],
+    observations: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="CSV, NetCDF, IODA, DART obs_seq or Miyoshi's records. Repeatable."),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="The analysis: a file, or a folder if there are several.")
+    ] = None,
+    more_members: Annotated[
+        list[Path] | None, typer.Argument(metavar="FILE", help="More files of the ensemble.")
+    ] = None,
+    **flags: Any,
+) -> None:
+    """One LETKF or HOOPE analysis of an ensemble and observations in your own files."""
+    if output is None and not flags["dry_run"]:
+        raise InputError("--output is missing. Name the file of the analysis, or add --dry-run.")
+    members = ensemble + (more_members or [])
+    outcome = workflows.analyze(members, observations or None, output, tabulate=False, **flags)
+    if outcome.report:
+        typer.echo(outcome.report)
+    if counts := outcome.counts:
+        more = "".join(f", {counts[fate]} {fate}" for fate in ("skipped", "thinned", "merged") if counts.get(fate))
+        typer.echo(
+            f"Observations: {counts['used']} used, {counts['missing']} missing, {counts['rejected']} rejected, "
+            f"{counts['outside']} outside the grid{more}"
+        )
 
 
 def _perform(workflow: Any, name: str, flags: dict[str, Any], *, all_cores: bool) -> "workflows.Outcome":
@@ -29,12 +67,11 @@ def _perform(workflow: Any, name: str, flags: dict[str, Any], *, all_cores: bool
     Args:
         all_cores: Whether JAX gets a CPU device for each core, unless the user has chosen their number.
     """
-    from ..sweeps._devices import use_all_cores
+    from ..sweeps._devices import start_cores
 
     is_set_for_jax = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if all_cores and flags.get("cores") is None and not is_set_for_jax:
-        with contextlib.suppress(InputError):  # A program that calls the command may have started JAX.
-            use_all_cores()
+        start_cores()
     outcome = workflow(name, **flags)
     for title, table in outcome.tables.items():
         print_table(title, [str(table.index.name), *table.columns], table.itertuples())
@@ -110,10 +147,10 @@ def simulate_commands() -> typer.Typer:
     group = typer.Typer(help="Run a model freely, with no observations.", no_args_is_help=True)
     keywords = inspect.signature(workflows.simulate).parameters
     shared = {name: keywords[name].default for name in ("seed", "device", "out", "overwrite")}
-    for model, (summary, defaults) in SIMULATIONS.items():
+    for model, simulation in SIMULATIONS.items():
 
-        @group.command(model, help=summary)
-        @with_flags_of(workflows.simulate, see=workflows.run, defaults=defaults | shared)
+        @group.command(model, help=simulation.summary)
+        @with_flags_of(workflows.simulate, see=workflows.run, defaults=simulation.defaults | shared)
         def simulate(context: typer.Context, **flags: Any) -> None:
             _perform(workflows.simulate, str(context.info_name), flags, all_cores=str(flags.get("members", 1)) != "1")
 

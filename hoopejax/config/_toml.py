@@ -79,11 +79,8 @@ def read_specification(path: Path) -> Specification:
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     if type(version := content.get("format_version")) is int and version > _FORMAT_VERSION:
         raise InputError(f"{path} has format_version {version}. Upgrade hoopejax to read it.")
-    try:
-        with spell_arguments(lambda key, _: key):
-            return validate(Specification, content, _homes())
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with _name_the_file(path), spell_arguments(lambda key, _: key):
+        return validate(Specification, content, _homes())
 
 
 @checked

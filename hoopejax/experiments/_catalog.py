@@ -1,36 +1,20 @@
-"""The experiments, models and benchmark cases that the workflows know by name. They reach them only through here."""
+"""The experiments and the benchmark cases that the workflows know by name. They reach them only through here."""
 
-import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from .._errors import InputError, argument, suggestion
-from ._free_runs import simulate_lorenz, simulate_speedy
 from ._recipe import Recipe
-from ._simulations import SIMULATIONS
 from .atmosphere._recipe import AtmosphereRecipe
 from .benchmark._cases import choose_cases as choose_cases
-from .convection._recipe import ConvectionRecipe, SpeedyRecipe
+from .benchmark._timing import compare_devices as compare_devices
+from .convection._recipe import ConvectionRecipe
 from .lorenz._recipe import Sakov2008Recipe, Sakov2012Recipe, TwoScaleRecipe
 from .rivers._recipe import RiverRecipe
 
 # Where several have one name, the first that takes all the user's arguments is used.
 _RECIPES = (TwoScaleRecipe, Sakov2008Recipe, Sakov2012Recipe, RiverRecipe, ConvectionRecipe, AtmosphereRecipe)
-
-
-class FreeRun(NamedTuple):
-    """How `simulate` runs a model.
-
-    Attributes:
-        run: From a report, the seed and its own keywords to the summary. It adds to the report's settings.
-        folder: The usual name of the results.
-        values: How many numbers a point of the model holds. It decides which work is small enough for the CPU.
-    """
-
-    run: Callable[..., Mapping[str, Any]]
-    folder: str
-    values: int
 
 
 def named_recipe(name: str, own: Mapping[str, Any]) -> Recipe:
@@ -53,16 +37,6 @@ def refuse_own_arguments(keywords: list[str]) -> None:
     for keyword in keywords:
         owners = dict.fromkeys(recipe.name for recipe in _RECIPES if _takes(recipe, keyword))
         raise InputError(f"{argument(keyword)} applies only to {' and '.join(owners)}. Leave it out.")
-
-
-def named_free_run(model: str, own: Mapping[str, Any]) -> FreeRun:
-    """The free run of a model in `SIMULATIONS`, which must take all these arguments."""
-    for keyword in sorted(own.keys() - SIMULATIONS[model].defaults.keys()):
-        raise InputError(f"{argument(keyword)} does not apply to {model}. Leave it out.")
-    if model == "speedy":
-        return FreeRun(simulate_speedy, model, SpeedyRecipe.values)
-    values = 21 if model == "two-scale-lorenz96" else 1
-    return FreeRun(functools.partial(simulate_lorenz, model), f"{model}-simulation", values)
 
 
 def _takes(recipe: type[Recipe], keyword: str) -> bool:

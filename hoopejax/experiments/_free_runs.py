@@ -1,6 +1,7 @@
 """The free runs that `simulate` makes: Lorenz's models and the SPEEDY atmosphere."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -26,8 +27,15 @@ _MAPS = {"precipitation": "Precipitation", "outgoing_longwave": "Outgoing long-w
 _MAPS |= {"t": "Temperature, lowest level", "u": "Eastward wind, lowest level"}
 
 
-def simulate_lorenz(name: str, report: ReportWriter, seed: int, **arguments: Any) -> dict[str, Any]:
-    """Run one of Lorenz's models on its attractor, and write simulation.nc and figures. Returns the summary."""
+def run_freely(name: str, report: ReportWriter, seed: int, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Run a model of `SIMULATIONS` with all its arguments, and write its files. Returns the summary."""
+    if name == "speedy":
+        return _simulate_speedy(report, SimpleNamespace(**arguments, seed=seed))
+    return _simulate_lorenz(name, report, seed, **arguments)
+
+
+def _simulate_lorenz(name: str, report: ReportWriter, seed: int, **arguments: Any) -> dict[str, Any]:
+    """Run one of Lorenz's models on its attractor, and write simulation.nc and figures."""
     timing = {keyword: arguments.pop(keyword) for keyword in ("cycles", "interval")}
     step_size, size = arguments.pop("step_size"), arguments.get("size")
     model = _LORENZ_MODELS[name](step_size=step_size, **arguments)
@@ -57,52 +65,33 @@ def simulate_lorenz(name: str, report: ReportWriter, seed: int, **arguments: Any
     return {"fields": climate}
 
 
-def simulate_speedy(
-    report: ReportWriter,
-    seed: int,
-    *,
-    days: int,
-    start: Any,
-    boundary: str | None,
-    members: int,
-    truncation: int,
-    rh_cnv: float | None,
-    thresholds: Sequence[float] | None,
-    save_every: int,
-) -> dict[str, Any]:
-    """Run the atmosphere from rest, and write speedy.nc and maps.png. Returns the summary."""
-    if thresholds is not None and rh_cnv is not None:
+def _simulate_speedy(report: ReportWriter, options: SimpleNamespace) -> dict[str, Any]:
+    """Run the atmosphere from rest, and write speedy.nc and maps.png."""
+    thresholds = options.thresholds
+    if thresholds is not None and options.rh_cnv is not None:
         raise InputError(
             f"{argument('thresholds')} and {argument('rh_cnv')} both set the convection thresholds. Give one of them."
         )
     if thresholds is not None and not np.isfinite(thresholds).all():
         raise InputError(f"{argument('thresholds')} must be two finite numbers in g/kg, such as 10,8.")
     parameters = None if thresholds is None else dict(zip(THRESHOLDS, thresholds, strict=True))
-    if save_every % 2:
-        raise InputError(f"{argument('save_every', save_every)} falls between steps. Give an even number of hours.")
-    model: Any = make_speedy(hj.io.read_speedy_boundary(boundary), truncation, rh_cnv)
-    first_date = EPOCH + np.timedelta64(int(clock_at(start, model.steps_per_day)) * 86400 // model.steps_per_day, "s")
-    report.settings |= {
-        "days": days,
-        "start": str(first_date),
-        "boundary": boundary,
-        "members": members,
-        "truncation": truncation,
-        "steps_per_day": model.steps_per_day,
-        "rh_cnv": None if parameters else round(float(model.physics.convection.threshold_relative_humidity), 6),
-        "thresholds": parameters,
-        "save_every": save_every,
-        "seed": seed,
-    }
+    if options.save_every % 2:
+        raise InputError(f"{argument('save_every')} falls between steps. Give an even number of hours.")
+    model: Any = make_speedy(hj.io.read_speedy_boundary(options.boundary), options.truncation, options.rh_cnv)
+    seconds = int(clock_at(options.start, model.steps_per_day)) * 86400 // model.steps_per_day
+    first_date = EPOCH + np.timedelta64(seconds, "s")
+    rh_cnv = None if parameters else round(float(model.physics.convection.threshold_relative_humidity), 6)
+    report.settings |= vars(options) | {"start": str(first_date), "steps_per_day": model.steps_per_day}
+    report.settings |= {"rh_cnv": rh_cnv, "thresholds": parameters}
 
     totals: dict[str, Any] = {}
     hours, diverged = 0, False
     with (
         speedy_history(report.out / "speedy.nc", model, first_date, report.settings) as append,
-        progress_bar("SPEEDY", 24 * days) as show,
-        hj.sharded(local_devices()[:members]),
+        progress_bar("SPEEDY", 24 * options.days) as show,
+        hj.sharded(local_devices()[: options.members]),
     ):
-        for length, fields, means in _records(model, start, parameters, members, seed, 24 * days, save_every):
+        for length, fields, means in _records(model, parameters, options):
             hours += length
             append(first_date + np.timedelta64(hours, "h"), fields, means)
             show(hours)
@@ -128,20 +117,21 @@ def _for_each_member(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _records(
-    model: hj.Speedy, start: str, parameters: dict | None, members: int, seed: int, hours: int, every: int
+    model: hj.Speedy, parameters: dict | None, options: SimpleNamespace
 ) -> Iterator[tuple[int, dict[str, np.ndarray], dict[str, np.ndarray]]]:
     """For each record: its length in hours, the fields at its end, and its mean diagnostics."""
-    rest = jax.device_get(model.start_from_rest(start, parameters))
+    hours, every = 24 * options.days, options.save_every
+    rest = jax.device_get(model.start_from_rest(options.start, parameters))
     shape = (len(model.sigma), *model.land_fraction.shape)
 
     def perturb(member: jax.Array) -> Any:  # Member 0 is left as it is.
-        noise = jax.random.normal(jax.random.fold_in(jax.random.key(seed), member), shape)
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(options.seed), member), shape)
         return model.add_increments(rest, {"t": (member > 0) * _PERTURBATION * noise})
 
     # Two hours divide every record, so that the model is compiled once.
     two_hours = _for_each_member(lambda state: model.run(state, model.steps_per_day // 12, parameters))
     fields_of = _for_each_member(model.fields)
-    states = _for_each_member(perturb)(np.arange(members))
+    states = _for_each_member(perturb)(np.arange(options.members))
     for done in range(0, hours, every):
         length, means = min(every, hours - done), {}
         for _ in range(length // 2):

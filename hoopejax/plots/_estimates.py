@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._arrays import name_leaves
 from .._errors import InputError
-from ..calibration._calibrate import Calibration
+from ..calibration._calibrate import Calibration, each_value
 from ..diagnostics._statistics import Departures, Diagnostics, by_kind, diagnose
 from ._style import ESTIMATE, OTHER, normal_curve, stacked_panels, wrapped_panels
 
@@ -25,11 +24,7 @@ def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
         calibration: From `calibrate`.
         label: The name of a lone parameter.
     """
-    columns = {
-        f"{name}{list(index) if index else ''}": np.asarray(samples)[(..., *index)].ravel()
-        for name, samples in name_leaves(calibration.samples, label).items()
-        for index in np.ndindex(samples.shape[2:])
-    }
+    columns = {name: x.ravel() for name, _, x in each_value(label, calibration.r_hat, calibration.samples)}
     figure, panels = wrapped_panels(len(columns), (4, 3.2), (1.5, 0.4))
     for axes, (name, values) in zip(panels, columns.items(), strict=True):
         mean, std = values.mean(), values.std(ddof=1)

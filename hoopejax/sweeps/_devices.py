@@ -35,11 +35,10 @@ def use_all_cores(cores: int | None = None) -> None:
             ) from None
 
 
-def start_cores(cores: int | None) -> None:
-    """Give JAX so many CPU devices, if it has not started yet. It cannot be done or undone later."""
-    if cores is not None:
-        with contextlib.suppress(InputError):
-            use_all_cores(cores)
+def start_cores(cores: int | None = None) -> None:
+    """`use_all_cores`, unless JAX has started. It cannot be done or undone later."""
+    with contextlib.suppress(InputError):
+        use_all_cores(cores)
 
 
 def local_devices(cores: int | None = None) -> list[Any]:

@@ -10,10 +10,10 @@ import hoopejax as hj
 
 from .._arrays import copy_with
 from .._errors import log
+from ..calibration._calibrate import each_value
 from ..experiments._recipe import SelfCalibrating, keys
 from ..io._output import write_json
 from ..io._progress import progress_bar
-from ..io.results._datasets import name_fields
 from ..models._model import wrappers_of
 from ..storage._job import read_record
 from ..storage._report import Outcome, ReportWriter
@@ -47,20 +47,11 @@ def perform(keywords: Keywords) -> Outcome:
             report = task.report(experiment, **options, flags=job.identity)
             calibration = _calibrate(task, experiment, report)
             summary = climatology_entries(calibration.climatology, calibration, experiment.model)
-        header = ["parameter", "mean", "std", "R-hat", "effective samples"]
-        report.table(f"{recipe.name}: climatology", header, _rows(calibration, recipe.label))
+        found = calibration.climatology
+        values = each_value(recipe.label, found.mean, found.std, calibration.r_hat, calibration.effective_sample_size)
+        rows = ([*first, int(np.nan_to_num(size).round())] for *first, size in values)
+        report.table(f"{recipe.name}: climatology", ["parameter", "mean", "std", "R-hat", "effective samples"], rows)
         return report.finish({**summary, "methods": {}})
-
-
-def _rows(calibration: hj.Calibration, label: str) -> list[list[Any]]:
-    """One row for each value of each parameter."""
-    found = calibration.climatology
-    columns = map(jax.tree.leaves, (found.std, calibration.r_hat, calibration.effective_sample_size))
-    return [
-        [f"{name}{list(at) if at else ''}", mean[at], std[at], r_hat[at], int(np.nan_to_num(size[at]).round())]
-        for (name, mean), std, r_hat, size in zip(name_fields(found.mean, label).items(), *columns, strict=True)
-        for at in np.ndindex(mean.shape)
-    ]
 
 
 def _calibrate(task: Task, experiment: hj.Experiment, report: ReportWriter) -> hj.Calibration:

@@ -45,6 +45,12 @@ def _memory(value: Any) -> list[float]:
     return cycles
 
 
+def _hectopascals(value: Any) -> tuple[float, ...]:
+    levels = kinds.as_numbers(value)
+    kinds.require(10 <= min(levels) <= max(levels) <= 1100)
+    return levels
+
+
 def _pair(value: Any) -> tuple[float, float]:
     first, second = kinds.as_numbers(value)
     return first, second
@@ -58,7 +64,7 @@ Bounds = Annotated[Any, Kind("LOWER,UPPER, such as 1,20 or 0,inf", _pair, "LOWER
 Boundary = Annotated[str | os.PathLike, kinds.text("DIR|aquaplanet")]
 Truncation = Annotated[int, whole(5, 106)]
 SpinUpDays = Annotated[int, whole(0, 36_500)]
-Levels = Annotated[Any, Kind("in hPa, such as 850,500,250", kinds.as_numbers, "HPA,HPA,...", holds=bool)]
+Levels = Annotated[Any, Kind("in hPa, from 10 to 1100, such as 850,500,250", _hectopascals, "HPA,HPA,...")]
 Learned = Annotated[Any, several(choice("inflation", "radius", "climatology", "relaxation", "observation_errors"))]
 
 
@@ -285,7 +291,7 @@ def calibrate(
     samples: Count | None = None,
     step_size: Positive | None = None,
     runs: Annotated[int, whole(3, 100)] | None = None,
-    weighting: Annotated[str, kinds.text("variability|instrument")] | None = None,
+    weighting: Annotated[str, choice("variability", "instrument")] | None = None,
     stations: kinds.File | None = None,
     boundary: Boundary | None = None,
     truncation: Truncation | None = None,
@@ -379,6 +385,6 @@ def benchmark(
         both are within `tolerance`. The times are wall seconds. `speedup` is plain JAX's time over ours on the device,
         or on the CPU if there is no other. `attrs` names the device, the precision and JAX's version.
     """
-    from ._benchmark import compare_devices
+    from ..experiments._catalog import choose_cases, compare_devices
 
-    return compare_devices(case, small=small, seed=seed)
+    return compare_devices(choose_cases(case or [], seed, small=small), small=small)

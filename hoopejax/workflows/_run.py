@@ -41,11 +41,8 @@ def perform(keywords: Keywords) -> Outcome:
         if recipe.filters_only and not METHODS[method].is_filter:
             raise InputError(f"{argument('method', method)} does not apply to {recipe.name}. Choose a filter.")
     if keywords.tuned is not None:
-        for name in keywords.given(*_SET_BY_TUNING):
-            raise InputError(
-                f"{argument('tuned')} sets the inflation, the relaxation, the localization and the climatology. "
-                f"Leave {argument(name)} out."
-            )
+        sets = "sets the inflation, the relaxation, the localization and the climatology"
+        task.refuse(*_SET_BY_TUNING, because=f" with {argument('tuned')}, which {sets}")
         recipe.files = {**recipe.files, "tuned file": _find_tuned_file(keywords.tuned)}
     learning, cycles, members = _choose_learning(task), _choose_cycles(task), keywords.members or recipe.members
 

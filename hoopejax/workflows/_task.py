@@ -57,7 +57,8 @@ def _as_text(value: Any) -> Any:
 @contextlib.contextmanager
 def computing(keywords: Keywords) -> Iterator[None]:
     """A block with a workflow's `cores`, `device` and `float64`. JAX's device and precision are put back afterwards."""
-    start_cores(getattr(keywords, "cores", None))
+    if keywords.given("cores"):
+        start_cores(keywords.cores)
     with contextlib.ExitStack() as stack, on_device(keywords.device), within_memory():
         if keywords.given("float64"):
             # The setting of one thread would not reach those in which JAX calls an external model.

@@ -9,9 +9,9 @@ import hoopejax as hj
 from benchmarks import plain
 from hoopejax._xla import on_accelerator
 from hoopejax.cli._app import app
-from hoopejax.experiments._work import Case, Workload
 from hoopejax.experiments.benchmark import _baselines
 from hoopejax.experiments.benchmark._cases import CASES, draw_shapes, find_case
+from hoopejax.experiments.benchmark._timing import Case, Workload
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -138,7 +138,7 @@ def test_simulate_writes_the_commands_files_and_puts_the_precision_back():
         ("run", "lake.toml", {"paper": True}, "paper=True does not apply"),
         ("run", "lake.toml", {"truncation": 10}, "truncation applies only to speedy"),
         ("run", "lake.toml", {"step_size": 0.5}, "step_size: the model of lake has a fixed step"),
-        ("run", "lake.toml", {"tuned": ".", "radius": 2}, "Leave radius out"),
+        ("run", "lake.toml", {"tuned": ".", "radius": 2}, "radius does not apply to lake with tuned, which sets"),
         ("run", "lake.toml", {"bounds": (3, 1)}, "bounds must be"),
         ("run", "lake.toml", {"predictors": ["level"]}, "only together with learn_climatology=True"),
         ("run", 96, {}, "experiment must be a name"),

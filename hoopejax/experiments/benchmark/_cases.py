@@ -16,11 +16,11 @@ import hoopejax as hj
 from ..._errors import InputError, argument, listing
 from ...models._model import steps_in
 from ...models.speedy import Boundary
-from .._work import Case, Sweep, Workload
 from ..convection._nature import INTERVAL
 from ..convection._setup import THRESHOLDS, observation_template, paper_filter
 from ..lorenz._setup import sakov2008, two_scale_lorenz96
 from . import _baselines
+from ._timing import Case, Sweep, Workload
 
 _SHAPES = 8
 _SPEEDY_SIZES = ((3, 10), (30, 30), (30, 30))  # The members and the truncation.

@@ -26,7 +26,6 @@ from ._setup import ERROR_STD, THRESHOLD_RANGE, make_nature, station_places
 
 CALIBRATION_CYCLES = 1460
 PAPER_RUNS = 100
-_WEIGHTINGS = ("variability", "instrument")
 _RUNS_AT_ONCE = 25  # On an accelerator. A stopped calibration loses the batch that it was in.
 Differences = Float[np.ndarray, "runs level station"]
 """Each run's annual mean, less the observed one."""
@@ -66,7 +65,8 @@ def calibrate_speedy(
         boundary, stations, truncation, spin_up_days: As in `speedy`.
     """
     thresholds, cycles = threshold_design(runs), count(cycles, "cycles")
-    check_weighting(weighting)
+    if weighting not in ("variability", "instrument"):
+        raise InputError(f"{argument('weighting')} must be variability or instrument, not {weighting!r}.")
     nature = make_nature(boundary, truncation, spin_up_days, cache)
     model = nature.model
     lon, lat = np.tile(station_places(model, stations), (len(model.sigma), 1)).T
@@ -93,12 +93,6 @@ def calibrate_speedy(
     if weighting == "instrument":
         return hj.calibrate(made, np.zeros(len(network)), ERROR_STD["q"] ** 2, chain_key, **options)
     return calibrate_by_variability(made, len(model.sigma), ERROR_STD["q"] ** 2 / cycles, chain_key, **options)
-
-
-def check_weighting(weighting: str) -> None:
-    """Refuse a weighting that `calibrate_speedy` does not know."""
-    if weighting not in _WEIGHTINGS:
-        raise InputError(f"{argument('weighting')} must be {' or '.join(_WEIGHTINGS)}, not {weighting!r}.")
 
 
 def calibrate_by_variability(

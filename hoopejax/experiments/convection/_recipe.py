@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 import hoopejax as hj
 
-from ..._errors import InputError, argument, log
+from ..._errors import argument, log
 from ...io._progress import progress_bar
 from ...storage._cache import user_cache
 from ...storage._job import JobFolder
@@ -59,9 +59,8 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         weighting: str | None = None,
     ) -> None:
         super().__init__(boundary, truncation, spin_up_days)
-        _calibration.check_weighting(weighting or "variability")
         self._stations, self._runs, self._weighting = stations, runs, weighting
-        self._levels = None if pressure_levels is None else _in_pascals(pressure_levels)
+        self._levels = None if pressure_levels is None else 100 * np.array(pressure_levels)  # From hPa to Pa.
         observed = {"pressure_levels": pressure_levels, "perfect_model": perfect_model}
         self.choices = {"stations": stations, **self.choices, **observed}
 
@@ -128,10 +127,3 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
 
 def _given(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if value is not None and value is not False}
-
-
-def _in_pascals(pressure_levels: Sequence[float]) -> np.ndarray:
-    if not all(10 <= level <= 1100 for level in pressure_levels):
-        typed = ",".join(f"{level:g}" for level in pressure_levels)
-        raise InputError(f"{argument('pressure_levels')} must be in hPa, from 10 to 1100, not {typed}.")
-    return 100 * np.array(pressure_levels)

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 import hoopejax as hj
 
 from ...cycle._scores import Tally
-from ...io.results._datasets import SERIES_MEANINGS, speedy_series
+from ...io.results._datasets import SERIES_MEANINGS
 from ...models._model import grid_of, innermost
 from ...plots._maps import draw_field, without_seam
 from ...plots._style import ESTIMATE, OTHER, THIRD, normal_curve, stacked_panels
@@ -158,8 +158,19 @@ def _dates(cycles: np.ndarray) -> np.ndarray:
 
 
 def analyses_dataset(model: hj.Speedy, result: hj.Result, dates: np.ndarray, more: Mapping[str, Any]) -> xr.Dataset:
-    """The saved fields along "time", up to any divergence. `more` are other series, as `speedy_series` takes them."""
-    dataset = speedy_series(model, {**_saved_series(result), **more})
+    """The saved fields along "time", up to any divergence.
+
+    `more` are other series, such as {"{}_forecast": (fields, "{}: forecast")}. In the key, {} stands for a field's
+    name. In the text, it stands for its long name.
+    """
+    dataset = hj.io.speedy_dataset(model, {})
+    for pattern, (fields, meaning) in {**_saved_series(result), **more}.items():
+        labelled = hj.io.speedy_dataset(model, fields or {}, ("time",))
+        for name in fields or ():
+            field = labelled[name]
+            units = "1" if pattern.endswith("inflation") else field.units
+            described = {"long_name": meaning.format(field.long_name), "units": units}
+            dataset[pattern.format(name)] = field.dims, field.data, described
     dataset = dataset.assign_coords(time=dates[: dataset.sizes["time"]])
     return dataset.assign_attrs(diverged_at=int(result.status.diverged_at))
 

@@ -155,22 +155,6 @@ def speedy_dataset(model: Speedy, fields: Mapping[str, ArrayLike], leading: tupl
     return dataset
 
 
-def speedy_series(model: Speedy, series: Mapping[str, tuple[Mapping[str, ArrayLike] | None, str]]) -> xr.Dataset:
-    """Several series of fields, time first, such as {"{}_mean": (fields, "{}: analysis mean")}.
-
-    In the key, {} stands for a field's name. In the text, it stands for its long name.
-    """
-    dataset = speedy_dataset(model, {})
-    for pattern, (fields, meaning) in series.items():
-        labelled = speedy_dataset(model, fields or {}, ("time",))
-        for name in fields or ():
-            field = labelled[name]
-            units = "1" if pattern.endswith("inflation") else field.units
-            described = {"long_name": meaning.format(field.long_name), "units": units}
-            dataset[pattern.format(name)] = field.dims, field.data, described
-    return dataset
-
-
 @contextlib.contextmanager
 def speedy_history(
     path: Path, model: Speedy, start: np.datetime64, settings: Mapping[str, Any]

@@ -140,7 +140,7 @@ def test_the_shipped_climatology_is_centred_on_its_own_posterior():
         ("run speedy --boundary aquaplanet --inflation much", "--inflation must be"),
         ("run speedy --boundary aquaplanet --climatology 3", "--climatology must be"),
         ("calibrate speedy --window 30", "--window does not apply"),
-        ("calibrate speedy --weighting sum", "--weighting must be variability or instrument"),
+        ("calibrate speedy --weighting sum", "--weighting must be one of 'variability', 'instrument'"),
         ("calibrate lorenz96 --weighting instrument", "--weighting applies only to speedy"),
         ("calibrate lorenz96 --runs 5", "--runs applies only to speedy"),
     ],

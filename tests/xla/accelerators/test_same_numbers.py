@@ -9,8 +9,8 @@ import hoopejax as hj
 from benchmarks.workloads import lorenz96_filter
 from hoopejax._xla import is_plain, options
 from hoopejax.experiments.benchmark._cases import speedy_problem
+from hoopejax.experiments.benchmark._timing import relative_difference
 from hoopejax.models.speedy._stepping import members_at_once
-from hoopejax.workflows import _benchmark
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -29,7 +29,7 @@ def test_speedys_members_in_batches_have_the_same_numbers_and_gradients(float64)
         assert members_at_once(model, 4) == 2
         together = jax.jit(jax.value_and_grad(warming))(thresholds)
     assert np.abs(in_turn[1]["qthr1"]).max() > 0
-    assert _benchmark.relative_difference(together, in_turn) < 1e-9
+    assert relative_difference(together, in_turn) < 1e-9
 
 
 def test_calibration_runs_in_a_batch_are_those_made_in_turn(float64):

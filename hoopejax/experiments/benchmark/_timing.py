@@ -2,22 +2,46 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._errors import InputError, log
-from .._xla import options
-from ..experiments._catalog import choose_cases
-from ..experiments._work import ACCELERATOR, CPU, SMALL, Case, Sweep, Workload
-from ..sweeps._sweep import sweep
+from ..._errors import InputError, log
+from ..._xla import options
+from ...sweeps._sweep import sweep
 
 _REPEATS = 12
 _ENOUGH_SECONDS = 1.5  # Work that has taken this long is not repeated.
+SMALL, CPU, ACCELERATOR = range(3)
+"""The sizes of a case. They index its tuples of cycles, points or settings."""
+
+
+class Workload(NamedTuple):
+    """A function to compile, and the arrays to call it with."""
+
+    function: Callable[..., PyTree]
+    arguments: tuple[PyTree, ...]
+
+
+class Sweep(NamedTuple):
+    """The arguments of `sweep`, which compiles for itself."""
+
+    function: Callable[..., Array]
+    axes: Mapping[str, np.ndarray]
+
+
+class Case(NamedTuple):
+    """Our work, its baseline, the relative difference that float32's rounding can explain, and how much work it is."""
+
+    ours: Workload | Sweep
+    plain: Workload | None
+    tolerance: float
+    count: int = 1
+    unit: str = "call"
 
 
 class Measurement(NamedTuple):
@@ -29,9 +53,8 @@ class Measurement(NamedTuple):
     memory: float = np.nan
 
 
-def compare_devices(names: Sequence[str] | None, *, small: bool, seed: int) -> pd.DataFrame:
-    """The table of `benchmark`."""
-    makers = choose_cases(names or [], seed, small=small)
+def compare_devices(makers: Mapping[str, Callable[[int], Case]], *, small: bool) -> pd.DataFrame:
+    """The table of `benchmark`, with a row for the case that each function makes."""
     device, cpu = _find_devices()
     if device.platform == "cpu":
         log.warning(
