@@ -9,7 +9,7 @@ import contextvars
 import difflib
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 Spelling = Callable[[str, Any], str]
@@ -63,3 +63,9 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     lowered = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), lowered, n=1)
     return f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
+
+
+def require_known(name: str, known: Collection[str], problem: str) -> None:
+    """Refuse a name that is not known. The message is the `problem`, the name, and the nearest name or all of them."""
+    if name not in known:
+        raise InputError(f"{problem} {name!r}.{suggestion(name, known) or f' It has {listing(known)}.'}")

@@ -20,8 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from .._arrays import digest
-from .._errors import InputError
-from ._validation import require_known
+from .._errors import InputError, require_known
 
 _DEEPEST = 6
 _searched: set[Path] = set()

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 import hoopejax as hj
 
-from .._errors import InputError, listing
+from .._errors import InputError, listing, require_known
 from ..analysis._ensemble import check_values
 from ..io._cf_coordinates import is_dated, read_cf_times
 from ..io._dates import model_times
@@ -23,7 +23,6 @@ from ..io.model_files._layout import axis_values, member_dimension
 from ..models._bounds import check_reach, match_moments, to_free
 from ._code import UserCode
 from ._schema import FieldSection, ObservationsSection, Specification
-from ._validation import require_known
 
 _BYTES_PER_VALUE = 100
 _KEYS_OF_MEMBERS = 2**31 - 1  # Beyond the number of any field.

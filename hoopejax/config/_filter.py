@@ -10,8 +10,7 @@ from .._errors import InputError, argument, log
 from ..analysis._filter import AnyFilter
 from ..analysis._inflation import RTPP, RTPS, Adaptive, Multiplicative
 from ..analysis._localization import GaspariCohn, GaussianTaper, Taper
-from ._kinds import Count, Inflate, Inflation, Limit, Shares, Switch, TaperName, WholePair
-from ._validation import Section
+from ._kinds import Count, Inflate, Inflation, Limit, Section, Shares, Switch, TaperName, WholePair
 
 PARTS: dict[str, dict[str, Any]] = {
     "inflation": {"multiplicative": Multiplicative, "adaptive": Adaptive},

@@ -11,8 +11,8 @@ from .._errors import InputError, listing
 from ..geometry._grid import with_levels
 from ..models._model import grid_of
 from ._code import UserCode
+from ._kinds import keys_of
 from ._schema import FieldSection, ForcingSection, GridSection, Specification
-from ._validation import keys_of
 
 
 def _build_grid(section: GridSection | None, folder: Path) -> hj.Grid | None:

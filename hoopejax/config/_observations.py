@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from .._errors import InputError, listing, suggestion
+from .._errors import InputError, listing, require_known, suggestion
 from ..geometry._grid import Grid, distance, point_coordinates, positions
 from ..io.observations._read import field_observed, read_requested, rename_kinds
 from ..io.observations._table import Request, where
@@ -20,8 +20,8 @@ from ..observations._network import Network
 from ..observations._observations import Observations
 from ..observations._stray import find_code, find_spike
 from ._code import UserCode
+from ._kinds import keys_of
 from ._schema import CorrelatedSection, ObservationsSection, ObserveSection
-from ._validation import keys_of, require_known
 
 
 def observation_file(section: ObservationsSection, path: Path, known: list[str]) -> pd.DataFrame:

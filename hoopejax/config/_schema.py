@@ -10,11 +10,10 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from .._errors import listing
+from .._errors import listing, require_known
 from ._filter import FilterSettings
-from ._kinds import Count, Fraction, Kind, Members, Positive, Whole, as_list, as_number, require
+from ._kinds import Count, Fraction, Kind, Members, Positive, Section, Whole, as_list, as_number, require
 from ._methods import Methods
-from ._validation import Section, require_known
 
 
 def _array(value: Any) -> np.ndarray:

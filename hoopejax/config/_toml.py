@@ -32,12 +32,11 @@ from ..models._model import grid_of, innermost, steps_in
 from ._code import UserCode
 from ._fields import FirstMembers, read_truth
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
-from ._kinds import Count, File, Members, Seed
+from ._kinds import Count, File, Members, Seed, checked, keys_of, validate
 from ._methods import METHOD_NAME, METHODS
 from ._model import build_model, transform_parameters, wrap_model
 from ._observations import observation_file, refuse_strays, twin_network, with_errors
 from ._schema import Specification
-from ._validation import checked, keys_of, validate
 
 _FORMAT_VERSION = 1
 _BYTES_PER_OBSERVATION = 500

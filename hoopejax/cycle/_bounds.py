@@ -113,21 +113,22 @@ def _iterate(
     return jax.lax.scan(one_pass, (search, empty), length=_PASSES)[0][1]
 
 
-def _transforms(model: Model) -> list[bounds.Bounded]:
+def transforms_of(model: Model) -> list[bounds.Bounded]:
+    """The wrappers for which the ensemble holds free values in place of the parameters that the model receives."""
     return [each for each in wrappers_of(model) if isinstance(each, bounds.Bounded) and each.by == "transform"]
 
 
 def in_free_values(model: Model, climatology: AnyClimatology) -> AnyClimatology:
     """The climatology of the values that the ensemble holds, if it was given for those that the model receives."""
     if getattr(climatology, "physical", False):
-        for wrapper in reversed(_transforms(model)):
+        for wrapper in reversed(transforms_of(model)):
             climatology = wrapper.free(climatology)
     return climatology
 
 
 def warn_of_mixed_spaces(model: Model, climatology: Climatology, parameters: PyTree) -> None:
     """Tell the user if a climatology of free values fits the bounded parameters better than the free ones."""
-    if not (transforms := _transforms(model)) or getattr(climatology, "physical", False):
+    if not (transforms := transforms_of(model)) or getattr(climatology, "physical", False):
         return
     free = bounded = to_floating(parameters)
     for wrapper in transforms:

@@ -23,8 +23,8 @@ from ..analysis._localization import Taper
 from ..analysis._scheme import Point, Scheme, mapped_scheme
 from ..analysis._tile import map_field_settings
 from ..config._filter import FilterSettings
+from ..config._kinds import validate
 from ..config._methods import METHODS
-from ..config._validation import validate
 from ..geometry._grid import Tile
 from ..io._netcdf import LOCK, SIGNATURES, open_netcdf, read_values
 from ..io._text import first_bytes

@@ -10,8 +10,7 @@ from typing import Annotated, Any, ParamSpec
 
 from .._errors import InputError, argument
 from ..config import _kinds as kinds
-from ..config._kinds import Count, File, Kind, Limit, Positive, Shares, Switch, choice, text
-from ..config._validation import checked
+from ..config._kinds import Count, File, Kind, Limit, Positive, Shares, Switch, checked, choice, text
 from ..offline._outcome import AnalysisOutcome
 
 _Arguments = ParamSpec("_Arguments")

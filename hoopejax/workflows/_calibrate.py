@@ -11,10 +11,10 @@ import hoopejax as hj
 from .._arrays import copy_with
 from .._errors import log
 from ..calibration._calibrate import each_value
+from ..cycle._bounds import transforms_of
 from ..experiments._recipe import SelfCalibrating, keys
 from ..io._output import write_json
 from ..io._progress import progress_bar
-from ..models._model import wrappers_of
 from ..storage._job import read_record
 from ..storage._report import Outcome, ReportWriter
 from ._task import Keywords, Task, needs_climatology
@@ -105,18 +105,13 @@ def find_climatology(
     return found, entries
 
 
-def has_transform(model: hj.Model) -> bool:
-    """Whether the ensemble holds free values in place of the parameters that the model receives."""
-    return any(isinstance(wrapper, hj.Bounded) and wrapper.by == "transform" for wrapper in wrappers_of(model))
-
-
 def climatology_entries(
     climatology: hj.Climatology | None, calibration: hj.Calibration | None = None, model: hj.Model | None = None
 ) -> dict[str, Any]:
     """What summary.json says of the climatology and of the offline step. It is `physical` only where that matters."""
     entries: dict[str, Any] = {"climatology": None}
     if climatology is not None:
-        physical = climatology.physical and model is not None and has_transform(model)
+        physical = climatology.physical and model is not None and bool(transforms_of(model))
         parts = vars(climatology) | {"physical": physical or None}
         entries["climatology"] = {name: part for name, part in parts.items() if part is not None}
     if calibration is not None:

@@ -14,9 +14,8 @@ import hoopejax as hj
 
 from .._placement import DEVICES
 from ..config import _kinds as kinds
-from ..config._kinds import Count, Kind, Limit, Positive, Seed, Shares, Switch, Whole, choice, several, whole
+from ..config._kinds import Count, Kind, Limit, Positive, Seed, Shares, Switch, Whole, checked, choice, several, whole
 from ..config._methods import Methods
-from ..config._validation import checked
 from ..experiments._simulations import SIMULATIONS
 
 if TYPE_CHECKING:

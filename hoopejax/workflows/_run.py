@@ -16,6 +16,7 @@ from .._migrations import check_first_run
 from ..analysis._hoope import AnyMethod
 from ..analysis._method import climatology_of
 from ..config._methods import CUSTOM, METHODS, method_titles
+from ..cycle._bounds import transforms_of
 from ..cycle._learning import learner_of
 from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
@@ -25,7 +26,7 @@ from ..models._closure import check_predictors
 from ..storage._chunks import run_in_chunks
 from ..storage._report import Outcome, ReportWriter
 from ..sweeps._devices import local_devices
-from ._calibrate import find_climatology, given_climatology, has_transform
+from ._calibrate import find_climatology, given_climatology
 from ._task import Keywords, Task
 
 _RECORDED = ("climatology", "window", "tuned", "bounds", "lag", "lag_damping")
@@ -152,7 +153,7 @@ def _tuned_and_bounded(task: Task, experiment: hj.Experiment) -> hj.Experiment:
     model, bounds = experiment.model, task.keywords.bounds
     if bounds is None:
         return experiment
-    if has_transform(model):
+    if transforms_of(model):
         task.refuse("bounds", because=", whose parameters a transform bounds")
     if isinstance(model, hj.StateDependent):  # The limits hold for the sum, which is what the inner model receives.
         return dataclasses.replace(experiment, model=copy_with(model, model=hj.Bounded(model.model, *bounds)))

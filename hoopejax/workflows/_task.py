@@ -17,8 +17,8 @@ from .._arrays import copy_with
 from .._errors import InputError, argument, log
 from .._placement import check_device, on_device
 from ..config._filter import FilterSettings
+from ..config._kinds import validate
 from ..config._methods import CUSTOM, METHODS
-from ..config._validation import validate
 from ..cycle._problem import forecast_cycle, prepare_members, steps_per_row
 from ..experiments._recipe import keys, require_values_fit
 from ..io._limits import within_memory

@@ -12,8 +12,8 @@ import hoopejax as hj
 from hoopejax._errors import spell_arguments
 from hoopejax.cli._flags import as_flag
 from hoopejax.config._filter import FilterSettings
+from hoopejax.config._kinds import validate
 from hoopejax.config._schema import FilterSection
-from hoopejax.config._validation import validate
 
 
 def amended(letkf=None, **settings):

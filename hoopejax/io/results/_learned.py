@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from ..._arrays import as_leaf, check_range, from_names, name_leaves
-from ..._errors import InputError, listing, suggestion
+from ..._errors import InputError, require_known
 from ..._migrations import upgrade_climatology
 from ...analysis._climatology import Climatology
 from ...analysis._filter import Filter, LocalFilter
@@ -78,13 +78,6 @@ def _read_json(path: Path) -> Any:
         raise InputError(f"{path}, line {error.lineno}, column {error.colno}: {error.msg}. Correct the JSON.") from None
 
 
-def _check_keys(record: dict[str, Any], known: Collection[str], what: str) -> dict[str, Any]:
-    """The record, if all its keys are known. A misspelt one would leave its setting at the default."""
-    for key in (key for key in record if key not in known):
-        raise InputError(f"{what} has no key {key!r}.{suggestion(key, known) or f' It has {listing(known)}.'}")
-    return record
-
-
 def _variables(tree: PyTree, part: str, leading: tuple[str, ...] = ()) -> dict[str, Any]:
     """One variable per leaf. Its attributes say where it belongs, so that any name survives."""
     variables = {}
@@ -139,7 +132,9 @@ def read_climatology(path: str | Path) -> Climatology:
         else:
             summary = _read_json(path)
             check_version(path, summary["format_version"])
-            stored = _check_keys(summary["climatology"], ("mean", "std", "correlation", "physical"), "A climatology")
+            stored = summary["climatology"]
+            for key in stored:  # A misspelt one would leave its setting at the default.
+                require_known(key, ("mean", "std", "correlation", "physical"), "A climatology has no key")
             mean, std, correlation = stored["mean"], stored["std"], stored.get("correlation")
             physical = stored.get("physical", "calibration" in summary)
         return Climatology(mean, std, correlation, physical=bool(physical))
@@ -278,7 +273,8 @@ def _with_filter_settings(record: dict[str, Any], letkf: Method, has_parameters:
 
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
-    _check_keys(stored, (*_WRAPPER, "kind", "weights"), "The closure")
+    for key in stored:
+        require_known(key, (*_WRAPPER, "kind", "weights"), "The closure has no key")
     model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER if name in stored}
     if stored["kind"] in _CLOSURES:
         closure = _CLOSURES[stored["kind"]](**_read_weights(stored["weights"]))
