@@ -76,7 +76,7 @@ def _simulate_speedy(report: ReportWriter, options: SimpleNamespace) -> dict[str
         raise InputError(f"{argument('thresholds')} must be two finite numbers in g/kg, such as 10,8.")
     parameters = None if thresholds is None else dict(zip(THRESHOLDS, thresholds, strict=True))
     if options.save_every % 2:
-        raise InputError(f"{argument('save_every')} falls between steps. Give an even number of hours.")
+        raise InputError(f"{argument('save_every', options.save_every)} falls between steps. Give an even number.")
     model: Any = make_speedy(hj.io.read_speedy_boundary(options.boundary), options.truncation, options.rh_cnv)
     seconds = int(clock_at(options.start, model.steps_per_day)) * 86400 // model.steps_per_day
     first_date = EPOCH + np.timedelta64(seconds, "s")
