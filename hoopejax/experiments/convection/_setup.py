@@ -16,12 +16,11 @@ import hoopejax as hj
 from ..._arrays import centre, check_range, count, matmul, normal, variance
 from ..._errors import InputError
 from ...analysis._climatology import moments
-from ...geometry._grid import EARTH_RADIUS_KM, point_positions
+from ...geometry._grid import EARTH_RADIUS_KM, point_coordinates, point_positions
 from ...models._model import grid_of
 from ...models.speedy import Boundary, Convection, Physics
 from ...models.speedy._speedy import usual_steps_per_day
 from ...observations._operators import interpolate
-from ...observations._radiosondes import radiosonde_stations
 from ...storage._stored_runs import Store
 from ._nature import CYCLES_PER_DAY, INTERVAL, Nature
 
@@ -37,6 +36,8 @@ _FLOOR = 1.05
 _LEARNING_FLOOR = 1.1
 _LENGTHS_KM = (5000.0, 5000.0, 1700.0)  # The last is along the Earth's axis.
 _WAVES = 64
+_USUAL_STATIONS = 416
+_AT_SEA = 0.08  # The density of islands and ships, against that of stations on land.
 
 
 def speedy(
@@ -118,6 +119,24 @@ def make_nature(boundary: Boundary, truncation: int, spin_up_days: int, cache: s
     """The model with the true RH_cnv, and its free runs."""
     model = make_speedy(boundary, count(truncation, "truncation", least=5), _TRUE_RELATIVE_HUMIDITY)
     return Nature(model, count(spin_up_days, "spin_up_days", least=0), cache)
+
+
+def radiosonde_stations(grid: hj.Grid, land_fraction: ArrayLike) -> Float[np.ndarray, "stations 2"]:
+    """The longitudes and latitudes of 416 grid points, or of a quarter of a smaller grid's.
+
+    They are dense on northern mid-latitude land, sparser on other land, and few at sea and in the Antarctic.
+    Each is the point that is farthest from those before it, in units of the local spacing. Nothing is random.
+    """
+    lat, lon = point_coordinates(grid).values()
+    by_latitude = np.where(lat < -60, 0.2, 1 + 3 * np.exp(-(((lat - 45) / 18) ** 2)))
+    density = np.where(np.ravel(land_fraction) > 0.3, 1, _AT_SEA) * by_latitude
+    points = point_positions(grid)
+    squared_gap, chosen = np.full(len(lat), 4.0), []
+    for _ in range(min(_USUAL_STATIONS, len(lat) // 4)):
+        # Rounded, so that every machine breaks ties alike.
+        chosen.append(int((squared_gap * density).round(9).argmax()))
+        squared_gap = np.minimum(squared_gap, ((points - points[:, chosen[-1], None]) ** 2).sum(0))
+    return np.stack([lon, lat], 1)[sorted(chosen)]
 
 
 def station_places(model: hj.Speedy, stations: ArrayLike | None) -> Float[np.ndarray, "stations 2"]:

@@ -11,7 +11,7 @@ from scipy.interpolate import RegularGridInterpolator
 import hoopejax as hj
 from hoopejax.cli._app import app
 from hoopejax.experiments.convection._calibration import shipped_calibration, threshold_design
-from hoopejax.observations._radiosondes import radiosonde_stations
+from hoopejax.experiments.convection._setup import radiosonde_stations
 from hoopejax.storage._checkpoint import release
 from hoopejax.storage._stored_runs import load_or_run
 
