@@ -14,11 +14,12 @@ from jaxtyping import Array, Float, Int
 from .._errors import InputError, listing, require_known, suggestion
 from ..geometry._grid import Grid, distance, point_coordinates, positions
 from ..io.observations._read import field_observed, read_requested, rename_kinds
-from ..io.observations._table import Request, where
+from ..io.observations._table import Request
 from ..observations._correlation import is_correlation
 from ..observations._network import Network
 from ..observations._observations import Observations
 from ..observations._stray import find_code, find_spike
+from ..screening._fates import first_row
 from ._code import UserCode
 from ._kinds import keys_of
 from ._schema import CorrelatedSection, ObservationsSection, ObserveSection
@@ -37,7 +38,7 @@ def observation_file(section: ObservationsSection, path: Path, known: list[str])
     for kind in filter(None, table["variable"].unique()):
         if (name := field_observed(kind, known)) is None:
             raise InputError(
-                f"{where(table, int(np.argmax(table['variable'] == kind)))}: unknown variable {kind!r}. The "
+                f"{first_row(table, table['variable'] == kind)}: unknown variable {kind!r}. The "
                 f"fields and operators are {listing(known)}.{suggestion(kind, known)} Map it in "
                 "observations.kinds, or leave it out with observations.skip."
             )
@@ -55,7 +56,7 @@ def refuse_strays(table: pd.DataFrame, observations: Observations) -> None:
         series, error = values[used], float(np.median(errors[used]))
         if (stray := find_code(series, error) or find_spike(series, error)) is not None:
             raise InputError(
-                f"{where(table, int(np.argmax(table['value'] == stray)))}: {stray:.10g} is far from the other readings "
+                f"{first_row(table, table['value'] == stray)}: {stray:.10g} is far from the other readings "
                 f"of {kind!r}. If it marks a gap, add observations.missing_values = [{stray:.10g}]. Or let the filter "
                 "reject what is far from its forecast, with filter.gross_error = 10. A limit of 1e30 keeps all."
             )

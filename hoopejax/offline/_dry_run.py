@@ -97,7 +97,7 @@ def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[list
     """For each kind: its variable, its units, what places it, its mean innovation and the count of each fate."""
     rows = [["kind", "variable", "units", "placed by", "mean O-B", "fate"]]
     shown = table.filter(["units", "placed_by", "value", "forecast", "fate"])
-    for (kind, name), found in rows_by_text(table, np.arange(len(table)), "kind", "variable"):
+    for (kind, name), found in rows_by_text(table, slice(None), "kind", "variable"):
         part, field = shown.iloc[found], ensemble.fields.get(name)
         units = _distinct(part["units"].unique()) if "units" in part else "-"
         if field and field.units and units not in ("-", field.units):
@@ -111,8 +111,8 @@ def _observation_rows(ensemble: EnsembleFiles, table: pd.DataFrame) -> list[list
     return rows
 
 
-def describe_files(ensemble: EnsembleFiles) -> str:
-    """The grids, the levels, and the variables with their units."""
+def describe_files(ensemble: EnsembleFiles, table: pd.DataFrame | None = None) -> str:
+    """The grids, the levels, the variables with their units, and the fates of each kind in a screened table."""
     fields = list(ensemble.fields.values())
     grids = list(dict.fromkeys(places for places in (ensemble.places, *(f.places for f in fields)) if places))
     valid = f", valid at {label}" if (label := time_label(ensemble.time)) else ""
@@ -133,10 +133,6 @@ def describe_files(ensemble: EnsembleFiles) -> str:
                 lines += _level_lines(reader, levels)
     heading = ["name", "units", "grid", "levels", "mask", "analysed"]
     lines += ["", "Variables", *_aligned([heading, *(_variable_row(field, grids) for field in fields)])]
+    if table is not None and len(table):
+        lines += ["", "Kinds of observation", *_aligned(_observation_rows(ensemble, table))]
     return "\n".join([*lines, ""])
-
-
-def describe_run(ensemble: EnsembleFiles, table: pd.DataFrame) -> str:
-    """`describe_files`, and the fate of each kind of observation in a screened table."""
-    kinds = ["Kinds of observation", *_aligned(_observation_rows(ensemble, table)), ""] if len(table) else []
-    return "\n".join([describe_files(ensemble), *kinds])

@@ -12,7 +12,8 @@ from ..io._table import Headings, heading_key
 from ..io._units import quantity
 from ..io.model_files._description import EnsembleFiles
 from ..io.observations._read import read_requested
-from ..io.observations._table import COORDINATES, Request, where
+from ..io.observations._table import COORDINATES, Request
+from ..screening._fates import first_row
 from ._options import Options
 from .files._describe import describe_ensemble
 from .files._times import is_date
@@ -95,7 +96,7 @@ def read_tables(
             lacking = [name for name in request.coordinates or () if name != "level" and name not in table]
             if lacking and len(table) and ensemble.places:
                 raise InputError(
-                    f"{where(table, 0)}: no {lacking[0]!r} is given, which the grid of {ensemble.path} needs. "
+                    f"{first_row(table)}: no {lacking[0]!r} is given, which the grid of {ensemble.path} needs. "
                     f"Add a column {(request.coordinates or {})[lacking[0]][0][0]!r}."
                 )
         return ensemble, tables

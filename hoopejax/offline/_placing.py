@@ -18,7 +18,7 @@ from ..io.model_files._description import Axis, EnsembleFiles, Field
 from ..io.model_files._layout import unit_factor
 from ..io.observations._netcdf import read_names
 from ..io.observations._read import field_observed, rename_kinds
-from ..io.observations._table import DETAILS
+from ..io.observations._table import DETAILS, repeated_name
 from ..screening import _fates as fates
 from ..screening._fates import first_row, is_used, leave_out, rows_by_text
 from ._dry_run import describe_files
@@ -30,8 +30,8 @@ from ._predicting import places_of
 from ._terrain import ground_at
 from ._window import in_window
 
-_LEVEL_COORDINATES = ("", "own", "number", "pressure", "height", "depth")
-_OPERATORS = ("", "x", "y", *CONVERSIONS)
+_LEVEL_COORDINATES = ("own", "number", "pressure", "height", "depth")
+_OPERATORS = ("x", "y", *CONVERSIONS)
 _SAME_LEVEL = 0.05  # Of a level. Two reports of one station may differ in their pressure.
 _AT_POINT = 0.9  # Of the weights of an interpolation.
 _UNNAMED, _UNKNOWN = -1, -2
@@ -95,14 +95,13 @@ class _Placement:
     def __init__(self, table: pd.DataFrame, ensemble: EnsembleFiles, options: Options) -> None:
         self.ensemble, self.options, self.notes = ensemble, options, list(table.attrs["notes"])
         self.path, self.format = table.attrs["path"], table.attrs["format"]
-        first = np.zeros(len(table), np.int8)
         self.table = fates.with_fates(table).assign(
             kind=table["variable"],
-            source=pd.Categorical([f"{self.path}, {table.attrs['row_name']}"])[first],
+            source=repeated_name(f"{self.path}, {table.attrs['row_name']}", len(table)),
             point=_UNNAMED,
-            placed_by=pd.Categorical(_LEVEL_COORDINATES)[first],
+            placed_by=repeated_name("", len(table), _LEVEL_COORDINATES),
             placed_at=np.nan,
-            operator=pd.Categorical(_OPERATORS)[first],
+            operator=repeated_name("", len(table), _OPERATORS),
             turn=0.0,
         )
 
@@ -140,8 +139,8 @@ class _Placement:
 
     def _convert_coordinate(self, name: str, axis: Axis) -> None:
         """Bring a horizontal coordinate to the ensemble's units."""
-        table, column = self.table, f"{name}_units"
-        fractions = is_used(table) & (table[column] == "period").to_numpy()
+        table = self.table
+        fractions = is_used(table) & (table[f"{name}_units"] == "period").to_numpy()
         if fractions.any():
             period = self.options.period or 1.0  # DART's low-order models have their first point at 0 of 1.
             if np.ptp(axis.values) > period:
@@ -149,9 +148,8 @@ class _Placement:
                     f"{self.path} gives places as fractions of a ring. Add {argument('period')}, the ring's length."
                 )
             table.loc[fractions, name] = table[name] * period + (axis.values.min() if period != 1 else 0)
-        rows = np.flatnonzero(is_used(table) & ~fractions)
         refusal = f"the ensemble's {axis.dimension!r}. Convert it, or correct its units."
-        table.loc[rows, name] *= fates.unit_changes(table, rows, column, axis.units, lambda _: refusal)[0]
+        fates.convert_units(table, is_used(table) & ~fractions, name, axis.units, lambda _: refusal)
 
     def _find_points(self, field: Field, rows: np.ndarray) -> np.ndarray:
         """Tie the rows that belong to one point, as a gauge does to its reach. Returns those that have a place."""
@@ -188,10 +186,7 @@ class _Placement:
                 f"{argument('units', f'{field.name}={units}')}."
             )
 
-        table = self.table
-        scale, offset = fates.unit_changes(table, rows, "units", field.units, refusal, f"{field.meaning} {field.name}")
-        table.loc[rows, "value"] = table["value"].to_numpy()[rows] * scale + offset
-        table.loc[rows, "error_std"] = table["error_std"].to_numpy()[rows] * scale
+        fates.convert_units(self.table, rows, "value", field.units, refusal, f"{field.meaning} {field.name}")
 
     def _place_among_levels(self, field: Field, rows: np.ndarray, kind: str, units: str) -> None:
         table, dimension = self.table, field.layer_axes[-1].dimension

@@ -15,7 +15,7 @@ from ..io.model_files._description import Reading
 from ..screening._fates import is_used, reject_gross_errors
 from ..screening._thinning import merge_boxes, thin_out
 from . import _table as tables
-from ._dry_run import describe_files, describe_run
+from ._dry_run import describe_files
 from ._filter import TiledFilter, check_filter, check_localization, choose_filter
 from ._job import AnalysisJob, plain_setting
 from ._options import Destination, Options, check_destinations, is_in_place, parse_options
@@ -137,7 +137,7 @@ class _Run:
         sizes, correlation = self.options.superob, self.options.superob_correlation
         self.notes += merge_boxes(self.ensemble, self.table, self.predicted, sizes, correlation)[1]
         self._draw()
-        return self._outcome(report=describe_run(self.ensemble, self.table))
+        return self._outcome(report=describe_files(self.ensemble, self.table))
 
     def analyse(self) -> AnalysisOutcome:
         """Analyse the tiles, and write all results."""

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float
 from .._errors import InputError, argument, listing
 from ..io._dates import calendar_of, read_times, seconds_since
 from ..io.model_files._description import EnsembleFiles
-from ..io.observations._table import where
 from ..screening._fates import first_row, is_used, leave_out
 from ._options import Options
 from .files._describe import describe_ensemble
@@ -86,7 +85,7 @@ def in_window(table: pd.DataFrame, options: Options) -> Bool[np.ndarray, " rows"
         if is_date(limit) == (times.dtype.kind == "f"):
             raise InputError(
                 f"{argument(name, getattr(options, name))} cannot be compared with the time {times[0]} at "
-                f"{where(table, 0)}. Give both as dates, or both as numbers."
+                f"{first_row(table)}. Give both as dates, or both as numbers."
             )
         within &= ~outside(seconds_since(times, limit), 0)
     return within

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from .._errors import InputError
 from ..analysis._screening import is_gross_error
 from ..io._units import conversion
-from ..io.observations._table import where
+from ..io.observations._table import repeated_name
 
 FATES = {
     "used": "It enters the analysis.",
@@ -33,10 +33,7 @@ FATES = {
 
 def with_fates(table: pd.DataFrame) -> pd.DataFrame:
     """A copy of the table in which every row is used."""
-    first = np.zeros(len(table), np.int8)
-    return table.assign(
-        fate=pd.Categorical.from_codes(first, pd.Index(FATES)), reason=pd.Categorical.from_codes(first, pd.Index([""]))
-    )
+    return table.assign(fate=repeated_name("used", len(table), FATES), reason=repeated_name("", len(table)))
 
 
 def is_used(table: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
@@ -62,17 +59,18 @@ def count_fates(table: pd.DataFrame, *, by_reason: bool = False) -> dict[str, in
     return {": ".join(filter(None, names)): int(count) for *names, count in counts.itertuples(index=False)}
 
 
-def first_row(table: pd.DataFrame, rows: Any) -> str:
-    """The first of some rows, a mask or positions, as messages name it: by the columns `source` and `row`."""
+def first_row(table: pd.DataFrame, rows: Any = slice(None)) -> str:
+    """The file and the row of the first of some rows, a mask or positions. Several files need the column `source`."""
     first = int(np.arange(len(table))[rows][0])
-    return f"{table['source'].iloc[first]} {table['row'].iloc[first]}"
+    source = table["source"].iloc[first] if "source" in table else "{path}, {row_name}".format_map(table.attrs)
+    return f"{source} {table['row'].iloc[first]}"
 
 
 Rows = Int[np.ndarray, " chosen"]
 """Positions in a table."""
 
 
-def rows_by_text(table: pd.DataFrame, rows: np.ndarray, *columns: str) -> Iterator[tuple[tuple[str, ...], Rows]]:
+def rows_by_text(table: pd.DataFrame, rows: Any, *columns: str) -> Iterator[tuple[tuple[str, ...], Rows]]:
     """Each group of the `rows`, a mask or positions, that agree in some columns of text, with that text.
 
     An absent column counts as empty. The groups come in the order of their first rows.
@@ -87,10 +85,10 @@ def rows_by_text(table: pd.DataFrame, rows: np.ndarray, *columns: str) -> Iterat
         yield tuple(first.get(name, "") for name in columns), rows[found]
 
 
-def unit_changes(
-    table: pd.DataFrame, rows: Rows, column: str, target: str, refusal: Callable, meaning: str = "", unstated: str = ""
-) -> Float[np.ndarray, "2 chosen"]:
-    """The scale and the offset that bring some rows from the units in a `column` to the `target` units.
+def convert_units(
+    table: pd.DataFrame, rows: Any, name: str, target: str, refusal: Callable, meaning: str = "", unstated: str = ""
+) -> None:
+    """Bring the column `name` of some rows from the units that they state to the `target`. Errors follow the values.
 
     Args:
         refusal: From units that cannot be converted, the end of the error's message, which says whose the target is
@@ -98,15 +96,14 @@ def unit_changes(
         meaning: What is measured, as for `conversion`.
         unstated: The units of rows that state none. By default they are taken to be in the target's.
     """
-    changes = np.empty((2, len(table)))
-    for (units,), part in rows_by_text(table, rows, column):
+    for (units,), part in rows_by_text(table, rows, "units" if name == "value" else f"{name}_units"):
         change = conversion(units or unstated, target, meaning)
         if change is None:
-            raise InputError(
-                f"{where(table, part[0])}: units of {units!r} cannot be converted to the {target!r} of {refusal(units)}"
-            )
-        changes[0, part], changes[1, part] = change
-    return changes[:, rows]
+            problem = f"units of {units!r} cannot be converted to the {target!r} of {refusal(units)}"
+            raise InputError(f"{first_row(table, part)}: {problem}")
+        table.loc[part, name] = table[name].to_numpy()[part] * change[0] + change[1]
+        if name == "value":
+            table.loc[part, "error_std"] = table["error_std"].to_numpy()[part] * change[0]
 
 
 def leave_out_missing(table: pd.DataFrame, *columns: str) -> Rows:

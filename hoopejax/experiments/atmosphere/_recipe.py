@@ -144,7 +144,7 @@ def _estimates(scored: pd.DataFrame, dates: pd.DatetimeIndex, model: hj.Speedy, 
         for cycle in range(age, min(len(dates), len(series["ps"]) + age)):
             fields = {name: np.asarray(field[cycle - age]) for name, field in series.items()}
             values[cycle] = eqx.filter_jit(hj.Observations.predict)(rows[cycle], fields)
-        return values[cells]
+        return values[cells.cycle, cells.column]
 
     analysed = results["letkf"]
     estimates = {

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
 from scipy.spatial import KDTree
 
 import hoopejax as hj
@@ -17,7 +17,7 @@ import hoopejax as hj
 from ...geometry._grid import EARTH_RADIUS_KM
 from ...geometry._interpolation import stencil
 from ...models.speedy._columns import INTERFACES
-from ...screening._binning import assign_cells
+from ...screening._binning import TableCells, assign_cells
 from ...screening._fates import is_used, leave_out, reject_poor_quality
 from ...screening._surface_pressure import LAPSE_RATE, to_model_height
 from ...screening._thinning import boxes, cartesian_places, superobserve
@@ -156,23 +156,19 @@ def _fails_buddy_check(reports: pd.DataFrame, anomaly: np.ndarray, held_out: np.
 def merge_reports(reports: pd.DataFrame, model: hj.Speedy) -> pd.DataFrame:
     """One super-observation for each cycle, variable, layer of the model and box as wide as its grid's."""
     # A mean of ln p places a mean of values that are linear in it.
-    table = reports[["variable", "lon", "lat", "value", "error_std", "cycle"]].assign(
-        level=np.log(reports["pressure"]), layer=np.searchsorted(INTERFACES, np.exp(reports["level"]))
+    table = reports[["variable", "lon", "lat", "level", "value", "error_std", "cycle"]].assign(
+        vertical=np.log(reports["pressure"]), layer=np.searchsorted(INTERFACES, np.exp(reports["level"]))
     )
     spacing = 2 * np.pi * EARTH_RADIUS_KM / len(model.longitudes)
-    labels = boxes(table.drop(columns="level"), spacing, by=("cycle", "layer"))
-    merged, weights = superobserve(table, labels, _CORRELATION_IN_A_BOX)
+    merged, _ = superobserve(table, boxes(table, spacing, by=("cycle", "layer")), _CORRELATION_IN_A_BOX)
     return merged.assign(
-        pressure=np.exp(merged["level"]),
-        level=np.bincount(labels, weights * reports["level"]),
+        pressure=np.exp(merged["vertical"]),
         error_std=np.hypot(merged["error_std"], merged["variable"].map(_UNREPRESENTED).astype(float)),  # pyright: ignore
     )
 
 
-def as_rows(
-    table: pd.DataFrame, dates: pd.DatetimeIndex, model: hj.Speedy
-) -> tuple[hj.Observations, tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]]:
-    """A row of observations for each date, and the row and the column in which each of the table's lies."""
+def as_rows(table: pd.DataFrame, dates: pd.DatetimeIndex, model: hj.Speedy) -> tuple[hj.Observations, TableCells]:
+    """A row of observations for each date, and the cell in which each of the table's rows lies."""
     cells = assign_cells(table, dates.get_indexer(pd.Index(table["cycle"])), len(dates), ["variable"])
     places = {name: cells.by_cycle(table[name], cells.heads[name]) for name in ("lon", "lat", "level")}
     network = hj.MovingNetwork(**places, variable=cells.heads["variable"].tolist())
@@ -183,4 +179,4 @@ def as_rows(
         operator=hj.PressureLevels(model.grid, network, cells.by_cycle(table["pressure"], cells.heads["pressure"])),
         interval=INTERVAL,
     )
-    return observations, (cells.cycle, cells.column)
+    return observations, cells

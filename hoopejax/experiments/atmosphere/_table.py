@@ -1,6 +1,7 @@
 """A table of weather reports in SPEEDY's terms: its fields and units, a pressure, a station and a six-hourly cycle."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,8 @@ import pandas as pd
 from ..._errors import InputError, listing, log
 from ...io._dates import read_times
 from ...io.observations._read import read_requested
-from ...io.observations._table import COORDINATES, Request, where
-from ...screening._fates import duplicates, leave_out, leave_out_missing, unit_changes, with_fates
+from ...io.observations._table import COORDINATES, Request
+from ...screening._fates import convert_units, duplicates, first_row, leave_out, leave_out_missing, with_fates
 from ...screening._thinning import cartesian_places
 
 UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "g kg-1", "ps": "Pa"}
@@ -30,6 +31,7 @@ _UNSTATED_IN_DART = {**UNITS, "q": "kg kg-1", "pressure": "Pa"}
 _USUAL = {"t": (150, 350), "q": (0.05, 40), "ps": (40_000, 115_000), "pressure": (1100, 115_000)}
 _MOIST_FROM = 60_000  # Pa. Higher up, humidity is too small to tell its units by.
 _EXTRA = {"cycle": [["cycle"]], "report_type": [["report_type"]]}
+_COLUMNS = "variable value error_std lon lat pressure time cycle station station_height report_type quality row"
 _LONGEST_GAP = pd.Timedelta(days=10)
 _ONE_STATION = 0.05  # In Earth radii: how far apart the reports of one ship in one cycle may lie.
 
@@ -48,18 +50,17 @@ def read_reports(source: ReportSource) -> pd.DataFrame:
         log.warning(note)
     if table.empty or not {"lon", "lat"} <= set(table):
         raise InputError(f"{table.attrs['path']} holds no observation with a longitude and a latitude.")
-    reports = with_fates(table.reindex(columns=["lon", "lat", "station_height", "quality", "row"]))
-    reports.attrs = {}
-    reports["variable"] = _field_names(table)
-    reports["value"], reports["error_std"], reports["pressure"] = _in_model_units(table, reports["variable"].to_numpy())
-    _check_units(table, reports)
+    reports = with_fates(table).assign(variable=_field_names(table))
+    _to_model_units(reports)
+    _check_units(reports)
     reports["time"], reports["cycle"] = _times_and_cycles(table)
     reports["report_type"] = _report_types(table)
     reports["station"] = _stations(table, reports["cycle"])  # pyright: ignore[reportArgumentType]
     leave_out(reports, reports["variable"] == "", "skipped", "no field of the model")
     leave_out_missing(reports, "value", "error_std", "lon", "lat", "time")
     leave_out(reports, duplicates(table), "duplicate")
-    return reports
+    reports.attrs = {}
+    return reports.reindex(columns=[*_COLUMNS.split(), "fate", "reason"])
 
 
 def _field_names(table: pd.DataFrame) -> pd.Categorical:
@@ -78,49 +79,38 @@ def _texts(table: pd.DataFrame, column: str) -> pd.Series:
     return table[column] if column in table else pd.Series("", table.index, "category")  # pyright: ignore
 
 
-def _in_model_units(table: pd.DataFrame, names: np.ndarray) -> np.ndarray:
-    """The values, the errors and the pressures. A level that the table does not describe is a pressure too."""
-    unstated = _UNSTATED_IN_DART if table.attrs["format"] == "obs_seq" else _UNSTATED_UNITS
+def _to_model_units(reports: pd.DataFrame) -> None:
+    """Convert the values and errors, and add `pressure`. A level that the table does not describe is a pressure too."""
+    unstated = _UNSTATED_IN_DART if reports.attrs["format"] == "obs_seq" else _UNSTATED_UNITS
 
-    def changes(rows: np.ndarray, column: str, name: str) -> np.ndarray:
+    def convert(rows: Any, column: str, name: str) -> None:
         refusal = f"SPEEDY's {name}. Convert the observations, or correct their units."
-        return unit_changes(table, rows, column, UNITS.get(name, "Pa"), lambda _: refusal, unstated=unstated[name])
+        convert_units(reports, rows, column, UNITS.get(name, "Pa"), lambda _: refusal, unstated=unstated[name])
 
-    value, error, pressure = found = table.reindex(columns=["value", "error_std", "level"]).to_numpy(float, True).T
     for name in UNITS:
-        rows = np.flatnonzero(names == name)
-        scale, offset = changes(rows, "units", name)
-        value[rows], error[rows] = value[rows] * scale + offset, error[rows] * scale
-    is_pressure = _texts(table, "level_kind").isin(["pressure", "level"]).to_numpy()
-    pressure[is_pressure] *= changes(np.flatnonzero(is_pressure), "level_units", "pressure")[0]
-    pressure[~is_pressure] = np.nan
-    return found
+        convert(reports["variable"] == name, "value", name)
+    is_pressure = _texts(reports, "level_kind").isin(["pressure", "level"])
+    convert(is_pressure, "level", "pressure")
+    reports["pressure"] = reports["level"].where(is_pressure) if "level" in reports else np.nan
 
 
-def _check_units(table: pd.DataFrame, reports: pd.DataFrame) -> None:
+def _check_units(reports: pd.DataFrame) -> None:
     for name, (least, most) in _USUAL.items():
         rows = (reports["variable"] == name) & ((name != "q") | (reports["pressure"] > _MOIST_FROM))
         values = (reports["pressure"] if name == "pressure" else reports.loc[rows, "value"]).dropna()
         if len(values) and values.between(least, most).mean() < 0.1:
             place = "a heading such as 'pressure (Pa)'" if name == "pressure" else "a column 'units'"
             raise InputError(
-                f"{table.attrs['path']}: the median of {name} comes to {values.median():g} {UNITS.get(name, 'Pa')}, "
+                f"{reports.attrs['path']}: the median of {name} comes to {values.median():g} {UNITS.get(name, 'Pa')}, "
                 f"which no atmosphere has. Give it in {_UNSTATED_UNITS[name]}, or state its units in {place}."
             )
 
 
 def _given_cycles(table: pd.DataFrame) -> pd.Series:
     """The dates in the column `cycle`. Numbers there only count the cycles."""
-    if "cycle" in table and isinstance(table["cycle"].dtype, pd.CategoricalDtype):
-        codes, texts = table["cycle"].cat.codes.to_numpy(), table["cycle"].cat.categories.tolist()
-
-        def complain(index: int, problem: str) -> InputError:
-            return InputError(f"{where(table, int(np.argmax(codes == index)))}: cycle {texts[index]!r} {problem}")
-
-        dates = read_times(texts, complain)
-        if dates.dtype.kind == "M":
-            return pd.Series(dates[codes])
-    return pd.Series(pd.NaT, table.index, "datetime64[us]")
+    cells = _texts(table, "cycle")
+    dates = read_times(cells, lambda at, why: InputError(f"{first_row(table, [at])}: cycle {cells.iloc[at]!r} {why}"))
+    return pd.Series(dates if dates.dtype.kind == "M" else pd.NaT, table.index, "datetime64[us]")
 
 
 def _times_and_cycles(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
@@ -137,7 +127,7 @@ def _times_and_cycles(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
         before, after = distinct.iloc[gaps.argmax() - 1], distinct.iloc[gaps.argmax()]
         odd = before if (cycles <= before).sum() < (cycles >= after).sum() else after
         raise InputError(
-            f"{where(table, int((cycles == odd).argmax()))}: nothing is observed between {before} and {after}. "
+            f"{first_row(table, cycles == odd)}: nothing is observed between {before} and {after}. "
             "Correct the date, or run each period on its own."
         )
     return times, cycles  # pyright: ignore[reportReturnType]

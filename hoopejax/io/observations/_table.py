@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -143,11 +143,6 @@ class Request(Spelling):
         return [["variable"], *places, ["value"], ["error_std", "error_variance"]]
 
 
-def where(table: pd.DataFrame, index: int) -> str:
-    """The file and the row of an observation, by its position in the table."""
-    return f"{table.attrs['path']}, {table.attrs['row_name']} {table['row'].iloc[index]}"
-
-
 def observation_table(table: Table, request: Request) -> pd.DataFrame:
     """Check what a reader found, and give it the form that `read_observations` describes."""
     columns = _read_columns(table, request)
@@ -171,9 +166,9 @@ def observation_table(table: Table, request: Request) -> pd.DataFrame:
     return observations
 
 
-def repeated_name(name: str, count: int) -> pd.Categorical:
-    """A column with the same text in each row."""
-    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([name]))
+def repeated_name(name: str, count: int, others: Iterable[str] = ()) -> pd.Categorical:
+    """A column with the same text in each row. A row may later be given one of the `others`."""
+    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([name, *others]).unique())
 
 
 def _read_columns(table: Table, request: Request) -> dict[str, Any]:
