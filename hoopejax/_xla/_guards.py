@@ -119,7 +119,8 @@ def guard_within(parameter: Any, done: dict[int, Any]) -> Any:
 
 def _new_equation(guard: Callable[[Array], Array], like: Any) -> Any:
     """A call of the guard, with an operand and a result of its own, of the type of a variable."""
-    return jax.make_jaxpr(lambda array: guard(array))(like.aval).eqns[-1]
+    with jax.sharding.use_abstract_mesh(like.aval.sharding.mesh):  # Inside a `shard_map` it is not the caller's.
+        return jax.make_jaxpr(lambda array: guard(array))(like.aval).eqns[-1]
 
 
 def _guard_jaxpr(jaxpr: Any, done: dict[int, Any]) -> Any:

@@ -40,3 +40,11 @@ with hj.sharded():
     np.testing.assert_allclose(jax.jit(searched)(1.1), alone, rtol=1e-4)
     for run in (searched, *others):
         assert jax.eval_shape(jax.grad(lambda factor, run=run: run(factor).sum()), 1.1).shape == ()
+
+# In a run, the guards against XLA's faults reach the search, and a step's FFT, on each device.
+model = hj.StepModel(lambda x, *_: jax.numpy.fft.irfft(0.9 * jax.numpy.fft.rfft(x)), grid=grid)
+rows = hj.Observations(np.ones((1, len(many))), 1.0, network=hj.MovingNetwork(x=many[None]))
+problem = (model, hj.LETKF(hj.GaussianTaper(2.0)), ensemble, rows)
+alone = hj.assimilate(*problem).state.mean
+with hj.sharded():
+    np.testing.assert_allclose(hj.assimilate(*problem).state.mean, alone, atol=1e-4)
