@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import InputError, listing, require_known, suggestion
 from ..geometry._grid import Grid, distance, point_coordinates, positions
-from ..io.observations._read import field_observed, read_requested, rename_kinds
-from ..io.observations._table import Request
+from ..io.observations._read import field_observed, read_observations
 from ..observations._correlation import is_correlation
 from ..observations._network import Network
 from ..observations._observations import Observations
@@ -28,10 +27,9 @@ from ._schema import CorrelatedSection, ObservationsSection, ObserveSection
 def observation_file(section: ObservationsSection, path: Path, known: list[str]) -> pd.DataFrame:
     """The table of observations.file, whose kinds are all among `known`."""
     kinds = section.kinds | dict.fromkeys(section.skip)
-    choices = (section.encoding, section.decimal, section.date_order, section.missing_values)
+    spelling = {name: getattr(section, name) for name in ("encoding", "decimal", "date_order", "missing_values")}
     with keys_of("observations"):
-        table = read_requested(path, section.format, Request(*choices))
-    table = rename_kinds(table, kinds)
+        table = read_observations(path, format=section.format, kinds=kinds, **spelling)
     if "time" not in table:
         raise InputError(f"{path} has no times. Add a column 'time'.")
     names: dict[str, str] = {}

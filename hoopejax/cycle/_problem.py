@@ -1,5 +1,6 @@
 """What a method is given in each cycle: the observations, and the model behind a few functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -82,7 +83,7 @@ class Problem(eqx.Module):
 
     def field_shapes(self, ensemble: Ensemble) -> Ensemble:
         """The shapes and types of `fields`. Nothing is computed."""
-        return shapes_of(fields_of, self.model, ensemble)
+        return field_shapes(self.model, ensemble)
 
     def add(self, ensemble: Ensemble, increments: Ensemble) -> Ensemble:
         """The members after increments to their `fields`. With None for the parameters, those stay as they are."""
@@ -219,9 +220,16 @@ def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
     return to_floating(Ensemble(fields, ensemble.parameters))
 
 
-def shapes_of(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """The shapes and types that a function returns. JAX traces it only once for each kind of arguments."""
-    return eqx.filter_eval_shape(eqx.filter_jit(function), *arguments)
+def field_shapes(model: Model, ensemble: Ensemble) -> Ensemble:
+    """The shapes and types of `fields_of`. JAX traces it only once for each kind of arguments."""
+    arrays, rest = eqx.partition((model, ensemble), eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return _fields_of_parts.eval_shape(arrays, tuple(leaves), structure)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _fields_of_parts(arrays: PyTree, leaves: tuple, structure: Any) -> Ensemble:
+    return fields_of(*eqx.combine(arrays, structure.unflatten(leaves)))
 
 
 def prepare_members(model: Model, ensemble: Ensemble, clock: Clock | None = None) -> Ensemble:

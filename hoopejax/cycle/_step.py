@@ -24,7 +24,7 @@ from ..observations._padding import drop_padding
 from ._bounds import warn_of_mixed_spaces
 from ._cycle import Run, entry, run_cycle
 from ._learning import start_fit
-from ._problem import Problem, fields_of, shapes_of, steps_per_row
+from ._problem import Problem, field_shapes, steps_per_row
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
 from ._scores import Tally, Truth, is_ordinary, true_fields
 from ._smoother import Recent, Smoother
@@ -107,7 +107,7 @@ class Assimilation(eqx.Module):
         return scores_of(truth, (checkpoint._tallies[index] for index in self._true_fields(checkpoint, truth)))
 
     def _true_fields(self, checkpoint: Checkpoint, truth: Truth | None) -> dict[int, Array]:
-        true = true_fields(_as_series(truth), shapes_of(fields_of, self.model, checkpoint.ensemble), 1)
+        true = true_fields(_as_series(truth), field_shapes(self.model, checkpoint.ensemble), 1)
         if set(true) != set(checkpoint._tallies):
             raise InputError("start and every step need a truth of the same fields, or none.")
         return true
@@ -174,7 +174,7 @@ def start_run(
     problem, members = _problem(assimilation, given.cycle, kind), given.ensemble
     if is_new:
         members = problem._with_floats(members)
-    fields = shapes_of(fields_of, model, members)
+    fields = field_shapes(model, members)
     if is_new:
         _check_first_members(model, assimilation.letkf, members, fields)
     true = true_fields(truth, fields, cycles)

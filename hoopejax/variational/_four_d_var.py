@@ -13,7 +13,7 @@ from .._arrays import Leaf, centre, copy_with, count, in_range, name_leaves, who
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble
-from ..analysis._method import Method, MethodState, StepInfo, check_method
+from ..analysis._method import Forecast, Method, MethodState, StepInfo, check_method
 from ..cycle._cycle import entry, join
 from ..cycle._experiment import Experiment
 from ..cycle._learning import ONLY_A_FILTER_LEARNS, learner_of
@@ -68,16 +68,17 @@ class LastWindow(NamedTuple):
 
     Attributes:
         path: The analysis at the window's start and at each of its rows, time first.
-        start, end: The time of its start, and that of the last row that it took.
+        start, first, end: The time of its start, that before the first row that it took, and that of the last.
         convergence: How its minimisation went.
-        first_guess: Its background at the present row, which the innovations are taken from. None for one row.
+        first_guess: Its background at the time `first`, from which the innovations are forecast.
     """
 
     path: Ensemble
     start: Int[Array, ""]
+    first: Int[Array, ""]
     end: Int[Array, ""]
     convergence: Convergence
-    first_guess: Ensemble | None
+    first_guess: Ensemble
 
 
 class Supplier(NamedTuple):
@@ -185,8 +186,7 @@ class FourDVar(Method):
         fields, now = problem.fields(ensemble), jnp.asarray(problem.cycle, jnp.int32)
         mean, zero = _mean_member(problem, ensemble), jnp.zeros((), jax.tree.leaves(fields)[0].dtype)
         convergence = Convergence(zero, zero, zero, jnp.zeros((), jnp.int32), jnp.asarray(False))
-        first_guess = mean if self.lookahead else None
-        window = LastWindow(repeated(mean, self.lookahead + 2), now, now, convergence, first_guess)
+        window = LastWindow(repeated(mean, self.lookahead + 2), now, now, now, convergence, mean)
         if not _needs_members(self):
             return MethodState(mean, (window, None))
         if self.companion is None:
@@ -208,13 +208,21 @@ class FourDVar(Method):
             background = state.ensemble if self.shift == length else entry(last.path, start - last.start)
             path, convergence = Window(self, problem, background, members).analyse(start - problem.cycle)
             end = jnp.minimum(start + length, problem.cycle + problem.rows_left).astype(jnp.int32)
-            return LastWindow(path, start, end, convergence, state.ensemble)
+            return LastWindow(path, start, problem.cycle, end, convergence, state.ensemble)
 
         window = next_window() if length == 1 else jax.lax.cond(problem.cycle < last.end, lambda: last, next_window)
-        forecast = problem.forecast(window.first_guess or state.ensemble, noise=False)
-        window = window._replace(first_guess=last.first_guess and forecast.ensemble)
+        forecast = _forecast_from(window.first_guess, window.first, problem)
         analysis = entry(window.path, problem.cycle + 1 - window.start)
         return MethodState(analysis, (window, supplier)), StepInfo(forecast, window.convergence)
+
+
+def _forecast_from(estimate: Ensemble, time: Int[Array, ""], problem: Problem) -> Forecast:
+    """This row's forecast from an earlier time. No state depends on it, so it costs nothing unless it is saved."""
+
+    def advance(ahead: Array, estimate: Ensemble) -> Ensemble:
+        return problem.later(ahead).forecast(estimate, noise=False).ensemble
+
+    return problem.forecast(jax.lax.fori_loop(time - problem.cycle, 0, advance, estimate), noise=False)
 
 
 class _GivenMembers(Method):
