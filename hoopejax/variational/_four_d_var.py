@@ -75,7 +75,7 @@ class LastWindow(NamedTuple):
 
     path: Ensemble
     start: Int[Array, ""]
-    first: Int[Array, ""]
+    first: Int[ArrayLike, ""]
     end: Int[Array, ""]
     convergence: Convergence
     first_guess: Ensemble
@@ -216,7 +216,7 @@ class FourDVar(Method):
         return MethodState(analysis, (window, supplier)), StepInfo(forecast, window.convergence)
 
 
-def _forecast_from(estimate: Ensemble, time: Int[Array, ""], problem: Problem) -> Forecast:
+def _forecast_from(estimate: Ensemble, time: Int[ArrayLike, ""], problem: Problem) -> Forecast:
     """This row's forecast from an earlier time. No state depends on it, so it costs nothing unless it is saved."""
 
     def advance(ahead: Array, estimate: Ensemble) -> Ensemble:
