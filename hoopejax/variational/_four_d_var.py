@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, ScalarLike
+from jaxtyping import Array, ArrayLike, Int, ScalarLike
 
 from .._arrays import Leaf, centre, copy_with, count, in_range, name_leaves, whole_number
 from .._errors import InputError
