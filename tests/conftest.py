@@ -29,7 +29,8 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-CORE = ("analysis/*", "xla/*", "differential/*", "sweeps/*", "models/test_lorenz.py", "cycle/test_[agmps]*.py")
+# CI runs these four times, so users' schemes and methods, which take long to compile, are left out.
+CORE = ("analysis/test_[!s]*", "xla/*", "differential/*", "sweeps/*", "models/test_lorenz.py", "cycle/test_[agps]*.py")
 LIBRARIES = ("io/*", "test_plots.py", "test_weather_map.py", "test_surface.py", "test_from_python.py")
 # Their arrays are tiny, so their time is all compilation. test_analyze_example keeps the usual compiler.
 MOSTLY_COMPILATION = ("model_files/*", "test_analyze.py", "test_analyze_[!e]*.py", "test_experiment_files.py")

@@ -222,7 +222,7 @@ def _forecast_from(estimate: Ensemble, time: Int[ArrayLike, ""], problem: Proble
     def advance(ahead: Array, estimate: Ensemble) -> Ensemble:
         return problem.later(ahead).forecast(estimate, noise=False).ensemble
 
-    return problem.forecast(jax.lax.fori_loop(time - problem.cycle, 0, advance, estimate), noise=False)
+    return problem.forecast(jax.lax.fori_loop(jnp.subtract(time, problem.cycle), 0, advance, estimate), noise=False)
 
 
 class _GivenMembers(Method):
