@@ -12,6 +12,7 @@ from ..observations._observations import Observations
 from ..observations._stray import refuse_codes
 from ._climatology import Climatology
 from ._ensemble import Ensemble
+from ._inflation import Adaptive, Multiplicative
 from ._result import Analysis
 from ._screening import check_errors
 
@@ -85,6 +86,12 @@ class Method(eqx.Module):
     def lookahead(self) -> int:
         """How many rows of observations a step reads beyond its own."""
         return 0
+
+    @property
+    def forecast_inflation(self) -> Multiplicative | Adaptive | None:
+        """The inflation that the forecast in `StepInfo` has yet to get. The likelihood and diagnostics allow for it."""
+        inflation = getattr(self, "inflation", None)
+        return inflation if isinstance(inflation, Multiplicative | Adaptive) else None
 
     def prepare(self, state: MethodState, problem: "Problem") -> tuple[Self, Observations]:
         """The method and the observations that a run is to use. This is the place to refuse a problem.

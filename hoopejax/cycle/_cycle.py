@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._arrays import copy_with, mean_and_variance, safe_sqrt
 from .._errors import InputError
@@ -13,6 +13,7 @@ from ..analysis._ensemble import Ensemble, at_least_two
 from ..analysis._method import Forecast, Method, MethodState, StepInfo, climatology_of
 from ..analysis._result import Analysis
 from ..analysis._screening import screen
+from ..diagnostics._statistics import log_likelihood
 from ..models._clock import nan_if_coarse
 from ..models._model import has_type
 from ..observations._observations import Observations
@@ -126,6 +127,9 @@ def _record(
         ill_conditioned=last.status.ill_conditioned + analysis.ill_conditioned,
         capacity_exceeded=last.status.capacity_exceeded | analysis.capacity_exceeded,
     )
+    time, method = nan_if_coarse(run.time_after(done), run.problem.interval), run.method.with_factors(last.factors)
+    cycle = Cycle(last.cycle, time, method, run.problem.observations, forecast.fields, forecast.predicted, analysis)
+    likelihood = jnp.where(done > run.spin_up, log_likelihood(cycle, run.problem.grid), 0)
     following = dataclasses.replace(
         last,
         cycle=done,
@@ -135,15 +139,20 @@ def _record(
         _recent=recent,
         _smoothed_tallies=smoothed_tallies,
         _fit=fit,
+        _likelihood=_add_compensated(last._likelihood, likelihood),
         _failures=last._failures if forecast.failures is None else forecast.failures + last.failed_members,
     )
     innovations = (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None)
-    extra = None
-    if save.extra is not None:
-        time, method = nan_if_coarse(run.time_after(done), run.problem.interval), run.method.with_factors(last.factors)
-        row = run.problem.observations
-        extra = save.extra(Cycle(last.cycle, time, method, row, forecast.fields, forecast.predicted, analysis))
+    extra = None if save.extra is None else save.extra(cycle)
     return following, Report(None, *series, *innovations, extra, *smoothed, info.details if save.details else None)
+
+
+def _add_compensated(total: Float[Array, "2"] | None, term: Float[Array, ""]) -> Float[Array, "2"]:
+    """Kahan's sum, as its value and what rounding has lost. A plain one would drift in a long run in float32."""
+    assert total is not None
+    term = term + total[1]
+    value = total[0] + term
+    return jnp.stack([value, jax.lax.stop_gradient(term - (value - total[0]))])
 
 
 def _cut_gradient(checkpoint: Checkpoint, cut: Array) -> Checkpoint:

@@ -170,6 +170,13 @@ class Checkpoint(eqx.Module):
     _fit: Fit | None = None
     _failures: Int[Array, ""] | None = None
     method_state: PyTree = None
+    _likelihood: Float[Array, "2"] | None = None
+
+    @property
+    def log_likelihood(self) -> Float[Array, "..."]:
+        """That of `Result`, over all cycles done."""
+        total = jnp.nan if self._likelihood is None else self._likelihood[..., 0]
+        return jnp.where(self.status.diverged, jnp.nan, total)
 
     @property
     def failed_members(self) -> Int[Array, ""] | int:
@@ -216,6 +223,15 @@ class Result(eqx.Module):
     def counts(self) -> Counts:
         """How many observations were used, missing and rejected, over all cycles."""
         return self.final.counts
+
+    @property
+    def log_likelihood(self) -> Float[Array, "..."]:
+        """Σ ln N(d; 0, ρ s² + σ²) over the observations used after the spin-up, whatever is saved.
+
+        d is the innovation, ρ s² the inflated variance of its forecast, and σ² that of its error. Covariances between
+        observations are left out. A run that continues another counts both, and one that diverged has NaN.
+        """
+        return self.final.log_likelihood
 
     def problems(self) -> list[str]:
         """In words: numerical trouble, failed members, a spread that ran away and an unsettled fit. Not in `jit`."""

@@ -12,10 +12,10 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import centre, check_range, count, is_traced, variance
+from .._arrays import centre, check_range, count, divide, is_traced, variance
 from .._errors import InputError
 from ..analysis._ensemble import at_least_two
-from ..analysis._inflation import Adaptive, Multiplicative, per_field
+from ..analysis._inflation import per_field
 from ..geometry._grid import Grid
 from ..models._model import Model, grid_of
 
@@ -133,17 +133,34 @@ class Departures(eqx.Module):
 
 def inflated_anomalies(cycle: "Cycle", grid: Grid | None) -> Float[Array, "members observations"]:
     """The anomalies of a cycle's forecasts of its observations, after inflation."""
-    anomalies, inflation = centre(at_least_two(cycle.predicted))[1], getattr(cycle.letkf, "inflation", None)
-    if not isinstance(inflation, Multiplicative | Adaptive):
+    anomalies, inflation = centre(at_least_two(cycle.predicted))[1], cycle.letkf.forecast_inflation
+    if inflation is None:
         return anomalies
     factors = inflation.state
     if isinstance(factors, jax.Array | np.ndarray) and factors.ndim == 0:
         return anomalies * jnp.sqrt(jnp.asarray(factors, anomalies.dtype))
     factors, fields = per_field(inflation, cycle.forecast).state, cycle.forecast.state
     wider = jax.tree.map(lambda x, factor: x + (jnp.sqrt(factor) - 1) * centre(x)[1], fields, factors)
-    # The change is seen at the analysis time, and added to forecasts that may be for an earlier one.
     predict = jax.vmap(lambda member: cycle.observations.predict(member, grid))
-    return anomalies + centre(predict(wider) - predict(fields))[1]
+    # The change is seen at the analysis time, and added to forecasts that may be for an earlier one.
+    change = centre(predict(wider) - (cycle.predicted if cycle.observations.offset is None else predict(fields)))[1]
+    return anomalies + jnp.where(jnp.isfinite(change), change, 0)  # Wider members may leave the operator's domain.
+
+
+def log_likelihood(cycle: "Cycle", grid: Grid | None) -> Float[Array, ""]:
+    """Σ ln N(d; 0, ρ s² + σ²) over the observations that a cycle used, where d is the innovation."""
+    innovation = cycle.analysis.innovation
+    used = ~jnp.isnan(innovation)
+    mean, anomalies = centre(at_least_two(cycle.predicted).astype(innovation.dtype))
+    error_std = jnp.where(used, cycle.observations.error_std_for(mean, anomalies), 1)
+    ratio = variance(divide(jnp.where(used, inflated_anomalies(cycle, grid), 0), error_std))
+    if cycle.letkf.forecast_inflation is None:  # The method may know more than its members show, as 4D-Var does.
+        reported = cycle.analysis.forecast_variance
+        is_in_range = used & (reported > 0) & jnp.isfinite(reported)
+        ratio = jnp.where(is_in_range, divide(divide(jnp.where(is_in_range, reported, 0), error_std), error_std), ratio)
+    squared = divide(jnp.where(used, innovation, 0), error_std) ** 2 / (1 + ratio)
+    terms = squared / 2 + jnp.log(error_std * jnp.sqrt(2 * math.pi * (1 + ratio)))
+    return -jnp.where(used, terms, 0).sum().astype(innovation.dtype)
 
 
 class Recorder(eqx.Module):

@@ -115,7 +115,8 @@ def to_dataset(result: Result, grid: Grid | None = None) -> xr.Dataset:
     for name, values in name_fields({"details": result.details}, "").items():
         label = name.replace(".", "_")
         variables[label] = ["time", *_dimensions(label, values.shape[1:], grid)], values, {"long_name": name}
-    return _dataset(variables, result.times, grid).assign_attrs(diverged_at=int(result.status.diverged_at))
+    totals = {"diverged_at": int(result.status.diverged_at), "log_likelihood": float(result.log_likelihood)}
+    return _dataset(variables, result.times, grid).assign_attrs(totals)
 
 
 def speedy_dataset(model: Speedy, fields: Mapping[str, ArrayLike], leading: tuple[str, ...] = ()) -> xr.Dataset:
