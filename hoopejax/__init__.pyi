@@ -39,8 +39,8 @@ from .config._toml import load_experiment as load_experiment
 from .cycle._assimilate import assimilate as assimilate
 from .cycle._assimilate import assimilate_external as assimilate_external
 from .cycle._experiment import Experiment as Experiment
+from .cycle._forecast import forecast as forecast
 from .cycle._lead_time import ForecastSkill as ForecastSkill
-from .cycle._lead_time import forecast as forecast
 from .cycle._lead_time import forecast_skill as forecast_skill
 from .cycle._problem import Problem as Problem
 from .cycle._result import Checkpoint as Checkpoint
