@@ -40,6 +40,9 @@ from .cycle._assimilate import assimilate as assimilate
 from .cycle._assimilate import assimilate_external as assimilate_external
 from .cycle._experiment import Experiment as Experiment
 from .cycle._forecast import forecast as forecast
+from .cycle._impact import Impact as Impact
+from .cycle._impact import observation_impact as observation_impact
+from .cycle._lead_time import ByTarget as ByTarget
 from .cycle._lead_time import ForecastSkill as ForecastSkill
 from .cycle._lead_time import forecast_skill as forecast_skill
 from .cycle._problem import Problem as Problem
@@ -56,12 +59,12 @@ from .cycle._scores import correlation as correlation
 from .cycle._scores import rmse as rmse
 from .cycle._smoother import Smoother as Smoother
 from .cycle._step import Assimilation as Assimilation
+from .diagnostics._probabilities import crps as crps
+from .diagnostics._probabilities import rank_histogram as rank_histogram
 from .diagnostics._statistics import Departures as Departures
 from .diagnostics._statistics import Diagnostics as Diagnostics
-from .diagnostics._statistics import crps as crps
 from .diagnostics._statistics import departures as departures
 from .diagnostics._statistics import diagnose as diagnose
-from .diagnostics._statistics import rank_histogram as rank_histogram
 from .geometry._grid import Grid as Grid
 from .models._bounds import Bounded as Bounded
 from .models._bounds import BoundedState as BoundedState

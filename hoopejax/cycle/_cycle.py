@@ -128,8 +128,9 @@ def _record(
         capacity_exceeded=last.status.capacity_exceeded | analysis.capacity_exceeded,
     )
     time, method = nan_if_coarse(run.time_after(done), run.problem.interval), run.method.with_factors(last.factors)
-    cycle = Cycle(last.cycle, time, method, run.problem.observations, forecast.fields, forecast.predicted, analysis)
-    likelihood = jnp.where(done > run.spin_up, log_likelihood(cycle, run.problem.grid), 0)
+    seen = (run.problem.observations, forecast.fields, forecast.predicted, analysis, state.ensemble)
+    cycle = Cycle(last.cycle, time, method, *seen, copy_with(run.problem, model=with_fit(model, fit)))
+    likelihood = jnp.where(done > run.spin_up, log_likelihood(cycle, analysis.innovation), 0)
     following = dataclasses.replace(
         last,
         cycle=done,

@@ -16,6 +16,7 @@ from ..analysis._result import Analysis, Counts
 from ..observations._observations import Observations
 from ._bundles import map_alike
 from ._learning import Fit
+from ._problem import Problem
 from ._scores import Tally, Truth
 from ._smoother import Recent
 
@@ -34,6 +35,7 @@ class Cycle(eqx.Module):
         forecast: The fields before inflation and analysis.
         predicted: Each member's forecast of the observations.
         analysis: The analysis.
+        ensemble: Its members with the model's own states, from which the next forecast starts.
     """
 
     index: Int[Array, ""]
@@ -43,6 +45,8 @@ class Cycle(eqx.Module):
     forecast: Ensemble
     predicted: Float[Array, "members observations"]
     analysis: Analysis
+    ensemble: Ensemble = None  # pyright: ignore[reportAssignmentType]
+    _problem: Problem = None  # pyright: ignore[reportAssignmentType]
 
 
 class Save(eqx.Module):

@@ -1,4 +1,4 @@
-"""Scores of an ensemble as a probability distribution, and of a filter against its observations."""
+"""Scores of a filter against its observations."""
 
 import dataclasses
 import math
@@ -9,104 +9,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._arrays import centre, check_range, count, divide, is_traced, variance
+from .._arrays import centre, count, divide, variance
 from .._errors import InputError
 from ..analysis._ensemble import at_least_two
 from ..analysis._inflation import per_field
 from ..geometry._grid import Grid
 from ..models._model import Model, grid_of
+from ._probabilities import crps, rank_shares
 
 if TYPE_CHECKING:
     from ..cycle._result import Cycle
 
 _MOST_BINS = 10
 _FEWEST_IN_A_BIN = 30
-
-
-def _errors(members: ArrayLike, verifying: ArrayLike) -> tuple[Array, Array]:
-    """The members minus the verifying values, with 0 where those are missing, and where they are not."""
-    members, verifying = jnp.asarray(members, float), jnp.asarray(verifying, float)
-    if members.ndim == 0 or len(members) == 0 or members.shape[1:] != verifying.shape:
-        raise InputError(
-            f"members has shape {members.shape}, but needs (members, ...) around the verifying values' "
-            f"{verifying.shape}. Move the members to the first axis."
-        )
-    present = ~jnp.isnan(verifying)
-    return jnp.where(present, members - jnp.where(present, verifying, 0), 0), present
-
-
-def _std(error_std: ArrayLike, present: Array) -> Array:
-    if not is_traced(error_std):
-        check_range(jnp.where(jnp.isnan(jnp.asarray(error_std)), 1, error_std), "error_std", above=0)
-    return jnp.where(present, error_std, 1)
-
-
-def _mean_distance(mean: Array, std: Array) -> Array:
-    """E|X| of a Gaussian."""
-    z = mean / std
-    return mean * (2 * ndtr(z) - 1) + std * math.sqrt(2 / math.pi) * jnp.exp(-(z**2) / 2)
-
-
-def crps(
-    members: Float[ArrayLike, "members *shape"],
-    verifying: Float[ArrayLike, "*shape"],
-    error_std: ArrayLike | None = None,
-) -> Float[Array, "*shape"]:
-    """The continuous ranked probability score of each value: E|X - y| - E|X - X'| / 2, in the value's units.
-
-    Args:
-        members: The ensemble.
-        verifying: The truth, or observations. NaN gives NaN.
-        error_std: The observations' error. Each member then stands for a Gaussian of this width, so that the
-            score does not reward an ensemble for spreading as widely as the noise.
-    """
-    errors, present = _errors(members, verifying)
-    size = len(errors)
-    if error_std is None:
-        weights = (2 * jnp.arange(size) + 1 - size).reshape(-1, *[1] * present.ndim) / size**2
-        score = jnp.abs(errors).mean(0) - (weights * jnp.sort(errors, 0)).sum(0)
-    else:
-        std = _std(error_std, present)
-        apart = jax.lax.map(lambda one: _mean_distance(errors - one, math.sqrt(2) * std).mean(0), errors)
-        score = _mean_distance(errors, std).mean(0) - apart.mean(0) / 2
-    return jnp.where(present, score, jnp.nan)
-
-
-def _rank_shares(members: ArrayLike, verifying: ArrayLike, error_std: ArrayLike | None) -> Float[Array, "ranks *shape"]:
-    """The chance that so many members lie below each verifying value. All are 0 where it is missing."""
-    errors, present = _errors(members, verifying)
-    ranks = jnp.arange(len(errors) + 1).reshape(-1, *[1] * present.ndim)
-    if error_std is None:
-        below, tied = (errors < 0).sum(0), (errors == 0).sum(0)
-        shares = ((ranks >= below) & (ranks <= below + tied)) / (tied + 1)
-    else:
-
-        def add_member(shares: Array, below: Array) -> tuple[Array, None]:
-            return (1 - below) * shares + below * jnp.roll(shares, 1, 0), None
-
-        chances = ndtr(-errors / _std(error_std, present))
-        shares, _ = jax.lax.scan(add_member, (ranks == 0) * jnp.ones_like(chances[0]), chances)
-    return jnp.where(present & ~jnp.isnan(errors).any(0), shares, 0)
-
-
-def rank_histogram(
-    members: Float[ArrayLike, "members *shape"],
-    verifying: Float[ArrayLike, "*shape"],
-    error_std: ArrayLike | None = None,
-) -> Float[Array, " ranks"]:
-    """How many verifying values have 0, 1, ... all members below them. A reliable ensemble gives a flat one.
-
-    Args:
-        members: The ensemble.
-        verifying: The truth, or observations. NaN is left out, and a tie is shared between its ranks.
-        error_std: The observations' error. The counts are then those expected if each member were given such
-            an error too, which takes no random numbers.
-    """
-    shares = _rank_shares(members, verifying, error_std)
-    return shares.reshape(len(shares), -1).sum(1)
 
 
 class Departures(eqx.Module):
@@ -147,10 +64,9 @@ def inflated_anomalies(cycle: "Cycle", grid: Grid | None) -> Float[Array, "membe
     return anomalies + jnp.where(jnp.isfinite(change), change, 0)  # Wider members may leave the operator's domain.
 
 
-def log_likelihood(cycle: "Cycle", grid: Grid | None) -> Float[Array, ""]:
-    """Σ ln N(d; 0, ρ s² + σ²) over the observations that a cycle used, where d is the innovation."""
-    innovation = cycle.analysis.innovation
-    used = ~jnp.isnan(innovation)
+def log_likelihood(cycle: "Cycle", innovation: Float[Array, " observations"]) -> Float[Array, ""]:
+    """Σ ln N(d; 0, ρ s² + σ²) over those of a cycle's innovations d that are not NaN."""
+    used, grid = ~jnp.isnan(innovation), cycle._problem.grid
     mean, anomalies = centre(at_least_two(cycle.predicted).astype(innovation.dtype))
     error_std = jnp.where(used, cycle.observations.error_std_for(mean, anomalies), 1)
     ratio = variance(divide(jnp.where(used, inflated_anomalies(cycle, grid), 0), error_std))
@@ -180,7 +96,7 @@ class Recorder(eqx.Module):
         error_std = jnp.where(jnp.isnan(observations.values), stated, assumed)
         labels = getattr(observations.network, "variable", None)
         kinds = np.full(len(innovation), "all") if labels is None else labels
-        shares = _rank_shares(anomalies, innovation, error_std)
+        shares = rank_shares(anomalies, innovation, error_std)
         return Departures(
             innovation,
             innovation - increment,

@@ -3,6 +3,7 @@ from ._estimates import hovmoller as hovmoller
 from ._estimates import posterior as posterior
 from ._estimates import rank_histogram as rank_histogram
 from ._estimates import time_series as time_series
+from ._impact import impact as impact
 from ._maps import maps as maps
 from ._maps import weather_map as weather_map
 from ._tuning import heat_maps as heat_maps
