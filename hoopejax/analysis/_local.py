@@ -39,6 +39,8 @@ class Prior(NamedTuple):
     observed_inflation: Float[Array, "*points"]
     """The factor on the covariance in observation space: that of the state at this point."""
     pseudo: Pseudo | None
+    mean: Float[Array, "fields *points"] | None = None
+    """Only a `Scheme` is given it."""
 
 
 class Posterior(NamedTuple):
@@ -178,7 +180,7 @@ def _from_own_observations(
             return Posterior(*_from_products(both[:-1, :-1], both[-1, :-1], prior), statistics, trace)
     if scheme is not None:
         noise = None if observed.noise is None else for_points(observed.noise, chosen)
-        points = Point(prior.anomalies, anomalies * safe_sqrt(factor), innovation, weights, noise)
+        points = Point(prior.anomalies, anomalies * safe_sqrt(factor), innovation, weights, noise, prior.mean)
         return Posterior(*apply_scheme(scheme, points, prior.pseudo), statistics, trace)
     root = safe_sqrt(weights / (members - 1))
     scale = computed_once(root * safe_sqrt(factor))

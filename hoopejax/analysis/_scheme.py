@@ -31,6 +31,7 @@ class Point(NamedTuple):
         weights: The taper, which multiplies R⁻¹. It is 0 for what is missing, rejected or only fills the arrays.
         noise: Standard normal draws, less their mean over the members, if the scheme `needs_noise`. An observation
             has the same ones at every point.
+        mean: The members' mean, after RTC and in the unit of the anomalies, for a scheme that depends on the state.
     """
 
     anomalies: Float[Array, "members values"]
@@ -38,6 +39,7 @@ class Point(NamedTuple):
     innovation: Float[Array, " observations"]
     weights: Float[Array, " observations"]
     noise: Float[Array, "members observations"] | None = None
+    mean: Float[Array, " values"] | None = None
 
 
 class Scheme(eqx.Module):
@@ -105,16 +107,17 @@ def _at_one_point(scheme: Scheme, point: Point, pseudo: Pseudo | None) -> Float[
     if pseudo is None:
         return increments
 
-    def update_parameter(parts: tuple[Array, Array, Array, Array | None]) -> Float[Array, " members"]:
-        anomalies, precision, innovation, noise = parts
+    def update_parameter(parts: tuple[Array, Array, Array, Array, Array | None]) -> Float[Array, " members"]:
+        anomalies, mean, precision, innovation, noise = parts
         is_observed = precision > 0
         inverse_std = jnp.sqrt(jnp.where(is_observed, precision * (len(anomalies) - 1), 1))
         own = (anomalies * inverse_std, innovation * inverse_std, is_observed.astype(precision.dtype), noise)
-        both = jax.tree.map(lambda real, new: jnp.concatenate([real, new[..., None]], -1), point[1:], own)
-        return _checked_increments(scheme, Point(anomalies[:, None], *both))[:, 0]
+        real = (point.observed, point.innovation, point.weights, point.noise)
+        both = jax.tree.map(lambda old, new: jnp.concatenate([old, new[..., None]], -1), real, own)
+        return _checked_increments(scheme, Point(anomalies[:, None], *both, mean=mean[None]))[:, 0]
 
     rows = slice(pseudo.rows.start, pseudo.rows.stop)
-    parts = (point.anomalies, pseudo.precision, pseudo.innovation, pseudo.noise)
+    parts = (point.anomalies, point.mean, pseudo.precision, pseudo.innovation, pseudo.noise)
     parts = jax.tree.map(lambda x: x.T[rows], parts)
     held = jax.lax.map(update_parameter, parts, batch_size=min(len(pseudo.rows), _PARAMETERS_AT_ONCE))
     return jnp.concatenate([increments[:, : rows.start], held.T, increments[:, rows.stop :]], 1)
