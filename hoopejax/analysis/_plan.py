@@ -106,7 +106,7 @@ def lay_out(
             nearby = cut_into_tiles(np.indices((length, math.prod(grid.shape)), np.int32)[0], largest)
         longest = _most_in_any_row(taper, grid, network) if listed else None
         tiles, places = _tiles_of(grid, largest, compact), None if count else np.zeros((0, 0))
-        return layout._replace(plan=Plan(tiles, places, extent, nearby, heights=heights, longest=longest))
+        return layout._replace(plan=_fresh(Plan(tiles, places, extent, nearby, heights=heights, longest=longest)))
 
     if isinstance(taper.radius, Tracer):
         limit = math.inf if taper.capacity is None else reach(grid, network, taper.capacity)
@@ -119,7 +119,12 @@ def lay_out(
         _check_unlisted(taper, count, "a capacity or max_observations")
     plan = _fixed_plan(grid, network, cutoff, sizes, by_site=taper.max_observations is None)
     vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
-    return layout._replace(plan=plan._replace(heights=heights, vertical=vertical))
+    return layout._replace(plan=_fresh(plan._replace(heights=heights, vertical=vertical)))
+
+
+def _fresh(plan: Plan) -> Plan:
+    """New views of cached arrays. JAX remembers an array's float32 form by its identity, even for a float64 run."""
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, plan)
 
 
 def room_for(count: int, size: int, members: int) -> int | None:

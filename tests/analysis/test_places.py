@@ -179,3 +179,17 @@ def test_many_correlated_observations_under_a_traced_radius_ask_for_a_bound():
     observations = hj.Observations(np.zeros(600), 1.0, network=network, error_correlation=[([0, 1], np.eye(2))])
     with pytest.raises(hj.InputError, match="Give the taper a capacity or max_observations"):
         jax.eval_shape(lambda r: hj.LETKF(hj.GaussianTaper(r)).analyse(ensemble, observations, hj.Grid.ring(600)), 1.0)
+
+
+def test_a_layout_from_a_float32_run_serves_a_float64_one():
+    grid, network = hj.Grid.ring(7), hj.Network(x=[0.1, 3.3])
+
+    def analyse(members):
+        observations = hj.Observations(np.zeros(2), 1.0, network=network)
+        return hj.LETKF(hj.GaussianTaper(1.0)).analyse(hj.Ensemble(members), observations, grid).ensemble
+
+    single = jax.make_jaxpr(analyse)(np.ones((4, 7), np.float32))
+    with jax.enable_x64():
+        double = jax.make_jaxpr(analyse)(np.ones((4, 7)))
+    assert "f32[" in str(single)
+    assert "f32[" not in str(double)
