@@ -1,5 +1,7 @@
 """The Gaussian that HOOPE holds the parameters to."""
 
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -10,8 +12,22 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, broadcast_setting, check_range, count, in_range, matmul, normal
+from .._arrays import (
+    Leaf,
+    as_leaf,
+    broadcast_setting,
+    check_range,
+    count,
+    from_names,
+    in_range,
+    match_setting,
+    matmul,
+    name_leaves,
+    normal,
+)
 from .._errors import InputError
+from ..geometry._grid import Grid
+from ..geometry._smooth_noise import smooth_noise
 from ..observations._correlation import is_correlation
 
 
@@ -26,14 +42,29 @@ def _check_correlation(values: ArrayLike | None) -> Leaf | None:
     return matrix
 
 
+def _lengths(name: str) -> Callable[[PyTree], PyTree]:
+    def check(given: PyTree) -> PyTree:
+        lengths = check_range(given, name, above=0)
+        if any(length.ndim for length in jax.tree.leaves(lengths)):
+            raise InputError(f"{name} must be one number, or a dict with one number for some of the fields.")
+        return lengths
+
+    return check
+
+
 class Climatology(eqx.Module):
     """N(θ_c, C): what the parameters are like in the long run.
 
     Args:
         mean, std: One number for all parameters, an array of a field's shape, or a pytree with one of those
             per field.
-        correlation: The correlation matrix of all parameter values, flattened in the order of
-            `jax.tree.leaves` (a dict's keys sorted). None makes them independent, as in the paper.
+        correlation: The correlation matrix of the global parameters, which are single numbers, in the order of
+            `jax.tree.leaves` (a dict's keys sorted). A larger one is that of all parameter values, flattened in the
+            same order. None makes them independent, as in the paper.
+        correlation_length: The L of the correlation exp(-r² / 2L²) within a field, in the grid's unit of distance:
+            one number, or a dict with one for some of the fields. It makes `sample` smooth. The constraint of RTC,
+            PSO or 4D-Var does not read it: that holds each value to its own mean and standard deviation.
+        vertical_correlation_length: The same along the grid's levels. Without it, they are uncorrelated.
         physical: Whether these are the values that the model receives, so that a run converts them for
             `Bounded(by="transform")`. False means the filter's own values, as in the ensemble. `calibrate` sets it.
     """
@@ -41,7 +72,12 @@ class Climatology(eqx.Module):
     mean: PyTree[Leaf] = eqx.field(converter=in_range("The climatology's mean"))
     std: PyTree[Leaf] = eqx.field(converter=in_range("The climatology's std", above=0))
     correlation: Leaf | None = eqx.field(default=None, converter=_check_correlation)
-    physical: bool = eqx.field(default=False, static=True, kw_only=True, converter=bool)
+    _: dataclasses.KW_ONLY
+    correlation_length: PyTree[Leaf] | None = eqx.field(default=None, converter=_lengths("correlation_length"))
+    vertical_correlation_length: PyTree[Leaf] | None = eqx.field(
+        default=None, converter=_lengths("vertical_correlation_length")
+    )
+    physical: bool = eqx.field(default=False, static=True, converter=bool)
 
     def __check_init__(self) -> None:
         if self.mean is None or self.std is None:
@@ -59,14 +95,67 @@ class Climatology(eqx.Module):
         parts = [std[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
         return cls(mean, jax.tree.unflatten(structure, parts), matrix / std / std[:, None], physical=physical)
 
-    def sample(self, key: PRNGKeyArray, members: int, like: PyTree[ArrayLike] = None) -> PyTree[Array]:
-        """Draws, members first, in the shapes of one member's parameters `like`. The default is the mean's."""
+    def sample(
+        self, key: PRNGKeyArray, members: int, like: PyTree[ArrayLike] = None, *, grid: Grid | None = None
+    ) -> PyTree[Array]:
+        """Draws, members first, in the shapes of one member's parameters `like`. The default is the mean's.
+
+        A correlation length needs the `grid` that the fields lie on.
+        """
         one = jax.tree.map(lambda x: jnp.asarray(x, float), self.mean if like is None else like)
-        mean, std = (ravel_pytree(x)[0] for x in moments(self, jax.tree.map(lambda x: x[None], one)))
-        noise = normal(key, (count(members, "members"), len(mean)), mean.dtype)
-        if self.correlation is not None:
-            noise = matmul(noise, correlation_root(self, mean).T)
-        return jax.vmap(ravel_pytree(one)[1])(mean + std * noise)
+        means, stds = moments(self, jax.tree.map(lambda x: x[None], one))
+        draws = standard_draws(self, key, count(members, "members"), one, grid)
+        return jax.tree.map(lambda mean, std, draw: mean + std * draw, means, stds, draws)
+
+
+def standard_draws(
+    climatology: Climatology, key: PRNGKeyArray, members: int, like: PyTree[Array], grid: Grid | None
+) -> PyTree[Array]:
+    """Draws with a mean of 0, a variance of 1 and the climatology's correlations, for one member's parameters."""
+    flat, unflatten = ravel_pytree(like)
+    white = normal(key, (members, len(flat)), flat.dtype)
+    draws = name_leaves(jax.vmap(unflatten)(white))
+    names = list(draws)
+    linked = [names[index] for index in correlated_leaves(climatology, jax.tree.leaves(like))]
+    if linked:
+        mixed = matmul(flatten_members([draws[name] for name in linked]), correlation_root(climatology, flat.dtype).T)
+        split = ravel_pytree([draws[name][0] for name in linked])[1]
+        draws.update(zip(linked, jax.vmap(split)(mixed), strict=True))
+    across = _lengths_by_field(climatology.correlation_length, "correlation_length", like, grid)
+    upward = _lengths_by_field(climatology.vertical_correlation_length, "vertical_correlation_length", like, grid)
+    for index, name in enumerate(names):
+        if grid is not None and (name in across or name in upward):
+            if name in linked:
+                raise InputError(
+                    f"{name or 'The field'} has a correlation length, and the matrix `correlation` covers it too. "
+                    "Give the matrix of the global parameters alone."
+                )
+            own, lengths = jax.random.fold_in(key, index), (across.get(name), upward.get(name))
+            draws[name] = smooth_noise(own, draws[name].shape, draws[name].dtype, grid, *lengths)
+    return from_names(like, draws)
+
+
+def _lengths_by_field(setting: PyTree, name: str, like: PyTree[Array], grid: Grid | None) -> dict[str, Leaf]:
+    """The length of each field that lies on the grid, and for a vertical length at every level."""
+    if setting is None:
+        return {}
+    if not isinstance(grid, Grid):
+        raise InputError(f"A {name} needs the grid that the fields lie on, as in sample(..., grid=model.grid).")
+    wanted, lengths = grid.shape, {}
+    if name.startswith("vertical"):
+        if grid.levels is None:
+            raise InputError(f"A {name} needs a grid with levels.")
+        wanted = (len(grid.levels), *wanted)
+    placed = {field for field, leaf in name_leaves(like).items() if leaf.shape[-len(wanted) :] == wanted}
+    for group, length in name_leaves(setting).items():
+        covered = placed & match_setting({group: length} if group else length, like, name).keys()
+        if not covered:
+            raise InputError(
+                f"The {name}{group and f' of {group}'} needs a field whose shape ends in the grid's {wanted}, but the "
+                f"parameters have the shapes {jax.tree.map(jnp.shape, like)}. In `sample`, `like` gives them."
+            )
+        lengths |= dict.fromkeys(covered, length)
+    return lengths
 
 
 def moments(climatology: Climatology, parameters: PyTree[Array]) -> tuple[PyTree[Array], PyTree[Array]]:
@@ -77,9 +166,28 @@ def moments(climatology: Climatology, parameters: PyTree[Array]) -> tuple[PyTree
     )
 
 
-def correlation_root(climatology: Climatology, values: Float[Array, " values"]) -> Float[Array, "values values"]:
-    """The lower Cholesky factor of the correlation of these flattened parameters."""
-    matrix = jnp.asarray(climatology.correlation, values.dtype)
-    if len(matrix) != len(values):
-        raise InputError(f"correlation has shape {matrix.shape}, but the parameters hold {len(values)} values.")
-    return jnp.linalg.cholesky(matrix)
+def correlated_leaves(
+    climatology: Climatology, leaves: Sequence[Array], is_global: Sequence[bool] | None = None
+) -> list[int]:
+    """Which of one member's leaves the correlation matrix covers. `is_global` marks any that stack single numbers."""
+    if climatology.correlation is None:
+        return []
+    is_global = is_global or [not leaf.ndim for leaf in leaves]
+    choices = [list(range(len(leaves))), [index for index, flag in enumerate(is_global) if flag]]
+    sizes = [sum(leaves[index].size for index in choice) for choice in choices]
+    if len(climatology.correlation) not in sizes:
+        raise InputError(
+            f"correlation has shape {climatology.correlation.shape}, but the parameters hold {sizes[0]} values, of "
+            f"which {sizes[1]} are global."
+        )
+    return choices[sizes.index(len(climatology.correlation))]
+
+
+def correlation_root(climatology: Climatology, dtype: np.dtype) -> Float[Array, "values values"]:
+    """The lower Cholesky factor of the correlation matrix."""
+    return jnp.linalg.cholesky(jnp.asarray(climatology.correlation, dtype))
+
+
+def flatten_members(members: PyTree[Array]) -> Float[Array, "members values"]:
+    """Each member's values in one row."""
+    return jax.vmap(lambda member: ravel_pytree(member)[0])(members)

@@ -141,6 +141,12 @@ class Fields:
     updates: list[Update]
     state_count: int
 
+    @property
+    def is_global(self) -> list[bool]:
+        """For each field of the parameters, whether its leaves are single numbers."""
+        fields = list(zip(self.bundles, self.places, strict=False))[self.state_count :]
+        return [len(place.shape) == (len(bundle) > 1) for bundle, place in fields]
+
     def pack(self, ensemble: Ensemble) -> list[Array]:
         """The fields of an ensemble, or of anything that has a value for each of its leaves."""
         return self._bundle(jax.tree.leaves(ensemble), 0)

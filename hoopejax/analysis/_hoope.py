@@ -1,6 +1,7 @@
 """HOOPE's two ways to add the climatological term of Eq. 12 to the LETKF."""
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -11,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import divide, matmul, power_of_two, variance_over
+from .._arrays import copy_with, divide, matmul, power_of_two, variance_over
 from .._errors import InputError
-from ._climatology import Climatology, correlation_root, moments
+from ._climatology import Climatology, correlated_leaves, correlation_root, flatten_members, moments
 
 _COMPARABLE = 30  # The largest ratio of standard deviations for which Eq. 22 takes the parameters' own units.
 
@@ -66,28 +67,35 @@ class AnyMethod(eqx.Module):
 
 
 def whiten_climatology(
-    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]
+    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array], is_global: Sequence[bool] | None = None
 ) -> tuple[Float[Array, "members values"], Float[Array, " values"]]:
-    """C^-½ times the flattened anomalies, and times θ_c minus the mean."""
+    """C^-½ times the flattened anomalies, and times θ_c minus the mean. `is_global` is that of `correlated_leaves`."""
     target, std = (ravel_pytree(part)[0] for part in moments(climatology, anomalies))
-    rows = divide(jnp.vstack([_flatten(anomalies), target - ravel_pytree(means)[0]]), std)
-    if climatology.correlation is not None:
-        rows = solve_triangular(correlation_root(climatology, std), rows.T, lower=True).T
+    rows = divide(jnp.vstack([flatten_members(anomalies), target - ravel_pytree(means)[0]]), std)
+    leaves = jax.tree.leaves(means)
+    if linked := correlated_leaves(climatology, leaves, is_global):
+        owners = np.repeat(np.arange(len(leaves)), [leaf.size for leaf in leaves])
+        columns = np.flatnonzero(np.isin(owners, linked))
+        white = solve_triangular(correlation_root(climatology, std.dtype), rows[:, columns].T, lower=True)
+        rows = rows.at[:, columns].set(white.T)
     return rows[:-1], rows[-1]
 
 
-def regress(climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]) -> tuple[PyTree, PyTree]:
+def regress(
+    climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array], is_global: Sequence[bool] | None = None
+) -> tuple[PyTree, PyTree]:
     """RTC: the shift of the mean, and the new anomalies, from anomalies that are already inflated."""
-    if climatology.correlation is not None:
-        return _transport(climatology, means, anomalies)
-    targets, stds = moments(climatology, anomalies)
+    targets, stds = map(jax.tree.leaves, moments(climatology, anomalies))
+    (means, structure), anomalies = jax.tree.flatten(means), jax.tree.leaves(anomalies)
     ratios = jax.tree.map(variance_over, anomalies, stds)
     shifts = jax.tree.map(lambda ratio, target, mean: ratio / (1 + ratio) * (target - mean), ratios, targets, means)
-    return shifts, jax.tree.map(lambda x, ratio: x * jax.lax.rsqrt(1 + ratio), anomalies, ratios)
-
-
-def _flatten(members: PyTree[Array]) -> Float[Array, "members values"]:
-    return jax.vmap(lambda member: ravel_pytree(member)[0])(members)
+    moved = jax.tree.map(lambda x, ratio: x * jax.lax.rsqrt(1 + ratio), anomalies, ratios)
+    if linked := correlated_leaves(climatology, means, is_global):
+        target, std, *prior = ([part[index] for index in linked] for part in (targets, stds, means, anomalies))
+        together = _transport(copy_with(climatology, mean=target, std=std), *prior)
+        for index, shift, anomaly in zip(linked, *together, strict=True):
+            shifts[index], moved[index] = shift, anomaly
+    return structure.unflatten(shifts), structure.unflatten(moved)
 
 
 def _transport(climatology: Climatology, means: PyTree[Array], anomalies: PyTree[Array]) -> tuple[PyTree, PyTree]:
@@ -101,7 +109,7 @@ def _transport(climatology: Climatology, means: PyTree[Array], anomalies: PyTree
     """
     std = ravel_pytree(moments(climatology, anomalies)[1])[0]
     unit = jnp.where(std.max() > _COMPARABLE * std.min(), std, power_of_two(std.max()))
-    flat = divide(_flatten(anomalies), unit)
+    flat = divide(flatten_members(anomalies), unit)
     members, values = flat.shape
     scale = math.sqrt(members - 1)
     basis = jnp.asarray(scipy.linalg.helmert(members).T, flat.dtype)
