@@ -60,12 +60,15 @@ class StepInfo(NamedTuple):
         details: Any arrays. The result holds them as `details`, time first.
         analysis: A full account. Without one, the cycle takes it that every observation was used.
         earlier: The forecast's `earlier` analyses, revised. A `Smoother` needs them.
+        spread: The standard deviation of each field and each whole parameter, with no axis of members. It is for a
+            method whose members do not show it.
     """
 
     forecast: Forecast
     details: PyTree = None
     analysis: Analysis | None = None
     earlier: Ensemble | None = None
+    spread: Ensemble | None = None
 
 
 class Method(eqx.Module):

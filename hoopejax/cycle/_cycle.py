@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import copy_with, mean_and_variance, safe_sqrt
+from .._arrays import copy_with, mean_and_variance, power_of_two, safe_sqrt
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, at_least_two
 from ..analysis._method import Forecast, Method, MethodState, StepInfo, climatology_of
@@ -112,14 +112,15 @@ def _record(
     whole = jax.vmap(with_fit(model, fit).whole_parameters)(state.ensemble.state, state.ensemble.parameters)
     estimate = Ensemble(analysis.ensemble.state, whole)
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
-    series, tallies, finite = describe(estimate, save, last._tallies, true, done > run.spin_up, state.factors)
+    counted = done > run.spin_up
+    series, tallies, finite = describe(estimate, save, last._tallies, true, counted, state.factors, info.spread)
 
     recent, smoothed, smoothed_tallies = last._recent, (None, None), last._smoothed_tallies
     if recent is not None and run.smoother is not None:
         recent = recent._replace(fields=info.earlier)
         oldest, its_truth = recent.oldest()
-        counted = done - run.smoother.lag > jnp.maximum(run.spin_up, last._smoothing_since)
-        smoothed, smoothed_tallies, _ = describe(oldest, save, smoothed_tallies, its_truth, counted)
+        is_complete = done - run.smoother.lag > jnp.maximum(run.spin_up, last._smoothing_since)
+        smoothed, smoothed_tallies, _ = describe(oldest, save, smoothed_tallies, its_truth, is_complete)
         recent = recent.shift(estimate, true)
 
     status = Status(
@@ -130,7 +131,7 @@ def _record(
     time, method = nan_if_coarse(run.time_after(done), run.problem.interval), run.method.with_factors(last.factors)
     seen = (run.problem.observations, forecast.fields, forecast.predicted, analysis, state.ensemble)
     cycle = Cycle(last.cycle, time, method, *seen, copy_with(run.problem, model=with_fit(model, fit)))
-    likelihood = jnp.where(done > run.spin_up, log_likelihood(cycle, analysis.innovation), 0)
+    likelihood = jnp.where(counted, log_likelihood(cycle, analysis.innovation), 0)
     following = dataclasses.replace(
         last,
         cycle=done,
@@ -173,8 +174,12 @@ def describe(
     true: dict[int, Array],
     counted: Array | bool,
     factors: Ensemble | None = None,
+    spread: Ensemble | None = None,
 ) -> tuple[tuple[Series, Series], dict[int, Tally], Array]:
-    """What is saved of an ensemble's state and parameters, the tallies with it, and whether it is finite."""
+    """What is saved of an ensemble's state and parameters, the tallies with it, and whether it is finite.
+
+    A `spread` takes the place of the members' own.
+    """
 
     def moments(field: Array) -> tuple[Array, ...]:
         mean, variance, unit = mean_and_variance(at_least_two(field))
@@ -182,6 +187,11 @@ def describe(
 
     fields, structure = jax.tree.flatten(ensemble)
     means, variances, units, spreads = zip(*map_alike(moments, fields), strict=True)
+    whole = sum(part.sum() for part in bundle(variances, True).arrays)
+    if spread is not None:
+        spreads = structure.flatten_up_to(spread)
+        units = [power_of_two(std) for std in spreads]
+        variances = [(std / unit) ** 2 for std, unit in zip(spreads, units, strict=True)]
     saved = (
         structure.unflatten(means) if save.mean else None,
         structure.unflatten(spreads) if save.spread else None,
@@ -191,5 +201,4 @@ def describe(
     state, parameters = (Series(*(getattr(x, part, None) for x in saved)) for part in ("state", "parameters"))
     scored = ([part[index] for index in tallies] for part in (tallies, means, variances, units, true))
     added = map_alike(lambda tally, *now: tally.add(*now, jnp.asarray(counted)), *scored)
-    whole = sum(part.sum() for part in bundle(variances, True).arrays)
     return (state, parameters), dict(zip(tallies, added, strict=True)), jnp.isfinite(whole)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import erf, ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import check_range, is_traced
 from .._errors import InputError
 
 _BISECTIONS = 24
+_MOST_COMPARED = 200  # Up to so many members, comparing all pairs is quicker than XLA's sort.
 
 
 def _errors(members: ArrayLike, verifying: ArrayLike) -> tuple[Array, Array]:
@@ -32,10 +33,22 @@ def _std(error_std: ArrayLike, present: Array) -> Array:
     return jnp.where(present, error_std, 1)
 
 
+def _ranks(members: Float[Array, "members *shape"]) -> Float[Array, "members *shape"]:
+    """Each member's place in rising order, from 0. Of equal ones, the earlier comes first."""
+    if len(members) > _MOST_COMPARED:
+        return members.argsort(0).argsort(0).astype(members.dtype)
+    places = jnp.arange(len(members)).reshape(-1, *[1] * (members.ndim - 1))
+
+    def count(index: Array, ranks: Array) -> Array:
+        return ranks + jnp.where(index < places, members[index] <= members, members[index] < members)
+
+    return jax.lax.fori_loop(0, len(members), count, jnp.zeros_like(members))
+
+
 def _mean_distance(mean: Array, std: Array) -> Array:
     """E|X| of a Gaussian."""
     z = mean / std
-    return mean * (2 * ndtr(z) - 1) + std * math.sqrt(2 / math.pi) * jnp.exp(-(z**2) / 2)
+    return mean * erf(z / math.sqrt(2)) + std * math.sqrt(2 / math.pi) * jnp.exp(-(z**2) / 2)
 
 
 def crps(
@@ -54,8 +67,7 @@ def crps(
     errors, present = _errors(members, verifying)
     size = len(errors)
     if error_std is None:
-        weights = (2 * jnp.arange(size) + 1 - size).reshape(-1, *[1] * present.ndim) / size**2
-        score = jnp.abs(errors).mean(0) - (weights * jnp.sort(errors, 0)).sum(0)
+        score = (jnp.abs(errors) - (2 * _ranks(errors) + 1 - size) / size * errors).mean(0)
     else:
         std = _std(error_std, present)
         apart = jax.lax.map(lambda one: _mean_distance(errors - one, math.sqrt(2) * std).mean(0), errors)
@@ -107,9 +119,10 @@ def quantiles_of(
     Without it, the i-th smallest of k members lies at i / (k + 1): the chance that one more draw is below it.
     """
     size, probabilities = len(members), jnp.asarray(probabilities, members.dtype)
-    if error_std is None:
-        return jnp.quantile(members, jnp.clip((probabilities * (size + 1) - 1) / max(size - 1, 1), 0, 1), axis=0)
     wanted = probabilities.reshape(-1, *[1] * (members.ndim - 1))
+    if error_std is None:
+        apart = jnp.abs(_ranks(members)[:, None] - jnp.clip(wanted * (size + 1) - 1, 0, size - 1))
+        return (jnp.maximum(1 - apart, 0) * members[:, None]).sum(0)
 
     def excess(values: Array) -> Array:
         return ndtr((values - members[:, None]) / error_std).mean(0) - wanted

@@ -17,6 +17,7 @@ from ..analysis._ensemble import at_least_two
 from ..analysis._inflation import per_field
 from ..geometry._grid import Grid
 from ..models._model import Model, grid_of
+from ..observations._padding import reads_fields
 from ._probabilities import crps, rank_shares
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ def inflated_anomalies(cycle: "Cycle", grid: Grid | None) -> Float[Array, "membe
     if isinstance(factors, jax.Array | np.ndarray) and factors.ndim == 0:
         return anomalies * jnp.sqrt(jnp.asarray(factors, anomalies.dtype))
     factors, fields = per_field(inflation, cycle.forecast).state, cycle.forecast.state
+    if reads_fields(cycle.observations):  # The factors are then read as the fields are.
+        return anomalies * jnp.sqrt(cycle.observations.predict(factors, grid))
     wider = jax.tree.map(lambda x, factor: x + (jnp.sqrt(factor) - 1) * centre(x)[1], fields, factors)
     predict = jax.vmap(lambda member: cycle.observations.predict(member, grid))
     # The change is seen at the analysis time, and added to forecasts that may be for an earlier one.

@@ -87,6 +87,13 @@ class _Interpolated(Observations):
         return self.sources.read(_observable(fields, self.kinds, grid), stencil)
 
 
+def reads_fields(observations: Observations) -> bool:
+    """Whether the observations are values of the state's own fields, with no function between."""
+    if isinstance(observations, _Interpolated):
+        return observations.kinds is None
+    return type(observations) is Observations and observations.operator is None
+
+
 def _observable(fields: PyTree, kinds: Kinds | None, grid: Grid) -> PyTree:
     return fields if kinds is None else on_grid(kinds(fields), grid)
 

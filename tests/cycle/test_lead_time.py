@@ -64,6 +64,15 @@ def test_quantiles_with_errors_invert_the_mixture_and_have_its_derivative():
     np.testing.assert_allclose(jax.grad(lambda x: found(x)[1])(members), slopes, atol=1e-3)
 
 
+@pytest.mark.parametrize("size", [1, 7, 250])
+def test_quantiles_and_crps_of_members_with_ties_are_numpys(size):
+    members, probabilities = np.random.default_rng(size).integers(0, 9, (size, 30)) / 1.0, np.array([0.03, 0.5, 0.8])
+    found, score = jax.jit(lambda x: (quantiles_of(x, probabilities), hj.crps(x, np.full(30, 4.0))))(members)
+    np.testing.assert_allclose(found, np.quantile(members, probabilities, 0, method="weibull"), atol=1e-4)
+    exact = np.abs(members - 4).mean(0) - np.abs(members - members[:, None]).mean((0, 1)) / 2
+    np.testing.assert_allclose(score, exact, atol=1e-5)
+
+
 def test_the_coverage_of_a_small_reliable_ensemble_is_its_level():
     draws = np.random.default_rng(0).exponential(size=(20, 40_000))
     assert is_covered(jnp.asarray(draws[1:]), draws[0], 0.9).mean() == pytest.approx(0.9, abs=0.005)
