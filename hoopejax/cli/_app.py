@@ -11,7 +11,7 @@ import typer
 from .._errors import InputError, spell_arguments
 from .._placement import start_command
 from ..storage._cache import repairing_compilation_cache, trim_compilation_cache, user_cache
-from ._commands import analyze, benchmark, calibrate, run, simulate_commands, sweep, tune
+from ._commands import analyze, benchmark, calibrate, compare, run, simulate_commands, sweep, tune
 from ._flags import as_flag
 from ._terminal import messages_to_terminal, say, spell_out_on_any_console
 
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (analyze, run, calibrate, sweep, tune, benchmark):
+for command in (analyze, run, calibrate, sweep, compare, tune, benchmark):
     app.command()(command)
 app.add_typer(simulate_commands(), name="simulate")
 

@@ -123,6 +123,21 @@ def sweep(name: ExperimentName, **flags: Any) -> None:
     _perform(workflows.sweep, name, flags, all_cores=True)
 
 
+@with_flags_of(workflows.compare, see=workflows.run)
+def compare(name: ExperimentName, **flags: Any) -> None:
+    """Score and time each method at its best inflation and radius.
+
+    The first cycles choose the settings, and the later ones score them.
+
+    \b
+    Examples:
+      hoopejax compare sakov2012
+      hoopejax compare sakov2008 --members 20 --method letkf --method enkf --radii 4,8,16
+      hoopejax compare lorenz96 --climatology 12,3 --method rtc --method eakf-rtc
+    """
+    _perform(workflows.compare, name, flags, all_cores=True)
+
+
 @with_flags_of(workflows.tune, see=workflows.run)
 def tune(name: ExperimentName, **flags: Any) -> None:
     """Learn the filter's settings from observations, then score it on later ones.

@@ -9,10 +9,15 @@ from typing import Annotated, Any
 
 import hoopejax as hj
 
-from .._errors import InputError
-from ._kinds import choice, several
+from .._errors import InputError, argument
+from ._kinds import Section, choice, several
 
 _KEEPS_ALL = 1e30  # The gross_error by which a file says that all its observations are sound.
+_FILTERS = ("EnKF", "EAKF", "IEnKS")
+"""The public names of the filters beside the LETKF."""
+WITHOUT_MODEL = ("LETKF", "EnKF", "EAKF")
+"""Those whose analysis needs nothing but a forecast."""
+_CONSTRAINTS = ("PSO", "RTC")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,19 +26,34 @@ class NamedMethod:
 
     Attributes:
         title: For tables and figures.
+        kind: The public name of its class. The LETKF's names also stand for a filter with the user's own scheme.
         constraint: The public name of the class by which that filter holds the parameters to their climatology.
         has_parameters: Whether it is for experiments with parameters or for those without. None is for both.
-        is_usual: Whether it is run if the user names no method.
-        make: From the filter with that constraint, and an experiment file's sections by name, to the method.
-        is_filter: Whether that gives a `Filter`. Only a filter is swept, tuned or smoothed, or learns a climatology.
+        make: From the filter with that constraint, and the method's own options, to the method. The default is a
+            filter of its `kind`.
+        section: That of an experiment file which holds those options.
+        keywords: Those of `run` that are its options too.
+        refused_by: The workflows that have no meaning for it.
     """
 
     title: str
+    kind: str = "LETKF"
     constraint: str | None = None
     has_parameters: bool | None = None
-    is_usual: bool = False
-    make: Callable[["hj.Filter", Mapping[str, Any]], "hj.Method"] = lambda letkf, _: letkf
-    is_filter: bool = True
+    make: Callable[..., "hj.Method"] | None = None
+    section: str = ""
+    keywords: tuple[str, ...] = ()
+    refused_by: tuple[str, ...] = ()
+
+    @property
+    def is_filter(self) -> bool:
+        """Whether it is a `Filter`. Only a filter is smoothed, or learns a climatology."""
+        return self.kind in ("LETKF", *_FILTERS)
+
+    @property
+    def can_learn(self) -> bool:
+        """Whether it can have a climatology that learns."""
+        return self.is_filter and self.constraint is not None
 
     def fits(self, experiment: "hj.Experiment") -> bool:
         """Whether the experiment has parameters, or lacks them, as the method needs."""
@@ -46,24 +66,52 @@ class NamedMethod:
         return getattr(hj, self.constraint)(climatology)
 
     def build(
-        self, usual: "hj.Filter", climatology: "hj.Climatology | None", sections: Mapping[str, Any]
-    ) -> "hj.Method":
-        """The method."""
-        return self.make(dataclasses.replace(usual, constraint=self.build_constraint(climatology)), sections)
+        self, usual: "hj.Filter", climatology: "hj.Climatology | None", sections: Mapping[str, Any], **options: Any
+    ) -> Any:
+        """The method. Its own `options` overrule those of its section."""
+        section = dict(sections.get(self.section, {}))
+        options = {key: value for key, value in section.items() if value is not None} | options
+        letkf = dataclasses.replace(usual, constraint=self.build_constraint(climatology))
+        return as_kind(letkf, self.kind, **options) if self.make is None else self.make(letkf, **options)
 
 
-def _four_d_var(letkf: "hj.Filter", sections: Mapping[str, Any]) -> "hj.Method":
+def kind_of(method: Any) -> str:
+    """The `kind` of a method object."""
+    ours = {parent.__name__ for parent in type(method).__mro__ if parent.__module__.startswith("hoopejax.")}
+    kinds = ours.intersection((*_FILTERS, "ParticleFilter", "FourDVar"))
+    return kinds.pop() if kinds else "LETKF" if "Filter" in ours else "Method"
+
+
+def as_kind(letkf: "hj.Filter", kind: str, **options: Any) -> "hj.Filter":
+    """A filter of this `kind` with the settings of another. One that is of this kind already keeps its class."""
+    if kind_of(letkf) == kind:
+        return dataclasses.replace(letkf, **options)
+    settings = {field.name: getattr(letkf, field.name) for field in dataclasses.fields(hj.Filter) if field.init}
+    return getattr(hj, kind)(**settings, **options)
+
+
+def _particle_filter(letkf: "hj.Filter", **options: Any) -> "hj.Method":
+    """Of the filter's settings it takes only the check for gross errors."""
+    return getattr(hj, "ParticleFilter")(gross_error=letkf.gross_error, **options)  # noqa: B009
+
+
+def _four_d_var(letkf: "hj.Filter", **options: Any) -> "hj.Method":
     """That of [variational], with the filter's climatology. The members' covariance has its radii and fixed factors."""
     if letkf.gross_error is not None and letkf.gross_error.min() < _KEEPS_ALL:
         raise InputError(
             "4D-Var rejects no observation, but the filter has a gross_error. Remove any bad observations, and "
             "set gross_error to 'none'."
         )
-    options = {key: value for key, value in sections.get("variational", ()) if value is not None}
     for key in options.keys() & {"background", "model_error"}:
-        options[key] = hj.StaticCovariance(**dict(options[key]))
-    static, weight, taper = options.pop("background", None), options.pop("ensemble_weight", 0), letkf.localization
-    if static is not None and weight == 0:
+        if isinstance(options[key], Section):
+            options[key] = hj.StaticCovariance(**dict(options[key]))
+    static, weight, taper = options.pop("background", None), options.pop("ensemble_weight", None), letkf.localization
+    if static is None and weight is not None and weight < 1:
+        raise InputError(
+            f"{argument('ensemble_weight')} weighs the members against a static covariance, but this experiment has "
+            "none. Give one as variational.background in an experiment file."
+        )
+    if static is not None and not weight:
         return hj.FourDVar(static, climatology=letkf.climatology, **options)
     radii = () if taper is None else (taper.radius, taper.vertical_radius)
     inflation = letkf.inflation if isinstance(letkf.inflation, hj.Multiplicative) else None
@@ -72,18 +120,66 @@ def _four_d_var(letkf: "hj.Filter", sections: Mapping[str, Any]) -> "hj.Method":
     return hj.FourDVar(background, climatology=letkf.climatology, companion=letkf, **options)
 
 
+def _with_each_constraint(kind: str, **traits: Any) -> dict[str, NamedMethod]:
+    """A filter alone, as in "enkf", and with each of HOOPE's constraints, as in "enkf-rtc"."""
+    named = {kind.lower(): NamedMethod(kind, kind, **traits)}
+    for constraint in _CONSTRAINTS:
+        title = f"{kind}-{constraint}"
+        named[title.lower()] = NamedMethod(title, kind, constraint, has_parameters=True, **traits)
+    return named
+
+
 CUSTOM = "custom"
 """The name under which results list an `Experiment`'s own method, if that has no other."""
 
-METHODS = {
-    "nohoope": NamedMethod("NOHOOPE", has_parameters=True, is_usual=True),
-    "pso": NamedMethod("HOOPE-PSO", "PSO", has_parameters=True, is_usual=True),
-    "rtc": NamedMethod("HOOPE-RTC", "RTC", has_parameters=True, is_usual=True),
-    "letkf": NamedMethod("LETKF", has_parameters=False, is_usual=True),
-    "4dvar": NamedMethod("4D-Var", "RTC", make=_four_d_var, is_filter=False),
-    "4dvar-nohoope": NamedMethod("4D-Var without HOOPE", has_parameters=True, make=_four_d_var, is_filter=False),
-    CUSTOM: NamedMethod("Custom method", is_filter=False),
+_VARIATIONAL: dict[str, Any] = {
+    "make": _four_d_var,
+    "section": "variational",
+    "keywords": ("iterations", "ensemble_weight"),
+    "refused_by": ("sweep", "tune"),
 }
+METHODS = {
+    "nohoope": NamedMethod("NOHOOPE", has_parameters=True),
+    "pso": NamedMethod("HOOPE-PSO", constraint="PSO", has_parameters=True),
+    "rtc": NamedMethod("HOOPE-RTC", constraint="RTC", has_parameters=True),
+    "letkf": NamedMethod("LETKF", has_parameters=False),
+    **_with_each_constraint("EnKF"),
+    **_with_each_constraint("EAKF"),
+    **_with_each_constraint("IEnKS", section="ienks", keywords=("lag", "iterations")),
+    "particle": NamedMethod(
+        "Particle filter",
+        "ParticleFilter",
+        make=_particle_filter,
+        section="particle",
+        keywords=("bandwidth", "inflation"),
+        refused_by=("tune",),
+    ),
+    "4dvar": NamedMethod("4D-Var", "FourDVar", "RTC", **_VARIATIONAL),
+    "4dvar-nohoope": NamedMethod("4D-Var without HOOPE", "FourDVar", has_parameters=True, **_VARIATIONAL),
+    CUSTOM: NamedMethod("Custom method", "Method", refused_by=("sweep", "tune")),
+}
+METHOD_KEYWORDS = {
+    "iterations": "the IEnKS and 4D-Var",
+    "ensemble_weight": "4D-Var",
+    "bandwidth": "the particle filter",
+}
+"""The keywords that only some methods take, and who those are."""
+
+
+def names_like(method: Any, has_parameters: bool) -> list[str]:
+    """The names of a method object's kind, with each constraint that an experiment can have."""
+    kind = kind_of(method)
+    fitting = {name: named for name, named in METHODS.items() if named.has_parameters in (None, has_parameters)}
+    names = [name for name, named in fitting.items() if named.kind == kind]
+    return names[: 1 + len(_CONSTRAINTS)] if isinstance(method, hj.Filter) else names[:1]
+
+
+def name_of(method: Any, has_parameters: bool) -> str:
+    """The name of a method object, which is `CUSTOM` if it has no other."""
+    constraint = getattr(method, "constraint", None)
+    held_by = next((name for name in _CONSTRAINTS if isinstance(constraint, getattr(hj, name))), None)
+    names = names_like(method, has_parameters or held_by is not None)
+    return next((name for name in names if METHODS[name].constraint == held_by), names[0])
 
 
 def method_titles(experiment: "hj.Experiment") -> dict[str, str]:
@@ -97,6 +193,20 @@ def method_titles(experiment: "hj.Experiment") -> dict[str, str]:
     return titles
 
 
-METHOD_NAME = choice(*(name for name in METHODS if name != CUSTOM))
+METHOD_NAME = dataclasses.replace(choice(*(name for name in METHODS if name != CUSTOM)), metavar="NAME")
 Methods = Annotated[Any, several(METHOD_NAME)]
 """A list of names in `METHODS`."""
+
+
+def _without_model(value: Any) -> str:
+    name = METHOD_NAME.read(value)
+    if METHODS[name].kind not in WITHOUT_MODEL:
+        raise InputError(
+            f"{name} runs the model or carries more than its members, so one analysis of files cannot use it. Describe "
+            "the model in an experiment file for `hoopejax run`, or choose rtc, pso, nohoope, enkf or eakf."
+        )
+    return name
+
+
+AnalysisMethod = Annotated[str, dataclasses.replace(METHOD_NAME, convert=_without_model)]
+"""The name of a method that needs no model."""

@@ -245,12 +245,22 @@ class VariationalSection(Section):
 
     NEEDS = {"ensemble_weight": "background"}
     background: CovarianceSection | None = None
-    ensemble_weight: Fraction = 0.0
+    ensemble_weight: Fraction | None = None
     model_error: CovarianceSection | None = None
     window: Whole | None = None
     shift: Count | None = None
     iterations: Count | None = None
     tolerance: Fraction | None = None
+
+
+class IEnKSSection(Section):
+    lag: Count | None = None
+    iterations: Count | None = None
+
+
+class ParticleSection(Section):
+    bandwidth: Positive | None = None
+    resample_below: Fraction | None = None
 
 
 class ClimatologySection(Section):
@@ -307,11 +317,18 @@ class Specification(Section):
     observations: ObservationsSection
     filter: FilterSection = FilterSection()
     variational: VariationalSection = VariationalSection()
+    ienks: IEnKSSection = IEnKSSection()
+    particle: ParticleSection = ParticleSection()
     climatology: ClimatologySection | None = None
     calibration: CalibrationSection | None = None
     truth: TruthSection | None = None
     twin: TwinSection | None = None
     sweep: SweepSection = SweepSection()
+
+    @property
+    def method_sections(self) -> dict[str, Section]:
+        """Those that hold the options of one kind of method."""
+        return self.chosen("variational", "ienks", "particle")
 
     @pydantic.model_validator(mode="after")
     def _sections_agree(self) -> Self:

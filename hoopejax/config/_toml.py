@@ -107,9 +107,9 @@ def load_experiment(
     if named.constraint and (settings.parameters or named.has_parameters) and file.climatology() is None:
         raise InputError(f"{path}: method={name!r} needs [parameters] and a section [climatology].")
     experiment = file.build(jax.random.key(seed), cycles=cycles or file.cycles, members=members or file.members)
-    built = named.build(file.usual_filter, file.climatology(), settings.chosen("variational"))
+    built = named.build(file.usual_filter, file.climatology(), settings.method_sections)
     experiment = dataclasses.replace(experiment, letkf=built)
-    if settings.filter.learn_climatology and named.constraint and named.is_filter:
+    if settings.filter.learn_climatology and named.can_learn:
         return hj.learn_climatology(experiment, **settings.filter.chosen("predictors", "logarithm"))
     return experiment
 

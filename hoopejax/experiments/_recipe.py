@@ -43,6 +43,11 @@ class Recipe(abc.ABC):
         cycles, members: The defaults.
         values: How many numbers one member's fields hold. It decides which work is small enough for the CPU.
         methods: Those that `run` runs unless it is told others. The default goes by whether there are parameters.
+        sections: By the name of a method's section in an experiment file, that method's own options.
+        most_members: The largest ensemble that it can make, if there is a limit.
+        has_climatology: Whether it has a ready-made one or an offline step, if it has parameters.
+        field_order: The names of its fields, if the first that has a truth is to stand for them all.
+        averages_rms: Whether its published scores are time means of the spatial RMS error.
         published_cycles: The length of the published run, if the default is shorter.
         label: The name, in figures, of the field that they show.
         sweep_members, state_inflation, parameter_inflation: A sweep's ensemble sizes and its axes' ends.
@@ -64,6 +69,11 @@ class Recipe(abc.ABC):
     members: int
     values: int
     methods: Sequence[str] = ()
+    sections: Mapping[str, Any] = {}
+    most_members: int | None = None
+    has_climatology: bool = True
+    field_order: Sequence[str] = ()
+    averages_rms: bool = False
     published_cycles: int | None = None
     label: str = "state"
     sweep_members: tuple[int, ...] = ()
@@ -113,7 +123,11 @@ class Recipe(abc.ABC):
 
     def scores(self, result: hj.Result) -> dict[str, Array]:
         """A result's numbers, among them `state_rmse` and, if there are parameters, `parameter_rmse`."""
-        return result.summary()
+        summary = result.summary()
+        time_means = {
+            name.replace("_mean_rmse", "_rmse"): x for name, x in summary.items() if name.endswith("_mean_rmse")
+        }
+        return summary | time_means if self.averages_rms else summary
 
     def report(self, report: ReportWriter, run: FinishedRun) -> None:
         """Write a run's files and figures, and add any scores of its own."""

@@ -24,7 +24,7 @@ from ..analysis._scheme import Point, Scheme, mapped_scheme
 from ..analysis._tile import map_field_settings
 from ..config._filter import FilterSettings
 from ..config._kinds import validate
-from ..config._methods import METHODS
+from ..config._methods import METHODS, WITHOUT_MODEL, as_kind, kind_of
 from ..geometry._grid import Tile
 from ..io._netcdf import LOCK, SIGNATURES, open_netcdf, read_values
 from ..io._text import first_bytes
@@ -39,10 +39,10 @@ from .files._inflation import StoredFactors
 def choose_filter(options: Options) -> Filter:
     """The user's filter, or that of the keywords. It lacks the constraint of `method`, which needs the ensemble."""
     filter = _from_keywords(options) if options.filter is None else options.filter
-    if not isinstance(filter, Filter):
+    if kind_of(filter) not in WITHOUT_MODEL:
         raise InputError(
-            f"{argument('filter')} must be an LETKF or a LocalFilter, not {type(filter).__name__}. Another Method "
-            "runs the model itself, so it needs `assimilate`."
+            f"{argument('filter')} must be an LETKF, EnKF, EAKF or LocalFilter, not {type(filter).__name__}. Another "
+            "Method runs the model itself or carries more than its members, so it needs `assimilate`."
         )
     refuse_own_analyse(filter)
     if (options.inflation_file or options.stored_factors is not None) and not isinstance(filter.inflation, Adaptive):
@@ -66,7 +66,7 @@ def _settings(options: Options) -> FilterSettings:
 
 def _from_keywords(options: Options) -> Filter:
     settings = _settings(options)
-    filter = settings.amend(LETKF())
+    filter = as_kind(settings.amend(LETKF()), METHODS[options.method].kind)
     if settings.inflation == "adaptive" and options.output and not options.inflation_file:
         raise InputError(
             f"{argument('inflation', 'adaptive')} keeps its factors in a file. "

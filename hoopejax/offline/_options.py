@@ -13,6 +13,7 @@ import xarray as xr
 
 from .._errors import InputError, argument, listing
 from ..config._kinds import CLIMATOLOGY, as_list
+from ..config._methods import METHODS
 from ..io._datasets import is_zarr
 from ..io.model_files._description import EnsembleFiles
 from ..io.observations._csv import as_frame
@@ -92,12 +93,12 @@ def _sources(name: str, given: Any) -> list[Any]:
 
 def _climatologies(entries: list[Any], method: str, parameters: tuple[str, ...]) -> dict[str, Any]:
     """For each parameter, a `Climatology`, a mean and a standard deviation, or the path of a file."""
-    if method == "nohoope" and entries:
-        raise InputError(
-            f"{argument('climatology')} has no effect without HOOPE. Add {argument('method', 'pso')} or "
-            f"{argument('method', 'rtc')}."
-        )
-    if method != "nohoope" and not (parameters and entries):
+    chosen = METHODS[method]
+    if chosen.constraint is None and entries:
+        held = [name for name, other in METHODS.items() if other.constraint and other.kind == chosen.kind]
+        choices = " or ".join(argument("method", name) for name in held)
+        raise InputError(f"{argument('climatology')} has no effect without HOOPE. Add {choices}.")
+    if chosen.constraint is not None and not (parameters and entries):
         raise InputError(
             f"{argument('method', method)} needs {argument('parameter', 'NAME')} and "
             f"{argument('climatology', 'MEAN,STD')}. Add both."

@@ -2,6 +2,7 @@ from ._analyze import AnalysisOutcome as AnalysisOutcome
 from ._analyze import analyze as analyze
 from ._commands import benchmark as benchmark
 from ._commands import calibrate as calibrate
+from ._commands import compare as compare
 from ._commands import run as run
 from ._commands import simulate as simulate
 from ._commands import sweep as sweep

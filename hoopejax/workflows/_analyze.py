@@ -11,6 +11,7 @@ from typing import Annotated, Any, ParamSpec
 from .._errors import InputError, argument
 from ..config import _kinds as kinds
 from ..config._kinds import Count, File, Kind, Limit, Positive, Shares, Switch, checked, choice, text
+from ..config._methods import AnalysisMethod
 from ..offline._outcome import AnalysisOutcome
 
 _Arguments = ParamSpec("_Arguments")
@@ -145,7 +146,7 @@ def analyze(
     seed: kinds.Seed | None = None,
     gross_error: Limit = 10.0,
     parameter: Annotated[Any, _Repeated("text", _texts, "NAME")] = None,
-    method: Annotated[str, choice("nohoope", "pso", "rtc")] = "nohoope",
+    method: AnalysisMethod = "nohoope",
     climatology: Annotated[Any, _Repeated("a climatology", _entries, "[NAME=]MEAN,STD|FILE")] = None,
     variable: Annotated[Any, _Repeated("text", _texts, "NAME")] = None,
     member_dimension: Annotated[str, text("NAME")] | None = None,
@@ -203,8 +204,8 @@ def analyze(
         tabulate: Whether the outcome's `observations` get the analysis, which takes one more pass over the files.
         dry_run: Show what was understood, and make no analysis.
         map: Draw the grid and the observations' fates.
-        filter: An `LETKF` or a `LocalFilter`, in place of the keywords from `radius` to `climatology`. Of those,
-            `inflation_file`, `seed` and `parameter` still apply.
+        filter: An `LETKF`, `EnKF`, `EAKF` or `LocalFilter`, in place of the keywords from `radius` to `climatology`.
+            Of those, `inflation_file`, `seed` and `parameter` still apply.
         radius: The taper's σ, in km on a sphere and else in the grid's units.
         vertical_radius: The same along the levels: in ln p for pressure, else in their units.
         taper: How weight falls with distance.
@@ -222,7 +223,7 @@ def analyze(
         seed: For the rotation and a scheme's noise. Give another in each cycle.
         gross_error: Reject an innovation beyond X √(error² + spread²).
         parameter: A variable that is a parameter.
-        method: How parameters are held to their climatology.
+        method: nohoope, pso or rtc for the LETKF. Or enkf or eakf, each also with -pso or -rtc.
         climatology: For pso and rtc: one for all parameters, or one for each name.
         variable: Analyse only these fields.
         member_dimension: The dimension that counts members.

@@ -55,6 +55,16 @@ def _pair(value: Any) -> tuple[float, float]:
     return first, second
 
 
+def _axis(value: Any) -> tuple[float, ...]:
+    values = tuple(sorted(set(kinds.as_numbers(value))))
+    kinds.require(0 < min(values) <= max(values) < math.inf)
+    return values
+
+
+def _radii(value: Any) -> tuple[float, ...]:
+    return (math.inf,) if kinds.is_word(value, "none") or kinds.as_numbers(value) == (math.inf,) else _axis(value)
+
+
 ExperimentSource = Annotated[Any, Kind("a name, a TOML file or an Experiment", _experiment, "EXPERIMENT")]
 Device = Annotated[str, choice(*DEVICES)]
 Seconds = Annotated[float, Kind("a number of at least 0", kinds.as_number, "SECONDS", holds=lambda x: x >= 0)]
@@ -64,6 +74,9 @@ Boundary = Annotated[str | os.PathLike, kinds.text("DIR|aquaplanet")]
 Truncation = Annotated[int, whole(5, 106)]
 SpinUpDays = Annotated[int, whole(0, 36_500)]
 Levels = Annotated[Any, Kind("in hPa, from 10 to 1100, such as 850,500,250", _hectopascals, "HPA,HPA,...")]
+Axis = Annotated[Any, Kind("numbers above 0, such as 1.1,1.2,1.4", _axis, "X,X,...")]
+Radii = Annotated[Any, Kind("numbers above 0, such as 2,4,8, or 'none'", _radii, "X,X,...|none")]
+Predictors = Annotated[Any, Kind("names", _names, "NAME,NAME")]
 Learned = Annotated[Any, several(choice("inflation", "radius", "climatology", "relaxation", "observation_errors"))]
 
 
@@ -98,11 +111,14 @@ def run(
     rotate: Switch | None = None,
     climatology: kinds.ClimatologySource | None = None,
     learn_climatology: Switch = False,
-    predictors: Annotated[Any, Kind("names", _names, "NAME,NAME")] | None = None,
+    predictors: Predictors | None = None,
     logarithm: Switch | None = None,
     tuned: Annotated[str | os.PathLike, Kind("a path", Path, "DIR|FILE")] | None = None,
     lag: Whole = 0,
     lag_damping: kinds.Fraction = 0.9,
+    iterations: Count | None = None,
+    ensemble_weight: kinds.Fraction | None = None,
+    bandwidth: Positive | None = None,
     window: Count | None = None,
     step_size: Positive | None = None,
     bounds: Bounds | None = None,
@@ -130,7 +146,8 @@ def run(
 
     Args:
         experiment: A name such as "lorenz96", a TOML file, or an `Experiment` with any `Method`.
-        method: Default: nohoope, pso and rtc, or letkf if there are no parameters.
+        method: The LETKF is nohoope, pso and rtc, or letkf if there are no parameters, and those are the default.
+            The others are enkf, eakf and ienks, each also with -pso or -rtc; particle; 4dvar and 4dvar-nohoope.
         members: The size of the ensemble.
         cycles: The number of analyses.
         paper: Run the published length.
@@ -150,8 +167,11 @@ def run(
         predictors: The fields that it follows.
         logarithm: Whether it learns the parameters' logarithm.
         tuned: The folder or the file of the settings that `tune` found.
-        lag: Also smooth with so many later cycles.
+        lag: Also smooth with so many later cycles. For ienks it is the length of the window, by default 1.
         lag_damping: The factor on the smoother's increments for each cycle of lag.
+        iterations: The most that ienks or 4dvar takes in a window. Default: 10 and 100.
+        ensemble_weight: For 4dvar, the weight of the members' covariance beside the static one.
+        bandwidth: For particle, the factor on the usual width of the jitter. Default: 1.
         window: The cycles in each of the calibration's windows. Fewer give a wider climatology. Default: 30.
         step_size: The forecast's time step.
         bounds: The lower and the upper limit of the parameters that the model receives.
@@ -191,6 +211,9 @@ def sweep(
     radius: Limit | None = None,
     gross_error: Limit | None = None,
     climatology: kinds.ClimatologySource | None = None,
+    lag: Count | None = None,
+    iterations: Count | None = None,
+    bandwidth: Positive | None = None,
     window: Count | None = None,
     step_size: Positive | None = None,
     float64: Switch = False,
@@ -216,10 +239,75 @@ def sweep(
         coordinator: With no such job, the address at which process 0 listens.
         processes: With a `coordinator`, the number of processes.
         process_id: With a `coordinator`, the number of this process.
+        lag: For ienks, the cycles in its window. Default: 1.
         experiment, method, cycles, seed, inflate, rtps, rtpp, radius, gross_error, climatology: See `run`.
-        window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
+        iterations, bandwidth, window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
     """
     return _perform("sweep", locals())
+
+
+@checked
+def compare(
+    experiment: ExperimentSource,
+    *,
+    method: Methods | None = None,
+    members: kinds.Members | None = None,
+    particles: kinds.Members | None = None,
+    cycles: Count | None = None,
+    training_cycles: Count | None = None,
+    seed: Seed = 0,
+    score: Annotated[str, kinds.text("FIELD|innovation")] | None = None,
+    inflations: Axis | None = None,
+    parameter_inflations: Axis | None = None,
+    radii: Radii | None = None,
+    bandwidths: Axis | None = None,
+    inflate: kinds.Inflate | None = None,
+    rtps: Shares | None = None,
+    rtpp: Shares | None = None,
+    vertical_radius: Limit | None = None,
+    taper: kinds.TaperName | None = None,
+    max_observations: Count | None = None,
+    gross_error: Limit | None = None,
+    rotate: Switch | None = None,
+    climatology: kinds.ClimatologySource | None = None,
+    learn_climatology: Switch = False,
+    predictors: Predictors | None = None,
+    logarithm: Switch | None = None,
+    lag: Count | None = None,
+    iterations: Count | None = None,
+    ensemble_weight: kinds.Fraction | None = None,
+    window: Count | None = None,
+    step_size: Positive | None = None,
+    float64: Switch = False,
+    device: Device = "auto",
+    cores: Count | None = None,
+    resume: Switch = False,
+    out: kinds.Folder | None = None,
+    overwrite: Switch = False,
+) -> "Outcome":
+    """Score and time each method at its best setting, as `hoopejax compare` does.
+
+    A sweep over the first cycles chooses each method's setting, and only the later cycles score it. The outcome's
+    `scores` have each method's "score", "standard_error", "run_seconds", "compile_seconds", "best" and "notes", and
+    its `datasets` have the sweeps.
+
+    Args:
+        method: A name as for `run`. Default: letkf, enkf, eakf and ienks, with RTC if there is a climatology, and
+            particle for up to 10 values.
+        particles: The size of the particle filter's ensemble. Default: 1000.
+        training_cycles: Choose the settings on so many first cycles. Default: the spin-up and a third of the rest.
+        score: The field whose RMSE counts, or "innovation" for the forecasts of the observations. Default: the first
+            parameter with a truth, or else the first such field of the state, or else "innovation".
+        inflations: The factors to try on the state's prior covariance. Default: eight, from 1 to 2.6.
+        parameter_inflations: Those on the parameters'. Default: five, from 1 to 4.
+        radii: The localization radii to try. Default: the experiment's, times 0.5, 1, 2 and 4.
+        bandwidths: The particle filter's to try. Default: seven, from 0.35 to 2.8.
+        lag: For ienks, the cycles in its window. Default: 1.
+        experiment, members, cycles, seed, inflate, rtps, rtpp, vertical_radius, taper, max_observations: See `run`.
+        gross_error, rotate, climatology, learn_climatology, predictors, logarithm, iterations: See `run`.
+        ensemble_weight, window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
+    """
+    return _perform("compare", locals())
 
 
 @checked

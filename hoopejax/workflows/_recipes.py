@@ -98,7 +98,9 @@ class TomlRecipe(ExperimentFile, _UsersRecipe):
         self.synthetic, self.physical = settings.twin is not None, self.has_transform
         self.learns = settings.filter.learn_climatology
         self.learning = settings.filter.chosen("predictors", "logarithm")
-        self.methods, self.sections = settings.method, settings.chosen("variational")
+        self.methods, self.sections = settings.method, settings.method_sections
+        self.field_order, self.most_members = [*settings.parameters, *settings.state], self.fields.stored
+        self.has_climatology = bool(settings.chosen("climatology", "calibration"))
 
 
 class ObjectRecipe(_UsersRecipe):
@@ -110,7 +112,8 @@ class ObjectRecipe(_UsersRecipe):
 
     def __init__(self, whole: hj.Experiment) -> None:
         self._whole, self.cycles, self.members = whole, len(whole.observations), whole.ensemble.size
-        self.values = _count_values(whole.ensemble) // self.members
+        self.values, self.most_members = _count_values(whole.ensemble) // self.members, self.members
+        self.has_climatology = self.climatology() is not None
         fields = eqx.filter_eval_shape(fields_of, whole.model, whole.ensemble)
         self._names = {
             "state": field_names(fields.state, "state"),
@@ -132,8 +135,7 @@ class ObjectRecipe(_UsersRecipe):
             raise InputError(
                 f"The spin-up of {whole.spin_up} cycles leaves none to score. Give more {argument('cycles')}."
             )
-        truth = whole.truth and whole.truth[:cycles]
-        return first_members(dataclasses.replace(whole, observations=whole.observations[:cycles], truth=truth), members)
+        return first_members(first_cycles(whole, cycles), members)
 
     def climatology(self) -> hj.Climatology | None:
         return climatology_of(self._whole.letkf)
@@ -141,6 +143,12 @@ class ObjectRecipe(_UsersRecipe):
 
 def _count_values(tree: Any) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def first_cycles(experiment: hj.Experiment, cycles: int) -> hj.Experiment:
+    """The experiment with only its first cycles."""
+    truth = experiment.truth and experiment.truth[:cycles]
+    return dataclasses.replace(experiment, observations=experiment.observations[:cycles], truth=truth)
 
 
 def first_members(experiment: hj.Experiment, members: int) -> hj.Experiment:

@@ -22,7 +22,6 @@ from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
 from ..io._progress import progress_bar
 from ..io.results._learned import method_of, read_tuned, write_tuned
-from ..models._closure import check_predictors
 from ..storage._chunks import run_in_chunks
 from ..storage._report import Outcome, ReportWriter
 from ..sweeps._devices import local_devices
@@ -45,7 +44,7 @@ def perform(keywords: Keywords) -> Outcome:
         sets = "sets the inflation, the relaxation, the localization and the climatology"
         task.refuse(*_SET_BY_TUNING, because=f" with {argument('tuned')}, which {sets}")
         recipe.files = {**recipe.files, "tuned file": _find_tuned_file(keywords.tuned)}
-    learning, cycles, members = _choose_learning(task), _choose_cycles(task), keywords.members or recipe.members
+    learning, cycles, members = task.choose_learning(), _choose_cycles(task), keywords.members or recipe.members
 
     choices = {"method": sorted(set(keywords.method or ())) or None, "cycles": cycles, "members": members}
     choices |= keywords.recorded(*_RECORDED) | {"learn_climatology": learning is not None}
@@ -63,7 +62,7 @@ def perform(keywords: Keywords) -> Outcome:
 
 def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any] | None) -> Outcome:
     keywords, recipe, methods = task.keywords, task.recipe, task.choose_methods(experiment)
-    task.refuse_idle_keywords(experiment, methods)
+    task.refuse_idle_keywords(experiment, methods, smooths=True)
     if experiment.ensemble.parameters is None:
         task.refuse("bounds", because=", which has no parameters")
     if learning is not None and not jax.tree.leaves(experiment.ensemble.parameters):
@@ -158,22 +157,6 @@ def _tuned_and_bounded(task: Task, experiment: hj.Experiment) -> hj.Experiment:
     if isinstance(model, hj.StateDependent):  # The limits hold for the sum, which is what the inner model receives.
         return dataclasses.replace(experiment, model=copy_with(model, model=hj.Bounded(model.model, *bounds)))
     return dataclasses.replace(experiment, model=hj.Bounded(model, *bounds))
-
-
-def _choose_learning(task: Task) -> dict[str, Any] | None:
-    """The keywords for `learn_climatology`, or None for no learning."""
-    keywords, recipe, switch = task.keywords, task.recipe, argument("learn_climatology", True)
-    methods = [METHODS[name] for name in keywords.method or recipe.methods]
-    can_learn = not methods or any(method.constraint and method.is_filter for method in methods)
-    if keywords.learn_climatology and not can_learn:
-        raise InputError(f"{switch} needs a filter with a climatology. Give {argument('method', 'rtc')} or pso.")
-    chosen = {"predictors": check_predictors(keywords.predictors), "logarithm": keywords.logarithm}
-    chosen = {name: value for name, value in chosen.items() if value is not None}
-    if keywords.learn_climatology or (recipe.learns and can_learn):
-        return {**recipe.learning, **chosen}
-    if chosen:
-        raise InputError(f"{argument(next(iter(chosen)))} applies only together with {switch}.")
-    return None
 
 
 def _report_learning(report: ReportWriter, run: FinishedRun) -> None:

@@ -44,13 +44,16 @@ def perform(keywords: Keywords) -> Outcome:
     sizes = sorted(set(keywords.members or task.recipe.sweep_members or [task.recipe.members]))
     recorded = keywords.recorded("grid", "final_cycles", "climatology", "window")
     choices = {"method": sorted(set(keywords.method or ())) or None, "members": sizes, "cycles": task.cycles}
-    job = task.open("-sweep", choices | recorded, kind="sweep", leader=jax.process_index() == 0)
+    job = task.open(
+        "-sweep", choices | recorded | keywords.recorded("lag"), kind="sweep", leader=jax.process_index() == 0
+    )
     if job.finished and not is_sweep_without_arguments(job.earlier):
         return task.earlier_outcome()
     _wait_for_all("folder checked")
     with job.claimed():
         experiment = task.build(task.cycles, sizes[-1])
         methods = task.choose_filters(experiment, "sweep")
+        task.refuse_idle_keywords(experiment, methods)
         cells = len(methods) * len(sizes) * keywords.grid ** (1 if experiment.ensemble.parameters is None else 2)
         require_values_fit(cells * len(_TITLES), f"A sweep of {cells:,} cells", "grid")
         report = task.report(experiment, members=sizes, methods=methods, **recorded, flags=job.identity)
@@ -99,9 +102,8 @@ class _InflationSweep:
                 if final is not self.experiment:
                     cells = self._finalists(cells, first_members(long, size), f"{label}, best")
                 if task.job.leader:
-                    with progress_bar("  adaptive"), task.recipe.device_for(size):
-                        adaptive = self._scores(first_members(long, size), hj.Adaptive())
-                        tables[method][size] = {**self._best_cells(cells), "adaptive": jax.device_get(adaptive)}
+                    adaptive = self._adaptive(first_members(long, size))
+                    tables[method][size] = {**self._best_cells(cells), "adaptive": adaptive}
         if not task.job.leader:
             return Outcome(task.job.out, {}, {})
         scores = xr.combine_nested(grids, ["method", "members"], combine_attrs="drop")
@@ -117,6 +119,13 @@ class _InflationSweep:
             total, number = result.extra[experiment.spin_up :].sum(0)
             scores["innovation_rmse"] = jnp.where(result.status.diverged, jnp.nan, jnp.sqrt(total / number))
         return {name: scores[name] for name in (*_TITLES, "diverged", "ill_conditioned") if name in scores}
+
+    def _adaptive(self, experiment: hj.Experiment) -> dict[str, Any]:
+        """The scores with adaptive inflation, which only a filter has."""
+        if not isinstance(experiment.letkf, hj.Filter):
+            return {}
+        with progress_bar("  adaptive"), self.task.recipe.device_for(experiment.ensemble.size):
+            return jax.device_get(self._scores(experiment, hj.Adaptive()))
 
     def _sweep(self, function: Any, axes: dict[str, np.ndarray], label: str) -> xr.Dataset:
         checkpoint = self.task.job.work / f"{label.replace(', ', '-').replace(' ', '-').lower()}.npz"
@@ -179,7 +188,7 @@ class _InflationSweep:
         for name, choice in ((f"{part}_rmse", "least_rmse"), (f"{part}_correlation", "greatest_correlation")):
             if name in scores:
                 rows = [
-                    [size, *(table[size][kind][name] for table in tables.values() for kind in (choice, "adaptive"))]
+                    [size, *(table[size][kind].get(name) for table in tables.values() for kind in (choice, "adaptive"))]
                     for size in self.report.settings["members"]
                 ]
                 self.report.table(_TITLES[name], header, rows)

@@ -18,12 +18,13 @@ from .._errors import InputError, argument, log
 from .._placement import check_device, on_device
 from ..config._filter import FilterSettings
 from ..config._kinds import validate
-from ..config._methods import CUSTOM, METHODS
+from ..config._methods import CUSTOM, METHOD_KEYWORDS, METHODS, names_like
 from ..cycle._problem import forecast_cycle, prepare_members, steps_per_row
 from ..experiments._recipe import keys, require_values_fit
 from ..io._limits import within_memory
 from ..io._output import strict_json
 from ..io._progress import progress_bar
+from ..models._closure import check_predictors
 from ..models._model import steps_in
 from ..storage._identity import method_fingerprint, program_numbers
 from ..storage._job import ResultsJob
@@ -101,7 +102,8 @@ class Task:
         """
         keywords, recipe = self.keywords, self.recipe
         choices = {"experiment": recipe.name, "float64": self._precision == "float64", **choices}
-        choices |= keywords.recorded("seed", "step_size", *FilterSettings.model_fields) | dict(recipe.choices)
+        choices |= keywords.recorded("seed", "step_size", *FilterSettings.model_fields, *METHOD_KEYWORDS)
+        choices |= recipe.choices
         source = choices.get("climatology")
         if isinstance(source, Path) and source.suffix == ".nc":
             options["keep"] = (source,)
@@ -173,63 +175,112 @@ class Task:
         }
         return ReportWriter(self.job.out, settings | more)
 
-    def choose_methods(self, experiment: hj.Experiment) -> list[str]:
-        """The chosen methods, or the usual ones. An experiment whose own method is no filter has only that one."""
-        if isinstance(experiment.letkf, hj.Filter):
-            allowed = [name for name, method in METHODS.items() if method.fits(experiment) and name != CUSTOM]
-            usual = self.recipe.methods or _usual_filters(experiment)
-        else:
-            allowed = usual = ["4dvar" if isinstance(experiment.letkf, hj.FourDVar) else CUSTOM]
-        methods = list(dict.fromkeys(self.keywords.method or usual))
+    def choose_methods(self, experiment: hj.Experiment, usual: list[str] | None = None) -> list[str]:
+        """The chosen methods, or else the `usual` ones.
+
+        The default of those is the recipe's, or the experiment's own method with each constraint. With that default,
+        an experiment whose own method is no filter has only that one.
+        """
+        own = _own_names(experiment)
+        allowed = [name for name, method in METHODS.items() if method.fits(experiment) and name not in (CUSTOM, *own)]
+        allowed = own + allowed if usual or isinstance(experiment.letkf, hj.Filter) else own
+        methods = list(dict.fromkeys(self.keywords.method or usual or self.recipe.methods or own))
         for method in methods:
             if method not in allowed:
-                remedy = f"Choose from {', '.join(allowed)}."
-                raise InputError(f"{argument('method', method)} does not apply to {self.recipe.name}. {remedy}")
+                needs = {None: "", True: ", which has no parameters", False: ", which has parameters"}
+                because = "" if METHODS[method].fits(experiment) else needs[METHODS[method].has_parameters]
+                raise InputError(
+                    f"{argument('method', method)} does not apply to {self.recipe.name}{because}. Choose from "
+                    f"{', '.join(allowed)}."
+                )
         return methods
 
     def choose_filters(self, experiment: hj.Experiment, work: str) -> list[str]:
         """`choose_methods` for `sweep` and `tune`. Their `work` is on a filter's settings."""
         methods = self.choose_methods(experiment)
-        others = [method for method in methods if not METHODS[method].is_filter]
-        if not isinstance(experiment.letkf, hj.Filter):
+        others = [method for method in methods if work in METHODS[method].refused_by]
+        if others and not isinstance(experiment.letkf, hj.Filter):
             raise InputError(f"This workflow {work}s a filter's settings. For another method, call hoopejax.{work}.")
         if self.keywords.method and others:
             raise InputError(f"{argument('method', others[0])} has no filter's settings to {work}. Choose a filter.")
-        return [method for method in methods if method not in others] or _usual_filters(experiment)
+        return [method for method in methods if method not in others] or _own_names(experiment)
 
-    def with_method(self, experiment: hj.Experiment, name: str, climatology: hj.Climatology | None) -> hj.Experiment:
-        """The experiment with a named method. It gets a key if it has none and its filter draws random numbers."""
-        if not isinstance(experiment.letkf, hj.Filter):
+    def choose_learning(self) -> dict[str, Any] | None:
+        """The keywords for `learn_climatology`, or None for no learning."""
+        keywords, recipe, switch = self.keywords, self.recipe, argument("learn_climatology", True)
+        methods = [METHODS[name] for name in keywords.method or recipe.methods]
+        can_learn = not methods or any(method.can_learn for method in methods)
+        if keywords.learn_climatology and not can_learn:
+            raise InputError(f"{switch} needs a filter with a climatology. Give {argument('method', 'rtc')} or pso.")
+        chosen = {"predictors": check_predictors(keywords.predictors), "logarithm": keywords.logarithm}
+        chosen = {name: value for name, value in chosen.items() if value is not None}
+        if keywords.learn_climatology or (recipe.learns and can_learn):
+            return {**recipe.learning, **chosen}
+        if chosen:
+            raise InputError(f"{argument(next(iter(chosen)))} applies only together with {switch}.")
+        return None
+
+    def usual_filter(self, experiment: hj.Experiment) -> hj.Filter:
+        """The filter from which the named methods are built: the experiment's own, if its method is one."""
+        return experiment.letkf if isinstance(experiment.letkf, hj.Filter) else self.filter_settings.amend(hj.LETKF())
+
+    def with_method(
+        self,
+        experiment: hj.Experiment,
+        name: str,
+        climatology: hj.Climatology | None,
+        usual: hj.Filter | None = None,
+        **options: Any,
+    ) -> hj.Experiment:
+        """The experiment with a named method. It gets a key if it has none and that method draws random numbers.
+
+        Args:
+            usual: The filter to build it from, in place of the experiment's.
+            options: The method's own, in place of the arguments'.
+        """
+        if not isinstance(experiment.letkf, hj.Filter) and name in _own_names(experiment):
             return experiment
-        built = METHODS[name].build(experiment.letkf, climatology, getattr(self.recipe, "sections", {}))
-        key = experiment.key
-        if key is None and any(letkf.needs_key for letkf in _filters_in(built)):
+        usual, named = usual or self.usual_filter(experiment), METHODS[name]
+        given = self._given(*named.keywords)
+        if "inflation" in given:
+            given["inflation"] = usual.inflation
+        built, key = named.build(usual, climatology, self.recipe.sections, **given | options), experiment.key
+        if key is None and (name == "particle" or any(each.needs_key for each in _filters_in(built))):
             key = jax.random.fold_in(keys(self.keywords.seed)[1], 2**31 - 1)
         return dataclasses.replace(experiment, letkf=built, key=key)
 
-    def refuse_idle_keywords(self, experiment: hj.Experiment, methods: list[str]) -> None:
-        """Refuse an argument of `run` that none of its methods would use."""
-        idle = []
-        if self.keywords.lag and methods != [CUSTOM] and not any(METHODS[method].is_filter for method in methods):
-            idle.append("lag")
-        is_own = not isinstance(experiment.letkf, hj.Filter)
+    def _given(self, *names: str) -> dict[str, Any]:
+        """`Keywords.given`, where a lag of 0 is none."""
+        return {name: value for name, value in self.keywords.given(*names).items() if name != "lag" or value}
+
+    def refuse_idle_keywords(self, experiment: hj.Experiment, methods: list[str], *, smooths: bool = False) -> None:
+        """Refuse an argument that none of the methods would use. `smooths` says that any filter uses the lag."""
+        is_own = not isinstance(experiment.letkf, hj.Filter) and methods == _own_names(experiment)
+        used = set() if is_own else {"gross_error", *(name for each in methods for name in METHODS[each].keywords)}
+        if smooths and any(METHODS[method].is_filter or method == CUSTOM for method in methods):
+            used.add("lag")
+        if not is_own and _filters_in([self.with_method(experiment, method, None).letkf for method in methods]):
+            used |= self.filter_settings.model_fields_set
+        of_filters = [*self._given("lag"), *sorted(self.filter_settings.model_fields_set)]
         if is_own:
-            idle += self.keywords.given("climatology", "learn_climatology", "window")
-        if is_own or not _filters_in([self.with_method(experiment, method, None).letkf for method in methods]):
-            idle += sorted(self.filter_settings.model_fields_set)
-        if idle:
-            method = f"the experiment's own {type(experiment.letkf).__name__}" if is_own else METHODS[methods[0]].title
-            raise InputError(f"{argument(idle[0])} is for a filter, and does not apply to {method}. Leave it out.")
+            of_filters += self.keywords.given("climatology", "learn_climatology", "window")
+        titles = [METHODS[method].title for method in methods]
+        chosen = f"the experiment's own {type(experiment.letkf).__name__}" if is_own else " or ".join(titles)
+        for name in [*of_filters, *self._given(*METHOD_KEYWORDS)]:
+            if name not in used:
+                whose = METHOD_KEYWORDS.get(name, "the IEnKS" if name == "lag" and not smooths else "a filter")
+                raise InputError(f"{argument(name)} is for {whose}, and does not apply to {chosen}. Leave it out.")
 
 
-def _usual_filters(experiment: hj.Experiment) -> list[str]:
-    return [name for name, method in METHODS.items() if method.is_usual and method.fits(experiment)]
+def _own_names(experiment: hj.Experiment) -> list[str]:
+    return names_like(experiment.letkf, experiment.ensemble.parameters is not None)
 
 
 def needs_climatology(experiment: hj.Experiment, methods: list[str]) -> bool:
     """Whether one of the methods is yet to be given a climatology."""
-    is_built = isinstance(experiment.letkf, hj.Filter) and experiment.ensemble.parameters is not None
-    return is_built and any(METHODS[method].constraint for method in methods)
+    finished = [] if isinstance(experiment.letkf, hj.Filter) else _own_names(experiment)
+    is_wanted = any(METHODS[method].constraint for method in methods if method not in finished)
+    return is_wanted and experiment.ensemble.parameters is not None
 
 
 def _filters_in(method: object) -> list[hj.Filter]:

@@ -158,7 +158,7 @@ class OwnAnalyse(hj.LETKF):
     [
         ({"filter": hj.LETKF(), "gross_error": 10.0}, "gross_error is a setting of the filter"),
         ({"filter": hj.LETKF(), "inflation_file": "i.nc"}, r"inflation=Adaptive\(\)"),
-        ({"filter": hj.FourDVar(hj.StaticCovariance(1.0))}, "must be an LETKF or a LocalFilter, not FourDVar"),
+        ({"filter": hj.FourDVar(hj.StaticCovariance(1.0))}, "EAKF or LocalFilter, not FourDVar"),
         ({"filter": OwnAnalyse()}, "overrides analyse"),
         ({"filter": hj.LETKF(rotate=True)}, "Add seed"),
         ({"filter": hj.LocalFilter(Perturbed(np.ones(1)))}, "Perturbed draws random numbers"),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 import hoopejax as hj
 
@@ -40,14 +40,10 @@ class Sakov2008Recipe(Recipe):
 
     name = "sakov2008"
     cycles, members, values = 10_000, 7, 40
+    averages_rms = True
 
     def build(self, key: PRNGKeyArray, *, cycles: int, members: int) -> hj.Experiment:
         return getattr(_setup, self.name)(key, cycles=cycles, members=members)
-
-    def scores(self, result: hj.Result) -> dict[str, Array]:
-        """The published scores of the standard tests are time means of the spatial RMS error."""
-        summary = result.summary()
-        return summary | {name.replace("_mean", ""): x for name, x in summary.items() if name.endswith("_mean_rmse")}
 
 
 class Sakov2012Recipe(Sakov2008Recipe):
