@@ -27,6 +27,8 @@ class Observed(NamedTuple):
     """Those that may be used. It does not depend on the forecast, so the settings of a sweep share it."""
     correlation: ErrorCorrelation | None = None
     noise: Float[Array, "members observations"] | None = None
+    departures: Float[Array, "members observations"] | None = None
+    """For a serial scheme, each forecast minus its observation as it is when the observation's turn comes."""
 
     @property
     def columns(self) -> Float[Array, "members+1 observations"]:
@@ -36,7 +38,8 @@ class Observed(NamedTuple):
     def only(self, chosen: Bool[Leaf, " observations"]) -> "Observed":
         """The same with the other observations left out."""
         anomalies, innovation = (jnp.where(chosen, part, 0) for part in (self.anomalies, self.innovation))
-        return Observed(anomalies, innovation, self.used & chosen, self.present & chosen, self.correlation, self.noise)
+        used, present = self.used & chosen, self.present & chosen
+        return self._replace(anomalies=anomalies, innovation=innovation, used=used, present=present)
 
 
 class ObservationReport(NamedTuple):

@@ -1,3 +1,4 @@
+from ._comparison import comparison as comparison
 from ._estimates import diagnostics as diagnostics
 from ._estimates import hovmoller as hovmoller
 from ._estimates import posterior as posterior

@@ -28,6 +28,7 @@ def impact(found: Impact) -> Figure:
     totals = np.array([shares[used & (labels == kind)].sum() for kind in kinds])
     bars.barh(kinds, totals, color=np.where(totals < 0, OTHER, ESTIMATE))
     bars.axvline(0, color="black", linewidth=0.8)
+    bars.locator_params("x", nbins=4)
     bars.set_xlabel("change in the error (below 0 helps)")
     bars.set_title("by kind", loc="left", fontsize="medium")
     for axes, kind in zip(panels, kinds, strict=True):
