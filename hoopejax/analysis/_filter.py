@@ -13,7 +13,7 @@ from .._arrays import Leaf, as_leaf, copy_with, field_names, in_range, is_traced
 from .._errors import InputError, listing, log
 from .._xla import per_platform
 from ..geometry._grid import Grid
-from ..observations._network import check_inside
+from ..observations._network import AnyNetwork, check_inside
 from ..observations._observations import Observations
 from ..observations._padding import drop_padding, pad_setting, padded_length, with_padding, without_places
 from ..observations._stray import refuse_codes
@@ -37,7 +37,7 @@ AnyFilter = TypeVar("AnyFilter", bound="Filter")
 
 
 class Filter(Method):
-    """An ensemble filter that updates each point by a `Scheme`. Make one with `LETKF` or `LocalFilter`.
+    """A filter that updates each point by a `Scheme`. Make one with `LETKF`, `EnKF`, `EAKF` or `LocalFilter`.
 
     Args:
         localization: `GaussianTaper` or `GaspariCohn`. None makes one global update. A field with one value per
@@ -206,6 +206,10 @@ class Filter(Method):
         _check_places(observations, grid)
         return _laid_out(copy_with(self, **changes), fields.size, observations, grid, size), rows
 
+    def _for_network(self, grid: Grid | None, network: AnyNetwork | None) -> Self:
+        """The laid-out filter with whatever else it needs to know of the observations' places."""
+        return self
+
 
 class LocalFilter(Filter):
     """The filter of your own `Scheme`. The other arguments are those of `Filter`."""
@@ -292,4 +296,5 @@ def _laid_out(
     kinds = [rule.kinds for rule in filter.updates.values() if rule.kinds is not None]
     listed = observations.error_correlation is not None or mapped_scheme(filter.scheme) is not None
     layout = lay_out(filter.localization, kinds, grid, observations.network, Sizes(members, count, size, listed))
-    return copy_with(filter, _layout=layout, gross_error=pad_setting(filter.gross_error, count, size or count))
+    laid_out = copy_with(filter, _layout=layout, gross_error=pad_setting(filter.gross_error, count, size or count))
+    return laid_out._for_network(grid, observations.network)

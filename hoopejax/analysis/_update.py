@@ -207,12 +207,12 @@ def _constrain(
     climatology = copy_with(constraint.climatology, mean=targets, std=stds)
     means, anomalies, zeros = means[split:], background.anomalies[split:], background.shifts[:split]
     if isinstance(constraint, PSO) and constraint.joint:  # Eq. 13.
-        white, innovation = whiten_climatology(climatology, means, anomalies)
+        white, innovation = whiten_climatology(climatology, means, anomalies, fields.is_global)
         every = jnp.ones(len(innovation), bool)
         return dataclasses.replace(background, joint=Observed(white, innovation, every, every)), [*units]
 
     if not isinstance(constraint, PSO):  # Eqs. 20-24.
-        shifts, moved = regress(climatology, means, anomalies)
+        shifts, moved = regress(climatology, means, anomalies, fields.is_global)
         if isinstance(constraint, AnyMethod):
             choose = functools.partial(jnp.where, constraint.regresses)
             shifts, moved = jax.tree.map(choose, (shifts, moved), (background.shifts[split:], anomalies))
