@@ -81,11 +81,14 @@ class Background:
             self.joint,
         )
 
-    def transform(self, group: Group, evidence: Evidence, scheme: Scheme | None = None) -> Transformed:
-        """The update of a group's fields by a scheme, or else by the kernel for Eqs. 7-11."""
+    def transform(
+        self, group: Group, evidence: Evidence, scheme: Scheme | None = None, means: list[Array] | None = None
+    ) -> Transformed:
+        """The update of a group's fields by a scheme, which sees their means, or else by the kernel for Eqs. 7-11."""
         observed, (plan, taper, grid) = evidence.for_group(group), (evidence.layout.plan, evidence.taper, evidence.grid)
         pseudo = self.pseudo and self._pseudo_of(group, evidence)
-        prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo)
+        mean = None if scheme is None or means is None else group.stack(means)
+        prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo, mean)
         if group.local and plan and taper and grid:
             if not len(observed.used):
                 observed = one_unused(observed)

@@ -32,6 +32,7 @@ class Problem(eqx.Module):
         observations: This cycle's row.
         cycle: The number of cycles before this one.
         rows_left: How many of this row and the `lookahead` after it the run has.
+        wants_spread: Whether the run saves or scores the spread. If not, a method may skip costly work for it.
         may_pad: Whether `Method.prepare` may return rows that are padded with missing values.
     """
 
@@ -46,6 +47,7 @@ class Problem(eqx.Module):
     rows_left: Int[ArrayLike, ""] | int = 1
     _earlier: Ensemble | None = None
     _damping: Array | None = None
+    wants_spread: bool = eqx.field(static=True, default=True)
     may_pad: bool = eqx.field(static=True, default=False)
     _looks_for_wild_members: bool = eqx.field(static=True, default=False)
     """Whether a member that has blown up, but is still finite, ends the run. A sweep has no time to look for one."""

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -73,6 +74,26 @@ def test_a_few_members_on_a_large_grid_have_the_correlation_and_its_derivative()
 
     value, slope = jax.jit(jax.value_and_grad(correlation))(3.0)
     np.testing.assert_allclose([value, slope], [np.exp(-0.5), np.exp(-0.5) / 3], atol=0.02)
+
+
+@pytest.mark.parametrize("constraint", [hj.RTC, lambda climatology: hj.PSO(climatology, joint=True)])
+def test_a_constraint_links_the_globals_and_not_the_field(float64, constraint):
+    random = np.random.default_rng(1)
+    members, correlation = random.normal(size=(9, 6)), np.array([[1, 0.7, 0], [0.7, 1, -0.3], [0, -0.3, 1]])
+    parameters = {"a": members[:, 0], "b": members[:, 1], "field": members[:, 2:5], "z": members[:, 5]}
+    letkf = hj.LETKF(constraint=constraint(hj.Climatology(2.0, 0.5, correlation, correlation_length=1.0)))
+    analysis = letkf.analyse(hj.Ensemble(members[:, :1], parameters), hj.Observations(np.array([np.nan]), 1.0))
+    found = jnp.column_stack(jax.tree.leaves(analysis.ensemble.parameters))
+
+    is_global = np.array([1, 1, 0, 0, 0, 1], bool)
+    linked, prior, covariance = np.ix_(is_global, is_global), np.cov(members.T), np.eye(6) / 4
+    covariance[linked] = correlation / 4
+    if constraint is hj.RTC:
+        prior = prior * (np.outer(is_global, is_global) | np.eye(6, dtype=bool))
+    gain = prior @ np.linalg.inv(prior + covariance)
+    np.testing.assert_allclose(found.mean(0), members.mean(0) + gain @ (2 - members.mean(0)), atol=1e-10)
+    np.testing.assert_allclose(np.cov(found.T)[linked], (gain @ covariance)[linked], atol=1e-10)
+    np.testing.assert_allclose(found.var(0, ddof=1), (gain @ covariance).diagonal(), atol=1e-10)
 
 
 @pytest.mark.parametrize(
