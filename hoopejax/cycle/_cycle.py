@@ -64,6 +64,7 @@ def run_cycle(run: Run, true: dict[int, Array], last: Checkpoint) -> tuple[Check
         run.problem,
         model=with_fit(run.problem.model, last._fit),
         cycle=last.cycle,
+        wants_spread=run.save.spread or bool(true),
         _earlier=last._recent and last._recent.fields,
         _damping=run.smoother and run.smoother._by_age(),
     )
