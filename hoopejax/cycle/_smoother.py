@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Leaf, in_range, whole_number
+from .._arrays import Leaf, has_values, in_range, whole_number
+from .._errors import InputError
 from ..analysis._ensemble import Ensemble
+from ..analysis._method import Method
 
 
 class Smoother(eqx.Module):
@@ -25,6 +27,21 @@ class Smoother(eqx.Module):
     def _by_age(self) -> Float[Array, " lag"]:
         """The factor on the increments of each of `Recent`'s analyses."""
         return jnp.stack([jnp.asarray(self.damping) ** age for age in range(self.lag, 0, -1)])
+
+
+def smoother_for(method: Method, given: Smoother | None, every: int) -> Smoother | None:
+    """The smoother of a run that saves every n-th cycle. A method with a `smoothing_lag` is its own."""
+    lag = getattr(method, "smoothing_lag", 0)
+    if given is None:
+        return Smoother(lag) if lag and every == 1 else None
+    if every != 1:
+        raise InputError("A smoother needs Save(every=1).")
+    if lag and (given.lag != lag or (has_values(given.damping) and given.damping != 1)):
+        raise InputError(
+            f"{type(method).__name__} smooths over its own window, with a lag of {lag} and no damping. Leave the "
+            "smoother out, and give the method the lag that you want."
+        )
+    return given
 
 
 class Recent(NamedTuple):

@@ -5,6 +5,7 @@ from .convection._setup import speedy_hoope as speedy_hoope
 from .lorenz._setup import calibrate_lorenz96 as calibrate_lorenz96
 from .lorenz._setup import sakov2008 as sakov2008
 from .lorenz._setup import sakov2012 as sakov2012
+from .lorenz._setup import spantini2019 as spantini2019
 from .lorenz._setup import two_scale_lorenz96 as two_scale_lorenz96
 from .rivers._gr4j import GR4J as GR4J
 from .rivers._tuning import river as river

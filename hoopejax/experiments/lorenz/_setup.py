@@ -1,4 +1,4 @@
-"""The paper's two-scale Lorenz96 experiment, and two standard tests of a filter."""
+"""The paper's two-scale Lorenz96 experiment, and three standard tests of a filter."""
 
 import functools
 from typing import Any
@@ -106,15 +106,22 @@ def calibrate_lorenz96(
 
 
 def _perfect_model(
-    model: Any, letkf: hj.LETKF, error_std: float, interval: float, key: PRNGKeyArray, cycles: int, members: int
+    model: Any,
+    letkf: hj.LETKF,
+    error_std: float,
+    interval: float,
+    key: PRNGKeyArray,
+    cycles: int,
+    members: int,
+    stride: int = 1,
 ) -> hj.Experiment:
-    """A twin in which every variable is observed. A model with no grid is Lorenz63."""
+    """A twin in which every variable, or every n-th, is observed. A model with no grid is Lorenz63."""
     grid = grid_of(model)
     size = 3 if grid is None else model.size
     nature_key, error_key, member_key, rotation_key = jax.random.split(key, 4)
     start = on_attractor(model, normal(nature_key, (size,)))
     _, truth = hj.simulate(model, start, cycles=cycles, interval=interval)
-    network = grid and hj.Network(x=grid.axes["x"])
+    network = grid and hj.Network(x=grid.axes["x"][::stride])
     observations = hj.observe(truth, error_std, error_key, network=network, grid=grid, interval=interval)
     ensemble = hj.Ensemble(start + normal(member_key, (count(members, "members", least=2), size)))
     return hj.Experiment(model, letkf, ensemble, observations, hj.Truth(truth), min(400, cycles // 5), rotation_key)
@@ -136,3 +143,13 @@ def sakov2012(key: PRNGKeyArray, *, cycles: int = 20_000, members: int = 10) -> 
     """
     letkf = hj.LETKF(None, hj.Multiplicative(1.02**2), rotate=True)
     return _perfect_model(hj.Lorenz63(), letkf, 2**0.5, 0.25, key, cycles, members)
+
+
+def spantini2019(key: PRNGKeyArray, *, cycles: int = 2000, members: int = 40) -> hj.Experiment:
+    """Lorenz96 with every second variable observed every 0.4, with error variance 0.5 (Spantini and others 2019).
+
+    The model is far from linear over so long an interval. The filter is the one behind DAPPER's recorded score for
+    the LETKF: radius 4, and anomalies inflated by 1.1.
+    """
+    letkf = hj.LETKF(hj.GaspariCohn(4.0), hj.Multiplicative(1.1**2))
+    return _perfect_model(hj.Lorenz96(step_size=0.02), letkf, 0.5**0.5, 0.4, key, cycles, members, stride=2)
