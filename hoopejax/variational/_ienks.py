@@ -45,7 +45,8 @@ from ..analysis._update import Earlier, update
 from ..cycle._problem import Problem, _nan_if_spoilt, predict
 from ..models import _bounds as bounds
 from ..models._clock import is_random
-from ..models._model import Model, has_type
+from ..models._forcing import Noisy
+from ..models._model import Model, has_type, wrappers_of
 from ..observations._network import MovingNetwork, Network
 from ..observations._observations import Observations
 
@@ -158,8 +159,8 @@ class IEnKS(Filter):
     def prepare(self, state: MethodState, problem: Problem) -> tuple[Self, Observations]:
         if any(has_type(leaf, jax.dtypes.prng_key) for leaf in jax.tree.leaves(state.ensemble.state)):
             raise InputError(
-                "The IEnKS must tell the model's noise from its dynamics, but the state holds a random key. Let Noisy "
-                "or Stochastic draw the noise instead."
+                "The IEnKS must tell the model's noise from its dynamics, but the state holds a random key. Take it "
+                "out, and get the step's key from Noisy(model, pass_key=True)."
             )
         if state.own is not None and state.own.start.size != state.ensemble.size:
             raise InputError("The checkpoint's window has another number of members. Start from its ensemble.")
@@ -193,16 +194,25 @@ class IEnKS(Filter):
         return copy_with(observations, network=copy_with(network, coordinates=places))
 
 
-def _extend(window: Window, last: Ensemble, forecast: Forecast, problem: Problem) -> tuple[Window, ArrayLike]:
+def _extend(window: Window, last: Ensemble, forecast: Forecast, problem: Problem) -> tuple[Window, Predicted | None]:
     """The window with this cycle's interval, and what its noise adds to observations that are made within it."""
     window = copy_with(window, intervals=jnp.minimum(window.intervals + 1, window.lag))
     if window.noise is None:
-        return window, 0.0
-    quiet = problem.forecast(last, noise=False)
+        return window, None
+    quiet = _without_noise(problem, last)
     newest = jax.tree.map(jnp.subtract, forecast.fields, quiet.fields)
     noise = jax.tree.map(lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], 1), window.noise, newest)
-    within_interval = 0.0 if problem.observations.offset is None else forecast.predicted - quiet.predicted
+    within_interval = None if problem.observations.offset is None else forecast.predicted - quiet.predicted
     return copy_with(window, noise=noise), within_interval
+
+
+def _without_noise(problem: Problem, ensemble: Ensemble) -> Forecast:
+    """The forecast by the dynamics alone. A step that must draw numbers draws the same ones for all members."""
+    clock = problem._clock
+    if clock.keys is None or not any(isinstance(x, Noisy) and x.pass_key for x in wrappers_of(problem.model)):
+        return problem.forecast(ensemble, noise=False)
+    shared = clock._replace(keys=jnp.broadcast_to(clock.keys[0], (ensemble.size, *clock.keys.shape[1:])))
+    return copy_with(problem, _clock=shared).forecast(ensemble)
 
 
 def _screen(
@@ -230,7 +240,8 @@ def _analyse(
     The analysis' members are free values, and its increments are those of the fields.
     """
     free, earlier = _free(problem.model, fields), noise and Earlier(noise, jnp.ones(1))
-    analysis, noise = update(filter, free, row, problem.grid, problem.key, predicted, problem.cycle, earlier)
+    cycle = jnp.asarray(problem.cycle)
+    analysis, noise = update(filter, free, row, problem.grid, problem.key, predicted, cycle, earlier)
     if bounds.has_bounded_state(problem.model):
         moved = bounds.move_fields(problem.model, fields.state, free.state, analysis.ensemble.state)
         increments = Ensemble(jax.tree.map(jnp.subtract, moved, fields.state), analysis.increments.parameters)
@@ -272,7 +283,9 @@ def _probes(
 
     def place(prior: Array, posterior: Array, scale: ArrayLike = 1) -> Array:
         (before, anomalies), after = centre(prior), centre(posterior)[0]
-        return after + einsum("i,...->i...", sides, after - before) + einsum("ij,j...->i...", mixture * scale, anomalies)
+        return (
+            after + einsum("i,...->i...", sides, after - before) + einsum("ij,j...->i...", mixture * scale, anomalies)
+        )
 
     state = jax.tree.map(place, _free(problem.model, fields).state, analysis.ensemble.state)
     priors = (_prior_parameters(filter, fields, analysis), noise)
@@ -324,13 +337,13 @@ def _window_of(probes: Probes, window: Window, problem: Problem) -> Window:
     return copy_with(window, start=Ensemble(states, probes.fields.parameters), noise=probes.noise)
 
 
-def _linearise(probes: Probes, path: Path, within_interval: ArrayLike, last: Predicted) -> Predicted:
+def _linearise(probes: Probes, path: Path, within_interval: Predicted | None, last: Predicted) -> Predicted:
     """The prior's linear forecast of the observations. If a probe failed, it stays the `last` one."""
     mean, anomalies = centre(path.predicted[:-2])
     slopes = cho_solve(cho_factor(probes.transform), anomalies)
     along_rest = (path.predicted[-2] - path.predicted[-1]) / (2 * _SECANT)
     linear = mean + (slopes - matmul(probes.weights, slopes) - along_rest)
-    if jnp.ndim(within_interval):
+    if within_interval is not None:
         shift, noise = centre(within_interval)
         linear += shift + noise / probes.root_inflation
     sound = (jnp.isfinite(linear) | ~jnp.isfinite(last)).all()
@@ -347,7 +360,7 @@ def _run(window: Window, problem: Problem, forecast: Forecast) -> Path:
             estimate = Ensemble(problem.fields(path.ensemble).state, whole)
             earlier = jax.tree.map(lambda old, new: jnp.asarray(old).at[:, index].set(new), earlier, estimate)
         then = copy_with(problem, cycle=problem.cycle + index + 1 - window.lag, _earlier=None)
-        ahead = then.forecast(path.ensemble, noise=False)
+        ahead = _without_noise(then, path.ensemble)
         ensemble, predicted = ahead.ensemble, ahead.predicted
         if window.noise is not None:
             ensemble = problem.add(ensemble, jax.tree.map(lambda x: x[:, index], window.noise))
