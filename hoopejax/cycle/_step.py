@@ -27,7 +27,7 @@ from ._learning import start_fit
 from ._problem import Problem, field_shapes, steps_per_row
 from ._result import Checkpoint, Report, Save, Scores, Status, scores_of
 from ._scores import Tally, Truth, is_ordinary, true_fields
-from ._smoother import Recent, Smoother
+from ._smoother import Recent, Smoother, smoother_for
 
 
 class Assimilation(eqx.Module):
@@ -59,9 +59,8 @@ class Assimilation(eqx.Module):
         gradient_cut: int | None = None,
     ) -> None:
         self.model, self.letkf = check_model(model), check_method(letkf)
-        self.save, self.smoother, self.key = save or Save(), smoother, key
-        if smoother is not None and self.save.every != 1:
-            raise InputError("A smoother needs Save(every=1).")
+        self.save, self.key = save or Save(), key
+        self.smoother = smoother_for(self.letkf, smoother, self.save.every)
         self._spin_up = np.asarray(count(spin_up, "spin_up", least=0), np.int32)
         self._clock = Clock.start(model, start_time)
         self._gradient_cut = None if gradient_cut is None else count(gradient_cut, "gradient_cut")
