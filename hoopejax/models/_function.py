@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, ScalarLike
 
-from .._arrays import as_leaves, count, name_leaves
+from .._arrays import as_leaf, as_leaves, count, name_leaves
 from .._errors import InputError
 from .._xla import with_guards
 from ..geometry._grid import Grid
@@ -27,6 +28,26 @@ def check_function(function: Function, name: str) -> Function:
     if not callable(function):
         raise InputError(f"{name} must be a function of (state, parameters, time), not {type(function).__name__}.")
     return function
+
+
+def check_constants(constants: PyTree) -> PyTree:
+    """A model's constants with arrays for their numbers. Functions stay, as do a module's counts, switches and text."""
+
+    def is_whole(node: Any) -> bool:
+        is_numbers = isinstance(node, list) and all(isinstance(x, numbers.Real) for x in jax.tree.leaves(node))
+        return is_numbers or isinstance(node, eqx.Module)
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, eqx.Module):
+            return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, node)
+        return node if callable(node) else as_leaf(node, "constants")
+
+    return jax.tree.map(convert, constants, is_leaf=is_whole)
+
+
+def to_jax(tree: PyTree) -> PyTree:
+    """The tree with JAX's arrays for its arrays and floats, so that a user's function can index them."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) or isinstance(leaf, float) else leaf, tree)
 
 
 def with_constants(constants: PyTree, parameters: PyTree) -> PyTree:
@@ -67,7 +88,7 @@ def explain_untraceable(name: str) -> Iterator[None]:
 def call_traced(function: Function, name: str, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
     """What a user's JAX function returns, in the state's types."""
     with explain_untraceable(name):
-        returned = with_guards(function, *jax.tree.map(jnp.asarray, (state, parameters)), time)
+        returned = with_guards(function, jax.tree.map(jnp.asarray, state), to_jax(parameters), time)
     check_returned(returned, state, name)
     return jax.tree.map(_keep_type, returned, state)
 
@@ -87,8 +108,8 @@ class StepModel(Model):
             an array or any pytree of arrays. It may be an Equinox module, whose arrays can then be
             differentiated.
         step_size: The model time that one call covers.
-        constants: What `step` gets as its `parameters` when none is estimated. If they are a dict, the
-            estimated parameters replace only the entries of their own names.
+        constants: What `step` gets as its `parameters` when none is estimated: numbers, arrays or Equinox modules,
+            such as a network. If they are a dict, the estimated parameters replace only the entries of their own names.
         grid: Where the fields lie. Localization and interpolation need it.
     """
 
@@ -101,7 +122,7 @@ class StepModel(Model):
         self, step: Function, step_size: float = 1.0, *, constants: PyTree = None, grid: Grid | None = None
     ) -> None:
         self.function, self.grid = check_function(step, "step"), check_grid(grid)
-        self.constants = as_leaves(constants, "constants")
+        self.constants = check_constants(constants)
         self._step_size = check_step_size(step_size)
 
     @property
@@ -198,13 +219,14 @@ class ExternalModel(StepModel):
         return step_as_ensemble(self, state, parameters, time)
 
     def advance(self, states: PyTree, parameters: PyTree, time: ScalarLike, steps: int) -> PyTree:
-        arguments = jax.tree.map(lambda x: jnp.asarray(_key_to_integers(x)), (self.constants, states, parameters, time))
+        constants, others = eqx.partition(self.constants, eqx.is_array)
+        arguments = jax.tree.map(lambda x: jnp.asarray(_key_to_integers(x)), (constants, states, parameters, time))
         shapes = jax.eval_shape(lambda x: x, arguments)
         returned = jax.eval_shape(lambda x: jax.tree.map(_pack, x), arguments[1])
 
         def on_host(*packed: PyTree) -> PyTree:
             constants, states, parameters, time = jax.tree.map(_view_as, packed, shapes)
-            ends = run_members(self, constants, states, parameters, float(time), steps)
+            ends = run_members(self, eqx.combine(constants, others), states, parameters, float(time), steps)
             return jax.tree.map(_view_as, _narrow_types(ends, shapes[1]), returned)
 
         @jax.custom_jvp
@@ -235,15 +257,17 @@ def run_members(
     model: ExternalModel, constants: PyTree, states: PyTree, parameters: PyTree, time: float, steps: int
 ) -> PyTree[np.ndarray]:
     """A whole ensemble, members first, `steps` steps after `time`. It uses NumPy alone."""
-    constants, states, parameters = copy_to_host((constants, states, parameters))
+    states, parameters = copy_to_host((states, parameters))
 
     def run(member: int) -> PyTree:
         state, values = jax.tree.map(lambda x: x[member], (states, parameters))
-        values = with_constants(constants, values)
+        values, others = eqx.partition(with_constants(constants, values), eqx.is_array)
+        values = copy_to_host(values)
         for index in range(steps):
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((real_leaves(state), values))):
                 return jax.tree.map(lambda x: x * np.nan if x.dtype.kind in "fc" else x, state)
-            returned = model.function(*copy_to_host((state, values)), time + index * model.step_size)
+            given = eqx.combine(copy_to_host(values), others)
+            returned = model.function(copy_to_host(state), given, time + index * model.step_size)
             state = _read_returned(returned, state)
         return state
 

@@ -11,11 +11,19 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .._arrays import Leaf, as_leaves, in_range, is_traced, matmul, name_leaves, to_floating, whole_number
+from .._arrays import Leaf, in_range, is_traced, matmul, name_leaves, to_floating, whole_number
 from .._errors import InputError, suggestion
 from .._xla import as_function
 from ..geometry._grid import Grid
-from ._function import Function, call_traced, check_function, explain_untraceable, with_constants
+from ._function import (
+    Function,
+    call_traced,
+    check_constants,
+    check_function,
+    explain_untraceable,
+    to_jax,
+    with_constants,
+)
 from ._model import Model, check_grid, check_step_size, has_type, replace_leaves
 
 DEFAULT_ATOL = 1e-6
@@ -95,7 +103,7 @@ class ODEModel(Model):
     vector_field: Function = eqx.field(converter=lambda given: check_function(given, "vector_field"))
     step_size: float = eqx.field(static=True, converter=check_step_size)
     _: dataclasses.KW_ONLY
-    constants: PyTree = eqx.field(default=None, converter=lambda given: as_leaves(given, "constants"))
+    constants: PyTree = eqx.field(default=None, converter=check_constants)
     grid: Grid | None = eqx.field(default=None, converter=check_grid)
     solver: Any = eqx.field(default="Tsit5", converter=_find_solver)
     rtol: Leaf = eqx.field(default=1e-5, converter=in_range("rtol", least=0))
@@ -104,7 +112,7 @@ class ODEModel(Model):
     adjoint: Any = None
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
-        state, parameters = jax.tree.map(jnp.asarray, (state, with_constants(self.constants, parameters)))
+        state, parameters = jax.tree.map(jnp.asarray, state), to_jax(with_constants(self.constants, parameters))
         with explain_untraceable("vector_field"):
             moving, vector_field, put_back = _integrated_part(self.vector_field, state, parameters, time)
         flat, unflatten = ravel_pytree(to_floating(moving))
