@@ -38,6 +38,8 @@ from .calibration._runs import window_variance as window_variance
 from .config._toml import load_experiment as load_experiment
 from .cycle._assimilate import assimilate as assimilate
 from .cycle._assimilate import assimilate_external as assimilate_external
+from .cycle._closures import add_closure as add_closure
+from .cycle._closures import learn_climatology as learn_climatology
 from .cycle._experiment import Experiment as Experiment
 from .cycle._forecast import forecast as forecast
 from .cycle._impact import Impact as Impact
@@ -91,8 +93,8 @@ from .observations._observations import observe as observe
 from .observations._operators import PressureLevels as PressureLevels
 from .sweeps._devices import use_all_cores as use_all_cores
 from .sweeps._sweep import sweep as sweep
-from .tuning._closures import add_closure as add_closure
-from .tuning._closures import learn_climatology as learn_climatology
+from .tuning._loss import Ahead as Ahead
+from .tuning._loss import Trial as Trial
 from .tuning._tune import Tuning as Tuning
 from .tuning._tune import tune as tune
 from .variational._covariance import EnsembleCovariance as EnsembleCovariance

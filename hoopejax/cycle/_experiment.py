@@ -29,6 +29,8 @@ class Experiment(eqx.Module):
     truth: Truth | None = None
     spin_up: int = eqx.field(static=True, default=0)
     key: PRNGKeyArray | None = None
+    _learned: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+    """The names of the parts that have been learned. They tell a tuned file what to hand on."""
 
     def run(self, letkf: Method | None = None, **options: Any) -> Result:
         """Assimilate all the observations, with the usual method or another. `options` go to `assimilate`."""

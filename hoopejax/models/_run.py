@@ -13,7 +13,7 @@ from .._arrays import count, has_values, is_traced, name_leaves, to_floating, us
 from .._errors import InputError
 from ._bounds import check_fields_reach
 from ._clock import Clock, Moment, advance, check_period, step_through
-from ._function import ExternalModel, restore_keys, run_members, with_constants
+from ._function import ExternalModel, restore_keys, run_members, to_jax, with_constants
 from ._model import Model, has_type, innermost, replace_leaves, state_is_fields, steps_in
 from ._ode import DEFAULT_ATOL, ODEModel
 
@@ -153,7 +153,7 @@ def _reads_time(model: Model, states: PyTree, parameters: PyTree, clock: Clock) 
             if not isinstance(inner, ODEModel):
                 return inner.step(state, values, time)
             # The solver holds on to the time, whether the vector field reads it or not.
-            slopes = inner.vector_field(state, jax.tree.map(jnp.asarray, with_constants(inner.constants, values)), time)
+            slopes = inner.vector_field(state, to_jax(with_constants(inner.constants, values)), time)
             total = sum(jnp.sum(jnp.real(x)) for x in jax.tree.leaves(slopes) if has_type(x, jnp.number))
             return jax.tree.map(lambda x: x + total if has_type(x, jnp.inexact) else x, state)
 

@@ -1,6 +1,6 @@
 """Figures for choosing settings: a sweep's scores, the course of a tuning, forecast skill and a learned climatology."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -16,8 +16,10 @@ from ..cycle._experiment import Experiment
 from ..cycle._lead_time import ForecastSkill
 from ..cycle._scores import Truth
 from ..models._closure import StateDependent, local_fields, rows_of
-from ..tuning._tune import Tuning
 from ._style import ESTIMATE, OTHER, wrapped_panels
+
+if TYPE_CHECKING:
+    from ..tuning._tune import Tuning
 
 _MOST_PANELS = 4  # Along each side.
 _POINTS_ON_A_CURVE = 100
@@ -70,7 +72,7 @@ def heat_maps(scores: xr.DataArray, *, larger_is_better: bool = False) -> Figure
     return figure
 
 
-def tuning_history(tuning: Tuning) -> Figure:
+def tuning_history(tuning: "Tuning") -> Figure:
     """Each step's loss, and the path of each learned setting that is one number, with a dot where it was kept."""
     figure, panels = wrapped_panels(1 + len(tuning.history), (3.1, 2.2), (0.6, 0.3))
     panels[0].plot(np.arange(1, len(tuning.loss) + 1), tuning.loss, color=OTHER, lw=1)

@@ -1,4 +1,4 @@
-"""The settings that tuning may move, each as a function of a free variable that starts at zero."""
+"""The settings that tuning may move, and the free variables that stand for them."""
 
 import dataclasses
 import math
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import Leaf, copy_with, name_leaves
+from .._arrays import copy_with, name_leaves
 from .._errors import InputError
 from ..analysis._climatology import Climatology
 from ..analysis._inflation import Adaptive, Multiplicative, Relaxation
@@ -20,28 +20,33 @@ from ..analysis._plan import capacity_for, reach
 from ..cycle._experiment import Experiment
 from ..geometry._grid import Grid
 from ..models._closure import StateDependent
-from ..models._model import grid_of
+from ..models._model import grid_of, replace_leaves
 from ..observations._network import Network
 
 Choice = str | Callable[[Experiment], PyTree]
-USUAL = ("inflation", "radius", "climatology", "closure")
+Free = dict[str, Array]
+"""The variables that the optimizer moves, under their settings' names."""
+USUAL = ("inflation", "radius", "climatology", "closure", "background")
 NAMES = (*USUAL, "relaxation", "observation_errors")
 _WIDEST_RADIUS = 4.0  # Times the first. The neighbour lists are made for it.
 _WEIGHT_STEP = 0.5
+_SHARE = {"step": 0.25, "lowest": 0.0, "highest": 1.0}
 
 
 class Setting(NamedTuple):
-    """A leaf of the experiment. At the free variable u it is its start + step × u, or with no step × eᵘ."""
+    """A leaf of the experiment. Its free variable is the leaf itself or, with no step, ln(leaf / its start)."""
 
     name: str
-    index: int
-    step: Leaf | float | None = None
-    lowest: Leaf | float = -math.inf
-    highest: Leaf | float = math.inf
+    leaf: str
+    """Its name among the experiment's leaves."""
+    step: float | None = None
+    """The change that the default optimizer takes to be large."""
+    lowest: float = -math.inf
+    highest: float = math.inf
     """The limits of the free variable."""
     shared: bool = False
     """Whether one variable moves all the leaf's values."""
-    followers: tuple[int, ...] = ()
+    followers: tuple[str, ...] = ()
     """Other leaves that the same variable moves."""
 
 
@@ -71,18 +76,18 @@ def _room(experiment: Experiment) -> float:
 
 def choose(experiment: Experiment, learn: Sequence[Choice] | None) -> list[Setting]:
     """The settings that `learn` names. None takes those of `USUAL` that the experiment has."""
-    leaves, structure = jax.tree.flatten(experiment)
-    places = jax.tree.unflatten(structure, range(len(leaves)))
-    found: dict[int, Setting] = {}
+    leaves = name_leaves(experiment)
+    places = jax.tree.unflatten(jax.tree.structure(experiment), leaves)
+    found: dict[str, Setting] = {}
     for choice in USUAL if learn is None else learn:
         if not callable(choice) and choice not in NAMES:
             raise InputError(f"learn holds {choice!r}. Choose from {', '.join(NAMES)}, or give a function.")
         named = _settings(choice, experiment, places, leaves)
-        settings = [each for each in named if eqx.is_inexact_array(leaves[each.index]) and leaves[each.index].size]
+        settings = [each for each in named if eqx.is_inexact_array(leaves[each.leaf]) and leaves[each.leaf].size]
         if not settings and learn is not None:
             wanted = "array where the function points" if callable(choice) else choice
             raise InputError(f"This experiment has no {wanted} to learn.")
-        found |= {each.index: each for each in settings}
+        found |= {each.leaf: each for each in settings}
     if not found:
         raise InputError(
             f"learn is empty. Choose from {', '.join(NAMES)}, or give a function such as lambda e: e.letkf.gain."
@@ -91,21 +96,20 @@ def choose(experiment: Experiment, learn: Sequence[Choice] | None) -> list[Setti
 
 
 def _under(name: str, part: PyTree, **options: Any) -> list[Setting]:
-    """A setting for each leaf in a part of the experiment, whose leaves have been replaced by their indices."""
-    return [Setting(f"{name}.{rest}".strip("."), index, **options) for rest, index in name_leaves(part).items()]
+    """A setting for each leaf in a part of the experiment, whose leaves have been replaced by their names."""
+    return [Setting(f"{name}.{rest}".strip("."), leaf, **options) for rest, leaf in name_leaves(part).items()]
 
 
-def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves: list) -> list[Setting]:
-    """The settings that one choice names. `places` is the experiment with each leaf's index in its place."""
+def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves: dict) -> list[Setting]:
+    """The settings that one choice names. `places` is the experiment with each leaf's name in its place."""
 
     def parts(name: str, setting: Any) -> list[Setting]:
         estimated = setting.parameters if jax.tree.leaves(experiment.ensemble.parameters) else None
         return _under(f"{name}.state", setting.state) + _under(f"{name}.parameters", estimated)
 
     if callable(choice):
-        chosen = {i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)} & {*jax.tree.leaves(choice(places))}
-        found = [each for each in _under("", places) if each.index in chosen]
-        return [each._replace(step=float(np.abs(leaves[each.index]).mean()) / 10 or 1.0) for each in found]
+        picked = [name for name in jax.tree.leaves(choice(places)) if eqx.is_inexact_array(leaves.get(name))]
+        return [Setting(name, name, _tenth(leaves[name])) for name in picked if leaves[name].size]
     match choice, getattr(places.letkf, "localization" if choice == "radius" else choice, None):
         case "inflation", Adaptive() as inflation:
             return _under("inflation", {"prior_std": inflation.prior_std, "floor": inflation.floor})
@@ -122,14 +126,20 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
         case "closure", _ if isinstance(places.model, StateDependent):
             return _under("closure", places.model.closure, step=_WEIGHT_STEP) + _under("memory", places.model.memory)
         case "relaxation", Relaxation() as relaxation:
-            return [
-                each._replace(step=0.25, lowest=-4 * leaves[each.index], highest=4 * (1 - leaves[each.index]))
-                for each in parts("relaxation", relaxation)
-            ]
+            return [each._replace(**_SHARE) for each in parts("relaxation", relaxation)]
+        case "background", covariance if covariance is not None:
+            found = _under("background", covariance) + _under("model_error", getattr(places.letkf, "model_error", None))
+            found = [each for each in found if not each.name.endswith(".root") and np.any(leaves[each.leaf])]
+            return [each._replace(**_SHARE) if each.name.endswith(".weight") else each for each in found]
         case "observation_errors", _:
             relative = tuple(jax.tree.leaves(places.observations.relative_error))
             return _under("observation_errors", places.observations.error_std, shared=True, followers=relative)
     return []
+
+
+def _tenth(leaf: np.ndarray) -> float:
+    """A tenth of an array's usual size, or 1 for zeros."""
+    return float(np.abs(leaf).mean()) / 10 or 1.0
 
 
 def _spreads(setting: PyTree, parameters: PyTree) -> list[float]:
@@ -148,27 +158,42 @@ class FreeVariables:
 
     chosen: Sequence[Setting]
 
-    def start(self, experiment: Experiment) -> list[Array]:
+    @property
+    def leaves(self) -> list[str]:
+        """The names of the leaves that move."""
+        return [leaf for each in self.chosen for leaf in (each.leaf, *each.followers)]
+
+    def start(self, experiment: Experiment) -> Free:
         """The free variables that give the experiment as it is."""
-        leaves = jax.tree.leaves(experiment)
-        return [jnp.zeros(() if each.shared else leaves[each.index].shape) for each in self.chosen]
+        leaves, free = name_leaves(experiment), {}
+        for each in self.chosen:
+            leaf = jnp.asarray(leaves[each.leaf], jnp.result_type(leaves[each.leaf]))
+            free[each.name] = leaf if each.step else jnp.zeros(() if each.shared else leaf.shape, leaf.dtype)
+        return free
 
-    def clip(self, free: list[Array]) -> list[Array]:
+    def clip(self, free: Free) -> Free:
         """The nearest free variables that are allowed."""
-        pairs = zip(free, self.chosen, strict=True)
-        return [jnp.clip(x, each.lowest, each.highest).astype(x.dtype) for x, each in pairs]
+        limited = [each for each in self.chosen if math.isfinite(each.highest)]
+        return free | {each.name: jnp.clip(free[each.name], each.lowest, each.highest) for each in limited}
 
-    def apply(self, free: list[Array], experiment: Experiment) -> Experiment:
+    def apply(self, free: Free, experiment: Experiment) -> Experiment:
         """The experiment at these free variables."""
-        leaves, structure = jax.tree.flatten(experiment)
-        for x, each in zip(free, self.chosen, strict=True):
-            for index in (each.index, *each.followers):
-                first = jnp.asarray(leaves[index])
-                moved = first * jnp.exp(x) if each.step is None else first + each.step * x
-                leaves[index] = moved.astype(first.dtype)
-        return jax.tree.unflatten(structure, leaves)
+        leaves, moved = name_leaves(experiment), {}
+        for each in self.chosen:
+            for leaf in (each.leaf, *each.followers):
+                moved[leaf] = free[each.name] if each.step else leaves[leaf] * jnp.exp(free[each.name])
+        return replace_leaves(experiment, moved)
+
+    def share(self, first: Experiment, other: Experiment) -> Experiment:
+        """Another experiment with the first one's values of the settings. It keeps its own observations' errors."""
+        leaves, own = name_leaves(first), name_leaves(other)
+        values = {each.leaf: leaves[each.leaf] for each in self.chosen if not each.shared}
+        for name in self.leaves:
+            if name not in own or (name in values and np.shape(own[name]) != values[name].shape):
+                raise InputError(f"Every experiment needs a {name} of the same shape, since that is learned.")
+        return replace_leaves(other, values)
 
     def single_values(self, experiment: Experiment) -> dict[str, Array]:
         """The settings that are one number, by name."""
-        leaves = jax.tree.leaves(experiment)
-        return {each.name: leaves[each.index] for each in self.chosen if leaves[each.index].ndim == 0}
+        leaves = name_leaves(experiment)
+        return {each.name: leaves[each.leaf] for each in self.chosen if leaves[each.leaf].ndim == 0}

@@ -23,6 +23,7 @@ from ..models._model import steps_in
 from ..storage._report import Outcome, ReportWriter
 from ..tuning import _tune
 from ..tuning._settings import choose
+from ..tuning._stretches import training_stretch
 from ._calibrate import climatology_entries, given_climatology
 from ._task import Keywords, Task, needs_climatology
 
@@ -74,7 +75,7 @@ def _tune_and_report(task: Task, report: ReportWriter, starts: dict[str, hj.Expe
         choose(start, options["learn"])
     first = next(iter(starts.values()))
     cycles = len(first.observations)
-    training = _tune.training_stretch(first, options["training_cycles"], options["window"])[0]
+    training = training_stretch(first, options["training_cycles"], options["window"])[0]
     if training == cycles:
         raise InputError(f"All {cycles} cycles would train, and none would score. Give more {argument('cycles')}.")
     first = dataclasses.replace(first, spin_up=max(first.spin_up, training))

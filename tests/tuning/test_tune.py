@@ -3,14 +3,12 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import signal, stats
 
 import hoopejax as hj
 from hoopejax.tuning._settings import FreeVariables, choose, with_room
-from hoopejax.tuning._tune import InnovationLoss
 
 DECAY, NOISE, ERROR = 0.9, 1.0, 0.7
 
@@ -122,26 +120,14 @@ def test_a_filter_that_always_diverges_keeps_its_settings(autoregression):
     assert tuning.experiment.letkf.inflation.state == 3
 
 
-@pytest.mark.parametrize("per_point", [False, True])
-@given(st.integers(0, 10**6))
-def test_the_loss_is_the_gaussian_density_of_the_present_observations(per_point, seed):
-    random = np.random.default_rng(seed)
-    members, values = random.standard_normal((5, 4)), random.standard_normal(4)
-    std, factor, present = (
-        random.uniform(0.5, 2, 4),
-        random.uniform(1, 3, (4,) * per_point),
-        random.random(4) > 0.3,
-    )
-    letkf, observations = (
-        hj.LETKF(inflation=hj.Multiplicative(factor)),
-        hj.Observations(values, std, mask=present),
-    )
-    cycle = hj.Cycle(np.array(0), np.array(0.0), letkf, observations, hj.Ensemble(members), members, None)
-
-    loss, number = eqx.filter_jit(InnovationLoss(None))(cycle)
-
-    density = stats.norm.logpdf(values, members.mean(0), np.sqrt(factor * members.var(0, ddof=1) + std**2))
-    assert (loss, number) == (pytest.approx(-density[present].sum(), abs=1e-4), present.sum())
+def test_a_rejected_observation_counts_as_if_it_lay_on_the_limit():
+    """The model forgets, so every forecast is 0 with no spread."""
+    values = np.tile([[0.3], [np.nan], [50.0], [-1.0]], (4, 1))
+    members = hj.Ensemble({"x": np.array([-1.0, 1.0])})
+    experiment = hj.Experiment(Decay(np.array(0.0)), hj.LETKF(gross_error=3.0), members, hj.Observations(values, 0.5))
+    tuning = hj.tune(experiment, steps=1, training_cycles=8, window=4)
+    expected = -stats.norm.logpdf([0.3, 1.5, -1.0], 0, 0.5).mean()
+    assert (tuning.loss[0], tuning.held_out_loss[0]) == pytest.approx((expected, expected), rel=1e-5)
 
 
 def ring(letkf):
@@ -154,10 +140,8 @@ def test_settings_stay_where_the_filter_works():
     constraint = hj.PSO(hj.Climatology({"a": 1.0, "b": 2.0}, 1.0))
     experiment = with_room(ring(hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(), constraint, relaxation=hj.RTPS(0.5))))
     settings = FreeVariables(choose(experiment, ["inflation", "radius", "climatology", "relaxation"]))
-    low, high = (
-        settings.single_values(settings.apply(settings.clip([x + far for x in settings.start(experiment)]), experiment))
-        for far in (-9, 9)
-    )
+    moved = ({name: x + far for name, x in settings.start(experiment).items()} for far in (-9, 9))
+    low, high = (settings.single_values(settings.apply(settings.clip(free), experiment)) for free in moved)
     assert {"inflation.floor", "inflation.prior_std", "climatology.mean.a", "climatology.mean.b"} < set(low)
     assert low["climatology.std"] > 0
     assert (low["relaxation.state"], high["relaxation.state"]) == (0, 1)
@@ -176,6 +160,15 @@ def test_settings_stay_where_the_filter_works():
         ({"learning_rate": -1}, "learning_rate must be"),
         ({"training_cycles": 10**6}, "only 30000 cycles"),
         ({"training_cycles": 10, "window": 6}, "two windows"),
+        ({"training_cycles": 10, "window": 5, "batch": 3}, "only 2 windows"),
+        ({"leads": 2}, "leads needs a loss"),
+        ({"loss": "crps"}, "loss must be a function"),
+        ({"loss": lambda trial: trial.predicted}, "loss must return one number"),
+        ({"optimizer": optax.adam}, "optimizer must be one of optax's"),
+        ({"held_out": (100, 200)}, "held_out takes experiments or slices"),
+        ({"held_out": slice(29_000, 31_000)}, "no stretch of the 30000 cycles"),
+        ({"held_out": slice(None)}, "no observation to learn from"),
+        ({"held_out": slice(10), "held_out_cycles": 5}, "Keep one"),
     ],
 )
 def test_bad_input(autoregression, options, message):

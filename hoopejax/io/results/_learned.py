@@ -23,9 +23,9 @@ from ...analysis._hoope import PSO, RTC
 from ...analysis._method import Method
 from ...calibration._calibrate import Calibration
 from ...config._filter import PARTS
+from ...cycle._closures import Perceptron, with_model
 from ...cycle._experiment import Experiment
 from ...models._closure import Splines, StateDependent
-from ...tuning._closures import Perceptron, with_model
 from .._netcdf import SIGNATURES, load_netcdf
 from .._output import check_version, write_json, write_netcdf
 from .._text import read_text

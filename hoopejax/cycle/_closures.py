@@ -15,14 +15,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._arrays import as_leaf, check_range, count, name_leaves
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, check_members
-from ..cycle._experiment import Experiment
-from ..cycle._problem import prepare_members
 from ..geometry._grid import Grid
 from ..models._closure import Learning, Splines, StateDependent, check_predictors, local_values, rows_of
 from ..models._forcing import Forced
 from ..models._function import ExternalModel
 from ..models._model import grid_of, innermost, steps_in, wrappers_of
 from ..models._run import simulate
+from ._experiment import Experiment
+from ._problem import prepare_members
 
 _HIDDEN_UNITS = 12
 _FREE_RUN_CYCLES = 200
@@ -160,7 +160,8 @@ def with_model(experiment: Experiment, closure: Callable, **options: Any) -> Exp
     started = jax.vmap(model.start)(prepare_members(inner, Ensemble(states, parameters)).state)
     if isinstance(innermost(inner), ExternalModel):  # Its states may hold more digits than JAX's.
         started = started._replace(inner=states)
-    return dataclasses.replace(experiment, model=model, ensemble=Ensemble(started, parameters))
+    learned = tuple(sorted({*experiment._learned, "model.closure"}))
+    return dataclasses.replace(experiment, model=model, ensemble=Ensemble(started, parameters), _learned=learned)
 
 
 def _climate(
