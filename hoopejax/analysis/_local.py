@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Leaf, einsum, matmul, safe_sqrt, variance
+from .._arrays import Leaf, centre, einsum, matmul, safe_sqrt, variance
 from .._shards import over_devices
 from .._xla import computed_once, dot, keep_in_memory, map_within, memory_budget, on_accelerator, total
 from ..geometry._grid import Grid
@@ -24,7 +24,7 @@ from ._inflation import LocalStatistics
 from ._localization import Chosen, Taper, Weigher, for_points, take, vertical_distance
 from ._plan import Plan, Tiles
 from ._resolvents import Pseudo, products
-from ._scheme import Point, Scheme, apply_scheme
+from ._scheme import Point, Scheme, SerialScheme, apply_scheme
 from ._screening import Observed
 from ._search import CHUNK, MOST_WITHOUT_SEARCH, Terms, prepare_search
 from ._transform import in_ensemble_space, in_observation_space
@@ -125,6 +125,12 @@ def analyse_points(
     among = None if plan.among is None else lax.optimization_barrier(plan.among)  # XLA would fold it, very slowly.
     tiles = _Tile(points, plan.nearby, among, *jax.tree.map(lambda x: _split(x, plan.tiles), (varying, prior)))
     weigher = Weigher(grid, taper, places, extent, vertical, used, points[0], heights)
+    if isinstance(scheme, SerialScheme) and observed.departures is None:
+        columns = _independent_columns(observed)
+        departures = scheme.in_turn(columns[:-1] - columns[-1], weigher, prior.observed_inflation)
+        observed = observed._replace(departures=departures)
+    elif observed.correlation is not None and observed.noise is not None:
+        observed = observed._replace(noise=observed.correlation.correlate(observed.noise))
 
     def from_lists(observed: Observed, chosen: Chosen, weights: Array, prior: Prior) -> Posterior:
         if listed and most is not None and most < len(weights):  # Only those that have a weight are kept.
@@ -170,16 +176,22 @@ def _from_own_observations(
     spread = for_points(variance(observed.anomalies), chosen)
     statistics = LocalStatistics(dot(weights, innovation**2), dot(weights, spread), total(weights))
     members, factor, trace = len(anomalies), prior.observed_inflation, None
+    if isinstance(scheme, SerialScheme) and observed.departures is not None:
+        increments = scheme.at_points(prior.anomalies, observed.departures, chosen, weights, prior.pseudo)
+        of_mean, of_anomalies = centre(increments)
+        return Posterior(of_anomalies, of_mean, statistics)
+    noise = None if observed.noise is None else for_points(observed.noise, chosen)
     if observed.correlation is not None:
         indices, roots = _indices(chosen, weights).T, safe_sqrt(weights.T)
-        white = observed.correlation.decorrelate_near(observed.columns.T, indices, roots).T
+        rows = observed.columns if observed.noise is None else jnp.concatenate([observed.columns, observed.noise])
+        white = observed.correlation.decorrelate_near(rows.T, indices, roots).T
+        white, noise = white[: members + 1], None if noise is None else white[members + 1 :]
         anomalies, innovation, weights = white[:-1], white[-1], jnp.ones_like(white[-1])
         trace = total(variance(anomalies))
         if scheme is None and not fewer_observations(len(weights), members):
             both = products(white.swapaxes(0, 1), white.swapaxes(0, 1))
             return Posterior(*_from_products(both[:-1, :-1], both[-1, :-1], prior), statistics, trace)
     if scheme is not None:
-        noise = None if observed.noise is None else for_points(observed.noise, chosen)
         points = Point(prior.anomalies, anomalies * safe_sqrt(factor), innovation, weights, noise, prior.mean)
         return Posterior(*apply_scheme(scheme, points, prior.pseudo), statistics, trace)
     root = safe_sqrt(weights / (members - 1))

@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import centre, matmul, normal
 from .._errors import InputError
+from ._localization import Chosen, Weigher
 from ._resolvents import Pseudo
-from ._transform import Increments, in_ensemble_space
+from ._transform import Anomalies, Increments, in_ensemble_space
 
 _PARAMETERS_AT_ONCE = 32
 
@@ -67,6 +68,28 @@ class ETKF(Scheme):
         return (of_anomalies + of_mean)[..., 0]
 
 
+class SerialScheme(Scheme):
+    """A scheme in which each observation changes the forecasts of the later ones, so the points share a first stage.
+
+    Its `increments` serve only where there is no localization.
+    """
+
+    @abc.abstractmethod
+    def in_turn(
+        self,
+        departures: Float[Array, "members observations"],
+        weigher: Weigher,
+        inflation: Float[Array, "levels points"],
+    ) -> Float[Array, "members observations"]:
+        """The forecasts minus the observations, over the errors: inflated, and as each is when its turn comes."""
+
+    @abc.abstractmethod
+    def at_points(
+        self, anomalies: Anomalies, departures: Array, chosen: Chosen, weights: Array, pseudo: Pseudo | None
+    ) -> Anomalies:
+        """The increments of points that lie along a last axis, from their chosen observations' departures in turn."""
+
+
 def mapped_scheme(scheme: Scheme) -> Scheme | None:
     """The scheme if it is mapped over the points, and None for the ETKF, which has a kernel for many at once."""
     return None if type(scheme) is ETKF else scheme
@@ -107,17 +130,18 @@ def _at_one_point(scheme: Scheme, point: Point, pseudo: Pseudo | None) -> Float[
     if pseudo is None:
         return increments
 
-    def update_parameter(parts: tuple[Array, Array, Array, Array, Array | None]) -> Float[Array, " members"]:
+    def update_parameter(parts: tuple[Array, Array | None, Array, Array, Array | None]) -> Float[Array, " members"]:
         anomalies, mean, precision, innovation, noise = parts
         is_observed = precision > 0
         inverse_std = jnp.sqrt(jnp.where(is_observed, precision * (len(anomalies) - 1), 1))
         own = (anomalies * inverse_std, innovation * inverse_std, is_observed.astype(precision.dtype), noise)
         real = (point.observed, point.innovation, point.weights, point.noise)
         both = jax.tree.map(lambda old, new: jnp.concatenate([old, new[..., None]], -1), real, own)
-        return _checked_increments(scheme, Point(anomalies[:, None], *both, mean=mean[None]))[:, 0]
+        return _checked_increments(scheme, Point(anomalies[:, None], *both, mean=mean))[:, 0]
 
     rows = slice(pseudo.rows.start, pseudo.rows.stop)
-    parts = (point.anomalies, point.mean, pseudo.precision, pseudo.innovation, pseudo.noise)
+    means = None if point.mean is None else point.mean[None]
+    parts = (point.anomalies, means, pseudo.precision, pseudo.innovation, pseudo.noise)
     parts = jax.tree.map(lambda x: x.T[rows], parts)
     held = jax.lax.map(update_parameter, parts, batch_size=min(len(pseudo.rows), _PARAMETERS_AT_ONCE))
     return jnp.concatenate([increments[:, : rows.start], held.T, increments[:, rows.stop :]], 1)
