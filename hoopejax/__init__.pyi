@@ -5,6 +5,8 @@ from . import workflows as workflows
 from ._errors import InputError as InputError
 from ._shards import sharded as sharded
 from .analysis._climatology import Climatology as Climatology
+from .analysis._eakf import EAKF as EAKF
+from .analysis._enkf import EnKF as EnKF
 from .analysis._ensemble import Ensemble as Ensemble
 from .analysis._filter import Filter as Filter
 from .analysis._filter import LocalFilter as LocalFilter
@@ -23,6 +25,7 @@ from .analysis._method import Forecast as Forecast
 from .analysis._method import Method as Method
 from .analysis._method import MethodState as MethodState
 from .analysis._method import StepInfo as StepInfo
+from .analysis._particle import ParticleFilter as ParticleFilter
 from .analysis._result import Analysis as Analysis
 from .analysis._result import Counts as Counts
 from .analysis._scheme import ETKF as ETKF
