@@ -12,18 +12,19 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from scipy import special
 
-from .._arrays import check_range, count, field_names
+from .._arrays import Leaf, check_range, count, field_names
 from .._errors import InputError
 from .._placement import on_cpu_if_small
 from .._xla import jit_one_off
 from ..analysis._climatology import Climatology
 from ._inference import fit_surrogate, metropolis, mixing, nuts
-from ._runs import ClimateRuns
+from ._runs import ClimateRuns, check_box
 
 _SAMPLERS = {"metropolis": (metropolis, 1000, 5000), "nuts": (nuts, 500, 1000)}
 _FORMS = ("statistic", "misfit", "mean_misfit")
 _CHANCE_OF_FALSE_ALARM = 1e-3
 _SAMPLES_SEARCHED = 200  # For the best fit, beside the chains' starts.
+_MOST_NOTES = 10  # On single parameter values.
 
 
 class Calibration(eqx.Module):
@@ -31,10 +32,10 @@ class Calibration(eqx.Module):
 
     Attributes:
         climatology: The samples' mean and standard deviation, with independent parameters as in the paper.
-        correlation: Their correlation, for `Climatology(mean, std, correlation)`.
-        samples: A pytree like the bounds, with (chains, samples) in front.
+        correlation: Their correlation, for `Climatology(mean, std, correlation)`. None if the samples are too few.
+        samples: A pytree like the bounds, with (chains, samples) in front. ES-MDA's ensemble is one chain.
         r_hat, effective_sample_size: Of each parameter: from chains split in half, so that a drift shows.
-        acceptance: The acceptance rate of each chain.
+        acceptance: The acceptance rate of each chain. ES-MDA has None for these three.
         failed_runs: How many runs blew up and were left out.
         runs: The runs.
         chi_square: How far the best fit in the box is from the observed climate, as squared differences over their
@@ -42,25 +43,37 @@ class Calibration(eqx.Module):
     """
 
     climatology: Climatology
-    correlation: Float[Array, "values values"]
+    correlation: Float[Leaf, "values values"] | None
     samples: PyTree[Array]
     r_hat: PyTree[Array]
     effective_sample_size: PyTree[Array]
-    acceptance: Float[Array, " chains"]
-    failed_runs: Int[Array, ""]
+    acceptance: Float[Array, " chains"] | None
+    failed_runs: Int[Leaf, ""]
     runs: ClimateRuns
-    chi_square: Float[Array, " outputs"] | None = None
+    chi_square: Float[Leaf, " outputs"] | None = None
 
     def problems(self) -> list[str]:
         """Reasons to doubt the climatology, in words. Call it outside `jit`."""
         found = [] if self.chi_square is None else _fit_problems(np.asarray(self.chi_square), self.runs)
         if self.failed_runs:
             found.append(f"{self.failed_runs} of {len(self.runs.statistics)} runs blew up and were left out.")
-        for chain in np.flatnonzero(~(np.asarray(self.acceptance) > 0.02)):
-            found.append(f"Chain {chain} is stuck: it accepted {self.acceptance[chain]:.1%} of its steps.")
-        parts = (self.r_hat, self.effective_sample_size, self.runs.lower, self.runs.upper, self.samples)
-        for name, *numbers, samples in each_value("the parameter", *parts):
-            found += _posterior_problems(name, samples.astype(float).ravel(), *map(float, numbers))
+        notes = [] if self.acceptance is None else self._chain_problems(np.asarray(self.acceptance))
+        for name, lower, upper, samples in each_value("the parameter", self.runs.lower, self.runs.upper, self.samples):
+            notes += _posterior_problems(name, samples.astype(float).ravel(), float(lower), float(upper))
+        if len(notes) > _MOST_NOTES:
+            notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES} more such notes."]
+        return found + notes
+
+    def _chain_problems(self, acceptance: np.ndarray) -> list[str]:
+        found = []
+        for chain in np.flatnonzero(~(acceptance > 0.02)):
+            found.append(f"Chain {chain} is stuck: it accepted {acceptance[chain]:.1%} of its steps.")
+        for name, r_hat, size in each_value("the parameter", self.r_hat, self.effective_sample_size):
+            if not (r_hat < 1.05 and size > 100):
+                found.append(
+                    f"The chains of {name} have not mixed (R-hat {r_hat:.2f}, effective sample size {size:.0f}). "
+                    "Draw more samples."
+                )
         return found
 
 
@@ -86,15 +99,8 @@ def _fit_problems(chi_square: np.ndarray, runs: ClimateRuns) -> list[str]:
     ]
 
 
-def _posterior_problems(
-    name: str, values: np.ndarray, r_hat: float, size: float, lower: float, upper: float
-) -> list[str]:
+def _posterior_problems(name: str, values: np.ndarray, lower: float, upper: float) -> list[str]:
     found = []
-    if not (r_hat < 1.05 and size > 100):
-        found.append(
-            f"The chains of {name} have not mixed (R-hat {r_hat:.2f}, effective sample size {size:.0f}). "
-            "Draw more samples."
-        )
     if not (std := values.std()) > 0:
         return found
     # The density in the last fifth of a standard deviation, against the peak of the Gaussian fit.
@@ -102,7 +108,7 @@ def _posterior_problems(
         if np.mean(np.abs(values - bound) < std / 5) * 5 > 0.25 / np.sqrt(2 * np.pi):
             found.append(f"The posterior of {name} presses against its {side} bound, {bound:g}. Widen the box.")
     gap = np.abs(special.ndtr((np.sort(values) - values.mean()) / std) - np.linspace(0, 1, len(values))).max()
-    if gap > 0.1:
+    if gap > max(0.1, 1.5 / np.sqrt(len(values))):  # Few samples are as far from their own law by chance.
         found.append(
             f"The posterior of {name} is far from Gaussian: its distribution function is up to {gap:.2f} from the "
             "fit's. Consider a transform of the parameter."
@@ -142,6 +148,7 @@ def calibrate(
     for name, value, allowed in (("surrogate", surrogate, _FORMS), ("sampler", sampler, _SAMPLERS)):
         if value not in allowed:
             raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+    check_box(runs.lower, runs.upper)
     observed = jnp.ravel(check_range(observed, "observed"))
     error_variance = jnp.ravel(check_range(error_variance, "error_variance", above=0))
     if len(observed) != runs.statistics.shape[1]:
@@ -207,7 +214,7 @@ def _calibrate(
         correlation = jnp.atleast_2d(jnp.corrcoef(pooled, rowvar=False))
     r_hat, effective_sample_size = (unflatten(each.astype(low.dtype)) for each in mixing(units))
     return Calibration(
-        Climatology(unflatten(mean), unflatten(std)),
+        Climatology(unflatten(mean), unflatten(std), physical=True),
         correlation,
         jax.vmap(jax.vmap(unflatten))(low + (high - low) * units),
         r_hat,

@@ -14,12 +14,14 @@ from .._errors import InputError
 from .._xla import vmap_last
 
 
-def _check_box(lower: PyTree, upper: PyTree) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
-    lower, upper = check_range(lower, "lower"), check_range(upper, "upper")
+def check_box(lower: PyTree, upper: PyTree, *, finite: bool = True) -> tuple[PyTree[Leaf], PyTree[Leaf]]:
+    """The bounds as arrays, if they leave room between them. A uniform prior needs `finite` ones."""
+    convert = check_range if finite else as_leaves
+    lower, upper = convert(lower, "lower"), convert(upper, "upper")
     if jax.tree.map(jnp.shape, lower) != jax.tree.map(jnp.shape, upper) or not jax.tree.leaves(lower):
         raise InputError("lower and upper must name the same parameters, with the same shapes.")
     for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-        if not is_traced(low, high) and np.any(np.asarray(low) >= np.asarray(high)):
+        if not is_traced(low, high) and not np.all(np.asarray(low) < np.asarray(high)):
             raise InputError(f"lower must be below upper, but {low} is not below {high}.")
     return lower, upper
 
@@ -30,7 +32,7 @@ class ClimateRuns(eqx.Module):
     Args:
         parameters: A pytree like `lower`, with the runs on a first axis.
         statistics: γᶠ of each run, shape (runs, statistics). A run that blew up holds NaN.
-        lower, upper: The box of the uniform prior.
+        lower, upper: The bounds of the prior. `calibrate` takes it to be uniform between them.
     """
 
     parameters: PyTree[Leaf]
@@ -45,7 +47,7 @@ class ClimateRuns(eqx.Module):
         lower: PyTree[ArrayLike],
         upper: PyTree[ArrayLike],
     ) -> None:
-        self.lower, self.upper = _check_box(lower, upper)
+        self.lower, self.upper = check_box(lower, upper, finite=False)
         self.parameters, statistics = as_leaves(parameters, "parameters"), as_leaf(statistics, "statistics")
         runs = count(len(statistics) if statistics.ndim else 0, "The number of runs", least=3)
         self.statistics = statistics.reshape(runs, -1)
@@ -56,7 +58,7 @@ class ClimateRuns(eqx.Module):
 
 def parameter_design(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], runs: int = 100) -> PyTree[Array]:
     """Parameter values that fill a box, runs first: even steps for one parameter, else a Halton sequence."""
-    lower, upper = _check_box(lower, upper)
+    lower, upper = check_box(lower, upper)
     runs, size = count(runs, "runs", least=3), sum(np.size(leaf) for leaf in jax.tree.leaves(lower))
     if size == 1:
         unit = np.linspace(0, 1, runs)[:, None]
@@ -90,18 +92,23 @@ def climate_runs(
         runs: The number of runs.
     """
     design = parameter_design(lower, upper, runs)
+    return ClimateRuns(design, in_one_batch(statistic)(design, key), lower, upper)
 
-    def run_one(parameters: PyTree, index: Array) -> Array:
-        return jnp.ravel(statistic(parameters, jax.random.fold_in(key, index)))
 
-    # A CPU computes 8 runs at a time, so the last run is repeated up to a multiple of 8.
-    index = np.minimum(np.arange(runs + -runs % 8), runs - 1)
+def in_one_batch(statistic: Callable[[PyTree, PRNGKeyArray], Array]) -> Callable[[PyTree, PRNGKeyArray], Array]:
+    """The compiled function from many parameters, runs first, and a key to the statistics of all their runs."""
 
     @jax.jit
-    def run_all(design: PyTree) -> Array:
+    def run_all(design: PyTree, key: PRNGKeyArray) -> Float[Array, "runs statistics"]:
+        def run_one(parameters: PyTree, index: Array) -> Array:
+            return jnp.ravel(statistic(parameters, jax.random.fold_in(key, index)))
+
+        # A CPU computes 8 runs at a time, so the last run is repeated up to a multiple of 8.
+        runs = len(jax.tree.leaves(design)[0])
+        index = np.minimum(np.arange(runs + -runs % 8), runs - 1)
         return vmap_last(run_one)(jax.tree.map(lambda x: jnp.moveaxis(x[index], 0, -1), design), index).T[:runs]
 
-    return ClimateRuns(design, run_all(design), lower, upper)
+    return run_all
 
 
 def autocorrelation(series: Float[ArrayLike, "time *sites"], lags: Sequence[int]) -> Float[Array, " lags"]:
