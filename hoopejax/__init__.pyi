@@ -33,6 +33,8 @@ from .analysis._scheme import Point as Point
 from .analysis._scheme import Scheme as Scheme
 from .calibration._calibrate import Calibration as Calibration
 from .calibration._calibrate import calibrate as calibrate
+from .calibration._esmda import ESMDA as ESMDA
+from .calibration._esmda import calibrate_esmda as calibrate_esmda
 from .calibration._runs import ClimateRuns as ClimateRuns
 from .calibration._runs import autocorrelation as autocorrelation
 from .calibration._runs import climate_runs as climate_runs

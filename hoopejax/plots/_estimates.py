@@ -16,19 +16,25 @@ from ._style import ESTIMATE, OTHER, normal_curve, stacked_panels, wrapped_panel
 
 _MOST_POINTS_IN_TIME = 60
 
+_MOST_POSTERIORS = 24
+
 
 def posterior(calibration: Calibration, label: str = "parameter") -> Figure:
     """The samples of each parameter value with their Gaussian fit, as in the paper's Figure 2.
 
+    Of more than 24 values, it shows that many, evenly spaced in their order.
+
     Args:
-        calibration: From `calibrate`.
+        calibration: From `calibrate` or `calibrate_esmda`.
         label: The name of a lone parameter.
     """
-    columns = {name: x.ravel() for name, _, x in each_value(label, calibration.r_hat, calibration.samples)}
-    figure, panels = wrapped_panels(len(columns), (4, 3.2), (1.5, 0.4))
-    for axes, (name, values) in zip(panels, columns.items(), strict=True):
+    columns = [(name, x.ravel()) for name, _, x in each_value(label, calibration.runs.lower, calibration.samples)]
+    shown = np.linspace(0, len(columns) - 1, min(len(columns), _MOST_POSTERIORS)).round().astype(int)
+    figure, panels = wrapped_panels(len(shown), (4, 3.2), (1.5, 0.4))
+    for axes, index in zip(panels, shown, strict=True):
+        name, values = columns[index]
         mean, std = values.mean(), values.std(ddof=1)
-        axes.hist(values, bins=60, density=True, color=OTHER, alpha=0.6, label="MCMC samples")
+        axes.hist(values, min(60, round(len(values) ** 0.5)), density=True, color=OTHER, alpha=0.6, label="samples")
         if std > 0:
             axes.plot(*normal_curve(mean, std, 4), "--", color=ESTIMATE, label=f"Gaussian fit\n{mean:.3g} ± {std:.3g}")
         axes.set(xlabel=name, ylabel="probability density")
