@@ -82,18 +82,19 @@ class Adjustment(SerialScheme):
 
     def in_turn(self, departures: Departures, weigher: Weigher, inflation: Float[Array, "levels points"]) -> Departures:
         mean = departures.mean(0)
-        inflated = mean + jnp.sqrt(inflation[self._nearest_values(weigher)]) * (departures - mean)
-        return adjust_observations(inflated, weigher, jnp.arange(len(mean)), self.neighbours)
+        inflated = mean + jnp.sqrt(self._nearest_factors(weigher, inflation)) * (departures - mean)
+        return adjust_observations(inflated.T, weigher, jnp.arange(len(mean)), self.neighbours).T
 
-    def _nearest_values(self, weigher: Weigher) -> tuple[Array | int, Array]:
-        """The level and the point whose inflation each observation takes."""
-        homes, levels = self.homes, 0
+    def _nearest_factors(self, weigher: Weigher, inflation: Array) -> Float[Array, " observations"]:
+        """The inflation at each observation's nearest point and level. Of two levels that tie, the larger counts."""
+        homes = self.homes
         if homes is None:
             points = jnp.asarray(point_positions(weigher.grid), weigher.places.dtype)
             homes = jax.vmap(lambda place: distance(weigher.grid, points, place[:, None]).argmin(), 1)(weigher.places)
-        if weigher.heights is not None and weigher.vertical is not None:
-            levels = vertical_distance(weigher.heights, weigher.vertical).argmin(0)
-        return levels, jnp.asarray(homes)
+        if weigher.heights is None or weigher.vertical is None:
+            return inflation[:, homes].max(0)
+        apart = vertical_distance(weigher.heights, weigher.vertical)
+        return jnp.where(apart == apart.min(0), inflation[:, homes], 0).max(0)
 
     def at_points(
         self, anomalies: Array, departures: Departures, chosen: Chosen, weights: Array, pseudo: Pseudo | None
@@ -113,13 +114,13 @@ class Adjustment(SerialScheme):
 
 
 def adjust_observations(
-    departures: Departures,
+    rows: Float[Array, "observations members"],
     weigher: Weigher,
     turns: Int[Array, " turns"],
     neighbours: Int[Leaf, "turns listed"] | None,
-) -> Departures:
-    """The departures after the observations of these turns have each adjusted the later ones among their neighbours."""
-    taper, count = weigher.taper, departures.shape[1]
+) -> Float[Array, "observations members"]:
+    """The `Departures`, one in each row, after those of these turns have each adjusted their later neighbours."""
+    taper, count = weigher.taper, len(rows)
 
     def weigh(turn: Array, others: Array | None) -> Float[Array, " others"]:
         across = distance(weigher.grid, take(weigher.places, others, 1), weigher.places[:, turn, None])
@@ -137,7 +138,7 @@ def adjust_observations(
         change = jnp.outer(weigh(turn, others) * (take(rows, others, 0) * probe).sum(1), shift)
         return rows + change if others is None else rows.at[others].add(change, mode="drop"), None
 
-    return lax.scan(assimilate, departures.T, (turns, neighbours))[0].T
+    return lax.scan(assimilate, rows, (turns, neighbours))[0]
 
 
 @functools.lru_cache(maxsize=8)
