@@ -143,12 +143,13 @@ def analyse_fields(
         if background.pseudo is not None:
             units[len(means) :] = map(unit_of, earlier)
         background = background.with_earlier([x / unit for x, unit in zip(earlier, units[len(means) :], strict=True)])
-        anomalies = anomalies + earlier
+        means, anomalies = means + [centre(x)[0] for x in past], anomalies + earlier
+    means = [mean / unit + shift for mean, unit, shift in zip(means, units, background.shifts, strict=True)]
     shares = [] if filter.relaxation is None else fields.pack(per_field(filter.relaxation, forecast))
 
     def analyse(group: Group) -> Change:
         # Eqs. 7-11.
-        result = background.transform(group, evidence, mapped_scheme(filter.scheme))
+        result = background.transform(group, evidence, mapped_scheme(filter.scheme), means)
         increments, applied, unrelaxed = {}, {}, {}
         for index in group.places:
             prior, change = background.anomalies[index], result.anomaly_increments[index]
