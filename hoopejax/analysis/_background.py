@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._arrays import safe_sqrt, variance
+from .._arrays import copy_with, safe_sqrt, variance
 from ..geometry._grid import Grid
 from ._groups import Fields, Group
 from ._inflation import LocalStatistics
@@ -94,6 +94,7 @@ class Background:
                 observed = one_unused(observed)
                 plan = plan._replace(places=np.zeros((plan.tiles.points.shape[1], 1)), vertical=np.zeros(1))
             heights = None if plan.heights is None else plan.heights[np.array(group.levels)]
+            taper = copy_with(taper, **group.radii)
             posterior = analyse_points(plan._replace(heights=heights), grid, taper, observed, prior, scheme)
             reached = posterior.statistics.weight > 0
         else:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from .._arrays import (
     as_leaf,
     broadcast_setting,
     check_range,
+    copy_with,
     count,
     from_names,
     in_range,
@@ -28,6 +29,7 @@ from .._arrays import (
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ..geometry._smooth_noise import smooth_noise
+from ..geometry._time_series import Forcing, is_forcing, values_at
 from ..observations._correlation import is_correlation
 
 
@@ -57,7 +59,7 @@ class Climatology(eqx.Module):
 
     Args:
         mean, std: One number for all parameters, an array of a field's shape, or a pytree with one of those
-            per field.
+            per field. Either, or a field's part of it, may be a `Forcing` of those, so that it varies in time.
         correlation: The correlation matrix of the global parameters, which are single numbers, in the order of
             `jax.tree.leaves` (a dict's keys sorted). A larger one is that of all parameter values, flattened in the
             same order. None makes them independent, as in the paper.
@@ -65,6 +67,7 @@ class Climatology(eqx.Module):
             one number, or a dict with one for some of the fields. It makes `sample` smooth. The constraint of RTC,
             PSO or 4D-Var does not read it: that holds each value to its own mean and standard deviation.
         vertical_correlation_length: The same along the grid's levels. Without it, they are uncorrelated.
+        repeat: Whether the record of a `Forcing` repeats, as a seasonal cycle does.
         physical: Whether these are the values that the model receives, so that a run converts them for
             `Bounded(by="transform")`. False means the filter's own values, as in the ensemble. `calibrate` sets it.
     """
@@ -77,11 +80,23 @@ class Climatology(eqx.Module):
     vertical_correlation_length: PyTree[Leaf] | None = eqx.field(
         default=None, converter=_lengths("vertical_correlation_length")
     )
+    repeat: bool = eqx.field(default=False, static=True, converter=bool)
     physical: bool = eqx.field(default=False, static=True, converter=bool)
 
     def __check_init__(self) -> None:
         if self.mean is None or self.std is None:
             raise InputError("A climatology needs a mean and a std.")
+        if self.repeat and not self.varies:
+            raise InputError("repeat=True is for a climatology whose mean or std is a Forcing(values, times).")
+
+    @property
+    def varies(self) -> bool:
+        """Whether it changes in time."""
+        return any(map(is_forcing, jax.tree.leaves((self.mean, self.std), is_forcing)))
+
+    def at(self, time: float) -> Self:
+        """The climatology that holds at a model time, such as the one to `sample` the first members from."""
+        return with_rows(self, lambda forcing: values_at(forcing, float(time), repeat=self.repeat))
 
     @classmethod
     def from_covariance(cls, mean: PyTree[ArrayLike], covariance: ArrayLike, *, physical: bool = False) -> Self:
@@ -102,10 +117,26 @@ class Climatology(eqx.Module):
 
         A correlation length needs the `grid` that the fields lie on.
         """
+        _refuse_varying(self)
         one = jax.tree.map(lambda x: jnp.asarray(x, float), self.mean if like is None else like)
         means, stds = moments(self, jax.tree.map(lambda x: x[None], one))
         draws = standard_draws(self, key, count(members, "members"), one, grid)
         return jax.tree.map(lambda mean, std, draw: mean + std * draw, means, stds, draws)
+
+
+def with_rows(climatology: Climatology, pick: Callable[[Forcing], PyTree]) -> Any:
+    """The climatology with one row in the place of each `Forcing`."""
+    given = (climatology.mean, climatology.std)
+    mean, std = jax.tree.map(lambda node: pick(node) if is_forcing(node) else node, given, is_leaf=is_forcing)
+    return copy_with(climatology, mean=mean, std=std, repeat=False)
+
+
+def _refuse_varying(climatology: Climatology) -> None:
+    if climatology.varies:
+        raise InputError(
+            "The climatology varies in time, but that of one time is needed here. Take climatology.at(time), or in a "
+            "method of your own problem.at_present(climatology)."
+        )
 
 
 def standard_draws(
@@ -160,6 +191,7 @@ def _lengths_by_field(setting: PyTree, name: str, like: PyTree[Array], grid: Gri
 
 def moments(climatology: Climatology, parameters: PyTree[Array]) -> tuple[PyTree[Array], PyTree[Array]]:
     """The mean and the standard deviation, in the shapes of one member of `parameters`."""
+    _refuse_varying(climatology)
     return (
         broadcast_setting(climatology.mean, parameters, "The climatology's mean"),
         broadcast_setting(climatology.std, parameters, "The climatology's std"),

@@ -6,20 +6,23 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import count, field_names
+from .._arrays import Leaf, copy_with, field_names, in_range, is_traced, whole_number
 from .._errors import InputError
 from ..geometry._grid import Grid
 from ._ensemble import Ensemble
 from ._localization import Taper
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Update:
+def _sorted_kinds(kinds: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if kinds is None else tuple(sorted([kinds] if isinstance(kinds, str) else kinds))
+
+
+class Update(eqx.Module):
     """How one field is analysed.
 
     Args:
@@ -28,17 +31,43 @@ class Update:
             be observed.
         kinds: The observations that may change it, by their `variable`. None allows all.
         level: The index of the level at which a field without levels lies. None means the grid's surface.
+        radius, vertical_radius: The field's own, in place of the taper's. Each such field costs an analysis of its own.
     """
 
-    every: int = 1
-    kinds: Sequence[str] | None = None
-    level: int | None = None
+    every: int = eqx.field(default=1, static=True, converter=whole_number("every", least=0))
+    kinds: Sequence[str] | None = eqx.field(default=None, static=True, converter=_sorted_kinds)
+    level: int | None = eqx.field(default=None, static=True)
+    _: dataclasses.KW_ONLY
+    radius: Leaf | None = eqx.field(default=None, converter=in_range("radius", above=0))
+    vertical_radius: Leaf | None = eqx.field(default=None, converter=in_range("vertical_radius", above=0))
 
-    def __post_init__(self) -> None:
-        count(self.every, "every", least=0)
-        if self.kinds is not None:
-            kinds = [self.kinds] if isinstance(self.kinds, str) else self.kinds
-            object.__setattr__(self, "kinds", tuple(sorted(kinds)))
+    def __check_init__(self) -> None:
+        if any(jnp.ndim(radius) for radius in self.radii.values()):
+            raise InputError("A radius must be one number. To try several, use `jax.vmap` or `sweep`.")
+
+    @property
+    def radii(self) -> dict[str, Leaf]:
+        """Those that it gives, under the taper's names."""
+        given = {"radius": self.radius, "vertical_radius": self.vertical_radius}
+        return {name: radius for name, radius in given.items() if radius is not None}
+
+
+def _sharing(update: Update) -> tuple:
+    """What fields must have in common to share their transforms. Radii may be traced, so they cannot be compared."""
+    return update.every, update.kinds, id(update) if update.radii else None
+
+
+def widest_taper(taper: Taper | None, updates: Mapping[str, Update]) -> Taper | None:
+    """The taper with the largest radius of any field. What is laid out for that one serves them all."""
+    for name, update in updates.items():
+        for setting in update.radii:
+            if getattr(taper, setting, None) is None:
+                raise InputError(f"updates[{name!r}] has a {setting}, so the filter's localization needs one too.")
+    own = [update.radius for update in updates.values() if update.radius is not None]
+    if taper is None or not own:
+        return taper
+    radii = [taper.radius, *own]
+    return copy_with(taper, radius=jnp.stack(radii).max() if is_traced(radii) else max(radii, key=float))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +87,8 @@ class Place:
 
 def locate(name: str, shape: tuple[int, ...], update: Update, grid: Grid | None, *, vertical: bool) -> Place:
     """The place of one member's field. `grid` is None with no localization. A scalar is always global."""
+    if update.radii and (grid is None or shape == ()):
+        raise InputError(f"{name} is global, and sees every observation, so its Update cannot have a radius.")
     if grid is None or shape == ():
         return Place(shape, False, (0,), 1)
     rank = len(grid.shape)
@@ -88,6 +119,8 @@ class Group:
     every: int
     kinds: Sequence[str] | None
     places: dict[int, Place]
+    radii: dict[str, Leaf]
+    """Those that replace the taper's."""
 
     @property
     def levels(self) -> list[int]:
@@ -179,14 +212,15 @@ class Fields:
         groups: dict[tuple, Group] = {}
         for index, (place, update) in enumerate(zip(self.places, self.updates, strict=True)):
             if update.every and math.prod(place.shape):
-                key = (place.local, update.every, update.kinds)
-                groups.setdefault(key, Group(*key, {})).places[index] = place
+                empty = Group(place.local, update.every, update.kinds, {}, update.radii)
+                groups.setdefault((place.local, *_sharing(update)), empty).places[index] = place
         return list(groups.values())
 
 
 def bundle_alike(structure: Any, places: Sequence[Place], updates: Sequence[Update], state_count: int) -> Fields:
     """The fields of leaves that lie at these places. Parameters keep their order, which a correlation relies on."""
-    kinds, bundles = list(zip(places, updates, strict=True)), dict[Any, list[int]]()
+    kinds = [(place, update.level, *_sharing(update)) for place, update in zip(places, updates, strict=True)]
+    bundles = dict[Any, list[int]]()
     for index, kind in enumerate(kinds[:state_count]):
         bundles.setdefault(kind, []).append(index)
     runs = [list(run) for _, run in itertools.groupby(range(state_count, len(kinds)), kinds.__getitem__)]

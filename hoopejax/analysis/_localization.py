@@ -3,17 +3,41 @@
 import abc
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import Leaf, in_range, whole_number
+from .._arrays import Leaf, digest, in_range, whole_number
 from .._errors import InputError
 from .._xla import computed_once
-from ..geometry._grid import Grid, distance
+from ..geometry._grid import Grid, Static, distance
+
+
+class Regions(Static):
+    """The region of each of a grid's points, as `numbers` from 0. NumPy reads it as the array of those."""
+
+    def __init__(self, labels: Any) -> None:
+        try:
+            given = np.asanyarray(labels)
+            if not given.ndim or np.ma.is_masked(given) or (given != given).any():
+                raise ValueError
+            self.numbers = np.unique(given, return_inverse=True)[1].reshape(given.shape).astype(np.int32)
+        except (TypeError, ValueError):
+            raise InputError(
+                "regions must be an array in the grid's shape, with a number or a name for every point, and cannot be "
+                "traced. Give points without a region one label of their own."
+            ) from None
+        self._fingerprint = digest(self.numbers)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.numbers, dtype)
+
+    def __repr__(self) -> str:
+        return f"Regions({self.numbers.max() + 1} on {self.numbers.shape}, digest {self._fingerprint[:16]})"
 
 
 class Taper(eqx.Module):
@@ -29,6 +53,8 @@ class Taper(eqx.Module):
             correlated: each point can then keep a short list. A capacity that is too small is reported.
         max_observations: Each point, at each level, uses only so many observations: its nearest, with distances
             counted in radii. None uses all that the taper reaches.
+        regions: A number or a name for each point, in the grid's shape, such as its catchment. An observation belongs
+            to the region of its nearest point, and changes no other. One with `extent=inf` belongs to all.
     """
 
     radius: Leaf = eqx.field(converter=in_range("radius", above=0))
@@ -37,6 +63,9 @@ class Taper(eqx.Module):
     capacity: int | None = eqx.field(default=None, static=True, converter=whole_number("capacity", optional=True))
     max_observations: int | None = eqx.field(
         default=None, static=True, converter=whole_number("max_observations", optional=True)
+    )
+    regions: Regions | None = eqx.field(
+        default=None, static=True, converter=lambda labels: None if labels is None else Regions(labels)
     )
 
     support: ClassVar[float] = 2 * math.sqrt(10 / 3)
@@ -51,7 +80,10 @@ class Taper(eqx.Module):
 
     def weight(self, distance: Float[Array, "*shape"], radius: ArrayLike) -> Float[Array, "*shape"]:
         """The weight at a distance."""
-        radii = distance / jnp.asarray(radius, distance.dtype)
+        radius = jnp.asarray(radius, distance.dtype)
+        if self.regions is not None:  # The distance to another region would overflow the derivative.
+            distance = jnp.minimum(distance, 2 * self.support * lax.stop_gradient(radius))
+        radii = distance / radius
         return jnp.where(radii < self.support, self.profile(jnp.minimum(radii, self.support)), 0)
 
 

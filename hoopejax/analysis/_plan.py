@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Leaf, is_traced
 from .._errors import InputError
-from ..geometry._grid import Grid, point_positions, positions
+from ..geometry._grid import Grid, distance, point_positions, positions
 from ..geometry._neighbours import Neighbours, compact_order
 from ..observations._network import AnyNetwork, Network, levels_on, of_areas
 from ..observations._padding import pad_to, padded_size
 from ._algorithms import fewer_observations, most_in_observation_space
-from ._localization import Taper
+from ._localization import Regions, Taper
 from ._search import LONGEST_LIST, MOST_WITHOUT_SEARCH
 
 _MARGIN = 1 + 1e-5  # Keeps a search from missing what the taper, in float32, would still reach.
@@ -106,7 +106,8 @@ def lay_out(
             nearby = cut_into_tiles(np.indices((length, math.prod(grid.shape)), np.int32)[0], largest)
         longest = _most_in_any_row(taper, grid, network) if listed else None
         tiles, places = _tiles_of(grid, largest, compact), None if count else np.zeros((0, 0))
-        return layout._replace(plan=_fresh(Plan(tiles, places, extent, nearby, heights=heights, longest=longest)))
+        plan = Plan(tiles, places, extent, nearby, heights=heights, longest=longest)
+        return layout._replace(plan=_fresh(_with_regions(plan, grid, taper.regions)))
 
     if isinstance(taper.radius, Tracer):
         limit = math.inf if taper.capacity is None else reach(grid, network, taper.capacity)
@@ -119,7 +120,26 @@ def lay_out(
         _check_unlisted(taper, count, "a capacity or max_observations")
     plan = _fixed_plan(grid, network, cutoff, sizes, by_site=taper.max_observations is None)
     vertical = None if heights is None else pad_to(np.asarray(_vertical(grid, network, network.extent)), size)
-    return layout._replace(plan=_fresh(plan._replace(heights=heights, vertical=vertical)))
+    plan = plan._replace(heights=heights, vertical=vertical)
+    return layout._replace(plan=_fresh(_with_regions(plan, grid, taper.regions)))
+
+
+def _with_regions(plan: Plan, grid: Grid, regions: Regions | None) -> Plan:
+    """The plan with the region as the last number of each position, where `distance` finds it."""
+    if regions is None:
+        return plan
+    if regions.numbers.shape != grid.shape:
+        raise InputError(f"regions has shape {regions.numbers.shape}, but the grid has {grid.shape}.")
+    numbers, (points, order, _), places = regions.numbers.ravel(), plan.tiles, plan.places
+    tiled = pad_to(numbers if order is None else numbers[order], points[:, 0].size).reshape(len(points), 1, -1)
+    if places is not None and places.size:
+        places = np.vstack([places, numbers[_among_points(grid).nearest(np.asarray(places), 1, math.inf).T]])
+    return plan._replace(tiles=plan.tiles._replace(points=np.concatenate([points, tiled], 1)), places=places)
+
+
+@functools.lru_cache(maxsize=8)
+def _among_points(grid: Grid) -> Neighbours:
+    return Neighbours(grid, point_positions(grid))
 
 
 def _fresh(plan: Plan) -> Plan:
@@ -154,7 +174,15 @@ def _most_in_any_row(taper: Taper, grid: Grid, network: AnyNetwork) -> int | Non
 def at_places(plan: Plan, grid: Grid, network: AnyNetwork) -> Plan:
     """The plan for one row of a moving network."""
     vertical = None if plan.heights is None else _vertical(grid, network, plan.extent)
-    return plan._replace(places=positions(grid, network.coordinates), vertical=vertical)
+    places = jnp.asarray(positions(grid, network.coordinates))
+    if plan.tiles.points.shape[1] > grid.space:
+        points = jnp.moveaxis(plan.tiles.points, 1, 0).reshape(grid.space + 1, -1)
+
+        def region_of(place: Float[Array, " space"]) -> Array:
+            return points[-1, distance(grid, points, place[:, None]).argmin()]
+
+        places = jnp.vstack([places, jax.lax.map(region_of, places.T, batch_size=min(32, places.shape[1]))])
+    return plan._replace(places=places, vertical=vertical)
 
 
 def _vertical(grid: Grid, network: AnyNetwork, extent: Leaf | None) -> Leaf | None:

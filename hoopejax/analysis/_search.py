@@ -68,7 +68,7 @@ class Search(NamedTuple):
 
     def near(self, points: Float[Array, "space tile"], among: Int[Array, " listed"] | None = None) -> _Found:
         """The candidates that may act on any of the points. `among` is a padded list that holds them all."""
-        centre, radius = _bounds(lax.stop_gradient(points))
+        centre, radius = _bounds(lax.stop_gradient(points[: self.grid.space]))
         size = len(self.reach)
         length = min(size, LONGEST_LIST) if among is None else len(among)
         found = _Found(jnp.full(length, size, jnp.int32), jnp.zeros((), jnp.int32))
@@ -107,6 +107,7 @@ def prepare_search(
     in_cells: bool,
 ) -> Search:
     """The search for what lies within `cutoff`. Without `in_cells`, each tile tests every candidate at once."""
+    tiles, places = tiles[:, : grid.space], places[: grid.space]  # Regions are left to the weights.
     tiles, places, cutoff = lax.stop_gradient((tiles, places, jnp.asarray(cutoff, places.dtype)))
     # Where they are constants, XLA would work out their bounds and order while it compiles, and very slowly.
     tiles, places, present = lax.optimization_barrier((tiles, places, present))

@@ -23,7 +23,7 @@ from ._algorithms import most_in_observation_space
 from ._background import Evidence
 from ._ensemble import Ensemble
 from ._filter import Filter
-from ._groups import Place, Update, bundle_alike
+from ._groups import Place, Update, bundle_alike, widest_taper
 from ._inflation import Adaptive
 from ._plan import Layout, Plan, Tiles, cut_into_tiles, room_for, tile_size
 from ._rotation import rotation_increments
@@ -104,7 +104,8 @@ def analyse_tile(
         key: For the rotation and a scheme's noise. It must be the same for all tiles.
         value_numbers: Those of the parameters, as `with_noise` takes them.
     """
-    filter, taper, leaves = copy_with(filter, gross_error=None), filter.localization, jax.tree.leaves(forecast)
+    filter, leaves = copy_with(filter, gross_error=None), jax.tree.leaves(forecast)
+    taper = widest_taper(filter.localization, filter.updates)
     members, dtype = len(leaves[0]), leaves[0].dtype
     names, given = _names(forecast), observed_inflation
     inflation = np.array([given[name] if isinstance(given, Mapping) else given for name in names])
@@ -120,7 +121,8 @@ def analyse_tile(
         layout = Layout(np.zeros((), np.int32), jax.tree.map(padded, observed.kinds), plan)
         numbers = padded(observed.numbers) if observed.numbers is not None and filter.scheme.needs_noise else None
         whitened = Observed(scaled[0], scaled[1], used, used)
-        return Evidence(whitened, layout, plan and grid and grid.surface_only, plan and taper, inflation), numbers
+        surface = plan and grid and grid.surface_only
+        return Evidence(whitened, layout, surface, plan and filter.localization, inflation), numbers
 
     if taper is None or grid is None or points is None or observed.positions is None:
         count = len(observed.innovation)

@@ -1,27 +1,31 @@
 """What a method is given in each cycle: the observations, and the model behind a few functions."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, ScalarLike
 
-from .._arrays import copy_with, name_leaves, to_floating
+from .._arrays import copy_with, is_traced, name_leaves, to_floating
 from .._errors import InputError
 from .._xla import on_accelerator
+from ..analysis._climatology import Climatology
 from ..analysis._ensemble import Ensemble, wild_members
 from ..analysis._method import Forecast
 from ..analysis._result import Analysis
 from ..geometry._grid import Grid
-from ..models._clock import Clock, advance, is_random
+from ..models._clock import Clock, advance, is_random, move_parameters, mover_of
 from ..models._function import ExternalModel
 from ..models._model import Model, grid_of, has_type, innermost, steps_in
 from ..models._run import cast_fields, check_run, promote_integers
 from ..observations._observations import Observations
-from ._bounds import AnyClimatology, Outcome, analyse_within_bounds, in_free_values
+from ._bounds import AnyClimatology, Outcome, analyse_within_bounds
+from ._drifting import check_record, climatology_at, free_climatology
 
 
 class Problem(eqx.Module):
@@ -67,6 +71,11 @@ class Problem(eqx.Module):
         """A random key that is new in each cycle, if the run was given one."""
         return None if self._key is None else jax.random.fold_in(self._key, self.cycle)
 
+    @property
+    def parameters_move(self) -> bool:
+        """Whether the model is `Drifting`, so that a forecast has other parameters than the members it starts from."""
+        return mover_of(self.model) is not None
+
     def forecast(self, ensemble: Ensemble, *, noise: bool = True) -> Forecast:
         """Run members of any number over this cycle's interval. With `noise=False` the model draws none."""
         clock = self._clock if noise else self._clock._replace(keys=None)
@@ -75,7 +84,13 @@ class Problem(eqx.Module):
                 raise InputError("The model has noise, which draws random numbers. Pass a key.")
             if clock.keys is None or len(clock.keys) != ensemble.size:
                 clock = clock.with_keys(self.model, self._key, ensemble.size, "assimilate")
-        states, fields, predicted = self._run_model(ensemble, clock)
+        if self.parameters_move:
+            now = clock.later(self.model, self.cycle, self._steps)
+            during, after = self._compiled(move_parameters)(self.model, ensemble.parameters, now, self._steps)
+            states, fields, predicted = self._run_model(Ensemble(ensemble.state, during), clock)
+            fields = Ensemble(fields.state, after)
+        else:
+            states, fields, predicted = self._run_model(ensemble, clock)
         found = Forecast(Ensemble(states, fields.parameters), fields, predicted, self._earlier)
         return _replace_failed(self, found) if self._may_fail else found
 
@@ -110,8 +125,27 @@ class Problem(eqx.Module):
         return copy_with(self, observations=self.rows(cycles), cycle=cycle)
 
     def in_free_values(self, climatology: AnyClimatology) -> AnyClimatology:
-        """A climatology of the values that the ensemble holds, which differ where a transform bounds them."""
-        return in_free_values(self.model, climatology)
+        """A climatology of the values that the ensemble holds, which differ where a transform bounds them.
+
+        One that varies in time is only checked to cover the rows. `at_present` converts it.
+        """
+        if self.observations is not None and not is_traced(self.cycle):
+            first = self._clock._replace(step=self._clock.step + int(np.asarray(self.cycle)) * self._steps)
+            check_record(self.model, climatology, first, self._steps * math.prod(self.observations.values.shape[:-1]))
+        return climatology and free_climatology(self.model, climatology)
+
+    def at_present(self, tree: PyTree) -> PyTree:
+        """A climatology, or anything that holds some, with those that vary as they are at the time of this row."""
+
+        def is_varying(node: PyTree) -> bool:
+            return isinstance(node, Climatology) and node.varies
+
+        def pick(node: PyTree) -> PyTree:
+            if not is_varying(node):
+                return node
+            return climatology_at(self.model, node, self._clock.later(self.model, self.cycle + 1, self._steps))
+
+        return jax.tree.map(pick, tree, is_leaf=is_varying)
 
     def within_bounds(self, update: Callable[..., Outcome], forecast: Forecast) -> Outcome:
         """A filter's update of a forecast, made on the free values of a bounded state, and kept within its bounds."""
@@ -147,6 +181,8 @@ class Problem(eqx.Module):
 
 
 def _analyse(problem: Problem, update: Callable[..., Outcome], forecast: Forecast) -> Outcome:
+    update = problem.at_present(update)
+
     def analyse(fields: Ensemble, predicted: Array, earlier: Any) -> Outcome:
         return update(fields, problem.observations, problem.grid, problem.key, predicted, problem.cycle, earlier)
 

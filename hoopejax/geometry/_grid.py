@@ -194,6 +194,11 @@ class Grid(Static):
         return tuple(self.places or self.axes)
 
     @property
+    def space(self) -> int:
+        """How many numbers make one of its `positions`."""
+        return 3 if self.kind == "sphere" else len(self.coordinate_names)
+
+    @property
     def periods(self) -> tuple[float, ...] | None:
         """On a line or a plane that closes, the period of each coordinate, or 0 where it is open. Else None."""
         if self.kind == "sphere" or not (self.period or self.y_period):
@@ -286,7 +291,13 @@ def point_positions(grid: Grid, tile: Tile | None = None) -> Float[np.ndarray, "
 def distance(
     grid: Grid, first: Float[Array, "space *#shape"], second: Float[Array, "space *#shape"]
 ) -> Float[Array, "*shape"]:
-    """The shortest way between `positions`: across the edges that are joined, or along a great circle."""
+    """The shortest way between `positions`: across the edges that are joined, or along a great circle.
+
+    A position may have one more number, that of its region. Two that lie in different regions are out of all reach.
+    """
+    if max(len(first), len(second)) > grid.space:
+        way = distance(grid, first[: grid.space], second[: grid.space])
+        return way if len(first) != len(second) else jnp.where(first[-1] == second[-1], way, jnp.finfo(way.dtype).max)
 
     def length(vectors: Array) -> Array:
         return jnp.abs(vectors[0]) if len(vectors) == 1 else safe_sqrt(dot(vectors, vectors))

@@ -1,5 +1,6 @@
 """Exact time and random keys, and how they reach the wrappers that act in every step."""
 
+import abc
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ def count_steps(time: ScalarLike, step_size: float) -> tuple[ArrayLike, ArrayLik
 
 
 class Clock(NamedTuple):
-    """The time that a run has reached. A model with no `Stepwise` wrapper has only the `time`.
+    """The time that a run has reached.
 
     Attributes:
         time: What a model's step receives. It is a float64 until `jit` rounds it.
@@ -60,8 +61,8 @@ class Clock(NamedTuple):
     """
 
     time: ScalarLike
-    step: Any = None
-    phase: Any = None
+    step: Any
+    phase: Any
     keys: PRNGKeyArray | None = None
 
     @staticmethod
@@ -75,8 +76,8 @@ class Clock(NamedTuple):
         """The clock of a run that starts at `time`. Call it before `jit` rounds that number."""
         if isinstance(time, Clock):
             return time.with_keys(model, key, members, stream)
-        inside = jax.tree.leaves(innermost(model), is_leaf=lambda node: isinstance(node, Stepwise))
-        if hidden := [type(node).__name__ for node in inside if isinstance(node, Stepwise)]:
+        inside = jax.tree.leaves(innermost(model), is_leaf=lambda node: isinstance(node, Timed))
+        if hidden := [type(node).__name__ for node in inside if isinstance(node, Timed)]:
             raise InputError(
                 f"{type(innermost(model)).__name__} holds a {hidden[0]} model, which a run cannot reach there. "
                 f"Put {hidden[0]} around your model instead."
@@ -85,9 +86,8 @@ class Clock(NamedTuple):
             reading = time = nan_if_coarse(jnp.asarray(time, float), model.step_size)
         else:
             reading = _known_time(time).astype(float)
-        if not any(isinstance(wrapper, Stepwise) for wrapper in wrappers_of(model)):
-            return Clock(reading)
-        return Clock(reading, *count_steps(time, model.step_size)).with_keys(model, key, members, stream)
+        exact = time if any(isinstance(wrapper, Timed) for wrapper in wrappers_of(model)) else reading
+        return Clock(reading, *count_steps(exact, model.step_size)).with_keys(model, key, members, stream)
 
     def with_keys(self, model: Model, key: PRNGKeyArray | None, members: int, stream: str) -> "Clock":
         """The clock with a key for each member, if there is a key and the model needs it."""
@@ -97,7 +97,7 @@ class Clock(NamedTuple):
 
     def later(self, model: Model, cycles: ArrayLike, steps: int = 1) -> "Clock":
         """The clock after so many cycles of `steps` steps."""
-        step = None if self.step is None else self.step + jnp.asarray(cycles, jnp.int32) * steps
+        step = self.step + jnp.asarray(cycles, jnp.int32) * steps
         return self._replace(time=self.time + cycles * (steps * model.step_size), step=step)
 
 
@@ -139,8 +139,8 @@ def _join_inputs(parameters: PyTree, inputs: PyTree) -> PyTree:
     return {**parameters, **inputs}
 
 
-class Stepwise(Wrapper):
-    """A wrapper that acts in every step, through `around`."""
+class Timed(Wrapper):
+    """A wrapper that needs the exact time or a key, which only a run can give it."""
 
     @property
     def is_random(self) -> bool:
@@ -149,6 +149,18 @@ class Stepwise(Wrapper):
 
     def check_period(self, clock: Clock, steps: int) -> None:
         """Refuse a run of `steps` steps from `clock`, if the wrapper's data do not cover it. Nothing is traced."""
+
+
+class Moving(Timed):
+    """A wrapper that changes the parameters from one interval of a run to the next."""
+
+    @abc.abstractmethod
+    def move(self, model: Model, parameters: PyTree, clock: Clock, steps: int) -> tuple[PyTree, PyTree]:
+        """The members' parameters during `steps` steps from `clock`, and after them. `model` is the run's."""
+
+
+class Stepwise(Timed):
+    """A wrapper that acts in every step, through `around`."""
 
     def step(self, state: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
         return step_as_ensemble(self, state, parameters, time)
@@ -159,16 +171,27 @@ class Stepwise(Wrapper):
 
 def is_random(model: Model) -> bool:
     """Whether a run of the model draws random numbers."""
-    return any(isinstance(wrapper, Stepwise) and wrapper.is_random for wrapper in wrappers_of(model))
+    return any(isinstance(wrapper, Timed) and wrapper.is_random for wrapper in wrappers_of(model))
+
+
+def mover_of(model: Model) -> Moving | None:
+    """The wrapper that moves the model's parameters, if it has one."""
+    return next((wrapper for wrapper in wrappers_of(model) if isinstance(wrapper, Moving)), None)
+
+
+def move_parameters(model: Model, parameters: PyTree, clock: Clock, steps: int) -> tuple[PyTree, PyTree]:
+    """The parameters, members first, that the model holds during an interval, and those at its end."""
+    mover = mover_of(model)
+    return (parameters, parameters) if mover is None else mover.move(model, parameters, clock, steps)
 
 
 def check_period(model: Model, clock: Clock, steps: int, done: ArrayLike = 0, cycle: int = 1) -> None:
     """Refuse `steps` steps that leave the forcing, after `done` cycles of `cycle` steps. Traced times pass."""
-    if clock.step is not None and not is_traced(clock.step, clock.phase, done):
+    timed = [wrapper for wrapper in wrappers_of(model) if isinstance(wrapper, Timed)]
+    if timed and not is_traced(clock.step, clock.phase, done):
         first = clock._replace(step=int(clock.step) + int(np.asarray(done)) * cycle)
-        for wrapper in wrappers_of(model):
-            if isinstance(wrapper, Stepwise):
-                wrapper.check_period(first, steps)
+        for wrapper in timed:
+            wrapper.check_period(first, steps)
 
 
 def _advance_once(model: Model, states: PyTree, parameters: PyTree, time: ScalarLike) -> PyTree:
@@ -190,7 +213,7 @@ def advance(model: Model, states: PyTree, parameters: PyTree, time: ScalarLike |
 
     def advance_some(members: tuple[PyTree, PyTree, Array | None]) -> PyTree:
         states, parameters, keys = members
-        if clock.step is None:
+        if not any(isinstance(wrapper, Stepwise) for wrapper in wrappers_of(model)):
             return model.advance(states, parameters, clock.time, steps)
 
         def body(states: PyTree, index: Array) -> tuple[PyTree, None]:

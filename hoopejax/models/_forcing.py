@@ -3,18 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
-from .._arrays import Leaf, as_leaf, as_leaves, check_range, fit_setting, in_range, match_setting, name_leaves
+from .._arrays import Leaf, check_range, fit_setting, in_range, match_setting, name_leaves
 from .._errors import InputError
 from .._xla import computed_once
+from ..geometry._time_series import Forcing, row_edges
 from ._clock import Clock, Moment, Stepwise, count_steps
 from ._model import Model, check_model, replace_leaves
 
@@ -74,62 +74,11 @@ class Noisy(Stepwise):
         return jax.vmap(self.model.add_increments)(states, replace_leaves(jax.tree.map(jnp.zeros_like, fields), noise))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Forcing:
-    """Time series for `Forced`. Each row holds from its time until the next row's.
-
-    Args:
-        values: A dict of arrays with time on the first axis. They may be traced.
-        times: The rows' model times, rising. They stay in float64, so they cannot be traced. The default is one
-            row for each of the model's steps from time 0.
-        label: "end" says that a row holds up to its time, from the time before, as daily totals often do. The
-            row at either end of the record holds as long as its neighbour.
-    """
-
-    values: PyTree[ArrayLike]
-    times: Float[np.ndarray, " rows"] | None = None
-    label: Literal["start", "end"] = "start"
-
-    def __post_init__(self) -> None:
-        values = as_leaves(self.values, "The forcing")
-        shapes = {name or "values": leaf.shape for name, leaf in name_leaves(values).items()}
-        if len(lengths := {shape[:1] for shape in shapes.values()}) != 1 or lengths & {(), (0,)}:
-            raise InputError(f"The forcing needs arrays with equally many rows on their first axis, not {shapes}.")
-        for name, leaf in name_leaves(values).items():
-            if not isinstance(leaf, Tracer) and not (finite := np.isfinite(np.asarray(leaf))).all():
-                row = np.argwhere(~finite)[0][0]
-                raise InputError(f"The forcing {name or 'values'!r} is not finite in row {row}. Fill its gaps.")
-        if self.label not in ("start", "end"):
-            raise InputError(f"label must be 'start' or 'end', not {self.label!r}.")
-        object.__setattr__(self, "values", values)
-        if self.times is not None:
-            object.__setattr__(self, "times", _check_times(self.times, lengths.pop()[0]))
-
-
-def _check_times(times: Any, rows: int) -> Float[np.ndarray, " rows"]:
-    if isinstance(times, Tracer):
-        raise InputError("The forcing's times cannot be traced. Give them as a NumPy array, from outside jit.")
-    if np.asarray(times).dtype.kind in "Mm":
-        raise InputError("The forcing's times must be numbers, in the model's units. read_forcing converts dates.")
-    given = np.asarray(check_range(as_leaf(times, "times"), "The forcing's times"))
-    times = given.astype(float)
-    if times.shape != (rows,) or rows < 2:
-        raise InputError(f"times needs one entry for each of {rows} rows, and at least two, but has {times.shape}.")
-    if given.dtype == np.float32 and np.spacing(np.abs(given).max()) > np.median(np.diff(times)) / 4 >= 0:
-        raise InputError(f"The forcing's times are float32, too coarse near {times[-1]:.12g}. Give them in float64.")
-    if (falls := np.diff(times) <= 0).any():
-        at = falls.argmax()
-        raise InputError(f"The forcing's times must rise, but {times[at + 1]:.12g} follows {times[at]:.12g}.")
-    return times
-
-
 def _edges_in_steps(forcing: Forcing, step_size: float) -> tuple[float, Int[np.ndarray, " edges"]]:
     """The time at which the first row starts, and the steps from there to each row's start and to the end."""
     if (times := forcing.times) is None:
         return 0.0, np.arange(len(jax.tree.leaves(forcing.values)[0]) + 1, dtype=np.int32)
-    edges = np.r_[times, 2 * times[-1] - times[-2]]
-    if forcing.label == "end":
-        edges = np.r_[2 * times[0] - times[1], times]
+    edges = row_edges(times, forcing.label)
     steps = np.floor((edges - edges[0]) / step_size + 0.5)
     if (skipped := np.diff(steps) < 1).any():
         raise InputError(
@@ -184,7 +133,7 @@ class Forced(Stepwise):
     def is_random(self) -> bool:
         return bool(jax.tree.leaves((self.additive, self.multiplicative)))
 
-    def check_period(self, clock: Clock, steps: int) -> None:
+    def check_period(self, clock: Clock, steps: int, name: str = "forcing") -> None:
         if self.repeat or isinstance(self._edges, Tracer):
             return
         origin, phase = int(np.asarray(self._first_step)), float(np.asarray(self._phase))
@@ -193,26 +142,31 @@ class Forced(Stepwise):
         if first < 0 or first + steps > length:
             start, end, *needed = ((origin + phase + x) * self.step_size for x in (0, length, first, first + steps))
             raise InputError(
-                f"The forcing covers the model times {start:.12g} to {end:.12g}, but the run goes from "
+                f"The {name} covers the model times {start:.12g} to {end:.12g}, but the run goes from "
                 f"{needed[0]:.12g} to {needed[1]:.12g}. Give a longer record or a shorter run, or repeat the record."
             )
 
-    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Moment) -> PyTree:
-        clock, edges, members = moment.clock, jnp.asarray(self._edges), len(jax.tree.leaves(states)[0])
+    def locate(self, clock: Clock) -> tuple[Int[Array, ""], Int[Array, ""], Bool[Array, ""]]:
+        """The row of the step that starts now, how many steps ago that row began, and whether the record has it."""
+        edges = jnp.asarray(self._edges)
         nearest = jnp.floor(clock.phase - jnp.asarray(self._phase) + 0.5).astype(jnp.int32)
         position = jnp.asarray(clock.step) - self._first_step + nearest
         if self.repeat:
             position %= edges[-1]
         row = jnp.searchsorted(edges, position, side="right", method="scan_unrolled") - 1
         row, inside = jnp.clip(row, 0, len(edges) - 2), (position >= 0) & (position < edges[-1])
-        inside &= ~jnp.isnan(clock.phase)
+        return row, position - edges[row], inside & ~jnp.isnan(clock.phase)
+
+    def around(self, inner: Callable[..., PyTree], states: PyTree, parameters: PyTree, moment: Moment) -> PyTree:
+        clock, members = moment.clock, len(jax.tree.leaves(states)[0])
+        row, age, inside = self.locate(clock)
 
         def pick(series: Leaf) -> jax.Array:
             return jnp.broadcast_to(jnp.where(inside, jnp.asarray(series)[row], jnp.nan), (members, *series.shape[1:]))
 
         values = jax.tree.map(pick, self.values)
         if self.is_random and clock.keys is not None:
-            row_start = clock._replace(step=clock.step - (position - edges[row]))
+            row_start = clock._replace(step=clock.step - age)
             keys, drawn = moment._replace(clock=row_start).draw_keys()
             noise, named = field_noise(values, self.additive, self.multiplicative, keys), name_leaves(values)
             values = replace_leaves(values, {name: named[name] + change for name, change in noise.items()})

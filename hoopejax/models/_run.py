@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, ScalarLike
 from .._arrays import count, has_values, is_traced, name_leaves, to_floating, use_float64
 from .._errors import InputError
 from ._bounds import check_fields_reach
-from ._clock import Clock, Moment, advance, check_period, step_through
+from ._clock import Clock, Moment, advance, check_period, move_parameters, mover_of, step_through
 from ._function import ExternalModel, restore_keys, run_members, to_jax, with_constants
 from ._model import Model, has_type, innermost, replace_leaves, state_is_fields, steps_in
 from ._ode import DEFAULT_ATOL, ODEModel
@@ -30,8 +30,9 @@ def simulate(
     start_time: ScalarLike = 0.0,
     keep: Callable[[PyTree], PyTree] | None = None,
     key: PRNGKeyArray | None = None,
+    keep_parameters: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """Run one member with fixed parameters.
+    """Run one member. Its parameters are fixed, unless the model is `Drifting`.
 
     Args:
         model: The model.
@@ -42,6 +43,7 @@ def simulate(
         start_time: The time of `state`.
         keep: What to output, as a function of the state. The default is the model's fields.
         key: For the model's noise. Without it there is none.
+        keep_parameters: Whether the outputs are a pair: what is kept, and the parameters as a run would save them.
 
     Returns:
         The last state, and the outputs with time as their first axis.
@@ -52,18 +54,32 @@ def simulate(
     lone, parameters = jax.tree.map(lambda x: jnp.asarray(x)[None], (state, parameters))
     lone = promote_integers(model, lone, parameters, clock)
     check_run(model, lone, parameters, clock, cycles * steps)
-    return _simulate(model, lone, parameters, clock, cycles, steps, keep)
+    return _simulate(model, lone, parameters, clock, cycles, steps, keep, bool(keep_parameters))
 
 
 @eqx.filter_jit
 def _simulate(
-    model: Model, lone: PyTree, parameters: PyTree, clock: Clock, cycles: int, steps: int, keep: Callable | None
+    model: Model,
+    lone: PyTree,
+    parameters: PyTree,
+    clock: Clock,
+    cycles: int,
+    steps: int,
+    keep: Callable | None,
+    keep_parameters: bool,
 ) -> tuple[PyTree, PyTree]:
-    def cycle(lone: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-        lone = advance(model, lone, parameters, clock.later(model, index, steps), steps)
-        return lone, (keep or model.fields)(jax.tree.map(lambda x: x[0], lone))
+    moves = mover_of(model) is not None
 
-    lone, outputs = jax.lax.scan(cycle, cast_fields(model, lone), jnp.arange(cycles))
+    def cycle(last: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], PyTree]:
+        now = clock.later(model, index, steps)
+        during, after = move_parameters(model, last[1], now, steps)
+        lone = advance(model, last[0], during, now, steps)
+        state, values = jax.tree.map(lambda x: x[0], (lone, after))
+        kept = (keep or model.fields)(state)
+        return (lone, after), (kept, model.whole_parameters(state, values)) if keep_parameters else kept
+
+    first = (cast_fields(model, lone), to_floating(parameters) if moves else parameters)
+    (lone, _), outputs = jax.lax.scan(cycle, first, jnp.arange(cycles))
     return jax.tree.map(lambda x: x[0], lone), outputs
 
 
