@@ -45,6 +45,7 @@ class TileObservations(NamedTuple):
         vertical: NaN counts fully at every level.
         numbers: Each one's place among all observations, which decides its noise. Only a noisy scheme needs them.
         kinds: For each choice of `kinds` that an `Update` makes, which of the observations it allows.
+        departures: Those of `Observed`, from a pass over all observations. Only a serial scheme needs them.
     """
 
     anomalies: Float[np.ndarray, "members observations"]
@@ -53,6 +54,7 @@ class TileObservations(NamedTuple):
     vertical: Float[np.ndarray, " observations"] | None = None
     numbers: Int[np.ndarray, " observations"] | None = None
     kinds: Mapping[tuple[str, ...], Bool[np.ndarray, " observations"]] = {}
+    departures: Float[np.ndarray, "members observations"] | None = None
 
 
 class TileAnalysis(NamedTuple):
@@ -120,7 +122,8 @@ def analyse_tile(
         scaled: Any = [padded(part).astype(dtype, copy=False) for part in (observed.anomalies, observed.innovation)]
         layout = Layout(np.zeros((), np.int32), jax.tree.map(padded, observed.kinds), plan)
         numbers = padded(observed.numbers) if observed.numbers is not None and filter.scheme.needs_noise else None
-        whitened = Observed(scaled[0], scaled[1], used, used)
+        departures = jax.tree.map(lambda x: padded(x).astype(dtype), observed.departures)
+        whitened = Observed(scaled[0], scaled[1], used, used, departures=departures)
         surface = plan and grid and grid.surface_only
         return Evidence(whitened, layout, surface, plan and filter.localization, inflation), numbers
 
