@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hoopejax.config import _free_runs
 from hoopejax.storage import _chunks
 from hoopejax.sweeps import _sweep
 
@@ -29,6 +30,7 @@ def interrupted(checkpoints):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_chunks, "write_checkpoint", count)
         patch.setattr(_sweep, "write_checkpoint", count)
+        patch.setattr(_free_runs, "write_checkpoint", count)
         yield
 
 

@@ -23,6 +23,7 @@ FIGURES = {
     "4_speedy_convection": 5,
     "5_your_own_model_and_data": 3,
     "6_from_a_gauge_to_a_forecast": 4,
+    "7_which_method": 3,
 }
 SIZES = {"tiny": {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": QUICK_FLAGS}, "cpu": {}}
 

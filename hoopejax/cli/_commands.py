@@ -18,7 +18,9 @@ from ._terminal import print_table, quote, say
 ExperimentName = Annotated[
     str,
     typer.Argument(
-        metavar="EXPERIMENT", help="lorenz96, speedy, river, sakov2008, sakov2012 or a TOML file.", show_default=False
+        metavar="EXPERIMENT",
+        help="lorenz96, speedy, river, sakov2008, sakov2012, spantini2019 or a TOML file.",
+        show_default=False,
     ),
 ]
 _ANALYSIS_FLAGS = {

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 import hoopejax as hj
 
@@ -22,9 +22,10 @@ from ..io.model_files._grid_file import read_field
 from ..io.model_files._layout import axis_values, member_dimension
 from ..models._bounds import check_reach, match_moments, to_free
 from ._code import UserCode
-from ._schema import FieldSection, ObservationsSection, Specification
+from ._schema import LENGTHS, FieldSection, ObservationsSection, Specification
 
 _BYTES_PER_VALUE = 100
+_MEMBERS_AT_ONCE = 16  # Smooth members are drawn in blocks, so that the first ones do not depend on their number.
 _KEYS_OF_MEMBERS = 2**31 - 1  # Beyond the number of any field.
 
 
@@ -110,7 +111,7 @@ class FirstMembers:
     """
 
     def __init__(self, specification: Specification, folder: Path, grid: hj.Grid | None, code: UserCode) -> None:
-        self.settings, self.code, self._members = specification, code, {}
+        self.settings, self.code, self._grid, self._members = specification, code, grid, {}
         state = {name: self._read("state", name, folder, grid) for name in specification.state}
         parameters = {name: self._read("parameters", name, folder, grid) for name in specification.parameters}
         self.mean = hj.Ensemble(state, parameters or None)
@@ -121,6 +122,10 @@ class FirstMembers:
         key, field = f"{part}.{name}", getattr(self.settings, part)[name]
         if field.file is None:
             mean = np.broadcast_to(field.mean, _shape(key, field, grid))
+            for length in field.chosen(*LENGTHS):
+                if not self._lies_on_grid(mean, length):
+                    wanted = "levels" if length.startswith("vertical") else "grid"
+                    raise InputError(f'{key}.{length} needs a field on the grid: a [grid], and shape = "{wanted}".')
             values = np.stack([mean - 2 * field.std, mean + 2 * field.std])
         else:
             self._members[name] = values = _read_members(folder / field.file, name, grid)
@@ -131,6 +136,27 @@ class FirstMembers:
         elif field.file:
             check_reach(*map(jnp.asarray, (values, field.lower, field.upper)))
         return mean
+
+    def _lies_on_grid(self, field: np.ndarray, length: str) -> bool:
+        """Whether a field has the axes along which a correlation length counts."""
+        if self._grid is None or not length.startswith("vertical"):
+            return self._grid is not None and field.shape[-len(self._grid.shape) :] == self._grid.shape
+        return self._grid.levels is not None and field.shape == (len(self._grid.levels), *self._grid.shape)
+
+    def _standard_draws(self, key: PRNGKeyArray, members: int, name: str, mean: np.ndarray) -> Array:
+        """Noise of unit variance, with the field's own correlation lengths, or else those in [climatology]."""
+        settings, lengths = self.settings, {}
+        if name in settings.parameters and settings.climatology is not None:
+            for length, given in settings.climatology.chosen(*LENGTHS).items():
+                if self._lies_on_grid(mean, length):
+                    lengths[length] = given.get(name) if isinstance(given, dict) else given
+        lengths |= (settings.state | settings.parameters)[name].chosen(*LENGTHS)
+        if not any(lengths.values()):
+            return jax.random.normal(key, (members, *mean.shape))
+        smooth = hj.Climatology(0.0, 1.0, **lengths)
+        keys = jax.random.split(key, math.ceil(members / _MEMBERS_AT_ONCE))
+        blocks = jax.lax.map(lambda key: smooth.sample(key, _MEMBERS_AT_ONCE, mean, grid=self._grid), keys)
+        return blocks.reshape(-1, *mean.shape)[:members]
 
     @property
     def are_the_state(self) -> bool:
@@ -158,7 +184,7 @@ class FirstMembers:
                 std = field.std
                 if is_free:
                     centre, std = match_moments(mean, std, field.lower, field.upper)
-                values = centre + std * jax.random.normal(jax.random.fold_in(key, index), (members, *mean.shape))
+                values = centre + std * self._standard_draws(jax.random.fold_in(key, index), members, name, mean)
             if name in self.settings.state and field.chosen("lower", "upper"):
                 values = jnp.clip(values, field.lower, field.upper)
             drawn[name] = jnp.asarray(values, float)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 import hoopejax as hj
 
 from .._errors import InputError, argument
+from ..calibration._runs import in_one_batch
 from ..cycle._problem import forecast_cycle, prepare_members
 from ..models._clock import Clock, check_period
 from ..models._model import steps_in
+from ..storage._checkpoint import read_arrays, write_checkpoint
 from ._code import UserCode
 from ._fields import FirstMembers
 from ._schema import CalibrationSection, Specification
@@ -170,5 +173,39 @@ def calibrate_on_observations(
             "calibration: a statistic of the observations is not finite, or is the same in every window. "
             "Choose other statistics, or a longer window."
         )
-    runs = hj.climate_runs(climate, section.lower, section.upper, runs_key, runs=section.runs)
-    return hj.calibrate(runs, observed, variance, chain_key, **options)
+    options = section.chosen("runs", "sampler", "iterations") | options
+    return fit_climate(climate, (section.lower, section.upper), observed, variance, (runs_key, chain_key), **options)
+
+
+def fit_climate(
+    climate: Callable[[PyTree, PRNGKeyArray], Array],
+    box: tuple[PyTree, PyTree],
+    observed: Array,
+    variance: Array,
+    keys: tuple[PRNGKeyArray, PRNGKeyArray],
+    *,
+    runs: int = 100,
+    checkpoint: Path | None = None,
+    **options: Any,
+) -> hj.Calibration:
+    """The offline step by any sampler, from the function that runs the model. The keys are the runs' and the sampler's.
+
+    With `sampler="esmda"`, the `checkpoint` keeps the statistics of each finished batch, from which it continues.
+    """
+    is_smoother = options.get("sampler") == "esmda"
+    if (idle := "samples" if is_smoother else "iterations") in options:
+        whose = "the MCMC samplers" if is_smoother else argument("sampler", "esmda")
+        raise InputError(f"{argument(idle)} applies only to {whose}. Leave it out.")
+    if not is_smoother:
+        return hj.calibrate(hj.climate_runs(climate, *box, keys[0], runs=runs), observed, variance, keys[1], **options)
+    del options["sampler"]
+    smoother, run_all = hj.ESMDA(*box, observed, variance, keys[1], runs=runs, **options), in_one_batch(climate)
+    batches = read_arrays(checkpoint)[0] if checkpoint is not None and checkpoint.exists() else {}
+    while not smoother.done:
+        name = f"batch {smoother.iteration}"
+        if name not in batches:
+            batches[name] = np.asarray(run_all(smoother.parameters, jax.random.fold_in(keys[0], smoother.iteration)))
+            if checkpoint is not None:
+                write_checkpoint(checkpoint, batches, {})
+        smoother = smoother.update(batches[name])
+    return smoother.calibration()

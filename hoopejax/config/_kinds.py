@@ -199,6 +199,7 @@ Shares = Annotated[Any, Kind(_SHARES, _state_and_parameters, "STATE[,PARAMETERS]
 ClimatologySource = Annotated[Any, CLIMATOLOGY]
 """A `Climatology`, a tuple of a mean and a standard deviation, or the `Path` of a file."""
 TaperName = Annotated[str, choice("gaussian", "gaspari-cohn")]
+Sampler = Annotated[str, choice("metropolis", "nuts", "esmda")]
 Inflate = Annotated[str, choice("everywhere", "observed")]
 
 

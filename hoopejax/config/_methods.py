@@ -86,13 +86,28 @@ def as_kind(letkf: "hj.Filter", kind: str, **options: Any) -> "hj.Filter":
     """A filter of this `kind` with the settings of another. One that is of this kind already keeps its class."""
     if kind_of(letkf) == kind:
         return dataclasses.replace(letkf, **options)
-    settings = {field.name: getattr(letkf, field.name) for field in dataclasses.fields(hj.Filter) if field.init}
-    return getattr(hj, kind)(**settings, **options)
+    return getattr(hj, kind)(**settings_of(letkf), **options)
+
+
+def settings_of(letkf: "hj.Filter") -> dict[str, Any]:
+    """The arguments that all filters share."""
+    return {field.name: getattr(letkf, field.name) for field in dataclasses.fields(hj.Filter) if field.init}
+
+
+def hold_spread(letkf: "hj.Filter") -> "hj.Filter":
+    """The filter that gives the parameters back the spread that each analysis takes (Kotsuki and others 2018)."""
+    if isinstance(letkf.relaxation, hj.RTPP):
+        raise InputError(f"{CONSTANT_SPREAD} relaxes to the prior's spread, so it cannot have {argument('rtpp')}.")
+    inflation = dataclasses.replace(letkf.inflation, parameters=1.0)
+    if isinstance(inflation, hj.Adaptive):
+        inflation = dataclasses.replace(inflation, parameter_rule="fixed", parameter_floor=None)
+    relaxation = hj.RTPS(0.0 if letkf.relaxation is None else letkf.relaxation.state, 1.0)
+    return dataclasses.replace(as_kind(letkf, "LETKF"), inflation=inflation, relaxation=relaxation)
 
 
 def _particle_filter(letkf: "hj.Filter", **options: Any) -> "hj.Method":
     """Of the filter's settings it takes only the check for gross errors."""
-    return getattr(hj, "ParticleFilter")(gross_error=letkf.gross_error, **options)  # noqa: B009
+    return hj.ParticleFilter(gross_error=letkf.gross_error, **options)
 
 
 def _four_d_var(letkf: "hj.Filter", **options: Any) -> "hj.Method":
@@ -129,6 +144,7 @@ def _with_each_constraint(kind: str, **traits: Any) -> dict[str, NamedMethod]:
     return named
 
 
+CONSTANT_SPREAD = "constant-spread"
 CUSTOM = "custom"
 """The name under which results list an `Experiment`'s own method, if that has no other."""
 
@@ -143,6 +159,7 @@ METHODS = {
     "pso": NamedMethod("HOOPE-PSO", constraint="PSO", has_parameters=True),
     "rtc": NamedMethod("HOOPE-RTC", constraint="RTC", has_parameters=True),
     "letkf": NamedMethod("LETKF", has_parameters=False),
+    CONSTANT_SPREAD: NamedMethod("Constant spread", has_parameters=True, make=hold_spread, keywords=("held_variance",)),
     **_with_each_constraint("EnKF"),
     **_with_each_constraint("EAKF"),
     **_with_each_constraint("IEnKS", section="ienks", keywords=("lag", "iterations")),
@@ -151,7 +168,7 @@ METHODS = {
         "ParticleFilter",
         make=_particle_filter,
         section="particle",
-        keywords=("bandwidth", "inflation"),
+        keywords=("bandwidth",),
         refused_by=("tune",),
     ),
     "4dvar": NamedMethod("4D-Var", "FourDVar", "RTC", **_VARIATIONAL),
@@ -162,6 +179,7 @@ METHOD_KEYWORDS = {
     "iterations": "the IEnKS and 4D-Var",
     "ensemble_weight": "4D-Var",
     "bandwidth": "the particle filter",
+    "held_variance": CONSTANT_SPREAD,
 }
 """The keywords that only some methods take, and who those are."""
 
@@ -200,6 +218,8 @@ Methods = Annotated[Any, several(METHOD_NAME)]
 
 def _without_model(value: Any) -> str:
     name = METHOD_NAME.read(value)
+    if name == CONSTANT_SPREAD:
+        raise InputError(f"For one analysis, {name} is {argument('rtps', (0, 1))} with no inflation of the parameters.")
     if METHODS[name].kind not in WITHOUT_MODEL:
         raise InputError(
             f"{name} runs the model or carries more than its members, so one analysis of files cannot use it. Describe "

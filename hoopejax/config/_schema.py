@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from .._errors import listing, require_known
 from ._filter import FilterSettings
-from ._kinds import Count, Fraction, Kind, Members, Positive, Section, Whole, as_list, as_number, require
+from ._kinds import Count, Fraction, Kind, Members, Positive, Sampler, Section, Whole, as_list, as_number, require
 from ._methods import Methods
 
 
@@ -60,6 +60,7 @@ _LISTS = "or lists of them of one length"
 _NUMBERS = Kind(f"a finite number, {_LISTS}", _array, holds=lambda x: np.isfinite(x).all())
 _SIZES = Kind(f"a number that is not negative, {_LISTS}", _array, holds=lambda x: ((x >= 0) & (x < math.inf)).all())
 _SHARE = Kind("a share of the value, such as 0.1", as_number, holds=lambda x: 0 <= x < math.inf)
+_POSITIVE = Kind("a finite number above 0", as_number, holds=lambda x: 0 < x < math.inf)
 _TIMES = (int, float, str, datetime.date, datetime.datetime)
 
 Numbers = Annotated[Any, _NUMBERS]
@@ -68,6 +69,7 @@ BoundValues = Annotated[Any, Kind(f"a number, inf or -inf, {_LISTS}", _array, ho
 Sizes = Annotated[Any, _SIZES]
 SizesByName = Annotated[Any, _by_name(_SIZES)]
 ShareByName = Annotated[Any, _by_name(_SHARE)]
+PositiveByName = Annotated[Any, _by_name(_POSITIVE)]
 Axis = Annotated[Any, Kind("a number of points, a list of coordinates, or {first, last, count}", _axis)]
 Shape = Annotated[Any, Kind('"grid", "levels" or a list of sizes', lambda x: x, holds=_is_shape)]
 Start = Annotated[Any, Kind("a number or a date", lambda x: x, holds=lambda x: type(x) in _TIMES)]
@@ -77,6 +79,7 @@ Names = Annotated[list[str], OneOrMore]
 Ends = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
+LENGTHS = ("correlation_length", "vertical_correlation_length")
 _GRID_KEYS = {  # Those that are needed, and those that may be added.
     "line": ({"x"}, set()),
     "ring": ({"x"}, {"period"}),
@@ -149,10 +152,12 @@ class GridSection(Section):
 
 class FieldSection(Section):
     ALTERNATIVES = ("mean std", "file")
-    NEEDS = {"shape": "mean", "bounded_by": "lower upper"}
+    NEEDS = {"shape correlation_length vertical_correlation_length": "mean", "bounded_by": "lower upper"}
     mean: Numbers = None
     std: Sizes = None
     shape: Shape = None
+    correlation_length: Positive | None = None
+    vertical_correlation_length: Positive | None = None
     file: str | None = None
     lower: BoundValues = np.array(-np.inf)
     upper: BoundValues = np.array(np.inf)
@@ -256,6 +261,7 @@ class VariationalSection(Section):
 class IEnKSSection(Section):
     lag: Count | None = None
     iterations: Count | None = None
+    drift: dict[str, float] | None = None
 
 
 class ParticleSection(Section):
@@ -267,6 +273,9 @@ class ClimatologySection(Section):
     ALTERNATIVES = ("mean std", "file")
     mean: dict[str, Numbers] = {}
     std: dict[str, Numbers] = {}
+    correlation: Numbers = None
+    correlation_length: PositiveByName = None
+    vertical_correlation_length: PositiveByName = None
     file: str | None = None
 
 
@@ -278,6 +287,8 @@ class CalibrationSection(Section):
     lead_in: Whole = 100
     runs: Annotated[int, Field(ge=3)] = 100
     window: Annotated[int, Field(ge=2)] = 30
+    sampler: Sampler | None = None
+    iterations: Count | None = None
 
 
 class TruthSection(Section):
@@ -362,6 +373,9 @@ class Specification(Section):
                     require_known(name, self.parameters, f"{part}.{key}: the file has no parameter")
                 for name in self.parameters:
                     require_known(name, given, f"{part}.{key} has no value for")
+        for key, given in self.climatology.chosen(*LENGTHS).items() if self.climatology else ():
+            for name in given if isinstance(given, dict) else ():
+                require_known(name, self.parameters, f"climatology.{key}: the file has no parameter")
         for name in self.twin.parameters if self.twin else ():
             require_known(name, self.parameters | self.model.constants, "twin.parameters: the file has no parameter")
         return self

@@ -21,7 +21,6 @@ import hoopejax as hj
 
 from .._arrays import copy_with, name_leaves, to_floating
 from .._errors import InputError, listing, log, spell_arguments
-from ..analysis._climatology import moments
 from ..cycle._bounds import in_free_values
 from ..cycle._problem import forecast_cycle, prepare_members
 from ..io._limits import require_memory
@@ -36,7 +35,7 @@ from ._kinds import Count, File, Members, Seed, checked, keys_of, validate
 from ._methods import METHOD_NAME, METHODS
 from ._model import build_model, transform_parameters, wrap_model
 from ._observations import observation_file, refuse_strays, twin_network, with_errors
-from ._schema import Specification
+from ._schema import LENGTHS, Specification
 
 _FORMAT_VERSION = 1
 _BYTES_PER_OBSERVATION = 500
@@ -219,7 +218,8 @@ class ExperimentFile:
             return None
         found = hj.io.read_climatology(self.folder / section.file) if section.file else None
         found = found or hj.Climatology(section.mean, section.std)
-        moments(found, to_floating(jax.tree.map(lambda x: x[None], self.fields.mean.parameters)))
+        found = dataclasses.replace(found, **section.chosen("correlation", *LENGTHS))
+        eqx.filter_eval_shape(found.sample, jax.random.key(0), 1, self.fields.mean.parameters, grid=self.grid)
         if self.has_transform:
             in_free_values(self.model, found := copy_with(found, physical=True))
         return found

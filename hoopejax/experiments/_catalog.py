@@ -10,11 +10,19 @@ from .atmosphere._recipe import AtmosphereRecipe
 from .benchmark._cases import choose_cases as choose_cases
 from .benchmark._timing import compare_devices as compare_devices
 from .convection._recipe import ConvectionRecipe
-from .lorenz._recipe import Sakov2008Recipe, Sakov2012Recipe, TwoScaleRecipe
+from .lorenz._recipe import Sakov2008Recipe, Sakov2012Recipe, Spantini2019Recipe, TwoScaleRecipe
 from .rivers._recipe import RiverRecipe
 
 # Where several have one name, the first that takes all the user's arguments is used.
-_RECIPES = (TwoScaleRecipe, Sakov2008Recipe, Sakov2012Recipe, RiverRecipe, ConvectionRecipe, AtmosphereRecipe)
+_RECIPES = (
+    TwoScaleRecipe,
+    Sakov2008Recipe,
+    Sakov2012Recipe,
+    Spantini2019Recipe,
+    RiverRecipe,
+    ConvectionRecipe,
+    AtmosphereRecipe,
+)
 
 
 def named_recipe(name: str, own: Mapping[str, Any]) -> Recipe:

@@ -46,6 +46,7 @@ class Recipe(abc.ABC):
         sections: By the name of a method's section in an experiment file, that method's own options.
         most_members: The largest ensemble that it can make, if there is a limit.
         has_climatology: Whether it has a ready-made one or an offline step, if it has parameters.
+        sampler: That of its offline step, unless the user chooses another.
         field_order: The names of its fields, if the first that has a truth is to stand for them all.
         averages_rms: Whether its published scores are time means of the spatial RMS error.
         published_cycles: The length of the published run, if the default is shorter.
@@ -72,6 +73,7 @@ class Recipe(abc.ABC):
     sections: Mapping[str, Any] = {}
     most_members: int | None = None
     has_climatology: bool = True
+    sampler: str = "metropolis"
     field_order: Sequence[str] = ()
     averages_rms: bool = False
     published_cycles: int | None = None

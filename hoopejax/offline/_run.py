@@ -22,6 +22,7 @@ from ._options import Destination, Options, check_destinations, is_in_place, par
 from ._outcome import AnalysisOutcome
 from ._placing import place_observations
 from ._predicting import forecast_observations, mean_and_spread
+from ._serial import departures_in_turn
 from ._terrain import correct_heights, terrain_variables
 from ._tile import analyse_tiles
 from ._tiling import LocalObservations, choose_tiling
@@ -152,6 +153,7 @@ class _Run:
         earlier = options.inflation_file if options.stored_factors is None else options.stored_factors
         with open_inflation(earlier, ensemble) as stored:
             filter = TiledFilter(self.filter, ensemble, options, stored)
+            observations.departures = departures_in_turn(ensemble, filter, observations)
             learned = inflation_mark(ensemble, mark, options.inflation_file) if mark and options.inflation_file else {}
             if job is not None:
                 job.start()

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from .._errors import argument, log
 from ..analysis._filter import Filter
+from ..analysis._groups import widest_taper
 from ..analysis._tile import TileObservations
 from ..geometry._grid import EARTH_RADIUS_KM, Grid, Tile, positions
 from ..io._limits import memory_limit, require_memory
@@ -144,10 +145,11 @@ class LocalObservations:
             for rule in filter.updates.values()
             if rule.kinds is not None
         }
+        self.departures: np.ndarray | None = None
         self._places, self._search = np.zeros((1, len(used))), None
         if grid is not None:
             self._places = np.asarray(positions(grid, {name: self._columns[name] for name in grid.coordinate_names}))
-            if taper := filter.localization:
+            if taper := widest_taper(filter.localization, filter.updates):
                 self._search = BoxSearch(grid, self._places, taper.support * float(taper.radius))
 
     def around(self, points: np.ndarray | None) -> TileObservations:
@@ -162,4 +164,5 @@ class LocalObservations:
             innovation = (columns["value"] - mean) / columns["error_std"]
         kinds = {names: chosen[near] for names, chosen in self._kinds.items()}
         places = self._places[:, near], columns.get("vertical")
-        return TileObservations(anomalies, innovation, *places, self._numbers[near], kinds)
+        departures = None if self.departures is None else self.departures[:, near]
+        return TileObservations(anomalies, innovation, *places, self._numbers[near], kinds, departures)

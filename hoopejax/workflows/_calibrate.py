@@ -9,7 +9,7 @@ import numpy as np
 import hoopejax as hj
 
 from .._arrays import copy_with
-from .._errors import log
+from .._errors import InputError, argument, log
 from ..calibration._calibrate import each_value
 from ..cycle._bounds import transforms_of
 from ..experiments._recipe import SelfCalibrating, keys
@@ -26,12 +26,15 @@ def perform(keywords: Keywords) -> Outcome:
     task = Task(keywords)
     recipe, seed = task.recipe, keywords.seed
     if isinstance(recipe, SelfCalibrating):
-        task.refuse("window", "step_size")
+        task.refuse("window", "step_size", "iterations")
+        if keywords.sampler == "esmda":
+            raise InputError(f"{argument('sampler', 'esmda')} does not apply to {recipe.name}, whose runs are fixed.")
         options = recipe.calibration_choices(keywords.cycles)
     else:
         task.refuse("cores")
         options = keywords.recorded("window")
-    options |= keywords.recorded("sampler", "samples")
+        options |= keywords.given("iterations")
+    options |= {"sampler": keywords.sampler or recipe.sampler, "samples": keywords.samples}
     job = task.open("-calibration", {"cycles": task.cycles, **options})
     if job.finished:
         return task.earlier_outcome()
@@ -48,15 +51,22 @@ def perform(keywords: Keywords) -> Outcome:
             calibration = _calibrate(task, experiment, report)
             summary = climatology_entries(calibration.climatology, calibration, experiment.model)
         found = calibration.climatology
-        values = each_value(recipe.label, found.mean, found.std, calibration.r_hat, calibration.effective_sample_size)
-        rows = ([*first, int(np.nan_to_num(size).round())] for *first, size in values)
-        report.table(f"{recipe.name}: climatology", ["parameter", "mean", "std", "R-hat", "effective samples"], rows)
+        columns = {"mean": found.mean, "std": found.std}
+        if calibration.r_hat is not None:
+            sizes = jax.tree.map(lambda x: np.nan_to_num(x).round().astype(int), calibration.effective_sample_size)
+            columns |= {"R-hat": calibration.r_hat, "effective samples": sizes}
+        rows = each_value(recipe.label, *columns.values())
+        report.table(f"{recipe.name}: climatology", ["parameter", *columns], rows)
         return report.finish({**summary, "methods": {}})
 
 
 def _calibrate(task: Task, experiment: hj.Experiment, report: ReportWriter) -> hj.Calibration:
     """The offline step, with its file and its figure."""
     recipe, options = task.recipe, task.keywords.given("window", "sampler", "samples")
+    if hasattr(task.keywords, "sampler"):  # In the other workflows the iterations are a method's.
+        options |= task.keywords.given("iterations")
+    if task.job.leader:
+        options["checkpoint"] = task.job.work / "calibration.npz"
     with progress_bar("Calibration"), recipe.device_for(_USUAL_RUNS):
         calibration = jax.block_until_ready(recipe.calibrate(experiment, *keys(task.keywords.seed), **options))
     for problem in calibration.problems():

@@ -119,6 +119,7 @@ def run(
     iterations: Count | None = None,
     ensemble_weight: kinds.Fraction | None = None,
     bandwidth: Positive | None = None,
+    held_variance: Positive | None = None,
     window: Count | None = None,
     step_size: Positive | None = None,
     bounds: Bounds | None = None,
@@ -147,7 +148,8 @@ def run(
     Args:
         experiment: A name such as "lorenz96", a TOML file, or an `Experiment` with any `Method`.
         method: The LETKF is nohoope, pso and rtc, or letkf if there are no parameters, and those are the default.
-            The others are enkf, eakf and ienks, each also with -pso or -rtc; particle; 4dvar and 4dvar-nohoope.
+            The others are enkf, eakf and ienks, each also with -pso or -rtc; constant-spread; particle; 4dvar and
+            4dvar-nohoope.
         members: The size of the ensemble.
         cycles: The number of analyses.
         paper: Run the published length.
@@ -172,6 +174,7 @@ def run(
         iterations: The most that ienks or 4dvar takes in a window. Default: 10 and 100.
         ensemble_weight: For 4dvar, the weight of the members' covariance beside the static one.
         bandwidth: For particle, the factor on the usual width of the jitter. Default: 1.
+        held_variance: For constant-spread, the parameters' variance over that of their first members. Default: 1.
         window: The cycles in each of the calibration's windows. Fewer give a wider climatology. Default: 30.
         step_size: The forecast's time step.
         bounds: The lower and the upper limit of the parameters that the model receives.
@@ -213,7 +216,6 @@ def sweep(
     climatology: kinds.ClimatologySource | None = None,
     lag: Count | None = None,
     iterations: Count | None = None,
-    bandwidth: Positive | None = None,
     window: Count | None = None,
     step_size: Positive | None = None,
     float64: Switch = False,
@@ -229,7 +231,8 @@ def sweep(
 ) -> "Outcome":
     """Score a grid of inflation factors, and adaptive inflation beside it, as `hoopejax sweep` does.
 
-    The grid's scores are the outcome's `datasets["sweep"]`. To sweep other settings, use `hoopejax.sweep`.
+    The grid's scores are the outcome's `datasets["sweep"]`. The particle filter's axis is its bandwidth, and the
+    second axis of constant-spread is the variance that it holds. To sweep other settings, use `hoopejax.sweep`.
 
     Args:
         members: The sizes of the ensemble. Default for lorenz96: 10, 20 and 40.
@@ -241,7 +244,7 @@ def sweep(
         process_id: With a `coordinator`, the number of this process.
         lag: For ienks, the cycles in its window. Default: 1.
         experiment, method, cycles, seed, inflate, rtps, rtpp, radius, gross_error, climatology: See `run`.
-        iterations, bandwidth, window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
+        iterations, window, step_size, float64, device, cores, resume, out, overwrite: See `run`.
     """
     return _perform("sweep", locals())
 
@@ -261,6 +264,7 @@ def compare(
     parameter_inflations: Axis | None = None,
     radii: Radii | None = None,
     bandwidths: Axis | None = None,
+    held_variances: Axis | None = None,
     inflate: kinds.Inflate | None = None,
     rtps: Shares | None = None,
     rtpp: Shares | None = None,
@@ -300,8 +304,9 @@ def compare(
             parameter with a truth, or else the first such field of the state, or else "innovation".
         inflations: The factors to try on the state's prior covariance. Default: eight, from 1 to 2.6.
         parameter_inflations: Those on the parameters'. Default: five, from 1 to 4.
-        radii: The localization radii to try. Default: the experiment's, times 0.5, 1, 2 and 4.
+        radii: The localization radii to try. Default: the experiment's, times five factors from 0.35 to 3.
         bandwidths: The particle filter's to try. Default: seven, from 0.35 to 2.8.
+        held_variances: Those of constant-spread to try. Default: five, from 0.01 to 1.
         lag: For ienks, the cycles in its window. Default: 1.
         experiment, members, cycles, seed, inflate, rtps, rtpp, vertical_radius, taper, max_observations: See `run`.
         gross_error, rotate, climatology, learn_climatology, predictors, logarithm, iterations: See `run`.
@@ -374,8 +379,9 @@ def calibrate(
     cycles: Count | None = None,
     seed: Seed = 0,
     window: Count | None = None,
-    sampler: Annotated[str, choice("metropolis", "nuts")] = "metropolis",
+    sampler: kinds.Sampler | None = None,
     samples: Count | None = None,
+    iterations: Count | None = None,
     step_size: Positive | None = None,
     runs: Annotated[int, whole(3, 100)] | None = None,
     weighting: Annotated[str, choice("variability", "instrument")] | None = None,
@@ -394,8 +400,10 @@ def calibrate(
 
     Args:
         experiment: A name such as "lorenz96", or a TOML file.
-        sampler: The MCMC method.
+        sampler: MCMC on a surrogate of the runs, or the ensemble smoother, which suits many parameters. Default: an
+            experiment file's, or metropolis.
         samples: The samples that each of four chains keeps.
+        iterations: For esmda, the number of updates. Default: 6.
         runs: For speedy, the number of thresholds to run. Default: 100.
         weighting: For speedy, where the statistics' error comes from. Default: variability.
         cycles, seed, window, step_size, stations, boundary, truncation, spin_up_days: See `run`.

@@ -2,22 +2,20 @@
 
 import dataclasses
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 import hoopejax as hj
 
-from .._arrays import copy_with, name_leaves
-from .._errors import InputError, argument, log, require_known
+from .._arrays import copy_with
+from .._errors import InputError, argument, log
 from ..analysis._plan import capacity_for
-from ..config._methods import METHOD_KEYWORDS, METHODS, method_titles, name_of
-from ..diagnostics._statistics import squared_innovations
+from ..config._methods import CONSTANT_SPREAD, CUSTOM, METHODS, method_titles, name_of, settings_of
 from ..io._output import strict_json, write_json
 from ..io._progress import progress_bar
 from ..models._model import grid_of
@@ -28,24 +26,26 @@ from ..sweeps._devices import local_devices
 from ..sweeps._sweep import JobFile, sweep
 from ._calibrate import find_climatology, given_climatology
 from ._recipes import first_cycles, first_members
+from ._scoring import Score, choose_score, safest_best
 from ._task import Keywords, Task
 
 _INFLATIONS = (1.0, 1.025, 1.05, 1.1, 1.2, 1.4, 1.8, 2.6)
 _PARAMETER_INFLATIONS = (1.0, 1.1, 1.5, 2.2, 4.0)
-_RADIUS_FACTORS = (0.5, 1.0, 2.0, 4.0)
+_RADIUS_FACTORS = (0.35, 0.6, 1.0, 1.7, 3.0)
 _BANDWIDTHS = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)
+_HELD_VARIANCES = (0.01, 0.03, 0.1, 0.3, 1.0)
 _AXES = {
-    "inflation": "inflations",
+    "state_inflation": "inflations",
     "parameter_inflation": "parameter_inflations",
     "radius": "radii",
     "bandwidth": "bandwidths",
+    "held_variance": "held_variances",
 }
 """Each setting that is swept, and the keyword that lists its values."""
 _RECORDED = (*_AXES.values(), "score", "training_cycles", "particles", "lag", "climatology", "window")
-_SYMBOLS = {"inflation": "ρ", "parameter_inflation": "ρθ", "radius": "σ", "bandwidth": "h"}
+_SYMBOLS = dict(zip(_AXES, ("ρ", "ρθ", "σ", "h", "v"), strict=True))
 _PARTICLES, _MOST_VALUES_FOR_PARTICLES = 1000, 10
 _FEWEST_INDEPENDENT = 20
-_INNOVATION = "innovation"
 
 
 def perform(keywords: Keywords) -> Outcome:
@@ -59,12 +59,18 @@ def perform(keywords: Keywords) -> Outcome:
         return task.earlier_outcome()
     with job.claimed():
         names = keywords.method or recipe.methods
-        has_particles = "particle" in names or (not keywords.method and recipe.values <= _MOST_VALUES_FOR_PARTICLES)
+        is_small = keywords.particles or recipe.values <= _MOST_VALUES_FOR_PARTICLES
+        has_particles = "particle" in names or (not keywords.method and is_small)
         particles = keywords.particles or min(max(_PARTICLES, members), recipe.most_members or np.inf)
-        whole = task.build(task.cycles, max(members, int(particles) * has_particles))
-        methods = task.choose_methods(whole, _usual_methods(task, whole, has_particles))
+        whole = task.build(task.cycles, max(members, int(particles) if has_particles else 0))
+        methods = task.choose_methods(whole, _usual_methods(task, whole, bool(has_particles)))
         task.refuse_idle_keywords(whole, methods)
-        score, training = _choose_score(task, whole), _count_training_cycles(task, whole)
+        methods = list(dict.fromkeys([*methods, *_own_method(whole)]))
+        if keywords.particles and "particle" not in methods:
+            raise InputError(
+                f"{argument('particles')} is for the particle filter. Add {argument('method', 'particle')}."
+            )
+        score, training = choose_score(keywords.score, recipe, whole.truth), _count_training_cycles(task, whole)
         climatology = given_climatology(task, whole)
         task.begin(whole)
         whole = task.keep_inputs(whole)
@@ -92,11 +98,18 @@ def _usual_methods(task: Task, experiment: hj.Experiment, has_particles: bool) -
     if experiment.ensemble.parameters is None:
         names = ["letkf", "enkf", "eakf", "ienks"]
     elif task.keywords.climatology is not None or task.recipe.has_climatology:
-        names = ["nohoope", "rtc", "enkf-rtc", "eakf-rtc", "ienks-rtc"]
+        names = ["nohoope", CONSTANT_SPREAD, "rtc", "enkf-rtc", "eakf-rtc", "ienks-rtc"]
     else:
-        names = ["nohoope", "enkf", "eakf", "ienks"]
-    own = name_of(experiment.letkf, experiment.ensemble.parameters is not None)
-    return [*names, *["particle"] * has_particles, *task.recipe.methods, own]
+        names = ["nohoope", CONSTANT_SPREAD, "enkf", "eakf", "ienks"]
+    return [*names, *["particle"] * has_particles, *task.recipe.methods]
+
+
+def _own_method(experiment: hj.Experiment) -> list[str]:
+    """The name of the experiment's own scheme or method, if it has one. That always takes part."""
+    own = experiment.letkf
+    if isinstance(own, hj.Filter):
+        return [CUSTOM] if isinstance(own, hj.LocalFilter) else []
+    return [name_of(own, experiment.ensemble.parameters is not None)]
 
 
 def _count_training_cycles(task: Task, experiment: hj.Experiment) -> int:
@@ -118,84 +131,11 @@ def _count_training_cycles(task: Task, experiment: hj.Experiment) -> int:
     return training
 
 
-class _Score(NamedTuple):
-    """The RMSE of a field's analysis mean, or of the forecasts of the observations in units of their errors.
-
-    Attributes:
-        name: The field's, or "innovation".
-        part: "state" or "parameters", or None for the innovations.
-        averages_rms: Whether it is the time mean of each cycle's RMS error, and not the root of the mean square.
-    """
-
-    name: str
-    part: str | None = None
-    averages_rms: bool = False
-
-    @property
-    def title(self) -> str:
-        return "RMS innovation" if self.part is None else f"{self.name} RMSE"
-
-    def of_run(self, experiment: hj.Experiment, *, series: bool = False) -> tuple[Array, hj.Result]:
-        """The score after the spin-up, which is NaN if the run diverged, and the result."""
-        extra = squared_innovations if self.part is None else None
-        result = experiment.run(save=hj.Save(mean=series and extra is None, spread=False, details=False, extra=extra))
-        if extra is None:
-            return result.summary()[f"{self.name}_{'mean_rmse' if self.averages_rms else 'rmse'}"], result
-        total, number = result.extra[experiment.spin_up :].sum(0)
-        return jnp.where(result.status.diverged, jnp.nan, jnp.sqrt(total / number)), result
-
-    def shares(self, experiment: hj.Experiment, result: hj.Result) -> Float[np.ndarray, " cycles"]:
-        """A series whose mean errs as the score does, to first order. That of a root is half its square's share."""
-        if self.part is None:
-            squares, counts = np.asarray(result.extra[experiment.spin_up :], float).T
-            squares, counts = squares[counts > 0], counts[counts > 0]
-        else:
-            both = (getattr(result, self.part).mean, getattr(experiment.truth, self.part))
-            mean, true = (np.asarray(_named(each, self.part)[self.name], float) for each in both)
-            squares = np.square(mean - true).reshape(len(mean), -1).mean(1)[experiment.spin_up :]
-            counts = np.ones_like(squares)
-        if self.averages_rms:
-            return np.sqrt(squares)
-        mean_square = squares.sum() / counts.sum()
-        return (squares - mean_square * counts) / counts.mean() / (2 * np.sqrt(mean_square) or 1)
-
-
-def _named(fields: Any, part: str) -> dict[str, Any]:
-    return name_leaves(fields, part.removesuffix("s"))
-
-
-def _choose_score(task: Task, experiment: hj.Experiment) -> _Score:
-    """That of the argument. The default is the first parameter with a truth, or else the first such field."""
-    recipe, scores = task.recipe, {}
-    for part in ("parameters", "state"):
-        known = _named(getattr(experiment.truth, part, None), part)
-        ordered = [*(name for name in recipe.field_order if name in known), *known]
-        scores |= {name: _Score(name, part, recipe.averages_rms) for name in ordered}
-    scores.setdefault(_INNOVATION, _Score(_INNOVATION))
-    name = task.keywords.score or next(iter(scores))
-    require_known(name, scores, f"{argument('score')}: {recipe.name} has no truth of")
-    return scores[name]
-
-
-def standard_error(series: Float[np.ndarray, " cycles"]) -> tuple[float, float]:
-    """The standard error of a series' mean, and the number of independent values that the series is worth.
-
-    The mean's variance is (c₀ + 2 Σₖ cₖ) / n for the autocovariances cₖ. The sum runs over pairs of lags, up to the
-    first pair that is not positive (Geyer 1992).
-    """
-    size = len(series)
-    power = np.abs(np.fft.rfft(series - series.mean(), 2 * size)) ** 2
-    covariances = np.fft.irfft(power)[: size - size % 2] / size
-    pairs = covariances.reshape(-1, 2).sum(1)
-    summed = 2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() - series.var()
-    variance = max(summed, series.var()) / size
-    return float(np.sqrt(variance)), float(series.var() / variance) if variance else size
-
-
 class _Entrant:
     """One method of a comparison.
 
     Attributes:
+        name, method: Its name in the results, and that in `METHODS`. They differ for the user's own scheme.
         axes: The values of each setting that this method has.
     """
 
@@ -207,53 +147,51 @@ class _Entrant:
         climatology: hj.Climatology | None,
         learning: dict[str, Any] | None,
     ) -> None:
-        self.task, self.name, self.climatology = task, name, climatology
-        self.title, self.start = method_titles(experiment)[name], experiment
+        self.task, self.name, self.start, own = task, name, experiment, experiment.letkf
+        self.title, self.method, self.climatology = method_titles(experiment)[name], name, climatology
         self.usual = task.usual_filter(experiment)
-        if learning is not None and METHODS[name].can_learn:
+        if isinstance(own, hj.LocalFilter) and name == CUSTOM:
+            self.title, self.climatology = type(own.scheme).__name__, climatology or own.climatology
+            self.method = name_of(own, experiment.ensemble.parameters is not None)
+        elif isinstance(own, hj.LocalFilter):
+            self.title, self.usual = METHODS[name].title, hj.LETKF(**settings_of(own))
+        if learning is not None and METHODS[self.method].can_learn:
             self.start = dataclasses.replace(hj.learn_climatology(self.at({}), **learning), letkf=experiment.letkf)
         self.axes = {axis: values for axis, values in self._all_axes().items() if self._depends_on(axis, values[0])}
 
     def _all_axes(self) -> dict[str, np.ndarray]:
-        usual: dict[str, Any] = {"inflation": _INFLATIONS, "bandwidth": _BANDWIDTHS}
+        usual: dict[str, Any] = {"state_inflation": _INFLATIONS, "bandwidth": _BANDWIDTHS}
         if self.start.ensemble.parameters is not None:
-            usual["parameter_inflation"] = _PARAMETER_INFLATIONS
+            usual |= {"parameter_inflation": _PARAMETER_INFLATIONS, "held_variance": _HELD_VARIANCES}
         if self.usual.localization is not None:
-            usual["radius"] = float(self.usual.localization.radius) * np.array(_RADIUS_FACTORS)
+            usual["radius"] = [float(f"{factor * self.usual.localization.radius:.3g}") for factor in _RADIUS_FACTORS]
         given = self.task.keywords.given(*_AXES.values())
         return {axis: np.unique(given.get(keyword, usual[axis])) for axis, keyword in _AXES.items() if axis in usual}
 
     def _depends_on(self, axis: str, value: float) -> bool:
-        return not eqx.tree_equal(*(self.at({axis: factor * value}).letkf for factor in (1, 2)))
+        one, other = (self.at({axis: factor * value}) for factor in (1, 2))
+        return not eqx.tree_equal((one.letkf, one.ensemble.parameters), (other.letkf, other.ensemble.parameters))
 
-    def at(self, setting: dict[str, Any], capacity: int | None = None) -> hj.Experiment:
-        """The experiment with this method at one value of each axis. A traced radius gains by a `capacity`."""
-        inflation = hj.Multiplicative(setting.get("inflation", 1.0), setting.get("parameter_inflation", 1.0))
-        usual = self.usual.with_inflation(inflation)
-        if "radius" in setting and usual.localization is not None:
-            taper = dataclasses.replace(usual.localization, radius=setting["radius"], capacity=capacity)
-            usual = copy_with(usual, localization=taper)
-        own = {
-            name: setting[name] for name in METHOD_KEYWORDS if name in setting and name in METHODS[self.name].keywords
-        }
-        return self.task.with_method(self.start, self.name, self.climatology, usual, **own)
+    def at(self, setting: dict[str, Any], usual: hj.Filter | None = None) -> hj.Experiment:
+        """The experiment with this method at one value of each axis."""
+        return self.task.at_setting(self.start, self.method, self.climatology, usual or self.usual, setting)
 
-    def _capacity(self) -> int | None:
-        """The most sites that a point sees at the largest radius, if the network stays in its place."""
+    def _for_all_radii(self) -> hj.Filter:
+        """The usual filter, with room for the sites that a point sees at the largest radius, if they stay in place."""
         grid, network = grid_of(self.start.model), self.start.observations.network
         if "radius" not in self.axes or grid is None or not isinstance(network, hj.Network):
-            return None
+            return self.usual
         widest = copy_with(self.usual.localization, radius=self.axes["radius"][-1], capacity=None)
-        return capacity_for(widest, grid, network)
+        return copy_with(self.usual, localization=copy_with(widest, capacity=capacity_for(widest, grid, network)))
 
-    def compete(self, report: ReportWriter, score: _Score, training: int) -> dict[str, Any]:
+    def compete(self, report: ReportWriter, score: Score, training: int) -> dict[str, Any]:
         """The summary's entry of this method. Once it is whole, it stays with the job."""
         record = self.task.job.work / f"{self.name}.json"
         if not record.exists():
             best, row = {}, {"title": self.title, "members": self.start.ensemble.size}
             if self.axes:
                 grid = self._sweep(score, training)
-                report.dataset(self.name, grid.drop_attrs(), method=self.name)
+                report.dataset(self.name, grid, method=self.name)
                 best, found = _best_cell(grid)
                 row |= found
             row |= dict.fromkeys(("score", "standard_error", "run_seconds", "compile_seconds")) | {"diverged": True}
@@ -263,15 +201,18 @@ class _Entrant:
             write_json({"row": strict_json(row)}, record, {})
         return read_record(record)["row"]
 
-    def _sweep(self, score: _Score, training: int) -> xr.Dataset:
-        task, capacity = self.task, self._capacity()
+    def _sweep(self, score: Score, training: int) -> xr.Dataset:
+        """The score of each setting on the first cycles, and its standard error."""
+        task, usual, start = self.task, self._for_all_radii(), first_cycles(self.start, training)
 
         def cell(**setting: Array) -> dict[str, Array]:
-            experiment = first_cycles(self.at(setting, capacity), training)
-            return {"training_score": score.of_run(experiment)[0]}
+            return {"errors": score.run(first_cycles(self.at(setting, usual), training)).extra}
 
         options = {"checkpoint": JobFile(task.job.work / f"{self.name}.npz"), "progress": self.title}
-        return sweep(cell, self.axes, devices=local_devices(task.keywords.cores), **options)
+        errors = sweep(cell, self.axes, devices=local_devices(task.keywords.cores), **options)["errors"]
+        found = np.apply_along_axis(lambda series: score.estimate(series, start), -1, errors.values)
+        variables = {"training_score": found[..., 0], "standard_error": found[..., 1]}
+        return xr.Dataset({name: (list(self.axes), values) for name, values in variables.items()}, self.axes)
 
 
 def _best_cell(grid: xr.Dataset) -> tuple[dict[str, float] | None, dict[str, Any]]:
@@ -280,12 +221,10 @@ def _best_cell(grid: xr.Dataset) -> tuple[dict[str, float] | None, dict[str, Any
     An inflation of 1 is no edge, since nobody would go below it.
     """
     scores = grid["training_score"]
-    is_finite = np.isfinite(scores.values)
-    found: dict[str, Any] = {"cells": scores.size, "diverged_cells": int((~is_finite).sum())}
-    if not is_finite.any():
+    found: dict[str, Any] = {"cells": scores.size, "diverged_cells": int(scores.isnull().sum())}
+    if scores.isnull().all():
         return None, found
-    place = np.unravel_index(np.where(is_finite, scores.values, np.inf).argmin(), scores.shape)
-    best, edges = {}, {}
+    place, best, edges = safest_best(scores.values, grid["standard_error"].values), {}, {}
     for axis, index in zip(map(str, scores.dims), place, strict=True):
         values = scores[axis].values
         best[axis] = float(values[index])
@@ -295,33 +234,33 @@ def _best_cell(grid: xr.Dataset) -> tuple[dict[str, float] | None, dict[str, Any
     return best, found | {"best": best, "edges": edges, "training_score": scores.values[place]}
 
 
-def _score_and_time(experiment: hj.Experiment, score: _Score) -> dict[str, Any]:
+def _score_and_time(experiment: hj.Experiment, score: Score) -> dict[str, Any]:
     """One run over all cycles, as a single program, so that its compilation can be timed apart."""
 
-    def run(ensemble: hj.Ensemble) -> tuple[Array, hj.Result]:
-        return score.of_run(dataclasses.replace(experiment, ensemble=ensemble), series=True)
+    def run(ensemble: hj.Ensemble) -> tuple[Array, dict[str, Array]]:
+        result = score.run(dataclasses.replace(experiment, ensemble=ensemble))
+        return result.extra, result.summary()
 
     started = time.perf_counter()
     program = jax.jit(run).lower(experiment.ensemble).compile()
     compiled = time.perf_counter()
-    value, result = jax.block_until_ready(program(experiment.ensemble))
-    row = {"score": value, "run_seconds": time.perf_counter() - compiled, "compile_seconds": compiled - started}
-    if not result.status.diverged:
-        row["standard_error"], row["independent_cycles"] = standard_error(score.shares(experiment, result))
-    return {**result.summary(), **row}
+    errors, summary = jax.device_get(program(experiment.ensemble))
+    cost = {"run_seconds": time.perf_counter() - compiled, "compile_seconds": compiled - started}
+    estimate = score.estimate(errors, experiment)
+    return summary | estimate._asdict() | cost | {"diverged": summary["diverged"] or np.isnan(estimate.score)}
 
 
-def _notes(row: dict[str, Any], score: _Score) -> dict[str, str]:
+def _notes(row: dict[str, Any], score: Score) -> dict[str, str]:
     """What a reader must know of a row: a few words for the table, and a sentence for each."""
     notes = {}
     if row["diverged"]:
-        when = f"in cycle {row['diverged_at'] + 1:,}" if "diverged_at" in row else "at every setting"
+        when = f"in cycle {row['diverged_at'] + 1:,}" if row.get("diverged_at", -1) >= 0 else "at every setting"
         return {"diverged": f"diverged {when}."}
     if score.part == "state" and row[f"{score.name}_rmse"] > row[f"{score.name}_constant_rmse"] > 0:
         notes["no skill"] = "is further from the truth than a constant is."
     for axis, end in row.get("edges", {}).items():
         words = axis.replace("_", " ")
-        notes[f"{end} {words}"] = (
+        notes[f"edge of {_SYMBOLS[axis]}"] = (
             f"was best at the {end} {words} that was tried, {row['best'][axis]:g}. Go beyond it with "
             f"{argument(_AXES[axis])}."
         )
@@ -333,7 +272,7 @@ def _notes(row: dict[str, Any], score: _Score) -> dict[str, str]:
     return notes
 
 
-def _report(report: ReportWriter, score: _Score, rows: dict[str, dict[str, Any]]) -> None:
+def _report(report: ReportWriter, score: Score, rows: dict[str, dict[str, Any]]) -> None:
     """Warn of each note, and add the table and the figure."""
     settings, lines = report.settings, []
     for row in rows.values():
@@ -342,7 +281,7 @@ def _report(report: ReportWriter, score: _Score, rows: dict[str, dict[str, Any]]
         row["notes"] = list(notes := _notes(row, score))
         for sentence in notes.values():
             log.warning(f"{row['title']} {sentence}")
-        best = ", ".join(f"{_SYMBOLS[axis]} {value:g}" for axis, value in row.get("best", {}).items())
+        best = " ".join(f"{_SYMBOLS[axis]}={value:g}" for axis, value in row.get("best", {}).items())
         numbers = (row[name] for name in ("score", "standard_error", "run_seconds", "compile_seconds"))
         lines.append([row["title"], *numbers, best, ", ".join(notes)])
     first, last = settings["training_cycles"] + 1, settings["cycles"]

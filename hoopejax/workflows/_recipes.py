@@ -100,6 +100,7 @@ class TomlRecipe(ExperimentFile, _UsersRecipe):
         self.learning = settings.filter.chosen("predictors", "logarithm")
         self.methods, self.sections = settings.method, settings.method_sections
         self.field_order, self.most_members = [*settings.parameters, *settings.state], self.fields.stored
+        self.sampler = getattr(settings.calibration, "sampler", None) or self.sampler
         self.has_climatology = bool(settings.chosen("climatology", "calibration"))
 
 

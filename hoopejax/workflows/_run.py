@@ -15,13 +15,13 @@ from .._errors import InputError, argument, log
 from .._migrations import check_first_run
 from ..analysis._hoope import AnyMethod
 from ..analysis._method import climatology_of
-from ..config._methods import CUSTOM, METHODS, method_titles
+from ..config._methods import CONSTANT_SPREAD, CUSTOM, METHODS, hold_spread, kind_of, method_titles, name_of
 from ..cycle._bounds import transforms_of
 from ..cycle._learning import learner_of
 from ..experiments._report import TITLES, FinishedRun, report_scores
 from ..io._limits import within_memory
 from ..io._progress import progress_bar
-from ..io.results._learned import method_of, read_tuned, write_tuned
+from ..io.results._learned import read_tuned, write_tuned
 from ..storage._chunks import run_in_chunks
 from ..storage._report import Outcome, ReportWriter
 from ..sweeps._devices import local_devices
@@ -76,7 +76,7 @@ def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any]
     if keywords.tuned is not None or not isinstance(experiment.letkf, hj.Filter):
         climatology = climatology_of(experiment.letkf)
     if keywords.tuned is not None and not keywords.method and isinstance(experiment.letkf, hj.Filter):
-        methods = [method_of(experiment)]
+        methods = [name_of(experiment.letkf, experiment.ensemble.parameters is not None)]
     recorded = keywords.recorded(*_RECORDED) | ({} if learning is None else {"learn_climatology": learning})
     report = task.report(experiment, **recorded, flags=task.job.identity)
     climatology, summary = find_climatology(task, experiment, methods, climatology, report)
@@ -86,7 +86,8 @@ def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any]
         one = task.with_method(experiment, method, climatology)
         one = recipe.adapt(one, method)  # It may bring settings of its own, which give way to the user's.
         if isinstance(one.letkf, hj.Filter):
-            one = dataclasses.replace(one, letkf=task.filter_settings.amend(one.letkf))
+            letkf = task.filter_settings.amend(one.letkf)
+            one = dataclasses.replace(one, letkf=hold_spread(letkf) if method == CONSTANT_SPREAD else letkf)
             if learning is not None and climatology_of(one.letkf) is not None:
                 one = hj.learn_climatology(one, **learning)
         experiments[method] = one
@@ -108,11 +109,12 @@ def _run_one(task: Task, name: str, experiment: hj.Experiment, climatology: hj.C
     keywords, recipe, method = task.keywords, task.recipe, experiment.letkf
     title = (TITLES | method_titles(experiment))[name]
     is_brief = recipe.chunks.is_brief(experiment) and learner_of(experiment.model) is None
-    if is_brief and climatology is not None and isinstance(method, hj.Filter):
+    if is_brief and climatology is not None and kind_of(method) == "LETKF":
         # Compilation takes most of a brief run's time, so the filters share one program.
-        shared = AnyMethod.like(method.constraint, climatology)
+        shared = AnyMethod.like(getattr(method, "constraint", None), climatology)
         experiment = dataclasses.replace(experiment, letkf=copy_with(method, constraint=shared))
     is_smoothed = keywords.lag and name in METHODS and (METHODS[name].is_filter or name == CUSTOM)
+    is_smoothed = is_smoothed and not isinstance(method, hj.IEnKS)  # It smooths over its own window.
     smoother = hj.Smoother(keywords.lag, keywords.lag_damping) if is_smoothed else None
     save = hj.Save(inflation=True, extra=recipe.extra(experiment.model))
     options = {"chunks": recipe.chunks, "folder": task.job.work / name, "seconds": keywords.checkpoint_every}

@@ -1,5 +1,7 @@
 """`sweep`: grids of inflation factors, their best cells, and what is written of them."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +13,10 @@ from jaxtyping import Array
 
 import hoopejax as hj
 
-from .._arrays import copy_with
 from .._errors import InputError, argument, log
 from .._migrations import check_first_sweep, is_sweep_without_arguments
 from .._placement import default_platform
-from ..config._methods import method_titles
+from ..config._methods import CONSTANT_SPREAD, METHODS, method_titles
 from ..diagnostics._statistics import squared_innovations
 from ..experiments._recipe import require_values_fit
 from ..experiments._report import SCORES
@@ -29,7 +30,7 @@ from ._recipes import first_members
 from ._task import Keywords, Task
 
 _COSTS = ("cpu_seconds", "wall_seconds", "compile_seconds")
-_AXES = ("state_inflation", "parameter_inflation")
+_BANDWIDTHS, _HELD_VARIANCES = (0.25, 4.0), (0.01, 2.0)
 _TITLES = {**SCORES, "innovation_rmse": "RMS innovation, in observation errors"}
 # The best cell of a short run may diverge in a long one, so this many are run again, by each of RMSE and R.
 _FINALISTS = 16
@@ -67,9 +68,22 @@ def perform(keywords: Keywords) -> Outcome:
         if keywords.final_cycles is not None:
             final = task.keep_inputs(task.build(keywords.final_cycles, sizes[-1]), "longer truth")
         climatology, summary = find_climatology(task, final, methods, climatology, report)
-        outcome = _InflationSweep(task, report, experiment).run(final, climatology, summary)
+        outcome = _InflationSweep(task, report, experiment, climatology).run(final, summary)
     _wait_for_all("results written")
     return outcome
+
+
+def _axes(task: Task, experiment: hj.Experiment, method: str) -> dict[str, np.ndarray]:
+    """The two axes of a method's grid. The second has one value if there is nothing to vary."""
+    recipe, points = task.recipe, task.keywords.grid
+    if method == "particle":
+        return {"bandwidth": np.geomspace(*_BANDWIDTHS, points).round(10), "parameter_inflation": np.ones(1)}
+    axes = {"state_inflation": np.linspace(*recipe.state_inflation, points).round(10)}
+    if method == CONSTANT_SPREAD:
+        return axes | {"held_variance": np.geomspace(*_HELD_VARIANCES, points).round(10)}
+    if experiment.ensemble.parameters is None:
+        return axes | {"parameter_inflation": np.ones(1)}
+    return axes | {"parameter_inflation": np.linspace(*recipe.parameter_inflation, points).round(10)}
 
 
 def _wait_for_all(moment: str) -> None:
@@ -80,52 +94,58 @@ def _wait_for_all(moment: str) -> None:
 class _InflationSweep:
     """Every method at every ensemble size. Until it ends, finished blocks stay with the job."""
 
-    def __init__(self, task: Task, report: ReportWriter, experiment: hj.Experiment) -> None:
-        self.task, self.report, self.experiment = task, report, experiment
+    def __init__(
+        self, task: Task, report: ReportWriter, experiment: hj.Experiment, climatology: hj.Climatology | None
+    ) -> None:
+        self.task, self.report, self.experiment, self.climatology = task, report, experiment, climatology
         self.titles, self.cost = method_titles(experiment), dict.fromkeys(_COSTS, 0.0)
         is_alone, truth = jax.process_count() == 1, experiment.truth
         self.devices = local_devices(task.keywords.cores) if is_alone else jax.devices(default_platform())
         self.part = "innovation" if truth is None else "state" if truth.parameters is None else "parameter"
 
-    def run(self, final: hj.Experiment, climatology: hj.Climatology | None, summary: dict[str, Any]) -> Outcome:
+    def run(self, final: hj.Experiment, summary: dict[str, Any]) -> Outcome:
         """Sweep the experiment, score the best cells and adaptive inflation on `final`, and write it all."""
         task, methods, sizes = self.task, self.report.settings["methods"], self.report.settings["members"]
-        grids, tables = [], {method: {} for method in methods}
+        grids, tables = {}, {method: {} for method in methods}
         for method in methods:
-            short, long = (task.with_method(each, method, climatology) for each in (self.experiment, final))
-            grids.append([])
+            axes, by_size = _axes(task, self.experiment, method), []
             for size in sizes:
-                label = f"{self.titles[method]}, {size} members"
-                grid = self._grid(first_members(short, size), label)
-                grids[-1].append(grid)
-                cells = grid.stack(cell=_AXES).reset_index("cell")
+                label, long = f"{self.titles[method]}, {size} members", first_members(final, size)
+                cell = functools.partial(self._cell, first_members(self.experiment, size), method)
+                by_size.append(self._sweep(cell, axes, label))
+                cells = by_size[-1].stack(cell=list(axes)).reset_index("cell")
                 if final is not self.experiment:
-                    cells = self._finalists(cells, first_members(long, size), f"{label}, best")
+                    cell = functools.partial(self._cell, long, method)
+                    cells = self._finalists(cells, cell, list(axes), f"{label}, best")
                 if task.job.leader:
-                    adaptive = self._adaptive(first_members(long, size))
-                    tables[method][size] = {**self._best_cells(cells), "adaptive": adaptive}
+                    tables[method][size] = {**self._best_cells(cells), "adaptive": self._adaptive(long, method)}
+            grid = xr.concat(by_size, "members", combine_attrs="drop").assign_coords(members=sizes)
+            grids.setdefault(tuple(axes), []).append(grid.expand_dims(method=[method]))
         if not task.job.leader:
             return Outcome(task.job.out, {}, {})
-        scores = xr.combine_nested(grids, ["method", "members"], combine_attrs="drop")
-        scores = scores.assign_coords(method=methods, members=sizes).transpose("method", "members", *_AXES)
-        return self._write(scores, tables, summary)
+        return self._write([xr.concat(alike, "method") for alike in grids.values()], tables, summary)
 
-    def _scores(self, experiment: hj.Experiment, inflation: hj.Multiplicative | hj.Adaptive) -> dict[str, Array]:
-        letkf = copy_with(experiment.letkf, inflation=inflation)
+    def _cell(self, experiment: hj.Experiment, method: str, **setting: Array) -> dict[str, Array]:
+        usual = self.task.usual_filter(experiment)
+        return self._scores(self.task.at_setting(experiment, method, self.climatology, usual, setting))
+
+    def _adaptive(self, experiment: hj.Experiment, method: str) -> dict[str, Any]:
+        """A filter's scores with adaptive inflation: the experiment's own, if it has one."""
+        if not METHODS[method].is_filter:
+            return {}
+        usual = self.task.usual_filter(experiment)
+        usual = usual if isinstance(usual.inflation, hj.Adaptive) else usual.with_inflation(hj.Adaptive())
+        with progress_bar("  adaptive"), self.task.recipe.device_for(experiment.ensemble.size):
+            return jax.device_get(self._scores(self.task.with_method(experiment, method, self.climatology, usual)))
+
+    def _scores(self, experiment: hj.Experiment) -> dict[str, Array]:
         extra = squared_innovations if experiment.truth is None else None
-        result = experiment.run(letkf, save=hj.Save(mean=False, spread=False, extra=extra))
+        result = experiment.run(save=hj.Save(mean=False, spread=False, details=False, extra=extra))
         scores = self.task.recipe.scores(result)
         if extra is not None:
             total, number = result.extra[experiment.spin_up :].sum(0)
             scores["innovation_rmse"] = jnp.where(result.status.diverged, jnp.nan, jnp.sqrt(total / number))
         return {name: scores[name] for name in (*_TITLES, "diverged", "ill_conditioned") if name in scores}
-
-    def _adaptive(self, experiment: hj.Experiment) -> dict[str, Any]:
-        """The scores with adaptive inflation, which only a filter has."""
-        if not isinstance(experiment.letkf, hj.Filter):
-            return {}
-        with progress_bar("  adaptive"), self.task.recipe.device_for(experiment.ensemble.size):
-            return jax.device_get(self._scores(experiment, hj.Adaptive()))
 
     def _sweep(self, function: Any, axes: dict[str, np.ndarray], label: str) -> xr.Dataset:
         checkpoint = self.task.job.work / f"{label.replace(', ', '-').replace(' ', '-').lower()}.npz"
@@ -133,16 +153,6 @@ class _InflationSweep:
         for name in _COSTS:
             self.cost[name] += scores.attrs[name]
         return scores
-
-    def _grid(self, experiment: hj.Experiment, label: str) -> xr.Dataset:
-        def cell(state_inflation: Array, parameter_inflation: Array) -> dict[str, Array]:
-            return self._scores(experiment, hj.Multiplicative(state_inflation, parameter_inflation))
-
-        points = self.task.keywords.grid
-        axes = {name: np.linspace(*getattr(self.task.recipe, name), num=points).round(10) for name in _AXES}
-        if experiment.ensemble.parameters is None:
-            axes["parameter_inflation"] = np.ones(1)
-        return self._sweep(cell, axes, label)
 
     def _orders(self, cells: xr.Dataset) -> dict[str, np.ndarray]:
         """The cells from best to worst, by RMSE and, where there is one, by correlation. NaN sorts last."""
@@ -157,36 +167,41 @@ class _InflationSweep:
             for choice, order in self._orders(cells).items()
         }
 
-    def _finalists(self, cells: xr.Dataset, final: hj.Experiment, label: str) -> xr.Dataset:
+    def _finalists(self, cells: xr.Dataset, cell: Callable[..., Any], axes: list[str], label: str) -> xr.Dataset:
         orders = self._orders(cells).values()
         cells = cells.isel(cell=np.concatenate([order[:_FINALISTS] for order in orders]))
 
-        def cell(factors: Array) -> dict[str, Array]:
-            return self._scores(final, hj.Multiplicative(*jnp.unstack(factors)))
+        def finalist(factors: Array) -> dict[str, Array]:
+            return cell(**dict(zip(axes, jnp.unstack(factors), strict=True)))
 
-        scores = self._sweep(cell, {"factors": np.stack([cells[name].values for name in _AXES], 1)}, label)
+        scores = self._sweep(finalist, {"factors": np.stack([cells[name].values for name in axes], 1)}, label)
         return cells.assign({name: ("cell", values.values) for name, values in scores.items()})
 
-    def _write(self, scores: xr.Dataset, tables: dict[str, dict], summary: dict[str, Any]) -> Outcome:
-        self.report.dataset("sweep", scores)
+    def _write_grid(self, scores: xr.Dataset, *, is_first: bool) -> None:
+        """The file and the maps of methods that share their axes. After the first they carry their method's name."""
+        methods = scores["method"].values.tolist()
+        self.report.dataset("sweep" if is_first else methods[0], scores)
+        titled = scores.assign_coords(method=[self.titles[method] for method in methods])
+        for name in _TITLES.keys() & scores.keys():
+            figure = hj.plots.heat_maps(titled[name], larger_is_better=name.endswith("correlation"))
+            self.report.figure(name if is_first else f"{methods[0]}_{name}", figure)
+
+    def _write(self, grids: list[xr.Dataset], tables: dict[str, dict], summary: dict[str, Any]) -> Outcome:
+        for scores in grids:
+            self._write_grid(scores, is_first=scores is grids[0])
         titles = [self.titles[method] for method in tables]
-        titled = scores.assign_coords(method=titles)
-        for name in _TITLES:
-            if name in scores:
-                figure = hj.plots.heat_maps(titled[name], larger_is_better=name.endswith("correlation"))
-                self.report.figure(name, figure)
         methods, part = {}, self.part
         for method, by_size in tables.items():
             best = [{**row["least_rmse"], "members": size} for size, row in by_size.items()]
             overall = min(best, key=lambda row: np.nan_to_num(row[f"{part}_rmse"], nan=np.inf))
             methods[method] = {**overall, "by_members": by_size}
-        if lost := int(((scores["ill_conditioned"] > 0) & ~scores["diverged"]).sum()):
+        if lost := sum(int(((x["ill_conditioned"] > 0) & ~x["diverged"]).sum()) for x in grids):
             log.warning(
                 f"{lost} cells that did not diverge lost digits in some cycle. See ill_conditioned in sweep.nc."
             )
         header = ["members", *(f"{title} {kind}" for title in titles for kind in ("optimal", "adaptive"))]
         for name, choice in ((f"{part}_rmse", "least_rmse"), (f"{part}_correlation", "greatest_correlation")):
-            if name in scores:
+            if name in grids[0]:
                 rows = [
                     [size, *(table[size][kind].get(name) for table in tables.values() for kind in (choice, "adaptive"))]
                     for size in self.report.settings["members"]

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax
 
 import hoopejax as hj
 
-from .._arrays import copy_with
+from .._arrays import centre, copy_with, to_floating
 from .._errors import InputError, argument, log
 from .._placement import check_device, on_device
 from ..config._filter import FilterSettings
@@ -239,15 +239,31 @@ class Task:
             options: The method's own, in place of the arguments'.
         """
         if not isinstance(experiment.letkf, hj.Filter) and name in _own_names(experiment):
-            return experiment
-        usual, named = usual or self.usual_filter(experiment), METHODS[name]
-        given = self._given(*named.keywords)
-        if "inflation" in given:
-            given["inflation"] = usual.inflation
-        built, key = named.build(usual, climatology, self.recipe.sections, **given | options), experiment.key
+            own = dataclasses.replace(experiment.letkf, **options) if options else experiment.letkf
+            return dataclasses.replace(experiment, letkf=own)
+        usual, options = usual or self.usual_filter(experiment), self._given(*METHODS[name].keywords) | options
+        if "held_variance" in options:
+            experiment = _with_parameter_variance(experiment, options.pop("held_variance"))
+        built, key = METHODS[name].build(usual, climatology, self.recipe.sections, **options), experiment.key
         if key is None and (name == "particle" or any(each.needs_key for each in _filters_in(built))):
             key = jax.random.fold_in(keys(self.keywords.seed)[1], 2**31 - 1)
         return dataclasses.replace(experiment, letkf=built, key=key)
+
+    def at_setting(
+        self,
+        experiment: hj.Experiment,
+        name: str,
+        climatology: hj.Climatology | None,
+        usual: hj.Filter,
+        setting: Mapping[str, Any],
+    ) -> hj.Experiment:
+        """`with_method` at one cell of a sweep: fixed factors of inflation, and perhaps a radius and own options."""
+        factors = (setting.get(axis, 1.0) for axis in ("state_inflation", "parameter_inflation"))
+        usual = usual.with_inflation(hj.Multiplicative(*factors))
+        if "radius" in setting and usual.localization is not None:
+            usual = copy_with(usual, localization=dataclasses.replace(usual.localization, radius=setting["radius"]))
+        options = {axis: setting[axis] for axis in METHODS[name].keywords if axis in setting}
+        return self.with_method(experiment, name, climatology, usual, **options)
 
     def _given(self, *names: str) -> dict[str, Any]:
         """`Keywords.given`, where a lag of 0 is none."""
@@ -270,6 +286,13 @@ class Task:
             if name not in used:
                 whose = METHOD_KEYWORDS.get(name, "the IEnKS" if name == "lag" and not smooths else "a filter")
                 raise InputError(f"{argument(name)} is for {whose}, and does not apply to {chosen}. Leave it out.")
+
+
+def _with_parameter_variance(experiment: hj.Experiment, factor: Any) -> hj.Experiment:
+    """The experiment with the variance of its first parameters multiplied by a factor."""
+    state, parameters = experiment.ensemble.state, to_floating(experiment.ensemble.parameters)
+    parameters = jax.tree.map(lambda x: x + (factor**0.5 - 1) * centre(x)[1], parameters)
+    return dataclasses.replace(experiment, ensemble=hj.Ensemble(state, parameters))
 
 
 def _own_names(experiment: hj.Experiment) -> list[str]:

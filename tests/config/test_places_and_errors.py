@@ -170,3 +170,21 @@ BLOCK = '[[observations.correlated]]\nvariable = "h"\n'
 def test_bad_files_are_named(changes, message):
     with pytest.raises(hj.InputError, match=message):
         hj.load_experiment(write(**changes))
+
+
+@pytest.mark.parametrize("where", ["parameters.k", "climatology"])
+def test_first_members_have_a_correlation_length(where):
+    path = Path(write(grid='kind = "line"\nx = 8'))
+    sections = '[parameters.k]\nshape = "grid"\nmean = 3\nstd = 2\n[climatology]\nmean = { k = 3 }\nstd = { k = 2 }'
+    path.write_text(f"{path.read_text()}\n{sections}".replace(f"[{where}]", f"[{where}]\ncorrelation_length = 2"))
+    members = hj.load_experiment(path, members=2000).ensemble
+    apart = np.subtract.outer(np.arange(8), np.arange(8))
+    np.testing.assert_allclose(np.cov(members.parameters["k"].T), 4 * np.exp(-(apart**2) / 8), atol=0.5)
+    np.testing.assert_allclose(np.cov(members.state["h"].T), np.eye(8), atol=0.1)
+    fewer = hj.load_experiment(path, members=5).ensemble.parameters["k"]
+    np.testing.assert_allclose(fewer, members.parameters["k"][:5], atol=1e-4)
+
+
+def test_a_correlation_length_needs_a_field_on_the_grid():
+    with pytest.raises(hj.InputError, match=r'state\.h\.vertical_correlation_length needs .* shape = "levels"'):
+        hj.load_experiment(write(state='shape = "grid"\nmean = 0\nstd = 1\nvertical_correlation_length = 1'))

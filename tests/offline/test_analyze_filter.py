@@ -57,6 +57,7 @@ FILTERS = {
         relaxation=hj.RTPP(0.4, 0.6, keep_constraint=True),
         inflate="observed",
     ),
+    "serial": hj.EAKF(TAPER, hj.Multiplicative({"u": np.linspace(1, 2, 16).reshape(2, 8), "v": 1.2}, 1.4)),
     "global, by kinds": hj.LETKF(
         None,
         hj.Multiplicative({"u": np.linspace(1, 1.5, 8), "v": 2.0}, 1.4),

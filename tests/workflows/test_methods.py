@@ -8,6 +8,7 @@ from pathlib import Path
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 import pytest
 
 import hoopejax as hj
@@ -133,3 +134,92 @@ def test_help_imports_neither_jax_nor_numpy():
     code = "import sys, typer, hoopejax.cli._app as cli; typer.main.get_command(cli.app); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert {"jax", "numpy"}.isdisjoint(modules)
+
+
+HELD = hj.Climatology({"inflow": 2.0}, {"inflow": 1.0})
+INFLATED = {"inflation": hj.Multiplicative(1.1, 1.5), "rotate": True}
+
+
+@pytest.mark.parametrize(
+    ("name", "section", "expected"),
+    [
+        ("enkf", "", hj.EnKF(**INFLATED)),
+        ("EAKF_pso", "", hj.EAKF(constraint=hj.PSO(HELD), **INFLATED)),
+        ("ienks-rtc", "[ienks]\nlag = 2", hj.IEnKS(constraint=hj.RTC(HELD), lag=2, **INFLATED)),
+        ("particle", "[particle]\nbandwidth = 2", hj.ParticleFilter(bandwidth=2.0)),
+        ("constant-spread", "", hj.LETKF(None, hj.Multiplicative(1.1), relaxation=hj.RTPS(0.0, 1.0), rotate=True)),
+    ],
+)
+def test_a_name_gives_its_class_with_the_files_settings(lake, name, section, expected):
+    assert eqx.tree_equal(hj.load_experiment(lake(f'method = "{name}"', section)).letkf, expected)
+
+
+def test_the_lag_is_the_window_of_the_smoother_and_its_run_resumes(lake):
+    file, options = lake(end="[ienks]\nlag = 5"), {"method": "ienks-rtc", "lag": 2, "iterations": 1}
+    whole = hj.workflows.run(file, out="whole", checkpoint_every=0, **options)
+    with interrupted(2):
+        hj.workflows.run(file, out="stopped", checkpoint_every=0, **options)
+    with pytest.raises(hj.InputError, match="iterations was 1, but now it is 3"):
+        hj.workflows.run(file, out="stopped", resume=True, **options | {"iterations": 3})
+    assert_identical_files(whole.out, hj.workflows.run(file, out="stopped", resume=True, **options).out)
+    recorded = whole.summary["settings"]["flags"]
+    assert (recorded["--lag"], recorded["--iterations"]) == (2, 1)
+    assert "smoothed_level_mean" in whole.datasets["ienks-rtc"]
+
+
+def test_a_constant_spread_is_the_first_one_times_the_root_of_its_factor(lake):
+    options = {"method": "constant-spread", "held_variance": 0.25, "inflation": (1.2, 3), "rtps": 0.5}
+    spread = hj.workflows.run(lake(), **options).datasets["constant-spread"]["inflow_spread"]
+    first = hj.load_experiment("lake.toml").ensemble.parameters["inflow"].std(ddof=1)
+    np.testing.assert_allclose(spread, first / 2, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_each_method_is_swept_along_its_own_axes(lake):
+    outcome = hj.workflows.sweep(lake(), method=["enkf-rtc", "constant-spread", "particle"], grid=2, final_cycles=12)
+    assert outcome.datasets["sweep"]["method"].values.tolist() == ["enkf-rtc"]
+    assert outcome.datasets["constant-spread"]["held_variance"].values.tolist() == [0.01, 2]
+    swept, experiment = outcome.datasets["particle"]["innovation_rmse"], hj.load_experiment("lake.toml")
+    result = experiment.run(hj.ParticleFilter(bandwidth=4.0), save=hj.Save(innovations=True))
+    errors = (result.innovation / experiment.observations.error_std)[experiment.spin_up :]
+    assert swept.sel(bandwidth=4).item() == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("workflow", "keywords", "message"),
+    [
+        ("run", {"method": "particle", "inflation": 1.1}, "inflation is for a filter, and does not apply to Particle"),
+        ("run", {"method": "particle", "lag": 1}, "lag is for a filter"),
+        ("run", {"method": "particle", "learn_climatology": True}, "needs a filter with a climatology"),
+        ("run", {"method": "particle-rtc"}, "method must be one of"),
+        ("run", {"method": "enkf", "bandwidth": 2}, "bandwidth is for the particle filter"),
+        ("run", {"held_variance": 2}, "held_variance is for constant-spread"),
+        ("run", {"method": "constant-spread", "rtpp": 0.5}, "cannot have rtpp"),
+        ("run", {"method": "4dvar", "ensemble_weight": 0.5}, "this experiment has none"),
+        ("sweep", {"method": "rtc", "lag": 2}, "lag is for the IEnKS"),
+        ("tune", {"method": "particle"}, "no filter's settings to tune"),
+    ],
+)
+def test_a_combination_with_no_meaning_is_refused(lake, workflow, keywords, message):
+    with pytest.raises(hj.InputError, match=message):
+        getattr(hj.workflows, workflow)(lake(), out="out", **keywords)
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("name", ["ienks-rtc", "particle", "4dvar"])
+def test_analyze_refuses_a_method_that_needs_more_than_a_forecast(name):
+    with pytest.raises(hj.InputError, match="one analysis of files cannot use it"):
+        hj.workflows.analyze("members.nc", "seen.csv", method=name)
+
+
+@pytest.mark.slow
+def test_a_calibration_by_esmda_gives_the_closed_form_and_resumes(lake):
+    """The mean level is twice the inflow, and its error is the scatter of the gauge's means over a window."""
+    options = {"sampler": "esmda"}
+    Path("many.toml").write_text(Path("lake.toml").read_text("utf-8").replace("runs = 8", "runs = 200"), "utf-8")
+    whole, gauge = hj.workflows.calibrate("many.toml", **options), pd.read_csv("gauge.csv")["value"]
+    assert whole.climatology.mean["inflow"] == pytest.approx(gauge.mean() / 2, abs=0.15)
+    assert whole.climatology.std["inflow"] == pytest.approx(gauge.rolling(6).mean().std(ddof=0) / 2, rel=0.2)
+    with interrupted(2):
+        hj.workflows.calibrate("many.toml", out="stopped", **options)
+    assert_identical_files(whole.out, hj.workflows.calibrate("many.toml", out="stopped", resume=True, **options).out)

@@ -30,6 +30,7 @@ class TwoScaleRecipe(Recipe):
 
     def calibrate(self, experiment: Any, twin_key: PRNGKeyArray, key: PRNGKeyArray, **options: Any) -> hj.Calibration:
         observations = experiment.observations
+        options.pop("checkpoint", None)  # All its runs take seconds.
         if len(observations) < _FEWEST_CALIBRATION_CYCLES:
             observations = _setup.two_scale_lorenz96(twin_key, cycles=_FEWEST_CALIBRATION_CYCLES).observations
         return _setup.calibrate_lorenz96(experiment.model, observations, key, **options)
@@ -51,3 +52,11 @@ class Sakov2012Recipe(Sakov2008Recipe):
 
     name = "sakov2012"
     cycles, members, values = 20_000, 10, 3
+
+
+class Spantini2019Recipe(Sakov2008Recipe):
+    """The test on Lorenz96 in which the model is far from linear between observations."""
+
+    name = "spantini2019"
+    cycles, members, values = 2000, 20, 40
+    state_inflation = (1.0, 1.9)
