@@ -43,6 +43,7 @@ nav:
       - how-to/accelerators.md
       - how-to/diagnostics.md
       - how-to/sweeps.md
+      - how-to/compare.md
       - how-to/tuning.md
       - how-to/learned-climatology.md
       - how-to/variational.md

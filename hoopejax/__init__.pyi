@@ -45,6 +45,7 @@ from .cycle._assimilate import assimilate as assimilate
 from .cycle._assimilate import assimilate_external as assimilate_external
 from .cycle._closures import add_closure as add_closure
 from .cycle._closures import learn_climatology as learn_climatology
+from .cycle._drifting import Drifting as Drifting
 from .cycle._experiment import Experiment as Experiment
 from .cycle._forecast import forecast as forecast
 from .cycle._impact import Impact as Impact
@@ -73,12 +74,12 @@ from .diagnostics._statistics import Diagnostics as Diagnostics
 from .diagnostics._statistics import departures as departures
 from .diagnostics._statistics import diagnose as diagnose
 from .geometry._grid import Grid as Grid
+from .geometry._time_series import Forcing as Forcing
 from .models._bounds import Bounded as Bounded
 from .models._bounds import BoundedState as BoundedState
 from .models._closure import Learning as Learning
 from .models._closure import StateDependent as StateDependent
 from .models._forcing import Forced as Forced
-from .models._forcing import Forcing as Forcing
 from .models._forcing import Noisy as Noisy
 from .models._function import ExternalModel as ExternalModel
 from .models._function import StepModel as StepModel

@@ -109,7 +109,8 @@ def _record(
     model, save, done, analysis, forecast = run.problem.model, run.save, last.cycle + 1, info.analysis, info.forecast
     assert analysis is not None
     fit, ends = last._fit, (last.ensemble.state, forecast.ensemble.state)
-    fit = fit and next_fit(model, climatology_of(run.method), fit, ends, forecast.fields, analysis)
+    climatology = run.problem.at_present(climatology_of(run.method))
+    fit = fit and next_fit(model, climatology, fit, ends, forecast.fields, analysis)
     whole = jax.vmap(with_fit(model, fit).whole_parameters)(state.ensemble.state, state.ensemble.parameters)
     estimate = Ensemble(analysis.ensemble.state, whole)
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)

@@ -21,6 +21,7 @@ from ..models._clock import Clock
 from ..observations._observations import Observations
 from ._bounds import in_free_values
 from ._cycle import Run, run_cycle
+from ._drifting import check_record
 from ._experiment import Experiment
 from ._forecast import check_relaxation, run_forecast
 from ._learning import with_fit
@@ -161,11 +162,12 @@ def forecast_skill(
     if climatology is None:
         climatology = climatology_of(experiment.letkf)
     scales = as_leaf(time_scales, "time_scales").reshape(-1)
-    check_relaxation(climatology, scales, experiment.ensemble)
+    check_relaxation(climatology, scales, experiment.ensemble, experiment.model)
     if not len(scales):
         raise InputError("time_scales is empty. Give at least one, such as math.inf.")
     if quantiles is not None:
         quantiles = _check_probabilities(quantiles, "quantiles").reshape(-1)
+    check_record(experiment.model, climatology, starts.run.problem._clock, len(starts.rows) * starts.run.problem._steps)
     climatology, level = in_free_values(experiment.model, climatology), _check_probabilities(level, "level").item()
     return _skill(experiment, starts, leads, climatology, scales, quantiles, level)
 
