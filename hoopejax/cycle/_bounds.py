@@ -119,8 +119,11 @@ def transforms_of(model: Model) -> list[bounds.Bounded]:
 
 
 def in_free_values(model: Model, climatology: AnyClimatology) -> AnyClimatology:
-    """The climatology of the values that the ensemble holds, if it was given for those that the model receives."""
-    if getattr(climatology, "physical", False):
+    """The climatology of the values that the ensemble holds, if it was given for those that the model receives.
+
+    One that varies in time must wait until its row is picked.
+    """
+    if climatology is not None and climatology.physical and not climatology.varies:
         for wrapper in reversed(transforms_of(model)):
             climatology = wrapper.free(climatology)
     return climatology
@@ -128,7 +131,7 @@ def in_free_values(model: Model, climatology: AnyClimatology) -> AnyClimatology:
 
 def warn_of_mixed_spaces(model: Model, climatology: Climatology, parameters: PyTree) -> None:
     """Tell the user if a climatology of free values fits the bounded parameters better than the free ones."""
-    if not (transforms := transforms_of(model)) or getattr(climatology, "physical", False):
+    if not (transforms := transforms_of(model)) or climatology.physical or climatology.varies:
         return
     free = bounded = to_floating(parameters)
     for wrapper in transforms:

@@ -111,6 +111,8 @@ class IEnKS(Filter):
     def __check_init__(self) -> None:
         if self.drift is not None and self.localization is None:
             raise InputError("drift moves the local domains, so it needs a localization. Leave it out.")
+        if self.drift is not None and self.localization is not None and self.localization.regions is not None:
+            raise InputError("drift would carry observations into other regions. Leave it out, or the regions.")
 
     def analyse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Refused, since the iterations run the model."""
@@ -132,6 +134,7 @@ class IEnKS(Filter):
         window, within_interval = _extend(window, state.ensemble, forecast, problem)
         row, report = problem._compiled(_screen)(self, problem, forecast.predicted, window.intervals)
         filter = copy_with(self.with_factors(state.factors), gross_error=None)
+        filter = copy_with(problem, cycle=jnp.subtract(problem.cycle, window.intervals)).at_present(filter)
         fields = problem.fields(window.start)
         analyse = functools.partial(problem._compiled(_analyse), problem, row, fields, window.noise)
 

@@ -12,6 +12,7 @@ import hoopejax as hj
 
 from ..._arrays import count, normal
 from ..._xla import jit_one_off
+from ...config._free_runs import fit_climate
 from ...models._model import grid_of
 
 PAPER_CYCLES = 144_000
@@ -70,7 +71,7 @@ def two_scale_lorenz96(
 
 
 def calibrate_lorenz96(
-    model: hj.Lorenz96, observations: hj.Observations, key: PRNGKeyArray, *, window: int = 30, **options: object
+    model: hj.Lorenz96, observations: hj.Observations, key: PRNGKeyArray, *, window: int = 30, **options: Any
 ) -> hj.Calibration:
     """The paper's offline step: the constant F in 0 to 30 that gives the observed autocorrelation at 2, 3 and 4 lags.
 
@@ -79,7 +80,7 @@ def calibrate_lorenz96(
         observations: Some thousands of cycles of them. No truth is used.
         key: For the runs, the windows and the chains.
         window: The length, in cycles, of the windows behind R_o. See `window_variance`.
-        options: Passed to `calibrate`.
+        options: Passed to `calibrate`, or with `sampler="esmda"` to `ESMDA`.
     """
     statistic = functools.partial(hj.autocorrelation, lags=(2, 3, 4))
     interval = observations.interval or model.step_size
@@ -102,7 +103,7 @@ def calibrate_lorenz96(
         # With the observations' noise, a run that settles to rest has an autocorrelation of 0 rather than 0/0.
         return statistic(series[skipped:] + noise)
 
-    return hj.calibrate(hj.climate_runs(climate, 0.0, 30.0, key), observed, variance, chain_key, **options)  # pyright: ignore
+    return fit_climate(climate, (0.0, 30.0), observed, variance, (key, chain_key), **options)
 
 
 def _perfect_model(
