@@ -88,7 +88,7 @@ def _shape(key: str, field: FieldSection, grid: hj.Grid | None) -> tuple[int, ..
 
 def _check_field(key: str, field: FieldSection, values: np.ndarray) -> None:
     """Refuse bounds and noise that do not fit a field, whose `values` are its members or its mean, members first."""
-    for name in ("lower", "upper", "additive_noise", "multiplicative_noise"):
+    for name in ("lower", "upper", "additive_noise", "multiplicative_noise", "time_scale", "noise"):
         if (shape := np.shape(field.chosen(name).get(name, 0.0))) not in ((), values.shape[1:]):
             raise InputError(f"{key}.{name} has shape {shape}, but must be one number or {values.shape[1:]}.")
     if not (field.lower < field.upper).all():
@@ -143,15 +143,19 @@ class FirstMembers:
             return self._grid is not None and field.shape[-len(self._grid.shape) :] == self._grid.shape
         return self._grid.levels is not None and field.shape == (len(self._grid.levels), *self._grid.shape)
 
-    def _standard_draws(self, key: PRNGKeyArray, members: int, name: str, mean: np.ndarray) -> Array:
-        """Noise of unit variance, with the field's own correlation lengths, or else those in [climatology]."""
+    def lengths_of(self, name: str, mean: np.ndarray) -> dict[str, float]:
+        """A field's own correlation lengths, or else those in [climatology], under their keys."""
         settings, lengths = self.settings, {}
         if name in settings.parameters and settings.climatology is not None:
             for length, given in settings.climatology.chosen(*LENGTHS).items():
                 if self._lies_on_grid(mean, length):
                     lengths[length] = given.get(name) if isinstance(given, dict) else given
         lengths |= (settings.state | settings.parameters)[name].chosen(*LENGTHS)
-        if not any(lengths.values()):
+        return {key: length for key, length in lengths.items() if length is not None}
+
+    def _standard_draws(self, key: PRNGKeyArray, members: int, name: str, mean: np.ndarray) -> Array:
+        """Noise of unit variance, with the field's correlation lengths."""
+        if not (lengths := self.lengths_of(name, mean)):
             return jax.random.normal(key, (members, *mean.shape))
         smooth = hj.Climatology(0.0, 1.0, **lengths)
         keys = jax.random.split(key, math.ceil(members / _MEMBERS_AT_ONCE))

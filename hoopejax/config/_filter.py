@@ -18,7 +18,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "relaxation": {"rtps": RTPS, "rtpp": RTPP},
 }
 """For each part of a filter, its classes under the names that files and flags use."""
-_UNBOUNDED = 1e30  # A taper needs a finite radius. At this one every weight is 1.
+UNBOUNDED = 1e30  # A taper needs a finite radius. At this one every weight is 1.
 
 
 class FilterSettings(Section):
@@ -84,4 +84,4 @@ class FilterSettings(Section):
         kind: Any = GaussianTaper if taper is None else type(taper)
         if self.taper is not None:
             kind = PARTS["localization"][self.taper.replace("-", "_")]
-        return kind(**{"radius": _UNBOUNDED} | settings)
+        return kind(**{"radius": UNBOUNDED} | settings)

@@ -92,9 +92,17 @@ def _spread(values: Mapping[str, Any], like: Mapping[str, Any], key: str) -> dic
 
 
 def make_twin(
-    model: hj.Model, first: FirstMembers, network: hj.Observations, start_key: PRNGKeyArray, key: PRNGKeyArray
+    model: hj.Model,
+    first: FirstMembers,
+    network: hj.Observations,
+    drifting: Mapping[str, Array],
+    start_key: PRNGKeyArray,
+    key: PRNGKeyArray,
 ) -> tuple[dict[str, Array], hj.Truth, hj.Observations]:
-    """The true fields at time 0, the truth of [twin], and observations of it wherever `network` has a value."""
+    """The true fields at time 0, the truth of [twin], and observations of it wherever `network` has a value.
+
+    `drifting` has each cycle's values of the parameters that follow their own law. Those of [twin] overrule them.
+    """
     settings, means = first.settings, first.mean.parameters or {}
     assert settings.twin is not None
     true = {
@@ -104,7 +112,9 @@ def make_twin(
 
     def parameters_at(time: Array) -> PyTree:
         given = {name: value(time) if callable(value) else value for name, value in true.items()}
-        return _spread(means | given, means, "twin.parameters") or None
+        cycle = jnp.maximum(jnp.round(time / settings.observations.interval).astype(int) - 1, 0)
+        drifted = {name: course[cycle] for name, course in drifting.items()}
+        return _spread(means | drifted | given, means, "twin.parameters") or None
 
     def run(states: PyTree, lead_in: int) -> tuple[dict[str, Array], hj.Truth, Array]:
         check_forcing(model, network, lead_in)

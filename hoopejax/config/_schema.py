@@ -162,6 +162,13 @@ class FieldSection(Section):
     lower: BoundValues = np.array(-np.inf)
     upper: BoundValues = np.array(np.inf)
     bounded_by: Literal["limit", "clip", "transform"] = "limit"
+    radius: Positive | None = None
+    vertical_radius: Positive | None = None
+
+
+class ParameterSection(FieldSection):
+    time_scale: Sizes = None
+    noise: Sizes = None
 
 
 class StateSection(FieldSection):
@@ -228,6 +235,7 @@ class FilterSection(FilterSettings):
     learn_climatology: bool = False
     predictors: Names | None = None
     logarithm: bool | None = None
+    regions: list | str | None = None
 
 
 class CovarianceSection(Section):
@@ -271,8 +279,11 @@ class ParticleSection(Section):
 
 class ClimatologySection(Section):
     ALTERNATIVES = ("mean std", "file")
+    NEEDS = {"times": "mean", "repeat": "times"}
     mean: dict[str, Numbers] = {}
     std: dict[str, Numbers] = {}
+    times: Numbers = None
+    repeat: bool = False
     correlation: Numbers = None
     correlation_length: PositiveByName = None
     vertical_correlation_length: PositiveByName = None
@@ -324,7 +335,7 @@ class Specification(Section):
     forcing: Annotated[list[ForcingSection], OneOrMore] = []
     state: Annotated[dict[str, StateSection], Field(min_length=1)]
     carried: dict[str, Carried] = {}
-    parameters: dict[str, FieldSection] = {}
+    parameters: dict[str, ParameterSection] = {}
     observations: ObservationsSection
     filter: FilterSection = FilterSection()
     variational: VariationalSection = VariationalSection()
@@ -359,6 +370,10 @@ class Specification(Section):
         ):
             if wrong:
                 raise ValueError(problem)
+        for name, field in (self.state | self.parameters).items():
+            for key in field.chosen("radius", "vertical_radius"):
+                if getattr(self.filter, key) in (None, math.inf):
+                    raise ValueError(f"gives {name!r} a {key} of its own, so it needs filter.{key} for the others.")
         return self
 
     @pydantic.model_validator(mode="after")

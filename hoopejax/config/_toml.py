@@ -19,9 +19,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 import hoopejax as hj
 
-from .._arrays import copy_with, name_leaves, to_floating
+from .._arrays import name_leaves, to_floating
 from .._errors import InputError, listing, log, spell_arguments
-from ..cycle._bounds import in_free_values
 from ..cycle._problem import forecast_cycle, prepare_members
 from ..io._limits import require_memory
 from ..io._text import encoding_advice, read_text
@@ -30,12 +29,14 @@ from ..models._function import run_members
 from ..models._model import grid_of, innermost, steps_in
 from ._code import UserCode
 from ._fields import FirstMembers, read_truth
+from ._filter import UNBOUNDED
 from ._free_runs import calibrate_on_observations, check_forcing, make_twin
 from ._kinds import Count, File, Members, Seed, checked, keys_of, validate
 from ._methods import METHOD_NAME, METHODS
 from ._model import build_model, transform_parameters, wrap_model
 from ._observations import observation_file, refuse_strays, twin_network, with_errors
-from ._schema import LENGTHS, Specification
+from ._priors import read_climatology, true_drift, with_drift
+from ._schema import Specification
 
 _FORMAT_VERSION = 1
 _BYTES_PER_OBSERVATION = 500
@@ -165,8 +166,9 @@ class ExperimentFile:
                 self.table = self._read_table(lone)
                 self.binned = self._bin(settings.cycles)
                 self._try_model(lone, self.binned.observations)
-            self._climatology = self._read_climatology()
-        self.usual_filter = settings.filter.amend(hj.LETKF(inflation=hj.Adaptive()))
+            self._climatology = read_climatology(self.fields, self.folder, self.model, physical=self.has_transform)
+            self.model = with_drift(self.model, self.fields, self._climatology, physical=self.has_transform)
+            self.usual_filter = self._build_filter()
         self.cycles = len(self.binned.observations)
         self.members = (None if settings.chosen("members") else self.fields.stored) or settings.members
 
@@ -213,16 +215,20 @@ class ExperimentFile:
             step_through(model, lone.state, lone.parameters, Moment(clock), _step_on_host)
         eqx.filter_eval_shape(forecast_cycle, model, lone, observations[0], clock, self.steps)
 
-    def _read_climatology(self) -> hj.Climatology | None:
-        if (section := self.settings.climatology) is None:
-            return None
-        found = hj.io.read_climatology(self.folder / section.file) if section.file else None
-        found = found or hj.Climatology(section.mean, section.std)
-        found = dataclasses.replace(found, **section.chosen("correlation", *LENGTHS))
-        eqx.filter_eval_shape(found.sample, jax.random.key(0), 1, self.fields.mean.parameters, grid=self.grid)
-        if self.has_transform:
-            in_free_values(self.model, found := copy_with(found, physical=True))
-        return found
+    def _build_filter(self) -> hj.Filter:
+        """That of [filter], with its regions and each field's own radii."""
+        settings, regions = self.settings, self.settings.filter.regions
+        fields = (settings.state | settings.parameters).items()
+        radii = {name: field.chosen("radius", "vertical_radius") for name, field in fields}
+        updates = {name: hj.Update(**own) for name, own in radii.items() if own}
+        letkf = settings.filter.amend(hj.LETKF(inflation=hj.Adaptive(), updates=updates))
+        if regions is None:
+            return letkf
+        labels = self.code.get(regions, "filter.regions") if isinstance(regions, str) else regions
+        if self.grid is None or np.array(labels, object).shape != self.grid.shape:
+            raise InputError("filter.regions needs a [grid], and a label for each of its points, in the grid's shape.")
+        taper = letkf.localization or hj.GaussianTaper(UNBOUNDED)
+        return dataclasses.replace(letkf, localization=dataclasses.replace(taper, regions=labels))
 
     def climatology(self) -> hj.Climatology | None:
         """That of [climatology], if there is one."""
@@ -240,7 +246,9 @@ class ExperimentFile:
             log.info(f"{settings.observations.file or 'The twin'}: {binned}")
             check_forcing(self.model, observations := binned.observations)
             if settings.twin is not None:
-                state, truth, observations = make_twin(self._physical, self.fields, observations, start_key, error_key)
+                drifting = true_drift(self.model, self.fields, cycles, self.steps, start_key)
+                twin = make_twin(self._physical, self.fields, observations, drifting, start_key, error_key)
+                state, truth, observations = twin
             elif settings.truth is not None:
                 path = self.folder / settings.truth.file
                 truth = read_truth(path, settings.observations, cycles, self.fields.mean, self.grid)

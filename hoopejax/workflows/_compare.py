@@ -14,6 +14,7 @@ import hoopejax as hj
 
 from .._arrays import copy_with
 from .._errors import InputError, argument, log
+from ..analysis._groups import widest_taper
 from ..analysis._plan import capacity_for
 from ..config._methods import CONSTANT_SPREAD, CUSTOM, METHODS, method_titles, name_of, settings_of
 from ..io._output import strict_json, write_json
@@ -182,7 +183,8 @@ class _Entrant:
         if "radius" not in self.axes or grid is None or not isinstance(network, hj.Network):
             return self.usual
         widest = copy_with(self.usual.localization, radius=self.axes["radius"][-1], capacity=None)
-        return copy_with(self.usual, localization=copy_with(widest, capacity=capacity_for(widest, grid, network)))
+        capacity = capacity_for(widest_taper(widest, self.usual.updates) or widest, grid, network)
+        return copy_with(self.usual, localization=copy_with(widest, capacity=capacity))
 
     def compete(self, report: ReportWriter, score: Score, training: int) -> dict[str, Any]:
         """The summary's entry of this method. Once it is whole, it stays with the job."""

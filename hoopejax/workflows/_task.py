@@ -315,6 +315,7 @@ def _with_step_size(model: hj.Model, step_size: float) -> hj.Model | None:
     """The model with another step, or None if its function, its forcing or its noise is made for this one."""
     if "step_size" in {field.name for field in dataclasses.fields(model)}:
         return copy_with(model, step_size=step_size)
-    if isinstance(model, hj.Bounded | hj.BoundedState | hj.View) and (inner := _with_step_size(model.model, step_size)):
+    is_stepless = isinstance(model, hj.Bounded | hj.BoundedState | hj.View | hj.Drifting)
+    if is_stepless and (inner := _with_step_size(model.model, step_size)):
         return copy_with(model, model=inner)
     return None

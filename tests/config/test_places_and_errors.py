@@ -188,3 +188,48 @@ def test_first_members_have_a_correlation_length(where):
 def test_a_correlation_length_needs_a_field_on_the_grid():
     with pytest.raises(hj.InputError, match=r'state\.h\.vertical_correlation_length needs .* shape = "levels"'):
         hj.load_experiment(write(state='shape = "grid"\nmean = 0\nstd = 1\nvertical_correlation_length = 1'))
+
+
+def with_more(sections, **options):
+    path = Path(write(**options))
+    path.write_text(f"{path.read_text()}\n{sections}")
+    return path
+
+
+def test_a_field_has_its_own_radius_and_regions_are_independent():
+    letkf, rows = "radius = 50\nregions = [1, 1, 1, 1, 2, 2, 2, 2]", {"x": [1], "value": [1.0], "error_std": [0.5]}
+    path = with_more('[parameters.k]\nshape = "grid"\nmean = 0\nstd = 1\nradius = 0.3', letkf=letkf, rows=rows)
+    experiment = hj.load_experiment(path)
+    before, after = experiment.ensemble, experiment.run().final.ensemble
+    for part, name, reached in (("state", "h", [0, 1, 2, 3]), ("parameters", "k", [0, 1, 2])):
+        change = (getattr(after, part)[name] - getattr(before, part)[name]).mean(0)
+        assert np.flatnonzero(np.abs(change) > 1e-6).tolist() == reached
+
+
+def test_a_twins_parameter_follows_its_law_toward_a_seasonal_climatology():
+    head = HEAD.replace("spin_up = 0", "cycles = 4000")
+    Path("moving.toml").write_text(
+        f"{head}[state.h]\nmean = 0\nstd = 1\n[parameters.k]\nmean = 0\nstd = 1\ntime_scale = 2\n"
+        "[climatology]\ntimes = [0, 10]\nrepeat = true\nmean = { k = [5, -5] }\nstd = { k = 2 }\n"
+        "[observations]\ninterval = 1\n[twin.observe.h]\nerror_std = 1"
+    )
+    experiment = hj.load_experiment("moving.toml")
+    anomalies = experiment.truth.parameters["k"] - np.where(np.arange(4000) % 20 < 10, 5, -5)
+    assert anomalies.std() == pytest.approx(2, rel=0.07)
+    assert np.corrcoef(anomalies[1:], anomalies[:-1])[0, 1] == pytest.approx(np.exp(-1 / 2), abs=0.04)
+    assert experiment.model.time_scale == {"k": 2}
+
+
+@pytest.mark.parametrize(
+    ("sections", "letkf", "message"),
+    [
+        ("radius = 2", "", "gives 'k' a radius of its own, so it needs filter.radius"),
+        ("time_scale = [1, 2]", "", r"parameters\.k\.time_scale has shape \(2,\)"),
+        ("", "regions = [1, 2]", "a label for each of its points"),
+        ("[climatology]\ntimes = [0, 1]\nmean = { k = [1, 2, 3] }\nstd = { k = 1 }", "", "has 3 rows"),
+        ("[climatology]\ntimes = [0, 1]\nmean = { k = 1 }\nstd = { k = 1 }", "", "needs a mean or a std that is a"),
+    ],
+)
+def test_a_prior_that_does_not_fit_is_refused(sections, letkf, message):
+    with pytest.raises(hj.InputError, match=message):
+        hj.load_experiment(with_more(f"[parameters.k]\nmean = 0\nstd = 1\n{sections}", letkf=letkf))
