@@ -21,7 +21,7 @@ FIGURES = {
     "2_a_thousand_inflation_settings": 3,
     "3_gradients": 4,
     "4_speedy_convection": 5,
-    "5_your_own_model_and_data": 3,
+    "5_your_own_model_and_data": 4,
     "6_from_a_gauge_to_a_forecast": 4,
     "7_which_method": 3,
 }

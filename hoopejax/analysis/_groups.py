@@ -237,7 +237,8 @@ def arrange(ensemble: Ensemble, updates: Mapping[str, Update], taper: Taper | No
     leaves, structure = jax.tree.flatten(ensemble)
     names = field_names(ensemble.state, "state")
     split, names = len(names), names + field_names(ensemble.parameters, "parameters")
-    rules = [updates.get(name, Update()) for name in names]
+    usual = Update()
+    rules = [updates.get(name, usual) for name in names]
     grid, vertical = (None, False) if taper is None else (grid, taper.vertical_radius is not None)
     places = [
         locate(name, leaf.shape[1:], rule, grid, vertical=vertical)

@@ -123,7 +123,8 @@ def drift(
 
     for name in scales | walks:
         mean, std = means[name], stds[name]
-        decay = -interval / fit_setting(scales.get(name, math.inf), mean.shape, mean.dtype, "time_scale")
+        scale = fit_setting(scales.get(name, math.inf), mean.shape, mean.dtype, "time_scale")
+        decay = -interval / jnp.maximum(scale, interval / 100)  # A scale of 0 would have no derivative.
         values[name] = values[name] + jnp.expm1(decay) * (values[name] - mean)
         if draws is not None:
             size = std * safe_sqrt(-jnp.expm1(2 * decay))
