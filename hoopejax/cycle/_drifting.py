@@ -67,7 +67,7 @@ class Drifting(Moving):
             raise InputError("Drifting needs a climatology and a time_scale, or noise for a random walk.")
         check_time_scale(climatology, self.time_scale)
         # Converted here if it can be, and not in every cycle.
-        self.climatology = climatology and free_climatology(model, climatology)
+        self.climatology = in_free_values(model, climatology)
 
     @property
     def is_random(self) -> bool:
@@ -140,11 +140,6 @@ def drift(
     later_means, later_stds = map(name_leaves, moments(later, parameters))
     carried = {x: later_means[x] + divide(later_stds[x], stds[x]) * (values[x] - means[x]) for x in scales}
     return during, replace_leaves(during, carried)
-
-
-def free_climatology(model: Model, climatology: Climatology) -> Climatology:
-    """`in_free_values`, which for a climatology that varies must wait until its row is picked."""
-    return climatology if climatology.varies else in_free_values(model, climatology)
 
 
 def climatology_at(model: Model, climatology: Climatology, clock: Clock) -> Climatology:

@@ -14,7 +14,8 @@ from ..analysis._ensemble import Ensemble, check_members
 from ..models._clock import Clock, advance, move_parameters, mover_of
 from ..models._model import Model, steps_in
 from ..models._run import check_run, check_state, promote_integers
-from ._drifting import check_record, check_time_scale, drift, free_climatology, may_be_finite
+from ._bounds import in_free_values
+from ._drifting import check_record, check_time_scale, drift, may_be_finite
 from ._problem import fields_of, prepare_members
 
 
@@ -56,8 +57,7 @@ def forecast(
     ensemble = Ensemble(promote_integers(model, ensemble.state, ensemble.parameters, clock), ensemble.parameters)
     check_run(model, ensemble.state, ensemble.parameters, clock, count(cycles, "cycles") * steps)
     check_record(model, climatology, clock, cycles * steps)
-    climatology = climatology and free_climatology(model, climatology)
-    return run_forecast(model, ensemble, cycles, steps, climatology, scale, key, clock)
+    return run_forecast(model, ensemble, cycles, steps, in_free_values(model, climatology), scale, key, clock)
 
 
 def check_relaxation(

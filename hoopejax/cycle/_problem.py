@@ -24,8 +24,8 @@ from ..models._function import ExternalModel
 from ..models._model import Model, grid_of, has_type, innermost, steps_in
 from ..models._run import cast_fields, check_run, promote_integers
 from ..observations._observations import Observations
-from ._bounds import AnyClimatology, Outcome, analyse_within_bounds
-from ._drifting import check_record, climatology_at, free_climatology
+from ._bounds import AnyClimatology, Outcome, analyse_within_bounds, in_free_values
+from ._drifting import check_record, climatology_at
 
 
 class Problem(eqx.Module):
@@ -132,7 +132,7 @@ class Problem(eqx.Module):
         if self.observations is not None and not is_traced(self.cycle):
             first = self._clock._replace(step=self._clock.step + int(np.asarray(self.cycle)) * self._steps)
             check_record(self.model, climatology, first, self._steps * math.prod(self.observations.values.shape[:-1]))
-        return climatology and free_climatology(self.model, climatology)
+        return in_free_values(self.model, climatology)
 
     def at_present(self, tree: PyTree) -> PyTree:
         """A climatology, or anything that holds some, with those that vary as they are at the time of this row."""
