@@ -19,7 +19,7 @@ from ..observations._padding import drop_padding, pad_setting, padded_length, wi
 from ..observations._stray import refuse_codes
 from ._climatology import Climatology
 from ._ensemble import Ensemble, check_members, check_values
-from ._groups import Update
+from ._groups import Update, widest_taper
 from ._hoope import PSO, RTC
 from ._inflation import Adaptive, Multiplicative, Relaxation, per_field, with_factors
 from ._localization import Taper
@@ -295,6 +295,7 @@ def _laid_out(
     count = observations.values.shape[-1]
     kinds = [rule.kinds for rule in filter.updates.values() if rule.kinds is not None]
     listed = observations.error_correlation is not None or mapped_scheme(filter.scheme) is not None
-    layout = lay_out(filter.localization, kinds, grid, observations.network, Sizes(members, count, size, listed))
+    taper = widest_taper(filter.localization, filter.updates)
+    layout = lay_out(taper, kinds, grid, observations.network, Sizes(members, count, size, listed))
     laid_out = copy_with(filter, _layout=layout, gross_error=pad_setting(filter.gross_error, count, size or count))
     return laid_out._for_network(grid, observations.network)

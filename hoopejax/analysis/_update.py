@@ -28,7 +28,7 @@ from ..observations._observations import Observations
 from ._background import Background, Evidence, Transformed
 from ._climatology import moments
 from ._ensemble import Ensemble
-from ._groups import Fields, Group, arrange
+from ._groups import Fields, Group, arrange, widest_taper
 from ._hoope import PSO, RTC, AnyMethod, regress, whiten_climatology
 from ._inflation import Adaptive, next_factor, per_field, starting_factors, with_factors
 from ._plan import at_places
@@ -97,8 +97,8 @@ def update(
         increments = [s + turn for s, turn in zip(increments, turns, strict=True)]
 
     exceeded = jnp.asarray(False)
-    if layout.reach is not None and taper is not None:
-        exceeded = taper.support * jnp.asarray(taper.radius) > layout.reach
+    if layout.reach is not None and (widest := widest_taper(taper, filter.updates)) is not None:
+        exceeded = widest.support * jnp.asarray(widest.radius) > layout.reach
         increments = [jnp.where(exceeded, jnp.nan, increment) for increment in increments]
     members = [field + increment for field, increment in zip(members, increments, strict=True)]
     inflation = filter.inflation

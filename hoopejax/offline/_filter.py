@@ -111,6 +111,15 @@ def check_filter(filter: Filter, ensemble: EnsembleFiles, options: Options) -> N
                 f"updates[{name!r}] has level={rule.level}, but {ensemble.path} has no such level that lies alike in "
                 "every column. Leave it out."
             )
+        if rule.radii and ensemble.fields[name].grid is None:
+            raise InputError(f"{name} is global, and sees every observation, so its Update cannot have a radius.")
+    if filter.localization is not None and filter.localization.regions is not None:
+        raise InputError(
+            "analyze takes no regions, since a file's fields may lie on several grids. Analyse each region with its "
+            "own observations, or call LETKF.analyse."
+        )
+    if filter.climatology is not None and filter.climatology.varies:
+        raise InputError("The climatology varies in time, but analyze makes one analysis. Give climatology.at(time).")
     if filter.climatology is not None and not options.parameter:
         raise InputError(f"The filter's constraint acts on parameters. Name them with {argument('parameter')}.")
     is_correlated = filter.climatology is not None and filter.climatology.correlation is not None
@@ -223,7 +232,7 @@ def traced_scheme_digest(scheme: Scheme, members: int) -> str:
     if mapped_scheme(scheme) is None:
         return ""
     values, row = jnp.zeros((members, 16)), jnp.zeros(16)
-    point = Point(values[:, :2], values, row, row, values if scheme.needs_noise else None)
+    point = Point(values[:, :2], values, row, row, values if scheme.needs_noise else None, row[:2])
     return identify_program(jax.make_jaxpr(lambda point: scheme.increments(point))(point))["program"]
 
 
@@ -321,6 +330,8 @@ def _moments(source: Any, name: str, ensemble: EnsembleFiles, *, only: bool) -> 
         source = _moments_as_fields(source, name, ensemble) or read_climatology(source)
     if not isinstance(source, Climatology):
         return source
+    if source.varies:
+        raise InputError(f"The climatology of {name!r} varies in time. Give climatology.at(time) for this analysis.")
     if source.correlation is not None and len(source.correlation) > 1:
         raise InputError(
             f"The climatology of {name!r} is correlated, but {argument('climatology')} takes parameters as "
