@@ -111,6 +111,6 @@ from .variational._four_d_var import FourDVar as FourDVar
 from .variational._four_d_var import VariationalAnalysis as VariationalAnalysis
 from .variational._four_d_var import VariationalResult as VariationalResult
 from .variational._ienks import IEnKS as IEnKS
-from .variational._window import Convergence as Convergence
+from .variational._minimum import Convergence as Convergence
 
 __version__: str

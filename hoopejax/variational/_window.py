@@ -1,51 +1,105 @@
-"""The cost of one window, and its minimum."""
+"""One window: its control, the forecast from its background, its cost and its analysis."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._arrays import divide
-from .._errors import InputError
 from ..analysis._ensemble import Ensemble
 from ..analysis._hoope import whiten_climatology
-from ..cycle._cycle import join
-from ..cycle._problem import Problem, predict
-from ..models._model import has_type
+from ..analysis._method import Forecast
+from ..analysis._screening import screen
+from ..cycle._cycle import entry, join
+from ..cycle._problem import Problem, fields_of, predict
+from ..models._model import Model, has_type
 from ..observations._observations import Observations
+from ._minimum import Convergence, Vector, minimise
+from ._variance import Directions, after_analysis, analysis_spread, changes_along, choose_directions, length
 
 if TYPE_CHECKING:
     from ._four_d_var import FourDVar
 
 
-class Convergence(eqx.Module):
-    """How a minimisation went. In a cycled run, each part has one entry per window.
-
-    Attributes:
-        initial_cost, cost: At the background, and at the analysis.
-        gradient_ratio: The norm of the cost's gradient at the analysis, over that at the background or over
-            1 if that is larger.
-        iterations: How many were taken.
-        converged: Whether the ratio fell to the tolerance, or the cost stopped falling with a gradient that
-            promises less than its rounding error.
-    """
-
-    initial_cost: Float[Array, "..."]
-    cost: Float[Array, "..."]
-    gradient_ratio: Float[Array, "..."]
-    iterations: Int[Array, "..."]
-    converged: Bool[Array, "..."]
-
-
 def repeated(tree: PyTree, times: int) -> PyTree:
     """A series whose entries are all the same."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (times, *x.shape)), tree)
+
+
+class Control:
+    """The white variables of a window as one vector: v for the background, and wₖ for the model's error in each row.
+
+    Args:
+        fields: The companion's members at the window's start, or for a fixed covariance any one estimate.
+    """
+
+    def __init__(self, method: "FourDVar", problem: Problem, fields: Ensemble) -> None:
+        self._fields, self._draws, self._cycle = fields, method.draws, problem.cycle
+        self._background = method.background.transform(fields, problem.grid)
+        self._model_error = method.model_error and method.model_error.transform(fields, problem.grid)
+        errors = self._model_error and repeated(self._model_error.zero, method.lookahead + 1)
+        self.zero, self._unflatten = ravel_pytree((self._background.zero, errors))
+
+    def increments(self, control: Vector) -> tuple[Ensemble, Ensemble | None]:
+        """B^½ v, and Q^½ wₖ for each row."""
+        start, errors = self._unflatten(control)
+        if self._model_error is not None:
+            errors = jax.vmap(self._model_error.increments, (0, None))(errors, self._fields)
+        return self._background.increments(start, self._fields), errors
+
+    def directions(self) -> Directions:
+        """Those along which the variances are found."""
+        return choose_directions(lambda x: ravel_pytree(self.increments(x))[0], self.zero, self._draws, self._cycle)
+
+
+class Prior(NamedTuple):
+    """A window before its observations, at its start and at each row.
+
+    Attributes:
+        path: The forecast from the background, time first.
+        changes: Those of its state's fields along each of the control's directions, as (times, directions, ...).
+    """
+
+    path: Ensemble
+    changes: PyTree
+
+    def forecast(self, problem: Problem, index: ArrayLike) -> Forecast:
+        """That of the problem's row, which has this index in the window."""
+        row, estimate = problem.observations, entry(self.path, index + 1)
+        fields = problem.fields(estimate)
+        if row.offset is None:
+            predicted = predict(row, fields.state, problem.grid)
+        else:
+            predicted = problem.forecast(entry(self.path, index), noise=False).predicted
+        return Forecast(estimate, fields, self.members(problem, index, predicted[0]))
+
+    def members(
+        self, problem: Problem, index: ArrayLike, mean: Float[Array, " observations"]
+    ) -> Float[Array, "2 observations"]:
+        """Two artificial forecasts of the problem's row, with this mean and the variance H M B Mᵀ Hᵀ."""
+        row = problem.observations
+
+        def spread_at(time: ArrayLike) -> Array:
+            fields = entry(problem.fields(entry(self.path, time)).state, 0)
+            flat, unflatten = ravel_pytree(fields)
+            changes = jax.vmap(lambda change: ravel_pytree(change)[0])(entry(self.changes, time))
+            return length(changes_along(lambda x: row.predict(unflatten(x), problem.grid), flat, changes))
+
+        spread = spread_at(index + 1)
+        if row.offset is not None:
+            spread += (1 - _share(problem)).astype(spread.dtype) * (spread_at(index) - spread)
+        return jnp.stack([mean - spread / 2**0.5, mean + spread / 2**0.5]).astype(
+            jax.tree.leaves(self.changes)[0].dtype
+        )
+
+
+def _share(problem: Problem) -> Array:
+    """How far into their interval the observations of a row are."""
+    offset = problem.observations.offset
+    return jnp.ones(()) if offset is None else 1 + jnp.nan_to_num(offset) / problem.interval
 
 
 class Window:
@@ -54,70 +108,118 @@ class Window:
     Args:
         background: The estimate one interval before the first row.
         members: The companion's fields at that time, or, for 3D-Var, at the row's.
+        first: By how many cycles the first row follows the problem's own. Earlier rows count as missing.
     """
 
-    def __init__(self, method: "FourDVar", problem: Problem, background: Ensemble, members: Ensemble | None) -> None:
-        self.method, self.problem, self.background, self.members = method, problem, background, members
-        like = members or problem.fields(background)
-        self.background_root = method.background.transform(like, problem.grid)  # B^½
-        self.model_error_root = method.model_error and method.model_error.transform(like, problem.grid)  # Q^½
+    def __init__(
+        self, method: "FourDVar", problem: Problem, background: Ensemble, members: Ensemble | None, first: ArrayLike
+    ) -> None:
+        self.method, self.problem, self.background = method, problem, background
+        self.ahead = jnp.arange(method.lookahead + 1) + first
+        self.rows = problem.rows(self.ahead)
+        self.control = Control(method, problem, members or problem.fields(background))
+        self.first_guess = None if method.window else problem.forecast(background, noise=False)
+        self.directions = self.control.directions()
 
-    def analyse(self, first: Int[Array, ""]) -> tuple[Ensemble, Convergence]:
-        """The analysis where the control applies and at each row, or NaN if its cost is not finite.
+        def outcome(control: Vector) -> tuple[PyTree, PyTree, Array]:
+            path, predicted = self._trajectory(control)
+            return saved_fields(problem.model, path).state, path.parameters, predicted
 
-        The first row is `first` cycles after the problem's own. Earlier rows have been used, so they are missing.
-        """
-        ahead, background, first_guess = first + jnp.arange(self.method.lookahead + 1), self.background, None
-        rows = self.problem.rows(ahead)
-        if self.method.window == 0:
-            background, _, first_guess, *_ = self.problem.forecast(background, noise=False)
-
-        def trajectory(control: tuple) -> tuple[Ensemble, Ensemble, Array]:
-            start = self._add(background, self.background_root.increments(control[0], self.members))
-            if first_guess is not None:
-                predicted = first_guess + self._predict(start, rows[0]) - self._predict(background, rows[0])
-                return start, repeated(start, 1), predicted
-            return start, *self._run(start, control[1], ahead)
-
-        errors = self.model_error_root and repeated(self.model_error_root.zero, len(ahead))
-        zero = (self.background_root.zero, errors)
+        path, predicted = self._trajectory(self.control.zero)
+        changes, *misfit_changes = changes_along(outcome, self.control.zero, self.directions.rows)
+        path = join(repeated(background, 1), entry(path, slice(1, None)))
+        self.prior = Prior(path, jax.tree.map(lambda x: x.swapaxes(0, 1), changes))
         # An error that grows with the value is taken at the background. Else the cost would fall as the values rise.
-        predicted = jnp.zeros(rows.values.shape, jax.tree.leaves(zero)[0].dtype)
-        error_std = rows.total_error_std(predicted if rows.relative_error is None else trajectory(zero)[2])
+        self.error_std = self.rows.total_error_std(predicted)
+        self.used = self._screen(predicted)
+        self.initial_cost = self._cost(self.control.zero, path, predicted)
+        self.steps = None
+        if self.directions.key is None:  # The Gauss-Newton Hessian is at hand, and spares most iterations.
+            whiten = jax.linearize(self._misfits, path.parameters, predicted)[1]
+            self.steps = after_analysis(jax.vmap(whiten)(*misfit_changes), self.directions.rows)
 
-        def cost(control: tuple) -> Float[Array, ""]:
-            _, path, predicted = trajectory(control)
-            values = jnp.asarray(rows.values, predicted.dtype)
-            present = ~jnp.isnan(values)
-            scaled = divide(jnp.where(present, values - predicted, 0), error_std)
-            misfit = jax.vmap(rows.decorrelate)(scaled, present)[0]
-            terms = [*jax.tree.leaves(control), misfit, *self._departures(path.parameters)]
-            return sum(jnp.sum(term**2) for term in terms) / 2  # pyright: ignore[reportReturnType]
+    def analyse(self) -> tuple[Ensemble, Ensemble, Convergence]:
+        """The analysis where the control applies and at each row, and its spread at the rows.
 
-        control, convergence = _minimise(cost, zero, self.method.iterations, self.method.tolerance)
-        start, path, _ = trajectory(control)
-        path, is_sound = join(repeated(start, 1), path), jnp.isfinite(convergence.cost)
-        path = jax.tree.map(lambda x: jnp.where(is_sound, x, jnp.nan) if has_type(x, jnp.inexact) else x, path)
+        They are NaN if the cost is not finite. So is a spread that the run does not want.
+        """
+
+        def cost(control: Vector) -> Float[Array, ""]:
+            return self._cost(control, *self._trajectory(control))
+
+        def misfits_and_fields(control: Vector) -> tuple[Vector, Ensemble]:
+            path, predicted = self._trajectory(control)
+            return self._misfits(path.parameters, predicted), saved_fields(
+                self.problem.model, entry(path, slice(1, None))
+            )
+
+        method = self.method
+        control, convergence = minimise(cost, self.control.zero, method.iterations, method.tolerance, self.steps)
+        path, predicted = self._trajectory(control)
+        lowest = self._cost(control, path, predicted)  # The search's own costs have no derivative.
+        if self.problem.wants_spread:
+            spread = analysis_spread(misfits_and_fields, control, self.directions, method.draw_iterations)
+        else:
+            spread = jax.tree.map(lambda x: jnp.full_like(x[1:], jnp.nan), saved_fields(self.problem.model, path))
+
+        def nan_if_failed(leaf: Array) -> Array:
+            return jnp.where(jnp.isfinite(lowest), leaf, jnp.nan) if has_type(leaf, jnp.inexact) else leaf
+
+        path, spread = jax.tree.map(nan_if_failed, (path, spread))
         numbers = [x for x in jax.tree.leaves(path) if has_type(x, jnp.inexact)]
         converged = convergence.converged & jnp.isfinite(sum(x.sum() for x in numbers))
-        return path, dataclasses.replace(convergence, converged=converged)
+        changes = {"initial_cost": self.initial_cost, "cost": lowest, "converged": converged}
+        return path, spread, dataclasses.replace(convergence, **changes)
 
-    def _run(
-        self, start: Ensemble, errors: PyTree, ahead: Int[Array, " rows"]
-    ) -> tuple[Ensemble, Float[Array, "rows observations"]]:
-        """The estimate at each row, and what it predicts."""
+    def _screen(self, predicted: Float[Array, "rows observations"]) -> Bool[Array, "rows observations"]:
+        """Which observations are neither missing nor gross errors."""
+        if self.method.gross_error is None:
+            return ~jnp.isnan(self.rows.values)
 
-        def advance(last: Ensemble, inputs: tuple[Array, PyTree]) -> tuple[Ensemble, tuple[Ensemble, Array]]:
-            problem = self.problem.later(inputs[0])
-            row, (now, _, predicted, *_) = problem.observations, problem.forecast(last, noise=False)
-            if self.model_error_root is not None:
-                now, before = self._add(now, self.model_error_root.increments(inputs[1], self.members)), now
-                # An observation within the interval sees its share of the error.
-                share = 1 if row.offset is None else 1 + jnp.nan_to_num(row.offset) / problem.interval
-                predicted += (share * (self._predict(now, row) - self._predict(before, row))).astype(predicted.dtype)
-            return now, (now, predicted[0])
+        def is_used(index: Array, mean: Array) -> Array:
+            problem = self.problem.later(self.ahead[index])
+            members = self.prior.members(problem, index, mean)
+            return screen(problem.observations, members, self.method.gross_error, 0)[0].used
 
-        return jax.lax.scan(advance, start, (ahead, errors))[1]
+        return jax.vmap(is_used)(jnp.arange(len(predicted)), predicted)
+
+    def _cost(self, control: Vector, path: Ensemble, predicted: Array) -> Float[Array, ""]:
+        return (jnp.sum(control**2) + jnp.sum(self._misfits(path.parameters, predicted) ** 2)) / 2
+
+    def _misfits(self, parameters: PyTree, predicted: Float[Array, "rows observations"]) -> Vector:
+        """R^-½ (y - h(x)), then C^-½ (θ_c - θ) at each row, scaled so that the term of Eq. 12 counts once in all."""
+        values = jnp.asarray(self.rows.values, predicted.dtype)
+        scaled = divide(jnp.where(self.used, values - predicted, 0), self.error_std)
+        misfits = jax.vmap(self.rows.decorrelate)(scaled, self.used)[0].ravel()
+        if (climatology := self.method.climatology) is None:
+            return misfits
+
+        def white(ahead: Array, lone: PyTree) -> Array:
+            return whiten_climatology(self.problem.later(ahead).at_present(climatology), entry(lone, 0), lone)[1]
+
+        departures = jax.vmap(white)(self.ahead, entry(parameters, slice(1, None)))
+        return jnp.concatenate([misfits, departures.ravel() / len(departures) ** 0.5])
+
+    def _trajectory(self, control: Vector) -> tuple[Ensemble, Float[Array, "rows observations"]]:
+        """The estimate where the control applies and at each row, and what it predicts."""
+        increments, errors = self.control.increments(control)
+        if (guess := self.first_guess) is not None:
+            start, row = self._add(guess.ensemble, increments), self.rows[0]
+            change = self._predict(start, row) - self._predict(guess.ensemble, row)
+            return repeated(start, 2), (guess.predicted + change).astype(control.dtype)
+
+        def advance(last: Ensemble, inputs: tuple[Array, Ensemble | None]) -> tuple[Ensemble, tuple[Ensemble, Array]]:
+            ahead, error = inputs
+            problem = self.problem.later(ahead)
+            now, _, predicted, *_ = problem.forecast(last, noise=False)
+            if error is not None:  # An observation within the interval sees its share of the error.
+                now, before, row = self._add(now, error), now, problem.observations
+                predicted += _share(problem) * (self._predict(now, row) - self._predict(before, row))
+            return now, (now, predicted[0].astype(control.dtype))
+
+        start = self._add(self.background, increments)
+        path, predicted = jax.lax.scan(advance, start, (self.ahead, errors))[1]
+        return join(repeated(start, 1), path), predicted
 
     def _predict(self, estimate: Ensemble, row: Observations) -> Float[Array, "1 observations"]:
         return predict(row, self.problem.fields(estimate).state, self.problem.grid)
@@ -125,69 +227,8 @@ class Window:
     def _add(self, estimate: Ensemble, increments: Ensemble) -> Ensemble:
         return self.problem.add(estimate, repeated(increments, 1))
 
-    def _departures(self, parameters: PyTree) -> list[Array]:
-        """C^-½ (θ - θ_c) at each row, scaled so that the term of Eq. 12 counts once in the window."""
-        if (climatology := self.method.climatology) is None:
-            return []
 
-        def white(lone: PyTree) -> Array:
-            return whiten_climatology(climatology, jax.tree.map(lambda x: x[0], lone), lone)[1]
-
-        departures = jax.vmap(white)(parameters)
-        return [departures / len(departures) ** 0.5]
-
-
-class _Search(NamedTuple):
-    control: Float[Array, " size"]
-    cost: Float[Array, ""]
-    slope: Float[Array, " size"]
-    memory: PyTree
-    iterations: Int[Array, ""]
-    stalled: Bool[Array, ""]
-
-
-def _minimise(
-    cost: Callable[[PyTree], Float[Array, ""]], start: PyTree, iterations: int, tolerance: ArrayLike
-) -> tuple[PyTree, Convergence]:
-    """The control with the lowest cost that L-BFGS finds. It is never worse than `start`."""
-    flat, unflatten = ravel_pytree(start)
-    flat_cost = jax.jit(lambda control: cost(unflatten(control)))
-    solver, rounding = optax.lbfgs(), 16 * jnp.finfo(flat.dtype).eps
-    first_cost, first_slope = jax.value_and_grad(flat_cost)(flat)
-    scale = jnp.maximum(jnp.linalg.norm(first_slope), 1)
-
-    def unfinished(search: _Search) -> Array:
-        steep = jnp.linalg.norm(search.slope) > tolerance * scale
-        return steep & (search.iterations < iterations) & ~search.stalled
-
-    def iterate(last: _Search) -> _Search:
-        change, memory = solver.update(
-            last.slope, last.memory, last.control, value=last.cost, grad=last.slope, value_fn=flat_cost
-        )
-        value, slope = (optax.tree.get(memory, name) for name in ("value", "grad"))
-        flatter = jnp.linalg.norm(slope) < jnp.linalg.norm(last.slope)
-        level = (value <= jnp.minimum(last.cost * (1 + rounding), first_cost)) & flatter
-        better = ((value < last.cost) | level) & jnp.isfinite(slope).all()
-        moved = (optax.apply_updates(last.control, change), value, slope)
-        control, value, slope = jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, last[:3])
-        return _Search(control, value, slope, memory, last.iterations + 1, ~better)
-
-    first = _Search(flat, first_cost, first_slope, solver.init(flat), jnp.int32(0), jnp.asarray(False))
-    end = jax.lax.while_loop(unfinished, iterate, first)
-    slope = jnp.linalg.norm(end.slope)
-    # The background term gives the cost a curvature of about 1 or more, so it can fall by slope² / 2 at most.
-    converged = (slope <= tolerance * scale) | (slope**2 / 2 <= rounding * end.cost)
-    converged &= jnp.isfinite(end.cost)
-    convergence = Convergence(first_cost, end.cost, slope / scale, end.iterations, converged)
-    return unflatten(_with_no_derivative(end.control)), convergence
-
-
-@jax.custom_jvp
-def _with_no_derivative(control: Array) -> Array:
-    """The same control. It refuses a derivative, since that of the search's steps is not that of the minimum."""
-    return control
-
-
-@_with_no_derivative.defjvp
-def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
-    raise InputError("4D-Var's analysis has no derivative, so it cannot be tuned. Sweep its settings instead.")
+def saved_fields(model: Model, path: Ensemble) -> Ensemble:
+    """The fields and the whole parameters of a series of estimates, as a result holds them."""
+    series = jax.tree.map(lambda x: x[:, 0], path)
+    return Ensemble(fields_of(model, series).state, jax.vmap(model.whole_parameters)(series.state, series.parameters))

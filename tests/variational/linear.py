@@ -70,14 +70,26 @@ def kalman_update(mean, covariance, values, std, indices=(0, 1)):
     return mean + gain @ (values[present] - operator @ mean), covariance - gain @ operator @ covariance
 
 
+class Estimates(NamedTuple):
+    """Means and standard deviations, from the initial time on."""
+
+    filtered: np.ndarray
+    smoothed: np.ndarray
+    filtered_std: np.ndarray
+    smoothed_std: np.ndarray
+
+
 def kalman_smoother(model, mean, covariance, model_error, values, stds):
-    """The filtered and the Rauch-Tung-Striebel means, from the initial time on."""
+    """The Kalman filter, and the smoother of Rauch, Tung and Striebel."""
     step, filtered, forecasts = transition(model), [(mean, covariance)], []
     for row, std in zip(values, stds, strict=True):
         mean, covariance = filtered[-1]
         forecasts.append((step @ mean, step @ covariance @ step.T + model_error))
         filtered.append(kalman_update(*forecasts[-1], row, std))
-    smoothed = [filtered[-1][0]]
+    smoothed = [filtered[-1]]
     for (mean, covariance), (ahead, spread) in zip(filtered[-2::-1], forecasts[::-1], strict=True):
-        smoothed.append(mean + covariance @ step.T @ np.linalg.solve(spread, smoothed[-1] - ahead))
-    return np.array([mean for mean, _ in filtered]), np.array(smoothed[::-1])
+        gain, (later, its_covariance) = np.linalg.solve(spread, step @ covariance).T, smoothed[-1]
+        smoothed.append((mean + gain @ (later - ahead), covariance + gain @ (its_covariance - spread) @ gain.T))
+    both = (filtered, smoothed[::-1])
+    means = (np.array([mean for mean, _ in series]) for series in both)
+    return Estimates(*means, *(np.sqrt([matrix.diagonal() for _, matrix in series]) for series in both))

@@ -20,8 +20,8 @@ def _double(float64):
     pass
 
 
-def joined(result):
-    return np.column_stack([result.state.mean, result.parameters.mean])
+def joined(result, kind="mean"):
+    return np.column_stack([getattr(result.state, kind), getattr(result.parameters, kind)])
 
 
 def lone_member(ensemble):
@@ -46,11 +46,14 @@ def test_one_window_equals_the_kalman_smoother(weak, hoope, seed):
     prior, rows = (problem.mean, problem.background), problem.observations
     if hoope:  # The term of Eq. 12 is an observation of θ.
         prior = kalman_update(*prior, np.array([0.7]), np.array([0.4]), [SIZE])
-    expected = kalman_smoother(problem.model, *prior, problem.model_error * weak, rows.values, rows.error_std)[1]
+    _, expected, _, std = kalman_smoother(
+        problem.model, *prior, problem.model_error * weak, rows.values, rows.error_std
+    )
 
     found = one_window(problem, weak, hj.Climatology(0.7, 0.4) if hoope else None)
 
     np.testing.assert_allclose(joined(found), expected[1:], atol=1e-6)
+    np.testing.assert_allclose(joined(found, "spread"), std[1:], rtol=1e-6)
     np.testing.assert_allclose(lone_member(found.start), expected[0], atol=1e-6)
     np.testing.assert_array_equal(lone_member(found.end), joined(found)[-1])
     assert found.convergence.converged
@@ -66,8 +69,8 @@ def test_a_window_without_observations_keeps_the_background():
 
 
 def test_too_few_iterations_are_reported():
-    report = one_window(random_problem(0, 3), weak=False, iterations=2).convergence
-    assert (report.iterations, report.converged) == (2, False)
+    report = one_window(random_problem(0, 3), weak=False, iterations=1).convergence
+    assert (report.iterations, report.converged) == (1, False)
     assert report.cost < report.initial_cost
     assert report.gradient_ratio > 1e-3
 
@@ -120,6 +123,8 @@ def test_steps_give_the_run_and_innovations_that_have_not_seen_their_window():
         np.testing.assert_allclose(report.state.mean, expected[cycle, :SIZE], atol=1e-5)
     background = np.linalg.matrix_power(transition(problem.model), 2) @ expected[2]
     np.testing.assert_allclose(report.innovation, rows.values[4] - background[:2], atol=1e-5)
+    carried = np.linalg.matrix_power(transition(problem.model), 3)  # From the start of the second window.
+    np.testing.assert_allclose(report.forecast_variance, (carried @ problem.background @ carried.T).diagonal()[:2])
     with pytest.raises(hj.InputError, match=r"step takes observations\[cycle : cycle \+ 3\]"):
         assimilation.step(checkpoint, rows[5])
 
@@ -147,9 +152,10 @@ def test_3d_var_is_the_best_linear_estimate_at_each_row():
     problem = random_problem(1, 4)
     result = hj.FourDVar(hj.MatrixCovariance(problem.background), window=0, **EXACT).run(experiment_of(problem))
     mean, rows = problem.mean, problem.observations
-    for found, values, std in zip(joined(result), rows.values, rows.error_std, strict=True):
-        mean = kalman_update(transition(problem.model) @ mean, problem.background, values, std)[0]
-        np.testing.assert_allclose(found, mean, atol=1e-6)
+    for cycle, (values, std) in enumerate(zip(rows.values, rows.error_std, strict=True)):
+        mean, covariance = kalman_update(transition(problem.model) @ mean, problem.background, values, std)
+        np.testing.assert_allclose(joined(result)[cycle], mean, atol=1e-6)
+        np.testing.assert_allclose(joined(result, "spread")[cycle] ** 2, covariance.diagonal())
 
 
 @pytest.mark.parametrize("window", [2, pytest.param(0, marks=pytest.mark.slow)])
@@ -161,8 +167,9 @@ def test_an_ensemble_covariance_gives_the_kalman_filter(window):
     continued = dataclasses.replace(experiment, ensemble=result.final).run(method)
     assert (continued.final.cycle, continued.status.diverged) == (12, False)
     rows, every = problem.observations, max(window, 1)
-    filtered = kalman_smoother(problem.model, members.mean(0), np.cov(members.T), 0, rows.values, rows.error_std)[0]
-    np.testing.assert_allclose(joined(result)[every - 1 :: every], filtered[every::every], atol=1e-6)
+    exact = kalman_smoother(problem.model, members.mean(0), np.cov(members.T), 0, rows.values, rows.error_std)
+    np.testing.assert_allclose(joined(result)[every - 1 :: every], exact.filtered[every::every], atol=1e-6)
+    np.testing.assert_allclose(joined(result, "spread")[every - 1 :: every], exact.filtered_std[every::every], 1e-6)
 
 
 @pytest.mark.slow
@@ -197,7 +204,6 @@ STATIC = hj.StaticCovariance(1.0)
         (lambda e: hj.FourDVar(hj.EnsembleCovariance()).run(e), "at least 2 members"),
         (lambda e: hj.FourDVar(hj.MatrixCovariance(np.eye(2))).run(e), "covers 2 values"),
         (lambda e: hj.FourDVar(hj.StaticCovariance(1.0, radius=2.0)).run(e), "needs a model with a grid"),
-        (lambda e: jax.grad(lambda s: e.run(hj.FourDVar(hj.StaticCovariance(s))).state.mean.sum())(1.0), "derivative"),
         (lambda _: hj.MatrixCovariance([[1, 2], [2, 1]]), "no negative eigenvalue"),
         (lambda _: hj.StaticCovariance(-1.0), "at least 0"),
         (lambda _: hj.HybridCovariance(STATIC, hj.EnsembleCovariance(), 1.5), "from 0 to 1"),

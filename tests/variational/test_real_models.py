@@ -50,3 +50,22 @@ def test_each_window_gets_the_forcing_of_its_time():
         hj.Experiment(model, hj.LETKF(), ENSEMBLE, observations)
     )
     np.testing.assert_allclose(result.state.mean["store"], free_run(START), rtol=1e-5)
+
+
+def test_a_climatology_that_varies_counts_at_the_time_of_each_row():
+    """With no observations, θ is the mean of the rows' climatological means, weighed equally with its background."""
+    climatology = hj.Climatology(hj.Forcing(np.array([0.0, 2.0, 6.0, 9.0]), np.arange(4.0)), 1.0)
+    method = hj.FourDVar(hj.StaticCovariance(1.0, 1.0), window=2, climatology=climatology)
+    model, rows = hj.StepModel(lambda x, parameters, time: x), hj.Observations(np.full((2, 1), np.nan), 1.0)
+    found = method.analyse(model, hj.Ensemble(np.zeros((1, 1)), np.zeros(1)), rows)
+    np.testing.assert_allclose(found.parameters.mean, [2, 2], rtol=1e-5)
+    np.testing.assert_allclose(found.parameters.spread**2, [0.5, 0.5], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_drifting_parameters_decay_within_a_window():
+    """The state is the parameter, which halves in each interval. Only the second row sees it, as θ₀ / 4."""
+    model = hj.Drifting(hj.StepModel(lambda x, theta, time: 0 * x + theta), hj.Climatology(0.0, 1.0), 1 / np.log(2))
+    method, rows = hj.FourDVar(hj.StaticCovariance(0.0, 4.0), window=2), hj.Observations([[np.nan], [2.0]], 1.0)
+    found = method.analyse(model, hj.Ensemble(np.zeros((1, 1)), np.zeros(1)), rows)
+    np.testing.assert_allclose(found.parameters.mean, [2, 1], rtol=1e-4)
