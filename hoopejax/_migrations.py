@@ -112,3 +112,8 @@ def upgrade_climatology(dataset: Any) -> Any:
     if "physical" in dataset.attrs:
         return dataset
     return dataset.assign_attrs(physical="statistics" in dataset)
+
+
+def upgrade_tuned(record: dict[str, Any]) -> dict[str, Any]:
+    """A tuned file. Neither release kept a model's constants, or any filter with options of its own."""
+    return {"arrays": {}, "learned": [], "options": {}} | record

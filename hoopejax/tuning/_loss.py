@@ -102,13 +102,14 @@ class _CycleLoss(eqx.Module):
     def _forecast(self, cycle: Cycle) -> Ahead:
         rows, cycles = self.rows, jnp.minimum(cycle.index + jnp.arange(1, self.leads + 1), self.last)
         assert rows is not None
+        model = cycle._problem.model
 
         def advance(members: Ensemble, index: Array) -> tuple[Ensemble, tuple]:
             row = rows[index - self.first]
             forecast = copy_with(cycle._problem, cycle=index, observations=row).forecast(members)
             mean, anomalies = centre(at_least_two(forecast.predicted))
             misfits = divide(jnp.where(jnp.isnan(row.values), 0, row.values - mean), row.error_std_for(mean, anomalies))
-            whole = jax.vmap(cycle._problem.model.whole_parameters)(forecast.ensemble.state, forecast.fields.parameters)
+            whole = jax.vmap(model.whole_parameters)(forecast.ensemble.state, forecast.fields.parameters)
             return forecast.ensemble, (Ensemble(forecast.fields.state, whole), forecast.predicted, misfits)
 
         fields, predicted, misfits = jax.lax.scan(advance, cycle.ensemble, cycles)[1]

@@ -12,13 +12,13 @@ import hoopejax as hj
 
 from .._errors import InputError, argument
 from ..analysis._method import climatology_of
-from ..config._methods import method_titles
+from ..config._methods import METHODS, method_titles
 from ..cycle._lead_time import count_starts, forecast_skill
 from ..experiments._recipe import keys
 from ..experiments._report import report_scores, report_series
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
-from ..io.results._learned import filter_record, write_tuned
+from ..io.results._learned import method_record, write_tuned
 from ..models._model import steps_in
 from ..storage._report import Outcome, ReportWriter
 from ..tuning import _tune
@@ -48,7 +48,9 @@ def perform(keywords: Keywords) -> Outcome:
 def _starting_points(task: Task, experiment: hj.Experiment, closure: dict[str, Any]) -> dict[str, hj.Experiment]:
     """By method, the experiment to tune. Unless the user asks for it, adaptive inflation gives way to fixed factors."""
     keywords, recipe, methods = task.keywords, task.recipe, task.choose_filters(experiment, "tune")
-    methods = methods if keywords.method else methods[-1:]
+    if not keywords.method:
+        methods = [method for method in methods if METHODS[method].is_filter][-1:] or methods[-1:]
+    task.refuse_idle_keywords(experiment, methods, smooths=True)
     letkf, parameters = experiment.letkf, experiment.ensemble.parameters
     if keywords.inflation is None and isinstance(letkf, hj.Filter) and isinstance(letkf.inflation, hj.Adaptive):
         middles = (math.sqrt(low * high) for low, high in (recipe.state_inflation, recipe.parameter_inflation))
@@ -70,7 +72,6 @@ def _starting_points(task: Task, experiment: hj.Experiment, closure: dict[str, A
 def _tune_and_report(task: Task, report: ReportWriter, starts: dict[str, hj.Experiment], options: dict) -> Outcome:
     """Tune each method, run it, and write all that came of it."""
     keywords, recipe, leads = task.keywords, task.recipe, task.keywords.forecast
-    smoother = hj.Smoother(keywords.lag, keywords.lag_damping) if keywords.lag else None
     for start in starts.values():  # Refuse bad arguments before the first long step.
         choose(start, options["learn"])
     first = next(iter(starts.values()))
@@ -93,6 +94,8 @@ def _tune_and_report(task: Task, report: ReportWriter, starts: dict[str, hj.Expe
         factor = float(errors[0] / errors[1])
         write_tuned(tuned, report.out / f"tuned_{method}.json", report.settings, error_factor=factor)
         report.figure(f"tuning_{method}", hj.plots.tuning_history(tuning))
+        is_smoothed = keywords.lag and METHODS[method].is_filter
+        smoother = hj.Smoother(keywords.lag, keywords.lag_damping) if is_smoothed else None
         with progress_bar(f"Scoring {title}"):
             results[method] = before = _run_whole(tuned, smoother)
             if tuning.kept_step:
@@ -101,7 +104,7 @@ def _tune_and_report(task: Task, report: ReportWriter, starts: dict[str, hj.Expe
             **recipe.scores(results[method]),
             "observations": vars(results[method].counts),
             "innovation_loss": losses.get(tuning.kept_step),
-            "tuned": filter_record(tuned) | {"error_factor": factor},
+            "tuned": method_record(tuned) | {"error_factor": factor},
             "before": {**recipe.scores(before), "innovation_loss": losses.get(0)},
             "skipped_steps": int(np.isnan(tuning.loss).sum()),
             "kept_step": tuning.kept_step,

@@ -72,8 +72,7 @@ def test_a_tuned_file_keeps_the_arrays_of_a_method_that_is_no_filter(tmp_path):
     path, start, tuned = tmp_path / "tuned.json", *(problem(hj.FourDVar(hj.StaticCovariance(x))) for x in (1.0, 0.4))
     hj.io.write_tuned(tuned, path)
     assert eqx.tree_equal(hj.io.read_tuned(path, start).letkf, tuned.letkf)
-    with pytest.raises(hj.InputError, match="tuned for a FourDVar, but this experiment has a LETKF"):
-        hj.io.read_tuned(path, dataclasses.replace(start, letkf=hj.LETKF()))
+    assert eqx.tree_equal(hj.io.read_tuned(path, dataclasses.replace(start, letkf=hj.LETKF())).letkf, tuned.letkf)
 
 
 def test_a_resumed_job_notices_an_edited_scheme(tmp_path, monkeypatch):

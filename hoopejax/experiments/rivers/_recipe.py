@@ -16,6 +16,7 @@ import hoopejax as hj
 
 from ..._arrays import copy_with
 from ..._errors import InputError, argument, log
+from ...config._methods import METHODS
 from ...plots._style import ESTIMATE, OTHER, THIRD
 from ...storage._chunks import Chunks
 from ...storage._report import ReportWriter
@@ -65,13 +66,14 @@ class RiverRecipe(Recipe):
         return river_climatology(self._river.tuned("rtc"))
 
     def adapt(self, experiment: hj.Experiment, method: str) -> hj.Experiment:
-        """NOHOOPE has settings of its own, which give way to the user's."""
-        if method != "nohoope" or not isinstance(experiment.letkf, hj.Filter):
+        """A filter with no constraint has NOHOOPE's settings, which give way to the user's."""
+        if _tuned_as(method) != "nohoope":
             return experiment
-        own = self._river.experiment(method)
+        own = self._river.experiment("nohoope")
         if self.is_given("inflation"):
             return dataclasses.replace(own, letkf=experiment.letkf)
-        return dataclasses.replace(own, letkf=copy_with(own.letkf, inflate=experiment.letkf.inflate))
+        parts = {name: getattr(own.letkf, name) for name in ("inflation", "constraint", "relaxation")}
+        return dataclasses.replace(own, letkf=copy_with(experiment.letkf, **parts))
 
     def controls(self, experiment: hj.Experiment) -> dict[str, hj.Experiment]:
         return {"fixed": self._river.experiment("fixed")}
@@ -82,7 +84,7 @@ class RiverRecipe(Recipe):
     def report(self, report: ReportWriter, run: FinishedRun) -> None:
         super().report(report, run)
         river, catchment = self._river, self._catchment
-        methods = [method for method in RIVER_METHODS if method in run.results]
+        methods = sorted(run.results, key=lambda method: (RIVER_METHODS.index(_tuned_as(method)), method))
         forecasts = {each: river.forecasts(run.experiments[each].model, run.results[each].extra) for each in methods}
         forecasts |= river.baselines()
         if run.climatology is not None:
@@ -97,7 +99,7 @@ class RiverRecipe(Recipe):
             scores = run.scores.setdefault(each, {})
             scores |= score_forecasts(catchment, forecast)
             if each != "persistence":
-                scores["tuned"] = river.tuned(each) if each in methods else river.calibrated
+                scores["tuned"] = river.tuned(_tuned_as(each)) if each in methods else river.calibrated
         period = catchment.dates[catchment.calibration_days :]
         if np.isnan(catchment.record.discharge[catchment.calibration_days :]).all():
             log.warning(f"There is no discharge from {period[0]} on, so the forecasts have no scores.")
@@ -105,6 +107,11 @@ class RiverRecipe(Recipe):
         for measure, title in _MEASURES.items():
             rows = ([_TITLES[each], *run.scores[each][measure]] for each in forecasts)
             report.table(f"river: {title}, {period[0]} to {period[-1]}", header, rows)
+
+
+def _tuned_as(method: str) -> str:
+    """The one of `RIVER_METHODS` whose settings a filter takes, as "enkf-rtc" takes those of "rtc"."""
+    return method if method in RIVER_METHODS else (METHODS[method].constraint or "nohoope").lower()
 
 
 def _analysed_members(cycle: hj.Cycle) -> hj.Ensemble:
@@ -136,7 +143,7 @@ def _parameter_history(catchment: Catchment, table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(10, 0.6 + 2.2 * len(_PARAMETERS)), layout="constrained")
     for axes, (name, label) in zip(figure.subplots(len(_PARAMETERS), sharex=True), _PARAMETERS.items(), strict=True):
         by_method = table.loc[table["parameter"] == name].groupby("method", sort=False)
-        for (method, rows), colour in zip(by_method, _COLOURS, strict=False):
+        for (method, rows), colour in zip(by_method, itertools.cycle(_COLOURS), strict=False):
             mean, spread = rows["mean"], rows["spread"]
             axes.plot(catchment.dates, mean, color=colour, lw=0.8, label=_TITLES[method])
             axes.fill_between(catchment.dates, mean - spread, mean + spread, color=colour, alpha=0.2, lw=0)

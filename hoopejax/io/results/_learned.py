@@ -14,25 +14,41 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from ..._arrays import as_leaf, check_range, from_names, name_leaves
-from ..._errors import InputError, require_known
-from ..._migrations import upgrade_climatology
+from ..._arrays import check_range, copy_with, is_within, name_leaves
+from ..._errors import InputError, listing, log, require_known
+from ..._migrations import upgrade_climatology, upgrade_tuned
 from ...analysis._climatology import Climatology
 from ...analysis._filter import Filter, LocalFilter
-from ...analysis._hoope import PSO, RTC
-from ...analysis._method import Method
+from ...analysis._hoope import PSO
+from ...analysis._method import Method, check_method
 from ...calibration._calibrate import Calibration
 from ...config._filter import PARTS
+from ...config._methods import METHODS, as_kind, name_of
 from ...cycle._closures import Perceptron, with_model
 from ...cycle._experiment import Experiment
 from ...models._closure import Splines, StateDependent
+from ...models._forcing import Forced
+from ...models._model import innermost, replace_leaves, wrappers_of
+from ...models.speedy._speedy import Speedy
 from .._netcdf import SIGNATURES, load_netcdf
 from .._output import check_version, write_json, write_netcdf
 from .._text import read_text
+from ._records import (
+    arguments_of,
+    describe,
+    describe_arrays,
+    read_array,
+    rebuild,
+    rebuild_parts,
+    weights_of,
+    with_weights,
+)
 
 _SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
-_CONSTRAINTS: dict[str, Any] = {"letkf": None, "nohoope": None, "pso": PSO, "rtc": RTC}
+_UNTUNED = ("rotate", "gross_error", "updates", "inflate")  # An experiment keeps these settings of its filter.
+_ERRORS = ("observations.error_std", "observations.relative_error")
+_LENGTHS = ("correlation_length", "vertical_correlation_length")
 _CLOSURES = {"perceptron": Perceptron, "splines": Splines}
 
 
@@ -97,7 +113,9 @@ def write_climatology(
 ) -> None:
     """Write a climatology as NetCDF. A calibration adds its samples and its runs."""
     climatology = source.climatology if isinstance(source, Calibration) else source
-    variables = _variables(climatology.mean, "mean") | _variables(climatology.std, "std")
+    variables = {}
+    for part in ("mean", "std", *_LENGTHS):
+        variables |= _variables(getattr(climatology, part), part)
     if climatology.correlation is not None:
         variables["correlation"] = (["value", "other_value"], np.asarray(climatology.correlation))
     if isinstance(source, Calibration):
@@ -115,7 +133,7 @@ def _tree(dataset: xr.Dataset, part: str) -> PyTree:
         for key in parents:
             branch = branch.setdefault(key, {})
         branch[last] = variable.to_numpy()
-    return root[part]
+    return root.get(part)
 
 
 def read_climatology(path: str | Path) -> Climatology:
@@ -127,43 +145,32 @@ def read_climatology(path: str | Path) -> Climatology:
         if is_netcdf:
             dataset = upgrade_climatology(load_netcdf(path))
             check_version(path, dataset.attrs["format_version"])
+            parts = {part: _tree(dataset, part) for part in ("mean", "std", *_LENGTHS)}
             correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
-            mean, std, physical = _tree(dataset, "mean"), _tree(dataset, "std"), dataset.attrs["physical"]
-        else:
-            summary = _read_json(path)
-            check_version(path, summary["format_version"])
-            stored = summary["climatology"]
-            for key in stored:  # A misspelt one would leave its setting at the default.
-                require_known(key, ("mean", "std", "correlation", "physical"), "A climatology has no key")
-            mean, std, correlation = stored["mean"], stored["std"], stored.get("correlation")
-            physical = stored.get("physical", "calibration" in summary)
-        return Climatology(mean, std, correlation, physical=bool(physical))
+            return Climatology(**parts, correlation=correlation, physical=dataset.attrs["physical"])
+        summary = _read_json(path)
+        check_version(path, summary["format_version"])
+        for key in summary["climatology"]:  # A misspelt one would leave its setting at the default.
+            require_known(key, [field.name for field in dataclasses.fields(Climatology)], "A climatology has no key")
+        return Climatology(**{"physical": "calibration" in summary} | rebuild_parts(summary["climatology"]))
 
 
 def method_of(experiment: Experiment) -> str:
-    """The name of its filter's method, or "custom" for a method that is no filter."""
-    letkf = experiment.letkf
-    if not isinstance(letkf, Filter):
-        return "custom"
-    if letkf.constraint is not None:
-        return "pso" if isinstance(letkf.constraint, PSO) else "rtc"
-    return "nohoope" if jax.tree.leaves(experiment.ensemble.parameters) else "letkf"
+    """The name of its method, or "custom" if that has none."""
+    return name_of(experiment.letkf, bool(jax.tree.leaves(experiment.ensemble.parameters)))
 
 
-def filter_record(experiment: Experiment) -> dict[str, Any]:
-    """The settings of its filter that tuning can move, as JSON can hold them. Another method has only its name."""
-    letkf = experiment.letkf
-    record: dict[str, Any] = {"method": method_of(experiment)}
+def method_record(experiment: Experiment) -> dict[str, Any]:
+    """Its method as JSON can hold it. Of a filter, the settings that belong to the observations are left out."""
+    letkf, record = experiment.letkf, {"method": method_of(experiment)}
     if not isinstance(letkf, Filter):
-        return record
-    for name, kinds in PARTS.items():
-        part = getattr(letkf, name)
-        kind = next((key for key, known in kinds.items() if type(part) is known), None)
-        if part is not None and kind is None:
-            raise InputError(f"A file cannot hold {type(part).__name__}. Use eqx.tree_serialise_leaves.")
-        record[name] = part and {"kind": kind, **vars(part)}
-    climatology = letkf.constraint and vars(letkf.constraint.climatology)
-    return {**record, "climatology": climatology, "joint": getattr(letkf.constraint, "joint", False)}
+        return record | {"own": describe(letkf)}
+    options = {name: part for name, part in arguments_of(letkf).items() if name not in (*_UNTUNED, "constraint")}
+    parts = {name: options.pop(name) for name in PARTS}
+    if isinstance(letkf, LocalFilter):
+        parts["own"] = options.pop("scheme")
+    parts["climatology"] = letkf.climatology and arguments_of(letkf.climatology)
+    return record | describe(parts | {"joint": getattr(letkf.constraint, "joint", False), "options": options})
 
 
 def write_tuned(
@@ -173,103 +180,135 @@ def write_tuned(
     *,
     error_factor: float = 1.0,
 ) -> None:
-    """Write a filter's inflation, localization, relaxation and climatology, and the model's closure, as JSON.
+    """Write the method, the model's constants and closure, and any other array that `tune` has learned, as JSON.
 
-    Of your own `Scheme`, or of a `Method` that is no filter, it writes the name of the class and the arrays.
+    Of a class of your own, such as a `Scheme` or a network, it writes the name and the arrays. Nothing is pickled.
 
     Args:
         experiment: Such as `tune(...).experiment`.
         path: The file.
         settings: A record of how it was made.
-        error_factor: What `read_tuned` is to multiply the observations' `error_std` and `relative_error` by.
+        error_factor: What `read_tuned` is to multiply the observations' `error_std` and `relative_error` by, in
+            place of setting them to learned values. A factor also suits observations with other errors.
     """
     closure, model = None, experiment.model
     if isinstance(model, StateDependent):
         closure = {name: getattr(model, name) for name in _WRAPPER}
         closure["kind"] = next((kind for kind, known in _CLOSURES.items() if type(model.closure) is known), "custom")
-        closure["weights"] = _stored_weights(model.closure)
-    record = {**filter_record(experiment), "error_factor": error_factor, "closure": closure}
-    own = _own_part(experiment.letkf)
-    if own is not None:
-        record["own"] = {"kind": type(own).__name__, "weights": _stored_weights(own)}
+        closure["weights"] = describe_arrays(weights_of(model.closure))
+    arrays, learned = _other_arrays(experiment)
+    if error_factor != 1:
+        arrays = {name: array for name, array in arrays.items() if name not in _ERRORS}
+    record = {**method_record(experiment), "error_factor": error_factor, "closure": closure}
+    record |= {"learned": [name for name in arrays if name in learned], "arrays": describe_arrays(arrays)}
     write_json(record, path, settings or {})
 
 
-def _own_part(method: Method) -> PyTree:
-    """What a file cannot build: a user's scheme, or a whole method that is no filter."""
-    if isinstance(method, LocalFilter):
-        return method.scheme
-    return None if isinstance(method, Filter) else method
+def _places(experiment: Experiment) -> dict[str, str]:
+    """The name of each floating-point array outside the closure, under the name that it would have with no closure."""
+    names = [name if eqx.is_inexact_array(leaf) else None for name, leaf in name_leaves(experiment).items()]
+    places = jax.tree.unflatten(jax.tree.structure(experiment), names)
+    if isinstance(places.model, StateDependent):
+        places = copy_with(places, model=places.model.model)
+    return name_leaves(places)
 
 
-def _stored_weights(module: PyTree) -> dict[str, Any]:
-    weights = name_leaves(eqx.filter(module, eqx.is_inexact_array), "weights")
-    return {name: {"shape": x.shape, "values": np.ravel(x)} for name, x in weights.items()}
+def _constants(experiment: Experiment) -> list[str]:
+    """Those `_places` that are constants of the model. A forcing and SPEEDY's maps and tables are data."""
+    places = jax.tree.unflatten(jax.tree.structure(experiment), name_leaves(experiment))
+    data: list[PyTree] = [(each.values, each._phase) for each in wrappers_of(places.model) if isinstance(each, Forced)]
+    if isinstance(inner := innermost(places.model), Speedy):
+        data.append((inner.surface, inner.damping))
+    skipped = set(jax.tree.leaves(data))
+    return [name for name, place in _places(experiment).items() if is_within(name, "model") and place not in skipped]
 
 
-def _read_weights(stored: dict[str, Any]) -> dict[str, Any]:
-    return {name: check_range(as_leaf(x["values"], name), name).reshape(x["shape"]) for name, x in stored.items()}
+def _other_arrays(experiment: Experiment) -> tuple[dict[str, Any], set[str]]:
+    """The arrays to keep beside the method and the closure, and the names of those that were learned.
+
+    The model's constants go together. They count as learned unless the experiment tells that only other things were.
+    """
+    leaves, places, constants = name_leaves(experiment), _places(experiment), _constants(experiment)
+    learned = {name for name, place in places.items() if place in experiment._learned}
+    untuned = tuple(f"letkf.{name}" for name in _UNTUNED) if isinstance(experiment.letkf, Filter) else ()
+    learned = {name for name in learned if not is_within(name, "letkf") or name.startswith(untuned)}
+    marks = set(experiment._learned) - {"letkf", "model.closure"}
+    has_new_wrapper = not marks <= set(leaves)  # The model's arrays have had other names since they were learned.
+    if not experiment._learned or has_new_wrapper or learned.intersection(constants):
+        learned.update(constants)
+    errors = [name for name in _ERRORS if name in leaves and leaves[name].ndim < 2]
+    kept = learned.union(constants, errors)
+    return {name: leaves[place] for name, place in places.items() if name in kept}, learned
 
 
-def _with_weights(module: PyTree, stored: dict[str, Any], what: str, remedy: str) -> PyTree:
-    """The user's module with the stored arrays, which must have the names and the shapes of its own."""
-    weights = _read_weights(stored)
-    arrays, rest = eqx.partition(module, eqx.is_inexact_array)
-    shapes = {name: x.shape for name, x in weights.items()}
-    if module is None or shapes != {name: x.shape for name, x in name_leaves(arrays, "weights").items()}:
-        raise InputError(f"{what}, with the arrays {shapes}. {remedy}")
-    return eqx.combine(from_names(arrays, weights, "weights"), rest)
+def read_tuned(path: str | Path, experiment: Experiment, *, constants: bool | None = None) -> Experiment:
+    """The experiment with all that was learned, from a file of `write_tuned` or `hoopejax tune`.
 
-
-def read_tuned(path: str | Path, experiment: Experiment) -> Experiment:
-    """The experiment with the settings that `write_tuned` or `hoopejax tune` wrote.
-
-    Its ensemble size, observations and length may differ from those of the tuning. The experiment keeps its scheme.
-    For a closure, a scheme or a method of your own design, pass an experiment that has one of the same shape.
+    Args:
+        path: The file.
+        experiment: Its ensemble size, observations and length may differ from those of the tuning. For a network, a
+            scheme or a method of your own design, it needs one of the same shape. A scheme of your own stays if the
+            file is of an LETKF.
+        constants: Whether to take the file's constants of the model, errors of the observations, and any other
+            arrays outside the method and the closure. The default takes those that were learned.
     """
     path = Path(path)
     with _reading(path, "tuned settings", "Give a tuned_*.json of `hoopejax tune`."):
-        record, letkf = _read_json(path), experiment.letkf
+        record = _read_json(path)
         check_version(path, record["format_version"])
-        if "own" in record:
-            letkf = _with_own_part(record["own"], letkf)
-        if record["method"] != "custom":
-            letkf = _with_filter_settings(record, letkf, bool(jax.tree.leaves(experiment.ensemble.parameters)))
+        record = upgrade_tuned(record)
+        experiment = dataclasses.replace(experiment, letkf=_read_method(record, experiment))
+        experiment = _with_arrays(record, experiment, constants)
         factor = float(check_range(record["error_factor"], "error_factor", above=0))
-        observations = eqx.tree_at(
-            lambda x: jax.tree.leaves((x.error_std, x.relative_error)),
-            experiment.observations,
-            replace_fn=lambda error: error * factor,
-        )
-        experiment = dataclasses.replace(experiment, letkf=letkf, observations=observations)
+        errors = {name: leaf * factor for name, leaf in name_leaves(experiment).items() if name in _ERRORS}
+        experiment = replace_leaves(experiment, errors)
         return experiment if record["closure"] is None else _with_closure(record["closure"], experiment)
 
 
-def _with_own_part(stored: dict[str, Any], method: Method) -> Method:
-    own = _own_part(method)
-    what, remedy = f"It was tuned for a {stored['kind']}", "Give the experiment such a scheme or method first."
-    if type(own).__name__ != stored["kind"]:
-        raise InputError(f"{what}, but this experiment has a {type(own or method).__name__}. {remedy}")
-    own = _with_weights(own, stored["weights"], what, remedy)
-    return method.with_scheme(own) if isinstance(method, Filter) else own
-
-
-def _with_filter_settings(record: dict[str, Any], letkf: Method, has_parameters: bool) -> Method:
+def _read_method(record: dict[str, Any], experiment: Experiment) -> Method:
+    letkf, named = experiment.letkf, METHODS[record["method"]]
+    if not named.fits(experiment):
+        had = "parameters, but this one has none" if named.has_parameters else "no parameters, but this one has some"
+        raise InputError(f"It was tuned on an experiment with {had}. Tune this one.")
+    if not named.is_filter:
+        return check_method(rebuild(record["own"], letkf))
     if not isinstance(letkf, Filter):
         raise InputError(f"It holds a filter's settings, but this experiment has a {type(letkf).__name__}.")
-    method = record["method"]
-    if (method != "letkf") != has_parameters:
-        had = "no parameters, but this one has some" if has_parameters else "parameters, but this one has none"
-        raise InputError(f"It was tuned on an experiment with {had}. Tune this one.")
-    parts: dict[str, Any] = dict.fromkeys([*PARTS, "constraint"])
-    for name, kinds in PARTS.items():
-        if record[name] is not None:
-            arguments = dict(record[name])
-            parts[name] = kinds[arguments.pop("kind").replace("-", "_")](**arguments)
-    if _CONSTRAINTS[method] is not None:
-        climatology = Climatology(**record["climatology"])
-        parts["constraint"] = PSO(climatology, joint=True) if record["joint"] else _CONSTRAINTS[method](climatology)
-    return dataclasses.replace(letkf, **parts)
+    parts = rebuild_parts({name: record[name] for name in PARTS}, letkf)
+    parts["constraint"] = None
+    if named.constraint is not None:
+        climatology = Climatology(**rebuild_parts(record["climatology"], letkf.climatology))
+        parts["constraint"] = PSO(climatology, joint=True) if record["joint"] else named.build_constraint(climatology)
+    if "own" in record:
+        letkf = letkf.with_scheme(rebuild(record["own"], letkf.scheme))
+    letkf = as_kind(letkf, named.kind)
+    return dataclasses.replace(letkf, **parts, **rebuild_parts(record["options"], letkf))
+
+
+def _with_arrays(record: dict[str, Any], experiment: Experiment, constants: bool | None) -> Experiment:
+    """The experiment with those of the file's `arrays` that `constants` asks for."""
+    stored = {name: read_array(name, array) for name, array in record["arrays"].items()}
+    taken = {name: stored[name] for name in (record["learned"] if constants is None else stored if constants else ())}
+    places, leaves = _places(experiment), name_leaves(experiment)
+    own = {name: leaves[place] for name, place in places.items()}
+    needed = _constants(experiment) if any(is_within(name, "model") for name in taken) else []
+    for name in (*taken, *needed):
+        sizes = [f"of shape {side[name].shape}" if name in side else "missing" for side in (stored, own)]
+        if sizes[0] != sizes[1]:
+            raise InputError(
+                f"{name} is {sizes[0]} in it, but {sizes[1]} in this experiment. Give the experiment the same model "
+                "and kind of errors, or take only the method and the closure, by read_tuned(constants=False)."
+            )
+    if constants is None:
+        left = [name for name in stored if name not in taken and name in own and own[name].shape == stored[name].shape]
+        if others := [name for name in left if not np.allclose(own[name], stored[name], 1e-6, 0, equal_nan=True)]:
+            log.warning(
+                f"The settings were tuned with other values of {listing(others)}, which were not learned. The "
+                "experiment keeps its own. To take those of the tuning, use read_tuned(constants=True)."
+            )
+    changes = {places[name]: array for name, array in taken.items()}
+    learned = tuple(sorted({*experiment._learned, *changes}))
+    return dataclasses.replace(replace_leaves(experiment, changes), _learned=learned)
 
 
 def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
@@ -277,11 +316,12 @@ def _with_closure(stored: dict[str, Any], experiment: Experiment) -> Experiment:
         require_known(key, (*_WRAPPER, "kind", "weights"), "The closure has no key")
     model, wrapper = experiment.model, {name: stored[name] for name in _WRAPPER if name in stored}
     if stored["kind"] in _CLOSURES:
-        closure = _CLOSURES[stored["kind"]](**_read_weights(stored["weights"]))
+        weights = {name: check_range(read_array(name, x), name) for name, x in stored["weights"].items()}
+        closure = _CLOSURES[stored["kind"]](**weights)
     else:
         own = model.closure if isinstance(model, StateDependent) else None
         remedy = "Give the experiment such a closure first, with add_closure."
-        closure = _with_weights(own, stored["weights"], "Its closure is of your own design", remedy)
+        closure = with_weights(own, stored["weights"], "Its closure is of your own design", remedy)
     experiment = with_model(experiment, closure, **wrapper)
     one = jax.tree.map(lambda x: x[0], experiment.ensemble)
     try:
