@@ -1,6 +1,7 @@
 """The descent. Streams of the filter run through the training cycles, and each window's gradient moves the settings."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -62,6 +63,10 @@ def _select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)
 
 
+def _is_finite(tree: PyTree) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
+
+
 def _differing_leaves(runs: Sequence[Experiment]) -> PyTree[bool]:
     """Which arrays differ between the runs. Only those are mapped, so that the rest is prepared once."""
     remedy = "Experiments that train together may differ only in the values of their arrays."
@@ -104,7 +109,7 @@ class Descent:
         starts = [Assimilation(run.model, run.letkf, key=run.key).start(run.ensemble) for run in runs]
         stacked = _stack([eqx.filter(run, differing) for run in runs])
         self.data = jax.device_put(Data(shared, stacked, _stack(starts), jnp.asarray(counted)))
-        self.step = jax.jit(self._step)
+        self.compiled_step = jax.jit(self._step, static_argnames="apart")
 
     def start(self, free: Free) -> Position:
         """The position before the first step. The filter runs up to each stream's place, with the first settings."""
@@ -131,24 +136,43 @@ class Descent:
         following = self._window(free, data, run, last)[1][1]
         return _select(following.status.diverged, self._first_checkpoint(data, run), following)
 
-    def _step(self, position: Position, data: Data) -> tuple[Position, StepReport]:
-        def one_stream(run: Array, last: Checkpoint, home: Checkpoint) -> tuple:
-            differentiate = jax.value_and_grad(self._window, has_aux=True)
-            (total, (weight, following, values)), slope = differentiate(position.free, data, run, last)
-            is_sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves((total, slope))]).all()
-            is_at_end = following.cycle + self.window > len(data.counted)
-            following = _select(is_sound, _select(is_at_end, self._first_checkpoint(data, run), following), home)
-            sums = jax.tree.map(lambda x: jnp.where(is_sound, x, 0), (total, weight, slope))
-            trains = data.counted[last.cycle + jnp.arange(self.window)].any()
-            return sums, is_sound, trains, following, values
+    def step(self, position: Position) -> tuple[Position, StepReport]:
+        """One gradient of all the streams, or if that is not finite one of each, so as to leave out the lost ones."""
+        following, report, is_sound = self.compiled_step(position, self.data, apart=False)
+        if not is_sound and self.runs * self.batch > 1:
+            following, report, _ = self.compiled_step(position, self.data, apart=True)
+        return following, report
 
-        streams = (jnp.arange(self.runs * self.batch) // self.batch, position.streams, position.homes)
-        if self.runs * self.batch == 1:  # Under vmap, a method would take both branches of each conditional.
-            found = _stack([one_stream(*jax.tree.map(lambda x: x[0], streams))])
-        else:
-            found = jax.vmap(one_stream)(*streams)
-        sums, is_sound, trains, following, values = found
-        total, weight, slope = jax.tree.map(lambda x: x.sum(0), sums)
+    def _gradient(self, position: Position, data: Data, apart: bool) -> tuple[Free, Bool[Array, " streams"], tuple]:
+        """The gradient of the sound streams' total loss, which streams those are, and what `_window` gives for each."""
+
+        def each_stream(function: Callable) -> tuple:
+            streams = (jnp.arange(self.runs * self.batch) // self.batch, position.streams)
+            if self.runs * self.batch == 1:  # Under vmap, a method would take both branches of each conditional.
+                return _stack([function(*jax.tree.map(lambda x: x[0], streams))])
+            return jax.vmap(function)(*streams)
+
+        def summed(free: Free) -> tuple[Array, tuple]:
+            found = each_stream(functools.partial(self._window, free, data))
+            return found[0].sum(), found
+
+        if not apart:
+            (total, found), slope = jax.value_and_grad(summed, has_aux=True)(position.free)
+            return slope, jnp.broadcast_to(_is_finite((total, slope)), found[0].shape), found
+        differentiate = jax.value_and_grad(self._window, has_aux=True)
+        found, slopes = each_stream(functools.partial(differentiate, position.free, data))
+        is_sound = jax.vmap(_is_finite)((found[0], slopes))
+        return jax.tree.map(lambda x: jax.vmap(jnp.where, (0, 0, None))(is_sound, x, 0).sum(0), slopes), is_sound, found
+
+    def _step(self, position: Position, data: Data, apart: bool) -> tuple[Position, StepReport, Bool[Array, ""]]:
+        def carry_on(run: Array, following: Checkpoint, home: Checkpoint, is_sound: Array) -> Checkpoint:
+            is_at_end = following.cycle + self.window > len(data.counted)
+            return _select(is_sound, _select(is_at_end, self._first_checkpoint(data, run), following), home)
+
+        slope, is_sound, (totals, (weights, following, values)) = self._gradient(position, data, apart)
+        following = jax.vmap(carry_on)(jnp.arange(len(totals)) // self.batch, following, position.homes, is_sound)
+        trains = data.counted[position.streams.cycle[:, None] + jnp.arange(self.window)].any(1)
+        total, weight = (jnp.where(is_sound, x, 0).sum() for x in (totals, weights))
         loss = jnp.where(weight > 0, total / weight, jnp.nan)
 
         slope = jax.tree.map(lambda x: (x / weight).astype(x.dtype), slope)
@@ -158,4 +182,4 @@ class Descent:
         stayed = (kept, position.before, position.moments)
         free, before, moments = _select(weight > 0, (moved, position.free, moments), stayed)
         report = StepReport((trains | ~is_sound).any(), loss, jax.tree.map(lambda x: x[0], values))
-        return Position(free, before, moments, following, position.homes), report
+        return Position(free, before, moments, following, position.homes), report, is_sound.all()

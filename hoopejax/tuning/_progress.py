@@ -40,7 +40,7 @@ class ProgressFile:
         from ..storage._identity import identify_program  # It imports pandas.
 
         self.path, self._first, self._due = Path(path), first, 0.0
-        step = descent.step.trace(first.position, descent.data).jaxpr
+        step = descent.compiled_step.trace(first.position, descent.data, apart=False).jaxpr
         arrays = map(to_numpy, jax.tree.leaves((descent.data.shared, descent.data.stacked, descent.data.counted)))
         data = digest(*arrays, descent.window, descent.batch, list(first.position.free))
         self._identity = {**identify_program(step), "data": data}

@@ -13,21 +13,23 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import copy_with, name_leaves
 from .._errors import InputError
-from ..analysis._climatology import Climatology
+from ..analysis._climatology import Climatology, with_rows
+from ..analysis._groups import widest_taper
 from ..analysis._inflation import Adaptive, Multiplicative, Relaxation
 from ..analysis._localization import Taper
 from ..analysis._plan import capacity_for, reach
+from ..cycle._drifting import Drifting
 from ..cycle._experiment import Experiment
 from ..geometry._grid import Grid
 from ..models._closure import StateDependent
-from ..models._model import grid_of, replace_leaves
+from ..models._model import grid_of, replace_leaves, wrappers_of
 from ..observations._network import Network
 
 Choice = str | Callable[[Experiment], PyTree]
 Free = dict[str, Array]
 """The variables that the optimizer moves, under their settings' names."""
 USUAL = ("inflation", "radius", "climatology", "closure", "background")
-NAMES = (*USUAL, "relaxation", "observation_errors")
+NAMES = (*USUAL, "relaxation", "observation_errors", "time_scale")
 _WIDEST_RADIUS = 4.0  # Times the first. The neighbour lists are made for it.
 _WEIGHT_STEP = 0.5
 _SHARE = {"step": 0.25, "lowest": 0.0, "highest": 1.0}
@@ -61,16 +63,17 @@ def with_room(experiment: Experiment) -> Experiment:
     """The experiment with neighbour lists that let the radius grow, unless it has chosen their capacity."""
     match _localized(experiment):
         case (taper, grid, network) if taper.capacity is None:
-            capacity = capacity_for(copy_with(taper, radius=taper.radius * _WIDEST_RADIUS), grid, network)
+            widest = widest_taper(taper, getattr(experiment.letkf, "updates", {})) or taper
+            capacity = capacity_for(copy_with(taper, radius=widest.radius * _WIDEST_RADIUS), grid, network)
             return eqx.tree_at(lambda each: each.letkf.localization, experiment, copy_with(taper, capacity=capacity))
     return experiment
 
 
-def _room(experiment: Experiment) -> float:
-    """The logarithm of the factor by which the radius may grow."""
+def _room(experiment: Experiment, radius: float) -> float:
+    """The logarithm of the factor by which a radius may grow."""
     match _localized(experiment):
         case (taper, grid, network) if taper.capacity is not None:
-            return math.log(0.999 * reach(grid, network, taper.capacity) / (taper.support * float(taper.radius)))
+            return math.log(0.999 * reach(grid, network, taper.capacity) / (taper.support * radius))
     return math.inf
 
 
@@ -116,11 +119,16 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
         case "inflation", Multiplicative() as inflation:
             return parts("inflation", inflation)
         case "radius", Taper() as taper:
-            radius = _under("radius", taper.radius, highest=_room(experiment))
-            return radius + _under("vertical_radius", taper.vertical_radius)
+            radii, heights = _under("radius", taper.radius), _under("vertical_radius", taper.vertical_radius)
+            for field, update in getattr(places.letkf, "updates", {}).items():
+                radii += _under(f"radius.{field}", update.radius)
+                heights += _under(f"vertical_radius.{field}", update.vertical_radius)
+            return [each._replace(highest=_room(experiment, float(leaves[each.leaf]))) for each in radii] + heights
         case "climatology", Climatology() as climatology:
             means = _under("climatology.mean", climatology.mean)
-            steps = _spreads(climatology.mean, experiment.ensemble.parameters)
+            steps = _spreads(
+                with_rows(climatology, lambda forcing: forcing.values).mean, experiment.ensemble.parameters
+            )
             means = [each._replace(step=step) for each, step in zip(means, steps, strict=True)]
             return means + _under("climatology.std", climatology.std)
         case "closure", _ if isinstance(places.model, StateDependent):
@@ -131,6 +139,12 @@ def _settings(choice: Choice, experiment: Experiment, places: Experiment, leaves
             found = _under("background", covariance) + _under("model_error", getattr(places.letkf, "model_error", None))
             found = [each for each in found if not each.name.endswith(".root") and np.any(leaves[each.leaf])]
             return [each._replace(**_SHARE) if each.name.endswith(".weight") else each for each in found]
+        case "time_scale", _:
+            drifting = [each for each in wrappers_of(places.model) if isinstance(each, Drifting)][:1]
+            found = [
+                x for each in drifting for x in _under("time_scale", each.time_scale) + _under("noise", each.noise)
+            ]
+            return [each for each in found if np.isfinite(leaves[each.leaf]).all() and np.all(leaves[each.leaf])]
         case "observation_errors", _:
             relative = tuple(jax.tree.leaves(places.observations.relative_error))
             return _under("observation_errors", places.observations.error_std, shared=True, followers=relative)

@@ -82,9 +82,9 @@ def tune(
         experiment: The problem, or a list of records of the same shape. All take the method of the first, and its
             values of what is learned.
         learn: Any of "inflation", "radius", "climatology", "closure" (see `add_closure`), "background" (4D-Var's
-            B and Q), "relaxation" and "observation_errors" (one factor on them all), or a function that picks other
-            arrays or modules, such as `lambda experiment: experiment.model.constants`. The default is those of the
-            first five that apply.
+            B and Q), "relaxation", "observation_errors" (one factor on them all) and "time_scale" (with the noise,
+            of a `Drifting` model), or a function that picks other arrays or modules, such as
+            `lambda experiment: experiment.model.constants`. The default is those of the first five that apply.
         loss: A function from one cycle's `Trial` to a number, which is averaged over the cycles. It may also return
             a total and a count. The default is -ln N(d; 0, ρ s² + σ²) per observation, and never reads the truth.
         leads: The length, in cycles, of a forecast from every analysis, which `loss` finds in `trial.ahead`. A cycle
@@ -202,7 +202,7 @@ def _descend(
                 file.write(done, only_if_due=True)
             if len(done.loss) in stages:
                 done = done._replace(candidates=done.candidates | {len(done.loss): done.position.free})
-            position, report = descent.step(done.position, descent.data)
+            position, report = descent.step(done.position)
             done = done.after(position, jax.device_get(report))
             if progress is not None and report.is_step:
                 progress(len(done.loss))

@@ -19,6 +19,7 @@ from ..experiments._report import report_scores, report_series
 from ..io._progress import progress_bar
 from ..io.results._datasets import name_fields
 from ..io.results._learned import method_record, write_tuned
+from ..models._clock import mover_of
 from ..models._model import steps_in
 from ..storage._report import Outcome, ReportWriter
 from ..tuning import _tune
@@ -133,7 +134,8 @@ def _score_forecasts(
 ) -> dict[str, Any]:
     """Draw the skill of persistence and of any relaxations, and return the summary's entry."""
     interval = steps_in(experiment.model, experiment.observations.interval) * experiment.model.step_size
-    scales = _RELAXATION_CYCLES if climatology_of(experiment.letkf) else _RELAXATION_CYCLES[:1]
+    can_relax = climatology_of(experiment.letkf) is not None and mover_of(experiment.model) is None
+    scales = _RELAXATION_CYCLES if can_relax else _RELAXATION_CYCLES[:1]
     skill = forecast_skill(experiment, leads=leads, time_scales=[interval * each for each in scales])
     report.figure(f"forecast_{method}", hj.plots.skill_curves(skill, label))
     errors = name_fields(skill.state, "state") | name_fields(skill.parameters, "parameter")

@@ -150,6 +150,21 @@ def test_settings_stay_where_the_filter_works():
     assert 2 * int(high["radius"] * taper.support) + 1 <= taper.capacity < 200
 
 
+def test_each_name_finds_what_can_be_learned():
+    def names(experiment, learn):
+        return {each.name for each in choose(with_room(experiment), learn)}
+
+    seasons = hj.Climatology({"a": hj.Forcing([1.0, 2.0]), "b": 2.0}, 1.0)
+    experiment = ring(hj.LETKF(hj.GaspariCohn(2.0), None, hj.RTC(seasons), updates={"a": hj.Update(radius=5.0)}))
+    assert names(experiment, None) > {"radius", "radius.a", "climatology.mean.a.values", "climatology.mean.b"}
+    drifting = hj.Drifting(experiment.model, seasons, {"a": 3.0}, noise={"b": 0.1})
+    assert names(dataclasses.replace(experiment, model=drifting), ["time_scale"]) == {"time_scale.a", "noise.b"}
+    hybrid = hj.HybridCovariance(hj.MatrixCovariance(np.eye(2)), hj.StaticCovariance(1.0, radius=2.0))
+    found = names(ring(hj.FourDVar(hybrid, model_error=hj.StaticCovariance(0.1))), None)
+    parts = ("static.scale", "ensemble.state", "ensemble.radius", "weight")
+    assert found == {"model_error.state", *(f"background.{part}" for part in parts)}
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -12,7 +12,8 @@ import pytest
 import hoopejax as hj
 
 CLIMATOLOGY = hj.Climatology({"a": np.arange(4.0)}, 2.0, correlation_length={"a": 1.5})
-TAPER = hj.GaspariCohn(1.5, max_observations=3)
+TAPER = hj.GaspariCohn(1.5, max_observations=3, regions=list("aabb"))
+SEASONS = hj.Climatology({"a": hj.Forcing([1.0, 2.0, 4.0], [0, 0.5, 2], "end")}, 0.5, repeat=True)
 
 
 def step(state, given, time):
@@ -50,7 +51,7 @@ def assert_same(found, expected):
     [
         hj.EnKF(TAPER, hj.Adaptive(prior_std=0.1, floor=None), hj.PSO(CLIMATOLOGY)),
         hj.EAKF(inflation=hj.Multiplicative(np.arange(1.0, 5), {"a": 1.2}), relaxation=hj.RTPP(0.2)),
-        hj.IEnKS(TAPER, None, hj.RTC(CLIMATOLOGY), lag=3, iterations=4, drift={"x": 6.0}),
+        hj.IEnKS(hj.GaussianTaper(2.0), None, hj.RTC(SEASONS), lag=3, iterations=4, drift={"x": 6.0}),
         hj.LocalFilter(hj.ETKF(), TAPER),
         hj.ParticleFilter(bandwidth=1.7),
         hj.FourDVar(
@@ -137,6 +138,7 @@ def test_a_file_cannot_call_anything_but_a_setting(tmp_path):
         hj.io.read_tuned(path, problem())
 
 
-def test_a_climatology_keeps_its_lengths(tmp_path):
-    hj.io.write_climatology(CLIMATOLOGY, tmp_path / "climatology.nc")
-    assert_same(hj.io.read_climatology(tmp_path / "climatology.nc"), CLIMATOLOGY)
+@pytest.mark.parametrize("climatology", [CLIMATOLOGY, SEASONS])
+def test_a_climatology_keeps_its_lengths_and_its_seasons(tmp_path, climatology):
+    hj.io.write_climatology(climatology, tmp_path / "climatology.nc")
+    assert_same(hj.io.read_climatology(tmp_path / "climatology.nc"), climatology)

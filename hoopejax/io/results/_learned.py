@@ -44,7 +44,7 @@ from ._records import (
     with_weights,
 )
 
-_SWITCHES = ("joint", "physical", "logarithm", "keep_constraint")
+_SWITCHES = ("joint", "physical", "logarithm", "keep_constraint", "repeat")
 _WRAPPER = ("neighbours", "memory", "mean", "std", "scale", "predictors", "logarithm")
 _UNTUNED = ("rotate", "gross_error", "updates", "inflate")  # An experiment keeps these settings of its filter.
 _ERRORS = ("observations.error_std", "observations.relative_error")
@@ -113,16 +113,19 @@ def write_climatology(
 ) -> None:
     """Write a climatology as NetCDF. A calibration adds its samples and its runs."""
     climatology = source.climatology if isinstance(source, Calibration) else source
-    variables = {}
-    for part in ("mean", "std", *_LENGTHS):
+    variables, attributes = {}, {"physical": int(climatology.physical)}
+    for part in _LENGTHS if climatology.varies else ("mean", "std", *_LENGTHS):
         variables |= _variables(getattr(climatology, part), part)
+    if climatology.varies:
+        series = {part: getattr(climatology, part) for part in ("mean", "std", "repeat")}
+        attributes |= {"series": json.dumps(describe(series))}
     if climatology.correlation is not None:
         variables["correlation"] = (["value", "other_value"], np.asarray(climatology.correlation))
     if isinstance(source, Calibration):
         variables |= _variables(source.samples, "samples", ("chain", "draw"))
         variables |= _variables(source.runs.parameters, "design", ("run",))
         variables["statistics"] = (["run", "statistic"], np.asarray(source.runs.statistics))
-    write_netcdf(xr.Dataset(variables, attrs={"physical": int(climatology.physical)}), path, settings)
+    write_netcdf(xr.Dataset(variables, attrs=attributes), path, settings)
 
 
 def _tree(dataset: xr.Dataset, part: str) -> PyTree:
@@ -146,6 +149,7 @@ def read_climatology(path: str | Path) -> Climatology:
             dataset = upgrade_climatology(load_netcdf(path))
             check_version(path, dataset.attrs["format_version"])
             parts = {part: _tree(dataset, part) for part in ("mean", "std", *_LENGTHS)}
+            parts |= rebuild_parts(json.loads(dataset.attrs.get("series", "{}")))
             correlation = dataset["correlation"].to_numpy() if "correlation" in dataset else None
             return Climatology(**parts, correlation=correlation, physical=dataset.attrs["physical"])
         summary = _read_json(path)

@@ -17,8 +17,9 @@ import hoopejax as hj
 
 from ..._arrays import as_leaf, name_leaves
 from ..._errors import InputError
+from ...analysis._localization import Regions
 from ...config._filter import PARTS
-from ...models._model import replace_leaves
+from ...models._model import has_type, replace_leaves
 
 _SHORT_NAMES = {kind: name for kinds in PARTS.values() for name, kind in kinds.items()}
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they stand as text.
@@ -80,7 +81,8 @@ def describe(value: Any) -> Any:
     kind = type(value)
     if value is None or isinstance(value, str | int):
         return value
-    if isinstance(value, float) or (eqx.is_array(value) and value.dtype.kind in "fiub"):
+    is_real = eqx.is_array(value) and (has_type(value, np.floating) or has_type(value, np.integer))
+    if is_real or isinstance(value, float | Regions):
         return _numbers(value)
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {key: describe(part) for key, part in value.items()}
