@@ -16,6 +16,7 @@ from .._arrays import copy_with
 from .._errors import InputError, argument, log
 from ..analysis._groups import widest_taper
 from ..analysis._plan import capacity_for
+from ..config._filter import UNBOUNDED
 from ..config._methods import CONSTANT_SPREAD, CUSTOM, METHODS, method_titles, name_of, settings_of
 from ..io._output import strict_json, write_json
 from ..io._progress import progress_bar
@@ -45,7 +46,7 @@ _AXES = {
 """Each setting that is swept, and the keyword that lists its values."""
 _RECORDED = (*_AXES.values(), "score", "training_cycles", "particles", "lag", "climatology", "window")
 _SYMBOLS = dict(zip(_AXES, ("ρ", "ρθ", "σ", "h", "v"), strict=True))
-_PARTICLES, _MOST_VALUES_FOR_PARTICLES = 1000, 10
+_PARTICLES, _FEW_VALUES = 1000, 10
 _FEWEST_INDEPENDENT = 20
 
 
@@ -59,18 +60,13 @@ def perform(keywords: Keywords) -> Outcome:
     if job.finished:
         return task.earlier_outcome()
     with job.claimed():
-        names = keywords.method or recipe.methods
-        is_small = keywords.particles or recipe.values <= _MOST_VALUES_FOR_PARTICLES
-        has_particles = "particle" in names or (not keywords.method and is_small)
-        particles = keywords.particles or min(max(_PARTICLES, members), recipe.most_members or np.inf)
-        whole = task.build(task.cycles, max(members, int(particles) if has_particles else 0))
-        methods = task.choose_methods(whole, _usual_methods(task, whole, bool(has_particles)))
+        particles = _count_particles(task, members)
+        whole = task.build(task.cycles, max(members, particles))
+        methods = task.choose_methods(whole, _usual_methods(task, whole, has_particles=particles > 0))
         task.refuse_idle_keywords(whole, methods)
         methods = list(dict.fromkeys([*methods, *_own_method(whole)]))
-        if keywords.particles and "particle" not in methods:
-            raise InputError(
-                f"{argument('particles')} is for the particle filter. Add {argument('method', 'particle')}."
-            )
+        if not any(METHODS[name].can_learn or name == CUSTOM for name in methods):
+            task.refuse("learn_climatology", because=", where no filter has a climatology")
         score, training = choose_score(keywords.score, recipe, whole.truth), _count_training_cycles(task, whole)
         climatology = given_climatology(task, whole)
         task.begin(whole)
@@ -82,8 +78,13 @@ def perform(keywords: Keywords) -> Outcome:
 
         entrants = {}
         for name in methods:
-            start = first_members(whole, int(particles) if name == "particle" else members)
-            entrants[name] = _Entrant(task, name, start, climatology, learning)
+            start = first_members(whole, particles if name == "particle" and particles else members)
+            try:
+                entrants[name] = _Entrant(task, name, start, climatology, learning)
+            except InputError as error:
+                if keywords.method or not entrants:
+                    raise
+                log.warning(f"{METHODS[name].title} is left out: {error}")
         for axis in _AXES.keys() - {axis for entrant in entrants.values() for axis in entrant.axes}:
             if axis != "radius" or keywords.radius != np.inf:
                 task.refuse(_AXES[axis], because=f", where these methods have no {axis.replace('_', ' ')}")
@@ -92,7 +93,22 @@ def perform(keywords: Keywords) -> Outcome:
         return report.finish({**summary, "methods": rows})
 
 
-def _usual_methods(task: Task, experiment: hj.Experiment, has_particles: bool) -> list[str]:
+def _count_particles(task: Task, members: int) -> int:
+    """The size of the particle filter's ensemble, or 0 if that filter takes no part."""
+    keywords, recipe = task.keywords, task.recipe
+    if keywords.method and "particle" not in keywords.method:
+        if keywords.particles:
+            raise InputError(
+                f"{argument('particles')} is for the particle filter. Add {argument('method', 'particle')}."
+            )
+        return 0
+    if keywords.particles or "particle" in (keywords.method or recipe.methods) or recipe.values <= _FEW_VALUES:
+        usual = max(_PARTICLES, members)
+        return keywords.particles or min(usual, recipe.most_members or usual)
+    return 0
+
+
+def _usual_methods(task: Task, experiment: hj.Experiment, *, has_particles: bool) -> list[str]:
     """Those of an experiment file that names several. Otherwise each filter, with RTC if it can have a climatology."""
     if len(task.recipe.methods) > 1:
         return list(task.recipe.methods)
@@ -133,7 +149,7 @@ def _count_training_cycles(task: Task, experiment: hj.Experiment) -> int:
 
 
 class _Entrant:
-    """One method of a comparison.
+    """One method of a comparison. Making it raises an `InputError` if the method does not suit the problem.
 
     Attributes:
         name, method: Its name in the results, and that in `METHODS`. They differ for the user's own scheme.
@@ -159,12 +175,14 @@ class _Entrant:
         if learning is not None and METHODS[self.method].can_learn:
             self.start = dataclasses.replace(hj.learn_climatology(self.at({}), **learning), letkf=experiment.letkf)
         self.axes = {axis: values for axis, values in self._all_axes().items() if self._depends_on(axis, values[0])}
+        trial = self.at({axis: values[-1] for axis, values in self.axes.items()})
+        jax.eval_shape(lambda: trial.run().final)  # So that it refuses the problem before any long work.
 
     def _all_axes(self) -> dict[str, np.ndarray]:
         usual: dict[str, Any] = {"state_inflation": _INFLATIONS, "bandwidth": _BANDWIDTHS}
         if self.start.ensemble.parameters is not None:
             usual |= {"parameter_inflation": _PARAMETER_INFLATIONS, "held_variance": _HELD_VARIANCES}
-        if self.usual.localization is not None:
+        if self.usual.localization is not None and self.usual.localization.radius < UNBOUNDED:
             usual["radius"] = [float(f"{factor * self.usual.localization.radius:.3g}") for factor in _RADIUS_FACTORS]
         given = self.task.keywords.given(*_AXES.values())
         return {axis: np.unique(given.get(keyword, usual[axis])) for axis, keyword in _AXES.items() if axis in usual}
