@@ -12,7 +12,6 @@ import hoopejax as hj
 from .._errors import InputError, argument
 from ._kinds import Section, choice, several
 
-_KEEPS_ALL = 1e30  # The gross_error by which a file says that all its observations are sound.
 _FILTERS = ("EnKF", "EAKF", "IEnKS")
 """The public names of the filters beside the LETKF."""
 WITHOUT_MODEL = ("LETKF", "EnKF", "EAKF")
@@ -111,12 +110,8 @@ def _particle_filter(letkf: "hj.Filter", **options: Any) -> "hj.Method":
 
 
 def _four_d_var(letkf: "hj.Filter", **options: Any) -> "hj.Method":
-    """That of [variational], with the filter's climatology. The members' covariance has its radii and fixed factors."""
-    if letkf.gross_error is not None and letkf.gross_error.min() < _KEEPS_ALL:
-        raise InputError(
-            "4D-Var rejects no observation, but the filter has a gross_error. Remove any bad observations, and "
-            "set gross_error to 'none'."
-        )
+    """That of [variational], with the filter's climatology and gross_error. The members' B has its localization."""
+    options |= {"climatology": letkf.climatology, "gross_error": letkf.gross_error}
     for key in options.keys() & {"background", "model_error"}:
         if isinstance(options[key], Section):
             options[key] = hj.StaticCovariance(**dict(options[key]))
@@ -127,12 +122,12 @@ def _four_d_var(letkf: "hj.Filter", **options: Any) -> "hj.Method":
             "none. Give one as variational.background in an experiment file."
         )
     if static is not None and not weight:
-        return hj.FourDVar(static, climatology=letkf.climatology, **options)
+        return hj.FourDVar(static, **options)
     radii = () if taper is None else (taper.radius, taper.vertical_radius)
     inflation = letkf.inflation if isinstance(letkf.inflation, hj.Multiplicative) else None
     members = hj.EnsembleCovariance(*radii, inflation=inflation)
     background = members if static is None else hj.HybridCovariance(static, members, weight)
-    return hj.FourDVar(background, climatology=letkf.climatology, companion=letkf, **options)
+    return hj.FourDVar(background, companion=letkf, **options)
 
 
 def _with_each_constraint(kind: str, **traits: Any) -> dict[str, NamedMethod]:
@@ -152,7 +147,7 @@ _VARIATIONAL: dict[str, Any] = {
     "make": _four_d_var,
     "section": "variational",
     "keywords": ("iterations", "ensemble_weight"),
-    "refused_by": ("sweep", "tune"),
+    "refused_by": ("sweep",),
 }
 METHODS = {
     "nohoope": NamedMethod("NOHOOPE", has_parameters=True),

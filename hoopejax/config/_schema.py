@@ -264,6 +264,8 @@ class VariationalSection(Section):
     shift: Count | None = None
     iterations: Count | None = None
     tolerance: Fraction | None = None
+    draws: Count | None = None
+    draw_iterations: Whole | None = None
 
 
 class IEnKSSection(Section):

@@ -15,6 +15,7 @@ from ..cycle._bounds import transforms_of
 from ..experiments._recipe import SelfCalibrating, keys
 from ..io._output import write_json
 from ..io._progress import progress_bar
+from ..io.results._records import describe
 from ..storage._job import read_record
 from ..storage._report import Outcome, ReportWriter
 from ._task import Keywords, Task, needs_climatology
@@ -109,7 +110,7 @@ def find_climatology(
     else:
         task.refuse("window", because=", which has a climatology")
     entries = climatology_entries(found, calibration, experiment.model)
-    if task.job.leader and not found.varies:  # One that varies is the user's own input, which the job compares.
+    if task.job.leader:
         hj.io.write_climatology(found, stored)
         write_json({"summary": entries}, record, {})
     return found, entries
@@ -118,11 +119,13 @@ def find_climatology(
 def climatology_entries(
     climatology: hj.Climatology | None, calibration: hj.Calibration | None = None, model: hj.Model | None = None
 ) -> dict[str, Any]:
-    """What summary.json says of a steady climatology and the offline step. It is `physical` only if that matters."""
+    """What summary.json says of the climatology and of the offline step. It is `physical` only where that matters."""
     entries: dict[str, Any] = {"climatology": None}
-    if climatology is not None and not climatology.varies:
+    if climatology is not None:
         physical = climatology.physical and model is not None and bool(transforms_of(model))
-        parts = vars(climatology) | {"physical": physical or None, "repeat": None}
+        parts = vars(climatology) | {"physical": physical or None, "repeat": climatology.repeat or None}
+        if climatology.varies:
+            parts |= describe({"mean": climatology.mean, "std": climatology.std})
         entries["climatology"] = {name: part for name, part in parts.items() if part is not None}
     if calibration is not None:
         names = ("r_hat", "effective_sample_size", "acceptance", "failed_runs")

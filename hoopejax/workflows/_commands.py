@@ -77,7 +77,8 @@ Levels = Annotated[Any, Kind("in hPa, from 10 to 1100, such as 850,500,250", _he
 Axis = Annotated[Any, Kind("numbers above 0, such as 1.1,1.2,1.4", _axis, "X,X,...")]
 Radii = Annotated[Any, Kind("numbers above 0, such as 2,4,8, or 'none'", _radii, "X,X,...|none")]
 Predictors = Annotated[Any, Kind("names", _names, "NAME,NAME")]
-Learned = Annotated[Any, several(choice("inflation", "radius", "climatology", "relaxation", "observation_errors"))]
+_LEARNED = ("inflation", "radius", "climatology", "background", "relaxation", "observation_errors", "time_scale")
+Learned = Annotated[Any, several(choice(*_LEARNED))]
 
 
 def _perform(workflow: str, arguments: dict[str, Any]) -> "Outcome":
@@ -341,6 +342,8 @@ def tune(
     learning_rate: Positive = 0.05,
     lag: Whole = 0,
     lag_damping: kinds.Fraction = 0.9,
+    iterations: Count | None = None,
+    ensemble_weight: kinds.Fraction | None = None,
     forecast: Whole = 0,
     step_size: Positive | None = None,
     float64: Switch = False,
@@ -356,7 +359,7 @@ def tune(
         method: Default: rtc, or letkf if there are no parameters.
         inflation: The inflation to start from. Default: fixed factors.
         climatology: The climatology to start from. Default: the experiment's, or the first ensemble's own.
-        learn: The settings to learn. Default: inflation, radius and climatology.
+        learn: The settings to learn. Default: inflation, radius, climatology and 4D-Var's background.
         learn_closure: Also learn to predict the parameters from the local state.
         closure: That closure's form. Default: linear.
         neighbours: The points that it sees on each side. Default: 2.
@@ -367,7 +370,7 @@ def tune(
         learning_rate: Adam's largest step.
         forecast: Also score forecasts of up to so many cycles.
         experiment, members, cycles, seed, inflate, rtps, rtpp, radius, gross_error, lag, lag_damping: See `run`.
-        step_size, float64, device, out, overwrite: See `run`.
+        iterations, ensemble_weight, step_size, float64, device, out, overwrite: See `run`.
     """
     return _perform("tune", locals())
 

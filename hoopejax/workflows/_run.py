@@ -75,8 +75,10 @@ def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any]
     experiment = _tuned_and_bounded(task, task.keep_inputs(experiment))
     if keywords.tuned is not None or not isinstance(experiment.letkf, hj.Filter):
         climatology = climatology_of(experiment.letkf)
-    if keywords.tuned is not None and not keywords.method and isinstance(experiment.letkf, hj.Filter):
-        methods = [name_of(experiment.letkf, experiment.ensemble.parameters is not None)]
+    if keywords.tuned is not None:  # The file may hold a method of another kind than the experiment's.
+        tuned = name_of(experiment.letkf, experiment.ensemble.parameters is not None)
+        methods = task.choose_methods(experiment) if keywords.method else [tuned]
+        task.refuse_idle_keywords(experiment, methods, smooths=True)
     recorded = keywords.recorded(*_RECORDED) | ({} if learning is None else {"learn_climatology": learning})
     report = task.report(experiment, **recorded, flags=task.job.identity)
     climatology, summary = find_climatology(task, experiment, methods, climatology, report)

@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 
 import hoopejax as hj
+from hoopejax.io._output import write_json
+from hoopejax.workflows._calibrate import climatology_entries
 
 from ..stopping import empty_figures  # noqa: F401
 
@@ -188,6 +190,12 @@ def test_first_members_have_a_correlation_length(where):
 def test_a_correlation_length_needs_a_field_on_the_grid():
     with pytest.raises(hj.InputError, match=r'state\.h\.vertical_correlation_length needs .* shape = "levels"'):
         hj.load_experiment(write(state='shape = "grid"\nmean = 0\nstd = 1\nvertical_correlation_length = 1'))
+
+
+def test_the_summary_holds_a_climatology_that_varies():
+    seasons = hj.Climatology({"k": hj.Forcing([1.0, 2.0], [0.0, 5.0])}, {"k": 1.0}, repeat=True)
+    write_json(climatology_entries(seasons), Path("summary.json"), {})
+    assert hj.io.read_climatology("summary.json").at(16).mean == {"k": 2}
 
 
 def with_more(sections, **options):

@@ -65,6 +65,21 @@ def test_a_section_gives_the_arguments_of_four_d_var(lake):
     assert eqx.tree_equal(hj.load_experiment(file).letkf, expected)
 
 
+def test_4dvar_has_the_gross_error_of_the_filter(lake):
+    path = Path(lake('method = "4dvar"', STATIC))
+    path.write_text(path.read_text("utf-8").replace("[filter]", "[filter]\ngross_error = 4"), "utf-8")
+    assert hj.load_experiment(path).letkf.gross_error == 4
+
+
+@pytest.mark.slow
+def test_4dvar_is_tuned_and_then_run_from_its_file(lake):
+    file = lake(end=STATIC.replace("window = 3", "window = 1"))
+    tuned = hj.workflows.tune(file, method="4dvar", steps=2, training_cycles=12, step_cycles=4)
+    assert list(hj.workflows.run(file, tuned=tuned.out).scores) == ["4dvar"]
+    with pytest.raises(hj.InputError, match="Choose from 4dvar"):
+        hj.workflows.run(file, tuned=tuned.out, method="rtc")
+
+
 class NoAnalysis(hj.Method):
     def step(self, state, problem):
         forecast = problem.forecast(state.ensemble)
@@ -114,14 +129,12 @@ def test_keywords_amend_a_filter_as_the_classes_do(lake):
         ("run", STATIC, {"inflation": 1.1}, "inflation is for a filter"),
         ("run", "", {"lag": 2}, "lag is for a filter"),
         ("run", "", {"learn_climatology": True}, "needs a filter"),
-        ("run", "", {"gross_error": 5}, "rejects no observation"),
         ("run", "", {"taper": "gaussian"}, "no effect without localization"),
         ("run", "[variational]\nshift = 2", {}, "would skip observations"),
         ("run", "[variational]\nensemble_weight = 0.5", {}, "needs 'background'"),
         ("run", "[variational]\nbackground = { std = 1 }", {}, r"variational\.background has no key 'std'"),
         ("run", "[variational]\nmethod = '4dvar'", {}, "belongs at the top"),
         ("sweep", "", {}, "no filter's settings to sweep"),
-        ("tune", "", {}, "no filter's settings to tune"),
     ],
 )
 def test_what_4dvar_cannot_use_is_refused(lake, workflow, section, keywords, message):
