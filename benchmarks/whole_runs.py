@@ -1,11 +1,9 @@
-"""Whole runs beside DAPPER's, on large grids and as commands: `python benchmarks/whole_runs.py [CASE ...]`.
+"""Whole runs on large grids and as commands: `python benchmarks/whole_runs.py [CASE ...]`.
 
-Times are CPU time, and the least of a few repeats after compilation. Pin all but the commands to one core. DAPPER is
-installed into an environment of its own in the user's cache, unless DAPPER_PYTHON names an interpreter that has it. If
+Times are CPU time, and the least of a few repeats after compilation. Pin all but the commands to one core. If
 HOOPEJAX_BASELINE names another checkout, the commands of that one are timed too.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -15,7 +13,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import platformdirs
 
 import hoopejax as hj
 from hoopejax.experiments.benchmark._timing import Measurement, Workload, measure
@@ -26,34 +23,6 @@ Figures = dict[str, float]
 
 def on_cpu(work: Workload) -> Measurement:
     return measure(work, jax.devices("cpu")[0], time.process_time)
-
-
-def dapper_python() -> str:
-    """An interpreter that has DAPPER, which needs Python 3.12 or later."""
-    if given := os.environ.get("DAPPER_PYTHON"):
-        return given
-    folder = platformdirs.user_cache_path("hoopejax") / "dapper"
-    python = str(folder / "bin" / "python")
-    if not (folder / "ready").exists():
-        if sys.version_info < (3, 12):
-            sys.exit("DAPPER needs Python 3.12. Run this with it, or set DAPPER_PYTHON.")
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "dapper==1.8.1"], check=True)
-        (folder / "ready").touch()
-    return python
-
-
-def dapper() -> None:
-    """sakov2008, LETKF, 20 members; per cycle"""
-    cycles = 3000
-    command = [dapper_python(), HERE / "dapper_sakov2008.py", str(cycles)]
-    theirs = json.loads(subprocess.check_output(command, env={**os.environ, "MPLBACKEND": "agg"}).splitlines()[-1])
-    experiment = hj.experiments.sakov2008(jax.random.key(0), cycles=cycles, members=20)
-    ours = on_cpu(Workload(hj.Experiment.run, (experiment,)))
-    ratios = [cycles * theirs["cpu"] / seconds for seconds in (ours.seconds, ours.seconds + ours.compile_seconds)]
-    print(f"  DAPPER: {1e6 * theirs['cpu']:,.0f} µs, score {theirs['score']:.3f}")
-    print(f"  hoopejax: {1e6 * ours.seconds / cycles:,.0f} µs, score {ours.values.scores.state.mean_rmse:.3f}")
-    print(f"  => {ratios[0]:.0f}x, or {ratios[1]:.1f}x with {ours.compile_seconds:.1f} s of compilation")
 
 
 def scaling() -> None:
@@ -102,7 +71,7 @@ def sweep_command() -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (dapper, scaling, run_command, sweep_command)}
+    cases = {case.__name__: case for case in (scaling, run_command, sweep_command)}
     if unknown := set(sys.argv[1:]) - set(cases):
         sys.exit(f"There is no case {min(unknown)!r}. Choose from {', '.join(cases)}.")
     for name in sys.argv[1:] or cases:

@@ -32,6 +32,7 @@ from ..geometry._neighbours import Neighbours
 from ..observations._network import AnyNetwork, Network
 from ..observations._padding import pad_to, padded_size
 from ._filter import Filter
+from ._groups import widest_taper
 from ._localization import Chosen, Weigher, for_points, take, vertical_distance
 from ._resolvents import Pseudo
 from ._scheme import Point, SerialScheme
@@ -40,6 +41,7 @@ Departures = Float[Array, "members *observations"]
 """y - yᵒ, over the errors' standard deviations. All are zero for an observation that is not used."""
 
 _MOST_WITHOUT_LISTS = 256
+_MOST_WEIGHTS_AT_ONCE = 2**24
 
 
 def _adjust(departures: Departures) -> tuple[Departures, Departures]:
@@ -122,7 +124,7 @@ def adjust_observations(
     """The `Departures`, one in each row, after those of these turns have each adjusted their later neighbours."""
     taper, count = weigher.taper, len(rows)
 
-    def weigh(turn: Array, others: Array | None) -> Float[Array, " others"]:
+    def weigh(turn: Array, others: Leaf | None) -> Float[Array, " others"]:
         across = distance(weigher.grid, take(weigher.places, others, 1), weigher.places[:, turn, None])
         if weigher.extent is not None:
             across = jnp.maximum(across - take(weigher.extent, others, 0) - weigher.extent[turn], 0)
@@ -133,12 +135,14 @@ def adjust_observations(
         return jnp.where((jnp.arange(count) if others is None else others) > turn, weights, 0)
 
     def assimilate(rows: Float[Array, "observations members"], given: tuple) -> tuple[Array, None]:
-        turn, others = given
+        turn, others, weights = given
         probe, shift = _adjust(rows[turn])
-        change = jnp.outer(weigh(turn, others) * (take(rows, others, 0) * probe).sum(1), shift)
+        weights = weigh(turn, others) if weights is None else weights
+        change = jnp.outer(weights * (take(rows, others, 0) * probe).sum(1), shift)
         return rows + change if others is None else rows.at[others].add(change, mode="drop"), None
 
-    return lax.scan(assimilate, rows, (turns, neighbours))[0]
+    fits = neighbours is not None or len(turns) * count <= _MOST_WEIGHTS_AT_ONCE
+    return lax.scan(assimilate, rows, (turns, neighbours, jax.vmap(weigh)(turns, neighbours) if fits else None))[0]
 
 
 @functools.lru_cache(maxsize=8)
@@ -173,7 +177,7 @@ class EAKF(Filter):
             )
 
     def _for_network(self, grid: Grid | None, network: AnyNetwork | None) -> Self:
-        taper, layout = self.localization, self._layout
+        taper, layout = widest_taper(self.localization, self.updates), self._layout
         if taper is None or grid is None or layout is None or not isinstance(network, Network) or not len(network):
             return copy_with(self, scheme=Adjustment())
         if is_traced(taper.radius):

@@ -20,11 +20,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import Leaf, centre, divide, in_range, matmul, normal, power_of_two, safe_sqrt, variance
+from .._arrays import Leaf, divide, in_range, matmul, normal, power_of_two, safe_sqrt
 from .._errors import InputError
-from .._xla import on_accelerator
+from .._xla import computed_once, on_accelerator
 from ..observations._observations import Observations
 from ..observations._stray import refuse_codes
+from ._climatology import flatten_members
 from ._ensemble import Ensemble, check_members
 from ._inflation import Multiplicative
 from ._method import Forecast, Method, MethodState, StepInfo
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from ..cycle._problem import Problem
 
 Weights = Float[Array, " particles"]
+Values = Float[Array, "values particles"]
+"""The particles lie along the last axis, where they fill a processor's vector lanes."""
 
 _EVEN_SHARE = 1e-5
 """Of the weights behind P. It gives the kernel the width of the forecast if one particle has all the weight."""
@@ -146,28 +149,28 @@ def _weigh(
     """The equations above."""
     count, dtype = len(log_weights), log_weights.dtype
     predicted, (offset_key, kernel_key) = predicted.astype(dtype), jax.random.split(key)
+    values = computed_once(flatten_members(fields).T)
+    as_fields = jax.vmap(ravel_pytree(jax.tree.map(lambda x: x[0], fields))[1], 1)
 
     weights = jax.nn.softmax(log_weights)
     sources = _systematic(weights, 0.5)
-    prior = _Move(sources, jax.tree.map(lambda x: _to_moments(x, weights, sources), fields))
-    evenly_predicted = predicted[sources] + _to_moments(predicted, weights, sources)
+    prior = _Move(sources, as_fields(_to_moments(values, weights, sources)))
+    evenly_predicted = predicted[sources] + _to_moments(computed_once(predicted.T), weights, sources).T
     observed, report = screen(row, evenly_predicted, filter.gross_error, 0)
 
     log_weights += _log_likelihoods(row, predicted, observed.used)
     log_weights -= log_weights.max()
     weights = jax.nn.softmax(log_weights)
     sources = _systematic(weights, jax.random.uniform(offset_key, dtype=dtype))
-    posterior = _Move(sources, jax.tree.map(lambda x: _to_moments(x, weights, sources), fields))
+    posterior = _Move(sources, as_fields(_to_moments(values, weights, sources)))
 
     effective_size = 1 / (weights**2).sum()
     resampled = jnp.minimum(effective_size, count) <= count * jnp.asarray(filter.resample_below, dtype)
 
     def resample() -> _Move:
-        values = jax.vmap(lambda particle: ravel_pytree(particle)[0])(fields)
-        width = jnp.asarray(filter.bandwidth, dtype) * count ** (-1 / (values.shape[1] + 4))
+        width = jnp.asarray(filter.bandwidth, dtype) * count ** (-1 / (len(values) + 4))
         is_copy = (sources == jnp.roll(sources, 1)) | (sources == jnp.roll(sources, -1))
-        jitter = jnp.where(is_copy[:, None], width * _draw_from_kernel(kernel_key, values, weights), 0)
-        return _Move(sources, jax.vmap(ravel_pytree(jax.tree.map(lambda x: x[0], fields))[1])(jitter))
+        return _Move(sources, as_fields(jnp.where(is_copy, width * _draw_from_kernel(kernel_key, values, weights), 0)))
 
     kept = _Move(jnp.arange(count, dtype=sources.dtype), jax.tree.map(jnp.zeros_like, fields))
     if on_accelerator():  # A conditional would wait for the host.
@@ -194,34 +197,36 @@ def _systematic(weights: Weights, offset: Array | float) -> Int[Array, " particl
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[marks_below].add(1, mode="drop"))
 
 
-def _anomalies(values: Float[Array, "particles *shape"], weights: Weights) -> tuple[Array, Array]:
+def _anomalies(values: Values, weights: Weights) -> tuple[Values, Float[Array, "values 1"]]:
     """The values less their weighted mean, in a unit in which they can be squared, and that unit."""
-    offsets = values - values[weights.argmax()]
-    unit = power_of_two(offsets[0], offsets[1], offsets[-1])
-    return offsets / unit - jnp.tensordot(weights, offsets / unit, 1, precision="highest"), unit
+    offsets = values - computed_once(values[:, weights.argmax(), None])
+    unit = computed_once(power_of_two(offsets[:, :1], offsets[:, 1:2], offsets[:, -1:]))
+    offsets *= 1 / unit
+    return offsets - matmul(offsets, weights)[:, None], unit
 
 
-def _to_moments(values: Float[Array, "particles *shape"], weights: Weights, sources: Array) -> Array:
-    """The increments that give a resample the weighted mean, and the weighted variance times N / (N - 1)."""
+def _to_moments(values: Values, weights: Weights, sources: Int[Array, " particles"]) -> Values:
+    """The increments that give a resample the weighted mean and the weighted mean square of the anomalies."""
     anomalies, unit = _anomalies(values, weights)
-    wanted = jnp.tensordot(weights, anomalies**2, 1, precision="highest") * len(values) / (len(values) - 1)
-    mean, drawn = centre(anomalies[sources])
-    found = variance(drawn)
-    return unit * ((safe_sqrt(wanted / jnp.where(found > 0, found, 1)) - 1) * drawn - mean)
+    drawn = computed_once(anomalies[:, sources])
+    mean = drawn[:, :1] + (drawn - drawn[:, :1]).mean(1, keepdims=True)
+    wanted, found = matmul(anomalies**2, weights), ((drawn - mean) ** 2).mean(1)
+    widening = computed_once(jnp.where(found > 0, safe_sqrt(wanted / jnp.where(found > 0, found, 1)) - 1, 0))
+    return unit * (widening[:, None] * (drawn - mean) - mean)
 
 
-def _draw_from_kernel(key: PRNGKeyArray, values: Float[Array, "particles values"], weights: Weights) -> Array:
+def _draw_from_kernel(key: PRNGKeyArray, values: Values, weights: Weights) -> Values:
     """One draw from N(0, P) for each particle, where P = Σ w (x - x̄) (x - x̄)ᵀ / (1 - Σ w²)."""
-    count, size = values.shape
+    size, count = values.shape
     weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / count
     anomalies, unit = _anomalies(values, weights)
-    root = anomalies * jnp.sqrt(weights / (weights * (1 - weights)).sum())[:, None]
-    if size < count:  # A square root of P with fewer rows. P may be singular, so its diagonal grows by its rounding.
-        std = safe_sqrt((root**2).sum(0))
+    root = anomalies * jnp.sqrt(weights / (weights * (1 - weights)).sum())
+    if size < count:  # A smaller square root of P. P may be singular, so its diagonal grows by its rounding.
+        std = safe_sqrt((root**2).sum(1, keepdims=True))
         root /= jnp.where(std > 0, std, 1)
         rounding = 4 * size * jnp.finfo(root.dtype).eps * jnp.eye(size, dtype=root.dtype)
-        root = jnp.linalg.cholesky(matmul(root.T, root) + rounding).T * std
-    return unit * matmul(normal(key, (count, len(root)), root.dtype), root)
+        root = std * jnp.linalg.cholesky(matmul(root, root.T) + rounding)
+    return unit * matmul(root, normal(key, (root.shape[1], count), root.dtype))
 
 
 def _apply(problem: "Problem", particles: Ensemble, move: _Move) -> Ensemble:

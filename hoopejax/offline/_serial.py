@@ -29,7 +29,7 @@ def departures_in_turn(
     taper, grid = filter.whole.localization, ensemble.grid
     if not isinstance(filter.whole, EAKF) or taper is None or grid is None:
         return None
-    if own := [name for name, rule in filter.whole.updates.items() if rule.kinds is not None]:
+    if own := [name for name, rule in filter.whole.updates.items() if rule.kinds is not None or rule.radii]:
         raise InputError(
             f"In analyze the EAKF adjusts the observations once for all fields, so updates[{own[0]!r}] cannot have "
             "kinds or a radius of its own. Analyse that field by itself, or use the LETKF."

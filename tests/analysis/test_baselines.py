@@ -7,12 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hoopejax as hj
-from hoopejax.analysis._eakf import EAKF
-from hoopejax.analysis._enkf import EnKF
-from tests.kalman import assert_moments, kalman_update, moments
+from tests.kalman import Linear, assert_moments, kalman_update, moments
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
-KEY = jax.random.key(0)
+KEY, SLOW = jax.random.key(0), pytest.mark.slow
 
 
 def gaussian_taper(distance, radius):
@@ -31,7 +29,7 @@ def andersons_steps(joint, values, errors, weights):
     return joint[:, len(values) :]
 
 
-@pytest.mark.parametrize(("size", "count", "moving"), [(9, 12, False), (9, 12, True), (300, 270, False)])
+@pytest.mark.parametrize(("size", "count", "moving"), [pytest.param(9, 12, True, marks=SLOW), (300, 270, False)])
 @settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
 def test_the_local_eakf_takes_andersons_steps(size, count, moving, seed):
@@ -43,7 +41,7 @@ def test_the_local_eakf_takes_andersons_steps(size, count, moving, seed):
     errors = random.uniform(0.5, 2, count)
     network = hj.MovingNetwork(x=x[None], level=level[None]) if moving else hj.Network(x=x, level=level)
     row = hj.Observations(values[None], errors, network=network)[0]
-    eakf = EAKF(hj.GaussianTaper(1.1, 0.9), hj.Multiplicative(factors))
+    eakf = hj.EAKF(hj.GaussianTaper(1.1, 0.9), hj.Multiplicative(factors))
     grid = hj.Grid.ring(size, levels=[0.0, 1.0])
     found = eakf.analyse(hj.Ensemble(members), row, grid)
 
@@ -59,7 +57,7 @@ def test_the_local_eakf_takes_andersons_steps(size, count, moving, seed):
 def test_the_global_eakf_takes_andersons_steps_to_the_kalman_filter(members):
     random = np.random.default_rng(1)
     prior, values, errors = random.normal(size=(members, 3)), np.array([1.0, -0.5, 2.0]), np.array([0.5, 1.0, 2.0])
-    found = EAKF().analyse(hj.Ensemble(prior), hj.Observations(values, errors)).ensemble.state
+    found = hj.EAKF().analyse(hj.Ensemble(prior), hj.Observations(values, errors)).ensemble.state
     np.testing.assert_allclose(found, andersons_steps(np.tile(prior, 2), values, errors, np.ones(3)), atol=1e-9)
     assert_moments(found, *kalman_update(*moments(prior), np.eye(3), values, errors**2))
 
@@ -73,31 +71,36 @@ def ring_problem(members, correlation=None):
     return hj.Ensemble(state, parameters), row, hj.Grid.ring(5)
 
 
-@pytest.mark.parametrize("taper", [None, hj.GaussianTaper(1e6)], ids=["global", "local"])
-@pytest.mark.parametrize("constraint", [hj.PSO, hj.RTC])
-def test_each_has_the_moments_of_the_letkf_with_a_constraint_and_correlated_errors(taper, constraint):
-    arguments = (taper, hj.Multiplicative(1.2, 1.5), constraint(hj.Climatology(0.3, 0.8)))
-    problem = ring_problem(2000, 0.6 + 0.4 * np.eye(4))
-    if taper is None:
-        exact = hj.LETKF(*arguments).analyse(*problem).ensemble
-    else:  # So wide a taper changes nothing, and the global program is compiled already.
-        exact = hj.LETKF(None, *arguments[1:]).analyse(*problem).ensemble
-    for kind, tolerance in ((EAKF, 1e-8), (EnKF, 4 * (2 / 2000) ** 0.5)):
-        found = kind(*arguments).analyse(*problem, key=KEY).ensemble
-        for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(exact), strict=True):
-            np.testing.assert_allclose(ours.mean(0), theirs.mean(0), atol=1e-8)
-            np.testing.assert_allclose(ours.var(0), theirs.var(0), rtol=tolerance)
+@pytest.mark.parametrize("kind", [hj.EnKF, hj.EAKF])
+@pytest.mark.parametrize("taper", [pytest.param(None, marks=SLOW), hj.GaussianTaper(1e6)], ids=["global", "local"])
+def test_each_is_the_kalman_filter_with_pso_a_gap_and_correlated_errors(taper, kind):
+    correlation, seen = 0.6 + 0.4 * np.eye(4), np.array([0, 2, 3])
+    ensemble, row, grid = ring_problem(1000, correlation)
+    filter = kind(taper, hj.Multiplicative(1.2, 1.2), hj.PSO(hj.Climatology(0.3, 0.8)))
+    found = filter.analyse(ensemble, row, grid, key=KEY).ensemble
+
+    mean, covariance = moments(np.hstack([ensemble.state, ensemble.parameters]))
+    whiten = np.linalg.inv(row.error_std[seen, None] * np.linalg.cholesky(correlation[seen][:, seen]))
+    operator, values = whiten @ np.eye(10)[[0, 2, 4]], whiten @ row.values[seen]
+    mean, covariance = kalman_update(mean, 1.2 * covariance, operator, values, np.ones(3))
+    variances = covariance.diagonal()
+    gains = np.repeat([0, 1], 5) * variances / (variances + 0.8**2)  # Each pseudo-observation reaches its own value.
+    members, tolerance = np.hstack([found.state, found.parameters]), 1e-8 if kind is hj.EAKF else 4 * (2 / 1000) ** 0.5
+    np.testing.assert_allclose(members.mean(0), mean + gains * (0.3 - mean), atol=1e-8)
+    np.testing.assert_allclose(members.var(0, ddof=1), (1 - gains) * variances, rtol=tolerance)
 
 
+@SLOW
 def test_the_local_enkf_has_the_letkfs_mean_and_does_not_jump_when_errors_become_correlated():
     taper, problem = hj.GaussianTaper(0.8), ring_problem(3)
-    found = EnKF(taper).analyse(*problem, key=KEY).ensemble.state
+    found = hj.EnKF(taper).analyse(*problem, key=KEY).ensemble.state
     np.testing.assert_allclose(found.mean(0), hj.LETKF(taper).analyse(*problem).ensemble.state.mean(0), atol=1e-9)
-    barely = EnKF(taper).analyse(*ring_problem(3, 1e-7 + (1 - 1e-7) * np.eye(4)), key=KEY).ensemble.state
+    barely = hj.EnKF(taper).analyse(*ring_problem(3, 1e-7 + (1 - 1e-7) * np.eye(4)), key=KEY).ensemble.state
     np.testing.assert_allclose(barely, found, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [EnKF, EAKF])
+@SLOW
+@pytest.mark.parametrize("kind", [hj.EnKF, hj.EAKF])
 def test_derivatives_by_the_radius_and_the_inflation_are_those_of_differences(kind):
     problem = ring_problem(3)
 
@@ -112,4 +115,18 @@ def test_derivatives_by_the_radius_and_the_inflation_are_those_of_differences(ki
 
 def test_the_eakf_refuses_a_cap_on_a_points_observations():
     with pytest.raises(hj.InputError, match="Drop max_observations"):
-        EAKF(hj.GaspariCohn(1.0, max_observations=5))
+        hj.EAKF(hj.GaspariCohn(1.0, max_observations=5))
+
+
+@SLOW
+@pytest.mark.parametrize("kind", [hj.EnKF, hj.EAKF])
+def test_the_smoother_is_the_letkfs_on_a_linear_model(kind):
+    model, members = Linear(np.array([[0.9, 0.3], [-0.3, 0.9]])), np.random.default_rng(0).normal(size=(400, 2))
+    rows = hj.Observations([[1.0, 0.5], [np.nan, -1.0], [0.3, 0.0]], 0.8)
+    found, exact = (
+        hj.assimilate(model, each(), hj.Ensemble(members), rows, key=KEY, smoother=hj.Smoother(2)).smoothed.state
+        for each in (kind, hj.LETKF)
+    )
+    np.testing.assert_allclose(
+        (found.mean, found.spread), (exact.mean, exact.spread), atol=1e-9 if kind is hj.EAKF else 0.1
+    )

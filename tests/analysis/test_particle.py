@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hoopejax as hj
-from hoopejax.analysis._particle import ParticleFilter, _systematic
+from hoopejax.analysis._particle import _systematic
 from tests.kalman import Linear, kalman_update, moments
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
@@ -25,7 +25,7 @@ def start():
 
 def run(values, ensemble=None, matrix=MATRIX, **settings):
     rows = hj.Observations(np.array(values, float), [1.0, 1.5])
-    return hj.assimilate(Linear(matrix), ParticleFilter(**settings), ensemble or start(), rows, key=KEY, save=SAVE)
+    return hj.assimilate(Linear(matrix), hj.ParticleFilter(**settings), ensemble or start(), rows, key=KEY, save=SAVE)
 
 
 @settings(max_examples=20)
@@ -41,7 +41,7 @@ def test_what_a_run_saves_is_of_the_weighted_particles():
     values = np.array([[1.0, 0.5], [np.nan, -1.0], [0.3, np.nan]])
     correlation, share = np.array([[1, 0.5], [0.5, 1]]), 0.3
     rows = hj.Observations(values, 0.8, relative_error=share, error_correlation=correlation)
-    result = hj.assimilate(Linear(MATRIX), ParticleFilter(resample_below=0), start(), rows, key=KEY, save=SAVE)
+    result = hj.assimilate(Linear(MATRIX), hj.ParticleFilter(resample_below=0), start(), rows, key=KEY, save=SAVE)
     particles, weights = start().state, np.ones(COUNT)
     for cycle, row in enumerate(values):
         particles, seen = particles @ MATRIX.T, ~np.isnan(row)
@@ -57,7 +57,7 @@ def test_what_a_run_saves_is_of_the_weighted_particles():
     assert not result.details.resampled.any()
 
 
-def test_it_is_the_kalman_filter_within_its_sampling_error_and_can_be_resumed():
+def test_it_is_the_kalman_filter_within_its_sampling_error_in_a_run_of_two_parts():
     values = [[1.0, 0.5], [2.0, -1.0]]
     first = run(values, bandwidth=0.2, resample_below=0.9)
     second = run(values, first.final, bandwidth=0.2, resample_below=0.9)
@@ -68,8 +68,6 @@ def test_it_is_the_kalman_filter_within_its_sampling_error_and_can_be_resumed():
     error = 4 / np.sqrt(np.min(first.details.effective_size) / 4)
     np.testing.assert_allclose(second.state.mean[-1], mean, atol=error * np.sqrt(covariance.max()))
     np.testing.assert_allclose(second.state.spread[-1], np.sqrt(covariance.diagonal()), rtol=error)
-    whole = run(values * 2, bandwidth=0.2, resample_below=0.9)
-    np.testing.assert_allclose(whole.state.mean[2:], second.state.mean, atol=1e-12)
 
 
 def test_only_copies_are_jittered_and_by_the_weighted_covariance():
@@ -85,6 +83,7 @@ def test_only_copies_are_jittered_and_by_the_weighted_covariance():
     np.testing.assert_allclose(np.cov(white), np.eye(3), atol=4 * np.sqrt(2 / is_copy.sum()))
 
 
+@pytest.mark.slow
 def test_particles_part_again_after_one_has_taken_all_the_weight_unless_the_reading_is_rejected():
     values = [[1e4, 0.0], [np.nan, np.nan]]
     collapsed, screened = run(values), run(values, gross_error=5.0)
@@ -94,13 +93,14 @@ def test_particles_part_again_after_one_has_taken_all_the_weight_unless_the_read
     assert screened.details.effective_size[0] > COUNT / 2
 
 
+@pytest.mark.slow
 def test_it_keeps_bounds_with_noise_and_has_the_derivative_of_its_weights():
     model = hj.BoundedState(hj.Noisy(Linear(MATRIX), additive=0.3), lower=0.0)
     members = hj.Ensemble(np.abs(start().state[:50]))
 
     def final(error, resample_below):
         rows = hj.Observations(np.full((3, 2), 0.1), error)
-        method = ParticleFilter(bandwidth=2.0, resample_below=resample_below)
+        method = hj.ParticleFilter(bandwidth=2.0, resample_below=resample_below)
         result = hj.assimilate(model, method, members, rows, key=KEY)
         return result.state.mean.sum(), (result.final.ensemble, result.final.method_state.ensemble)
 
@@ -111,14 +111,28 @@ def test_it_keeps_bounds_with_noise_and_has_the_derivative_of_its_weights():
     assert np.isfinite(slopes[2])
 
 
+@pytest.mark.slow
+def test_an_external_model_and_a_resumed_run_give_the_same_as_one_compiled_run():
+    members, values = jax.tree.map(lambda x: x[:30], start()), np.array([[1.0, 0.5], [2.0, -1.0], [0.0, 1.0], [1.0, 0]])
+    whole = run(values, members)
+    model, rows = hj.ExternalModel(lambda state, *_: MATRIX @ state, 1.0), hj.Observations(values, [1.0, 1.5])
+    first = hj.assimilate_external(model, hj.ParticleFilter(), members, rows[:3], key=KEY)
+    second = hj.assimilate_external(model, hj.ParticleFilter(), first.final, rows[3:], key=KEY)
+    assert 0 < whole.details.resampled.sum() < 4
+    np.testing.assert_allclose(np.vstack([first.state.mean, second.state.mean]), whole.state.mean, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: ParticleFilter(hj.GaspariCohn(1.0)), "no localization"),
-        (lambda: ParticleFilter(inflation=hj.Adaptive()), "Raise the bandwidth"),
-        (lambda: ParticleFilter(constraint=hj.RTC(hj.Climatology(0.0, 1.0))), "no constraint"),
-        (lambda: ParticleFilter(resample_below=50), "resample_below must be from 0 to 1"),
-        (lambda: hj.assimilate(Linear(MATRIX), ParticleFilter(), start(), hj.Observations([[0, 0]], 1)), "Pass a key"),
+        (lambda: hj.ParticleFilter(hj.GaspariCohn(1.0)), "no localization"),
+        (lambda: hj.ParticleFilter(inflation=hj.Adaptive()), "Raise the bandwidth"),
+        (lambda: hj.ParticleFilter(constraint=hj.RTC(hj.Climatology(0.0, 1.0))), "no constraint"),
+        (lambda: hj.ParticleFilter(resample_below=50), "resample_below must be from 0 to 1"),
+        (
+            lambda: hj.assimilate(Linear(MATRIX), hj.ParticleFilter(), start(), hj.Observations([[0, 0]], 1)),
+            "Pass a key",
+        ),
     ],
 )
 def test_what_has_no_meaning_is_refused(attempt, message):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax.calibration._esmda import ESMDA, calibrate_esmda
 from tests.kalman import assert_moments, kalman_update, moments
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -16,7 +15,7 @@ OPERATOR, OBSERVED, VARIANCES = np.array([[1.0, 2.0, 0.0], [0.0, 1.0, -1.0]]), n
 
 
 def linear(**options):
-    return ESMDA(-FAR, FAR, OBSERVED, VARIANCES, KEY, **{"prior": hj.Climatology(1.0, 2.0)} | options)
+    return hj.ESMDA(-FAR, FAR, OBSERVED, VARIANCES, KEY, **{"prior": hj.Climatology(1.0, 2.0)} | options)
 
 
 def finish(smoother, model=lambda parameters: parameters @ OPERATOR.T):
@@ -35,15 +34,17 @@ def test_a_linear_gaussian_problem_gets_the_exact_posterior_of_its_first_ensembl
     np.testing.assert_allclose(found.correlation * np.outer(std, std), covariance, atol=1e-6)
     np.testing.assert_allclose(smoother.parameters.std(0), 2, rtol=4 / np.sqrt(200))
     assert found.problems() == []
+    assert len(hj.plots.posterior(found).axes) == 3
 
 
+@pytest.mark.slow
 def test_a_nonlinear_problem_in_a_box_is_near_quadrature_though_runs_fail():
     def statistic(parameters, _):
         rate, offset = parameters["rate"], parameters["offset"][0]
         return jnp.where(rate > 2.8, jnp.nan, jnp.stack([jnp.exp(rate) + offset, offset * rate]))
 
     lower, upper = {"rate": 0.0, "offset": [-2.0, 0.0]}, {"rate": 3.0, "offset": [2.0, 1.0]}
-    found = calibrate_esmda(statistic, lower, upper, [5.0, 0.6], 0.01, KEY)
+    found = hj.calibrate_esmda(statistic, lower, upper, [5.0, 0.6], 0.01, KEY)
     rate, offset = np.meshgrid(np.linspace(0, 2.8, 600), np.linspace(-2, 2, 600))
     density = np.exp(-((np.exp(rate) + offset - 5) ** 2 + (offset * rate - 0.6) ** 2) / 0.02)
     mean = np.average(rate, weights=density)
@@ -73,7 +74,7 @@ def test_a_localization_keeps_a_field_of_many_values_honest(caplog):
     truth = np.asarray(prior.sample(jax.random.key(1), 1, far, grid=grid)[0])
     observed = truth[::10] + 0.3 * np.random.default_rng(0).normal(size=100)
     options = {"runs": 40, "prior": prior, "grid": grid, "network": network}
-    smoother = ESMDA(-far, far, observed, 0.09, KEY, localization=hj.GaspariCohn(10.0), **options)
+    smoother = hj.ESMDA(-far, far, observed, 0.09, KEY, localization=hj.GaspariCohn(10.0), **options)
     found = finish(smoother, lambda parameters: parameters[:, ::10])
     apart = np.abs(np.arange(1000)[:, None] - np.arange(1000))
     covariance = np.exp(-(np.minimum(apart, 1000 - apart) ** 2) / 50)
@@ -82,7 +83,7 @@ def test_a_localization_keeps_a_field_of_many_values_honest(caplog):
     assert np.mean(found.climatology.std**2) == pytest.approx(covariance.diagonal().mean(), rel=0.2)
     assert found.correlation is None
     assert not caplog.text
-    ESMDA(-far, far, observed, 0.09, KEY, **options)
+    hj.ESMDA(-far, far, observed, 0.09, KEY, **options)
     assert "40 runs are few" in caplog.text
 
 

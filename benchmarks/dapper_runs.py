@@ -1,0 +1,23 @@
+"""Time DAPPER's methods. `methods.py` runs this in DAPPER's own environment, with the runs as a list in JSON."""
+
+import importlib
+import json
+import sys
+import time
+
+import dapper
+import dapper.da_methods
+import dapper.tools.progressbar
+
+dapper.tools.progressbar.disable_progbar = True
+seconds = []
+for set_up, steps, name, settings, cycles in json.loads(sys.argv[1]):
+    dapper.set_seed(1)
+    problem = importlib.import_module(f"dapper.mods.{set_up}").HMM.copy()
+    problem.tseq = dapper.mods.Chronology(problem.tseq.dt, dko=steps, Ko=cycles - 1, BurnIn=0)
+    truth, observations = problem.simulate()
+    method = getattr(dapper.da_methods, name)(**settings)
+    started = time.process_time()
+    method.assimilate(problem, truth, observations, liveplots=False)
+    seconds.append((time.process_time() - started) / cycles)
+print(json.dumps(seconds))
