@@ -44,6 +44,7 @@ class AtmosphereRecipe(SpeedyRecipe):
     chunks = Chunks(longest=1, stop_if_diverged=True)
     refused = ("window",)
     synthetic = False
+    filters_only = True
 
     def __init__(
         self, observations: ReportSource, boundary: str | None = None, truncation: int = 30, spin_up_days: int = 365
