@@ -3,81 +3,88 @@
 The control is the ensemble at the start of a window of `lag` intervals, with mean x̄ and inflated anomalies X. The
 window slides by one interval, and only its newest observations are fitted. Gauss and Newton's method minimises
 
-    J(w) = ½ (k - 1) |w|² + ½ |R^-½ (yᵒ - h(x̄ + X w))|²,    where h runs the model over the window and observes it.
+    J(w) = (k - 1) |w|² + |R^-½ (yᵒ - h(x̄ + X w))|²,    where h runs the model over the window and observes it.
 
 One of its steps is the ETKF's analysis of the prior, with h linearised about the last analysis x̄ + δ. So each is one
 call of the filter's own update, which localizes, inflates and constrains. The linearisation is their transform variant:
 
     T = [1 + YᵀR⁻¹Y / (k - 1)]^-½      from the last Y
-    y = h(x̄ + δ + X T)                  members that are as narrow as the analysis
+    y = h(x̄ + δ + X T)                  probes, which are as narrow as the analysis
     Y = (y - ȳ) T⁻¹                     the slopes of h along X
     ȳ - Y w - h′(δ - X w) + Y           the prior's linear forecast of the observations
 
-With no localization δ is X w. With it, δ has a w of its own at each point, and two more members measure the slope h′
+With no localization δ is X w. With it, δ has a w of its own at each point, and two more probes measure the slope h′
 along the rest. T stays one matrix, since T⁻¹ can undo only what is the same at every point. So for a linear model the
 iterations change nothing, however the update localizes.
 
-A model's noise joins the control as one increment at the end of each interval (Sakov, Haussaire and Bocquet 2018).
+J may have several minima. After a wrong one the ensemble is narrow and far from the truth, and seldom finds it again.
+So if J ends higher than chance explains, and higher than the filter's own, the cycle falls back on the filter.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._arrays import Leaf, centre, check_range, copy_with, einsum, is_traced, matmul, whole_number
+from .._arrays import Leaf, centre, check_range, copy_with, einsum, matmul, whole_number
 from .._errors import InputError, listing
 from ..analysis._ensemble import Ensemble
 from ..analysis._filter import Filter, _adaptive_factors, _laid_out
 from ..analysis._hoope import RTC, regress
-from ..analysis._local import Prior, analyse_globally
+from ..analysis._local import Prior, _independent_columns, analyse_globally
 from ..analysis._method import Forecast, MethodState, StepInfo
 from ..analysis._result import Analysis
 from ..analysis._scheme import ETKF, Scheme
-from ..analysis._screening import ObservationReport, screen
+from ..analysis._screening import ObservationReport, Observed, screen
 from ..analysis._update import Earlier, update
-from ..cycle._problem import Problem, _nan_if_spoilt, predict
+from ..cycle._problem import Problem, _nan_if_spoilt
 from ..models import _bounds as bounds
-from ..models._clock import is_random
-from ..models._forcing import Noisy
-from ..models._model import Model, has_type, wrappers_of
+from ..models._model import Model, has_type
 from ..observations._network import MovingNetwork, Network
 from ..observations._observations import Observations
+from ._sliding_window import Predicted, SlidingWindow, choose, repeat
 
-_SECANT = 0.25  # The two members that measure h′ lie this share of δ - X w to either side.
-Predicted = Float[Array, "members observations"]
-Carry = TypeVar("Carry")
+_NARROWEST = 0.02  # T's least eigenvalue. T⁻¹ magnifies all that is not linear in y, which narrows T further.
+_SECANT = 0.25  # The two probes that measure h′ lie this share of δ - X w to either side.
+_UNLIKELY = 4.0  # Chance explains a J up to so many standard deviations of χ² above its mean.
+_WORSE = 1.2  # A J is higher than the filter's if it is so many times that.
+_MOST_WIDENING = 4.0  # The largest factor on the covariance of a forecast that the cycle falls back on.
 
 
-class Window(eqx.Module):
-    """The control. A checkpoint of another `lag` does not match it, so that such a run starts a new window.
+class Minimum(eqx.Module):
+    """What an `IEnKS` reports of each cycle, as a result's `details`.
 
     Attributes:
-        start: The members at the window's start, with the model's own states.
-        noise: What the model's noise adds to the fields in each interval, as (members, lag, ...), oldest first.
-        intervals: How many of the `lag` intervals there are so far. The first cycles have fewer.
+        cost: The J that the iterations reached. It should be near the number of observations, or under localization
+            near the number of members if that is smaller.
+        fell_back: Whether the iterations went astray, so that the cycle took the filter's analysis.
     """
 
-    start: Ensemble
-    noise: Ensemble | None
-    intervals: Int[ArrayLike, ""]
-    lag: int = eqx.field(static=True)
+    cost: Float[Array, "*cycles"]
+    fell_back: Bool[Array, "*cycles"]
 
 
-class Path(NamedTuple):
-    """A run over a window: where it has got to, and its members after the oldest interval, which start the next."""
+class _Search(NamedTuple):
+    """What one iteration hands to the next. `moved` sums the squared moves of ȳ, which are zero for a linear model."""
+
+    predicted: Predicted
+    moved: Float[Array, ""]
+    failures: Int[Array, ""]
+
+
+class _Outcome(NamedTuple):
+    """An analysis at the window's end, the window that the next cycle extends, and the earlier analyses revised."""
 
     ensemble: Ensemble
-    following: Ensemble
-    predicted: Predicted
+    analysis: Analysis
+    window: SlidingWindow
     earlier: Ensemble | None
-    failures: Int[Array, ""] | None
 
 
 def _check_drift(given: Mapping[str, ArrayLike] | None) -> dict[str, Leaf] | None:
@@ -100,6 +107,8 @@ class IEnKS(Filter):
         iterations: The number of Gauss-Newton steps. Each runs the members over the window once.
         drift: How fast errors travel, by coordinate, in its units per unit of model time, such as `{"x": 6.0}`.
             An observation is then localized upstream, where its error was at the window's start.
+        fallback: Whether a cycle whose iterations go astray takes the LETKF's analysis instead, and starts a new
+            window. Its forecast's covariance is first widened to match the innovations, by a factor of 4 at most.
     """
 
     scheme: ClassVar[Scheme] = ETKF()
@@ -107,6 +116,7 @@ class IEnKS(Filter):
     lag: int = eqx.field(default=1, static=True, converter=whole_number("lag"))
     iterations: int = eqx.field(default=10, static=True, converter=whole_number("iterations"))
     drift: dict[str, Leaf] | None = eqx.field(default=None, converter=_check_drift)
+    fallback: bool = eqx.field(default=True, static=True, converter=bool)
 
     def __check_init__(self) -> None:
         if self.drift is not None and self.localization is None:
@@ -126,38 +136,45 @@ class IEnKS(Filter):
     def init(self, ensemble: Ensemble, problem: Problem) -> MethodState:
         state = super().init(ensemble, problem)
         # With a lag of 1 the window starts at the last analysis, so there is nothing more to keep.
-        return state if self.lag == 1 else state._replace(own=self._new_window(ensemble, problem))
+        return state if self.lag == 1 else state._replace(own=SlidingWindow.empty(ensemble, self.lag, problem))
 
     def step(self, state: MethodState, problem: Problem) -> tuple[MethodState, StepInfo]:
-        forecast = problem.forecast(state.ensemble)
-        window = state.own or self._new_window(state.ensemble, problem)
-        window, within_interval = _extend(window, state.ensemble, forecast, problem)
-        row, report = problem._compiled(_screen)(self, problem, forecast.predicted, window.intervals)
+        compiled, forecast = problem._compiled, problem.forecast(state.ensemble)
+        window = state.own or SlidingWindow.empty(state.ensemble, self.lag, problem)
+        window, within_interval = window.extend(state.ensemble, forecast, problem)
+        row, report = compiled(_screen)(self, problem.observations, forecast.predicted)
         filter = copy_with(self.with_factors(state.factors), gross_error=None)
-        filter = copy_with(problem, cycle=jnp.subtract(problem.cycle, window.intervals)).at_present(filter)
-        fields = problem.fields(window.start)
-        analyse = functools.partial(problem._compiled(_analyse), problem, row, fields, window.noise)
+        at_start = copy_with(problem, cycle=jnp.subtract(problem.cycle, window.intervals)).at_present(filter)
+        upstream = self._upstream(row, window.intervals * problem.interval)
+        task = _Task(at_start, problem, upstream, problem.fields(window.start), window.noise, within_interval)
 
-        def iterate(_: Any, last: tuple[Predicted, Array | None]) -> tuple[Predicted, Array | None]:
-            predicted, failures = last
-            analysis, noise = analyse(copy_with(filter, relaxation=None, rotate=False), predicted)
-            probes = problem._compiled(_probes)(filter, problem, row, fields, window.noise, predicted, analysis, noise)
-            path = _run(_window_of(probes, window, problem), problem, forecast._replace(earlier=None, failures=None))
-            linear = problem._compiled(_linearise)(probes, path, within_interval, predicted)
-            return linear, _total(failures, path.failures)
+        def iterate(index: Any, search: _Search) -> _Search:
+            probes = compiled(_probes)(task, search.predicted)
+            path = _window_of(probes, window, problem).run(problem)
+            return compiled(_linearise)(task, probes, path.predicted, path.failures, search, jnp.asarray(index > 0))
 
-        first = (forecast.predicted.astype(report.innovation.dtype), forecast.failures)
-        predicted, failures = _repeat(problem, self.iterations - 1, iterate, first)
-        analysis, noise = analyse(filter, predicted)
+        first = forecast.predicted.astype(report.innovation.dtype)
+        search = _Search(first, jnp.zeros((), first.dtype), jnp.zeros((), jnp.int32))
+        search = repeat(problem, self.iterations - 1, iterate, search)
+        analysis, noise = compiled(_analyse)(task, search.predicted)
         start = problem.add(window.start, Ensemble(analysis.increments.state)).state
         window = copy_with(window, start=Ensemble(start, analysis.ensemble.parameters), noise=noise)
-        path = _run(window, problem, forecast)
+        path = window.run(problem, forecast.earlier)
+        smoothed = _Outcome(path.ensemble, analysis, copy_with(window, start=path.following), path.earlier)
 
-        analysis = problem._compiled(_at_end)(analysis, report, forecast.fields, problem.fields(path.ensemble))
-        own = state.own and copy_with(window, start=path.following)
-        following = MethodState(path.ensemble, own, _adaptive_factors(analysis.inflation, forecast.fields))
-        forecast = forecast._replace(failures=_total(failures, path.failures))
-        return following, StepInfo(forecast, analysis=analysis, earlier=path.earlier)
+        minimum, widening = compiled(_judge)(task, analysis, first, search, path.predicted)
+
+        def fall_back() -> _Outcome:
+            now = copy_with(problem, observations=self._upstream(row, jnp.zeros_like(widening)))
+            return _filter_instead(filter, now, forecast, widening, window)
+
+        outcome = choose(self.fallback and minimum.fell_back, fall_back, lambda: smoothed)
+        analysis = compiled(_at_end)(outcome.analysis, report, forecast.fields, problem.fields(outcome.ensemble))
+        factors = _adaptive_factors(analysis.inflation, forecast.fields)
+        if forecast.failures is not None:
+            forecast = forecast._replace(failures=forecast.failures + search.failures + path.failures)
+        following = MethodState(outcome.ensemble, state.own and outcome.window, factors)
+        return following, StepInfo(forecast, minimum, analysis, outcome.earlier)
 
     def prepare(self, state: MethodState, problem: Problem) -> tuple[Self, Observations]:
         if any(has_type(leaf, jax.dtypes.prng_key) for leaf in jax.tree.leaves(state.ensemble.state)):
@@ -176,17 +193,11 @@ class IEnKS(Filter):
         settings = {field.name: getattr(filter, field.name) for field in dataclasses.fields(Filter)}
         return copy_with(self, **settings), rows
 
-    def _new_window(self, ensemble: Ensemble, problem: Problem) -> Window:
-        noise = None
-        if is_random(problem.model):
-            shapes = problem.field_shapes(ensemble)
-            noise = jax.tree.map(lambda x: jnp.zeros((x.shape[0], self.lag, *x.shape[1:]), x.dtype), shapes)
-        return Window(ensemble, noise, jnp.zeros((), jnp.int32), self.lag)
-
     def _upstream(self, observations: Observations, time: Array) -> Observations:
         """The observations at the places from which the drift takes so long to reach them."""
         network = observations.network
-        assert network is not None and self.drift is not None
+        if self.drift is None or network is None:
+            return observations
         if unknown := sorted(self.drift.keys() - network.coordinates.keys()):
             raise InputError(f"drift names {unknown[0]!r}, but the coordinates are {listing(network.coordinates)}.")
         if isinstance(network, Network):
@@ -197,37 +208,23 @@ class IEnKS(Filter):
         return copy_with(observations, network=copy_with(network, coordinates=places))
 
 
-def _extend(window: Window, last: Ensemble, forecast: Forecast, problem: Problem) -> tuple[Window, Predicted | None]:
-    """The window with this cycle's interval, and what its noise adds to observations that are made within it."""
-    window = copy_with(window, intervals=jnp.minimum(window.intervals + 1, window.lag))
-    if window.noise is None:
-        return window, None
-    quiet = _without_noise(problem, last)
-    newest = jax.tree.map(jnp.subtract, forecast.fields, quiet.fields)
-    noise = jax.tree.map(lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], 1), window.noise, newest)
-    within_interval = None if problem.observations.offset is None else forecast.predicted - quiet.predicted
-    return copy_with(window, noise=noise), within_interval
+class _Task(NamedTuple):
+    """What all iterations of a cycle share. The `fields` and the `noise` are the control's prior."""
+
+    filter: IEnKS
+    problem: Problem
+    row: Observations
+    fields: Ensemble
+    noise: Ensemble | None
+    within_interval: Predicted | None
 
 
-def _without_noise(problem: Problem, ensemble: Ensemble) -> Forecast:
-    """The forecast by the dynamics alone. A step that must draw numbers draws the same ones for all members."""
-    clock = problem._clock
-    if clock.keys is None or not any(isinstance(x, Noisy) and x.pass_key for x in wrappers_of(problem.model)):
-        return problem.forecast(ensemble, noise=False)
-    shared = clock._replace(keys=jnp.broadcast_to(clock.keys[0], (ensemble.size, *clock.keys.shape[1:])))
-    return copy_with(problem, _clock=shared).forecast(ensemble)
-
-
-def _screen(
-    method: IEnKS, problem: Problem, predicted: Predicted, intervals: Array
-) -> tuple[Observations, ObservationReport]:
+def _screen(filter: Filter, row: Observations, predicted: Predicted) -> tuple[Observations, ObservationReport]:
     """The row that every iteration fits. The real forecast settles which observations it has, and their errors."""
-    assert method._layout is not None
-    row = problem.observations
-    observed, report = screen(row, predicted, method.gross_error, method._layout.padding)
+    assert filter._layout is not None
+    observed, report = screen(row, predicted, filter.gross_error, filter._layout.padding)
     values, error_std = jnp.where(observed.used, row.values, jnp.nan), row.error_std_for(*centre(predicted))
-    row = copy_with(row, values=values, error_std=error_std, relative_error=None)
-    return row if method.drift is None else method._upstream(row, intervals * problem.interval), report
+    return copy_with(row, values=values, error_std=error_std, relative_error=None), report
 
 
 def _free(model: Model, fields: Ensemble) -> Ensemble:
@@ -235,13 +232,12 @@ def _free(model: Model, fields: Ensemble) -> Ensemble:
     return Ensemble(bounds.free_fields(model, fields.state), fields.parameters)
 
 
-def _analyse(
-    problem: Problem, row: Observations, fields: Ensemble, noise: Ensemble | None, filter: Filter, predicted: Predicted
-) -> tuple[Analysis, Ensemble | None]:
+def _analyse(task: _Task, predicted: Predicted) -> tuple[Analysis, Ensemble | None]:
     """One Gauss-Newton step: the analysis of the window's start, and of its noise.
 
     The analysis' members are free values, and its increments are those of the fields.
     """
+    filter, problem, row, fields, noise, _ = task
     free, earlier = _free(problem.model, fields), noise and Earlier(noise, jnp.ones(1))
     cycle = jnp.asarray(problem.cycle)
     analysis, noise = update(filter, free, row, problem.grid, problem.key, predicted, cycle, earlier)
@@ -252,11 +248,30 @@ def _analyse(
     return _nan_if_spoilt(analysis, predicted) if problem._looks_for_wild_members else analysis, noise
 
 
-class Probes(NamedTuple):
-    """The k + 2 members that linearise h: their fields and noise, and the weight of each anomaly in them.
+def _root_inflation(analysis: Analysis) -> Float[Array, ""]:
+    """√ρ, for the state as a whole. The update inflates any forecast of the observations by it."""
+    assert analysis.applied_inflation is not None
+    factors = jax.tree.leaves(analysis.applied_inflation.state)
+    return jnp.sqrt(sum(factor.mean() for factor in factors) / len(factors))
 
-    The update inflates any forecast of the observations by √ρ, so `transform` and `weights` are √ρ T and √ρ w.
+
+def _seen_globally(task: _Task, predicted: Predicted, root: ArrayLike = 1) -> tuple[Observed, Float[Array, ""]]:
+    """R^-½ √ρ Y and R^-½ (yᵒ - ȳ), for T, w and J, and the number of observations.
+
+    Under localization they count as k at most, which is about what one point can fit.
     """
+    members, observed = len(predicted), screen(task.row, predicted, None, 0)[0]
+    count = observed.used.sum(dtype=predicted.dtype)
+    if task.filter.localization is None:
+        columns = _independent_columns(observed)
+    else:
+        columns = observed.columns * jnp.sqrt(members / jnp.maximum(count, members))
+        count = jnp.minimum(count, members)
+    return Observed(root * columns[:-1], columns[-1], observed.used, observed.present), count
+
+
+class _Probes(NamedTuple):
+    """The k + 2 members that linearise h: their fields and noise, and the weight of each anomaly in them."""
 
     fields: Ensemble
     noise: Ensemble | None
@@ -266,37 +281,30 @@ class Probes(NamedTuple):
     root_inflation: Float[Array, ""]
 
 
-def _probes(
-    filter: Filter,
-    problem: Problem,
-    row: Observations,
-    fields: Ensemble,
-    noise: Ensemble | None,
-    predicted: Predicted,
-    analysis: Analysis,
-    analysed_noise: Ensemble | None,
-) -> Probes:
-    """The members x̄ + δ + X T, and then x̄ + δ ± (δ - X w) / 4."""
-    assert analysis.applied_inflation is not None
-    factors = jax.tree.leaves(analysis.applied_inflation.state)
-    root = jnp.sqrt(sum(factor.mean() for factor in factors) / len(factors))
-    transform, weights = _global_transform(filter, row, predicted, root)
+def _probes(task: _Task, predicted: Predicted) -> _Probes:
+    """Take a step, and give the members x̄ + δ + X T, and then x̄ + δ ± (δ - X w) / 4."""
+    of_mean_alone = copy_with(task.filter, relaxation=None, rotate=False)
+    analysis, analysed_noise = _analyse(task._replace(filter=of_mean_alone), predicted)
+    root, identity = _root_inflation(analysis), jnp.eye(len(predicted), dtype=predicted.dtype)
+    prior = Prior(identity[..., None, None], jnp.ones((1, 1), predicted.dtype), None)
+    posterior = analyse_globally(_seen_globally(task, predicted, root)[0], prior)
+    transform = identity + (1 - _NARROWEST) * posterior.anomaly_increment[..., 0, 0]
+    weights = posterior.mean_increment[:, 0, 0]
     mixture = jnp.vstack([transform, -_SECANT * weights, _SECANT * weights])
     sides = jnp.zeros(len(mixture), root.dtype).at[-2:].set([_SECANT, -_SECANT])
 
-    def place(prior: Array, posterior: Array, scale: ArrayLike = 1) -> Array:
+    def place(prior: Array, posterior: Array, root: ArrayLike = 1) -> Array:
         (before, anomalies), after = centre(prior), centre(posterior)[0]
-        return (
-            after + einsum("i,...->i...", sides, after - before) + einsum("ij,j...->i...", mixture * scale, anomalies)
-        )
+        middles = after + einsum("i,...->i...", sides, after - before)
+        return middles + einsum("ij,j...->i...", root * mixture, anomalies)
 
-    state = jax.tree.map(place, _free(problem.model, fields).state, analysis.ensemble.state)
-    priors = (_prior_parameters(filter, fields, analysis), noise)
-    posteriors = (analysis.ensemble.parameters, analysed_noise)
-    # These have the inflation that they are to have already.
-    parameters, noise = jax.tree.map(functools.partial(place, scale=1 / root), priors, posteriors)
-    fields = Ensemble(bounds.bounded_fields(problem.model, state), parameters)
-    return Probes(fields, noise, mixture, transform, weights, root)
+    free = _free(task.problem.model, task.fields).state
+    state = jax.tree.map(functools.partial(place, root=root), free, analysis.ensemble.state)
+    parameters = jax.tree.map(
+        place, _prior_parameters(task.filter, task.fields, analysis), analysis.ensemble.parameters
+    )
+    fields = Ensemble(bounds.bounded_fields(task.problem.model, state), parameters)
+    return _Probes(fields, jax.tree.map(place, task.noise, analysed_noise), root * mixture, transform, weights, root)
 
 
 def _prior_parameters(filter: Filter, fields: Ensemble, analysis: Analysis) -> PyTree:
@@ -311,19 +319,7 @@ def _prior_parameters(filter: Filter, fields: Ensemble, analysis: Analysis) -> P
     return jax.tree.map(jnp.add, means, anomalies)
 
 
-def _global_transform(filter: Filter, row: Observations, predicted: Predicted, root: Array) -> tuple[Array, Array]:
-    """√ρ T and √ρ w. Under localization all observations count as k at most, which is about what a point can fit."""
-    members, observed = len(predicted), screen(row, predicted, None, 0)[0]
-    if filter.localization is not None:
-        share = jnp.sqrt(members / jnp.maximum(observed.used.sum(dtype=root.dtype), members))
-        scaled = {"anomalies": share * observed.anomalies, "innovation": share * observed.innovation}
-        observed = observed._replace(**scaled, correlation=None)
-    identity = root * jnp.eye(members, dtype=root.dtype)
-    posterior = analyse_globally(observed, Prior(identity[..., None, None], root.reshape(1, 1) ** 2, None))
-    return identity + posterior.anomaly_increment[..., 0, 0], posterior.mean_increment[:, 0, 0]
-
-
-def _window_of(probes: Probes, window: Window, problem: Problem) -> Window:
+def _window_of(probes: _Probes, window: SlidingWindow, problem: Problem) -> SlidingWindow:
     """The probes as the model's own states. What those hold beside their fields is mixed in the same way."""
 
     def mix(weights: Array, members: Array) -> Array:
@@ -340,73 +336,60 @@ def _window_of(probes: Probes, window: Window, problem: Problem) -> Window:
     return copy_with(window, start=Ensemble(states, probes.fields.parameters), noise=probes.noise)
 
 
-def _linearise(probes: Probes, path: Path, within_interval: Predicted | None, last: Predicted) -> Predicted:
-    """The prior's linear forecast of the observations. If a probe failed, it stays the `last` one."""
-    mean, anomalies = centre(path.predicted[:-2])
+def _linearise(
+    task: _Task, probes: _Probes, predicted: Predicted, failures: Array, last: _Search, is_later: Array
+) -> _Search:
+    """The prior's linear forecast of the observations, less the inflation that the update will give it."""
+    mean, anomalies = centre(predicted[:-2])
     slopes = cho_solve(cho_factor(probes.transform), anomalies)
-    along_rest = (path.predicted[-2] - path.predicted[-1]) / (2 * _SECANT)
-    linear = mean + (slopes - matmul(probes.weights, slopes) - along_rest)
-    if within_interval is not None:
-        shift, noise = centre(within_interval)
-        linear += shift + noise / probes.root_inflation
-    sound = (jnp.isfinite(linear) | ~jnp.isfinite(last)).all()
-    return jnp.where(sound if path.failures is None else sound & (path.failures == 0), linear, last)
+    along_rest = (predicted[-2] - predicted[-1]) / (2 * _SECANT)
+    mean -= matmul(probes.weights, slopes) + along_rest
+    if task.within_interval is not None:
+        shift, noise = centre(task.within_interval)
+        mean, slopes = mean + shift, slopes + noise
+    linear = jnp.where(failures == 0, mean + slopes / probes.root_inflation, last.predicted)
+    now, before = (screen(task.row, each, None, 0)[0].innovation for each in (linear, last.predicted))
+    # The first move also holds what RTC and the inflation do.
+    moved = jnp.where(is_later, jnp.square(now - before).sum(), 0)
+    return _Search(linear, last.moved + moved, last.failures + failures)
 
 
-def _run(window: Window, problem: Problem, forecast: Forecast) -> Path:
-    """Run members over the window. On the way they replace the `forecast`'s earlier analyses, if it has any."""
+def _judge(
+    task: _Task, analysis: Analysis, first: Predicted, last: _Search, fitted: Predicted
+) -> tuple[Minimum, Array]:
+    """The J of the analysis, whether to fall back on the filter, and the factor on the forecast's covariance if so."""
 
-    def advance(index: Any, path: Path) -> Path:
-        earlier = path.earlier
-        if earlier is not None:
-            whole = problem._compiled(_whole_parameters)(problem.model, path.ensemble)
-            estimate = Ensemble(problem.fields(path.ensemble).state, whole)
-            earlier = jax.tree.map(lambda old, new: jnp.asarray(old).at[:, index].set(new), earlier, estimate)
-        then = copy_with(problem, cycle=problem.cycle + index + 1 - window.lag, _earlier=None)
-        ahead = _without_noise(then, path.ensemble)
-        ensemble, predicted = ahead.ensemble, ahead.predicted
-        if window.noise is not None:
-            ensemble = problem.add(ensemble, jax.tree.map(lambda x: x[:, index], window.noise))
-            if problem.observations.offset is None:
-                fields = problem.fields(ensemble).state
-                predicted = problem._compiled(predict)(problem.observations, fields, problem.grid)
-        following = _choose(index == 0, lambda: ensemble, lambda: path.following)
-        return Path(ensemble, following, predicted.astype(dtype), earlier, _total(path.failures, ahead.failures))
+    def linear_cost(predicted: Predicted) -> tuple[Array, Array]:
+        """The two terms of the least J, if h is as linear as this."""
+        observed, degrees = _seen_globally(task, predicted, _root_inflation(analysis))[0], len(predicted) - 1
+        slopes, innovation = observed.anomalies, observed.innovation
+        hessian = degrees * jnp.eye(len(slopes), dtype=slopes.dtype) + matmul(slopes, slopes.T)
+        weights = cho_solve(cho_factor(hessian), matmul(slopes, innovation))
+        return degrees * jnp.square(weights).sum(), jnp.square(innovation - matmul(weights, slopes)).sum()
 
-    def interval(index: Any, path: Path) -> Path:
-        exists = window.lag == 1 or index >= window.lag - window.intervals
-        return _choose(exists, lambda: advance(index, path), lambda: path)
-
-    dtype = jax.tree.leaves(forecast.fields)[0].dtype
-    predicted = jnp.zeros((window.start.size, forecast.predicted.shape[1]), dtype)
-    failures = jnp.zeros((), jnp.int32) if problem._may_fail else None
-    first = Path(window.start, window.start, predicted, forecast.earlier, failures)
-    return _repeat(problem, window.lag, interval, first)
+    observed, count = _seen_globally(task, fitted)
+    cost = linear_cost(last.predicted)[0] + jnp.square(observed.innovation).sum()
+    of_filter = jnp.add(*linear_cost(first))
+    limit = jnp.maximum(count + _UNLIKELY * jnp.sqrt(2 * count), _WORSE * of_filter)
+    has_blown_up = ~jnp.isfinite(observed.innovation).all()
+    is_astray = has_blown_up | ((last.moved > 1) & ~(cost <= limit))
+    widening = jnp.clip(jnp.nan_to_num(of_filter / jnp.maximum(count, 1)), 1, _MOST_WIDENING)
+    return Minimum(cost, is_astray & task.filter.fallback), widening
 
 
-def _whole_parameters(model: Model, ensemble: Ensemble) -> PyTree:
-    return jax.vmap(model.whole_parameters)(ensemble.state, ensemble.parameters)
+def _filter_instead(
+    filter: Filter, problem: Problem, forecast: Forecast, widening: Array, window: SlidingWindow
+) -> _Outcome:
+    """The filter's analysis of the forecast, with the state's covariance widened, and a window that starts there."""
+    extra = jax.tree.map(lambda x: (jnp.sqrt(widening) - 1) * centre(x)[1], (forecast.fields.state, forecast.predicted))
+    members = problem.add(forecast.ensemble, Ensemble(extra[0]))
+    wide = Forecast(members, problem.fields(members), forecast.predicted + extra[1], forecast.earlier)
+    analysis, earlier = problem.within_bounds(eqx.Partial(update, filter), wide)
+    members = Ensemble(problem.add(members, Ensemble(analysis.increments.state)).state, analysis.ensemble.parameters)
+    return _Outcome(members, analysis, SlidingWindow.empty(members, window.lag, problem), earlier)
 
 
 def _at_end(analysis: Analysis, report: ObservationReport, forecast: Ensemble, fields: Ensemble) -> Analysis:
     """The account of a cycle: the analysis at the window's end, and the real forecast's innovations."""
     increments = jax.tree.map(jnp.subtract, fields, forecast)
     return copy_with(analysis, ensemble=fields, increments=increments, **report._asdict())
-
-
-def _total(first: Array | None, second: Array | None) -> Array | None:
-    return None if first is None or second is None else first + second
-
-
-def _repeat(problem: Problem, times: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
-    """`lax.fori_loop`, or Python's loop where the model runs on the host."""
-    if times > 1 and is_traced(problem.cycle):
-        return jax.lax.fori_loop(0, times, body, carry)
-    return functools.reduce(lambda carry, index: body(index, carry), range(times), carry)
-
-
-def _choose(condition: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
-    """`lax.cond`, or Python's choice where the condition is known."""
-    if is_traced(condition):
-        return jax.lax.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
