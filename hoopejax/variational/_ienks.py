@@ -32,7 +32,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._arrays import Leaf, centre, check_range, copy_with, einsum, matmul, whole_number
+from .._arrays import Leaf, centre, check_range, copy_with, einsum, matmul, variance, whole_number
 from .._errors import InputError, listing
 from ..analysis._ensemble import Ensemble
 from ..analysis._filter import Filter, _adaptive_factors, _laid_out
@@ -359,21 +359,21 @@ def _judge(
 ) -> tuple[Minimum, Array]:
     """The J of the analysis, whether to fall back on the filter, and the factor on the forecast's covariance if so."""
 
-    def linear_cost(predicted: Predicted) -> tuple[Array, Array]:
+    def least_cost(observed: Observed) -> tuple[Array, Array]:
         """The two terms of the least J, if h is as linear as this."""
-        observed, degrees = _seen_globally(task, predicted, _root_inflation(analysis))[0], len(predicted) - 1
         slopes, innovation = observed.anomalies, observed.innovation
         hessian = degrees * jnp.eye(len(slopes), dtype=slopes.dtype) + matmul(slopes, slopes.T)
         weights = cho_solve(cho_factor(hessian), matmul(slopes, innovation))
         return degrees * jnp.square(weights).sum(), jnp.square(innovation - matmul(weights, slopes)).sum()
 
-    observed, count = _seen_globally(task, fitted)
-    cost = linear_cost(last.predicted)[0] + jnp.square(observed.innovation).sum()
-    of_filter = jnp.add(*linear_cost(first))
-    limit = jnp.maximum(count + _UNLIKELY * jnp.sqrt(2 * count), _WORSE * of_filter)
-    has_blown_up = ~jnp.isfinite(observed.innovation).all()
-    is_astray = has_blown_up | ((last.moved > 1) & ~(cost <= limit))
-    widening = jnp.clip(jnp.nan_to_num(of_filter / jnp.maximum(count, 1)), 1, _MOST_WIDENING)
+    root, degrees = _root_inflation(analysis), len(first) - 1
+    (forecast, count), linear = _seen_globally(task, first, root), _seen_globally(task, last.predicted, root)[0]
+    misfit = jnp.square(_seen_globally(task, fitted)[0].innovation).sum()
+    cost = least_cost(linear)[0] + misfit
+    limit = jnp.maximum(count + _UNLIKELY * jnp.sqrt(2 * count), _WORSE * jnp.add(*least_cost(forecast)))
+    is_astray = ~jnp.isfinite(misfit) | ((last.moved > 1) & ~(cost <= limit))
+    excess, expected = jnp.square(forecast.innovation).sum() - count, variance(forecast.anomalies).sum()
+    widening = jnp.clip(excess / jnp.where(expected > 0, expected, 1), 1, _MOST_WIDENING)
     return Minimum(cost, is_astray & task.filter.fallback), widening
 
 
