@@ -255,7 +255,7 @@ def _root_inflation(analysis: Analysis) -> Float[Array, ""]:
     return jnp.sqrt(sum(factor.mean() for factor in factors) / len(factors))
 
 
-def _seen_globally(task: _Task, predicted: Predicted, root: ArrayLike = 1) -> tuple[Observed, Float[Array, ""]]:
+def _seen_globally(task: _Task, predicted: Predicted, root: Array | int = 1) -> tuple[Observed, Float[Array, ""]]:
     """R^-½ √ρ Y and R^-½ (yᵒ - ȳ), for T, w and J, and the number of observations.
 
     Under localization they count as k at most, which is about what one point can fit.

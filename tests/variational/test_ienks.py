@@ -88,6 +88,10 @@ def on_a_ring(cycles=5, members=6, **options):
     return hj.Ensemble(random.standard_normal((members, 12)), parameters), rows
 
 
+def estimates(result):
+    return result.state, result.parameters, result.smoothed.state, result.smoothed.parameters, result.log_likelihood
+
+
 def assert_same(found, expected, tolerance):
     for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(one, other, atol=tolerance, rtol=0)
@@ -104,7 +108,7 @@ def test_round_a_linear_external_model_the_local_iterations_change_nothing():
         for count in (1, 3)
     )
 
-    assert_same(*((x.state, x.parameters, x.smoothed, x.innovation) for x in (thrice, once)), 3e-4)
+    assert_same(estimates(thrice), estimates(once), 3e-4)
     assert thrice.counts.rejected == 1
     assert thrice.final.method_state.start.state.dtype == np.float64
 
@@ -185,7 +189,7 @@ def test_with_noise_a_linear_run_is_the_ensemble_kalman_smoother(float64, kind):
         for method in (hj.IEnKS(gross_error=5, lag=2, iterations=3), hj.LETKF(gross_error=5))
     )
 
-    assert_same(*((x.state, x.parameters, x.smoothed, x.innovation, x.log_likelihood) for x in (found, expected)), 1e-8)
+    assert_same(estimates(found), estimates(expected), 1e-8)
 
 
 @pytest.mark.slow
@@ -204,7 +208,7 @@ def test_the_drift_follows_a_wave_through_short_and_whole_windows(float64):
 
 
 @pytest.mark.slow
-def test_a_transformed_state_is_fitted_in_its_logarithm():
+def test_a_transformed_state_is_fitted_in_its_logarithm(float64):
     members = np.exp(np.random.default_rng(3).standard_normal((10, 1)))
     model = hj.BoundedState(hj.StepModel(lambda state, *_: state**2), lower=0.0, by="transform")
 
