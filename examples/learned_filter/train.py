@@ -113,5 +113,5 @@ def main(seed: int, steps: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, default=5000, help="the number of gradient steps")
+    parser.add_argument("--steps", type=int, default=3000, help="the number of gradient steps")
     main(**vars(parser.parse_args()))
