@@ -272,6 +272,7 @@ class IEnKSSection(Section):
     lag: Count | None = None
     iterations: Count | None = None
     drift: dict[str, float] | None = None
+    fallback: bool | None = None
 
 
 class ParticleSection(Section):
