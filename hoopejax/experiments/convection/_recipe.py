@@ -1,5 +1,6 @@
 """The recipe of the paper's SPEEDY experiment, and what it shares with the one on real weather reports."""
 
+import dataclasses
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ from .._report import FinishedRun
 from . import _calibration, _setup
 from ._report import CHUNKS, report_twin, speedy_scores, threshold_posterior
 from ._setup import speedy_hoope
+from ._variational import HYBRID_FOUR_D_VAR
 
 
 class SpeedyRecipe(Recipe):
@@ -28,7 +30,7 @@ class SpeedyRecipe(Recipe):
 
     name = "speedy"
     members, values = 30, 200_000
-    large = filters_only = True
+    large = True
 
     def __init__(self, boundary: str | None, truncation: int, spin_up_days: int) -> None:
         self._boundary, self._truncation, self._spin_up_days = boundary, truncation, spin_up_days
@@ -46,6 +48,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
     parameter_inflation = (1.0, 2.0)
     chunks = CHUNKS
     learning: Mapping[str, Any] = {"predictors": ("t[-1]",), "logarithm": True, "memory": ()}
+    sections: Mapping[str, Any] = {"variational": HYBRID_FOUR_D_VAR}
 
     def __init__(
         self,
@@ -84,6 +87,9 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
 
     def adapt(self, experiment: hj.Experiment, method: str) -> hj.Experiment:
         """HOOPE has its own first thresholds and inflation, unless the user chose an inflation."""
+        if isinstance(own := experiment.letkf, hj.FourDVar) and own.companion is not None:
+            twin = self.adapt(dataclasses.replace(experiment, letkf=own.companion), method)
+            return dataclasses.replace(twin, letkf=dataclasses.replace(own, companion=twin.letkf))
         constraint = getattr(experiment.letkf, "constraint", None)
         if self.job is None or constraint is None or self.is_given("inflation") or self.is_given("tuned"):
             return experiment
