@@ -36,4 +36,4 @@ class Experiment(eqx.Module):
         """Assimilate all the observations, with the usual method or another. `options` go to `assimilate`."""
         method = self.letkf if letkf is None else check_method(letkf).beside(self.letkf)
         own = {"truth": self.truth, "spin_up": self.spin_up, "key": self.key}
-        return assimilate(self.model, method, self.ensemble, self.observations, **own, **options)
+        return assimilate(self.model, method, self.ensemble, self.observations, **(own | options))

@@ -54,6 +54,11 @@ def test_it_has_each_points_factor_in_any_units_and_continues_from_a_checkpoint(
     assert np.isnan(lost.log_likelihood)
 
 
+def test_the_options_of_a_run_replace_the_experiments_own():
+    twin = hj.Experiment(MODEL, hj.LETKF(gross_error=8), hj.Ensemble(MEMBERS), hj.Observations(VALUES, 0.4))
+    assert twin.run(spin_up=2).log_likelihood == pytest.approx(kalman(1.0, 0.4, 2), rel=1e-4)
+
+
 def test_a_long_sum_keeps_its_digits():
     terms = jnp.full(200_000, -56.789)
     total = jax.lax.scan(lambda total, term: (_add_compensated(total, term), None), jnp.zeros(2), terms)[0]
