@@ -8,6 +8,7 @@ Exits with status 1 unless the cost and the error of every field fall, within 8 
 """
 
 import argparse
+import functools
 import resource
 import sys
 import time
@@ -64,7 +65,7 @@ def main(iterations: int) -> bool:
     )
 
     arguments, start = (method, model, ensemble, observations), time.process_time()
-    compiled = eqx.filter_jit(hj.FourDVar.analyse).lower(*arguments).compile()
+    compiled = eqx.filter_jit(functools.partial(hj.FourDVar.analyse, spread=False)).lower(*arguments).compile()
     cpu, wall = time.process_time(), time.perf_counter()
     analysis = jax.block_until_ready(compiled(*arguments))
     print(

@@ -154,7 +154,13 @@ class FourDVar(Method):
             raise InputError(f"climatology must be a Climatology(mean, std), not {type(self.climatology).__name__}.")
 
     def analyse(
-        self, model: Model, ensemble: Ensemble, observations: Observations, *, start_time: ScalarLike = 0.0
+        self,
+        model: Model,
+        ensemble: Ensemble,
+        observations: Observations,
+        *,
+        start_time: ScalarLike = 0.0,
+        spread: bool = True,
     ) -> VariationalAnalysis:
         """One window.
 
@@ -163,13 +169,15 @@ class FourDVar(Method):
             ensemble: At `start_time`. Its mean is the background. A fixed covariance needs only one member.
             observations: `window` rows, or one for 3D-Var. The first is one interval after `start_time`.
             start_time: The model time of the ensemble.
+            spread: False spares the work for the spread, which is then NaN.
         """
         if check_rows(observations) != self.lookahead + 1:
             raise InputError(
                 f"This window takes {self.lookahead + 1} rows of observations, not {len(observations)}. "
                 "Slice them, or cycle with `run`."
             )
-        assimilation = Assimilation(model, copy_with(self, companion=_GivenMembers()), start_time=start_time)
+        method, save = copy_with(self, companion=_GivenMembers()), Save(spread=bool(spread))
+        assimilation = Assimilation(model, method, save=save, start_time=start_time)
         final, _ = assimilation.step(assimilation.start(ensemble), observations if self.lookahead else observations[0])
         return _whole_window(model, final.method_state[0])
 

@@ -17,7 +17,8 @@ Vector: TypeAlias = Float[Array, " size"]
 Cost: TypeAlias = Callable[[Vector], Float[Array, ""]]
 
 _MOST_TRIALS = 10  # Along one direction.
-_BEYOND = 0.03
+_MOST_PRODUCTS = 1000  # With the Hessian, for one derivative.
+_BEYOND = 0.03  # The share of the tolerance that a preconditioned search aims at.
 _ARMIJO, _WOLFE = 1e-4, 0.9
 _ROUNDING = 16  # The relative error of a cost, in units of its type's precision.
 
@@ -75,11 +76,11 @@ def minimise(
         aim = _BEYOND * tolerance
         weights, convergence = _search(lambda weights: fixed(combine(weights)), start, iterations, tolerance, aim)
         control = combine(weights)
-    return _as_minimum(cost, control, iterations), convergence
+    return _as_minimum(cost, control), convergence
 
 
 @eqx.filter_custom_jvp
-def _as_minimum(cost: Cost, control: Vector, iterations: int) -> Vector:
+def _as_minimum(cost: Cost, control: Vector) -> Vector:
     """The same control, with the derivative of the cost's minimum in place of that of the search's steps."""
     return control
 
@@ -87,17 +88,14 @@ def _as_minimum(cost: Cost, control: Vector, iterations: int) -> Vector:
 @_as_minimum.def_jvp
 def _derivative_of_minimum(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     """The slope ∇J stays zero as the cost changes, so ∇²J dv = -d∇J. Conjugate gradients solve that."""
-    cost, _, iterations = primals
-    control = _as_minimum(*primals)
+    cost, control = primals[0], _as_minimum(*primals)
     push = eqx.filter_jvp(lambda cost: jax.grad(cost)(control), (cost,), tangents[:1])[1]
     if push is None:
         return control, jnp.zeros_like(control)
 
     def solve(hessian: Callable[[Vector], Vector], right: Vector) -> Vector:
-        unit = power_of_two(jnp.abs(right).max())
-        return (
-            unit * cg(hessian, right / unit, tol=float(jnp.finfo(right.dtype).eps) ** 0.75, maxiter=4 * iterations)[0]
-        )
+        unit, tolerance = power_of_two(jnp.abs(right).max()), float(jnp.finfo(right.dtype).eps) ** 0.75
+        return unit * cg(hessian, right / unit, tol=tolerance, maxiter=_MOST_PRODUCTS)[0]
 
     hessian = jax.linearize(jax.grad(cost), control)[1]
     return control, jax.lax.custom_linear_solve(hessian, -push, solve, symmetric=True)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._arrays import einsum, normal, power_of_two, safe_sqrt
 from ._minimum import Vector
 
-MOST_FOR_A_BASIS = 256
+_MOST_FOR_A_BASIS = 256
 _SEED = 2**31 - 4
 
 
@@ -29,11 +29,11 @@ class Directions(NamedTuple):
 def choose_directions(increments: Callable[[Vector], Vector], zero: Vector, draws: int, cycle: ArrayLike) -> Directions:
     """As few as span all that the control can change by its `increments`, or random ones if that is too many."""
     size, values = len(zero), len(jax.eval_shape(increments, zero))
-    if values <= MOST_FOR_A_BASIS and values < size:
+    if values <= _MOST_FOR_A_BASIS and values < size:
         # The basis Q of U's rows may count as constant, since U Q Qᵀ Uᵀ then still has the derivative of U Uᵀ.
         root = jax.lax.stop_gradient(jax.jacrev(increments)(zero))
         return Directions(jnp.linalg.qr(root.T)[0].T)
-    if size <= MOST_FOR_A_BASIS:
+    if size <= _MOST_FOR_A_BASIS:
         return Directions(jnp.eye(size, dtype=zero.dtype))
     first, second = jax.random.split(jax.random.fold_in(jax.random.key(_SEED), cycle))
     return Directions(normal(first, (draws, size), zero.dtype) / draws**0.5, second)

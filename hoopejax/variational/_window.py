@@ -91,9 +91,8 @@ class Prior(NamedTuple):
         spread = spread_at(index + 1)
         if row.offset is not None:
             spread += (1 - _share(problem)).astype(spread.dtype) * (spread_at(index) - spread)
-        return jnp.stack([mean - spread / 2**0.5, mean + spread / 2**0.5]).astype(
-            jax.tree.leaves(self.changes)[0].dtype
-        )
+        members = jnp.stack([mean - spread / 2**0.5, mean + spread / 2**0.5])
+        return members.astype(jax.tree.leaves(self.changes)[0].dtype)
 
 
 def _share(problem: Problem) -> Array:
@@ -103,7 +102,9 @@ def _share(problem: Problem) -> Array:
 
 
 class Window:
-    """One window's problem. An estimate is an `Ensemble` of one, with the model's own state.
+    """One window's problem, with its `prior` and the observations that are `used`.
+
+    An estimate is an `Ensemble` of one, with the model's own state.
 
     Args:
         background: The estimate one interval before the first row.
@@ -149,9 +150,8 @@ class Window:
 
         def misfits_and_fields(control: Vector) -> tuple[Vector, Ensemble]:
             path, predicted = self._trajectory(control)
-            return self._misfits(path.parameters, predicted), saved_fields(
-                self.problem.model, entry(path, slice(1, None))
-            )
+            fields = saved_fields(self.problem.model, entry(path, slice(1, None)))
+            return self._misfits(path.parameters, predicted), fields
 
         method = self.method
         control, convergence = minimise(cost, self.control.zero, method.iterations, method.tolerance, self.steps)
