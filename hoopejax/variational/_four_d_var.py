@@ -276,6 +276,7 @@ def _inflated(members: Ensemble, factors: Ensemble | None) -> Ensemble:
     """The members with their covariance times the factors of an adaptive inflation, if there are any."""
     if factors is None:
         return members
+    factors = Ensemble(factors.state, factors.parameters)  # Without whatever else the inflation remembers.
     return jax.tree.map(lambda x, factor: x + (jnp.sqrt(factor) - 1) * centre(x)[1], members, factors)
 
 
