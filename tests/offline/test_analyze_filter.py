@@ -180,3 +180,14 @@ class OwnAnalyse(hj.LETKF):
 def test_what_has_no_meaning_is_refused(given, message):
     with pytest.raises(hj.InputError, match=message):
         hj.workflows.analyze(ring(), ring_observations(), **given)
+
+
+def test_a_name_chooses_the_filter_and_its_constraint():
+    settings = {"parameter": "F", "seed": 3, "cores": 1}
+    named = {"method": "enkf-rtc", "climatology": (8, 1), "radius": "none", "gross_error": "none"}
+    by_name = hj.workflows.analyze(ring(), ring_observations(), **named, **settings)
+    filter = hj.EnKF(constraint=hj.RTC(hj.Climatology(8.0, 1.0)))
+    by_object = hj.workflows.analyze(ring(), ring_observations(), filter=filter, **settings)
+    xr.testing.assert_equal(by_name.analysis, by_object.analysis)
+    with pytest.raises(hj.InputError, match="not IEnKS"):
+        hj.workflows.analyze(ring(), ring_observations(), filter=hj.IEnKS())
