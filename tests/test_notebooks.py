@@ -19,7 +19,7 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 FIGURES = {
     "1_hoope_in_five_minutes": 4,
     "2_a_thousand_inflation_settings": 3,
-    "3_gradients": 4,
+    "3_gradients": 6,
     "4_speedy_convection": 5,
     "5_your_own_model_and_data": 4,
     "6_from_a_gauge_to_a_forecast": 4,

@@ -36,10 +36,10 @@ def training_stretch(experiment: Experiment, cycles: int | None, window: int | N
     if count(cycles, "training_cycles") > available:
         raise InputError(f"{argument('training_cycles')} is {cycles}, but there are only {available} cycles.")
     window = max(1, min(_WINDOW, cycles // _FEWEST_WINDOWS)) if window is None else count(window, "window")
-    if cycles < 2 * window:
+    if cycles < 2 * window and cycles != window:
         raise InputError(
             f"Tuning needs two windows of {window} cycles, but has {cycles} training cycles. "
-            "Give more cycles or a shorter window."
+            "Give more cycles, a shorter window, or one window of them all."
         )
     return cycles, window
 
@@ -66,13 +66,14 @@ def split_cycles(
     """Which of the first `cycles` have a part in the gradient, and the held-out stretches that hold observations.
 
     `others` are held out whole. The first window only warms the ensemble, and cycles after the last are left over.
+    If one window holds all the cycles, the spin-up warms the ensemble.
     """
-    index = np.arange(cycles)
-    counted = _with_leads(~is_held_out[:cycles] & (index >= window) & (index < cycles - cycles % window), leads)
+    index, warm_up = np.arange(cycles), runs[0].spin_up if window == cycles else window
+    counted = _with_leads(~is_held_out[:cycles] & (index >= warm_up) & (index < cycles - cycles % window), leads)
     if not any(Scored(first_cycles(run, cycles), counted).is_observed for run in runs):
         raise InputError(
-            f"The first {cycles} cycles hold no observation to learn from, apart from the first window and any that "
-            f"are held out. Raise {argument('training_cycles')}."
+            f"The first {cycles} cycles hold no observation to learn from, apart from those that warm the ensemble up "
+            f"or are held out. Raise {argument('training_cycles')}."
         )
     judges = [Scored(run, _with_leads(is_held_out, leads)) for run in runs]
     judges += [Scored(run, _with_leads(np.arange(len(run.observations)) >= run.spin_up, leads)) for run in others]

@@ -97,7 +97,8 @@ def tune(
         held_out: Replaces that tail by slices of cycles, or by other experiments after their spin-up. The method
             runs through such slices in training too, but their loss has no part in the gradient.
         window: The cycles in one step. The gradient reaches no further back. The default is 100, or a
-            quarter of a short training stretch.
+            quarter of a short training stretch. One window may hold all the training cycles: each step is then a whole
+            run, with an exact gradient of the loss after the spin-up.
         batch: How many windows of each experiment a step takes, under `vmap`. They are evenly spaced.
         learning_rate: Adam's largest step, about the relative change of a setting. It decays along a cosine.
         optimizer: Replaces that Adam, and its steps are taken as they are. It gets a dict of the arrays by name.

@@ -78,6 +78,15 @@ def test_each_step_is_the_optimizers_on_the_mean_loss_of_all_windows():
     assert tuning.experiment.model.constants["rate"] == pytest.approx(rates[tuning.kept_step], rel=1e-4)
 
 
+def test_one_window_may_be_the_whole_record():
+    run = dataclasses.replace(record(0), spin_up=2)
+    tuning = hj.tune(run, learn=constants, window=CYCLES, held_out=[], optimizer=optax.sgd(0.1), steps=30)
+    values = run.observations.values[:, 0]
+    least_squares = values[2:] @ values[1:-1] / (values[1:-1] @ values[1:-1])
+    assert tuning.experiment.model.constants["rate"] == pytest.approx(least_squares, rel=1e-4)
+    assert tuning.experiment.spin_up == 2
+
+
 def test_a_record_that_diverges_does_not_stop_the_others():
     broken = eqx.tree_at(lambda run: run.observations.values, record(1), np.full((CYCLES, 1), np.nan))
     options = {"learn": constants, "window": WINDOW, "held_out": record(2), "optimizer": optax.sgd(0.01), "steps": 5}
