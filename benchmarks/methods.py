@@ -23,7 +23,7 @@ import platformdirs
 import hoopejax as hj
 from hoopejax.experiments.lorenz._setup import _perfect_model
 
-TRUTHS, DAPPER_STEPS = 3, 600
+TRUTHS, DAPPER_CYCLES = 3, (10, 110)  # DAPPER's time is the difference of two runs, so its start does not count.
 
 
 class SetUp(NamedTuple):
@@ -41,9 +41,9 @@ def twin(model: hj.Model, error_std: float, interval: float, stride: int = 1) ->
 
 SET_UPS = {
     "A": SetUp("Lorenz96.sakov2008", 1, hj.experiments.sakov2008, 5000),
-    "A every 0.6": SetUp("Lorenz96.sakov2008", 12, functools.partial(hj.experiments.sakov2008, interval=0.6), 600),
+    "A every 0.6": SetUp("Lorenz96.sakov2008", 12, functools.partial(hj.experiments.sakov2008, interval=0.6), 2000),
     "B": SetUp("Lorenz96.bocquet2010", 1, twin(hj.Lorenz96(10), 1.5**0.5, 0.05, stride=2), 3000),
-    "C": SetUp("Lorenz96.spantini2019", 20, hj.experiments.spantini2019, 400),
+    "C": SetUp("Lorenz96.spantini2019", 20, hj.experiments.spantini2019, 2000),
     "D": SetUp("Lorenz63.anderson2010rhf", 12, twin(hj.Lorenz63(), 8**0.5, 0.12), 5000),
     "E": SetUp("Lorenz63.sakov2012", 25, hj.experiments.sakov2012, 3000),
 }
@@ -93,10 +93,7 @@ def dapper_python() -> str:
 
 
 def dapper_seconds(rows: list[tuple]) -> list[float]:
-    runs = [
-        (*SET_UPS[set_up][:2], name, settings, max(30, DAPPER_STEPS // (SET_UPS[set_up].steps + 3)))
-        for set_up, name, settings, _ in rows
-    ]
+    runs = [(*SET_UPS[set_up][:2], name, settings, DAPPER_CYCLES) for set_up, name, settings, _ in rows]
     command = [dapper_python(), Path(__file__).parent / "dapper_runs.py", json.dumps(runs)]
     return json.loads(subprocess.check_output(command, env={**os.environ, "MPLBACKEND": "agg"}).splitlines()[-1])
 

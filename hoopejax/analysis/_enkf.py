@@ -19,7 +19,7 @@ from ._filter import Filter
 from ._scheme import Point, Scheme
 
 
-class PerturbedObservations(Scheme):
+class StochasticEnKF(Scheme):
     """The update of the stochastic filter at one point."""
 
     needs_noise: ClassVar[bool] = True
@@ -52,4 +52,4 @@ class EnKF(Filter):
     observation has the same perturbations at every point. It needs a key.
     """
 
-    scheme: ClassVar[Scheme] = PerturbedObservations()
+    scheme: ClassVar[Scheme] = StochasticEnKF()

@@ -31,7 +31,7 @@ class Point(NamedTuple):
         innovation: The observations minus the mean of their forecasts.
         weights: The taper, which multiplies R⁻¹. It is 0 for what is missing, rejected or only fills the arrays.
         noise: Standard normal draws, less their mean over the members, if the scheme `needs_noise`. An observation
-            has the same ones at every point.
+            has the same ones at every point. With correlated errors they are mixed and tapered as the innovation is.
         mean: The members' mean, after RTC and in the unit of the anomalies, for a scheme that depends on the state.
     """
 

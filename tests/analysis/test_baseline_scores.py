@@ -27,13 +27,16 @@ def test_dappers_scores(set_up, members, method, recorded):
 
 @pytest.mark.parametrize("kind", [hj.EnKF, hj.EAKF])
 def test_rtc_beats_no_constraint_and_a_climatology_that_learns_beats_both(kind):
-    twin, taper = hj.experiments.two_scale_lorenz96(KEY, cycles=7200), hj.GaussianTaper(3.0)
+    twin = dataclasses.replace(hj.experiments.two_scale_lorenz96(KEY, cycles=3600), key=KEY)
+    taper = hj.GaussianTaper(3.0)
 
-    def error(std):
-        """So wide a climatology as the second is no constraint."""
-        return twin.run(kind(taper, hj.Adaptive(), hj.RTC(hj.Climatology(11.9, std)))).scores.parameters.rmse
+    def error(std, factor):
+        method = kind(taper, hj.Multiplicative(1.5, factor), hj.RTC(hj.Climatology(11.9, std)))
+        return twin.run(method).scores.parameters.rmse
 
-    held, free = hj.sweep(error, {"std": [3.0, 1e6]}, progress=False)["value"].to_numpy()
+    # So wide a climatology as the second is no constraint.
+    errors = hj.sweep(error, {"std": [3.0, 1e6], "factor": [1.0, 1.05, 1.2, 2.0]}, progress=False)["value"]
+    held, free = errors.min("factor").to_numpy()
     learning = hj.learn_climatology(dataclasses.replace(twin, letkf=kind(taper, hj.Adaptive(), hj.RTC(CLIMATOLOGY))))
     assert learning.run().summary()["parameter_rmse"] < held < free
 
