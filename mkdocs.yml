@@ -35,6 +35,7 @@ nav:
   - How-to guides:
       - how-to/connect-a-model.md
       - how-to/real-models.md
+      - how-to/parameters.md
       - how-to/observations.md
       - how-to/analyze.md
       - how-to/workflows.md
@@ -43,9 +44,10 @@ nav:
       - how-to/accelerators.md
       - how-to/diagnostics.md
       - how-to/sweeps.md
-      - how-to/compare.md
       - how-to/tuning.md
       - how-to/learned-climatology.md
+      - how-to/methods.md
+      - how-to/compare.md
       - how-to/variational.md
       - how-to/own-method.md
   - Applications:
