@@ -209,7 +209,7 @@ def test_the_drift_follows_a_wave_through_short_and_whole_windows(float64):
 
 @pytest.mark.slow
 def test_a_transformed_state_is_fitted_in_its_logarithm(float64):
-    members = np.exp(np.random.default_rng(3).standard_normal((10, 1)))
+    members = np.exp(0.3 * np.random.default_rng(3).standard_normal((10, 1)))
     model = hj.BoundedState(hj.StepModel(lambda state, *_: state**2), lower=0.0, by="transform")
 
     result = hj.assimilate(model, hj.IEnKS(), hj.Ensemble(members), hj.Observations([[0.04]], 0.001), save=ALL)
