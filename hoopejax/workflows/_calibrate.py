@@ -12,7 +12,7 @@ from .._arrays import copy_with
 from .._errors import InputError, argument, log
 from ..calibration._calibrate import each_value
 from ..cycle._bounds import transforms_of
-from ..experiments._recipe import SelfCalibrating, keys
+from ..experiments._recipe import Recipe, SelfCalibrating, keys
 from ..io._output import write_json
 from ..io._progress import progress_bar
 from ..io.results._records import describe
@@ -26,6 +26,11 @@ _USUAL_RUNS = 100  # They advance together, like the members of an ensemble.
 def perform(keywords: Keywords) -> Outcome:
     task = Task(keywords)
     recipe, seed = task.recipe, keywords.seed
+    if keywords.sampler == Recipe.sampler != recipe.sampler:
+        log.info(
+            f"The sampler is {recipe.sampler}, as calibration.sampler says. For {Recipe.sampler}, remove that key."
+        )
+        keywords.sampler = recipe.sampler
     if isinstance(recipe, SelfCalibrating):
         task.refuse("window", "step_size", "iterations")
         if keywords.sampler == "esmda":
@@ -35,7 +40,7 @@ def perform(keywords: Keywords) -> Outcome:
         task.refuse("cores")
         options = keywords.recorded("window")
         options |= keywords.given("iterations")
-    options |= {"sampler": keywords.sampler or recipe.sampler, "samples": keywords.samples}
+    options |= keywords.recorded("sampler", "samples")
     job = task.open("-calibration", {"cycles": task.cycles, **options})
     if job.finished:
         return task.earlier_outcome()

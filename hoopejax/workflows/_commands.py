@@ -382,7 +382,7 @@ def calibrate(
     cycles: Count | None = None,
     seed: Seed = 0,
     window: Count | None = None,
-    sampler: kinds.Sampler | None = None,
+    sampler: kinds.Sampler = "metropolis",
     samples: Count | None = None,
     iterations: Count | None = None,
     step_size: Positive | None = None,
@@ -403,8 +403,8 @@ def calibrate(
 
     Args:
         experiment: A name such as "lorenz96", or a TOML file.
-        sampler: MCMC on a surrogate of the runs, or the ensemble smoother, which suits many parameters. Default: an
-            experiment file's, or metropolis.
+        sampler: MCMC on a surrogate of the runs, or the ensemble smoother, which suits many parameters. An experiment
+            file's own sampler takes the place of metropolis.
         samples: The samples that each of four chains keeps.
         iterations: For esmda, the number of updates. Default: 6.
         runs: For speedy, the number of thresholds to run. Default: 100.
