@@ -167,6 +167,7 @@ def test_a_name_gives_its_class_with_the_files_settings(lake, name, section, exp
     assert eqx.tree_equal(hj.load_experiment(lake(f'method = "{name}"', section)).letkf, expected)
 
 
+@pytest.mark.slow
 def test_the_lag_is_the_window_of_the_smoother_and_its_run_resumes(lake):
     file, options = lake(end="[ienks]\nlag = 5"), {"method": "ienks-rtc", "lag": 2, "iterations": 1}
     whole = hj.workflows.run(file, out="whole", checkpoint_every=0, **options)
