@@ -104,7 +104,7 @@ def lay_out(
         largest, compact = tile_size(length, members, own_lists=listed or fewer_observations(length, members))
         if layout.room:
             nearby = cut_into_tiles(np.indices((length, math.prod(grid.shape)), np.int32)[0], largest)
-        longest = _most_in_any_row(taper, grid, network) if listed else None
+        longest = _most_in_any_row(taper, grid, network) if listed and count else None
         tiles, places = _tiles_of(grid, largest, compact), None if count else np.zeros((0, 0))
         plan = Plan(tiles, places, extent, nearby, heights=heights, longest=longest)
         return layout._replace(plan=_fresh(_with_regions(plan, grid, taper.regions)))

@@ -103,3 +103,10 @@ def analyse(taper, **updates):
 def test_bad_input(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+def test_a_scheme_changes_nothing_on_a_row_without_observations():
+    members, nothing = problem(4)[0][0], hj.Observations(np.zeros(0), 1.0, network=hj.Network(x=np.zeros(0)))
+    enkf = hj.EnKF(hj.GaspariCohn(1.0, regions=LABELS))
+    found = enkf.analyse(hj.Ensemble(members), nothing, GRID, key=jax.random.key(0))
+    np.testing.assert_allclose(found.increments.state, 0, atol=1e-6)
