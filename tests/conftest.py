@@ -29,8 +29,13 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# CI runs these four times, so users' schemes and methods, which take long to compile, are left out.
-CORE = ("analysis/test_[!s]*", "xla/*", "differential/*", "sweeps/*", "models/test_lorenz.py", "cycle/test_[agps]*.py")
+# CI runs these four times, so the methods other than the LETKF, which take long to compile, are left out.
+CORE = (
+    *(f"analysis/test_{name}.py" for name in ("hoope", "letkf", "localization", "places", "real_errors", "reference")),
+    *(f"analysis/test_{name}.py" for name in ("rotation", "transform")),
+    *(f"cycle/test_{name}.py" for name in ("assimilate", "gradients", "places", "step")),
+    *("xla/*", "differential/*", "sweeps/*", "models/test_lorenz.py"),
+)
 LIBRARIES = ("io/*", "test_plots.py", "test_weather_map.py", "test_surface.py", "test_from_python.py")
 # Their arrays are tiny, so their time is all compilation. test_analyze_example keeps the usual compiler.
 MOSTLY_COMPILATION = ("model_files/*", "test_analyze.py", "test_analyze_[!e]*.py", "test_experiment_files.py")
