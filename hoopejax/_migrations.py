@@ -27,10 +27,12 @@ def upgrade_job_record(record: dict[str, Any], work: Path) -> dict[str, Any]:
     """The settings.json of the stopped job in `work`, with the values that today's jobs remember."""
     if record.get("layout") == JOB_LAYOUT:
         return record
-    remembered: dict[str, Any] = {}
+    # Both releases had only Miyoshi's rule. The second gave SPEEDY's thresholds a floor under it, and a relaxation.
+    floor = 1.1 if record["settings"].get("--learn-climatology") else 1.05
+    remembered: dict[str, Any] = {"drift_rule": False, "threshold_floor": floor}
     if record.get("first_release", "layout" not in record):
         # The first release always used instrument weighting, and ran HOOPE on SPEEDY with the twin's own set-up.
-        remembered |= {"weighting": "instrument", "own_hoope_set_up": False}
+        remembered |= {"weighting": "instrument", "threshold_floor": None}
     if truths := list(work.glob("truth-*/index.json")):
         remembered["truth"] = max(truths, key=lambda index: index.stat().st_mtime_ns).parent.name
     if (work / "room.json").exists():
@@ -116,4 +118,6 @@ def upgrade_climatology(dataset: Any) -> Any:
 
 def upgrade_tuned(record: dict[str, Any]) -> dict[str, Any]:
     """A tuned file. Neither release kept a model's constants, or any filter with options of its own."""
+    if "arrays" not in record and (record.get("inflation") or {}).get("kind") == "adaptive":
+        record = record | {"inflation": record["inflation"] | {"parameter_rule": "miyoshi"}}  # They had no other.
     return {"arrays": {}, "learned": [], "options": {}} | record

@@ -21,7 +21,7 @@ from ._climatology import Climatology
 from ._ensemble import Ensemble, check_members, check_values
 from ._groups import Update, widest_taper
 from ._hoope import PSO, RTC
-from ._inflation import Adaptive, Multiplicative, Relaxation, per_field, with_factors
+from ._inflation import Adaptive, Factors, Multiplicative, Relaxation, follows_drift, memory_of, per_field, with_factors
 from ._localization import Taper
 from ._method import Method, MethodState, StepInfo
 from ._plan import Layout, Sizes, lay_out
@@ -234,7 +234,12 @@ def refuse_own_analyse(filter: Filter) -> None:
 
 
 def _adaptive_factors(inflation: Multiplicative | Adaptive | None, fields: Ensemble) -> Ensemble | None:
-    return per_field(inflation, fields) if isinstance(inflation, Adaptive) else None
+    if not isinstance(inflation, Adaptive):
+        return None
+    factors = per_field(inflation, fields)
+    if not follows_drift(inflation, fields):
+        return factors
+    return Factors(factors.state, factors.parameters, memory_of(inflation, fields))
 
 
 def _off_grid(filter: Filter, fields: Ensemble, grid: Grid | None) -> list[str]:

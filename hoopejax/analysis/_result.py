@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._drift import Effect
 from ._ensemble import Ensemble
 from ._inflation import Adaptive, Multiplicative
 
@@ -41,4 +42,5 @@ class Analysis(eqx.Module):
     ill_conditioned: Bool[Array, ""]
     capacity_exceeded: Bool[Array, ""]
     applied_inflation: Ensemble | None = None
-    _unrelaxed: PyTree = None  # Each parameter's spread before relaxation, over its spread after it.
+    _prior: PyTree = None  # The parameters' members after inflation and RTC, before any observation.
+    _effects: Effect | None = None  # Each part of it is a pytree like the parameters.

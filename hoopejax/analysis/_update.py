@@ -15,22 +15,34 @@ would overflow or underflow.
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import centre, copy_with, power_of_two, spread, unit_of
+from .._arrays import centre, copy_with, power_of_two, unit_of
 from ..geometry._grid import Grid
 from ..observations._observations import Observations
 from ._background import Background, Evidence, Transformed
 from ._climatology import moments
+from ._drift import Drift, Effect, expect_drift, share_removed, shuffle, weigh_evidence, with_whole_climatology
 from ._ensemble import Ensemble
-from ._groups import Fields, Group, arrange, widest_taper
+from ._globals import Globals, follow_globals, globals_to_follow
+from ._groups import Fields, Group, Place, arrange, widest_taper
 from ._hoope import PSO, RTC, AnyMethod, regress, whiten_climatology
-from ._inflation import Adaptive, next_factor, per_field, starting_factors, with_factors
+from ._inflation import (
+    Adaptive,
+    Factors,
+    follows_drift,
+    memory_of,
+    next_factor,
+    per_field,
+    starting_factors,
+    with_factors,
+)
 from ._plan import at_places
 from ._result import Analysis
 from ._rotation import rotation_increments
@@ -39,6 +51,8 @@ from ._screening import Observed, screen
 
 if TYPE_CHECKING:
     from ._filter import Filter
+
+Constraint = PSO | RTC | AnyMethod
 
 
 class Earlier(NamedTuple):
@@ -54,8 +68,12 @@ class Change(NamedTuple):
     increments: dict[int, Array]
     applied_factors: dict[int, Array]
     next_factors: dict[int, Array]
-    unrelaxed: dict[int, Array]
-    """The spread before relaxation, over the spread after it."""
+    priors: dict[int, Array]
+    """The increments of inflation and RTC alone. This and the next three are of the parameters."""
+    effects: dict[int, Effect]
+    memory: dict[int, Array]
+    learned: dict[int, Array]
+    """How the observations changed each member, under the rule "drift"."""
     ill_conditioned: Bool[Array, ""]
 
 
@@ -103,11 +121,29 @@ def update(
     members = [field + increment for field, increment in zip(members, increments, strict=True)]
     inflation = filter.inflation
     if isinstance(inflation, Adaptive):
-        inflation = with_factors(inflation, fields.unpack(change.next_factors))
+        inflation = with_factors(inflation, next_factors(fields, change))
     flags, applied = (change.ill_conditioned, exceeded), fields.unpack(change.applied_factors)
-    by_field = (applied, fields.unpack(change.unrelaxed).parameters if filter.relaxation else None)
+    prior = jax.tree.map(jnp.add, forecast.parameters, _of_parameters(fields, change.priors))
+    effects = [{index: effect[part] for index, effect in change.effects.items()} for part in range(len(Effect._fields))]
+    by_field = (applied, prior, Effect(*(_of_parameters(fields, part) for part in effects)))
     analysis = Analysis(fields.unpack(members), fields.unpack(increments), inflation, *report, *flags, *by_field)
     return analysis, None if earlier is None else fields.unpack(members[present:])
+
+
+def next_factors(fields: Fields, change: Change) -> Ensemble:
+    """The adaptive factors for the next analysis, with the memory of the parameters' rule if it has one."""
+    factors = fields.unpack(change.next_factors)
+    if not change.memory:
+        return factors
+    return Factors(factors.state, factors.parameters, _of_parameters(fields, change.memory))
+
+
+def _of_parameters(fields: Fields, by_index: dict[int, Array]) -> PyTree:
+    """The parameters' leaves, from an array for each of their fields."""
+    unused: dict[int, Any] = {
+        index: np.zeros(place.shape, bool) for index, place in enumerate(fields.places[: fields.state_count])
+    }
+    return fields.unpack(unused | by_index).parameters
 
 
 def with_noise(
@@ -127,107 +163,251 @@ def analyse_fields(
     filter: "Filter", fields: Fields, forecast: Ensemble, evidence: Evidence, cycle: Array | int, past: list[Array]
 ) -> Change:
     """The equations above, for the forecast's fields and then a smoother's `past` ones."""
-    means, anomalies = (list(part) for part in zip(*map(centre, fields.pack(forecast)), strict=True))
-
-    # Eqs. 29 and 30.
-    factors = fields.pack(starting_factors(filter.inflation, forecast))
-    inflated = [jnp.sqrt(factor) * x for factor, x in zip(factors, anomalies, strict=True)]
-    background = Background(fields, factors, inflated, [jnp.zeros_like(mean) for mean in means])
-
-    # The climatological term of Eq. 12.
-    units: list[ArrayLike] = [1] * (len(means) + len(past))
-    if filter.constraint is not None and len(means) > fields.state_count:
-        background, units[: len(means)] = _constrain(filter.constraint, background, means, forecast)
-    if past:
-        earlier = [centre(x)[1] for x in past]
-        if background.pseudo is not None:
-            units[len(means) :] = map(unit_of, earlier)
-        background = background.with_earlier([x / unit for x, unit in zip(earlier, units[len(means) :], strict=True)])
-        means, anomalies = means + [centre(x)[0] for x in past], anomalies + earlier
-    means = [mean / unit + shift for mean, unit, shift in zip(means, units, background.shifts, strict=True)]
-    shares = [] if filter.relaxation is None else fields.pack(per_field(filter.relaxation, forecast))
-
-    def analyse(group: Group) -> Change:
-        # Eqs. 7-11.
-        result = background.transform(group, evidence, mapped_scheme(filter.scheme), means)
-        increments, applied, unrelaxed = {}, {}, {}
-        for index in group.places:
-            prior, change = background.anomalies[index], result.anomaly_increments[index]
-            if (relaxation := filter.relaxation) is not None and index < len(shares):
-                target = background.constrained_anomalies(index) if relaxation.keep_constraint else prior
-                relaxed = relaxation.relax(target, posterior := prior + change, shares[index])
-                before, after = spread(posterior), spread(relaxed)
-                ratio = jnp.where(after > 0, before / jnp.where(after > 0, after, 1), 1)
-                unrelaxed[index] = where_allowed(result, index, ratio, 1)
-                change = relaxed - prior
-            unit, shift = units[index], background.shifts[index] + result.mean_increments[index]
-            increment = (prior * unit - anomalies[index]) + change * unit + shift * unit
-            increments[index] = where_allowed(result, index, increment, 0)
-            applied[index] = where_allowed(result, index, background.factors[index], 1)
-        return Change(increments, applied, learn(group, result, constrained=True), unrelaxed, result.ill_conditioned)
-
-    def wait(group: Group) -> Change:
-        idle = leave_alone(list(group.places))
-        if not isinstance(filter.inflation, Adaptive):
-            return idle
-        return idle._replace(next_factors=learn(group, background.observe(group, evidence), constrained=False))
-
-    def learn(group: Group, result: Transformed, *, constrained: bool) -> dict[int, Array]:
-        # Miyoshi's estimate of ρ for the next analysis.
-        old = {index: background.factors[index] for index in group.places}
-        if not isinstance(filter.inflation, Adaptive):
-            return old
-        statistics = background.statistics_by_field(group, result.statistics, constrained=constrained)
-        new = {i: next_factor(filter.inflation, old[i], statistics[i], parameter=i >= fields.state_count) for i in old}
-        return {index: where_allowed(result, index, new[index], old[index]) for index in old}
-
-    def where_allowed(result: Transformed, index: int, value: Array, otherwise: ArrayLike) -> Array:
-        return jnp.where(result.reached[index], value, otherwise) if filter.inflate == "observed" else value
-
-    def leave_alone(indices: list[int]) -> Change:
-        zeros = {index: jnp.zeros_like(anomalies[index]) for index in indices}
-        old = {index: background.factors[index] for index in indices}
-        unrelaxed = {index: jnp.ones_like(zeros[index][0]) for index in indices if index < len(shares)}
-        return Change(zeros, jax.tree.map(jnp.ones_like, old), old, unrelaxed, jnp.asarray(False))
-
-    whole = leave_alone(list(range(len(anomalies))))
-    for group in background.fields.groups():
-        run, skip = functools.partial(analyse, group), functools.partial(wait, group)
+    analyses = _prepare(filter, fields, forecast, evidence, past)
+    whole = analyses.leave_alone(range(len(analyses.means)))
+    leading = [index for index in analyses.drifts if not fields.places[index].local and fields.updates[index].every]
+    # The global groups come first, since the local ones follow their parameters.
+    for group in sorted(analyses.background.fields.groups(), key=lambda group: group.local):
+        priors, learned = ([part[index] for index in leading] for part in (analyses.held.anomalies, whole.learned))
+        leaders = globals_to_follow(priors, learned) if group.local else None
+        run, skip = functools.partial(analyses.analyse, group, leaders), functools.partial(analyses.wait, group)
         part = run() if group.every == 1 else jax.lax.cond((cycle + 1) % group.every == 0, run, skip)
         # `|` merges the dictionaries, and takes the logical or of the flags.
         whole = Change(*(old | new for old, new in zip(whole, part, strict=True)))  # pyright: ignore
     return whole
 
 
+def _prepare(
+    filter: "Filter", fields: Fields, forecast: Ensemble, evidence: Evidence, past: list[Array]
+) -> "_Analyses":
+    """Inflate and constrain the forecast."""
+    means, anomalies = (list(part) for part in zip(*map(centre, fields.pack(forecast)), strict=True))
+    parameters = range(fields.state_count, len(means))
+    constraint = filter.constraint if parameters else None
+    targets, stds = ([], []) if constraint is None else _climate(constraint, fields, forecast)
+
+    # Eqs. 29 and 30. The rule "drift" chooses the parameters' factors, and how much the climatology counts.
+    given = fields.pack(starting_factors(filter.inflation, forecast))
+    factors, shifts, memory, drifts = list(given), [jnp.zeros_like(mean) for mean in means], {}, {}
+    if isinstance(filter.inflation, Adaptive) and follows_drift(filter.inflation, forecast):
+        memory = dict(zip(parameters, fields.pack_parameters(memory_of(filter.inflation, forecast)), strict=True))
+        for at, index in enumerate(parameters):
+            climate = (targets[at], stds[at], _holds(constraint)) if stds else (shifts[index], shifts[index], False)
+            drifts[index] = expect_drift(memory[index], means[index], anomalies[index], given[index], climate)
+            if stds and filter.inflation._climatology_learns:
+                drifts[index] = with_whole_climatology(drifts[index], stds[at])
+            factors[index], shifts[index] = drifts[index].factor, drifts[index].shift
+        stds = [drift.std for drift in drifts.values()]
+    inflated = [jnp.sqrt(factor) * x for factor, x in zip(factors, anomalies, strict=True)]
+    background = held = Background(fields, factors, inflated, shifts)
+
+    # The climatological term of Eq. 12.
+    units: list[ArrayLike] = [1] * len(means)
+    if constraint is not None:
+        background, held, units = _constrain(constraint, background, means, targets, stds)
+    if past:
+        earlier_means, earlier = (list(part) for part in zip(*map(centre, past), strict=True))
+        earlier_units = [1 if background.pseudo is None else unit_of(x) for x in earlier]
+        background = background.with_earlier([x / unit for x, unit in zip(earlier, earlier_units, strict=True)])
+        means, anomalies, units = means + earlier_means, anomalies + earlier, units + earlier_units
+        given = given + background.factors[len(given) :]
+    shares = [] if filter.relaxation is None else fields.pack(per_field(filter.relaxation, forecast))
+    return _Analyses(filter, evidence, means, anomalies, given, shares, background, units, held, memory, drifts)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Analyses:
+    """What the analyses of all groups share. The lists follow the fields.
+
+    Attributes:
+        means, anomalies: The forecast's.
+        factors, shares: The filter's inflation and relaxation.
+        background: The prior, with each field in its own one of the `units`.
+        held: The present fields as inflation and the climatology alone would leave them.
+        memory, drifts: Those of the rule "drift", for the parameters that take it.
+    """
+
+    filter: "Filter"
+    evidence: Evidence
+    means: list[Array]
+    anomalies: list[Array]
+    factors: list[Array]
+    shares: list[Array]
+    background: Background
+    units: list[ArrayLike]
+    held: Background
+    memory: dict[int, Array]
+    drifts: dict[int, Drift]
+
+    @property
+    def parameters(self) -> range:
+        return range(self.held.fields.state_count, len(self.held.anomalies))
+
+    def leave_alone(self, indices: Iterable[int]) -> Change:
+        """No change of these fields."""
+        zeros = {index: jnp.zeros_like(self.anomalies[index]) for index in indices}
+        factors = {index: self.factors[index] for index in zeros}
+        priors = {index: zero for index, zero in zeros.items() if index in self.parameters}
+        effects = {index: Effect(self.means[index], zero[0], zero[0]) for index, zero in priors.items()}
+        memory, learned = ({i: part[i] for i in zeros if i in self.drifts} for part in (self.memory, zeros))
+        ones = jax.tree.map(jnp.ones_like, factors)
+        return Change(zeros, ones, factors, priors, effects, memory, learned, jnp.asarray(False))
+
+    def wait(self, group: Group) -> Change:
+        """A cycle in which the group is not analysed. Miyoshi's factors go on learning."""
+        change = self.leave_alone(group.places)
+        if not isinstance(self.filter.inflation, Adaptive) or group.places.keys() <= self.drifts.keys():
+            return change
+        result = self.background.observe(group, self.evidence)
+        change = change._replace(next_factors=self._next_factors(group, result, constrained=False))
+        return self._where_allowed(result, change)
+
+    def analyse(self, group: Group, leaders: Globals | None) -> Change:
+        """Eqs. 7-11 for a group, and the relaxation."""
+        background, relaxation = self.background, self.filter.relaxation
+        result, exact, chances, following = self._transform(group, leaders)
+        factors = self._next_factors(group, result, constrained=True)
+        change = self.leave_alone(group.places)._replace(next_factors=factors, ill_conditioned=result.ill_conditioned)
+        trusts = {}
+        for index in group.places:
+            prior, unit, shift = background.anomalies[index], self.units[index], background.shifts[index]
+            step, move = result.anomaly_increments[index], result.mean_increments[index]
+            if index in self.parameters:
+                held, held_shift = self.held.anomalies[index], self.held.shifts[index]
+                removed = share_removed(held, (prior + exact.anomaly_increments[index]) * unit).clip(0)
+                effect = Effect(self.means[index] + held_shift, (shift + move) * unit - held_shift, removed)
+                if drift := self.drifts.get(index):
+                    alone = not group.local and any(place.local for place in background.fields.places)
+                    weighed = weigh_evidence(drift, held, (prior + step) * unit, effect, chances[index], alone=alone)
+                    effect, trusts[index + self.parameters.stop] = weighed.effect, weighed.trust
+                    step, move = weighed.anomalies / unit - prior, (held_shift + effect.move) / unit - shift
+                    change.memory[index], change.learned[index] = weighed.memory.as_rows(), weighed.learned
+                    change.next_factors[index] = drift.growth
+                change.effects[index] = effect
+                change.priors[index] = prior * unit - self.anomalies[index] + shift * unit
+            if index in trusts:  # A smoother's earlier parameters meet the same chance correlations.
+                step, move = trusts[index] * step, trusts[index] * move
+            if following is not None:
+                move, step = move + following[0][index], step + following[1][index]
+            if relaxation is not None and index < len(self.shares):
+                target = background.constrained_anomalies(index) if relaxation.keep_constraint else prior
+                step = relaxation.relax(target, prior + step, self.shares[index]) - prior
+            change.increments[index] = (prior * unit - self.anomalies[index]) + step * unit + (shift + move) * unit
+            change.applied_factors[index] = background.factors[index]
+        return self._where_allowed(result, change)
+
+    def _transform(
+        self, group: Group, leaders: Globals | None
+    ) -> tuple[Transformed, Transformed, dict[int, Array], list[dict[int, Array]] | None]:
+        """The scheme's result, the same without its noise, the share c of each parameter that takes the rule "drift",
+        and the further increments of the means and of the anomalies by which the fields follow the globals.
+        """
+        drifting, first = [index for index in group.places if index in self.drifts], len(self.means)
+        extras = [shuffle(self.held.anomalies[index], self.drifts[index].memory.count) for index in drifting]
+        places = [group.places[index] for index in drifting]
+        if leaders is not None:
+            _, levels, points = group.shape
+            places.append(Place((leaders.prior.shape[1], levels, points), True, tuple(group.levels), points))
+            extras.append(jnp.broadcast_to(leaders.prior[..., None, None], (*leaders.prior.shape, levels, points)))
+        background, scheme = _with_extras(self.background, extras), self.filter.scheme
+        wider = dataclasses.replace(group, places=group.places | dict(enumerate(places, first)))
+        means = [mean / unit for mean, unit in zip(self.means, self.units, strict=True)] + [0] * len(extras)
+        means = [mean + shift for mean, shift in zip(means, background.shifts, strict=True)]
+        result = exact = background.transform(wider, self.evidence, mapped_scheme(scheme), means)
+        if scheme.needs_noise and drifting:  # The noise would hide how much variance the observations remove.
+            exact = background.transform(wider, self.evidence._replace(key=None))
+
+        chances, following = {}, None
+        for at, index in enumerate(drifting):
+            chances[index] = share_removed(extras[at], extras[at] + exact.anomaly_increments[first + at])
+        if leaders is not None:
+            posterior = [x + result.anomaly_increments.get(i, 0) for i, x in enumerate(background.anomalies)]
+            copy = first + len(drifting)
+            increments = result.anomaly_increments[copy], result.mean_increments[copy]
+            following = [group.unstack(x) for x in follow_globals(leaders, group.stack(posterior), *increments)]
+        return result, exact, chances, following
+
+    def _next_factors(self, group: Group, result: Transformed, *, constrained: bool) -> dict[int, Array]:
+        """The factors for the next analysis, with Miyoshi's estimate where that is the rule."""
+        factors, inflation = {index: self.factors[index] for index in group.places}, self.filter.inflation
+        if isinstance(inflation, Adaptive):
+            statistics = self.background.statistics_by_field(group, result.statistics, constrained=constrained)
+            for index in sorted(factors.keys() - self.drifts.keys()):
+                is_parameter = index >= self.parameters.start
+                factors[index] = next_factor(inflation, factors[index], statistics[index], parameter=is_parameter)
+        return factors
+
+    def _where_allowed(self, result: Transformed, change: Change) -> Change:
+        """With inflate="observed", the change only at the values that an observation reaches."""
+        if self.filter.inflate != "observed":
+            return change
+
+        def choose(new: dict[int, PyTree], old: dict[int, PyTree]) -> dict[int, PyTree]:
+            return {i: jax.tree.map(functools.partial(jnp.where, result.reached[i]), new[i], old[i]) for i in new}
+
+        idle = self.leave_alone(change.increments)
+        return Change(*map(choose, change[:-1], idle[:-1]), change.ill_conditioned)  # pyright: ignore
+
+
+def _with_extras(background: Background, anomalies: list[Array]) -> Background:
+    """With more fields, which are neither inflated nor constrained. Only a group knows where they lie."""
+    zeros = [jnp.zeros_like(x[0]) for x in anomalies]
+    return dataclasses.replace(
+        background,
+        factors=background.factors + [zero + 1 for zero in zeros],
+        anomalies=background.anomalies + anomalies,
+        shifts=background.shifts + zeros,
+        pseudo=background.pseudo and (background.pseudo[0] + zeros, background.pseudo[1] + zeros),
+    )
+
+
+def _climate(constraint: Constraint, fields: Fields, forecast: Ensemble) -> tuple[list[Array], list[Array]]:
+    """The climatology's mean and standard deviation for each field of the parameters."""
+    targets, stds = moments(constraint.climatology, forecast.parameters)
+    return fields.pack_parameters(targets), fields.pack_parameters(stds)
+
+
+def _holds(constraint: Constraint | None) -> ArrayLike:
+    """Whether the parameters are held to a climatology."""
+    return constraint.observes | constraint.regresses if isinstance(constraint, AnyMethod) else constraint is not None
+
+
 def _constrain(
-    constraint: PSO | RTC | AnyMethod, background: Background, means: list[Array], forecast: Ensemble
-) -> tuple[Background, list[ArrayLike]]:
-    """HOOPE: RTC moves the inflated parameters, and PSO observes them. Also the unit that each field is then in."""
+    constraint: Constraint, background: Background, means: list[Array], targets: list[Array], stds: list[Array]
+) -> tuple[Background, Background, list[ArrayLike]]:
+    """HOOPE: RTC moves the inflated parameters, and PSO observes them.
+
+    Returns:
+        The background, the same as the climatology alone would leave it, and the unit of each field in the first.
+    """
     fields, split, units = background.fields, background.fields.state_count, [1] * len(means)
-    targets, stds = map(fields.pack_parameters, moments(constraint.climatology, forecast.parameters))
     climatology = copy_with(constraint.climatology, mean=targets, std=stds)
     means, anomalies, zeros = means[split:], background.anomalies[split:], background.shifts[:split]
-    if isinstance(constraint, PSO) and constraint.joint:  # Eq. 13.
+    regressed = regress(climatology, means, anomalies, fields.is_global)  # Eqs. 20-24.
+
+    def regressed_if(chosen: ArrayLike) -> Background:
+        shifts, moved = regressed
+        if isinstance(constraint, AnyMethod):
+            choose = functools.partial(jnp.where, chosen)
+            shifts, moved = jax.tree.map(choose, regressed, (background.shifts[split:], anomalies))
+        return dataclasses.replace(background, shifts=zeros + shifts, anomalies=background.anomalies[:split] + moved)
+
+    held = regressed_if(_holds(constraint))
+    if isinstance(constraint, RTC):
+        return held, held, [*units]
+    if isinstance(constraint, AnyMethod):
+        background = regressed_if(constraint.regresses)
+    elif constraint.joint:  # Eq. 13.
         white, innovation = whiten_climatology(climatology, means, anomalies, fields.is_global)
         every = jnp.ones(len(innovation), bool)
-        return dataclasses.replace(background, joint=Observed(white, innovation, every, every)), [*units]
-
-    if not isinstance(constraint, PSO):  # Eqs. 20-24.
-        shifts, moved = regress(climatology, means, anomalies, fields.is_global)
-        if isinstance(constraint, AnyMethod):
-            choose = functools.partial(jnp.where, constraint.regresses)
-            shifts, moved = jax.tree.map(choose, (shifts, moved), (background.shifts[split:], anomalies))
-        moved = background.anomalies[:split] + moved
-        background = dataclasses.replace(background, shifts=zeros + shifts, anomalies=moved)
-    if isinstance(constraint, RTC):
-        return background, [*units]
+        return dataclasses.replace(background, joint=Observed(white, innovation, every, every)), held, [*units]
 
     # Eq. 13, where each pseudo-observation acts on its own parameter alone. Its solver squares every field.
     units = [*map(unit_of, background.anomalies[:split]), *map(power_of_two, stds)]
     shifts, anomalies = (jax.tree.map(jnp.divide, part, units) for part in (background.shifts, background.anomalies))
-    precisions = jax.tree.map(lambda std, unit: 1 / ((forecast.size - 1) * (std / unit) ** 2), stds, units[split:])
+    precisions = jax.tree.map(lambda std, unit: 1 / ((len(anomalies[0]) - 1) * (std / unit) ** 2), stds, units[split:])
     innovations = jax.tree.map(lambda target, mean, unit: (target - mean) / unit, targets, means, units[split:])
     pseudo = (zeros + precisions, zeros + innovations)
     if isinstance(constraint, AnyMethod):
         pseudo = jax.tree.map(lambda x: jnp.where(constraint.observes, x, 0), pseudo)
-    return dataclasses.replace(background, shifts=shifts, anomalies=anomalies, pseudo=pseudo), [*units]
+    return dataclasses.replace(background, shifts=shifts, anomalies=anomalies, pseudo=pseudo), held, [*units]

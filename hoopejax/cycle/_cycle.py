@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._arrays import copy_with, mean_and_variance, power_of_two, safe_sqrt
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, at_least_two
-from ..analysis._method import Forecast, Method, MethodState, StepInfo, climatology_of
+from ..analysis._method import Forecast, Method, MethodState, StepInfo
 from ..analysis._result import Analysis
 from ..analysis._screening import screen
 from ..diagnostics._statistics import log_likelihood
@@ -109,8 +109,7 @@ def _record(
     model, save, done, analysis, forecast = run.problem.model, run.save, last.cycle + 1, info.analysis, info.forecast
     assert analysis is not None
     fit, ends = last._fit, (last.ensemble.state, forecast.ensemble.state)
-    climatology = run.problem.at_present(climatology_of(run.method))
-    fit = fit and next_fit(model, climatology, fit, ends, forecast.fields, analysis)
+    fit = fit and next_fit(model, fit, ends, analysis)
     whole = jax.vmap(with_fit(model, fit).whole_parameters)(state.ensemble.state, state.ensemble.parameters)
     estimate = Ensemble(analysis.ensemble.state, whole)
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)

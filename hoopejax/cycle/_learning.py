@@ -20,11 +20,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import centre, divide, einsum, matmul, safe_sqrt, spread
+from .._arrays import divide, einsum, matmul, safe_sqrt
 from .._errors import InputError
-from ..analysis._climatology import Climatology
-from ..analysis._ensemble import Ensemble
-from ..analysis._hoope import regress
 from ..analysis._result import Analysis
 from ..models._closure import Splines, StateDependent, rows_of
 from ..models._model import Model, wrappers_of
@@ -34,7 +31,6 @@ _FIRST_EVIDENCE = 0.1  # In windows. It keeps the first steps short.
 _LARGEST_SHARE = 0.75  # A parameter answers to its closure with a delay, so whole steps would overshoot.
 _LINE_RIDGE = 1e-4
 _MOST_EASING = 500  # The factor by which the hat functions' ridge falls in the end.
-_ROUNDING = 1e-4
 _SETTLED, _STEADY = 0.5, 0.25  # The largest shortfall and step of a settled fit, in units of the model's `scale`.
 
 
@@ -100,21 +96,16 @@ def start_fit(model: Model, given: Fit | None, dtype: np.dtype) -> Fit | None:
     return Fit(closure, gram, none, none, jnp.zeros((outputs, terms), dtype), none)
 
 
-def next_fit(
-    model: Model,
-    climatology: Climatology | None,
-    fit: Fit,
-    states: tuple[PyTree, PyTree],
-    forecast: Ensemble,
-    analysis: Analysis,
-) -> Fit:
+def next_fit(model: Model, fit: Fit, states: tuple[PyTree, PyTree], analysis: Analysis) -> Fit:
     """The fit after one more analysis. `states` are the members at the start and at the end of the forecast."""
+    if analysis._effects is None:
+        raise InputError(ONLY_A_FILTER_LEARNS)
     learner = learner_of(model)
     assert learner is not None
     inputs = sum(jax.vmap(learner.inputs)(each).mean(0) for each in states) / 2
     basis = jax.vmap(fit.closure.basis, -1, -1)(jnp.reshape(inputs, (len(fit.closure.linear[0]), -1)))
     sums, scales, row = [], jnp.broadcast_to(jnp.ravel(learner.scale), fit.evidence.shape).astype(basis.dtype), 0
-    for mean, change, share in _effect_of_observations(climatology, forecast, analysis):
+    for mean, change, share in zip(*map(jax.tree.leaves, analysis._effects), strict=True):
         rows = rows_of(mean.shape, learner.grid)
         mean, change, share = (x.reshape(rows, -1) for x in (mean, change, share))
         # The change of θ that equals one unit of the closure's output.
@@ -135,31 +126,6 @@ def next_fit(
 def _typical(mean: Float[Array, "rows points"]) -> Float[Array, "rows 1"]:
     """A field's mean size, with its sign. One value's own may be near zero."""
     return jnp.sign(mean.mean(1, keepdims=True)) * jnp.abs(mean).mean(1, keepdims=True)
-
-
-def _effect_of_observations(
-    climatology: Climatology | None, forecast: Ensemble, analysis: Analysis
-) -> list[tuple[Array, Array, Array]]:
-    """For each parameter field its prior mean, δ and K. The prior is the inflated forecast times the climatology."""
-    if analysis.applied_inflation is None:
-        raise InputError(ONLY_A_FILTER_LEARNS)
-    leaves, structure = jax.tree.flatten(forecast.parameters)
-    means, anomalies = (list(part) for part in zip(*map(centre, leaves), strict=True))
-    factors = jax.tree.leaves(analysis.applied_inflation.parameters)
-    anomalies = [x * jnp.sqrt(factor) for x, factor in zip(anomalies, factors, strict=True)]
-    if climatology is not None:
-        moved = regress(climatology, structure.unflatten(means), structure.unflatten(anomalies))
-        shifts, anomalies = map(jax.tree.leaves, moved)
-        means = [mean + shift for mean, shift in zip(means, shifts, strict=True)]
-    effects, analysed = [], jax.tree.leaves(analysis.ensemble.parameters)
-    unrelaxed = jax.tree.leaves(analysis._unrelaxed) or [1] * len(leaves)
-    for mean, prior, members, ratio in zip(means, anomalies, analysed, unrelaxed, strict=True):
-        (after, posterior), before = centre(members), spread(prior)
-        share = 1 - divide(ratio * spread(posterior), jnp.where(before > 0, before, 1)) ** 2
-        # A value that is wider than its prior was left alone, and never met the climatology.
-        counted = (before > 0) & (share > -_ROUNDING)
-        effects.append((mean, jnp.where(counted, after - mean, 0), jnp.where(counted, jnp.maximum(share, 0), 0)))
-    return effects
 
 
 def _newton_step(

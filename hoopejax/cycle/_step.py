@@ -12,6 +12,7 @@ from .._arrays import Leaf, copy_with, count, is_traced, name_leaves, use_float6
 from .._errors import InputError
 from .._xla import recompute_for_gradient
 from ..analysis._ensemble import Ensemble, check_members, check_values
+from ..analysis._inflation import Adaptive, continue_factors
 from ..analysis._method import Method, MethodState, check_method, climatology_of
 from ..analysis._result import Counts
 from ..analysis._screening import holds_variances
@@ -200,7 +201,7 @@ def _start(
     if state.own is not None and jax.tree.structure(state.own) == jax.tree.structure(given.method_state):
         state = state._replace(ensemble=members, own=given.method_state)
     if state.factors is not None and given.factors is not None:
-        state = state._replace(factors=given.factors)
+        state = state._replace(factors=continue_factors(state.factors, given.factors))
     fields = problem.fields(state.ensemble)
     leaves = jax.tree.leaves(fields)
     changes = {"ensemble": state.ensemble, "factors": state.factors, "method_state": state.own}
@@ -255,5 +256,7 @@ def prepare_run(
         )
     whole = copy_with(problem, observations=observations, may_pad=is_untraced and save.extra is None)
     method, rows = assimilation.letkf.prepare(MethodState(start.ensemble, start.method_state, start.factors), whole)
+    if start._fit is not None and isinstance(inflation := getattr(method, "inflation", None), Adaptive):
+        method = copy_with(method, inflation=copy_with(inflation, _climatology_learns=True))
     problem = copy_with(problem, cycle=None)
     return Run(problem, method, save, assimilation.smoother, assimilation._spin_up, assimilation._gradient_cut), rows

@@ -17,7 +17,7 @@ from ..analysis._climatology import Climatology
 from ..analysis._filter import Filter, refuse_own_analyse
 from ..analysis._groups import Update
 from ..analysis._hoope import PSO
-from ..analysis._inflation import Adaptive, Multiplicative
+from ..analysis._inflation import Adaptive, Multiplicative, with_miyoshis_rule
 from ..analysis._letkf import LETKF
 from ..analysis._localization import Taper
 from ..analysis._scheme import Point, Scheme, mapped_scheme
@@ -54,7 +54,7 @@ def choose_filter(options: Options) -> Filter:
         raise InputError("The filter has a gross_error for each observation, but analyze takes one number for all.")
     if isinstance(filter.constraint, PSO) and filter.constraint.joint:
         raise InputError("PSO(joint=True) ties all points together, but analyze works tile by tile. Use PSO or RTC.")
-    return filter
+    return filter.with_inflation(with_miyoshis_rule(filter.inflation))
 
 
 def _settings(options: Options) -> FilterSettings:
@@ -67,12 +67,12 @@ def _settings(options: Options) -> FilterSettings:
 def _from_keywords(options: Options) -> Filter:
     settings = _settings(options)
     filter = as_kind(settings.amend(LETKF()), METHODS[options.method].kind)
-    if settings.inflation == "adaptive" and options.output and not options.inflation_file:
+    if isinstance(settings.inflation, str) and options.output and not options.inflation_file:
         raise InputError(
-            f"{argument('inflation', 'adaptive')} keeps its factors in a file. "
+            f"{argument('inflation', settings.inflation)} keeps its factors in a file. "
             f"Add {argument('inflation_file', 'FILE')}."
         )
-    adapts = settings.inflation == "adaptive" or options.inflation_file or options.stored_factors is not None
+    adapts = isinstance(settings.inflation, str) or options.inflation_file or options.stored_factors is not None
     if adapts and not isinstance(settings.inflation, Adaptive):
         more = {"prior_std": options.inflation_prior_std} if options.inflation_prior_std else {}
         start = filter.inflation

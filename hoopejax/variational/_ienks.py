@@ -36,7 +36,6 @@ from .._arrays import Leaf, centre, check_range, copy_with, einsum, matmul, vari
 from .._errors import InputError, listing
 from ..analysis._ensemble import Ensemble
 from ..analysis._filter import Filter, _adaptive_factors, _laid_out
-from ..analysis._hoope import RTC, regress
 from ..analysis._local import Prior, _independent_columns, analyse_globally
 from ..analysis._method import Forecast, MethodState, StepInfo
 from ..analysis._result import Analysis
@@ -300,23 +299,9 @@ def _probes(task: _Task, predicted: Predicted) -> _Probes:
 
     free = _free(task.problem.model, task.fields).state
     state = jax.tree.map(functools.partial(place, root=root), free, analysis.ensemble.state)
-    parameters = jax.tree.map(
-        place, _prior_parameters(task.filter, task.fields, analysis), analysis.ensemble.parameters
-    )
+    parameters = jax.tree.map(place, analysis._prior, analysis.ensemble.parameters)
     fields = Ensemble(bounds.bounded_fields(task.problem.model, state), parameters)
     return _Probes(fields, jax.tree.map(place, task.noise, analysed_noise), root * mixture, transform, weights, root)
-
-
-def _prior_parameters(filter: Filter, fields: Ensemble, analysis: Analysis) -> PyTree:
-    """The parameters after inflation and RTC."""
-    assert analysis.applied_inflation is not None
-    means = jax.tree.map(lambda x: centre(x)[0], fields.parameters)
-    factors = analysis.applied_inflation.parameters
-    anomalies = jax.tree.map(lambda x, factor: centre(x)[1] * jnp.sqrt(factor), fields.parameters, factors)
-    if isinstance(filter.constraint, RTC):
-        shifts, anomalies = regress(filter.constraint.climatology, means, anomalies)
-        means = jax.tree.map(jnp.add, means, shifts)
-    return jax.tree.map(jnp.add, means, anomalies)
 
 
 def _window_of(probes: _Probes, window: SlidingWindow, problem: Problem) -> SlidingWindow:

@@ -50,7 +50,9 @@ def test_a_pseudo_observation_updates_its_own_parameter_alone(float64, sites):
     random, sites = np.random.default_rng(1), np.array(sites)
     state, forcing = np.split(correlated_members(random, 5, 12), 2, axis=1)
     values, centres = random.normal(size=len(sites)), random.normal(size=6)
-    letkf = hj.LETKF(hj.GaussianTaper(1.5), hj.Adaptive(1.3, 2.0), hj.PSO(hj.Climatology(centres, 1.5)))
+    letkf = hj.LETKF(
+        hj.GaussianTaper(1.5), hj.Adaptive(1.3, 2.0, parameter_rule="miyoshi"), hj.PSO(hj.Climatology(centres, 1.5))
+    )
     observations = hj.Observations(values, 0.5, network=hj.Network(x=sites))
     analysis = letkf.analyse(hj.Ensemble(state, forcing), observations, hj.Grid.ring(6))
 

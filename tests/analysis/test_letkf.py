@@ -42,7 +42,8 @@ def test_a_missing_masked_or_rejected_observation_equals_leaving_it_out_and_is_c
 
 @pytest.mark.parametrize("count", [4, 0])
 def test_with_no_observation_only_inflation_acts(float64, count):
-    analysis = analyse(LOCAL, np.full(count, np.nan), SITES[:count])
+    letkf = LOCAL.with_inflation(hj.Adaptive(1.1, 1.4, parameter_rule="miyoshi"))
+    analysis = analyse(letkf, np.full(count, np.nan), SITES[:count])
     for part, factor in (("state", 1.1), ("parameters", 1.4)):
         mean, covariance = moments(getattr(ENSEMBLE, part))
         assert_moments(getattr(analysis.ensemble, part), mean, factor * covariance)
@@ -97,7 +98,7 @@ def test_rotation_moves_the_members_and_keeps_their_moments(float64):
 
 
 def test_between_its_analyses_a_field_is_left_alone_but_its_factor_learns(float64):
-    settings = (hj.GaspariCohn(2.0), hj.Adaptive(1.1, 1.4), hj.RTC(hj.Climatology(5.0, 1.0)))
+    settings = (hj.GaspariCohn(2.0), hj.Adaptive(1.1, 1.4, parameter_rule="miyoshi"), hj.RTC(hj.Climatology(5.0, 1.0)))
     always = analyse(hj.LETKF(*settings))
     waiting, due = (analyse(hj.LETKF(*settings, updates={"parameters": hj.Update(every=3)}), cycle=i) for i in (1, 2))
     assert_same((due.ensemble, due.inflation), (always.ensemble, always.inflation))

@@ -83,9 +83,10 @@ def test_with_inflate_observed_only_what_is_observed_changes(float64, inflation,
         lambda x, factor: np.full(x.shape[1:], factor), ensemble, hj.Ensemble(1.5, {"a": 2.0, "b": 2.0})
     )
     reached = hj.Ensemble(near, {"a": True, "b": near})
+    applied = usual.applied_inflation if isinstance(inflation, hj.Adaptive) else start
     pairs = [
         (found.ensemble, usual.ensemble, ensemble),
-        (found.applied_inflation, start, jax.tree.map(np.ones_like, start)),
+        (found.applied_inflation, applied, jax.tree.map(np.ones_like, start)),
     ]
     if isinstance(inflation, hj.Adaptive):
         pairs.append((*(hj.Ensemble(x.inflation.state, x.inflation.parameters) for x in (found, usual)), start))

@@ -56,7 +56,11 @@ def run_lake(method, units, origin):
     numbers += [np.asarray(x, float) / units[name] for part in parts for name, x in part.spread.items()]
     for name, score in (result.scores.state | result.scores.parameters).items():
         numbers += [float(x) / (1 if measure == "correlation" else units[name]) for measure, x in vars(score).items()]
-    numbers += [*jax.tree.leaves(result.final.factors), (np.asarray(result.times, float) - origin) / HOUR]
+    factors = result.final.factors
+    numbers += [
+        *jax.tree.leaves((factors.state, factors.parameters)),
+        (np.asarray(result.times, float) - origin) / HOUR,
+    ]
     return np.concatenate([np.ravel(x) for x in numbers])
 
 

@@ -94,7 +94,7 @@ def test_flags_build_the_same_filter(analyze):
     flags += " --inflation-prior-std 0.1 --keep-constraint --inflate observed --max-observations 2 --rotate --seed 7"
     filter = hj.LETKF(
         hj.GaussianTaper(1.5, max_observations=2),
-        hj.Adaptive(1.2, 1.5, prior_std=0.1),
+        hj.Adaptive(1.2, 1.5, prior_std=0.1, parameter_rule="miyoshi"),
         hj.PSO(hj.Climatology(8.0, 1.0)),
         relaxation=hj.RTPS(0.8, 0.5, keep_constraint=True),
         rotate=True,

@@ -52,7 +52,9 @@ def test_names_and_signatures(released):
     # Only the library makes a VariationalResult, which has become a Result.
     called = {name: old for name, old in released["python"].items() if old and name != "hoopejax.VariationalResult"}
     faults = {name: list(broken_calls(old, now[name] or [])) for name, old in called.items()}
-    assert {name: found for name, found in faults.items() if found} == {}
+    dropped = {"hoopejax.experiments.speedy_hoope": ["for_learning is gone"]}  # CHANGELOG.md has the upgrade step.
+    found = {name: found for name, found in faults.items() if found}
+    assert found == {name: dropped[name] for name in dropped if name in called}
 
 
 def test_no_flag_has_its_own_name_as_its_metavar():

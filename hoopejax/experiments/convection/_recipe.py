@@ -93,10 +93,12 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         constraint = getattr(experiment.letkf, "constraint", None)
         if self.job is None or constraint is None or self.is_given("inflation") or self.is_given("tuned"):
             return experiment
-        if not self.job.remember("own_hoope_set_up", True):
+        if self.job.remember("drift_rule", True):
+            return speedy_hoope(keys(self.job.identity["--seed"])[0], experiment, constraint)
+        if (floor := self.job.remember("threshold_floor", None)) is None:  # The job was stopped by an earlier release.
             return experiment
-        key = keys(self.job.identity["--seed"])[0]
-        return speedy_hoope(key, experiment, constraint, for_learning=self.is_given("learn_climatology"))
+        settings = {"inflation": hj.Adaptive(parameter_floor=floor), "relaxation": hj.RTPP(0, 1, keep_constraint=True)}
+        return dataclasses.replace(experiment, letkf=dataclasses.replace(experiment.letkf, **settings))
 
     def scores(self, result: hj.Result) -> dict[str, Array]:
         return speedy_scores(result)

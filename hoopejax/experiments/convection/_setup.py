@@ -1,22 +1,19 @@
 """The paper's SPEEDY experiment (section 3.2), and HOOPE's first thresholds and inflation, on which it is silent."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 import hoopejax as hj
 
-from ..._arrays import centre, check_range, count, matmul, normal, variance
+from ..._arrays import check_range, count
 from ..._errors import InputError
-from ...analysis._climatology import moments
-from ...geometry._grid import EARTH_RADIUS_KM, point_coordinates, point_positions
+from ...geometry._grid import point_coordinates, point_positions
 from ...models._model import grid_of
 from ...models.speedy import Boundary, Convection, Physics
 from ...models.speedy._speedy import usual_steps_per_day
@@ -32,10 +29,7 @@ FIRST_SPREAD = 3.0
 _TRUE_RELATIVE_HUMIDITY = 0.5
 THRESHOLD_RANGE = (1.0, 20.0)  # g/kg
 _LONGEST_SPIN_UP = 31 * CYCLES_PER_DAY
-_FLOOR = 1.05
-_LEARNING_FLOOR = 1.1
-_LENGTHS_KM = (5000.0, 5000.0, 1700.0)  # The last is along the Earth's axis.
-_WAVES = 64
+_RADIUS_KM = 1000.0
 _USUAL_STATIONS = 416
 _AT_SEA = 0.08  # The density of islands and ships, against that of stations on land.
 
@@ -106,7 +100,8 @@ def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> hj.L
     updates = {"q": hj.Update(every=0)}
     if not perfect_model:
         updates |= {name: hj.Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
-    return hj.LETKF(hj.GaussianTaper(1000.0, 0.1), hj.Adaptive(), constraint, gross_error=10.0, updates=updates)
+    inflation = hj.Adaptive(parameter_rule="miyoshi")
+    return hj.LETKF(hj.GaussianTaper(_RADIUS_KM, 0.1), inflation, constraint, gross_error=10.0, updates=updates)
 
 
 def make_speedy(boundary: Boundary, truncation: int, rh_cnv: float | None = None) -> hj.Speedy:
@@ -178,57 +173,27 @@ def observation_template(
     return hj.Observations(np.zeros(len(network)), error_std, network=network, operator=operator)
 
 
-def speedy_hoope(
-    key: PRNGKeyArray, twin: hj.Experiment, constraint: hj.PSO | hj.RTC, *, for_learning: bool = False
-) -> hj.Experiment:
-    """The experiment that `hoopejax run speedy` runs for PSO or RTC, whose thresholds keep their spread.
+def speedy_hoope(key: PRNGKeyArray, twin: hj.Experiment, constraint: hj.PSO | hj.RTC) -> hj.Experiment:
+    """The experiment that `hoopejax run speedy` runs for PSO or RTC, with or without a climatology that learns.
 
-    Adaptive inflation looks at the state's spread alone, so it cannot see that of the thresholds collapse. Here their
-    factor is at least 1.05, and their perturbations are relaxed to those of the constrained prior. So the observations
-    move only their mean, and they keep at least √(1 - 1/1.05), or 22%, of the climatology's spread.
-
-    The first perturbations then keep their pattern for the whole run. They are random fields with a spread of 3 g/kg
-    about the climatology's mean. Like the climate, they are zonal: in the tropics they are correlated over 5,000 km
-    from east to west, and 1,700 km from north to south.
+    It has `Adaptive()` in place of the paper's inflation, under which the thresholds' spread collapses. Its first
+    thresholds are draws from the climatology. Unless that has a correlation length, they are correlated over the
+    distance at which the taper ends, so that the taper alone decides how far an observation reaches.
 
     Args:
-        key: For those fields. It may be the one that `speedy` was given.
+        key: For those draws. It may be the one that `speedy` was given.
         twin: From `speedy`.
         constraint: With a climatology in g/kg.
-        for_learning: The set-up to give to `learn_climatology`, as `--learn-climatology` does. It keeps the twin's
-            global first thresholds, and has a floor of 1.1.
     """
     parameters, grid = twin.ensemble.parameters, grid_of(twin.model)
     if grid is None or not isinstance(parameters, dict) or set(parameters) != set(THRESHOLDS):
         raise InputError("twin has no thresholds to estimate. Give an experiment from speedy, without perfect_model.")
     if not isinstance(constraint, hj.PSO | hj.RTC):
         raise InputError(f"constraint must be PSO(climatology) or RTC(climatology), not {type(constraint).__name__}.")
-    inflation = hj.Adaptive(parameter_floor=_LEARNING_FLOOR if for_learning else _FLOOR)
-    relaxation = hj.RTPP(0.0, 1.0, keep_constraint=True)
-    letkf = dataclasses.replace(twin.letkf, inflation=inflation, constraint=constraint, relaxation=relaxation)
-    if for_learning:
-        return dataclasses.replace(twin, letkf=letkf)
-    means = moments(constraint.climatology, parameters)[0]
-    keys = jax.random.split(key, 2 + len(THRESHOLDS))[2:]  # `speedy` takes the first two.
-    first = {
-        name: means[name] + FIRST_SPREAD * _draw_anomalies(own, grid, twin.ensemble.size)
-        for name, own in zip(THRESHOLDS, keys, strict=True)
-    }
+    climatology = constraint.climatology
+    if climatology.correlation_length is None:
+        climatology = dataclasses.replace(climatology, correlation_length=hj.GaussianTaper.support * _RADIUS_KM)
+    own_key, like = jax.random.split(key, 3)[2], {name: field[0] for name, field in parameters.items()}
+    first = climatology.sample(own_key, twin.ensemble.size, like, grid=grid)  # `speedy` takes the first two keys.
+    letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(), constraint=constraint)
     return dataclasses.replace(twin, letkf=letkf, ensemble=hj.Ensemble(twin.ensemble.state, first))
-
-
-def _draw_anomalies(key: PRNGKeyArray, sphere: hj.Grid, members: int) -> Float[Array, "members lat lon"]:
-    """Random fields with a mean of 0 and a variance of 1 over the members, at every point.
-
-    Each is a sum of plane waves with Gaussian wave vectors (Rahimi and Recht 2007). So the correlation is
-    exp(-r² / 2), where r is the straight distance in units of the lengths, and needs no matrix of all pairs of points.
-    """
-    places = jnp.asarray(point_positions(sphere) * EARTH_RADIUS_KM / np.array(_LENGTHS_KM)[:, None], float)
-
-    def draw(key: PRNGKeyArray) -> Float[Array, " points"]:
-        vector_key, phase_key = jax.random.split(key)
-        phases = jax.random.uniform(phase_key, (_WAVES, 1), maxval=2 * math.pi)
-        return jnp.cos(matmul(normal(vector_key, (_WAVES, 3)), places) + phases).sum(0)
-
-    anomalies = centre(jax.lax.map(draw, jax.random.split(key, members)))[1]
-    return (anomalies / jnp.sqrt(variance(anomalies))).reshape(members, *sphere.shape)

@@ -5,8 +5,6 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import hoopejax as hj
 from hoopejax.experiments.convection._setup import paper_filter
@@ -22,31 +20,15 @@ def twin(members, names=("qthr1", "qthr2")):
     return hj.Experiment(SimpleNamespace(grid=GRID), paper_filter(), ensemble, None)
 
 
-first_thresholds = jax.jit(
-    lambda key, members, constraint: hj.experiments.speedy_hoope(key, twin(members), constraint).ensemble.parameters,
-    static_argnums=1,
-)
-
-
-@given(st.integers(0, 2**31 - 1), st.sampled_from([2, 30]))
-def test_every_seed_starts_at_the_climatology_with_the_same_spread(seed, members):
-    means = {"qthr1": np.random.default_rng(seed).uniform(1, 20, GRID.shape), "qthr2": 5.0}
-    first = first_thresholds(jax.random.key(seed), members, hj.PSO(hj.Climatology(means, 4.0)))
-    for name, mean in means.items():
-        assert np.mean(first[name], 0) == pytest.approx(np.broadcast_to(mean, GRID.shape), abs=1e-3)
-        assert np.std(first[name], 0, ddof=1) == pytest.approx(3, rel=1e-5)
-
-
-def test_the_correlation_is_gaussian_within_a_threshold_and_none_between_the_two():
-    members = 20_000
-    first = first_thresholds(jax.random.key(0), members, RTC)
-    lon, lat = (np.radians(x).ravel() for x in np.meshgrid(LON, LAT))
-    cosine = np.outer(np.sin(lat), np.sin(lat)) + np.outer(np.cos(lat), np.cos(lat)) * np.cos(lon - lon[:, None])
-    along_the_axis = (np.sin(lat) - np.sin(lat)[:, None]) ** 2
-    across_it = 2 * (1 - cosine) - along_the_axis
-    within = np.exp(-(6371**2) * (across_it / 5000**2 + along_the_axis / 1700**2) / 2)
-    found = np.corrcoef(np.hstack([np.reshape(x, (members, -1)) for x in first.values()]), rowvar=False)
-    assert np.abs(found - np.kron(np.eye(2), within)).max() < 5 / np.sqrt(members)
+@pytest.mark.parametrize(("given", "length"), [(None, 3651), (1000.0, 1000)])
+def test_the_first_thresholds_are_smooth_draws_from_the_climatology(given, length):
+    rtc = hj.RTC(hj.Climatology({"qthr1": 8.0, "qthr2": 5.0}, 4.0, correlation_length=given))
+    first = hj.experiments.speedy_hoope(jax.random.key(0), twin(2000), rtc).ensemble.parameters
+    assert [np.mean(x) for x in first.values()] == pytest.approx([8, 5], abs=0.2)
+    assert [np.std(x) for x in first.values()] == pytest.approx([4, 4], abs=0.1)
+    equator = np.asarray(first["qthr1"][:, 2])
+    found = np.corrcoef(equator.ravel(), np.roll(equator, 1, 1).ravel())[0, 1]
+    assert found == pytest.approx(np.exp(-((6371 * np.radians(9) / length) ** 2) / 2), abs=0.05)
 
 
 def test_the_rest_of_the_filter_and_the_weather_are_kept():
@@ -54,14 +36,8 @@ def test_the_rest_of_the_filter_and_the_weather_are_kept():
     after = hj.experiments.speedy_hoope(jax.random.key(0), before, RTC)
     assert after.ensemble.state is before.ensemble.state
     assert after.letkf.constraint is RTC
+    assert (before.letkf.inflation.parameter_rule, after.letkf.inflation.parameter_rule) == ("miyoshi", "drift")
     assert (after.letkf.updates, after.letkf.gross_error) == (before.letkf.updates, before.letkf.gross_error)
-
-
-def test_learning_keeps_the_first_thresholds_under_a_higher_floor():
-    before = twin(3)
-    plain, after = (hj.experiments.speedy_hoope(jax.random.key(0), before, RTC, for_learning=x) for x in (False, True))
-    assert after.ensemble is before.ensemble
-    assert (plain.letkf.inflation.parameter_floor, after.letkf.inflation.parameter_floor) == (1.05, 1.1)
 
 
 @pytest.mark.parametrize(

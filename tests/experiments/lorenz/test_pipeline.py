@@ -25,7 +25,9 @@ assert jax.device_count("cpu") == 3
 
 def pipeline(key, twin):
     climatology = hj.experiments.calibrate_lorenz96(twin.model, twin.observations, key, samples=500).climatology
-    letkfs = [hj.LETKF(twin.letkf.localization, hj.Adaptive(), method(climatology)) for method in (hj.PSO, hj.RTC)]
+    letkfs = [
+        hj.LETKF(twin.letkf.localization, twin.letkf.inflation, method(climatology)) for method in (hj.PSO, hj.RTC)
+    ]
     return jnp.stack([twin.run(letkf).scores.parameters.rmse for letkf in letkfs])
 
 
