@@ -33,13 +33,14 @@ Members = Float[Array, "members *shape"]
 Values = Float[Array, "*shape"]
 ByRate = Float[Array, "rates *shape"]
 
-_RATES = (0.0, *(0.6 / 6**power for power in range(4, -1, -1)))
+_RATES = (0.0, 0.1 / 216, 0.1 / 36, 0.1 / 6, 0.1, 0.4)
 _ODDS = tuple(rate**-0.25 for rate in _RATES[1:])
 _FIRST_WEIGHTS = (0.5, *(odds / sum(_ODDS) / 2 for odds in _ODDS))
 _SWITCHING = 1e-4  # The chance that a value takes up another rate between two analyses.
 _FORGETTING = 0.03  # The share of the running means that an analysis renews.
 _LEAST_SIGNAL, _WIDE = 1 / 3, 0.7
 _WIDEST = 3  # The largest S, in first spreads, that a climatology can set.
+_MOST_RENEWAL = 1.25  # More noise at once would bury a small ensemble's covariances. Inflation gives the rest.
 _RINGS = 61
 _TINY = 1e-12
 _SINGLE_ROWS = 7
@@ -159,7 +160,7 @@ def expect_drift(
     pull, pulls = grip * rate / (1 + kept), 1 - jnp.sqrt(1 - grip * rates)
     offsets = (offsets + pulls * (departure - offsets) - pull * departure) * jax.lax.rsqrt(growth)
     variances = (variances + rates * (room - variances)) / growth
-    renewal = jnp.maximum(growth / (1 - rate), 1)
+    renewal = jnp.clip(growth / (1 - rate), 1, _MOST_RENEWAL)
 
     # The first members may be draws from the climatology, so it moves them, but narrows them only to its own width.
     ratio = jnp.where(held, jnp.minimum(first_factor * _over(size, std) ** 2, 1 / _TINY), 0)

@@ -148,7 +148,7 @@ def test_the_interval_of_lorenz96s_forcing_holds_the_truth(is_field):
         found = hj.assimilate(model, letkf, first, seen).parameters
         return found.mean, found.spread, true
 
-    found = {kind: coverage(*stacked([run(kind, seed) for seed in range(3 if is_field else 10)])) for kind in KINDS}
+    found = {kind: coverage(*stacked([run(kind, seed) for seed in range(6 if is_field else 30)])) for kind in KINDS}
     assert all(0.8 < share < 0.97 for share in found.values()), found
 
 
