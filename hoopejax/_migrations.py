@@ -96,7 +96,7 @@ def upgrade_checkpoint(arrays: dict[str, np.ndarray], wanted: Mapping[str, Any])
     for name, like in wanted.items():
         if name == "final._failures":  # Failed members were not counted.
             added[name] = np.zeros((), like.dtype)
-        elif name == "final._likelihood":  # It was not summed, so that of the whole run is unknown.
+        elif name == "log_likelihood":  # It was not summed, so that of the whole run is unknown.
             added[name] = np.full(like.shape, np.nan, like.dtype)
         elif "_tallies." in name and name.endswith(".unit"):  # Scores were summed in their field's own unit.
             added[name] = np.ones((), like.dtype)

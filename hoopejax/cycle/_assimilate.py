@@ -111,11 +111,17 @@ def _assimilate(run: Run, observations: Observations, start: Checkpoint, truth: 
         index = last.cycle - start.cycle
         return recompute_for_gradient(run_cycle, run.at(index, observations), entry(true, index), last)
 
-    final, saved = whole_loop(_scan, cycle, start, cycles, run.save.every, many)
+    final, saved = whole_loop(_scan, cycle, _with_likelihood(run, start), cycles, run.save.every, many)
     return bundle(_collect(run, final, saved, truth, list(true), start.cycle, cycles), many, 2)
 
 
 _assimilate_briefly = jit_one_off(_assimilate, tiny=True)
+
+
+def _with_likelihood(run: Run, start: Checkpoint) -> Checkpoint:
+    """The checkpoint with an empty sum of the likelihood."""
+    dtype = jax.tree.leaves(run.problem.field_shapes(start.ensemble))[0].dtype
+    return dataclasses.replace(start, _likelihood=jnp.zeros(2, dtype))
 
 
 def _collect(
@@ -135,7 +141,10 @@ def _collect(
         times = run.time_after(first + every * jnp.arange(1, cycles // every + 1))
     scores = scores_of(truth, (final._tallies[index] for index in scored))
     series = {name: getattr(saved, name) for name in _SERIES}
-    return Result(times=times, scores=scores, smoothed=smoothed, final=final, **series)
+    assert final._likelihood is not None
+    likelihood = jnp.where(final.status.diverged, jnp.nan, final._likelihood[0])
+    final = dataclasses.replace(final, _likelihood=None)
+    return Result(times=times, scores=scores, smoothed=smoothed, final=final, log_likelihood=likelihood, **series)
 
 
 def _scan(cycle: Callable, start: Checkpoint, cycles: int, every: int, bundled: bool) -> tuple[Checkpoint, Report]:
@@ -263,8 +272,9 @@ def assimilate_external(
         raise InputError(f"model must be an ExternalModel(step), not {type(innermost(model)).__name__}.")
     settings = {"spin_up": spin_up, "save": save, "key": key, "start_time": start_time, "smoother": smoother}
     assimilation, cycles = Assimilation(model, letkf, **settings), check_rows(observations)
-    last = start = start_run(assimilation, ensemble, truth, cycles, _HostProblem)
+    start = start_run(assimilation, ensemble, truth, cycles, _HostProblem)
     run, padded = prepare_run(assimilation, start, observations, cycles, _HostProblem)
+    last = _with_likelihood(run, start)
     true = jax.device_get(true_fields(truth, run.problem.fields(start.ensemble), cycles))
 
     def result_of(reports: Report, every: int, first: Array, count: int) -> Result:
@@ -272,16 +282,18 @@ def assimilate_external(
         names = jax.tree.map(lambda _: 0, truth)
         result = run.problem._compiled(_collect)(saving, last, reports, names, list(true), first, count)
         # With no failure, the checkpoint has the leaves of any other, so that it can be stored and read like one.
-        final = last if last.failed_members else dataclasses.replace(last, _failures=None)
+        final = dataclasses.replace(last, _likelihood=None, _failures=last._failures if last.failed_members else None)
         result = copy_with(result, times=exact_times(saving, first, result.times), final=final)
         return drop_padding(result, observations.values.shape[-1])
 
-    kept = []
+    kept, so_far = [], 0.0
     for index in range(cycles):
         last, report = run_cycle(run.at(index, padded), entry(true, index), last)
         report = jax.tree.map(lambda x: np.asarray(x)[None], report)
         if after_cycle is not None:
-            after_cycle(result_of(report, 1, last.cycle - 1, 1))
+            result = result_of(report, 1, last.cycle - 1, 1)
+            after_cycle(copy_with(result, log_likelihood=result.log_likelihood - so_far))
+            so_far = result.log_likelihood
         if index == 0:  # It gives the shapes, even if no cycle is kept.
             kept.append(entry(report, slice(0)))
         if (index + 1) % run.save.every == 0 and jax.tree.leaves(report):

@@ -132,7 +132,9 @@ def _record(
     time, method = nan_if_coarse(run.time_after(done), run.problem.interval), run.method.with_factors(last.factors)
     seen = (run.problem.observations, forecast.fields, forecast.predicted, analysis, state.ensemble)
     cycle = Cycle(last.cycle, time, method, *seen, copy_with(run.problem, model=with_fit(model, fit)))
-    likelihood = jnp.where(counted, log_likelihood(cycle, analysis.innovation), 0)
+    likelihood = last._likelihood
+    if likelihood is not None:
+        likelihood = _add_compensated(likelihood, jnp.where(counted, log_likelihood(cycle, analysis.innovation), 0))
     following = dataclasses.replace(
         last,
         cycle=done,
@@ -142,7 +144,7 @@ def _record(
         _recent=recent,
         _smoothed_tallies=smoothed_tallies,
         _fit=fit,
-        _likelihood=_add_compensated(last._likelihood, likelihood),
+        _likelihood=likelihood,
         _failures=last._failures if forecast.failures is None else forecast.failures + last.failed_members,
     )
     innovations = (analysis.innovation, analysis.forecast_variance) if save.innovations else (None, None)
@@ -150,9 +152,8 @@ def _record(
     return following, Report(None, *series, *innovations, extra, *smoothed, info.details if save.details else None)
 
 
-def _add_compensated(total: Float[Array, "2"] | None, term: Float[Array, ""]) -> Float[Array, "2"]:
+def _add_compensated(total: Float[Array, "2"], term: Float[Array, ""]) -> Float[Array, "2"]:
     """Kahan's sum, as its value and what rounding has lost. A plain one would drift in a long run in float32."""
-    assert total is not None
     term = term + total[1]
     value = total[0] + term
     return jnp.stack([value, jax.lax.stop_gradient(term - (value - total[0]))])

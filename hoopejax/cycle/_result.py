@@ -179,12 +179,7 @@ class Checkpoint(eqx.Module):
     _failures: Int[Array, ""] | None = None
     method_state: PyTree = None
     _likelihood: Float[Array, "2"] | None = None
-
-    @property
-    def log_likelihood(self) -> Float[Array, "..."]:
-        """That of `Result`, over all cycles done."""
-        total = jnp.nan if self._likelihood is None else self._likelihood[..., 0]
-        return jnp.where(self.status.diverged, jnp.nan, total)
+    """Only within a run. Between runs a checkpoint has no such leaf, so that stored ones fit it."""
 
     @property
     def failed_members(self) -> Int[Array, ""] | int:
@@ -209,6 +204,9 @@ class Result(eqx.Module):
         smoothed: None without a smoother.
         final: Where the run ended.
         details: What the method reported of each saved cycle, time first. For `FourDVar` it is a `Convergence`.
+        log_likelihood: Σ ln N(d; 0, ρ s² + σ²) over the observations used after the spin-up, whatever is saved. d is
+            the innovation, ρ s² the inflated variance of its forecast, and σ² that of its error. Those of a run's
+            parts add up. It is NaN if the run diverged.
     """
 
     times: Float[Array, " saved"] | None
@@ -221,6 +219,7 @@ class Result(eqx.Module):
     smoothed: Smoothed | None
     final: Checkpoint
     details: PyTree = None
+    log_likelihood: Float[Array, "..."] = None  # pyright: ignore[reportAssignmentType]
 
     @property
     def status(self) -> Status:
@@ -231,15 +230,6 @@ class Result(eqx.Module):
     def counts(self) -> Counts:
         """How many observations were used, missing and rejected, over all cycles."""
         return self.final.counts
-
-    @property
-    def log_likelihood(self) -> Float[Array, "..."]:
-        """Σ ln N(d; 0, ρ s² + σ²) over the observations used after the spin-up, whatever is saved.
-
-        d is the innovation, ρ s² the inflated variance of its forecast, and σ² that of its error. Covariances between
-        observations are left out. A run that continues another counts both, and one that diverged has NaN.
-        """
-        return self.final.log_likelihood
 
     def problems(self) -> list[str]:
         """In words: numerical trouble, failed members, spreads that went wrong and an unsettled fit. Not in `jit`."""

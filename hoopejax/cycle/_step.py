@@ -206,8 +206,6 @@ def _start(
     leaves = jax.tree.leaves(fields)
     changes = {"ensemble": state.ensemble, "factors": state.factors, "method_state": state.own}
     changes["_fit"] = start_fit(problem.model, given._fit, leaves[0].dtype)
-    so_far = jnp.zeros(2) if given._likelihood is None else given._likelihood
-    changes["_likelihood"] = jnp.asarray(so_far, leaves[0].dtype)
     if problem._may_fail and given._failures is None:
         changes["_failures"] = jnp.zeros((), jnp.int32)
 

@@ -114,7 +114,9 @@ def run_in_chunks(
 
     written = time.monotonic()
     while not is_over():
-        result, chunk = run_chunk(done, experiment.ensemble if result is None else result.final)
+        start, so_far = (experiment.ensemble, 0) if result is None else (result.final, result.log_likelihood)
+        result, chunk = run_chunk(done, start)
+        result = dataclasses.replace(result, log_likelihood=np.add(jax.device_get(result.log_likelihood), so_far))
         rows.append(_new_rows(result, chunk, done, cycles, chunks))
         release((truth, observations))
         done += len(chunk.observations)
@@ -133,13 +135,15 @@ def run_in_chunks(
 def _totals(result: Result) -> dict[str, PyTree]:
     """All of a result that has no time axis."""
     smoothed = result.smoothed and result.smoothed.scores
-    return {"final": result.final, "scores": result.scores, "smoothed_scores": smoothed}
+    totals = {"final": result.final, "scores": result.scores, "log_likelihood": result.log_likelihood}
+    return totals | {"smoothed_scores": smoothed}
 
 
-def _series(result: Result, final: Any = None, scores: Any = None, smoothed_scores: Any = None) -> Result:
+def _series(result: Result, smoothed_scores: Any = None, **totals: Any) -> Result:
     """All of a result that has a row for each cycle, with any `_totals` that are given."""
     smoothed = result.smoothed and Smoothed(result.smoothed.state, result.smoothed.parameters, smoothed_scores)
-    return dataclasses.replace(result, final=final, scores=scores, smoothed=smoothed)
+    totals = dict.fromkeys(("final", "scores", "log_likelihood")) | totals
+    return dataclasses.replace(result, smoothed=smoothed, **totals)
 
 
 def _new_rows(result: Result, chunk: Experiment, first: int, cycles: int, chunks: Chunks) -> dict[str, np.ndarray]:

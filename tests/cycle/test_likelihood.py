@@ -8,6 +8,7 @@ from scipy import stats
 
 import hoopejax as hj
 from hoopejax.cycle._cycle import _add_compensated
+from hoopejax.storage._chunks import Chunks, run_in_chunks
 
 MODEL = hj.StepModel(lambda x, given, time: 0.8 * x)
 MEMBERS = np.random.default_rng(0).normal(size=(7, 1)).astype(np.float32)
@@ -38,7 +39,7 @@ def test_it_is_the_kalman_filters_with_gaps_a_gross_error_and_a_spin_up():
     np.testing.assert_allclose(jax.tree.leaves(ours), jax.tree.leaves(exact), rtol=1e-4)
 
 
-def test_it_has_each_points_factor_in_any_units_and_continues_from_a_checkpoint():
+def test_it_has_each_points_factor_in_any_units():
     members, factors = np.random.default_rng(1).normal(size=(6, 3)), np.array([1.0, 2.0, 4.0])
     values, letkf = np.array([[0.5, -1.0, 2.0]]), hj.LETKF(None, hj.Multiplicative(factors))
     std = np.sqrt(factors * 0.64 * members.var(0, ddof=1) + 0.25)
@@ -46,9 +47,7 @@ def test_it_has_each_points_factor_in_any_units_and_continues_from_a_checkpoint(
     for unit in (1e-25, 1e25, 1.0):
         first = hj.assimilate(MODEL, letkf, hj.Ensemble(unit * members), hj.Observations(unit * values, unit * 0.5))
         assert first.log_likelihood + 3 * np.log(unit) == pytest.approx(exact, abs=1e-4)
-    assert hj.assimilate(MODEL, letkf, first.final, hj.Observations(np.nan * values, 0.5)).log_likelihood == (
-        first.log_likelihood
-    )
+    assert hj.assimilate(MODEL, letkf, first.final, hj.Observations(np.nan * values, 0.5)).log_likelihood == 0
     lost = hj.assimilate(MODEL, letkf, hj.Ensemble(1e30 * members), hj.Observations(values, 0.5))
     assert lost.status.diverged
     assert np.isnan(lost.log_likelihood)
@@ -56,7 +55,19 @@ def test_it_has_each_points_factor_in_any_units_and_continues_from_a_checkpoint(
 
 def test_the_options_of_a_run_replace_the_experiments_own():
     twin = hj.Experiment(MODEL, hj.LETKF(gross_error=8), hj.Ensemble(MEMBERS), hj.Observations(VALUES, 0.4))
-    assert twin.run(spin_up=2).log_likelihood == pytest.approx(kalman(1.0, 0.4, 2), rel=1e-4)
+    assert twin.run(spin_up=2).log_likelihood == pytest.approx(float(kalman(1.0, 0.4, 2)), rel=1e-4)
+
+
+def test_a_job_in_chunks_and_an_external_model_have_that_of_the_whole_run(tmp_path):
+    twin = hj.Experiment(MODEL, hj.LETKF(gross_error=8), hj.Ensemble(MEMBERS), hj.Observations(VALUES, 0.4))
+    exact = pytest.approx(float(kalman(1.0, 0.4, 0)), rel=1e-4)
+    for _ in ("new", "resumed"):
+        job = run_in_chunks(twin, hj.Save(), lambda _: None, None, chunks=Chunks(2), folder=tmp_path, seconds=0)
+        assert job.log_likelihood == exact
+    model, parts = hj.ExternalModel(lambda x, given, time: 0.8 * x), []
+    whole = hj.assimilate_external(model, twin.letkf, twin.ensemble, twin.observations, after_cycle=parts.append)
+    assert whole.log_likelihood == exact
+    assert sum(part.log_likelihood for part in parts) == exact
 
 
 def test_a_long_sum_keeps_its_digits():
