@@ -51,13 +51,16 @@ _SYNTAX_HINTS = (
 
 
 def _homes() -> dict[str, str]:
-    """For each key that belongs in just one section, a sentence that says so."""
+    """For each key, a sentence that says where it belongs."""
     sections = collections.defaultdict(list)
     for name, field in Specification.model_fields.items():
         for part in (field.annotation, *typing.get_args(field.annotation)):
             for key in getattr(part, "model_fields", ()):
                 sections[key].append(f"{name}.NAME" if name in ("state", "parameters") else name)
-    homes = {key: f" It belongs in [{names[0]}]." for key, names in sections.items() if len(names) == 1}
+    homes = {}
+    for key, names in sections.items():
+        names = sorted(dict.fromkeys(names), key=lambda name: name.endswith("NAME"))
+        homes[key] = f" It belongs in {' or '.join(f'[{name}]' for name in names)}."
     for key in ("format_version", "method", "members", "cycles", "spin_up"):
         homes[key] = " It belongs at the top, before the first section."
     return homes

@@ -14,7 +14,6 @@ from .._arrays import copy_with
 from .._errors import InputError, argument, log
 from .._migrations import check_first_run
 from ..analysis._hoope import AnyMethod
-from ..analysis._inflation import with_miyoshis_rule
 from ..analysis._method import climatology_of
 from ..config._methods import CONSTANT_SPREAD, CUSTOM, METHODS, hold_spread, kind_of, method_titles, name_of
 from ..cycle._bounds import transforms_of
@@ -89,9 +88,7 @@ def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any]
         one = task.with_method(experiment, method, climatology)
         one = recipe.adapt(one, method)  # It may bring settings of its own, which give way to the user's.
         if isinstance(one.letkf, hj.Filter):
-            letkf = task.filter_settings.amend(one.letkf)
-            if not task.job.remember("drift_rule", True):
-                letkf = letkf.with_inflation(with_miyoshis_rule(letkf.inflation))
+            letkf = task.with_rule_of_job(task.filter_settings.amend(one.letkf))
             one = dataclasses.replace(one, letkf=hold_spread(letkf) if method == CONSTANT_SPREAD else letkf)
             if learning is not None and climatology_of(one.letkf) is not None:
                 one = hj.learn_climatology(one, **learning)

@@ -97,19 +97,24 @@ def before_the_update(run):
     return xr.load_dataset(root / "seven/rtc.nc").isel(time=-1)
 
 
-def test_hoope_starts_at_the_mean_of_the_climatology(run, before_the_update):
-    mean = json.loads((run[0] / "summary.json").read_text())["climatology"]["mean"]
+def test_hoope_starts_from_smooth_draws_of_the_climatology(run, before_the_update):
+    climatology = json.loads((run[0] / "summary.json").read_text())["climatology"]
     for name in ("qthr1", "qthr2"):
-        assert before_the_update[f"{name}_mean"].values == pytest.approx(mean, rel=1e-5)
-        assert before_the_update[f"{name}_spread"].values == pytest.approx(3, rel=1e-5)
+        mean, spread = (before_the_update[f"{name}_{part}"].values for part in ("mean", "spread"))
+        assert mean.mean() == pytest.approx(climatology["mean"], abs=climatology["std"] / 2)
+        assert np.sqrt(np.mean(spread**2)) == pytest.approx(climatology["std"], rel=0.4)
+        assert np.corrcoef(mean[:, 1:].ravel(), mean[:, :-1].ravel())[0, 1] > 0.5
 
 
-def test_the_thresholds_spread_follows_the_inflation_and_the_climatology_alone(run, before_the_update):
+def test_the_first_update_leaves_the_thresholds_no_wider_than_the_climatology(run, before_the_update):
     std = json.loads((run[0] / "summary.json").read_text())["climatology"]["std"]
-    spread, factor = (before_the_update[f"qthr1_{x}"].values for x in ("spread", "inflation"))
-    assert factor.min() == np.float32(1.05) < factor.max()
-    after = xr.load_dataset(run[0] / "rtc.nc")["qthr1_spread"].values[0]
-    assert after == pytest.approx((1 / (factor * spread**2) + std**-2) ** -0.5, rel=1e-5)
+    assert (before_the_update["qthr1_inflation"] == 1).all()
+    before, after = (
+        before_the_update["qthr1_spread"].values,
+        xr.load_dataset(run[0] / "rtc.nc")["qthr1_spread"].values[0],
+    )
+    assert before.max() > std
+    assert (after <= np.minimum(before, std) * (1 + 1e-4)).all()
 
 
 def test_the_true_threshold_is_half_of_saturation(run):
@@ -125,7 +130,7 @@ def test_a_learned_climatology_is_saved_and_drawn(run):
     finish(root, "run", *SMALL, *flags, "--learn-climatology", "--climatology", "10.5,3", "--out", "learned")
     plain, learned = (xr.load_dataset(root / name) for name in ("out/rtc.nc", "learned/pso.nc"))
     assert set(learned) == set(plain)
-    assert learned["qthr1_inflation"].min() >= np.float32(1.1)
+    assert learned["qthr1_spread"][0].max() <= 3 * (1 + 1e-4)
     closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
     assert (closure["predictors"], closure["logarithm"]) == (["t[-1]"], True)
     assert np.abs(closure["weights"]["linear"]["values"]).min() > 0
