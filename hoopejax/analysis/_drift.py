@@ -41,6 +41,8 @@ _FORGETTING = 0.03  # The share of the running means that an analysis renews.
 _LEAST_SIGNAL, _WIDE = 1 / 3, 0.7
 _WIDEST = 3  # The largest S, in first spreads, that a climatology can set.
 _MOST_RENEWAL = 1.25  # More noise at once would bury a small ensemble's covariances. Inflation gives the rest.
+# Inflation by ρ after the forecast makes the move of the mean √ρ times too long. From ρ = 4 on, it swings ever wider.
+_MOST_GROWTH = 2.5
 _RINGS = 61
 _TINY = 1e-12
 _SINGLE_ROWS = 7
@@ -156,6 +158,7 @@ def expect_drift(
     offsets, variances = (1 - new) * offsets, (1 - new) * variances + new
 
     rate = dot(weights, jnp.broadcast_to(jnp.sqrt(rates), weights.shape)) ** 2
+    rate = jnp.minimum(rate, (_MOST_GROWTH - 1) / jnp.maximum(room - 1, 1))
     growth, kept = 1 + rate * (room - 1), jnp.sqrt(1 - grip * rate)
     pull, pulls = grip * rate / (1 + kept), 1 - jnp.sqrt(1 - grip * rates)
     offsets = (offsets + pulls * (departure - offsets) - pull * departure) * jax.lax.rsqrt(growth)

@@ -1,4 +1,4 @@
-"""Under `Adaptive()`, a parameter's spread is true to its error, whether it is constant, drifts or has seasons."""
+"""Under the rule "drift", a parameter's spread is true to its error, whether it is constant, drifts or has seasons."""
 
 import dataclasses
 import functools
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
@@ -73,7 +74,10 @@ def lakes():
     def run(is_held, *data):
         constraint = AnyMethod(hj.Climatology(0.0, 1.0), jnp.asarray(False), is_held)
         method = eqx.tree_at(
-            lambda x: x.constraint, hj.LETKF(None, hj.Adaptive()), constraint, is_leaf=lambda x: x is None
+            lambda x: x.constraint,
+            hj.LETKF(None, hj.Adaptive(parameter_rule="drift")),
+            constraint,
+            is_leaf=lambda x: x is None,
         )
         return jax.vmap(functools.partial(run_lake, method))(*data)
 
@@ -111,7 +115,9 @@ def test_a_parameter_with_no_effect_keeps_its_spread_and_is_named(lakes):
 )
 def test_every_filter_takes_the_rule(kind, constraint):
     options = {"iterations": 2} if kind == "IEnKS" else {}
-    method = getattr(hj, kind)(None, hj.Adaptive(), constraint(hj.Climatology(0.0, 1.0)), **options)
+    method = getattr(hj, kind)(
+        None, hj.Adaptive(parameter_rule="drift"), constraint(hj.Climatology(0.0, 1.0)), **options
+    )
     run = jax.jit(jax.vmap(functools.partial(run_lake, method)))
     for law in KINDS:
         inflow, *data = stacked([lake_data(law, seed) for seed in range(40)])
@@ -123,7 +129,7 @@ def test_every_filter_takes_the_rule(kind, constraint):
 @pytest.mark.parametrize("is_field", [False, True])
 def test_the_interval_of_lorenz96s_forcing_holds_the_truth(is_field):
     model, network = hj.Lorenz96(), hj.Network(x=np.arange(40))
-    letkf = hj.LETKF(hj.GaspariCohn(4.0), hj.Adaptive(), hj.RTC(hj.Climatology(8.0, 1.0)))
+    letkf = hj.LETKF(hj.GaspariCohn(4.0), hj.Adaptive(parameter_rule="drift"), hj.RTC(hj.Climatology(8.0, 1.0)))
 
     @jax.jit
     def nature(state, forcing):
@@ -159,7 +165,9 @@ def test_the_interval_of_lorenz96s_forcing_holds_the_truth(is_field):
 @pytest.mark.slow
 def test_the_papers_forcing_is_found_about_as_well_as_with_the_best_fixed_factors():
     twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=30_000)
-    letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(), constraint=hj.RTC(hj.Climatology(11.84, 2.81)))
+    letkf = dataclasses.replace(
+        twin.letkf, inflation=hj.Adaptive(parameter_rule="drift"), constraint=hj.RTC(hj.Climatology(11.84, 2.81))
+    )
     assert twin.run(letkf, save=hj.Save.scores_only()).scores.parameters.rmse <= 2.15
 
 
@@ -191,7 +199,8 @@ def test_a_collapse_is_told_from_learning_and_from_tracking(mean, spread, has_co
 
 
 def test_the_rules_by_name():
-    assert hj.Adaptive(parameter_floor=1.1).parameter_rule == "miyoshi"
+    with pytest.raises(hj.InputError, match="parameter_floor is for"):
+        hj.Adaptive(parameter_rule="drift", parameter_floor=1.1)
     with pytest.raises(hj.InputError, match="parameter_rule must be"):
         hj.Adaptive(parameter_rule="Miyoshi's")
     _, ensemble, _ = lake_data("static", 0)
@@ -200,4 +209,14 @@ def test_the_rules_by_name():
     assert inflation.state > 1
     assert inflation.parameters == pytest.approx({"inflow": 1.2, "colour": 1.2})
     with pytest.raises(hj.InputError, match="memory is of other"):
-        hj.LETKF(None, hj.Adaptive(memory={"inflow": np.zeros(3)})).analyse(ensemble, row)
+        hj.LETKF(None, hj.Adaptive(parameter_rule="drift", memory={"inflow": np.zeros(3)})).analyse(ensemble, row)
+
+
+def test_a_sudden_change_under_accurate_observations_does_not_make_the_estimate_swing():
+    inflow = 2 + np.sin(2 * np.pi * np.arange(60) / 12)
+    levels = scipy.signal.lfilter([1], [1, -0.5], inflow, zi=[2.0])[0]
+    model, random = hj.StepModel(lambda x, given, time: 0.5 * x + given), np.random.default_rng(0)
+    ensemble = hj.Ensemble(random.normal(4, 1, (20, 1)), random.normal(2, 1, 20))
+    letkf = hj.LETKF(None, hj.Adaptive(parameter_rule="drift"))
+    result = hj.assimilate(model, letkf, ensemble, hj.Observations(levels[:, None], 0.1))
+    assert np.abs(result.parameters.mean - inflow).max() < 2

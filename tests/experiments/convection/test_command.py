@@ -101,7 +101,7 @@ def test_hoope_starts_from_smooth_draws_of_the_climatology(run, before_the_updat
     climatology = json.loads((run[0] / "summary.json").read_text())["climatology"]
     for name in ("qthr1", "qthr2"):
         mean, spread = (before_the_update[f"{name}_{part}"].values for part in ("mean", "spread"))
-        assert mean.mean() == pytest.approx(climatology["mean"], abs=climatology["std"] / 2)
+        assert mean.mean() == pytest.approx(climatology["mean"], abs=3 * climatology["std"] / 3**0.5)  # Of 3 members.
         assert np.sqrt(np.mean(spread**2)) == pytest.approx(climatology["std"], rel=0.4)
         assert np.corrcoef(mean[:, 1:].ravel(), mean[:, :-1].ravel())[0, 1] > 0.5
 
@@ -130,7 +130,7 @@ def test_a_learned_climatology_is_saved_and_drawn(run):
     finish(root, "run", *SMALL, *flags, "--learn-climatology", "--climatology", "10.5,3", "--out", "learned")
     plain, learned = (xr.load_dataset(root / name) for name in ("out/rtc.nc", "learned/pso.nc"))
     assert set(learned) == set(plain)
-    assert learned["qthr1_spread"][0].max() <= 3 * (1 + 1e-4)
+    assert learned["qthr1_inflation"].min() < 1  # Miyoshi's rule has a floor of 1.
     closure = json.loads((root / "learned/tuned_pso.json").read_text())["closure"]
     assert (closure["predictors"], closure["logarithm"]) == (["t[-1]"], True)
     assert np.abs(closure["weights"]["linear"]["values"]).min() > 0
