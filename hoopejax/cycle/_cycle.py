@@ -110,7 +110,8 @@ def _record(
     assert analysis is not None
     fit, ends = last._fit, (last.ensemble.state, forecast.ensemble.state)
     fit = fit and next_fit(model, fit, ends, analysis)
-    whole = jax.vmap(with_fit(model, fit).whole_parameters)(state.ensemble.state, state.ensemble.parameters)
+    fitted = with_fit(model, fit)
+    whole = jax.vmap(fitted.whole_parameters)(state.ensemble.state, state.ensemble.parameters)
     estimate = Ensemble(analysis.ensemble.state, whole)
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
     counted = done > run.spin_up
@@ -131,7 +132,7 @@ def _record(
     )
     time, method = nan_if_coarse(run.time_after(done), run.problem.interval), run.method.with_factors(last.factors)
     seen = (run.problem.observations, forecast.fields, forecast.predicted, analysis, state.ensemble)
-    cycle = Cycle(last.cycle, time, method, *seen, copy_with(run.problem, model=with_fit(model, fit)))
+    cycle = Cycle(last.cycle, time, method, *seen, copy_with(run.problem, model=fitted))
     likelihood = last._likelihood
     if likelihood is not None:
         likelihood = _add_compensated(likelihood, jnp.where(counted, log_likelihood(cycle, analysis.innovation), 0))

@@ -60,11 +60,9 @@ def forecast(
     return run_forecast(model, ensemble, cycles, steps, in_free_values(model, climatology), scale, key, clock)
 
 
-def check_relaxation(
-    climatology: Climatology | None, time_scale: Leaf, ensemble: Ensemble, model: Model | None = None
-) -> None:
+def check_relaxation(climatology: Climatology | None, time_scale: Leaf, ensemble: Ensemble, model: Model) -> None:
     """Refuse time scales that are negative, or that have nothing to relax or to relax to."""
-    if model is not None and mover_of(model) is not None and may_be_finite(time_scale):
+    if mover_of(model) is not None and may_be_finite(time_scale):
         raise InputError(
             "The model is Drifting, so its forecasts follow its own time_scale. Give no other one here, or forecast "
             "with the model that Drifting wraps."
