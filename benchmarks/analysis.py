@@ -33,7 +33,7 @@ def first_run(parameters: Any) -> float:
         return state + 0.01 * tendency
 
     model, ensemble = hj.StepModel(step), hj.Ensemble(RANDOM.normal(size=(20, 40)), parameters)
-    letkf = hj.LETKF(None, hj.Adaptive(), hj.RTC(hj.Climatology(0.0, 1.0)))
+    letkf = hj.LETKF(None, hj.Adaptive(parameter_rule="miyoshi"), hj.RTC(hj.Climatology(0.0, 1.0)))
     observations = hj.Observations(RANDOM.normal(size=(10, 40)), 1.0, interval=5.0)
     jax.clear_caches()
     first, second = (seconds(lambda: hj.assimilate(model, letkf, ensemble, observations)) for _ in range(2))

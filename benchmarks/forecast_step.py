@@ -16,7 +16,7 @@ import hoopejax as hj
 def compare(twin: hj.Experiment, method: str, steps: list[float]) -> None:
     climatology = hj.Climatology(11.7, 2.9)
     constraint = {"nohoope": None, "pso": hj.PSO(climatology), "rtc": hj.RTC(climatology)}[method]
-    letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(), constraint)
+    letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(parameter_rule="miyoshi"), constraint)
     for step in steps:
 
         def run(shift: jax.Array, step: float = step) -> hj.Result:

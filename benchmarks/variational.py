@@ -67,7 +67,9 @@ def paper(seeds: list[int]) -> None:
         backgrounds["hybrid"] = hj.HybridCovariance(hj.StaticCovariance(0.3, 1.5), hj.EnsembleCovariance(3.0))
         for name, background in backgrounds.items():
             for label, climatology in (("4D-Var", None), ("HOOPE-4D-Var", CLIMATOLOGY)):
-                letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(), climatology and hj.RTC(climatology))
+                letkf = hj.LETKF(
+                    hj.GaussianTaper(3.0), hj.Adaptive(parameter_rule="miyoshi"), climatology and hj.RTC(climatology)
+                )
                 method = hj.FourDVar(background, window=4, climatology=climatology)
                 summary = timed(method, dataclasses.replace(twin, letkf=letkf), compiled)
                 scores = ("state_rmse", "parameter_rmse", "parameter_correlation")

@@ -27,7 +27,7 @@ def upgrade_job_record(record: dict[str, Any], work: Path) -> dict[str, Any]:
     """The settings.json of the stopped job in `work`, with the values that today's jobs remember."""
     if record.get("layout") == JOB_LAYOUT:
         return record
-    # The second release gave the inflation of SPEEDY's thresholds a floor, and a relaxation.
+    # Both releases had only Miyoshi's rule. The second gave SPEEDY's thresholds a floor under it, and a relaxation.
     floor = 1.1 if record["settings"].get("--learn-climatology") else 1.05
     remembered: dict[str, Any] = {"drift_rule": False, "threshold_floor": floor}
     if record.get("first_release", "layout" not in record):
@@ -118,4 +118,6 @@ def upgrade_climatology(dataset: Any) -> Any:
 
 def upgrade_tuned(record: dict[str, Any]) -> dict[str, Any]:
     """A tuned file. Neither release kept a model's constants, or any filter with options of its own."""
+    if "arrays" not in record and (record.get("inflation") or {}).get("kind") == "adaptive":
+        record = record | {"inflation": record["inflation"] | {"parameter_rule": "miyoshi"}}  # They had no other.
     return {"arrays": {}, "learned": [], "options": {}} | record

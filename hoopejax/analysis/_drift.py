@@ -44,8 +44,13 @@ _MOST_RENEWAL = 1.25  # More noise at once would bury a small ensemble's covaria
 # Inflation by ρ after the forecast makes the move of the mean √ρ times too long. From ρ = 4 on, it swings ever wider.
 _MOST_GROWTH = 2.5
 _RINGS = 61
+import os
+K=lambda n,d: float(os.environ.get(n,d))
+_MOST_RENEWAL=K('REN',1.25)
+_SWITCHING=K('SW',1e-4)
+_FORGETTING=K('FG',.03)
 _TINY = 1e-12
-_SINGLE_ROWS = 7
+_SINGLE_ROWS = 8
 MEMORY_ROWS = _SINGLE_ROWS + 3 * len(_RATES)
 
 
@@ -69,6 +74,7 @@ class Memory(NamedTuple):
     origin: Values
     scale: Values
     size: Values
+    ahead: Values
     weights: ByRate
     offsets: ByRate
     variances: ByRate
@@ -104,6 +110,7 @@ class Drift(NamedTuple):
     memory: Memory
     growth: Values
     renewal: Values
+    room: Values
     factor: Values
     shift: Values
     std: Values
@@ -158,12 +165,12 @@ def expect_drift(
     offsets, variances = (1 - new) * offsets, (1 - new) * variances + new
 
     rate = dot(weights, jnp.broadcast_to(jnp.sqrt(rates), weights.shape)) ** 2
-    rate = jnp.minimum(rate, (_MOST_GROWTH - 1) / jnp.maximum(room - 1, 1))
-    growth, kept = 1 + rate * (room - 1), jnp.sqrt(1 - grip * rate)
+    own = 1 - older**2 * memory.ahead
+    growth, kept = own + rate * (room - own), jnp.sqrt(1 - grip * rate)
     pull, pulls = grip * rate / (1 + kept), 1 - jnp.sqrt(1 - grip * rates)
     offsets = (offsets + pulls * (departure - offsets) - pull * departure) * jax.lax.rsqrt(growth)
     variances = (variances + rates * (room - variances)) / growth
-    renewal = jnp.clip(growth / (1 - rate), 1, _MOST_RENEWAL)
+    renewal = jnp.clip(growth / own / (1 - rate), 1, _MOST_RENEWAL)
 
     # The first members may be draws from the climatology, so it moves them, but narrows them only to its own width.
     ratio = jnp.where(held, jnp.minimum(first_factor * _over(size, std) ** 2, 1 / _TINY), 0)
@@ -180,7 +187,7 @@ def expect_drift(
     )
     weaker = jnp.where(held & (size > 0), size * jnp.sqrt(growth / jnp.maximum(pull, _TINY**0.5)), std)
     factor, shift = jnp.where(held, growth / kept, growth), jnp.where(held, 0, pull * departure * size)
-    return Drift(memory, growth, renewal, factor, shift, weaker)
+    return Drift(memory, growth, renewal, room / growth, factor, shift, weaker)
 
 
 def with_whole_climatology(drift: Drift, std: Values) -> Drift:
@@ -190,7 +197,7 @@ def with_whole_climatology(drift: Drift, std: Values) -> Drift:
 
 
 def weigh_evidence(
-    drift: Drift, prior: Members, posterior: Members, effect: Effect, chance: Values, *, alone: bool
+    drift: Drift, prior: Members, posterior: Members, effect: Effect, chance: Values, *, alone: bool, used
 ) -> Weighed:
     """The analysis of a value, from what a scheme made of its `prior` anomalies, and the share c.
 
@@ -201,8 +208,11 @@ def weigh_evidence(
     gain = removed * jnp.clip(signal / jnp.maximum(whole, _TINY), 0, 1)
     usual_noise = removed - gain**2
     noise = jnp.maximum(memory.noise * usual_noise, gain - gain**2) + _TINY  # So ζ is at most 1.
+    real = gain
+    gain = gain * _over(size, used[1])
+    lead = _over(effect.mean - used[0], size)
     trust = gain / (gain**2 + noise)
-    remaining, move = noise / (gain**2 + noise), _over(effect.move, size)
+    remaining, move = noise / (gain**2 + noise), _over(effect.move, size) - gain * lead
 
     surprise, expected = move - gain * memory.offsets, gain**2 * memory.variances + noise
     offsets = memory.offsets + gain * memory.variances * surprise / expected
@@ -214,11 +224,13 @@ def weigh_evidence(
 
     # Inflation would raise the covariance with the state, and feed the patterns that no observation sees. So what
     # chance took comes back as noise with the present patterns, and the next drift as noise with the first ones.
+    rate = dot(weights, jnp.broadcast_to(jnp.sqrt(_by_rate(_RATES, size)), weights.shape)) ** 2
+    held = jnp.maximum(remaining, (remaining + rate * (drift.room - remaining)) / K('L',1.5))
     step, wanted = trust * (posterior - prior), size * jnp.sqrt(remaining)
-    damped = _with_spread(prior + _over(gain, removed) * step, wanted) if alone else prior + step
+    damped = _with_spread(prior + _over(real, removed) * step, wanted) if alone else prior + step
     refill = _soft_root(remaining - 1 + share_removed(prior, damped)) * shuffle(prior, memory.count)
-    fresh = _soft_root(remaining * (drift.renewal - 1)) * shuffle(memory.patterns, memory.count + _RINGS // 2)
-    anomalies = _with_spread(damped + size * (fresh if alone else fresh + refill), wanted)
+    fresh = _soft_root(remaining * (drift.renewal - 1) + K('NZ',0)*(held-remaining)) * shuffle(memory.patterns, memory.count + _RINGS // 2)
+    anomalies = _with_spread(damped + size * (fresh if alone else fresh + refill), size * jnp.sqrt(held))
 
     kept = jnp.minimum(remaining, 1 - _FORGETTING)
     following = memory._replace(
@@ -226,12 +238,13 @@ def weigh_evidence(
         signal=kept * signal,
         removed=kept * whole,
         noise=memory.noise + jnp.where(removed > _TINY**0.5, _FORGETTING * (residual - memory.noise), 0),
-        size=wanted,
+        size=size * jnp.sqrt(held),
+        ahead=1 - remaining / held,
         weights=weights,
-        offsets=(offsets - trust * move) * jax.lax.rsqrt(remaining),
-        variances=variances / remaining,
+        offsets=(offsets - trust * move) * jax.lax.rsqrt(held),
+        variances=variances / held,
     )
-    effect = Effect(effect.mean, trust * effect.move, trust * gain)
+    effect = Effect(effect.mean, trust * move * size, trust * gain)
     return Weighed(following, effect, anomalies, damped - prior + effect.move, trust)
 
 

@@ -36,35 +36,35 @@ class Multiplicative(eqx.Module):
 class Adaptive(eqx.Module):
     """Inflation that is estimated from the observations, for each field at each grid point.
 
-    The factors are Miyoshi's (2011) estimate. That compares the innovations with the state's spread, and cannot see a
-    parameter's, which may collapse. So parameters can take a rule of their own.
+    The state's factors are Miyoshi's (2011) estimate. That compares the innovations with the state's spread, and
+    cannot see a parameter's. So parameters have a rule of their own, which keeps their spread true to their error.
 
     Args:
         state, parameters: The factors to start from, as in `Multiplicative`.
-        parameter_rule: "miyoshi" treats parameters as the state, as Sawada and Duc do. With "drift", each parameter
-            value discounts chance correlations, and learns how fast it drifts from the moves of its own mean. It is
-            inflated, and drawn to a climatology, by as much as that drift calls for. "fixed" keeps their factors.
+        parameter_rule: With "drift", each parameter value discounts chance correlations, and learns how fast it drifts
+            from the moves of its own mean. It is inflated, and drawn to a climatology, by as much as that drift calls
+            for. "miyoshi" treats parameters as the state, as Sawada and Duc do. "fixed" keeps their factors.
         prior_std: How far a factor of Miyoshi's is thought to move in one cycle.
         floor: The smallest such factor. None sets no limit.
-        parameter_floor: The same for the parameters alone, from the first analysis on.
+        parameter_floor: The same for the parameters alone, from the first analysis on. It implies Miyoshi's rule.
         memory: What the rule "drift" has learned, as an analysis returns it. None starts afresh.
     """
 
     state: PyTree[Leaf] = eqx.field(default=1.0, converter=in_range("The state's inflation", above=0))
     parameters: PyTree[Leaf] = eqx.field(default=1.0, converter=in_range("The parameters' inflation", above=0))
     _: dataclasses.KW_ONLY
-    parameter_rule: Literal["drift", "miyoshi", "fixed"] = eqx.field(default="miyoshi", static=True)
+    parameter_rule: Literal["drift", "miyoshi", "fixed"] = eqx.field(default="drift", static=True)
     prior_std: Leaf = eqx.field(default=0.04, converter=in_range("prior_std", least=0))
     floor: Leaf | None = eqx.field(default=1.0, converter=in_range("floor", above=0))
     parameter_floor: Leaf | None = eqx.field(default=None, converter=in_range("parameter_floor", above=0))
     memory: PyTree[Leaf] = eqx.field(default=None, repr=False)
     _climatology_learns: bool = eqx.field(default=False, static=True, init=False, repr=False)
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
         if self.parameter_rule not in ("drift", "miyoshi", "fixed"):
             raise InputError(f"parameter_rule must be 'drift', 'miyoshi' or 'fixed', not {self.parameter_rule!r}.")
         if self.parameter_floor is not None and self.parameter_rule == "drift":
-            raise InputError("parameter_floor is for Miyoshi's rule, and not for 'drift'. Leave one of them out.")
+            self.parameter_rule = "miyoshi"
 
 
 class Factors(Ensemble):
@@ -87,6 +87,12 @@ def memory_of(inflation: Adaptive, fields: Ensemble) -> PyTree[Array]:
     if jax.tree.map(jnp.shape, inflation.memory) != jax.tree.map(jnp.shape, fresh):
         raise InputError("The inflation's memory is of other parameters or members than these. Start from Adaptive().")
     return jax.tree.map(lambda given, like: jnp.asarray(given, like.dtype), inflation.memory, fresh)
+
+
+def with_miyoshis_rule(inflation: Multiplicative | Adaptive) -> Multiplicative | Adaptive:
+    """The same inflation with Miyoshi's rule in place of "drift", where nothing can keep that rule's memory."""
+    is_drift = isinstance(inflation, Adaptive) and inflation.parameter_rule == "drift"
+    return copy_with(inflation, parameter_rule="miyoshi", memory=None) if is_drift else inflation
 
 
 def continue_factors(fresh: Ensemble, given: Ensemble) -> Ensemble:

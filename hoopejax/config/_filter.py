@@ -66,8 +66,8 @@ class FilterSettings(Section):
             changes["localization"] = self._amend_taper(letkf.localization)
         if isinstance(self.inflation, tuple):
             changes["inflation"] = Multiplicative(*self.inflation)
-        elif self.inflation == "drift":
-            changes["inflation"] = Adaptive(parameter_rule="drift")
+        elif self.inflation == "miyoshi":
+            changes["inflation"] = Adaptive(parameter_rule="miyoshi")
         elif self.inflation is not None:
             changes["inflation"] = Adaptive() if isinstance(self.inflation, str) else self.inflation
         for name, shares in self.chosen("rtps", "rtpp").items():

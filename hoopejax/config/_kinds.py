@@ -142,7 +142,7 @@ def _state_and_parameters(value: Any) -> tuple[float, ...]:
 
 
 def _inflation(value: Any) -> Any:
-    for word in ("adaptive", "drift"):
+    for word in ("adaptive", "miyoshi"):
         if is_word(value, word):
             return word
     if isinstance(value, hj.Multiplicative | hj.Adaptive):
@@ -172,10 +172,10 @@ def _switch(value: Any) -> bool:
 
 
 INFLATION = Kind(
-    "'adaptive', a positive factor for the state such as 1.08, two with the parameters', or 'drift'",
+    "'adaptive', a positive factor for the state such as 1.08, two with the parameters', or 'miyoshi'",
     _inflation,
-    "adaptive|drift|STATE[,PARAMETERS]",
-    choices=("adaptive", "drift"),
+    "adaptive|miyoshi|STATE[,PARAMETERS]",
+    choices=("adaptive", "miyoshi"),
 )
 _SHARES = "a share for the state such as 0.9, or two for the state and the parameters"
 CLIMATOLOGY = Kind("MEAN,STD with STD above 0, such as 12,3, or a file that exists", _climatology, "MEAN,STD|FILE")
@@ -194,7 +194,7 @@ Folder = Annotated[str | os.PathLike, Kind("a path", Path, "DIR")]
 Limit = Annotated[Any, Kind("a number above 0, or 'none'", _limit, "X|none", holds=lambda x: x > 0)]
 """A number above zero. "none" becomes infinity, which sets no limit."""
 Inflation = Annotated[Any, INFLATION]
-""""adaptive" or "drift", an inflation object, or a tuple of the state's factor and perhaps the parameters'."""
+""""adaptive" or "miyoshi", an inflation object, or a tuple of the state's factor and perhaps the parameters'."""
 Shares = Annotated[Any, Kind(_SHARES, _state_and_parameters, "STATE[,PARAMETERS]")]
 """A tuple of the state's share and perhaps the parameters'."""
 ClimatologySource = Annotated[Any, CLIMATOLOGY]

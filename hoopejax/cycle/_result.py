@@ -321,5 +321,5 @@ def _describe_collapse(name: str, mean: ArrayLike, spread: ArrayLike, times: Arr
         return None
     return (
         f"The spread of {name} has collapsed: it fell from {sizes[0]:.2g} to {sizes[-1]:.2g} while its mean moved by "
-        f"{moves.max():.2g}. Its error is likely much larger than its spread. Use {argument('inflation', 'drift')}."
+        f"{moves.max():.2g}. Its error is likely much larger than its spread. Use {argument('inflation', 'adaptive')}."
     )

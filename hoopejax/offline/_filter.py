@@ -17,7 +17,7 @@ from ..analysis._climatology import Climatology
 from ..analysis._filter import Filter, refuse_own_analyse
 from ..analysis._groups import Update
 from ..analysis._hoope import PSO
-from ..analysis._inflation import Adaptive, Multiplicative
+from ..analysis._inflation import Adaptive, Multiplicative, with_miyoshis_rule
 from ..analysis._letkf import LETKF
 from ..analysis._localization import Taper
 from ..analysis._scheme import Point, Scheme, mapped_scheme
@@ -54,9 +54,7 @@ def choose_filter(options: Options) -> Filter:
         raise InputError("The filter has a gross_error for each observation, but analyze takes one number for all.")
     if isinstance(filter.constraint, PSO) and filter.constraint.joint:
         raise InputError("PSO(joint=True) ties all points together, but analyze works tile by tile. Use PSO or RTC.")
-    if isinstance(filter.inflation, Adaptive) and filter.inflation.parameter_rule == "drift":
-        raise InputError("analyze cannot keep the memory of the rule 'drift' between cycles. Use adaptive inflation.")
-    return filter
+    return filter.with_inflation(with_miyoshis_rule(filter.inflation))
 
 
 def _settings(options: Options) -> FilterSettings:

@@ -46,7 +46,7 @@ def plain_setting(value: Any, *, by_path: bool = False) -> Any:
 
 def _identity(options: Options) -> dict[str, Any]:
     settings = {name: value for name, value in vars(options).items() if name not in _NO_BEARING}
-    if options.inflation == "adaptive":  # With a file of inflation, that means to start at 1.
+    if options.inflation in ("adaptive", "miyoshi"):  # With a file of inflation, that means to start at 1.
         settings["inflation"] = 1.0
     return identify({name: plain_setting(value, by_path=name in _KNOWN_BY_PATH) for name, value in settings.items()})
 

@@ -155,7 +155,7 @@ def run(
         cycles: The number of analyses.
         paper: Run the published length.
         seed: The seed of every random draw.
-        inflation: Adaptive; drift, which also keeps the parameters' spread; or factors on the prior covariance. One
+        inflation: Adaptive, the same with Miyoshi's rule for parameters too, or factors on the prior covariance. One
             factor is the state's alone.
         inflate: With "observed", inflate only where and when something is observed.
         rtps: Relax toward the prior's spread by this share. 0 turns relaxation off.

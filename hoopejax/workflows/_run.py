@@ -88,7 +88,7 @@ def _run_methods(task: Task, experiment: hj.Experiment, learning: dict[str, Any]
         one = task.with_method(experiment, method, climatology)
         one = recipe.adapt(one, method)  # It may bring settings of its own, which give way to the user's.
         if isinstance(one.letkf, hj.Filter):
-            letkf = task.filter_settings.amend(one.letkf)
+            letkf = task.with_rule_of_job(task.filter_settings.amend(one.letkf))
             one = dataclasses.replace(one, letkf=hold_spread(letkf) if method == CONSTANT_SPREAD else letkf)
             if learning is not None and climatology_of(one.letkf) is not None:
                 one = hj.learn_climatology(one, **learning)

@@ -135,6 +135,7 @@ class _InflationSweep:
             return {}
         usual = self.task.usual_filter(experiment)
         usual = usual if isinstance(usual.inflation, hj.Adaptive) else usual.with_inflation(hj.Adaptive())
+        usual = self.task.with_rule_of_job(usual)
         with progress_bar("  adaptive"), self.task.recipe.device_for(experiment.ensemble.size):
             return jax.device_get(self._scores(self.task.with_method(experiment, method, self.climatology, usual)))
 

@@ -16,6 +16,7 @@ import hoopejax as hj
 from .._arrays import centre, copy_with, to_floating
 from .._errors import InputError, argument, log
 from .._placement import check_device, on_device
+from ..analysis._inflation import with_miyoshis_rule
 from ..config._filter import FilterSettings
 from ..config._kinds import validate
 from ..config._methods import CUSTOM, METHOD_KEYWORDS, METHODS, names_like
@@ -219,6 +220,12 @@ class Task:
         if chosen:
             raise InputError(f"{argument(next(iter(chosen)))} applies only together with {switch}.")
         return None
+
+    def with_rule_of_job(self, letkf: hj.Filter) -> hj.Filter:
+        """The filter with Miyoshi's rule for parameters, if the job was begun by a release that had no other."""
+        if self.job.remember("drift_rule", True):
+            return letkf
+        return letkf.with_inflation(with_miyoshis_rule(letkf.inflation))
 
     def usual_filter(self, experiment: hj.Experiment) -> hj.Filter:
         """The filter from which the named methods are built: the experiment's own, if its method is one."""

@@ -206,6 +206,7 @@ def with_more(sections, **options):
 
 def test_a_field_has_its_own_radius_and_regions_are_independent():
     letkf, rows = "radius = 50\nregions = [1, 1, 1, 1, 2, 2, 2, 2]", {"x": [1], "value": [1.0], "error_std": [0.5]}
+    letkf += "\ninflation = 1"  # The adaptive rule would discount a faint correlation.
     path = with_more('[parameters.k]\nshape = "grid"\nmean = 0\nstd = 1\nradius = 0.3', letkf=letkf, rows=rows)
     experiment = hj.load_experiment(path)
     before, after = experiment.ensemble, experiment.run().final.ensemble

@@ -1,5 +1,6 @@
 """Files that a release wrote still open or resume, and its results stand up to rounding."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -165,7 +166,9 @@ def test_adaptive_inflation_goes_on_from_its_file():
     assert_same_file("inflation.nc", "second-inflation.nc")
 
 
-def test_a_checkpoint_saved_from_python_goes_on():
+def test_a_checkpoint_saved_from_python_goes_on(monkeypatch):
+    """Bare leaves fit only a checkpoint of the same rule, so the program takes the upgrade step and names it."""
+    monkeypatch.setattr(hj, "Adaptive", functools.partial(hj.Adaptive, parameter_rule="miyoshi"))
     checkpoint = eqx.tree_deserialise_leaves("checkpoint.eqx", jax.eval_shape(programs.first_half))
     np.testing.assert_allclose(programs.second_half(checkpoint), np.load("second-half.npy"), atol=1e-4)
 

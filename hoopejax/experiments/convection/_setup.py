@@ -100,7 +100,7 @@ def paper_filter(constraint: Any = None, *, perfect_model: bool = False) -> hj.L
     updates = {"q": hj.Update(every=0)}
     if not perfect_model:
         updates |= {name: hj.Update(CYCLES_PER_THRESHOLD_UPDATE, level=at) for name, at in THRESHOLDS.items()}
-    inflation = hj.Adaptive()
+    inflation = hj.Adaptive(parameter_rule="miyoshi")
     return hj.LETKF(hj.GaussianTaper(_RADIUS_KM, 0.1), inflation, constraint, gross_error=10.0, updates=updates)
 
 
@@ -176,7 +176,7 @@ def observation_template(
 def speedy_hoope(key: PRNGKeyArray, twin: hj.Experiment, constraint: hj.PSO | hj.RTC) -> hj.Experiment:
     """The experiment that `hoopejax run speedy` runs for PSO or RTC, with or without a climatology that learns.
 
-    It has the rule "drift" in place of the paper's inflation, under which the thresholds' spread collapses. Its first
+    It has `Adaptive()` in place of the paper's inflation, under which the thresholds' spread collapses. Its first
     thresholds are draws from the climatology. Unless that has a correlation length, they are correlated over the
     distance at which the taper ends, so that the taper alone decides how far an observation reaches.
 
@@ -195,5 +195,5 @@ def speedy_hoope(key: PRNGKeyArray, twin: hj.Experiment, constraint: hj.PSO | hj
         climatology = dataclasses.replace(climatology, correlation_length=hj.GaussianTaper.support * _RADIUS_KM)
     own_key, like = jax.random.split(key, 3)[2], {name: field[0] for name, field in parameters.items()}
     first = climatology.sample(own_key, twin.ensemble.size, like, grid=grid)  # `speedy` takes the first two keys.
-    letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(parameter_rule="drift"), constraint=constraint)
+    letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(), constraint=constraint)
     return dataclasses.replace(twin, letkf=letkf, ensemble=hj.Ensemble(twin.ensemble.state, first))

@@ -66,7 +66,7 @@ def two_scale_lorenz96(
     observations = hj.observe(truth.state, 0.1, error_key, network=network, grid=model.grid, interval=_PAPER_INTERVAL)
     noise = normal(member_key, (count(members, "members", least=2), 2, len(start)))
     ensemble = hj.Ensemble(start + noise[:, 0], 14.0 + 3.0 * noise[:, 1])
-    letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive())
+    letkf = hj.LETKF(hj.GaussianTaper(3.0), hj.Adaptive(parameter_rule="miyoshi"))
     return hj.Experiment(model, letkf, ensemble, observations, truth, spin_up=cycles * 2500 // 7200)
 
 
