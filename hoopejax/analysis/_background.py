@@ -88,7 +88,7 @@ class Background:
         observed, (plan, taper, grid) = evidence.for_group(group), (evidence.layout.plan, evidence.taper, evidence.grid)
         pseudo = self.pseudo and self._pseudo_of(group, evidence)
         mean = None if scheme is None or means is None else group.stack(means)
-        prior = Prior(group.stack(self.anomalies), self._observed_inflation(group, evidence.inflation), pseudo, mean)
+        prior = Prior(group.stack(self.anomalies), self.observed_inflation(group, evidence.inflation), pseudo, mean)
         if group.local and plan and taper and grid:
             if not len(observed.used):
                 observed = one_unused(observed)
@@ -154,7 +154,7 @@ class Background:
         members, dtype = len(self.anomalies[0]), self.anomalies[0].dtype
         return None if key is None else draw_noise(key, numbers.ravel(), members, dtype).reshape(-1, *numbers.shape)
 
-    def _observed_inflation(self, group: Group, given: ArrayLike | None) -> Float[Array, "levels points"]:
+    def observed_inflation(self, group: Group, given: ArrayLike | None) -> Float[Array, "levels points"]:
         """Forecasts of the observations are inflated as the state is at the point that is analysed."""
         state, places = range(self.fields.state_count), self.fields.places
         sources = [i for i in state if i in group.places] or [i for i in state if group.local and places[i].local]

@@ -14,6 +14,7 @@ The best move is then ζ δ, with ζ = g / (g² + N), and it removes the share �
 
 Without a climatology, θ_c is the first mean, and S is the first spread or the distance from θ_c, whichever is larger.
 A vague climatology would scatter the members, so its S is limited likewise, and it pulls so much the less.
+The state cannot feel a step that is taken after the forecast. So an analysis adds a large one to its members at once.
 
 Six scalar Kalman filters, each with its own rate f from 0 up, take δ as their observation. Each is weighted by how well
 it has predicted δ, as in Blom and Bar-Shalom's (1988) interacting multiple models. The ensemble takes their mean √f.
@@ -26,29 +27,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import divide, spread
+from .._arrays import centre, divide, spread
 from .._xla import dot, total
 
 Members = Float[Array, "members *shape"]
 Values = Float[Array, "*shape"]
 ByRate = Float[Array, "rates *shape"]
 
-_RATES = (0.0, 0.1 / 216, 0.1 / 36, 0.1 / 6, 0.1, 0.4)
+_RATES = (0.0, 1e-4, 1e-3, 0.01, 0.1, 0.4)
+_CONSTANT = 0.55  # The first weight of the rate 0. The others share the rest, as f^-¼.
 _ODDS = tuple(rate**-0.25 for rate in _RATES[1:])
-_FIRST_WEIGHTS = (0.5, *(odds / sum(_ODDS) / 2 for odds in _ODDS))
+_FIRST_WEIGHTS = (_CONSTANT, *((1 - _CONSTANT) * odds / sum(_ODDS) for odds in _ODDS))
 _SWITCHING = 1e-4  # The chance that a value takes up another rate between two analyses.
 _FORGETTING = 0.03  # The share of the running means that an analysis renews.
 _LEAST_SIGNAL, _WIDE = 1 / 3, 0.7
 _WIDEST = 3  # The largest S, in first spreads, that a climatology can set.
 _MOST_RENEWAL = 1.25  # More noise at once would bury a small ensemble's covariances. Inflation gives the rest.
-# Inflation by ρ after the forecast makes the move of the mean √ρ times too long. From ρ = 4 on, it swings ever wider.
-_MOST_GROWTH = 2.5
+_QUICK = 1.25  # A variance that will grow by more is widened before the forecast, and wholly so from the square on.
 _RINGS = 61
-import os
-K=lambda n,d: float(os.environ.get(n,d))
-_MOST_RENEWAL=K('REN',1.25)
-_SWITCHING=K('SW',1e-4)
-_FORGETTING=K('FG',.03)
 _TINY = 1e-12
 _SINGLE_ROWS = 8
 MEMORY_ROWS = _SINGLE_ROWS + 3 * len(_RATES)
@@ -63,6 +59,7 @@ class Memory(NamedTuple):
         noise: ν.
         origin, scale: The first mean and spread.
         size: The ensemble's spread when the memory was last changed.
+        ahead: The variance that was then added for the coming drift, over the analysis' own.
         weights, offsets, variances: Those of the six filters, in units in which that ensemble is N(0, 1).
         patterns: The first ensemble's anomalies over their spread.
     """
@@ -103,6 +100,7 @@ class Drift(NamedTuple):
     Attributes:
         growth: The factor on its variance.
         renewal: Its variance over that of the part which it had before.
+        room: S² over its variance after the step.
         factor, shift, std: The inflation, the move of the mean and the climatology's width that take this step.
             With a climatology, it is RTC that moves the mean.
     """
@@ -122,6 +120,13 @@ class Effect(NamedTuple):
     mean: Values
     move: Values
     share: Values
+
+
+class Felt(NamedTuple):
+    """The mean and the spread of a value that the forecast of the observations stands for."""
+
+    mean: Values
+    spread: Values
 
 
 class Weighed(NamedTuple):
@@ -164,8 +169,7 @@ def expect_drift(
     new = switched / weights
     offsets, variances = (1 - new) * offsets, (1 - new) * variances + new
 
-    rate = dot(weights, jnp.broadcast_to(jnp.sqrt(rates), weights.shape)) ** 2
-    own = 1 - older**2 * memory.ahead
+    rate, own = _mean_rate(weights), (1 - older**2) + older**2 / (1 + memory.ahead)
     growth, kept = own + rate * (room - own), jnp.sqrt(1 - grip * rate)
     pull, pulls = grip * rate / (1 + kept), 1 - jnp.sqrt(1 - grip * rates)
     offsets = (offsets + pulls * (departure - offsets) - pull * departure) * jax.lax.rsqrt(growth)
@@ -197,7 +201,7 @@ def with_whole_climatology(drift: Drift, std: Values) -> Drift:
 
 
 def weigh_evidence(
-    drift: Drift, prior: Members, posterior: Members, effect: Effect, chance: Values, *, alone: bool, used
+    drift: Drift, prior: Members, posterior: Members, effect: Effect, chance: Values, felt: Felt, *, alone: bool
 ) -> Weighed:
     """The analysis of a value, from what a scheme made of its `prior` anomalies, and the share c.
 
@@ -205,12 +209,12 @@ def weigh_evidence(
     """
     memory, size, removed = drift.memory, spread(prior), jnp.minimum(effect.share, 1)
     signal, whole = memory.signal + removed - chance, memory.removed + removed * (1 - chance)
-    gain = removed * jnp.clip(signal / jnp.maximum(whole, _TINY), 0, 1)
-    usual_noise = removed - gain**2
-    noise = jnp.maximum(memory.noise * usual_noise, gain - gain**2) + _TINY  # So ζ is at most 1.
-    real = gain
-    gain = gain * _over(size, used[1])
-    lead = _over(effect.mean - used[0], size)
+    real = removed * jnp.clip(signal / jnp.maximum(whole, _TINY), 0, 1)
+    usual_noise = removed - real**2
+    noise = jnp.maximum(memory.noise * usual_noise, real - real**2) + _TINY  # So ζ is at most 1.
+
+    # The scheme takes the forecast for the prior's. So its move is too long if the prior is wider, and starts too far on.
+    gain, lead = real * _over(size, felt.spread), _over(effect.mean - felt.mean, size)
     trust = gain / (gain**2 + noise)
     remaining, move = noise / (gain**2 + noise), _over(effect.move, size) - gain * lead
 
@@ -222,15 +226,17 @@ def weigh_evidence(
     weights = weights / total(weights)
     residual = dot(weights, (move - gain * offsets) ** 2 + gain**2 * variances) / jnp.maximum(usual_noise, _TINY)
 
+    coming = 1 + _mean_rate(weights) * (drift.room / remaining - 1)
+    widening = jnp.maximum(1, jnp.minimum(coming, (coming / _QUICK) ** 2))
+    handed_on = remaining * widening
+
     # Inflation would raise the covariance with the state, and feed the patterns that no observation sees. So what
     # chance took comes back as noise with the present patterns, and the next drift as noise with the first ones.
-    rate = dot(weights, jnp.broadcast_to(jnp.sqrt(_by_rate(_RATES, size)), weights.shape)) ** 2
-    held = jnp.maximum(remaining, (remaining + rate * (drift.room - remaining)) / K('L',1.5))
     step, wanted = trust * (posterior - prior), size * jnp.sqrt(remaining)
     damped = _with_spread(prior + _over(real, removed) * step, wanted) if alone else prior + step
     refill = _soft_root(remaining - 1 + share_removed(prior, damped)) * shuffle(prior, memory.count)
-    fresh = _soft_root(remaining * (drift.renewal - 1) + K('NZ',0)*(held-remaining)) * shuffle(memory.patterns, memory.count + _RINGS // 2)
-    anomalies = _with_spread(damped + size * (fresh if alone else fresh + refill), size * jnp.sqrt(held))
+    fresh = _soft_root(remaining * (drift.renewal - 1)) * shuffle(memory.patterns, memory.count + _RINGS // 2)
+    anomalies = _with_spread(damped + size * (fresh if alone else fresh + refill), size * jnp.sqrt(handed_on))
 
     kept = jnp.minimum(remaining, 1 - _FORGETTING)
     following = memory._replace(
@@ -238,14 +244,19 @@ def weigh_evidence(
         signal=kept * signal,
         removed=kept * whole,
         noise=memory.noise + jnp.where(removed > _TINY**0.5, _FORGETTING * (residual - memory.noise), 0),
-        size=size * jnp.sqrt(held),
-        ahead=1 - remaining / held,
+        size=size * jnp.sqrt(handed_on),
+        ahead=widening - 1,
         weights=weights,
-        offsets=(offsets - trust * move) * jax.lax.rsqrt(held),
-        variances=variances / held,
+        offsets=(offsets - trust * move) * jax.lax.rsqrt(handed_on),
+        variances=variances / handed_on,
     )
     effect = Effect(effect.mean, trust * move * size, trust * gain)
     return Weighed(following, effect, anomalies, damped - prior + effect.move, trust)
+
+
+def take_back_drift(members: Members, rows: Float[Array, "rows *shape"]) -> Members:
+    """The members of an analysis, less the variance that was added for the coming drift."""
+    return members + (jax.lax.rsqrt(1 + Memory.from_rows(rows).ahead) - 1) * centre(members)[1]
 
 
 def shuffle(anomalies: Members, count: Values) -> Members:
@@ -262,6 +273,10 @@ def share_removed(before: Members, after: Members) -> Values:
     """The share of the variance that is gone, or 0 where there was none."""
     size = spread(before)
     return jnp.where(size > 0, 1 - _over(spread(after), size) ** 2, 0)
+
+
+def _mean_rate(weights: ByRate) -> Values:
+    return dot(weights, jnp.broadcast_to(jnp.sqrt(_by_rate(_RATES, weights[0])), weights.shape)) ** 2
 
 
 def _rings(members: int) -> Int[np.ndarray, "rings 2 members"]:

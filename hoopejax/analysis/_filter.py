@@ -206,6 +206,11 @@ class Filter(Method):
         _check_places(observations, grid)
         return _laid_out(copy_with(self, **changes), fields.size, observations, grid, size), rows
 
+    @property
+    def _forecasts_from_prior(self) -> bool:
+        """Whether the observations are forecast anew once the members are inflated and constrained."""
+        return False
+
     def _for_network(self, grid: Grid | None, network: AnyNetwork | None) -> Self:
         """The laid-out filter with whatever else it needs to know of the observations' places."""
         return self

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Leaf, broadcast_setting, copy_with, divide, in_range, spread
 from .._errors import InputError
-from ._drift import MEMORY_ROWS, Members
+from ._drift import MEMORY_ROWS, Members, take_back_drift
 from ._ensemble import Ensemble
 
 
@@ -87,6 +87,12 @@ def memory_of(inflation: Adaptive, fields: Ensemble) -> PyTree[Array]:
     if jax.tree.map(jnp.shape, inflation.memory) != jax.tree.map(jnp.shape, fresh):
         raise InputError("The inflation's memory is of other parameters or members than these. Start from Adaptive().")
     return jax.tree.map(lambda given, like: jnp.asarray(given, like.dtype), inflation.memory, fresh)
+
+
+def without_coming_drift(parameters: PyTree, factors: Ensemble | None) -> PyTree:
+    """An analysis' parameters as they estimate its own time, without what the rule has added for the next forecast."""
+    memory = getattr(factors, "memory", None)
+    return parameters if memory is None else jax.tree.map(take_back_drift, parameters, memory)
 
 
 def with_miyoshis_rule(inflation: Multiplicative | Adaptive) -> Multiplicative | Adaptive:

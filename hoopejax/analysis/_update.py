@@ -23,12 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import centre, copy_with, power_of_two, unit_of, spread
+from .._arrays import centre, copy_with, power_of_two, spread, unit_of
 from ..geometry._grid import Grid
 from ..observations._observations import Observations
 from ._background import Background, Evidence, Transformed
 from ._climatology import moments
-from ._drift import K, Drift, Effect, expect_drift, share_removed, shuffle, weigh_evidence, with_whole_climatology
+from ._drift import Drift, Effect, Felt, expect_drift, share_removed, shuffle, weigh_evidence, with_whole_climatology
 from ._ensemble import Ensemble
 from ._globals import Globals, follow_globals, globals_to_follow
 from ._groups import Fields, Group, Place, arrange, widest_taper
@@ -269,7 +269,6 @@ class _Analyses:
         factors = self._next_factors(group, result, constrained=True)
         change = self.leave_alone(group.places)._replace(next_factors=factors, ill_conditioned=result.ill_conditioned)
         trusts = {}
-        obs = group.unstack(jnp.broadcast_to(background._observed_inflation(group, None), group.shape))
         for index in group.places:
             prior, unit, shift = background.anomalies[index], self.units[index], background.shifts[index]
             step, move = result.anomaly_increments[index], result.mean_increments[index]
@@ -279,7 +278,8 @@ class _Analyses:
                 effect = Effect(self.means[index] + held_shift, (shift + move) * unit - held_shift, removed)
                 if drift := self.drifts.get(index):
                     alone = not group.local and any(place.local for place in background.fields.places)
-                    weighed = weigh_evidence(drift, held, (prior + step) * unit, effect, chances[index], alone=alone, used=(self.means[index], spread(self.anomalies[index])*obs[index]**K('OB',0)))
+                    evidence = (effect, chances[index], self._felt(group, index, effect))
+                    weighed = weigh_evidence(drift, held, (prior + step) * unit, *evidence, alone=alone)
                     effect, trusts[index + self.parameters.stop] = weighed.effect, weighed.trust
                     step, move = weighed.anomalies / unit - prior, (held_shift + effect.move) / unit - shift
                     change.memory[index], change.learned[index] = weighed.memory.as_rows(), weighed.learned
@@ -296,6 +296,13 @@ class _Analyses:
             change.increments[index] = (prior * unit - self.anomalies[index]) + step * unit + (shift + move) * unit
             change.applied_factors[index] = background.factors[index]
         return self._where_allowed(result, change)
+
+    def _felt(self, group: Group, index: int, effect: Effect) -> Felt:
+        """What the forecast of the observations stands for. It is inflated as the state is."""
+        if self.filter._forecasts_from_prior:
+            return Felt(effect.mean, spread(self.held.anomalies[index]))
+        factors = jnp.broadcast_to(self.background.observed_inflation(group, self.evidence.inflation), group.shape)
+        return Felt(self.means[index], spread(self.anomalies[index]) * jnp.sqrt(group.unstack(factors)[index]))
 
     def _transform(
         self, group: Group, leaders: Globals | None

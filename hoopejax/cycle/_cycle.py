@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._arrays import copy_with, mean_and_variance, power_of_two, safe_sqrt
 from .._errors import InputError
 from ..analysis._ensemble import Ensemble, at_least_two
+from ..analysis._inflation import without_coming_drift
 from ..analysis._method import Forecast, Method, MethodState, StepInfo
 from ..analysis._result import Analysis
 from ..analysis._screening import screen
@@ -111,7 +112,8 @@ def _record(
     fit, ends = last._fit, (last.ensemble.state, forecast.ensemble.state)
     fit = fit and next_fit(model, fit, ends, analysis)
     fitted = with_fit(model, fit)
-    whole = jax.vmap(fitted.whole_parameters)(state.ensemble.state, state.ensemble.parameters)
+    parameters = without_coming_drift(state.ensemble.parameters, state.factors)
+    whole = jax.vmap(fitted.whole_parameters)(state.ensemble.state, parameters)
     estimate = Ensemble(analysis.ensemble.state, whole)
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
     counted = done > run.spin_up

@@ -132,6 +132,10 @@ class IEnKS(Filter):
         """How many earlier analyses a step revises. A run reports them as `smoothed`."""
         return self.lag
 
+    @property
+    def _forecasts_from_prior(self) -> bool:
+        return self.iterations > 1
+
     def init(self, ensemble: Ensemble, problem: Problem) -> MethodState:
         state = super().init(ensemble, problem)
         # With a lag of 1 the window starts at the last analysis, so there is nothing more to keep.
