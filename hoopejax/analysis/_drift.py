@@ -213,7 +213,7 @@ def weigh_evidence(
     usual_noise = removed - real**2
     noise = jnp.maximum(memory.noise * usual_noise, real - real**2) + _TINY  # So ζ is at most 1.
 
-    # The scheme takes the forecast for the prior's. So its move is too long if the prior is wider, and starts too far on.
+    # The scheme takes the forecast for the prior's, although the drift has since widened and moved that.
     gain, lead = real * _over(size, felt.spread), _over(effect.mean - felt.mean, size)
     trust = gain / (gain**2 + noise)
     remaining, move = noise / (gain**2 + noise), _over(effect.move, size) - gain * lead
