@@ -6,11 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import name_leaves, use_float64, whole_number
-from .._errors import argument
-from ..analysis._drift import Memory
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Method
 from ..analysis._result import Analysis, Counts
@@ -20,12 +18,7 @@ from ._learning import Fit
 from ._problem import Problem
 from ._scores import Tally, Truth
 from ._smoother import Recent
-
-_RUNAWAY_FACTOR = 10
-_RISING_CYCLES = 5
-_LOOKS = 16  # The saved cycles at which a parameter is checked for a collapse.
-_FARTHEST_MOVE = 4
-_FASTEST_FALL = 30
+from ._spreads import describe_spreads
 
 
 class Cycle(eqx.Module):
@@ -233,22 +226,7 @@ class Result(eqx.Module):
 
     def problems(self) -> list[str]:
         """In words: numerical trouble, failed members, spreads that went wrong and an unsettled fit. Not in `jit`."""
-        notes = []
-        of_parameters = (_describe_runaway, _describe_collapse)
-        for bare, series, checks in (
-            ("state", self.state, of_parameters[:1]),
-            ("parameters", self.parameters, of_parameters),
-        ):
-            spreads = name_leaves(series.spread, bare)
-            for name, mean in name_leaves(series.mean, bare).items():
-                if name in spreads and self.times is not None and self.times.ndim == 1 and np.size(mean):
-                    notes += filter(None, (check(name, mean, spreads[name], self.times) for check in checks))
-        for name, rows in name_leaves(getattr(self.final.factors, "memory", None), "parameters").items():
-            if np.ndim(self.final.cycle) == 0 and Memory.from_rows(jax.device_get(rows)).is_unconstrained():
-                notes.append(
-                    f"The observations do not constrain {name}: they correlate with it hardly more than by chance, "
-                    "and it keeps its first spread. Give it a fixed value, or observe what it acts on."
-                )
+        notes = describe_spreads(self)
         notes += self.final._fit.problems() if self.final._fit else []
         if (failures := np.max(self.final.failed_members)) > 0:
             notes.append(f"{failures} forecasts of members failed or blew up. Each analysis went on without them.")
@@ -281,45 +259,3 @@ def _named_scores(scores: Scores | None, prefix: str) -> dict[str, Array]:
             field, _, measure = name.rpartition(".")
             numbers[f"{prefix}{field or bare}_{measure}"] = value
     return numbers
-
-
-def _describe_runaway(name: str, mean: ArrayLike, spread: ArrayLike, times: Array) -> str | None:
-    """A note if a field's largest spread climbs to ten times its median so far, and past the range of its mean."""
-    widest = np.asarray(spread).max(tuple(range(1, np.ndim(spread))))  # It copies nothing of a series on a disk.
-    finite = len(widest) if np.isfinite(widest).all() else int(np.argmin(np.isfinite(widest)))
-    peak = int(np.argmax(widest[:finite])) if finite else 0
-    if peak < _RISING_CYCLES or not (np.diff(widest[peak - _RISING_CYCLES : peak + 1]) > 0).all():
-        return None
-    usual = np.median(widest[:peak])
-    if not widest[peak] > _RUNAWAY_FACTOR * usual > 0:
-        return None
-    # In a run that diverged, the last means have blown up with the spread.
-    if finite == len(widest) and widest[peak] <= np.ptp(np.asarray(mean)[: peak + 1]):
-        return None
-    return (
-        f"The spread of {name} ran away: it reached {widest[peak]:.3g} at time {float(np.asarray(times)[peak]):g}, "
-        f"where {usual:.3g} was usual. Inflation compounds where nothing is observed. Lower it, or use "
-        f"{argument('inflate', 'observed')}."
-    )
-
-
-def _describe_collapse(name: str, mean: ArrayLike, spread: ArrayLike, times: Array) -> str | None:
-    """A note if a parameter's spread only falls after the run's first quarter, and does so as no true one would.
-
-    A filter that never gains spread claims that its mean will stay within that spread. And what observations tell of a
-    constant grows like a power of time, so that its spread falls slowly in the end.
-    """
-    if len(times) < 2 * _LOOKS:
-        return None
-    looks = np.linspace(len(times) // 4, len(times) - 1, _LOOKS).astype(int)
-    means, spreads = (np.asarray(x)[looks].astype(float).reshape(_LOOKS, -1) for x in (mean, spread))
-    sizes, moves = (np.sqrt(np.mean(x**2, 1)) for x in (spreads, means - means[-1]))
-    if not np.isfinite(sizes).all() or not np.any(np.asarray(spread)[0]) or (sizes[1:] > 1.01 * sizes[:-1]).any():
-        return None
-    has_strayed = (moves > _FARTHEST_MOVE * sizes).any() and sizes[-1] < 0.9 * sizes[0]
-    if not has_strayed and sizes[0] < _FASTEST_FALL * sizes[-1]:
-        return None
-    return (
-        f"The spread of {name} has collapsed: it fell from {sizes[0]:.2g} to {sizes[-1]:.2g} while its mean moved by "
-        f"{moves.max():.2g}. Its error is likely much larger than its spread. Use {argument('inflation', 'adaptive')}."
-    )

@@ -1,7 +1,8 @@
-"""Under the rule "drift", a parameter's spread is true to its error, whether it is constant, drifts or has seasons."""
+"""Under `Adaptive()`, a parameter's spread is true to its error, whether it is constant, drifts or has seasons."""
 
 import dataclasses
 import functools
+import re
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from scipy.ndimage import gaussian_filter
 import hoopejax as hj
 from hoopejax.analysis._drift import shuffle
 from hoopejax.analysis._hoope import AnyMethod
-from hoopejax.cycle._result import _describe_collapse
+from hoopejax.cycle._spreads import _describe_collapse
 
 CYCLES, MEMBERS = 600, 20
 KINDS = ("static", "drifting", "seasonal")
@@ -75,7 +76,7 @@ def lakes():
         constraint = AnyMethod(hj.Climatology(0.0, 1.0), jnp.asarray(False), is_held)
         method = eqx.tree_at(
             lambda x: x.constraint,
-            hj.LETKF(None, hj.Adaptive(parameter_rule="drift")),
+            hj.LETKF(None, hj.Adaptive()),
             constraint,
             is_leaf=lambda x: x is None,
         )
@@ -115,9 +116,7 @@ def test_a_parameter_with_no_effect_keeps_its_spread_and_is_named(lakes):
 )
 def test_every_filter_takes_the_rule(kind, constraint):
     options = {"iterations": 2} if kind == "IEnKS" else {}
-    method = getattr(hj, kind)(
-        None, hj.Adaptive(parameter_rule="drift"), constraint(hj.Climatology(0.0, 1.0)), **options
-    )
+    method = getattr(hj, kind)(None, hj.Adaptive(), constraint(hj.Climatology(0.0, 1.0)), **options)
     run = jax.jit(jax.vmap(functools.partial(run_lake, method)))
     for law in KINDS:
         inflow, *data = stacked([lake_data(law, seed) for seed in range(40)])
@@ -129,7 +128,7 @@ def test_every_filter_takes_the_rule(kind, constraint):
 @pytest.mark.parametrize("is_field", [False, True])
 def test_the_interval_of_lorenz96s_forcing_holds_the_truth(is_field):
     model, network = hj.Lorenz96(), hj.Network(x=np.arange(40))
-    letkf = hj.LETKF(hj.GaspariCohn(4.0), hj.Adaptive(parameter_rule="drift"), hj.RTC(hj.Climatology(8.0, 1.0)))
+    letkf = hj.LETKF(hj.GaspariCohn(4.0), hj.Adaptive(), hj.RTC(hj.Climatology(8.0, 1.0)))
 
     @jax.jit
     def nature(state, forcing):
@@ -155,19 +154,13 @@ def test_the_interval_of_lorenz96s_forcing_holds_the_truth(is_field):
         return found.mean, found.spread, true
 
     found = {kind: coverage(*stacked([run(kind, seed) for seed in range(6 if is_field else 30)])) for kind in KINDS}
-    assert min(found.values()) > 0.8, found
-    assert max(found["drifting"], found["seasonal"]) < 0.97, found
-    if is_field and found["static"] >= 0.97:
-        pytest.xfail("The spread of a static field is a little too wide.")
-    assert found["static"] < 0.97
+    assert all(0.8 < share < 0.97 for share in found.values()), found
 
 
 @pytest.mark.slow
 def test_the_papers_forcing_is_found_about_as_well_as_with_the_best_fixed_factors():
     twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=30_000)
-    letkf = dataclasses.replace(
-        twin.letkf, inflation=hj.Adaptive(parameter_rule="drift"), constraint=hj.RTC(hj.Climatology(11.84, 2.81))
-    )
+    letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(), constraint=hj.RTC(hj.Climatology(11.84, 2.81)))
     assert twin.run(letkf, save=hj.Save.scores_only()).scores.parameters.rmse <= 2.15
 
 
@@ -199,8 +192,7 @@ def test_a_collapse_is_told_from_learning_and_from_tracking(mean, spread, has_co
 
 
 def test_the_rules_by_name():
-    with pytest.raises(hj.InputError, match="parameter_floor is for"):
-        hj.Adaptive(parameter_rule="drift", parameter_floor=1.1)
+    assert hj.Adaptive(parameter_floor=1.1).parameter_rule == "miyoshi"
     with pytest.raises(hj.InputError, match="parameter_rule must be"):
         hj.Adaptive(parameter_rule="Miyoshi's")
     _, ensemble, _ = lake_data("static", 0)
@@ -209,14 +201,51 @@ def test_the_rules_by_name():
     assert inflation.state > 1
     assert inflation.parameters == pytest.approx({"inflow": 1.2, "colour": 1.2})
     with pytest.raises(hj.InputError, match="memory is of other"):
-        hj.LETKF(None, hj.Adaptive(parameter_rule="drift", memory={"inflow": np.zeros(3)})).analyse(ensemble, row)
+        hj.LETKF(None, hj.Adaptive(memory={"inflow": np.zeros(3)})).analyse(ensemble, row)
 
 
-def test_a_sudden_change_under_accurate_observations_does_not_make_the_estimate_swing():
-    inflow = 2 + np.sin(2 * np.pi * np.arange(60) / 12)
-    levels = scipy.signal.lfilter([1], [1, -0.5], inflow, zi=[2.0])[0]
-    model, random = hj.StepModel(lambda x, given, time: 0.5 * x + given), np.random.default_rng(0)
-    ensemble = hj.Ensemble(random.normal(4, 1, (20, 1)), random.normal(2, 1, 20))
-    letkf = hj.LETKF(None, hj.Adaptive(parameter_rule="drift"))
-    result = hj.assimilate(model, letkf, ensemble, hj.Observations(levels[:, None], 0.1))
-    assert np.abs(result.parameters.mean - inflow).max() < 2
+def quick_lake(seed, period):
+    """A seasonal inflow that changes by many observation errors in each cycle."""
+    random = np.random.default_rng(seed)
+    inflow = np.sqrt(2) * np.sin(2 * np.pi * (np.arange(CYCLES) / period + random.uniform()))
+    levels = scipy.signal.lfilter([1], [1, -0.8], inflow) + 0.1 * random.normal(size=CYCLES)
+    return (
+        inflow,
+        hj.Ensemble(random.normal(size=(MEMBERS, 1)), {"inflow": random.normal(size=MEMBERS)}),
+        levels[:, None],
+    )
+
+
+@jax.jit
+@jax.vmap
+def run_quick_lakes(ensemble, seen):
+    observations, letkf = hj.Observations(seen, 0.1), hj.LETKF(None, hj.Adaptive())
+    return hj.assimilate(hj.StepModel(lake_step, 1.0), letkf, ensemble, observations)
+
+
+@pytest.mark.parametrize("period", [8, 12, 40, 200])
+def test_accurate_observations_of_a_quick_parameter_are_followed_with_a_true_spread(period):
+    inflow, *data = stacked([quick_lake(seed, period) for seed in range(10)])
+    found = run_quick_lakes(*data).parameters
+    assert 0.8 < coverage(found.mean["inflow"], found.spread["inflow"], inflow) < 0.97
+    # The difference of two observations tells the inflow to 0.13.
+    assert np.sqrt(np.mean((found.mean["inflow"] - inflow)[:, CYCLES // 3 :] ** 2)) < 0.15
+
+
+def test_the_last_members_hold_the_coming_drift_and_the_series_does_not():
+    result = run_quick_lakes(*stacked([quick_lake(seed, 12) for seed in range(10)])[1:])
+    members, series = result.final.ensemble.parameters["inflow"], result.parameters
+    assert members.mean(1) == pytest.approx(series.mean["inflow"][:, -1], abs=1e-5)
+    step = 2 * np.sin(np.pi / 12)  # The RMS change of the inflow in one cycle.
+    assert np.median(members.std(1, ddof=1)) == pytest.approx(step, rel=0.4)
+    assert np.median(series.spread["inflow"][:, -1]) < step / 3
+
+
+def test_a_global_whose_spread_chance_uses_up_at_once_is_named():
+    random, grid = np.random.default_rng(0), hj.Grid.ring(120)
+    model = hj.StepModel(lambda x, given, time: 0.9 * x + given["source"], 1.0, grid=grid)
+    first = hj.Ensemble(10 * random.normal(size=(10, 120)), {"source": random.normal(size=10)})
+    seen = hj.Observations(random.normal(size=(40, 120)), 1.0, network=hj.Network(x=np.arange(120)))
+    letkf = hj.LETKF(hj.GaspariCohn(2.0), hj.Adaptive(parameter_rule="miyoshi"))
+    (note,) = hj.assimilate(model, letkf, first, seen).problems()
+    assert re.match("The spread of source has (probably )?collapsed", note)
