@@ -20,7 +20,7 @@ class Analysis(eqx.Module):
     """The result of one analysis.
 
     Attributes:
-        ensemble: The analysis members.
+        ensemble: The analysis members. Under `Adaptive()`, a quick parameter has the spread of the next forecast.
         increments: Those minus the forecast members.
         inflation: The inflation for the next analysis. An `Adaptive` holds a factor for each value of each field.
         counts: What became of the observations.

@@ -152,7 +152,7 @@ class Checkpoint(eqx.Module):
     """All that one cycle hands to the next. Pass it to `assimilate` in place of an ensemble to continue.
 
     Attributes:
-        ensemble: The last analysis, with the model's own states.
+        ensemble: The last analysis, with the model's own states. A quick parameter has the next forecast's spread.
         cycle: The number of cycles done.
         factors: The adaptive inflation factors, or None.
         counts, status: Over all cycles done.

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._arrays import copy_with, digest
-from .._errors import InputError, argument, listing, suggestion
+from .._errors import InputError, argument, listing, log, suggestion
 from ..analysis._climatology import Climatology
 from ..analysis._filter import Filter, refuse_own_analyse
 from ..analysis._groups import Update
@@ -54,6 +54,8 @@ def choose_filter(options: Options) -> Filter:
         raise InputError("The filter has a gross_error for each observation, but analyze takes one number for all.")
     if isinstance(filter.constraint, PSO) and filter.constraint.joint:
         raise InputError("PSO(joint=True) ties all points together, but analyze works tile by tile. Use PSO or RTC.")
+    if options.filter and options.parameter and getattr(filter.inflation, "parameter_rule", None) == "drift":
+        log.warning("analyze gives parameters Miyoshi's factors. Say so with Adaptive(parameter_rule='miyoshi').")
     return filter.with_inflation(with_miyoshis_rule(filter.inflation))
 
 

@@ -233,7 +233,7 @@ def test_accurate_observations_of_a_quick_parameter_are_followed_with_a_true_spr
 
 
 def test_the_last_members_hold_the_coming_drift_and_the_series_does_not():
-    result = run_quick_lakes(*stacked([quick_lake(seed, 12) for seed in range(10)])[1:])
+    result = jax.device_get(run_quick_lakes(*stacked([quick_lake(seed, 12) for seed in range(10)])[1:]))
     members, series = result.final.ensemble.parameters["inflow"], result.parameters
     assert members.mean(1) == pytest.approx(series.mean["inflow"][:, -1], abs=1e-5)
     step = 2 * np.sin(np.pi / 12)  # The RMS change of the inflow in one cycle.
