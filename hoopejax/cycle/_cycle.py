@@ -20,7 +20,7 @@ from ..models._model import has_type
 from ..observations._observations import Observations
 from ._bundles import bundle, map_alike
 from ._learning import next_fit, with_fit
-from ._problem import Problem
+from ._problem import Problem, whole_parameters
 from ._result import Checkpoint, Cycle, Report, Save, Series, Status
 from ._scores import Tally
 from ._smoother import Smoother
@@ -113,8 +113,7 @@ def _record(
     fit = fit and next_fit(model, fit, ends, analysis)
     fitted = with_fit(model, fit)
     parameters = without_coming_drift(state.ensemble.parameters, state.factors)
-    whole = jax.vmap(fitted.whole_parameters)(state.ensemble.state, parameters)
-    estimate = Ensemble(analysis.ensemble.state, whole)
+    estimate = Ensemble(analysis.ensemble.state, whole_parameters(fitted, Ensemble(state.ensemble.state, parameters)))
     true = jax.tree.map(lambda x: x.astype(analysis.innovation.dtype), true)
     counted = done > run.spin_up
     series, tallies, finite = describe(estimate, save, last._tallies, true, counted, state.factors, info.spread)

@@ -16,7 +16,7 @@ from ..models._model import Model, steps_in
 from ..models._run import check_run, check_state, promote_integers
 from ._bounds import in_free_values
 from ._drifting import check_record, check_time_scale, drift, may_be_finite
-from ._problem import fields_of, prepare_members
+from ._problem import fields_of, prepare_members, whole_parameters
 
 
 def forecast(
@@ -95,7 +95,6 @@ def run_forecast(
         now = jax.lax.scan(step, Ensemble(last.state, during), index * steps + jnp.arange(steps))[0]
         if mover_of(model) is not None:
             now = Ensemble(now.state, after)
-        whole = jax.vmap(model.whole_parameters)(now.state, now.parameters)
-        return now, Ensemble(fields_of(model, now).state, whole)
+        return now, Ensemble(fields_of(model, now).state, whole_parameters(model, now))
 
     return jax.lax.scan(cycle, prepare_members(model, ensemble, clock), jnp.arange(cycles))[1]

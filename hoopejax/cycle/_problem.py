@@ -246,6 +246,11 @@ def steps_per_row(model: Model, observations: Observations) -> int:
     return steps_in(model, observations.interval, "observations' interval")
 
 
+def whole_parameters(model: Model, ensemble: Ensemble) -> PyTree:
+    """Each member's parameters as the innermost model receives them."""
+    return jax.vmap(model.whole_parameters)(ensemble.state, ensemble.parameters)
+
+
 def fields_of(model: Model, ensemble: Ensemble) -> Ensemble:
     """The ensemble as the analysis sees it."""
     fields = jax.vmap(model.fields)(ensemble.state)

@@ -14,6 +14,7 @@ from .._errors import InputError
 from ..analysis._ensemble import Ensemble, at_least_two
 from ..cycle._assimilate import assimilate
 from ..cycle._experiment import Experiment
+from ..cycle._problem import whole_parameters
 from ..cycle._result import Checkpoint, Cycle, Save
 from ..cycle._scores import Truth
 from ..diagnostics._statistics import log_likelihood
@@ -102,14 +103,13 @@ class _CycleLoss(eqx.Module):
     def _forecast(self, cycle: Cycle) -> Ahead:
         rows, cycles = self.rows, jnp.minimum(cycle.index + jnp.arange(1, self.leads + 1), self.last)
         assert rows is not None
-        model = cycle._problem.model
 
         def advance(members: Ensemble, index: Array) -> tuple[Ensemble, tuple]:
             row = rows[index - self.first]
             forecast = copy_with(cycle._problem, cycle=index, observations=row).forecast(members)
             mean, anomalies = centre(at_least_two(forecast.predicted))
             misfits = divide(jnp.where(jnp.isnan(row.values), 0, row.values - mean), row.error_std_for(mean, anomalies))
-            whole = jax.vmap(model.whole_parameters)(forecast.ensemble.state, forecast.fields.parameters)
+            whole = whole_parameters(cycle._problem.model, forecast.ensemble)
             return forecast.ensemble, (Ensemble(forecast.fields.state, whole), forecast.predicted, misfits)
 
         fields, predicted, misfits = jax.lax.scan(advance, cycle.ensemble, cycles)[1]

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from .._arrays import copy_with, is_traced
 from ..analysis._ensemble import Ensemble
 from ..analysis._method import Forecast
-from ..cycle._problem import Problem, predict
+from ..cycle._problem import Problem, predict, whole_parameters
 from ..models._clock import is_random
 from ..models._forcing import Noisy
-from ..models._model import Model, wrappers_of
+from ..models._model import wrappers_of
 
 Predicted = Float[Array, "members observations"]
 Carry = TypeVar("Carry")
@@ -87,7 +87,7 @@ class SlidingWindow(eqx.Module):
         def advance(index: Any, path: Path) -> Path:
             earlier = path.earlier
             if earlier is not None:
-                whole = problem._compiled(_whole_parameters)(problem.model, path.ensemble)
+                whole = problem._compiled(whole_parameters)(problem.model, path.ensemble)
                 estimate = Ensemble(problem.fields(path.ensemble).state, whole)
                 earlier = jax.tree.map(lambda old, new: jnp.asarray(old).at[:, index].set(new), earlier, estimate)
             then = copy_with(problem, cycle=problem.cycle + index + 1 - self.lag, _earlier=None)
@@ -116,10 +116,6 @@ def _without_noise(problem: Problem, ensemble: Ensemble) -> Forecast:
         return problem.forecast(ensemble, noise=False)
     shared = clock._replace(keys=jnp.broadcast_to(clock.keys[0], (ensemble.size, *clock.keys.shape[1:])))
     return copy_with(problem, _clock=shared).forecast(ensemble)
-
-
-def _whole_parameters(model: Model, ensemble: Ensemble) -> PyTree:
-    return jax.vmap(model.whole_parameters)(ensemble.state, ensemble.parameters)
 
 
 def repeat(problem: Problem, times: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:

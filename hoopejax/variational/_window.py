@@ -14,7 +14,7 @@ from ..analysis._hoope import whiten_climatology
 from ..analysis._method import Forecast
 from ..analysis._screening import screen
 from ..cycle._cycle import entry, join
-from ..cycle._problem import Problem, fields_of, predict
+from ..cycle._problem import Problem, fields_of, predict, whole_parameters
 from ..models._model import Model, has_type
 from ..observations._observations import Observations
 from ._minimum import Convergence, Vector, minimise
@@ -231,4 +231,4 @@ class Window:
 def saved_fields(model: Model, path: Ensemble) -> Ensemble:
     """The fields and the whole parameters of a series of estimates, as a result holds them."""
     series = jax.tree.map(lambda x: x[:, 0], path)
-    return Ensemble(fields_of(model, series).state, jax.vmap(model.whole_parameters)(series.state, series.parameters))
+    return Ensemble(fields_of(model, series).state, whole_parameters(model, series))

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +11,7 @@ import hoopejax as hj
 
 from .._arrays import name_leaves
 from .._errors import argument, require_known
+from ..cycle._problem import whole_parameters
 from ..diagnostics._statistics import squared_innovations
 from ..experiments._recipe import Recipe
 
@@ -54,8 +54,7 @@ class Score(NamedTuple):
                 return jnp.sqrt(total / jnp.maximum(count, 1))
             members = cycle.analysis.ensemble.state
             if self.part == "parameters":
-                whole_parameters = jax.vmap(cycle._problem.model.whole_parameters)
-                members = whole_parameters(cycle.ensemble.state, cycle.ensemble.parameters)
+                members = whole_parameters(cycle._problem.model, cycle.ensemble)
             true = _named(getattr(experiment.truth, self.part), self.part)[self.name]
             return hj.rmse(_named(members, self.part)[self.name].mean(0), jnp.asarray(true)[cycle.index])
 

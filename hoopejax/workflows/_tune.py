@@ -14,6 +14,7 @@ from .._errors import InputError, argument
 from ..analysis._method import climatology_of
 from ..config._methods import METHODS, method_titles
 from ..cycle._lead_time import count_starts, forecast_skill
+from ..cycle._problem import whole_parameters
 from ..experiments._recipe import keys
 from ..experiments._report import report_scores, report_series
 from ..io._progress import progress_bar
@@ -59,7 +60,7 @@ def _starting_points(task: Task, experiment: hj.Experiment, closure: dict[str, A
     climatology = given_climatology(task, experiment) or recipe.climatology()
     if climatology is None and needs_climatology(experiment, methods):
         if recipe.physical:
-            parameters = jax.vmap(experiment.model.whole_parameters)(experiment.ensemble.state, parameters)
+            parameters = whole_parameters(experiment.model, experiment.ensemble)
         climatology = hj.Climatology(
             jax.tree.map(lambda x: np.mean(np.asarray(x), dtype=float), parameters),
             jax.tree.map(lambda x: np.sqrt(np.var(np.asarray(x), 0, dtype=float).mean()) or 1.0, parameters),
