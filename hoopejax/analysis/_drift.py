@@ -35,9 +35,9 @@ Values = Float[Array, "*shape"]
 ByRate = Float[Array, "rates *shape"]
 
 _RATES = (0.0, 1e-4, 1e-3, 0.01, 0.1, 0.4)
-_CONSTANT = 0.55  # The first weight of the rate 0. The others share the rest, as f^-¼.
-_ODDS = tuple(rate**-0.25 for rate in _RATES[1:])
-_FIRST_WEIGHTS = (_CONSTANT, *((1 - _CONSTANT) * odds / sum(_ODDS) for odds in _ODDS))
+# The first weight of the rate 0. A global beside local fields inherits their lasting errors, which look like a drift.
+_CONSTANT, _CONSTANT_ALONE = 0.55, 0.35
+_ODDS = tuple(rate**-0.25 for rate in _RATES[1:])  # The other rates share the rest.
 _SWITCHING = 1e-4  # The chance that a value takes up another rate between two analyses.
 _FORGETTING = 0.03  # The share of the running means that an analysis renews.
 _LEAST_SIGNAL, _WIDE = 1 / 3, 0.7
@@ -146,12 +146,23 @@ class Weighed(NamedTuple):
 
 
 def expect_drift(
-    rows: Array, mean: Values, anomalies: Members, first_factor: Values, climate: tuple[Values, Values, ArrayLike]
+    rows: Array,
+    mean: Values,
+    anomalies: Members,
+    first_factor: Values,
+    climate: tuple[Values, Values, ArrayLike],
+    *,
+    alone: bool,
 ) -> Drift:
-    """The step of the drift. `climate` is θ_c, S and whether the value is held to those."""
+    """The step of the drift. `climate` is θ_c, S and whether the value is held to those.
+
+    A value is `alone` if the state does not share its transform.
+    """
     memory, size = Memory.from_rows(rows), spread(anomalies)
     is_first, (target, std, held) = memory.count == 0, climate
-    rates, first_weights = (_by_rate(constants, size) for constants in (_RATES, _FIRST_WEIGHTS))
+    constant = _CONSTANT_ALONE if alone else _CONSTANT
+    rates = _by_rate(_RATES, size)
+    first_weights = _by_rate((constant, *((1 - constant) * odds / sum(_ODDS) for odds in _ODDS)), size)
     origin, scale = jnp.where(is_first, mean, memory.origin), jnp.where(is_first, size, memory.scale)
     departure = _over(jnp.where(held, target, origin) - mean, size)
     reached = jnp.maximum(jnp.abs(origin - mean), size)
@@ -203,10 +214,7 @@ def with_whole_climatology(drift: Drift, std: Values) -> Drift:
 def weigh_evidence(
     drift: Drift, prior: Members, posterior: Members, effect: Effect, chance: Values, felt: Felt, *, alone: bool
 ) -> Weighed:
-    """The analysis of a value, from what a scheme made of its `prior` anomalies, and the share c.
-
-    A value is `alone` if the state does not share its transform.
-    """
+    """The analysis of a value, from what a scheme made of its `prior` anomalies, and the share c."""
     memory, size, removed = drift.memory, spread(prior), jnp.minimum(effect.share, 1)
     signal, whole = memory.signal + removed - chance, memory.removed + removed * (1 - chance)
     real = removed * jnp.clip(signal / jnp.maximum(whole, _TINY), 0, 1)

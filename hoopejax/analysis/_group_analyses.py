@@ -101,7 +101,7 @@ class GroupAnalyses:
                 removed = share_removed(held, (prior + exact.anomaly_increments[index]) * unit).clip(0)
                 effect = Effect(self.means[index] + held_shift, (shift + move) * unit - held_shift, removed)
                 if drift := self.drifts.get(index):
-                    alone = not group.local and any(place.local for place in background.fields.places)
+                    alone = background.fields.is_alone(index)
                     evidence = (effect, chances[index], self._felt(group, index, effect))
                     weighed = weigh_evidence(drift, held, (prior + step) * unit, *evidence, alone=alone)
                     effect, trusts[index + self.parameters.stop] = weighed.effect, weighed.trust

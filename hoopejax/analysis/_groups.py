@@ -207,6 +207,10 @@ class Fields:
         places = [dataclasses.replace(place, shape=shape) for place, shape in zip(self.places, shapes, strict=True)]
         return dataclasses.replace(self, places=self.places + places, updates=self.updates * 2)
 
+    def is_alone(self, index: int) -> bool:
+        """Whether a field is global while others are local."""
+        return not self.places[index].local and any(place.local for place in self.places)
+
     def groups(self) -> list[Group]:
         """The groups of the fields that are ever analysed."""
         groups: dict[tuple, Group] = {}

@@ -177,7 +177,8 @@ def _prepare(
         memory = dict(zip(parameters, fields.pack_parameters(memory_of(filter.inflation, forecast)), strict=True))
         for at, index in enumerate(parameters):
             climate = (targets[at], stds[at], _holds(constraint)) if stds else (shifts[index], shifts[index], False)
-            drifts[index] = expect_drift(memory[index], means[index], anomalies[index], given[index], climate)
+            own = (memory[index], means[index], anomalies[index], given[index], climate)
+            drifts[index] = expect_drift(*own, alone=fields.is_alone(index))
             if stds and filter.inflation._climatology_learns:
                 drifts[index] = with_whole_climatology(drifts[index], stds[at])
             factors[index], shifts[index] = drifts[index].factor, drifts[index].shift
