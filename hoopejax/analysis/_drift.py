@@ -38,6 +38,7 @@ _RATES = (0.0, 1e-4, 1e-3, 0.01, 0.1, 0.4)
 # The first weight of the rate 0. A global beside local fields inherits their lasting errors, which look like a drift.
 _CONSTANT, _CONSTANT_ALONE = 0.55, 0.35
 _ODDS = tuple(rate**-0.25 for rate in _RATES[1:])  # The other rates share the rest.
+_FIRST_NOISE_ALONE = 8  # Its first ν. The first analyses all meet the same chance correlations, so each counts less.
 _SWITCHING = 1e-4  # The chance that a value takes up another rate between two analyses.
 _FORGETTING = 0.03  # The share of the running means that an analysis renews.
 _LEAST_SIGNAL, _WIDE = 1 / 3, 0.7
@@ -192,7 +193,7 @@ def expect_drift(
     growth = jnp.where(is_first, first_factor / jnp.maximum(ratio, 1), growth)
     pull, kept = jnp.where(is_first, ratio / (1 + ratio), pull), jnp.where(is_first, 1 / (1 + ratio), kept)
     memory = memory._replace(
-        noise=jnp.where(is_first, 1, memory.noise),
+        noise=jnp.where(is_first, _FIRST_NOISE_ALONE if alone else 1, memory.noise),
         origin=origin,
         scale=scale,
         weights=weights,
