@@ -15,6 +15,7 @@ from hoopejax.models.speedy._stepping import members_at_once
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_speedys_members_in_batches_have_the_same_numbers_and_gradients(float64):
     problem = speedy_problem(members=4, truncation=10)
     model, (states, thresholds) = problem.model, (problem.ensemble.state, problem.ensemble.parameters)
