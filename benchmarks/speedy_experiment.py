@@ -112,7 +112,7 @@ def main(folders: list[Path], figures: Path | None) -> None:
         truth = xr.load_dataset(folder / "truth.nc")
         if has_both_seasons(truth):
             print(f"{folder}: the true shift is {seasonal_shift(truth['qthr1']):.2f} g/kg")
-        for method in (method for method in ("nohoope", "pso", "rtc") if (folder / f"{method}.nc").exists()):
+        for method in (method for method in TITLES if (folder / f"{method}.nc").exists()):
             learned = (folder / f"tuned_{method}.json").exists()
             title = f"{method.upper()}, learned" if learned else TITLES[method]
             if figures is not None and title in runs:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+import runpy
 
 import equinox as eqx
 import jax
@@ -166,6 +167,17 @@ def test_the_papers_forcing_is_found_about_as_well_as_with_the_best_fixed_factor
     twin = hj.experiments.two_scale_lorenz96(jax.random.key(0), cycles=30_000)
     letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(), constraint=hj.RTC(hj.Climatology(11.84, 2.81)))
     assert twin.run(letkf, save=hj.Save.scores_only()).scores.parameters.rmse <= 2.15
+
+
+@pytest.mark.slow
+@pytest.mark.reference
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tracers_globals_are_learned_beside_a_field(reference, seed):
+    case = runpy.run_path(str(reference("cases/tracer.py")))
+    experiment, true = case["make"](seed)
+    errors = case["errors"](experiment.run(), true)
+    assert np.mean([errors[name][0] for name in case["PRIOR"]]) <= 0.45
+    assert max(of_spread for _, of_spread in errors.values()) <= 4
 
 
 @given(st.integers(0, 1000), st.integers(3, 6), st.sampled_from([1e-20, 1.0, 1e20]))
