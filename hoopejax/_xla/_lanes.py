@@ -215,6 +215,10 @@ class _Walker:
                 return _all_mapped(self.custom_jvp(equation, values))
             case "fft":
                 return _all_mapped(self.fft(equation, values[0].array))
+            case "bitcast_convert_type" if equation.outvars[0].aval.ndim != equation.invars[0].aval.ndim:  # pyright: ignore
+                # The parts of a wider type lie along the last axis, which JAX's own rule forgets.
+                (result,) = jaxprs.bind(equation, [jnp.moveaxis(values[0].array, -1, 0)])
+                return _all_mapped([jnp.moveaxis(result, 0, -1)])
             case "cond" if not values[0].mapped:
                 return _all_mapped(self.cond(equation, values))
         return _all_mapped(self.array_operation(equation, values) or self.through_vmap(equation, values))

@@ -48,6 +48,10 @@ FUNCTIONS = {
         jnp.tile(x, (9, 2)).sum(),
         jnp.cumsum(x, 1),
     ),
+    "bits": lambda x, a: (
+        lax.bitcast_convert_type(x, jnp.uint8),
+        lax.bitcast_convert_type((x > 0).astype(jnp.uint8), jnp.int32),
+    ),
     "ours": lambda x, a: (total(x), dot(x, TABLE[:, :1]), computed_once(x * a), steep(x), total(TABLE)),
     "sums of terms": lambda x, a: (total_of(jnp.hypot, x, a * x[0]), total_of(jnp.subtract, TABLE, x[1])),
     "indexing": lambda x, a: (
