@@ -48,10 +48,6 @@ FUNCTIONS = {
         jnp.tile(x, (9, 2)).sum(),
         jnp.cumsum(x, 1),
     ),
-    "bits": lambda x, a: (
-        lax.bitcast_convert_type(x, jnp.uint8),
-        lax.bitcast_convert_type((x > 0).astype(jnp.uint8), jnp.int32),
-    ),
     "ours": lambda x, a: (total(x), dot(x, TABLE[:, :1]), computed_once(x * a), steep(x), total(TABLE)),
     "sums of terms": lambda x, a: (total_of(jnp.hypot, x, a * x[0]), total_of(jnp.subtract, TABLE, x[1])),
     "indexing": lambda x, a: (
@@ -94,3 +90,14 @@ def test_values_and_derivatives_are_those_of_vmap(float64, name):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
         if ours.dtype != jax.dtypes.float0:
             np.testing.assert_allclose(ours, theirs, atol=1e-11)
+
+
+def test_a_cast_between_widths_keeps_each_lanes_bytes():
+    def there_and_back(x):
+        parts = lax.bitcast_convert_type(x, jnp.uint8)
+        return parts, lax.bitcast_convert_type(parts, jnp.float32)
+
+    x = np.random.default_rng(0).normal(size=(3, 4)).astype(np.float32)
+    parts, same = vmap_last(there_and_back)(x)
+    np.testing.assert_array_equal(parts, x[..., None].view(np.uint8).swapaxes(1, 2))
+    np.testing.assert_array_equal(same, x)
