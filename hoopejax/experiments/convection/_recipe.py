@@ -21,7 +21,7 @@ from .._recipe import Recipe, SelfCalibrating, keys
 from .._report import FinishedRun
 from . import _calibration, _setup
 from ._report import CHUNKS, report_twin, speedy_scores, threshold_posterior
-from ._setup import speedy_hoope
+from ._setup import speedy_hoope, with_hoopes_patterns
 from ._variational import HYBRID_FOUR_D_VAR
 
 
@@ -90,6 +90,8 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         if isinstance(own := experiment.letkf, hj.FourDVar) and own.companion is not None:
             twin = self.adapt(dataclasses.replace(experiment, letkf=own.companion), method)
             return dataclasses.replace(twin, letkf=dataclasses.replace(own, companion=twin.letkf))
+        if self.job is not None and method == "constant-spread":
+            return with_hoopes_patterns(keys(self.job.identity["--seed"])[0], experiment)
         constraint = getattr(experiment.letkf, "constraint", None)
         if self.job is None or constraint is None or self.is_given("inflation") or self.is_given("tuned"):
             return experiment

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 import hoopejax as hj
 
@@ -197,3 +197,14 @@ def speedy_hoope(key: PRNGKeyArray, twin: hj.Experiment, constraint: hj.PSO | hj
     first = climatology.sample(own_key, twin.ensemble.size, like, grid=grid)  # `speedy` takes the first two keys.
     letkf = dataclasses.replace(twin.letkf, inflation=hj.Adaptive(), constraint=constraint)
     return dataclasses.replace(twin, letkf=letkf, ensemble=hj.Ensemble(twin.ensemble.state, first))
+
+
+def with_hoopes_patterns(key: PRNGKeyArray, twin: hj.Experiment) -> hj.Experiment:
+    """The first thresholds keep their mean and spread, but take HOOPE's smooth patterns, as a fair control needs."""
+
+    def reshape(own: Array, smooth: Array) -> Array:
+        return own.mean(0) + own.std(0) * (smooth - smooth.mean(0)) / smooth.std(0)
+
+    patterns = speedy_hoope(key, twin, hj.RTC(hj.Climatology(0.0, 1.0))).ensemble.parameters
+    first = jax.tree.map(reshape, twin.ensemble.parameters, patterns)
+    return dataclasses.replace(twin, ensemble=hj.Ensemble(twin.ensemble.state, first))

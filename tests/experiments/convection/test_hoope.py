@@ -1,5 +1,6 @@
 """HOOPE's first thresholds and inflation."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import hoopejax as hj
-from hoopejax.experiments.convection._setup import paper_filter
+from hoopejax.experiments.convection._setup import paper_filter, with_hoopes_patterns
 
 LON, LAT = np.arange(0, 360, 9), np.array([-85, -40, 0, 9, 60])
 GRID = hj.Grid.sphere(lon=LON, lat=LAT)
@@ -29,6 +30,14 @@ def test_the_first_thresholds_are_smooth_draws_from_the_climatology(given, lengt
     equator = np.asarray(first["qthr1"][:, 2])
     found = np.corrcoef(equator.ravel(), np.roll(equator, 1, 1).ravel())[0, 1]
     assert found == pytest.approx(np.exp(-((6371 * np.radians(9) / length) ** 2) / 2), abs=0.05)
+
+
+def test_the_control_has_hoopes_patterns_with_its_own_mean_and_spread():
+    uniform = np.arange(5.0).reshape(-1, 1, 1) + np.zeros(GRID.shape)
+    given = dataclasses.replace(twin(5), ensemble=hj.Ensemble({"t": uniform}, {"qthr1": uniform, "qthr2": uniform}))
+    first = np.asarray(with_hoopes_patterns(jax.random.key(0), given).ensemble.parameters["qthr1"])
+    hoopes = np.asarray(hj.experiments.speedy_hoope(jax.random.key(0), given, RTC).ensemble.parameters["qthr1"])
+    assert first == pytest.approx(2 + np.sqrt(2) * (hoopes - hoopes.mean(0)) / hoopes.std(0), abs=1e-4)
 
 
 def test_the_rest_of_the_filter_and_the_weather_are_kept():
