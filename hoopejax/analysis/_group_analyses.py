@@ -14,10 +14,7 @@ from ._background import Background, Evidence, Transformed
 from ._drift import Drift, Effect, Felt, share_removed, shuffle, weigh_evidence
 from ._globals import Globals, follow_globals
 from ._groups import Group, Place
-from ._inflation import (
-    Adaptive,
-    next_factor,
-)
+from ._inflation import Adaptive, next_factor
 from ._scheme import mapped_scheme
 
 if TYPE_CHECKING:

@@ -54,9 +54,10 @@ def choose_filter(options: Options) -> Filter:
         raise InputError("The filter has a gross_error for each observation, but analyze takes one number for all.")
     if isinstance(filter.constraint, PSO) and filter.constraint.joint:
         raise InputError("PSO(joint=True) ties all points together, but analyze works tile by tile. Use PSO or RTC.")
-    if options.filter and options.parameter and getattr(filter.inflation, "parameter_rule", None) == "drift":
+    inflation = with_miyoshis_rule(filter.inflation)
+    if options.filter and options.parameter and inflation is not filter.inflation:
         log.warning("analyze gives parameters Miyoshi's factors. Say so with Adaptive(parameter_rule='miyoshi').")
-    return filter.with_inflation(with_miyoshis_rule(filter.inflation))
+    return filter.with_inflation(inflation)
 
 
 def _settings(options: Options) -> FilterSettings:

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 import hoopejax as hj
 
 from ..._errors import argument, log
+from ...config._methods import CONSTANT_SPREAD
 from ...io._progress import progress_bar
 from ...storage._cache import user_cache
 from ...storage._job import JobFolder
@@ -90,7 +91,7 @@ class ConvectionRecipe(SpeedyRecipe, SelfCalibrating):
         if isinstance(own := experiment.letkf, hj.FourDVar) and own.companion is not None:
             twin = self.adapt(dataclasses.replace(experiment, letkf=own.companion), method)
             return dataclasses.replace(twin, letkf=dataclasses.replace(own, companion=twin.letkf))
-        if self.job is not None and method == "constant-spread":
+        if self.job is not None and method == CONSTANT_SPREAD:
             return with_hoopes_patterns(keys(self.job.identity["--seed"])[0], experiment)
         constraint = getattr(experiment.letkf, "constraint", None)
         if self.job is None or constraint is None or self.is_given("inflation") or self.is_given("tuned"):
